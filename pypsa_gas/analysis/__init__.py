@@ -1,0 +1,1 @@
+"""Studies and changes that build on a solve: one file each."""

@@ -1,0 +1,89 @@
+"""The kinds of gas element, and their attributes as declared in `attributes.csv`."""
+
+from __future__ import annotations
+
+import csv
+import math
+from dataclasses import dataclass
+from functools import cache
+from importlib import resources
+
+# The PyPSA component that holds each kind, and the name of its table under `n.gas`.
+KINDS = {
+    "Fluid": ("Carrier", "fluids"),
+    "Node": ("Bus", "nodes"),
+    "Pipe": ("Link", "pipes"),
+    "Compressor": ("Link", "compressors"),
+    "Valve": ("Link", "valves"),
+    "Regulator": ("Link", "regulators"),
+    "Resistor": ("Link", "resistors"),
+    "ShortPipe": ("Link", "short_pipes"),
+}
+ARCS = tuple(kind for kind, (host, _) in KINDS.items() if host == "Link")
+GROUPS = {"Arc": ARCS, "Station": ("Compressor", "Regulator")}
+
+KIND_COLUMN = "gas_kind"
+
+# PyPSA's time series hold numbers, so saved networks depend on these codes.
+STATE_CODES = {
+    "closed": 0,
+    "open": 1,
+    "active": 2,
+    "bypass": 3,
+    "free": 4,
+    "forward": 5,
+    "backward": 6,
+}
+STATE_NAMES = {float(code): name for name, code in STATE_CODES.items()}
+
+
+@dataclass(frozen=True)
+class Attribute:
+    name: str
+    type: str  # number, text, flag or state
+    unit: str
+    default: float | str | bool
+    varies: bool
+    role: str  # required, input or output
+    rule: str  # a name in `checks.RULES`, or choices separated by |
+    meaning: str
+
+
+def _default(row: dict[str, str]) -> float | str | bool:
+    if row["type"] == "number":
+        return float(row["default"]) if row["default"] else math.nan
+    return row["default"] == "True" if row["type"] == "flag" else row["default"]
+
+
+@cache
+def attributes(kind: str) -> dict[str, Attribute]:
+    """Inputs and outputs of one kind."""
+    text = resources.files(__package__).joinpath("attributes.csv").read_text(encoding="utf-8")
+    return {
+        row["attribute"]: Attribute(
+            row["attribute"],
+            row["type"],
+            row["unit"],
+            _default(row),
+            row["varies"] == "yes",
+            row["role"],
+            row["rule"],
+            row["meaning"],
+        )
+        for row in csv.DictReader(text.splitlines())
+        if kind in GROUPS.get(row["kind"], (row["kind"],))
+    }
+
+
+@cache
+def inputs(kind: str) -> dict[str, Attribute]:
+    return {name: a for name, a in attributes(kind).items() if a.role != "output"}
+
+
+@cache
+def outputs(kind: str) -> dict[str, Attribute]:
+    return {name: a for name, a in attributes(kind).items() if a.role == "output"}
+
+
+def host(kind: str) -> str:
+    return KINDS[kind][0]

@@ -1,0 +1,244 @@
+"""Refusing bad attributes, with the place, the value and the remedy."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from pypsa_gas.components import frames
+from pypsa_gas.components.attributes import ARCS, KINDS, STATE_CODES, STATE_NAMES, inputs
+from pypsa_gas.components.record import check_format
+from pypsa_gas.errors import GasError, suggest
+
+if TYPE_CHECKING:
+    from pypsa import Network
+
+Rule = tuple[Callable[[np.ndarray], np.ndarray], str]
+POSITIVE: Rule = (lambda v: (v <= 0) | np.isinf(v), "Give a finite number above 0.")
+
+# Each rule is a list of (what is wrong, remedy).
+RULES: dict[str, list[Rule]] = {
+    "positive": [POSITIVE],
+    "finite": [(np.isinf, "Give a finite number.")],
+    "not_negative": [(lambda v: v < 0, "Give 0 or more.")],
+    "above_one": [(lambda v: (v <= 1) | np.isinf(v), "Give a finite number above 1.")],
+    "fraction": [(lambda v: (v < 0) | (v >= 1), "Give a fraction from 0 to below 1.")],
+    "efficiency": [(lambda v: (v <= 0) | (v > 1), "Give a fraction above 0 and up to 1.")],
+    "kelvin": [(lambda v: (v < 150) | (v > 1000), "Give kelvin: 10 °C is 283.15 K.")],
+    "height": [(lambda v: np.abs(v) > 9000, "Give metres above sea level.")],
+    "pressure": [
+        (lambda v: (v < 0) | np.isinf(v), "Give a finite absolute pressure in bar, 0 or more."),
+        (lambda v: v > 1000, "That looks like pascals: divide by 100,000 to give bar."),
+    ],
+    "length": [
+        (lambda v: v == 0, "Give a length above 0, or add a ShortPipe instead."),
+        POSITIVE,
+        (lambda v: v > 12_000, "That looks like metres: divide by 1,000 to give km."),
+    ],
+    "diameter": [
+        POSITIVE,
+        (lambda v: v > 10, "That looks like millimetres: divide by 1,000 to give m."),
+    ],
+}
+
+# Pairs in which the first may not exceed the second.
+ORDERED = [
+    ("pressure_min", "pressure_max"),
+    ("pressure_min", "pressure_set"),
+    ("pressure_set", "pressure_max"),
+    ("flow_min", "flow_max"),
+    ("ratio_min", "ratio_max"),
+    ("ratio_min", "ratio_set"),
+    ("ratio_set", "ratio_max"),
+    ("drop_min", "drop_max"),
+    ("pressure_out_set", "pressure_out_max"),
+]
+
+
+@dataclass
+class Elements:
+    """Inputs of one kind, whether already in a network or about to be added."""
+
+    kind: str
+    static: pd.DataFrame
+    series: dict[str, pd.DataFrame]
+    snapshots: pd.Index
+
+    @classmethod
+    def of(cls, n: Network, kind: str) -> Elements:
+        return cls(kind, frames.static(n, kind), frames.input_series(n, kind), n.snapshots)
+
+    def values(self, attribute: str) -> np.ndarray:
+        """Snapshots by elements; a single row if the attribute is constant."""
+        varying = self.series.get(attribute)
+        steps = 1 if varying is None else len(self.snapshots)
+        return frames.over_time(self.static[attribute], varying, steps)
+
+    def refuse(self, wrong: np.ndarray, remedy: str, *attributes: str) -> None:
+        """Raise for the first wrong entry, showing the values of `attributes` there."""
+        if not np.any(wrong):
+            return
+        step, column = np.argwhere(np.atleast_2d(wrong))[0]
+        name = self.static.index[column]
+        varying = [a for a in attributes if a in self.series and name in self.series[a]]
+        shown = []
+        for attribute in attributes:
+            value = self.static[attribute].iloc[column]
+            if attribute in varying:
+                value = self.series[attribute][name].iloc[step]
+                value = STATE_NAMES.get(value, value) if attribute == "state" else value
+            shown.append(f"{attribute} is {self._show(attribute, value)}")
+        when = f" at snapshot {self.snapshots[step]}" if varying else ""
+        others = int(np.atleast_2d(wrong).any(axis=0).sum()) - 1
+        more = f" The same holds for {others} more." if others else ""
+        raise GasError(f"{self.kind} {name!r}{when}: {' and '.join(shown)}. {remedy}{more}")
+
+    def _show(self, attribute: str, value: float | str) -> str:
+        if isinstance(value, str):
+            return repr(value) if value else "missing"
+        unit = inputs(self.kind)[attribute].unit
+        return "missing" if np.isnan(value) else f"{value:.10g} {unit}".rstrip()
+
+
+def check_network(n: Network) -> None:
+    """Check every gas element, since tables may have been edited after they were added."""
+    check_format(n)
+    for kind in KINDS:
+        if len(frames.names(n, kind)):
+            elements = Elements.of(n, kind)
+            check_elements(n, elements)
+            _check_same_in_all_scenarios(elements)
+    nodes = Elements.of(n, "Node")
+    nodes.refuse(
+        ~nodes.static.carrier.isin(frames.names(n, "Fluid")).to_numpy(),
+        "No such fluid: add it with n.gas.add('Fluid', ...).",
+        "carrier",
+    )
+
+
+def check_elements(n: Network, elements: Elements) -> None:
+    _check_each_attribute(elements)
+    for low, high in ORDERED:
+        if low in elements.static and high in elements.static:
+            crossed = elements.values(low) > elements.values(high)
+            elements.refuse(crossed, f"Keep {low} at or below {high}.", low, high)
+    if elements.kind in ARCS:
+        _check_ends(n, elements)
+    if elements.kind in _OWN_CHECKS:
+        _OWN_CHECKS[elements.kind](elements)
+
+
+def _check_each_attribute(elements: Elements) -> None:
+    for name, attribute in inputs(elements.kind).items():
+        column = elements.static[name]
+        if attribute.type in ("text", "state"):
+            if attribute.role == "required":
+                elements.refuse((column == "").to_numpy(), "Give it.", name)
+            if attribute.rule:
+                choices = attribute.rule.split("|")
+                unknown = ~column.isin(choices).to_numpy()
+                if unknown.any():
+                    elements.refuse(unknown, suggest(column[unknown].iloc[0], choices), name)
+                if name in elements.series:
+                    unknown = ~np.isin(elements.values(name), [STATE_CODES[c] for c in choices])
+                    elements.refuse(unknown, suggest("", choices), name)
+        elif attribute.type == "number":
+            values = elements.values(name)
+            if attribute.role == "required" or not pd.isna(attribute.default):
+                elements.refuse(np.isnan(values), f"Give it in {attribute.unit or 'full'}.", name)
+            for is_wrong, remedy in RULES.get(attribute.rule, []):
+                elements.refuse(is_wrong(values), remedy, name)
+
+
+def _check_ends(n: Network, elements: Elements) -> None:
+    fluid = frames.table(n, "Node").carrier
+    buses = frames.plain(n.components["Bus"].static.index)
+    static = elements.static
+    for end in ("bus0", "bus1"):
+        unknown = ~static[end].isin(fluid.index).to_numpy()
+        if unknown.any():
+            bus = static[end][unknown].iloc[0]
+            remedy = (
+                "That bus is not a gas node: make it one with n.gas.add('Node', ...)."
+                if bus in buses
+                else f"No such node: add it with n.gas.add('Node', ...). {suggest(bus, fluid.index)}"
+            )
+            elements.refuse(unknown, remedy.rstrip(), end)
+    elements.refuse(
+        (static.bus0 == static.bus1).to_numpy(), "Join two different nodes.", "bus0", "bus1"
+    )
+    fluid0, fluid1 = fluid[static.bus0].to_numpy(), fluid[static.bus1].to_numpy()
+    if (mixed := fluid0 != fluid1).any():
+        remedy = (
+            f"These nodes hold different fluids, {fluid0[mixed][0]!r} and {fluid1[mixed][0]!r}. "
+            "Join nodes of one fluid, or convert between them with a PyPSA Link."
+        )
+        elements.refuse(mixed, remedy, "bus0", "bus1")
+    if "fuel_bus" in static:
+        unknown = ~static.fuel_bus.isin([*buses, ""]).to_numpy()
+        elements.refuse(unknown, "No such bus: name a gas node or a power bus.", "fuel_bus")
+
+
+def _check_fluid(elements: Elements) -> None:
+    fluid = elements.static
+    constant = fluid.compressibility == "constant"
+    elements.refuse(
+        (constant & fluid.speed_of_sound.isna()).to_numpy(),
+        "Give it in m/s, or give molar_mass and pseudocritical data.",
+        "speed_of_sound",
+    )
+    elements.refuse(
+        (~constant & fluid.molar_mass.isna()).to_numpy(), "Give it in kg/kmol.", "molar_mass"
+    )
+    elements.refuse(
+        (fluid.molar_mass < 1).to_numpy(), "Give kg/kmol: methane is 16.04.", "molar_mass"
+    )
+    elements.refuse(
+        (fluid.heating_value > 1000).to_numpy(), "Give MJ/kg: methane is 50.", "heating_value"
+    )
+    for name in ("pseudocritical_pressure", "pseudocritical_temperature"):
+        lacking = fluid.compressibility.isin(["papay", "aga"]) & ~(fluid[name] > 0)
+        elements.refuse(lacking.to_numpy(), "The correlation needs it.", name, "compressibility")
+
+
+def _check_node(elements: Elements) -> None:
+    for name in ("pressure_max", "pressure_set"):
+        elements.refuse(elements.values(name) < 0.02, "Give bar absolute, not gauge.", name)
+
+
+def _check_pipe(elements: Elements) -> None:
+    pipes = elements.static
+    neither = (pipes.friction.isna() & pipes.roughness.isna()).to_numpy()
+    elements.refuse(neither, "Give one, such as roughness=0.05 (mm).", "friction", "roughness")
+    too_rough = (pipes.roughness / 1000 >= pipes.diameter).to_numpy()
+    elements.refuse(too_rough, "Roughness must be far below the diameter.", "roughness", "diameter")
+
+
+def _check_resistor(elements: Elements) -> None:
+    resistors = elements.static
+    unclear = (resistors.drag_factor.isna() == resistors.pressure_loss.isna()).to_numpy()
+    elements.refuse(unclear, "Give exactly one of the two.", "drag_factor", "pressure_loss")
+    lacking = ((resistors.drag_factor > 0) & resistors.diameter.isna()).to_numpy()
+    elements.refuse(lacking, "A drag factor needs it, in m.", "diameter")
+
+
+_OWN_CHECKS = {
+    "Fluid": _check_fluid,
+    "Node": _check_node,
+    "Pipe": _check_pipe,
+    "Resistor": _check_resistor,
+}
+
+
+def _check_same_in_all_scenarios(elements: Elements) -> None:
+    if not isinstance(elements.static.index, pd.MultiIndex):
+        return
+    by_name = elements.static.groupby(level="name", sort=False)
+    for name, attribute in inputs(elements.kind).items():
+        if not attribute.varies:
+            differs = by_name[name].transform("nunique").to_numpy() > 1
+            elements.refuse(differs, "Keep it the same in all scenarios.", name)

@@ -1,0 +1,251 @@
+"""Adding, changing and removing gas elements."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from pypsa_gas.components import frames
+from pypsa_gas.components.arguments import as_names, series_numbers, shaped, state_names
+from pypsa_gas.components.attributes import ARCS, KIND_COLUMN, KINDS, host, inputs
+from pypsa_gas.components.checks import Elements, check_elements
+from pypsa_gas.components.columns import add_rows, drop_series, set_columns, set_series
+from pypsa_gas.components.record import (
+    FORMAT_COLUMN,
+    FORMAT_VERSION,
+    check_format,
+    forget_results,
+    write_record,
+)
+from pypsa_gas.components.transaction import transaction
+from pypsa_gas.components.transport import ensure_carriers, link_carrier, refresh_transport
+from pypsa_gas.errors import GasError, listed, require_choice, suggest
+from pypsa_gas.physics.fluids import PRESET_ALIASES, PRESETS
+
+if TYPE_CHECKING:
+    from pypsa import Network
+
+HOSTS = ("Carrier", "Bus", "Link", "Store")
+
+# PyPSA's own attributes that may be given along with the gas ones.
+PASSED_ON = {
+    "Carrier": ("co2_emissions", "color", "nice_name"),
+    "Bus": ("location", "country", "unit", "type"),
+    "Link": ("carrier", "build_year", "lifetime", "capital_cost", "type"),
+}
+
+
+def add(n: Network, kind: str, name: Any, suffix: str = "", **attrs: Any) -> pd.Index:
+    """Check new elements, then put them into the network."""
+    require_choice("kind", kind, KINDS)
+    check_format(n)
+    names = as_names(kind, name, suffix)
+    if names.empty:
+        return names
+    given, series = _read(n, kind, names, attrs, np.ndim(name) == 0, suffix)
+    _refuse_taken(n, kind, names)
+    if kind == "Fluid":
+        given = _with_presets(given)
+    if kind == "Node":
+        given = _with_bus_values(n, given)
+    static = _completed(kind, given)
+    check_elements(n, Elements(kind, static, series, n.snapshots))
+    with transaction(n, HOSTS):
+        if kind == "Node":
+            _add_preset_fluids(n, static.carrier)
+        _insert(n, kind, static.join(given.drop(columns=static.columns, errors="ignore")))
+        for attribute, frame in series.items():
+            set_series(n, host(kind), attribute, frame)
+        _after_change(n)
+    return names
+
+
+def change(n: Network, kind: str, name: Any, **attrs: Any) -> None:
+    """Give existing elements new values; a constant replaces a time series."""
+    require_choice("kind", kind, KINDS)
+    names = _existing(n, kind, name)
+    given, series = _read(n, kind, names, attrs, np.ndim(name) == 0)
+    with transaction(n, HOSTS):
+        for attribute in given:
+            drop_series(n, host(kind), attribute, names)
+        write_static(n, kind, given)
+        for attribute, frame in series.items():
+            set_series(n, host(kind), attribute, frame)
+        _after_change(n, strict=True)
+
+
+def write_static(n: Network, kind: str, values: pd.DataFrame) -> None:
+    """Store static values of existing elements, unchecked."""
+    if kind == "Fluid" and "compressibility" not in values:
+        if "speed_of_sound" in values:
+            values = values.assign(compressibility="constant")
+        elif any(column.startswith("pseudocritical") for column in values):
+            correlation = frames.table(n, kind).compressibility[frames.plain(values.index)]
+            values = values.assign(compressibility=correlation.replace("constant", "papay"))
+    set_columns(n, host(kind), _as_stored(values))
+
+
+def remove(n: Network, kind: str, name: Any, suffix: str = "") -> None:
+    """Remove elements, unless something else still refers to them."""
+    require_choice("kind", kind, KINDS)
+    names = _existing(n, kind, name, suffix)
+    if users := _users(n, kind, names):
+        raise GasError(f"{kind} {listed(names)} is still used by {users}. Remove those first.")
+    with transaction(n, HOSTS):
+        n.remove(host(kind), names)
+        _after_change(n)
+
+
+def _after_change(n: Network, strict: bool = False) -> None:
+    forget_results(n)
+    write_record(n)
+    refresh_transport(n, check=strict)
+
+
+def _read(
+    n: Network, kind: str, names: pd.Index, attrs: dict[str, Any], single: bool, suffix: str = ""
+) -> tuple[pd.DataFrame, dict[str, pd.DataFrame]]:
+    known = inputs(kind)
+    static, series = {}, {}
+    for key, value in attrs.items():
+        place = f"{kind} {listed(names, 2)}: {key}"
+        if key not in known and key not in PASSED_ON[host(kind)]:
+            choices = [*known, *PASSED_ON[host(kind)]]
+            raise GasError(f"{place} is not an attribute of a {kind}. {suggest(key, choices)}")
+        values = shaped(place, value, names, n.snapshots, single, suffix)
+        if values.ndim == 2:
+            if key not in known or not known[key].varies:
+                raise GasError(f"{place} cannot vary in time. Give one value per {kind}.")
+            numbers = series_numbers(place, known[key], values)
+            series[key] = pd.DataFrame(numbers, index=n.snapshots, columns=names)
+        elif key not in known:
+            static[key] = pd.Series(values, index=names).infer_objects()
+        elif known[key].type == "state":
+            static[key] = state_names(place, known[key], values)
+        else:
+            static[key] = frames.typed(kind, names, known[key], values)
+    return pd.DataFrame(static, index=names), series
+
+
+def _completed(kind: str, given: pd.DataFrame) -> pd.DataFrame:
+    missing = np.full(len(given), np.nan)
+    static = pd.DataFrame(
+        {
+            name: frames.typed(
+                kind, given.index, attribute, given[name].to_numpy() if name in given else missing
+            )
+            for name, attribute in inputs(kind).items()
+        },
+        index=given.index,
+    )
+    if kind == "Compressor":
+        static["fuel_bus"] = static.fuel_bus.where(static.fuel_bus != "", static.bus0)
+    return static
+
+
+def _preset(name: str) -> dict[str, float | str]:
+    return PRESETS.get(PRESET_ALIASES.get(name.lower(), ""), {})
+
+
+def _with_presets(given: pd.DataFrame) -> pd.DataFrame:
+    rows = []
+    for name in given.index:
+        own = given.loc[name].dropna().to_dict()
+        row = {"compressibility": "constant"} | _preset(name)
+        if "speed_of_sound" in own:
+            row["compressibility"] = "constant"
+        elif "pseudocritical_pressure" in own or "pseudocritical_temperature" in own:
+            row["compressibility"] = "papay"
+        elif row["compressibility"] == "constant" and own.keys() & {"molar_mass", "temperature"}:
+            row["compressibility"] = "papay" if "pseudocritical_pressure" in row else "ideal"
+        rows.append(row | own)
+    return pd.DataFrame(rows, index=given.index)
+
+
+def _with_bus_values(n: Network, given: pd.DataFrame) -> pd.DataFrame:
+    """A Bus that becomes a Node keeps its carrier and position unless new ones are given."""
+    buses = frames.first_scenario(n.components["Bus"].static)
+    kept = buses.reindex(given.index)[["carrier", "x", "y"]]
+    electric = kept.carrier.isin(["AC", "DC"])
+    if electric.any():
+        raise GasError(
+            f"Node {listed(given.index[electric])}: a power bus has that name. Choose another."
+        )
+    return given.join(kept.drop(columns=given.columns, errors="ignore"))
+
+
+def _add_preset_fluids(n: Network, carriers: pd.Series) -> None:
+    fluids = frames.names(n, "Fluid")
+    for fluid in carriers[~carriers.isin(fluids)].unique():
+        if not _preset(fluid):
+            raise GasError(
+                f"Node {carriers.index[carriers == fluid][0]!r}: carrier {fluid!r} is no fluid. "
+                f"Add it with n.gas.add('Fluid', {fluid!r}, heating_value=..., "
+                f"speed_of_sound=...). {suggest(fluid, fluids.union(list(PRESETS)))}"
+            )
+        empty = pd.DataFrame(index=pd.Index([fluid], name="name"))
+        _insert(n, "Fluid", _completed("Fluid", _with_presets(empty)))
+
+
+def _refuse_taken(n: Network, kind: str, names: pd.Index) -> None:
+    # A plain Carrier or Bus may become a Fluid or Node, and a preset may be replaced.
+    taken = frames.names(n, kind)
+    if kind in ARCS:
+        taken = frames.plain(n.components["Link"].static.index)
+    elif kind == "Fluid":
+        stored = frames.table(n, kind)
+        taken = pd.Index([name for name in taken if not _is_preset(stored.loc[name])])
+    if len(clash := names.intersection(taken)):
+        raise GasError(
+            f"{kind} {listed(clash)}: the network already has a {host(kind)} of that name. "
+            "Choose another name, or change the element with n.gas.set."
+        )
+
+
+def _is_preset(fluid: pd.Series) -> bool:
+    preset = _preset(str(fluid.name))
+    return bool(preset) and all(fluid[key] == value for key, value in preset.items())
+
+
+def _as_stored(values: pd.DataFrame) -> pd.DataFrame:
+    if "fuel_fraction" in values:
+        values = values.assign(fuel_fraction=0.0 - values.fuel_fraction)
+    if "can_bypass" in values:
+        # Other Links leave NaN in this column, which netCDF cannot mix with booleans.
+        values = values.astype({"can_bypass": float})
+    return values.rename(columns=frames.FUEL_PORT)
+
+
+def _insert(n: Network, kind: str, values: pd.DataFrame) -> None:
+    values = _as_stored(values).assign(**{KIND_COLUMN: kind})
+    if kind == "Fluid":
+        values[FORMAT_COLUMN] = float(FORMAT_VERSION)
+    if kind in ARCS:
+        if "carrier" not in values:
+            fluid = frames.table(n, "Node").carrier[values.bus0]
+            values["carrier"] = link_carrier(fluid, kind).to_numpy()
+        ensure_carriers(n, values.carrier)
+    add_rows(n, host(kind), values)
+
+
+def _existing(n: Network, kind: str, name: Any, suffix: str = "") -> pd.Index:
+    names, known = as_names(kind, name, suffix), frames.names(n, kind)
+    if len(unknown := names.difference(known)):
+        raise GasError(f"There is no {kind} {listed(unknown)}. {suggest(unknown[0], known)}")
+    return names
+
+
+def _users(n: Network, kind: str, names: pd.Index) -> str:
+    if kind == "Fluid":
+        carrier = frames.table(n, "Node").carrier
+        return f"Node {listed(carrier.index[carrier.isin(names)])}" * int(carrier.isin(names).any())
+    users = []
+    for component in sorted(n.one_port_components | n.branch_components) if kind == "Node" else ():
+        static = n.components[component].static
+        static = static.drop(frames.labels(n, component, "Linepack"))
+        attached = static.filter(regex=r"^bus\d*$").isin(list(names)).any(axis=1)
+        if attached.any():
+            users.append(f"{component} {listed(frames.plain(static.index[attached]))}")
+    return " and ".join(users)

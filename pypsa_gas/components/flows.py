@@ -1,0 +1,110 @@
+"""Pressures and flows on a grid, however they were found, and what follows from them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import xarray as xr
+
+from pypsa_gas.components.grid import Grid
+from pypsa_gas.components.state import State, state_at
+from pypsa_gas.physics import metrics
+
+
+@dataclass(frozen=True)
+class Flows:
+    """Arrays are steps by points, segments or elements; inactive segments hold zeros."""
+
+    grid: Grid
+    pressure: np.ndarray  # bar, by point
+    flow: np.ndarray  # kg/s, the mean of each segment
+    loss: np.ndarray  # bar that friction takes in the momentum equation
+    charge: np.ndarray  # kg/s by which each segment's linepack grows
+    acceleration: np.ndarray  # kg/s², whether or not the flow model has inertia
+    switch_flow: dict[str, np.ndarray]  # kg/s, by kind as in `grid.switches`
+    switch_state: dict[str, np.ndarray]  # state codes, likewise
+    initial: State  # before the first step
+
+    @cached_property
+    def mean_pressure(self) -> np.ndarray:
+        return self.grid.segments.mean(self.pressure)
+
+    @property
+    def mass_in(self) -> np.ndarray:
+        return self.flow + self.charge / 2
+
+    @property
+    def mass_out(self) -> np.ndarray:
+        return self.flow - self.charge / 2
+
+    @cached_property
+    def linepack(self) -> np.ndarray:
+        return self.grid.segments.capacity * self.mean_pressure * self.grid.active
+
+    @cached_property
+    def friction_error(self) -> np.ndarray:
+        grid = self.grid
+        return metrics.friction_error(
+            grid.segments.resistance, self.flow, self.mean_pressure, self.loss, grid.error_scales
+        )
+
+    @property
+    def friction_error_max(self) -> float:
+        return float(np.abs(self.friction_error).max(initial=0.0))
+
+    @property
+    def friction_error_rms(self) -> float:
+        return float(np.sqrt((self.friction_error**2).sum() / max(self.grid.active.sum(), 1)))
+
+    @property
+    def linepack_swing(self) -> float:
+        """Σ |h_t − h_{t−1}| in kg."""
+        return float(np.abs(self.charge * self.grid.timeline.seconds).sum())
+
+    @property
+    def flow_reversals(self) -> int:
+        return metrics.flow_reversals(self.flow, self.grid.timeline.first)
+
+    @cached_property
+    def inertia_matters(self) -> np.ndarray:
+        s = self.grid.segments
+        return metrics.inertia_matters(s.inertia * self.acceleration, self.loss, s.length)
+
+    def state_after(self, steps: np.ndarray) -> State:
+        return state_at(self.grid, self.flow, self.pressure, steps)
+
+    def dataset(self) -> xr.Dataset:
+        """The values of each segment in each snapshot."""
+        s, timeline = self.grid.segments, self.grid.timeline
+        values = {
+            "pressure": (self.mean_pressure, "bar"),
+            "pressure_from": (self.pressure[:, s.i], "bar"),
+            "pressure_to": (self.pressure[:, s.j], "bar"),
+            "mass_flow": (self.flow, "kg/s"),
+            "mass_in": (self.mass_in, "kg/s"),
+            "mass_out": (self.mass_out, "kg/s"),
+            "linepack": (self.linepack, "kg"),
+            "friction_loss": (self.loss, "bar"),
+            "friction_error": (self.friction_error, ""),
+            "inertia_loss": (s.inertia * self.acceleration, "bar"),
+            "inertia_matters": (self.inertia_matters, ""),
+        }
+        coords = {"snapshot": timeline.snapshots, "segment": np.arange(len(s))}
+        if timeline.scenarios is not None:
+            coords = {"scenario": timeline.scenarios.rename("scenario"), **coords}
+        shape = [len(index) for index in coords.values()]
+        dataset = xr.Dataset(
+            {
+                name: xr.DataArray(
+                    array.reshape(shape), list(coords.values()), list(coords), attrs={"units": unit}
+                )
+                for name, (array, unit) in values.items()
+            }
+        )
+        return dataset.assign_coords(
+            pipe=("segment", self.grid.elements[s.element].to_numpy(dtype=object)),
+            start_km=("segment", s.position * s.length / 1000),
+            length_km=("segment", s.length / 1000),
+        )

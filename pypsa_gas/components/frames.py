@@ -1,0 +1,127 @@
+"""Reading gas elements from the PyPSA tables that hold them."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from pypsa_gas.components.attributes import KIND_COLUMN, STATE_CODES, Attribute, host, inputs
+from pypsa_gas.errors import GasError
+from pypsa_gas.physics.fluids import ideal_speed_of_sound
+
+if TYPE_CHECKING:
+    from pypsa import Network
+
+# A compressor's drive is its Link's third port, so that PyPSA balances it unaided.
+FUEL_PORT = {"fuel_bus": "bus2", "fuel_fraction": "efficiency2"}
+
+
+def labels(n: Network, component: str, kind: str | None = None) -> pd.Index:
+    """The rows of a PyPSA component that hold `kind`, or any gas element."""
+    frame = n.components[component].static
+    if KIND_COLUMN not in frame:
+        return frame.index[:0]
+    marks = frame[KIND_COLUMN].to_numpy(dtype=object, na_value="")
+    return frame.index[marks != "" if kind is None else marks == kind]
+
+
+def plain(index: pd.Index) -> pd.Index:
+    """Names without the scenario that a stochastic network puts before them."""
+    return index.unique("name") if isinstance(index, pd.MultiIndex) else index
+
+
+def names(n: Network, kind: str) -> pd.Index:
+    return plain(labels(n, host(kind), kind))
+
+
+def has_gas(n: Network) -> bool:
+    return len(labels(n, "Bus", "Node")) > 0
+
+
+def static(n: Network, kind: str) -> pd.DataFrame:
+    """A copy of one kind's inputs, with defaults filled in, indexed as in PyPSA."""
+    frame = n.components[host(kind)].static
+    index = labels(n, host(kind), kind)
+    rows = frame.index.get_indexer(index)
+    columns = {}
+    for name, attribute in inputs(kind).items():
+        column = FUEL_PORT.get(name, name)
+        stored = frame[column].to_numpy()[rows] if column in frame else np.full(len(rows), np.nan)
+        columns[name] = typed(kind, index, attribute, stored)
+    if kind == "Compressor":
+        columns["fuel_fraction"] = np.where(
+            columns["fuel_bus"] == "", 0.0, 0.0 - columns["fuel_fraction"]
+        )
+    if kind == "Fluid":
+        with np.errstate(all="ignore"):
+            ideal = ideal_speed_of_sound(columns["molar_mass"], columns["temperature"])
+        given = columns["compressibility"] == "constant"
+        columns["speed_of_sound"] = np.where(given, columns["speed_of_sound"], ideal)
+    return pd.DataFrame(columns, index=index)
+
+
+def typed(kind: str, index: pd.Index, attribute: Attribute, values: np.ndarray) -> np.ndarray:
+    """`values` as the attribute's type, with its default where they are missing."""
+    if attribute.type in ("text", "state"):
+        values = values.astype(object)
+        missing = pd.isna(values)
+        values = np.where(missing, "", values).astype(str).astype(object)
+        return np.where(values == "", attribute.default, values)
+    try:
+        numbers = values.astype(float)
+    except (TypeError, ValueError):
+        numbers = pd.to_numeric(pd.Series(values, dtype=object), errors="coerce").to_numpy(float)
+        wrong = np.flatnonzero(np.isnan(numbers) & ~pd.isna(values))
+        if len(wrong):
+            wanted = "True or False" if attribute.type == "flag" else "a number"
+            raise GasError(
+                f"{kind} {index[wrong[0] % len(index)]!r}: {attribute.name} is "
+                f"{values[wrong[0]]!r}. Give {wanted}"
+                + (f" in {attribute.unit}." if attribute.unit else ".")
+            ) from None
+    numbers = np.where(np.isnan(numbers), float(attribute.default), numbers)
+    return numbers != 0 if attribute.type == "flag" else numbers
+
+
+def table(n: Network, kind: str) -> pd.DataFrame:
+    """As `static`, but one row per name: a stochastic network gives its first scenario."""
+    return first_scenario(static(n, kind))
+
+
+def first_scenario(frame: pd.DataFrame) -> pd.DataFrame:
+    if not isinstance(frame.index, pd.MultiIndex):
+        return frame
+    frame = frame.droplevel("scenario")
+    return frame[~frame.index.duplicated()]
+
+
+def series(n: Network, kind: str, attribute: str) -> pd.DataFrame:
+    """The stored time series of one kind's attribute; states are numeric codes."""
+    index = labels(n, host(kind), kind)
+    stored = n.components[host(kind)].dynamic.get(attribute)
+    if stored is None or stored.empty:
+        return pd.DataFrame(index=n.snapshots, columns=index[:0], dtype=float)
+    return stored.loc[:, index[index.isin(stored.columns)]].dropna(axis=1, how="all")
+
+
+def input_series(n: Network, kind: str) -> dict[str, pd.DataFrame]:
+    """Every time series among one kind's inputs."""
+    dynamic = n.components[host(kind)].dynamic
+    found = {
+        name: series(n, kind, name)
+        for name, attribute in inputs(kind).items()
+        if attribute.varies and name in dynamic
+    }
+    return {name: frame for name, frame in found.items() if not frame.empty}
+
+
+def over_time(constant: pd.Series, varying: pd.DataFrame | None, steps: int) -> np.ndarray:
+    """Snapshots by elements: the time series where there is one, else the static value."""
+    if constant.name == "state":
+        constant = constant.map(STATE_CODES)
+    values = np.tile(constant.to_numpy(dtype=float), (steps, 1))
+    if varying is not None and not varying.empty:
+        values[:, constant.index.get_indexer(varying.columns)] = varying.to_numpy(dtype=float)
+    return values

@@ -1,0 +1,273 @@
+"""A network's gas elements as NumPy arrays, with the pipes cut into segments."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from pypsa_gas.components import frames
+from pypsa_gas.components.attributes import ARCS, inputs
+from pypsa_gas.components.timeline import Timeline
+from pypsa_gas.errors import GasError
+from pypsa_gas.physics.bounds import Bounds, bounds_from_limits
+from pypsa_gas.physics.constants import LOWEST_PRESSURE
+from pypsa_gas.physics.fluids import compressibility_factor
+from pypsa_gas.physics.friction import nikuradse
+from pypsa_gas.physics.metrics import error_scales
+from pypsa_gas.physics.segments import Segments, cut, segment_counts
+
+if TYPE_CHECKING:
+    from pypsa import Network
+
+# A solve takes about 10 kB for each segment in each step.
+MAX_SEGMENT_STEPS = 1_000_000
+
+
+@dataclass(frozen=True)
+class Arcs:
+    """The elements of one kind that join two nodes. Arrays are steps by elements."""
+
+    kind: str
+    table: pd.DataFrame
+    node0: np.ndarray
+    node1: np.ndarray
+    active: np.ndarray
+    varying: dict[str, np.ndarray]
+
+    def __len__(self) -> int:
+        return len(self.table)
+
+    def __getitem__(self, attribute: str) -> np.ndarray:
+        """An attribute's values, ready to broadcast over steps; states are codes."""
+        if attribute in self.varying:
+            return self.varying[attribute]
+        return self.table[attribute].to_numpy()
+
+    @property
+    def names(self) -> pd.Index:
+        return self.table.index
+
+    def where(self, chosen: np.ndarray) -> Arcs:
+        return Arcs(
+            self.kind,
+            self.table[chosen],
+            self.node0[chosen],
+            self.node1[chosen],
+            self.active[:, chosen],
+            {name: values[:, chosen] for name, values in self.varying.items()},
+        )
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Everything that the equations need. Points are the nodes, then the inner points."""
+
+    timeline: Timeline
+    nodes: pd.DataFrame
+    fluids: pd.DataFrame  # the fluid of each node
+    p_min: np.ndarray  # steps by points
+    p_max: np.ndarray
+    p_set: np.ndarray  # NaN where free
+    pipes: Arcs
+    drags: Arcs  # resistors with a drag factor: the elements of `segments` after the pipes
+    segments: Segments
+    switches: dict[str, Arcs]  # the other arcs, by kind
+
+    @cached_property
+    def elements(self) -> pd.Index:
+        """The names that `segments.element` counts."""
+        return self.pipes.names.append(self.drags.names)
+
+    def of_elements(self, attribute: str) -> np.ndarray:
+        """Steps by elements for `active` or a flow limit."""
+        parts = (self.pipes, self.drags)
+        return np.hstack([a.active if attribute == "active" else a[attribute] for a in parts])
+
+    @cached_property
+    def active(self) -> np.ndarray:
+        """Steps by segments."""
+        return self.of_elements("active")[:, self.segments.element]
+
+    @cached_property
+    def node_of(self) -> np.ndarray:
+        """For each point, a node of the same fluid and island."""
+        node0 = np.concatenate([self.pipes.node0, self.drags.node0])
+        inner = node0[self.segments.element[~self.segments.last]]
+        return np.concatenate([np.arange(len(self.nodes)), inner])
+
+    @cached_property
+    def heating_value(self) -> np.ndarray:
+        """MW per kg/s at each point."""
+        return self.fluids.heating_value.to_numpy()[self.node_of]
+
+    @cached_property
+    def bounds(self) -> Bounds:
+        return bounds_from_limits(self.segments, self.p_min, self.p_max)
+
+    @cached_property
+    def error_scales(self) -> tuple[np.ndarray, np.ndarray]:
+        return error_scales(self.bounds, self.segments.mean(self.p_max))
+
+    @cached_property
+    def pressure_range(self) -> tuple[np.ndarray, np.ndarray]:
+        """The limits of each point, closed onto its set point where it has one."""
+        free = np.isnan(self.p_set)
+        return np.where(free, self.p_min, self.p_set), np.where(free, self.p_max, self.p_set)
+
+    @property
+    def arcs(self) -> list[Arcs]:
+        return [self.pipes, self.drags, *self.switches.values()]
+
+    @cached_property
+    def island(self) -> np.ndarray:
+        """For each node, the number of its connected part, whatever the switches' states."""
+        return islands(len(self.nodes), self.arcs)
+
+
+def islands(nodes: int, arcs: list[Arcs]) -> np.ndarray:
+    ends = np.concatenate([a.node0 for a in arcs]), np.concatenate([a.node1 for a in arcs])
+    graph = sparse.coo_array((np.ones(len(ends[0])), ends), shape=(nodes, nodes))
+    return connected_components(graph, directed=False)[1]
+
+
+def speed_of_sound(fluids: pd.DataFrame, pressure: np.ndarray) -> np.ndarray:
+    """c in m/s for each row of `fluids`, at the pressure (bar) on the last axis."""
+    z = compressibility_factor(
+        fluids.compressibility.to_numpy(dtype=object),
+        pressure,
+        fluids.temperature.to_numpy(),
+        fluids.pseudocritical_pressure.to_numpy(),
+        fluids.pseudocritical_temperature.to_numpy(),
+        fluids.compressibility_slope.to_numpy(),
+    )
+    if (wrong := z < 0.3).any():
+        where = tuple(np.argwhere(wrong)[0])
+        raise GasError(
+            f"Fluid {fluids.index[where[-1]]!r}: its compressibility is {z[where]:.2f} at "
+            f"{pressure[where]:g} bar, outside the correlation's range. Check its data, or give "
+            "speed_of_sound."
+        )
+    return fluids.speed_of_sound.to_numpy() * np.sqrt(z)
+
+
+def build_grid(
+    n: Network,
+    timeline: Timeline,
+    segment_length: float,
+    max_segment_steps: float = MAX_SEGMENT_STEPS,
+) -> Grid:
+    """Read a checked network. Elements that are never active are left out."""
+    static = frames.static(n, "Node")
+    nodes = frames.first_scenario(static)
+    fluids = frames.table(n, "Fluid").loc[nodes.carrier]
+    limits = _over_time(n, "Node", static)
+    p_min, p_max, p_set = (
+        timeline.steps_of(limits[name], static.index, nodes.index)
+        for name in ("pressure_min", "pressure_max", "pressure_set")
+    )
+    p_min = np.maximum(p_min, LOWEST_PRESSURE)
+
+    switches = {kind: _read_arcs(n, kind, timeline, nodes.index) for kind in ARCS}
+    pipes, resistors = switches.pop("Pipe"), switches["Resistor"]
+    has_drag = resistors["drag_factor"] > 0
+    drags, switches["Resistor"] = resistors.where(has_drag), resistors.where(~has_drag)
+
+    counts = segment_counts(pipes["length"], segment_length)
+    if counts.sum() * len(timeline) > max_segment_steps:
+        raise GasError(
+            f"segment_length={segment_length:g} km makes {counts.sum():,.0f} segments, which over "
+            f"{len(timeline):,} steps is more than the limit of {max_segment_steps:,.0f} "
+            "segment-steps (about 10 kB of memory each). Use longer segments, fewer snapshots or "
+            "a rolling horizon, or raise max_segment_steps."
+        )
+    # Over all snapshots, so that every window of a rolling horizon sees the same pipes.
+    mid_range = (limits["pressure_min"] + limits["pressure_max"]) / 2
+    typical = np.where(np.isnan(limits["pressure_set"]), mid_range, limits["pressure_set"])
+    typical_by_node = pd.Series(typical.mean(axis=0), index=static.index.get_level_values(-1))
+    typical = typical_by_node.groupby(level=0, sort=False).mean().to_numpy()
+    segments = _cut(pipes, drags, counts.astype(int), nodes, fluids, typical)
+
+    inner = segments.element[~segments.last]
+    ends = pipes.node0[inner], pipes.node1[inner]
+    return Grid(
+        timeline,
+        nodes,
+        fluids,
+        np.hstack([p_min, np.minimum(p_min[:, ends[0]], p_min[:, ends[1]])]),
+        np.hstack([p_max, np.maximum(p_max[:, ends[0]], p_max[:, ends[1]])]),
+        np.hstack([p_set, np.full((len(timeline), len(inner)), np.nan)]),
+        pipes,
+        drags,
+        segments,
+        switches,
+    )
+
+
+def _over_time(n: Network, kind: str, static: pd.DataFrame) -> dict[str, np.ndarray]:
+    series = frames.input_series(n, kind) if len(static) else {}
+    return {
+        name: frames.over_time(static[name], series.get(name), len(n.snapshots))
+        for name, attribute in inputs(kind).items()
+        if attribute.varies
+    }
+
+
+def _read_arcs(n: Network, kind: str, timeline: Timeline, nodes: pd.Index) -> Arcs:
+    static = frames.static(n, kind)
+    table = frames.first_scenario(static)
+    active = timeline.active(n, kind, table.index)
+    arcs = Arcs(
+        kind,
+        table,
+        nodes.get_indexer(table.bus0),
+        nodes.get_indexer(table.bus1),
+        active,
+        {
+            name: timeline.steps_of(values, static.index, table.index)
+            for name, values in _over_time(n, kind, static).items()
+        },
+    )
+    return arcs if active.all() else arcs.where(active.any(axis=0))
+
+
+def _cut(
+    pipes: Arcs,
+    drags: Arcs,
+    counts: np.ndarray,
+    nodes: pd.DataFrame,
+    fluids: pd.DataFrame,
+    typical_pressure: np.ndarray,
+) -> Segments:
+    def joined(of_pipes: np.ndarray, of_drags: np.ndarray | float) -> np.ndarray:
+        return np.concatenate([of_pipes, np.broadcast_to(of_drags, len(drags))])
+
+    node0, node1 = joined(pipes.node0, drags.node0), joined(pipes.node1, drags.node1)
+    counts = joined(counts, 1)
+    element, position, i, j = cut(counts, node0, node1, len(nodes))
+    pressure = joined(pipes["working_pressure"], np.nan)
+    between = (typical_pressure[node0] + typical_pressure[node1]) / 2
+    pressure = np.where(np.isnan(pressure), between, pressure)
+    rough = nikuradse(pipes["diameter"], pipes["roughness"])
+    height = nodes.height.to_numpy()
+    return Segments(
+        element,
+        position,
+        counts[element],
+        i,
+        j,
+        length=(joined(pipes["length"] * 1000, 0.0) / counts)[element],
+        diameter=joined(pipes["diameter"], drags["diameter"])[element],
+        parallel=joined(pipes["parallel"], 1.0)[element],
+        friction_factor=joined(
+            np.where(np.isnan(pipes["friction"]), rough, pipes["friction"]), 0.0
+        )[element],
+        local_loss=(joined(pipes["loss_coefficient"], drags["drag_factor"]) / counts)[element],
+        speed_of_sound=speed_of_sound(fluids.iloc[node0], pressure)[element],
+        rise=(joined(height[pipes.node1] - height[pipes.node0], 0.0) / counts)[element],
+    )

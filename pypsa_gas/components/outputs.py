@@ -1,0 +1,83 @@
+"""Writing pressures and flows into the gas tables."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from pypsa_gas.components.attributes import STATE_CODES, host, outputs
+from pypsa_gas.components.columns import set_series
+from pypsa_gas.components.flows import Flows
+from pypsa_gas.components.grid import Arcs, speed_of_sound
+from pypsa_gas.components.timeline import Timeline
+from pypsa_gas.physics.fluids import shaft_power
+
+if TYPE_CHECKING:
+    from pypsa import Network
+
+# Kind, element names, and attribute values as steps by elements.
+Output = tuple[str, pd.Index, dict[str, np.ndarray]]
+
+
+def physical_outputs(flows: Flows) -> list[Output]:
+    """Every output that needs no duals."""
+    grid, s, pipes = flows.grid, flows.grid.segments, len(flows.grid.pipes)
+    mean_flow = s.total(flows.flow / s.count)
+    of_pipes = {
+        "mass_flow": mean_flow,
+        "mass_in": flows.mass_in[:, s.first],
+        "mass_out": flows.mass_out[:, s.last],
+        "linepack": s.total(flows.linepack),
+        "friction_error": s.total(np.abs(flows.friction_error), np.maximum),
+    }
+    found: list[Output] = [
+        ("Node", grid.nodes.index, {"pressure": flows.pressure[:, : len(grid.nodes)]}),
+        ("Pipe", grid.pipes.names, {key: values[:, :pipes] for key, values in of_pipes.items()}),
+        ("Resistor", grid.drags.names, {"mass_flow": mean_flow[:, pipes:]}),
+    ]
+    for kind, arcs in grid.switches.items():
+        values = {"mass_flow": flows.switch_flow[kind]}
+        if "state_opt" in outputs(kind):
+            values["state_opt"] = flows.switch_state[kind]
+        if kind == "Compressor":
+            values |= _compression(flows, arcs)
+        found.append((kind, arcs.names, values))
+    return found
+
+
+def _compression(flows: Flows, compressors: Arcs) -> dict[str, np.ndarray]:
+    fluids = flows.grid.fluids.iloc[compressors.node0]
+    inlet = flows.pressure[:, compressors.node0]
+    ratio = flows.pressure[:, compressors.node1] / inlet
+    running = flows.switch_state["Compressor"] == STATE_CODES["active"]
+    compressed = np.where(running, np.maximum(flows.switch_flow["Compressor"], 0.0), 0.0)
+    return {
+        "ratio": ratio,
+        "shaft_power": shaft_power(
+            compressed,
+            ratio,
+            speed_of_sound(fluids, inlet),
+            fluids.isentropic_exponent.to_numpy(),
+            compressors["isentropic_efficiency"],
+        ),
+        "fuel": compressed * fluids.heating_value.to_numpy() * compressors["fuel_fraction"],
+    }
+
+
+def write_outputs(n: Network, timeline: Timeline, found: list[Output]) -> None:
+    """Set the timeline's snapshots. The others keep what they hold, or get NaN."""
+    parts = defaultdict(list)
+    for kind, names, values in found:
+        for attribute, array in values.items() if len(names) else ():
+            parts[host(kind), attribute].append(timeline.frame(array.astype(float), names))
+    for (component, attribute), frames in parts.items():
+        new = pd.concat(frames, axis=1)
+        old = n.components[component].dynamic.pop(attribute, pd.DataFrame(index=n.snapshots))
+        whole = np.full((len(n.snapshots), new.shape[1]), np.nan)
+        if not old.empty:
+            whole[:] = old.reindex(columns=new.columns).to_numpy(dtype=float)
+        whole[timeline.rows] = new.to_numpy()
+        set_series(n, component, attribute, pd.DataFrame(whole, columns=new.columns))

@@ -1,0 +1,159 @@
+"""The tables under `n.gas`. They are views: an edit is written through to the network."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from pypsa_gas.components import edit, frames
+from pypsa_gas.components.arguments import series_numbers, shaped, state_names
+from pypsa_gas.components.attributes import STATE_NAMES, attributes, host, inputs
+from pypsa_gas.components.columns import drop_series, set_series
+from pypsa_gas.components.record import check_format, forget_results
+from pypsa_gas.components.transport import refresh_transport
+from pypsa_gas.errors import GasError, listed, suggest
+
+if TYPE_CHECKING:
+    from pypsa import Network
+
+
+class _Indexer:
+    def __init__(self, indexer: Any, save: Callable[[], None]) -> None:
+        self._indexer, self._save = indexer, save
+
+    def __getitem__(self, key: Any) -> Any:
+        return self._indexer[key]
+
+    def __setitem__(self, key: Any, value: Any) -> None:
+        self._indexer[key] = value
+        self._save()
+
+    def __call__(self, *args: Any, **kwargs: Any) -> _Indexer:
+        return _Indexer(self._indexer(*args, **kwargs), self._save)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._indexer, name)
+
+
+def _saving_indexer(name: str) -> property:
+    def get(self: LiveFrame) -> _Indexer:
+        return _Indexer(getattr(pd.DataFrame, name).fget(self), self._save)
+
+    return property(get)
+
+
+class LiveFrame(pd.DataFrame):
+    """A DataFrame that reports each edit. Anything derived from it is a plain DataFrame."""
+
+    loc, iloc, at, iat = map(_saving_indexer, ("loc", "iloc", "at", "iat"))
+
+    @classmethod
+    def of(cls, frame: pd.DataFrame, save: Callable[[pd.DataFrame, pd.DataFrame], None]) -> Any:
+        live = cls(frame.copy())
+        live.__dict__.update(_saved=frame, _write=save)
+        return live
+
+    def _save(self) -> None:
+        if "_write" in self.__dict__:
+            now = pd.DataFrame(self, copy=True)
+            self.__dict__["_write"](self.__dict__["_saved"], now)
+            self.__dict__["_saved"] = now
+
+    def __setitem__(self, key: Any, value: Any) -> None:
+        super().__setitem__(key, value)
+        self._save()
+
+    def __reduce_ex__(self, protocol: Any) -> Any:
+        return pd.DataFrame(self).__reduce_ex__(2)
+
+
+def static_table(n: Network, kind: str) -> pd.DataFrame:
+    check_format(n)
+    return LiveFrame.of(frames.static(n, kind), partial(_save_static, n, kind))
+
+
+def _save_static(n: Network, kind: str, old: pd.DataFrame, new: pd.DataFrame) -> None:
+    if not new.index.equals(old.index):
+        raise GasError(
+            f"There is no {kind} {listed(new.index.difference(old.index))}. "
+            "Add elements with n.gas.add."
+        )
+    for name in new.columns.difference(old.columns):
+        raise GasError(f"{name!r} is not an attribute of a {kind}. {suggest(name, old.columns)}")
+    for name, attribute in inputs(kind).items():
+        changed = (new[name] != old[name]) & ~(new[name].isna() & old[name].isna())
+        if changed.any():
+            values, index = new.loc[changed, name].to_numpy(), new.index[changed]
+            if attribute.type == "state":
+                values = state_names(f"{kind} {listed(index)}: {name}", attribute, values)
+            values = frames.typed(kind, index, attribute, values)
+            edit.write_static(n, kind, pd.DataFrame({name: values}, index=index))
+    _after_edit(n)
+
+
+def _after_edit(n: Network) -> None:
+    # Unchecked, so that two limits can be moved one after the other. The solve checks.
+    forget_results(n)
+    refresh_transport(n)
+
+
+class SeriesTables(Mapping[str, pd.DataFrame]):
+    """The time series of one kind, by attribute or by key, like `n.buses_t`."""
+
+    _n: Network
+    _kind: str
+
+    def __init__(self, n: Network, kind: str) -> None:
+        check_format(n)
+        self.__dict__.update(_n=n, _kind=kind)
+
+    def __iter__(self) -> Iterator[str]:
+        return (name for name, a in attributes(self._kind).items() if a.varies)
+
+    def __len__(self) -> int:
+        return sum(1 for _ in self)
+
+    def __dir__(self) -> list[str]:
+        return list(self)
+
+    def __repr__(self) -> str:
+        return f"{self._kind} time series: {', '.join(self)}"
+
+    def __getitem__(self, name: str) -> pd.DataFrame:
+        if name not in list(self):
+            raise KeyError(f"A {self._kind} has no time series {name!r}. {suggest(name, self)}")
+        attribute = attributes(self._kind)[name]
+        frame = frames.series(self._n, self._kind, name)
+        if attribute.type == "state":
+            frame = frame.map(STATE_NAMES.get).astype(object)
+        if attribute.role == "output":
+            return frame
+        return LiveFrame.of(frame, lambda _, new: self.__setitem__(name, new))
+
+    def __getattr__(self, name: str) -> pd.DataFrame:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        try:
+            return self[name]
+        except KeyError as error:
+            raise AttributeError(*error.args) from None
+
+    def __setitem__(self, name: str, frame: pd.DataFrame) -> None:
+        n, kind = self._n, self._kind
+        settable = [key for key in self if key in inputs(kind)]
+        if name not in settable or not isinstance(frame, pd.DataFrame):
+            raise GasError(f"Set a DataFrame as one of the {kind} inputs {listed(settable, 12)}.")
+        names = frames.names(n, kind)
+        if len(unknown := frame.columns.get_level_values(-1).difference(names)):
+            raise GasError(f"There is no {kind} {listed(unknown)}. {suggest(unknown[0], names)}")
+        place, positions = f"{kind} {name}", pd.Index(range(frame.shape[1])).astype(str)
+        values = shaped(place, frame.set_axis(positions, axis=1), positions, n.snapshots, False)
+        numbers = series_numbers(place, inputs(kind)[name], values)
+        drop_series(n, host(kind), name, names)
+        set_series(n, host(kind), name, pd.DataFrame(numbers, n.snapshots, frame.columns))
+        _after_edit(n)
+
+    __setattr__ = __setitem__

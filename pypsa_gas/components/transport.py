@@ -1,0 +1,177 @@
+"""The Links and Stores through which gas elements enter PyPSA's nodal balance.
+
+A pipe is a Link for the flow that leaves it, and a Store at `bus0` for its linepack. A
+compressor that can be bypassed has a second Link, so that bypassed gas burns no fuel. Their
+sizes follow from the physics, and are what a plain `n.optimize()` sees.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from pypsa_gas.components import frames
+from pypsa_gas.components.attributes import KIND_COLUMN, STATE_CODES
+from pypsa_gas.components.checks import check_network
+from pypsa_gas.components.columns import add_rows, drop_series, set_columns, set_series
+from pypsa_gas.components.grid import Arcs, Grid, build_grid
+from pypsa_gas.components.timeline import Timeline
+from pypsa_gas.errors import GasError, listed
+from pypsa_gas.physics.constants import SECONDS_PER_HOUR
+
+if TYPE_CHECKING:
+    from pypsa import Network
+
+LINEPACK, BYPASS = " linepack", " bypass"
+
+# Prefix of the copies of the limits that we gave a Link. A limit that differs from its copy is
+# the user's, and holds under gas physics too.
+GIVEN = "gas_"
+
+# In kg/s, for elements without resistance or flow limit: several times the largest pipeline.
+UNLIMITED_FLOW = 1e4
+
+_COLOURS = {"pipe": "#0072B2", "linepack": "#56B4E9", "compressor": "#D55E00"}
+
+
+def link_carrier(fluid: pd.Series, kind: str) -> pd.Series:
+    return fluid + (" short pipe" if kind == "ShortPipe" else f" {kind.lower()}")
+
+
+def ensure_carriers(n: Network, carriers: pd.Series) -> None:
+    known = frames.plain(n.components["Carrier"].static.index)
+    new = pd.Index(carriers.unique(), name="name").difference(known)
+    if len(new):
+        colours = [_COLOURS.get(name.rsplit(" ", 1)[-1], "#999999") for name in new]
+        add_rows(n, "Carrier", pd.DataFrame({"color": colours}, index=new))
+
+
+def may_bypass(stations: Arcs) -> np.ndarray:
+    """Steps by stations."""
+    state = stations["state"]
+    free = (state == STATE_CODES["free"]) & stations["can_bypass"]
+    return free | (state == STATE_CODES["bypass"])
+
+
+def refresh_transport(n: Network, check: bool = False) -> None:
+    """Bring the Links and Stores in line with the gas attributes.
+
+    Without `check`, a network that is not valid as a whole is left for the solve to refuse.
+    """
+    try:
+        if check or len(frames.labels(n, "Link")):
+            check_network(n)
+    except GasError:
+        if check:
+            raise
+        return
+    if not len(frames.labels(n, "Link")) + len(frames.labels(n, "Store")):
+        return
+    resize_transport(n)
+
+
+def resize_transport(n: Network) -> None:
+    """As `refresh_transport`, for a network that has been checked."""
+    grid = build_grid(n, Timeline.of(n), math.inf, math.inf)
+    _keep_companions(n, "Store", "Linepack", _linepack_stores(n, grid))
+    compressors = grid.switches["Compressor"]
+    bypassed = compressors.where(may_bypass(compressors).any(axis=0))
+    _keep_companions(n, "Link", "Bypass", _companions(n, bypassed, BYPASS, ["bus0", "bus1"]))
+    _size_links(n, grid, bypassed)
+
+
+def _companions(n: Network, owners: Arcs, suffix: str, columns: list[str]) -> pd.DataFrame:
+    links = frames.first_scenario(n.components["Link"].static)
+    rows = links.loc[owners.names, [*columns, "carrier", "build_year", "lifetime"]]
+    return rows.set_axis(owners.names + suffix)
+
+
+def _linepack_stores(n: Network, grid: Grid) -> pd.DataFrame:
+    pipes, segments = grid.pipes, grid.segments
+    per_bar = segments.capacity * grid.heating_value[segments.i] / SECONDS_PER_HOUR
+    low, high = grid.pressure_range
+    least = (per_bar * segments.mean(low).min(axis=0))[: len(pipes)]
+    most = (per_bar * segments.mean(high).max(axis=0))[: len(pipes)]
+    stores = _companions(n, pipes, LINEPACK, ["bus0"]).rename(columns={"bus0": "bus"})
+    return stores.assign(
+        carrier=(grid.nodes.carrier.iloc[pipes.node0] + LINEPACK).to_numpy(),
+        e_nom=most,
+        e_min_pu=least / most,
+        e_cyclic=True,
+        e_cyclic_per_period=n.has_periods,
+    )
+
+
+def _keep_companions(n: Network, component: str, kind: str, wanted: pd.DataFrame) -> None:
+    present = frames.plain(frames.labels(n, component, kind))
+    everything = frames.plain(n.components[component].static.index)
+    if len(clash := wanted.index.intersection(everything).difference(present)):
+        raise GasError(
+            f"{component} {listed(clash)}: pypsa-gas needs this name for the element's "
+            f"{kind.lower()}. Rename the {component} or the element."
+        )
+    if len(orphans := present.difference(wanted.index)):
+        n.remove(component, orphans)
+    if len(wanted):
+        ensure_carriers(n, wanted.carrier)
+        add_rows(n, component, wanted.assign(**{KIND_COLUMN: kind}))
+
+
+def _flow_ranges(grid: Grid, bypassed: Arcs) -> list[tuple[pd.Index, Arcs, np.ndarray, np.ndarray]]:
+    """For each group of Links, the least and most kg/s in each step."""
+    bounds, pipes = grid.bounds, len(grid.pipes)
+    ranges = [
+        (grid.pipes.names, grid.pipes, bounds.flow_min[:, :pipes], bounds.flow_max[:, :pipes]),
+        (grid.drags.names, grid.drags, bounds.flow_min[:, pipes:], bounds.flow_max[:, pipes:]),
+    ]
+    for kind, arcs in grid.switches.items():
+        forward = backward = np.ones(arcs.active.shape, dtype=bool)
+        if "state" in arcs.varying:
+            forward = backward = arcs["state"] != STATE_CODES["closed"]
+        if kind == "Regulator":
+            backward = may_bypass(arcs)
+        if kind == "Compressor":
+            forward, backward = (
+                forward & (arcs["state"] != STATE_CODES["bypass"]),
+                ~np.ones_like(forward),
+            )
+        ranges.append((arcs.names, arcs, -UNLIMITED_FLOW * backward, UNLIMITED_FLOW * forward))
+    passing = UNLIMITED_FLOW * may_bypass(bypassed)
+    return [*ranges, (bypassed.names + BYPASS, bypassed, -passing, passing)]
+
+
+def _size_links(n: Network, grid: Grid, bypassed: Arcs) -> None:
+    lower, upper = limited_by_user(n, grid.timeline)
+    ours = ~(lower | upper).any()
+    for names, arcs, least, most in _flow_ranges(grid, bypassed):
+        keep = ours[names].to_numpy()
+        if not keep.any():
+            continue
+        heating_value = grid.heating_value[arcs.node0]
+        least = (np.clip(arcs["flow_min"], least, 0.0) * heating_value)[:, keep]
+        most = (np.clip(arcs["flow_max"], 0.0, most) * heating_value)[:, keep]
+        size = np.maximum(np.maximum(-least, most).max(axis=0), 1e-9)
+        values = pd.DataFrame({"p_nom": size, GIVEN + "p_nom": size}, index=names[keep])
+        for attribute, per_unit in (("p_min_pu", least / size), ("p_max_pu", most / size)):
+            varies = (per_unit != per_unit[0]).any(axis=0)
+            for column in (attribute, GIVEN + attribute):
+                values[column] = per_unit[0]
+                drop_series(n, "Link", column, values.index)
+                if varies.any():
+                    series = grid.timeline.frame(per_unit[:, varies], values.index[varies])
+                    set_series(n, "Link", column, series)
+        set_columns(n, "Link", values)
+
+
+def limited_by_user(n: Network, timeline: Timeline) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Steps by Links: where the lower and the upper limit are not those that we gave it."""
+
+    def changed(attribute: str) -> pd.DataFrame:
+        now, given = (timeline.of_component(n, "Link", a) for a in (attribute, GIVEN + attribute))
+        return given.notna() & ~np.isclose(now, given)
+
+    resized = changed("p_nom")
+    return resized | changed("p_min_pu"), resized | changed("p_max_pu")

@@ -1,0 +1,1 @@
+"""Gas physics in NumPy alone: bar, kg/s, kg, m and s."""

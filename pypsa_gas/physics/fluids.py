@@ -1,0 +1,74 @@
+"""Fluid presets, compressibility, and the work of compression."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pypsa_gas.physics.constants import GAS_CONSTANT
+
+PRESETS: dict[str, dict[str, float | str]] = {
+    "gas": {
+        "heating_value": 50.0,
+        "speed_of_sound": 350.0,
+        "compressibility": "constant",
+        "molar_mass": 17.0,
+        "pseudocritical_pressure": 46.0,
+        "pseudocritical_temperature": 195.0,
+    },
+    "H2": {
+        "heating_value": 120.0,
+        "compressibility": "hydrogen",
+        "molar_mass": 2.01588,
+        "viscosity": 8.6e-6,
+        "isentropic_exponent": 1.41,
+    },
+}
+PRESET_ALIASES = {
+    "gas": "gas",
+    "natural gas": "gas",
+    "methane": "gas",
+    "ch4": "gas",
+    "h2": "H2",
+    "hydrogen": "H2",
+}
+
+# Hydrogen is far above its critical point, where the natural-gas fits do not hold. Its
+# Abel-Noble equation p (v - b) = R T has one constant, the co-volume b.
+HYDROGEN_COVOLUME = 0.0150  # m³/kmol
+
+
+def compressibility_factor(
+    correlation: np.ndarray,
+    pressure: np.ndarray,
+    temperature: np.ndarray,
+    critical_pressure: np.ndarray,
+    critical_temperature: np.ndarray,
+    slope: np.ndarray,
+) -> np.ndarray:
+    """Z at `pressure` (bar) and `temperature` (K), by each entry's own correlation."""
+    p_r, t_r = pressure / critical_pressure, temperature / critical_temperature
+    factors = {
+        "papay": 1 - 3.52 * p_r * np.exp(-2.26 * t_r) + 0.274 * p_r**2 * np.exp(-1.878 * t_r),
+        "aga": 1 + 0.257 * p_r - 0.533 * p_r / t_r,
+        "hydrogen": 1 + HYDROGEN_COVOLUME * pressure * 1e5 / (GAS_CONSTANT * temperature),
+        "linear": 1 + slope * pressure,
+    }
+    return np.select([correlation == name for name in factors], list(factors.values()), 1.0)
+
+
+def ideal_speed_of_sound(molar_mass: np.ndarray, temperature: np.ndarray) -> np.ndarray:
+    """The isothermal speed of sound in m/s at Z = 1."""
+    return np.sqrt(GAS_CONSTANT * temperature / molar_mass)
+
+
+def shaft_power(
+    flow: np.ndarray,
+    ratio: np.ndarray,
+    speed_of_sound: np.ndarray,
+    isentropic_exponent: np.ndarray,
+    efficiency: np.ndarray,
+) -> np.ndarray:
+    """MW to compress `flow` kg/s adiabatically by `ratio`."""
+    exponent = (isentropic_exponent - 1) / isentropic_exponent
+    head = speed_of_sound**2 * (np.maximum(ratio, 1.0) ** exponent - 1) / exponent
+    return flow * head / efficiency / 1e6

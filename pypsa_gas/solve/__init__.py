@@ -1,0 +1,1 @@
+"""Solving the linopy model, simulating, and writing results back."""

@@ -1,0 +1,185 @@
+"""What a solve returns, and keeps in the network."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field, fields
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+import xarray as xr
+
+from pypsa_gas.components.flows import Flows
+from pypsa_gas.components.record import read_record, write_record
+from pypsa_gas.components.state import State, state_from_json, state_to_json
+from pypsa_gas.errors import GasError
+from pypsa_gas.physics.metrics import EXACT
+
+if TYPE_CHECKING:
+    from pypsa import Network
+
+_STATES = ("state", "initial_state")
+
+
+@dataclass(frozen=True, eq=False)
+class Result:
+    """How a solve ended. The solution itself is in the network.
+
+    Attributes:
+        status: `"optimal"` (converged to the method's own kind of optimum), `"feasible"` (valid,
+            but stopped early), `"infeasible"` or `"not_converged"`.
+        method: The method, or `"simulation"`.
+        model: The flow model.
+        start: The start, or `"state"`.
+        segment_length: The longest that a segment could be, in km.
+        objective: The cost. NaN, like the figures below, if there is no solution.
+        lower_bound: No schedule with exact physics on this grid costs less. NaN if unknown.
+        friction_error_max: The largest friction error, as a fraction.
+        friction_error_rms: Its root mean square over segments and steps.
+        linepack_swing_t: The sum of all changes in linepack, in tonnes.
+        flow_reversals: How often the flow in a segment changes direction.
+        inertia_share: The share of segments and steps in which inertia matters.
+        power_shed_mwh: Output of load-shedding generators at power buses.
+        gas_shed_t: Output of load-shedding generators at gas nodes, in tonnes.
+        segments: The number of segments.
+        iterations: SLP rounds, or the solver's iterations.
+        seconds: Wall time, building included.
+        message: Why the run ended as it did, where the status does not say it all.
+        timings: Seconds spent on `build`, `solve` and `write`, and within `solve` in `solver`.
+        state: The pipes after the last step: pass it as `start=` to carry on.
+        initial_state: The pipes before the first step.
+    """
+
+    status: str
+    method: str
+    model: str
+    start: str
+    segment_length: float
+    objective: float = math.nan
+    lower_bound: float = math.nan
+    friction_error_max: float = math.nan
+    friction_error_rms: float = math.nan
+    linepack_swing_t: float = math.nan
+    flow_reversals: int = 0
+    inertia_share: float = math.nan
+    power_shed_mwh: float = math.nan
+    gas_shed_t: float = math.nan
+    segments: int = 0
+    iterations: int = 0
+    seconds: float = math.nan
+    message: str = ""
+    timings: dict[str, float] = field(default_factory=dict)
+    state: State | None = None
+    initial_state: State | None = None
+    _flows: Flows | None = None
+
+    @property
+    def solved(self) -> bool:
+        """Whether there is a solution: the status is optimal or feasible."""
+        return self.status in ("optimal", "feasible")
+
+    @property
+    def optimality_gap(self) -> float:
+        """(objective − lower_bound) / |objective|: the most that a better schedule could save."""
+        excess = self.objective - self.lower_bound
+        if math.isnan(excess):
+            return math.nan
+        # Below a millionth of a currency unit, a cost is the solver's way to say zero.
+        return excess / max(abs(self.objective), 1e-6) if abs(excess) > 1e-6 else 0.0
+
+    @cached_property
+    def dataset(self) -> xr.Dataset:
+        """Pressure, flow, linepack, friction error and the inertia check of every segment."""
+        if self._flows is None:
+            raise GasError(
+                "This result has no per-segment values: it is unsolved, or was read from a saved "
+                "network. Solve again, and use the result that the solve returns."
+            )
+        return self._flows.dataset()
+
+    @property
+    def friction_error_by_pipe(self) -> pd.Series:
+        """The largest friction error of each pipe, in magnitude."""
+        return self._worst_by_pipe(abs(self.dataset.friction_error))
+
+    @property
+    def inertia_check(self) -> pd.Series:
+        """For each pipe, whether inertia ever exceeds both 50 Pa/km and 1 % of friction."""
+        return self._worst_by_pipe(self.dataset.inertia_matters)
+
+    def _worst_by_pipe(self, values: xr.DataArray) -> pd.Series:
+        worst = values.max([dim for dim in values.dims if dim != "segment"]).to_numpy()
+        pipes = pd.Index(values["pipe"].to_numpy(), name="name")
+        return pd.Series(worst, index=pipes, name=values.name).groupby(level=0, sort=False).max()
+
+    def to_dict(self) -> dict[str, Any]:
+        """The scalars, ready for JSON: NaN and infinity become None."""
+        scalars = {f.name: getattr(self, f.name) for f in fields(self)}
+        scalars["optimality_gap"] = self.optimality_gap
+        return {
+            name: None if isinstance(value, float) and not math.isfinite(value) else value
+            for name, value in scalars.items()
+            if isinstance(value, str | int | float)
+        }
+
+    def __repr__(self) -> str:
+        lines = [f"{self.status}: {self.method}, {self.model} model, {self.segments} segments"]
+        rows = self._rows() if self.solved else {}
+        rows["time"] = f"{self.seconds:.1f} s, {self.iterations} iterations"
+        lines += [f"  {label:<16}{text}" for label, text in rows.items()]
+        return "\n".join([*lines, self.message] if self.message else lines)
+
+    def _rows(self) -> dict[str, str]:
+        rows = {}
+        if not math.isnan(self.objective):
+            rows["cost"] = f"{self.objective:,.2f}"
+            rows["lower bound"] = (
+                "none"
+                if math.isnan(self.lower_bound)
+                else f"{self.lower_bound:,.2f} (gap {max(self.optimality_gap, 0.0):.3%})"
+            )
+            rows["shed"] = (
+                f"{self.power_shed_mwh:,.1f} MWh of power, {self.gas_shed_t:,.1f} t of gas"
+            )
+        rows["friction error"] = (
+            f"{self.friction_error_max:.0e} (exact physics)"
+            if self.friction_error_max < EXACT
+            else f"{self.friction_error_max:.2%} at most, {self.friction_error_rms:.2%} RMS"
+        )
+        rows["linepack swing"] = f"{self.linepack_swing_t:,.1f} t"
+        rows["flow reversals"] = str(self.flow_reversals)
+        return rows
+
+
+def measured(flows: Flows) -> dict[str, Any]:
+    """The fields of a Result that follow from pressures and flows alone."""
+    grid = flows.grid
+    return {
+        "friction_error_max": flows.friction_error_max,
+        "friction_error_rms": flows.friction_error_rms,
+        "linepack_swing_t": flows.linepack_swing / 1000,
+        "flow_reversals": flows.flow_reversals,
+        "inertia_share": float(flows.inertia_matters.sum() / max(grid.active.sum(), 1)),
+        "segments": len(grid.segments),
+        "state": flows.state_after(grid.timeline.last),
+        "initial_state": flows.initial,
+        "_flows": flows,
+    }
+
+
+def save_result(n: Network, result: Result) -> None:
+    """Keep the scalars and the two states in `n.meta`, where files keep them too."""
+    saved = result.to_dict()
+    del saved["optimality_gap"]
+    states = {name: getattr(result, name) for name in _STATES}
+    saved |= {name: state_to_json(state) for name, state in states.items() if state is not None}
+    write_record(n, result=saved | {"timings": result.timings})
+
+
+def saved_result(n: Network) -> Result | None:
+    if (saved := read_record(n, "result")) is None:
+        return None
+    values = {name: math.nan if value is None else value for name, value in saved.items()}
+    values |= {name: state_from_json(saved[name]) for name in _STATES if name in saved}
+    return Result(**values | {"segment_length": saved["segment_length"] or math.inf})
