@@ -1,9 +1,66 @@
 """Pressure, friction and linepack for PyPSA. Importing this gives every Network `n.gas`."""
 
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
 from pypsa_gas import patches
 from pypsa_gas.accessor import GasAccessor
+from pypsa_gas.components import record
+from pypsa_gas.components.state import State
 from pypsa_gas.errors import GasError, GasWarning
 
-__all__ = ["GasAccessor", "GasError", "GasWarning"]
+if TYPE_CHECKING:
+    from pypsa_gas.analysis.sweep import sweep
+    from pypsa_gas.io.case import read_case
+    from pypsa_gas.io.demo import demo_network
+    from pypsa_gas.io.gaslib import gaslib_scenarios, read_gaslib
+    from pypsa_gas.io.pandapipes import from_pandapipes, to_pandapipes
+    from pypsa_gas.solve.backends.highs import highs_options
+    from pypsa_gas.solve.hook import extra_functionality
+    from pypsa_gas.solve.result import Result
 
-patches.install(GasAccessor, lambda n: None, lambda n: None, lambda n: [])
+__version__ = "0.1.0"
+
+__all__ = [
+    "GasAccessor",
+    "GasError",
+    "GasWarning",
+    "Result",
+    "State",
+    "demo_network",
+    "extra_functionality",
+    "from_pandapipes",
+    "gaslib_scenarios",
+    "highs_options",
+    "read_case",
+    "read_gaslib",
+    "sweep",
+    "to_pandapipes",
+]
+
+# Loaded on first use, to keep the import short.
+_MODULES = {
+    "Result": "solve.result",
+    "demo_network": "io.demo",
+    "extra_functionality": "solve.hook",
+    "from_pandapipes": "io.pandapipes",
+    "gaslib_scenarios": "io.gaslib",
+    "highs_options": "solve.backends.highs",
+    "read_case": "io.case",
+    "read_gaslib": "io.gaslib",
+    "sweep": "analysis.sweep",
+    "to_pandapipes": "io.pandapipes",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module 'pypsa_gas' has no attribute {name!r}")
+    return getattr(import_module(f"pypsa_gas.{_MODULES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]
+
+
+patches.install(GasAccessor, record.after_pypsa_solve, record.forget_results, record.extra_series)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from importlib import import_module
+from types import MethodType
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -12,6 +14,9 @@ from pypsa_gas.components.tables import SeriesTables, static_table
 if TYPE_CHECKING:
     from pypsa import Network
 
+    from pypsa_gas.plot.accessor import Plots
+    from pypsa_gas.solve.result import Result
+
 
 def _static(kind: str) -> Any:
     return property(lambda self: static_table(self._n, kind), doc=f"The {kind} inputs.")
@@ -19,6 +24,20 @@ def _static(kind: str) -> Any:
 
 def _series(kind: str) -> Any:
     return property(lambda self: SeriesTables(self._n, kind), doc=f"The {kind} time series.")
+
+
+class _Method:
+    """A function whose first argument is the network, imported when it is first used."""
+
+    def __init__(self, module: str) -> None:
+        self._module = f"pypsa_gas.{module}"
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __get__(self, accessor: GasAccessor | None, owner: type) -> Any:
+        function = getattr(import_module(self._module), self._name)
+        return function if accessor is None else MethodType(function, accessor._n)
 
 
 class GasAccessor:
@@ -37,6 +56,32 @@ class GasAccessor:
     regulators, regulators_t = _static("Regulator"), _series("Regulator")
     resistors, resistors_t = _static("Resistor"), _series("Resistor")
     short_pipes, short_pipes_t = _static("ShortPipe"), _series("ShortPipe")
+
+    optimize = _Method("solve.optimize")
+    optimize_with_rolling_horizon = _Method("solve.rolling")
+    simulate = _Method("solve.simulation")
+    convert_links = _Method("analysis.convert_links")
+    couple = _Method("analysis.couple")
+    merge = _Method("analysis.merge")
+    compare = _Method("analysis.compare")
+    verify = _Method("analysis.verify")
+    explain = _Method("analysis.explain")
+    headroom = _Method("analysis.headroom")
+    report = _Method("plot.report")
+
+    @property
+    def result(self) -> Result | None:
+        """The last solve's result, which files keep too. None once the network has changed."""
+        from pypsa_gas.solve.result import saved_result
+
+        return saved_result(self._n)
+
+    @property
+    def plot(self) -> Plots:
+        """Figures of the network and its solution."""
+        from pypsa_gas.plot.accessor import Plots
+
+        return Plots(self._n)
 
     def add(self, kind: str, name: Any, suffix: str = "", **attrs: Any) -> pd.Index:
         """Add one element or many, as `n.add` does, and return their names.

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
-from pypsa_gas.components.attributes import KINDS, host, outputs
+from pypsa_gas.components.attributes import KINDS, host, inputs, outputs
 from pypsa_gas.errors import GasError
+from pypsa_gas.patches import attached_to_model
 
 if TYPE_CHECKING:
     from pypsa import Network
@@ -46,3 +47,17 @@ def forget_results(n: Network) -> None:
             dynamic.pop(name, None)
     if read_record(n, "result") is not None:
         write_record(n, result=None)
+
+
+def after_pypsa_solve(n: Network) -> None:
+    """Fill the gas tables if the solved model had gas physics, and empty them if not."""
+    forget_results(n)
+    if (write_back := attached_to_model(n)) is not None:
+        write_back(n)
+
+
+def extra_series(n: Network) -> list[tuple[str, str]]:
+    """The component and name of each input time series that PyPSA does not know as its own."""
+    ours = {(host(kind), name) for kind in KINDS for name in inputs(kind)}
+    ours |= {("Link", "gas_p_min_pu"), ("Link", "gas_p_max_pu")}
+    return sorted((c, name) for c, name in ours if name in n.components[c].dynamic)

@@ -1,0 +1,48 @@
+"""Load shedding: ordinary Generators, known by their carrier or their name."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from pypsa_gas.components import frames
+from pypsa_gas.components.timeline import Timeline
+
+if TYPE_CHECKING:
+    from pypsa import Network
+
+# The carrier that the readers give to shedding.
+SHEDDING = "load shedding"
+
+
+def shedders(n: Network) -> pd.DataFrame:
+    """The Generators that stand for unserved demand, `n.optimize.add_load_shedding`'s included."""
+    generators = frames.first_scenario(n.components["Generator"].static)
+    word = r"(?i)(?:^|[^a-z])(?:shed|shedding|unserved|voll)(?:[^a-z]|$)"
+    carrier = generators.carrier.astype(str)
+    named = generators.index.astype(str).str.contains(word)
+    return generators[carrier.str.lower().eq("load") | carrier.str.contains(word) | named]
+
+
+def shed_totals(n: Network, timeline: Timeline) -> tuple[float, float]:
+    """MWh shed at power buses and tonnes at gas nodes; the expectation over scenarios."""
+    generators = shedders(n)
+    if generators.empty:
+        return 0.0, 0.0
+    hours = n.snapshot_weightings["generators"].to_numpy()[timeline.rows]
+    if n.has_scenarios:
+        hours = np.outer(n.scenario_weightings["weight"], hours).ravel()
+    output = timeline.of_component(n, "Generator", "p")[generators.index].fillna(0.0)
+    energy = (hours @ output * generators.sign).clip(lower=0.0)
+    heating_value = generators.bus.map(
+        frames.table(n, "Node").carrier.map(frames.table(n, "Fluid").heating_value)
+    ).astype(float)
+    bus_carrier = generators.bus.map(frames.first_scenario(n.components["Bus"].static).carrier)
+    electric = (
+        bus_carrier.astype(str)
+        .str.lower()
+        .isin(["", "ac", "dc", "electricity", "power", "low voltage"])
+    )
+    return float(energy[electric].sum()), float((energy / heating_value).sum() * 3.6)
