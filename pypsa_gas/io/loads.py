@@ -1,0 +1,43 @@
+"""Demand that may go unserved, at a price."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from pypsa_gas.components.shedding import SHEDDING
+
+if TYPE_CHECKING:
+    from pypsa import Network
+
+
+def add_carrier(n: Network, name: str, color: str) -> None:
+    if name not in n.carriers.index:
+        n.add("Carrier", name, color=color)
+
+
+def add_sheddable_loads(
+    n: Network, demand: pd.DataFrame, buses: Any, carrier: str, cost: float
+) -> None:
+    """A Load for each column of `demand` (MW), and a Generator that can shed no more than it."""
+    if demand.empty:
+        return
+    n.add("Load", demand.columns, bus=np.asarray(buses), carrier=carrier, p_set=compact(demand))
+    add_carrier(n, SHEDDING, "#CC3311")
+    add_limited(n, demand.add_suffix(" shedding"), buses, carrier=SHEDDING, marginal_cost=cost)
+
+
+def add_limited(n: Network, most: pd.DataFrame, buses: Any, **attrs: Any) -> None:
+    """A Generator for each column that gives between nothing and `most` (MW)."""
+    most = most.clip(lower=0.0)
+    peak = most.max()
+    share = compact((most / peak).fillna(1.0))
+    n.add("Generator", most.columns, bus=np.asarray(buses), p_nom=peak, p_max_pu=share, **attrs)
+
+
+def compact(values: pd.DataFrame) -> pd.DataFrame | np.ndarray:
+    """Static values if nothing varies, so that they outlast a change of snapshots."""
+    first = values.to_numpy()[0]
+    return first if (values.to_numpy() == first).all() else values

@@ -1,0 +1,166 @@
+"""Reading CSV files as people and spreadsheets save them."""
+
+from __future__ import annotations
+
+import codecs
+import csv
+import io
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from pypsa_gas.errors import GasError, listed
+
+# UTF-32 first: its little-endian mark begins with that of UTF-16.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8-sig",
+}
+_DELIMITERS = ",;\t|"
+_BLANKS = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-"}
+_EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.IGNORECASE)
+
+
+def decode(raw: bytes, place: str, declared: str | None = None) -> str:
+    """Text by its byte-order mark, else as declared, else UTF-8, else Windows-1252."""
+    encodings = [encoding for mark, encoding in _MARKS.items() if raw.startswith(mark)][:1]
+    if not encodings and b"\0" in raw[:2]:
+        encodings = ["utf-16-be" if raw[0] == 0 else "utf-16-le"]
+    for encoding in encodings or filter(None, [declared, "utf-8", "cp1252"]):
+        try:
+            return raw.decode(encoding).lstrip("\ufeff").rstrip("\x1a")
+        except (UnicodeError, LookupError):
+            continue
+    raise GasError(f"{place} is not text in a known encoding. Save it as UTF-8.")
+
+
+def key(name: str) -> str:
+    """A name without its letter case, spaces and punctuation."""
+    return re.sub(r"[\W_]", "", name).casefold()
+
+
+@dataclass(frozen=True)
+class Table:
+    """The cells of a CSV file, with the line of each row for messages."""
+
+    path: Path
+    header: list[str]
+    rows: list[list[str]]
+    lines: list[int]
+    delimiter: str = ","
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    def __contains__(self, column: str) -> bool:
+        return key(column) in map(key, self.header)
+
+    def text(self, column: str) -> np.ndarray:
+        found = [i for i, name in enumerate(self.header) if key(name) == key(column)]
+        if len(found) > 1:
+            raise GasError(f"{self.path} has the column {column!r} twice. Keep one.")
+        if not found and self.rows:
+            raise GasError(
+                f"{self.path} has no column {column!r}, only {listed(self.header, 12)}. Add it."
+            )
+        return np.array([row[found[0]] for row in self.rows], dtype=object)
+
+    def numbers(self, column: str, needed: np.ndarray | bool = True) -> np.ndarray:
+        """A column as floats. Where not `needed`, a cell or the column may be missing."""
+        if column not in self and not np.any(needed):
+            return np.full(len(self), np.nan)
+        cells = self.text(column)
+        blank = np.array([cell.lower() in _BLANKS for cell in cells], dtype=bool)
+        self.refuse(blank & needed, column, "Give a number.")
+        values = np.array([self._number(cell) for cell in cells], dtype=float)
+        if (wrong := ~np.isfinite(values) & ~blank).any():
+            unclear = _EITHER_WAY.fullmatch(cells[wrong][0])
+            remedy = "That mark may be a decimal or a thousands one. " if unclear else ""
+            remedy += "Give a plain number, with one decimal mark throughout the file."
+            self.refuse(wrong, column, remedy)
+        return values
+
+    def refuse(self, wrong: np.ndarray, column: str, remedy: str) -> None:
+        """Raise for the first wrong row."""
+        for row in np.flatnonzero(wrong):
+            cell = self.text(column)[row]
+            shown = repr(cell) if cell else "empty"
+            raise GasError(f"{self.path}, line {self.lines[row]}: {column} is {shown}. {remedy}")
+
+    def take(self, rows: Iterable[int]) -> Table:
+        order = list(rows)
+        cells, lines = [self.rows[i] for i in order], [self.lines[i] for i in order]
+        return Table(self.path, self.header, cells, lines, self.delimiter)
+
+    @cached_property
+    def _decimal_marks(self) -> set[str]:
+        """The marks that some cell can only mean as a decimal mark."""
+        cells = (_bare(cell) for row in self.rows for cell in row)
+        clear = [cell for cell in cells if not _EITHER_WAY.fullmatch(cell)]
+        return {m for cell in clear for m in ".," if m in cell and not np.isnan(_parse(cell, m))}
+
+    def _number(self, cell: str) -> float:
+        cell = _bare(cell)
+        if len(self._decimal_marks) == 1:
+            return _parse(cell, *self._decimal_marks)
+        if _EITHER_WAY.fullmatch(cell):
+            usual = "," if self.delimiter == ";" else "."
+            return _parse(cell, usual) if usual in cell else np.nan
+        return np.fmax(_parse(cell, "."), _parse(cell, ","))
+
+
+def _bare(cell: str) -> str:
+    return re.sub(r"(?<=\d)[\s'’](?=\d{3}(?!\d))", "", cell).replace("\N{MINUS SIGN}", "-")
+
+
+def _parse(cell: str, decimal: str) -> float:
+    group = "," if decimal == "." else "."
+    if re.fullmatch(rf"[+-]?[1-9]\d{{0,2}}([{group}]\d{{3}})+([{decimal}]\d*)?", cell):
+        cell = cell.replace(group, "")
+    if group in cell:
+        return np.nan
+    cell = cell.replace(decimal, ".")
+    return float(cell) if _NUMBER.fullmatch(cell) else np.nan
+
+
+def read_table(path: Path, columns: Iterable[str]) -> Table:
+    """Read a CSV file whose header is the first row that holds the most of `columns`."""
+    try:
+        text = decode(path.read_bytes(), str(path))
+        splits = {delimiter: _split(text, delimiter) for delimiter in _DELIMITERS}
+    except (OSError, csv.Error) as error:
+        raise GasError(f"{path} cannot be read as CSV: {error}. Save it again.") from None
+    columns = list(columns)
+    wanted = set(map(key, columns))
+    candidates = [
+        (len(wanted.intersection(map(key, row))), len(row) > 1, -line, delimiter, position)
+        for delimiter, rows in splits.items()
+        for position, (line, row) in enumerate(rows[:50])
+    ]
+    if not candidates or max(candidates)[0] == 0:
+        raise GasError(f"{path} has no header row. It needs the columns {listed(columns, 12)}.")
+    *_, delimiter, position = max(candidates, key=lambda candidate: candidate[:3])
+    (_, header), *body = splits[delimiter][position:]
+    body = [(line, row) for line, row in body if row != header and not row[0].startswith("#")]
+    for line, row in body:
+        if any(row[len(header) :]):
+            raise GasError(
+                f"{path}, line {line}: {len(row)} cells under {len(header)} column names. "
+                "Remove the extra ones; a decimal comma needs quotes or semicolons."
+            )
+    rows = [row + [""] * (len(header) - len(row)) for _, row in body]
+    return Table(path, header, rows, [line for line, _ in body], delimiter)
+
+
+def _split(text: str, delimiter: str) -> list[tuple[int, list[str]]]:
+    reader = csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True)
+    rows = ((reader.line_num, [cell.strip().strip("\u200b") for cell in row]) for row in reader)
+    return [(line, row) for line, row in rows if any(row)]
