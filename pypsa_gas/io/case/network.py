@@ -17,6 +17,7 @@ from pypsa_gas.io.case.files import Elements, Files
 from pypsa_gas.io.case.profiles import Profiles
 from pypsa_gas.io.loads import add_carrier, add_sheddable_loads
 from pypsa_gas.io.text import key
+from pypsa_gas.patches import quiet_pypsa
 
 # Constants of the authors' code that are not in the files.
 SPEED_OF_SOUND = 350.0  # m/s
@@ -45,7 +46,11 @@ def read_case(folder: str | os.PathLike[str], step: str | datetime.timedelta = "
     Raises:
         GasError: A file, column or value is missing or wrong.
     """
-    files = Files(Path(folder).expanduser())
+    with quiet_pypsa():
+        return _build(Files(Path(folder).expanduser()), step)
+
+
+def _build(files: Files, step: str | datetime.timedelta) -> Network:
     nodes, loads = files.elements("gas_nodes", "gas"), files.elements("gas_load", "gas load")
     profiles = Profiles(files, step, loads)
     n = Network(name=files.folder.resolve().name)

@@ -1,0 +1,125 @@
+"""From GasLib's tables to the elements of a network."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from pypsa_gas.components import edit
+from pypsa_gas.components.attributes import inputs
+from pypsa_gas.components.columns import set_series
+from pypsa_gas.io.gaslib.nomination import Nomination
+from pypsa_gas.io.gaslib.topology import Topology
+from pypsa_gas.io.loads import add_limited, add_sheddable_loads, compact
+from pypsa_gas.physics.constants import NORM_PRESSURE
+
+if TYPE_CHECKING:
+    from pypsa import Network
+
+FLUID = "gas"
+SUPPLY_COST, SHEDDING_COST = 1.0, 1000.0  # per MWh
+
+# Grids run near the top of their range, and GasLib's lower limits are often just 0 barg.
+WORKING_SHARE = 0.75
+
+
+def add_fluid(n: Network, gas: pd.Series) -> None:
+    edit.add(
+        n,
+        "Fluid",
+        FLUID,
+        heating_value=gas.calorificValue / gas.normDensity,
+        norm_density=gas.normDensity,
+        molar_mass=gas.molarMass,
+        temperature=gas.gasTemperature,
+        pseudocritical_pressure=gas.pseudocriticalPressure,
+        pseudocritical_temperature=gas.pseudocriticalTemperature,
+        compressibility="papay",
+    )
+
+
+def add_grid(
+    n: Network,
+    topology: Topology,
+    nominations: list[Nomination],
+    density: float,
+    ratio_max: float | None,
+) -> None:
+    nodes = topology.nodes
+    low = pd.DataFrame([one.pressure_min for one in nominations], columns=nodes.index)
+    high = pd.DataFrame([one.pressure_max for one in nominations], columns=nodes.index)
+    limits = {"pressure_min": low, "pressure_max": high}
+    _add(n, "Node", nodes[["x", "y", "height"]].assign(carrier=FLUID), limits)
+    # Each call resizes the elements before it, so the many go last.
+    for kind, table in sorted(topology.arcs.items(), key=lambda item: len(item[1])):
+        table = table.assign(flow_min=table.flow_min * density, flow_max=table.flow_max * density)
+        varying = {}
+        if kind == "Pipe":
+            table["working_pressure"] = _working_pressure(topology, low.mean(), high.mean())
+        if kind == "Compressor":
+            table["ratio_max"] = ratio_max or _widest_ratio(table, low.min(), high.max())
+        if kind == "Regulator":
+            own = table.pop("pressure_out_set").to_dict()
+            varying["pressure_out_set"] = pd.DataFrame([own | s.set_points for s in nominations])
+        _add(n, kind, table[table.columns.intersection(list(inputs(kind)))], varying)
+
+
+def _add(n: Network, kind: str, table: pd.DataFrame, varying: dict[str, pd.DataFrame]) -> None:
+    attrs: dict[str, Any] = {name: column.to_numpy() for name, column in table.items()}
+    for name, frame in varying.items():
+        constant = len(frame.drop_duplicates()) == 1 if len(frame) > 1 else True
+        attrs[name] = frame.to_numpy()[0] if constant else frame.to_numpy()
+    edit.add(n, kind, table.index, **attrs)
+
+
+def _working_pressure(topology: Topology, low: pd.Series, high: pd.Series) -> np.ndarray:
+    """From the tightest limits in each pipe's zone: only a switch can part two pressure levels."""
+    kinds = [kind for kind in ("Pipe", "ShortPipe", "Resistor") if kind in topology.arcs]
+    arcs = pd.concat([topology.arcs[kind][["bus0", "bus1"]] for kind in kinds])
+    ends = low.index.get_indexer(arcs.bus0), low.index.get_indexer(arcs.bus1)
+    graph = sparse.coo_array((np.ones(len(arcs)), ends), shape=(len(low), len(low)))
+    zone = connected_components(graph, directed=False)[1]
+    floor, ceiling = low.groupby(zone).transform("max"), high.groupby(zone).transform("min")
+    typical = (floor + WORKING_SHARE * (ceiling - floor)).clip(low, high)
+    pipes = topology.arcs["Pipe"]
+    return (typical[pipes.bus0].to_numpy() + typical[pipes.bus1].to_numpy()) / 2
+
+
+def _widest_ratio(stations: pd.DataFrame, low: pd.Series, high: pd.Series) -> np.ndarray:
+    inlet = np.fmax(stations.pressure_in_min.to_numpy(), low[stations.bus0].to_numpy())
+    outlet = np.fmin(stations.pressure_out_max.to_numpy(), high[stations.bus1].to_numpy())
+    return np.maximum(outlet / np.maximum(inlet, NORM_PRESSURE), 1.0)
+
+
+def add_boundary(
+    n: Network, nodes: pd.DataFrame, supply: np.ndarray, demand: np.ndarray, calorific: float
+) -> pd.Index:
+    """Add snapshots by nodes of m³/s, and return the nodes whose own limits cut them."""
+    source, sink = (nodes.kind == "source").to_numpy(), (nodes.kind == "sink").to_numpy()
+    most_in = np.where(source, nodes.flow_max, -nodes.flow_min).clip(min=0.0)
+    most_out = np.where(source, -nodes.flow_min, nodes.flow_max).clip(min=0.0)
+
+    def in_mw(volume: np.ndarray, chosen: np.ndarray, suffix: str) -> pd.DataFrame:
+        return pd.DataFrame(
+            volume[:, chosen] * calorific, n.snapshots, nodes.index[chosen] + suffix
+        )
+
+    gives, takes = source | supply.any(axis=0), sink | demand.any(axis=0)
+    offered = in_mw(np.minimum(supply, most_in), gives, " supply")
+    add_limited(n, offered, nodes.index[gives], carrier=FLUID, marginal_cost=SUPPLY_COST)
+    add_sheddable_loads(
+        n, in_mw(demand, takes, " demand"), nodes.index[takes], FLUID, SHEDDING_COST
+    )
+    too_much = (demand > most_out).any(axis=0)
+    if too_much.any():
+        excess = in_mw((demand - most_out).clip(min=0.0), too_much, " demand shedding")
+        least = compact(excess / n.generators.p_nom[excess.columns])
+        if isinstance(least, pd.DataFrame):
+            set_series(n, "Generator", "p_min_pu", least)
+        else:
+            n.generators.loc[excess.columns, "p_min_pu"] = least
+    return nodes.index[too_much | (supply > most_in).any(axis=0)]

@@ -1,0 +1,131 @@
+"""A `.scn` file, combined with the limits of its network."""
+
+from __future__ import annotations
+
+from collections import Counter
+from dataclasses import dataclass
+from math import inf, nan
+
+import numpy as np
+import pandas as pd
+
+from pypsa_gas.errors import GasError, suggest
+from pypsa_gas.io.gaslib.elements import (
+    GAS_PROPERTIES,
+    POWER,
+    PRESSURE,
+    SCN_FLOW,
+    Element,
+    by_id,
+    unread,
+)
+from pypsa_gas.io.gaslib.topology import Topology
+
+
+@dataclass(frozen=True)
+class Nomination:
+    """Arrays are over the network's nodes."""
+
+    pressure_min: np.ndarray
+    pressure_max: np.ndarray
+    inflow: np.ndarray  # m³/s: the most that may enter; if negative, the least that must leave
+    gases: pd.DataFrame
+    set_points: dict[str, float]  # of regulators
+    ranges: set[str]  # nodes whose flow is not one number
+    unlisted: set[str]  # entries and exits that fall back on the network's flow limits
+    unread: Counter[str]
+
+
+def no_nomination(topology: Topology, file: str) -> Nomination:
+    low, high = _pressure_limits(topology, {}, {}, file)
+    return Nomination(low, high, np.zeros(len(low)), topology.gases, {}, set(), set(), Counter())
+
+
+def read_nomination(root: Element, topology: Topology) -> Nomination:
+    scenario = root.child("scenario")
+    nodes = _known(scenario, ["node", "innode"], topology.nodes)
+    pipes = _known(scenario, ["pipe"], topology.arcs.get("Pipe"))
+    regulators = _known(scenario, ["controlValve"], topology.arcs.get("Regulator"))
+    stations = _known(scenario, ["compressorStation"], topology.arcs.get("Compressor"))
+    gases = topology.gases.copy()
+    for name in gases.index.intersection(list(nodes)):
+        given = gases.loc[name]
+        gases.loc[name] = [nodes[name].value(t, u, given[t]) for t, u in GAS_PROPERTIES.items()]
+    low, high = _pressure_limits(topology, nodes, pipes, root.file)
+    inflow, ranges, unlisted = _flows(scenario, nodes, topology, gases)
+    set_points = {name: e.value("pressureSet", PRESSURE) for name, e in regulators.items()}
+    everything = [scenario, *(e for g in (nodes, pipes, regulators, stations) for e in g.values())]
+    return Nomination(low, high, inflow, gases, set_points, ranges, unlisted, unread(everything))
+
+
+def _known(scenario: Element, tags: list[str], table: pd.DataFrame | None) -> dict[str, Element]:
+    found = by_id(child for tag in tags for child in scenario.children(tag))
+    known = [] if table is None else table.index
+    for name, element in found.items():
+        if name not in known:
+            raise element.error(
+                f"the network has no such {tags[0]}. Is this its nomination? {suggest(name, known)}"
+            )
+    return found
+
+
+def _pressure_limits(
+    topology: Topology, nodes: dict[str, Element], pipes: dict[str, Element], file: str
+) -> tuple[np.ndarray, np.ndarray]:
+    names = topology.nodes.index
+    low, high = (topology.nodes[c].to_numpy(copy=True) for c in ("pressure_min", "pressure_max"))
+    for row, node in zip(names.get_indexer(list(nodes)), nodes.values(), strict=True):
+        lower, upper = node.bounds("pressure", PRESSURE)
+        low[row] = np.nanmax([low[row], lower, node.value("contractPressureMin", PRESSURE, nan)])
+        high[row] = np.nanmin([high[row], upper, node.value("contractPressureMax", PRESSURE, nan)])
+    if (table := topology.arcs.get("Pipe")) is not None:
+        most = table.pressure_max.copy()
+        for name, pipe in pipes.items():
+            tags = ("contractPressureMax", "physicalPressureMax")
+            most[name] = min(most[name], *(pipe.value(tag, PRESSURE, inf) for tag in tags))
+        for end in (table.bus0, table.bus1):
+            np.minimum.at(high, names.get_indexer(end), most.to_numpy())
+    # The same limit in bar and in barg may differ in the last digit.
+    for row in np.flatnonzero(low > high + 1e-9):
+        raise GasError(
+            f"{file}, node {names[row]!r}: the limits of the network, its pipes and the nomination "
+            f"leave no pressure: at least {low[row]:g} and at most {high[row]:g} bar. Widen one."
+        )
+    return np.minimum(low, high), high
+
+
+def _flows(
+    scenario: Element, nodes: dict[str, Element], topology: Topology, gases: pd.DataFrame
+) -> tuple[np.ndarray, set[str], set[str]]:
+    table = topology.nodes
+    entry = (table.kind == "source").to_numpy(copy=True)
+    flow, power = np.full((2, len(table), 2), nan)
+    for row, node in zip(table.index.get_indexer(list(nodes)), nodes.values(), strict=True):
+        if node.get("type"):
+            entry[row] = node.choice("type", ["entry", "exit"]) == "entry"
+        flow[row], power[row] = node.bounds("flow", SCN_FLOW), node.bounds("power", POWER)
+
+    # Power enters as each source's own gas and leaves as the mix, which keeps a balance.
+    own = gases.calorificValue.reindex(table.index).to_numpy()
+    flow = np.where(np.isnan(flow), power / own[:, None], flow)
+    entering = pd.Series(np.where(entry, flow[:, 1], nan), index=table.index)
+    mixed = mix([gases], [entering]).calorificValue
+    flow = np.where(np.isnan(flow), power / mixed, flow)
+
+    absent, inner = np.isnan(flow).all(axis=1), (table.kind == "innode").to_numpy()
+    zero = absent & (inner | scenario.flag("defaultPowerAndFlowZero", False))
+    flow = np.where(np.isnan(flow), table[["flow_min", "flow_max"]].to_numpy(), flow)
+    flow[zero] = 0.0
+    inflow = np.where(entry, flow[:, 1], -flow[:, 0])
+    for name in table.index[np.isinf(inflow)]:
+        raise scenario.error(f"the flow at {name!r} has no finite bound. Give it one.")
+    ranges = ~absent & (flow[:, 0] < flow[:, 1])
+    return inflow, set(table.index[ranges]), set(table.index[absent & ~zero])
+
+
+def mix(gases: list[pd.DataFrame], inflows: list[pd.Series]) -> pd.Series:
+    """The sources' properties, weighted by their volumes; equally if nothing flows."""
+    weights = np.concatenate([v[g.index].to_numpy() for g, v in zip(gases, inflows, strict=True)])
+    weights = np.where(np.isfinite(weights) & (weights > 0), weights, 0.0)
+    means = np.average(np.vstack(gases), axis=0, weights=weights if weights.any() else None)
+    return pd.Series(means, index=gases[0].columns)

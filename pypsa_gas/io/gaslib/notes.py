@@ -1,0 +1,72 @@
+"""What the reader assumes, and what it leaves out."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterator
+
+import pandas as pd
+
+from pypsa_gas.errors import listed
+from pypsa_gas.io.gaslib.archive import File
+from pypsa_gas.io.gaslib.build import SHEDDING_COST, SUPPLY_COST
+from pypsa_gas.io.gaslib.nomination import Nomination
+from pypsa_gas.io.gaslib.topology import Topology
+
+_OTHER_FILES = {".cs": "compressor maps and drives", ".cdf": "allowed switch combinations"}
+
+
+def on_gas(topology: Topology, gas: pd.Series) -> Iterator[str]:
+    differ = len(topology.gases.drop_duplicates()) > 1
+    yield (
+        ("The sources' gases are mixed by nominated flow. " if differ else "")
+        + f"normDensity ({gas.normDensity:.4f} kg/m³) turns volumes into mass, calorificValue "
+        f"({gas.calorificValue:.2f} MJ/m³) turns them into MW, and molarMass "
+        f"({gas.molarMass:.2f} kg/kmol) gives the density in the pipes, at "
+        f"{gas.gasTemperature:.1f} K with Papay's compressibility."
+    )
+
+
+def on_nominations(nominations: list[Nomination], cut: pd.Index) -> Iterator[str]:
+    yield (
+        f"Entries supply up to their nomination at {SUPPLY_COST:g} per MWh, and exits can be "
+        f"shed at {SHEDDING_COST:g}: no node's least flow is enforced."
+    )
+    shortfall = max((-one.inflow.sum() for one in nominations), key=abs)
+    if abs(shortfall) > 1e-9 * max(abs(one.inflow).sum() for one in nominations):
+        more, less = ("Exits", "entries") if shortfall > 0 else ("Entries", "exits")
+        yield f"{more} exceed {less} by {abs(shortfall) * 3600:,.4g} m³/h."
+    if ranges := sorted(set().union(*(one.ranges for one in nominations))):
+        yield f"Of the flow ranges at {listed(ranges)}, entries take the top and exits the bottom."
+    if unlisted := sorted(set().union(*(one.unlisted for one in nominations))):
+        yield f"No flow is nominated at {listed(unlisted)}, so the network's flow limits hold."
+    if len(cut):
+        yield f"The flow at {listed(cut)} is cut to the network's limit there."
+
+
+def on_stations(topology: Topology, ratio_max: float | None) -> Iterator[str]:
+    arcs = topology.arcs
+    if arcs.keys() & {"Valve", "Regulator", "Compressor"}:
+        yield "The optimiser chooses the state of every valve, regulator and compressor."
+    if "Compressor" in arcs:
+        ratio = f"a ratio of {ratio_max:g}" if ratio_max else "any ratio within their pressures"
+        yield f"Compressors burn no fuel, and reach {ratio} (ratio_max)."
+    lossy = [
+        name
+        for table in arcs.values()
+        for name in table.index[table.filter(["drag", "fixed_loss"]).sum(axis=1) > 0]
+    ]
+    if lossy:
+        yield f"Not modelled: drag or a compressor's fixed loss at the ports of {listed(lossy)}."
+
+
+def on_the_rest(
+    topology: Topology, nominations: list[Nomination], files: list[File]
+) -> Iterator[str]:
+    if not topology.geographic:
+        yield "x and y are the file's drawing positions: it has no longitude or latitude."
+    suffixes = {file.suffix for file in files}
+    left_out = [f"{what} ({suffix})" for suffix, what in _OTHER_FILES.items() if suffix in suffixes]
+    left_out += sorted(sum((one.unread for one in nominations), Counter(topology.unread)))
+    if left_out:
+        yield f"Not modelled: {', '.join(left_out)}."

@@ -1,0 +1,154 @@
+"""`read_gaslib`."""
+
+from __future__ import annotations
+
+import logging
+import numbers
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pypsa import Network
+
+from pypsa_gas.components.record import write_record
+from pypsa_gas.errors import GasError, listed
+from pypsa_gas.io.gaslib import build, notes
+from pypsa_gas.io.gaslib.archive import MAX_SIZE, Archive
+from pypsa_gas.io.gaslib.elements import parse
+from pypsa_gas.io.gaslib.nomination import mix, no_nomination, read_nomination
+from pypsa_gas.io.gaslib.topology import read_topology
+from pypsa_gas.patches import quiet_pypsa
+
+logger = logging.getLogger(__name__)
+
+
+def read_gaslib(
+    path: str | os.PathLike[str],
+    scenario: str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | None = None,
+    *,
+    profile: pd.Series | Sequence[float] | None = None,
+    ratio_max: float | None = None,
+    max_size: float = MAX_SIZE,
+) -> Network:
+    """Read a GasLib network with a nomination.
+
+    Entries become Generators and exits become Loads that can be shed, so a solve's `gas_shed_t`
+    tells whether the nomination can be delivered. What is assumed or left out is logged once,
+    and kept in `n.meta["pypsa_gas"]["gaslib"]`.
+
+    Args:
+        path: A `.zip`, a folder, or a `.net` file with its nominations beside it.
+        scenario: A name from `gaslib_scenarios`, or the path of a `.scn` file inside or outside
+            the archive; by default the first. A list gives one snapshot of an hour for each.
+        profile: Factors on the exits of one nomination, one for each snapshot. A Series brings
+            its index; without a time index each step lasts an hour. Entries can supply their
+            nomination at all times, times the profile's peak if that is above 1.
+        ratio_max: The highest ratio of every compressor. By default only its own limits on inlet
+            and outlet pressure hold.
+        max_size: The most MB that an archive may hold unpacked. One file may hold a tenth.
+
+    Returns:
+        The network, with GasLib's names.
+
+    Raises:
+        GasError: A file is missing, broken or too large, or an argument is wrong.
+    """
+    wanted = _as_list(scenario)
+    factors = None if profile is None else _as_profile(profile, wanted)
+    if ratio_max is not None and not (
+        isinstance(ratio_max, numbers.Real) and 1 <= ratio_max < np.inf
+    ):
+        raise GasError(f"ratio_max is {ratio_max!r}. Give a finite number of 1 or more.")
+    with Archive(path, max_size) as archive:
+        net, files = archive.net, archive.choose(wanted)
+        topology = read_topology(parse(archive.read(net), str(net), "network"))
+        roots = (parse(archive.read(file), str(file), "boundaryValue") for file in files)
+        nominations = [read_nomination(root, topology) for root in roots]
+    if not files:
+        if factors is not None:
+            raise GasError(f"{path} has no nomination for profile to scale. Give scenario too.")
+        nominations = [no_nomination(topology, str(net))]
+
+    n = Network(name=net.inner.stem)
+    inflow = np.array([one.inflow for one in nominations])
+    supply, demand = inflow.clip(min=0.0), (0.0 - inflow).clip(min=0.0)
+    if factors is not None:
+        _set_snapshots(n, factors.index)
+        supply = np.repeat(supply * max(factors.max(), 1.0), len(factors), axis=0)
+        demand = factors.to_numpy()[:, None] * demand
+    elif np.ndim(scenario) > 0:  # type: ignore[arg-type]
+        stems = pd.Index([file.inner.stem for file in files], dtype=object)
+        _set_snapshots(n, stems if stems.is_unique else pd.Index(wanted, dtype=object))
+
+    inflows = [pd.Series(row, index=topology.nodes.index) for row in inflow]
+    gas = mix([one.gases for one in nominations], inflows)
+    try:
+        for name in gas.index[~(gas > 0)]:
+            raise GasError(f"the sources' {name} is {gas[name]:g}. Give a number above 0.")
+        with quiet_pypsa():
+            build.add_fluid(n, gas)
+            build.add_grid(n, topology, nominations, gas.normDensity, ratio_max)
+            cut = build.add_boundary(n, topology.nodes, supply, demand, gas.calorificValue)
+    except GasError as error:
+        raise GasError(f"{net}: {error}") from None
+
+    remarks = [
+        *_on_choice(archive, [file.inner.stem for file in files], wanted),
+        *notes.on_gas(topology, gas),
+        *(notes.on_nominations(nominations, cut) if files else ()),
+        *notes.on_stations(topology, ratio_max),
+        *notes.on_the_rest(topology, nominations, archive.files),
+    ]
+    write_record(n, gaslib={"nominations": [str(f.inner) for f in files], "notes": remarks})
+    logger.warning("Read %s.%s", net.inner.name, "".join(f"\n  {remark}" for remark in remarks))
+    return n
+
+
+def _on_choice(archive: Archive, chosen: list[str], wanted: list[str] | None) -> list[str]:
+    if not chosen:
+        return ["There is no nomination, so nothing is supplied or demanded (scenario)."]
+    if wanted is None and (count := len(archive.nominations())) > 1:
+        return [f"Of {count:,} nominations, {chosen[0]!r} is used (scenario)."]
+    return []
+
+
+def _as_list(scenario: Any) -> list[str] | None:
+    if scenario is None:
+        return None
+    given = list(scenario) if pd.api.types.is_list_like(scenario) else [scenario]
+    if not given or not all(isinstance(one, str | os.PathLike) for one in given):
+        raise GasError(
+            f"scenario is {scenario!r}. Give a name from gaslib_scenarios, a path, or a list."
+        )
+    return [os.fspath(one) for one in given]
+
+
+def _as_profile(profile: Any, wanted: list[str] | None) -> pd.Series:
+    if wanted and len(wanted) > 1:
+        raise GasError("profile scales one nomination, but scenario lists several. Drop one.")
+    try:
+        factors = pd.Series(profile, dtype=float) if np.ndim(profile) == 1 else None
+    except (TypeError, ValueError):
+        factors = None
+    if factors is None or factors.empty:
+        raise GasError("profile is no row of numbers. Give one factor for each snapshot.")
+    for step, factor in factors[~(np.isfinite(factors) & (factors >= 0))].items():
+        raise GasError(f"profile is {factor:g} at {step}. Give a finite factor of 0 or more.")
+    return factors
+
+
+def _set_snapshots(n: Network, index: pd.Index) -> None:
+    if index.has_duplicates:
+        raise GasError(f"Snapshot {listed(index[index.duplicated()])} is given twice. Drop one.")
+    hours = np.ones(len(index))
+    if isinstance(index, pd.DatetimeIndex | pd.TimedeltaIndex) and len(index) > 1:
+        gaps = ((index[1:] - index[:-1]) / pd.Timedelta(hours=1)).to_numpy()
+        if not (gaps > 0).all():
+            raise GasError("profile's times are not in order. Sort it.")
+        hours = np.append(gaps, gaps[-1])
+    if getattr(index, "tz", None) is not None:
+        raise GasError("profile has a time zone, which PyPSA refuses. Use .tz_convert(None).")
+    n.set_snapshots(index)
+    n.snapshot_weightings.loc[:, :] = np.outer(hours, np.ones(n.snapshot_weightings.shape[1]))
