@@ -1,0 +1,139 @@
+"""The gas that PyPSA's own components put into the nodes, or take from them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from pypsa_gas.components import frames
+from pypsa_gas.components.grid import Grid
+from pypsa_gas.components.shedding import shedders
+from pypsa_gas.errors import GasError
+
+if TYPE_CHECKING:
+    from pypsa import Network
+
+ONE_PORTS = ("Generator", "Load", "Store", "StorageUnit")
+MULTI_PORTS = ("Link", "Process")
+
+
+@dataclass(frozen=True)
+class Injections:
+    """One column for each port at a gas node, the gas elements' own aside."""
+
+    ports: pd.DataFrame  # component, element, node, sign, and whether it is a `supply`
+    flow: np.ndarray  # steps by ports, kg/s into the node
+    is_set: np.ndarray  # where a set point gives the flow
+    is_known: np.ndarray  # where a set point or a dispatch does
+    nodes: int
+
+    def by_node(self) -> np.ndarray:
+        """Steps by nodes."""
+        count = len(self.ports)
+        where = (np.arange(count), self.ports.node.to_numpy())
+        return self.flow @ sparse.csr_array((np.ones(count), where), shape=(count, self.nodes))
+
+
+def read_injections(n: Network, grid: Grid, dispatch_first: bool = False) -> Injections:
+    """Each port's set point, else its dispatch, else nothing."""
+    tables, flows, is_set, is_known = [], [], [], []
+    for table, set_point, dispatch, active in _ports(n, grid):
+        first, second = (dispatch, set_point) if dispatch_first else (set_point, dispatch)
+        power = np.where(active, np.where(np.isnan(first), second, first), 0.0)
+        tables.append(table)
+        flows.append(power * table.sign.to_numpy() / grid.heating_value[table.node.to_numpy()])
+        is_set.append(~np.isnan(set_point) | ~active)
+        is_known.append(~np.isnan(power))
+    ports, flow = pd.concat(tables, ignore_index=True), np.hstack(flows)
+    for step, port in np.argwhere(np.isinf(flow))[:1]:
+        raise GasError(
+            f"{ports.component[port]} {ports.element[port]!r} at {when(grid, step)}: its power "
+            "is infinite. Give a finite p_set in MW."
+        )
+    ports["supply"] = (ports.component == "Generator") & ~ports.element.isin(shedders(n).index)
+    return Injections(
+        ports, np.nan_to_num(flow), np.hstack(is_set), np.hstack(is_known), len(grid.nodes)
+    )
+
+
+def when(grid: Grid, step: int) -> str:
+    """The snapshot, and the scenario, of a step."""
+    timeline = grid.timeline
+    scenario, row = divmod(int(step), len(timeline.rows))
+    label = timeline.snapshots[row]
+    shown = ", ".join(map(str, label)) if isinstance(label, tuple) else label
+    if timeline.scenarios is None:
+        return f"snapshot {shown}"
+    return f"snapshot {shown} of scenario {timeline.scenarios[scenario]!r}"
+
+
+def _ports(
+    n: Network, grid: Grid
+) -> Iterator[tuple[pd.DataFrame, np.ndarray, np.ndarray, np.ndarray]]:
+    """Groups of ports, with their set points and dispatch in MW, and where they are active."""
+    for component in ONE_PORTS + MULTI_PORTS:
+        static = n.components[component].static
+        static = frames.first_scenario(static.drop(frames.labels(n, component)))
+        for column in static.filter(regex=r"^bus\d*$"):
+            node = grid.nodes.index.get_indexer(static[column])
+            here, port = static[node >= 0], column.removeprefix("bus")
+            table = pd.DataFrame(
+                {
+                    "component": component,
+                    "element": here.index.to_numpy(dtype=object),
+                    "node": node[node >= 0],
+                    "sign": -1.0 if port else here.sign.to_numpy(dtype=float),
+                }
+            )
+            if here.empty:
+                if component == ONE_PORTS[0]:
+                    nothing = np.zeros((len(grid.timeline), 0))
+                    yield table, nothing, nothing, nothing.astype(bool)
+                continue
+            dispatch = values_of(n, grid, component, f"p{port}", here.index)
+            set_point = _set_point(n, grid, component, port, here.index)
+            yield table, set_point, dispatch, _active(grid, here)
+
+
+def values_of(
+    n: Network, grid: Grid, component: str, attribute: str, names: pd.Index
+) -> np.ndarray:
+    """Steps by `names`; NaN where the network holds nothing."""
+    return grid.timeline.of_component(n, component, attribute)[names].to_numpy()
+
+
+def _set_point(n: Network, grid: Grid, component: str, port: str, names: pd.Index) -> np.ndarray:
+    def read(attribute: str) -> np.ndarray:
+        return values_of(n, grid, component, attribute, names)
+
+    power = read("p_set")
+    if component == "StorageUnit":
+        parts = np.stack([read("p_dispatch_set"), -read("p_store_set")])
+        net = np.where(np.isnan(parts).all(axis=0), np.nan, np.nansum(parts, axis=0))
+        power = np.where(np.isnan(power), net, power)
+    if component in ("Generator", *MULTI_PORTS):
+        # Equal limits leave no choice, so they are a set point too.
+        share = read("p_max_pu")
+        bound = (read("p_min_pu") == share) & (read("p_nom_extendable") + read("committable") == 0)
+        with np.errstate(invalid="ignore"):
+            power = np.where(np.isnan(power) & bound, share * read("p_nom"), power)
+    if component == "Process":
+        return -power * read(f"rate{port}")
+    if component == "Link" and port != "0":
+        return -power * read("efficiency" if port == "1" else f"efficiency{port}")
+    return power
+
+
+def _active(grid: Grid, static: pd.DataFrame) -> np.ndarray:
+    timeline = grid.timeline
+    active = np.tile(static.active.to_numpy(dtype=bool), (len(timeline), 1))
+    if isinstance(timeline.snapshots, pd.MultiIndex) and "build_year" in static:
+        year = np.resize(timeline.snapshots.get_level_values(0).to_numpy(), len(timeline))[:, None]
+        built = static.build_year.to_numpy()
+        return active & (built <= year) & (year < built + static.lifetime.to_numpy())
+    return active
