@@ -6,6 +6,7 @@ import codecs
 import csv
 import io
 import re
+import unicodedata
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
@@ -44,7 +45,7 @@ def decode(raw: bytes, place: str, declared: str | None = None) -> str:
 
 def key(name: str) -> str:
     """A name without its letter case, spaces and punctuation."""
-    return re.sub(r"[\W_]", "", name).casefold()
+    return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", name)).casefold()
 
 
 @dataclass(frozen=True)
@@ -83,8 +84,9 @@ class Table:
         values = np.array([self._number(cell) for cell in cells], dtype=float)
         if (wrong := ~np.isfinite(values) & ~blank).any():
             unclear = _EITHER_WAY.fullmatch(cells[wrong][0])
-            remedy = "That mark may be a decimal or a thousands one. " if unclear else ""
-            remedy += "Give a plain number, with one decimal mark throughout the file."
+            remedy = "Give a plain number, with one decimal mark throughout the file."
+            if unclear:
+                remedy = "That mark may be a decimal or a thousands one. Drop it, or add a digit."
             self.refuse(wrong, column, remedy)
         return values
 
@@ -118,6 +120,7 @@ class Table:
 
 
 def _bare(cell: str) -> str:
+    cell = cell.replace("\N{FULLWIDTH FULL STOP}", ".")
     return re.sub(r"(?<=\d)[\s'’](?=\d{3}(?!\d))", "", cell).replace("\N{MINUS SIGN}", "-")
 
 

@@ -55,7 +55,7 @@ def _build(files: Files, step: str | datetime.timedelta) -> Network:
     profiles = Profiles(files, step, loads)
     n = Network(name=files.folder.resolve().name)
     n.set_snapshots(profiles.snapshots)
-    n.snapshot_weightings.loc[:, :] = profiles.seconds / 3600
+    n.snapshot_weightings = n.snapshot_weightings * (profiles.seconds / 3600)
 
     edit.add(n, "Fluid", "gas", speed_of_sound=SPEED_OF_SOUND, heating_value=HEATING_VALUE)
     _add_nodes(n, nodes)

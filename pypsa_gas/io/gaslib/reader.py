@@ -151,4 +151,4 @@ def _set_snapshots(n: Network, index: pd.Index) -> None:
     if getattr(index, "tz", None) is not None:
         raise GasError("profile has a time zone, which PyPSA refuses. Use .tz_convert(None).")
     n.set_snapshots(index)
-    n.snapshot_weightings.loc[:, :] = np.outer(hours, np.ones(n.snapshot_weightings.shape[1]))
+    n.snapshot_weightings = n.snapshot_weightings.mul(hours, axis=0)

@@ -1,0 +1,248 @@
+import logging
+import zipfile
+
+import numpy as np
+import pandas as pd
+import pypsa
+import pytest
+
+from pypsa_gas import GasError, gaslib_scenarios, read_gaslib
+
+
+def source(name, density, calorific):
+    return f"""<source id="{name}" x="5" y="6" geoWGS84Long="7.5" geoWGS84Lat="51">
+      <height value="30" unit="meter"/><pressureMin value="39"/><pressureMax value="70" unit="bar"/>
+      <flowMin value="0"/><flowMax value="360"/><gasTemperature value="50" unit="Fahrenheit"/>
+      <calorificValue value="{calorific}"/><normDensity value="{density}"/><molarMass value="18"/>
+      <pseudocriticalPressure value="46" unit="bar"/><pseudocriticalTemperature value="190"/>
+    </source>"""
+
+
+LIMITS = '<pressureMin value="1e6" unit="Pa"/><pressureMax value="80" unit="bar"/>'
+NET = f"""<?xml version="1.0" encoding="UTF-8"?>
+<network xmlns="http://gaslib.zib.de/Gas" xmlns:f="http://gaslib.zib.de/Framework">
+  <f:nodes>{source("north", 0.8, 40)}{source("süd", 0.7, 36)}
+    <innode id="hub">{LIMITS}</innode>
+    <!-- <innode id="gone"/> -->
+    <sink id="town">{LIMITS}<flowMin value="3.6"/><flowMax value="720"/></sink>
+  </f:nodes>
+  <f:connections>
+    <pipe id="main" from="north" to="hub"><flowMin value="-36"/><flowMax value="3600"/>
+      <length value="20000"/><diameter value="90" unit="cm"/><roughness value="0.05" unit="mm"/>
+      <pressureMax value="65" unit="bar"/><heatTransferCoefficient value="2"/></pipe>
+    <compressorStation id="booster" from="süd" to="hub" fuelGasVertex="hub">
+      <pressureLossIn value="1"/><pressureInMin value="50" unit="bar"/>
+      <pressureOutMax value="60" unit="bar"/></compressorStation>
+    <controlValve id="gate" from="hub" to="town" internalBypassRequired="0">
+      <pressureDifferentialMin value="2"/><pressureDifferentialMax value="30"/>
+      <pressureLossIn value="0.5"/><pressureLossOut value="0.25"/></controlValve>
+  </f:connections>
+</network>"""
+
+
+def node(name, kind, value, extra="", tag="flow"):
+    return f'<node id="{name}" type="{kind}">{extra}<{tag} bound="both" value="{value}"/></node>'
+
+
+def scn(*nodes, attributes=""):
+    return f"<boundaryValue><scenario {attributes}>{''.join(nodes)}</scenario></boundaryValue>"
+
+
+ENTRIES = node("north", "entry", 75) + node("süd", "entry", 25)
+COLD = scn(ENTRIES, node("town", "exit", 100, '<pressure bound="lower" value="29"/>'))
+MILD = scn(node("north", "entry", 30), node("süd", "entry", 10), node("town", "exit", 40))
+DENSITY, CALORIFIC = 0.775, 39.0  # three parts north, one part south
+
+
+def archive(folder, net=NET, **others):
+    path = folder / "grid.zip"
+    with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED) as packed:
+        packed.writestr("grid/grid-v2.net", net)
+        packed.writestr("__MACOSX/grid/._grid-v2.net", b"\0\5")
+        packed.writestr("grid/grid.cs", "<compressorStations/>")
+        for name, text in ({"v2/cold": COLD, "v2/mild": MILD, "old/cold": MILD} | others).items():
+            packed.writestr(f"grid/{name}.scn", text)
+    return path
+
+
+def notes(n):
+    return " ".join(n.meta["pypsa_gas"]["gaslib"]["notes"])
+
+
+def test_units_limits_and_mixing(tmp_path):
+    n = read_gaslib(archive(tmp_path))
+    fluid, nodes, pipe = n.gas.fluids.loc["gas"], n.gas.nodes, n.gas.pipes.loc["main"]
+    assert [fluid.norm_density, fluid.temperature] == pytest.approx([DENSITY, 283.15])
+    assert list(nodes.index) == ["north", "süd", "hub", "town"]
+    assert list(nodes.pressure_min) == pytest.approx([40.01325, 40.01325, 10, 30.01325])
+    assert list(nodes.pressure_max) == [65, 70, 65, 80]
+    assert list(nodes.loc["north", ["x", "y", "height"]]) == [7.5, 51, 30]
+    assert [pipe.length, pipe.diameter, pipe.roughness] == pytest.approx([20, 0.9, 0.05])
+    assert pipe.flow_min == pytest.approx(-10 * DENSITY)
+    assert n.loads.p_set.item() / fluid.heating_value == pytest.approx(100 * DENSITY)
+    assert n.loads.p_set.item() == pytest.approx(75 * 40 + 25 * 36)
+    gate, booster = n.gas.regulators.loc["gate"], n.gas.compressors.loc["booster"]
+    assert (gate.drop_min, gate.drop_max, gate.can_bypass) == (2.75, 30.75, False)
+    assert (booster.state, booster.can_bypass, booster.fuel_bus) == ("free", True, "hub")
+    assert booster.ratio_max == pytest.approx(60 / 50)
+
+
+def test_assumptions_are_reported_once_and_saved(tmp_path, caplog):
+    n = read_gaslib(archive(tmp_path), ratio_max=1.1)
+    (record,) = [r for r in caplog.records if r.levelno >= logging.WARNING]
+    n.export_to_netcdf(tmp_path / "n.nc")
+    for word in ("'cold'", ".cs", "heatTransferCoefficient", "'booster'", "1.1", "no fuel"):
+        assert word in record.getMessage()
+        assert word in notes(pypsa.Network(tmp_path / "n.nc"))
+    assert n.gas.compressors.ratio_max.item() == 1.1
+
+
+def test_ways_to_name_a_network_and_a_nomination(tmp_path):
+    path = archive(tmp_path, NET.encode("utf-16"))
+    zipfile.ZipFile(path).extractall(tmp_path / "out")
+    (outside := tmp_path / "mine.scn").write_text(MILD, "utf-8-sig")
+    for given, scenario in [
+        (path, "grid/old/cold.scn"),
+        (tmp_path / "out", "mild"),
+        (tmp_path / "out/grid/grid-v2.net", outside),
+    ]:
+        assert gaslib_scenarios(given) == ["cold", "mild"]
+        assert read_gaslib(given, scenario).loads.p_set.item() == pytest.approx(40 * CALORIFIC)
+
+
+def test_a_network_alone_has_no_demand(tmp_path):
+    (tmp_path / "grid.net").write_text(NET, "utf-8")
+    n = read_gaslib(tmp_path / "grid.net")
+    assert n.loads.p_set.item() == 0
+    assert "no nomination" in notes(n)
+
+
+def test_nominations_become_snapshots(tmp_path):
+    n = read_gaslib(archive(tmp_path), ["mild", "cold"])
+    assert list(n.snapshots) == ["mild", "cold"]
+    assert list(n.loads_t.p_set["town demand"] / CALORIFIC) == pytest.approx([40, 100])
+    assert list(n.gas.nodes_t.pressure_min["town"]) == pytest.approx([10, 30.01325])
+
+
+def test_a_profile_scales_exits_and_leaves_entries_their_peak(tmp_path):
+    profile = pd.Series([0.5, 1.2, 1.0], pd.date_range("2030-01-01", periods=3, freq="30min"))
+    n = read_gaslib(archive(tmp_path), profile=profile)
+    assert (n.snapshot_weightings == 0.5).all(axis=None)
+    assert list(n.loads_t.p_set["town demand"] / CALORIFIC) == pytest.approx([50, 120, 100])
+    assert n.generators.p_nom["süd supply"] / CALORIFIC == pytest.approx(30)
+
+
+def test_power_negative_exits_and_missing_nodes(tmp_path):
+    in_kw = node("north", "entry", 2e6, tag="power") + node("town", "exit", 2e6, tag="power")
+    path = archive(
+        tmp_path,
+        NET.replace('<flowMin value="3.6"/>', '<flowMin value="-720"/>'),
+        power=scn(in_kw, attributes='defaultPowerAndFlowZero="true"'),
+        back=scn(node("north", "entry", 0), node("town", "exit", -5)),
+    )
+    n = read_gaslib(path, "power")
+    assert list(n.generators.p_nom) == pytest.approx([2000, 0, 2000])
+    assert n.gas.fluids.norm_density.item() == pytest.approx(0.8)
+    n = read_gaslib(path, "back")
+    assert list(n.generators.p_nom / 36) == pytest.approx([0, 100, 5, 0])
+    assert "No flow is nominated at 'süd'" in notes(n)
+
+
+def test_what_exceeds_a_nodes_own_limit_is_shed(tmp_path):
+    path = archive(tmp_path, NET.replace('<flowMax value="720"/>', '<flowMax value="324"/>'))
+    n = read_gaslib(path)
+    n.optimize()
+    assert n.generators_t.p["town demand shedding"].item() == pytest.approx(10 * CALORIFIC)
+    assert "'town' is cut" in notes(n)
+
+
+BOMB = '<!DOCTYPE network [<!ENTITY a "aaaa"><!ENTITY b "&a;&a;&a;">]>\n<network '
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        ("</pipe>", "", "broken XML.*line"),
+        ("<network ", BOMB, "entities"),
+        ('unit="cm"', 'unit="inch"', "pipe 'main': diameter has the unknown unit 'inch'"),
+        ('to="town"', 'to="twon"', "'gate': to is 'twon'.*Did you mean 'town'"),
+        ('"20000"', '"20,000"', "'main': length is '20,000'"),
+        ('"20000"', '"-1"', "'main': length is -0.001"),
+        ('<length value="20000"/>', "", "'main': it has 0 <length>"),
+        ('id="hub"', 'id="town"', "used twice"),
+        ("controlValve", "anyPressureArc", "anyPressureArc 'gate'.*not modelled"),
+        ('<normDensity value="0.8"/>', '<normDensity value="-9"/>', "normDensity is"),
+    ],
+)
+def test_bad_networks_are_named(tmp_path, old, new, message):
+    with pytest.raises(GasError, match=f"grid-v2.net.*{message}"):
+        read_gaslib(archive(tmp_path, NET.replace(old, new)))
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (scn(node("city", "exit", 1)), "'city': the network has no such node"),
+        (COLD.replace('"29"', '"90"'), "'town'.*at least 91.0.*at most 80"),
+        (COLD.replace('"lower"', '"least"'), "bound is 'least'"),
+        (NET, "begins with <network>"),
+    ],
+    ids=["node", "crossed", "bound", "root"],
+)
+def test_bad_nominations_are_named(tmp_path, text, message):
+    with pytest.raises(GasError, match=f"bad.scn.*{message}"):
+        read_gaslib(archive(tmp_path, bad=text), "bad")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"scenario": "colt"}, "Did you mean 'cold'"),
+        ({"scenario": []}, "scenario is"),
+        ({"scenario": ["cold", "cold"]}, "twice"),
+        ({"scenario": ["cold", "mild"], "profile": [1, 1]}, "one nomination"),
+        ({"profile": [1, np.nan]}, "profile is nan at 1"),
+        ({"profile": 2}, "no row of numbers"),
+        ({"ratio_max": 0.5}, "ratio_max is 0.5"),
+        ({"max_size": 0.001}, "grid.zip holds .* raise max_size"),
+        ({"max_size": 0.01}, "grid-v2.net holds .* raise max_size"),
+    ],
+)
+def test_bad_arguments(tmp_path, arguments, message):
+    with pytest.raises(GasError, match=message):
+        read_gaslib(archive(tmp_path), **arguments)
+
+
+def test_a_truncated_archive(tmp_path):
+    path = archive(tmp_path)
+    path.write_bytes(path.read_bytes()[:500])
+    with pytest.raises(GasError, match="grid.zip cannot be read"):
+        read_gaslib(path)
+
+
+COUNTS = {  # nodes, pipes, short pipes, valves, regulators, compressors, resistors
+    "11": [11, 8, 0, 1, 0, 2, 0],
+    "24": [24, 19, 1, 0, 1, 3, 1],
+    "40": [40, 39, 0, 0, 0, 6, 0],
+    "134": [134, 86, 45, 0, 1, 1, 0],
+    "135": [135, 141, 0, 0, 0, 29, 0],
+    "582": [582, 278, 269, 26, 23, 5, 8],
+    "4197": [4197, 3537, 343, 426, 120, 12, 28],
+    "Integration": [11, 1, 1, 1, 1, 1, 2],
+}
+
+
+@pytest.mark.parametrize("name", COUNTS)
+def test_published_archives(data, name):
+    n = read_gaslib(data / "gaslib" / f"GasLib-{name}.zip")
+    kinds = "nodes pipes short_pipes valves regulators compressors resistors".split()
+    assert [len(getattr(n.gas, kind)) for kind in kinds] == COUNTS[name]
+    supplies = n.generators[n.generators.carrier == "gas"]
+    assert supplies.p_nom.sum() == pytest.approx(n.loads.p_set.sum(), rel=1e-6)
+    if name == "4197":
+        assert n.gas.fluids.norm_density.item() == pytest.approx(0.8306, abs=5e-5)
+        assert len(supplies) == 11 + 33
+
+
+def test_each_day_of_gaslib_134_is_listed_once(data):
+    assert len(gaslib_scenarios(data / "gaslib" / "GasLib-134.zip")) == 1234
