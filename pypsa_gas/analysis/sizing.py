@@ -1,0 +1,54 @@
+"""The pipe that a transport capacity stands for."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components, shortest_path
+
+from pypsa_gas.physics.constants import PASCAL_PER_BAR
+
+# PyPSA-Eur's capacities of natural gas pipes.
+DIAMETERS = np.array([0.5, 0.6, 0.9, 1.2])  # m
+CAPACITIES = np.array([1500.0, 5000.0, 11250.0, 21700.0])  # MW
+# Between the same pressures, the MW in a pipe go with heating value over speed of sound.
+NATURAL_GAS = 50.0 / 350.0
+
+# The share of the range of squared pressure that friction may take along the longest route.
+# The rest is for heights, and for moving linepack at full flow.
+PRESSURE_SHARE = 0.8
+
+
+def parallel_pipes(capacity: pd.Series) -> pd.Series:
+    """The fewest pipes that carry `capacity` MW of natural gas."""
+    return np.ceil(capacity / CAPACITIES[-1]).clip(lower=1.0)
+
+
+def diameter_for(capacity: pd.Series) -> pd.Series:
+    """Between the known points by interpolation; beyond them, flow goes with D^2.5."""
+    nearest = capacity.clip(CAPACITIES[0], CAPACITIES[-1])
+    return np.interp(nearest, CAPACITIES, DIAMETERS) * (capacity / nearest) ** 0.4
+
+
+def route_lengths(corridors: pd.DataFrame) -> pd.Series:
+    """For each corridor, the km between the two nodes of its island that lie farthest apart."""
+    codes, nodes = pd.factorize(pd.concat([corridors.bus0, corridors.bus1]))
+    start, end = codes.reshape(2, -1)
+    # Of parallel corridors the longest, since each must be able to run full.
+    longest = corridors.length.clip(lower=1e-9).groupby([start, end]).max()
+    ends = tuple(longest.index.get_level_values(i).to_numpy(np.int32) for i in (0, 1))
+    graph = sparse.csr_array((longest.to_numpy(), ends), shape=(len(nodes), len(nodes)))
+    distance = shortest_path(graph, directed=False)
+    farthest = pd.Series(np.where(np.isfinite(distance), distance, 0.0).max(axis=1))
+    island = connected_components(graph, directed=False)[1]
+    return np.maximum(corridors.length, farthest.groupby(island).transform("max").to_numpy()[start])
+
+
+def friction_that_passes(
+    pipes: pd.DataFrame, flow: pd.Series, speed_of_sound: pd.Series, squares: pd.Series
+) -> pd.Series:
+    """The Darcy factor at which `flow` (kg/s) lowers the squared pressure by `squares` (bar²)."""
+    area = pipes.parallel * np.pi * pipes.diameter**2 / 4
+    per_factor = pipes.length * 1000 / pipes.diameter * (speed_of_sound * flow / area) ** 2
+    return squares * PASCAL_PER_BAR**2 / per_factor

@@ -1,0 +1,155 @@
+import math
+
+import numpy as np
+import pandas as pd
+import pypsa
+import pytest
+
+from pypsa_gas import GasError
+
+RATED = 8000.0
+
+
+def model(fluid="H2", places="AB", length=900.0, twins=False, **attrs):
+    """Corridors in a row. The first snapshot wants gas at the last place, the second at A."""
+    n = pypsa.Network(snapshots=range(2))
+    n.add("Carrier", [fluid, f"{fluid} pipeline", "AC"])
+    buses = [f"{place} {fluid}" for place in places]
+    n.add("Bus", buses, carrier=fluid)
+    n.add("Bus", list(places), carrier="AC")
+    n.add("Generator", list(places), " grid", bus=list(places), p_nom=1e4, marginal_cost=50)
+    attrs = {"carrier": f"{fluid} pipeline", "p_nom": RATED} | attrs
+    attrs.setdefault("p_min_pu", 0 if twins else -1)
+    for start, end in zip(places, places[1:], strict=False):
+        for name, a, b in [(start + end, start, end), (f"{start}{end}-reversed", end, start)][
+            : 1 + twins
+        ]:
+            port = {"bus2": a} if "efficiency2" in attrs else {}
+            n.add("Link", name, bus0=f"{a} {fluid}", bus1=f"{b} {fluid}", **attrs, **port)
+    n.links["length_original"] = length
+    n.links["reversed"] = n.links.index.str.endswith("-reversed")
+    n.links["length"] = np.where(n.links["reversed"], 0.0, length)
+    for bus, gives in ((buses[0], np.array([1, 0])), (buses[-1], np.array([0, 1]))):
+        n.add("Generator", f"{bus} well", bus=bus, p_nom=1e5, p_max_pu=gives, marginal_cost=10)
+        n.add("Generator", f"{bus} shedding", bus=bus, p_nom=1e5, marginal_cost=500)
+        n.add("Load", bus, bus=bus, p_set=2 * attrs["p_nom"] * (1 - gives))
+    return n
+
+
+def supplied(n):
+    return n.generators_t.p.filter(like="well").sum(axis=1).to_numpy()
+
+
+@pytest.mark.parametrize(
+    ("fluid", "places", "length", "rated"),
+    [("H2", "AB", 1500, 13e3), ("gas", "ABCDE", 700, 40e3), ("gas", "AB", 20, 300.0)],
+)
+def test_rated_capacity_passes_both_ways(fluid, places, length, rated):
+    n = model(fluid, places, length, p_nom=rated)
+    table = n.gas.convert_links()
+    assert list(n.gas.pipes.index) == list(table.index)
+    assert (table.friction < table.wall_friction).all() == (length > 100)
+    assert n.gas.optimize(model="steady").status == "optimal"
+    np.testing.assert_allclose(supplied(n), rated, rtol=1e-5)
+
+
+def test_diameters_follow_the_published_points():
+    n = model("gas", "ABCD", 100)
+    table = n.gas.convert_links(capacity={"AB": 1500, "BC": 11250, "CD": 43400})
+    assert list(table.diameter) == pytest.approx([0.5, 0.9, 1.2])
+    assert list(table.parallel) == [1, 1, 2]
+
+
+def test_overrides_give_the_weymouth_flow():
+    n = model("gas", length=1.0)
+    n.gas.convert_links(
+        length=100,
+        diameter=0.5,
+        friction=0.01,
+        pressure_min=40,
+        pressure_max=70,
+        flow_limit=math.inf,
+    )
+    n.gas.optimize(model="steady")
+    area = math.pi * 0.5**2 / 4
+    flow = math.sqrt((70e5**2 - 40e5**2) * 0.5 * area**2 / (0.01 * 350**2 * 100e3))
+    np.testing.assert_allclose(supplied(n), flow * 50, rtol=1e-5)
+
+
+@pytest.mark.parametrize("twins", [True, False])
+def test_losses_and_compression_count_once_in_both_directions(twins):
+    n = model(twins=twins, efficiency=0.98, efficiency2=-0.02, marginal_cost=1.0)
+    n.add("Load", ["A", "B"], bus=["A", "B"], p_set=1000)
+    table = n.gas.convert_links("H2 pipeline")
+    assert list(n.gas.pipes.index) == ["AB"]
+    assert table.twin.item() == "AB-reversed" * twins
+    result = n.gas.optimize(model="steady")
+    np.testing.assert_allclose(supplied(n), RATED, rtol=1e-5)
+    power = n.generators_t.p.filter(like="grid").sum(axis=1)
+    np.testing.assert_allclose(power, 2000 + 0.02 * RATED, rtol=1e-5)
+    hourly = (10 + 1) * RATED + 50 * (2000 + 0.02 * RATED) + 500 * (2 - 0.98) * RATED
+    assert result.objective == pytest.approx(2 * hourly, rel=1e-6)
+    pressure = n.gas.nodes_t.pressure
+    np.testing.assert_allclose(pressure["AB meter"], pressure["A H2"], atol=1e-5)
+
+
+def test_direction_and_availability_are_kept():
+    n = model(p_min_pu=0, p_max_pu=pd.Series([0.5, 1.0]))
+    n.gas.convert_links()
+    n.gas.optimize(model="steady")
+    np.testing.assert_allclose(supplied(n), [RATED / 2, 0], atol=0.01)
+
+
+def test_no_length_makes_a_short_pipe():
+    n = model(length=0.0, twins=True)
+    assert n.gas.convert_links().kind.item() == "ShortPipe"
+    n.gas.optimize(model="steady")
+    np.testing.assert_allclose(supplied(n), RATED, rtol=1e-5)
+
+
+def test_extendable_links_need_a_solve():
+    n = model(places="ABC", p_nom_extendable=True, capital_cost=5)
+    n.add("Link", "dear", bus0="A H2", bus1="C H2", carrier="H2 pipeline", length=50)
+    n.links.loc["dear", ["p_nom_extendable", "capital_cost"]] = True, 1e6
+    with pytest.raises(GasError, match="'AB': it is extendable.*Run n.optimize"):
+        n.gas.convert_links()
+    n.optimize()
+    table = n.gas.convert_links()
+    assert table.kind.to_dict() == {"AB": "Pipe", "BC": "Pipe", "dear": "removed"}
+    assert list(table.capacity) == pytest.approx([2 * RATED, 2 * RATED, 0])
+    assert (n.links.capital_cost * n.links.p_nom).sum() == pytest.approx(4 * RATED * 5)
+
+
+def test_a_converted_model_can_be_saved(tmp_path):
+    n = model(twins=True, efficiency2=-0.02)
+    n.add("Link", "electrolyser", bus0="A", bus1="A H2", efficiency=0.7)
+    n.links["reversed"] = n.links["reversed"].eq(True)
+    n.links["project"] = "backbone"
+    n.gas.convert_links()
+    n.export_to_netcdf(tmp_path / "n.nc")
+    saved = pypsa.Network(tmp_path / "n.nc")
+    pd.testing.assert_frame_equal(saved.gas.pipes, n.gas.pipes, check_index_type=False)
+    assert saved.links.project["AB"] == "backbone"
+
+
+@pytest.mark.parametrize(
+    ("attrs", "arguments", "message"),
+    [
+        ({}, {"carrier": "H2 pipelin"}, "Did you mean 'H2 pipeline'"),
+        ({}, {"diameter": {"BA": 1}}, "diameter names 'BA'"),
+        ({}, {"diameter": 900}, "millimetres"),
+        ({}, {"parallel": 0}, "parallel is 0"),
+        ({}, {"pressure_min": 90}, "pressure_min is 90"),
+        ({"efficiency": 1.1}, {}, "efficiency is 1.1"),
+        ({"ramp_limit_up": 0.1}, {}, "ramp_limit_up is 0.1"),
+        ({"fluid": "co2"}, {"carrier": "co2 pipeline"}, "carrier of its bus0 is 'co2'"),
+        ({"fluid": "co2"}, {}, "Give carrier"),
+    ],
+)
+def test_a_refusal_changes_nothing(attrs, arguments, message):
+    n = model(**attrs)
+    links, buses = n.links.copy(), n.buses.copy()
+    with pytest.raises(GasError, match=message):
+        n.gas.convert_links(**arguments)
+    pd.testing.assert_frame_equal(n.links, links)
+    pd.testing.assert_frame_equal(n.buses, buses)

@@ -1,0 +1,41 @@
+import pytest
+from test_read_case import write
+from test_read_gaslib import NET, archive
+
+from pypsa_gas import GasError
+from pypsa_gas.io.open import open_network
+
+
+def test_each_kind_is_told_apart(tmp_path):
+    n = open_network(write(tmp_path / "case"), step="30min")
+    assert len(n.snapshots) == 2
+    n.export_to_netcdf(tmp_path / "n.nc")
+    n.export_to_csv_folder(tmp_path / "csv")
+    for name in ("n.nc", "csv"):
+        assert open_network(tmp_path / name).gas.pipes.length.item() == 42
+    assert open_network(archive(tmp_path), scenario="mild").gas.pipes.length.item() == 20
+    (tmp_path / "lib").mkdir()
+    (tmp_path / "lib/grid.net").write_text(NET, "utf-8")
+    assert open_network(tmp_path / "lib").name == "grid"
+
+
+def test_pandapipes_json(data):
+    assert len(open_network(data / "pandapipes" / "pipe_1_PC.json").gas.pipes) == 1
+
+
+@pytest.mark.parametrize("name", ["a.nc", "a.zip", "a.net", "a.json", "a.scn", "a.xlsx"])
+def test_missing_and_corrupt_files(tmp_path, name):
+    with pytest.raises(GasError, match=f"{name} does not exist"):
+        open_network(tmp_path / name)
+    (tmp_path / name).write_bytes(b"\x89 not what the name says")
+    with pytest.raises(GasError, match=name):
+        open_network(tmp_path / name)
+
+
+def test_an_empty_folder_and_options_that_do_not_apply(tmp_path):
+    with pytest.raises(GasError, match="holds no gas_nodes.csv"):
+        open_network(tmp_path)
+    with pytest.raises(GasError, match="step applies to a case folder"):
+        open_network(archive(tmp_path), step="1h")
+    with pytest.raises(GasError, match="scenario applies to a GasLib network"):
+        open_network(write(tmp_path / "case"), scenario="cold")
