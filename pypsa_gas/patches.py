@@ -49,6 +49,11 @@ def attached_to_model(n: Network) -> Any:
     return attachment if model is vars(n).get("_model") else None
 
 
+def uses_periods(n: Network) -> bool:
+    """Whether the current model was built with `multi_investment_periods`."""
+    return bool(n._multi_invest)
+
+
 def set_objective(n: Network, value: float | None) -> None:
     n._objective = value
 

@@ -159,7 +159,7 @@ def _check_ends(n: Network, elements: Elements) -> None:
     buses = frames.plain(n.components["Bus"].static.index)
     static = elements.static
     for end in ("bus0", "bus1"):
-        unknown = ~static[end].isin(fluid.index).to_numpy()
+        unknown = fluid.index.get_indexer(static[end]) < 0
         if unknown.any():
             bus = static[end][unknown].iloc[0]
             remedy = (
@@ -179,7 +179,7 @@ def _check_ends(n: Network, elements: Elements) -> None:
         )
         elements.refuse(mixed, remedy, "bus0", "bus1")
     if "fuel_bus" in static:
-        unknown = ~static.fuel_bus.isin([*buses, ""]).to_numpy()
+        unknown = (buses.get_indexer(static.fuel_bus) < 0) & (static.fuel_bus != "").to_numpy()
         elements.refuse(unknown, "No such bus: name a gas node or a power bus.", "fuel_bus")
 
 

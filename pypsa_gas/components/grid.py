@@ -77,6 +77,7 @@ class Grid:
     pipes: Arcs
     drags: Arcs  # resistors with a drag factor: the elements of `segments` after the pipes
     segments: Segments
+    working_pressure: np.ndarray  # by element
     switches: dict[str, Arcs]  # the other arcs, by kind
 
     @cached_property
@@ -191,7 +192,10 @@ def build_grid(
     typical = np.where(np.isnan(limits["pressure_set"]), mid_range, limits["pressure_set"])
     typical_by_node = pd.Series(typical.mean(axis=0), index=static.index.get_level_values(-1))
     typical = typical_by_node.groupby(level=0, sort=False).mean().to_numpy()
-    segments = _cut(pipes, drags, counts.astype(int), nodes, fluids, typical)
+    between = [(typical[arcs.node0] + typical[arcs.node1]) / 2 for arcs in (pipes, drags)]
+    stated = pipes["working_pressure"]
+    working = np.append(np.where(np.isnan(stated), between[0], stated), between[1])
+    segments = _cut(pipes, drags, counts.astype(int), nodes, fluids, working)
 
     inner = segments.element[~segments.last]
     ends = pipes.node0[inner], pipes.node1[inner]
@@ -205,6 +209,7 @@ def build_grid(
         pipes,
         drags,
         segments,
+        working,
         switches,
     )
 
@@ -242,7 +247,7 @@ def _cut(
     counts: np.ndarray,
     nodes: pd.DataFrame,
     fluids: pd.DataFrame,
-    typical_pressure: np.ndarray,
+    pressure: np.ndarray,
 ) -> Segments:
     def joined(of_pipes: np.ndarray, of_drags: np.ndarray | float) -> np.ndarray:
         return np.concatenate([of_pipes, np.broadcast_to(of_drags, len(drags))])
@@ -250,9 +255,6 @@ def _cut(
     node0, node1 = joined(pipes.node0, drags.node0), joined(pipes.node1, drags.node1)
     counts = joined(counts, 1)
     element, position, i, j = cut(counts, node0, node1, len(nodes))
-    pressure = joined(pipes["working_pressure"], np.nan)
-    between = (typical_pressure[node0] + typical_pressure[node1]) / 2
-    pressure = np.where(np.isnan(pressure), between, pressure)
     rough = nikuradse(pipes["diameter"], pipes["roughness"])
     height = nodes.height.to_numpy()
     return Segments(

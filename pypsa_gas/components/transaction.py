@@ -16,7 +16,6 @@ def transaction(n: Network, components: Iterable[str] | None = None) -> Iterator
     saved = [
         (c, c.static.copy(), {key: frame.copy() for key, frame in c.dynamic.items()})
         for c in (n.components[name] for name in components or sorted(n.all_components))
-        if c.name != "SubNetwork"
     ]
     meta = dict(n.meta)
     try:

@@ -1,0 +1,90 @@
+"""What is attached to each island of the gas network."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from pypsa_gas.components import frames
+from pypsa_gas.components.attributes import STATE_CODES
+from pypsa_gas.components.grid import Grid, islands
+from pypsa_gas.errors import GasError, listed
+
+if TYPE_CHECKING:
+    from pypsa import Network
+
+
+def _own(n: Network, component: str) -> pd.DataFrame:
+    """The active components that are the user's own rather than gas elements."""
+    static = n.components[component].static
+    static = frames.first_scenario(static.drop(frames.labels(n, component)))
+    return static[static.active.astype(bool)]
+
+
+def _at_nodes(grid: Grid, buses: pd.Series, values: np.ndarray | pd.Series) -> np.ndarray:
+    node = grid.nodes.index.get_indexer(buses)
+    weights = np.nan_to_num(np.asarray(values, dtype=float)[node >= 0], posinf=0.0)
+    return np.bincount(node[node >= 0], weights, len(grid.nodes)).astype(float)
+
+
+def _loads(n: Network, grid: Grid) -> tuple[pd.Series, np.ndarray]:
+    loads = _own(n, "Load")
+    drawn = grid.timeline.of_component(n, "Load", "p_set")[loads.index] * -loads.sign
+    return loads.bus, np.nan_to_num(drawn.to_numpy(dtype=float))
+
+
+def typical_flow(n: Network, grid: Grid) -> np.ndarray:
+    """For each node, roughly the kg/s that its whole island moves at the peak."""
+    buses, drawn = _loads(n, grid)
+    links, generators = _own(n, "Link"), _own(n, "Generator")
+    heating_value = grid.heating_value[: len(grid.nodes)]
+
+    def by_island(megawatts: np.ndarray) -> np.ndarray:
+        return np.bincount(grid.island, megawatts / heating_value)
+
+    s = grid.segments
+    pipe_flow = np.maximum(grid.bounds.flow_max, -grid.bounds.flow_min).max(axis=0)
+    of_pipes = pd.Series(pipe_flow).groupby(grid.island[grid.node_of[s.i]])
+    carried = of_pipes.sum().reindex(range(grid.island.max() + 1), fill_value=0.0).to_numpy()
+    median = of_pipes.median().reindex(range(len(carried)), fill_value=0.0).to_numpy()
+    loads = by_island(_at_nodes(grid, buses, np.abs(drawn).max(axis=0, initial=0.0)))
+    plants = by_island(_at_nodes(grid, links.bus0, links.p_nom))
+    supplies = by_island(_at_nodes(grid, generators.bus, generators.p_nom))
+    # A capacity may be a huge number that stands for "no limit".
+    typical = loads + np.minimum(plants, np.where(carried > 0, carried, np.inf))
+    for fallback in (median, supplies, np.ones(len(typical))):
+        typical = np.where(typical > 0, typical, fallback)
+    return typical[grid.island]
+
+
+def check_islands_have_supply(n: Network, grid: Grid) -> None:
+    """Refuse a part of the network that must deliver gas and has nowhere to get it."""
+    passable = [
+        arcs.where((arcs["state"] != STATE_CODES["closed"]).any(axis=0))
+        if "state" in arcs.varying
+        else arcs
+        for arcs in grid.arcs
+    ]
+    island = islands(len(grid.nodes), passable)
+    buses, drawn = _loads(n, grid)
+    sources = _at_nodes(grid, buses, (drawn < 0).any(axis=0))
+    for component in ("Generator", "Store", "StorageUnit", "Link", "Process"):
+        static = _own(n, component)
+        for port in static.filter(regex=r"^bus\d*$"):
+            feeds = np.ones(len(static))
+            if (component, port) == ("Link", "bus0"):
+                reverse = grid.timeline.of_component(n, "Link", "p_min_pu")[static.index] < 0
+                feeds = reverse.any().to_numpy()
+            sources += _at_nodes(grid, static[port], feeds)
+    demand = _at_nodes(grid, buses, drawn.max(axis=0, initial=0.0))
+    stranded = (demand > 0) & (np.bincount(island, sources)[island] == 0)
+    if stranded.any():
+        part = island == island[stranded][0]
+        raise GasError(
+            f"Node {listed(grid.nodes.index[part & stranded])} has up to "
+            f"{demand[part].sum():,.6g} MW of demand, on an island with no supply "
+            f"({listed(grid.nodes.index[part])}). Connect the island, open a valve to it, or add "
+            "a Generator there, if only for load shedding."
+        )

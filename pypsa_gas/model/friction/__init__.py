@@ -1,0 +1,1 @@
+"""One file for each way to write γ = m·|m| / p."""

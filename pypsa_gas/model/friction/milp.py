@@ -1,0 +1,27 @@
+"""Tangents below the friction of each direction."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pypsa_gas.model.friction.directions import Directions
+from pypsa_gas.model.gas import GasModel
+from pypsa_gas.physics.envelope import TOUCH, touching_points
+from pypsa_gas.physics.friction import tangent
+
+
+def add_tangents(gas: GasModel, directions: Directions, planes: int) -> np.ndarray:
+    """γ ≥ T(r) at PELP's points and at half of its first. Returns the constraints' labels."""
+    grid, p = gas.grid, gas.pipes.pressure[:, :, None]
+    a, b = grid.bounds.ratio_min, grid.bounds.ratio_max
+    rows = []
+    for side, (name, against, along) in enumerate((("forward", a, b), ("backward", -b, -a))):
+        # Where uneven limits leave PELP no points, take those of even limits.
+        uneven = (against == 0) | (-TOUCH * against >= along)
+        r = touching_points(np.where(uneven, -along, against), along, planes)
+        r = np.concatenate([r[..., :1] / 2, r], axis=-1)
+        of_flow, of_pressure = tangent(grid.segments.resistance[:, None], r)
+        plane = of_flow * directions.flows[side][:, :, None] + of_pressure * p
+        loss, used = directions.losses[side][:, :, None], grid.active[..., None] & (r > 0)
+        rows.append(gas.build.constrain(f"tangents_{name}", loss, ">=", plane, used))
+    return np.concatenate(rows, axis=-1)

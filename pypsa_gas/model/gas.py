@@ -1,0 +1,141 @@
+"""The gas network added to PyPSA's model, with friction still to be written by a method."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from pypsa_gas.components import frames
+from pypsa_gas.components.attributes import STATE_CODES
+from pypsa_gas.components.demand import typical_flow
+from pypsa_gas.components.flows import Flows
+from pypsa_gas.components.grid import Grid
+from pypsa_gas.components.state import State, on_grid, state_at
+from pypsa_gas.components.transport import (
+    BYPASS,
+    LINEPACK,
+    UNLIMITED_FLOW,
+    limited_by_user,
+    may_bypass,
+)
+from pypsa_gas.errors import GasError, listed
+from pypsa_gas.model.builder import Builder
+from pypsa_gas.model.fittings import resistor_modes, short_pipe_modes, valve_modes
+from pypsa_gas.model.history import History
+from pypsa_gas.model.linear import Linear
+from pypsa_gas.model.modes import Switches, add_switches
+from pypsa_gas.model.nodes import add_pressures
+from pypsa_gas.model.pipes import Pipes, add_pipes
+from pypsa_gas.model.stations import compressor_modes, regulator_modes
+
+if TYPE_CHECKING:
+    from pypsa import Network
+
+MODES = {
+    "Compressor": compressor_modes,
+    "Regulator": regulator_modes,
+    "Valve": valve_modes,
+    "Resistor": resistor_modes,
+    "ShortPipe": short_pipe_modes,
+}
+
+
+@dataclass(frozen=True)
+class GasModel:
+    build: Builder
+    grid: Grid
+    history: History
+    typical_flow: np.ndarray  # by node
+    pressure: Linear  # by point
+    pipes: Pipes
+    switches: dict[str, Switches]  # of the kinds that the network has
+
+    def flows(self, solution: np.ndarray) -> Flows:
+        """Pressures and flows, given every variable's value by label."""
+        grid, pipes = self.grid, self.pipes
+        pressure, flow = self.pressure.value(solution), pipes.flow.value(solution)
+        none = np.zeros((len(grid.timeline), 0))
+        switch_flow, switch_state = dict.fromkeys(MODES, none), dict.fromkeys(MODES, none)
+        for kind, switches in self.switches.items():
+            switch_flow[kind] = switches.flow.value(solution)
+            switch_state[kind] = np.sum(
+                [STATE_CODES[k] * (z.value(solution) > 0.5) for k, z in switches.chosen.items()], 0
+            )
+        start = self.history.start
+        if isinstance(start, State):
+            initial = on_grid(start, grid)
+        else:
+            before = grid.timeline.last if start == "cyclic" else grid.timeline.first
+            initial = state_at(grid, flow, pressure, before)
+        return Flows(
+            grid,
+            pressure,
+            flow,
+            pipes.loss.value(solution),
+            pipes.charge.value(solution),
+            pipes.acceleration.value(solution),
+            switch_flow,
+            switch_state,
+            initial,
+        )
+
+
+def add_gas(n: Network, grid: Grid, history: History) -> GasModel:
+    """Add pressures, mass, momentum and the switching elements to `n.model`."""
+    build = Builder(n.model, grid.timeline)
+    _replace_transport_limits(n, build, grid)
+    typical = typical_flow(n, grid)
+    pressure = add_pressures(build, grid)
+    pipes = add_pipes(build, grid, pressure, history)
+    widest = _widest_flow(grid, typical)
+    switches = {
+        kind: add_switches(build, grid, pressure, arcs, MODES[kind](arcs), widest[arcs.node0])
+        for kind, arcs in grid.switches.items()
+        if len(arcs)
+    }
+    return GasModel(build, grid, history, typical, pressure, pipes, switches)
+
+
+def _widest_flow(grid: Grid, typical: np.ndarray) -> np.ndarray:
+    """For each node, more kg/s than the pipes and the demand of its island could ever move."""
+    pipe_flow = np.maximum(grid.bounds.flow_max, -grid.bounds.flow_min).max(axis=0)
+    island = grid.island[grid.node_of[grid.segments.i]]
+    carried = np.bincount(island, pipe_flow, grid.island.max() + 1)[grid.island]
+    return np.where(
+        carried > 0, np.minimum(2 * carried + 10 * typical, UNLIMITED_FLOW), UNLIMITED_FLOW
+    )
+
+
+def _replace_transport_limits(n: Network, build: Builder, grid: Grid) -> None:
+    """The sizes of our Links and Stores only stand in for physics, so they must not bind."""
+    links = frames.plain(frames.labels(n, "Link"))
+    stores = frames.plain(frames.labels(n, "Store", "Linepack"))
+    compressors = grid.switches["Compressor"]
+    needed = {
+        "Store": (grid.pipes.names + LINEPACK, stores),
+        "Link": (compressors.names[may_bypass(compressors).any(axis=0)] + BYPASS, links),
+    }
+    for component, (wanted, present) in needed.items():
+        if len(missing := wanted.difference(present)):
+            raise GasError(
+                f"{component} {listed(missing)} belongs to a gas element, and is missing. "
+                "n.gas.optimize and n.gas.set put it back."
+            )
+    if len(links):
+        lower, upper = limited_by_user(n, grid.timeline)
+        build.lift("Link-fix-p-lower", ~lower[links])
+        build.lift("Link-fix-p-upper", ~upper[links])
+    if len(stores):
+        everywhere = pd.DataFrame(True, index=range(len(grid.timeline)), columns=stores)
+        for name in ("Store-fix-e-lower", "Store-fix-e-upper", "Store-energy_balance"):
+            build.lift(name, everywhere)
+    # Whatever outlived its element, or belongs to one that is never active, must stay idle.
+    bypasses = frames.plain(frames.labels(n, "Link", "Bypass"))
+    idle = [
+        build.of_pypsa("Link-p", bypasses.difference(compressors.names + BYPASS)),
+        *(build.of_pypsa(v, stores.difference(needed["Store"][0])) for v in ("Store-p", "Store-e")),
+    ]
+    build.constrain("idle", Linear.side_by_side(idle), "=", 0.0)

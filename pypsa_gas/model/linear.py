@@ -1,0 +1,107 @@
+"""Arrays of linear expressions over linopy's variable labels, steps by elements.
+
+Each operation on a linopy expression aligns coordinates, which takes longer than solving a small
+network. The gas equations all share one layout, so they are assembled by position and become a
+linopy expression once.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+ABSENT = -1  # linopy's label for a variable that does not exist
+
+
+@dataclass(frozen=True)
+class Linear:
+    """Σ coefficient · variable + constant, with the terms on the last axis."""
+
+    coefficients: np.ndarray
+    labels: np.ndarray
+    constant: np.ndarray
+
+    # Makes `array * linear` ours to evaluate.
+    __array_ufunc__ = None
+
+    @classmethod
+    def of(cls, labels: np.ndarray) -> Linear:
+        return cls(np.ones((*labels.shape, 1)), labels[..., None], np.zeros(labels.shape))
+
+    @classmethod
+    def side_by_side(cls, parts: Sequence[Linear]) -> Linear:
+        terms = max(part.labels.shape[-1] for part in parts)
+
+        def padded(array: np.ndarray, fill: int) -> np.ndarray:
+            return np.pad(
+                array, [(0, 0), (0, 0), (0, terms - array.shape[-1])], constant_values=fill
+            )
+
+        return cls(
+            np.hstack([padded(part.coefficients, 0) for part in parts]),
+            np.hstack([padded(part.labels, ABSENT) for part in parts]),
+            np.hstack([part.constant for part in parts]),
+        )
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.constant.shape
+
+    @property
+    def label(self) -> np.ndarray:
+        """The labels of a plain variable."""
+        return self.labels[..., 0]
+
+    def __getitem__(self, key: Any) -> Linear:
+        return Linear(self.coefficients[key], self.labels[key], self.constant[key])
+
+    def _spread(self, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+        full = (*shape, self.labels.shape[-1])
+        return np.broadcast_to(self.coefficients, full), np.broadcast_to(self.labels, full)
+
+    def __add__(self, other: Linear | np.ndarray | float) -> Linear:
+        if not isinstance(other, Linear):
+            constant = self.constant + other
+            return Linear(*self._spread(constant.shape), constant)
+        constant = self.constant + other.constant
+        ours, theirs = self._spread(constant.shape), other._spread(constant.shape)
+        return Linear(
+            np.concatenate([ours[0], theirs[0]], axis=-1),
+            np.concatenate([ours[1], theirs[1]], axis=-1),
+            constant,
+        )
+
+    def __mul__(self, factor: np.ndarray | float) -> Linear:
+        constant = self.constant * factor
+        coefficients, labels = self._spread(constant.shape)
+        return Linear(coefficients * np.asarray(factor)[..., None], labels, constant)
+
+    __radd__ = __add__
+    __rmul__ = __mul__
+
+    def __neg__(self) -> Linear:
+        return self * -1.0
+
+    def __sub__(self, other: Linear | np.ndarray | float) -> Linear:
+        return self + other * -1.0
+
+    def __rsub__(self, other: np.ndarray | float) -> Linear:
+        return -self + other
+
+    def __truediv__(self, divisor: np.ndarray | float) -> Linear:
+        return self * (1 / divisor)
+
+    def sum(self) -> Linear:
+        """The sum over the last axis."""
+        shape = (*self.shape[:-1], self.shape[-1] * self.labels.shape[-1])
+        return Linear(
+            self.coefficients.reshape(shape), self.labels.reshape(shape), self.constant.sum(axis=-1)
+        )
+
+    def value(self, solution: np.ndarray) -> np.ndarray:
+        """The expressions' values, given every variable's by label."""
+        values = np.where(self.labels == ABSENT, 0.0, solution[self.labels])
+        return (self.coefficients * values).sum(axis=-1) + self.constant

@@ -1,0 +1,167 @@
+"""HiGHS: HiPO for continuous problems, branch and bound for linear ones with integers."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import highspy
+import numpy as np
+from scipy import sparse
+
+from pypsa_gas.errors import GasError
+from pypsa_gas.solve.problem import Answer, Limits, Problem
+
+_STATUS = {
+    highspy.HighsModelStatus.kInfeasible: "infeasible",
+    highspy.HighsModelStatus.kUnbounded: "unbounded",
+}
+
+
+def highs_options() -> dict[str, Any]:
+    """`solver_options` with which HiGHS solves large continuous gas models in `n.optimize`.
+
+    PyPSA's defaults leave HiGHS to choose simplex or its active-set method, and both stall on
+    them. These select its interior-point solver HiPO, without crossover.
+    """
+    return {"solver": "hipo", "run_crossover": "off"}
+
+
+def solve(problem: Problem, accuracy: float, seconds: float, options: dict[str, Any]) -> Answer:
+    # HiGHS restores wrong duals after presolve unless it has a basis.
+    settings = highs_options() | {"ipm_optimality_tolerance": accuracy, "presolve": "off"}
+    return _continuous(problem, settings | options, seconds)
+
+
+def solve_by_simplex(
+    problem: Problem, accuracy: float, seconds: float, options: dict[str, Any]
+) -> Answer:
+    """Slow on large models, but its verdict on feasibility is the most reliable."""
+    return _continuous(problem, {}, seconds)
+
+
+def _continuous(problem: Problem, settings: dict[str, Any], seconds: float) -> Answer:
+    highs = loaded(problem, settings | {"time_limit": seconds})
+    _run(highs)
+    status, solution = highs.getModelStatus(), highs.getSolution()
+    if status in _STATUS or not (solution.value_valid and solution.dual_valid):
+        return Answer(
+            _STATUS.get(status, "not_converged"), message=highs.modelStatusToString(status)
+        )
+    return Answer(
+        "optimal",
+        np.array(solution.col_value),
+        np.array(solution.row_dual),
+        np.array(solution.col_dual),
+        iterations=max(highs.getInfo().ipm_iteration_count, 0),
+        message=highs.modelStatusToString(status),
+    )
+
+
+def solve_mixed(
+    problem: Problem,
+    limits: Limits,
+    start: np.ndarray | None,
+    options: dict[str, Any],
+) -> Answer:
+    settings: dict[str, Any] = {"mip_rel_gap": limits.gap, "time_limit": limits.seconds}
+    if limits.nodes is not None:
+        settings["mip_max_nodes"] = limits.nodes
+    highs = loaded(problem, settings | options)
+    if start is not None:
+        solution = highspy.HighsSolution()
+        solution.col_value = start
+        highs.setSolution(solution)
+    _run(highs)
+    status, info = highs.getModelStatus(), highs.getInfo()
+    message, bound = highs.modelStatusToString(status), info.mip_dual_bound
+    if status in _STATUS:
+        return Answer(_STATUS[status], message=message)
+    if info.primal_solution_status != highspy.kSolutionStatusFeasible:
+        return Answer("not_converged", bound=bound, message=message)
+    return Answer(
+        "optimal" if status == highspy.HighsModelStatus.kOptimal else "feasible",
+        np.array(highs.getSolution().col_value),
+        bound=bound,
+        iterations=info.mip_node_count,
+        message=message,
+    )
+
+
+def loaded(problem: Problem, settings: dict[str, Any]) -> Any:
+    highs = highspy.Highs()
+    for name, value in ({"output_flag": False} | settings).items():
+        if name == "time_limit":
+            value = max(float(value), 0.0) if math.isfinite(value) else highspy.kHighsInf
+        if highs.setOptionValue(name, value) == highspy.HighsStatus.kError:
+            raise GasError(
+                f"solver_options: HiGHS does not take {name}={value!r}. See its list of options."
+            )
+    A, Q = sparse.csc_array(problem.A), sparse.csc_array(sparse.tril(problem.Q))
+    highs.passModel(
+        problem.columns,
+        problem.rows,
+        A.nnz,
+        Q.nnz,
+        int(highspy.MatrixFormat.kColwise),
+        int(highspy.HessianFormat.kTriangular),
+        int(highspy.ObjSense.kMinimize),
+        problem.offset,
+        problem.c,
+        problem.low,
+        problem.high,
+        problem.row_low,
+        problem.row_high,
+        A.indptr,
+        A.indices,
+        A.data,
+        Q.indptr,
+        Q.indices,
+        Q.data,
+        problem.integer.astype(np.int32),
+    )
+    return highs
+
+
+def _run(highs: Any) -> None:
+    """Solve in HiGHS's own thread, so that Ctrl-C is heard."""
+    highs.HandleUserInterrupt = True
+    thread = highs.startSolve()
+    try:
+        while thread.is_alive():
+            thread.join(0.1)
+    except KeyboardInterrupt:
+        highs.cancelSolve()
+        thread.join()
+        raise
+
+
+class RangeFinder:
+    """Many objectives over the same constraints, each solved from the last one's basis."""
+
+    def __init__(self, problem: Problem) -> None:
+        primal_simplex = {"simplex_strategy": 4, "presolve": "off"}
+        self._highs = loaded(replace(problem, offset=0.0).relaxed(), primal_simplex)
+        self._columns = np.arange(problem.columns, dtype=np.int32)
+        self._warm = False
+
+    def maximum(self, row: sparse.csr_array, seconds: float) -> tuple[float, np.ndarray] | None:
+        """The most that `row` can be, and where; None unless that is proven in time."""
+        if seconds <= 0:
+            return None
+        highs = self._highs
+        highs.setOptionValue("time_limit", highs.getRunTime() + seconds)
+        if not self._warm:
+            highs.setOptionValue("simplex_strategy", 1)
+            highs.run()
+            highs.setOptionValue("simplex_strategy", 4)
+            self._warm = True
+        costs = np.zeros(len(self._columns))
+        costs[row.indices] = -row.data
+        highs.changeColsCost(len(costs), self._columns, costs)
+        highs.run()
+        if highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
+            return None
+        x = np.array(highs.getSolution().col_value)
+        return float(-costs @ x), x

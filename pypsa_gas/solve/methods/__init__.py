@@ -1,0 +1,1 @@
+"""One file for each method: `solve` takes a Task and returns an Answer."""

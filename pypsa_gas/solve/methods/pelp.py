@@ -1,0 +1,10 @@
+"""The polyhedral envelope: one convex solve, and a lower bound."""
+
+from __future__ import annotations
+
+from pypsa_gas.solve.problem import Answer
+from pypsa_gas.solve.task import Task
+
+
+def solve(task: Task) -> Answer:
+    return task.report("pelp", task.solver.mixed(task.matrices.relaxation, task.options.mip_gap))

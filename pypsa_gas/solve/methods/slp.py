@@ -1,0 +1,40 @@
+"""The default method: SLP for exact physics, and the envelope for its bound."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+
+from pypsa_gas.solve.background import in_background
+from pypsa_gas.solve.coarse import coarse_start, worth_coarsening
+from pypsa_gas.solve.problem import Answer, Problem
+from pypsa_gas.solve.published import published_slp
+from pypsa_gas.solve.slp import Point
+from pypsa_gas.solve.switching import solve_exactly
+from pypsa_gas.solve.task import Task
+
+
+def solve(task: Task) -> Answer:
+    if task.options.published:
+        return solve_exactly(task, partial(published_slp, task))
+    if task.matrices.problem.has_choices or not worth_coarsening(task):
+        return solve_exactly(task, partial(iterate, task))
+    return _from_coarse_start(task)
+
+
+def iterate(task: Task, problem: Problem, point: Point) -> tuple[Answer, Point]:
+    return task.slp(problem).run(point)
+
+
+def _from_coarse_start(task: Task) -> Answer:
+    """With a start of its own, SLP need not wait for the envelope."""
+    problem = task.matrices.problem
+    with in_background(task.solver, task.matrices.relaxation) as envelope:
+        point = coarse_start(task)
+        answer = None if point is None else iterate(task, problem, point)[0]
+        relaxed = task.report("lower bound", envelope())
+    if answer is None or (answer.status == "not_converged" and task.solver.remaining > 0):
+        if not relaxed.solved:
+            return relaxed
+        answer, _ = iterate(task, problem, Point(relaxed.x))
+    return replace(answer, bound=relaxed.bound)

@@ -1,0 +1,155 @@
+"""Choosing a solver for each problem, and checking what it returns."""
+
+from __future__ import annotations
+
+import logging
+import math
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from pypsa_gas.solve.backends import branching_backend, highs, linopy, piqp
+from pypsa_gas.solve.cost_cuts import solve_with_cuts
+from pypsa_gas.solve.presolve import Contradiction, presolve
+from pypsa_gas.solve.problem import TOLERANCE, Answer, Limits, Problem, better, optimality_errors
+
+logger = logging.getLogger(__name__)
+
+ACCURACY = 1e-8
+SEARCH_SHARE = 0.93  # of the time left; the rest is for completing the answer
+SIMPLEX_COLUMNS = 10_000  # above which simplex takes too long to be worth a try
+
+# Solvers that cannot give the duals of a quadratic problem, and so only take the others.
+NOT_FOR_CONVEX = ("scip", "pounce", "ipopt")
+
+Backend = Callable[[Problem, float, float, dict[str, Any]], Answer]
+
+
+@dataclass
+class Solver:
+    """The user's choice of solver, the deadline, and the time spent inside solvers."""
+
+    name: str | None = None
+    options: dict[str, Any] = field(default_factory=dict)
+    deadline: float = math.inf
+    _spent: list[float] = field(default_factory=list)  # shared with copies, which so count too
+
+    @property
+    def seconds(self) -> float:
+        return sum(self._spent)
+
+    @property
+    def remaining(self) -> float:
+        return self.deadline - time.perf_counter()
+
+    @contextmanager
+    def timed(self) -> Iterator[None]:
+        started = time.perf_counter()
+        try:
+            yield
+        finally:
+            self._spent.append(time.perf_counter() - started)
+
+    def convex(self, problem: Problem, accuracy: float = ACCURACY, thorough: bool = True) -> Answer:
+        """Solve with integers relaxed. Unless `thorough`, one solver's failure is final."""
+        try:
+            reduction = presolve(problem.relaxed())
+        except Contradiction:
+            return Answer("infeasible", message="two limits contradict each other")
+        reduced, empty = reduction.problem, np.empty(0)
+        if not reduced.columns:
+            cost = reduced.offset
+            return reduction.restore(Answer("optimal", empty, empty, empty, cost, cost))
+        backends = self._convex_backends(reduced)
+        for backend, options in backends if thorough else backends[:1]:
+            with self.timed():
+                answer = backend(reduced, accuracy, self.remaining, options)
+            answer = _checked(reduced, answer, accuracy)
+            if answer.solved:
+                return reduction.restore(answer)
+            logger.debug("A solver ended %s: %s", answer.status, answer.message)
+            if self.remaining <= 0:
+                return Answer("not_converged", message="the time limit was reached")
+        if thorough and answer.status == "not_converged" and self._has_no_point(reduced):
+            return Answer("infeasible")
+        return answer
+
+    def mixed(
+        self,
+        problem: Problem,
+        gap: float,
+        start: Answer | None = None,
+        nodes: int | None = None,
+        share: float = 1.0,
+    ) -> Answer:
+        """Branch and bound within `share` of the time left, from `start` if there is one.
+
+        The answer is that of the convex problem left by its integers, so it is checked and has
+        duals.
+        """
+        if not problem.has_choices:
+            return self.convex(problem)
+        limits = Limits(gap, self.remaining * share * SEARCH_SHARE, nodes)
+        best = start if start is not None and start.solved else None
+        if self.name in (None, "highs", "piqp", "pounce", "ipopt"):
+            options = self.options if self.name == "highs" else {}
+            return solve_with_cuts(problem, self, limits, best, options)
+        with self.timed():
+            if self.name in ("scip", "gurobi"):
+                search = branching_backend(self.name)
+                found = search(problem, [], limits, best.x if best else None, self.options)
+            else:
+                found = linopy.solve(str(self.name), problem, gap, limits.seconds, self.options)
+        return better(best, self.completed(problem, found), found)
+
+    def completed(self, problem: Problem, found: Answer) -> Answer:
+        """The best continuous values for the integers that a search found."""
+        if not found.solved:
+            return found
+        return replace(self, deadline=math.inf).convex(problem.fixing_integers(found.x))
+
+    def _convex_backends(self, problem: Problem) -> list[tuple[Backend, dict[str, Any]]]:
+        last_resort = [(highs.solve_by_simplex, {})] * (
+            problem.columns <= SIMPLEX_COLUMNS and not problem.Q.nnz
+        )
+        if self.name == "highs":
+            return [(highs.solve, self.options), *last_resort]
+        if self.name in (None, "piqp", *NOT_FOR_CONVEX):
+            own = {} if self.name in NOT_FOR_CONVEX else self.options
+            return [(piqp.solve, own), (highs.solve, {}), *last_resort]
+        return [(partial(linopy.solve, str(self.name)), self.options)]
+
+    def _has_no_point(self, problem: Problem) -> bool:
+        """Interior-point solvers may fail on an infeasible problem without saying why."""
+        rows, identity = problem.rows, sparse.eye_array(problem.rows)
+        free = replace(problem, c=problem.c * 0, Q=problem.Q * 0, offset=0.0)
+        elastic = free.with_columns(np.ones(2 * rows), 0.0, np.inf)
+        elastic = replace(elastic, A=sparse.hstack([problem.A, identity, -identity], format="csr"))
+        with self.timed():
+            answer = _checked(elastic, piqp.solve(elastic, ACCURACY, self.remaining, {}), ACCURACY)
+        return answer.solved and answer.bound > 1e-5
+
+
+def _checked(problem: Problem, answer: Answer, accuracy: float) -> Answer:
+    """Keep `answer` as optimal only if its own residuals prove it."""
+    if not answer.solved:
+        return answer
+    violation = problem.violation(answer.x)
+    if math.isfinite(violation):
+        cost = problem.cost(answer.x)
+        dual_residual, gap = optimality_errors(problem, answer)
+        allowed = max(TOLERANCE, 100 * accuracy)
+        size = 1 + abs(cost) + abs(cost - problem.offset)
+        if violation <= allowed and dual_residual <= 100 * allowed and gap <= allowed * size:
+            x = np.clip(answer.x, problem.low, problem.high)
+            return replace(answer, x=x, cost=cost, bound=cost - gap)
+        logger.debug(
+            "Residuals: primal %.0e, dual %.0e, gap %.0e", violation, dual_residual, gap / size
+        )
+    return Answer("not_converged", message=f"{answer.message}, with residuals that are too large")

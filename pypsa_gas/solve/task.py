@@ -1,0 +1,37 @@
+"""What every method is given."""
+
+from __future__ import annotations
+
+import logging
+from dataclasses import dataclass
+
+from pypsa_gas.solve.formulation import Formulation
+from pypsa_gas.solve.matrices import Matrices
+from pypsa_gas.solve.options import Options
+from pypsa_gas.solve.problem import Answer, Problem
+from pypsa_gas.solve.slp import Slp
+from pypsa_gas.solve.solver import Solver
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Task:
+    formulation: Formulation
+    matrices: Matrices
+    options: Options
+    solver: Solver
+
+    def slp(self, problem: Problem) -> Slp:
+        matrices, rounds = self.matrices, self.options.max_iterations
+        return Slp(problem, matrices.friction, self.solver, matrices.cost_unit, most_rounds=rounds)
+
+    def report(self, what: str, answer: Answer) -> Answer:
+        """Log a line of progress, and pass the answer on."""
+        if answer.solved:
+            cost = f"{answer.cost * self.matrices.cost_unit:,.2f}"
+            error = self.matrices.friction.error(answer.x)
+            logger.info("%s: cost %s, friction error %.1e", what, cost, error)
+        else:
+            logger.info("%s: %s", what, answer.status.replace("_", " "))
+        return answer

@@ -1,0 +1,147 @@
+"""A better bound, from narrower ranges of flow and pressure.
+
+Whatever lies outside the ranges breaks a constraint or costs more than the exact solution, so the
+envelope over them still bounds the optimum. The ranges come first from propagating the
+constraints, then from minimising and maximising each variable over the current envelope.
+"""
+
+from __future__ import annotations
+
+import logging
+import time
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from pypsa_gas.physics.envelope import TOUCH
+from pypsa_gas.solve.backends.highs import RangeFinder
+from pypsa_gas.solve.cost_cuts import CostCuts
+from pypsa_gas.solve.friction import Friction, with_envelope
+from pypsa_gas.solve.problem import Answer, Problem
+from pypsa_gas.solve.task import Task
+
+logger = logging.getLogger(__name__)
+
+PLANES = 5
+MARGIN = 1e-5  # that a range keeps beyond what was computed, for the solver's tolerance
+BATCH = 0.25  # the share of the laws, by their weight in the gap, that one pass narrows
+
+
+def tightened_bound(task: Task, exact: Answer) -> float:
+    deadline = min(time.perf_counter() + task.options.tighten, task.solver.deadline)
+    matrices, grid = task.matrices, task.formulation.gas.grid
+    friction, problem = matrices.friction, matrices.problem.relaxed()
+    a, b = grid.bounds.ratio_min[grid.active], grid.bounds.ratio_max[grid.active]
+    bound, visits = exact.bound, np.zeros(len(friction))
+    while len(friction) and not exact.cost - bound <= 1e-6 * abs(exact.cost):
+        problem = propagated(problem)
+        a, b = _ratio_range(problem, friction, a, b)
+        envelope = with_envelope(problem, friction, a, b, PLANES)
+        envelope = envelope.with_rows(*_tangents_at(friction, exact.x, a, b))
+        started = time.perf_counter()
+        relaxed = task.solver.convex(envelope)
+        if not relaxed.solved:
+            break
+        bound = float(np.fmax(bound, relaxed.bound))
+        logger.info("tightened bound: %s", f"{bound * matrices.cost_unit:,.2f}")
+        until = deadline - (time.perf_counter() - started)
+        if time.perf_counter() >= until:
+            break
+        urgency = np.abs(friction.residual(relaxed.x)) + 1e-9
+        laws = np.lexsort((-urgency, visits))[: max(int(BATCH * len(friction)), 50)]
+        visits[laws] += 1
+        with task.solver.timed():
+            cut_off = _cheaper_than(envelope, exact, relaxed)
+            a, b = _narrowed(cut_off, friction, laws, a, b, exact.x, until)
+    return min(bound, exact.cost)
+
+
+def propagated(problem: Problem, passes: int = 20) -> Problem:
+    """Each row, with the bounds of its other variables, bounds each of its variables."""
+    A, low, high = problem.A, problem.low.copy(), problem.high.copy()
+    row = np.repeat(np.arange(problem.rows), np.diff(A.indptr))
+
+    def of_the_others(terms: np.ndarray, infinity: float) -> np.ndarray:
+        endless = np.isinf(terms)
+        finite = np.where(endless, 0.0, terms)
+        others = np.bincount(row, finite, problem.rows)[row] - finite
+        return np.where(np.bincount(row, endless, problem.rows)[row] > endless, infinity, others)
+
+    for _ in range(passes):
+        least, most = np.sort([A.data * low[A.indices], A.data * high[A.indices]], axis=0)
+        room = [
+            problem.row_low[row] - of_the_others(most, np.inf),
+            problem.row_high[row] - of_the_others(least, -np.inf),
+        ]
+        new_low, new_high = np.sort(np.array(room) / A.data, axis=0)
+        margin = MARGIN / np.minimum(np.abs(A.data), 1.0)
+        np.maximum.at(low, A.indices, new_low - margin)
+        np.minimum.at(high, A.indices, new_high + margin)
+    return replace(problem, low=low, high=high)
+
+
+def _ratio_range(
+    problem: Problem, friction: Friction, a: np.ndarray, b: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """[a, b] narrowed by the bounds of m, γ and p, since r = m/p and r·|r| = γ/p."""
+    pressures = np.array([friction.pressure @ problem.low, friction.pressure @ problem.high])
+    ends = []
+    for limit, extreme in ((problem.low, np.min), (problem.high, np.max)):
+        squared = extreme((friction.loss @ limit) / pressures, axis=0) / friction.resistance
+        by_flow = extreme((friction.flow @ limit) / pressures, axis=0)
+        ends.append([by_flow, np.sign(squared) * np.sqrt(np.abs(squared))])
+    return np.max([a, *ends[0]], axis=0), np.min([b, *ends[1]], axis=0)
+
+
+def _tangents_at(
+    friction: Friction, x: np.ndarray, a: np.ndarray, b: np.ndarray
+) -> tuple[sparse.csr_array, np.ndarray, np.ndarray]:
+    """The tangents at the exact solution that stay on one side of friction over [a, b]."""
+    r = friction.ratio(x)
+    below, above = r >= np.maximum(-TOUCH * a, 0), r <= np.minimum(-TOUCH * b, 0)
+    valid = below | above
+    rows = friction.where(valid).tangents(x)
+    return rows, np.where(below, 0.0, -np.inf)[valid], np.where(below, np.inf, 0.0)[valid]
+
+
+def _cheaper_than(envelope: Problem, exact: Answer, relaxed: Answer) -> Problem:
+    cuts = CostCuts(envelope)
+    cuts.add_around(exact.x, (0.03, 0.1, 0.3))
+    cuts.add_around(relaxed.x, ())
+    linear = cuts.problem
+    most = exact.cost + 1e-7 * (1 + abs(exact.cost)) - linear.offset
+    return linear.with_rows(sparse.csr_array(linear.c[None, :]), -np.inf, most)
+
+
+def _narrowed(
+    problem: Problem,
+    friction: Friction,
+    laws: np.ndarray,
+    a: np.ndarray,
+    b: np.ndarray,
+    x: np.ndarray,
+    deadline: float,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Bound r = m/p itself, which is all that the envelope depends on.
+
+    If m − r₀·p is at most d, then r is at most r₀ + d/p, with the least favourable p.
+    """
+    finder, ends = RangeFinder(problem), {-1.0: a.copy(), 1.0: b.copy()}
+    columns = len(x)
+    p_low, p_high = (friction.pressure @ limit[:columns] for limit in (problem.low, problem.high))
+    ratio = friction.ratio(x)
+    for sign, end in ends.items():
+        # Neighbours in time have nearly the same optimal basis.
+        for law in laws[np.lexsort((friction.step[laws], friction.segment[laws]))]:
+            guess = (end[law] + ratio[law]) / 2
+            for _ in range(2):
+                direction = sign * (friction.flow[[law]] - guess * friction.pressure[[law]])
+                found = finder.maximum(direction, deadline - time.perf_counter())
+                if found is None:
+                    break
+                most, at = found[0] + MARGIN * np.abs(direction.data).max(), found[1][:columns]
+                limit = guess + sign * most / (p_low[law] if most > 0 else p_high[law])
+                end[law] = sign * min(sign * end[law], sign * limit)
+                guess = (friction.flow[[law]] @ at)[0] / (friction.pressure[[law]] @ at)[0]
+    return ends[-1.0], ends[1.0]

@@ -1,0 +1,114 @@
+"""Putting an outcome into the network."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pypsa_gas.components.flows import Flows
+from pypsa_gas.components.outputs import physical_outputs, write_outputs
+from pypsa_gas.components.record import forget_results
+from pypsa_gas.components.shedding import shed_totals
+from pypsa_gas.components.timeline import Timeline
+from pypsa_gas.errors import GasWarning
+from pypsa_gas.model.gas import GasModel
+from pypsa_gas.patches import quiet_pypsa, set_objective
+from pypsa_gas.solve.options import EXACT_METHODS, Options
+from pypsa_gas.solve.prices import Prices
+from pypsa_gas.solve.problem import Answer
+from pypsa_gas.solve.result import Result, measured
+from pypsa_gas.solve.run import Outcome
+
+if TYPE_CHECKING:
+    from pypsa import Network
+
+LARGE_ERROR = 0.01
+
+_INFEASIBLE = "Proven: no schedule meets every limit. n.gas.explain() names those in conflict."
+
+
+def write_outcome(
+    n: Network, timeline: Timeline, outcome: Outcome, options: Options, all_duals: bool
+) -> Result:
+    """Fill the network as `n.optimize` does, or clear it of an earlier solution."""
+    answer, matrices, flows = outcome.answer, outcome.matrices, outcome.flows
+    if matrices is None or flows is None:
+        clear_solution(n, timeline)
+        return replace(bare_result(options, answer), timings=outcome.timings)
+    matrices.assign(answer)
+    with quiet_pypsa():
+        n.optimize.assign_solution()
+        n.optimize.assign_duals(all_duals)
+        n.optimize.post_processing()
+    exact = options.method in EXACT_METHODS
+    result = write_gas(
+        n, matrices.gas, flows, options, answer if exact else replace(answer, z=None)
+    )
+    return replace(result, timings=outcome.timings)
+
+
+def write_gas(n: Network, gas: GasModel, flows: Flows, options: Options, answer: Answer) -> Result:
+    """Fill the gas tables, after PyPSA has filled its own."""
+    timeline, found = gas.grid.timeline, physical_outputs(flows)
+    if answer.y is not None:
+        prices = Prices(n, gas, answer.y)
+        found += prices.linepack() + ([] if answer.z is None else prices.limits(answer.z))
+    write_outputs(n, timeline, found)
+    power_shed, gas_shed = shed_totals(n, timeline)
+    fields: dict[str, Any] = {"power_shed_mwh": power_shed, "gas_shed_t": gas_shed}
+    return replace(bare_result(options, answer), **fields, **measured(flows))
+
+
+def bare_result(options: Options, answer: Answer) -> Result:
+    message = "" if answer.status == "optimal" else answer.message
+    message = message and f"{message[0].upper()}{message[1:].rstrip('.')}."
+    if answer.status == "infeasible" and options.method != "pwl":
+        message = _INFEASIBLE
+    bound = answer.bound
+    # The two solves each have their own tolerance, so a tight bound may land just above.
+    if 0 < bound - answer.cost <= 1e-5 * abs(answer.cost) + 1e-6:
+        bound = answer.cost
+    return Result(
+        answer.status,
+        options.method,
+        options.model,
+        options.start_name,
+        float(options.segment_length),
+        objective=float(answer.cost) if answer.solved else math.nan,
+        lower_bound=float(bound) if math.isfinite(bound) else math.nan,
+        iterations=int(answer.iterations),
+        message=message,
+    )
+
+
+def clear_solution(n: Network, timeline: Timeline) -> None:
+    """Leave nothing of an earlier solve in the timeline's snapshots."""
+    forget_results(n)
+    set_objective(n, None)
+    for component in n.components:
+        defaults = component.defaults
+        for name in defaults.index[defaults.status.str.startswith("Output") & defaults.varying]:
+            frame = component.dynamic.get(name)
+            if frame is None or frame.empty:
+                continue
+            if len(timeline.rows) == len(frame):
+                component.dynamic[name] = frame.iloc[:, :0]
+            else:
+                frame = frame.astype(float)
+                frame.iloc[timeline.rows] = np.nan
+                component.dynamic[name] = frame
+
+
+def warn_if_unphysical(result: Result) -> None:
+    if result.friction_error_max > LARGE_ERROR:
+        warnings.warn(
+            f"This {result.method} schedule breaks the friction law by up to "
+            f"{result.friction_error_max:.1%}, so the flexibility that it uses may not exist. "
+            "Replay it with n.gas.verify(), or solve exactly with n.gas.optimize().",
+            GasWarning,
+            stacklevel=3,
+        )

@@ -1,0 +1,122 @@
+"""Small networks of our own making, shared by the tests and the benchmarks."""
+
+import numpy as np
+import pandas as pd
+import pypsa
+
+import pypsa_gas  # noqa: F401
+
+C, HEATING_VALUE = 350.0, 50.0
+
+
+def empty(steps=1):
+    n = pypsa.Network()
+    n.set_snapshots(range(steps))
+    n.gas.add("Fluid", "gas", speed_of_sound=C, heating_value=HEATING_VALUE)
+    n.add("Carrier", ["AC", "load shedding"])
+    return n
+
+
+def weymouth_constant(length, diameter, friction):
+    """K in kg/s per bar, for m = K·sqrt(p0² − p1²), from SI units."""
+    area = np.pi * diameter**2 / 4
+    return np.sqrt(diameter * area**2 / (friction * C**2 * length * 1000)) * 1e5
+
+
+def shed_at(n, bus, cost=1000.0):
+    n.add(
+        "Generator",
+        f"{bus} shedding",
+        bus=bus,
+        carrier="load shedding",
+        p_nom=1e5,
+        marginal_cost=cost,
+    )
+
+
+def line(demand, shedding=True, **pipe):
+    """A well at 20 per MWh, 75 km of pipe and a city with `demand` MW in each hour."""
+    demand = np.atleast_1d(demand).astype(float)
+    n = empty(len(demand))
+    n.gas.add("Node", ["field", "city"], pressure_min=30, pressure_max=70)
+    pipe = {"length": 75, "diameter": 0.5, "friction": 0.01} | pipe
+    n.gas.add("Pipe", "trunk", bus0="field", bus1="city", **pipe)
+    n.add("Generator", "well", bus="field", carrier="gas", p_nom=1e4, marginal_cost=20)
+    n.add("Load", "homes", bus="city", p_set=pd.Series(demand, n.snapshots))
+    if shedding:
+        shed_at(n, "city")
+    return n
+
+
+def meshed(seed, nodes=8, steps=6, load=1.0, heights=False):
+    """A random mesh with dead ends, uneven limits, a compressor and a gas-fired plant.
+
+    At `load=1` most of these are congested.
+    """
+    rng = np.random.default_rng(seed)
+    n = empty(steps)
+    names = np.array([f"n{k}" for k in range(nodes)])
+    n.gas.add(
+        "Node",
+        names,
+        pressure_min=rng.uniform(25, 42, nodes),
+        pressure_max=rng.uniform(58, 80, nodes),
+        height=rng.uniform(0, 600, nodes) * heights,
+    )
+    ends = [(rng.integers(k), k) for k in range(1, nodes)]
+    ends += [tuple(rng.choice(nodes, 2, replace=False)) for _ in range(nodes // 3)]
+    ends = np.array([rng.permutation(pair) for pair in ends])
+    n.gas.add(
+        "Pipe",
+        [f"p{k}" for k in range(len(ends))],
+        bus0=names[ends[:, 0]],
+        bus1=names[ends[:, 1]],
+        length=rng.uniform(5, 110, len(ends)),
+        diameter=rng.uniform(0.35, 0.7, len(ends)),
+        friction=rng.uniform(0.008, 0.014, len(ends)),
+    )
+    n.gas.add("Node", "import", pressure_min=40, pressure_max=55, pressure_set=50)
+    n.gas.add("Compressor", "booster", bus0="import", bus1="n0", ratio_max=1.5, fuel_fraction=0.005)
+    wells = ["import", *rng.choice(names[1:], 1 + nodes // 10, replace=False)]
+    n.add(
+        "Generator",
+        [f"well {well}" for well in wells],
+        bus=wells,
+        carrier="gas",
+        p_nom=rng.uniform(4000, 9000, len(wells)),
+        marginal_cost=np.append(10, rng.uniform(15, 45, len(wells) - 1)),
+        marginal_cost_quadratic=1e-3 * (seed % 2),
+    )
+    cities = rng.choice(names, max(nodes // 2, 1), replace=False)
+    phase = 2 * np.pi * np.arange(steps)[:, None] / steps + rng.uniform(0, 3, len(cities))
+    demand = load * rng.uniform(600, 2400, len(cities)) * (1 + 0.6 * np.sin(phase))
+    n.add("Load", cities, bus=cities, p_set=demand)
+    n.add(
+        "Generator",
+        cities,
+        suffix=" shedding",
+        bus=cities,
+        carrier="load shedding",
+        p_nom=demand.max(axis=0),
+        p_max_pu=demand / demand.max(axis=0),
+        marginal_cost=720,
+    )
+    n.add("Bus", "grid", carrier="AC")
+    n.add(
+        "Link",
+        "plant",
+        bus0=rng.choice(names),
+        bus1="grid",
+        carrier="gas",
+        p_nom=2500,
+        efficiency=0.5,
+    )
+    n.add(
+        "Load",
+        "power",
+        bus="grid",
+        p_set=pd.Series(load * rng.uniform(100, 1200, steps), n.snapshots),
+    )
+    n.add("Generator", "oil", bus="grid", carrier="AC", p_nom=600, marginal_cost=150)
+    shed_at(n, "grid")
+    return n
