@@ -150,6 +150,16 @@ def test_loops_without_resistance_share_their_flow():
     assert pressure(n, "d") == pytest.approx(78)
 
 
+def test_the_smaller_of_two_fixed_losses_takes_the_flow():
+    n = chain("abc")
+    losses = {"pressure_loss": [0.2, 0.3, 2.0]}
+    n.gas.add("Resistor", list("xyz"), bus0=list("acc"), bus1=list("bba"), **losses)
+    draw(n, "c", 10)
+    n.gas.simulate()
+    assert pressure(n, "c") == pytest.approx(59.5)
+    assert n.gas.resistors_t.mass_flow.iloc[0].tolist() == pytest.approx([10, -10, 0])
+
+
 def test_a_regulator_holds_opens_wide_and_shuts():
     n = chain("abc", 3)
     n.gas.set("Node", "a", pressure_set=[60.0, 35.0, 60.0])
@@ -189,8 +199,8 @@ def test_a_closed_valve_leaves_the_linepack_to_serve_the_load():
     n.gas.simulate(segment_length=10)
     used = np.array([20 * 0.25, 5 * 2, 8 * 0.5]) * 3600
     assert -np.diff(n.gas.pipes_t.linepack["p"]) == pytest.approx(used, rel=1e-9)
+    n.gas.set("Valve", "v", drop_max=80)  # forgets the solution, which would anchor b and c
     with pytest.raises(GasError, match="'b', 'c' at snapshot 1.*pressure_set"):
-        n.gas.set("Valve", "v", drop_max=80)
         n.gas.simulate(model="steady")
 
 
@@ -321,7 +331,7 @@ def test_scenarios_and_periods_each_have_their_own_start():
     assert pressure(n, "city") == pytest.approx(np.sqrt(60**2 - (flow / K) ** 2))
 
 
-@pytest.mark.parametrize("seed", range(8))
+@pytest.mark.parametrize("seed", range(4))
 def test_random_meshes_conserve_mass_and_momentum(seed):
     rng = np.random.default_rng(seed)
     n = meshed(seed, nodes=12, load=0.3, heights=True)

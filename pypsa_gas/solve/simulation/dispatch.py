@@ -88,4 +88,4 @@ def _put(
     if old is not None and not old.empty:
         whole[:] = old.reindex(columns=new.columns).to_numpy(dtype=float)
     whole[timeline.rows] = new.to_numpy()
-    set_series(n, component, attribute, pd.DataFrame(whole, columns=new.columns))
+    set_series(n, component, attribute, pd.DataFrame(whole, n.snapshots, new.columns))

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import numbers
 import time
 import warnings
 from typing import TYPE_CHECKING, Any
@@ -20,6 +19,7 @@ from pypsa_gas.components.timeline import Timeline
 from pypsa_gas.components.transaction import transaction
 from pypsa_gas.errors import GasError, GasWarning, listed, require_choice
 from pypsa_gas.model.history import FLOW_MODELS
+from pypsa_gas.solve.options import require_number
 from pypsa_gas.solve.result import Result, measured, save_result, saved_result
 from pypsa_gas.solve.simulation.dispatch import write_dispatch
 from pypsa_gas.solve.simulation.flows import flows_of
@@ -74,6 +74,8 @@ def simulate(
     began = time.perf_counter()
     require_choice("model", model, FLOW_MODELS)
     require_choice("friction", friction, FRICTION_LAWS)
+    if isinstance(start, Result):
+        raise GasError("start is a result. Give its state: start=result.state.")
     if start is not None and not isinstance(start, State):
         require_choice("start", start, ("steady", "cyclic"))
     timeline = Timeline.of(n, snapshots)
@@ -119,11 +121,7 @@ def simulate(
 
 
 def checked_grid(n: Network, timeline: Timeline, segment_length: float) -> Grid:
-    if not isinstance(segment_length, numbers.Real) or not segment_length > 0:
-        raise GasError(
-            f"segment_length is {segment_length!r}. Give a length in km above 0, or math.inf to "
-            "leave pipes whole."
-        )
+    require_number("segment_length", segment_length, "a length in km above 0, or inf")
     if not frames.has_gas(n):
         raise GasError("The network has no gas nodes. Add some with n.gas.add('Node', ...).")
     check_network(n)
@@ -165,9 +163,8 @@ def _doubts(run: Run) -> list[str]:
     expected = (ports.component == "Generator") & (~ports.supply | held)
     unknown = ports[~injections.is_known.all(axis=0) & ~expected]
     for component, group in unknown.groupby("component"):
-        doubts.append(
-            f"{component} {listed(group.element.unique())}: no p_set and no dispatch, so taken as 0."
-        )
+        names = listed(group.element.unique())
+        doubts.append(f"{component} {names}: no p_set and no dispatch, so taken as 0.")
     anchored = run.anchored[:, : len(nodes)]
     resting = (anchored & np.isnan(schedule.solved[:, : len(nodes)])).any(axis=0)
     if resting.any():

@@ -10,14 +10,12 @@ from pypsa_gas.errors import listed
 from pypsa_gas.physics.constants import LOWEST_PRESSURE
 from pypsa_gas.solve.simulation.injections import when
 from pypsa_gas.solve.simulation.layout import Layout, Layouts, law
+from pypsa_gas.solve.simulation.modes import CONTRADICTION, flow_noise, next_modes
 from pypsa_gas.solve.simulation.newton import Past, Point, solve_step
 from pypsa_gas.solve.simulation.schedule import Schedule
-from pypsa_gas.solve.simulation.settings import ACTIVE, HOLD, LEAST, MOST, SHUT
+from pypsa_gas.solve.simulation.settings import ACTIVE, SHUT
 
 MAX_ROUNDS = 40
-# Solved settings carry a solver's noise, which must not move a switch. Both are relative.
-FLOW_NOISE, PRESSURE_NOISE = 1e-7, 1e-7
-CONTRADICTION = 1e-5
 
 
 class Unsolved(Exception):
@@ -38,9 +36,11 @@ class Stepper:
         """The solution, whose pressures may have collapsed, with its modes and layout."""
         schedule = self.schedule
         modes, point = schedule.settings.first_modes(step), start
-        resting = np.where(np.isnan(schedule.solved[step]), start.pressure, schedule.solved[step])
-        levels = np.where(np.isnan(schedule.fixed[step]), resting, schedule.fixed[step])
+        given = np.where(
+            np.isnan(schedule.fixed[step]), schedule.solved[step], schedule.fixed[step]
+        )
         for attempt in range(MAX_ROUNDS):
+            levels = np.where(np.isnan(given), point.pressure, given)
             layout = self._layouts.of(step, modes, past is not None)
             point = solve_step(schedule, step, layout, modes, levels[layout.held], past, point)
             self.iterations += point.iterations
@@ -48,11 +48,10 @@ class Stepper:
                 self._check_anchors(step, layout, modes, replace(point, intake=0 * point.intake))
                 raise Unsolved(
                     "not_converged",
-                    f"The equations were not solved at {when(schedule.grid, step)} (residual "
-                    f"{point.residual:.0e}). Look for set pressures, ratios and flows that "
-                    "contradict each other or that leave a flow open.",
+                    f"The equations were not solved at {when(schedule.grid, step)}. Look for set "
+                    "pressures, ratios and flows that contradict each other or leave a flow open.",
                 )
-            wanted = self._next_modes(step, layout, modes, point)
+            wanted = next_modes(schedule, step, layout, modes, point)
             if not len(changed := np.flatnonzero(wanted != modes)):
                 self._check_loops(step, layout, modes, point)
                 self._check_anchors(step, layout, modes, point)
@@ -64,61 +63,9 @@ class Stepper:
         raise Unsolved(
             "not_converged",
             f"{schedule.settings.labels[changed[0]]} keeps opening and closing at "
-            f"{when(schedule.grid, step)}. Give it another setting, or close it.",
+            f"{when(schedule.grid, step)}. Check its setting against the pressures that are set "
+            "around it, or close it.",
         )
-
-    def _flow_noise(self, step: int, point: Point) -> float:
-        flows = (self.schedule.injection[step], point.flow, point.switch_flow)
-        return FLOW_NOISE * max(np.abs(flow).max(initial=1e-3) for flow in flows)
-
-    def _next_modes(self, step: int, layout: Layout, modes: np.ndarray, point: Point) -> np.ndarray:
-        settings, noise = self.schedule.settings, self._flow_noise(step, point)
-        station = (settings.state[step] == ACTIVE) & np.isnan(settings.fixed_flow[step])
-        loss = settings.is_loss & self._in_service(step)
-        if not (station | loss).any():
-            return modes
-
-        # A zone that only its anchor keeps in balance would empty or fill up.
-        drift = np.zeros(layout.zone.max() + 1)
-        intake = point.intake[layout.anchors]
-        drift[layout.zone[layout.anchors]] = -np.sign(intake) * (np.abs(intake) > 10 * noise)
-        inlet, outlet = point.pressure[settings.node0], point.pressure[settings.node1]
-        pull = drift[layout.zone[settings.node0]] - drift[layout.zone[settings.node1]]
-
-        held, least, most = settings.gain[:, step] * inlet + settings.offset[:, step]
-        margin = PRESSURE_NOISE * np.abs(outlet)
-        by_outlet = settings.gain[HOLD, step] == 0
-        beyond = [by_outlet & (held < least - margin), by_outlet & (held > most + margin)]
-        running = np.select(beyond, [LEAST, MOST], HOLD)
-        target = np.choose(running, [held, least, most])
-        sense = np.where(loss & (modes == MOST), -1, 1)
-        present = np.choose(np.where(modes == SHUT, HOLD, modes), [held, least, most])
-
-        # In a loop, the others may hold the outlet above what a station asks for.
-        outdone = layout.unused & (sense * (outlet - present) > CONTRADICTION * np.abs(outlet))
-        outdone &= loss | (station & (running == modes))
-        if outdone.any():
-            return np.where(outdone, SHUT, modes)
-        shut = modes == SHUT
-        backward = ~shut & (sense * point.switch_flow < -noise)
-        opens = (
-            shut & (pull >= 0) & ((outlet < np.where(loss, least, target) - margin) | (pull > 0))
-        )
-        opens_back = shut & (pull <= 0) & ((outlet > most + margin) | (pull < 0))
-        return np.select(
-            [
-                station & ~shut & (running != modes),
-                (station | loss) & backward,
-                station & opens,
-                loss & opens,
-                loss & opens_back,
-            ],
-            [running, SHUT, running, LEAST, MOST],
-            modes,
-        )
-
-    def _in_service(self, step: int) -> np.ndarray:
-        return np.concatenate([arcs.active[step] for arcs in self.schedule.grid.switches.values()])
 
     def _check_loops(self, step: int, layout: Layout, modes: np.ndarray, point: Point) -> None:
         grid, settings = self.schedule.grid, self.schedule.settings
@@ -141,7 +88,7 @@ class Stepper:
         blind = layout.anchors[np.isnan(schedule.solved[step, layout.anchors])]
         busy = schedule.injection[step] != 0
         if point.converged:
-            noise = self._flow_noise(step, point)
+            noise = flow_noise(schedule, step, point)
             busy = (np.abs(schedule.injection[step]) > noise) | (np.abs(point.intake) > noise)
         for anchor in blind[np.isin(layout.zone[blind], layout.zone[busy])]:
             inside = layout.zone == layout.zone[anchor]

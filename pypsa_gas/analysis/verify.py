@@ -1,0 +1,219 @@
+"""`n.gas.verify`: whether a solved schedule holds when it is simulated on a finer grid."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from functools import cache, partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from pypsa_gas.analysis.replay import Replay, replay
+from pypsa_gas.components import frames
+from pypsa_gas.components.timeline import Timeline
+from pypsa_gas.errors import GasError
+from pypsa_gas.io.case.profiles import step_seconds
+from pypsa_gas.physics.metrics import EXACT
+from pypsa_gas.solve.options import require_number
+from pypsa_gas.solve.result import Result, saved_result
+from pypsa_gas.solve.simulation.injections import when
+from pypsa_gas.solve.simulation.run import METHOD, solved_rows
+
+if TYPE_CHECKING:
+    from pypsa import Network
+
+FLOW_TOLERANCE = 0.01  # of the largest flow in the network
+UNSCHEDULED_TOLERANCE = 0.05  # of the scheduled gas
+_ADVISED_LENGTHS = (100.0, 50.0, 25.0, 15.0, 10.0, 5.0, 2.0)  # km
+
+
+@dataclass(frozen=True, eq=False)
+class Verification:
+    """The verdict of a replay.
+
+    Attributes:
+        ok: Whether the schedule holds: no collapse, no limit broken beyond the tolerance, and
+            fixed-pressure nodes close to their scheduled flows.
+        pressure_violation_bar: The most by which a node leaves its limits, however little.
+            A collapse counts as 0 bar of pressure.
+        violations: A row for each `node` and `snapshot` beyond the tolerance, worst first, with
+            the `side` (min or max), `pressure`, `limit` and `violation_bar`. It has `period` and
+            `scenario` too if the network does.
+        linepack_drift_t: Linepack at the end, less the scheduled one. NaN if the replay stopped.
+        unscheduled_t: By how much the nodes that hold a pressure depart from their scheduled
+            flows, summed in magnitude over nodes and snapshots.
+        segment_length: The longest that a segment could be in the replay, in km.
+        step_minutes: Its longest step.
+        message: What went wrong, where and when; empty if `ok`.
+        advice: What to change; empty if `ok`.
+    """
+
+    ok: bool
+    pressure_violation_bar: float
+    violations: pd.DataFrame
+    linepack_drift_t: float
+    unscheduled_t: float
+    segment_length: float
+    step_minutes: float
+    message: str
+    advice: str
+
+    def to_dict(self) -> dict[str, Any]:
+        """The scalars, ready for JSON: `violations` is a count, and NaN and infinity are None."""
+        scalars = {f.name: getattr(self, f.name) for f in fields(self)}
+        scalars["violations"] = len(self.violations)
+        return {
+            name: None if isinstance(value, float) and not math.isfinite(value) else value
+            for name, value in scalars.items()
+        }
+
+    def __repr__(self) -> str:
+        verdict = "holds" if self.ok else "does not hold"
+        grid = f"{_segments(self.segment_length)} and {self.step_minutes:g} min steps"
+        rows = {"worst violation": f"{self.pressure_violation_bar:.3f} bar"}
+        if not math.isnan(self.linepack_drift_t):
+            rows["linepack drift"] = f"{round(self.linepack_drift_t, 1) + 0.0:+,.1f} t"
+            rows["unscheduled gas"] = f"{self.unscheduled_t:,.1f} t"
+        lines = [f"The schedule {verdict} when replayed on {grid}"]
+        lines += [f"  {label:<16}{text}" for label, text in rows.items()]
+        return "\n".join(filter(None, [*lines, self.message, self.advice]))
+
+
+def verify(
+    n: Network, segment_length: float = 5, step: Any = None, *, tolerance: float = 1e-3
+) -> Verification:
+    """Replay the solved schedule with exact physics on a finer grid. Changes nothing.
+
+    The simulator gets the solved injections, withdrawals and settings, and starts from the same
+    state, in the same flow model.
+
+    Args:
+        n: A network that holds a solution, from any method.
+        segment_length: The longest that a segment may be, in km.
+        step: The longest that a step may be, such as `"5min"`. By default the snapshots' own.
+        tolerance: The share of a pressure limit by which a node may miss it.
+
+    Returns:
+        The verdict. A collapse of the pressure is one too, not an error.
+    """
+    seconds = math.inf if step is None else step_seconds(step)
+    require_number("tolerance", tolerance, "a share of the limit, such as 0.001", zero=True)
+    result, rows = saved_result(n), solved_rows(n)
+    if result is None or not result.solved or not len(rows):
+        raise GasError(
+            "The network holds no gas solution to verify, or has changed since. Run "
+            "n.gas.optimize() first."
+        )
+    on_grid = partial(replay, n, result, Timeline.of(n, n.snapshots[rows]))
+    fine = on_grid(segment_length, seconds)
+    faults, advice = _faults(fine, tolerance), ""
+    if faults:
+        longest = frames.table(n, "Pipe").length.to_numpy().max(initial=0.0)
+        asked = float(segment_length), seconds
+        advice = _advice(result, cache(on_grid), fine, asked, longest, tolerance)
+    return Verification(
+        ok=not faults,
+        pressure_violation_bar=float(fine.violations.violation_bar.to_numpy().max(initial=0.0)),
+        violations=_labelled(_beyond(fine, tolerance), fine.timeline),
+        linepack_drift_t=fine.linepack_drift / 1000,
+        unscheduled_t=fine.unscheduled[0] / 1000,
+        segment_length=float(segment_length),
+        step_minutes=float(fine.run.schedule.grid.timeline.hours.max() * 60),
+        message="\n".join(faults),
+        advice=advice,
+    )
+
+
+def _beyond(replayed: Replay, tolerance: float) -> pd.DataFrame:
+    table = replayed.violations
+    return table[table.violation_bar > tolerance * table.limit].reset_index(drop=True)
+
+
+def _labelled(table: pd.DataFrame, timeline: Timeline) -> pd.DataFrame:
+    scenario, row = np.divmod(table.step.to_numpy(), len(timeline.rows))
+    table, snapshots = table.drop(columns="step"), timeline.snapshots[row]
+    table.insert(1, "snapshot", snapshots.get_level_values(-1))
+    if snapshots.nlevels > 1:
+        table.insert(1, "period", snapshots.get_level_values(0))
+    if timeline.scenarios is not None:
+        table.insert(1, "scenario", timeline.scenarios[scenario])
+    return table
+
+
+def _faults(replayed: Replay, tolerance: float) -> list[str]:
+    run, grid = replayed.run, replayed.run.schedule.grid
+    if run.failure is not None:
+        return [str(run.failure)]
+    faults = []
+    if len(table := _beyond(replayed, tolerance)):
+        worst = table.iloc[0]
+        side = "below its minimum" if worst.side == "min" else "above its maximum"
+        faults.append(
+            f"Node {worst.node!r} is {worst.violation_bar:.3g} bar {side} of {worst.limit:.4g} bar "
+            f"at {when(grid, replayed.parts[: worst.step].sum())}. Nodes outside their limits: "
+            f"{table.node.nunique()}, in {table.step.nunique()} of {len(replayed.parts)} steps."
+        )
+    if (excess := replayed.excess).share > FLOW_TOLERANCE:
+        faults.append(
+            f"{excess.label} is {excess.amount:.3g} kg/s beyond its flow limit at "
+            f"{when(grid, excess.step)}."
+        )
+    unscheduled, scheduled = replayed.unscheduled
+    if unscheduled > UNSCHEDULED_TOLERANCE * scheduled + 1e-3:
+        node = grid.nodes.index[np.abs(run.intake[:, : len(grid.nodes)]).sum(axis=0).argmax()]
+        faults.append(
+            f"To hold their pressures, nodes depart from the {scheduled / 1000:,.4g} t scheduled "
+            f"by {unscheduled / 1000:,.4g} t, most of all Node {node!r}."
+        )
+    return faults
+
+
+def _advice(
+    result: Result,
+    on_grid: Callable[[float, float], Replay],
+    fine: Replay,
+    asked: tuple[float, float],
+    longest_pipe: float,
+    tolerance: float,
+) -> str:
+    """Find the cause by replaying on the solve's own grid, and on grids between the two."""
+    (length, seconds), own = asked, result.segment_length
+    if _faults(on_grid(own, math.inf), tolerance):
+        if result.method == METHOD:
+            return "The simulation itself leaves the limits: change its injections or settings."
+        if result.friction_error_max > EXACT:
+            return (
+                f"The cause is the method: {result.method!r} left a friction error of "
+                f"{result.friction_error_max:.1%}. Solve with method='slp' for exact physics."
+            )
+        return (
+            "It fails on the grid of the solve too, so the network's tables were probably changed "
+            "after the solve. Solve again."
+        )
+    if length > own and fine.parts.max() == 1:
+        return f"The replay is coarser than the solve. Verify with segment_length={own:g} or less."
+
+    def agrees(other: Replay) -> bool:
+        if other.run.failure is not None or fine.run.failure is not None:
+            return False
+        close = np.allclose(other.extremes, fine.extremes, rtol=tolerance / 2, atol=0.0)
+        return close and bool(_faults(other, tolerance))
+
+    changes = []
+    if length < own and not agrees(on_grid(own, seconds)):
+        coarser = (x for x in _ADVISED_LENGTHS if length < x < min(own, longest_pipe))
+        length = next((x for x in coarser if agrees(on_grid(x, seconds))), length)
+        changes.append(f"segment_length={length:g}")
+    if fine.parts.max() > 1 and not (changes and agrees(on_grid(length, math.inf))):
+        changes.append(f"snapshots of {seconds / 60:g} min")
+    return (
+        f"The cause is the grid: the schedule holds on the {_segments(own)} and the steps that it "
+        f"was solved on. Solve again with {' and '.join(changes)}."
+    )
+
+
+def _segments(length: float) -> str:
+    return "whole pipes" if math.isinf(length) else f"{length:g} km segments"

@@ -1,0 +1,210 @@
+"""The branches of a pandapipes net as our elements."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pypsa_gas.errors import GasError, listed
+from pypsa_gas.io.pandapipes.document import Document, Table
+
+BRANCHES = ("pipe", "valve", "compressor", "press_control", "flow_control")
+AT_JUNCTIONS = ("ext_grid", "sink", "source", "mass_storage")
+# Nikuradse's law needs some roughness. This is a tenth of drawn tubing's.
+SMOOTH = 1.5e-4  # mm
+
+
+def refuse_other_elements(net: Document, notes: list[str]) -> None:
+    for name, frame in net.frames.items():
+        table = net[name]
+        connected = any(str(column).endswith("junction") for column in frame.columns)
+        if name in BRANCHES + AT_JUNCTIONS or name.startswith(("res_", "_")) or not len(table):
+            continue
+        if name == "controller":
+            notes.append(f"Its {len(table)} controllers are not run: the tables' values are used.")
+        elif connected:
+            for row in np.flatnonzero(table.flags("in_service")):
+                raise GasError(
+                    f"{table.label(row)}: pypsa-gas has no counterpart of a {name}. Take it out "
+                    "of service, or replace it with a compressor, a valve or a pipe."
+                )
+            notes.append(f"Left out: the table {name!r}, which is all out of service.")
+
+
+def names_of(*tables: Table) -> list[np.ndarray]:
+    """Each element's own name where that is unique among `tables`; else its table and index."""
+    own = np.concatenate([table.text("name") for table in tables])
+    numbered = np.array([f"{t.name} {index}" for t in tables for index in t.frame.index], object)
+    clash = pd.Index(own).duplicated(keep=False) | pd.Index(own, dtype=object).isin(numbered)
+    names = np.where(own == "", numbered, np.where(clash, own + " (" + numbered + ")", own))
+    names = np.where(own == numbered, own, names)
+    return np.split(names, np.cumsum([len(table) for table in tables])[:-1])
+
+
+def read_branches(
+    net: Document, nodes: pd.DataFrame, notes: list[str]
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """All arcs with a `kind` and node positions, and `nodes` with those behind pipe valves."""
+    junctions = net["junction"]
+    names = dict(zip(BRANCHES, names_of(*(net[name] for name in BRANCHES)), strict=True))
+
+    def ends(name: str) -> pd.DataFrame:
+        table = net[name]
+        columns = {
+            "node0": table.positions("from_junction", junctions),
+            "node1": table.positions("to_junction", junctions),
+            "active": table.flags("in_service"),
+        }
+        return pd.DataFrame(columns, index=names[name])
+
+    pipes = ends("pipe")
+    valves, nodes = _valve_ends(net, names["valve"], pipes, nodes, notes)
+    parts = [
+        *_pipes(net["pipe"], pipes, notes),
+        *_valves(net["valve"], valves, notes),
+        _compressors(net["compressor"], ends("compressor")),
+        _pressure_controls(net, ends("press_control"), nodes, notes),
+        _flow_controls(net["flow_control"], ends("flow_control")),
+    ]
+    arcs = pd.concat([part for part in parts if len(part)] or parts[:1])
+    if (looped := arcs.node0 == arcs.node1).any():
+        notes.append(f"Left out: {listed(arcs.index[looped])}, from a junction to itself.")
+    height = nodes.height.to_numpy()
+    if (steep := (arcs.kind != "Pipe") & (height[arcs.node0] != height[arcs.node1])).any():
+        notes.append(f"Left out: the rise across {listed(arcs.index[steep])}. Only pipes climb.")
+    return arcs[~looped], nodes
+
+
+def _diameter(table: Table) -> np.ndarray:
+    is_old = "diameter_m" in table and "inner_diameter_mm" not in table
+    column = "diameter_m" if is_old else "inner_diameter_mm"
+    values = table.numbers(column)
+    table.refuse(values <= 0, column, "Give a diameter above 0.")
+    return values if is_old else values / 1000
+
+
+def _drag(table: Table) -> np.ndarray:
+    drag = table.numbers("loss_coefficient", 0.0)
+    table.refuse(drag < 0, "loss_coefficient", "Give 0 or more.")
+    return drag
+
+
+def _part(ends: pd.DataFrame, chosen: np.ndarray, kind: str, **attrs: Any) -> pd.DataFrame:
+    return ends.assign(kind=kind, **attrs)[chosen]
+
+
+def _pipes(table: Table, ends: pd.DataFrame, notes: list[str]) -> Iterator[pd.DataFrame]:
+    length, roughness, diameter = (
+        table.numbers("length_km"),
+        table.numbers("k_mm"),
+        _diameter(table),
+    )
+    sections, drag = table.numbers("sections", 1.0), _drag(table)
+    table.refuse(length < 0, "length_km", "Give 0 or more.")
+    table.refuse(roughness < 0, "k_mm", "Give 0 or more.")
+    table.refuse(sections < 1, "sections", "Give 1 or more.")
+    if (repeated := (sections > 1) & (drag > 0)).any():
+        notes.append(
+            f"The loss_coefficient of {listed(ends.index[repeated])} counts once for each "
+            "section, as in pandapipes."
+        )
+    if (smooth := (roughness == 0) & (length > 0)).any():
+        notes.append(f"{listed(ends.index[smooth])}: k_mm is 0, and is taken as {SMOOTH:g} mm.")
+    drag, roughness = drag * sections, np.where(smooth, SMOOTH, roughness)
+    shape = {"length": length, "diameter": diameter, "roughness": roughness}
+    yield _part(ends, length > 0, "Pipe", loss_coefficient=drag, **shape)
+    yield _part(ends, (length == 0) & (drag > 0), "Resistor", drag_factor=drag, diameter=diameter)
+    yield _part(ends, (length == 0) & (drag == 0), "ShortPipe")
+
+
+def _valve_ends(
+    net: Document, names: np.ndarray, pipes: pd.DataFrame, nodes: pd.DataFrame, notes: list[str]
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """A valve between a junction and a pipe gets a node, to which that end of `pipes` moves."""
+    table, junctions = net["valve"], net["junction"]
+    start, end = ("junction", "element") if "element" in table else ("from_junction", "to_junction")
+    leads_to = table.text("et", "ju") if end == "element" else np.full(len(table), "ju")
+    table.refuse(~np.isin(leads_to, ("ju", "pi")), "et", "Give 'ju' or 'pi'.")
+    at_pipe, node0 = leads_to == "pi", table.positions(start, junctions)
+    node1 = np.zeros(len(table), dtype=int)
+    node1[~at_pipe] = table.where(~at_pipe).positions(end, junctions)
+    if at_pipe.any():
+        pipe, junction = table.where(at_pipe).positions(end, net["pipe"]), node0[at_pipe]
+        ends = pipes[["node0", "node1"]].to_numpy(copy=True)
+        apart = (ends[pipe] != junction[:, None]).all(axis=1)
+        table.where(at_pipe).refuse(apart, end, "That pipe does not end at the valve's junction.")
+        pairs, which = np.unique(np.column_stack([pipe, junction]), axis=0, return_inverse=True)
+        pipe, junction = pairs.T
+        new = len(nodes) + np.arange(len(pairs))
+        ends[pipe, (ends[pipe, 0] != junction).astype(int)] = new
+        pipes[["node0", "node1"]], node1[at_pipe] = ends, new[which.ravel()]
+        labels = [
+            f"{a} at {b}" for a, b in zip(pipes.index[pipe], nodes.index[junction], strict=True)
+        ]
+        nodes = pd.concat(
+            [nodes, nodes.iloc[junction].set_axis(labels).assign(pressure_set=np.nan)]
+        )
+        notes.append(f"Valves at the ends of pipes get the further nodes {listed(labels)}.")
+    return pd.DataFrame({"node0": node0, "node1": node1, "active": True}, index=names), nodes
+
+
+def _valves(table: Table, ends: pd.DataFrame, notes: list[str]) -> Iterator[pd.DataFrame]:
+    opened, drag = table.flags("opened"), _drag(table)
+    if (ignored := opened & ~table.flags("in_service")).any():
+        notes.append(
+            f"{listed(ends.index[ignored])}: open though out of service, as in pandapipes, which "
+            "looks at `opened` alone."
+        )
+    yield _part(ends, drag == 0, "Valve", state=np.where(opened, "open", "closed"))
+    if (drag > 0).any():
+        lossy = _part(ends, drag > 0, "Resistor", drag_factor=drag, active=opened)
+        notes.append(
+            f"Valves with a loss become Resistors, inactive if closed: {listed(lossy.index)}."
+        )
+        yield lossy.assign(diameter=_diameter(table.where(drag > 0)))
+
+
+def _compressors(table: Table, ends: pd.DataFrame) -> pd.DataFrame:
+    ratio = table.numbers("pressure_ratio")
+    table.refuse(ratio <= 0, "pressure_ratio", "Give a ratio above 0.")
+    limits = {"ratio_min": np.minimum(ratio, 1.0), "ratio_max": np.maximum(ratio, 1.0)}
+    return ends.assign(kind="Compressor", ratio_set=ratio, **limits)
+
+
+def _pressure_controls(
+    net: Document, ends: pd.DataFrame, nodes: pd.DataFrame, notes: list[str]
+) -> pd.DataFrame:
+    table = net["press_control"]
+    controls, outlet = table.flags("control_active"), ends.node1.to_numpy()
+    remote = table.positions("controlled_junction", net["junction"]) != outlet
+    table.refuse(
+        remote & controls & ends.active.to_numpy(),
+        "controlled_junction",
+        "A Regulator holds the pressure at its own outlet: make this its to_junction.",
+    )
+    if (lossy := ~controls & (_drag(table) > 0)).any():
+        notes.append(f"Left out: the loss_coefficient of {listed(ends.index[lossy])}.")
+    pressure = np.full(len(table), np.nan)
+    pressure[controls] = table.where(controls).numbers("controlled_p_bar")
+    return ends.assign(
+        kind="Regulator",
+        state=np.where(controls, "active", "bypass"),
+        pressure_out_set=pressure + nodes.ambient.to_numpy()[outlet],
+    )
+
+
+def _flow_controls(table: Table, ends: pd.DataFrame) -> pd.DataFrame:
+    controls = table.flags("control_active")
+    flow = np.zeros(len(table))
+    flow[controls] = table.where(controls).numbers("controlled_mdot_kg_per_s")
+    return ends.assign(
+        kind="Regulator",
+        node0=np.where(flow < 0, ends.node1, ends.node0),
+        node1=np.where(flow < 0, ends.node0, ends.node1),
+        state=np.select([~controls, flow == 0], ["bypass", "closed"], "active"),
+        flow_min=np.where(flow != 0, np.abs(flow), -np.inf),
+        flow_max=np.where(flow != 0, np.abs(flow), np.inf),
+    )

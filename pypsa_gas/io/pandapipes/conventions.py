@@ -1,0 +1,31 @@
+"""How pandapipes counts pressure, density and friction."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pypsa_gas.physics.constants import (
+    GAS_CONSTANT,
+    NORM_PRESSURE,
+    NORM_TEMPERATURE,
+    PASCAL_PER_BAR,
+)
+
+MJ_PER_KWH = 3.6
+# It treats gas as ideal at norm conditions, so this turns a norm density into a molar mass.
+NORM_VOLUME = GAS_CONSTANT * NORM_TEMPERATURE / (NORM_PRESSURE * PASCAL_PER_BAR)  # m³/kmol
+
+
+def ambient(height: np.ndarray) -> np.ndarray:
+    """The standard atmosphere in bar, against which its pressures are gauge."""
+    return NORM_PRESSURE * (1 - 0.0065 * height / 288.15) ** 5.255
+
+
+def mean_pressure(p0: np.ndarray, p1: np.ndarray) -> np.ndarray:
+    """The mean along a pipe in steady flow, at which it takes the compressibility."""
+    return 2 / 3 * (p0 + p1 - p0 * p1 / (p0 + p1))
+
+
+def roughness_for(factor: np.ndarray, diameter: np.ndarray) -> np.ndarray:
+    """The roughness in mm at which its fully turbulent Darcy factor is `factor`."""
+    return 1000 * diameter * 10 ** ((1.14 - factor**-0.5) / 2)

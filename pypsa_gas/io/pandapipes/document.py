@@ -1,0 +1,196 @@
+"""A pandapipes net as plain tables, from a live object or from its JSON.
+
+The JSON names a Python class for every object. Those names are only compared, never imported.
+"""
+
+from __future__ import annotations
+
+import json
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pypsa_gas.errors import GasError
+from pypsa_gas.io.text import decode
+
+_SAVE = "Save the net again with pandapipes.to_json."
+_FLAGS = {"true": 1.0, "false": 0.0}
+
+
+@dataclass(frozen=True)
+class Table:
+    """One kind of element, with checked access to its columns."""
+
+    name: str
+    frame: pd.DataFrame
+
+    def __len__(self) -> int:
+        return len(self.frame)
+
+    def __contains__(self, column: str) -> bool:
+        return column in self.frame
+
+    def where(self, chosen: np.ndarray) -> Table:
+        return Table(self.name, self.frame[chosen])
+
+    def text(self, column: str, default: str = "") -> np.ndarray:
+        cells = self.frame[column] if column in self else [None] * len(self)
+        texts = [str(c).strip() if np.isscalar(c) and not pd.isna(c) else "" for c in cells]
+        return np.array([text or default for text in texts], dtype=object)
+
+    def numbers(self, column: str, default: float | None = None) -> np.ndarray:
+        """A column as floats. With a `default`, it or its cells may be missing."""
+        if column not in self:
+            if default is None and len(self):
+                raise GasError(f"the table {self.name!r} has no column {column!r}. {_SAVE}")
+            return np.full(len(self), default, dtype=float)
+        cells = self.frame[column]
+        if not pd.api.types.is_numeric_dtype(cells):
+            cells = pd.Series([_number(cell) for cell in cells], dtype=float)
+        values = cells.to_numpy(dtype=float, na_value=np.nan)
+        self.refuse(np.isinf(values), column, "Give a finite number.")
+        if default is None:
+            self.refuse(np.isnan(values), column, "Give a number.")
+        return np.where(np.isnan(values), np.nan if default is None else default, values)
+
+    def flags(self, column: str) -> np.ndarray:
+        """True where the column is missing, as in old files."""
+        if column not in self:
+            return np.ones(len(self), dtype=bool)
+        values = np.array([_FLAGS.get(t.lower(), _number(t)) for t in self.text(column)])
+        self.refuse(~np.isin(values, (0, 1)), column, "Give true or false.")
+        return values == 1
+
+    def positions(self, column: str, among: Table) -> np.ndarray:
+        """The rows of `among` that a column refers to."""
+        found = among.frame.index.get_indexer(self.numbers(column))
+        self.refuse(found < 0, column, f"There is no such {among.name}: add it, or name another.")
+        return found
+
+    def label(self, row: int) -> str:
+        name = self.text("name")[row]
+        return f"{self.name} {self.frame.index[row]}" + (f" ({name!r})" if name else "")
+
+    def refuse(self, wrong: np.ndarray, column: str, remedy: str) -> None:
+        for row in np.flatnonzero(wrong):
+            cell = self.frame[column].tolist()[row]
+            shown = "missing" if np.ndim(cell) == 0 and pd.isna(cell) else f"{cell!r:.60}"
+            raise GasError(f"{self.label(row)}: {column} is {shown}. {remedy}")
+
+
+def _number(cell: Any) -> float:
+    """NaN for an empty cell, and infinity for one that is no number."""
+    if cell is None or cell is pd.NA:
+        return np.nan
+    try:
+        return float(cell)
+    except (TypeError, ValueError, OverflowError):
+        return np.inf
+
+
+@dataclass(frozen=True)
+class Document:
+    name: str
+    frames: dict[str, pd.DataFrame]
+    fluid: Any  # a live Fluid, or its saved attributes
+
+    def __getitem__(self, name: str) -> Table:
+        return Table(name, self.frames.get(name, pd.DataFrame()))
+
+
+def load(source: Any) -> Document:
+    if isinstance(source, str | os.PathLike):
+        entries = _read(Path(source))
+    elif isinstance(source, Mapping):
+        entries = source
+    else:
+        raise GasError(
+            f"it is a {type(source).__name__}. Give a pandapipes net, or the path of its JSON file."
+        )
+    frames = {key: value for key, value in entries.items() if isinstance(value, pd.DataFrame)}
+    if not len(frames.get("junction", ())):
+        raise GasError("there are no junctions. Give a pandapipes net that has some.")
+    for key, frame in frames.items():
+        if frame.index.has_duplicates or frame.columns.has_duplicates:
+            raise GasError(f"the table {key!r} repeats an index or a column. Keep each once.")
+    name = entries.get("name")
+    return Document(name if isinstance(name, str) else "", frames, entries.get("fluid"))
+
+
+def _read(path: Path) -> dict[str, Any]:
+    try:
+        saved = _parse(decode(path.read_bytes(), "it"))
+        kind = saved.get("_class") if isinstance(saved, dict) else None
+        if kind != "pandapipesNet":
+            holds = f"a {kind!s:.40}" if kind else "other JSON"
+            raise GasError(f"it holds {holds}, not one pandapipes net. {_SAVE}")
+        entries = _contents(saved)
+        tables = {
+            key: _frame(key, value)
+            for key, value in entries.items()
+            if not key.startswith(("res_", "_")) and _is_table(key, value)
+        }
+        return tables | {"name": entries.get("name"), "fluid": _plain(entries.get("fluid"))}
+    except OSError as error:
+        raise GasError(f"it cannot be read: {error.strerror}. Check the path.") from None
+    except GasError:
+        raise
+    except json.JSONDecodeError as error:
+        raise GasError(f"it is not valid JSON: {error}. {_SAVE}") from None
+    except (AttributeError, KeyError, RecursionError, TypeError, ValueError):
+        raise GasError(f"it is not laid out as pandapipes writes it. {_SAVE}") from None
+
+
+def _parse(text: str) -> Any:
+    def once(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+        entries = dict(pairs)
+        for key, value in pairs if len(entries) < len(pairs) else ():
+            if entries[key] != value:
+                raise GasError(f"the key {key!r} has two different values. Keep one.")
+        return entries
+
+    return json.loads(text, object_pairs_hook=once)
+
+
+def _contents(saved: dict[str, Any]) -> Any:
+    inner = saved["_object"]
+    return _parse(inner) if isinstance(inner, str) and inner.lstrip()[:1] in ("{", "[") else inner
+
+
+def _plain(saved: Any) -> Any:
+    """Saved objects as their attributes, and saved arrays and scalars as lists and numbers."""
+    if isinstance(saved, list):
+        return [_plain(item) for item in saved]
+    if not isinstance(saved, dict):
+        return saved
+    if "_object" in saved:
+        return _plain(_contents(saved))
+    return {key: _plain(value) for key, value in saved.items()}
+
+
+def _is_table(key: str, saved: Any) -> bool:
+    if not isinstance(saved, dict) or key == "fluid":
+        return False
+    # A table that has lost its class must not vanish with its elements.
+    return saved.get("_class") == "DataFrame" or "orient" in saved or "dtype" in saved
+
+
+def _frame(key: str, saved: dict[str, Any]) -> pd.DataFrame:
+    try:
+        content = _contents(saved)
+        if saved.get("_class") == "GeoDataFrame":
+            return pd.DataFrame()
+        if {"columns", "data"} <= content.keys():
+            if any(len(row) != len(content["columns"]) for row in content["data"]):
+                raise ValueError("a row does not have one value for each column")
+            frame = pd.DataFrame(content["data"], content["index"], content["columns"])
+        else:
+            frame = pd.DataFrame.from_dict(content, orient=saved.get("orient", "columns"))
+        return frame if saved.get("is_multiindex") else frame.set_axis(pd.to_numeric(frame.index))
+    except (AttributeError, KeyError, TypeError, ValueError) as error:
+        raise GasError(f"the table {key!r} is damaged ({error}). {_SAVE}") from None

@@ -1,0 +1,129 @@
+"""One snapshot as pandapipes can compute it: steady, and with a pressure in every zone."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pypsa_gas.components import frames
+from pypsa_gas.components.grid import Grid
+from pypsa_gas.components.timeline import Timeline
+from pypsa_gas.errors import GasError, listed
+from pypsa_gas.solve.result import saved_result
+from pypsa_gas.solve.simulation.injections import values_of, when
+from pypsa_gas.solve.simulation.layout import Layout, Layouts
+from pypsa_gas.solve.simulation.run import checked_grid, solved_friction, solved_rows
+from pypsa_gas.solve.simulation.schedule import Schedule
+from pypsa_gas.solve.simulation.settings import ACTIVE, CLOSED, SHUT
+
+if TYPE_CHECKING:
+    from pypsa import Network
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """A schedule of one step on whole pipes, and what goes with it."""
+
+    schedule: Schedule
+    is_solved: bool
+    modes: np.ndarray
+    layout: Layout
+    pressure: np.ndarray  # by node: solved, or else a first guess
+    port_flow: np.ndarray  # kg/s into the node, by port
+    flow: np.ndarray  # by segment; 0 if unsolved
+    charge: np.ndarray  # kg/s that the linepack takes from each node
+    fuel: np.ndarray  # kg/s by switch
+
+    @property
+    def grid(self) -> Grid:
+        return self.schedule.grid
+
+
+def read_snapshot(n: Network, snapshot: Any, notes: list[str]) -> Snapshot:
+    if n.has_scenarios:
+        raise GasError(
+            "pandapipes has no scenarios. Export one of them, from n.get_scenario(name)."
+        )
+    rows, result = solved_rows(n), saved_result(n)
+    chosen = n.snapshots[rows[0] if len(rows) else 0] if snapshot is None else snapshot
+    if np.ndim(chosen) and not isinstance(chosen, tuple):
+        raise GasError(f"snapshot is {snapshot!r}. Give one of n.snapshots.")
+    grid = checked_grid(n, Timeline.of(n, [chosen]), math.inf)
+    if len(carriers := frames.table(n, "Node").carrier.unique()) > 1:
+        raise GasError(
+            f"A pandapipes net has one fluid, and this network has {listed(carriers)}. Remove "
+            "the nodes of the others from a copy."
+        )
+    if snapshot is None and len(n.snapshots) > 1:
+        notes.append(f"Of {len(n.snapshots):,} snapshots, {when(grid, 0)} is used.")
+
+    is_solved = grid.timeline.rows[0] in rows
+    friction = solved_friction(n, result if is_solved else None)
+    schedule = Schedule.of(n, grid, friction, replay=is_solved, assume=True)
+    notes += schedule.settings.assumed
+    port_flow = schedule.injections.flow[0]
+    if not is_solved:
+        port_flow = port_flow + _shared_supply(n, schedule, notes)
+        injection = replace(schedule.injections, flow=port_flow[None]).by_node()
+        schedule = replace(schedule, injection=injection)
+
+    settings, switches = schedule.settings, grid.switches.values()
+    states = np.hstack([values_of(n, grid, "Link", "state_opt", a.names)[0] for a in switches])
+    modes = np.where(states == CLOSED, SHUT, settings.first_modes(0))
+    layout = Layouts(schedule).of(0, modes, storage=False)
+    pressure = np.where(np.isnan(schedule.fixed[0]), schedule.guess(0), schedule.fixed[0])
+    if not is_solved:
+        pressure = _highest_levels(schedule, layout, pressure, notes)
+
+    def solved(attribute: str) -> np.ndarray:
+        return np.nan_to_num(values_of(n, grid, "Link", attribute, grid.elements)[0])
+
+    s, half = grid.segments, (solved("mass_in") - solved("mass_out")) / 2
+    charge = np.bincount(np.append(s.i, s.j), np.tile(half, 2), len(grid.nodes))
+    burning = settings.fuel_share * (settings.state[0] == ACTIVE)
+    if burning.any() and not is_solved:
+        notes.append("Compressors burn no fuel, since their flows are not known.")
+    fuel = burning * settings.solved_flow[0]
+    return Snapshot(
+        schedule, is_solved, modes, layout, pressure, port_flow, solved("mass_flow"), charge, fuel
+    )
+
+
+def _shared_supply(n: Network, schedule: Schedule, notes: list[str]) -> np.ndarray:
+    """What the supplies without a set point give, if each island's share its demand."""
+    grid, injections = schedule.grid, schedule.injections
+    ports, node = injections.ports, injections.ports.node.to_numpy()
+    unknown = ~injections.is_known[0]
+    free = unknown & ports.supply.to_numpy()
+    if (idle := unknown & (ports.component != "Generator")).any():
+        notes.append(f"{listed(ports.element[idle].unique())}: no set point, so taken as 0.")
+    names, capacity = ports.element[free], np.zeros(len(ports))
+    size, share = (values_of(n, grid, "Generator", a, names)[0] for a in ("p_nom", "p_max_pu"))
+    capacity[free] = np.nan_to_num(size * share, posinf=1e9).clip(1e-9)
+    island = grid.island[node]
+    demand = np.bincount(grid.island, -schedule.injection[0]).clip(0.0)
+    offered = np.bincount(island, capacity, len(demand))
+    if (sharing := free & np.isnan(schedule.fixed[0, node])).any():
+        notes.append(
+            f"{listed(ports.element[sharing])}: no set point, so the supplies share the demand in "
+            "proportion to their capacities."
+        )
+    return np.divide(capacity * demand[island], offered[island], out=capacity, where=free)
+
+
+def _highest_levels(
+    schedule: Schedule, layout: Layout, guess: np.ndarray, notes: list[str]
+) -> np.ndarray:
+    """Without a solution, a zone's largest supply is put at its highest pressure."""
+    grid, anchors = schedule.grid, layout.anchors
+    if len(anchors):
+        notes.append(
+            f"Nothing fixes the pressure around {listed(grid.nodes.index[anchors])}: an ext_grid "
+            "there holds pressure_max."
+        )
+    level = np.full(layout.zone.max() + 1, np.nan)
+    level[layout.zone[anchors]] = grid.p_max[0, anchors]
+    return np.where(np.isnan(level[layout.zone]), guess, level[layout.zone])
