@@ -1,59 +1,90 @@
-"""Carrying time series from one network's snapshots to another's."""
+"""A copy of a network on other time steps."""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
+
+from pypsa_gas.components.timeline import Timeline
+from pypsa_gas.components.transport import refresh_transport
+from pypsa_gas.errors import GasError
+from pypsa_gas.patches import copy_without_model, quiet_pypsa
+from pypsa_gas.solve.write import clear_solution
 
 if TYPE_CHECKING:
     from pypsa import Network
 
-HOUR = pd.Timedelta(hours=1)
+
+def step_hours(step: Any) -> float:
+    try:
+        hours = pd.Timedelta(step).total_seconds() / 3600
+    except (TypeError, ValueError):
+        hours = 0.0
+    if not hours >= 1 / 3600:
+        raise GasError(f"step is {step!r}. Give a time with its unit, such as '15min' or '1h'.")
+    return hours
 
 
-class Resampler:
-    """Lays the source's horizon over the target's steps, and repeats it where it is shorter."""
+def resampled(n: Network, step: Any) -> Network:
+    """Series are averaged over each new step, and a switch keeps its state at the step's start.
 
-    def __init__(self, source: Network, target: Network) -> None:
-        self.snapshots = target.snapshots
-        self.same = source.snapshots.equals(target.snapshots)
-        self._edges = np.append(0.0, source.snapshot_weightings["stores"].cumsum())
-        self._hours = target.snapshot_weightings["stores"].to_numpy(dtype=float)
-        self._starts = np.cumsum(self._hours) - self._hours
-        theirs, ours = (n.snapshots.get_level_values(-1) for n in (source, target))
-        if isinstance(theirs, pd.DatetimeIndex) and isinstance(ours, pd.DatetimeIndex):
-            if theirs.is_monotonic_increasing and theirs.is_unique:
-                last = self._edges[-1] - self._edges[-2]
-                starts = ((theirs - theirs[0]) / HOUR).to_numpy()
-                self._edges = np.append(starts, starts[-1] + last)
-            # On other dates, the time of day still lines up.
-            apart = ours[0] < theirs[0].normalize() or ours[0] >= theirs[0] + self._edges[-1] * HOUR
-            shift = ours[0].normalize() - theirs[0].normalize() if apart else 0 * HOUR
-            self._starts = ((ours - shift - theirs[0]) / HOUR).to_numpy()
-        ends = self._starts + self._hours
-        self.repeats = self._starts.min() < 0 or ends.max() > self._edges[-1] + 1e-9
+    Ramp limits and minimum up and down times, which PyPSA counts in snapshots, keep their
+    meaning in hours.
+    """
+    if n.has_periods:
+        raise GasError("steps cannot be changed for investment periods. Leave steps out.")
+    hours, old = step_hours(step), n.snapshot_weightings["stores"].to_numpy(dtype=float)
+    count = old.sum() / hours
+    if not np.isclose(count, round(count)):
+        raise GasError(
+            f"step {step!r} does not divide the horizon of {old.sum():g} h. Choose one that does."
+        )
+    overlap = _overlap(np.append(0, np.cumsum(old)), hours * np.arange(round(count) + 1))
+    at_start = overlap.indices[overlap.indptr[:-1]]
 
-    def __call__(self, frame: pd.DataFrame, average: bool) -> pd.DataFrame:
-        """The mean over each step, or else the value at its start."""
+    new = copy_without_model(n)
+    clear_solution(new, Timeline.of(new))
+    series = [
+        (c, name, frame)
+        for c in new.components
+        for name, frame in c.dynamic.items()
+        if not frame.empty
+    ]
+    snapshots = pd.RangeIndex(round(count))
+    if isinstance(n.snapshots, pd.DatetimeIndex):
+        snapshots = pd.date_range(n.snapshots[0], periods=round(count), freq=pd.Timedelta(step))
+    with quiet_pypsa():
+        new.set_snapshots(snapshots)
+    weights = n.snapshot_weightings
+    new.snapshot_weightings = pd.DataFrame(
+        overlap @ (weights.to_numpy(dtype=float) / old[:, None]), new.snapshots, weights.columns
+    )
+    for c, name, frame in series:
         values = frame.to_numpy(dtype=float)
-        if not self.same:
-            first = values[self._row(self._starts)]
-            finite = np.where(np.isfinite(values), values, 0.0)
-            total = self._integral(finite, self._starts + self._hours)
-            mean = (total - self._integral(finite, self._starts)) / self._hours[:, None]
-            # Rounding must not take a mean past a limit that the values keep.
-            mean = mean.clip(finite.min(axis=0), finite.max(axis=0))
-            values = np.where(average & np.isfinite(values).all(axis=0), mean, first)
-        return pd.DataFrame(values, index=self.snapshots, columns=frame.columns)
+        values = values[at_start] if name == "state" else overlap @ values / hours
+        c.dynamic[name] = pd.DataFrame(values, new.snapshots, frame.columns)
+    _rescale_per_snapshot(new, hours / old.mean())
+    refresh_transport(new)
+    return new
 
-    def _row(self, hours: np.ndarray) -> np.ndarray:
-        return np.searchsorted(self._edges, (hours + 1e-9) % self._edges[-1], side="right") - 1
 
-    def _integral(self, values: np.ndarray, hours: np.ndarray) -> np.ndarray:
-        areas = values * np.diff(self._edges)[:, None]
-        before, row = areas.cumsum(axis=0) - areas, self._row(hours)
-        rounds = (hours + 1e-9) // self._edges[-1]
-        within = hours - rounds * self._edges[-1] - self._edges[row]
-        return rounds[:, None] * areas.sum(axis=0) + before[row] + within[:, None] * values[row]
+def _overlap(old_edges: np.ndarray, new_edges: np.ndarray) -> sparse.csr_array:
+    """New steps by old: the hours that they share."""
+    edges = np.unique(np.round(np.append(old_edges, new_edges), 9))
+    middle = (edges[1:] + edges[:-1]) / 2
+    where = [np.clip(np.searchsorted(e, middle) - 1, 0, len(e) - 2) for e in (new_edges, old_edges)]
+    return sparse.csr_array((np.diff(edges), tuple(where)))
+
+
+def _rescale_per_snapshot(n: Network, longer: float) -> None:
+    for c in n.components:
+        for name in c.static.columns.intersection(["ramp_limit_up", "ramp_limit_down"]):
+            c.static[name] = c.static[name] * longer
+            if name in c.dynamic:
+                c.dynamic[name] = c.dynamic[name] * longer
+        counted = ["min_up_time", "min_down_time", "up_time_before", "down_time_before"]
+        for name in c.static.columns.intersection(counted):
+            c.static[name] = np.ceil(c.static[name] / longer - 1e-9).astype(int)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from pypsa_gas.components.arguments import as_names, series_numbers, shaped, sta
 from pypsa_gas.components.attributes import ARCS, KIND_COLUMN, KINDS, host, inputs
 from pypsa_gas.components.checks import Elements, check_elements
 from pypsa_gas.components.columns import add_rows, drop_series, set_columns, set_series
+from pypsa_gas.components.grid import build_grid
 from pypsa_gas.components.record import (
     FORMAT_COLUMN,
     FORMAT_VERSION,
@@ -19,9 +21,11 @@ from pypsa_gas.components.record import (
     forget_results,
     write_record,
 )
+from pypsa_gas.components.timeline import Timeline
 from pypsa_gas.components.transaction import transaction
 from pypsa_gas.components.transport import ensure_carriers, link_carrier, refresh_transport
 from pypsa_gas.errors import GasError, listed, require_choice, suggest
+from pypsa_gas.patches import copy_without_model
 from pypsa_gas.physics.fluids import PRESET_ALIASES, PRESETS
 
 if TYPE_CHECKING:
@@ -249,3 +253,14 @@ def _users(n: Network, kind: str, names: pd.Index) -> str:
         if attached.any():
             users.append(f"{component} {listed(frames.plain(static.index[attached]))}")
     return " and ".join(users)
+
+
+def copy_with_same_gas(n: Network) -> Network:
+    """A copy whose compressibility stays as it is when its pressure limits are changed."""
+    grid, copy = (
+        build_grid(n, Timeline.of(n, n.snapshots[:1]), math.inf, math.inf),
+        copy_without_model(n),
+    )
+    pressures = {"working_pressure": grid.working_pressure[: len(grid.pipes)]}
+    write_static(copy, "Pipe", pd.DataFrame(pressures, index=grid.pipes.names))
+    return copy

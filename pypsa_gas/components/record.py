@@ -46,7 +46,7 @@ def forget_results(n: Network) -> None:
         for name in outputs(kind):
             dynamic.pop(name, None)
     if read_record(n, "result") is not None:
-        write_record(n, result=None)
+        write_record(n, result=None, rows=None)
 
 
 def after_pypsa_solve(n: Network) -> None:

@@ -38,7 +38,7 @@ class Matrices:
         self._column = np.full(self.model.shape[1] + 1, ABSENT)
         self._column[matrices.vlabels] = np.arange(len(matrices.vlabels))
 
-        whole = self._unscaled()
+        whole = read_problem(matrices)
         self.unit = self._column_units(whole)
         A = whole.A @ sparse.diags_array(self.unit)
         self._row_factor = 1 / row_maxima(A)
@@ -58,22 +58,6 @@ class Matrices:
         self.problem, self._origin, self._unmerge = merge_rows(whole.only_rows(~self._relaxing))
         planes = whole.only_rows(self._relaxing)
         self.relaxation = self.problem.with_rows(planes.A, planes.row_low, planes.row_high)
-
-    def _unscaled(self) -> Problem:
-        m, n = self._matrices, len(self._matrices.vlabels)
-        A = sparse.csr_array(m.A if m.A is not None else (0, n))
-        A.sum_duplicates()
-        A.eliminate_zeros()
-        return Problem(
-            m.c,
-            sparse.csr_array(m.Q if m.Q is not None else (n, n)),
-            A,
-            np.where(m.sense == "<", -np.inf, m.b),
-            np.where(m.sense == ">", np.inf, m.b),
-            np.where(np.isnan(m.lb), -np.inf, m.lb),
-            np.where(np.isnan(m.ub), np.inf, m.ub),
-            m.vtypes != "C",
-        )
 
     def _column_units(self, whole: Problem) -> np.ndarray:
         gas, grid = self.gas, self.gas.grid
@@ -167,12 +151,36 @@ class Matrices:
         z[m.vlabels] = merged.duals[1] / self.unit * self.cost_unit
         return replace(unscaled, y=y, z=z)
 
+    def cost_before(self, by_label: Answer, step: int) -> float:
+        """The cost of the variables of the steps before `step`."""
+        labels = self._matrices.vlabels
+        earlier = _in_time(self.model.variables, labels)[0] < step
+        return self.problem.cost(earlier * by_label.x[labels] / self.unit) * self.cost_unit
+
     def assign(self, by_label: Answer) -> None:
         """Hand an answer to the linopy model, as its own solvers do."""
         duals = np.empty(0) if by_label.y is None else by_label.y
         solution = Solution(by_label.x, duals, by_label.cost)
         with quiet_pypsa():
             self.model.assign_result(Result(Status.from_termination_condition("optimal"), solution))
+
+
+def read_problem(m: Any) -> Problem:
+    """linopy's `model.matrices`, as they are."""
+    n = len(m.vlabels)
+    A = sparse.csr_array(m.A if m.A is not None else (0, n))
+    A.sum_duplicates()
+    A.eliminate_zeros()
+    return Problem(
+        m.c,
+        sparse.csr_array(m.Q if m.Q is not None else (n, n)),
+        A,
+        np.where(m.sense == "<", -np.inf, m.b),
+        np.where(m.sense == ">", np.inf, m.b),
+        np.where(np.isnan(m.lb), -np.inf, m.lb),
+        np.where(np.isnan(m.ub), np.inf, m.ub),
+        m.vtypes != "C",
+    )
 
 
 def _refuse_unsupported(model: Any, matrices: Any) -> None:

@@ -97,7 +97,7 @@ def optimize(
         result = replace(
             result, segments=len(grid.segments), seconds=ended - started, timings=timings
         )
-        save_result(n, result)
+        save_result(n, result, timeline)
     warn_if_unphysical(result)
     return result
 

@@ -13,6 +13,7 @@ import xarray as xr
 from pypsa_gas.components.flows import Flows
 from pypsa_gas.components.record import read_record, write_record
 from pypsa_gas.components.state import State, state_from_json, state_to_json
+from pypsa_gas.components.timeline import Timeline
 from pypsa_gas.errors import GasError
 from pypsa_gas.physics.metrics import EXACT
 
@@ -168,13 +169,15 @@ def measured(flows: Flows) -> dict[str, Any]:
     }
 
 
-def save_result(n: Network, result: Result) -> None:
+def save_result(n: Network, result: Result, timeline: Timeline | None = None) -> None:
     """Keep the scalars and the two states in `n.meta`, where files keep them too."""
     saved = result.to_dict()
     del saved["optimality_gap"]
     states = {name: getattr(result, name) for name in _STATES}
     saved |= {name: state_to_json(state) for name, state in states.items() if state is not None}
-    write_record(n, result=saved | {"timings": result.timings})
+    part = timeline is not None and len(timeline.rows) < len(n.snapshots)
+    rows = timeline.rows.tolist() if timeline and part else None
+    write_record(n, result=saved | {"timings": result.timings}, rows=rows)
 
 
 def saved_result(n: Network) -> Result | None:

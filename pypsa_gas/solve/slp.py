@@ -23,7 +23,7 @@ logger = logging.getLogger(__name__)
 
 MOST_ROUNDS = 100
 TOLERANCE = 1e-7  # the share of the cost that the last step may still be worth
-FIRST_DAMPING, LEAST_DAMPING = 1e-3, 1e-6  # in shares of the cost per law
+FIRST_DAMPING, LEAST_DAMPING = 3e-5, 1e-7  # in shares of the cost per law
 MISSED = 1e-7  # a tangent missed by less than this counts as met
 
 
@@ -58,7 +58,7 @@ class Slp:
             rounds += 1
             size = self._size(point.x)
             floor = damping * size / max(len(friction), 1)
-            weight = self._weights(point) + floor
+            weight = self._weights(point, damping) + floor
             answer = self._subproblem(point.x, weight, price)
             if answer.status == "infeasible":
                 return replace(answer, iterations=rounds), point
@@ -79,7 +79,8 @@ class Slp:
             )
             missed = float(np.abs(miss).sum()) if np.abs(miss).max(initial=0.0) > MISSED else 0.0
             # What the step cost in damping is what linearising may have got wrong.
-            worth = float(weight @ np.abs(friction.residual(new.x) - miss)) / size
+            at_stake = np.maximum(weight, np.abs(new.multipliers))
+            worth = float(at_stake @ np.abs(friction.residual(new.x) - miss)) / size
             settled = worth <= self.tolerance and worth * damping <= 100 * self.tolerance**2 + 1e-12
             logger.debug(
                 "worth %.1e damping %.0e price %.0e missed %.1e its %d",
@@ -127,10 +128,10 @@ class Slp:
         dearest = np.abs(self.problem.c + self.problem.Q @ point.x).max(initial=1.0)
         return max(100 * dearest, 3 * np.abs(point.multipliers).max(initial=0.0))
 
-    def _weights(self, point: Point) -> np.ndarray:
+    def _weights(self, point: Point, damping: float) -> np.ndarray:
         """The Lagrangian's curvature; where that is negative, a share of its magnitude."""
         signed = point.multipliers * np.sign(self.friction.flow @ point.x)
-        return np.maximum(signed, -CONCAVE * signed)
+        return np.maximum(signed, -min(CONCAVE * damping / FIRST_DAMPING, 1.0) * signed)
 
     def _subproblem(self, x: np.ndarray, weight: np.ndarray, price: float) -> Answer:
         # Friction is linear along a ray, so neither its tangent nor its curvature has a constant.

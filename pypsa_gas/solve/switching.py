@@ -7,7 +7,6 @@ solution and the integers are chosen again.
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from dataclasses import replace
 

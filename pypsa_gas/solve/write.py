@@ -13,6 +13,7 @@ from pypsa_gas.components.flows import Flows
 from pypsa_gas.components.outputs import physical_outputs, write_outputs
 from pypsa_gas.components.record import forget_results
 from pypsa_gas.components.shedding import shed_totals
+from pypsa_gas.components.state import State
 from pypsa_gas.components.timeline import Timeline
 from pypsa_gas.errors import GasWarning
 from pypsa_gas.model.gas import GasModel
@@ -82,6 +83,7 @@ def bare_result(options: Options, answer: Answer) -> Result:
         lower_bound=float(bound) if math.isfinite(bound) else math.nan,
         iterations=int(answer.iterations),
         message=message,
+        initial_state=options.start if isinstance(options.start, State) else None,
     )
 
 

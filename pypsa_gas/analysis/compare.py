@@ -1,0 +1,155 @@
+"""Methods, flow models and grids side by side."""
+
+from __future__ import annotations
+
+import itertools
+import logging
+import math
+import time
+import warnings
+from collections.abc import Callable
+from functools import cache
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from pypsa_gas.analysis.resample import resampled, step_hours
+from pypsa_gas.components.checks import check_network
+from pypsa_gas.errors import GasError, GasWarning, require_choice
+from pypsa_gas.patches import copy_without_model
+from pypsa_gas.solve.optimize import optimize, prepare_run
+from pypsa_gas.solve.options import EXACT_METHODS, METHODS
+
+if TYPE_CHECKING:
+    from pypsa import Network
+
+logger = logging.getLogger(__name__)
+
+GRID = ["model", "step", "segment_length"]
+COLUMNS = [
+    "method",
+    *GRID,
+    "status",
+    "objective",
+    "vs_exact",
+    "lower_bound",
+    "friction_error_max",
+    "friction_error_rms",
+    "linepack_swing_t",
+    "power_shed_mwh",
+    "gas_shed_t",
+    "flow_reversals",
+    "seconds",
+    "message",
+]
+
+
+def compare(
+    n: Network,
+    methods: Any = ("slp", "pelp"),
+    models: Any = "dynamic",
+    steps: Any = None,
+    segment_lengths: Any = 50,
+    **options: Any,
+) -> pd.DataFrame:
+    """Solve a copy for every combination, and return a row for each. `n` is not changed.
+
+    Args:
+        methods: One method or several, as are the next three.
+        models: Flow models.
+        steps: Time steps such as `"15min"`; None keeps the network's. Series are averaged to
+            longer steps and repeated to shorter ones.
+        segment_lengths: In km.
+        **options: As for `n.gas.optimize`. `time_limit` applies to each run.
+
+    Returns:
+        The fields of each result. `vs_exact` is the cost's relative difference from the best
+        exact one with the same model and grid; if no exact method is asked for, SLP supplies it.
+        A run that fails has NaN figures, its status (`"error"` if it raised) and a `message`.
+    """
+    check_network(n)
+    return compare_on(
+        lambda step: n if step is None else resampled(n, step),
+        options.pop("method", methods),
+        options.pop("model", models),
+        options.pop("step", steps),
+        options.pop("segment_length", segment_lengths),
+        options,
+    )
+
+
+def compare_on(
+    network_at: Callable[[Any], Network],
+    methods: Any,
+    models: Any,
+    steps: Any,
+    segment_lengths: Any,
+    options: dict[str, Any],
+) -> pd.DataFrame:
+    """`compare`, with the network of each step made by `network_at`."""
+    methods, models, steps, segment_lengths = (
+        [given] if np.ndim(given) == 0 else list(given)
+        for given in (methods, models, steps, segment_lengths)
+    )
+    grids = list(itertools.product(models, steps, segment_lengths))
+    _check(methods, grids, options)
+    network_at = cache(network_at)
+    rows = []
+    for grid in grids:
+        group = [_run(network_at, method, grid, options) for method in methods]
+        exact = [row for row in group if row["method"] in EXACT_METHODS]
+        if not exact:
+            general = {k: v for k, v in options.items() if not k.startswith("solver_")}
+            exact = [_run(network_at, "slp", grid, general)]
+        best = pd.Series([row.get("objective") for row in exact], dtype=float).min()
+        for row in group:
+            cost = math.nan if row.get("objective") is None else row["objective"]
+            rows.append(row | {"vs_exact": (cost - best) / abs(best) if best else math.nan})
+    table = pd.DataFrame(rows, columns=COLUMNS)
+    return table.astype(dict.fromkeys(COLUMNS[5:-1], float))
+
+
+def _check(methods: list[Any], grids: list[tuple[Any, ...]], options: dict[str, Any]) -> None:
+    """A misspelt option is bad input, and not a failed run."""
+    if not methods or not grids:
+        raise GasError("Nothing to compare. Give at least one method, model, step and length.")
+    for method in methods:
+        require_choice("method", method, METHODS)
+    general = {
+        k: v
+        for k, v in options.items()
+        if k not in ("snapshots", "solver_name", "extra_functionality")
+    }
+    for model, step, length in grids:
+        prepare_run(
+            options.get("extra_functionality"), model=model, segment_length=length, **general
+        )
+        if step is not None:
+            step_hours(step)
+
+
+def _run(
+    network_at: Callable[[Any], Network],
+    method: str,
+    grid: tuple[Any, ...],
+    options: dict[str, Any],
+) -> dict[str, Any]:
+    model, step, length = grid
+    labels = {"method": method, "model": model, "step": step, "segment_length": float(length)}
+    logger.info("comparing %s, %s model, step %s, %g km", method, model, step or "as given", length)
+    options = options | {
+        "published": options.get("published", False) and method == "slp",
+        "tighten": options.get("tighten", 0.0) * (method in EXACT_METHODS),
+    }
+    started = time.perf_counter()
+    try:
+        with warnings.catch_warnings():
+            # The table shows the friction error itself.
+            warnings.filterwarnings("ignore", "This .* breaks the friction law", GasWarning)
+            n = copy_without_model(network_at(step))
+            result = optimize(n, method=method, model=model, segment_length=length, **options)
+    except Exception as error:
+        seconds = time.perf_counter() - started
+        return labels | {"status": "error", "message": str(error), "seconds": seconds}
+    return result.to_dict() | labels | ({} if result.solved else {"flow_reversals": None})

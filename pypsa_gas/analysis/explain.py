@@ -1,0 +1,148 @@
+"""Why a problem has no solution, or why its solution sheds load."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from pypsa_gas.analysis.binding import binding_limits
+from pypsa_gas.analysis.conflicts import COLUMNS, least_breaches
+from pypsa_gas.analysis.settings import like_last_solve
+from pypsa_gas.components import frames
+from pypsa_gas.components.shedding import shedders
+from pypsa_gas.components.timeline import Timeline
+from pypsa_gas.patches import copy_without_model
+from pypsa_gas.solve.optimize import optimize
+from pypsa_gas.solve.result import Result, saved_result
+
+if TYPE_CHECKING:
+    from pypsa import Network
+
+SHOWN = 8
+NOISE = 1e-3  # MWh or tonnes
+
+_NEEDS = {
+    "pressure_min": "would need {amount} below its minimum",
+    "pressure_max": "would need {amount} above its maximum",
+    "pressure_set": "would need to be {amount} off its set point",
+    "supply": "would need {amount} more supply",
+    "offtake": "would need to get rid of {amount}",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Explanation:
+    """What `n.gas.explain` found. Printing it gives the same in sentences.
+
+    Attributes:
+        finding: `"infeasible"` (proven), `"not_converged"`, `"shedding"` or `"served"`.
+        conflicts: Without a solution, each limit that would have to give way: its `kind`, `name`
+            and `limit`, the largest `amount` and its `unit`, and the `first` and `last` snapshot.
+        limits: The limits that force those conflicts or the shedding, the strongest first.
+            `saving` is what easing each by 1 % would save, in currency for shedding.
+        text: The sentences.
+    """
+
+    finding: str
+    text: str
+    conflicts: pd.DataFrame = field(default_factory=lambda: pd.DataFrame(columns=COLUMNS))
+    limits: pd.DataFrame = field(default_factory=pd.DataFrame)
+
+    def __repr__(self) -> str:
+        return self.text
+
+
+def explain(n: Network, **options: Any) -> Explanation:
+    """Name the limits behind the last solve's failure or its shedding. The network is not changed.
+
+    Args:
+        **options: As for `n.gas.optimize`; by default the snapshots, model, grid and start of the
+            last solve. Give your `extra_functionality` again. Unless the network holds an exact
+            solution or a failure under these options, a copy is solved first.
+    """
+    result, asked = saved_result(n), options.keys() - {"extra_functionality"}
+    options = like_last_solve(n, "explain", options)
+    has_duals = not frames.series(n, "Node", "mu_pressure_min").empty
+    if result is None or asked or (result.solved and not has_duals):
+        n = copy_without_model(n)
+        result = optimize(n, **options)
+    timeline = Timeline.of(n, options.get("snapshots"))
+    return (
+        _shedding(n, timeline, result) if result.solved else _failure(n, timeline, result, options)
+    )
+
+
+def _failure(
+    n: Network, timeline: Timeline, result: Result, options: dict[str, Any]
+) -> Explanation:
+    lines = [
+        "The problem is proven infeasible."
+        if result.status == "infeasible"
+        else f"The solve did not converge, which does not prove it infeasible. {result.message}"
+    ]
+    if (found := least_breaches(n, options)) is None:
+        lines.append(
+            "It has no solution even with wide pressure limits and free supply at every bus. Look "
+            "at flow limits, switch states, set points, ramps, and constraints of your own."
+        )
+        return Explanation(result.status, "\n".join(lines))
+    conflicts, limits = found
+    if conflicts.empty:
+        lines.append(
+            "No limit on a node's pressure or on supply needs to give way. Allow more time or "
+            "iterations, try method='nlp', or pass the extra_functionality of the solve."
+        )
+    for row in conflicts.head(SHOWN).itertuples():
+        needs = _NEEDS[row.limit].format(
+            amount=f"{row.amount:.{3 if row.amount < 1000 else 6}g} {row.unit}"
+        )
+        lines.append(f"  {row.kind} {row.name!r} {needs} {_when(timeline, row.first, row.last)}.")
+    if len(conflicts) > SHOWN:
+        lines.append(f"  … and {len(conflicts) - SHOWN} more, in .conflicts.")
+    if len(limits):
+        lines.append("That is in conflict with:")
+        lines += [
+            f"  the {r.limit} of {r.kind} {r.name!r}" for r in limits.head(SHOWN).itertuples()
+        ]
+    return Explanation(result.status, "\n".join(lines), conflicts, limits)
+
+
+def _shedding(n: Network, timeline: Timeline, result: Result) -> Explanation:
+    if max(result.power_shed_mwh, result.gas_shed_t) < NOISE * min(
+        1.0, abs(result.objective) * 1e-4
+    ):
+        return Explanation("served", "All demand is served.")
+    names = shedders(n).index
+    output, price = (
+        timeline.of_component(n, "Generator", a)[names] for a in ("p", "marginal_cost")
+    )
+    cost = float(
+        n.snapshot_weightings["objective"].to_numpy()[timeline.rows] @ (output * price).sum(axis=1)
+    )
+    limits = binding_limits(n, timeline)
+    limits = limits[limits.saving > max(1e-5 * cost, 1e-3 * limits.saving.max())]
+    lines = [
+        f"{result.power_shed_mwh:,.6g} MWh of power and {result.gas_shed_t:,.6g} t of gas are shed."
+    ]
+    lines.append(
+        "Easing each of these limits by 1 % would save, at the margin:"
+        if len(limits)
+        else "No limit of the gas network binds: look at power plants, lines and closed switches."
+    )
+    for row in limits.head(SHOWN).itertuples():
+        when = _when(timeline, row.first, row.last)
+        lines.append(f"  {row.saving:>12,.0f}  the {row.limit} of {row.kind} {row.name!r}, {when}")
+    return Explanation("shedding", "\n".join(lines), limits=limits)
+
+
+def _when(timeline: Timeline, first: Any, last: Any) -> str:
+    """From the start of one snapshot to the end of another."""
+    if not isinstance(first, pd.Timestamp):
+        return f"in snapshot {first}" if first == last else f"from snapshot {first} to {last}"
+    end = last + pd.Timedelta(hours=timeline.hours[timeline.snapshots.get_loc(last)])
+    one_day = timeline.snapshots[0].date() == timeline.snapshots[-1].date()
+    layout = "%H:%M" if one_day else "%Y-%m-%d %H:%M"
+    ends_the_day = one_day and end == first.normalize() + pd.Timedelta(days=1)
+    return f"from {first:{layout}} to {'24:00' if ends_the_day else format(end, layout)}"

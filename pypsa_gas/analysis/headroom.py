@@ -1,0 +1,121 @@
+"""How much more gas a node could draw."""
+
+from __future__ import annotations
+
+from numbers import Real
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from pypsa_gas.analysis.settings import like_last_solve
+from pypsa_gas.components import frames
+from pypsa_gas.components.shedding import shedders
+from pypsa_gas.components.timeline import Timeline
+from pypsa_gas.errors import GasError, listed, suggest
+from pypsa_gas.patches import copy_without_model, quiet_pypsa
+from pypsa_gas.solve.optimize import optimize
+from pypsa_gas.solve.options import EXACT_METHODS
+
+if TYPE_CHECKING:
+    from pypsa import Network
+
+EXTRA = "headroom offtake"
+NO_LIMIT = 1e7  # MW
+
+
+def headroom(n: Network, node: str, start: Any, duration: Any, **options: Any) -> float:
+    """The most MW that `node` could draw on top of its demand, steadily over a period.
+
+    Physics is exact, and everything may be redispatched, before the period too, whatever it
+    costs. No load is shed beyond what the cheapest schedule sheds, and nothing more is built. Like
+    any SLP answer it is a local optimum: the figure is attainable. The network is not changed.
+
+    Args:
+        node: A gas node.
+        start: The snapshot at which the period begins.
+        duration: Hours, or a time such as `"90min"`. It must end with a step.
+        **options: As for `n.gas.optimize`; by default the model, grid and start of the last
+            solve. Its `start` is called `start_state` here.
+    """
+    nodes = frames.names(n, "Node")
+    if node not in nodes:
+        raise GasError(f"There is no gas node {node!r}. {suggest(node, nodes)}")
+    if options.get("method", "slp") not in EXACT_METHODS:
+        raise GasError(
+            f"headroom needs exact physics. Choose a method from {listed(EXACT_METHODS)}."
+        )
+    if "start_state" in options:
+        options["start"] = options.pop("start_state")
+    options = like_last_solve(n, "headroom", options)
+    timeline = Timeline.of(n, options.get("snapshots"))
+    during = _period(timeline, start, duration)
+
+    n = copy_without_model(n)
+    _solve(n, "the network as it is", options)
+    n.optimize.fix_optimal_capacities()
+    shed = n.components["Generator"].dynamic["p"].loc[timeline.snapshots, shedders(n).index]
+    limit = pd.Series(0.0, index=n.snapshots)
+    limit.iloc[timeline.rows[during]] = 1.0
+    carrier = frames.table(n, "Node").carrier[node]
+    with quiet_pypsa():
+        n.add(
+            "Generator", EXTRA, bus=node, carrier=carrier, sign=-1, p_nom=NO_LIMIT, p_max_pu=limit
+        )
+    own_hook = options.get("extra_functionality")
+
+    def draw_most(n: Network, snapshots: pd.Index) -> None:
+        if own_hook is not None:
+            own_hook(n, snapshots)
+        model, output = n.model, n.model["Generator-p"]
+        extra = model.add_variables(0, name="gas_headroom")
+        drawn = output.sel(name=EXTRA, drop=True).isel(snapshot=np.flatnonzero(during))
+        model.add_constraints(drawn - extra == 0, name="gas_headroom_steady")
+        if not shed.empty:
+            of_shedders = output.sel(name=shed.columns)
+            most = of_shedders.labels.transpose("snapshot", "name").copy(data=shed.to_numpy())
+            model.add_constraints(of_shedders <= most.clip(min=0), name="gas_headroom_served")
+        model.add_objective(-1 * extra, overwrite=True)
+
+    most = -_solve(n, "the extra demand", options | {"extra_functionality": draw_most})
+    return np.inf if most > 0.999 * NO_LIMIT else max(most, 0.0)
+
+
+def _solve(n: Network, what: str, options: dict[str, Any]) -> float:
+    result = optimize(n, **options)
+    if not result.solved:
+        raise GasError(f"headroom: the solve for {what} ended {result.status}. {result.message}")
+    return result.objective
+
+
+def _period(timeline: Timeline, start: Any, duration: Any) -> np.ndarray:
+    """Which steps the period covers."""
+    snapshots = timeline.snapshots
+    try:
+        label = pd.Timestamp(start) if isinstance(snapshots, pd.DatetimeIndex) else start
+        first = int(snapshots.get_indexer([label])[0])
+    except (TypeError, ValueError):
+        first = -1
+    if first < 0:
+        raise GasError(
+            f"start is {start!r}, which is not a solved snapshot. Give one from {snapshots[0]} "
+            f"to {snapshots[-1]}."
+        )
+    try:
+        hours = (
+            duration
+            if isinstance(duration, Real)
+            else pd.Timedelta(duration).total_seconds() / 3600
+        )
+    except (TypeError, ValueError):
+        raise GasError(
+            f"duration is {duration!r}. Give hours, or a time such as '90min'."
+        ) from None
+    reachable = (np.arange(len(timeline)) >= first) & (timeline.chain == timeline.chain[first])
+    elapsed = np.cumsum(timeline.hours * reachable)
+    if not np.isclose(elapsed[reachable], float(hours)).any():
+        raise GasError(
+            f"duration is {duration!r}, which from {start} does not end with a step. Give whole "
+            f"steps, from {timeline.hours[first]:g} to {elapsed[-1]:g} hours."
+        )
+    return reachable & (elapsed <= float(hours) * (1 + 1e-6))

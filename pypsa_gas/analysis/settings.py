@@ -1,0 +1,30 @@
+"""The options of the last solve, for studies that solve a copy of the network again."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+from pypsa_gas.components.record import read_record
+from pypsa_gas.errors import GasError
+from pypsa_gas.patches import uses_periods
+from pypsa_gas.solve.result import saved_result
+
+if TYPE_CHECKING:
+    from pypsa import Network
+
+
+def like_last_solve(n: Network, study: str, options: dict[str, Any]) -> dict[str, Any]:
+    """`options`, completed with the snapshots, flow model, grid and start of the last solve."""
+    if n.has_scenarios:
+        raise GasError(f"{study} cannot take scenarios. Pick one with n.get_scenario(name).")
+    last: dict[str, Any] = {}
+    if (result := saved_result(n)) is not None:
+        last = {"model": result.model, "segment_length": result.segment_length}
+        known = result.start in ("state", "warmup") and result.initial_state is not None
+        if known or result.start != "state":
+            last["start"] = result.initial_state if known else result.start
+        if (rows := read_record(n, "rows")) is not None and rows[-1] < len(n.snapshots):
+            last["snapshots"] = n.snapshots[rows]
+    if n.has_periods and uses_periods(n):
+        last["multi_investment_periods"] = True
+    return last | options

@@ -1,0 +1,145 @@
+"""Many independent cases, in parallel, into one table."""
+
+from __future__ import annotations
+
+import logging
+import os
+import time
+import warnings
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import closing
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import pypsa
+from tqdm.auto import tqdm
+
+from pypsa_gas.analysis.sweep_folder import SweepFolder
+from pypsa_gas.analysis.sweep_workers import Row, failed, on_cluster, on_processes
+from pypsa_gas.errors import GasError, listed
+from pypsa_gas.io.open import open_network
+from pypsa_gas.patches import copy_without_model, quiet_pypsa
+from pypsa_gas.solve.optimize import optimize, prepare_run
+from pypsa_gas.solve.options import require_count
+
+
+def sweep(
+    cases: Mapping[Any, Any] | Iterable[Any],
+    build: Callable[[Any], pypsa.Network] | None = None,
+    *,
+    measure: Callable[[pypsa.Network], Mapping[str, Any]] | None = None,
+    workers: int | None = None,
+    client: Any = None,
+    output: str | os.PathLike[str] | None = None,
+    progress: bool = True,
+    **options: Any,
+) -> pd.DataFrame:
+    """Solve independent cases in parallel, and return a row for each, in their order.
+
+    Args:
+        cases: A mapping from names to cases, or cases that are their own names. Without `build`,
+            each is a network, a path, or a function that returns a network.
+        build: Makes the network of a case, in the worker.
+        measure: Given a solved network, returns more numbers for its row.
+        workers: Local processes; by default one for each core.
+        client: A `dask.distributed.Client`, to use instead of local processes.
+        output: A folder in which each row is kept as it arrives. Run again with the same folder
+            and options, only the cases that are missing or raised an error are solved.
+        progress: Whether to show a progress bar.
+        **options: As for `n.gas.optimize`.
+
+    Returns:
+        The scalars of each result. A case that raises, or whose worker dies again and again, has
+        the status `"error"` and a `message`.
+    """
+    named = _named(cases)
+    solve_options = {
+        k: v for k, v in options.items() if k not in ("snapshots", "extra_functionality")
+    }
+    prepare_run(options.get("extra_functionality"), **solve_options)
+    if workers is not None:
+        require_count("workers", workers, 1)
+    folder = None if output is None else SweepFolder(Path(output), options)
+    rows = {} if folder is None else folder.finished(named)
+    left = {
+        name: copy_without_model(case) if isinstance(case, pypsa.Network) else case
+        for name, case in named.items()
+        if name not in rows
+    }
+    solve = partial(_solve, build, measure, options)
+    arriving = (
+        on_processes(solve, left, workers) if client is None else on_cluster(solve, left, client)
+    )
+    bar = tqdm(total=len(named), initial=len(rows), unit="case", disable=not progress)
+    with bar, closing(arriving):
+        for name, row in arriving:
+            rows[name] = row
+            if folder is not None:
+                folder.save(name, row)
+            bar.update()
+    table = pd.DataFrame(
+        [rows[name] for name in named],
+        index=pd.Index(list(named), name="case", tupleize_cols=False),
+    )
+    table = table.reindex(
+        columns=pd.Index(["status", "objective"]).union(table.columns, sort=False)
+    )
+    return table.astype({name: float for name in table if table[name].isna().all()})
+
+
+def _named(cases: Mapping[Any, Any] | Iterable[Any]) -> dict[Any, Any]:
+    if isinstance(cases, Mapping):
+        return dict(cases)
+    if isinstance(cases, str | os.PathLike | pypsa.Network) or not isinstance(cases, Iterable):
+        raise GasError(f"cases is a {type(cases).__name__}. Give a list or a dict of cases.")
+    cases = list(cases)
+    plain = all(
+        pd.api.types.is_scalar(case) or isinstance(case, tuple | os.PathLike) for case in cases
+    )
+    names = (
+        [str(case) if isinstance(case, os.PathLike) else case for case in cases]
+        if plain
+        else list(range(len(cases)))
+    )
+    if len(set(names)) < len(names):
+        twice = {name for name in names if names.count(name) > 1}
+        raise GasError(f"cases has {listed(twice)} more than once. Give each once, or give a dict.")
+    return dict(zip(names, cases, strict=True))
+
+
+def _solve(
+    build: Callable[[Any], pypsa.Network] | None,
+    measure: Callable[[pypsa.Network], Mapping[str, Any]] | None,
+    options: dict[str, Any],
+    case: Any,
+) -> Row:
+    started = time.perf_counter()
+    # The same notes from every case would bury the progress bar.
+    for name in ("pypsa", "pypsa_gas"):
+        logging.getLogger(name).addHandler(_SILENT)
+        logging.getLogger(name).propagate = False
+    try:
+        with warnings.catch_warnings(action="ignore"), quiet_pypsa():
+            n = (
+                build(case)
+                if build
+                else case()
+                if callable(case) and not isinstance(case, pypsa.Network)
+                else case
+            )
+            n = open_network(n) if isinstance(n, str | os.PathLike) else n
+            if not isinstance(n, pypsa.Network):
+                raise GasError(f"The case is a {type(n).__name__}. Give or build a network.")
+            result = optimize(n, **options)
+            return result.to_dict() | (dict(measure(n)) if measure and result.solved else {})
+    except Exception as error:
+        return failed(error) | {"seconds": time.perf_counter() - started}
+    finally:
+        for name in ("pypsa", "pypsa_gas"):
+            logging.getLogger(name).removeHandler(_SILENT)
+            logging.getLogger(name).propagate = True
+
+
+_SILENT = logging.NullHandler()

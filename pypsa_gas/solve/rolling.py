@@ -1,0 +1,193 @@
+"""A long horizon as a series of windows, each starting where the last one was left."""
+
+from __future__ import annotations
+
+import logging
+import math
+import time
+import warnings
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from pypsa_gas.components.grid import build_grid
+from pypsa_gas.components.shedding import shed_totals
+from pypsa_gas.components.timeline import Timeline
+from pypsa_gas.components.transaction import transaction
+from pypsa_gas.components.transport import resize_transport
+from pypsa_gas.errors import GasError, GasWarning, listed
+from pypsa_gas.patches import set_objective
+from pypsa_gas.physics.metrics import flow_reversals
+from pypsa_gas.solve.formulation import checked_grid
+from pypsa_gas.solve.optimize import prepare_run
+from pypsa_gas.solve.options import require_count
+from pypsa_gas.solve.result import Result, save_result
+from pypsa_gas.solve.run import Hook, Outcome, Run
+from pypsa_gas.solve.windows import Windows
+from pypsa_gas.solve.write import clear_solution, warn_if_unphysical, write_outcome
+
+if TYPE_CHECKING:
+    from pypsa import Network
+
+logger = logging.getLogger(__name__)
+
+
+def optimize_with_rolling_horizon(
+    n: Network,
+    horizon: int = 24,
+    overlap: int = 0,
+    *,
+    snapshots: Any = None,
+    extra_functionality: Hook | None = None,
+    **options: Any,
+) -> Result:
+    """Solve window by window, carrying every segment's state, storage, ramps and commitment.
+
+    `start` applies to the first window. Unless `keep_linepack=False`, each window ends with at
+    least the linepack that the first began with, and cyclic storage with at least its first
+    level. If a window fails, the earlier ones stay in the network and later snapshots hold NaN.
+
+    Args:
+        horizon: Snapshots in each window.
+        overlap: How many of them only look ahead, and are solved again by the next window.
+        snapshots: The snapshots to cover; by default all.
+        extra_functionality: Called for each window, with a network that holds only that window.
+        **options: As for `n.gas.optimize`. `time_limit` applies to each window.
+
+    Returns:
+        The totals over the kept snapshots. With several windows there is no `lower_bound`, since
+        theirs say nothing of the whole horizon.
+    """
+    started = time.perf_counter()
+    require_count("horizon", horizon, 1)
+    require_count("overlap", overlap, 0)
+    if overlap >= horizon:
+        raise GasError(f"overlap is {overlap} and horizon {horizon}. Keep overlap below horizon.")
+    run = prepare_run(extra_functionality, **options)
+    timeline = Timeline.of(n, snapshots)
+    _check(n)
+    checked_grid(n, Timeline.of(n, timeline.snapshots[:horizon]), run.options)
+    with transaction(n):
+        resize_transport(n)
+        windows = Windows(n)
+        parts = _solve_windows(windows, run, timeline.rows, horizon, overlap)
+        clear_solution(n, Timeline.of(n))
+        windows.write_back()
+        result = _total(parts, shed_totals(n, timeline), time.perf_counter() - started)
+        set_objective(n, result.objective if result.solved else None)
+        save_result(n, result, timeline)
+    warn_if_unphysical(result)
+    return result
+
+
+def _check(n: Network) -> None:
+    for what, present in (("scenarios", n.has_scenarios), ("investment periods", n.has_periods)):
+        if present:
+            raise GasError(f"A rolling horizon cannot take {what}. Use n.gas.optimize.")
+    for c in n.components:
+        extendable = c.static.filter(like="_nom_extendable").any(axis=1)
+        if extendable.any():
+            raise GasError(
+                f"{c.name} {listed(c.static.index[extendable])} is extendable, and each window "
+                "would build its own capacity. Call n.optimize.fix_optimal_capacities() first."
+            )
+    sums = n.components["Generator"].static[["e_sum_min", "e_sum_max"]].to_numpy(dtype=float)
+    if len(n.components["GlobalConstraint"].static) or np.isfinite(sums).any():
+        warnings.warn(
+            "Global constraints and e_sum limits hold in each window, not over the whole horizon.",
+            GasWarning,
+            stacklevel=3,
+        )
+
+
+def _solve_windows(
+    windows: Windows, run: Run, rows: np.ndarray, horizon: int, overlap: int
+) -> list[tuple[Result, int]]:
+    """Each window's result over its kept snapshots, and their number, up to the first failure."""
+    n, stride, own_hook = windows.network, horizon - overlap, run.hook
+    firsts = range(0, max(len(rows) - overlap, 1), stride)
+
+    def hook(n: Network, snapshots: pd.Index) -> None:
+        windows.refill_cyclic_storage(n, snapshots)
+        if own_hook is not None:
+            own_hook(n, snapshots)
+
+    parts: list[tuple[Result, int]] = []
+    end, direction = None, None
+    for number, first in enumerate(firsts, start=1):
+        snapshots = windows.move_to(rows[first : first + horizon], rows[:first])
+        logger.info("window %d of %d: from %s", number, len(firsts), snapshots[0])
+        timeline, options = Timeline.of(n, snapshots), run.options
+        grid = build_grid(n, timeline, options.segment_length, math.inf)
+        run = replace(
+            run, hook=hook, deadline=time.perf_counter() + (options.time_limit or math.inf)
+        )
+        outcome = run.solve(n, grid, end)
+        result = write_outcome(
+            n, timeline, outcome, options, run.pypsa_options.get("assign_all_duals", False)
+        )
+        if outcome.flows is None:
+            message = (
+                f"The window from {snapshots[0]} failed; the {first} snapshots before it are kept."
+            )
+            return [*parts, (replace(result, message=f"{message} {result.message}"), 0)]
+        kept = len(snapshots) if number == len(firsts) else stride
+        windows.keep(snapshots[:kept])
+        flow = outcome.flows.flow[:kept]
+        across = flow if direction is None else np.vstack([direction, flow])
+        reversals = flow_reversals(across, np.arange(len(across)) == 0)
+        result = replace(_over_first(result, outcome, kept), flow_reversals=reversals)
+        parts.append((result, kept))
+        end, direction = end or outcome.flows.initial, flow[-1:]
+        run = replace(run, options=replace(options, start=result.state or options.start))
+    return parts
+
+
+def _over_first(result: Result, outcome: Outcome, steps: int) -> Result:
+    flows, matrices = outcome.flows, outcome.matrices
+    assert flows is not None and matrices is not None
+    error, seconds = flows.friction_error[:steps], flows.grid.timeline.seconds[:steps]
+    whole = steps == len(flows.flow)
+    return replace(
+        result,
+        objective=result.objective if whole else matrices.cost_before(outcome.answer, steps),
+        friction_error_max=float(np.abs(error).max(initial=0.0)),
+        friction_error_rms=float(np.sqrt((error**2).sum() / max(error.size, 1))),
+        linepack_swing_t=float(np.abs(flows.charge[:steps] * seconds).sum() / 1000),
+        inertia_share=float(flows.inertia_matters[:steps].sum() / max(error.size, 1)),
+        state=flows.state_after(np.array([steps - 1])),
+        _flows=None,
+    )
+
+
+def _total(parts: list[tuple[Result, int]], shed: tuple[float, float], seconds: float) -> Result:
+    first, last = parts[0][0], parts[-1][0]
+    solved = [(result, steps) for result, steps in parts if result.solved]
+    if not solved:
+        return replace(last, seconds=seconds)
+
+    def each(name: str) -> np.ndarray:
+        return np.array([getattr(result, name) for result, _ in solved])
+
+    share = np.array([steps for _, steps in solved]) / sum(steps for _, steps in solved)
+    worst = next((result for result, _ in reversed(parts) if result.status != "optimal"), last)
+    return replace(
+        first,
+        status=worst.status,
+        message=worst.message,
+        objective=float(each("objective").sum()) if last.solved else math.nan,
+        lower_bound=first.lower_bound if len(parts) == 1 else math.nan,
+        friction_error_max=float(each("friction_error_max").max()),
+        friction_error_rms=float(np.sqrt(share @ each("friction_error_rms") ** 2)),
+        linepack_swing_t=float(each("linepack_swing_t").sum()),
+        flow_reversals=int(each("flow_reversals").sum()),
+        inertia_share=float(share @ each("inertia_share")),
+        power_shed_mwh=shed[0],
+        gas_shed_t=shed[1],
+        iterations=int(each("iterations").sum()),
+        seconds=seconds,
+        timings={key: sum(r.timings.get(key, 0.0) for r, _ in parts) for key in first.timings},
+        state=solved[-1][0].state,
+    )

@@ -1,0 +1,115 @@
+"""A small network that stands for one window of a long one after another.
+
+PyPSA builds and writes back over all of a network's snapshots, however few are solved, so
+windows of the network itself would get slower the longer it is.
+"""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from pypsa_gas.components import frames
+from pypsa_gas.components.attributes import KINDS, host, outputs
+from pypsa_gas.components.edit import copy_with_same_gas
+from pypsa_gas.patches import quiet_pypsa
+
+if TYPE_CHECKING:
+    from pypsa import Network
+
+# For each storage component: its level, its initial level and its flag for cyclic operation.
+STORAGE = {
+    "Store": ("e", "e_initial", "e_cyclic"),
+    "StorageUnit": ("state_of_charge", "state_of_charge_initial", "cyclic_state_of_charge"),
+}
+
+
+def output_series(n: Network) -> list[tuple[str, str]]:
+    """The component and name of every time series that a solve may write."""
+    ours = {(host(kind), name) for kind in KINDS for name in outputs(kind)}
+    for c in n.components:
+        written = c.defaults.status.str.startswith("Output") & c.defaults.varying
+        ours |= {(c.name, name) for name in c.defaults.index[written]}
+    return sorted(ours)
+
+
+class Windows:
+    def __init__(self, n: Network) -> None:
+        self._whole, self.network = n, copy_with_same_gas(n)
+        self._outputs = output_series(n)
+        self._kept: dict[tuple[str, str], list[pd.DataFrame]] = defaultdict(list)
+        self._final_levels: dict[str, pd.Series] = {}
+        # Ramps and commitment look back on the snapshots before a window.
+        times = [
+            n.components[c].static.filter(like="min_").filter(like="_time")
+            for c in ("Generator", "Link")
+        ]
+        self._lookback = 1 + int(max(t.to_numpy().max(initial=0) for t in times))
+
+    def move_to(self, rows: np.ndarray, solved_before: np.ndarray) -> pd.Index:
+        """Hold the inputs of `rows`, and the results that came just before. Returns its snapshots."""
+        n, whole = self.network, self._whole
+        held = np.append(solved_before[-self._lookback :], rows).astype(int)
+        for c in n.components:
+            c.dynamic.update(
+                {name: frame.iloc[:, :0].iloc[:0] for name, frame in c.dynamic.items()}
+            )
+        with quiet_pypsa():
+            n.set_snapshots(whole.snapshots[held])
+        n.snapshot_weightings = whole.snapshot_weightings.iloc[held]
+        for c in whole.components:
+            for name, frame in c.dynamic.items():
+                if (c.name, name) in self._outputs:
+                    continue
+                if not frame.empty:
+                    n.components[c.name].dynamic[name] = frame.iloc[held].copy()
+        for (component, name), parts in self._kept.items():
+            if name in ("p", "p0", "status") and component in (
+                "Generator",
+                "Link",
+                "Process",
+                "StorageUnit",
+            ):
+                earlier = pd.concat(parts[-self._lookback :])
+                n.components[component].dynamic[name] = earlier.reindex(n.snapshots)
+        return whole.snapshots[rows]
+
+    def keep(self, snapshots: pd.Index) -> None:
+        """Keep the results of `snapshots`, and start storage from the last of them next time."""
+        n = self.network
+        for component, name in self._outputs:
+            frame = n.components[component].dynamic.get(name)
+            if frame is not None and not frame.empty:
+                self._kept[component, name].append(frame.loc[snapshots])
+        for component, (level, initial, cyclic) in STORAGE.items():
+            c = n.components[component]
+            own = c.static.index[c.static.active].difference(frames.labels(n, component))
+            if own.empty:
+                continue
+            levels = c.dynamic[level][own]
+            if component not in self._final_levels:
+                self._final_levels[component] = levels.iloc[-1][c.static.loc[own, cyclic]]
+            c.static.loc[own, initial] = levels.loc[snapshots[-1]]
+            c.static.loc[own, cyclic] = False
+
+    def refill_cyclic_storage(self, n: Network, snapshots: pd.Index) -> None:
+        """A hook: what was cyclic ends every window at least as full as it began the first."""
+        for component, levels in self._final_levels.items():
+            if len(levels):
+                name = f"{component}-{STORAGE[component][0]}"
+                final = n.model[name].sel(name=levels.index).isel(snapshot=-1, drop=True)
+                n.model.add_constraints(
+                    final >= levels.rename_axis("name"), name=f"gas_refill_{component}"
+                )
+
+    def write_back(self) -> None:
+        """Put everything kept into the long network; other snapshots get NaN."""
+        whole = self._whole
+        for (component, name), parts in self._kept.items():
+            whole.components[component].dynamic[name] = pd.concat(parts).reindex(whole.snapshots)
+        for c in whole.components if self._kept else ():
+            for column in c.static.columns[c.static.columns.str.endswith("_nom_opt")]:
+                c.static[column] = self.network.components[c.name].static[column]
