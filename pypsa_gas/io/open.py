@@ -83,3 +83,7 @@ def _read_pypsa(path: Path) -> Network:
         raise GasError(f"{path} holds no buses. Give a network that PyPSA exported.")
     check_format(n)
     return n
+
+
+def is_case_folder(path: Path) -> bool:
+    return _kind(path.expanduser()) == CASE

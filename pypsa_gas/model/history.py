@@ -19,7 +19,7 @@ class History:
     model: str
     start: str | State  # "cyclic", "steady", or the state before the first step
     keep_linepack: bool = True
-    end: State | None = None  # the linepack to keep, if not that of the start
+    end: State | None = None  # if given, each island keeps this state's linepack instead
 
     def change(self, grid: Grid, values: Linear, of_state: str) -> Linear:
         """v_t − v_{t−1} by segment. `of_state` names the same quantity in a State."""

@@ -50,16 +50,30 @@ def add_pipes(build: Builder, grid: Grid, at_points: Linear, history: History) -
     momentum = inertia * s.inertia * acceleration + p_j - p_i + s.incline * p + loss
     build.constrain("momentum", momentum, "=", 0.0, active)
 
-    if (floor := history.final_floor(grid, p)) is not None:
-        at_end = grid.timeline.last[:, None] & active & (s.capacity > 0)
-        if isinstance(floor, Linear):
-            at_end = at_end & ~grid.timeline.first[:, None]
-        build.constrain("final_linepack", p, ">=", floor, at_end)
+    _keep_linepack(build, grid, p, history)
 
     entering, leaving = m_in[:, s.first], m_out[:, s.last]
     _tie_to_pypsa(build, grid, entering, leaving, s.capacity * p * active)
     limit_rows = _limit_flows(build, grid, entering, leaving)
     return Pipes(m, p, loss, charge, acceleration, junction_rows, limit_rows)
+
+
+def _keep_linepack(build: Builder, grid: Grid, p: Linear, history: History) -> None:
+    """h at the end ≥ h at the start."""
+    s, timeline, floor = grid.segments, grid.timeline, history.final_floor(grid, p)
+    if floor is None or not len(grid.pipes):
+        return
+    at_end = timeline.last[:, None] & grid.active & (s.capacity > 0)
+    if isinstance(floor, Linear):
+        at_end = at_end & ~timeline.first[:, None]
+    if history.end is None:
+        build.constrain("final_linepack", p, ">=", floor, at_end)
+        return
+    # A window ends at any time of day, when gas must lie elsewhere than it did at the start.
+    island = grid.island[grid.node_of[s.i]]
+    share = s.capacity * (np.unique(island[s.capacity > 0])[:, None] == island)
+    surplus = ((p - floor) * at_end)[timeline.last][:, None] * (share / share.sum(axis=1)[:, None])
+    build.constrain("final_linepack", surplus.sum(), ">=", 0.0)
 
 
 def _tie_to_pypsa(

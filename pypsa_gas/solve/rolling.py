@@ -46,7 +46,7 @@ def optimize_with_rolling_horizon(
     """Solve window by window, carrying every segment's state, storage, ramps and commitment.
 
     `start` applies to the first window. Unless `keep_linepack=False`, each window ends with at
-    least the linepack that the first began with, and cyclic storage with at least its first
+    least the linepack in each island that the first began with, and cyclic storage with at least its first
     level. If a window fails, the earlier ones stay in the network and later snapshots hold NaN.
 
     Args:
@@ -141,7 +141,9 @@ def _solve_windows(
         result = replace(_over_first(result, outcome, kept), flow_reversals=reversals)
         parts.append((result, kept))
         end, direction = end or outcome.flows.initial, flow[-1:]
-        run = replace(run, options=replace(options, start=result.state or options.start))
+        next_options = replace(options, start=result.state or options.start)
+        checked_once = run.pypsa_options | {"consistency_check": False}
+        run = replace(run, options=next_options, pypsa_options=checked_once)
     return parts
 
 

@@ -74,7 +74,7 @@ class Windows:
                 "StorageUnit",
             ):
                 earlier = pd.concat(parts[-self._lookback :])
-                n.components[component].dynamic[name] = earlier.reindex(n.snapshots)
+                n.components[component].dynamic[name] = earlier.reindex(n.snapshots, fill_value=0.0)
         return whole.snapshots[rows]
 
     def keep(self, snapshots: pd.Index) -> None:

@@ -1,0 +1,5 @@
+import sys
+
+from pypsa_gas.cli import main
+
+sys.exit(main())

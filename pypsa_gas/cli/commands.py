@@ -1,0 +1,157 @@
+"""What each command does. Each says its answer through `say`, and returns the exit status."""
+
+from __future__ import annotations
+
+import json
+import logging
+from argparse import Namespace
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import pypsa_gas
+from pypsa_gas.analysis.compare import compare_on
+from pypsa_gas.analysis.resample import resampled
+from pypsa_gas.cli.arguments import SOLVE_OPTIONS
+from pypsa_gas.cli.tables import comparison_text, demo_text
+from pypsa_gas.components.state import State
+from pypsa_gas.errors import GasError
+from pypsa_gas.io.open import is_case_folder, open_network
+from pypsa_gas.io.save import check_target, save_network, save_table
+from pypsa_gas.model.history import FLOW_MODELS
+from pypsa_gas.solve.options import METHODS
+
+if TYPE_CHECKING:
+    from pypsa import Network
+
+Say = Callable[[str], None]
+
+logger = logging.getLogger(__name__)
+
+
+def demo(arguments: Namespace, say: Say) -> int:
+    _check_outputs(arguments)
+    logging.getLogger("pypsa_gas").setLevel(logging.WARNING)
+    n = pypsa_gas.demo_network()
+    results = {
+        model: n.gas.optimize(model=model, segment_length=10) for model in ("steady", "dynamic")
+    }
+    say(demo_text(results["steady"], results["dynamic"]))
+    _write_outputs(n, arguments)
+    return 0 if all(result.solved for result in results.values()) else 1
+
+
+def solve(arguments: Namespace, say: Say) -> int:
+    _check_outputs(arguments)
+    n, length = _open(arguments, arguments.step), arguments.segment_length
+    options = _options(arguments, length)
+    result = n.gas.optimize(
+        method=arguments.method, model=arguments.model, segment_length=length, **options
+    )
+    scalars, notes = result.to_dict(), [repr(result)]
+    if result.solved and arguments.verify:
+        verdict = n.gas.verify()
+        scalars["verify"] = verdict.to_dict()
+        notes.append(repr(verdict))
+    if result.status == "infeasible" and not n.has_scenarios:
+        logger.info("looking for the limits that conflict")
+        scalars["explanation"] = n.gas.explain().text
+        notes.append(scalars["explanation"])
+    say(json.dumps(scalars) if arguments.json else "\n".join(notes))
+    if result.solved:
+        _write_outputs(n, arguments)
+    return 0 if result.solved else 1
+
+
+def compare(arguments: Namespace, say: Say) -> int:
+    check_target(arguments.output, ".csv")
+    methods = _several(arguments.method, ["slp", "pelp"], METHODS)
+    models = _several(arguments.model, ["dynamic"], tuple(FLOW_MODELS))
+    steps = _several(arguments.step, [None])
+    try:
+        lengths = [float(length) for length in _several(arguments.segment_length, [50.0])]
+    except ValueError as error:
+        raise GasError(f"--segment-length: {error}. Give km, or inf.") from None
+    networks = {step: _open(arguments, step) for step in steps}
+    options = _options(arguments, min(lengths))
+    table = compare_on(networks.__getitem__, methods, models, steps, lengths, options)
+    say(
+        table.to_json(orient="records", double_precision=15)
+        if arguments.json
+        else comparison_text(table)
+    )
+    if arguments.output:
+        save_table(table, arguments.output)
+    return 0 if table.status.isin(["optimal", "feasible"]).any() else 1
+
+
+def convert(arguments: Namespace, say: Say) -> int:
+    from pypsa_gas.io.pandapipes import write_pandapipes
+
+    check_target(arguments.output, ".nc", ".json")
+    n, position = _open(arguments, arguments.step), arguments.snapshot
+    if arguments.output.suffix.lower() == ".nc":
+        if position is not None:
+            raise GasError("--snapshot applies to .json; a .nc file holds all. Leave it out.")
+        save_network(n, arguments.output)
+    elif position is None or 0 <= position < len(n.snapshots):
+        write_pandapipes(n, arguments.output, None if position is None else n.snapshots[position])
+    else:
+        raise GasError(f"--snapshot is {position}. Give 0 to {len(n.snapshots) - 1}.")
+    say(f"Wrote {arguments.output}")
+    return 0
+
+
+def report(arguments: Namespace, say: Say) -> int:
+    check_target(arguments.output, ".html", ".htm")
+    open_network(arguments.path).gas.report(arguments.output)
+    say(f"Wrote {arguments.output}")
+    return 0
+
+
+def _open(arguments: Namespace, step: str | None) -> Network:
+    """A case folder is read at `step`; anything else is resampled to it."""
+    if step is None or is_case_folder(arguments.path):
+        return open_network(arguments.path, step=step, scenario=arguments.scenario)
+    return resampled(open_network(arguments.path, scenario=arguments.scenario), step)
+
+
+def _options(arguments: Namespace, segment_length: float) -> dict[str, Any]:
+    given = {name: getattr(arguments, name) for name in SOLVE_OPTIONS}
+    options = {name: value for name, value in given.items() if value is not None}
+    if arguments.warmup_step is not None:
+        if arguments.start != "warmup":
+            raise GasError("--warmup-step needs --start warmup.")
+        options["start"] = _warm_state(_open(arguments, arguments.warmup_step), segment_length)
+    elif str(arguments.start).lower().endswith(".nc"):
+        result = open_network(arguments.start).gas.result
+        if result is None or result.state is None:
+            raise GasError(f"--start: {arguments.start} is not solved. Save one with solve -o.")
+        options["start"] = result.state
+    return options
+
+
+def _warm_state(n: Network, segment_length: float) -> State:
+    result = n.gas.optimize(method="pelp", segment_length=segment_length, start="warmup")
+    if result.initial_state is None:
+        raise GasError(f"--start warmup: {result.message} Choose another start.")
+    return result.initial_state
+
+
+def _several(
+    given: list[str] | None, default: list[Any], everything: tuple[str, ...] = ()
+) -> list[Any]:
+    words = [word for text in given or () for word in text.split(",") if word]
+    return list(everything) if everything and words == ["all"] else words or default
+
+
+def _check_outputs(arguments: Namespace) -> None:
+    """Before the solve, so that no answer is lost to a mistyped path."""
+    check_target(arguments.output, ".nc")
+    check_target(arguments.report, ".html", ".htm")
+
+
+def _write_outputs(n: Network, arguments: Namespace) -> None:
+    if arguments.output:
+        save_network(n, arguments.output)
+    if arguments.report:
+        n.gas.report(arguments.report)
