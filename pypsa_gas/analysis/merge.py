@@ -8,7 +8,7 @@ from itertools import count
 import pandas as pd
 from pypsa import Network
 
-from pypsa_gas.analysis.resample import Resampler
+from pypsa_gas.analysis.align import Resampler
 from pypsa_gas.analysis.rows import append, inputs_of, rebuilding, split
 from pypsa_gas.components import frames
 from pypsa_gas.components.columns import set_columns
