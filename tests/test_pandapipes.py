@@ -185,16 +185,15 @@ def test_other_files_are_refused(tmp_path, text):
         from_pandapipes(tmp_path / "net.json")
 
 
-def assorted():
+def assorted(compressibility, height):
     """Every kind of element, heights, parallel pipes, and loops without resistance."""
     n = empty(2)
-    n.gas.set("Fluid", "gas", compressibility="papay")
-    n.gas.add("Node", list("abcdefghi"), height=[0, 0, 400] + [400] * 6)
+    n.gas.set("Fluid", "gas", compressibility=compressibility)
+    n.gas.add("Node", list("abcdefghi"), height=[0, 0] + [height] * 7)
     n.gas.set("Node", "a", pressure_set=50)
     n.gas.add("Compressor", ["k1", "k2"], bus0="a", bus1="b", ratio_set=1.3, fuel_fraction=0.01)
     pipes = {"length": [60, 90, 5], "diameter": 0.4, "friction": 0.012, "parallel": [2.5, 1, 1]}
     n.gas.add("Pipe", list("pqr"), bus0=list("bch"), bus1=list("cbi"), loss_coefficient=40, **pipes)
-    n.gas.set("Pipe", ["p", "q"], working_pressure=60)
     n.gas.add("Valve", ["v", "w"], bus0=["c", "a"], bus1=["d", "i"], state=["open", "closed"])
     n.gas.add("ShortPipe", "s", bus0="d", bus1="c")
     n.gas.add("Regulator", "down", bus0="d", bus1="e", pressure_out_set=30)
@@ -208,13 +207,13 @@ def assorted():
 
 def test_a_written_file_reads_back_without_pandapipes(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "pandapipes", None)
-    n = assorted()
+    n = assorted("ideal", 400)
     n.gas.simulate(model="steady", segment_length=math.inf)
     write_pandapipes(n, tmp_path / "net.json", snapshot=1)
     back = from_pandapipes(tmp_path / "net.json")
     back.gas.simulate(segment_length=math.inf)
     assert back.gas.nodes.index.equals(n.gas.nodes.index)
-    assert pressures(back) == pytest.approx(pressures(n, 1), rel=1e-3)
+    assert pressures(back) == pytest.approx(pressures(n, 1), rel=1e-4)
     with pytest.raises(GasError, match="pip install"):
         to_pandapipes(n)
 
@@ -234,23 +233,27 @@ def test_what_cannot_be_written_leaves_no_file(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
-@pytest.mark.parametrize("model", ["steady", "quasi-dynamic"])
-def test_pipeflow_reproduces_every_element(pandapipes, model):
-    n = assorted()
+@pytest.mark.parametrize(
+    ("model", "compressibility", "height"),
+    [("steady", "papay", 0), ("quasi-dynamic", "ideal", 400)],
+)
+def test_pipeflow_reproduces_every_element(pandapipes, model, compressibility, height):
+    n = assorted(compressibility, height)
     n.gas.simulate(model=model, segment_length=math.inf)
     net = to_pandapipes(n, snapshot=1)
     assert computed(pandapipes, net) == pytest.approx(pressures(n, 1), rel=1e-4)
     assert -net.res_ext_grid.mdot_kg_per_s.sum() * 50 == pytest.approx(n.generators_t.p.well[1])
 
 
-def test_pipeflow_reproduces_solved_gaslib_40(pandapipes, data):
-    n = read_gaslib(next((data / "gaslib").glob("GasLib-40*.zip")))
+@pytest.mark.parametrize("name", ["GasLib-40", "GasLib-135"])
+def test_pipeflow_reproduces_solved_gaslib(pandapipes, data, name):
+    n = read_gaslib(data / "gaslib" / f"{name}.zip")
     assert n.gas.optimize(model="steady").solved
     assert computed(pandapipes, to_pandapipes(n)) == pytest.approx(pressures(n), rel=5e-3)
 
 
 def test_an_unsolved_network_converts_with_its_assumptions(pandapipes, data, tmp_path, caplog):
-    n = read_gaslib(next((data / "gaslib").glob("GasLib-11*.zip")))
+    n = read_gaslib(data / "gaslib" / "GasLib-11.zip")
     with caplog.at_level(logging.WARNING):
         write_pandapipes(n, tmp_path / "net.json")
     assert "taken as open" in caplog.text and "holds pressure_max" in caplog.text

@@ -27,9 +27,12 @@ def draw(n, node, flow):
     n.add("Load", f"load {node}", bus=node, p_set=pd.Series(power, n.snapshots))
 
 
-def fixed_line(flow, **pipe):
-    n = line(np.asarray(flow) * HEATING_VALUE, **pipe)
-    n.gas.set("Node", "field", pressure_set=60)
+def fixed_line(flow):
+    n = empty(len(flow))
+    n.gas.add("Node", ["field", "city"], pressure_min=30, pressure_set=[60, np.nan])
+    n.gas.add("Pipe", "trunk", bus0="field", bus1="city", **PIPE)
+    n.add("Generator", "well", bus="field")
+    n.add("Load", "homes", bus="city", p_set=pd.Series(flow, n.snapshots) * HEATING_VALUE)
     return n
 
 
@@ -246,7 +249,7 @@ def test_a_collapse_is_placed_and_leaves_no_results():
     with pytest.warns(GasWarning, match="collapses at Node 'city' at snapshot 2"):
         result = n.gas.simulate(model="steady")
     assert result.status == n.gas.result.status == "infeasible"
-    assert n.gas.nodes_t.pressure.empty and n.gas.pipes_t.linepack.empty
+    assert n.gas.nodes_t.pressure.empty and n.gas.pipes_t.linepack.empty and n.links_t.p0.empty
 
 
 def test_gas_cannot_go_back_through_a_compressor():
@@ -275,21 +278,19 @@ def test_open_and_contradicting_settings_are_refused(kind, attrs, message):
     assert n.gas.result is None
 
 
-@pytest.mark.parametrize(
-    "options",
-    [
-        {"model": "fast"},
-        {"friction": "moody"},
-        {"start": "warm"},
-        {"segment_length": 0},
-        {"snapshots": [9]},
-    ],
-)
-def test_bad_options_leave_the_results_alone(options):
+def test_bad_options_leave_the_results_alone():
     n = fixed_line([30])
     n.gas.simulate()
-    with pytest.raises(GasError, match=next(iter(options))):
-        n.gas.simulate(**options)
+    bad = {
+        "model": "fast",
+        "friction": "moody",
+        "start": "warm",
+        "segment_length": 0,
+        "snapshots": [9],
+    }
+    for name, value in bad.items():
+        with pytest.raises(GasError, match=name):
+            n.gas.simulate(**{name: value})
     assert n.gas.result.solved and len(pressure(n, "city")) == 1
 
 

@@ -126,7 +126,7 @@ def _valve_ends(
     """A valve between a junction and a pipe gets a node, to which that end of `pipes` moves."""
     table, junctions = net["valve"], net["junction"]
     start, end = ("junction", "element") if "element" in table else ("from_junction", "to_junction")
-    leads_to = table.text("et", "ju") if end == "element" else np.full(len(table), "ju")
+    leads_to = table.text("et") if end == "element" else np.full(len(table), "ju")
     table.refuse(~np.isin(leads_to, ("ju", "pi")), "et", "Give 'ju' or 'pi'.")
     at_pipe, node0 = leads_to == "pi", table.positions(start, junctions)
     node1 = np.zeros(len(table), dtype=int)

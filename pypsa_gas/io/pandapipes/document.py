@@ -72,13 +72,13 @@ class Table:
         self.refuse(found < 0, column, f"There is no such {among.name}: add it, or name another.")
         return found
 
-    def label(self, row: int) -> str:
+    def label(self, row: int | np.integer) -> str:
         name = self.text("name")[row]
         return f"{self.name} {self.frame.index[row]}" + (f" ({name!r})" if name else "")
 
     def refuse(self, wrong: np.ndarray, column: str, remedy: str) -> None:
         for row in np.flatnonzero(wrong):
-            cell = self.frame[column].tolist()[row]
+            cell = self.frame[column].tolist()[row] if column in self else np.nan
             shown = "missing" if np.ndim(cell) == 0 and pd.isna(cell) else f"{cell!r:.60}"
             raise GasError(f"{self.label(row)}: {column} is {shown}. {remedy}")
 
@@ -105,7 +105,7 @@ class Document:
 
 def load(source: Any) -> Document:
     if isinstance(source, str | os.PathLike):
-        entries = _read(Path(source))
+        entries: Mapping[str, Any] = _read(Path(source))
     elif isinstance(source, Mapping):
         entries = source
     else:

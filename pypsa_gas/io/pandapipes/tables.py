@@ -5,7 +5,6 @@ from __future__ import annotations
 from dataclasses import dataclass
 from typing import Any
 
-import networkx as nx
 import numpy as np
 import pandas as pd
 
@@ -18,11 +17,12 @@ from pypsa_gas.io.pandapipes.conventions import (
     mean_pressure,
     roughness_for,
 )
+from pypsa_gas.io.pandapipes.loops import reversible, sole_feeds
 from pypsa_gas.io.pandapipes.snapshot import Snapshot
 from pypsa_gas.physics.colebrook import reynolds_per_flow
 from pypsa_gas.physics.constants import GAS_CONSTANT, PASCAL_PER_BAR
 from pypsa_gas.solve.simulation.layout import law
-from pypsa_gas.solve.simulation.settings import ACTIVE, SHUT
+from pypsa_gas.solve.simulation.settings import ACTIVE, LEAST, SHUT
 
 # For elements that have no size here. Without a loss, pandapipes only derives a velocity from it.
 NOMINAL_DIAMETER = 1000.0  # mm
@@ -171,13 +171,27 @@ def _switches(snapshot: Snapshot, gauge: np.ndarray, notes: list[str]) -> dict[s
     gain, offset = law(snapshot.schedule, 0, snapshot.modes)
     ratio = outlet / inlet if snapshot.is_solved else gain + offset / inlet
     shut, fixed_flow = snapshot.modes == SHUT, settings.fixed_flow[0]
-    changes = ((settings.state[0] == ACTIVE) | settings.is_loss) & ~shut
+    unset = (not snapshot.is_solved) & (offset > settings.offset[LEAST, 0])
+    wide_open = (kind == "Regulator") & (gain == 1) & ((offset == 0) | unset) & np.isnan(fixed_flow)
+    alone = sole_feeds(snapshot)
+    if (undirected := settings.is_loss & ~alone & (not snapshot.is_solved)).any():
+        notes.append(
+            f"Left out: the fixed loss of {listed(names[undirected])}, of unknown direction."
+        )
+    changes = ((settings.state[0] == ACTIVE) | settings.is_loss) & ~(shut | wide_open | undirected)
 
     # pandapipes cannot share flow around a loop without resistance.
     by_flow = changes & (layout.unused | ~np.isnan(fixed_flow))
-    regulates = (kind == "Regulator") & snapshot.is_solved & _sole_feeds(snapshot)
+    regulates = (kind == "Regulator") & snapshot.is_solved & alone
     by_outlet = changes & ~by_flow & ((gain == 0) | regulates)
     by_ratio = changes & ~by_flow & ~by_outlet
+    raises = by_ratio & (kind == "Compressor") & (ratio > 1) & snapshot.is_solved
+    if (unsteady := reversible(snapshot, raises)).any():
+        by_flow, by_ratio = by_flow | unsteady, by_ratio & ~unsteady
+        notes.append(
+            f"{listed(names[unsteady])} get a fixed flow: as compressors in their loops, "
+            "pandapipes could settle on bypassing them backwards."
+        )
     if (looped := layout.unused).any():
         notes.append(
             f"{listed(names[looped])} close loops without resistance, so they get a loss if they "
@@ -230,19 +244,6 @@ def _switches(snapshot: Snapshot, gauge: np.ndarray, notes: list[str]) -> dict[s
             type="fc",
         ),
     }
-
-
-def _sole_feeds(snapshot: Snapshot) -> np.ndarray:
-    """By switch: whether all that lies behind it takes its pressure from it alone."""
-    layout, s = snapshot.layout, snapshot.grid.segments
-    ground, count = len(layout.zone), len(snapshot.modes)
-    graph = nx.MultiGraph()
-    graph.add_edges_from(zip(s.i, s.j, strict=True))
-    graph.add_edges_from(zip(layout.tail[layout.tied], layout.head[layout.tied], strict=True))
-    depth = nx.single_source_shortest_path_length(graph, ground)
-    bridges = {tuple(sorted(edge, key=depth.__getitem__)) for edge in nx.bridges(graph)}
-    ends = zip(layout.tail[:count], layout.head[:count], strict=True)
-    return np.array([edge in bridges for edge in ends], dtype=bool)
 
 
 def _flows(snapshot: Snapshot, notes: list[str]) -> dict[str, pd.DataFrame]:

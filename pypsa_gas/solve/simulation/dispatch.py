@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pypsa_gas.components import frames
-from pypsa_gas.components.columns import set_series
+from pypsa_gas.components.columns import drop_series, set_series
 from pypsa_gas.components.flows import Flows
 from pypsa_gas.components.timeline import Timeline
 from pypsa_gas.components.transport import BYPASS, LINEPACK
@@ -27,6 +27,13 @@ def write_dispatch(n: Network, run: Run, flows: Flows) -> None:
     _write_linepack(n, flows)
 
 
+def forget_transport(n: Network) -> None:
+    """Drop the flows of the gas elements' own Links and Stores. The dispatch is an input."""
+    for component, attributes in (("Link", ("p", "p0", "p1", "p2")), ("Store", ("p", "e"))):
+        for attribute in attributes:
+            drop_series(n, component, attribute, frames.plain(frames.labels(n, component)))
+
+
 def _write_injections(n: Network, run: Run) -> None:
     """The first supply without a set point at a held node takes up that node's balance."""
     grid, injections = run.schedule.grid, run.schedule.injections
@@ -37,7 +44,7 @@ def _write_injections(n: Network, run: Run) -> None:
     power = flow * grid.heating_value[ports.node.to_numpy()] / ports.sign.to_numpy()
     held = (run.anchored | ~np.isnan(run.schedule.fixed)).any(axis=0)
     # What nothing determines stays out, so that it cannot pass as a dispatch later.
-    known = injections.is_known.any(axis=0)
+    known = np.asarray(injections.is_known.any(axis=0))
     known[slack.index] |= held[slack.node.to_numpy()]
     for component in ONE_PORTS:
         own = (ports.component == component).to_numpy() & known

@@ -51,13 +51,14 @@ def march(schedule: Schedule, model: str, start: str | State, near: State | None
     run = Run(
         schedule,
         model,
-        *(
-            np.full((steps, size), np.nan)
-            for size in (points, segments, switches, switches, points)
-        ),
-        np.zeros((steps, points), dtype=bool),
-        np.full((chains, points), np.nan),
-        np.full((chains, segments), np.nan),
+        pressure=np.full((steps, points), np.nan),
+        flow=np.full((steps, segments), np.nan),
+        switch_flow=np.full((steps, switches), np.nan),
+        modes=np.full((steps, switches), np.nan),
+        intake=np.full((steps, points), np.nan),
+        anchored=np.zeros((steps, points), dtype=bool),
+        pressure_before=np.full((chains, points), np.nan),
+        flow_before=np.full((chains, segments), np.nan),
     )
     stepper, has_storage = Stepper(schedule), FLOW_MODELS[model][0]
     state = start if isinstance(start, State) else near if start == "cyclic" else None
@@ -169,7 +170,8 @@ def _cycle(
     options = {"alpha": 1.0, "M": 12, "w0": 1e-4, "line_search": None, "maxiter": MAX_PASSES}
     first = np.append(point.pressure, point.flow) / scale
     try:
-        point = unpacked(optimize.anderson(mismatch, first, f_tol=CYCLE_TOLERANCE, **options))
+        with np.errstate(invalid="ignore"):  # SciPy's stopping test divides infinities
+            point = unpacked(optimize.anderson(mismatch, first, f_tol=CYCLE_TOLERANCE, **options))
     except (optimize.NoConvergence, ValueError):
         raise Unsolved(
             "not_converged",

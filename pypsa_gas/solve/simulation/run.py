@@ -21,7 +21,7 @@ from pypsa_gas.errors import GasError, GasWarning, listed, require_choice
 from pypsa_gas.model.history import FLOW_MODELS
 from pypsa_gas.solve.options import require_number
 from pypsa_gas.solve.result import Result, measured, save_result, saved_result
-from pypsa_gas.solve.simulation.dispatch import write_dispatch
+from pypsa_gas.solve.simulation.dispatch import forget_transport, write_dispatch
 from pypsa_gas.solve.simulation.flows import flows_of
 from pypsa_gas.solve.simulation.friction import FRICTION_LAWS
 from pypsa_gas.solve.simulation.injections import ONE_PORTS, when
@@ -96,6 +96,7 @@ def simulate(
     doubts = _doubts(run) if run.failure is None else [fields["message"]]
     with transaction(n, ("Bus", "Link", *ONE_PORTS)):
         forget_results(n)
+        forget_transport(n)
         if run.failure is None:
             flows = flows_of(run, start if model != "steady" else "steady")
             fields = measured(flows) | {"message": "\n".join(doubts + _beyond_limits(run, flows))}

@@ -130,7 +130,7 @@ def _laws(
         remedy, guess = "Give ratio_set or pressure_out_set", "its lowest ratio is taken"
     else:
         law, least, most = offset, -arcs["drop_max"], -arcs["drop_min"]
-        given, found, mildest = np.nan, outlet - inlet, most
+        given, found, mildest = np.full(state.shape, np.nan), outlet - inlet, most
         remedy, guess = "Give pressure_out_set", "taken as wide open"
     given = np.where(least == most, least, given)
     active = state == ACTIVE

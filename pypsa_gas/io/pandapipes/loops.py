@@ -1,0 +1,57 @@
+"""Where a station lies in the mesh, which decides what can stand for it in pandapipes."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import networkx as nx
+import numpy as np
+
+from pypsa_gas.io.pandapipes.snapshot import Snapshot
+from pypsa_gas.solve.simulation.newton import Point, solve_step
+
+
+def _graph(snapshot: Snapshot) -> nx.MultiGraph:
+    """Pipes and ties, the ground included; a tie's key is its position."""
+    layout, s = snapshot.layout, snapshot.grid.segments
+    ties = np.flatnonzero(layout.leading)
+    graph = nx.MultiGraph()
+    graph.add_edges_from(zip(layout.tail[ties], layout.head[ties], ties, strict=True))
+    graph.add_edges_from(zip(s.i, s.j, -1 - np.arange(len(s)), strict=True))
+    return graph
+
+
+def sole_feeds(snapshot: Snapshot) -> np.ndarray:
+    """By switch: whether all that lies behind it takes its pressure from it alone."""
+    layout, graph, count = snapshot.layout, _graph(snapshot), len(snapshot.modes)
+    depth = nx.single_source_shortest_path_length(graph, len(layout.zone))
+    bridges = {tuple(sorted(edge, key=depth.__getitem__)) for edge in nx.bridges(graph)}
+    ends = zip(layout.tail[:count], layout.head[:count], strict=True)
+    return np.array([edge in bridges for edge in ends], dtype=bool)
+
+
+def reversible(snapshot: Snapshot, candidates: np.ndarray) -> np.ndarray:
+    """By switch: those of `candidates` that lie in a loop and would run backwards if bypassed.
+
+    pandapipes bypasses a compressor whose flow is negative, so for these it has a second
+    solution, or goes back and forth. Enough are left over to keep the network connected.
+    """
+    layout, graph = snapshot.layout, _graph(snapshot)
+    found = np.zeros(len(candidates), dtype=bool)
+    for k in np.flatnonzero(candidates):
+        ends = layout.tail[k], layout.head[k]
+        graph.remove_edge(*ends, k)
+        found[k] = nx.has_path(graph, *ends) and _flow_if_bypassed(snapshot, k) < 0
+        if not found[k]:
+            graph.add_edge(*ends, k)
+    return found
+
+
+def _flow_if_bypassed(snapshot: Snapshot, switch: np.integer) -> float:
+    schedule, layout, modes = snapshot.schedule, snapshot.layout, snapshot.modes
+    gain, offset = schedule.settings.gain.copy(), schedule.settings.offset.copy()
+    gain[:, 0, switch], offset[:, 0, switch] = 1.0, 0.0
+    schedule = replace(schedule, settings=replace(schedule.settings, gain=gain, offset=offset))
+    start = Point(snapshot.pressure, snapshot.flow, np.zeros(0), np.zeros(0))
+    levels = snapshot.pressure[layout.held]
+    return float(solve_step(schedule, 0, layout, modes, levels, None, start).switch_flow[switch])
