@@ -1,1 +1,1 @@
-"""One file per figure."""
+"""One file per figure. `view`, `times`, `scene` and `layout` prepare what the figures draw."""

@@ -1,0 +1,152 @@
+"""`n.gas.plot`. Each figure's module, and its library, loads when it is first used."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+from pypsa_gas.plot.view import View
+
+if TYPE_CHECKING:
+    import numpy as np
+    import pandas as pd
+    from matplotlib.axes import Axes
+    from plotly.graph_objects import Figure
+    from pypsa import Network
+
+    from pypsa_gas.solve.result import Result
+
+
+class Plots:
+    """Figures of a gas network and its solution. Calling it draws the map.
+
+    None of them changes the network. All but the maps and `comparison` need a solution, and leave
+    out the snapshots that have none.
+    """
+
+    def __init__(self, n: Network) -> None:
+        self._n = n
+
+    def map(
+        self,
+        snapshot: Any = None,
+        ax: Axes | None = None,
+        *,
+        friction_error: bool = False,
+        labels: bool | None = None,
+        scenario: Any = None,
+    ) -> Axes:
+        """Draw the network, with pressures and flows if it is solved.
+
+        Nodes without coordinates are placed automatically.
+
+        Args:
+            snapshot: By default the one with the lowest mean pressure.
+            ax: The axes to draw on; by default those of a new figure.
+            friction_error: Whether to colour the pipes by their friction error.
+            labels: Whether to name the nodes; by default if there are at most 50.
+            scenario: The scenario to draw, if the network has any.
+        """
+        from pypsa_gas.plot.map import draw_map
+
+        return draw_map(View(self._n, scenario), snapshot, ax, friction_error, labels)
+
+    __call__ = map
+
+    def iplot(
+        self, *, friction_error: bool = False, max_frames: int | None = None, scenario: Any = None
+    ) -> Figure:
+        """Make the map as a plotly figure, with zoom, values on hover and a time slider.
+
+        Args:
+            friction_error: Whether to colour the flow arrows by their pipe's friction error.
+            max_frames: The most snapshots on the slider, evenly chosen. By default 200, or fewer
+                on a large network. The one with the lowest mean pressure is always among them.
+            scenario: The scenario to draw, if the network has any.
+        """
+        from pypsa_gas.plot.interactive import interactive_map
+
+        return interactive_map(View(self._n, scenario), friction_error, max_frames)
+
+    def linepack(self, pipes: Any = None, ax: Axes | None = None, *, scenario: Any = None) -> Axes:
+        """Draw each fluid's linepack over time, against gas-fired output on a second axis.
+
+        Gas-fired output is what Links that draw from a gas node feed to buses outside the gas
+        network, by the carrier of those buses. CO2 is left out.
+
+        Args:
+            pipes: The pipes to sum, one name or several; by default all.
+            ax: The axes to draw on; by default those of a new figure.
+            scenario: The scenario to draw, if the network has any.
+        """
+        from pypsa_gas.plot.linepack import draw_linepack
+
+        return draw_linepack(View(self._n, scenario), pipes, ax)
+
+    def pressures(
+        self,
+        nodes: Any = None,
+        ax: Axes | None = None,
+        *,
+        by: str | None = None,
+        scenario: Any = None,
+    ) -> Axes:
+        """Draw pressures within their limits.
+
+        Args:
+            nodes: One name or several; by default all.
+            ax: The axes to draw on; by default those of a new figure.
+            by: `"time"` for a line per node, or `"node"` for a bar from each node's lowest
+                pressure to its highest. By default lines, for up to six nodes over several
+                snapshots.
+            scenario: The scenario to draw, if the network has any.
+        """
+        from pypsa_gas.plot.pressures import draw_pressures
+
+        return draw_pressures(View(self._n, scenario), nodes, ax, by)
+
+    def route(
+        self,
+        start: str,
+        end: str,
+        ax: Axes | None = None,
+        *,
+        result: Result | None = None,
+        scenario: Any = None,
+    ) -> Axes:
+        """Draw pressure over distance between two nodes, with a curve for each snapshot.
+
+        The route is the shortest through elements that are open in some snapshot.
+
+        Args:
+            start: The node at 0 km.
+            end: The node at the other end.
+            ax: The axes to draw on; by default those of a new figure.
+            result: What the solve returned, for the pressures inside the pipes. Without it, the
+                square of the pressure is taken as linear along each pipe, as in steady flow.
+            scenario: The scenario to draw, if the network has any.
+        """
+        from pypsa_gas.plot.route import draw_route
+
+        return draw_route(View(self._n, scenario), start, end, ax, result)
+
+    def comparison(
+        self,
+        table: pd.DataFrame,
+        ax: Any = None,
+        *,
+        columns: str | Sequence[str] = ("objective", "vs_exact", "friction_error_max", "seconds"),
+    ) -> np.ndarray:
+        """Draw the table of `n.gas.compare` as bars. A failed run keeps its row.
+
+        Args:
+            table: What `n.gas.compare` returned, or some of its rows.
+            ax: Axes to draw on, one for each column; by default those of a new figure.
+            columns: The table's numeric columns to draw.
+
+        Returns:
+            The axes, one for each column.
+        """
+        from pypsa_gas.plot.comparison import draw_comparison
+
+        return draw_comparison(table, columns, ax)

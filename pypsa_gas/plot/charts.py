@@ -1,0 +1,213 @@
+"""The report's charts, in plotly."""
+
+from __future__ import annotations
+
+from itertools import cycle
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import plotly.graph_objects as go
+
+from pypsa_gas.plot.margins import MOST_NAMES, marks, pressure_ranges
+from pypsa_gas.plot.style import (
+    BLUE,
+    COLOURS,
+    FILLS,
+    INK,
+    LINES,
+    ORANGE,
+    PALE,
+    RED,
+    for_plotly,
+    plotly_layout,
+    short,
+)
+from pypsa_gas.plot.times import Times, snapshot_label
+from pypsa_gas.plot.view import View
+
+MOST_POINTS = 1000
+MOST_PRICES = 6
+
+
+def linepack_chart(view: View) -> go.Figure | None:
+    times, held = view.times, view.linepack()
+    if held.empty:
+        return None
+    figure = _over_time(times, "Linepack (t)")
+    for fluid, colour in zip(held, cycle(LINES)):
+        figure.add_trace(_line(times, held[fluid], f"Linepack of {short(fluid)}", "t", colour))
+    for carrier, colour in zip(view.gas_fired, cycle(FILLS)):
+        output, name = view.gas_fired[carrier], f"Gas-fired {short(carrier)} (right axis)"
+        line = _line(times, output, name, "MW", colour, width=1)
+        figure.add_traces([_band(times, 0 * output, output, line), line])
+    if not view.gas_fired.empty:
+        # The overlaying axis is drawn on top, so that one takes the linepack.
+        figure.update_traces(yaxis="y2", selector=lambda t: t.legendgroup.startswith("Linepack"))
+        figure.update_layout(yaxis2=figure.layout.yaxis.to_plotly_json(), margin_r=70)
+        figure.update_layout(
+            yaxis2={"overlaying": "y", "showgrid": False, "tickmode": "auto"},
+            yaxis={"title": "Gas-fired output (MW)", "side": "right", "rangemode": "tozero"},
+        )
+    return figure
+
+
+def pressure_range_chart(view: View) -> go.Figure:
+    table = pressure_ranges(view, view.nodes.index)
+    x, named = np.arange(len(table)), len(table) <= MOST_NAMES
+    names = np.array([for_plotly(name) for name in table.index], dtype=object)
+    axis: dict[str, Any] = {"title": f"{len(x):,} nodes, in the order of their lowest pressure"}
+    if named:
+        text = [for_plotly(short(name)) for name in table.index]
+        axis = {"title": "Node", "tickvals": x, "ticktext": text}
+    figure = _figure(axis | {"showgrid": False}, "Pressure (bar)")
+    figure.update_layout(barmode="overlay", hovermode="x")
+    figure.add_bar(
+        base=table["min"].to_numpy("f4"),
+        y=(table["max"] - table["min"]).to_numpy("f4"),
+        width=0.75 if named else 1,
+        marker={"color": PALE, "line": {"width": 0}},
+        name="Allowed",
+        hoverinfo="skip",
+    )
+    figure.add_bar(
+        base=table.low.to_numpy("f4"),
+        y=(table.high - table.low).to_numpy("f4"),
+        width=0.3 if named else 1,
+        # The outline shows a pressure that never changes.
+        marker={"color": BLUE, "line": {"color": BLUE, "width": 2 if named else 1}},
+        name="Pressure, lowest to highest" if len(view.solved) > 1 else "Pressure",
+        hoverinfo="skip",
+    )
+    figure.add_scatter(
+        y=table.low.to_numpy("f4"),
+        mode="markers",
+        marker={"color": BLUE, "symbol": "line-ew-open", "size": 10 if named else 2},
+        showlegend=False,
+        hovertext=names,
+        customdata=table[["low", "high", "min", "max"]].to_numpy("f4"),
+        hovertemplate="%{hovertext}<br>%{customdata[0]:.4~g} to %{customdata[1]:.4~g} bar<br>"
+        "Allowed: %{customdata[2]:.4~g} to %{customdata[3]:.4~g} bar<extra></extra>",
+    )
+    for what, symbol, colour in (("at", "circle", ORANGE), ("beyond", "x", RED)):
+        at, pressure = marks(table, what)
+        if len(at):
+            marker = {"symbol": symbol, "color": colour, "size": 10 if named else 7}
+            figure.add_scatter(
+                x=at,
+                y=pressure,
+                mode="markers",
+                marker=marker | {"line": {"color": INK, "width": 0.5}},
+                name=f"{what.title()} a limit",
+                hoverinfo="skip",
+            )
+    return figure
+
+
+def tightest_nodes_chart(view: View) -> go.Figure | None:
+    """The nodes that come closest to their minimum, over time."""
+    if len(view.solved) < 2:
+        return None
+    times, margin = view.times, pressure_ranges(view, view.nodes.index).above_min
+    figure = _over_time(times, "Pressure above the node's minimum (bar)")
+    for name, colour in zip(margin.sort_values(kind="stable").index, COLOURS, strict=False):
+        above = view.pressure[name] - view.limits[0][name]
+        figure.add_trace(_line(times, above, short(name), "bar", colour))
+    return figure.update_yaxes(rangemode="tozero", zeroline=True, zerolinecolor=INK)
+
+
+def price_charts(view: View) -> list[go.Figure]:
+    """For each fluid and the commonest other carriers: the mean over buses, and their range."""
+    # A coupled plant's own bus has the price of power less that of its fuel.
+    generators = view.static("Generator")
+    coupled = generators.get("gas_node", pd.Series("", generators.index)).fillna("") != ""
+    others = view.energy_buses.drop(generators.bus[coupled], errors="ignore")
+    groups = list(view.nodes.carrier.groupby(view.nodes.carrier, sort=False))
+    groups += sorted(others.groupby(others), key=lambda group: -len(group[1]))
+    figures = []
+    for (carrier, buses), colour in zip(groups[:MOST_PRICES], COLOURS, strict=False):
+        prices = view.series("Bus", "marginal_price", buses.index)
+        if prices.iloc[view.solved].isna().all(axis=None):
+            continue
+        name = short(carrier) + f": mean and range of {len(buses):,} buses" * (len(buses) > 1)
+        line = _line(view.times, prices.mean(axis=1), name, "per MWh", colour)
+        figure = _over_time(view.times, "Price (currency/MWh)")
+        figure.add_traces([_band(view.times, prices.min(axis=1), prices.max(axis=1), line), line])
+        # From zero, so that the solver's noise does not look like a trend.
+        figures.append(figure.update_yaxes(rangemode="tozero").update_layout(height=300))
+    return figures
+
+
+def _figure(xaxis: dict[str, Any], title: str) -> go.Figure:
+    common = {"gridcolor": "#ECEEF1", "zeroline": False, "automargin": True}
+    yaxis = common | {"title": {"text": title, "standoff": 10}, "tickformat": ",~r"}
+    return go.Figure(layout=plotly_layout(xaxis=common | xaxis, yaxis=yaxis, height=380))
+
+
+def _over_time(times: Times, title: str) -> go.Figure:
+    axis: dict[str, Any] = {"title": times.title}
+    if not times.dated:
+        rows, labels = times.ticks()
+        axis |= {"tickvals": rows, "ticktext": [for_plotly(text) for text in labels]}
+    return _figure(axis, title)
+
+
+def _kept(*series: np.ndarray) -> np.ndarray:
+    """The points to draw: on a long horizon, the extremes and a gap of each stretch."""
+    count = len(series[0])
+    if count <= MOST_POINTS:
+        return np.arange(count)
+    kept = {0, count - 1}
+    for stretch in np.array_split(np.arange(count), MOST_POINTS // 2):
+        for values in series:
+            gap = np.isnan(values[stretch])
+            kept.update(stretch[gap][:1])
+            if len(known := stretch[~gap]):
+                kept.update(known[[values[known].argmin(), values[known].argmax()]])
+    return np.array(sorted(kept))
+
+
+def _x(times: Times) -> np.ndarray:
+    return np.datetime_as_string(times.x, "s").astype(object) if times.dated else times.x
+
+
+def _line(
+    times: Times, series: pd.Series, name: str, unit: str, colour: str, width: float = 2.5
+) -> go.Scatter:
+    values = times.values(series)
+    kept = _kept(values)
+    line = go.Scatter(
+        x=_x(times)[kept],
+        y=values[kept].astype("f4"),
+        name=for_plotly(name),
+        legendgroup=for_plotly(name),
+        mode="lines+markers" if times.alone.any() else "lines",
+        line={"color": colour, "width": width},
+        hovertemplate=f"%{{{'x' if times.dated else 'hovertext'}}}<br>%{{y:,.5~r}} {unit}",
+    )
+    if not times.dated:
+        line.hovertext = [for_plotly(snapshot_label(s)) for s in times.snapshots[times.rows[kept]]]
+    return line
+
+
+def _band(times: Times, low: pd.Series, high: pd.Series, line: go.Scatter) -> go.Scatter:
+    """An area that goes with `line`: one outline for each run of solved snapshots."""
+    x, bottom, top = _x(times), times.values(low), times.values(high)
+    kept, xs, ys = _kept(bottom, top), [], []
+    for run in np.split(kept, np.flatnonzero(np.isnan(top[kept]))):
+        run = run[~np.isnan(top[run])]
+        xs += [*x[run], *x[run[::-1]], None]
+        ys += [*top[run], *bottom[run[::-1]], np.nan]
+    return go.Scatter(
+        x=xs,
+        y=np.array(ys, dtype="f4"),
+        mode="lines",
+        fill="toself",
+        fillcolor=line.line.color,
+        opacity=0.3,
+        # A single snapshot has no area, so its outline must show.
+        line={"color": line.line.color, "width": 12 * int(times.alone.all())},
+        legendgroup=line.legendgroup,
+        showlegend=False,
+        hoverinfo="skip",
+    )

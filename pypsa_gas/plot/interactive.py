@@ -1,0 +1,212 @@
+"""The map in plotly, with a slider through time."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import plotly.graph_objects as go
+
+from pypsa_gas.errors import GasError
+from pypsa_gas.plot.scene import DEVICES, FRICTION_COLOURS, MOST_LABELS, ROLES, Scene
+from pypsa_gas.plot.style import GREY, INK, for_plotly, plotly_layout, short
+from pypsa_gas.plot.times import snapshot_label
+from pypsa_gas.plot.view import View
+
+MOST_FRAMES, FEWEST_FRAMES = 200, 12
+MOST_VALUES = 150_000  # elements times frames
+
+Trace = dict[str, Any]
+
+
+def interactive_map(
+    view: View, friction_error: bool = False, max_frames: int | None = None
+) -> go.Figure:
+    scene, rows = Scene(view), frame_rows(view, max_frames)
+    fixed = _fixed(scene, friction_error)
+    figure = go.Figure([_lines(scene), *fixed.values()], _layout(scene, friction_error))
+    first = _varying(scene, view.lowest_row, friction_error)
+    for trace, name in zip(figure.data[1:], fixed, strict=True):
+        trace.update(first[name])
+    if len(rows) > 1:
+        # A frame holds only what changes, which keeps the file small.
+        figure.frames = [
+            {
+                "name": str(row),
+                "data": [now[x] for x in fixed],
+                "traces": [*range(1, len(fixed) + 1)],
+            }
+            for row in rows
+            for now in [_varying(scene, row, friction_error)]
+        ]
+        figure.update_layout(sliders=[_slider(view, rows)], margin_b=90)
+    return figure
+
+
+def frame_rows(view: View, most: int | None = None) -> np.ndarray:
+    """The solved snapshots, or an even choice of them that includes the lowest pressure."""
+    if most is None:
+        affordable = MOST_VALUES // (len(view.nodes) + len(view.arcs))
+        most = max(min(affordable, MOST_FRAMES), FEWEST_FRAMES)
+    if isinstance(most, bool) or not isinstance(most, int | np.integer) or most < 1:
+        raise GasError(f"max_frames is {most!r}. Give a whole number of 1 or more.")
+    if len(view.solved) <= most:
+        return view.solved
+    rows = view.solved[np.linspace(0, len(view.solved) - 1, most).round().astype(int)]
+    rows[np.abs(rows - view.lowest_row).argmin()] = view.lowest_row
+    return rows
+
+
+def _lines(scene: Scene) -> Trace:
+    broken = np.column_stack([scene.paths, np.full(len(scene.paths), complex(np.nan, np.nan))])
+    line = {"color": GREY, "width": 2 if scene.size > 6 else 1}
+    trace = {"mode": "lines", "line": line, "hoverinfo": "skip", "showlegend": False}
+    return _at(broken.ravel(), **trace)
+
+
+def _at(points: np.ndarray, **trace: Any) -> Trace:
+    return {"type": "scatter", "mode": "markers", "x": points.real, "y": points.imag} | trace
+
+
+def _fixed(scene: Scene, friction_error: bool) -> dict[str, Trace]:
+    """The traces that the slider changes, without what it changes."""
+    view, solved, traces = scene.view, len(scene.view.solved) > 0, {}
+    about = np.array(
+        [
+            for_plotly(f"{arc.kind} {arc.Index}") + "<br>" + for_plotly(f"{arc.bus0} → {arc.bus1}")
+            for arc in view.arcs.itertuples()
+        ],
+        dtype=object,
+    )
+    # Names go in `hovertext`: in the template, plotly would interpret them.
+    flow = "%{hovertext}" + "<br>%{customdata:.4~g} kg/s" * solved
+    error = "<br>Friction error %{marker.color:.2f} %" * friction_error
+    traces["Flow"] = _at(
+        scene.arrow_points,
+        name="Flow: the larger, the more",
+        showlegend=solved,
+        hovertext=about,
+        hovertemplate=f"{flow}{error}<extra></extra>",
+        marker={"symbol": "triangle-up", "opacity": 1, "line": {"width": 0}}
+        | ({"coloraxis": "coloraxis2"} if friction_error else {"color": INK}),
+    )
+    for role, symbol in ROLES.items():
+        if not (own := scene.roles == role).any():
+            continue
+        size = 1.4 * symbol.size * max(scene.size, 4.5 if role == "Node" else 7)
+        traces[role] = _at(
+            scene.points[own],
+            name=role,
+            hovertext=[for_plotly(name) for name in view.nodes.index[own]],
+            hovertemplate="%{hovertext}"
+            + "<br>%{marker.color:.4~g} bar" * solved
+            + "<extra></extra>",
+            marker={"symbol": symbol.plotly, "size": size, "line": {"color": INK, "width": 0.5}}
+            | ({"coloraxis": "coloraxis"} if solved else {"color": "white"}),
+        )
+        if len(view.nodes) <= MOST_LABELS:
+            traces[role] |= {
+                "mode": "markers+text",
+                "text": [for_plotly(short(name)) for name in view.nodes.index[own]],
+                "textposition": [_side(side) for side in scene.label_sides[own]],
+                "textfont": {"size": 12 if len(view.nodes) <= 20 else 10},
+                "cliponaxis": False,
+            }
+    for kind, symbol in DEVICES.items():
+        if (own := (view.arcs.kind == kind).to_numpy()).any():
+            size = 1.2 * symbol.size * np.clip(scene.size, 7, 10)
+            traces[kind] = _at(
+                scene.paths[own, 1],
+                name=kind,
+                hovertext=about[own],
+                hovertemplate=flow + "%{text}<extra></extra>",
+                marker={
+                    "symbol": symbol.plotly,
+                    "size": size,
+                    "line": {"color": INK, "width": 0.7},
+                },
+            )
+    return traces
+
+
+def _side(side: complex) -> str:
+    vertical = ("middle", "top", "bottom")[int(np.sign(side.imag))]
+    return f"{vertical} {('center', 'right', 'left')[int(np.sign(side.real))]}"
+
+
+def _varying(scene: Scene, row: int, friction_error: bool) -> dict[str, Trace]:
+    view, share, flow = scene.view, scene.share(row), scene.flow[row].astype("f4")
+    along = scene.on_page(scene.paths[:, 2] - scene.paths[:, 0]) * np.where(share < 0, -1, 1)
+    size = np.where(scene.has_room, 7 + np.clip(scene.size, 7, 12) * np.abs(share), 3)
+    arrows = {
+        # Plotly turns markers clockwise from the top.
+        "angle": ((270 - np.degrees(np.angle(along))) % 360 - 180).round().astype("i2"),
+        "size": np.where(share == 0, 0, size).round().astype("u1"),
+    }
+    if friction_error:
+        arrows["color"] = np.nan_to_num(scene.friction_error[row]).astype("f4")
+    traces: dict[str, Trace] = {"Flow": {"marker": arrows, "customdata": flow}}
+    pressure, closed = view.pressure.iloc[row].to_numpy("f4"), view.closed.iloc[row].to_numpy()
+    for role in ROLES:
+        colour = pressure[scene.roles == role] if len(view.solved) else "white"
+        traces[role] = {"marker": {"color": colour}}
+    for kind, symbol in DEVICES.items():
+        own = (view.arcs.kind == kind).to_numpy()
+        inlet, outlet = pressure[scene.ends[own]].T
+        traces[kind] = {
+            "customdata": flow[own],
+            "marker": {"color": np.where(closed[own], "white", symbol.colour).tolist()},
+            "text": [
+                "<br>Closed" if shut else "" if np.isnan(p0) else f"<br>{p0:.4g} → {p1:.4g} bar"
+                for shut, p0, p1 in zip(closed[own], inlet, outlet, strict=True)
+            ],
+        }
+    return traces
+
+
+def _layout(scene: Scene, friction_error: bool) -> dict[str, Any]:
+    page = scene.on_page(scene.points)
+    layout = plotly_layout(
+        xaxis={"visible": False},
+        yaxis={"visible": False, "scaleanchor": "x", "scaleratio": scene.aspect},
+        margin={"l": 20, "r": 20, "t": 40, "b": 20},
+        height=int(np.clip(200 + 750 * np.ptp(page.imag) / scene.extent, 380, 720)),
+        hovermode="closest",
+    )
+    layout["legend"] |= {"itemsizing": "constant"}
+    # Without fixed ranges, the map would jump as the arrows change their sizes.
+    margin = scene.extent * (0.07 if len(page) <= MOST_LABELS else 0.02)
+    for axis, values, slack in (
+        ("xaxis", scene.points.real, margin),
+        ("yaxis", scene.points.imag, margin / scene.aspect),
+    ):
+        layout[axis]["range"] = [values.min() - slack, values.max() + slack]
+    if len(scene.view.solved):
+        layout["coloraxis"] = _scale("Pressure (bar)", "Viridis", scene.pressure_range, 1.0)
+    if friction_error:
+        colours = [GREY, *FRICTION_COLOURS[1:]]
+        layout["coloraxis2"] = _scale("Friction error (%)", colours, scene.friction_range, 1.12)
+    return layout
+
+
+def _scale(title: str, colours: Any, limits: tuple[float, float], x: float) -> dict[str, Any]:
+    bar = {"title": {"text": title, "side": "right"}, "thickness": 14, "len": 0.85, "x": x}
+    return {"colorscale": colours, "cmin": limits[0], "cmax": limits[1], "colorbar": bar}
+
+
+def _slider(view: View, rows: np.ndarray) -> dict[str, Any]:
+    at_once = {"mode": "immediate", "frame": {"duration": 0}, "transition": {"duration": 0}}
+    return {
+        "active": int(np.searchsorted(rows, view.lowest_row)),
+        "currentvalue": {"prefix": "Snapshot ", "font": {"size": 14}},
+        "font": {"size": 11},
+        "pad": {"t": 5, "l": 40, "r": 40},
+        "steps": [
+            {
+                "label": for_plotly(snapshot_label(view.n.snapshots[row])),
+                "method": "animate",
+                "args": [[str(row)], at_once],
+            }
+            for row in rows
+        ],
+    }

@@ -1,0 +1,135 @@
+"""`n.gas.report`: one HTML page that works offline."""
+
+from __future__ import annotations
+
+import json
+import math
+import os
+import uuid
+from importlib import resources
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import jinja2
+from plotly.offline import get_plotlyjs
+
+from pypsa_gas.analysis.verify import Verification
+from pypsa_gas.errors import GasError
+from pypsa_gas.physics.metrics import EXACT
+from pypsa_gas.plot import charts
+from pypsa_gas.plot.interactive import frame_rows, interactive_map
+from pypsa_gas.plot.times import snapshot_label
+from pypsa_gas.plot.verdict import verdict
+from pypsa_gas.plot.view import View
+from pypsa_gas.solve.result import Result, saved_result
+
+if TYPE_CHECKING:
+    from pypsa import Network
+
+
+def report(
+    n: Network,
+    path: str | os.PathLike[str],
+    *,
+    title: str | None = None,
+    verify: bool | Verification = True,
+    explain: bool = True,
+    scenario: Any = None,
+) -> Path:
+    """Write one HTML page that works offline: the verdict, a map, linepack, pressures and prices.
+
+    After a solve that found no solution, the page says why and shows the network. The network is
+    not changed.
+
+    Args:
+        path: The file to write. One that exists is replaced only by a complete page.
+        title: The heading; by default the network's name.
+        verify: Whether to replay the schedule, or the result of your own `n.gas.verify(...)`.
+        explain: Whether to add the text of `n.gas.explain()` if load is shed or there is no
+            solution. Unless the network holds an exact solution, that takes another solve.
+        scenario: The scenario to draw, if the network has any. The verdict covers them all.
+
+    Returns:
+        The path of the page.
+    """
+    target = _target(path)
+    if not isinstance(verify, bool | Verification):
+        raise GasError(f"verify is {verify!r}. Give True, False or the result of n.gas.verify().")
+    view, result = View(n, scenario), saved_result(n)
+    if result is None or result.solved:
+        view.require_solution()
+    source = resources.files(__package__).joinpath("report.html").read_text(encoding="utf-8")
+    environment = jinja2.Environment(autoescape=True, undefined=jinja2.StrictUndefined)
+    page = environment.from_string(source).render(
+        title=title or (n.name if n.name not in ("", "Unnamed Network") else "Gas network"),
+        facts=_facts(view, result),
+        verdict=verdict(n, result, verify, explain),
+        figures={
+            name: [json.loads(figure.to_json()) for figure in figures if figure is not None]
+            for name, figures in _figures(view, result).items()
+        },
+        solved=len(view.solved),
+        frames=len(frame_rows(view)),
+        thinned=len(view.solved) > charts.MOST_POINTS,
+        steady=result is not None and result.model == "steady",
+        plotly=get_plotlyjs(),
+    )
+    _write(target, page)
+    return target
+
+
+def _figures(view: View, result: Result | None) -> dict[str, list[Any]]:
+    if not len(view.solved):
+        return {"map": [interactive_map(view)]}
+    inexact = result is not None and result.friction_error_max >= EXACT
+    return {
+        "map": [interactive_map(view, friction_error=inexact)],
+        "linepack": [charts.linepack_chart(view)],
+        "pressures": [charts.pressure_range_chart(view)],
+        "tightest": [charts.tightest_nodes_chart(view)],
+        "prices": charts.price_charts(view),
+    }
+
+
+def _facts(view: View, result: Result | None) -> list[str]:
+    def counted(count: int, noun: str) -> str:
+        return f"{count:,} {noun}{'s' * (count != 1)}"
+
+    pipes = view.arcs[view.arcs.kind == "Pipe"]
+    facts = [counted(len(view.nodes), "node"), counted(len(pipes), "pipe")]
+    facts[-1] += f" ({pipes.length.sum():,.0f} km)"
+    if len(view.solved):
+        first = snapshot_label(view.n.snapshots[view.solved[0]])
+        facts.append(f"{counted(len(view.solved), 'snapshot')} from {first}")
+    if result is not None:
+        km = result.segment_length
+        grid = "whole pipes" if math.isinf(km) else f"segments of up to {km:g} km"
+        facts.append(f"{result.method}, {result.model} model, {grid}")
+    if view.scenario is not None:
+        facts.append(f"figures of scenario {view.scenario}, verdict over all scenarios")
+    return facts
+
+
+def _target(path: str | os.PathLike[str]) -> Path:
+    """Checked first, since the replay can take a while."""
+    if not isinstance(path, str | os.PathLike):
+        raise GasError(f"path is {path!r}. Give a file name, such as 'report.html'.")
+    target = Path(path).expanduser()
+    if os.path.exists(target) and not os.path.isfile(target):
+        raise GasError(f"{target} is not a file. Give a file name, such as 'report.html'.")
+    if not os.path.isdir(target.parent):
+        raise GasError(f"Cannot write {target}: there is no folder {target.parent}. Create it.")
+    return target
+
+
+def _write(target: Path, page: str) -> None:
+    real = target.resolve()  # through a link, not over it
+    draft = real.with_name(f".{uuid.uuid4().hex}.part")
+    try:
+        try:
+            draft.write_text(page, encoding="utf-8", errors="replace")
+            os.replace(draft, real)
+        finally:
+            draft.unlink(missing_ok=True)
+    except OSError as error:
+        raise GasError(f"Cannot write {target}: {error.strerror}. Choose another path.") from error

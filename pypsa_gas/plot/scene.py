@@ -1,0 +1,142 @@
+"""What a map shows, whichever library draws it. Points are complex numbers, x + iy."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pypsa_gas.components.shedding import shedders
+from pypsa_gas.plot.layout import extent, positions
+from pypsa_gas.plot.style import ORANGE, PINK, RED, SKY
+from pypsa_gas.plot.view import View
+
+MOST_LABELS = 50
+FRICTION_COLOURS = ("#C9CCD1", ORANGE, RED, "#5A1A00")
+
+
+class Symbol(NamedTuple):
+    matplotlib: str
+    plotly: str
+    size: float  # relative to a plain node's
+    colour: str = "white"
+
+
+ROLES = {
+    "Node": Symbol("o", "circle", 1.0),
+    "Node with supply": Symbol("s", "square", 1.2),
+    "Node with plant": Symbol("D", "diamond", 1.05),
+}
+DEVICES = {
+    "Resistor": Symbol("p", "pentagon", 0.9, ORANGE),
+    "Valve": Symbol("X", "x", 1.0, SKY),
+    "Regulator": Symbol("P", "cross", 1.0, PINK),
+    "Compressor": Symbol("*", "star", 1.7, RED),
+}
+
+
+class Scene:
+    def __init__(self, view: View) -> None:
+        self.view, nodes, arcs = view, view.nodes, view.arcs
+        self.ends = np.column_stack([nodes.index.get_indexer(arcs[e]) for e in ("bus0", "bus1")])
+        given = self.view.static("Bus").loc[nodes.index, ["x", "y"]].to_numpy(dtype=float)
+        given = np.where(np.isfinite(given), given, np.nan) @ np.array([1, 1j])
+        self.points, self.aspect = positions(given, self.ends)
+        self.extent = extent(self.on_page(self.points)) or 1.0
+        # The width of a plain node, in points.
+        self.size = float(np.clip(70 / np.sqrt(len(nodes)), 3.0, 13.0))
+
+    def on_page(self, points: np.ndarray) -> np.ndarray:
+        return points.real + 1j * points.imag * self.aspect
+
+    @cached_property
+    def paths(self) -> np.ndarray:
+        """Start, middle and end of each arc. Those between the same two nodes fan out."""
+        low, high = np.sort(self.ends, axis=1).T
+        twins = pd.Series(low).groupby([low, high])
+        rank = (twins.cumcount() - (twins.transform("size") - 1) / 2).to_numpy()
+        across = 1j * self.on_page(self.points[high] - self.points[low])
+        across *= np.minimum(0.35, 0.05 * self.extent / np.maximum(np.abs(across), 1e-12)) * rank
+        start, end = self.points[self.ends].T
+        middle = (start + end) / 2 + across.real + 1j * across.imag / self.aspect
+        return np.column_stack([start, middle, end])
+
+    @cached_property
+    def has_symbol(self) -> np.ndarray:
+        return self.view.arcs.kind.isin(list(DEVICES)).to_numpy()
+
+    @cached_property
+    def arrow_points(self) -> np.ndarray:
+        """The middle, unless a symbol sits there."""
+        return np.where(self.has_symbol, self.paths[:, 1:].mean(axis=1), self.paths[:, 1])
+
+    @cached_property
+    def has_room(self) -> np.ndarray:
+        """Whether an arc is long enough for an arrow, with the whole network in sight."""
+        length = np.abs(self.on_page(self.paths[:, 2] - self.paths[:, 0])) / self.extent
+        return length > np.where(self.has_symbol, 0.012, 0.005) * self.size
+
+    @cached_property
+    def flow(self) -> np.ndarray:
+        """kg/s, as snapshots by arcs."""
+        return self.view.series("Link", "mass_flow", self.view.arcs.index).to_numpy()
+
+    @cached_property
+    def largest_flow(self) -> float:
+        return float(np.nan_to_num(np.abs(self.flow)).max(initial=0.0))
+
+    def share(self, row: int) -> np.ndarray:
+        """Each flow over the largest of all snapshots; 0 for the solver's noise."""
+        flow = np.nan_to_num(self.flow[row])
+        flowing = np.abs(flow) > 1e-4 * self.largest_flow + 1e-9
+        return np.where(flowing, flow / (self.largest_flow or 1.0), 0.0)
+
+    @cached_property
+    def friction_error(self) -> np.ndarray:
+        """Per cent, as snapshots by arcs; NaN but for pipes."""
+        self.view.require_solution()
+        return 100 * self.view.series("Link", "friction_error", self.view.arcs.index).to_numpy()
+
+    @property
+    def friction_range(self) -> tuple[float, float]:
+        """At least up to 1 %, so that rounding errors do not look alarming."""
+        return 0.0, float(np.nan_to_num(self.friction_error).max(initial=1.0))
+
+    @cached_property
+    def pressure_range(self) -> tuple[float, float]:
+        """Over all snapshots, so that maps of different ones can be compared."""
+        low, high = np.nanmin(self.view.pressure), np.nanmax(self.view.pressure)
+        slack = 0.0 if high - low > 1e-6 * high else 0.01 * high
+        return float(low - slack), float(high + slack)
+
+    @cached_property
+    def roles(self) -> np.ndarray:
+        """A key of ROLES for each node."""
+        view, names = self.view, self.view.nodes.index
+        generators = view.static("Generator").drop(shedders(view.n).index)
+        supplies = set(generators.bus[(generators.sign > 0) & (generators.p_max_pu > 0)])
+        plants = set(view.ports.bus)
+        node, supply, plant = ROLES
+        return np.array(
+            [supply if x in supplies else plant if x in plants else node for x in names]
+        )
+
+    @cached_property
+    def label_sides(self) -> np.ndarray:
+        """For each node, the one of eight directions in which its name has the most room."""
+        points = self.on_page(self.points) / self.extent
+        paths = self.on_page(self.paths) / self.extent
+        along = np.linspace(0, 1, 8)[:, None, None]
+        taken = np.append(points, paths[:, :2] + along * np.diff(paths, axis=1))
+        sides = np.exp(1j * np.pi / 4 * np.array([2, 6, 0, 4, 1, 3, 7, 5]))
+        chosen = []
+        for point in points:
+            # Text is wider than it is high.
+            spots = point + 0.045 * sides.real + 0.03j * sides.imag
+            apart = spots[:, None] - taken
+            room = np.hypot(apart.real / 1.5, apart.imag).min(axis=1)
+            chosen.append(room.round(3).argmax())
+            taken = np.append(taken, spots[chosen[-1]] + np.array([-0.02, 0, 0.02]))
+        return sides[chosen].round(6)

@@ -1,0 +1,79 @@
+"""Colours, and text that neither matplotlib nor plotly reads as markup."""
+
+from __future__ import annotations
+
+import html
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+# Okabe and Ito's palette, which colour-blind readers can tell apart.
+BLUE, ORANGE, GREEN, RED, PINK, SKY = COLOURS = (
+    "#0072B2",
+    "#E69F00",
+    "#009E73",
+    "#D55E00",
+    "#CC79A7",
+    "#56B4E9",
+)
+INK, GREY, PALE = "#222222", "#8A8F98", "#DDE0E4"
+FILLS = (ORANGE, PINK, SKY, GREY)
+LINES = (BLUE, GREEN, INK, RED)
+
+LONGEST_LABEL = 28
+
+
+def short(name: object) -> str:
+    """A name cut in the middle, since names often differ only at their ends."""
+    text, half = str(name), LONGEST_LABEL // 2
+    return text if len(text) <= LONGEST_LABEL else f"{text[: half - 1]}…{text[-half:]}"
+
+
+def for_matplotlib(text: object) -> str:
+    return str(text).replace("$", r"\$")
+
+
+def for_plotly(text: object) -> str:
+    # Dollars would start MathJax in a notebook, and `%{` a template.
+    return html.escape(str(text), quote=False).replace("$", "&#36;").replace("%{", "&#37;{")
+
+
+def label(name: object) -> str:
+    return for_matplotlib(short(name))
+
+
+def axes(ax: Axes | None, width: float = 8, height: float = 4) -> Axes:
+    import matplotlib.pyplot as plt
+
+    return plt.subplots(figsize=(width, height), layout="constrained")[1] if ax is None else ax
+
+
+def tidy(ax: Axes, grid: Any = "y") -> None:
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.set_axisbelow(True)
+    ax.grid(axis=grid, color=PALE, linewidth=0.6)
+
+
+def legend_above(ax: Axes, handles: list[Any], columns: int = 4) -> None:
+    """Outside the axes, where it cannot hide data."""
+    ax.legend(
+        handles,
+        [handle.get_label() for handle in handles],
+        loc="lower left",
+        bbox_to_anchor=(0, 1),
+        ncols=columns,
+        frameon=False,
+        fontsize="small",
+    )
+
+
+def plotly_layout(**layout: Any) -> dict[str, Any]:
+    return {
+        "template": "none",
+        "font": {"family": "system-ui, sans-serif", "size": 13, "color": INK},
+        "legend": {"orientation": "h", "x": 0, "y": 1.02, "yanchor": "bottom"},
+        "margin": {"l": 70, "r": 30, "t": 40, "b": 55},
+        "hoverlabel": {"namelength": -1},
+        "showlegend": True,
+    } | layout

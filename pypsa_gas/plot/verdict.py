@@ -1,0 +1,132 @@
+"""What the report says first: whether the schedule can be trusted."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from pypsa_gas.analysis.explain import explain
+from pypsa_gas.analysis.verify import Verification, verify
+from pypsa_gas.physics.metrics import EXACT
+from pypsa_gas.solve.options import EXACT_METHODS
+from pypsa_gas.solve.result import Result
+
+if TYPE_CHECKING:
+    from pypsa import Network
+
+SMALL_GAP = 0.01
+NO_SHEDDING = 1e-3  # MWh or tonnes
+
+
+@dataclass(frozen=True)
+class Finding:
+    topic: str
+    value: str
+    meaning: str
+    tone: str = "plain"  # or good, doubt or bad
+    details: str = ""
+
+
+@dataclass(frozen=True)
+class Verdict:
+    headline: str
+    tone: str
+    findings: list[Finding]
+
+
+def verdict(n: Network, result: Result | None, replay: bool | Verification, why: bool) -> Verdict:
+    if result is None:
+        text = "Slicing or merging a network drops the record of its solve. Solve it again."
+        unknown = Finding("Solve", "No record", text, "doubt")
+        return Verdict("Nothing is known of how this schedule was found.", "doubt", [unknown])
+    if not result.solved:
+        proven = result.status == "infeasible"
+        headline = "No schedule meets every limit." if proven else "The solve found no schedule."
+        status = result.status.replace("_", " ").capitalize()
+        details = _explanation(n) if why else ""
+        return Verdict(headline, "bad", [Finding("Solve", status, result.message, "bad", details)])
+    physics, replayed, shed = _physics(result), _replay(n, replay), _shedding(n, result, why)
+    holds = {"good": "holds", "bad": "does not hold"}.get(replayed.tone)
+    parts = [f"The schedule {holds} in a replay." if holds else "The schedule was not replayed."]
+    if physics.tone != "good":
+        parts.append("It breaks the friction law.")
+    parts += {"good": ["All demand is served."], "bad": ["Load is shed."]}.get(shed.tone, [])
+    tones = {physics.tone, replayed.tone, shed.tone}
+    tone = next(tone for tone in ("bad", "doubt", "good") if tone in tones)
+    return Verdict(" ".join(parts), tone, [_cost(result), _gap(result), physics, replayed, shed])
+
+
+def _cost(result: Result) -> Finding:
+    if math.isnan(result.objective):
+        return Finding("Cost", "None", "A simulation has no cost.")
+    value = f"{result.objective:,.{0 if abs(result.objective) >= 1e4 else 2}f}"
+    if result.status == "optimal":
+        return Finding("Cost", value, "In the network's currency.", details=result.message)
+    return Finding("Cost", value, "The solve was stopped early.", "doubt", result.message)
+
+
+def _gap(result: Result) -> Finding:
+    if math.isnan(result.optimality_gap):
+        return Finding("Proven gap", "None", "No bound on the cost is known.")
+    gap = max(result.optimality_gap, 0.0)
+    meaning = (
+        f"No schedule with exact physics on this grid costs less than {result.lower_bound:,.0f}."
+    )
+    # A relaxation reaches its own bound, which is no merit.
+    good = gap <= SMALL_GAP and result.friction_error_max < EXACT
+    return Finding("Proven gap", f"{100 * gap:.2f} %", meaning, "good" if good else "plain")
+
+
+def _physics(result: Result) -> Finding:
+    error = result.friction_error_max
+    if error < EXACT:
+        return Finding("Physics", "Exact", "Every pipe obeys the friction law.", "good")
+    meaning = "The largest friction error. The schedule may use flexibility that does not exist."
+    return Finding("Physics", f"{100 * error:.3g} % off", meaning, "doubt")
+
+
+def _replay(n: Network, replay: bool | Verification) -> Finding:
+    if not isinstance(replay, Verification):
+        if not replay:
+            return Finding("Replay", "Skipped", "n.gas.verify() runs it.", "doubt")
+        try:
+            replay = verify(n)
+        except Exception as error:  # The rest of the page is still worth having.
+            return Finding("Replay", "Could not run", "The reason is below.", "doubt", _why(error))
+    km = replay.segment_length
+    meaning = (
+        f"Simulated on {'whole pipes' if math.isinf(km) else f'{km:g} km segments'}, the worst "
+        f"node is {replay.pressure_violation_bar:.2f} bar outside its limits."
+    )
+    if replay.ok:
+        return Finding("Replay", "Holds", meaning, "good")
+    return Finding("Replay", "Fails", meaning, "bad", f"{replay.message}\n{replay.advice}".strip())
+
+
+def _shedding(n: Network, result: Result, why: bool) -> Finding:
+    amounts = {"MWh of power": result.power_shed_mwh, "t of gas": result.gas_shed_t}
+    if math.isnan(result.gas_shed_t):
+        return Finding("Shedding", "Unknown", "A simulation does not decide it.")
+    shed = [
+        f"{amount:,.{0 if amount >= 100 else 1 if amount >= 1 else 3}f} {unit}"
+        for unit, amount in amounts.items()
+        if amount >= NO_SHEDDING
+    ]
+    if not shed:
+        return Finding("Shedding", "None", "All demand is served.", "good")
+    details = _explanation(n) if why else ""
+    if details and result.method not in EXACT_METHODS:
+        details = f"With exact physics, which {result.method} does not have:\n{details}"
+    return Finding("Shedding", ", ".join(shed), "Demand that is not served.", "bad", details)
+
+
+def _explanation(n: Network) -> str:
+    try:
+        return explain(n).text
+    except Exception as error:  # As for the replay.
+        return f"The cause could not be found: {_why(error)}"
+
+
+def _why(error: Exception) -> str:
+    return str(error) or type(error).__name__

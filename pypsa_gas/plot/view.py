@@ -1,0 +1,205 @@
+"""One scenario of a network, as the plain tables that figures draw."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from pypsa_gas.components import frames
+from pypsa_gas.components.attributes import ARCS, KIND_COLUMN, STATE_CODES, host
+from pypsa_gas.components.record import check_format
+from pypsa_gas.errors import GasError, listed, suggest
+from pypsa_gas.plot.times import Times, snapshot_label
+
+if TYPE_CHECKING:
+    from pypsa import Network
+
+NEGLIGIBLE_MW = 1e-3
+
+
+class View:
+    """Series have a row for each of the network's snapshots, and NaN where it is unsolved."""
+
+    def __init__(self, n: Network, scenario: Any = None) -> None:
+        check_format(n)
+        if not frames.has_gas(n):
+            raise GasError("The network has no gas nodes to draw. Add some with n.gas.add.")
+        if not n.has_scenarios and scenario is not None:
+            raise GasError(f"scenario is {scenario!r}, but the network has none. Leave it out.")
+        if n.has_scenarios and scenario is None:
+            raise GasError(
+                f"The network has the scenarios {listed(n.scenarios)}. Choose one with scenario=."
+            )
+        if n.has_scenarios and scenario not in list(n.scenarios):
+            raise GasError(f"There is no scenario {scenario!r}. {suggest(scenario, n.scenarios)}")
+        self.n, self.scenario = n, scenario
+
+    def _own(self, frame: pd.DataFrame) -> pd.DataFrame:
+        if not isinstance(frame.index, pd.MultiIndex):
+            return frame
+        return frame[frame.index.get_level_values(0) == self.scenario].droplevel(0)
+
+    def static(self, component: str) -> pd.DataFrame:
+        return self._own(self.n.components[component].static)
+
+    def table(self, kind: str) -> pd.DataFrame:
+        return self._own(frames.static(self.n, kind))
+
+    def series(self, component: str, attribute: str, names: pd.Index) -> pd.DataFrame:
+        stored = self.n.components[component].dynamic.get(attribute)
+        if stored is None or stored.empty:
+            return pd.DataFrame(np.nan, index=self.n.snapshots, columns=names)
+        if isinstance(stored.columns, pd.MultiIndex):
+            stored = self._own(stored.T).T
+        return stored.reindex(columns=names).astype(float)
+
+    def setting(self, kind: str, attribute: str) -> pd.DataFrame:
+        """An input, whether static or varying."""
+        constant = self.table(kind)[attribute]
+        values = frames.over_time(constant, None, len(self.n.snapshots))
+        varying = self.series(host(kind), attribute, constant.index)
+        return varying.where(varying.notna(), values)
+
+    @cached_property
+    def nodes(self) -> pd.DataFrame:
+        return self.table("Node")
+
+    @cached_property
+    def arcs(self) -> pd.DataFrame:
+        """Every element between two nodes: its kind, ends, length in km, and `active`."""
+        tables = {kind: self.table(kind) for kind in ARCS}
+        arcs = pd.concat(
+            table[["bus0", "bus1", "active"]].assign(kind=kind, length=table.get("length", 0.0))
+            for kind, table in tables.items()
+            if len(table) or kind == "Pipe"
+        )
+        for end in ("bus0", "bus1"):
+            for name, arc in arcs[self.nodes.index.get_indexer(arcs[end]) < 0].iterrows():
+                raise GasError(
+                    f"{arc.kind} {name!r}: {end} is {arc[end]!r}, which is no gas node. Add that "
+                    "node, or remove the element."
+                )
+        return arcs
+
+    @cached_property
+    def closed(self) -> pd.DataFrame:
+        """Whether each arc is shut or left out: as solved, or else as set."""
+        state = self.series("Link", "state_opt", self.arcs.index)
+        # A resistor that is "closed" only rests.
+        state.loc[:, (self.arcs.kind == "Resistor").to_numpy()] = np.nan
+        for kind in ("Compressor", "Valve", "Regulator"):
+            given = self.setting(kind, "state").reindex(columns=state.columns)
+            state = state.where(state.notna(), given)
+        return (state == STATE_CODES["closed"]) | ~self.arcs.active.to_numpy(dtype=bool)
+
+    @cached_property
+    def pressure(self) -> pd.DataFrame:
+        return self.series("Bus", "pressure", self.nodes.index)
+
+    @cached_property
+    def limits(self) -> tuple[pd.DataFrame, pd.DataFrame]:
+        return self.setting("Node", "pressure_min"), self.setting("Node", "pressure_max")
+
+    @cached_property
+    def solved(self) -> np.ndarray:
+        """The positions of the snapshots that hold a solution."""
+        return np.flatnonzero(self.pressure.notna().any(axis=1))
+
+    def require_solution(self) -> None:
+        if not len(self.solved):
+            raise GasError(
+                "The network holds no gas solution to draw, or has changed since. Run "
+                "n.gas.optimize() or n.gas.simulate() first. n.gas.plot.map() needs no solution."
+            )
+
+    @cached_property
+    def times(self) -> Times:
+        self.require_solution()
+        return Times.of(self.n.snapshots, self.solved)
+
+    @cached_property
+    def lowest_row(self) -> int:
+        """The solved snapshot with the lowest mean pressure, or the first if there is none."""
+        if not len(self.solved):
+            return 0
+        return int(self.solved[self.pressure.iloc[self.solved].mean(axis=1).argmin()])
+
+    def row(self, snapshot: Any) -> int:
+        """The position of a snapshot, which must be solved if any is."""
+        snapshots = self.n.snapshots
+        try:
+            found = np.atleast_1d(np.arange(len(snapshots))[snapshots.get_loc(snapshot)])
+        except (KeyError, TypeError, ValueError, pd.errors.InvalidIndexError):
+            found = np.empty(0)
+        if len(found) != 1:
+            raise GasError(
+                f"snapshot is {snapshot!r}, which is not one of n.snapshots. They run from "
+                f"{snapshot_label(snapshots[0])} to {snapshot_label(snapshots[-1])}."
+            )
+        if len(self.solved) and found[0] not in self.solved:
+            raise GasError(
+                f"Snapshot {snapshot_label(snapshot)} is not solved. Solve it, or choose one that "
+                f"is, such as {snapshot_label(snapshots[self.solved[0]])}."
+            )
+        return int(found[0])
+
+    def chosen(self, kind: str, names: Any) -> pd.Index:
+        """The given elements of one kind; None stands for all."""
+        known = self.table(kind).index
+        if names is None:
+            return known
+        one = isinstance(names, str) or not np.iterable(names)
+        names = pd.Index([str(name) for name in ([names] if one else names)]).unique()
+        if names.empty:
+            raise GasError(f"No {kind} is given. Name at least one, or None for all.")
+        for name in names.difference(known):
+            raise GasError(f"There is no {kind} {name!r}. {suggest(name, known)}")
+        return names
+
+    @cached_property
+    def energy_buses(self) -> pd.Series:
+        """The carrier of each bus that is no gas node and counts in MW, unlike one for CO2."""
+        buses = self.static("Bus").drop(self.nodes.index)
+        carrier, unit = (buses[column].fillna("").astype(str) for column in ("carrier", "unit"))
+        mass = carrier.str.contains("co2", case=False) | unit.str.match(r"(?i)(k|m)?t($|_|on)")
+        return carrier[~mass].replace({"": "power", "AC": "power", "DC": "power"})
+
+    @cached_property
+    def ports(self) -> pd.DataFrame:
+        """Each `link`, `port` and `bus` of the Links that touch a gas node but are not ours."""
+        links = self.static("Link")
+        if KIND_COLUMN in links:
+            links = links[links[KIND_COLUMN].fillna("") == ""]
+        buses = links.filter(regex=r"^bus\d+$").astype(object)
+        buses = buses[buses.isin(set(self.nodes.index)).any(axis=1)]
+        found = [
+            (link, column.removeprefix("bus"), bus)
+            for column in buses
+            for link, bus in buses[column].items()
+            if isinstance(bus, str) and bus
+        ]
+        return pd.DataFrame(found, columns=["link", "port", "bus"], dtype=object)
+
+    @cached_property
+    def gas_fired(self) -> pd.DataFrame:
+        """MW that Links feed to other buses while they draw gas, by those buses' carrier."""
+        ports = self.ports
+        taken = np.zeros((len(self.n.snapshots), len(ports)))
+        for port, group in ports.groupby("port"):
+            taken[:, group.index] = self.series("Link", f"p{port}", pd.Index(group.link))
+        taken = pd.DataFrame(np.nan_to_num(taken).T)
+        at_node = ports.bus.isin(set(self.nodes.index))
+        drawing = taken.clip(lower=0).mul(at_node, axis=0).groupby(ports.link).transform("sum") > 0
+        fed = (-taken).clip(lower=0) * drawing
+        output = fed.groupby(ports.bus.map(self.energy_buses)).sum().T.set_axis(self.n.snapshots)
+        return output.loc[:, output.max() > NEGLIGIBLE_MW]
+
+    def linepack(self, pipes: Any = None) -> pd.DataFrame:
+        """Tonnes in the given pipes, by fluid."""
+        names = self.chosen("Pipe", pipes)
+        fluid = self.arcs.bus0[names].map(self.nodes.carrier).to_numpy()
+        held = self.series("Link", "linepack", names)
+        return held.T.groupby(fluid, sort=False).sum(min_count=1).T / 1000
