@@ -31,20 +31,22 @@ def sole_feeds(snapshot: Snapshot) -> np.ndarray:
 
 
 def reversible(snapshot: Snapshot, candidates: np.ndarray) -> np.ndarray:
-    """By switch: those of `candidates` that lie in a loop and would run backwards if bypassed.
+    """By switch: the `candidates` that close loops, if any would run backwards when bypassed.
 
-    pandapipes bypasses a compressor whose flow is negative, so for these it has a second
-    solution, or goes back and forth. Enough are left over to keep the network connected.
+    pandapipes bypasses a compressor whose flow is negative. That gives it a second solution, or
+    sends it back and forth, and one such compressor can tip the others.
     """
     layout, graph = snapshot.layout, _graph(snapshot)
-    found = np.zeros(len(candidates), dtype=bool)
+    in_loop, closes = np.zeros((2, len(candidates)), dtype=bool)
+    bridges = set(map(frozenset, nx.bridges(graph)))
     for k in np.flatnonzero(candidates):
         ends = layout.tail[k], layout.head[k]
+        in_loop[k] = frozenset(ends) not in bridges
         graph.remove_edge(*ends, k)
-        found[k] = nx.has_path(graph, *ends) and _flow_if_bypassed(snapshot, k) < 0
-        if not found[k]:
+        closes[k] = nx.has_path(graph, *ends)
+        if not closes[k]:
             graph.add_edge(*ends, k)
-    return found
+    return closes & any(_flow_if_bypassed(snapshot, k) < 0 for k in np.flatnonzero(in_loop))
 
 
 def _flow_if_bypassed(snapshot: Snapshot, switch: np.integer) -> float:
