@@ -235,7 +235,7 @@ COUNTS = {  # nodes, pipes, short pipes, valves, regulators, compressors, resist
 @pytest.mark.parametrize("name", COUNTS)
 def test_published_archives(data, name):
     n = read_gaslib(data / "gaslib" / f"GasLib-{name}.zip")
-    kinds = "nodes pipes short_pipes valves regulators compressors resistors".split()
+    kinds = ["nodes", "pipes", "short_pipes", "valves", "regulators", "compressors", "resistors"]
     assert [len(getattr(n.gas, kind)) for kind in kinds] == COUNTS[name]
     supplies = n.generators[n.generators.carrier == "gas"]
     assert supplies.p_nom.sum() == pytest.approx(n.loads.p_set.sum(), rel=1e-6)
