@@ -69,7 +69,8 @@ def install(
 
     # `extra_functionality` runs before the solve and has no counterpart after it.
     def post_processing(original: Callable[..., Any], self: Any) -> None:
-        original(self)
+        with _without_lone_sub_networks(self._n):
+            original(self)
         after_solve(self._n)
 
     def solve(original: Callable[..., Any], self: Any, *args: Any, **kwargs: Any) -> Any:
@@ -94,6 +95,25 @@ def install(
     _wrap(OptimizationAccessor, "__call__", solve)
     _wrap(OptimizationAccessor, "solve_model", solve)
     _wrap(Network, "merge", merge)
+
+
+@contextmanager
+def _without_lone_sub_networks(n: Network) -> Iterator[None]:
+    """With no lines at all, PyPSA makes each bus a sub-network only to find its angle zero.
+
+    That takes some 40 ms a bus, which is minutes on a real gas network.
+    """
+    c = n.components["SubNetwork"]
+    none = c.static
+    has_lines = any(len(n.components[name].static) for name in n.passive_branch_components)
+    if has_lines or not none.empty or "gas_kind" not in n.components["Bus"].static:
+        yield
+        return
+    c.static = pd.DataFrame({"carrier": ["AC"]}, index=pd.Index(["0"], name="name"))
+    try:
+        yield
+    finally:
+        c.static = none
 
 
 def _wrap(owner: type, name: str, wrapper: Callable[..., Any]) -> None:

@@ -20,7 +20,7 @@ from pypsa_gas.solve.task import Task
 LEAST_LAWS = 1500  # below which a round is too quick for this to pay
 LEAST_STEPS = 24
 STEPS_JOINED = 6
-TOLERANCE = 3e-5
+TOLERANCE = 5e-5
 MOST_ROUNDS = 6
 
 

@@ -13,52 +13,61 @@ from scipy import sparse
 
 from pypsa_gas.physics.metrics import EXACT
 from pypsa_gas.solve.friction import Friction
-from pypsa_gas.solve.problem import Problem, scaled_rows
+from pypsa_gas.solve.presolve import presolve
+from pypsa_gas.solve.problem import Answer, Problem
 
-GOAL = 1e-10  # of the friction error and of the linear residuals
-MOST_STEPS = 14
-# A column in more rows than this, such as a capacity, would make the factor dense: it stays put.
-DENSE = 200
+GOAL = 3e-9  # of the friction error and of the linear residuals
+MOST_STEPS = 20
+REGULARISATION = 1e-13
 
 
 def make_exact(problem: Problem, friction: Friction, x: np.ndarray) -> np.ndarray | None:
     """A point near x that meets every row, bound and friction law; None if none was found."""
-    movable = np.bincount(problem.A.indices, minlength=problem.columns) <= DENSE
-    movable &= problem.low < problem.high
+    reduction = presolve(problem)
+    reduced, columns = reduction.problem, reduction.columns
+    x = np.clip(x, problem.low, problem.high)
     best, least = None, np.inf
     history: list[float] = []
     for _ in range(MOST_STEPS):
-        x = np.clip(x, problem.low, problem.high)
-        error = max(friction.error(x), 10 * problem.violation(x))
+        x[columns] = np.clip(x[columns], reduced.low, reduced.high)
+        error = max(friction.error(x), 10 * reduced.violation(x[columns]))
         if error < least:
-            best, least = x, error
-        stalled = len(history) >= 2 and least > min(history[:-1]) / 3
-        if error < GOAL or stalled or not np.isfinite(error):
+            best, least = x[columns], error
+        # A step that runs into a limit sets the error back for a step or two.
+        stalled = len(history) >= 5 and least > min(history[:-3]) / 3
+        if error < GOAL or stalled or not np.isfinite(error) or not len(columns):
             break
         history.append(error)
-        x = x + _step(problem, friction, x, movable)
-    return best if least < EXACT / 10 else None
+        x[columns] += _step(reduced, friction, x, columns)
+    if best is None or least >= EXACT / 10:
+        return None
+    return reduction.restore(Answer("optimal", best)).x
 
 
-def _step(problem: Problem, friction: Friction, x: np.ndarray, movable: np.ndarray) -> np.ndarray:
+def _step(
+    problem: Problem, friction: Friction, whole: np.ndarray, columns: np.ndarray
+) -> np.ndarray:
+    x = whole[columns]
     activity = problem.A @ x
     target = np.clip(activity, problem.row_low, problem.row_high)
-    residual = np.append(activity - target, friction.residual(x))
-    row_freedom = np.append(
-        _freedom(target, problem.row_low, problem.row_high), np.zeros(len(friction))
+    residual = np.append(activity - target, friction.residual(whole))
+    give = np.append(_freedom(target, problem.row_low, problem.row_high), np.zeros(len(friction)))
+    J = sparse.vstack([problem.A, friction.linearised(whole)[:, columns]], format="csr")
+    stiffness = sparse.diags_array(1 / (_freedom(x, problem.low, problem.high) + 1e-14))
+    system = sparse.block_array(
+        [[stiffness, J.T], [J, sparse.diags_array(-give - REGULARISATION)]], format="csr"
     )
-    freedom = np.where(movable, _freedom(x, problem.low, problem.high) + 1e-12, 0.0)
-    J = sparse.vstack([problem.A, friction.linearised(x)], format="csr")
-    spread = scaled_rows(freedom, sparse.csr_array(J.T))
-    normal = J @ spread
-    diagonal = row_freedom + 1e-13 * normal.diagonal() + 1e-15
-    upper = sparse.csc_matrix(sparse.triu(normal + sparse.diags_array(diagonal)))
+    right = np.append(np.zeros(len(x)), -residual)
     try:
-        return -spread @ qdldl.Solver(upper, upper=True).solve(residual)
+        factors = qdldl.Solver(sparse.csc_matrix(sparse.triu(system)), upper=True)
     except RuntimeError:
         return np.full(len(x), np.nan)
+    solution = factors.solve(right)
+    for _ in range(2):
+        solution += factors.solve(right - system @ solution)
+    return solution[: len(x)]
 
 
 def _freedom(value: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
     distance = np.minimum(np.minimum(value - low, high - value), 1.0)
-    return distance**2 + 1e-3 * distance
+    return distance**2 + 0.03 * distance

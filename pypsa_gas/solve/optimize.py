@@ -68,6 +68,8 @@ def optimize(
         pwl_grid (tuple[int, int]): Points along flow (odd) and along pressure; (9, 2).
         published (bool): Run SLP exactly as published, to compare with; False.
         tighten (float): Seconds to spend on a better `lower_bound` after an exact solve; 0.
+        tolerance (float): SLP stops when its last step was worth less than this share of the
+            cost; 1e-7, or 1e-4 above 2,500 segment-steps.
         max_iterations (int): The most rounds of SLP; 100.
         max_segment_steps (float): The largest grid to accept, as segments times steps; 1,000,000.
     """

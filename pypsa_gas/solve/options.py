@@ -48,6 +48,7 @@ class Options:
     pwl_grid: tuple[int, int] = (9, 2)
     published: bool = False
     tighten: float = 0.0
+    tolerance: float | None = None
     max_iterations: int = 100
     max_segment_steps: float = MAX_SEGMENT_STEPS
 
@@ -66,6 +67,8 @@ class Options:
         if isinstance(self.tighten, bool):
             raise GasError(f"tighten is {self.tighten}. Give the seconds to spend, such as 30.")
         require_number("tighten", self.tighten, "the seconds to spend, 0 or more", zero=True)
+        if self.tolerance is not None:
+            require_number("tolerance", self.tolerance, "a fraction above 0, such as 1e-6")
         require_count("planes", self.planes, 1)
         require_count("max_iterations", self.max_iterations, 1)
         self._check_pwl_grid()

@@ -176,4 +176,6 @@ def optimality_errors(problem: Problem, answer: Answer) -> tuple[float, float]:
     ):
         limit = np.where(dual > 0, low, high)
         gap += abs(float(dual @ (value - np.where(np.isfinite(limit), limit, 0.0))))
-    return float(np.abs(residual / size).max(initial=0.0)), gap
+    # A wrong dual matters only as far as its column can move.
+    reach = np.minimum(problem.high - problem.low, 1.0)
+    return float(np.abs(residual * reach / size).max(initial=0.0)), gap

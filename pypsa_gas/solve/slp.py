@@ -21,8 +21,6 @@ from pypsa_gas.solve.solver import Solver
 
 logger = logging.getLogger(__name__)
 
-MOST_ROUNDS = 100
-TOLERANCE = 1e-7  # the share of the cost that the last step may still be worth
 FIRST_DAMPING, LEAST_DAMPING = 3e-5, 1e-7  # in shares of the cost per law
 MISSED = 1e-7  # a tangent missed by less than this counts as met
 
@@ -40,9 +38,9 @@ class Slp:
     problem: Problem  # without friction, and with any integers fixed
     friction: Friction
     solver: Solver
-    cost_unit: float = 1.0
-    tolerance: float = TOLERANCE
-    most_rounds: int = MOST_ROUNDS
+    cost_unit: float
+    tolerance: float  # the share of the cost that the last step may still be worth
+    most_rounds: int
     label: str = "round"
 
     def run(self, point: Point, finish: bool = True) -> tuple[Answer, Point]:
@@ -60,8 +58,6 @@ class Slp:
             floor = damping * size / max(len(friction), 1)
             weight = self._weights(point, damping) + floor
             answer = self._subproblem(point.x, weight, price)
-            if answer.status == "infeasible":
-                return replace(answer, iterations=rounds), point
             if not answer.solved:
                 if damping >= 1e3:
                     stop = f"the solvers failed on a round ({answer.message})"
@@ -126,7 +122,8 @@ class Slp:
     def first_price(self, point: Point) -> float:
         """Of missing a tangent: more than meeting it would cost with the dearest variable."""
         dearest = np.abs(self.problem.c + self.problem.Q @ point.x).max(initial=1.0)
-        return max(100 * dearest, 3 * np.abs(point.multipliers).max(initial=0.0))
+        known = np.abs(point.multipliers).max(initial=0.0)
+        return max(3 * dearest, 10 * known) if known else 100 * dearest
 
     def _weights(self, point: Point, damping: float) -> np.ndarray:
         """The Lagrangian's curvature; where that is negative, a share of its magnitude."""

@@ -56,7 +56,9 @@ class Solver:
         finally:
             self._spent.append(time.perf_counter() - started)
 
-    def convex(self, problem: Problem, accuracy: float = ACCURACY, thorough: bool = True) -> Answer:
+    def convex(
+        self, problem: Problem, accuracy: float | None = None, thorough: bool = True
+    ) -> Answer:
         """Solve with integers relaxed. Unless `thorough`, one solver's failure is final."""
         try:
             reduction = presolve(problem.relaxed())
@@ -66,6 +68,7 @@ class Solver:
         if not reduced.columns:
             cost = reduced.offset
             return reduction.restore(Answer("optimal", empty, empty, empty, cost, cost))
+        accuracy = accuracy or (ACCURACY if reduced.columns <= SIMPLEX_COLUMNS else 10 * ACCURACY)
         backends = self._convex_backends(reduced)
         for backend, options in backends if thorough else backends[:1]:
             with self.timed():

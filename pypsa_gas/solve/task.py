@@ -14,6 +14,9 @@ from pypsa_gas.solve.solver import Solver
 
 logger = logging.getLogger(__name__)
 
+# The share of the cost that SLP's last step may still be worth. Small problems can afford more.
+TIGHT, LOOSE, MANY_LAWS = 1e-7, 1e-4, 2500
+
 
 @dataclass(frozen=True)
 class Task:
@@ -23,8 +26,16 @@ class Task:
     solver: Solver
 
     def slp(self, problem: Problem) -> Slp:
-        matrices, rounds = self.matrices, self.options.max_iterations
-        return Slp(problem, matrices.friction, self.solver, matrices.cost_unit, most_rounds=rounds)
+        matrices, options = self.matrices, self.options
+        tolerance = options.tolerance or (LOOSE if len(matrices.friction) > MANY_LAWS else TIGHT)
+        return Slp(
+            problem,
+            matrices.friction,
+            self.solver,
+            matrices.cost_unit,
+            tolerance,
+            options.max_iterations,
+        )
 
     def report(self, what: str, answer: Answer) -> Answer:
         """Log a line of progress, and pass the answer on."""

@@ -21,11 +21,13 @@ def solve(problem: Problem, accuracy: float, seconds: float, options: dict[str, 
     """PIQP has no time limit, so `seconds` is not used."""
     solver = piqp.SparseSolver()
     settings = {
-        "eps_abs": accuracy,
+        "eps_abs": accuracy * 10,
         "eps_rel": accuracy / 10,
         "eps_duality_gap_abs": accuracy,
         "eps_duality_gap_rel": accuracy,
-        "max_iter": 150,
+        "max_iter": 100,
+        # With the default, large duals leave the primal residual stuck above the tolerance.
+        "reg_lower_limit": 1e-11,
     }
     for name, value in (settings | options).items():
         if not hasattr(solver.settings, name):
@@ -36,16 +38,21 @@ def solve(problem: Problem, accuracy: float, seconds: float, options: dict[str, 
             )
         setattr(solver.settings, name, value)
     equation = problem.row_low == problem.row_high
+    # Columns with a very narrow range, such as solar output at dusk, would stall it.
+    unit = np.minimum((problem.high - problem.low) * 10, 1.0)
+    scale = sparse.diags_array(unit)
+    origin = np.where(unit < 1, problem.low, 0.0)
+    A, shift = problem.A @ scale, problem.A @ origin
     solver.setup(
-        sparse.csc_matrix(sparse.triu(problem.Q)),
-        problem.c,
-        sparse.csc_matrix(problem.A[equation]),
-        problem.row_low[equation],
-        sparse.csc_matrix(problem.A[~equation]),
-        problem.row_low[~equation],
-        problem.row_high[~equation],
-        problem.low,
-        problem.high,
+        sparse.csc_matrix(sparse.triu(scale @ problem.Q @ scale)),
+        (problem.c + problem.Q @ origin) * unit,
+        sparse.csc_matrix(A[equation]),
+        (problem.row_low - shift)[equation],
+        sparse.csc_matrix(A[~equation]),
+        (problem.row_low - shift)[~equation],
+        (problem.row_high - shift)[~equation],
+        (problem.low - origin) / unit,
+        (problem.high - origin) / unit,
     )
     status, result = solver.solve(), solver.result
     y = np.empty(problem.rows)
@@ -53,9 +60,9 @@ def solve(problem: Problem, accuracy: float, seconds: float, options: dict[str, 
     # A run that stalls just short of its tolerance is still good if its residuals are.
     return Answer(
         _STATUS.get(status, "optimal"),
-        np.array(result.x),
+        origin + unit * result.x,
         y,
-        result.z_bl - result.z_bu,
+        (result.z_bl - result.z_bu) / unit,
         iterations=result.info.iter,
         message=status.name,
     )

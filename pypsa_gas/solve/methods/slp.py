@@ -33,7 +33,7 @@ def _from_coarse_start(task: Task) -> Answer:
         point = coarse_start(task)
         answer = None if point is None else iterate(task, problem, point)[0]
         relaxed = task.report("lower bound", envelope())
-    if answer is None or (answer.status == "not_converged" and task.solver.remaining > 0):
+    if answer is None or not answer.solved:
         if not relaxed.solved:
             return relaxed
         answer, _ = iterate(task, problem, Point(relaxed.x))
