@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import plotly.graph_objects as go
 
+from pypsa_gas.analysis.couple import NODE_COLUMN
 from pypsa_gas.plot.margins import MOST_NAMES, marks, pressure_ranges
 from pypsa_gas.plot.style import (
     BLUE,
@@ -21,6 +22,7 @@ from pypsa_gas.plot.style import (
     RED,
     for_plotly,
     plotly_layout,
+    range_if_flat,
     short,
 )
 from pypsa_gas.plot.times import Times, snapshot_label
@@ -32,9 +34,9 @@ MOST_PRICES = 6
 
 def linepack_chart(view: View) -> go.Figure | None:
     times, held = view.times, view.linepack()
-    if held.empty:
+    if held.empty or len(view.solved) < 2:
         return None
-    figure = _over_time(times, "Linepack (t)")
+    figure = _over_time(times, "Linepack (t)").update_yaxes(range=range_if_flat(held))
     for fluid, colour in zip(held, cycle(LINES)):
         figure.add_trace(_line(times, held[fluid], f"Linepack of {short(fluid)}", "t", colour))
     for carrier, colour in zip(view.gas_fired, cycle(FILLS)):
@@ -49,6 +51,7 @@ def linepack_chart(view: View) -> go.Figure | None:
             yaxis2={"overlaying": "y", "showgrid": False, "tickmode": "auto"},
             yaxis={"title": "Gas-fired output (MW)", "side": "right", "rangemode": "tozero"},
         )
+        figure.layout.yaxis.range = None
     return figure
 
 
@@ -109,27 +112,32 @@ def tightest_nodes_chart(view: View) -> go.Figure | None:
     if len(view.solved) < 2:
         return None
     times, margin = view.times, pressure_ranges(view, view.nodes.index).above_min
-    figure = _over_time(times, "Pressure above the node's minimum (bar)")
+    figure = _over_time(times, "Margin above minimum (bar)")
     for name, colour in zip(margin.sort_values(kind="stable").index, COLOURS, strict=False):
         above = view.pressure[name] - view.limits[0][name]
         figure.add_trace(_line(times, above, short(name), "bar", colour))
     return figure.update_yaxes(rangemode="tozero", zeroline=True, zerolinecolor=INK)
 
 
-def price_charts(view: View) -> list[go.Figure]:
-    """For each fluid and the commonest other carriers: the mean over buses, and their range."""
+def prices_by_carrier(view: View) -> list[tuple[str, pd.DataFrame]]:
+    """The prices at the buses of each fluid, and of the commonest other carriers."""
     # A coupled plant's own bus has the price of power less that of its fuel.
     generators = view.static("Generator")
-    coupled = generators.get("gas_node", pd.Series("", generators.index)).fillna("") != ""
+    coupled = generators.get(NODE_COLUMN, pd.Series("", generators.index)).fillna("") != ""
     others = view.energy_buses.drop(generators.bus[coupled], errors="ignore")
     groups = list(view.nodes.carrier.groupby(view.nodes.carrier, sort=False))
     groups += sorted(others.groupby(others), key=lambda group: -len(group[1]))
+    found = [(name, view.series("Bus", "marginal_price", buses.index)) for name, buses in groups]
+    return [x for x in found if x[1].iloc[view.solved].notna().any(axis=None)][:MOST_PRICES]
+
+
+def price_charts(view: View) -> list[go.Figure]:
+    if len(view.solved) < 2:
+        return []
     figures = []
-    for (carrier, buses), colour in zip(groups[:MOST_PRICES], COLOURS, strict=False):
-        prices = view.series("Bus", "marginal_price", buses.index)
-        if prices.iloc[view.solved].isna().all(axis=None):
-            continue
-        name = short(carrier) + f": mean and range of {len(buses):,} buses" * (len(buses) > 1)
+    for (carrier, prices), colour in zip(prices_by_carrier(view), COLOURS, strict=False):
+        buses = prices.shape[1]
+        name = short(carrier) + f": mean and range of {buses:,} buses" * (buses > 1)
         line = _line(view.times, prices.mean(axis=1), name, "per MWh", colour)
         figure = _over_time(view.times, "Price (currency/MWh)")
         figure.add_traces([_band(view.times, prices.min(axis=1), prices.max(axis=1), line), line])
@@ -140,6 +148,7 @@ def price_charts(view: View) -> list[go.Figure]:
 
 def _figure(xaxis: dict[str, Any], title: str) -> go.Figure:
     common = {"gridcolor": "#ECEEF1", "zeroline": False, "automargin": True}
+    common |= {"ticks": "outside", "tickcolor": PALE}
     yaxis = common | {"title": {"text": title, "standoff": 10}, "tickformat": ",~r"}
     return go.Figure(layout=plotly_layout(xaxis=common | xaxis, yaxis=yaxis, height=380))
 
@@ -205,8 +214,7 @@ def _band(times: Times, low: pd.Series, high: pd.Series, line: go.Scatter) -> go
         fill="toself",
         fillcolor=line.line.color,
         opacity=0.3,
-        # A single snapshot has no area, so its outline must show.
-        line={"color": line.line.color, "width": 12 * int(times.alone.all())},
+        line={"width": 0},
         legendgroup=line.legendgroup,
         showlegend=False,
         hoverinfo="skip",

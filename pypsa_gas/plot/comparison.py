@@ -9,7 +9,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 from matplotlib.patches import Patch
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import EngFormatter, MaxNLocator
 
 from pypsa_gas.errors import GasError, listed, require_choice
 from pypsa_gas.physics.metrics import EXACT
@@ -100,7 +100,7 @@ def _bars(ax: Axes, column: pd.Series, colours: list[Any]) -> None:
     ax.barh(range(len(values)), known, 0.65, color=colours)
     digits = digits or 2 * (0 < np.abs(known).max() < 100 and column.name != "flow_reversals")
     for row, value in enumerate(values):
-        text = f"{round(value, digits) + 0.0:,.{digits}f}" if np.isfinite(value) else "–"
+        text = f"{value:z,.{digits}f}" if np.isfinite(value) else "–"
         place: dict[str, Any] = {"xytext": (3, 0), "textcoords": "offset points", "va": "center"}
         ax.annotate(text, (max(known[row], 0.0), row), fontsize="small", **place)
     # Rounding errors must not fill the panel.
@@ -108,6 +108,8 @@ def _bars(ax: Axes, column: pd.Series, colours: list[Any]) -> None:
     ax.set(xlim=(low * 1.05, high + 0.55 * (high - low)), ylim=(len(values) - 0.4, -0.6))
     ax.set(xlabel=title, yticks=[])
     ax.xaxis.set_major_locator(MaxNLocator(3))
+    if high >= 1e4:
+        ax.xaxis.set_major_formatter(EngFormatter())
     ax.axvline(0, color=GREY, lw=0.8)
     tidy(ax, "x")
     ax.spines["left"].set_visible(False)

@@ -8,13 +8,14 @@ import numpy as np
 import plotly.graph_objects as go
 
 from pypsa_gas.errors import GasError
-from pypsa_gas.plot.scene import DEVICES, FRICTION_COLOURS, MOST_LABELS, ROLES, Scene
+from pypsa_gas.plot.scene import DEVICES, FRICTION_COLOURS, MOST_LABELS, ROLES, Scene, Symbol
 from pypsa_gas.plot.style import GREY, INK, for_plotly, plotly_layout, short
 from pypsa_gas.plot.times import snapshot_label
 from pypsa_gas.plot.view import View
 
 MOST_FRAMES, FEWEST_FRAMES = 200, 12
 MOST_VALUES = 150_000  # elements times frames
+FLOW = "Flow (a larger arrow is more)"
 
 Trace = dict[str, Any]
 
@@ -24,21 +25,20 @@ def interactive_map(
 ) -> go.Figure:
     scene, rows = Scene(view), frame_rows(view, max_frames)
     fixed = _fixed(scene, friction_error)
-    figure = go.Figure([_lines(scene), *fixed.values()], _layout(scene, friction_error))
-    first = _varying(scene, view.lowest_row, friction_error)
-    for trace, name in zip(figure.data[1:], fixed, strict=True):
-        trace.update(first[name])
+
+    def frame(row: int) -> list[Trace]:
+        varying = _varying(scene, row, friction_error)
+        return [varying[name] for name in fixed]
+
+    traces = [go.Scatter(trace, showlegend=False) for trace in fixed.values()]
+    for trace, first in zip(traces, frame(view.lowest_row), strict=True):
+        trace.update(first, legendgroup=trace.name)
+    keys = [_key(name) for name in fixed if name != FLOW or len(rows)]
+    figure = go.Figure([_lines(scene), *traces, *keys], _layout(scene, friction_error))
     if len(rows) > 1:
         # A frame holds only what changes, which keeps the file small.
-        figure.frames = [
-            {
-                "name": str(row),
-                "data": [now[x] for x in fixed],
-                "traces": [*range(1, len(fixed) + 1)],
-            }
-            for row in rows
-            for now in [_varying(scene, row, friction_error)]
-        ]
+        changing = list(range(1, len(traces) + 1))
+        figure.frames = [{"name": str(row), "data": frame(row), "traces": changing} for row in rows]
         figure.update_layout(sliders=[_slider(view, rows)], margin_b=90)
     return figure
 
@@ -64,6 +64,13 @@ def _lines(scene: Scene) -> Trace:
     return _at(broken.ravel(), **trace)
 
 
+def _key(name: str) -> Trace:
+    """A legend entry of its own, since plotly would give it the look of the first element."""
+    symbol = (ROLES | DEVICES).get(name, Symbol("", "arrow-right", 1.0, INK))
+    marker = {"symbol": symbol.plotly, "color": symbol.colour, "line": {"color": INK, "width": 1}}
+    return _at(np.full(1, np.nan), name=name, legendgroup=name, marker=marker)
+
+
 def _at(points: np.ndarray, **trace: Any) -> Trace:
     return {"type": "scatter", "mode": "markers", "x": points.real, "y": points.imag} | trace
 
@@ -81,19 +88,18 @@ def _fixed(scene: Scene, friction_error: bool) -> dict[str, Trace]:
     # Names go in `hovertext`: in the template, plotly would interpret them.
     flow = "%{hovertext}" + "<br>%{customdata:.4~g} kg/s" * solved
     error = "<br>Friction error %{marker.color:.2f} %" * friction_error
-    traces["Flow"] = _at(
+    traces[FLOW] = _at(
         scene.arrow_points,
-        name="Flow: the larger, the more",
-        showlegend=solved,
+        name=FLOW,
         hovertext=about,
         hovertemplate=f"{flow}{error}<extra></extra>",
-        marker={"symbol": "triangle-up", "opacity": 1, "line": {"width": 0}}
+        marker={"symbol": "arrow", "opacity": 1, "line": {"width": 0}}
         | ({"coloraxis": "coloraxis2"} if friction_error else {"color": INK}),
     )
     for role, symbol in ROLES.items():
         if not (own := scene.roles == role).any():
             continue
-        size = 1.4 * symbol.size * max(scene.size, 4.5 if role == "Node" else 7)
+        size = (1.4 * scene.node_sizes[own]).astype("f4")
         traces[role] = _at(
             scene.points[own],
             name=role,
@@ -102,7 +108,7 @@ def _fixed(scene: Scene, friction_error: bool) -> dict[str, Trace]:
             + "<br>%{marker.color:.4~g} bar" * solved
             + "<extra></extra>",
             marker={"symbol": symbol.plotly, "size": size, "line": {"color": INK, "width": 0.5}}
-            | ({"coloraxis": "coloraxis"} if solved else {"color": "white"}),
+            | {"opacity": 1, "coloraxis": "coloraxis" if solved else None},
         )
         if len(view.nodes) <= MOST_LABELS:
             traces[role] |= {
@@ -137,7 +143,7 @@ def _side(side: complex) -> str:
 def _varying(scene: Scene, row: int, friction_error: bool) -> dict[str, Trace]:
     view, share, flow = scene.view, scene.share(row), scene.flow[row].astype("f4")
     along = scene.on_page(scene.paths[:, 2] - scene.paths[:, 0]) * np.where(share < 0, -1, 1)
-    size = np.where(scene.has_room, 7 + np.clip(scene.size, 7, 12) * np.abs(share), 3)
+    size = np.where(scene.has_room, np.clip(scene.size, 7, 11) * (1.1 + np.abs(share)), 4)
     arrows = {
         # Plotly turns markers clockwise from the top.
         "angle": ((270 - np.degrees(np.angle(along))) % 360 - 180).round().astype("i2"),
@@ -145,7 +151,7 @@ def _varying(scene: Scene, row: int, friction_error: bool) -> dict[str, Trace]:
     }
     if friction_error:
         arrows["color"] = np.nan_to_num(scene.friction_error[row]).astype("f4")
-    traces: dict[str, Trace] = {"Flow": {"marker": arrows, "customdata": flow}}
+    traces: dict[str, Trace] = {FLOW: {"marker": arrows, "customdata": flow}}
     pressure, closed = view.pressure.iloc[row].to_numpy("f4"), view.closed.iloc[row].to_numpy()
     for role in ROLES:
         colour = pressure[scene.roles == role] if len(view.solved) else "white"

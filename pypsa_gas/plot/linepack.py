@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pypsa_gas.errors import GasError
-from pypsa_gas.plot.style import BLUE, FILLS, LINES, axes, label, legend_above, tidy
+from pypsa_gas.plot.style import BLUE, FILLS, LINES, axes, label, legend_above, range_if_flat, tidy
 from pypsa_gas.plot.view import View
 
 if TYPE_CHECKING:
@@ -26,6 +26,8 @@ def draw_linepack(view: View, pipes: Any, ax: Axes | None) -> Axes:
     ]
     ax.set_ylabel("Linepack (t)", color=BLUE if len(handles) == 1 else "black")
     ax.ticklabel_format(axis="y", useOffset=False, style="plain")
+    if flat := range_if_flat(held):
+        ax.set_ylim(flat)
     tidy(ax)
     if not view.gas_fired.empty:
         handles += _output(ax, view)

@@ -55,8 +55,8 @@ def _xy(points: np.ndarray) -> np.ndarray:
 
 
 def _key(text: str, symbol: Symbol) -> Line2D:
-    style = {"mfc": symbol.colour, "mec": INK, "mew": 0.6, "ms": 7 * symbol.size}
-    return Line2D([], [], ls="", marker=symbol.matplotlib, label=text, **style)
+    style: dict[str, Any] = {"mfc": symbol.colour, "mec": INK, "ms": 7 * symbol.size}
+    return Line2D([], [], ls="", marker=symbol.matplotlib, mew=0.6, label=text, **style)
 
 
 def _colour_bar(ax: Axes, colours: ScalarMappable, text: str) -> None:
@@ -72,11 +72,12 @@ def _nodes(ax: Axes, scene: Scene, row: int) -> list[Line2D]:
         pressure = scene.view.pressure.to_numpy()[row, own]
         colour: dict[str, Any] = {"c": pressure, "norm": norm, "cmap": "viridis"}
         ax.scatter(
-            *_xy(scene.points[own]).T,
-            s=(symbol.size * (scene.size if role == "Node" else max(scene.size, 6))) ** 2,
+            scene.points[own].real,
+            scene.points[own].imag,
+            s=scene.node_sizes[own] ** 2,
             marker=symbol.matplotlib,
             edgecolors=INK,
-            linewidths=0.05 * scene.size,
+            linewidths=0.05 * scene.node_sizes[own] if solved else 0.6,
             zorder=4,
             label=role,
             **(colour if solved else {"c": "white"}),
@@ -93,7 +94,8 @@ def _devices(ax: Axes, scene: Scene, row: int) -> list[Line2D]:
         if not (own := (scene.view.arcs.kind == kind).to_numpy()).any():
             continue
         ax.scatter(
-            *_xy(scene.paths[own, 1]).T,
+            scene.paths[own, 1].real,
+            scene.paths[own, 1].imag,
             s=(symbol.size * np.clip(scene.size, 6, 10)) ** 2,
             c=np.where(closed[own], "white", symbol.colour).tolist(),
             marker=symbol.matplotlib,

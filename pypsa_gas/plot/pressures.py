@@ -15,7 +15,6 @@ from pypsa_gas.plot.margins import MOST_NAMES, marks, pressure_ranges
 from pypsa_gas.plot.style import (
     BLUE,
     COLOURS,
-    GREY,
     INK,
     ORANGE,
     PALE,
@@ -58,10 +57,10 @@ def _by_time(ax: Axes, view: View, names: pd.Index) -> None:
             if times.alone.any():
                 drawn.set(marker="_", markersize=14)
         # Only the last colour would show, and claim the limit for one node.
-        for first, *others in sharing.values():
-            for drawn in (first, *others) if others else ():
-                drawn.set_color(INK)
-        handles.append(Line2D([], [], color=GREY, ls=dash, lw=1.2, label=text))
+        for lines in sharing.values():
+            if len(lines) > 1:
+                lines[-1].set_color(INK)
+        handles.append(Line2D([], [], color=INK, ls=dash, lw=1.2, label=text))
     times.mark(ax.xaxis)
     ax.margins(x=0.01)
     legend_above(ax, handles)

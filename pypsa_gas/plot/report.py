@@ -68,6 +68,7 @@ def report(
             name: [json.loads(figure.to_json()) for figure in figures if figure is not None]
             for name, figures in _figures(view, result).items()
         },
+        numbers=_numbers(view) if len(view.solved) == 1 else {},
         solved=len(view.solved),
         frames=len(frame_rows(view)),
         thinned=len(view.solved) > charts.MOST_POINTS,
@@ -91,6 +92,21 @@ def _figures(view: View, result: Result | None) -> dict[str, list[Any]]:
     }
 
 
+def _numbers(view: View) -> dict[str, list[str]]:
+    """What stands in for the charts over time if there is only one snapshot."""
+    row = view.solved[0]
+    held, output = view.linepack().iloc[row], view.gas_fired.iloc[row]
+    prices = [(name, frame.iloc[row]) for name, frame in charts.prices_by_carrier(view)]
+    return {
+        "linepack": [f"{fluid}: {tonnes:,.1f} t" for fluid, tonnes in held.items()]
+        + [f"Gas-fired {carrier}: {mw:,.1f} MW" for carrier, mw in output.items()],
+        "prices": [
+            f"{name}: {x.mean():z,.2f} per MWh on average, from {x.min():z,.2f} to {x.max():z,.2f}"
+            for name, x in prices
+        ],
+    }
+
+
 def _facts(view: View, result: Result | None) -> list[str]:
     def counted(count: int, noun: str) -> str:
         return f"{count:,} {noun}{'s' * (count != 1)}"
@@ -100,7 +116,8 @@ def _facts(view: View, result: Result | None) -> list[str]:
     facts[-1] += f" ({pipes.length.sum():,.0f} km)"
     if len(view.solved):
         first = snapshot_label(view.n.snapshots[view.solved[0]])
-        facts.append(f"{counted(len(view.solved), 'snapshot')} from {first}")
+        count = len(view.solved)
+        facts.append(f"{count:,} snapshots from {first}" if count > 1 else f"snapshot {first}")
     if result is not None:
         km = result.segment_length
         grid = "whole pipes" if math.isinf(km) else f"segments of up to {km:g} km"

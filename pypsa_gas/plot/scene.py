@@ -10,7 +10,7 @@ import pandas as pd
 
 from pypsa_gas.components.shedding import shedders
 from pypsa_gas.plot.layout import extent, positions
-from pypsa_gas.plot.style import ORANGE, PINK, RED, SKY
+from pypsa_gas.plot.style import ORANGE, PINK, RED, SKY, range_if_flat
 from pypsa_gas.plot.view import View
 
 MOST_LABELS = 50
@@ -64,6 +64,18 @@ class Scene:
         return np.column_stack([start, middle, end])
 
     @cached_property
+    def node_sizes(self) -> np.ndarray:
+        """Widths in points. In a crowded network, nodes with room or a role stay visible."""
+        room = np.zeros(len(self.points))
+        np.maximum.at(room, self.ends, self._lengths[:, None])
+        sizes = np.where(self.roles == "Node", np.minimum(150 * room, 6), 6.0)
+        return np.maximum(sizes, self.size) * np.array([ROLES[role].size for role in self.roles])
+
+    @cached_property
+    def _lengths(self) -> np.ndarray:
+        return np.abs(self.on_page(self.paths[:, 2] - self.paths[:, 0])) / self.extent
+
+    @cached_property
     def has_symbol(self) -> np.ndarray:
         return self.view.arcs.kind.isin(list(DEVICES)).to_numpy()
 
@@ -75,8 +87,7 @@ class Scene:
     @cached_property
     def has_room(self) -> np.ndarray:
         """Whether an arc is long enough for an arrow, with the whole network in sight."""
-        length = np.abs(self.on_page(self.paths[:, 2] - self.paths[:, 0])) / self.extent
-        return length > np.where(self.has_symbol, 0.012, 0.005) * self.size
+        return self._lengths > np.where(self.has_symbol, 0.012, 0.005) * self.size
 
     @cached_property
     def flow(self) -> np.ndarray:
@@ -107,9 +118,8 @@ class Scene:
     @cached_property
     def pressure_range(self) -> tuple[float, float]:
         """Over all snapshots, so that maps of different ones can be compared."""
-        low, high = np.nanmin(self.view.pressure), np.nanmax(self.view.pressure)
-        slack = 0.0 if high - low > 1e-6 * high else 0.01 * high
-        return float(low - slack), float(high + slack)
+        pressure = self.view.pressure
+        return range_if_flat(pressure) or (float(np.nanmin(pressure)), float(np.nanmax(pressure)))
 
     @cached_property
     def roles(self) -> np.ndarray:

@@ -5,6 +5,8 @@ from __future__ import annotations
 import html
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
@@ -41,6 +43,12 @@ def for_plotly(text: object) -> str:
 
 def label(name: object) -> str:
     return for_matplotlib(short(name))
+
+
+def range_if_flat(values: Any) -> tuple[float, float] | None:
+    """A range for values that differ only by the solver's noise, which would else fill it."""
+    low, high = float(np.nanmin(values)), float(np.nanmax(values))
+    return (0.99 * low, 1.01 * high) if high - low < 1e-5 * high else None
 
 
 def axes(ax: Axes | None, width: float = 8, height: float = 4) -> Axes:

@@ -57,10 +57,14 @@ def verdict(n: Network, result: Result | None, replay: bool | Verification, why:
     return Verdict(" ".join(parts), tone, [_cost(result), _gap(result), physics, replayed, shed])
 
 
+def _money(amount: float) -> str:
+    return f"{amount:z,.{0 if abs(amount) >= 1e4 else 2}f}"
+
+
 def _cost(result: Result) -> Finding:
     if math.isnan(result.objective):
         return Finding("Cost", "None", "A simulation has no cost.")
-    value = f"{result.objective:,.{0 if abs(result.objective) >= 1e4 else 2}f}"
+    value = _money(result.objective)
     if result.status == "optimal":
         return Finding("Cost", value, "In the network's currency.", details=result.message)
     return Finding("Cost", value, "The solve was stopped early.", "doubt", result.message)
@@ -69,10 +73,8 @@ def _cost(result: Result) -> Finding:
 def _gap(result: Result) -> Finding:
     if math.isnan(result.optimality_gap):
         return Finding("Proven gap", "None", "No bound on the cost is known.")
-    gap = max(result.optimality_gap, 0.0)
-    meaning = (
-        f"No schedule with exact physics on this grid costs less than {result.lower_bound:,.0f}."
-    )
+    gap, bound = max(result.optimality_gap, 0.0), _money(result.lower_bound)
+    meaning = f"No schedule with exact physics on this grid costs less than {bound}."
     # A relaxation reaches its own bound, which is no merit.
     good = gap <= SMALL_GAP and result.friction_error_max < EXACT
     return Finding("Proven gap", f"{100 * gap:.2f} %", meaning, "good" if good else "plain")
@@ -94,10 +96,11 @@ def _replay(n: Network, replay: bool | Verification) -> Finding:
             replay = verify(n)
         except Exception as error:  # The rest of the page is still worth having.
             return Finding("Replay", "Could not run", "The reason is below.", "doubt", _why(error))
-    km = replay.segment_length
-    meaning = (
-        f"Simulated on {'whole pipes' if math.isinf(km) else f'{km:g} km segments'}, the worst "
-        f"node is {replay.pressure_violation_bar:.2f} bar outside its limits."
+    km, worst = replay.segment_length, replay.pressure_violation_bar
+    meaning = f"Simulated on {'whole pipes' if math.isinf(km) else f'{km:g} km segments'}, " + (
+        f"a node leaves its limits by {worst:.3g} bar."
+        if worst >= 5e-4
+        else "no node leaves its limits."
     )
     if replay.ok:
         return Finding("Replay", "Holds", meaning, "good")
