@@ -14,7 +14,7 @@ from scipy import sparse
 
 from pypsa_gas.solve.friction import Friction, with_envelope
 from pypsa_gas.solve.problem import Problem, scaled_rows
-from pypsa_gas.solve.slp import Point, Slp
+from pypsa_gas.solve.slp import Point
 from pypsa_gas.solve.task import Task
 
 LEAST_LAWS = 1500  # below which a round is too quick for this to pay
@@ -33,27 +33,40 @@ def worth_coarsening(task: Task) -> bool:
 
 def coarse_start(task: Task) -> Point | None:
     """None if the coarse problem has no solution, which proves nothing of the fine one."""
-    matrices, grid = task.matrices, task.formulation.gas.grid
-    group = _groups(grid.timeline.first, alone=task.formulation.gas.history.start != "cyclic")
-    (column_step, column_series), (row_step, row_series) = matrices.time_structure()
-    spread = _membership(group, column_step, column_series)
-    rows = _mean(_membership(group, row_step, row_series))
-    problem = _coarse_problem(matrices.problem, spread, rows)
-
-    fine = matrices.friction
-    members = _membership(group, fine.step, fine.segment)
-    friction = _coarse_friction(fine, spread, _mean(members))
-    a, b = (_mean(members) @ r[grid.active] for r in (grid.bounds.ratio_min, grid.bounds.ratio_max))
-    relaxed = task.solver.convex(with_envelope(problem, friction, a, b, 3), 1e-4, thorough=False)
+    gas = task.formulation.gas
+    coarse = Coarse(task, _groups(gas.grid.timeline.first, alone=gas.history.start != "cyclic"))
+    matrices = coarse.task.matrices
+    relaxed = task.solver.convex(matrices.relaxation, 1e-4, thorough=False)
     if not relaxed.solved:
         return None
-    slp = Slp(
-        problem, friction, task.solver, matrices.cost_unit, TOLERANCE, MOST_ROUNDS, "coarse round"
-    )
-    _, point = slp.run(Point(relaxed.x), finish=False)
-    multipliers = _mean(members).T @ np.broadcast_to(point.multipliers, len(friction))
-    x = np.clip(spread @ point.x, matrices.problem.low, matrices.problem.high)
-    return Point(x, multipliers)
+    slp = replace(coarse.task.slp(matrices.problem), tolerance=TOLERANCE, most_rounds=MOST_ROUNDS)
+    return coarse.refined(slp.run(Point(relaxed.x), finish=False)[1])
+
+
+class Coarse:
+    """A task with the steps of each group joined. Only the columns in `integer` stay integers."""
+
+    def __init__(self, fine: Task, group: np.ndarray, integer: np.ndarray | None = None) -> None:
+        matrices, grid = fine.matrices, fine.formulation.gas.grid
+        (column_step, column_series), (row_step, row_series) = matrices.time_structure()
+        self._spread = _membership(group, column_step, column_series)
+        rows = _mean(_membership(group, row_step, row_series))
+        problem = _coarse_problem(matrices.problem, self._spread, rows)
+        if integer is not None:
+            problem = replace(problem, integer=self._spread.T @ integer.astype(float) > 0)
+
+        self._laws = _mean(_membership(group, matrices.friction.step, matrices.friction.segment))
+        friction = _coarse_friction(matrices.friction, self._spread, self._laws)
+        a, b = (self._laws @ r[grid.active] for r in (grid.bounds.ratio_min, grid.bounds.ratio_max))
+        relaxation = with_envelope(problem, friction, a, b, fine.options.planes)
+        self._fine = matrices.problem
+        self.task = replace(
+            fine, matrices=matrices.with_problems(problem, relaxation, friction), stage="coarse "
+        )
+
+    def refined(self, point: Point) -> Point:
+        multipliers = self._laws.T @ np.broadcast_to(point.multipliers, self._laws.shape[0])
+        return Point(np.clip(self._spread @ point.x, self._fine.low, self._fine.high), multipliers)
 
 
 def _groups(first: np.ndarray, alone: bool) -> np.ndarray:

@@ -39,7 +39,9 @@ class Split:
         problem = replace(task.matrices.problem, integer=integer)
         a, b = bounds.ratio_min[active], bounds.ratio_max[active]
         relaxation = with_envelope(problem, task.matrices.friction, a, b, task.options.planes)
-        return replace(task, matrices=task.matrices.with_problems(problem, relaxation))
+        return replace(
+            task, matrices=task.matrices.with_problems(problem, relaxation, task.matrices.friction)
+        )
 
     def directed(self, problem: Problem, x: np.ndarray) -> Problem:
         """`problem` with the flow directions, and any other integers, of x."""
@@ -49,7 +51,9 @@ class Split:
 
     def of_pelp(self) -> Answer:
         task = self.undirected()
-        answer = task.solver.mixed(task.matrices.relaxation, task.options.mip_gap, share=0.3)
+        answer = task.solver.mixed(
+            task.matrices.relaxation, task.options.mip_gap, seconds=task.solver.remaining / 3
+        )
         return task.report("pelp", answer)
 
     def first_incumbent(self, pelp: Answer, convex: Callable[[np.ndarray], Answer]) -> Answer:

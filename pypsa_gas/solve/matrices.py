@@ -90,10 +90,10 @@ class Matrices:
         np.maximum.at(highest, island, grid.pressure_range[1].max(axis=0))
         return highest[island] / PRESSURE_UNITS
 
-    def with_problems(self, problem: Problem, relaxation: Problem) -> Matrices:
-        """The same columns, with other problems over them."""
+    def with_problems(self, problem: Problem, relaxation: Problem, friction: Friction) -> Matrices:
+        """Other problems in the same units, to solve on the way to this one."""
         other = copy.copy(self)
-        other.problem, other.relaxation = problem, relaxation
+        other.problem, other.relaxation, other.friction = problem, relaxation, friction
         return other
 
     def columns(self, variable: Linear) -> np.ndarray:

@@ -130,13 +130,18 @@ class Slp:
         signed = point.multipliers * np.sign(self.friction.flow @ point.x)
         return np.maximum(signed, -min(CONCAVE * damping / FIRST_DAMPING, 1.0) * signed)
 
+    def linearised(self, x: np.ndarray, price: float) -> Problem:
+        """The problem with friction as its tangents at x, which may be missed at `price`."""
+        laws, identity = len(self.friction), sparse.eye_array(len(self.friction))
+        elastic = self.problem.with_columns(np.full(2 * laws, price), 0.0, np.inf)
+        rows = sparse.hstack([self.friction.linearised(x), -identity, identity], format="csr")
+        return elastic.with_rows(rows, 0.0, 0.0)
+
     def _subproblem(self, x: np.ndarray, weight: np.ndarray, price: float) -> Answer:
         # Friction is linear along a ray, so neither its tangent nor its curvature has a constant.
-        laws, identity = len(self.friction), sparse.eye_array(len(self.friction))
         curved = replace(self.problem, Q=self.problem.Q + self.friction.curvature(x, weight))
-        elastic = curved.with_columns(np.full(2 * laws, price), 0.0, np.inf)
-        rows = sparse.hstack([self.friction.linearised(x), -identity, identity], format="csr")
-        return self.solver.convex(elastic.with_rows(rows, 0.0, 0.0), min(self.tolerance / 10, 1e-6))
+        subproblem = replace(self, problem=curved).linearised(x, price)
+        return self.solver.convex(subproblem, min(self.tolerance / 10, 1e-6))
 
     def _split(self, answer: Answer) -> tuple[Answer, Point, np.ndarray]:
         """The answer to `problem`, the next point, and by how much each tangent was missed."""

@@ -89,16 +89,16 @@ class Solver:
         gap: float,
         start: Answer | None = None,
         nodes: int | None = None,
-        share: float = 1.0,
+        seconds: float = math.inf,
     ) -> Answer:
-        """Branch and bound within `share` of the time left, from `start` if there is one.
+        """Branch and bound for at most `seconds`, from `start` if there is one.
 
         The answer is that of the convex problem left by its integers, so it is checked and has
         duals.
         """
         if not problem.has_choices:
             return self.convex(problem)
-        limits = Limits(gap, self.remaining * share * SEARCH_SHARE, nodes)
+        limits = Limits(gap, min(seconds, self.remaining * SEARCH_SHARE), nodes)
         best = start if start is not None and start.solved else None
         if self.name in (None, "highs", "piqp", "pounce", "ipopt"):
             options = self.options if self.name == "highs" else {}

@@ -24,6 +24,7 @@ class Task:
     matrices: Matrices
     options: Options
     solver: Solver
+    stage: str = ""  # put before each line of progress
 
     def slp(self, problem: Problem) -> Slp:
         matrices, options = self.matrices, self.options
@@ -35,10 +36,12 @@ class Task:
             matrices.cost_unit,
             tolerance,
             options.max_iterations,
+            f"{self.stage}round",
         )
 
     def report(self, what: str, answer: Answer) -> Answer:
         """Log a line of progress, and pass the answer on."""
+        what = self.stage + what
         if answer.solved:
             cost = f"{answer.cost * self.matrices.cost_unit:,.2f}"
             error = self.matrices.friction.error(answer.x)

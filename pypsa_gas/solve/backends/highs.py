@@ -19,6 +19,13 @@ _STATUS = {
 }
 
 
+class _QuietHighs(highspy.Highs):
+    def enableCallbacks(self) -> None:
+        # The constructor calls this, and it prints a banner before any option could be set.
+        self.setOptionValue("output_flag", False)
+        super().enableCallbacks()
+
+
 def highs_options() -> dict[str, Any]:
     """`solver_options` with which HiGHS solves large continuous gas models in `n.optimize`.
 
@@ -90,8 +97,8 @@ def solve_mixed(
 
 
 def loaded(problem: Problem, settings: dict[str, Any]) -> Any:
-    highs = highspy.Highs()
-    for name, value in ({"output_flag": False} | settings).items():
+    highs = _QuietHighs()
+    for name, value in settings.items():
         if name == "time_limit":
             value = max(float(value), 0.0) if math.isfinite(value) else highspy.kHighsInf
         if highs.setOptionValue(name, value) == highspy.HighsStatus.kError:

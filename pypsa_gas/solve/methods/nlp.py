@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -19,7 +18,7 @@ UNPROVEN = 1e-4
 
 
 def solve(task: Task) -> Answer:
-    return solve_exactly(task, partial(_interior_point, task))
+    return solve_exactly(task, _interior_point)
 
 
 def _interior_point(task: Task, problem: Problem, point: Point) -> tuple[Answer, Point]:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -20,7 +19,7 @@ def solve(task: Task) -> Answer:
     split = Split(task)
     # The global solver is named for the search alone; SLP keeps its own.
     local = replace(split.undirected(), solver=replace(task.solver, name=None, options={}))
-    first = solve_exactly(local, partial(iterate, local))
+    first = solve_exactly(local, iterate)
     if first.status == "infeasible":
         return first
     found = split.search(exact=True, start=_with_split(split, first))

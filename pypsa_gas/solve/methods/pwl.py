@@ -36,7 +36,9 @@ def _first_incumbent(task: Task) -> Answer:
     integer = matrices.problem.integer.copy()
     integer[bits] = False
     point = solver.mixed(
-        replace(matrices.problem, integer=integer), task.options.mip_gap, share=0.3
+        replace(matrices.problem, integer=integer),
+        task.options.mip_gap,
+        seconds=solver.remaining / 3,
     )
     if not point.solved:
         return point

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from functools import partial
 
 from pypsa_gas.solve.background import in_background
 from pypsa_gas.solve.coarse import coarse_start, worth_coarsening
@@ -16,9 +15,9 @@ from pypsa_gas.solve.task import Task
 
 def solve(task: Task) -> Answer:
     if task.options.published:
-        return solve_exactly(task, partial(published_slp, task))
+        return solve_exactly(task, published_slp)
     if task.matrices.problem.has_choices or not worth_coarsening(task):
-        return solve_exactly(task, partial(iterate, task))
+        return solve_exactly(task, iterate)
     return _from_coarse_start(task)
 
 
