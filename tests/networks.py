@@ -120,3 +120,18 @@ def meshed(seed, nodes=8, steps=6, load=1.0, heights=False):
     n.add("Generator", "oil", bus="grid", carrier="AC", p_nom=600, marginal_cost=150)
     shed_at(n, "grid")
     return n
+
+
+def tables(n):
+    """Everything that a network holds, in a form that compares with ==."""
+    found = {"meta": repr(n.meta)}
+    for c in n.components:
+        if c.name not in n.standard_type_components and not c.static.empty:
+            found[c.name] = c.static.drop(columns="obj", errors="ignore").to_csv()
+            found |= {(c.name, key): f.to_csv() for key, f in c.dynamic.items() if not f.empty}
+    return found
+
+
+def capacity(length=75, diameter=0.5, friction=0.01, high=70, low=30):
+    """The most MW that a pipe carries in steady state."""
+    return weymouth_constant(length, diameter, friction) * np.sqrt(high**2 - low**2) * HEATING_VALUE

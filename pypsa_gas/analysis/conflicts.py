@@ -55,8 +55,8 @@ def least_breaches(n: Network, options: dict[str, Any]) -> tuple[pd.DataFrame, p
         ("Node", "pressure_min", "bar", limits["min"] - pressure, 1e-4),
         ("Node", "pressure_max", "bar", pressure - limits["max"], 1e-4),
         ("Node", "pressure_set", "bar", (pressure - limits["set"]).abs(), 1e-4),
-        ("Bus", "supply", "MW", _of_slacks(output, SHORT), 1e-6 * peak),
-        ("Bus", "offtake", "MW", _of_slacks(output, SURPLUS), 1e-6 * peak),
+        ("Bus", "supply", "MW", _of_slacks(output, SHORT, grid), 1e-6 * peak),
+        ("Bus", "offtake", "MW", _of_slacks(output, SURPLUS, grid), 1e-6 * peak),
     ]
     rows = [
         (
@@ -162,9 +162,12 @@ def _opposing(soft: Network, timeline: Timeline, breaches: pd.DataFrame) -> pd.D
     return limits[matters].reset_index(drop=True)
 
 
-def _of_slacks(output: pd.DataFrame, suffix: str) -> pd.DataFrame:
+def _of_slacks(output: pd.DataFrame, suffix: str, grid: Grid) -> pd.DataFrame:
+    """By bus. Any node of an island could make up for the rest, so its largest stands for all."""
     slacks = output.loc[:, output.columns.str.endswith(suffix)]
-    return slacks.rename(columns=lambda name: name.removesuffix(suffix))
+    slacks = slacks.rename(columns=lambda name: name.removesuffix(suffix))
+    largest = slacks[grid.nodes.index].sum().groupby(grid.island).transform("idxmax")
+    return slacks.rename(columns=largest.to_dict()).T.groupby(level=0).sum().T
 
 
 def _spells(breached: np.ndarray) -> list[np.ndarray]:

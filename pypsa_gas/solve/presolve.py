@@ -38,7 +38,7 @@ class Reduction:
 
 def presolve(problem: Problem) -> Reduction:
     columns, steps = np.arange(problem.columns), []
-    for _ in range(6):
+    while True:
         for rule in (_drop_fixed_columns, _drop_slack_columns):
             problem, kept, restore = rule(problem)
             columns = columns[kept]

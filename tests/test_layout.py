@@ -1,0 +1,62 @@
+"""Imports point down the layers, and the public surface is what `__all__` says."""
+
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+import pypsa_gas
+
+LAYERS = [
+    {"errors", "patches"},
+    {"physics"},
+    {"components"},
+    {"model"},
+    {"solve"},
+    {"io", "analysis", "plot"},
+    {"accessor", "cli", "__init__", "__main__"},
+]
+LEVEL = {name: level for level, names in enumerate(LAYERS) for name in names}
+PACKAGE = Path(pypsa_gas.__file__).parent
+
+
+def imports(file):
+    for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            assert node.level == 0, f"{file} has a relative import"
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+def test_imports_point_down():
+    for file in PACKAGE.rglob("*.py"):
+        own = LEVEL[file.relative_to(PACKAGE).parts[0].removesuffix(".py")]
+        for name in imports(file):
+            top, layer, *_ = f"{name}.__init__".split(".")
+            if top == "pypsa_gas":
+                assert LEVEL.get(layer, len(LAYERS) - 1) <= own, f"{file} imports {name}"
+
+
+def test_physics_needs_only_numpy():
+    used = {
+        name.split(".")[0] for file in (PACKAGE / "physics").glob("*.py") for name in imports(file)
+    }
+    assert used - sys.stdlib_module_names == {"numpy", "pypsa_gas"}
+
+
+def test_every_public_name_exists_and_is_documented():
+    accessor = pypsa_gas.GasAccessor
+    public = [getattr(pypsa_gas, name) for name in pypsa_gas.__all__]
+    public += [getattr(accessor, name) for name in vars(accessor) if not name.startswith("_")]
+    assert all(item.__doc__ for item in public)
+
+
+def test_importing_loads_no_solver():
+    code = "import pypsa, sys; old = set(sys.modules); import pypsa_gas; print(*set(sys.modules) - old)"
+    loaded = subprocess.run(
+        [sys.executable, "-c", code], capture_output=True, text=True, check=True
+    )
+    assert {name.split(".")[0] for name in loaded.stdout.split()} - sys.stdlib_module_names == {
+        "pypsa_gas"
+    }

@@ -1,0 +1,57 @@
+"""Properties that hold on any network, on seeded random meshes."""
+
+import math
+
+import numpy as np
+import pytest
+from networks import HEATING_VALUE, C, meshed
+
+LOADS = [1, 2, 0.3, 5, 1e-3, 0, 1.5]
+MODELS = ["dynamic", "steady", "quasi-dynamic"]
+
+
+@pytest.mark.parametrize("seed", range(14))
+def test_mass_is_conserved_and_the_bound_is_below_the_exact_cost(seed):
+    n = meshed(seed, nodes=[5, 8, 14][seed % 3], load=LOADS[seed % 7] + 1e-9, heights=seed % 4 == 0)
+    model = MODELS[seed // 2 % 3]
+    result = n.gas.optimize(model=model, segment_length=40, start=["cyclic", "steady"][seed % 2])
+    assert result.status == "optimal"
+    assert result.lower_bound <= result.objective
+
+    # Balance and momentum again, in SI units and from the tables alone.
+    pipes, out = n.gas.pipes, n.gas.pipes_t
+    injected = n.generators_t.p.T.groupby(n.generators.bus).sum()
+    for flow, bus in (
+        (-n.loads_t.p, n.loads.bus),
+        (-out.mass_in * HEATING_VALUE, pipes.bus0),
+        (out.mass_out * HEATING_VALUE, pipes.bus1),
+        *((-n.links_t[f"p{k}"][["booster", "plant"]], n.links[f"bus{k}"]) for k in range(3)),
+    ):
+        injected = injected.add(flow.T.groupby(bus).sum(), fill_value=0)
+    np.testing.assert_allclose(injected, 0, atol=1e-3)
+    if model != "steady":
+        np.testing.assert_allclose(
+            out.linepack.diff()[1:], 3600 * (out.mass_in - out.mass_out)[1:], atol=0.1
+        )
+
+    cut = result.dataset
+    of = pipes.loc[cut["pipe"].values]
+    area, dx = np.pi * of.diameter.values**2 / 4, cut.length_km.values * 1000
+    m, p = cut.mass_flow.values, cut.pressure.values * 1e5
+    height = n.gas.nodes.height
+    slope = (height[of.bus1].values - height[of.bus0].values) / (of.length.values * 1000)
+    momentum = (
+        (model == "dynamic") * (m - np.roll(m, 1, axis=0)) / 3600
+        + area * (cut.pressure_to - cut.pressure_from).values * 1e5 / dx
+        + of.friction.values * C**2 / (2 * of.diameter.values * area) * m * abs(m) / p
+        + area * 9.80665 * slope * p / C**2
+    )
+    assert abs(momentum * dx / area)[1:].max() < 1.0  # Pa
+
+
+@pytest.mark.parametrize("seed", [2, 7, 9])
+def test_slp_agrees_with_the_interior_point_solver(seed):
+    n = meshed(seed, nodes=7, load=2)
+    slp, nlp = (n.gas.optimize(method=method, segment_length=math.inf) for method in ("slp", "nlp"))
+    assert slp.optimality_gap > 1e-3
+    assert slp.objective == pytest.approx(nlp.objective, rel=1e-5)
