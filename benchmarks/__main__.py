@@ -1,0 +1,71 @@
+"""Speed, memory and accuracy. From the checkout: python -m benchmarks [SUITE ...]
+
+Each job runs in a fresh process, one after the other, so that its peak memory is its own.
+"""
+
+import argparse
+import json
+import os
+import platform
+import resource
+import subprocess
+import sys
+
+from benchmarks.jobs import SUITES
+
+COLUMNS = {
+    "status": "{}",
+    "seconds": "{:.1f}",
+    "build": "{:.1f}",
+    "solve": "{:.1f}",
+    "write": "{:.1f}",
+    "outside solver": "{:.1f}",
+    "peak MB": "{:.0f}",
+    "iterations": "{}",
+    "objective": "{:,.1f}",
+    "vs reference": "{:+.4%}",
+    "optimality_gap": "{:.3%}",
+    "friction_error_max": "{:.0e}",
+    "note": "{}",
+}
+
+
+def run_here(suite, name):
+    row = SUITES[suite][name]()
+    # The bound's process shares most of its pages with this one, so the sum is an upper limit.
+    peak = sum(resource.getrusage(who).ru_maxrss for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN))
+    row["peak MB"] = peak / (2**20 if sys.platform == "darwin" else 2**10)
+    print(json.dumps(row))
+
+
+def run_apart(suite, name):
+    command = [sys.executable, "-m", "benchmarks", suite, "--here", name]
+    run = subprocess.run(command, capture_output=True, text=True)
+    if run.returncode:
+        return {"status": "error", "note": run.stderr.strip().rsplit("\n", 1)[-1]}
+    return json.loads(run.stdout.splitlines()[-1])
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("suites", nargs="*", default=["speed"], help=", ".join(SUITES))
+    parser.add_argument("--only", default="", help="run the jobs whose name has this text")
+    parser.add_argument("--here", help=argparse.SUPPRESS)
+    arguments = parser.parse_args()
+    if unknown := set(arguments.suites) - set(SUITES):
+        parser.error(f"unknown suite {unknown.pop()!r}; choose from {', '.join(SUITES)}")
+    if not os.path.isdir(os.environ.get("PYPSA_GAS_DATA", "")):
+        parser.error("set PYPSA_GAS_DATA to the data folder; see docs/development.md")
+    if arguments.here:
+        return run_here(arguments.suites[0], arguments.here)
+    print(f"{platform.platform()}, {os.cpu_count()} cores, Python {platform.python_version()}")
+    for suite in arguments.suites:
+        print(f"\n| {suite} | {' | '.join(COLUMNS)} |\n|{' --- |' * (len(COLUMNS) + 1)}")
+        for name in (name for name in SUITES[suite] if arguments.only in name):
+            row = run_apart(suite, name)
+            cells = ["" if row.get(key) is None else form.format(row[key]) for key, form in COLUMNS.items()]
+            print(f"| {name} | {' | '.join(cells)} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,180 @@
+"""What is measured. Each job returns one row; reading the input is not timed."""
+
+import csv
+import logging
+import math
+import os
+import time
+import warnings
+from functools import partial
+from pathlib import Path
+
+DATA = Path(os.environ.get("PYPSA_GAS_DATA", "."))
+WHOLE = math.inf
+
+
+def reference_rows():
+    file = DATA.parent / "reference.csv"
+    return list(csv.DictReader(file.read_text().splitlines())) if file.exists() else []
+
+
+def package():
+    """Imported late, so that the import itself can be timed."""
+    import pypsa_gas
+
+    logging.disable(logging.INFO)
+    warnings.simplefilter("ignore")
+    return pypsa_gas
+
+
+def row_of(result, reference=None):
+    row = result.to_dict() | result.timings | {"note": result.message}
+    row["outside solver"] = result.seconds - result.timings.get("solver", 0.0)
+    row["vs reference"] = result.objective / reference - 1 if reference else None
+    return row
+
+
+def read(case, minutes):
+    return package().read_case(DATA / "cases" / case, step=f"{minutes}min")
+
+
+def case(name, minutes, km, start, model="dynamic", **options):
+    key = name, str(minutes), float(km), model, start
+    known = [
+        float(row["exact_cost"])
+        for row in reference_rows()
+        if (row["case"], row["step_min"], float(row["segment_km"]), row["model"], row["start"]) == key
+    ]
+    if start == "warmup":
+        start = read(name, 15).gas.optimize(segment_length=km, start=start).initial_state
+    result = read(name, minutes).gas.optimize(segment_length=km, start=start, model=model, **options)
+    return row_of(result, known[0] if known else None)
+
+
+def transport():
+    """Plain PyPSA: the pipes as Links alone, with the HiGHS options that solve it fastest."""
+    n = read("case_b", 15)
+    n.remove("Store", n.stores.index)
+    started = time.perf_counter()
+    n.optimize.create_model()
+    built = time.perf_counter()
+    _, condition = n.optimize.solve_model(solver_options=package().highs_options(), log_to_console=False)
+    ended = time.perf_counter()
+    times = {"seconds": ended - started, "build": built - started, "solve": ended - built}
+    return {"status": condition, "objective": n.objective, "note": "solve includes writing"} | times
+
+
+def import_time():
+    import pypsa  # noqa: F401
+
+    started = time.perf_counter()
+    import pypsa_gas  # noqa: F401
+
+    return {"note": f"{time.perf_counter() - started:.3f} s"}
+
+
+def days_of_case_b(days):
+    """The hourly day repeated, with the wind scaled anew each day."""
+    import numpy as np
+    import pandas as pd
+
+    n = read("case_b", 60)
+    series = [(c, key, f.to_numpy(), f.columns) for c in n.components for key, f in c.dynamic.items() if not f.empty]
+    n.set_snapshots(pd.date_range(n.snapshots[0], periods=24 * days, freq="h"))
+    for c, key, values, columns in series:
+        c.dynamic[key] = pd.DataFrame(np.tile(values, (days, 1)), n.snapshots, columns)
+    wind = n.generators_t.p_max_pu.filter(regex="^wind").columns
+    strength = np.append(1.0, np.random.default_rng(0).uniform(0.5, 1.0, days - 1))
+    n.generators_t.p_max_pu[wind] *= np.repeat(strength, 24)[:, None]
+    return n
+
+
+def at_once(days):
+    return row_of(days_of_case_b(days).gas.optimize(segment_length=WHOLE))
+
+
+def rolling(days, horizon):
+    return row_of(days_of_case_b(days).gas.optimize_with_rolling_horizon(horizon, segment_length=WHOLE))
+
+
+def gaslib(name, day=False, **options):
+    profile = [0.85 + 0.25 * math.sin(hour * math.pi / 12) for hour in range(24)] if day else None
+    n = package().read_gaslib(DATA / "gaslib" / f"GasLib-{name}.zip", profile=profile)
+    result = n.gas.optimize(model="dynamic" if day else "steady", **options)
+    return row_of(result) | {"note": f"{result.gas_shed_t:.1f} t shed. {result.message}"}
+
+
+def scigrid(**options):
+    package()
+    from examples.scigrid_gas import coupled_model
+
+    return row_of(coupled_model(DATA, range(24)).gas.optimize(segment_length=WHOLE, **options))
+
+
+def congested(seed, **options):
+    from tests.networks import meshed
+
+    package()
+    return row_of(meshed(seed, nodes=30, steps=24).gas.optimize(segment_length=25, **options))
+
+
+def nominations(every):
+    pypsa_gas, archive = package(), DATA / "gaslib" / "GasLib-134.zip"
+    days = pypsa_gas.gaslib_scenarios(archive)[::every]
+    started = time.perf_counter()
+    table = pypsa_gas.sweep(days, partial(pypsa_gas.read_gaslib, archive), model="steady")
+    return {
+        "status": ", ".join(f"{count} {status}" for status, count in table.status.value_counts().items()),
+        "seconds": time.perf_counter() - started,
+        "friction_error_max": table.friction_error_max.max(),
+        "note": f"{(table.gas_shed_t > 0.01).sum()} of {len(days)} days shed, at most {table.gas_shed_t.max():.1f} t/h",
+    }
+
+
+def reference(method):
+    return {
+        "{case} {step_min} min {segment_km} km {model} {start}".format(**row): partial(
+            case, row["case"], row["step_min"], float(row["segment_km"]), row["start"], row["model"], method=method
+        )
+        for row in reference_rows()
+    }
+
+
+case_b = partial(case, "case_b", 15, 15)
+RIVALS = {"default": {}, "as published": {"published": True}, "nlp": {"method": "nlp"}}
+
+SUITES = {
+    "speed": {
+        **{f"steady start, {name}": partial(case_b, "steady", **how) for name, how in RIVALS.items()},
+        "steady start, pelp": partial(case_b, "steady", method="pelp"),
+        "cyclic, default": partial(case_b, "cyclic"),
+        "cyclic, pelp": partial(case_b, "cyclic", method="pelp"),
+        "plain PyPSA": transport,
+        "hourly, whole pipes, 24 steps": partial(at_once, 1),
+        "hourly, whole pipes, 240 steps": partial(at_once, 10),
+        "import": import_time,
+    },
+    "year": {f"{days} days, rolling": partial(rolling, days, 48) for days in (30, 365)},
+    "general": {
+        **{
+            f"mesh {seed}, {name}": partial(congested, seed, time_limit=120, **how)
+            for seed in (0, 1, 2)
+            for name, how in RIVALS.items()
+        },
+        **{f"GasLib-135 day, {name}": partial(gaslib, 135, True, time_limit=120, **how) for name, how in RIVALS.items()},
+        "SciGRID-DE, default": scigrid,
+    },
+    "gaslib": {
+        **{f"GasLib-{name}": partial(gaslib, name) for name in (11, 24, 40, 134, 135, "Integration", 582)},
+        "GasLib-40 day": partial(gaslib, 40, True),
+        "GasLib-4197": partial(gaslib, 4197, time_limit=180),
+    },
+    "bound": {
+        f"case_a {minutes} min {km:g} km, tighten={seconds}": partial(case, "case_a", minutes, km, "cyclic", tighten=seconds)
+        for minutes, km, limit in ((60, WHOLE, 10), (15, WHOLE, 60), (15, 10, 60))
+        for seconds in (0, limit)
+    },
+    "sweep": {"every 20th day": partial(nominations, 20), "all days": partial(nominations, 1)},
+    "reference": reference("slp"),
+    "reference-nlp": reference("nlp"),
+}

@@ -1,0 +1,53 @@
+site_name: pypsa-gas
+site_description: Pressure, friction and linepack for PyPSA
+theme:
+  name: material
+  font: false
+  features: [navigation.sections, content.code.copy]
+markdown_extensions: [tables, pymdownx.highlight, pymdownx.superfences, {toc: {permalink: true}}]
+hooks: [docs/hooks.py]
+exclude_docs: hooks.py
+validation:
+  omitted_files: warn
+  anchors: warn
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            show_source: false
+            show_root_toc_entry: false
+            heading_level: 4
+            docstring_options: {warn_missing_types: false, warn_unknown_params: false}
+nav:
+  - Tutorial: index.md
+  - Tasks:
+      - Build a network: build.md
+      - Add gas to an existing model: existing-model.md
+      - Read the paper's cases: cases.md
+      - Read GasLib: gaslib.md
+      - Exchange with pandapipes: pandapipes.md
+      - Choose a method: methods.md
+      - Use PyPSA's own features: with-pypsa.md
+      - Simulate: simulate.md
+      - Verify a schedule: verify.md
+      - Explain a result: explain.md
+      - Run many cases: many-runs.md
+      - Draw and report: figures.md
+  - Examples:
+      - SciGRID-DE with gas: example-scigrid.md
+      - Hydrogen linepack: example-hydrogen.md
+      - The paper, reproduced: paper.md
+  - Background:
+      - The model: model.md
+      - How it is solved: algorithms.md
+      - Speed and accuracy: performance.md
+      - Limits: limits.md
+  - Reference:
+      - Python: api.md
+      - Attributes: attributes.md
+      - Command line: cli.md
+      - Saved files: files.md
+      - Development: development.md
