@@ -98,7 +98,7 @@ def meshed(seed, nodes=8, steps=6, load=1.0, heights=False):
         bus=cities,
         carrier="load shedding",
         p_nom=demand.max(axis=0),
-        p_max_pu=demand / demand.max(axis=0),
+        p_max_pu=demand / np.maximum(demand.max(axis=0), 1e-300),
         marginal_cost=720,
     )
     n.add("Bus", "grid", carrier="AC")

@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 from networks import HEATING_VALUE, C, meshed
 
-LOADS = [1, 2, 0.3, 5, 1e-3, 0, 1.5]
+LOADS = [1, 2, 0.3, 5, 1e-3, 1e-5, 0]
 MODELS = ["dynamic", "steady", "quasi-dynamic"]
 
 
 @pytest.mark.parametrize("seed", range(14))
 def test_mass_is_conserved_and_the_bound_is_below_the_exact_cost(seed):
-    n = meshed(seed, nodes=[5, 8, 14][seed % 3], load=LOADS[seed % 7] + 1e-9, heights=seed % 4 == 0)
+    n = meshed(seed, nodes=[5, 8, 14][seed % 3], load=LOADS[seed % 7], heights=seed % 4 == 0)
     model = MODELS[seed // 2 % 3]
     result = n.gas.optimize(model=model, segment_length=40, start=["cyclic", "steady"][seed % 2])
     assert result.status == "optimal"

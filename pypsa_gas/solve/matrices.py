@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from linopy.constants import Result, Solution, Status
 from scipy import sparse
 
@@ -61,7 +62,7 @@ class Matrices:
 
     def _column_units(self, whole: Problem) -> np.ndarray:
         gas, grid = self.gas, self.gas.grid
-        flow_unit = gas.typical_flow[grid.node_of] / FLOW_UNITS
+        flow_unit = np.maximum(gas.typical_flow / FLOW_UNITS, self._least_flow_unit())[grid.node_of]
         unit = np.full(whole.columns + 1, _power_unit(whole, flow_unit * grid.heating_value))
         at_segments = grid.segments.i
         by_variable = {
@@ -80,6 +81,15 @@ class Matrices:
         unit = unit[:-1]
         unit[whole.integer | ((whole.low == 0) & (whole.high == 1))] = 1.0
         return unit
+
+    def _least_flow_unit(self) -> np.ndarray | float:
+        """By node. Where demand is tiny beside linepack, noise in pressure must not swamp it."""
+        grid, s = self.gas.grid, self.gas.grid.segments
+        if self.gas.history.model == "steady":
+            return 0.0
+        rate = pd.Series(s.capacity * self.pressure_unit[s.i] / grid.timeline.seconds.min())
+        by_island = rate.groupby(grid.island[grid.node_of[s.i]]).median()
+        return by_island.reindex(grid.island, fill_value=0.0).to_numpy() / FLOW_UNITS
 
     @cached_property
     def pressure_unit(self) -> np.ndarray:

@@ -10,6 +10,9 @@ from scipy import sparse
 
 # The largest relative residual that an answer may have, whatever its solver says of it.
 TOLERANCE = 1e-6
+# A full flow at a cheap price costs about this much once scaled. Tolerances on a smaller cost,
+# such as that of a network at rest, refer to this instead.
+TYPICAL_COST = 200.0
 
 
 @dataclass(frozen=True)

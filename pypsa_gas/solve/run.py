@@ -22,7 +22,7 @@ from pypsa_gas.solve.formulation import formulate
 from pypsa_gas.solve.matrices import Matrices
 from pypsa_gas.solve.options import EXACT_METHODS, Options
 from pypsa_gas.solve.presolve import Contradiction
-from pypsa_gas.solve.problem import TOLERANCE, Answer
+from pypsa_gas.solve.problem import TOLERANCE, TYPICAL_COST, Answer
 from pypsa_gas.solve.solver import Solver
 from pypsa_gas.solve.task import Task
 from pypsa_gas.solve.tighten import tightened_bound
@@ -83,7 +83,7 @@ class Run:
             "solve": time.perf_counter() - built,
             "solver": solver.seconds,
         }
-        answer = replace(answer, bound=answer.bound * matrices.cost_unit)
+        answer = replace(answer, bound=_settled_bound(answer) * matrices.cost_unit)
         if not answer.solved:
             return Outcome(answer, timings=timings)
         answer = matrices.by_label(answer)
@@ -117,6 +117,14 @@ class Run:
                 n.optimize.create_model(grid.timeline.snapshots, consistency_check=False, **given)
             except ValueError as error:
                 raise GasError(f"PyPSA cannot build the model: {error}") from error
+
+
+def _settled_bound(answer: Answer) -> float:
+    """The bound and the cost come from two solves, so a tight bound may land just beside it."""
+    excess, noise = answer.bound - answer.cost, TOLERANCE * TYPICAL_COST
+    above = 0 < excess <= noise + 10 * TOLERANCE * abs(answer.cost)
+    both_zero = max(abs(answer.bound), abs(answer.cost)) <= noise
+    return answer.cost if math.isfinite(excess) and (above or both_zero) else answer.bound
 
 
 def _verified(task: Task, answer: Answer) -> Answer:

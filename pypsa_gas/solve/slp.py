@@ -16,12 +16,15 @@ from scipy import sparse
 
 from pypsa_gas.solve.friction import Friction
 from pypsa_gas.solve.newton import make_exact
-from pypsa_gas.solve.problem import Answer, Problem
+from pypsa_gas.solve.problem import TYPICAL_COST, Answer, Problem
 from pypsa_gas.solve.solver import Solver
 
 logger = logging.getLogger(__name__)
 
-FIRST_DAMPING, LEAST_DAMPING = 3e-5, 1e-7  # in shares of the cost per law
+# In shares of the cost per law.
+FIRST_DAMPING, LEAST_DAMPING, MOST_DAMPING = 3e-5, 1e-7, 1e3
+PATIENCE = 6  # rounds, after which reaching the bound is enough
+NOISE = 1e-8  # of a solver, in the units of a friction row
 MISSED = 1e-7  # a tangent missed by less than this counts as met
 
 
@@ -33,6 +36,58 @@ class Point:
     multipliers: np.ndarray | float = 0.0
 
 
+class _Damping:
+    """How strongly each law's step is held back."""
+
+    def __init__(self) -> None:
+        self.level, self._least = FIRST_DAMPING, LEAST_DAMPING
+        self._failures = 0
+        self._memory = 0.0
+        self._weights: np.ndarray | float = 0.0
+
+    def weights(self, curvature: np.ndarray) -> np.ndarray:
+        """The Lagrangian's curvature; where that is negative, a share of its magnitude."""
+        concave = min(0.3 * self.level / FIRST_DAMPING, 1.0)
+        now = np.maximum(curvature, -concave * curvature)
+        self._weights = weights = np.maximum(now, self._memory * self._weights)
+        return weights
+
+    def after_round(self, improved: bool) -> None:
+        if improved:
+            self.level, self._least = (
+                max(self.level / 4, self._least),
+                max(self._least / 1.5, LEAST_DAMPING),
+            )
+            return
+        # Rounds can cycle as limits bind and let go. So remember the laws that mattered, and do
+        # not soon return to a level that has failed.
+        self._memory = min(self._memory + 0.3, 0.8)
+        self._least = min(max(3 * self.level, FIRST_DAMPING), MOST_DAMPING)
+        self.level = min(max(10 * self.level, self._least), MOST_DAMPING)
+
+    def after_failure(self) -> bool:
+        """More curvature makes a round easier to solve. False once that has been tried enough."""
+        self._failures += 1
+        self.level = min(100 * self.level, MOST_DAMPING)
+        return self._failures < 4
+
+
+class _Price:
+    """Of missing a tangent."""
+
+    def __init__(self, first: float) -> None:
+        self.level, self._highest, self._missed = first, first * 1e4, np.inf
+
+    def after_miss(self, missed: float, settled: bool) -> bool:
+        """Rise unless the misses are shrinking. False if even the highest price does not help."""
+        before, self._missed = self._missed, missed
+        if settled or missed > before / 2:
+            if self.level >= self._highest and missed > 0.999 * before:
+                return False
+            self.level = min(10 * self.level, self._highest)
+        return True
+
+
 @dataclass(frozen=True)
 class Slp:
     problem: Problem  # without friction, and with any integers fixed
@@ -42,12 +97,11 @@ class Slp:
     tolerance: float  # the share of the cost that the last step may still be worth
     most_rounds: int
     label: str = "round"
+    relaxed: Answer | None = None  # of the envelope, if that is known
 
     def run(self, point: Point, finish: bool = True) -> tuple[Answer, Point]:
         """Iterate from `point`. Unless `finish`, stop without making the physics exact."""
-        problem, friction = self.problem, self.friction
-        damping, price = FIRST_DAMPING, self.first_price(point)
-        highest_price, missed_before = price * 1e4, np.inf
+        friction, damping, price = self.friction, _Damping(), _Price(self.first_price(point))
         last, stop, rounds = None, f"{self.most_rounds} rounds did not settle the cost", 0
         while rounds < self.most_rounds:
             if self.solver.remaining <= 0:
@@ -55,59 +109,64 @@ class Slp:
                 break
             rounds += 1
             size = self._size(point.x)
-            floor = damping * size / max(len(friction), 1)
-            weight = self._weights(point, damping) + floor
-            answer = self._subproblem(point.x, weight, price)
+            floor = damping.level * size / max(len(friction), 1)
+            weight = floor + damping.weights(point.multipliers * np.sign(friction.flow @ point.x))
+            answer = self._subproblem(point.x, weight, price.level)
             if not answer.solved:
-                if damping >= 1e3:
-                    stop = f"the solvers failed on a round ({answer.message})"
-                    break
-                damping *= 100
-                continue
+                logger.info("%s %d: no answer", self.label, rounds)
+                if damping.after_failure():
+                    continue
+                stop = f"the solvers failed on a round ({answer.message})"
+                break
             last, new, miss = self._split(answer)
-            error = friction.error(new.x)
+            cost = f"{last.cost * self.cost_unit:,.2f}"
             logger.info(
                 "%s %d: cost %s, friction error %.1e",
                 self.label,
                 rounds,
-                f"{last.cost * self.cost_unit:,.2f}",
-                error,
+                cost,
+                friction.error(new.x),
             )
-            missed = float(np.abs(miss).sum()) if np.abs(miss).max(initial=0.0) > MISSED else 0.0
-            # What the step cost in damping is what linearising may have got wrong.
+
+            # What linearising got wrong, at its price, is what the step was worth. A heavily
+            # damped step is worth little even far from the optimum, and so must be worth less.
             at_stake = np.maximum(weight, np.abs(new.multipliers))
-            worth = float(at_stake @ np.abs(friction.residual(new.x) - miss)) / size
-            settled = worth <= self.tolerance and worth * damping <= 100 * self.tolerance**2 + 1e-12
-            logger.debug(
-                "worth %.1e damping %.0e price %.0e missed %.1e its %d",
-                worth,
-                damping,
-                price,
-                missed,
-                answer.iterations,
-            )
-            if settled and not missed:
-                if not finish:
-                    return replace(last, iterations=rounds), new
-                if (exact := self.exact(last)) is not None and (
-                    abs(exact.cost - last.cost) <= 10 * self.tolerance * size
-                ):
-                    return replace(exact, iterations=rounds), new
-            if missed and (settled or missed > missed_before / 2):
-                if price >= highest_price and missed > 0.999 * missed_before:
+            wrong = np.maximum(np.abs(friction.residual(new.x) - miss) - NOISE, 0.0)
+            worth = float(at_stake @ wrong) / size
+            settled = worth <= self.tolerance and worth * damping.level <= 100 * self.tolerance**2
+            improved = self._improves(point.x, new, floor, price.level)
+            point = new
+            if np.abs(miss).max(initial=0.0) > MISSED:
+                if not price.after_miss(float(np.abs(miss).sum()), settled):
                     stop = "no nearby schedule meets the friction law, so there may be none at all"
-                    point = new
                     break
-                price = min(price * 10, highest_price)
-            improved = self._improves(point.x, new, floor, price)
-            damping = max(damping / 4, LEAST_DAMPING) if improved else damping * 10
-            if settled and not missed:
-                damping = max(damping, FIRST_DAMPING) * 3 if worth * damping <= 1e-12 else damping
-            point, missed_before = new, missed or np.inf
+            elif settled:
+                done = self.exact(last) if finish else last
+                if done is not None and abs(done.cost - last.cost) <= 10 * self.tolerance * size:
+                    return replace(done, iterations=rounds), point
+                # The cost is settled but the physics is not: shorter steps bring it closer.
+                improved = False
+            if rounds >= PATIENCE and finish and (done := self._at_the_bound(last, size)):
+                return replace(done, iterations=rounds), point
+            damping.after_round(improved)
         exact = self.exact(last) if last is not None and finish else None
         if exact is None:
             return Answer("not_converged", point.x, iterations=rounds, message=stop), point
         return replace(exact, status="feasible", iterations=rounds, message=stop), point
+
+    def _at_the_bound(self, last: Answer, size: float) -> Answer | None:
+        """Near zero flow the duals settle slowly, but a schedule that costs the bound is optimal.
+
+        The envelope's duals are then those of the exact problem too.
+        """
+        if self.relaxed is None:
+            return None
+        most = self.relaxed.cost + 10 * self.tolerance * size
+        done = self.exact(last) if last.cost <= most else None
+        if done is None or done.cost > most:
+            return None
+        y, z = self.relaxed.duals
+        return replace(done, y=y[: self.problem.rows], z=z)
 
     def exact(self, answer: Answer) -> Answer | None:
         """`answer` moved onto the friction law, if that is within reach of Newton steps."""
@@ -117,18 +176,13 @@ class Slp:
 
     def _size(self, x: np.ndarray) -> float:
         """The cost that tolerances refer to: one in which gains and losses do not cancel."""
-        return float(np.abs(x) @ np.abs(self.problem.c + self.problem.Q @ x / 2)) + 1.0
+        return float(np.abs(x) @ np.abs(self.problem.c + self.problem.Q @ x / 2)) + TYPICAL_COST
 
     def first_price(self, point: Point) -> float:
         """Of missing a tangent: more than meeting it would cost with the dearest variable."""
         dearest = np.abs(self.problem.c + self.problem.Q @ point.x).max(initial=1.0)
         known = np.abs(point.multipliers).max(initial=0.0)
         return max(3 * dearest, 10 * known) if known else 100 * dearest
-
-    def _weights(self, point: Point, damping: float) -> np.ndarray:
-        """The Lagrangian's curvature; where that is negative, a share of its magnitude."""
-        signed = point.multipliers * np.sign(self.friction.flow @ point.x)
-        return np.maximum(signed, -min(CONCAVE * damping / FIRST_DAMPING, 1.0) * signed)
 
     def linearised(self, x: np.ndarray, price: float) -> Problem:
         """The problem with friction as its tangents at x, which may be missed at `price`."""
@@ -157,6 +211,3 @@ class Slp:
             self.problem.cost(x) + penalty @ np.abs(self.friction.residual(x)) for x in (old, new.x)
         )
         return bool(after < before)
-
-
-CONCAVE = 0.3

@@ -17,13 +17,21 @@ from scipy import sparse
 from pypsa_gas.solve.backends import branching_backend, highs, linopy, piqp
 from pypsa_gas.solve.cost_cuts import solve_with_cuts
 from pypsa_gas.solve.presolve import Contradiction, presolve
-from pypsa_gas.solve.problem import TOLERANCE, Answer, Limits, Problem, better, optimality_errors
+from pypsa_gas.solve.problem import (
+    TOLERANCE,
+    TYPICAL_COST,
+    Answer,
+    Limits,
+    Problem,
+    better,
+    optimality_errors,
+)
 
 logger = logging.getLogger(__name__)
 
 ACCURACY = 1e-8
 SEARCH_SHARE = 0.93  # of the time left; the rest is for completing the answer
-SIMPLEX_COLUMNS = 10_000  # above which simplex takes too long to be worth a try
+SMALL = 10_000  # columns, up to which further tries and the last digit are cheap
 
 # Solvers that cannot give the duals of a quadratic problem, and so only take the others.
 NOT_FOR_CONVEX = ("scip", "pounce", "ipopt")
@@ -68,8 +76,9 @@ class Solver:
         if not reduced.columns:
             cost = reduced.offset
             return reduction.restore(Answer("optimal", empty, empty, empty, cost, cost))
-        accuracy = accuracy or (ACCURACY if reduced.columns <= SIMPLEX_COLUMNS else 10 * ACCURACY)
+        accuracy = accuracy or (ACCURACY if reduced.columns <= SMALL else 10 * ACCURACY)
         backends = self._convex_backends(reduced)
+        claims = 0
         for backend, options in backends if thorough else backends[:1]:
             with self.timed():
                 answer = backend(reduced, accuracy, self.remaining, options)
@@ -77,6 +86,9 @@ class Solver:
             if answer.solved:
                 return reduction.restore(answer)
             logger.debug("A solver ended %s: %s", answer.status, answer.message)
+            claims += answer.status == "infeasible"
+            if claims == 2:
+                return answer
             if self.remaining <= 0:
                 return Answer("not_converged", message="the time limit was reached")
         if thorough and answer.status == "not_converged" and self._has_no_point(reduced):
@@ -118,14 +130,15 @@ class Solver:
         return replace(self, deadline=math.inf).convex(problem.fixing_integers(found.x))
 
     def _convex_backends(self, problem: Problem) -> list[tuple[Backend, dict[str, Any]]]:
-        last_resort = [(highs.solve_by_simplex, {})] * (
-            problem.columns <= SIMPLEX_COLUMNS and not problem.Q.nnz
-        )
+        small = problem.columns <= SMALL
+        last_resort: list[tuple[Backend, dict[str, Any]]] = [(highs.solve_by_simplex, {})]
+        last_resort *= small and not problem.Q.nnz
         if self.name == "highs":
             return [(highs.solve, self.options), *last_resort]
         if self.name in (None, "piqp", *NOT_FOR_CONVEX):
             own = {} if self.name in NOT_FOR_CONVEX else self.options
-            return [(piqp.solve, own), (highs.solve, {}), *last_resort]
+            rescaled = [(piqp.solve, own | {"preconditioner_scale_cost": True})] * small
+            return [(piqp.solve, own), (highs.solve, {}), *rescaled, *last_resort]
         return [(partial(linopy.solve, str(self.name)), self.options)]
 
     def _has_no_point(self, problem: Problem) -> bool:
@@ -148,7 +161,7 @@ def _checked(problem: Problem, answer: Answer, accuracy: float) -> Answer:
         cost = problem.cost(answer.x)
         dual_residual, gap = optimality_errors(problem, answer)
         allowed = max(TOLERANCE, 100 * accuracy)
-        size = 1 + abs(cost) + abs(cost - problem.offset)
+        size = TYPICAL_COST + abs(cost) + abs(cost - problem.offset)
         if violation <= allowed and dual_residual <= 100 * allowed and gap <= allowed * size:
             x = np.clip(answer.x, problem.low, problem.high)
             return replace(answer, x=x, cost=cost, bound=cost - gap)

@@ -35,7 +35,7 @@ def solve_exactly(task: Task, local: Local) -> Answer:
         return root
     if task.matrices.problem.has_choices:
         return _Search(task, local, root.bound).run()
-    answer, _ = local(task, task.matrices.problem.relaxed(), Point(root.x))
+    answer, _ = local(replace(task, relaxed=root), task.matrices.problem.relaxed(), Point(root.x))
     return replace(answer, bound=root.bound)
 
 

@@ -24,6 +24,7 @@ class Task:
     matrices: Matrices
     options: Options
     solver: Solver
+    relaxed: Answer | None = None  # of the envelope, once it is solved and has no integers
     stage: str = ""  # put before each line of progress
 
     def slp(self, problem: Problem) -> Slp:
@@ -37,6 +38,7 @@ class Task:
             tolerance,
             options.max_iterations,
             f"{self.stage}round",
+            self.relaxed,
         )
 
     def report(self, what: str, answer: Answer) -> Answer:

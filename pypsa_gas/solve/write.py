@@ -69,10 +69,6 @@ def bare_result(options: Options, answer: Answer) -> Result:
     message = message and f"{message[0].upper()}{message[1:].rstrip('.')}."
     if answer.status == "infeasible" and options.method != "pwl":
         message = _INFEASIBLE
-    bound = answer.bound
-    # The two solves each have their own tolerance, so a tight bound may land just above.
-    if 0 < bound - answer.cost <= 1e-5 * abs(answer.cost) + 1e-6:
-        bound = answer.cost
     return Result(
         answer.status,
         options.method,
@@ -80,7 +76,7 @@ def bare_result(options: Options, answer: Answer) -> Result:
         options.start_name,
         float(options.segment_length),
         objective=float(answer.cost) if answer.solved else math.nan,
-        lower_bound=float(bound) if math.isfinite(bound) else math.nan,
+        lower_bound=float(answer.bound) if math.isfinite(answer.bound) else math.nan,
         iterations=int(answer.iterations),
         message=message,
         initial_state=options.start if isinstance(options.start, State) else None,

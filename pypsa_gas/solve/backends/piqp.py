@@ -9,7 +9,7 @@ import piqp
 from scipy import sparse
 
 from pypsa_gas.errors import GasError, suggest
-from pypsa_gas.solve.problem import Answer, Problem
+from pypsa_gas.solve.problem import TYPICAL_COST, Answer, Problem
 
 _STATUS = {
     piqp.PIQP_PRIMAL_INFEASIBLE: "infeasible",
@@ -23,7 +23,7 @@ def solve(problem: Problem, accuracy: float, seconds: float, options: dict[str, 
     settings = {
         "eps_abs": accuracy * 10,
         "eps_rel": accuracy / 10,
-        "eps_duality_gap_abs": accuracy,
+        "eps_duality_gap_abs": accuracy * 10 * TYPICAL_COST,
         "eps_duality_gap_rel": accuracy,
         "max_iter": 100,
         # With the default, large duals leave the primal residual stuck above the tolerance.

@@ -35,5 +35,5 @@ def _from_coarse_start(task: Task) -> Answer:
     if answer is None or not answer.solved:
         if not relaxed.solved:
             return relaxed
-        answer, _ = iterate(task, problem, Point(relaxed.x))
+        answer, _ = iterate(replace(task, relaxed=relaxed), problem, Point(relaxed.x))
     return replace(answer, bound=relaxed.bound)
