@@ -134,6 +134,7 @@ class Slp:
             wrong = np.maximum(np.abs(friction.residual(new.x) - miss) - NOISE, 0.0)
             worth = float(at_stake @ wrong) / size
             settled = worth <= self.tolerance and worth * damping.level <= 100 * self.tolerance**2
+            settled &= answer.status == "optimal"
             improved = self._improves(point.x, new, floor, price.level)
             point = new
             if np.abs(miss).max(initial=0.0) > MISSED:
@@ -195,7 +196,7 @@ class Slp:
         # Friction is linear along a ray, so neither its tangent nor its curvature has a constant.
         curved = replace(self.problem, Q=self.problem.Q + self.friction.curvature(x, weight))
         subproblem = replace(self, problem=curved).linearised(x, price)
-        return self.solver.convex(subproblem, min(self.tolerance / 10, 1e-6))
+        return self.solver.convex(subproblem, min(self.tolerance / 10, 1e-6), rough=True)
 
     def _split(self, answer: Answer) -> tuple[Answer, Point, np.ndarray]:
         """The answer to `problem`, the next point, and by how much each tangent was missed."""

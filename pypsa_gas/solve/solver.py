@@ -65,9 +65,17 @@ class Solver:
             self._spent.append(time.perf_counter() - started)
 
     def convex(
-        self, problem: Problem, accuracy: float | None = None, thorough: bool = True
+        self,
+        problem: Problem,
+        accuracy: float | None = None,
+        thorough: bool = True,
+        rough: bool = False,
     ) -> Answer:
-        """Solve with integers relaxed. Unless `thorough`, one solver's failure is final."""
+        """Solve with integers relaxed.
+
+        Unless `thorough`, one solver's failure is final. With `rough`, a point that meets the
+        constraints is returned as feasible if no solver proves one optimal.
+        """
         try:
             reduction = presolve(problem.relaxed())
         except Contradiction:
@@ -78,19 +86,26 @@ class Solver:
             return reduction.restore(Answer("optimal", empty, empty, empty, cost, cost))
         accuracy = accuracy or (ACCURACY if reduced.columns <= SMALL else 10 * ACCURACY)
         backends = self._convex_backends(reduced)
-        claims = 0
+        claims, unproven = 0, None
         for backend, options in backends if thorough else backends[:1]:
             with self.timed():
                 answer = backend(reduced, accuracy, self.remaining, options)
             answer = _checked(reduced, answer, accuracy)
-            if answer.solved:
+            if answer.status == "optimal":
                 return reduction.restore(answer)
+            if answer.solved:
+                unproven, answer = (
+                    unproven or answer,
+                    Answer("not_converged", message=answer.message),
+                )
             logger.debug("A solver ended %s: %s", answer.status, answer.message)
             claims += answer.status == "infeasible"
-            if claims == 2:
+            if claims == 2 and unproven is None:
                 return answer
             if self.remaining <= 0:
                 return Answer("not_converged", message="the time limit was reached")
+        if unproven is not None:
+            return reduction.restore(unproven) if rough else replace(answer, status="not_converged")
         if thorough and answer.status == "not_converged" and self._has_no_point(reduced):
             return Answer("infeasible")
         return answer
@@ -153,19 +168,15 @@ class Solver:
 
 
 def _checked(problem: Problem, answer: Answer, accuracy: float) -> Answer:
-    """Keep `answer` as optimal only if its own residuals prove it."""
+    """Optimal only if the answer's own residuals prove it; feasible if it meets the constraints."""
     if not answer.solved:
         return answer
-    violation = problem.violation(answer.x)
-    if math.isfinite(violation):
-        cost = problem.cost(answer.x)
-        dual_residual, gap = optimality_errors(problem, answer)
-        allowed = max(TOLERANCE, 100 * accuracy)
-        size = TYPICAL_COST + abs(cost) + abs(cost - problem.offset)
-        if violation <= allowed and dual_residual <= 100 * allowed and gap <= allowed * size:
-            x = np.clip(answer.x, problem.low, problem.high)
-            return replace(answer, x=x, cost=cost, bound=cost - gap)
-        logger.debug(
-            "Residuals: primal %.0e, dual %.0e, gap %.0e", violation, dual_residual, gap / size
-        )
-    return Answer("not_converged", message=f"{answer.message}, with residuals that are too large")
+    allowed, message = max(TOLERANCE, 100 * accuracy), f"{answer.message}, with large residuals"
+    if not problem.violation(answer.x) <= allowed:
+        return Answer("not_converged", message=message)
+    cost, (dual_residual, gap) = problem.cost(answer.x), optimality_errors(problem, answer)
+    answer = replace(answer, x=np.clip(answer.x, problem.low, problem.high), cost=cost)
+    size = TYPICAL_COST + abs(cost) + abs(cost - problem.offset)
+    if dual_residual <= 100 * allowed and gap <= allowed * size:
+        return replace(answer, bound=cost - gap)
+    return replace(answer, status="feasible", message=message)
