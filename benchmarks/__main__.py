@@ -33,7 +33,10 @@ COLUMNS = {
 def run_here(suite, name):
     row = SUITES[suite][name]()
     # The bound's process shares most of its pages with this one, so the sum is an upper limit.
-    peak = sum(resource.getrusage(who).ru_maxrss for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN))
+    peak = sum(
+        resource.getrusage(who).ru_maxrss
+        for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN)
+    )
     row["peak MB"] = peak / (2**20 if sys.platform == "darwin" else 2**10)
     print(json.dumps(row))
 
@@ -63,7 +66,10 @@ def main():
         print(f"\n| {suite} | {' | '.join(COLUMNS)} |\n|{' --- |' * (len(COLUMNS) + 1)}")
         for name in (name for name in SUITES[suite] if arguments.only in name):
             row = run_apart(suite, name)
-            cells = ["" if row.get(key) is None else form.format(row[key]) for key, form in COLUMNS.items()]
+            cells = [
+                "" if row.get(key) is None else form.format(row[key])
+                for key, form in COLUMNS.items()
+            ]
             print(f"| {name} | {' | '.join(cells)} |", flush=True)
 
 

@@ -43,11 +43,14 @@ def case(name, minutes, km, start, model="dynamic", **options):
     known = [
         float(row["exact_cost"])
         for row in reference_rows()
-        if (row["case"], row["step_min"], float(row["segment_km"]), row["model"], row["start"]) == key
+        if (row["case"], row["step_min"], float(row["segment_km"]), row["model"], row["start"])
+        == key
     ]
     if start == "warmup":
         start = read(name, 15).gas.optimize(segment_length=km, start=start).initial_state
-    result = read(name, minutes).gas.optimize(segment_length=km, start=start, model=model, **options)
+    result = read(name, minutes).gas.optimize(
+        segment_length=km, start=start, model=model, **options
+    )
     return row_of(result, known[0] if known else None)
 
 
@@ -58,7 +61,9 @@ def transport():
     started = time.perf_counter()
     n.optimize.create_model()
     built = time.perf_counter()
-    _, condition = n.optimize.solve_model(solver_options=package().highs_options(), log_to_console=False)
+    _, condition = n.optimize.solve_model(
+        solver_options=package().highs_options(), log_to_console=False
+    )
     ended = time.perf_counter()
     times = {"seconds": ended - started, "build": built - started, "solve": ended - built}
     return {"status": condition, "objective": n.objective, "note": "solve includes writing"} | times
@@ -79,7 +84,12 @@ def days_of_case_b(days):
     import pandas as pd
 
     n = read("case_b", 60)
-    series = [(c, key, f.to_numpy(), f.columns) for c in n.components for key, f in c.dynamic.items() if not f.empty]
+    series = [
+        (c, key, f.to_numpy(), f.columns)
+        for c in n.components
+        for key, f in c.dynamic.items()
+        if not f.empty
+    ]
     n.set_snapshots(pd.date_range(n.snapshots[0], periods=24 * days, freq="h"))
     for c, key, values, columns in series:
         c.dynamic[key] = pd.DataFrame(np.tile(values, (days, 1)), n.snapshots, columns)
@@ -94,7 +104,9 @@ def at_once(days):
 
 
 def rolling(days, horizon):
-    return row_of(days_of_case_b(days).gas.optimize_with_rolling_horizon(horizon, segment_length=WHOLE))
+    return row_of(
+        days_of_case_b(days).gas.optimize_with_rolling_horizon(horizon, segment_length=WHOLE)
+    )
 
 
 def gaslib(name, day=False, **options):
@@ -123,18 +135,27 @@ def nominations(every):
     days = pypsa_gas.gaslib_scenarios(archive)[::every]
     started = time.perf_counter()
     table = pypsa_gas.sweep(days, partial(pypsa_gas.read_gaslib, archive), model="steady")
+    shed = table.gas_shed_t
     return {
-        "status": ", ".join(f"{count} {status}" for status, count in table.status.value_counts().items()),
+        "status": ", ".join(
+            f"{count} {status}" for status, count in table.status.value_counts().items()
+        ),
         "seconds": time.perf_counter() - started,
         "friction_error_max": table.friction_error_max.max(),
-        "note": f"{(table.gas_shed_t > 0.01).sum()} of {len(days)} days shed, at most {table.gas_shed_t.max():.1f} t/h",
+        "note": f"{(shed > 0.01).sum()} of {len(days)} days shed, at most {shed.max():.1f} t/h",
     }
 
 
 def reference(method):
     return {
         "{case} {step_min} min {segment_km} km {model} {start}".format(**row): partial(
-            case, row["case"], row["step_min"], float(row["segment_km"]), row["start"], row["model"], method=method
+            case,
+            row["case"],
+            row["step_min"],
+            float(row["segment_km"]),
+            row["start"],
+            row["model"],
+            method=method,
         )
         for row in reference_rows()
     }
@@ -145,7 +166,10 @@ RIVALS = {"default": {}, "as published": {"published": True}, "nlp": {"method": 
 
 SUITES = {
     "speed": {
-        **{f"steady start, {name}": partial(case_b, "steady", **how) for name, how in RIVALS.items()},
+        **{
+            f"steady start, {name}": partial(case_b, "steady", time_limit=240, **how)
+            for name, how in RIVALS.items()
+        },
         "steady start, pelp": partial(case_b, "steady", method="pelp"),
         "cyclic, default": partial(case_b, "cyclic"),
         "cyclic, pelp": partial(case_b, "cyclic", method="pelp"),
@@ -161,16 +185,24 @@ SUITES = {
             for seed in (0, 1, 2)
             for name, how in RIVALS.items()
         },
-        **{f"GasLib-135 day, {name}": partial(gaslib, 135, True, time_limit=120, **how) for name, how in RIVALS.items()},
+        **{
+            f"GasLib-135 day, {name}": partial(gaslib, 135, True, time_limit=120, **how)
+            for name, how in RIVALS.items()
+        },
         "SciGRID-DE, default": scigrid,
     },
     "gaslib": {
-        **{f"GasLib-{name}": partial(gaslib, name) for name in (11, 24, 40, 134, 135, "Integration", 582)},
+        **{
+            f"GasLib-{name}": partial(gaslib, name)
+            for name in (11, 24, 40, 134, 135, "Integration", 582)
+        },
         "GasLib-40 day": partial(gaslib, 40, True),
         "GasLib-4197": partial(gaslib, 4197, time_limit=180),
     },
     "bound": {
-        f"case_a {minutes} min {km:g} km, tighten={seconds}": partial(case, "case_a", minutes, km, "cyclic", tighten=seconds)
+        f"case_a {minutes} min {km:g} km, tighten={seconds}": partial(
+            case, "case_a", minutes, km, "cyclic", tighten=seconds
+        )
         for minutes, km, limit in ((60, WHOLE, 10), (15, WHOLE, 60), (15, 10, 60))
         for seconds in (0, limit)
     },

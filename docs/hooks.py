@@ -22,11 +22,16 @@ def attribute_tables():
 
 def command_help():
     commands = next(action for action in parser()._actions if action.dest == "command").choices
-    return "".join(f"\n## {name}\n\n```text\n{sub.format_help()}```\n" for name, sub in commands.items())
+    return "".join(
+        f"\n## {name}\n\n```text\n{sub.format_help()}```\n" for name, sub in commands.items()
+    )
 
 
 def on_page_markdown(markdown, **_):
-    for mark, content in (("<!-- attributes -->", attribute_tables), ("<!-- commands -->", command_help)):
+    for mark, content in (
+        ("<!-- attributes -->", attribute_tables),
+        ("<!-- commands -->", command_help),
+    ):
         if mark in markdown:
             markdown = markdown.replace(mark, content())
     return markdown

@@ -26,8 +26,14 @@ TABLE_II = {
     "MISOCP": ({"method": "misocp"}, (24.40, 6.12, -0.09, -0.73)),
     "MILP": ({"method": "milp"}, (27.76, 7.87, 12.9, -0.82)),
     "PELP": ({"method": "pelp"}, (32.09, 10.37, 8.28, -0.94)),
-    "MISOCP, no overestimator": ({"method": "misocp", "overestimator": False}, (43.43, 12.12, 16.22, -0.85)),
-    "MILP, no overestimator": ({"method": "milp", "overestimator": False}, (65.15, 15.62, 30.44, -0.93)),
+    "MISOCP, no overestimator": (
+        {"method": "misocp", "overestimator": False},
+        (43.43, 12.12, 16.22, -0.85),
+    ),
+    "MILP, no overestimator": (
+        {"method": "milp", "overestimator": False},
+        (65.15, 15.62, 30.44, -0.93),
+    ),
 }
 
 
@@ -66,7 +72,9 @@ def table(cases, output, time_limit):
     n, start = case_a(cases, "15min"), warm_state(cases)
     results, errors = {}, {}
     for label, (options, _) in TABLE_II.items():
-        results[label] = solved(n, segment_length=WHOLE, start=start, time_limit=time_limit, **options)
+        results[label] = solved(
+            n, segment_length=WHOLE, start=start, time_limit=time_limit, **options
+        )
         errors[label] = results[label].dataset.friction_error.to_pandas()
     nlp, rows = results["NLP"], []
     for label, result in results.items():
@@ -80,7 +88,15 @@ def table(cases, output, time_limit):
         bound = 100 * (result.lower_bound / nlp.objective - 1)
         rows.append([label, *cells, f"{bound:.2f}", result.status])
     draw_errors({key: errors[key] for key in ("SLP", "MISOCP", "MILP", "PELP")}, output)
-    header = ["method", "Φ∞ %", "Φ RMS %", "swing vs NLP %", "cost vs NLP %", "proven bound %", "status"]
+    header = [
+        "method",
+        "Φ∞ %",
+        "Φ RMS %",
+        "swing vs NLP %",
+        "cost vs NLP %",
+        "proven bound %",
+        "status",
+    ]
     return markdown("Table II: Case A, dynamic, 15 min", header, rows)
 
 
@@ -105,14 +121,18 @@ def shedding(cases, output, time_limit):
             shed.append(beside(result.power_shed_mwh, published, "{:,.1f}"))
             if peak == 80.0:
                 cuts = n.generators_t.p.filter(regex="^load .* shedding").sum(axis=1)
-                top.plot(range(1, 25), n.gas.pipes_t.linepack.sum(axis=1) / 1000, style, label=model)
+                top.plot(
+                    range(1, 25), n.gas.pipes_t.linepack.sum(axis=1) / 1000, style, label=model
+                )
                 bottom.stairs(cuts, range(25), linestyle=style, linewidth=1.5)
         rows.append([peak, *shed])
     top.set(title="Case A with a gas peak of 80 kg/s", ylabel="linepack (t)")
     top.legend()
     bottom.set(xlabel="time (h)", ylabel="power shed (MW)", xticks=range(0, 25, 3))
     figure.savefig(output / "linepack.png", dpi=90)
-    return markdown("Power shed in Case A, hourly", ["gas peak, kg/s", "steady, MWh", "dynamic, MWh"], rows)
+    return markdown(
+        "Power shed in Case A, hourly", ["gas peak, kg/s", "steady, MWh", "dynamic, MWh"], rows
+    )
 
 
 def grid(cases, output, time_limit):
@@ -140,7 +160,12 @@ def case_b(cases, output, time_limit):
     slp = solved(n, segment_length=15, start="warmup")
     pelp = solved(n, method="pelp", segment_length=15, start=slp.initial_state)
     rows = [
-        ["SLP", beside(100 * slp.friction_error_max, 0), beside(100 * slp.friction_error_rms, 0), ""],
+        [
+            "SLP",
+            beside(100 * slp.friction_error_max, 0),
+            beside(100 * slp.friction_error_rms, 0),
+            "",
+        ],
         [
             "PELP",
             beside(100 * pelp.friction_error_max, 8.38),
@@ -148,7 +173,9 @@ def case_b(cases, output, time_limit):
             f"{100 * (pelp.objective / slp.objective - 1):.4f} (above -0.01)",
         ],
     ]
-    return markdown("Case B, dynamic, 15 min, 15 km", ["method", "Φ∞ %", "Φ RMS %", "cost vs SLP %"], rows)
+    return markdown(
+        "Case B, dynamic, 15 min, 15 km", ["method", "Φ∞ %", "Φ RMS %", "cost vs SLP %"], rows
+    )
 
 
 PARTS = {part.__name__: part for part in (table, shedding, grid, case_b)}

@@ -80,7 +80,17 @@ def test_an_unknown_flag_gets_a_suggestion(capsys):
 
 
 def test_an_hourly_run_can_warm_up_at_the_papers_step(data, capsys):
-    flags = "--step 1h --segment-length inf --start warmup --warmup-step 15min --json".split()
+    flags = [
+        "--step",
+        "1h",
+        "--segment-length",
+        "inf",
+        "--start",
+        "warmup",
+        "--warmup-step",
+        "15min",
+        "--json",
+    ]
     assert main(["solve", str(data / "cases" / "case_a"), *flags]) == 0
     assert json.loads(capsys.readouterr().out)["objective"] == pytest.approx(1436426.6, rel=1e-5)
 

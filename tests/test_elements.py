@@ -1,5 +1,7 @@
 """Adding, changing and removing elements, and refusing bad ones."""
 
+import sys
+
 import numpy as np
 import pandas as pd
 import pypsa
@@ -89,7 +91,7 @@ def test_bad_options_are_named_and_change_nothing(base, options, words):
 
 
 def test_a_missing_solver_comes_with_its_install_command(base, monkeypatch):
-    monkeypatch.setitem(__import__("sys").modules, "pounce", None)
+    monkeypatch.setitem(sys.modules, "pounce", None)
     with pytest.raises(GasError, match="pip install pounce-solver"):
         base.gas.optimize(method="nlp")
 

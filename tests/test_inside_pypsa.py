@@ -2,6 +2,7 @@
 
 import logging
 import math
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -55,6 +56,15 @@ def test_a_solved_network_survives_and_solves_to_the_same_answer(solved, route, 
     np.testing.assert_allclose(other.gas.pipes_t.linepack, solved.gas.pipes_t.linepack)
     assert other.gas.compressors_t.state_opt.booster.iloc[-1] == "bypass"
     assert other.gas.optimize().objective == pytest.approx(solved.objective, rel=1e-9)
+
+
+def test_a_file_of_format_version_1_opens_whole():
+    n = pypsa.Network(Path(__file__).parent / "saved" / "format-1.nc")
+    assert n.gas.compressors_t.state.booster.tolist() == ["active", "bypass"]
+    assert n.gas.compressors.fuel_fraction["booster"] == 0.01
+    assert n.gas.nodes_t.pressure.field.tolist() == pytest.approx([60, 50])
+    assert n.gas.result.state.pipes.tolist() == ["trunk", "trunk"]
+    assert n.gas.result.objective == pytest.approx(n.gas.optimize().objective, rel=1e-6)
 
 
 def test_a_newer_format_is_refused(solved):

@@ -53,7 +53,7 @@ def test_every_public_name_exists_and_is_documented():
 
 
 def test_importing_loads_no_solver():
-    code = "import pypsa, sys; old = set(sys.modules); import pypsa_gas; print(*set(sys.modules) - old)"
+    code = "import pypsa, sys; a = set(sys.modules); import pypsa_gas; print(*set(sys.modules) - a)"
     loaded = subprocess.run(
         [sys.executable, "-c", code], capture_output=True, text=True, check=True
     )

@@ -10,7 +10,7 @@ from pypsa_gas import GasError
 from pypsa_gas.solve.backends import piqp
 from pypsa_gas.solve.problem import Answer
 
-pytestmark = pytest.mark.filterwarnings("ignore::pypsa_gas.GasWarning")
+pytestmark = [pytest.mark.solver, pytest.mark.filterwarnings("ignore::pypsa_gas.GasWarning")]
 
 METHODS = ["slp", "nlp", "pelp", "milp", "misocp", "nqp", "pwl"]
 

@@ -6,6 +6,8 @@ import numpy as np
 import pytest
 from networks import HEATING_VALUE, C, meshed
 
+pytestmark = pytest.mark.solver
+
 LOADS = [1, 2, 0.3, 5, 1e-3, 1e-5, 0]
 MODELS = ["dynamic", "steady", "quasi-dynamic"]
 

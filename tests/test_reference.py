@@ -21,6 +21,7 @@ def warm(read):
     return read("case_a", 15).gas.optimize(segment_length=math.inf, start="warmup")
 
 
+@pytest.mark.solver
 @pytest.mark.parametrize(
     ("row", "method"), [*((k, "slp") for k in range(25)), *((k, "nlp") for k in (0, 2, 8, 17, 22))]
 )
@@ -57,6 +58,7 @@ def test_pelp_has_the_published_gap_and_error(read, warm):
     np.testing.assert_allclose(pelp.friction_error_by_pipe, n.gas.pipes_t.friction_error.max())
 
 
+@pytest.mark.solver
 @pytest.mark.parametrize(
     ("method", "overestimator", "published"),
     [
@@ -103,19 +105,16 @@ def test_the_value_of_linepack_is_the_finite_difference_of_gas_put_into_a_pipe(r
     n, costs = read("case_a", 60), []
     for megawatts in (1.0, -1.0):
 
-        def inject_into_first_segment(n, snapshots, megawatts=megawatts):
-            # Half leaves at the node, and half into the next segment.
+        def inject_at_the_middle(n, snapshots, megawatts=megawatts):
             half = np.zeros(n.model.constraints["gas_mass"].shape)
             half[8, 0] = megawatts / 2 / 50
             mass = n.model.constraints["gas_mass"]
             mass.update(rhs=mass.rhs - half)
 
-        total = 0.0
         # The pipe has two segments, so its middle point gets a half and each end a quarter.
         n.add("Load", ["u", "v"], bus=["gas 1", "gas 2"], overwrite=True)
         for load in ("u", "v"):
             n.loads_t.p_set[load] = -megawatts / 4 * (np.arange(24) == 8)
-        total += n.gas.optimize(extra_functionality=inject_into_first_segment).objective
-        costs.append(total)
+        costs.append(n.gas.optimize(extra_functionality=inject_at_the_middle).objective)
     value = n.gas.pipes_t.linepack_value["pipe 1"].iloc[8]
     assert value == pytest.approx((costs[1] - costs[0]) / 2, rel=0.01)

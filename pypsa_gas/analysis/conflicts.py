@@ -45,9 +45,8 @@ def least_breaches(n: Network, options: dict[str, Any]) -> tuple[pd.DataFrame, p
             own_hook(n, snapshots)
         _minimise_breaches(n, grid, limits, per_megawatt)
 
-    if not optimize(
-        soft, **options | {"extra_functionality": breach_least, "method": "slp"}
-    ).solved:
+    options = options | {"extra_functionality": breach_least, "method": "slp"}
+    if not optimize(soft, **options).solved:
         return None
     pressure = frames.series(soft, "Node", "pressure").iloc[timeline.rows]
     output = soft.components["Generator"].dynamic["p"].iloc[timeline.rows]

@@ -98,7 +98,7 @@ def _named(cases: Mapping[Any, Any] | Iterable[Any]) -> dict[Any, Any]:
     plain = all(
         pd.api.types.is_scalar(case) or isinstance(case, tuple | os.PathLike) for case in cases
     )
-    names = (
+    names: list[Any] = (
         [str(case) if isinstance(case, os.PathLike) else case for case in cases]
         if plain
         else list(range(len(cases)))

@@ -5,6 +5,7 @@ from __future__ import annotations
 import argparse
 import json
 import re
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -56,10 +57,8 @@ class _Setting(argparse.Action):
         name, equals, value = text.partition("=")
         if not equals:
             parser.error(f"{flag} {text}: give NAME=VALUE")
-        try:
+        with suppress(ValueError):
             value = json.loads(value)
-        except ValueError:
-            pass
         setattr(namespace, self.dest, (getattr(namespace, self.dest) or {}) | {name: value})
 
 
@@ -123,6 +122,7 @@ def parser() -> argparse.ArgumentParser:
     report.add_argument(
         "-o", "--output", type=Path, default=Path("report.html"), metavar="PAGE.html"
     )
+    report.add_argument("--scenario", help="of a stochastic network")
     return top
 
 

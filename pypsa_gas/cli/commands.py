@@ -47,7 +47,7 @@ def solve(arguments: Namespace, say: Say) -> int:
     result = n.gas.optimize(
         method=arguments.method, model=arguments.model, segment_length=length, **options
     )
-    scalars, notes = result.to_dict(), [repr(result)]
+    scalars, notes, verdict = result.to_dict(), [repr(result)], True
     if result.solved and arguments.verify:
         verdict = n.gas.verify()
         scalars["verify"] = verdict.to_dict()
@@ -58,7 +58,7 @@ def solve(arguments: Namespace, say: Say) -> int:
         notes.append(scalars["explanation"])
     say(json.dumps(scalars) if arguments.json else "\n".join(notes))
     if result.solved:
-        _write_outputs(n, arguments)
+        _write_outputs(n, arguments, verdict)
     return 0 if result.solved else 1
 
 
@@ -103,7 +103,7 @@ def convert(arguments: Namespace, say: Say) -> int:
 
 def report(arguments: Namespace, say: Say) -> int:
     check_target(arguments.output, ".html", ".htm")
-    open_network(arguments.path).gas.report(arguments.output)
+    open_network(arguments.path).gas.report(arguments.output, scenario=arguments.scenario)
     say(f"Wrote {arguments.output}")
     return 0
 
@@ -150,8 +150,8 @@ def _check_outputs(arguments: Namespace) -> None:
     check_target(arguments.report, ".html", ".htm")
 
 
-def _write_outputs(n: Network, arguments: Namespace) -> None:
+def _write_outputs(n: Network, arguments: Namespace, verdict: Any = True) -> None:
     if arguments.output:
         save_network(n, arguments.output)
     if arguments.report:
-        n.gas.report(arguments.report)
+        n.gas.report(arguments.report, verify=verdict)

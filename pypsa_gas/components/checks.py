@@ -165,7 +165,8 @@ def _check_ends(n: Network, elements: Elements) -> None:
             remedy = (
                 "That bus is not a gas node: make it one with n.gas.add('Node', ...)."
                 if bus in buses
-                else f"No such node: add it with n.gas.add('Node', ...). {suggest(bus, fluid.index)}"
+                else "No such node: add it with n.gas.add('Node', ...). "
+                + suggest(bus, fluid.index)
             )
             elements.refuse(unknown, remedy.rstrip(), end)
     elements.refuse(

@@ -53,7 +53,7 @@ class Arcs:
     def names(self) -> pd.Index:
         return self.table.index
 
-    def where(self, chosen: np.ndarray) -> Arcs:
+    def where(self, chosen: np.ndarray | np.bool_) -> Arcs:
         return Arcs(
             self.kind,
             self.table[chosen],

@@ -59,7 +59,7 @@ def add_switches(
     """`widest` is the most kg/s that a free element without flow limits may carry."""
     name = arcs.kind.lower()
     allowed = [mode.allowed & arcs.active for mode in modes]
-    free = sum(allowed) > 1
+    free: np.ndarray = np.sum(allowed, axis=0) > 1
     chosen = [
         build.variable(f"{name}_{mode.state}", 0.0, 1.0, ok & free, binary=True)
         + 1.0 * (ok & ~free)
@@ -87,11 +87,11 @@ def add_switches(
             limit_rows.append(np.where(given, rows, ABSENT))
         flows.append(flow)
 
-    setting_rows = []
+    setting_rows: list[np.ndarray] = []
     for mode, ok, z in zip(modes, allowed, chosen, strict=True):
         if ok.any() and mode.conditions:
-            rows = _add_conditions(build, grid, pressure, arcs, mode, ok, free, z)
-            setting_rows += rows if mode.state == "active" else []
+            conditions = _add_conditions(build, grid, pressure, arcs, mode, ok, free, z)
+            setting_rows += conditions if mode.state == "active" else []
     states = {mode.state: z for mode, z in zip(modes, chosen, strict=True)}
     return Switches(sum(flows[1:], flows[0]), states, setting_rows, limit_rows)
 

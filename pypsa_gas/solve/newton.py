@@ -1,7 +1,7 @@
 """Newton steps from a nearly physical point to an exactly physical one.
 
 Each step is the least change that cancels the linearised residuals, with every variable weighted
-by its distance to its limits, so that what is at a limit stays there. It takes one sparse
+by its distance to its limits, so that what is at a limit hardly moves. It takes one sparse
 factorisation, where a round of SLP takes dozens.
 """
 
@@ -16,9 +16,10 @@ from pypsa_gas.solve.friction import Friction
 from pypsa_gas.solve.presolve import presolve
 from pypsa_gas.solve.problem import Answer, Problem
 
-GOAL = 3e-9  # of the friction error and of the linear residuals
+GOAL = 1e-8  # of the friction error and of the linear residuals
 MOST_STEPS = 20
 REGULARISATION = 1e-13
+AT_A_LIMIT, STIFFENING = 1e-7, 0.3
 
 
 def make_exact(problem: Problem, friction: Friction, x: np.ndarray) -> np.ndarray | None:
@@ -28,8 +29,12 @@ def make_exact(problem: Problem, friction: Friction, x: np.ndarray) -> np.ndarra
     x = np.clip(x, problem.low, problem.high)
     best, least = None, np.inf
     history: list[float] = []
+    # How often a step has pushed each column and row past a limit.
+    held = np.zeros(reduced.columns + reduced.rows, dtype=int)
     for _ in range(MOST_STEPS):
-        x[columns] = np.clip(x[columns], reduced.low, reduced.high)
+        inside = np.clip(x[columns], reduced.low, reduced.high)
+        held += np.append(inside != x[columns], _breached(reduced, inside) & bool(history))
+        x[columns] = inside
         error = max(friction.error(x), 10 * reduced.violation(x[columns]))
         if error < least:
             best, least = x[columns], error
@@ -38,22 +43,25 @@ def make_exact(problem: Problem, friction: Friction, x: np.ndarray) -> np.ndarra
         if error < GOAL or stalled or not np.isfinite(error) or not len(columns):
             break
         history.append(error)
-        x[columns] += _step(reduced, friction, x, columns)
+        x[columns] += _step(reduced, friction, x, columns, held)
     if best is None or least >= EXACT / 10:
         return None
     return reduction.restore(Answer("optimal", best)).x
 
 
 def _step(
-    problem: Problem, friction: Friction, whole: np.ndarray, columns: np.ndarray
+    problem: Problem, friction: Friction, whole: np.ndarray, columns: np.ndarray, held: np.ndarray
 ) -> np.ndarray:
     x = whole[columns]
     activity = problem.A @ x
     target = np.clip(activity, problem.row_low, problem.row_high)
     residual = np.append(activity - target, friction.residual(whole))
-    give = np.append(_freedom(target, problem.row_low, problem.row_high), np.zeros(len(friction)))
+    give = _freedom(target, problem.row_low, problem.row_high, held[len(x) :])
+    give = np.append(give, np.zeros(len(friction)))
     J = sparse.vstack([problem.A, friction.linearised(whole)[:, columns]], format="csr")
-    stiffness = sparse.diags_array(1 / (_freedom(x, problem.low, problem.high) + 1e-14))
+    stiffness = sparse.diags_array(
+        1 / (_freedom(x, problem.low, problem.high, held[: len(x)]) + 1e-14)
+    )
     system = sparse.block_array(
         [[stiffness, J.T], [J, sparse.diags_array(-give - REGULARISATION)]], format="csr"
     )
@@ -68,6 +76,12 @@ def _step(
     return solution[: len(x)]
 
 
-def _freedom(value: np.ndarray, low: np.ndarray, high: np.ndarray) -> np.ndarray:
+def _breached(problem: Problem, x: np.ndarray) -> np.ndarray:
+    activity = problem.A @ x
+    return (activity < problem.row_low) | (activity > problem.row_high)
+
+
+def _freedom(value: np.ndarray, low: np.ndarray, high: np.ndarray, held: np.ndarray) -> np.ndarray:
+    """What is at a limit may still leave it, but less so each time that it tries to cross."""
     distance = np.minimum(np.minimum(value - low, high - value), 1.0)
-    return distance**2 + 0.03 * distance
+    return distance**2 + 0.03 * distance + AT_A_LIMIT * STIFFENING**held * (low < high)

@@ -146,17 +146,27 @@ def merge_rows(problem: Problem) -> tuple[Problem, np.ndarray, Restore]:
     if (low > high).any():
         raise Contradiction
 
+    # Rows keep their sign, so that those of neighbouring steps can still be added up.
+    sign = np.sign(factor[leaders[n:]])
+    row_low, row_high = np.sort([low[n:] * sign, high[n:] * sign], axis=0)
+
     def restore(answer: Answer) -> Answer:
         if answer.y is None:
             return answer
-        merged = np.append(answer.z, answer.y)
+        y, z = answer.duals
+        merged = np.append(z, y * sign)
         binding = np.where(merged > 0, sets_low, sets_high)
         duals = np.zeros(n + problem.rows)
         duals[rows[binding]] = merged * factor[binding]
         return replace(answer, y=duals[n:], z=duals[:n])
 
     merged = replace(
-        problem, A=A[leaders[n:]], row_low=low[n:], row_high=high[n:], low=low[:n], high=high[:n]
+        problem,
+        A=scaled_rows(sign, A[leaders[n:]]),
+        row_low=row_low,
+        row_high=row_high,
+        low=low[:n],
+        high=high[:n],
     )
     return merged, rows[leaders[n:]] - n, restore
 

@@ -183,6 +183,8 @@ def save_result(n: Network, result: Result, timeline: Timeline | None = None) ->
 def saved_result(n: Network) -> Result | None:
     if (saved := read_record(n, "result")) is None:
         return None
-    values = {name: math.nan if value is None else value for name, value in saved.items()}
+    values: dict[str, Any] = {
+        name: math.nan if value is None else value for name, value in saved.items()
+    }
     values |= {name: state_from_json(saved[name]) for name in _STATES if name in saved}
     return Result(**values | {"segment_length": saved["segment_length"] or math.inf})

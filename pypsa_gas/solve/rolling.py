@@ -46,8 +46,9 @@ def optimize_with_rolling_horizon(
     """Solve window by window, carrying every segment's state, storage, ramps and commitment.
 
     `start` applies to the first window. Unless `keep_linepack=False`, each window ends with at
-    least the linepack in each island that the first began with, and cyclic storage with at least its first
-    level. If a window fails, the earlier ones stay in the network and later snapshots hold NaN.
+    least the linepack in each island that the first began with. Cyclic storage ends each at
+    least at its first level. If a window fails, the earlier ones stay in the network and later
+    snapshots hold NaN.
 
     Args:
         horizon: Snapshots in each window.
@@ -114,6 +115,7 @@ def _solve_windows(
         if own_hook is not None:
             own_hook(n, snapshots)
 
+    run = replace(run, needs_bound=len(firsts) == 1)
     parts: list[tuple[Result, int]] = []
     end, direction = None, None
     for number, first in enumerate(firsts, start=1):

@@ -49,6 +49,7 @@ class Run:
     hook: Hook | None = None
     pypsa_options: dict[str, Any] = field(default_factory=dict)
     deadline: float = math.inf
+    needs_bound: bool = True
 
     def solve(self, n: Network, grid: Grid, end: State | None = None) -> Outcome:
         """`end` is the linepack to keep, if not that of the start."""
@@ -72,7 +73,7 @@ class Run:
             return Outcome(Answer("infeasible"))
         built = time.perf_counter()
         solver = Solver(options.solver, dict(options.solver_options or {}), self.deadline)
-        task = Task(formulation, matrices, options, solver)
+        task = Task(formulation, matrices, options, solver, self.needs_bound)
         answer = _verified(
             task, import_module(f"pypsa_gas.solve.methods.{options.method}").solve(task)
         )
@@ -98,7 +99,7 @@ class Run:
                 options, solver_name=own.solver_name, solver_options=own.solver_options
             )
         for _ in range(2):
-            outcome = replace(self, options=options).solve(n, grid)
+            outcome = replace(self, options=options, needs_bound=False).solve(n, grid)
             if outcome.flows is None:
                 reason = outcome.answer.message or outcome.answer.status
                 return Answer("not_converged", message=f"the warm-up has no solution ({reason})")

@@ -24,6 +24,7 @@ class Task:
     matrices: Matrices
     options: Options
     solver: Solver
+    needs_bound: bool = True
     relaxed: Answer | None = None  # of the envelope, once it is solved and has no integers
     stage: str = ""  # put before each line of progress
 

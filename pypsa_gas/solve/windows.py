@@ -50,7 +50,7 @@ class Windows:
         self._lookback = 1 + int(max(t.to_numpy().max(initial=0) for t in times))
 
     def move_to(self, rows: np.ndarray, solved_before: np.ndarray) -> pd.Index:
-        """Hold the inputs of `rows`, and the results that came just before. Returns its snapshots."""
+        """Hold the inputs of `rows` and the results just before them. Returns their snapshots."""
         n, whole = self.network, self._whole
         held = np.append(solved_before[-self._lookback :], rows).astype(int)
         for c in n.components:

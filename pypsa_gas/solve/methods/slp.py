@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from contextlib import nullcontext
 from dataclasses import replace
+from functools import partial
 
 from pypsa_gas.solve.background import in_background
 from pypsa_gas.solve.coarse import coarse_start, worth_coarsening
@@ -27,12 +29,15 @@ def iterate(task: Task, problem: Problem, point: Point) -> tuple[Answer, Point]:
 
 def _from_coarse_start(task: Task) -> Answer:
     """With a start of its own, SLP need not wait for the envelope."""
-    problem = task.matrices.problem
-    with in_background(task.solver, task.matrices.relaxation) as envelope:
+    problem, solver, relaxation = task.matrices.problem, task.solver, task.matrices.relaxation
+    later = nullcontext(partial(solver.convex, relaxation))
+    with in_background(solver, relaxation) if task.needs_bound else later as envelope:
         point = coarse_start(task)
-        answer = None if point is None else iterate(task, problem, point)[0]
+        answer = Answer("not_converged") if point is None else iterate(task, problem, point)[0]
+        if answer.solved and not task.needs_bound:
+            return answer
         relaxed = task.report("lower bound", envelope())
-    if answer is None or not answer.solved:
+    if not answer.solved:
         if not relaxed.solved:
             return relaxed
         answer, _ = iterate(replace(task, relaxed=relaxed), problem, Point(relaxed.x))
