@@ -178,7 +178,7 @@ SUITES = {
         "hourly, whole pipes, 240 steps": partial(at_once, 10),
         "import": import_time,
     },
-    "year": {f"{days} days, rolling": partial(rolling, days, 48) for days in (30, 365)},
+    "year": {f"{days} days, rolling": partial(rolling, days, 96) for days in (32, 365)},
     "general": {
         **{
             f"mesh {seed}, {name}": partial(congested, seed, time_limit=120, **how)

@@ -183,8 +183,7 @@ def save_result(n: Network, result: Result, timeline: Timeline | None = None) ->
 def saved_result(n: Network) -> Result | None:
     if (saved := read_record(n, "result")) is None:
         return None
-    values: dict[str, Any] = {
-        name: math.nan if value is None else value for name, value in saved.items()
-    }
+    values: dict[str, Any] = {name: math.nan if v is None else v for name, v in saved.items()}
     values |= {name: state_from_json(saved[name]) for name in _STATES if name in saved}
-    return Result(**values | {"segment_length": saved["segment_length"] or math.inf})
+    values["segment_length"] = saved["segment_length"] or math.inf
+    return Result(**values)
