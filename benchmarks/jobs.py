@@ -109,6 +109,18 @@ def rolling(days, horizon):
     )
 
 
+def price_error():
+    """The default's prices against those of a far tighter tolerance."""
+    n, prices = read("case_b", 15), []
+    for tolerance in (None, 1e-6):
+        result = n.gas.optimize(segment_length=15, start="steady", tolerance=tolerance)
+        prices.append(n.buses_t.marginal_price.stack())
+    error = abs(prices[0] - prices[1]) / prices[1].abs().clip(lower=1.0)
+    close = (error < 0.01).mean()
+    note = f"median {error.median():.2%}, {close:.1%} within 1 %, worst {error.max():.0%}"
+    return row_of(result) | {"note": note}
+
+
 def gaslib(name, day=False, **options):
     profile = [0.85 + 0.25 * math.sin(hour * math.pi / 12) for hour in range(24)] if day else None
     n = package().read_gaslib(DATA / "gaslib" / f"GasLib-{name}.zip", profile=profile)
@@ -206,6 +218,14 @@ SUITES = {
         for minutes, km, limit in ((60, WHOLE, 10), (15, WHOLE, 60), (15, 10, 60))
         for seconds in (0, limit)
     },
+    "integer": {
+        f"{method}, case_a {minutes} min": partial(
+            case, "case_a", minutes, WHOLE, "cyclic", method=method, time_limit=60
+        )
+        for method in ("nqp", "pwl")
+        for minutes in (240, 120, 60, 15)
+    },
+    "prices": {"case_b, tolerance 1e-4 against 1e-6": price_error},
     "sweep": {"every 20th day": partial(nominations, 20), "all days": partial(nominations, 1)},
     "reference": reference("slp"),
     "reference-nlp": reference("nlp"),

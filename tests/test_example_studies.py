@@ -19,8 +19,11 @@ def test_linepack_replaces_part_of_the_hydrogen_storage():
     assert cost["dynamic"] < cost["transport"]
 
 
-def test_a_compressor_outage_moves_power_from_gas_to_coal(data):
-    table = main("scigrid_gas")(data, hours=range(17, 19))
+@pytest.mark.parametrize(
+    "hours", [range(17, 19), pytest.param(range(24), marks=pytest.mark.solver)]
+)
+def test_a_compressor_outage_moves_power_from_gas_to_coal(data, hours):
+    table = main("scigrid_gas")(data, hours=hours)
     change = table.outage - table.normal
     assert change["gas plants (GWh)"] < -1
     assert change["coal plants (GWh)"] == pytest.approx(-change["gas plants (GWh)"], rel=0.1)

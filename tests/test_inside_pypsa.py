@@ -137,6 +137,21 @@ def test_old_results_never_pass_as_current():
     assert n.gas.nodes_t.pressure.empty and n.buses_t.marginal_price.empty and not n.is_solved
 
 
+def test_a_slice_has_no_result_of_its_own(solved):
+    part = solved.copy(snapshots=solved.snapshots[2:])
+    assert part.gas.result is None
+    np.testing.assert_array_equal(part.gas.nodes_t.pressure, solved.gas.nodes_t.pressure[2:])
+
+
+def test_the_users_own_series_of_the_same_name_are_left_alone():
+    n = with_plant()
+    n.links_t["linepack"] = pd.DataFrame({"plant": [1.0, 2.0, 3.0]}, n.snapshots)
+    n.gas.optimize()
+    assert n.gas.pipes_t.linepack.columns.tolist() == ["trunk"]
+    n.optimize(log_to_console=False)
+    assert n.links_t["linepack"].to_dict("list") == {"plant": [1, 2, 3]}
+
+
 def test_ctrl_c_leaves_the_network_as_it_was(solved, monkeypatch):
     n = solved.copy()
     before = tables(n)

@@ -220,7 +220,7 @@ def test_a_written_file_reads_back_without_pandapipes(tmp_path, monkeypatch):
 
 def test_what_cannot_be_written_leaves_no_file(tmp_path):
     n = line([1000])
-    with pytest.raises(GasError, match="cannot be written"):
+    with pytest.raises(GasError, match="Cannot write"):
         write_pandapipes(n, tmp_path / "missing" / "net.json")
     with pytest.raises(GasError, match="'7' not in the network"):
         write_pandapipes(n, tmp_path / "net.json", snapshot=7)

@@ -14,6 +14,7 @@ import pandas as pd
 from pypsa_gas.components.record import FORMAT_VERSION
 from pypsa_gas.components.state import State, state_to_json
 from pypsa_gas.errors import GasError
+from pypsa_gas.io.save import replacing
 
 
 class SweepFolder:
@@ -66,7 +67,5 @@ def _read(file: Path) -> dict[str, Any]:
 
 
 def _write(file: Path, content: dict[str, Any]) -> None:
-    """Whole or not at all."""
-    partial = file.with_suffix(".partial")
-    partial.write_text(json.dumps(content, default=_plain), encoding="utf-8")
-    partial.replace(file)
+    with replacing(file) as draft:
+        draft.write_text(json.dumps(content, default=_plain), encoding="utf-8")

@@ -75,7 +75,7 @@ def write_outputs(n: Network, timeline: Timeline, found: list[Output]) -> None:
             parts[host(kind), attribute].append(timeline.frame(array.astype(float), names))
     for (component, attribute), frames in parts.items():
         new = pd.concat(frames, axis=1)
-        old = n.components[component].dynamic.pop(attribute, pd.DataFrame(index=n.snapshots))
+        old = n.components[component].dynamic.get(attribute, pd.DataFrame(index=n.snapshots))
         whole = np.full((len(n.snapshots), new.shape[1]), np.nan)
         if not old.empty:
             whole[:] = old.reindex(columns=new.columns).to_numpy(dtype=float)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
+from pypsa_gas.components import frames
 from pypsa_gas.components.attributes import KINDS, host, inputs, outputs
 from pypsa_gas.errors import GasError
 from pypsa_gas.patches import attached_to_model
@@ -39,14 +40,25 @@ def check_format(n: Network) -> None:
         )
 
 
+def outline(n: Network) -> list[str | int]:
+    """Enough to tell that a network was sliced or merged since its result was recorded."""
+    counts = [len(frames.labels(n, component)) for component in ("Bus", "Link")]
+    ends = n.snapshots.get_level_values(-1)[[0, -1]]
+    return [len(n.snapshots), str(ends[0]), str(ends[1]), *counts]
+
+
 def forget_results(n: Network) -> None:
     """Drop the gas results, so that they cannot pass as those of a changed network."""
-    for kind in KINDS:
-        dynamic = n.components[host(kind)].dynamic
-        for name in outputs(kind):
-            dynamic.pop(name, None)
+    for component, name in {(host(kind), name) for kind in KINDS for name in outputs(kind)}:
+        dynamic = n.components[component].dynamic
+        if name in dynamic and len(ours := frames.labels(n, component)):
+            # The user's own components may have a series of the same name.
+            rest = dynamic[name].loc[:, ~dynamic[name].columns.isin(ours)]
+            dynamic[name] = rest
+            if not rest.to_numpy().any():
+                del dynamic[name]
     if read_record(n, "result") is not None:
-        write_record(n, result=None, rows=None)
+        write_record(n, result=None, rows=None, outline=None)
 
 
 def after_pypsa_solve(n: Network) -> None:

@@ -30,9 +30,13 @@ def check_target(path: Path | None, *suffixes: str) -> None:
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """Yield a path to write to, which takes the place of `path` once it is complete."""
-    with tempfile.TemporaryDirectory(dir=path.parent, prefix=".pypsa-gas-") as folder:
-        yield Path(folder) / path.name
-        (Path(folder) / path.name).replace(path)
+    real = path.resolve()  # through a link, not over it
+    try:
+        with tempfile.TemporaryDirectory(dir=real.parent, prefix=".pypsa-gas-") as folder:
+            yield Path(folder) / real.name
+            os.replace(Path(folder) / real.name, real)
+    except OSError as error:
+        raise GasError(f"Cannot write {path}: {error.strerror}. Choose another path.") from error
 
 
 def save_network(n: Network, path: Path) -> None:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import json
 import math
 import os
-import uuid
 from importlib import resources
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -15,6 +14,7 @@ from plotly.offline import get_plotlyjs
 
 from pypsa_gas.analysis.verify import Verification
 from pypsa_gas.errors import GasError
+from pypsa_gas.io.save import replacing
 from pypsa_gas.physics.metrics import EXACT
 from pypsa_gas.plot import charts
 from pypsa_gas.plot.interactive import frame_rows, interactive_map
@@ -75,7 +75,8 @@ def report(
         steady=result is not None and result.model == "steady",
         plotly=get_plotlyjs(),
     )
-    _write(target, page)
+    with replacing(target) as draft:
+        draft.write_text(page, encoding="utf-8", errors="replace")
     return target
 
 
@@ -137,16 +138,3 @@ def _target(path: str | os.PathLike[str]) -> Path:
     if not os.path.isdir(target.parent):
         raise GasError(f"Cannot write {target}: there is no folder {target.parent}. Create it.")
     return target
-
-
-def _write(target: Path, page: str) -> None:
-    real = target.resolve()  # through a link, not over it
-    draft = real.with_name(f".{uuid.uuid4().hex}.part")
-    try:
-        try:
-            draft.write_text(page, encoding="utf-8", errors="replace")
-            os.replace(draft, real)
-        finally:
-            draft.unlink(missing_ok=True)
-    except OSError as error:
-        raise GasError(f"Cannot write {target}: {error.strerror}. Choose another path.") from error

@@ -4,25 +4,33 @@ from __future__ import annotations
 
 from dataclasses import replace
 
+import numpy as np
 from scipy import sparse
 
 from pypsa_gas.physics.metrics import EXACT
-from pypsa_gas.solve.problem import Answer, Problem
+from pypsa_gas.solve.matrices import PRESSURE_UNITS
+from pypsa_gas.solve.problem import Answer, Problem, scaled_rows
 from pypsa_gas.solve.slp import Point
 from pypsa_gas.solve.task import Task
 
 FIRST_PENALTY, LAST_PENALTY = 1e-3, 1e3
 
-# The bases of the per-unit values in the penalty.
 COST_BASE = 1000.0
-FLOW_BASE = 1.0  # kg/s
-PRESSURE_BASE = 10.0  # bar
 
 
 def published_slp(task: Task, problem: Problem, point: Point) -> tuple[Answer, Point]:
     """γ = T(r) at the last point, with δ·‖x − x_last‖² on m and p, and δ doubling each round."""
     friction, x, penalty = task.matrices.friction, point.x, FIRST_PENALTY
-    per_unit = sparse.vstack([friction.flow / FLOW_BASE, friction.pressure / PRESSURE_BASE])
+    # Per unit of the highest pressure, and of the flow that the widest pressure drop then drives.
+    pressure_base = friction.unit * PRESSURE_UNITS
+    drop = np.maximum(friction.scale_forward, friction.scale_backward)
+    flow_base = np.sqrt(drop * pressure_base / friction.resistance)
+    per_unit = sparse.vstack(
+        [
+            scaled_rows(1 / flow_base, friction.flow),
+            scaled_rows(1 / pressure_base, friction.pressure),
+        ]
+    )
     distance = sparse.csr_array(per_unit.T @ per_unit) * (COST_BASE / task.matrices.cost_unit)
     for rounds in range(1, task.options.max_iterations + 1):
         pull = 2 * penalty * distance

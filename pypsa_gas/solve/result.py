@@ -11,7 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from pypsa_gas.components.flows import Flows
-from pypsa_gas.components.record import read_record, write_record
+from pypsa_gas.components.record import outline, read_record, write_record
 from pypsa_gas.components.state import State, state_from_json, state_to_json
 from pypsa_gas.components.timeline import Timeline
 from pypsa_gas.errors import GasError
@@ -177,11 +177,11 @@ def save_result(n: Network, result: Result, timeline: Timeline | None = None) ->
     saved |= {name: state_to_json(state) for name, state in states.items() if state is not None}
     part = timeline is not None and len(timeline.rows) < len(n.snapshots)
     rows = timeline.rows.tolist() if timeline and part else None
-    write_record(n, result=saved | {"timings": result.timings}, rows=rows)
+    write_record(n, result=saved | {"timings": result.timings}, rows=rows, outline=outline(n))
 
 
 def saved_result(n: Network) -> Result | None:
-    if (saved := read_record(n, "result")) is None:
+    if (saved := read_record(n, "result")) is None or read_record(n, "outline") != outline(n):
         return None
     values: dict[str, Any] = {name: math.nan if v is None else v for name, v in saved.items()}
     values |= {name: state_from_json(saved[name]) for name in _STATES if name in saved}

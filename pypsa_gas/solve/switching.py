@@ -7,7 +7,6 @@ solution and the integers are chosen again.
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -26,6 +25,7 @@ MOST_SETTINGS = 8
 # Each search stops at a number of nodes, which gives the same answer on every run. The seconds
 # are for the large problems, on which a single node takes long.
 NODES, SECONDS = 200, 40.0
+ANY_GAP = 1e9
 SMALL = 300  # friction laws, up to which the search over all steps at once is quick
 
 
@@ -91,7 +91,7 @@ class _Search:
         found = solver.mixed(problem, gap, start, NODES, min(SECONDS, solver.remaining / 2))
         if found.status == "not_converged" and self.point is None and solver.remaining > 0:
             # Without any setting there is no answer at all, so go on until the first.
-            return solver.mixed(problem, math.inf)
+            return solver.mixed(problem, ANY_GAP)
         return found
 
     def _held_all_the_time(self) -> Point | None:

@@ -10,9 +10,10 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from pypsa_gas.errors import GasError, require_package
+from pypsa_gas.errors import require_package
 from pypsa_gas.io.pandapipes.snapshot import read_snapshot
 from pypsa_gas.io.pandapipes.tables import Gas, net_tables
+from pypsa_gas.io.save import replacing
 
 if TYPE_CHECKING:
     from pypsa import Network
@@ -61,18 +62,9 @@ def write_pandapipes(n: Network, path: str | os.PathLike[str], snapshot: Any = N
         path: The JSON file to write.
         snapshot: By default the first that is solved, or else the first.
     """
-    text, target = _as_json(n, snapshot), Path(path)
-    draft = target.parent / f".{target.name}.{os.getpid()}.part"
-    try:
+    text = _as_json(n, snapshot)
+    with replacing(Path(path)) as draft:
         draft.write_text(text, encoding="ascii")
-        draft.replace(target)
-    except OSError as error:
-        raise GasError(
-            f"{target} cannot be written: {error.strerror}. Choose another path."
-        ) from None
-    finally:
-        if draft.exists():
-            draft.unlink()
 
 
 def _as_json(n: Network, snapshot: Any) -> str:
