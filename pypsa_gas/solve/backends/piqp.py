@@ -23,7 +23,7 @@ def solve(problem: Problem, accuracy: float, seconds: float, options: dict[str, 
     settings = {
         "eps_abs": accuracy * 10,
         "eps_rel": accuracy / 10,
-        "eps_duality_gap_abs": accuracy * 10 * TYPICAL_COST,
+        "eps_duality_gap_abs": accuracy * TYPICAL_COST,
         "eps_duality_gap_rel": accuracy,
         "max_iter": 100,
         # With the default, large duals leave the primal residual stuck above the tolerance.
