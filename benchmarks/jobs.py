@@ -226,7 +226,7 @@ SUITES = {
         for minutes in (240, 120, 60, 15)
     },
     "prices": {"case_b, tolerance 1e-4 against 1e-6": price_error},
-    "sweep": {"every 20th day": partial(nominations, 20), "all days": partial(nominations, 1)},
+    "sweep": {"every 100th day": partial(nominations, 100), "all days": partial(nominations, 1)},
     "reference": reference("slp"),
     "reference-nlp": reference("nlp"),
 }

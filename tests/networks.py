@@ -77,7 +77,7 @@ def meshed(seed, nodes=8, steps=6, load=1.0, heights=False):
     )
     n.gas.add("Node", "import", pressure_min=40, pressure_max=55, pressure_set=50)
     n.gas.add("Compressor", "booster", bus0="import", bus1="n0", ratio_max=1.5, fuel_fraction=0.005)
-    wells = ["import", *rng.choice(names[1:], 1 + nodes // 10, replace=False)]
+    wells = ["import", *rng.choice(names[1:], 1 + nodes // 10, replace=False).tolist()]
     n.add(
         "Generator",
         [f"well {well}" for well in wells],
@@ -105,7 +105,7 @@ def meshed(seed, nodes=8, steps=6, load=1.0, heights=False):
     n.add(
         "Link",
         "plant",
-        bus0=rng.choice(names),
+        bus0=str(rng.choice(names)),
         bus1="grid",
         carrier="gas",
         p_nom=2500,

@@ -43,7 +43,8 @@ def check_format(n: Network) -> None:
 def outline(n: Network) -> list[str | int]:
     """Enough to tell that a network was sliced or merged since its result was recorded."""
     counts = [len(frames.labels(n, component)) for component in ("Bus", "Link")]
-    ends = n.snapshots.get_level_values(-1)[[0, -1]]
+    # As numbers, since PyPSA 1.2 reads whole numbers from CSV as times.
+    ends = [getattr(end, "value", end) for end in n.snapshots.get_level_values(-1)[[0, -1]]]
     return [len(n.snapshots), str(ends[0]), str(ends[1]), *counts]
 
 
