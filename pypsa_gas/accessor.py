@@ -56,11 +56,13 @@ class GasAccessor:
     regulators, regulators_t = _static("Regulator"), _series("Regulator")
     resistors, resistors_t = _static("Resistor"), _series("Resistor")
     short_pipes, short_pipes_t = _static("ShortPipe"), _series("ShortPipe")
+    corridors, corridors_t = _static("Corridor"), _series("Corridor")
 
     optimize = _Method("solve.optimize")
     optimize_with_rolling_horizon = _Method("solve.rolling")
     simulate = _Method("solve.simulation")
     convert_links = _Method("analysis.convert_links")
+    convert_to_corridors = _Method("analysis.convert_to_corridors")
     couple = _Method("analysis.couple")
     merge = _Method("analysis.merge")
     compare = _Method("analysis.compare")
@@ -87,7 +89,7 @@ class GasAccessor:
         """Add one element or many, as `n.add` does, and return their names.
 
         Args:
-            kind: Fluid, Node, Pipe, Compressor, Valve, Regulator, Resistor or ShortPipe.
+            kind: Fluid, Node, Pipe, Corridor, Compressor, Valve, Regulator, Resistor or ShortPipe.
             name: One name or several. A Node may take the name of a Bus, and becomes it.
             suffix: Appended to each name.
             **attrs: Scalars, one value per name, or time series.

@@ -8,7 +8,14 @@ import numpy as np
 import pandas as pd
 
 from pypsa_gas.analysis import sizing
-from pypsa_gas.analysis.corridors import capacities, choose_links, lengths, pair_twins
+from pypsa_gas.analysis.pipeline_links import (
+    ROUGHNESS,
+    capacities,
+    choose_links,
+    lengths,
+    pair_twins,
+    refuse_what_pipes_lack,
+)
 from pypsa_gas.analysis.rows import (
     append,
     dense,
@@ -21,17 +28,16 @@ from pypsa_gas.analysis.rows import (
 from pypsa_gas.components import edit, frames
 from pypsa_gas.components.checks import Elements
 from pypsa_gas.components.columns import set_columns
-from pypsa_gas.components.grid import speed_of_sound
+from pypsa_gas.components.corridors import UNBUILT
+from pypsa_gas.components.fluids import speed_of_sound
 from pypsa_gas.components.transport import UNLIMITED_FLOW, ensure_carriers
+from pypsa_gas.physics import ratings
 from pypsa_gas.physics.friction import nikuradse
 
 if TYPE_CHECKING:
     from pypsa import Network
 
 PRESSURES = {"pressure_min": 30.0, "pressure_max": 80.0}  # bar
-ROUGHNESS = 0.02  # mm
-# What a solver leaves of a Link that it did not build.
-UNBUILT = 1e-3  # MW
 
 _COSTS = ("marginal_cost", "marginal_cost_quadratic")
 _LIFE = ["active", "build_year", "lifetime"]
@@ -80,6 +86,7 @@ def convert_links(
     """
     with rebuilding(n, "convert_links"):
         links = choose_links(n, carrier)
+        refuse_what_pipes_lack(n, links)
         twin = pair_twins(links)
         given = _overrides(
             twin.index,
@@ -150,9 +157,10 @@ def _size_pipes(n: Network, corridors: pd.DataFrame, given: pd.DataFrame) -> pd.
     sound = pd.Series(speed_of_sound(fluids, typical), pipes.index)
     flow = pipes.capacity / fluids.heating_value.to_numpy()
 
-    as_natural_gas = flow * sound * sizing.NATURAL_GAS
-    pipes["parallel"] = given.parallel.fillna(sizing.parallel_pipes(as_natural_gas))
-    pipes["diameter"] = given.diameter.fillna(sizing.diameter_for(as_natural_gas / pipes.parallel))
+    relative = ratings.relative_capacity(fluids.heating_value.to_numpy(), sound)
+    as_natural_gas = pipes.capacity / relative
+    pipes["parallel"] = given.parallel.fillna(ratings.parallel_pipes(as_natural_gas))
+    pipes["diameter"] = given.diameter.fillna(ratings.diameter_for(as_natural_gas / pipes.parallel))
     pipes["roughness"] = given.roughness.fillna(ROUGHNESS)
     pipes["wall_friction"] = nikuradse(pipes.diameter, pipes.roughness)
 

@@ -68,9 +68,9 @@ def merge(n: Network, other: Network, *, prefix: str = "") -> pd.DataFrame:
 
 
 def _own_rows(other: Network, component: str) -> pd.DataFrame:
-    """Without linepack and bypasses, which are made anew under their owners' new names."""
+    """Without linepack, bypasses and drives, which are made anew under their owners' new names."""
     names = other.components[component].static.index
-    for kind in ("Linepack", "Bypass"):
+    for kind in ("Linepack", "Bypass", "Drive"):
         names = names.difference(frames.labels(other, component, kind), sort=False)
     return inputs_of(other, component, names)
 
@@ -138,9 +138,11 @@ def _add(
     renamed: Renamed,
 ) -> bool:
     """Returns whether anything varies in time."""
-    for column in static.filter(regex=r"^(bus\d*|gas_node)$"):
+    for column in static.filter(regex=r"^(bus\d*|gas_node|fuel_bus)$"):
         static[column] = static[column].map(lambda bus: renamed["Bus"].get(bus, bus))
     names = renamed[component]
+    if component == "Link" and "twin" in static:
+        static["twin"] = static.twin.replace(names)
     series = {key: frame.rename(columns=names) for key, frame in series.items()}
     append(n, component, static.rename(names), series)
     return any(not frame.empty for frame in split(series)[1].values())

@@ -1,4 +1,4 @@
-"""The pipe that a transport capacity stands for."""
+"""The friction with which a plain pipe stands for a route with compressor stations."""
 
 from __future__ import annotations
 
@@ -9,26 +9,9 @@ from scipy.sparse.csgraph import connected_components, shortest_path
 
 from pypsa_gas.physics.constants import PASCAL_PER_BAR
 
-# PyPSA-Eur's capacities of natural gas pipes.
-DIAMETERS = np.array([0.5, 0.6, 0.9, 1.2])  # m
-CAPACITIES = np.array([1500.0, 5000.0, 11250.0, 21700.0])  # MW
-# Between the same pressures, the MW in a pipe go with heating value over speed of sound.
-NATURAL_GAS = 50.0 / 350.0
-
 # The share of the range of squared pressure that friction may take along the longest route.
 # The rest is for heights, and for moving linepack at full flow.
 PRESSURE_SHARE = 0.8
-
-
-def parallel_pipes(capacity: pd.Series) -> pd.Series:
-    """The fewest pipes that carry `capacity` MW of natural gas."""
-    return np.ceil(capacity / CAPACITIES[-1]).clip(lower=1.0)
-
-
-def diameter_for(capacity: pd.Series) -> pd.Series:
-    """Between the known points by interpolation; beyond them, flow goes with D^2.5."""
-    nearest = capacity.clip(CAPACITIES[0], CAPACITIES[-1])
-    return np.interp(nearest, CAPACITIES, DIAMETERS) * (capacity / nearest) ** 0.4
 
 
 def route_lengths(corridors: pd.DataFrame) -> pd.Series:

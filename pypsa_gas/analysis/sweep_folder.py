@@ -32,7 +32,10 @@ class SweepFolder:
             raise GasError(
                 f"output: cannot write to {path} ({error.strerror}). Choose another folder."
             ) from error
-        if (theirs := _read(description)) != ours:
+        theirs = _read(description)
+        if theirs.get("format_version", 0) > FORMAT_VERSION:
+            raise GasError(f"output: {path} is from a newer release. Upgrade pypsa-gas to go on.")
+        if theirs.get("options") != ours["options"]:
             raise GasError(
                 f"output: {path} holds a sweep with the options {theirs.get('options')}, and this "
                 f"one has {ours['options']}. Use the same options, or another folder."

@@ -20,7 +20,7 @@ from pypsa_gas.physics.metrics import EXACT
 from pypsa_gas.solve.options import require_number
 from pypsa_gas.solve.result import Result, saved_result
 from pypsa_gas.solve.simulation.injections import when
-from pypsa_gas.solve.simulation.run import METHOD, solved_rows
+from pypsa_gas.solve.simulation.run import METHOD
 
 if TYPE_CHECKING:
     from pypsa import Network
@@ -101,7 +101,7 @@ def verify(
     """
     seconds = math.inf if step is None else step_seconds(step)
     require_number("tolerance", tolerance, "a share of the limit, such as 0.001", zero=True)
-    result, rows = saved_result(n), solved_rows(n)
+    result, rows = saved_result(n), frames.solved_rows(n)
     if result is None or not result.solved or not len(rows):
         raise GasError(
             "The network holds no gas solution to verify, or has changed since. Run "

@@ -18,11 +18,19 @@ KINDS = {
     "Regulator": ("Link", "regulators"),
     "Resistor": ("Link", "resistors"),
     "ShortPipe": ("Link", "short_pipes"),
+    "Corridor": ("Link", "corridors"),
 }
-ARCS = tuple(kind for kind, (host, _) in KINDS.items() if host == "Link")
-GROUPS = {"Arc": ARCS, "Station": ("Compressor", "Regulator")}
+LINKS = tuple(kind for kind, (host, _) in KINDS.items() if host == "Link")
+# An arc ties the pressures of its two nodes together. A corridor's stations keep them apart.
+ARCS = tuple(kind for kind in LINKS if kind != "Corridor")
+GROUPS = {"Link": LINKS, "Arc": ARCS, "Station": ("Compressor", "Regulator")}
 
 KIND_COLUMN = "gas_kind"
+
+# What is added to an element's name for the PyPSA components that belong to it.
+LINEPACK, BYPASS, DRIVE = " linepack", " bypass", " drive"
+# With a number, the Link series that holds the mean pressure in that section of each corridor.
+SECTION_PRESSURE = "gas_section_pressure_"
 
 # PyPSA's time series hold numbers, so saved networks depend on these codes.
 STATE_CODES = {

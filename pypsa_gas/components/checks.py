@@ -10,7 +10,8 @@ import numpy as np
 import pandas as pd
 
 from pypsa_gas.components import frames
-from pypsa_gas.components.attributes import ARCS, KINDS, STATE_CODES, STATE_NAMES, inputs
+from pypsa_gas.components.attributes import KINDS, LINKS, STATE_CODES, STATE_NAMES, inputs
+from pypsa_gas.components.corridors import UNBUILT
 from pypsa_gas.components.record import check_format
 from pypsa_gas.errors import GasError, suggest
 
@@ -38,6 +39,9 @@ RULES: dict[str, list[Rule]] = {
         (lambda v: v == 0, "Give a length above 0, or add a ShortPipe instead."),
         POSITIVE,
         (lambda v: v > 12_000, "That looks like metres: divide by 1,000 to give km."),
+    ],
+    "spacing": [
+        (lambda v: v < 1, "Give 1 km or more, or inf for one station."),
     ],
     "diameter": [
         POSITIVE,
@@ -112,6 +116,8 @@ def check_network(n: Network) -> None:
             elements = Elements.of(n, kind)
             check_elements(n, elements)
             _check_same_in_all_scenarios(elements)
+    if len(frames.names(n, "Corridor")):
+        _check_corridor_links(n, Elements.of(n, "Corridor"))
     nodes = Elements.of(n, "Node")
     nodes.refuse(
         ~nodes.static.carrier.isin(frames.names(n, "Fluid")).to_numpy(),
@@ -126,7 +132,7 @@ def check_elements(n: Network, elements: Elements) -> None:
         if low in elements.static and high in elements.static:
             crossed = elements.values(low) > elements.values(high)
             elements.refuse(crossed, f"Keep {low} at or below {high}.", low, high)
-    if elements.kind in ARCS:
+    if elements.kind in LINKS:
         _check_ends(n, elements)
     if elements.kind in _OWN_CHECKS:
         _OWN_CHECKS[elements.kind](elements)
@@ -219,6 +225,53 @@ def _check_pipe(elements: Elements) -> None:
     elements.refuse(too_rough, "Roughness must be far below the diameter.", "roughness", "diameter")
 
 
+def _check_corridor(elements: Elements) -> None:
+    _check_pipe(elements)
+    corridors = elements.static
+    elements.refuse(
+        (corridors.pressure_min < 1).to_numpy(),
+        "A station cannot compress from a vacuum: give 1 bar absolute or more.",
+        "pressure_min",
+    )
+    elements.refuse(
+        (corridors.pressure_min == corridors.pressure_max).to_numpy(),
+        "Gas flows only with a fall in pressure: keep pressure_min below pressure_max.",
+        "pressure_min",
+        "pressure_max",
+    )
+
+
+def _check_corridor_links(n: Network, corridors: Elements) -> None:
+    """What a corridor takes from its Link and its twin, which PyPSA's tables hold."""
+    links, static = frames.first_scenario(n.components["Link"].static), corridors.static
+    for name in ("rating", "drive_efficiency"):
+        corridors.refuse(static[name].isna().to_numpy(), "Give it.", name)
+    has_twin = (static.twin != "").to_numpy()
+    twins = links.drop(frames.plain(frames.labels(n, "Link"))).reindex(static.twin)
+    opposite = (twins[["bus1", "bus0"]].to_numpy() == static[["bus0", "bus1"]].to_numpy()).all(1)
+    remedy = "Name a plain Link from its bus1 to its bus0, or set twin=''."
+    corridors.refuse(has_twin & ~opposite, remedy, "twin")
+    shared = static.twin.isin(frames.twins(n)[frames.twins(n).duplicated()]).to_numpy()
+    corridors.refuse(shared, "Another corridor has that twin. Give each its own.", "twin")
+
+    links = links.loc[frames.names(n, "Corridor").append(frames.twins(n))]
+    fixed = ~links.p_nom_extendable.astype(bool)
+    wrong = {"p_nom": fixed & ~links.p_nom.between(-UNBUILT, np.inf, inclusive="left")}
+    wrong |= {name: links[name].astype(bool) for name in _NOT_FOR_CORRIDORS if name in links}
+    for attribute, where in wrong.items():
+        for name in links.index[where]:
+            remedy = _NOT_FOR_CORRIDORS.get(attribute, "Give a finite number of MW, 0 or more.")
+            raise GasError(f"Corridor {name!r}: {attribute} is {links[attribute][name]}. {remedy}")
+
+
+# PyPSA applies these to one flow, and a corridor has another at each end.
+_NOT_FOR_CORRIDORS = {
+    "committable": "Set it to False, and give outages as p_min_pu and p_max_pu.",
+    "maintainable": "Set it to False, and give outages as p_min_pu and p_max_pu.",
+    "delay": "Set it to 0: linepack is what delays the gas.",
+}
+
+
 def _check_resistor(elements: Elements) -> None:
     resistors = elements.static
     unclear = (resistors.drag_factor.isna() == resistors.pressure_loss.isna()).to_numpy()
@@ -232,6 +285,7 @@ _OWN_CHECKS = {
     "Node": _check_node,
     "Pipe": _check_pipe,
     "Resistor": _check_resistor,
+    "Corridor": _check_corridor,
 }
 
 

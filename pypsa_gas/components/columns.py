@@ -21,8 +21,12 @@ def add_rows(n: Network, component: str, values: pd.DataFrame) -> None:
         # Extra columns are set afterwards: `n.add` would warn that they look like typos.
         own = n.components[component].defaults.index.union(["bus2", "efficiency2"])
         columns = values.loc[new, values.columns.intersection(own)]
+        flags = n.components[component].static.select_dtypes(bool).columns.difference(own)
         with quiet_pypsa():
             n.add(component, new, **{key: column.to_numpy() for key, column in columns.items()})
+        # New rows leave NaN in the user's own True/False columns, which netCDF cannot hold.
+        static = n.components[component].static
+        static[flags] = static[flags].eq(True)
     if "efficiency2" in values:
         links = n.components[component].static
         links["efficiency2"] = links["efficiency2"].fillna(1.0)

@@ -17,9 +17,9 @@ if TYPE_CHECKING:
 
 
 def _own(n: Network, component: str) -> pd.DataFrame:
-    """The active components that are the user's own rather than gas elements."""
+    """The active components that bring gas to an island, or take it away."""
     static = n.components[component].static
-    static = frames.first_scenario(static.drop(frames.labels(n, component)))
+    static = frames.first_scenario(static.drop(frames.pressure_driven(n, component)))
     return static[static.active.astype(bool)]
 
 

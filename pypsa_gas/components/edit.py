@@ -10,9 +10,10 @@ import pandas as pd
 
 from pypsa_gas.components import frames
 from pypsa_gas.components.arguments import as_names, series_numbers, shaped, state_names
-from pypsa_gas.components.attributes import ARCS, KIND_COLUMN, KINDS, host, inputs
+from pypsa_gas.components.attributes import KIND_COLUMN, KINDS, LINKS, Attribute, host, inputs
 from pypsa_gas.components.checks import Elements, check_elements
 from pypsa_gas.components.columns import add_rows, drop_series, set_columns, set_series
+from pypsa_gas.components.corridors import with_defaults
 from pypsa_gas.components.grid import build_grid
 from pypsa_gas.components.record import (
     FORMAT_COLUMN,
@@ -31,7 +32,7 @@ from pypsa_gas.physics.fluids import PRESET_ALIASES, PRESETS
 if TYPE_CHECKING:
     from pypsa import Network
 
-HOSTS = ("Carrier", "Bus", "Link", "Store")
+HOSTS = ("Carrier", "Bus", "Link", "Store", "Generator")
 
 # PyPSA's own attributes that may be given along with the gas ones.
 PASSED_ON = {
@@ -39,6 +40,14 @@ PASSED_ON = {
     "Bus": ("location", "country", "unit", "type"),
     "Link": ("carrier", "build_year", "lifetime", "capital_cost", "type"),
 }
+
+
+def passed_on(n: Network, kind: str) -> list[str]:
+    """A corridor is a Link in full, so it takes every input that PyPSA's Link has."""
+    if kind != "Corridor":
+        return list(PASSED_ON[host(kind)])
+    defaults = n.components["Link"].defaults
+    return list(defaults.index[defaults.status != "Output"].drop(["name", *inputs(kind)], "ignore"))
 
 
 def add(n: Network, kind: str, name: Any, suffix: str = "", **attrs: Any) -> pd.Index:
@@ -56,14 +65,25 @@ def add(n: Network, kind: str, name: Any, suffix: str = "", **attrs: Any) -> pd.
         given = _with_bus_values(n, given)
     static = _completed(kind, given)
     check_elements(n, Elements(kind, static, series, n.snapshots))
+    if kind == "Corridor":
+        static = with_defaults(n, static)
+        given = _with_link_defaults(given, static.rating)
     with transaction(n, HOSTS):
         if kind == "Node":
             _add_preset_fluids(n, static.carrier)
         _insert(n, kind, static.join(given.drop(columns=static.columns, errors="ignore")))
         for attribute, frame in series.items():
             set_series(n, host(kind), attribute, frame)
-        _after_change(n)
+        _after_change(n, strict=kind == "Corridor")
     return names
+
+
+def make_corridors(n: Network, table: pd.DataFrame) -> None:
+    """Give existing Links the attributes of corridors, inside the caller's transaction."""
+    static = _completed("Corridor", table).drop(columns="active")
+    check_elements(n, Elements("Corridor", static.assign(active=True), {}, n.snapshots))
+    set_columns(n, "Link", with_defaults(n, static).assign(**{KIND_COLUMN: "Corridor"}))
+    _after_change(n, strict=True)
 
 
 def change(n: Network, kind: str, name: Any, **attrs: Any) -> None:
@@ -88,7 +108,7 @@ def write_static(n: Network, kind: str, values: pd.DataFrame) -> None:
         elif any(column.startswith("pseudocritical") for column in values):
             correlation = frames.table(n, kind).compressibility[frames.plain(values.index)]
             values = values.assign(compressibility=correlation.replace("constant", "papay"))
-    set_columns(n, host(kind), _as_stored(values))
+    set_columns(n, host(kind), _as_stored(kind, values))
 
 
 def remove(n: Network, kind: str, name: Any, suffix: str = "") -> None:
@@ -98,6 +118,9 @@ def remove(n: Network, kind: str, name: Any, suffix: str = "") -> None:
     if users := _users(n, kind, names):
         raise GasError(f"{kind} {listed(names)} is still used by {users}. Remove those first.")
     with transaction(n, HOSTS):
+        if kind == "Corridor":
+            twins = pd.Index(frames.table(n, kind).twin[names])
+            names = names.append(twins.intersection(frames.plain(n.links.index)))
         n.remove(host(kind), names)
         _after_change(n)
 
@@ -111,12 +134,16 @@ def _after_change(n: Network, strict: bool = False) -> None:
 def _read(
     n: Network, kind: str, names: pd.Index, attrs: dict[str, Any], single: bool, suffix: str = ""
 ) -> tuple[pd.DataFrame, dict[str, pd.DataFrame]]:
-    known = inputs(kind)
+    known, of_pypsa = inputs(kind), passed_on(n, kind)
+    if kind == "Corridor":
+        known = known | {
+            key: _as_attribute(n.components["Link"].defaults.loc[key]) for key in of_pypsa
+        }
     static, series = {}, {}
     for key, value in attrs.items():
         place = f"{kind} {listed(names, 2)}: {key}"
-        if key not in known and key not in PASSED_ON[host(kind)]:
-            choices = [*known, *PASSED_ON[host(kind)]]
+        if key not in known and key not in of_pypsa:
+            choices = known | dict.fromkeys(of_pypsa)
             raise GasError(f"{place} is not an attribute of a {kind}. {suggest(key, choices)}")
         values = shaped(place, value, names, n.snapshots, single, suffix)
         if values.ndim == 2:
@@ -130,7 +157,25 @@ def _read(
             static[key] = state_names(place, known[key], values)
         else:
             static[key] = frames.typed(kind, names, known[key], values)
+            if known[key].type == "whole":
+                static[key] = static[key].astype(int)
     return pd.DataFrame(static, index=names), series
+
+
+def _as_attribute(of_pypsa: pd.Series) -> Attribute:
+    """A row of PyPSA's table of defaults, so that its values get the same checks as ours."""
+    kind = {str: "text", bool: "flag", int: "whole"}.get(of_pypsa.typ, "number")
+    unit = of_pypsa.unit if isinstance(of_pypsa.unit, str) else ""
+    return Attribute(
+        str(of_pypsa.name), kind, unit, of_pypsa.default, of_pypsa.varying, "input", "", ""
+    )
+
+
+def _with_link_defaults(given: pd.DataFrame, rating: pd.Series) -> pd.DataFrame:
+    """Unless it is told otherwise, a corridor is one pipe that carries gas both ways."""
+    fixed = ~given.get("p_nom_extendable", pd.Series(False, given.index))
+    defaults = {"p_min_pu": -1.0, "p_nom": rating * fixed}
+    return given.assign(**{key: value for key, value in defaults.items() if key not in given})
 
 
 def _completed(kind: str, given: pd.DataFrame) -> pd.DataFrame:
@@ -144,7 +189,7 @@ def _completed(kind: str, given: pd.DataFrame) -> pd.DataFrame:
         },
         index=given.index,
     )
-    if kind == "Compressor":
+    if "fuel_bus" in static:
         static["fuel_bus"] = static.fuel_bus.where(static.fuel_bus != "", static.bus0)
     return static
 
@@ -196,7 +241,7 @@ def _add_preset_fluids(n: Network, carriers: pd.Series) -> None:
 def _refuse_taken(n: Network, kind: str, names: pd.Index) -> None:
     # A plain Carrier or Bus may become a Fluid or Node, and a preset may be replaced.
     taken = frames.names(n, kind)
-    if kind in ARCS:
+    if kind in LINKS:
         taken = frames.plain(n.components["Link"].static.index)
     elif kind == "Fluid":
         stored = frames.table(n, kind)
@@ -213,20 +258,20 @@ def _is_preset(fluid: pd.Series) -> bool:
     return bool(preset) and all(fluid[key] == value for key, value in preset.items())
 
 
-def _as_stored(values: pd.DataFrame) -> pd.DataFrame:
+def _as_stored(kind: str, values: pd.DataFrame) -> pd.DataFrame:
     if "fuel_fraction" in values:
         values = values.assign(fuel_fraction=0.0 - values.fuel_fraction)
     if "can_bypass" in values:
         # Other Links leave NaN in this column, which netCDF cannot mix with booleans.
         values = values.astype({"can_bypass": float})
-    return values.rename(columns=frames.FUEL_PORT)
+    return values.rename(columns=frames.FUEL_PORT) if kind == "Compressor" else values
 
 
 def _insert(n: Network, kind: str, values: pd.DataFrame) -> None:
-    values = _as_stored(values).assign(**{KIND_COLUMN: kind})
+    values = _as_stored(kind, values).assign(**{KIND_COLUMN: kind})
     if kind == "Fluid":
         values[FORMAT_COLUMN] = float(FORMAT_VERSION)
-    if kind in ARCS:
+    if kind in LINKS:
         if "carrier" not in values:
             fluid = frames.table(n, "Node").carrier[values.bus0]
             values["carrier"] = link_carrier(fluid, kind).to_numpy()

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 import xarray as xr
 
+from pypsa_gas.components.corridor_flows import CorridorFlows
 from pypsa_gas.components.grid import Grid
-from pypsa_gas.components.state import State, state_at
+from pypsa_gas.components.state import State, state_at, with_sections
+from pypsa_gas.components.timeline import Timeline
 from pypsa_gas.physics import metrics
 
 
@@ -26,6 +28,7 @@ class Flows:
     switch_flow: dict[str, np.ndarray]  # kg/s, by kind as in `grid.switches`
     switch_state: dict[str, np.ndarray]  # state codes, likewise
     initial: State  # before the first step
+    sections: CorridorFlows | None = field(default=None, kw_only=True)
 
     @cached_property
     def mean_pressure(self) -> np.ndarray:
@@ -58,14 +61,19 @@ class Flows:
     def friction_error_rms(self) -> float:
         return float(np.sqrt((self.friction_error**2).sum() / max(self.grid.active.sum(), 1)))
 
+    def with_sections(self, quantity: str) -> np.ndarray:
+        """`flow` or `charge` of the segments, followed by that of the corridors' sections."""
+        parts = [self] if self.sections is None else [self, self.sections]
+        return np.hstack([getattr(part, quantity) for part in parts])
+
     @property
-    def linepack_swing(self) -> float:
-        """Σ |h_t − h_{t−1}| in kg."""
-        return float(np.abs(self.charge * self.grid.timeline.seconds).sum())
+    def linepack_swing(self) -> np.ndarray:
+        """For each step, Σ |h_t − h_{t−1}| in kg."""
+        return np.abs(self.with_sections("charge") * self.grid.timeline.seconds).sum(axis=1)
 
     @property
     def flow_reversals(self) -> int:
-        return metrics.flow_reversals(self.flow, self.grid.timeline.first)
+        return metrics.flow_reversals(self.with_sections("flow"), self.grid.timeline.first)
 
     @cached_property
     def inertia_matters(self) -> np.ndarray:
@@ -73,7 +81,8 @@ class Flows:
         return metrics.inertia_matters(s.inertia * self.acceleration, self.loss, s.length)
 
     def state_after(self, steps: np.ndarray) -> State:
-        return state_at(self.grid, self.flow, self.pressure, steps)
+        of_pipes = state_at(self.grid, self.flow, self.pressure, steps)
+        return with_sections(of_pipes, self.sections, steps)
 
     def dataset(self) -> xr.Dataset:
         """The values of each segment in each snapshot."""
@@ -91,20 +100,45 @@ class Flows:
             "inertia_loss": (s.inertia * self.acceleration, "bar"),
             "inertia_matters": (self.inertia_matters, ""),
         }
-        coords = {"snapshot": timeline.snapshots, "segment": np.arange(len(s))}
-        if timeline.scenarios is not None:
-            coords = {"scenario": timeline.scenarios.rename("scenario"), **coords}
-        shape = [len(index) for index in coords.values()]
-        dataset = xr.Dataset(
-            {
-                name: xr.DataArray(
-                    array.reshape(shape), list(coords.values()), list(coords), attrs={"units": unit}
-                )
-                for name, (array, unit) in values.items()
-            }
-        )
-        return dataset.assign_coords(
+        dataset = _labelled(values, timeline, "segment").assign_coords(
             pipe=("segment", self.grid.elements[s.element].to_numpy(dtype=object)),
             start_km=("segment", s.position * s.length / 1000),
             length_km=("segment", s.length / 1000),
         )
+        if self.sections is None:
+            return dataset
+        return dataset.merge(_section_dataset(self.sections, timeline))
+
+
+def _section_dataset(flows: CorridorFlows, timeline: Timeline) -> xr.Dataset:
+    c, s = flows.corridors, flows.corridors.sections
+    values = {
+        "section_pressure": (flows.pressure, "bar"),
+        "section_pressure_from": (flows.end_pressures[0], "bar"),
+        "section_pressure_to": (flows.end_pressures[1], "bar"),
+        "section_mass_flow": (flows.flow, "kg/s"),
+        "section_linepack": (flows.linepack, "kg"),
+        "section_shaft_power": (flows.shaft_power, "MW"),
+    }
+    return _labelled(values, timeline, "section").assign_coords(
+        corridor=("section", c.names[s.element].to_numpy(dtype=object)),
+        section_start_km=("section", s.position * s.length / 1000),
+    )
+
+
+def _labelled(
+    values: dict[str, tuple[np.ndarray, str]], timeline: Timeline, dimension: str
+) -> xr.Dataset:
+    columns = next(iter(values.values()))[0].shape[1]
+    coords = {"snapshot": timeline.snapshots, dimension: np.arange(columns)}
+    if timeline.scenarios is not None:
+        coords = {"scenario": timeline.scenarios.rename("scenario"), **coords}
+    shape = [len(index) for index in coords.values()]
+    return xr.Dataset(
+        {
+            name: xr.DataArray(
+                array.reshape(shape), list(coords.values()), list(coords), attrs={"units": unit}
+            )
+            for name, (array, unit) in values.items()
+        }
+    )

@@ -7,7 +7,15 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from pypsa_gas.components.attributes import KIND_COLUMN, STATE_CODES, Attribute, host, inputs
+from pypsa_gas.components.attributes import (
+    DRIVE,
+    KIND_COLUMN,
+    LINEPACK,
+    STATE_CODES,
+    Attribute,
+    host,
+    inputs,
+)
 from pypsa_gas.errors import GasError
 from pypsa_gas.physics.fluids import ideal_speed_of_sound
 
@@ -17,6 +25,8 @@ if TYPE_CHECKING:
 # A compressor's drive is its Link's third port, so that PyPSA balances it unaided.
 FUEL_PORT = {"fuel_bus": "bus2", "fuel_fraction": "efficiency2"}
 
+_ELECTRIC_CARRIERS = ["", "ac", "dc", "electricity", "power", "low voltage"]
+
 
 def labels(n: Network, component: str, kind: str | None = None) -> pd.Index:
     """The rows of a PyPSA component that hold `kind`, or any gas element."""
@@ -25,6 +35,24 @@ def labels(n: Network, component: str, kind: str | None = None) -> pd.Index:
         return frame.index[:0]
     marks = frame[KIND_COLUMN].to_numpy(dtype=object, na_value="")
     return frame.index[marks != "" if kind is None else marks == kind]
+
+
+def pressure_driven(n: Network, component: str) -> pd.Index:
+    """The rows that stand for arcs. To those, a corridor's rows are like the user's own."""
+    ours = labels(n, component)
+    suffix = {"Store": LINEPACK, "Generator": DRIVE}.get(component, "")
+    return ours[~ours.get_level_values(-1).isin(names(n, "Corridor") + suffix)]
+
+
+def twins(n: Network) -> pd.Index:
+    """The Links that carry the reverse flow of a corridor."""
+    twin = table(n, "Corridor").twin
+    return pd.Index(twin[twin != ""])
+
+
+def is_electric(n: Network, buses: pd.Series) -> pd.Series:
+    carrier = buses.map(first_scenario(n.components["Bus"].static).carrier)
+    return carrier.astype(str).str.lower().isin(_ELECTRIC_CARRIERS)
 
 
 def plain(index: pd.Index) -> pd.Index:
@@ -47,12 +75,16 @@ def static(n: Network, kind: str) -> pd.DataFrame:
     rows = frame.index.get_indexer(index)
     columns = {}
     for name, attribute in inputs(kind).items():
-        column = FUEL_PORT.get(name, name)
+        column = FUEL_PORT.get(name, name) if kind == "Compressor" else name
         stored = frame[column].to_numpy()[rows] if column in frame else np.full(len(rows), np.nan)
         columns[name] = typed(kind, index, attribute, stored)
     if kind == "Compressor":
         columns["fuel_fraction"] = np.where(
             columns["fuel_bus"] == "", 0.0, 0.0 - columns["fuel_fraction"]
+        )
+    if kind == "Corridor":
+        columns["fuel_bus"] = np.where(
+            columns["fuel_bus"] == "", columns["bus0"], columns["fuel_bus"]
         )
     if kind == "Fluid":
         with np.errstate(all="ignore"):
@@ -103,7 +135,15 @@ def series(n: Network, kind: str, attribute: str) -> pd.DataFrame:
     stored = n.components[host(kind)].dynamic.get(attribute)
     if stored is None or stored.empty:
         return pd.DataFrame(index=n.snapshots, columns=index[:0], dtype=float)
-    return stored.loc[:, index[index.isin(stored.columns)]].dropna(axis=1, how="all")
+    found = stored.loc[:, index[index.isin(stored.columns)]]
+    # A corridor that is not built has no pressure, and keeps its column all the same.
+    return found if kind == "Corridor" else found.dropna(axis=1, how="all")
+
+
+def solved_rows(n: Network) -> np.ndarray:
+    """The positions of the snapshots for which the gas tables hold a solution."""
+    held = series(n, "Node", "pressure"), series(n, "Corridor", "linepack")
+    return np.flatnonzero(held[0].notna().any(axis=1) | held[1].notna().any(axis=1))
 
 
 def input_series(n: Network, kind: str) -> dict[str, pd.DataFrame]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -13,11 +14,12 @@ from scipy.sparse.csgraph import connected_components
 
 from pypsa_gas.components import frames
 from pypsa_gas.components.attributes import ARCS, inputs
+from pypsa_gas.components.corridors import Corridors, read_corridors
+from pypsa_gas.components.fluids import speed_of_sound
 from pypsa_gas.components.timeline import Timeline
 from pypsa_gas.errors import GasError
 from pypsa_gas.physics.bounds import Bounds, bounds_from_limits
 from pypsa_gas.physics.constants import LOWEST_PRESSURE
-from pypsa_gas.physics.fluids import compressibility_factor
 from pypsa_gas.physics.friction import nikuradse
 from pypsa_gas.physics.metrics import error_scales
 from pypsa_gas.physics.segments import Segments, cut, segment_counts
@@ -79,6 +81,7 @@ class Grid:
     segments: Segments
     working_pressure: np.ndarray  # by element
     switches: dict[str, Arcs]  # the other arcs, by kind
+    corridors: Corridors
 
     @cached_property
     def elements(self) -> pd.Index:
@@ -130,31 +133,20 @@ class Grid:
         """For each node, the number of its connected part, whatever the switches' states."""
         return islands(len(self.nodes), self.arcs)
 
+    @cached_property
+    def is_hub(self) -> np.ndarray:
+        """For each node, whether only corridors meet there, so that it has no pressure."""
+        hub = np.zeros(len(self.nodes), dtype=bool)
+        hub[self.corridors.node0] = hub[self.corridors.node1] = True
+        for arcs in self.arcs:
+            hub[arcs.node0] = hub[arcs.node1] = False
+        return hub
 
-def islands(nodes: int, arcs: list[Arcs]) -> np.ndarray:
+
+def islands(nodes: int, arcs: Sequence[Arcs | Corridors]) -> np.ndarray:
     ends = np.concatenate([a.node0 for a in arcs]), np.concatenate([a.node1 for a in arcs])
     graph = sparse.coo_array((np.ones(len(ends[0])), ends), shape=(nodes, nodes))
     return connected_components(graph, directed=False)[1]
-
-
-def speed_of_sound(fluids: pd.DataFrame, pressure: np.ndarray) -> np.ndarray:
-    """c in m/s for each row of `fluids`, at the pressure (bar) on the last axis."""
-    z = compressibility_factor(
-        fluids.compressibility.to_numpy(dtype=object),
-        pressure,
-        fluids.temperature.to_numpy(),
-        fluids.pseudocritical_pressure.to_numpy(),
-        fluids.pseudocritical_temperature.to_numpy(),
-        fluids.compressibility_slope.to_numpy(),
-    )
-    if (wrong := z < 0.3).any():
-        where = tuple(np.argwhere(wrong)[0])
-        raise GasError(
-            f"Fluid {fluids.index[where[-1]]!r}: its compressibility is {z[where]:.2f} at "
-            f"{pressure[where]:g} bar, outside the correlation's range. Check its data, or give "
-            "speed_of_sound."
-        )
-    return fluids.speed_of_sound.to_numpy() * np.sqrt(z)
 
 
 def build_grid(
@@ -197,6 +189,14 @@ def build_grid(
     working = np.append(np.where(np.isnan(stated), between[0], stated), between[1])
     segments = _cut(pipes, drags, counts.astype(int), nodes, fluids, working)
 
+    corridors = read_corridors(n, timeline, nodes.index, fluids)
+    if corridors.section_active.sum() > max_segment_steps:
+        raise GasError(
+            f"The corridors have {len(corridors.sections):,} sections, which over "
+            f"{len(timeline):,} steps is more than the limit of {max_segment_steps:,.0f} "
+            "segment-steps. Use fewer snapshots or a rolling horizon, or raise max_segment_steps."
+        )
+
     inner = segments.element[~segments.last]
     ends = pipes.node0[inner], pipes.node1[inner]
     return Grid(
@@ -211,6 +211,7 @@ def build_grid(
         segments,
         working,
         switches,
+        corridors,
     )
 
 

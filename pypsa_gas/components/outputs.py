@@ -8,10 +8,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from pypsa_gas.components.attributes import STATE_CODES, host, outputs
+from pypsa_gas.components.attributes import SECTION_PRESSURE, STATE_CODES, host, outputs
 from pypsa_gas.components.columns import set_series
+from pypsa_gas.components.corridor_flows import CorridorFlows
 from pypsa_gas.components.flows import Flows
-from pypsa_gas.components.grid import Arcs, speed_of_sound
+from pypsa_gas.components.fluids import speed_of_sound
+from pypsa_gas.components.grid import Arcs
 from pypsa_gas.components.timeline import Timeline
 from pypsa_gas.physics.fluids import shaft_power
 
@@ -33,8 +35,9 @@ def physical_outputs(flows: Flows) -> list[Output]:
         "linepack": s.total(flows.linepack),
         "friction_error": s.total(np.abs(flows.friction_error), np.maximum),
     }
+    pressure = np.where(grid.is_hub, np.nan, flows.pressure[:, : len(grid.nodes)])
     found: list[Output] = [
-        ("Node", grid.nodes.index, {"pressure": flows.pressure[:, : len(grid.nodes)]}),
+        ("Node", grid.nodes.index, {"pressure": pressure}),
         ("Pipe", grid.pipes.names, {key: values[:, :pipes] for key, values in of_pipes.items()}),
         ("Resistor", grid.drags.names, {"mass_flow": mean_flow[:, pipes:]}),
     ]
@@ -45,7 +48,28 @@ def physical_outputs(flows: Flows) -> list[Output]:
         if kind == "Compressor":
             values |= _compression(flows, arcs)
         found.append((kind, arcs.names, values))
-    return found
+    return found if flows.sections is None else found + _of_corridors(flows.sections)
+
+
+def _of_corridors(flows: CorridorFlows) -> list[Output]:
+    c, s = flows.corridors, flows.corridors.sections
+    values = {
+        "mass_flow": s.total(flows.flow / s.count),
+        "mass_in": flows.mass_in[:, s.first],
+        "mass_out": flows.mass_out[:, s.last],
+        "linepack": s.total(flows.linepack),
+        "pressure_high": s.total(np.maximum(*flows.end_pressures), np.maximum),
+        "pressure_low": s.total(np.minimum(*flows.end_pressures), np.minimum),
+        "shaft_power": s.total(flows.shaft_power),
+        "fuel": flows.fuel,
+    }
+    # With these, a replay can tell the flow through each station, even from a file.
+    by_position: list[Output] = [
+        ("Corridor", c.names[s.element[at]], {f"{SECTION_PRESSURE}{k}": flows.pressure[:, at]})
+        for k in range(s.count.max())
+        for at in [s.position == k]
+    ]
+    return [("Corridor", c.names, values), *by_position]
 
 
 def _compression(flows: Flows, compressors: Arcs) -> dict[str, np.ndarray]:

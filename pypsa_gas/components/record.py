@@ -5,14 +5,14 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any
 
 from pypsa_gas.components import frames
-from pypsa_gas.components.attributes import KINDS, host, inputs, outputs
+from pypsa_gas.components.attributes import KINDS, SECTION_PRESSURE, host, inputs, outputs
 from pypsa_gas.errors import GasError
 from pypsa_gas.patches import attached_to_model
 
 if TYPE_CHECKING:
     from pypsa import Network
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 META_KEY = "pypsa_gas"
 # Slicing and merging drop `n.meta`, so each fluid carries the version too.
 FORMAT_COLUMN = "gas_format_version"
@@ -48,9 +48,16 @@ def outline(n: Network) -> list[str | int]:
     return [len(n.snapshots), str(ends[0]), str(ends[1]), *counts]
 
 
+def output_series(n: Network) -> set[tuple[str, str]]:
+    """The component and name of each time series that gas physics may write."""
+    ours = {(host(kind), name) for kind in KINDS for name in outputs(kind)}
+    stored = n.components["Link"].dynamic
+    return ours | {("Link", name) for name in stored if name.startswith(SECTION_PRESSURE)}
+
+
 def forget_results(n: Network) -> None:
     """Drop the gas results, so that they cannot pass as those of a changed network."""
-    for component, name in {(host(kind), name) for kind in KINDS for name in outputs(kind)}:
+    for component, name in output_series(n):
         dynamic = n.components[component].dynamic
         if name in dynamic and len(ours := frames.labels(n, component)):
             # The user's own components may have a series of the same name.

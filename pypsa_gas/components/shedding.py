@@ -19,7 +19,8 @@ SHEDDING = "load shedding"
 
 def shedders(n: Network) -> pd.DataFrame:
     """The Generators that stand for unserved demand, `n.optimize.add_load_shedding`'s included."""
-    generators = frames.first_scenario(n.components["Generator"].static)
+    generators = n.components["Generator"].static.drop(frames.labels(n, "Generator"))
+    generators = frames.first_scenario(generators)
     word = r"(?i)(?:^|[^a-z])(?:shed|shedding|unserved|voll)(?:[^a-z]|$)"
     carrier = generators.carrier.astype(str)
     named = generators.index.astype(str).str.contains(word)
@@ -39,10 +40,5 @@ def shed_totals(n: Network, timeline: Timeline) -> tuple[float, float]:
     heating_value = generators.bus.map(
         frames.table(n, "Node").carrier.map(frames.table(n, "Fluid").heating_value)
     ).astype(float)
-    bus_carrier = generators.bus.map(frames.first_scenario(n.components["Bus"].static).carrier)
-    electric = (
-        bus_carrier.astype(str)
-        .str.lower()
-        .isin(["", "ac", "dc", "electricity", "power", "low voltage"])
-    )
+    electric = frames.is_electric(n, generators.bus)
     return float(energy[electric].sum()), float((energy / heating_value).sum() * 3.6)

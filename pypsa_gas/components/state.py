@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from pypsa_gas.components.corridor_flows import CorridorFlows
 from pypsa_gas.components.grid import Grid
 from pypsa_gas.errors import GasError, listed
 
 _ARRAYS = ("flow", "pressure_from", "pressure_to")
+_SECTION_ARRAYS = ("section_flow", "section_pressure")
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,12 +25,19 @@ class State:
         flow: Mean flow in kg/s, with one row for each scenario and investment period.
         pressure_from: Pressure in bar at the segment's `bus0` end, in the same shape.
         pressure_to: Pressure in bar at its `bus1` end.
+        corridors: The corridor that each section belongs to, in order from `bus0` to `bus1`.
+        section_flow: Mean flow in kg/s in one pipe of each section, with the same rows.
+        section_pressure: Mean pressure in bar. A corridor that is not built has the middle of
+            its range.
     """
 
     pipes: pd.Index
     flow: np.ndarray
     pressure_from: np.ndarray
     pressure_to: np.ndarray
+    corridors: pd.Index = field(default_factory=lambda: pd.Index([], dtype=object))
+    section_flow: np.ndarray = field(default_factory=lambda: np.empty((1, 0)))
+    section_pressure: np.ndarray = field(default_factory=lambda: np.empty((1, 0)))
 
     @property
     def pressure(self) -> np.ndarray:
@@ -36,7 +45,8 @@ class State:
         return (self.pressure_from + self.pressure_to) / 2
 
     def __repr__(self) -> str:
-        return f"State of {self.pipes.nunique()} pipes in {len(self.pipes)} segments"
+        text = f"State of {self.pipes.nunique()} pipes in {len(self.pipes)} segments"
+        return text + f", and {self.corridors.nunique()} corridors" * (len(self.corridors) > 0)
 
 
 def state_at(grid: Grid, flow: np.ndarray, pressure: np.ndarray, steps: np.ndarray) -> State:
@@ -52,26 +62,65 @@ def state_at(grid: Grid, flow: np.ndarray, pressure: np.ndarray, steps: np.ndarr
     )
 
 
+def with_sections(state: State, flows: CorridorFlows | None, steps: np.ndarray) -> State:
+    """`state` with that of the corridors after `steps`."""
+    if flows is None:
+        return state
+    c = flows.corridors
+    middle = (c.cone.pressure_min + c.cone.pressure_max) / 2
+    pressure = np.where(flows.built, flows.pressure, middle)[steps]
+    return replace(
+        state,
+        corridors=c.names[c.sections.element],
+        section_flow=flows.ratio[steps] * pressure,
+        section_pressure=pressure,
+    )
+
+
+def sections_on_grid(state: State, grid: Grid) -> State:
+    """`state` for the corridors and chains of `grid`."""
+    c, s = grid.corridors, grid.corridors.sections
+    counts = state.corridors.value_counts().reindex(c.names, fill_value=0)
+    if (wrong := counts.to_numpy() != s.count[s.first]).any():
+        raise GasError(
+            f"start: the state has no corridor {listed(c.names[wrong])} with these sections. Use "
+            "a state from this network."
+        )
+    first = np.flatnonzero(~state.corridors.duplicated())
+    columns = first[state.corridors[first].get_indexer(c.names)][s.element] + s.position
+    shape = (_chains(state.section_flow, grid), len(s))
+    arrays: dict[str, Any] = {
+        name: np.broadcast_to(getattr(state, name)[:, columns], shape) for name in _SECTION_ARRAYS
+    }
+    return replace(state, corridors=c.names[s.element], **arrays)
+
+
+def _chains(values: np.ndarray, grid: Grid) -> int:
+    chains = int(grid.timeline.first.sum())
+    if len(values) not in (1, chains):
+        raise GasError(
+            f"start: the state has {len(values)} scenarios or periods, and this run has "
+            f"{chains}. Use a state from a run with the same ones."
+        )
+    return chains
+
+
 def on_grid(state: State, grid: Grid) -> State:
     """`state` for the pipes, segments and chains of `grid`. Each pipe keeps its linepack."""
-    s, chains = grid.segments, int(grid.timeline.first.sum())
+    s, chains = grid.segments, _chains(state.flow, grid)
     pipe = s.element < len(grid.pipes)
     element, position, count = s.element[pipe], s.position[pipe], s.count[pipe]
     if len(missing := grid.pipes.names.difference(state.pipes)):
         raise GasError(
             f"start: the state has no pipe {listed(missing)}. Use a state from this network."
         )
-    if len(state.flow) not in (1, chains):
-        raise GasError(
-            f"start: the state has {len(state.flow)} scenarios or periods, and this run has "
-            f"{chains}. Use a state from a run with the same ones."
-        )
     flow, p_from, p_to = (
         np.broadcast_to(getattr(state, name), (chains, len(state.pipes))) for name in _ARRAYS
     )
     pipes = grid.elements[element]
-    if pipes.equals(state.pipes):
-        return State(pipes, flow, p_from, p_to)
+    if pipes.equals(state.pipes) or pipes.empty:
+        arrays = (a[:, : len(pipes)] for a in (flow, p_from, p_to))
+        return replace(state, pipes=pipes, **dict(zip(_ARRAYS, arrays, strict=True)))
 
     names = state.pipes.unique()
     sizes = np.bincount(names.get_indexer(state.pipes))
@@ -94,12 +143,20 @@ def on_grid(state: State, grid: Grid) -> State:
     new_mean = np.add.reduceat(new_from + new_to, starts, axis=1)[:, element] / count
     factor = old_mean / new_mean
     middle, _ = locate((position + 0.5) / count)
-    return State(pipes, flow[:, middle], new_from * factor, new_to * factor)
+    new_from, new_to = new_from * factor, new_to * factor
+    return replace(
+        state, pipes=pipes, flow=flow[:, middle], pressure_from=new_from, pressure_to=new_to
+    )
 
 
 def state_to_json(state: State) -> dict[str, Any]:
-    return {"pipes": state.pipes.tolist()} | {k: getattr(state, k).tolist() for k in _ARRAYS}
+    names = ("pipes", *_ARRAYS, *("corridors", *_SECTION_ARRAYS) * (len(state.corridors) > 0))
+    return {name: getattr(state, name).tolist() for name in names}
 
 
 def state_from_json(saved: dict[str, Any]) -> State:
-    return State(pd.Index(saved["pipes"]), *(np.array(saved[k], dtype=float) for k in _ARRAYS))
+    values: dict[str, Any] = {
+        name: pd.Index(v) if name in ("pipes", "corridors") else np.array(v, dtype=float)
+        for name, v in saved.items()
+    }
+    return State(**values)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -12,6 +13,7 @@ from pypsa_gas.components import edit, frames
 from pypsa_gas.components.arguments import series_numbers, shaped, state_names
 from pypsa_gas.components.attributes import STATE_NAMES, attributes, host, inputs
 from pypsa_gas.components.columns import drop_series, set_series
+from pypsa_gas.components.corridors import sizing_links
 from pypsa_gas.components.record import check_format, forget_results
 from pypsa_gas.components.transport import refresh_transport
 from pypsa_gas.errors import GasError, listed, suggest
@@ -72,7 +74,27 @@ class LiveFrame(pd.DataFrame):
 
 def static_table(n: Network, kind: str) -> pd.DataFrame:
     check_format(n)
-    return LiveFrame.of(frames.static(n, kind), partial(_save_static, n, kind))
+    table = frames.static(n, kind)
+    if kind == "Corridor":
+        table = table.join(_corridor_sizes(n, table))
+    return LiveFrame.of(table, partial(_save_static, n, kind))
+
+
+# The attributes of PyPSA's Link that the table of corridors shows and takes.
+_OF_LINKS = ["p_nom", "p_nom_extendable", "p_nom_min", "p_nom_max", "p_nom_mod"]
+_OF_LINKS += ["p_min_pu", "p_max_pu", "capital_cost", "carrier", "build_year", "lifetime"]
+
+
+def _corridor_sizes(n: Network, table: pd.DataFrame) -> pd.DataFrame:
+    links = n.components["Link"].static
+    sizes = links.loc[table.index, [*_OF_LINKS, "p_nom_opt"]].assign(parallel_opt=math.nan)
+    if len(table) and len(frames.solved_rows(n)):
+        sizing_link = sizing_links(n).reindex(table.index.get_level_values(-1))
+        labels = pd.Index(sizing_link)
+        if n.has_scenarios:
+            labels = pd.MultiIndex.from_arrays([table.index.get_level_values(0), labels])
+        sizes["parallel_opt"] = links.p_nom_opt[labels].clip(lower=0).to_numpy() / table.rating
+    return sizes
 
 
 def _save_static(n: Network, kind: str, old: pd.DataFrame, new: pd.DataFrame) -> None:
@@ -91,6 +113,11 @@ def _save_static(n: Network, kind: str, old: pd.DataFrame, new: pd.DataFrame) ->
                 values = state_names(f"{kind} {listed(index)}: {name}", attribute, values)
             values = frames.typed(kind, index, attribute, values)
             edit.write_static(n, kind, pd.DataFrame({name: values}, index=index))
+    for name in old.columns.difference(list(inputs(kind))):
+        if not new[name].equals(old[name]):
+            if name not in _OF_LINKS:
+                raise GasError(f"{name!r} is a result. Set p_nom or rating instead.")
+            edit.write_static(n, kind, new[[name]])
     _after_edit(n)
 
 

@@ -2,7 +2,8 @@
 
 A pipe is a Link for the flow that leaves it, and a Store at `bus0` for its linepack. A
 compressor that can be bypassed has a second Link, so that bypassed gas burns no fuel. Their
-sizes follow from the physics, and are what a plain `n.optimize()` sees.
+sizes follow from the physics, and are what a plain `n.optimize()` sees. A corridor's Link keeps
+the user's size. It has a Store too, and a Generator of negative sign for what its drives draw.
 """
 
 from __future__ import annotations
@@ -14,9 +15,10 @@ import numpy as np
 import pandas as pd
 
 from pypsa_gas.components import frames
-from pypsa_gas.components.attributes import KIND_COLUMN, STATE_CODES
+from pypsa_gas.components.attributes import BYPASS, DRIVE, KIND_COLUMN, LINEPACK, STATE_CODES
 from pypsa_gas.components.checks import check_network
 from pypsa_gas.components.columns import add_rows, drop_series, set_columns, set_series
+from pypsa_gas.components.corridors import Corridors
 from pypsa_gas.components.grid import Arcs, Grid, build_grid
 from pypsa_gas.components.timeline import Timeline
 from pypsa_gas.errors import GasError, listed
@@ -24,8 +26,6 @@ from pypsa_gas.physics.constants import SECONDS_PER_HOUR
 
 if TYPE_CHECKING:
     from pypsa import Network
-
-LINEPACK, BYPASS = " linepack", " bypass"
 
 # Prefix of the copies of the limits that we gave a Link. A limit that differs from its copy is
 # the user's, and holds under gas physics too.
@@ -35,6 +35,7 @@ GIVEN = "gas_"
 UNLIMITED_FLOW = 1e4
 
 _COLOURS = {"pipe": "#0072B2", "linepack": "#56B4E9", "compressor": "#D55E00"}
+_COLOURS |= {"corridor": "#009E73", "drive": "#D55E00"}
 
 
 def link_carrier(fluid: pd.Series, kind: str) -> pd.Series:
@@ -68,7 +69,7 @@ def refresh_transport(n: Network, check: bool = False) -> None:
         if check:
             raise
         return
-    if not len(frames.labels(n, "Link")) + len(frames.labels(n, "Store")):
+    if not any(len(frames.labels(n, component)) for component in ("Link", "Store", "Generator")):
         return
     resize_transport(n)
 
@@ -76,14 +77,20 @@ def refresh_transport(n: Network, check: bool = False) -> None:
 def resize_transport(n: Network) -> None:
     """As `refresh_transport`, for a network that has been checked."""
     grid = build_grid(n, Timeline.of(n), math.inf, math.inf)
-    _keep_companions(n, "Store", "Linepack", _linepack_stores(n, grid))
+    stores = _linepack_stores(n, grid)
+    if len(grid.corridors):
+        stores = pd.concat([stores, _corridor_stores(n, grid)])
+    _keep_companions(n, "Store", "Linepack", stores)
+    _keep_companions(n, "Generator", "Drive", _drives(n, grid))
     compressors = grid.switches["Compressor"]
     bypassed = compressors.where(may_bypass(compressors).any(axis=0))
     _keep_companions(n, "Link", "Bypass", _companions(n, bypassed, BYPASS, ["bus0", "bus1"]))
     _size_links(n, grid, bypassed)
 
 
-def _companions(n: Network, owners: Arcs, suffix: str, columns: list[str]) -> pd.DataFrame:
+def _companions(
+    n: Network, owners: Arcs | Corridors, suffix: str, columns: list[str]
+) -> pd.DataFrame:
     links = frames.first_scenario(n.components["Link"].static)
     rows = links.loc[owners.names, [*columns, "carrier", "build_year", "lifetime"]]
     return rows.set_axis(owners.names + suffix)
@@ -103,6 +110,46 @@ def _linepack_stores(n: Network, grid: Grid) -> pd.DataFrame:
         e_cyclic=True,
         e_cyclic_per_period=n.has_periods,
     )
+
+
+def _corridor_stores(n: Network, grid: Grid) -> pd.DataFrame:
+    """Plain PyPSA cannot tie a Store's size to a Link's, so it gets only what is sure to exist."""
+    c = grid.corridors
+    links = frames.first_scenario(n.components["Link"].static)
+    sure = links.p_nom_min[c.sizing_link].to_numpy() / c["rating"] * c.active
+    stores = _companions(n, c, LINEPACK, ["bus0"]).rename(columns={"bus0": "bus"})
+    return stores.assign(
+        carrier=(grid.nodes.carrier.iloc[c.node0] + LINEPACK).to_numpy(),
+        e_nom=_full_linepack(c) * np.where(np.isnan(c.parallel), sure, c.parallel).max(axis=0),
+        e_min_pu=c["pressure_min"] / c["pressure_max"],
+        e_cyclic=True,
+        e_cyclic_per_period=n.has_periods,
+    )
+
+
+def _full_linepack(c: Corridors) -> np.ndarray:
+    """The MWh in one pipe of each corridor at its highest pressure."""
+    kilograms = c.sections.total(c.sections.capacity) * c["pressure_max"]
+    return kilograms * c.heating_value / SECONDS_PER_HOUR
+
+
+def _drives(n: Network, grid: Grid) -> pd.DataFrame:
+    """Their size is 0, so they rest unless gas physics lifts that limit."""
+    c = grid.corridors
+    carrier = (grid.nodes.carrier.iloc[c.node0] + " corridor" + DRIVE).to_numpy()
+    return _companions(n, c, DRIVE, []).assign(bus=c["fuel_bus"], carrier=carrier, sign=-1.0)
+
+
+def write_optimal_sizes(n: Network, corridors: Corridors) -> None:
+    """Give `n.statistics` the linepack that was built, and the drives' peak as their size."""
+    if not len(corridors):
+        return
+    links = frames.first_scenario(n.components["Link"].static)
+    parallel = links.p_nom_opt[corridors.sizing_link].clip(lower=0).to_numpy() / corridors["rating"]
+    full = _full_linepack(corridors) * parallel * corridors.active.any(axis=0)
+    set_columns(n, "Store", pd.DataFrame({"e_nom_opt": full}, index=corridors.names + LINEPACK))
+    peak = frames.series(n, "Corridor", "fuel").max().groupby(level=-1).max()
+    set_columns(n, "Generator", peak.add_suffix(DRIVE).to_frame("p_nom_opt"))
 
 
 def _keep_companions(n: Network, component: str, kind: str, wanted: pd.DataFrame) -> None:
@@ -144,6 +191,8 @@ def _flow_ranges(grid: Grid, bypassed: Arcs) -> list[tuple[pd.Index, Arcs, np.nd
 
 
 def _size_links(n: Network, grid: Grid, bypassed: Arcs) -> None:
+    if not any(len(arcs) for arcs in grid.arcs):
+        return
     lower, upper = limited_by_user(n, grid.timeline)
     ours = ~(lower | upper).any()
     for names, arcs, least, most in _flow_ranges(grid, bypassed):

@@ -47,13 +47,36 @@ class Builder:
 
     def of_pypsa(self, name: str, elements: pd.Index) -> Linear:
         """One of PyPSA's variables, absent for those of `elements` that it does not cover."""
+        return Linear.of(self._labels(self.model.variables, name, elements))
+
+    def rows_of_pypsa(self, name: str, elements: pd.Index) -> np.ndarray:
+        """The labels of one of PyPSA's constraints, likewise."""
+        return self._labels(self.model.constraints, name, elements)
+
+    def _labels(self, container: Any, name: str, elements: pd.Index) -> np.ndarray:
         labels = np.full((len(self.timeline), len(elements)), ABSENT)
-        if len(elements) and name in self.model.variables:
-            variable = self.model.variables[name].labels.transpose(*self._time, "name")
-            columns = variable.indexes["name"].get_indexer(elements)
-            by_step = variable.to_numpy().reshape(len(self.timeline), -1)
+        if len(elements) and name in container:
+            stored = container[name].labels.transpose(*self._time, "name")
+            columns = stored.indexes["name"].get_indexer(elements)
+            by_step = stored.to_numpy().reshape(len(self.timeline), -1)
             labels[:, columns >= 0] = by_step[:, columns[columns >= 0]]
-        return Linear.of(labels)
+        return labels
+
+    def capacity(self, links: pd.Index) -> Linear:
+        """`Link-p_nom` in every step, absent for those of `links` that are not extendable."""
+        labels = np.full(len(links), ABSENT)
+        if "Link-p_nom" in self.model.variables:
+            variable = self.model.variables["Link-p_nom"].labels
+            columns = variable.indexes["name"].get_indexer(links)
+            labels[columns >= 0] = variable.to_numpy()[columns[columns >= 0]]
+        return Linear.of(np.tile(labels, (len(self.timeline), 1)))
+
+    def remove(self, variable: str, constraints: list[str]) -> None:
+        """Remove one of our variables and the constraints that it stands in, if they are there."""
+        present = [PREFIX + name for name in constraints if PREFIX + name in self.model.constraints]
+        self.model.remove_constraints(present)
+        if PREFIX + variable in self.model.variables:
+            self.model.remove_variables(PREFIX + variable)
 
     def constrain(
         self, name: str, left: Linear, sign: str, right: Any, mask: np.ndarray | bool = True

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,12 +10,14 @@ import pandas as pd
 
 from pypsa_gas.components import frames
 from pypsa_gas.components.attributes import STATE_CODES
+from pypsa_gas.components.corridor_flows import CorridorFlows
 from pypsa_gas.components.demand import typical_flow
 from pypsa_gas.components.flows import Flows
 from pypsa_gas.components.grid import Grid
-from pypsa_gas.components.state import State, on_grid, state_at
+from pypsa_gas.components.state import State, on_grid, sections_on_grid, state_at, with_sections
 from pypsa_gas.components.transport import (
     BYPASS,
+    DRIVE,
     LINEPACK,
     UNLIMITED_FLOW,
     limited_by_user,
@@ -23,12 +25,14 @@ from pypsa_gas.components.transport import (
 )
 from pypsa_gas.errors import GasError, listed
 from pypsa_gas.model.builder import Builder
+from pypsa_gas.model.corridors import CorridorModel, add_corridors
 from pypsa_gas.model.fittings import resistor_modes, short_pipe_modes, valve_modes
 from pypsa_gas.model.history import History
 from pypsa_gas.model.linear import Linear
 from pypsa_gas.model.modes import Switches, add_switches
 from pypsa_gas.model.nodes import add_pressures
 from pypsa_gas.model.pipes import Pipes, add_pipes
+from pypsa_gas.model.rays import RayMix, add_rays
 from pypsa_gas.model.stations import compressor_modes, regulator_modes
 
 if TYPE_CHECKING:
@@ -52,6 +56,14 @@ class GasModel:
     pressure: Linear  # by point
     pipes: Pipes
     switches: dict[str, Switches]  # of the kinds that the network has
+    corridors: CorridorModel | None
+    mix: RayMix | None = None
+
+    def with_rays(self, count: int) -> GasModel:
+        """The same model, with each corridor's cone spanned by this many rays."""
+        if self.corridors is None:
+            return self
+        return replace(self, mix=add_rays(self.build, self.grid.corridors, self.corridors, count))
 
     def flows(self, solution: np.ndarray) -> Flows:
         """Pressures and flows, given every variable's value by label."""
@@ -64,12 +76,12 @@ class GasModel:
             switch_state[kind] = np.sum(
                 [STATE_CODES[k] * (z.value(solution) > 0.5) for k, z in switches.chosen.items()], 0
             )
-        start = self.history.start
+        start, sections = self.history.start, self._corridor_flows(solution)
         if isinstance(start, State):
-            initial = on_grid(start, grid)
+            initial = sections_on_grid(on_grid(start, grid), grid)
         else:
             before = grid.timeline.last if start == "cyclic" else grid.timeline.first
-            initial = state_at(grid, flow, pressure, before)
+            initial = with_sections(state_at(grid, flow, pressure, before), sections, before)
         return Flows(
             grid,
             pressure,
@@ -80,7 +92,16 @@ class GasModel:
             switch_flow,
             switch_state,
             initial,
+            sections=sections,
         )
+
+    def _corridor_flows(self, solution: np.ndarray) -> CorridorFlows | None:
+        model = self.corridors
+        if model is None or self.mix is None:
+            return None
+        parts = (model.parallel, model.pressure, model.flow, model.charge, model.fuel)
+        N, P, M, charge, fuel = (part.value(solution) for part in parts)
+        return CorridorFlows(self.grid.corridors, N, P, M, charge, fuel, self.mix.rays)
 
 
 def add_gas(n: Network, grid: Grid, history: History) -> GasModel:
@@ -96,7 +117,8 @@ def add_gas(n: Network, grid: Grid, history: History) -> GasModel:
         for kind, arcs in grid.switches.items()
         if len(arcs)
     }
-    return GasModel(build, grid, history, typical, pressure, pipes, switches)
+    corridors = add_corridors(n, build, grid, history) if len(grid.corridors) else None
+    return GasModel(build, grid, history, typical, pressure, pipes, switches, corridors)
 
 
 def _widest_flow(grid: Grid, typical: np.ndarray) -> np.ndarray:
@@ -111,11 +133,11 @@ def _widest_flow(grid: Grid, typical: np.ndarray) -> np.ndarray:
 
 def _replace_transport_limits(n: Network, build: Builder, grid: Grid) -> None:
     """The sizes of our Links and Stores only stand in for physics, so they must not bind."""
-    links = frames.plain(frames.labels(n, "Link"))
+    links = frames.plain(frames.pressure_driven(n, "Link"))
     stores = frames.plain(frames.labels(n, "Store", "Linepack"))
     compressors = grid.switches["Compressor"]
     needed = {
-        "Store": (grid.pipes.names + LINEPACK, stores),
+        "Store": (grid.pipes.names.append(grid.corridors.names) + LINEPACK, stores),
         "Link": (compressors.names[may_bypass(compressors).any(axis=0)] + BYPASS, links),
     }
     for component, (wanted, present) in needed.items():
@@ -132,6 +154,8 @@ def _replace_transport_limits(n: Network, build: Builder, grid: Grid) -> None:
         everywhere = pd.DataFrame(True, index=range(len(grid.timeline)), columns=stores)
         for name in ("Store-fix-e-lower", "Store-fix-e-upper", "Store-energy_balance"):
             build.lift(name, everywhere)
+    if len(drives := grid.corridors.names + DRIVE):
+        build.lift("Generator-fix-p-upper", pd.DataFrame(True, range(len(grid.timeline)), drives))
     # Whatever outlived its element, or belongs to one that is never active, must stay idle.
     bypasses = frames.plain(frames.labels(n, "Link", "Bypass"))
     idle = [

@@ -2,16 +2,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from pypsa_gas.components.grid import Grid
 from pypsa_gas.components.state import State, on_grid
+from pypsa_gas.model.builder import Builder
 from pypsa_gas.model.linear import Linear
 
 # The paper's switches S (linepack) and I (inertia).
 FLOW_MODELS = {"dynamic": (1, 1), "quasi-dynamic": (1, 0), "steady": (0, 0)}
+
+# Gives the values that a variable has in a state, in the shape of that variable.
+InState = Callable[[State], Linear | np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -21,28 +26,55 @@ class History:
     keep_linepack: bool = True
     end: State | None = None  # if given, each island keeps this state's linepack instead
 
-    def change(self, grid: Grid, values: Linear, of_state: str) -> Linear:
-        """v_t − v_{t−1} by segment. `of_state` names the same quantity in a State."""
+    def change(self, grid: Grid, values: Linear, in_state: InState) -> Linear:
+        """v_t − v_{t−1}."""
         timeline = grid.timeline
         before = np.arange(len(timeline)) - 1
         before[timeline.first] = np.flatnonzero(timeline.last)
         first = timeline.first[:, None]
         if isinstance(self.start, State):
-            return values - values[before] * ~first - first * given(grid, self.start, of_state)
+            return values - values[before] * ~first - first * in_state(self.start)
         still = first if self.start == "steady" else first & timeline.last[:, None]
         return (values - values[before]) * ~still
 
-    def final_floor(self, grid: Grid, pressure: Linear) -> Linear | np.ndarray | None:
+    def final_floor(
+        self, grid: Grid, pressure: Linear, in_state: InState
+    ) -> Linear | np.ndarray | None:
         """The mean pressure, and so the linepack, that each segment must end on or above."""
         if not self.keep_linepack or self.start == "cyclic" or self.model == "steady":
             return None
         state = self.end or self.start
         if isinstance(state, State):
-            return given(grid, state, "pressure")
+            return in_state(state)
         return pressure[np.flatnonzero(grid.timeline.first)[grid.timeline.chain]]
 
+    def keep(
+        self,
+        build: Builder,
+        name: str,
+        surplus: Linear,
+        at_end: np.ndarray,
+        capacity: np.ndarray,
+        island: np.ndarray,
+    ) -> None:
+        """Keep the pressure's `surplus` over its floor at 0 or more, by segment or by island."""
+        timeline = build.timeline
+        if not isinstance(self.end or self.start, State):
+            at_end = at_end & ~timeline.first[:, None]
+        if self.end is None:
+            build.constrain(name, surplus, ">=", 0.0, at_end)
+            return
+        # A window ends at any time of day, when gas must lie elsewhere than it did at the start.
+        share = capacity * (np.unique(island[capacity > 0])[:, None] == island)
+        mean = (surplus * at_end)[timeline.last][:, None] * (share / share.sum(axis=1)[:, None])
+        build.constrain(name, mean.sum(), ">=", 0.0)
 
-def given(grid: Grid, state: State, quantity: str) -> np.ndarray:
-    """A state's values as steps by segments; resistors hold no state, and get zeros."""
-    values = getattr(on_grid(state, grid), quantity)[grid.timeline.chain]
-    return np.pad(values, [(0, 0), (0, len(grid.drags))])
+
+def of_segments(grid: Grid, quantity: str) -> InState:
+    """Reads a state's values as steps by segments. Resistors hold no state, and get zeros."""
+
+    def read(state: State) -> np.ndarray:
+        values = getattr(on_grid(state, grid), quantity)[grid.timeline.chain]
+        return np.pad(values, [(0, 0), (0, len(grid.drags))])
+
+    return read

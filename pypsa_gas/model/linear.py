@@ -13,6 +13,8 @@ from typing import Any
 
 import numpy as np
 
+from pypsa_gas.physics.segments import Segments
+
 ABSENT = -1  # linopy's label for a variable that does not exist
 
 
@@ -100,6 +102,12 @@ class Linear:
         return Linear(
             self.coefficients.reshape(shape), self.labels.reshape(shape), self.constant.sum(axis=-1)
         )
+
+    def total(self, segments: Segments) -> Linear:
+        """From steps by segments, the sum over the segments of each element."""
+        first, count = np.flatnonzero(segments.first)[:, None], segments.count[segments.first, None]
+        along = np.arange(count.max(initial=1))
+        return (self[:, first + np.minimum(along, count - 1)] * (along < count)).sum()
 
     def value(self, solution: np.ndarray) -> np.ndarray:
         """The expressions' values, given every variable's by label."""

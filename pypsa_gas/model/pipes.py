@@ -12,7 +12,7 @@ import numpy as np
 from pypsa_gas.components.grid import Grid
 from pypsa_gas.components.transport import LINEPACK
 from pypsa_gas.model.builder import Builder
-from pypsa_gas.model.history import FLOW_MODELS, History
+from pypsa_gas.model.history import FLOW_MODELS, History, of_segments
 from pypsa_gas.model.linear import Linear
 from pypsa_gas.physics.constants import SECONDS_PER_HOUR
 
@@ -40,13 +40,15 @@ def add_pipes(build: Builder, grid: Grid, at_points: Linear, history: History) -
     p = (p_i + p_j) / 2
 
     # Mass: S·dh/dt = m_in − m_out, and what leaves one segment enters the next.
-    charge = storage * active * s.capacity * history.change(grid, p, "pressure") / dt
+    charge = (
+        storage * active * s.capacity * history.change(grid, p, of_segments(grid, "pressure")) / dt
+    )
     m_in, m_out = m + charge / 2, m - charge / 2
     junction_rows = build.constrain(
         "mass", m_out[:, ~s.last], "=", m_in[:, ~s.first], active[:, ~s.last]
     )
 
-    acceleration = active * history.change(grid, m, "flow") / dt
+    acceleration = active * history.change(grid, m, of_segments(grid, "flow")) / dt
     momentum = inertia * s.inertia * acceleration + p_j - p_i + s.incline * p + loss
     build.constrain("momentum", momentum, "=", 0.0, active)
 
@@ -60,20 +62,11 @@ def add_pipes(build: Builder, grid: Grid, at_points: Linear, history: History) -
 
 def _keep_linepack(build: Builder, grid: Grid, p: Linear, history: History) -> None:
     """h at the end ≥ h at the start."""
-    s, timeline, floor = grid.segments, grid.timeline, history.final_floor(grid, p)
-    if floor is None or not len(grid.pipes):
-        return
-    at_end = timeline.last[:, None] & grid.active & (s.capacity > 0)
-    if isinstance(floor, Linear):
-        at_end = at_end & ~timeline.first[:, None]
-    if history.end is None:
-        build.constrain("final_linepack", p, ">=", floor, at_end)
-        return
-    # A window ends at any time of day, when gas must lie elsewhere than it did at the start.
-    island = grid.island[grid.node_of[s.i]]
-    share = s.capacity * (np.unique(island[s.capacity > 0])[:, None] == island)
-    surplus = ((p - floor) * at_end)[timeline.last][:, None] * (share / share.sum(axis=1)[:, None])
-    build.constrain("final_linepack", surplus.sum(), ">=", 0.0)
+    s, floor = grid.segments, history.final_floor(grid, p, of_segments(grid, "pressure"))
+    if floor is not None and len(grid.pipes):
+        at_end = grid.timeline.last[:, None] & grid.active & (s.capacity > 0)
+        island = grid.island[grid.node_of[s.i]]
+        history.keep(build, "final_linepack", p - floor, at_end, s.capacity, island)
 
 
 def _tie_to_pypsa(
@@ -89,11 +82,8 @@ def _tie_to_pypsa(
     discharge = build.of_pypsa("Store-p", stores) / heating_value
     build.constrain("store_flow", discharge, "=", (leaving - entering)[:, :pipes])
 
-    first, count = np.flatnonzero(s.first)[:pipes, None], s.count[s.first][:pipes, None]
-    along = np.arange(count.max())
-    per_pipe = (linepack[:, first + np.minimum(along, count - 1)] * (along < count)).sum()
     level = build.of_pypsa("Store-e", stores) / heating_value
-    build.constrain("store_level", level, "=", per_pipe / SECONDS_PER_HOUR)
+    build.constrain("store_level", level, "=", linepack.total(s)[:, :pipes] / SECONDS_PER_HOUR)
 
 
 def _limit_flows(build: Builder, grid: Grid, entering: Linear, leaving: Linear) -> list[np.ndarray]:

@@ -60,9 +60,8 @@ class Coarse:
         a, b = (self._laws @ r[grid.active] for r in (grid.bounds.ratio_min, grid.bounds.ratio_max))
         relaxation = with_envelope(problem, friction, a, b, fine.options.planes)
         self._fine = matrices.problem
-        self.task = replace(
-            fine, matrices=matrices.with_problems(problem, relaxation, friction), stage="coarse "
-        )
+        coarse = fine.with_matrices(matrices.with_problems(problem, relaxation, friction))
+        self.task = replace(coarse, stage="coarse ")
 
     def refined(self, point: Point) -> Point:
         multipliers = self._laws.T @ np.broadcast_to(point.multipliers, self._laws.shape[0])

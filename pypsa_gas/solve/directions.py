@@ -39,9 +39,8 @@ class Split:
         problem = replace(task.matrices.problem, integer=integer)
         a, b = bounds.ratio_min[active], bounds.ratio_max[active]
         relaxation = with_envelope(problem, task.matrices.friction, a, b, task.options.planes)
-        return replace(
-            task, matrices=task.matrices.with_problems(problem, relaxation, task.matrices.friction)
-        )
+        matrices = task.matrices.with_problems(problem, relaxation, task.matrices.friction)
+        return task.with_matrices(matrices)
 
     def directed(self, problem: Problem, x: np.ndarray) -> Problem:
         """`problem` with the flow directions, and any other integers, of x."""

@@ -11,7 +11,7 @@ from pypsa_gas.components import frames
 from pypsa_gas.components.checks import check_network
 from pypsa_gas.components.demand import check_islands_have_supply
 from pypsa_gas.components.grid import Grid, build_grid
-from pypsa_gas.components.state import State, on_grid
+from pypsa_gas.components.state import State, on_grid, sections_on_grid
 from pypsa_gas.components.timeline import Timeline
 from pypsa_gas.errors import GasError
 from pypsa_gas.model.friction.directions import Directions, add_directions
@@ -38,8 +38,8 @@ def checked_grid(n: Network, timeline: Timeline, options: Options) -> Grid:
     """The grid of a network that has passed every check. The network is not changed."""
     if not frames.has_gas(n):
         raise GasError(
-            "The network has no gas nodes. Add some with n.gas.add('Node', ...), or make pipes of "
-            "its Links with n.gas.convert_links()."
+            "The network has no gas nodes. Add some with n.gas.add('Node', ...), or convert its "
+            "Links with n.gas.convert_to_corridors() or n.gas.convert_links()."
         )
     check_network(n)
     limit = options.max_segment_steps
@@ -48,7 +48,7 @@ def checked_grid(n: Network, timeline: Timeline, options: Options) -> Grid:
         limit /= (options.pwl_grid[0] - 1) * (options.pwl_grid[1] - 1)
     grid = build_grid(n, timeline, options.segment_length, limit / max(options.planes / 10, 1))
     if isinstance(options.start, State):
-        on_grid(options.start, grid)
+        sections_on_grid(on_grid(options.start, grid), grid)
     if options.model != "steady":
         timeline.warn_of_contradicting_weights()
     if options.model == "steady" or options.keep_linepack or options.start == "cyclic":
@@ -56,13 +56,13 @@ def checked_grid(n: Network, timeline: Timeline, options: Options) -> Grid:
     return grid
 
 
-def formulate(n: Network, grid: Grid, history: History, options: Options) -> Formulation:
+def formulate(n: Network, grid: Grid, history: History, options: Options, rays: int) -> Formulation:
     if "Bus-pressure" in n.model.variables:
         raise GasError(
             "This model already has gas physics. Use n.gas.optimize or "
             "pypsa_gas.extra_functionality, and only once."
         )
-    gas = add_gas(n, grid, history)
+    gas = add_gas(n, grid, history).with_rays(rays)
     if options.method == "pwl":
         return Formulation(gas, surface=add_surface(gas, options.pwl_grid))
     if options.method in ("slp", "nlp", "pelp"):

@@ -23,6 +23,8 @@ from pypsa_gas.solve.formulation import checked_grid, formulate
 from pypsa_gas.solve.matrices import read_problem
 from pypsa_gas.solve.options import LINOPY_METHODS, Options, require_count, split_options
 from pypsa_gas.solve.problem import TOLERANCE, Answer
+from pypsa_gas.solve.ray_duals import most_saving
+from pypsa_gas.solve.rays import first_count
 from pypsa_gas.solve.result import save_result
 from pypsa_gas.solve.run import Hook, Run
 from pypsa_gas.solve.write import bare_result, clear_solution, warn_if_unphysical, write_gas
@@ -35,7 +37,10 @@ logger = logging.getLogger(__name__)
 # Segments times steps from which HiGHS stalls with PyPSA's defaults, by the objective's kind.
 STALLS_FROM = {"linear": 2000, "quadratic": 500}
 
-_OPTIONS = ("keep_linepack", "planes", "overestimator", "pwl_grid", "max_segment_steps")
+_OPTIONS = ("keep_linepack", "planes", "overestimator", "pwl_grid", "max_segment_steps", "rays")
+
+# The hook has one solve, so it cannot refine its rays, and starts with more.
+FEWEST_RAYS = 33
 
 
 def extra_functionality(
@@ -57,7 +62,8 @@ def extra_functionality(
         model: As in `n.gas.optimize`, like `segment_length` and `start`.
         cost_pieces: HiGHS takes no quadratic costs with integers, so a model with both gets each
             square as this many straight pieces. None keeps the squares, for Gurobi or SCIP.
-        **options: `keep_linepack`, `planes`, `overestimator`, `pwl_grid` or `max_segment_steps`.
+        **options: `keep_linepack`, `planes`, `overestimator`, `pwl_grid`, `max_segment_steps` or
+            `rays`.
     """
     if not isinstance(method, str) and hasattr(method, "snapshots"):
         raise GasError("Call it to get the hook: pypsa_gas.extra_functionality(method='pelp').")
@@ -86,7 +92,8 @@ class _Hook:
         started, options, model = time.perf_counter(), self.options, n.model
         grid = checked_grid(n, Timeline.of(n, snapshots), options)
         history = History(options.model, self._start(n, grid), options.keep_linepack)
-        gas = formulate(n, grid, history, options).gas
+        rays = options.rays or first_count(grid, FEWEST_RAYS)
+        gas = formulate(n, grid, history, options, rays).gas
         if len(model.binaries) + len(model.integers):
             if model.is_quadratic and self.cost_pieces is not None:
                 linearise_quadratic_costs(model, self.cost_pieces)
@@ -119,9 +126,9 @@ class _WriteBack:
     started: float
 
     def __call__(self, n: Network) -> None:
-        answer = self._checked_answer(n.model)
+        answer, ray_gap = self._checked_answer(n.model)
         if answer.solved:
-            result = write_gas(n, self.gas, self.gas.flows(answer.x), self.options, answer)
+            result = write_gas(n, self.gas, self.gas.flows(answer.x), self.options, answer, ray_gap)
         else:
             clear_solution(n, self.gas.grid.timeline)
             result = bare_result(self.options, answer)
@@ -130,8 +137,8 @@ class _WriteBack:
         save_result(n, result, self.gas.grid.timeline)
         warn_if_unphysical(result)
 
-    def _checked_answer(self, model: Any) -> Answer:
-        """PyPSA writes back whatever a solver calls "ok"."""
+    def _checked_answer(self, model: Any) -> tuple[Answer, float]:
+        """With the gap that any rays leave. PyPSA writes back whatever a solver calls "ok"."""
         matrices, condition = model.matrices, model.termination_condition
         problem = read_problem(matrices)
         violation = problem.violation(matrices.sol * matrices.var_scaling)
@@ -140,7 +147,7 @@ class _WriteBack:
                 "not_converged",
                 message=f"the solver ended {condition!r} with an answer that breaks the "
                 f"constraints by {violation:.0e}, so it was discarded. Use n.gas.optimize",
-            )
+            ), math.nan
         x, y = np.full(model.shape[1], np.nan), None
         x[matrices.vlabels] = matrices.sol
         cost, proven = float(model.objective.value), condition == "optimal"
@@ -151,7 +158,7 @@ class _WriteBack:
         elif all("dual" in constraint.data for _, constraint in model.constraints.items()):
             y = np.zeros(model.shape[0])
             y[matrices.clabels] = matrices.dual
-        return Answer(
+        answer = Answer(
             "optimal" if proven else "feasible",
             x,
             y,
@@ -159,3 +166,7 @@ class _WriteBack:
             bound=math.nan if self.options.method == "pwl" else bound,
             message=f"the solver ended {condition!r}",
         )
+        if self.gas.mix is None:
+            return answer, math.nan
+        saving = math.nan if y is None else most_saving(self.gas, answer, problem, matrices.vlabels)
+        return replace(answer, bound=answer.bound - saving), saving / max(abs(cost), 1e-6)

@@ -56,7 +56,8 @@ class Matrices:
             whole.integer,
         )
         self._relaxing = np.isin(matrices.clabels, relaxing_rows)
-        self.problem, self._origin, self._unmerge = merge_rows(whole.only_rows(~self._relaxing))
+        self.problem, origin, self._unmerge = merge_rows(whole.only_rows(~self._relaxing))
+        self._row_labels = matrices.clabels[~self._relaxing][origin]
         planes = whole.only_rows(self._relaxing)
         self.relaxation = self.problem.with_rows(planes.A, planes.row_low, planes.row_high)
 
@@ -78,6 +79,14 @@ class Matrices:
         for arcs in grid.arcs:
             link = gas.build.of_pypsa("Link-p", arcs.names).label
             unit[self._column[link]] = (flow_unit * grid.heating_value)[arcs.node0]
+        if gas.corridors is not None and gas.mix is not None:
+            c = grid.corridors
+            unit[self._column[gas.corridors.flow.label]] = (
+                unit[-1] / c.heating_value[c.sections.element]
+            )
+            pressure_unit = c.cone.pressure_max / PRESSURE_UNITS
+            unit[self._column[gas.corridors.pressure.label]] = pressure_unit
+            unit[self._column[gas.mix.weight.label]] = pressure_unit[:, None]
         unit = unit[:-1]
         unit[whole.integer | ((whole.low == 0) & (whole.high == 1))] = 1.0
         return unit
@@ -118,6 +127,18 @@ class Matrices:
         shape = (len(columns), len(self.unit))
         return sparse.csr_array((data, columns[present], pointers), shape=shape)
 
+    def has_label(self, problem: Problem, labels: list[np.ndarray]) -> np.ndarray:
+        """Which rows of `problem`, whose first ones are `self.problem`'s, have these labels."""
+        found = np.isin(self._row_labels, np.concatenate([rows.ravel() for rows in labels]))
+        return np.pad(found, (0, problem.rows - len(found)))
+
+    def with_limit(self, problem: Problem, excess: Linear) -> Problem:
+        """`problem` with the rows excess ≤ 0, for a flat array of expressions."""
+        A = self.operator(excess)
+        A.sum_duplicates()
+        factor = 1 / row_maxima(A)
+        return problem.with_rows(scaled_rows(factor, A), -np.inf, -excess.constant * factor)
+
     def friction_of(self, flow: Linear, loss: Linear) -> Friction:
         grid = self.gas.grid
         step, segment = np.nonzero(grid.active)
@@ -140,8 +161,7 @@ class Matrices:
     def time_structure(self) -> tuple[tuple[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]:
         """For the columns and for `problem`'s rows: the step, and the series through time."""
         columns = _in_time(self.model.variables, self._matrices.vlabels)
-        labels = self._matrices.clabels[~self._relaxing][self._origin]
-        return columns, _in_time(self.model.constraints, labels)
+        return columns, _in_time(self.model.constraints, self._row_labels)
 
     def by_label(self, answer: Answer) -> Answer:
         """`answer` to `problem` or `relaxation` in the model's units, indexed by its labels."""

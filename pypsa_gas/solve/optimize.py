@@ -72,6 +72,9 @@ def optimize(
             cost; 1e-7, or 1e-4 above 2,500 segment-steps.
         max_iterations (int): The most rounds of SLP; 100.
         max_segment_steps (float): The largest grid to accept, as segments times steps; 1,000,000.
+        ray_gap (float): The corridors get more rays until those leave less than this share of
+            the cost unproven; 0.001.
+        rays (int): Use exactly this many rays for each section of a corridor instead.
     """
     started = time.perf_counter()
     run = prepare_run(

@@ -51,6 +51,8 @@ class Options:
     tolerance: float | None = None
     max_iterations: int = 100
     max_segment_steps: float = MAX_SEGMENT_STEPS
+    rays: int | None = None
+    ray_gap: float = 1e-3
 
     def __post_init__(self) -> None:
         require_choice("method", self.method, METHODS)
@@ -71,6 +73,11 @@ class Options:
             require_number("tolerance", self.tolerance, "a fraction above 0, such as 1e-6")
         require_count("planes", self.planes, 1)
         require_count("max_iterations", self.max_iterations, 1)
+        require_number("ray_gap", self.ray_gap, "a fraction above 0, such as 0.001")
+        if self.rays is not None:
+            require_count("rays", self.rays, 5)
+            if not self.rays % 2:
+                raise GasError(f"rays is {self.rays}. Give an odd number, so that one is at rest.")
         self._check_pwl_grid()
         if self.tighten and self.method not in EXACT_METHODS:
             raise GasError(f"tighten needs an exact cost. Use it with {listed(EXACT_METHODS)}.")

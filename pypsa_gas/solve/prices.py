@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from pypsa_gas.components.corridor_flows import CorridorFlows
 from pypsa_gas.components.outputs import Output
 from pypsa_gas.model.gas import GasModel
 from pypsa_gas.model.linear import ABSENT
@@ -40,6 +41,34 @@ class Prices:
         at_points = np.hstack([self._at_nodes, inside / grid.heating_value[len(grid.nodes) :]])
         value = s.total(s.mean(at_points) / s.count)[:, : len(grid.pipes)]
         return [("Pipe", grid.pipes.names, {"linepack_value": value})]
+
+    def corridors(self, flows: CorridorFlows | None) -> list[Output]:
+        model, mix = self._gas.corridors, self._gas.mix
+        if model is None or mix is None or flows is None:
+            return []
+        c, s = flows.corridors, flows.corridors.sections
+
+        def saving(*rows: np.ndarray) -> np.ndarray:
+            return np.sum([np.abs(self._hourly(self._y, labels)) for labels in rows], axis=0)
+
+        # Gas at a corridor's ends is worth less or more than at its nodes where limits bind.
+        of_link, of_store = (self._hourly(self._y, rows) for rows in model.tie_rows)
+        of_inflow = np.sum([self._hourly(self._y, rows) for rows in model.limit_rows], axis=0)
+        at_stations = (
+            self._hourly(self._y, model.junction_rows) / c.heating_value[s.element[~s.last]]
+        )
+        inlet, outlet = np.zeros((2, *c.section_active.shape))
+        inlet[:, ~s.first] = outlet[:, ~s.last] = at_stations
+        inlet[:, s.first], outlet[:, s.last] = -of_store - of_inflow, -of_store - of_link
+        values = {
+            "linepack_value": s.total((inlet + outlet) / 2 / s.count),
+            "mu_pressure_min": s.total(saving(mix.rows["pressure_min"])) * flows.parallel,
+            "mu_pressure_max": s.total(saving(mix.rows["pressure_max"])) * flows.parallel,
+            "mu_pressure_rate_max": s.total(saving(*model.swing_rows))
+            * (flows.parallel * self._grid.timeline.hours[:, None]),
+            "mu_flow": saving(*model.limit_rows, *model.link_limit_rows) * c.heating_value,
+        }
+        return [("Corridor", c.names, values)]
 
     def limits(self, z: np.ndarray) -> list[Output]:
         grid, pipes = self._grid, len(self._grid.pipes)

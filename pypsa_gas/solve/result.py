@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import textwrap
 from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -21,6 +22,11 @@ if TYPE_CHECKING:
     from pypsa import Network
 
 _STATES = ("state", "initial_state")
+
+STATIONS = (
+    "ideal stations restore what each section loses and control the flow; no inertia or heights, "
+    "and no energy to lift gas into a corridor"
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,6 +56,10 @@ class Result:
         timings: Seconds spent on `build`, `solve` and `write`, and within `solve` in `solver`.
         state: The pipes after the last step: pass it as `start=` to carry on.
         initial_state: The pipes before the first step.
+        corridors: The number of corridors.
+        stations: The model of the corridors' compressor stations that the result rests on.
+        rays: The rays that span the cone of each section of a corridor.
+        ray_gap: The share of the cost that more rays could save at most. NaN if unknown.
     """
 
     status: str
@@ -74,6 +84,10 @@ class Result:
     state: State | None = None
     initial_state: State | None = None
     _flows: Flows | None = None
+    corridors: int = 0
+    stations: str = ""
+    rays: int = 0
+    ray_gap: float = math.nan
 
     @property
     def solved(self) -> bool:
@@ -125,7 +139,9 @@ class Result:
         }
 
     def __repr__(self) -> str:
-        lines = [f"{self.status}: {self.method}, {self.model} model, {self.segments} segments"]
+        parts = [f"{self.segments} segments"] * (self.segments > 0 or not self.corridors)
+        parts += [f"{self.corridors} corridors"] * (self.corridors > 0)
+        lines = [f"{self.status}: {self.method}, {self.model} model, {', '.join(parts)}"]
         rows = self._rows() if self.solved else {}
         rows["time"] = f"{self.seconds:.1f} s, {self.iterations} iterations"
         lines += [f"  {label:<16}{text}" for label, text in rows.items()]
@@ -148,6 +164,12 @@ class Result:
             if self.friction_error_max < EXACT
             else f"{self.friction_error_max:.2%} at most, {self.friction_error_rms:.2%} RMS"
         )
+        if self.corridors:
+            if not self.segments:
+                del rows["friction error"]
+            rows["corridors"] = textwrap.fill(self.stations, 70).replace("\n", "\n" + " " * 18)
+            known = math.isfinite(self.ray_gap)
+            rows["rays"] = f"{self.rays}" + f", which cause a gap of {self.ray_gap:.3%}" * known
         rows["linepack swing"] = f"{self.linepack_swing_t:,.1f} t"
         rows["flow reversals"] = str(self.flow_reversals)
         return rows
@@ -155,11 +177,14 @@ class Result:
 
 def measured(flows: Flows) -> dict[str, Any]:
     """The fields of a Result that follow from pressures and flows alone."""
-    grid = flows.grid
-    return {
+    grid, of_corridors = flows.grid, {}
+    if flows.sections is not None:
+        rays = flows.sections.rays.ratio.shape[-1]
+        of_corridors = {"corridors": len(grid.corridors), "stations": STATIONS, "rays": rays}
+    return of_corridors | {
         "friction_error_max": flows.friction_error_max,
         "friction_error_rms": flows.friction_error_rms,
-        "linepack_swing_t": flows.linepack_swing / 1000,
+        "linepack_swing_t": float(flows.linepack_swing.sum() / 1000),
         "flow_reversals": flows.flow_reversals,
         "inertia_share": float(flows.inertia_matters.sum() / max(grid.active.sum(), 1)),
         "segments": len(grid.segments),

@@ -16,7 +16,7 @@ from pypsa_gas.components.grid import build_grid
 from pypsa_gas.components.shedding import shed_totals
 from pypsa_gas.components.timeline import Timeline
 from pypsa_gas.components.transaction import transaction
-from pypsa_gas.components.transport import resize_transport
+from pypsa_gas.components.transport import resize_transport, write_optimal_sizes
 from pypsa_gas.errors import GasError, GasWarning, listed
 from pypsa_gas.patches import set_objective
 from pypsa_gas.physics.metrics import flow_reversals
@@ -69,13 +69,15 @@ def optimize_with_rolling_horizon(
     run = prepare_run(extra_functionality, **options)
     timeline = Timeline.of(n, snapshots)
     _check(n)
-    checked_grid(n, Timeline.of(n, timeline.snapshots[:horizon]), run.options)
+    grid = checked_grid(n, Timeline.of(n, timeline.snapshots[:horizon]), run.options)
     with transaction(n):
         resize_transport(n)
         windows = Windows(n)
         parts = _solve_windows(windows, run, timeline.rows, horizon, overlap)
         clear_solution(n, Timeline.of(n))
         windows.write_back()
+        if parts[0][0].solved:
+            write_optimal_sizes(n, grid.corridors)
         result = _total(parts, shed_totals(n, timeline), time.perf_counter() - started)
         set_objective(n, result.objective if result.solved else None)
         save_result(n, result, timeline)
@@ -137,7 +139,7 @@ def _solve_windows(
             return [*parts, (replace(result, message=f"{message} {result.message}"), 0)]
         kept = len(snapshots) if number == len(firsts) else stride
         windows.keep(snapshots[:kept])
-        flow = outcome.flows.flow[:kept]
+        flow = outcome.flows.with_sections("flow")[:kept]
         across = flow if direction is None else np.vstack([direction, flow])
         reversals = flow_reversals(across, np.arange(len(across)) == 0)
         result = replace(_over_first(result, outcome, kept), flow_reversals=reversals)
@@ -152,14 +154,14 @@ def _solve_windows(
 def _over_first(result: Result, outcome: Outcome, steps: int) -> Result:
     flows, matrices = outcome.flows, outcome.matrices
     assert flows is not None and matrices is not None
-    error, seconds = flows.friction_error[:steps], flows.grid.timeline.seconds[:steps]
+    error = flows.friction_error[:steps]
     whole = steps == len(flows.flow)
     return replace(
         result,
         objective=result.objective if whole else matrices.cost_before(outcome.answer, steps),
         friction_error_max=float(np.abs(error).max(initial=0.0)),
         friction_error_rms=float(np.sqrt((error**2).sum() / max(error.size, 1))),
-        linepack_swing_t=float(np.abs(flows.charge[:steps] * seconds).sum() / 1000),
+        linepack_swing_t=float(flows.linepack_swing[:steps].sum() / 1000),
         inertia_share=float(flows.inertia_matters[:steps].sum() / max(error.size, 1)),
         state=flows.state_after(np.array([steps - 1])),
         _flows=None,
@@ -177,10 +179,11 @@ def _total(parts: list[tuple[Result, int]], shed: tuple[float, float], seconds: 
 
     share = np.array([steps for _, steps in solved]) / sum(steps for _, steps in solved)
     worst = next((result for result, _ in reversed(parts) if result.status != "optimal"), last)
+    notes = (result.message for result, _ in parts)
     return replace(
         first,
         status=worst.status,
-        message=worst.message,
+        message=worst.message if worst.status != "optimal" else next(filter(None, notes), ""),
         objective=float(each("objective").sum()) if last.solved else math.nan,
         lower_bound=first.lower_bound if len(parts) == 1 else math.nan,
         friction_error_max=float(each("friction_error_max").max()),
@@ -191,6 +194,8 @@ def _total(parts: list[tuple[Result, int]], shed: tuple[float, float], seconds: 
         power_shed_mwh=shed[0],
         gas_shed_t=shed[1],
         iterations=int(each("iterations").sum()),
+        rays=int(each("rays").max()),
+        ray_gap=float(each("ray_gap").max()),
         seconds=seconds,
         timings={key: sum(r.timings.get(key, 0.0) for r, _ in parts) for key in first.timings},
         state=solved[-1][0].state,

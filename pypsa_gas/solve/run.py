@@ -23,6 +23,7 @@ from pypsa_gas.solve.matrices import Matrices
 from pypsa_gas.solve.options import EXACT_METHODS, Options
 from pypsa_gas.solve.presolve import Contradiction
 from pypsa_gas.solve.problem import TOLERANCE, TYPICAL_COST, Answer
+from pypsa_gas.solve.rays import enclosed, first_count, for_the_cone, refined
 from pypsa_gas.solve.solver import Solver
 from pypsa_gas.solve.task import Task
 from pypsa_gas.solve.tighten import tightened_bound
@@ -39,6 +40,7 @@ class Outcome:
     matrices: Matrices | None = None
     flows: Flows | None = None
     timings: dict[str, float] = field(default_factory=dict)
+    ray_gap: float = math.nan
 
 
 @dataclass(frozen=True)
@@ -64,7 +66,7 @@ class Run:
         started = time.perf_counter()
         self._create_model(n, grid)
         history = History(options.model, start, options.keep_linepack, end)
-        formulation = formulate(n, grid, history, options)
+        formulation = formulate(n, grid, history, options, options.rays or first_count(grid))
         if self.hook is not None:
             self.hook(n, grid.timeline.snapshots)
         try:
@@ -74,11 +76,8 @@ class Run:
         built = time.perf_counter()
         solver = Solver(options.solver, dict(options.solver_options or {}), self.deadline)
         task = Task(formulation, matrices, options, solver, self.needs_bound)
-        answer = _verified(
-            task, import_module(f"pypsa_gas.solve.methods.{options.method}").solve(task)
-        )
-        if options.tighten and answer.solved:
-            answer = replace(answer, bound=tightened_bound(task, answer))
+        task, answer, ray_gap = _solved(task)
+        matrices = task.matrices
         timings = {
             "build": built - started,
             "solve": time.perf_counter() - built,
@@ -88,7 +87,7 @@ class Run:
         if not answer.solved:
             return Outcome(answer, timings=timings)
         answer = matrices.by_label(answer)
-        return Outcome(answer, matrices, formulation.gas.flows(answer.x), timings)
+        return Outcome(answer, matrices, matrices.gas.flows(answer.x), timings, ray_gap)
 
     def warm_up(self, n: Network, grid: Grid) -> State | Answer:
         """The state after two exact dynamic runs of the horizon, or the answer that failed."""
@@ -118,6 +117,22 @@ class Run:
                 n.optimize.create_model(grid.timeline.snapshots, consistency_check=False, **given)
             except ValueError as error:
                 raise GasError(f"PyPSA cannot build the model: {error}") from error
+
+
+def _solved(task: Task) -> tuple[Task, Answer, float]:
+    """The task with its final rays, its checked answer, and the gap that the rays leave."""
+    options, matrices, outer, ray_gap = task.options, task.matrices, None, math.nan
+    if matrices.gas.mix is not None:
+        task, outer, ray_gap = refined(task)
+        matrices = task.matrices
+    method = import_module(f"pypsa_gas.solve.methods.{options.method}")
+    answer = _verified(task, method.solve(task))
+    if outer is not None:
+        answer = for_the_cone(task, answer, outer)
+    if options.tighten and answer.solved:
+        problem = matrices.problem if outer is None else enclosed(matrices, matrices.problem)
+        answer = replace(answer, bound=tightened_bound(task, problem, answer))
+    return task, answer, ray_gap
 
 
 def _settled_bound(answer: Answer) -> float:

@@ -101,6 +101,11 @@ class Slp:
 
     def run(self, point: Point, finish: bool = True) -> tuple[Answer, Point]:
         """Iterate from `point`. Unless `finish`, stop without making the physics exact."""
+        if not len(self.friction):
+            answer = self.relaxed or self.solver.convex(self.problem)
+            return replace(answer, iterations=1, message=""), Point(
+                answer.x
+            ) if answer.solved else point
         friction, damping, price = self.friction, _Damping(), _Price(self.first_price(point))
         last, stop, rounds = None, f"{self.most_rounds} rounds did not settle the cost", 0
         while rounds < self.most_rounds:

@@ -30,7 +30,7 @@ SMALL = 300  # friction laws, up to which the search over all steps at once is q
 
 
 def solve_exactly(task: Task, local: Local) -> Answer:
-    root = task.report("lower bound", task.solver.convex(task.matrices.relaxation))
+    root = task.report("lower bound", task.envelope())
     if not root.solved:
         return root
     if task.matrices.problem.has_choices:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from pypsa_gas.solve.formulation import Formulation
 from pypsa_gas.solve.matrices import Matrices
@@ -27,6 +27,13 @@ class Task:
     needs_bound: bool = True
     relaxed: Answer | None = None  # of the envelope, once it is solved and has no integers
     stage: str = ""  # put before each line of progress
+    root: Answer | None = None  # of `matrices.relaxation` with its integers relaxed, if known
+
+    def envelope(self) -> Answer:
+        return self.root or self.solver.convex(self.matrices.relaxation)
+
+    def with_matrices(self, matrices: Matrices) -> Task:
+        return replace(self, matrices=matrices, root=None)
 
     def slp(self, problem: Problem) -> Slp:
         matrices, options = self.matrices, self.options

@@ -28,10 +28,11 @@ MARGIN = 1e-5  # that a range keeps beyond what was computed, for the solver's t
 BATCH = 0.25  # the share of the laws, by their weight in the gap, that one pass narrows
 
 
-def tightened_bound(task: Task, exact: Answer) -> float:
+def tightened_bound(task: Task, problem: Problem, exact: Answer) -> float:
+    """`problem` has no friction, and allows every schedule that the network does."""
     deadline = min(time.perf_counter() + task.options.tighten, task.solver.deadline)
     matrices, grid = task.matrices, task.formulation.gas.grid
-    friction, problem = matrices.friction, matrices.problem.relaxed()
+    friction, problem = matrices.friction, problem.relaxed()
     a, b = grid.bounds.ratio_min[grid.active], grid.bounds.ratio_max[grid.active]
     bound, visits = exact.bound, np.zeros(len(friction))
     while len(friction) and not exact.cost - bound <= 1e-6 * abs(exact.cost):

@@ -12,8 +12,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from pypsa_gas.components import frames
-from pypsa_gas.components.attributes import KINDS, host, outputs
+from pypsa_gas.components import frames, record
 from pypsa_gas.components.edit import copy_with_same_gas
 from pypsa_gas.patches import quiet_pypsa
 
@@ -29,7 +28,7 @@ STORAGE = {
 
 def output_series(n: Network) -> list[tuple[str, str]]:
     """The component and name of every time series that a solve may write."""
-    ours = {(host(kind), name) for kind in KINDS for name in outputs(kind)}
+    ours = record.output_series(n)
     for c in n.components:
         written = c.defaults.status.str.startswith("Output") & c.defaults.varying
         ours |= {(c.name, name) for name in c.defaults.index[written]}
@@ -80,7 +79,7 @@ class Windows:
     def keep(self, snapshots: pd.Index) -> None:
         """Keep the results of `snapshots`, and start storage from the last of them next time."""
         n = self.network
-        for component, name in self._outputs:
+        for component, name in output_series(n):
             frame = n.components[component].dynamic.get(name)
             if frame is not None and not frame.empty:
                 self._kept[component, name].append(frame.loc[snapshots])

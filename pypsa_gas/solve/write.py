@@ -4,18 +4,21 @@ from __future__ import annotations
 
 import math
 import warnings
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from pypsa_gas.components.corridor_flows import CorridorFlows
 from pypsa_gas.components.flows import Flows
 from pypsa_gas.components.outputs import physical_outputs, write_outputs
 from pypsa_gas.components.record import forget_results
 from pypsa_gas.components.shedding import shed_totals
 from pypsa_gas.components.state import State
 from pypsa_gas.components.timeline import Timeline
-from pypsa_gas.errors import GasWarning
+from pypsa_gas.components.transport import write_optimal_sizes
+from pypsa_gas.errors import GasWarning, listed
 from pypsa_gas.model.gas import GasModel
 from pypsa_gas.patches import quiet_pypsa, set_objective
 from pypsa_gas.solve.options import EXACT_METHODS, Options
@@ -28,6 +31,7 @@ if TYPE_CHECKING:
     from pypsa import Network
 
 LARGE_ERROR = 0.01
+NEGLIGIBLE_MWH = 0.1
 
 _INFEASIBLE = "Proven: no schedule meets every limit. n.gas.explain() names those in conflict."
 
@@ -46,22 +50,46 @@ def write_outcome(
         n.optimize.assign_duals(all_duals)
         n.optimize.post_processing()
     exact = options.method in EXACT_METHODS
-    result = write_gas(
-        n, matrices.gas, flows, options, answer if exact else replace(answer, z=None)
-    )
+    answer = answer if exact else replace(answer, z=None)
+    result = write_gas(n, matrices.gas, flows, options, answer, outcome.ray_gap)
     return replace(result, timings=outcome.timings)
 
 
-def write_gas(n: Network, gas: GasModel, flows: Flows, options: Options, answer: Answer) -> Result:
+def write_gas(
+    n: Network, gas: GasModel, flows: Flows, options: Options, answer: Answer, ray_gap: float
+) -> Result:
     """Fill the gas tables, after PyPSA has filled its own."""
     timeline, found = gas.grid.timeline, physical_outputs(flows)
     if answer.y is not None:
         prices = Prices(n, gas, answer.y)
+        found += prices.corridors(flows.sections)
         found += prices.linepack() + ([] if answer.z is None else prices.limits(answer.z))
     write_outputs(n, timeline, found)
+    write_optimal_sizes(n, gas.grid.corridors)
     power_shed, gas_shed = shed_totals(n, timeline)
     fields: dict[str, Any] = {"power_shed_mwh": power_shed, "gas_shed_t": gas_shed}
-    return replace(bare_result(options, answer), **fields, **measured(flows))
+    result = replace(bare_result(options, answer), **fields, **measured(flows))
+    if flows.sections is None:
+        return result
+    notes = [result.message, *_corridor_notes(flows.sections, timeline, options, ray_gap)]
+    return replace(result, ray_gap=ray_gap, message=" ".join(filter(None, notes)))
+
+
+def _corridor_notes(
+    flows: CorridorFlows, timeline: Timeline, options: Options, ray_gap: float
+) -> Iterator[str]:
+    if not math.isfinite(ray_gap):
+        yield "It is not known how much more rays in the corridors could save."
+    elif ray_gap > options.ray_gap:
+        yield f"More rays in the corridors could save up to {ray_gap:.2%} of the cost."
+    wasted, needed = (timeline.hours @ mw for mw in (flows.wasted_fuel, flows.needed_fuel))
+    if wasted.sum() > max(LARGE_ERROR * needed.sum(), NEGLIGIBLE_MWH):
+        worst = flows.corridors.names[np.argsort(-wasted)[: (wasted > wasted.max() / 10).sum()]]
+        yield (
+            f"The drives drew {wasted.sum():,.4g} MWh more than the {needed.sum():,.4g} MWh that "
+            f"the flows need, most of all in Corridor {listed(worst, 3)}. That happens where "
+            "their energy is free or has a negative price. shaft_power is what the flows need."
+        )
 
 
 def bare_result(options: Options, answer: Answer) -> Result:

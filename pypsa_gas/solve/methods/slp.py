@@ -18,7 +18,7 @@ from pypsa_gas.solve.task import Task
 def solve(task: Task) -> Answer:
     if task.options.published:
         return solve_exactly(task, published_slp)
-    if task.matrices.problem.has_choices or not worth_coarsening(task):
+    if task.matrices.problem.has_choices or task.root or not worth_coarsening(task):
         return solve_exactly(task, iterate)
     return _from_coarse_start(task)
 

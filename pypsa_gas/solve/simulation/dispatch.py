@@ -31,7 +31,7 @@ def forget_transport(n: Network) -> None:
     """Drop the flows of the gas elements' own Links and Stores. The dispatch is an input."""
     for component, attributes in (("Link", ("p", "p0", "p1", "p2")), ("Store", ("p", "e"))):
         for attribute in attributes:
-            drop_series(n, component, attribute, frames.plain(frames.labels(n, component)))
+            drop_series(n, component, attribute, frames.plain(frames.pressure_driven(n, component)))
 
 
 def _write_injections(n: Network, run: Run) -> None:

@@ -78,7 +78,7 @@ def _ports(
     """Groups of ports, with their set points and dispatch in MW, and where they are active."""
     for component in ONE_PORTS + MULTI_PORTS:
         static = n.components[component].static
-        static = frames.first_scenario(static.drop(frames.labels(n, component)))
+        static = frames.first_scenario(static.drop(frames.pressure_driven(n, component)))
         for column in static.filter(regex=r"^bus\d*$"):
             node = grid.nodes.index.get_indexer(static[column])
             here, port = static[node >= 0], column.removeprefix("bus")

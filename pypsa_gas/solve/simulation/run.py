@@ -135,11 +135,6 @@ def solved_friction(n: Network, result: Result | None) -> str:
     return (simulated and read_record(n, "simulated_friction")) or "constant"
 
 
-def solved_rows(n: Network) -> np.ndarray:
-    """The positions of the snapshots for which the gas tables hold a solution."""
-    return np.flatnonzero(frames.series(n, "Node", "pressure").notna().any(axis=1))
-
-
 def _earlier_start(n: Network, schedule: Schedule) -> State | None:
     """The state from which the network's solution began, if this run begins at the same steps."""
     result, timeline = saved_result(n), schedule.grid.timeline
@@ -147,7 +142,7 @@ def _earlier_start(n: Network, schedule: Schedule) -> State | None:
         return None
     if result.method == METHOD and result.start != "state":
         return None
-    if not len(rows := solved_rows(n)):
+    if not len(rows := frames.solved_rows(n)):
         return None
     theirs = Timeline.of(n, n.snapshots[rows])
     openings = (t.rows[t.first[: len(t.rows)]] for t in (theirs, timeline))

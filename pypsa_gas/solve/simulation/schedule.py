@@ -35,6 +35,8 @@ class Schedule:
         """With `replay`, the dispatch comes before the set points."""
         inner = [(0, 0), (0, len(grid.node_of) - len(grid.nodes))]
         solved = values_of(n, grid, "Bus", "pressure", grid.nodes.index)
+        # A hub has no pressure, so any will do.
+        solved = np.where(grid.is_hub, grid.p_max[:, : len(grid.nodes)], solved)
         injections = read_injections(n, grid, dispatch_first=replay)
         return cls(
             grid,

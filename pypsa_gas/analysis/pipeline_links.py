@@ -16,13 +16,14 @@ if TYPE_CHECKING:
     from pypsa import Network
 
 TWIN = "-reversed"
+ROUGHNESS = 0.02  # mm
 
 # These act on the signed flow of a Link, which a pipe with linepack does not have just one of.
 _UNSUPPORTED = ("committable", "p_set", "ramp_limit_up", "ramp_limit_down", "delay")
 
 
 def choose_links(n: Network, carrier: Any) -> pd.DataFrame:
-    links = n.links.drop(frames.labels(n, "Link"))
+    links = n.links.drop(frames.labels(n, "Link").append(frames.twins(n)))
     fluid0, fluid1 = links.bus0.map(n.buses.carrier), links.bus1.map(n.buses.carrier)
     fluids = [
         name
@@ -56,11 +57,10 @@ def choose_links(n: Network, carrier: Any) -> pd.DataFrame:
             "with n.gas.add('Fluid', ...).",
         )
     refuse("Link", chosen & (fluid0 != fluid1), fluid1, "it converts to {}. Leave its carrier out.")
-    _refuse_unsupported(n, links[chosen])
     return links[chosen]
 
 
-def _refuse_unsupported(n: Network, links: pd.DataFrame) -> None:
+def refuse_what_pipes_lack(n: Network, links: pd.DataFrame) -> None:
     for attribute in links.columns.intersection(_UNSUPPORTED):
         values = dense(n, "Link", attribute, links.index)
         given = values.notna() if attribute == "p_set" else values.fillna(0.0) != 0

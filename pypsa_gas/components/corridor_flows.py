@@ -1,0 +1,85 @@
+"""Pressures, flows and power in the sections of corridors."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from pypsa_gas.components.corridors import Corridors
+from pypsa_gas.physics.corridors import Rays
+
+# An extendable corridor with less than this share of one pipe counts as not built, since its
+# pressure would be the solver's noise divided by almost nothing.
+LEAST_BUILT = 1e-5
+
+
+@dataclass(frozen=True)
+class CorridorFlows:
+    """Arrays are steps by sections, and count all parallel pipes, unless they say otherwise."""
+
+    corridors: Corridors
+    parallel: np.ndarray  # N, as steps by corridors
+    total_pressure: np.ndarray  # P = N·p, in bar
+    flow: np.ndarray  # M, in kg/s
+    charge: np.ndarray  # kg/s by which linepack grows
+    fuel: np.ndarray  # MW drawn, as steps by corridors
+    rays: Rays
+
+    @cached_property
+    def built(self) -> np.ndarray:
+        c = self.corridors
+        least = np.where(np.isnan(c.parallel), LEAST_BUILT, 0.0)
+        return (self.parallel > least)[:, c.sections.element] & (self.total_pressure > 0)
+
+    @cached_property
+    def pressure(self) -> np.ndarray:
+        """The mean pressure p in bar; NaN where nothing is built."""
+        parallel = self.parallel[:, self.corridors.sections.element]
+        return self.total_pressure / np.where(self.built, parallel, np.nan)
+
+    @cached_property
+    def ratio(self) -> np.ndarray:
+        """r = M/P."""
+        return self.flow / np.where(self.built, self.total_pressure, np.inf)
+
+    @cached_property
+    def end_pressures(self) -> tuple[np.ndarray, np.ndarray]:
+        """Bar at the end towards `bus0` and at that towards `bus1`."""
+        half_drop = np.sign(self.ratio) * self.corridors.cone.half_drop(self.ratio)
+        return self.pressure * (1 + half_drop), self.pressure * (1 - half_drop)
+
+    @property
+    def mass_in(self) -> np.ndarray:
+        return self.flow + self.charge / 2
+
+    @property
+    def mass_out(self) -> np.ndarray:
+        return self.flow - self.charge / 2
+
+    @property
+    def linepack(self) -> np.ndarray:
+        return self.corridors.sections.capacity * self.total_pressure
+
+    @cached_property
+    def shaft_power(self) -> np.ndarray:
+        """The MW that the flow needs, whatever the rays made of it."""
+        return self.total_pressure * self.corridors.cone.power(self.ratio)
+
+    @property
+    def needed_fuel(self) -> np.ndarray:
+        """MW, as steps by corridors."""
+        return self._as_fuel(self.shaft_power)
+
+    @property
+    def wasted_fuel(self) -> np.ndarray:
+        """The MW drawn beyond what the two nearest rays ask for, as steps by corridors."""
+        r, w = self.rays.ratio, self.rays.power
+        slope = np.diff(w) / np.diff(r)
+        # A convex polyline is the highest of its chords.
+        chord = (w[:, :-1] + slope * (self.ratio[..., None] - r[:, :-1])).max(axis=-1)
+        return np.maximum(self.fuel - self._as_fuel(self.total_pressure * chord), 0.0)
+
+    def _as_fuel(self, shaft_power: np.ndarray) -> np.ndarray:
+        return self.corridors.sections.total(shaft_power) / self.corridors["drive_efficiency"]

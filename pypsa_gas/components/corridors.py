@@ -1,0 +1,157 @@
+"""A network's corridors as NumPy arrays, cut into the sections between their stations."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from pypsa_gas.components import frames
+from pypsa_gas.components.fluids import speed_of_sound
+from pypsa_gas.components.timeline import Timeline
+from pypsa_gas.physics import ratings
+from pypsa_gas.physics.corridors import Cone
+from pypsa_gas.physics.friction import nikuradse
+from pypsa_gas.physics.segments import Segments, cut, segment_counts
+
+if TYPE_CHECKING:
+    from pypsa import Network
+
+ELECTRIC_DRIVE, TURBINE = 0.95, 0.35  # their efficiencies
+# A fixed Link of fewer MW is what a solver left of one that it did not build.
+UNBUILT = 1e-3
+
+
+@dataclass(frozen=True)
+class Corridors:
+    """Arrays are by corridor, or steps by corridors, unless they say otherwise."""
+
+    table: pd.DataFrame
+    node0: np.ndarray
+    node1: np.ndarray
+    heating_value: np.ndarray
+    active: np.ndarray
+    sizing_link: pd.Index  # the Link, or its twin, whose p_nom counts the pipes
+    parallel: np.ndarray  # N, or NaN where the optimiser chooses it
+    sections: Segments  # of one pipe
+    cone: Cone
+
+    def __len__(self) -> int:
+        return len(self.table)
+
+    def __getitem__(self, attribute: str) -> np.ndarray:
+        return self.table[attribute].to_numpy()
+
+    @property
+    def names(self) -> pd.Index:
+        return self.table.index
+
+    @cached_property
+    def section_active(self) -> np.ndarray:
+        """Steps by sections."""
+        return self.active[:, self.sections.element]
+
+
+def read_corridors(
+    n: Network, timeline: Timeline, nodes: pd.Index, fluids: pd.DataFrame
+) -> Corridors:
+    """`fluids` has a row for each of `nodes`."""
+    table = frames.table(n, "Corridor")
+    node0, node1 = nodes.get_indexer(table.bus0), nodes.get_indexer(table.bus1)
+    fluids = fluids.iloc[node0]
+    active, sizing_link, size = _sizes(n, timeline, table)
+    sections, cone = cut_into_sections(table, fluids)
+    parallel = np.where(active, size / table.rating.to_numpy(), 0.0)
+    heating_value = fluids.heating_value.to_numpy()
+    return Corridors(
+        table, node0, node1, heating_value, active, sizing_link, parallel, sections, cone
+    )
+
+
+def cut_into_sections(table: pd.DataFrame, fluids: pd.DataFrame) -> tuple[Segments, Cone]:
+    """`fluids` has a row for each corridor."""
+    counts = segment_counts(table.length.to_numpy(), table.station_spacing.to_numpy()).astype(int)
+    element, position, i, j = cut(counts, counts * 0, counts * 0, 0)
+
+    def each(values: pd.Series | np.ndarray) -> np.ndarray:
+        return np.asarray(values, dtype=float)[element]
+
+    sections = Segments(
+        element,
+        position,
+        counts[element],
+        i,
+        j,
+        length=each(table.length * 1000 / counts),
+        diameter=each(table.diameter),
+        parallel=np.ones(len(element)),
+        friction_factor=each(table.friction.fillna(nikuradse(table.diameter, table.roughness))),
+        local_loss=np.zeros(len(element)),
+        speed_of_sound=each(_speed_of_sound(table, fluids)),
+        rise=np.zeros(len(element)),
+    )
+    cone = Cone(
+        sections.resistance,
+        sections.speed_of_sound,
+        each(fluids.isentropic_exponent),
+        each(table.isentropic_efficiency),
+        each(table.pressure_min),
+        each(table.pressure_max),
+        each(table.rating) / each(fluids.heating_value),
+    )
+    return sections, cone
+
+
+def _speed_of_sound(table: pd.DataFrame, fluids: pd.DataFrame) -> np.ndarray:
+    return speed_of_sound(fluids, (table.pressure_min + table.pressure_max).to_numpy() / 2)
+
+
+def _sizes(
+    n: Network, timeline: Timeline, table: pd.DataFrame
+) -> tuple[np.ndarray, pd.Index, np.ndarray]:
+    """Whether each corridor exists, the Link that gives its size, and that in MW or NaN."""
+    if table.empty:
+        return np.zeros((len(timeline), 0), dtype=bool), table.index, np.zeros((len(timeline), 0))
+    pair = table.index, pd.Index(table.twin.mask(table.twin == "", table.index.to_series()))
+    extendable = frames.first_scenario(n.components["Link"].static).p_nom_extendable
+    p_nom = timeline.of_component(n, "Link", "p_nom")
+    active = [timeline.active(n, "Corridor", links) for links in pair]
+    size = [np.where(extendable[links], np.nan, p_nom[links]) for links in pair]
+    by_twin = active[1].any(axis=0) & (~active[0].any(axis=0) | (size[1] > size[0]).all(axis=0))
+    chosen = np.where(by_twin, size[1], size[0])
+    exists = (active[0] | active[1]) & ~(chosen < UNBUILT)
+    return exists, pd.Index(np.where(by_twin, pair[1], pair[0])), chosen
+
+
+def sizing_links(n: Network) -> pd.Series:
+    """For each corridor, the Link whose `p_nom` counts its pipes: its own, or its twin."""
+    table = frames.table(n, "Corridor")
+    return pd.Series(_sizes(n, Timeline.of(n), table)[1], index=table.index)
+
+
+def relative_capacity(n: Network, table: pd.DataFrame) -> np.ndarray:
+    """The MW that each corridor carries for each MW of natural gas in the same pipe."""
+    fluids = fluids_of(n, table)
+    return ratings.relative_capacity(
+        fluids.heating_value.to_numpy(), _speed_of_sound(table, fluids)
+    )
+
+
+def fluids_of(n: Network, table: pd.DataFrame) -> pd.DataFrame:
+    """The fluid of each corridor in `table`."""
+    return frames.table(n, "Fluid").loc[frames.table(n, "Node").carrier[table.bus0]]
+
+
+def with_defaults(n: Network, table: pd.DataFrame) -> pd.DataFrame:
+    """`table` with the rating that its diameter implies, and the drive that its bus does."""
+    rating = ratings.capacity_of(table.diameter) * relative_capacity(n, table)
+    electric = frames.is_electric(n, table.fuel_bus)
+    return table.assign(
+        rating=table.rating.fillna(rating),
+        drive_efficiency=table.drive_efficiency.fillna(
+            electric.map({True: ELECTRIC_DRIVE, False: TURBINE})
+        ),
+    )

@@ -1,0 +1,176 @@
+"""Corridors: N pipes side by side, with a station after each section.
+
+All variables count the N pipes together, so that M = N·m and P = N·p. That makes every equation
+linear in N, and the section's friction and power a cone, which `rays.py` adds.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from pypsa_gas.components.grid import Grid, islands
+from pypsa_gas.components.state import State, sections_on_grid
+from pypsa_gas.components.transport import DRIVE, LINEPACK
+from pypsa_gas.errors import GasError, listed
+from pypsa_gas.model.builder import Builder
+from pypsa_gas.model.history import FLOW_MODELS, History
+from pypsa_gas.model.linear import ABSENT, Linear
+from pypsa_gas.physics.constants import SECONDS_PER_HOUR
+
+if TYPE_CHECKING:
+    from pypsa import Network
+
+
+@dataclass(frozen=True)
+class CorridorModel:
+    """Steps by sections, unless they say otherwise."""
+
+    parallel: Linear  # N, as steps by corridors
+    flow: Linear  # M
+    pressure: Linear  # P
+    charge: Linear  # dh/dt
+    fuel: Linear  # MW, as steps by corridors
+    junction_rows: np.ndarray  # labels of the mass balances at the stations
+    swing_rows: list[np.ndarray]
+    # Labels as steps by corridors.
+    tie_rows: tuple[np.ndarray, np.ndarray]  # to the Link and to the Store
+    limit_rows: list[np.ndarray]  # of the flow at bus0
+    link_limit_rows: list[np.ndarray]  # PyPSA's, of the flow at bus1
+
+
+def add_corridors(n: Network, build: Builder, grid: Grid, history: History) -> CorridorModel:
+    """Add the mass balance of each section, and tie it to the corridor's Link, Store and drive.
+
+    mass    A·Δx/c² · (P_t − P_{t−1}) / Δt = M_in − M_out,    M = (M_in + M_out) / 2
+    size    N = p_nom / rating
+    """
+    c, s, active = grid.corridors, grid.corridors.sections, grid.corridors.section_active
+    _refuse_free_gas(grid, history)
+    chosen = np.isnan(c.parallel)
+    parallel = chosen * build.capacity(c.sizing_link) / c["rating"] + np.nan_to_num(c.parallel)
+    N = parallel[:, s.element]
+
+    M = build.variable("corridor_flow", -np.inf, np.inf, active)
+    P = build.variable("corridor_pressure", -np.inf, np.inf, active)
+    swing = active * history.change(grid, P, lambda state: N * _pressure_of(state, grid))
+    charge = FLOW_MODELS[history.model][0] * s.capacity * swing / grid.timeline.seconds
+    M_in, M_out = M + charge / 2, M - charge / 2
+    junction_rows = build.constrain(
+        "corridor_mass", M_out[:, ~s.last], "=", M_in[:, ~s.first], active[:, ~s.last]
+    )
+    _keep_linepack(build, grid, P, N, history)
+
+    entering, leaving = M_in[:, s.first] * c.heating_value, M_out[:, s.last] * c.heating_value
+    tie_rows = _tie_to_pypsa(build, grid, entering, leaving, P)
+    fuel = build.of_pypsa("Generator-p", c.names + DRIVE)
+    limit_rows = _limit_inflow(n, build, grid, entering)
+    swing_rows = _limit_swing(build, grid, swing, N)
+    return CorridorModel(
+        parallel,
+        M,
+        P,
+        charge,
+        fuel,
+        junction_rows,
+        swing_rows,
+        tie_rows,
+        limit_rows,
+        _link_limit_rows(build, grid),
+    )
+
+
+def _pressure_of(state: State, grid: Grid) -> np.ndarray:
+    return sections_on_grid(state, grid).section_pressure[grid.timeline.chain]
+
+
+def _refuse_free_gas(grid: Grid, history: History) -> None:
+    c = grid.corridors
+    extendable = np.isnan(c.parallel).any(axis=0)
+    may_empty = not history.keep_linepack and history.start != "cyclic"
+    if may_empty and history.model != "steady" and extendable.any():
+        raise GasError(
+            f"Corridor {listed(c.names[extendable])} is extendable and keep_linepack is False, so "
+            "new pipes would come filled with free gas. Keep the linepack, or fix the capacity."
+        )
+
+
+def _keep_linepack(build: Builder, grid: Grid, P: Linear, N: Linear, history: History) -> None:
+    """P at the end ≥ P at the start."""
+    c, s, timeline = grid.corridors, grid.corridors.sections, grid.timeline
+    floor = history.final_floor(grid, P, lambda state: N * _pressure_of(state, grid))
+    if floor is not None:
+        island = islands(len(grid.nodes), [c])[c.node0[s.element]]
+        at_end = timeline.last[:, None] & c.section_active
+        history.keep(build, "corridor_final_linepack", P - floor, at_end, s.capacity, island)
+
+
+def _tie_to_pypsa(
+    build: Builder, grid: Grid, entering: Linear, leaving: Linear, P: Linear
+) -> tuple[np.ndarray, np.ndarray]:
+    """The Link less its twin carries what leaves at `bus1`. The Store at `bus0` has the rest."""
+    c, s = grid.corridors, grid.corridors.sections
+    link = build.of_pypsa("Link-p", c.names) - build.of_pypsa("Link-p", pd.Index(c["twin"]))
+    link_rows = build.constrain("corridor_link", link, "=", leaving, c.active)
+    discharge, level = (build.of_pypsa(name, c.names + LINEPACK) for name in ("Store-p", "Store-e"))
+    drive = build.of_pypsa("Generator-p", c.names + DRIVE)
+    missing = c.active & ((level.label == ABSENT) | (drive.label == ABSENT))
+    if missing.any():
+        raise GasError(
+            f"Corridor {listed(c.names[missing.any(axis=0)])}: its linepack Store or its drive is "
+            "missing or inactive. n.gas.optimize and n.gas.set put them back."
+        )
+    store_rows = build.constrain("corridor_store_flow", discharge, "=", leaving - entering)
+    held = (s.capacity * P).total(s) * c.heating_value / SECONDS_PER_HOUR
+    build.constrain("corridor_store_level", level, "=", held)
+    return link_rows, store_rows
+
+
+def _limit_inflow(n: Network, build: Builder, grid: Grid, entering: Linear) -> list[np.ndarray]:
+    """p_min_pu·p_nom ≤ flow ≤ p_max_pu·p_nom at `bus0`, as PyPSA has it at `bus1`."""
+    c, timeline = grid.corridors, grid.timeline
+    values = {a: timeline.of_component(n, "Link", a) for a in ("p_nom", "p_min_pu", "p_max_pu")}
+
+    def limit(attribute: str, links: pd.Index) -> Linear:
+        p_nom, per_unit = (
+            values[a].reindex(columns=links, fill_value=0.0).to_numpy()
+            for a in ("p_nom", attribute)
+        )
+        chosen = build.capacity(links)
+        in_service = build.of_pypsa("Link-p", links).label != ABSENT
+        return (chosen + np.where(chosen.label == ABSENT, p_nom, 0.0)) * (per_unit * in_service)
+
+    twins = pd.Index(c["twin"])
+    least = limit("p_min_pu", c.names) - limit("p_max_pu", twins)
+    most = limit("p_max_pu", c.names) - limit("p_min_pu", twins)
+    return [
+        build.constrain("corridor_inflow_min", entering, ">=", least, c.active),
+        build.constrain("corridor_inflow_max", entering, "<=", most, c.active),
+    ]
+
+
+def _link_limit_rows(build: Builder, grid: Grid) -> list[np.ndarray]:
+    """Of a twin pair only the upper limits, since their lower ones just keep them one-way."""
+    c = grid.corridors
+    lone = pd.Index(np.where(c["twin"] == "", c.names, ""))
+    limits = (("upper", c.names), ("upper", pd.Index(c["twin"])), ("lower", lone))
+    return [
+        build.rows_of_pypsa(f"Link-{size}-p-{side}", links)
+        for size in ("fix", "ext")
+        for side, links in limits
+    ]
+
+
+def _limit_swing(build: Builder, grid: Grid, swing: Linear, N: Linear) -> list[np.ndarray]:
+    """|P_t − P_{t−1}| ≤ N·pressure_rate_max·Δt."""
+    c = grid.corridors
+    rate = c["pressure_rate_max"][c.sections.element]
+    limited = c.section_active & np.isfinite(rate)
+    most = N * (np.where(limited, rate, 0.0) * grid.timeline.hours[:, None])
+    return [
+        build.constrain("corridor_pressure_rise", swing, "<=", most, limited),
+        build.constrain("corridor_pressure_fall", -swing, "<=", most, limited),
+    ]

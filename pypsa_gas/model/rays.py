@@ -1,0 +1,63 @@
+"""The cone of each section as a mix of rays, with weights μ ≥ 0.
+
+    P = Σ μ_k        M = Σ μ_k·r_k        P·q = Σ μ_k·q(r_k)        W = Σ μ_k·w(r_k)
+
+By convexity every mix keeps the pressure limits, and overstates power only between two rays.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pypsa_gas.components.corridors import Corridors
+from pypsa_gas.model.builder import Builder
+from pypsa_gas.model.corridors import CorridorModel
+from pypsa_gas.model.linear import Linear
+from pypsa_gas.physics.corridors import Rays
+
+WEIGHT = "corridor_ray_weight"
+ROWS = ("mix_pressure", "mix_flow", "pressure_max", "pressure_min", "power")
+
+
+@dataclass(frozen=True)
+class RayMix:
+    rays: Rays
+    weight: Linear  # μ, as steps by sections by rays
+    rows: dict[str, np.ndarray]  # labels of the constraints in which the weights stand
+
+
+def add_rays(build: Builder, c: Corridors, model: CorridorModel, count: int) -> RayMix:
+    """Add the cone, in place of any rays that the model has."""
+    rays, active = c.cone.rays(count), c.section_active
+    build.remove(WEIGHT, [f"corridor_{name}" for name in ROWS])
+    every = np.broadcast_to(active[..., None], (*active.shape, rays.ratio.shape[-1]))
+    weight = build.variable(WEIGHT, 0.0, np.inf, every)
+    above_max, below_min = pressure_excess(c, model, weight, rays)
+    equations = {
+        "mix_pressure": (weight.sum() - model.pressure, "=", active),
+        "mix_flow": ((weight * rays.ratio).sum() - model.flow, "=", active),
+        "pressure_max": (above_max, "<=", active),
+        "pressure_min": (below_min, "<=", active),
+        "power": (power_deficit(c, model, weight, rays), "=", True),
+    }
+    rows = {
+        name: build.constrain(f"corridor_{name}", left, sign, 0.0, mask)
+        for name, (left, sign, mask) in equations.items()
+    }
+    return RayMix(rays, weight, rows)
+
+
+def pressure_excess(
+    c: Corridors, model: CorridorModel, weight: Linear, rays: Rays
+) -> tuple[Linear, Linear]:
+    """P·(1 + q) − N·pressure_max, and N·pressure_min − P·(1 − q)."""
+    N, P = model.parallel[:, c.sections.element], model.pressure
+    Pq = (weight * rays.half_drop).sum()
+    return P + Pq - N * c.cone.pressure_max, N * c.cone.pressure_min - P + Pq
+
+
+def power_deficit(c: Corridors, model: CorridorModel, weight: Linear, rays: Rays) -> Linear:
+    """Σ W over a corridor's sections, less what its drive gives: drive_efficiency·fuel."""
+    return (weight * rays.power).sum().total(c.sections) - c["drive_efficiency"] * model.fuel
