@@ -34,27 +34,44 @@ class Plots:
         *,
         friction_error: bool = False,
         labels: bool | None = None,
+        color: str = "loading",
+        fluid: str | None = None,
+        geomap: bool | str | None = None,
         scenario: Any = None,
     ) -> Axes:
         """Draw the network, with pressures and flows if it is solved.
 
-        Nodes without coordinates are placed automatically.
+        Nodes without coordinates are placed automatically. Corridors between the same two nodes
+        share one line, whose width shows their built capacity.
 
         Args:
             snapshot: By default the one with the lowest mean pressure.
             ax: The axes to draw on; by default those of a new figure.
             friction_error: Whether to colour the pipes by their friction error.
-            labels: Whether to name the nodes; by default if there are at most 50.
+            labels: Whether to name the nodes; by default if there are at most 50. A larger map
+                with corridors names a few.
+            color: What the colour of corridors shows: `"loading"` or their mean `"pressure"`.
+            fluid: The one fluid to draw; by default all.
+            geomap: Whether to draw coastlines and borders, or their resolution: `"10m"`, `"50m"`
+                or `"110m"`. By default if there are corridors. They need cartopy, which downloads
+                their data once, and are left out if either is missing.
             scenario: The scenario to draw, if the network has any.
         """
         from pypsa_gas.plot.map import draw_map
 
-        return draw_map(View(self._n, scenario), snapshot, ax, friction_error, labels)
+        view = View(self._n, scenario, fluid)
+        return draw_map(view, snapshot, ax, friction_error, labels, color, geomap)
 
     __call__ = map
 
     def iplot(
-        self, *, friction_error: bool = False, max_frames: int | None = None, scenario: Any = None
+        self,
+        *,
+        friction_error: bool = False,
+        max_frames: int | None = None,
+        color: str = "loading",
+        fluid: str | None = None,
+        scenario: Any = None,
     ) -> Figure:
         """Make the map as a plotly figure, with zoom, values on hover and a time slider.
 
@@ -62,40 +79,50 @@ class Plots:
             friction_error: Whether to colour the flow arrows by their pipe's friction error.
             max_frames: The most snapshots on the slider, evenly chosen. By default 200, or fewer
                 on a large network. The one with the lowest mean pressure is always among them.
+            color: What the colour of corridors shows: `"loading"` or their mean `"pressure"`.
+            fluid: The one fluid to draw; by default all.
             scenario: The scenario to draw, if the network has any.
         """
         from pypsa_gas.plot.interactive import interactive_map
 
-        return interactive_map(View(self._n, scenario), friction_error, max_frames)
+        return interactive_map(View(self._n, scenario, fluid), friction_error, max_frames, color)
 
-    def linepack(self, pipes: Any = None, ax: Axes | None = None, *, scenario: Any = None) -> Axes:
+    def linepack(
+        self, pipes: Any = None, ax: Axes | None = None, *, unit: str = "t", scenario: Any = None
+    ) -> Axes:
         """Draw each fluid's linepack over time, against gas-fired output on a second axis.
 
         Gas-fired output is what Links that draw from a gas node feed to buses outside the gas
         network, by the carrier of those buses. CO2 is left out.
 
         Args:
-            pipes: The pipes to sum, one name or several; by default all.
+            pipes: The pipes and corridors to sum, one name or several; by default all.
             ax: The axes to draw on; by default those of a new figure.
+            unit: `"t"`, or `"GWh"` at the lower heating value.
             scenario: The scenario to draw, if the network has any.
         """
         from pypsa_gas.plot.linepack import draw_linepack
 
-        return draw_linepack(View(self._n, scenario), pipes, ax)
+        return draw_linepack(View(self._n, scenario), pipes, ax, unit)
 
     def pressures(
         self,
         nodes: Any = None,
         ax: Axes | None = None,
         *,
+        corridors: Any = None,
         by: str | None = None,
         scenario: Any = None,
     ) -> Axes:
-        """Draw pressures within their limits.
+        """Draw pressures within their limits. A corridor shows the range along it.
+
+        Without `nodes` and `corridors`, it draws all that have a pressure: no hubs, and no
+        corridors that are not built.
 
         Args:
-            nodes: One name or several; by default all.
+            nodes: One name or several.
             ax: The axes to draw on; by default those of a new figure.
+            corridors: One name or several.
             by: `"time"` for a line per node, or `"node"` for a bar from each node's lowest
                 pressure to its highest. By default lines, for up to six nodes over several
                 snapshots.
@@ -103,7 +130,7 @@ class Plots:
         """
         from pypsa_gas.plot.pressures import draw_pressures
 
-        return draw_pressures(View(self._n, scenario), nodes, ax, by)
+        return draw_pressures(View(self._n, scenario), nodes, corridors, ax, by)
 
     def route(
         self,
@@ -116,7 +143,8 @@ class Plots:
     ) -> Axes:
         """Draw pressure over distance between two nodes, with a curve for each snapshot.
 
-        The route is the shortest through elements that are open in some snapshot.
+        The route is the shortest through elements that are open in some snapshot. It cannot lead
+        through a corridor.
 
         Args:
             start: The node at 0 km.

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from itertools import cycle
+from itertools import cycle, product
 from typing import Any
 
 import numpy as np
@@ -10,7 +10,7 @@ import pandas as pd
 import plotly.graph_objects as go
 
 from pypsa_gas.analysis.couple import NODE_COLUMN
-from pypsa_gas.plot.margins import MOST_NAMES, marks, pressure_ranges
+from pypsa_gas.plot.margins import MOST_NAMES, axis_title, marks, pressure_ranges
 from pypsa_gas.plot.style import (
     BLUE,
     COLOURS,
@@ -32,13 +32,19 @@ MOST_POINTS = 1000
 MOST_PRICES = 6
 
 
+def linepack_unit(view: View) -> str:
+    """Corridors are sized in energy, and may hold fluids whose tonnes do not compare."""
+    return "GWh" if len(view.corridors) else "t"
+
+
 def linepack_chart(view: View) -> go.Figure | None:
-    times, held = view.times, view.linepack()
+    unit = linepack_unit(view)
+    times, held = view.times, view.linepack(unit=unit)
     if held.empty or len(view.solved) < 2:
         return None
-    figure = _over_time(times, "Linepack (t)").update_yaxes(range=range_if_flat(held))
+    figure = _over_time(times, f"Linepack ({unit})").update_yaxes(range=range_if_flat(held))
     for fluid, colour in zip(held, cycle(LINES)):
-        figure.add_trace(_line(times, held[fluid], f"Linepack of {short(fluid)}", "t", colour))
+        figure.add_trace(_line(times, held[fluid], f"Linepack of {short(fluid)}", unit, colour))
     for carrier, colour in zip(view.gas_fired, cycle(FILLS)):
         output, name = view.gas_fired[carrier], f"Gas-fired {short(carrier)} (right axis)"
         line = _line(times, output, name, "MW", colour, width=1)
@@ -55,14 +61,43 @@ def linepack_chart(view: View) -> go.Figure | None:
     return figure
 
 
-def pressure_range_chart(view: View) -> go.Figure:
-    table = pressure_ranges(view, view.nodes.index)
+def compression(view: View) -> dict[str, pd.Series]:
+    """The MW of the corridors' stations by fluid, and of the compressors beside them."""
+    corridors, found = view.corridors, {}
+    if not len(corridors):
+        return {}
+    compressors = view.table("Compressor").index
+    groups = {
+        f"{short(fluid)} corridors": table.index
+        for fluid, table in corridors.table.groupby("fluid", sort=False)
+    }
+    for group, names in (groups | {"compressors": compressors}).items():
+        for attribute, text in (("shaft_power", "Shaft power of"), ("fuel", "Drawn by")):
+            if len(names):
+                found[f"{text} {group}"] = view.series("Link", attribute, names).sum(axis=1)
+    return found
+
+
+def compression_chart(view: View) -> go.Figure | None:
+    if len(view.solved) < 2 or not (powers := compression(view)):
+        return None
+    figure = _over_time(view.times, "Compression power (MW)")
+    styles = cycle(product(LINES, ("solid", "dot")))
+    for (name, power), (colour, dash) in zip(powers.items(), styles, strict=False):
+        figure.add_trace(_line(view.times, power, name, "MW", colour).update(line_dash=dash))
+    return figure.update_yaxes(rangemode="tozero")
+
+
+def pressure_range_chart(view: View, nodes: pd.Index, corridors: pd.Index) -> go.Figure | None:
+    if nodes.empty and corridors.empty:
+        return None
+    table = pressure_ranges(view, nodes, corridors)
     x, named = np.arange(len(table)), len(table) <= MOST_NAMES
     names = np.array([for_plotly(name) for name in table.index], dtype=object)
-    axis: dict[str, Any] = {"title": f"{len(x):,} nodes, in the order of their lowest pressure"}
+    axis: dict[str, Any] = {"title": axis_title(len(nodes), len(corridors))}
     if named:
         text = [for_plotly(short(name)) for name in table.index]
-        axis = {"title": "Node", "tickvals": x, "ticktext": text}
+        axis |= {"tickvals": x, "ticktext": text}
     figure = _figure(axis | {"showgrid": False}, "Pressure (bar)")
     figure.update_layout(barmode="overlay", hovermode="x")
     figure.add_bar(
@@ -79,7 +114,9 @@ def pressure_range_chart(view: View) -> go.Figure:
         width=0.3 if named else 1,
         # The outline shows a pressure that never changes.
         marker={"color": BLUE, "line": {"color": BLUE, "width": 2 if named else 1}},
-        name="Pressure, lowest to highest" if len(view.solved) > 1 else "Pressure",
+        name="Pressure, lowest to highest"
+        if len(view.solved) > 1 or len(corridors)
+        else "Pressure",
         hoverinfo="skip",
     )
     figure.add_scatter(
@@ -109,9 +146,10 @@ def pressure_range_chart(view: View) -> go.Figure:
 
 def tightest_nodes_chart(view: View) -> go.Figure | None:
     """The nodes that come closest to their minimum, over time."""
-    if len(view.solved) < 2:
+    nodes = view.nodes.index[~view.is_hub]
+    if len(view.solved) < 2 or nodes.empty:
         return None
-    times, margin = view.times, pressure_ranges(view, view.nodes.index).above_min
+    times, margin = view.times, pressure_ranges(view, nodes, nodes[:0]).above_min
     figure = _over_time(times, "Margin above minimum (bar)")
     for name, colour in zip(margin.sort_values(kind="stable").index, COLOURS, strict=False):
         above = view.pressure[name] - view.limits[0][name]

@@ -20,9 +20,13 @@ def positions(given: np.ndarray, ends: np.ndarray) -> tuple[np.ndarray, float]:
     """
     known = _known(given)
     points = given if known.all() else _spread(given, known, ends)
-    x, y = given[known].real, given[known].imag
-    degrees = known.any() and np.abs(x).max() <= 360 and np.abs(y).max() <= 80
-    return points, 1 / np.cos(np.radians(y.mean())) if degrees else 1.0
+    return points, 1 / np.cos(np.radians(given[known].imag.mean())) if in_degrees(given) else 1.0
+
+
+def in_degrees(given: np.ndarray) -> bool:
+    """Whether there are coordinates, and they can be longitudes and latitudes."""
+    known = given[_known(given)]
+    return bool(len(known) and np.abs(known.real).max() <= 360 and np.abs(known.imag).max() <= 80)
 
 
 def extent(points: np.ndarray) -> float:

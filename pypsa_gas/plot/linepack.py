@@ -1,4 +1,4 @@
-"""The gas in the pipes, against what the plants make of it."""
+"""The gas in pipes and corridors, against what the plants make of it."""
 
 from __future__ import annotations
 
@@ -15,8 +15,8 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def draw_linepack(view: View, pipes: Any, ax: Axes | None) -> Axes:
-    times, held = view.times, view.linepack(pipes)
+def draw_linepack(view: View, pipes: Any, ax: Axes | None, unit: str) -> Axes:
+    times, held = view.times, view.linepack(pipes, unit)
     if held.empty:
         raise GasError("The network has no pipes, so no linepack. Add some with n.gas.add.")
     ax = axes(ax)
@@ -24,7 +24,7 @@ def draw_linepack(view: View, pipes: Any, ax: Axes | None) -> Axes:
         times.line(ax, held[fluid], color=colour, lw=2.2, label=f"Linepack of {label(fluid)}")
         for fluid, colour in zip(held, cycle(LINES))
     ]
-    ax.set_ylabel("Linepack (t)", color=BLUE if len(handles) == 1 else "black")
+    ax.set_ylabel(f"Linepack ({unit})", color=BLUE if len(handles) == 1 else "black")
     ax.ticklabel_format(axis="y", useOffset=False, style="plain")
     if flat := range_if_flat(held):
         ax.set_ylim(flat)

@@ -1,4 +1,4 @@
-"""How close each node comes to its pressure limits."""
+"""How close each node and corridor comes to its pressure limits."""
 
 from __future__ import annotations
 
@@ -11,28 +11,53 @@ TOLERANCE = 1e-3  # of the limit, as in a replay
 MOST_NAMES = 50
 
 
-def pressure_ranges(view: View, nodes: pd.Index) -> pd.DataFrame:
-    """Over the solved snapshots, by node: `low`, `high`, the widest `min` and `max`, and more.
+def pressure_bands(view: View, nodes: pd.Index, corridors: pd.Index) -> list[pd.DataFrame]:
+    """The lowest and highest pressures and their limits, as snapshots by nodes and corridors."""
+    of_nodes = view.pressure, view.pressure, *view.limits
+    of_corridors = (
+        *map(view.corridors.series, ("pressure_low", "pressure_high")),
+        *view.corridors.limits,
+    )
+    return [
+        pd.concat([at_nodes[nodes], along[corridors]], axis=1)
+        for at_nodes, along in zip(of_nodes, of_corridors, strict=True)
+    ]
+
+
+def axis_title(nodes: int, corridors: int) -> str:
+    """For the axis along a table of `pressure_ranges` with so many of each."""
+    counts = {noun: count for noun, count in (("node", nodes), ("corridor", corridors)) if count}
+    if nodes + corridors <= MOST_NAMES:
+        return " or ".join(counts).capitalize()
+    counted = " and ".join(f"{count:,} {noun}{'s' * (count > 1)}" for noun, count in counts.items())
+    return f"{counted}, in the order of their lowest pressure"
+
+
+def pressure_ranges(view: View, nodes: pd.Index, corridors: pd.Index) -> pd.DataFrame:
+    """Over the solved snapshots, by name: `low`, `high`, the widest `min` and `max`, and more.
 
     `above_min` is the least margin in bar. `at_min` is the pressure at which a node touches its
     minimum, and `beyond_min` the one at which it breaks it most, or NaN; likewise for `max`.
     """
     view.require_solution()
-    pressure, low, high = (
-        frame[nodes].to_numpy()[view.solved] for frame in (view.pressure, *view.limits)
+    lowest, highest, low, high = (
+        frame.to_numpy()[view.solved] for frame in pressure_bands(view, nodes, corridors)
     )
     table = pd.DataFrame(
         {
-            "low": np.fmin.reduce(pressure),
-            "high": np.fmax.reduce(pressure),
+            "low": np.fmin.reduce(lowest),
+            "high": np.fmax.reduce(highest),
             "min": low.min(axis=0),
             "max": high.max(axis=0),
-            "above_min": np.fmin.reduce(pressure - low),
+            "above_min": np.fmin.reduce(lowest - low),
         },
-        index=nodes,
+        index=nodes.append(corridors),
     )
-    for side, excess in (("min", 1 - pressure / low), ("max", pressure / high - 1)):
-        worst = np.nan_to_num(excess, nan=-np.inf).argmax(axis=0), np.arange(len(nodes))
+    for side, pressure, excess in (
+        ("min", lowest, 1 - lowest / low),
+        ("max", highest, highest / high - 1),
+    ):
+        worst = np.nan_to_num(excess, nan=-np.inf).argmax(axis=0), np.arange(len(table))
         table[f"at_{side}"] = np.where(np.abs(excess[worst]) <= TOLERANCE, pressure[worst], np.nan)
         table[f"beyond_{side}"] = np.where(excess[worst] > TOLERANCE, pressure[worst], np.nan)
     # Without names to look up, an order by pressure shows the network's levels.

@@ -1,4 +1,4 @@
-"""Pressures within their limits, over time or node by node."""
+"""Pressures within their limits, over time or for each node and corridor."""
 
 from __future__ import annotations
 
@@ -10,8 +10,8 @@ import pandas as pd
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from pypsa_gas.errors import require_choice
-from pypsa_gas.plot.margins import MOST_NAMES, marks, pressure_ranges
+from pypsa_gas.errors import GasError, listed, require_choice
+from pypsa_gas.plot.margins import MOST_NAMES, axis_title, marks, pressure_bands, pressure_ranges
 from pypsa_gas.plot.style import (
     BLUE,
     COLOURS,
@@ -30,30 +30,67 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
-def draw_pressures(view: View, nodes: Any, ax: Axes | None, by: str | None) -> Axes:
+def draw_pressures(view: View, nodes: Any, corridors: Any, ax: Axes | None, by: str | None) -> Axes:
     view.require_solution()
-    names = view.chosen("Node", nodes)
+    nodes, corridors = _with_pressure(view, nodes, corridors)
+    names = nodes.append(corridors)
     if by is None:
         by = "time" if len(names) <= len(COLOURS) and len(view.solved) > 1 else "node"
     require_choice("value of by", by, ("time", "node"))
     ax = axes(ax, 8 if len(names) <= 20 else 10, 4.4)
-    (_by_time if by == "time" else _by_node)(ax, view, names)
+    (_by_time if by == "time" else _by_node)(ax, view, nodes, corridors)
     ax.set_ylabel("Pressure (bar)")
     ax.ticklabel_format(axis="y", useOffset=False)
     tidy(ax)
     return ax
 
 
-def _by_time(ax: Axes, view: View, names: pd.Index) -> None:
-    times, handles = view.times, []
-    for name, (dash, colour) in zip(names, cycle(product(("-", "-."), COLOURS))):
-        style = {"color": colour, "ls": dash, "lw": 2, "label": label(name), "zorder": 3}
-        handles.append(times.line(ax, view.pressure[name], **style))
-    for limit, dash, text in zip(view.limits, ("--", ":"), ("Minimum", "Maximum"), strict=True):
+def _with_pressure(view: View, nodes: Any, corridors: Any) -> tuple[pd.Index, pd.Index]:
+    """The nodes and corridors to draw: those that are named, or else all that have a pressure."""
+    hubs, built = view.nodes.index[view.is_hub], view.corridors.ever_built
+    if nodes is None and corridors is None:
+        if view.is_hub.all() and built.empty:
+            raise GasError(
+                "No corridor is built, so there is no pressure to draw. n.gas.plot.map() shows "
+                "the candidates."
+            )
+        return view.nodes.index[~view.is_hub], built
+    if nodes is None:
+        nodes = hubs[:0]
+    else:
+        # Corridors pass here only to be told their own keyword.
+        nodes = view.chosen("Node", nodes, view.nodes.index.union(view.corridors.names, sort=False))
+    if len(wrong := nodes.difference(view.nodes.index)):
+        raise GasError(f"nodes holds the corridor {listed(wrong)}. Give it as corridors=.")
+    if len(wrong := nodes.intersection(hubs)):
+        raise GasError(
+            f"Node {listed(wrong)} has no pressure, since only corridors meet there. Name those "
+            "with corridors=."
+        )
+    corridors = built[:0] if corridors is None else view.chosen("Corridor", corridors)
+    if len(wrong := corridors.difference(built)):
+        raise GasError(
+            f"Corridor {listed(wrong)} is not built, so it has no pressure. Leave it out."
+        )
+    return nodes, corridors
+
+
+def _by_time(ax: Axes, view: View, nodes: pd.Index, corridors: pd.Index) -> None:
+    times, handles, names = view.times, [], nodes.append(corridors)
+    lowest, highest, *limits = pressure_bands(view, nodes, corridors)
+    # A node and a corridor may share a name, so columns go by position.
+    for k, (name, (dash, colour)) in enumerate(zip(names, cycle(product(("-", "-."), COLOURS)))):
+        style = {"color": colour, "ls": dash, "lw": 2, "zorder": 3}
+        handles.append(times.line(ax, lowest.iloc[:, k], label=label(name), **style))
+        if k >= len(nodes):
+            times.line(ax, highest.iloc[:, k], **style)
+            band = times.values(lowest.iloc[:, k]), times.values(highest.iloc[:, k])
+            ax.fill_between(times.x, *band, color=colour, alpha=0.2, lw=0)
+    for limit, dash, text in zip(limits, ("--", ":"), ("Minimum", "Maximum"), strict=True):
         sharing: dict[bytes, list[Line2D]] = {}
-        for name, line in zip(names, handles, strict=False):
-            drawn = times.line(ax, limit[name], color=line.get_color(), ls=dash, lw=1.2, marker="")
-            sharing.setdefault(limit[name].to_numpy().tobytes(), []).append(drawn)
+        for (_, own), line in zip(limit.items(), handles, strict=False):
+            drawn = times.line(ax, own, color=line.get_color(), ls=dash, lw=1.2, marker="")
+            sharing.setdefault(own.to_numpy().tobytes(), []).append(drawn)
             if times.alone.any():
                 drawn.set(marker="_", markersize=14)
         # Only the last colour would show, and claim the limit for one node.
@@ -66,8 +103,8 @@ def _by_time(ax: Axes, view: View, names: pd.Index) -> None:
     legend_above(ax, handles)
 
 
-def _by_node(ax: Axes, view: View, names: pd.Index) -> None:
-    table = pressure_ranges(view, names)
+def _by_node(ax: Axes, view: View, nodes: pd.Index, corridors: pd.Index) -> None:
+    table = pressure_ranges(view, nodes, corridors)
     x, named = np.arange(len(table)), len(table) <= MOST_NAMES
     if named:
         ax.bar(x, table["max"] - table["min"], 0.75, table["min"], color=PALE)
@@ -80,14 +117,14 @@ def _by_node(ax: Axes, view: View, names: pd.Index) -> None:
     # A pressure that never changes has no height.
     ends = np.append(table.low, table.high)
     ax.plot(np.tile(x, 2), ends, "_", color=BLUE, ms=max(width, 2), mew=2)
-    text = "Pressure, lowest to highest" if len(view.solved) > 1 else "Pressure"
+    text = "Pressure, lowest to highest" if len(view.solved) > 1 or len(corridors) else "Pressure"
     handles: list[Any] = [Patch(color=PALE, label="Allowed"), Patch(color=BLUE, label=text)]
     for what, marker, colour in (("at", "o", ORANGE), ("beyond", "X", RED)):
         at, pressure = marks(table, what)
         if len(at):
             style: dict[str, Any] = {"mfc": colour, "mec": INK, "mew": 0.5, "ms": 7 if named else 5}
             handles += ax.plot(at, pressure, marker, label=f"{what.title()} a limit", **style)
-    ax.set_xlabel("Node" if named else f"{len(x):,} nodes, in the order of their lowest pressure")
+    ax.set_xlabel(axis_title(len(nodes), len(corridors)))
     ax.use_sticky_edges = False
     ax.margins(x=0.01, y=0.04)
     legend_above(ax, handles)

@@ -38,6 +38,7 @@ def report(
 ) -> Path:
     """Write one HTML page that works offline: the verdict, a map, linepack, pressures and prices.
 
+    With corridors, it adds their pressures, their compression power and the model of stations.
     After a solve that found no solution, the page says why and shows the network. The network is
     not changed.
 
@@ -70,6 +71,7 @@ def report(
         },
         numbers=_numbers(view) if len(view.solved) == 1 else {},
         solved=len(view.solved),
+        corridors=len(view.corridors),
         frames=len(frame_rows(view)),
         thinned=len(view.solved) > charts.MOST_POINTS,
         steady=result is not None and result.model == "steady",
@@ -84,23 +86,29 @@ def _figures(view: View, result: Result | None) -> dict[str, list[Any]]:
     if not len(view.solved):
         return {"map": [interactive_map(view)]}
     inexact = result is not None and result.friction_error_max >= EXACT
+    nodes, corridors = view.nodes.index[~view.is_hub], view.corridors.ever_built
     return {
         "map": [interactive_map(view, friction_error=inexact)],
         "linepack": [charts.linepack_chart(view)],
-        "pressures": [charts.pressure_range_chart(view)],
+        "pressures": [charts.pressure_range_chart(view, nodes, corridors[:0])],
         "tightest": [charts.tightest_nodes_chart(view)],
+        "corridors": [charts.pressure_range_chart(view, nodes[:0], corridors)],
+        "compression": [charts.compression_chart(view)],
         "prices": charts.price_charts(view),
     }
 
 
 def _numbers(view: View) -> dict[str, list[str]]:
     """What stands in for the charts over time if there is only one snapshot."""
-    row = view.solved[0]
-    held, output = view.linepack().iloc[row], view.gas_fired.iloc[row]
+    row, unit = view.solved[0], charts.linepack_unit(view)
+    held, output = view.linepack(unit=unit).iloc[row], view.gas_fired.iloc[row]
     prices = [(name, frame.iloc[row]) for name, frame in charts.prices_by_carrier(view)]
     return {
-        "linepack": [f"{fluid}: {tonnes:,.1f} t" for fluid, tonnes in held.items()]
+        "linepack": [f"{fluid}: {amount:,.1f} {unit}" for fluid, amount in held.items()]
         + [f"Gas-fired {carrier}: {mw:,.1f} MW" for carrier, mw in output.items()],
+        "compression": [
+            f"{name}: {mw.iloc[row]:z,.1f} MW" for name, mw in charts.compression(view).items()
+        ],
         "prices": [
             f"{name}: {x.mean():z,.2f} per MWh on average, from {x.min():z,.2f} to {x.max():z,.2f}"
             for name, x in prices
@@ -113,16 +121,21 @@ def _facts(view: View, result: Result | None) -> list[str]:
         return f"{count:,} {noun}{'s' * (count != 1)}"
 
     pipes = view.arcs[view.arcs.kind == "Pipe"]
-    facts = [counted(len(view.nodes), "node"), counted(len(pipes), "pipe")]
-    facts[-1] += f" ({pipes.length.sum():,.0f} km)"
+    facts, km = [counted(len(view.nodes), "node")], view.corridors.table.length
+    if has_pipes := len(pipes) > 0 or km.empty:
+        facts.append(f"{counted(len(pipes), 'pipe')} ({pipes.length.sum():,.0f} km)")
+    if len(km):
+        facts.append(f"{counted(len(km), 'corridor')} ({km.sum():,.0f} km)")
+        if len(view.solved) and len(built := km[view.corridors.ever_built]) < len(km):
+            facts[-1] += f", {len(built):,} of them built ({built.sum():,.0f} km)"
     if len(view.solved):
         first = snapshot_label(view.n.snapshots[view.solved[0]])
         count = len(view.solved)
         facts.append(f"{count:,} snapshots from {first}" if count > 1 else f"snapshot {first}")
     if result is not None:
-        km = result.segment_length
-        grid = "whole pipes" if math.isinf(km) else f"segments of up to {km:g} km"
-        facts.append(f"{result.method}, {result.model} model, {grid}")
+        longest = result.segment_length
+        grid = "whole pipes" if math.isinf(longest) else f"segments of up to {longest:g} km"
+        facts.append(f"{result.method}, {result.model} model" + f", {grid}" * has_pipes)
     if view.scenario is not None:
         facts.append(f"figures of scenario {view.scenario}, verdict over all scenarios")
     return facts

@@ -10,7 +10,7 @@ import numpy as np
 from matplotlib import dates
 from matplotlib.collections import LineCollection
 
-from pypsa_gas.errors import GasError
+from pypsa_gas.errors import GasError, listed
 from pypsa_gas.plot.scene import DEVICES
 from pypsa_gas.plot.style import BLUE, GREY, INK, PALE, axes, label, legend_above, tidy
 from pypsa_gas.plot.times import GAP, snapshot_label
@@ -74,11 +74,29 @@ def _shortest_way(view: View, start: str, end: str) -> tuple[list[str], list[str
     try:
         nodes = nx.shortest_path(graph, start, end, weight="weight")
     except nx.NetworkXNoPath:
+        _refuse_corridors(view, graph, start, end)
         raise GasError(
             f"No route leads from {start!r} to {end!r} through elements that are ever open. "
             "Choose two nodes that n.gas.plot.map() shows connected."
         ) from None
     return nodes, [graph.edges[pair]["name"] for pair in pairwise(nodes)]
+
+
+def _refuse_corridors(view: View, graph: nx.Graph, start: str, end: str) -> None:
+    """Say so if it takes corridors to join two nodes that `graph` leaves apart."""
+    graph = graph.copy()
+    for name, corridor in view.corridors.table.loc[view.corridors.ever_built].iterrows():
+        if not graph.has_edge(corridor.bus0, corridor.bus1):
+            graph.add_edge(corridor.bus0, corridor.bus1, corridor=name, weight=corridor.length)
+    if nx.has_path(graph, start, end):
+        nodes = nx.shortest_path(graph, start, end, weight="weight")
+        edges = [graph.edges[pair] for pair in pairwise(nodes)]
+        names = [edge["corridor"] for edge in edges if "corridor" in edge]
+        raise GasError(
+            f"The route from {start!r} to {end!r} leads through Corridor {listed(names)}, whose "
+            "stations keep its pressures apart from those of the nodes. Draw them with "
+            "n.gas.plot.pressures(corridors=...), or choose two nodes that pipes join."
+        ) from None
 
 
 def _dataset(view: View, result: Result) -> xr.Dataset:

@@ -9,7 +9,9 @@ import numpy as np
 import pandas as pd
 
 from pypsa_gas.components.shedding import shedders
-from pypsa_gas.plot.layout import extent, positions
+from pypsa_gas.errors import require_choice
+from pypsa_gas.plot.bundles import COLOURINGS, Bundles
+from pypsa_gas.plot.layout import extent, in_degrees, positions
 from pypsa_gas.plot.style import ORANGE, PINK, RED, SKY, range_if_flat
 from pypsa_gas.plot.view import View
 
@@ -38,12 +40,17 @@ DEVICES = {
 
 
 class Scene:
-    def __init__(self, view: View) -> None:
-        self.view, nodes, arcs = view, view.nodes, view.arcs
-        self.ends = np.column_stack([nodes.index.get_indexer(arcs[e]) for e in ("bus0", "bus1")])
+    def __init__(self, view: View, colouring: str = "loading") -> None:
+        require_choice("color", colouring, COLOURINGS)
+        self.view, self.colouring, nodes = view, colouring, view.nodes
+        self.ends, self.corridor_ends = (
+            np.column_stack([nodes.index.get_indexer(links[end]) for end in ("bus0", "bus1")])
+            for links in (view.arcs, view.corridors.table)
+        )
         given = self.view.static("Bus").loc[nodes.index, ["x", "y"]].to_numpy(dtype=float)
         given = np.where(np.isfinite(given), given, np.nan) @ np.array([1, 1j])
-        self.points, self.aspect = positions(given, self.ends)
+        self.points, self.aspect = positions(given, np.vstack([self.ends, self.corridor_ends]))
+        self.in_degrees = in_degrees(given)
         self.extent = extent(self.on_page(self.points)) or 1.0
         # The width of a plain node, in points.
         self.size = float(np.clip(70 / np.sqrt(len(nodes)), 3.0, 13.0))
@@ -57,11 +64,21 @@ class Scene:
         low, high = np.sort(self.ends, axis=1).T
         twins = pd.Series(low).groupby([low, high])
         rank = (twins.cumcount() - (twins.transform("size") - 1) / 2).to_numpy()
-        across = 1j * self.on_page(self.points[high] - self.points[low])
-        across *= np.minimum(0.35, 0.05 * self.extent / np.maximum(np.abs(across), 1e-12)) * rank
-        start, end = self.points[self.ends].T
+        return self.fanned(self.ends, self.points[high] - self.points[low], rank, 0.05)
+
+    def fanned(
+        self, ends: np.ndarray, along: np.ndarray, rank: np.ndarray, reach: np.ndarray | float
+    ) -> np.ndarray:
+        """Paths whose middles lie `rank` steps left of `along`, each up to `reach` of the map."""
+        across = 1j * self.on_page(along)
+        across *= np.minimum(0.35, reach * self.extent / np.maximum(np.abs(across), 1e-12)) * rank
+        start, end = self.points[ends].T
         middle = (start + end) / 2 + across.real + 1j * across.imag / self.aspect
         return np.column_stack([start, middle, end])
+
+    @cached_property
+    def bundles(self) -> Bundles:
+        return Bundles(self)
 
     @cached_property
     def node_sizes(self) -> np.ndarray:
@@ -69,7 +86,9 @@ class Scene:
         room = np.zeros(len(self.points))
         np.maximum.at(room, self.ends, self._lengths[:, None])
         sizes = np.where(self.roles == "Node", np.minimum(150 * room, 6), 6.0)
-        return np.maximum(sizes, self.size) * np.array([ROLES[role].size for role in self.roles])
+        # A hub has no colour to show, and must not hide the corridors.
+        sizes = np.where(self.view.is_hub, 0.65 * self.size, np.maximum(sizes, self.size))
+        return sizes * np.array([ROLES[role].size for role in self.roles])
 
     @cached_property
     def _lengths(self) -> np.ndarray:
@@ -116,10 +135,21 @@ class Scene:
         return 0.0, float(np.nan_to_num(self.friction_error).max(initial=1.0))
 
     @cached_property
+    def _coloured_pressures(self) -> np.ndarray:
+        pressure = self.view.pressure.to_numpy().ravel()
+        if self.colouring == "pressure" and len(self.view.corridors):
+            pressure = np.append(pressure, self.bundles.pressure)
+        return pressure[~np.isnan(pressure)]
+
+    @property
+    def shows_pressure(self) -> bool:
+        return len(self._coloured_pressures) > 0
+
+    @cached_property
     def pressure_range(self) -> tuple[float, float]:
         """Over all snapshots, so that maps of different ones can be compared."""
-        pressure = self.view.pressure
-        return range_if_flat(pressure) or (float(np.nanmin(pressure)), float(np.nanmax(pressure)))
+        pressure = self._coloured_pressures if self.shows_pressure else np.ones(1)
+        return range_if_flat(pressure) or (float(pressure.min()), float(pressure.max()))
 
     @cached_property
     def roles(self) -> np.ndarray:
@@ -135,18 +165,27 @@ class Scene:
 
     @cached_property
     def label_sides(self) -> np.ndarray:
-        """For each node, the one of eight directions in which its name has the most room."""
-        points = self.on_page(self.points) / self.extent
-        paths = self.on_page(self.paths) / self.extent
+        return self.roomiest_sides(np.arange(len(self.points)))
+
+    def roomiest_sides(self, nodes: np.ndarray) -> np.ndarray:
+        """For each of `nodes`, the one of eight directions in which its name has the most room."""
+        points, paths = self.on_page(self.points) / self.extent, self.paths
+        if len(self.view.corridors):
+            paths = np.vstack([paths, self.bundles.paths[self.bundles.built.any(axis=0)]])
+        paths = self.on_page(paths) / self.extent
         along = np.linspace(0, 1, 8)[:, None, None]
         taken = np.append(points, paths[:, :2] + along * np.diff(paths, axis=1))
         sides = np.exp(1j * np.pi / 4 * np.array([2, 6, 0, 4, 1, 3, 7, 5]))
-        chosen = []
-        for point in points:
+        chosen: list[int] = []
+        for point in points[nodes]:
             # Text is wider than it is high.
             spots = point + 0.045 * sides.real + 0.03j * sides.imag
             apart = spots[:, None] - taken
             room = np.hypot(apart.real / 1.5, apart.imag).min(axis=1)
+            if len(self.view.corridors):
+                # The fluids of one region share a place, so their names must face apart.
+                beside = sides[chosen][points[nodes[: len(chosen)]] == point]
+                room[(np.abs(sides[:, None] - beside) < 1.5).any(axis=1)] = 0.0
             chosen.append(room.round(3).argmax())
             taken = np.append(taken, spots[chosen[-1]] + np.array([-0.02, 0, 0.02]))
         return sides[chosen].round(6)

@@ -9,6 +9,7 @@ import numpy as np
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.cm import ScalarMappable
 
 # Okabe and Ito's palette, which colour-blind readers can tell apart.
 BLUE, ORANGE, GREEN, RED, PINK, SKY = COLOURS = (
@@ -55,6 +56,14 @@ def axes(ax: Axes | None, width: float = 8, height: float = 4) -> Axes:
     import matplotlib.pyplot as plt
 
     return plt.subplots(figsize=(width, height), layout="constrained")[1] if ax is None else ax
+
+
+def xy(points: np.ndarray) -> np.ndarray:
+    return np.stack([points.real, points.imag], axis=-1)
+
+
+def colour_bar(ax: Axes, colours: ScalarMappable, text: str) -> None:
+    ax.figure.colorbar(colours, ax=ax, label=text, shrink=0.75, fraction=0.05, pad=0.02)
 
 
 def tidy(ax: Axes, grid: Any = "y") -> None:

@@ -46,15 +46,23 @@ def verdict(n: Network, result: Result | None, replay: bool | Verification, why:
         status = result.status.replace("_", " ").capitalize()
         details = _explanation(n) if why else ""
         return Verdict(headline, "bad", [Finding("Solve", status, result.message, "bad", details)])
-    physics, replayed, shed = _physics(result), _replay(n, replay), _shedding(n, result, why)
+    physics, replayed, shed = (
+        _physics(result),
+        _replay(n, replay, result),
+        _shedding(n, result, why),
+    )
     holds = {"good": "holds", "bad": "does not hold"}.get(replayed.tone)
     parts = [f"The schedule {holds} in a replay." if holds else "The schedule was not replayed."]
     if physics.tone != "good":
         parts.append("It breaks the friction law.")
     parts += {"good": ["All demand is served."], "bad": ["Load is shed."]}.get(shed.tone, [])
+    models = [physics]
+    if result.corridors:
+        parts.append("The corridors' stations are idealised.")
+        models = [physics] * (result.segments > 0) + [_stations(result), _rays(result)]
     tones = {physics.tone, replayed.tone, shed.tone}
     tone = next(tone for tone in ("bad", "doubt", "good") if tone in tones)
-    return Verdict(" ".join(parts), tone, [_cost(result), _gap(result), physics, replayed, shed])
+    return Verdict(" ".join(parts), tone, [_cost(result), _gap(result), *models, replayed, shed])
 
 
 def _money(amount: float) -> str:
@@ -74,7 +82,8 @@ def _gap(result: Result) -> Finding:
     if math.isnan(result.optimality_gap):
         return Finding("Proven gap", "None", "No bound on the cost is known.")
     gap, bound = max(result.optimality_gap, 0.0), _money(result.lower_bound)
-    meaning = f"No schedule with exact physics on this grid costs less than {bound}."
+    model = "this model of stations" if result.corridors else "exact physics"
+    meaning = f"No schedule with {model} on this grid costs less than {bound}."
     # A relaxation reaches its own bound, which is no merit.
     good = gap <= SMALL_GAP and result.friction_error_max < EXACT
     return Finding("Proven gap", f"{100 * gap:.2f} %", meaning, "good" if good else "plain")
@@ -83,12 +92,28 @@ def _gap(result: Result) -> Finding:
 def _physics(result: Result) -> Finding:
     error = result.friction_error_max
     if error < EXACT:
+        if result.corridors:
+            meaning = "Every pipe outside the corridors obeys the friction law."
+            return Finding("Physics", "Exact in pipes", meaning, "good")
         return Finding("Physics", "Exact", "Every pipe obeys the friction law.", "good")
     meaning = "The largest friction error. The schedule may use flexibility that does not exist."
     return Finding("Physics", f"{100 * error:.3g} % off", meaning, "doubt")
 
 
-def _replay(n: Network, replay: bool | Verification) -> Finding:
+def _stations(result: Result) -> Finding:
+    return Finding("Stations", "Idealised", f"In corridors, {result.stations}.")
+
+
+def _rays(result: Result) -> Finding:
+    meaning = "They approximate friction and power in corridors, on the safe side. " + (
+        f"More rays could save at most {100 * result.ray_gap:z.3f} % of the cost."
+        if math.isfinite(result.ray_gap)
+        else "What more rays could save is not known."
+    )
+    return Finding("Rays", str(result.rays), meaning)
+
+
+def _replay(n: Network, replay: bool | Verification, result: Result) -> Finding:
     if not isinstance(replay, Verification):
         if not replay:
             return Finding("Replay", "Skipped", "n.gas.verify() runs it.", "doubt")
@@ -97,10 +122,11 @@ def _replay(n: Network, replay: bool | Verification) -> Finding:
         except Exception as error:  # The rest of the page is still worth having.
             return Finding("Replay", "Could not run", "The reason is below.", "doubt", _why(error))
     km, worst = replay.segment_length, replay.pressure_violation_bar
+    place = "node or corridor" if result.corridors else "node"
     meaning = f"Simulated on {'whole pipes' if math.isinf(km) else f'{km:g} km segments'}, " + (
-        f"a node leaves its limits by {worst:.3g} bar."
+        f"a {place} leaves its limits by {worst:.3g} bar."
         if worst >= 5e-4
-        else "no node leaves its limits."
+        else f"no {place} leaves its limits."
     )
     if replay.ok:
         return Finding("Replay", "Holds", meaning, "good")

@@ -11,7 +11,9 @@ import pandas as pd
 from pypsa_gas.components import frames
 from pypsa_gas.components.attributes import ARCS, KIND_COLUMN, STATE_CODES, host
 from pypsa_gas.components.record import check_format
-from pypsa_gas.errors import GasError, listed, suggest
+from pypsa_gas.errors import GasError, listed, require_choice, suggest
+from pypsa_gas.physics.constants import SECONDS_PER_HOUR
+from pypsa_gas.plot.corridors import CorridorView
 from pypsa_gas.plot.times import Times, snapshot_label
 
 if TYPE_CHECKING:
@@ -23,7 +25,7 @@ NEGLIGIBLE_MW = 1e-3
 class View:
     """Series have a row for each of the network's snapshots, and NaN where it is unsolved."""
 
-    def __init__(self, n: Network, scenario: Any = None) -> None:
+    def __init__(self, n: Network, scenario: Any = None, fluid: str | None = None) -> None:
         check_format(n)
         if not frames.has_gas(n):
             raise GasError("The network has no gas nodes to draw. Add some with n.gas.add.")
@@ -36,6 +38,10 @@ class View:
         if n.has_scenarios and scenario not in list(n.scenarios):
             raise GasError(f"There is no scenario {scenario!r}. {suggest(scenario, n.scenarios)}")
         self.n, self.scenario = n, scenario
+        carrier = self._own(frames.static(n, "Node")).carrier
+        if fluid is not None:
+            require_choice("fluid", fluid, carrier.unique())
+        self._hidden_nodes = carrier.index[:0] if fluid is None else carrier.index[carrier != fluid]
 
     def _own(self, frame: pd.DataFrame) -> pd.DataFrame:
         if not isinstance(frame.index, pd.MultiIndex):
@@ -46,7 +52,10 @@ class View:
         return self._own(self.n.components[component].static)
 
     def table(self, kind: str) -> pd.DataFrame:
-        return self._own(frames.static(self.n, kind))
+        table = self._own(frames.static(self.n, kind))
+        if kind == "Fluid":
+            return table
+        return table[~(table.index if kind == "Node" else table.bus0).isin(self._hidden_nodes)]
 
     def series(self, component: str, attribute: str, names: pd.Index) -> pd.DataFrame:
         stored = self.n.components[component].dynamic.get(attribute)
@@ -69,20 +78,41 @@ class View:
 
     @cached_property
     def arcs(self) -> pd.DataFrame:
-        """Every element between two nodes: its kind, ends, length in km, and `active`."""
+        """Every element but the corridors: its kind, ends, length in km, and `active`."""
         tables = {kind: self.table(kind) for kind in ARCS}
         arcs = pd.concat(
             table[["bus0", "bus1", "active"]].assign(kind=kind, length=table.get("length", 0.0))
             for kind, table in tables.items()
             if len(table) or kind == "Pipe"
         )
+        self.require_nodes(arcs)
+        return arcs
+
+    def require_nodes(self, links: pd.DataFrame) -> None:
         for end in ("bus0", "bus1"):
-            for name, arc in arcs[self.nodes.index.get_indexer(arcs[end]) < 0].iterrows():
+            for name, link in links[self.nodes.index.get_indexer(links[end]) < 0].iterrows():
                 raise GasError(
-                    f"{arc.kind} {name!r}: {end} is {arc[end]!r}, which is no gas node. Add that "
+                    f"{link.kind} {name!r}: {end} is {link[end]!r}, which is no gas node. Add that "
                     "node, or remove the element."
                 )
-        return arcs
+
+    @cached_property
+    def corridors(self) -> CorridorView:
+        return CorridorView(self)
+
+    @cached_property
+    def is_hub(self) -> np.ndarray:
+        """Whether only corridors meet at each node, so that it has no pressure."""
+        by_corridor, by_arc = (
+            self.nodes.index.isin([*links.bus0, *links.bus1])
+            for links in (self.corridors.table, self.arcs)
+        )
+        return by_corridor & ~by_arc & self.pressure.isna().all().to_numpy()
+
+    @cached_property
+    def heating_value(self) -> pd.Series:
+        """MJ/kg, by fluid."""
+        return self.table("Fluid").heating_value.reindex(self.nodes.carrier.unique())
 
     @cached_property
     def closed(self) -> pd.DataFrame:
@@ -106,7 +136,8 @@ class View:
     @cached_property
     def solved(self) -> np.ndarray:
         """The positions of the snapshots that hold a solution."""
-        return np.flatnonzero(self.pressure.notna().any(axis=1))
+        held = self.corridors.series("linepack")
+        return np.flatnonzero(self.pressure.notna().any(axis=1) | held.notna().any(axis=1))
 
     def require_solution(self) -> None:
         if not len(self.solved):
@@ -125,7 +156,8 @@ class View:
         """The solved snapshot with the lowest mean pressure, or the first if there is none."""
         if not len(self.solved):
             return 0
-        return int(self.solved[self.pressure.iloc[self.solved].mean(axis=1).argmin()])
+        mean = pd.concat([self.pressure, self.corridors.mean_pressure], axis=1).mean(axis=1)
+        return int(self.solved[mean.iloc[self.solved].fillna(np.inf).argmin()])
 
     def row(self, snapshot: Any) -> int:
         """The position of a snapshot, which must be solved if any is."""
@@ -146,9 +178,9 @@ class View:
             )
         return int(found[0])
 
-    def chosen(self, kind: str, names: Any) -> pd.Index:
-        """The given elements of one kind; None stands for all."""
-        known = self.table(kind).index
+    def chosen(self, kind: str, names: Any, known: pd.Index | None = None) -> pd.Index:
+        """The given elements of one kind, or among `known`; None stands for all."""
+        known = self.table(kind).index if known is None else known
         if names is None:
             return known
         one = isinstance(names, str) or not np.iterable(names)
@@ -173,6 +205,7 @@ class View:
         links = self.static("Link")
         if KIND_COLUMN in links:
             links = links[links[KIND_COLUMN].fillna("") == ""]
+        links = links.drop(frames.twins(self.n), errors="ignore")
         buses = links.filter(regex=r"^bus\d+$").astype(object)
         buses = buses[buses.isin(set(self.nodes.index)).any(axis=1)]
         found = [
@@ -197,9 +230,15 @@ class View:
         output = fed.groupby(ports.bus.map(self.energy_buses)).sum().T.set_axis(self.n.snapshots)
         return output.loc[:, output.max() > NEGLIGIBLE_MW]
 
-    def linepack(self, pipes: Any = None) -> pd.DataFrame:
-        """Tonnes in the given pipes, by fluid."""
-        names = self.chosen("Pipe", pipes)
-        fluid = self.arcs.bus0[names].map(self.nodes.carrier).to_numpy()
+    def linepack(self, pipes: Any = None, unit: str = "t") -> pd.DataFrame:
+        """What the given pipes and corridors hold, by fluid."""
+        require_choice("unit", unit, ("t", "GWh"))
+        bus0 = pd.concat([self.arcs.bus0[self.arcs.kind == "Pipe"], self.corridors.table.bus0])
+        kind = "Pipe or Corridor" if len(self.corridors) else "Pipe"
+        names = self.chosen(kind, pipes, bus0.index)
+        fluid = bus0[names].map(self.nodes.carrier).to_numpy()
         held = self.series("Link", "linepack", names)
-        return held.T.groupby(fluid, sort=False).sum(min_count=1).T / 1000
+        tonnes = held.T.groupby(fluid, sort=False).sum(min_count=1).T / 1000
+        if unit == "t":
+            return tonnes
+        return tonnes * self.heating_value[tonnes.columns] / SECONDS_PER_HOUR
