@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pypsa_gas.components import frames
-from pypsa_gas.components.attributes import ARCS
+from pypsa_gas.components.attributes import LINKS
 from pypsa_gas.components.shedding import shedders
 from pypsa_gas.components.timeline import Timeline
 
@@ -46,11 +46,16 @@ def _rates(
     pressure = solved("Node", "pressure")
     for limit in ("pressure_min", "pressure_max", "pressure_set"):
         yield "Node", limit, solved("Node", f"mu_{limit}").abs() * pressure
-    for kind in ARCS:
+    for kind in LINKS:
         yield kind, "flow limit", solved(kind, "mu_flow") * solved(kind, "mass_flow").abs()
     for kind, limit in (("Compressor", "ratio or pressure limit"), ("Regulator", "pressure limit")):
         dual = solved(kind, "mu_setting")
         yield kind, limit, dual * pressure[frames.table(n, kind).bus1[dual.columns]].to_numpy()
+
+    corridors = frames.table(n, "Corridor")
+    for limit in ("pressure_min", "pressure_max", "pressure_rate_max"):
+        dual = solved("Corridor", f"mu_{limit}")
+        yield "Corridor", limit, dual * corridors[limit][dual.columns]
 
     generators = n.components["Generator"].static.drop(shedders(n).index)
     supplies = generators[generators.bus.isin(list(pressure.columns)) & (generators.sign > 0)]

@@ -24,6 +24,10 @@ from pypsa_gas.solve.simulation.schedule import Schedule
 if TYPE_CHECKING:
     from pypsa import Network
 
+NO_VIOLATIONS = pd.DataFrame(
+    {"node": "", "step": 0, "side": "", "pressure": 0.0, "limit": 0.0, "violation_bar": 0.0}, []
+)
+
 
 @dataclass(frozen=True)
 class Replay:

@@ -11,7 +11,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from pypsa_gas.analysis.replay import Replay, replay
+from pypsa_gas.analysis.replay import NO_VIOLATIONS, Replay, replay
+from pypsa_gas.analysis.section_replay import replay_sections
 from pypsa_gas.components import frames
 from pypsa_gas.components.timeline import Timeline
 from pypsa_gas.errors import GasError
@@ -20,7 +21,7 @@ from pypsa_gas.physics.metrics import EXACT
 from pypsa_gas.solve.options import require_number
 from pypsa_gas.solve.result import Result, saved_result
 from pypsa_gas.solve.simulation.injections import when
-from pypsa_gas.solve.simulation.run import METHOD
+from pypsa_gas.solve.simulation.run import METHOD, checked_grid
 
 if TYPE_CHECKING:
     from pypsa import Network
@@ -28,6 +29,11 @@ if TYPE_CHECKING:
 FLOW_TOLERANCE = 0.01  # of the largest flow in the network
 UNSCHEDULED_TOLERANCE = 0.05  # of the scheduled gas
 _ADVISED_LENGTHS = (100.0, 50.0, 25.0, 15.0, 10.0, 5.0, 2.0)  # km
+_SECTION_ADVICE = (
+    "The optimiser sees each section of a corridor as one segment. To leave room for what that "
+    "misses, narrow the corridor's pressure limits by the worst violation, or give it a "
+    "pressure_rate_max."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +47,8 @@ class Verification:
             A collapse counts as 0 bar of pressure.
         violations: A row for each `node` and `snapshot` beyond the tolerance, worst first, with
             the `side` (min or max), `pressure`, `limit` and `violation_bar`. It has `period` and
-            `scenario` too if the network does.
+            `scenario` too if the network does. The ends of a corridor's sections count as nodes,
+            such as `"north section 2 end"`.
         linepack_drift_t: Linepack at the end, less the scheduled one. NaN if the replay stopped.
         unscheduled_t: By how much the nodes that hold a pressure depart from their scheduled
             flows, summed in magnitude over nodes and snapshots.
@@ -88,7 +95,8 @@ def verify(
     """Replay the solved schedule with exact physics on a finer grid. Changes nothing.
 
     The simulator gets the solved injections, withdrawals and settings, and starts from the same
-    state, in the same flow model.
+    state, in the same flow model. Each section of a corridor is replayed as a pipe of its own,
+    with the scheduled flows at both its ends.
 
     Args:
         n: A network that holds a solution, from any method.
@@ -107,28 +115,41 @@ def verify(
             "The network holds no gas solution to verify, or has changed since. Run "
             "n.gas.optimize() first."
         )
-    on_grid = partial(replay, n, result, Timeline.of(n, n.snapshots[rows]))
-    fine = on_grid(segment_length, seconds)
-    faults, advice = _faults(fine, tolerance), ""
-    if faults:
-        longest = frames.table(n, "Pipe").length.to_numpy().max(initial=0.0)
-        asked = float(segment_length), seconds
-        advice = _advice(result, cache(on_grid), fine, asked, longest, tolerance)
+    timeline = Timeline.of(n, n.snapshots[rows])
+    grid = checked_grid(n, timeline, segment_length)
+    replays, faults, advice = [], [], []
+    if not grid.is_hub.all():
+        on_grid = partial(replay, n, result, timeline)
+        replays.append(fine := on_grid(segment_length, seconds))
+        if faults := _faults(fine, tolerance):
+            longest = frames.table(n, "Pipe").length.to_numpy().max(initial=0.0)
+            asked = float(segment_length), seconds
+            advice.append(_advice(result, cache(on_grid), fine, asked, longest, tolerance))
+    drift = sum(replayed.linepack_drift for replayed in replays)
+    if result.corridors and (sections := replay_sections(n, grid, result, segment_length, seconds)):
+        replays.append(sections)
+        if of_sections := _faults(sections, tolerance):
+            faults += [
+                text.replace("Nodes", "Ends").replace("Node", "Corridor") for text in of_sections
+            ]
+            advice.append(_SECTION_ADVICE)
+    every = pd.concat([replayed.violations for replayed in replays] or [NO_VIOLATIONS])
+    every = every.sort_values("violation_bar", ascending=False, kind="stable")
+    steps = [replayed.run.schedule.grid.timeline for replayed in replays] or [timeline]
     return Verification(
         ok=not faults,
-        pressure_violation_bar=float(fine.violations.violation_bar.to_numpy().max(initial=0.0)),
-        violations=_labelled(_beyond(fine, tolerance), fine.timeline),
-        linepack_drift_t=fine.linepack_drift / 1000,
-        unscheduled_t=fine.unscheduled[0] / 1000,
+        pressure_violation_bar=float(every.violation_bar.to_numpy().max(initial=0.0)),
+        violations=_labelled(_beyond(every, tolerance), timeline),
+        linepack_drift_t=drift / 1000,
+        unscheduled_t=sum(replayed.unscheduled[0] for replayed in replays) / 1000,
         segment_length=float(segment_length),
-        step_minutes=float(fine.run.schedule.grid.timeline.hours.max() * 60),
+        step_minutes=float(steps[0].hours.max() * 60),
         message="\n".join(faults),
-        advice=advice,
+        advice="\n".join(advice),
     )
 
 
-def _beyond(replayed: Replay, tolerance: float) -> pd.DataFrame:
-    table = replayed.violations
+def _beyond(table: pd.DataFrame, tolerance: float) -> pd.DataFrame:
     return table[table.violation_bar > tolerance * table.limit].reset_index(drop=True)
 
 
@@ -148,7 +169,7 @@ def _faults(replayed: Replay, tolerance: float) -> list[str]:
     if run.failure is not None:
         return [str(run.failure)]
     faults = []
-    if len(table := _beyond(replayed, tolerance)):
+    if len(table := _beyond(replayed.violations, tolerance)):
         worst = table.iloc[0]
         side = "below its minimum" if worst.side == "min" else "above its maximum"
         faults.append(

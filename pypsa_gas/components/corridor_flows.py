@@ -76,9 +76,9 @@ class CorridorFlows:
     def wasted_fuel(self) -> np.ndarray:
         """The MW drawn beyond what the two nearest rays ask for, as steps by corridors."""
         r, w = self.rays.ratio, self.rays.power
-        slope = np.diff(w) / np.diff(r)
+        slope = np.diff(w) / np.maximum(np.diff(r), 1e-9 * r[..., -1:])
         # A convex polyline is the highest of its chords.
-        chord = (w[:, :-1] + slope * (self.ratio[..., None] - r[:, :-1])).max(axis=-1)
+        chord = (w[..., :-1] + slope * (self.ratio[..., None] - r[..., :-1])).max(axis=-1)
         return np.maximum(self.fuel - self._as_fuel(self.total_pressure * chord), 0.0)
 
     def _as_fuel(self, shaft_power: np.ndarray) -> np.ndarray:

@@ -34,6 +34,7 @@ from pypsa_gas.model.nodes import add_pressures
 from pypsa_gas.model.pipes import Pipes, add_pipes
 from pypsa_gas.model.rays import RayMix, add_rays
 from pypsa_gas.model.stations import compressor_modes, regulator_modes
+from pypsa_gas.physics.corridors import Rays
 
 if TYPE_CHECKING:
     from pypsa import Network
@@ -59,11 +60,11 @@ class GasModel:
     corridors: CorridorModel | None
     mix: RayMix | None = None
 
-    def with_rays(self, count: int) -> GasModel:
-        """The same model, with each corridor's cone spanned by this many rays."""
+    def with_rays(self, rays: Rays) -> GasModel:
+        """The same model, with each corridor's cone spanned by these rays."""
         if self.corridors is None:
             return self
-        return replace(self, mix=add_rays(self.build, self.grid.corridors, self.corridors, count))
+        return replace(self, mix=add_rays(self.build, self.grid.corridors, self.corridors, rays))
 
     def flows(self, solution: np.ndarray) -> Flows:
         """Pressures and flows, given every variable's value by label."""

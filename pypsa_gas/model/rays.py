@@ -28,14 +28,14 @@ class RayMix:
     rows: dict[str, np.ndarray]  # labels of the constraints in which the weights stand
 
 
-def add_rays(build: Builder, c: Corridors, model: CorridorModel, count: int) -> RayMix:
+def add_rays(build: Builder, c: Corridors, model: CorridorModel, rays: Rays) -> RayMix:
     """Add the cone, in place of any rays that the model has."""
-    rays, active = c.cone.rays(count), c.section_active
+    active = c.section_active
     build.remove(WEIGHT, [f"corridor_{name}" for name in ROWS])
-    every = np.broadcast_to(active[..., None], (*active.shape, rays.ratio.shape[-1]))
+    every = np.broadcast_to(active[..., None], (*active.shape, len(rays)))
     weight = build.variable(WEIGHT, 0.0, np.inf, every)
     above_max, below_min = pressure_excess(c, model, weight, rays)
-    equations = {
+    equations: dict[str, tuple[Linear, str, np.ndarray | bool]] = {
         "mix_pressure": (weight.sum() - model.pressure, "=", active),
         "mix_flow": ((weight * rays.ratio).sum() - model.flow, "=", active),
         "pressure_max": (above_max, "<=", active),

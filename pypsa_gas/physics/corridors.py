@@ -15,16 +15,24 @@ import numpy as np
 from pypsa_gas.physics.fluids import shaft_power
 
 # The points in each interval at which the distance between a chord and its curve is measured.
-CHORD_SAMPLES = 32
+CHORD_SAMPLES = 16
+# Where a refinement puts its rays, as shares of its reach on both sides of the last solution.
+CLUSTER = np.array([-1.0, -0.55, -0.27, -0.08, 0.08, 0.27, 0.55, 1.0])
 
 
 @dataclass(frozen=True)
 class Rays:
-    """Sections by rays, in rising order of r. Per bar of mean pressure in one pipe."""
+    """Per bar of mean pressure in one pipe, in rising order of r.
+
+    Arrays are sections by rays, or steps by sections by rays once they have been refined.
+    """
 
     ratio: np.ndarray  # r, in kg/s
     half_drop: np.ndarray  # q, in bar
     power: np.ndarray  # w, in MW
+
+    def __len__(self) -> int:
+        return self.ratio.shape[-1]
 
 
 @dataclass(frozen=True)
@@ -76,26 +84,44 @@ class Cone:
         pressure limits are what stops the flow, and their duals say what that costs.
         """
         a_side = (count - 3) // 2
-        even_below = np.minimum(self.rated_flow / self.pressure_max, self.ratio_max) * 7 / a_side
+        even_below = self._typical_ratio * 7 / a_side
         share = np.arange(1, a_side + 1)[:, None] / a_side
         forward = even_below * np.sinh(share * np.arcsinh(self.ratio_max / even_below))
         beyond = self.ratio_max * np.sqrt(1 + (1 - self.widest_drop) / 10)
         forward = np.vstack([forward, beyond])
-        r = np.vstack([-forward[::-1], np.zeros_like(beyond), forward])
-        return Rays(r.T, self.half_drop(r).T, self.power(r).T)
+        return self._at(np.vstack([-forward[::-1], np.zeros_like(beyond), forward]))
+
+    def refined(self, rays: Rays, around: np.ndarray, width: float) -> Rays:
+        """With more rays near r = `around` (steps by sections), within `width` of that r."""
+        old = np.moveaxis(np.broadcast_to(rays.ratio, (*around.shape, len(rays))), -1, 0)
+        reach = width * np.hypot(around, self._typical_ratio)
+        new = around + CLUSTER[:, None, None] * reach
+        # What would lie beyond the largest flow is mirrored back, where it is still of use.
+        new = 2 * np.clip(new, -self.ratio_max, self.ratio_max) - new
+        return self._at(np.sort(np.concatenate([old, new]), axis=0))
 
     def lowered(self, rays: Rays) -> Rays:
         """The same rays with q and w so much lower that their chords pass below the cone."""
-        r = rays.ratio.T
-        return Rays(rays.ratio, _below(self.half_drop, r).T, _below(self.power, r).T)
+        r = np.moveaxis(rays.ratio, -1, 0)
+        q, w = (np.moveaxis(_below(f, r), 0, -1) for f in (self.half_drop, self.power))
+        return Rays(rays.ratio, q, w)
+
+    def _at(self, r: np.ndarray) -> Rays:
+        """`r` has the rays on its first axis."""
+        return Rays(*(np.moveaxis(v, 0, -1) for v in (r, self.half_drop(r), self.power(r))))
+
+    @property
+    def _typical_ratio(self) -> np.ndarray:
+        return np.minimum(self.rated_flow / self.pressure_max, self.ratio_max)
 
 
 def _below(convex: Callable[[np.ndarray], np.ndarray], points: np.ndarray) -> np.ndarray:
     """Values at `points` (first axis) whose chords never lie above the function."""
-    share = np.arange(1, CHORD_SAMPLES)[:, None, None] / CHORD_SAMPLES
     values = convex(points)
-    chord = values[:-1] + share * np.diff(values, axis=0)
-    excess = (chord - convex(points[:-1] + share * np.diff(points, axis=0))).max(axis=0)
+    run, rise = np.diff(points, axis=0), np.diff(values, axis=0)
+    excess = np.zeros((len(points) + 1, *points.shape[1:]))
+    for share in np.arange(1, CHORD_SAMPLES) / CHORD_SAMPLES:
+        chord = values[:-1] + share * rise
+        excess[1:-1] = np.maximum(excess[1:-1], chord - convex(points[:-1] + share * run))
     # The excess is concave, so its peak is at most this much above the largest sample.
-    excess = np.pad(excess / (1 - 2 / CHORD_SAMPLES), [(1, 1), (0, 0)])
-    return values - np.maximum(excess[:-1], excess[1:])
+    return values - np.maximum(excess[:-1], excess[1:]) / (1 - 2 / CHORD_SAMPLES)

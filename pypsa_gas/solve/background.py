@@ -29,21 +29,23 @@ def _can_fork() -> bool:
     )
 
 
-def _work(solver: Solver, problem: Problem, pipe: Connection) -> None:
+def _work(solver: Solver, problem: Problem, accuracy: float | None, pipe: Connection) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     # PIQP alone: the threads of HiGHS do not survive a fork.
-    pipe.send(solver.convex(problem, thorough=False))
+    pipe.send(solver.convex(problem, accuracy, thorough=False))
 
 
 @contextmanager
-def in_background(solver: Solver, problem: Problem) -> Iterator[Callable[[], Answer]]:
+def in_background(
+    solver: Solver, problem: Problem, accuracy: float | None = None
+) -> Iterator[Callable[[], Answer]]:
     """Yield a function that waits for the answer to `problem`."""
     if solver.name not in (None, "piqp") or not _can_fork():
-        yield lambda: solver.convex(problem)
+        yield lambda: solver.convex(problem, accuracy)
         return
     context = multiprocessing.get_context("fork")
     ours, theirs = context.Pipe(duplex=False)
-    process = context.Process(target=_work, args=(solver, problem, theirs), daemon=True)
+    process = context.Process(target=_work, args=(solver, problem, accuracy, theirs), daemon=True)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # of idle threads in libraries that the child never calls
         process.start()
@@ -58,8 +60,8 @@ def in_background(solver: Solver, problem: Problem) -> Iterator[Callable[[], Ans
                     return Answer("not_converged", message="the time limit was reached")
                 answer = ours.recv()
         except EOFError:
-            return solver.convex(problem)
-        return answer if answer.solved else solver.convex(problem)
+            return solver.convex(problem, accuracy)
+        return answer if answer.solved else solver.convex(problem, accuracy)
 
     try:
         yield wait

@@ -62,7 +62,7 @@ def formulate(n: Network, grid: Grid, history: History, options: Options, rays: 
             "This model already has gas physics. Use n.gas.optimize or "
             "pypsa_gas.extra_functionality, and only once."
         )
-    gas = add_gas(n, grid, history).with_rays(rays)
+    gas = add_gas(n, grid, history).with_rays(grid.corridors.cone.rays(rays))
     if options.method == "pwl":
         return Formulation(gas, surface=add_surface(gas, options.pwl_grid))
     if options.method in ("slp", "nlp", "pelp"):

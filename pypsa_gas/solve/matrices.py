@@ -109,6 +109,19 @@ class Matrices:
         np.maximum.at(highest, island, grid.pressure_range[1].max(axis=0))
         return highest[island] / PRESSURE_UNITS
 
+    @cached_property
+    def price_level(self) -> float:
+        """Roughly how far the prices of a planning model lie above the unit of cost.
+
+        That unit suits the cheapest running costs, but here the cost of capacity sets the prices.
+        """
+        steps = _in_time(self.model.variables, self._matrices.vlabels)[0]
+        invested = (steps < 0) & (self.problem.c > 0) & (self.problem.low < self.problem.high)
+        if not invested.any():
+            return 1.0
+        per_step = np.median(self.problem.c[invested]) / len(self.gas.grid.timeline)
+        return max(10 * float(per_step), 1.0)
+
     def with_problems(self, problem: Problem, relaxation: Problem, friction: Friction) -> Matrices:
         """Other problems in the same units, to solve on the way to this one."""
         other = copy.copy(self)

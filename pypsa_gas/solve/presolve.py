@@ -211,6 +211,34 @@ def activity_range(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
     return np.bincount(row, ends[0], problem.rows), np.bincount(row, ends[1], problem.rows)
 
 
+def propagated(problem: Problem, passes: int, margin: float) -> Problem:
+    """Each row, with the bounds of its other variables, bounds each of its variables."""
+    A, low, high = problem.A, problem.low.copy(), problem.high.copy()
+    row = np.repeat(np.arange(problem.rows), np.diff(A.indptr))
+
+    def of_the_others(terms: np.ndarray, infinity: float) -> np.ndarray:
+        endless = np.isinf(terms)
+        finite = np.where(endless, 0.0, terms)
+        others = np.bincount(row, finite, problem.rows)[row] - finite
+        return np.where(np.bincount(row, endless, problem.rows)[row] > endless, infinity, others)
+
+    for _ in range(passes):
+        least, most = _ordered(A.data * low[A.indices], A.data * high[A.indices])
+        room = [
+            problem.row_low[row] - of_the_others(most, np.inf),
+            problem.row_high[row] - of_the_others(least, -np.inf),
+        ]
+        new_low, new_high = _ordered(room[0] / A.data, room[1] / A.data)
+        room_to_spare = margin / np.minimum(np.abs(A.data), 1.0)
+        np.maximum.at(low, A.indices, new_low - room_to_spare)
+        np.minimum.at(high, A.indices, new_high + room_to_spare)
+    return replace(problem, low=low, high=high)
+
+
+def _ordered(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return np.minimum(a, b), np.maximum(a, b)
+
+
 def _drop_idle_rows(problem: Problem) -> tuple[Problem, Restore]:
     """Drop the sides of inequalities that the bounds already ensure."""
     least, most = activity_range(problem)

@@ -1,8 +1,8 @@
 """How many rays the corridors need, and a bound that holds for the cone itself.
 
 Mixes of rays lie inside the cone, so their cost is too high to be a bound. The same rays with
-friction and power lowered enclose the cone, and give one. The gap between the two falls with the
-square of the number of rays.
+friction and power lowered enclose the cone, and give one. While the gap between the two is too
+wide, more rays are added around the flow of each section in each step.
 """
 
 from __future__ import annotations
@@ -17,6 +17,7 @@ import numpy as np
 
 from pypsa_gas.components.grid import Grid
 from pypsa_gas.model.rays import power_deficit, pressure_excess
+from pypsa_gas.physics.corridors import Rays
 from pypsa_gas.solve.background import in_background
 from pypsa_gas.solve.matrices import Matrices
 from pypsa_gas.solve.problem import TOLERANCE, TYPICAL_COST, Answer, Problem
@@ -26,9 +27,13 @@ from pypsa_gas.solve.task import Task
 
 logger = logging.getLogger(__name__)
 
-FEWEST_RAYS, MOST_FIRST_RAYS, MOST_RAYS = 17, 129, 513
+FEWEST_RAYS, MOST_FIRST_RAYS = 17, 129
+# The first refinement reaches about as far as the fewest rays lie apart, and each later one less.
+FIRST_WIDTH, NARROWING, MOST_REFINEMENTS = 0.2, 0.45, 10
 # Up to this many weights cost little time, so a small model starts with many rays.
 CHEAP_WEIGHTS = 20_000
+# Of a large enclosing problem. What it leaves unproven is taken off the bound.
+BOUND_ACCURACY = 1e-6
 
 
 def first_count(grid: Grid, fewest: int = FEWEST_RAYS) -> int:
@@ -39,22 +44,60 @@ def first_count(grid: Grid, fewest: int = FEWEST_RAYS) -> int:
 def refined(task: Task) -> tuple[Task, Answer, float]:
     """The task with enough rays and its envelope solved, the enclosing answer, and their gap."""
     options, solver = task.options, task.solver
-    while True:
-        matrices, gas = task.matrices, task.formulation.gas
-        enclosing = enclosed(matrices, matrices.relaxation)
-        later = nullcontext(partial(solver.convex, enclosing))
-        with in_background(solver, enclosing) if enclosing.columns > SMALL else later as wait:
-            inner, outer = solver.convex(matrices.relaxation), wait()
-        task, gap = replace(task, root=inner), _gap(inner, outer)
-        assert gas.mix is not None
-        count = gas.mix.rays.ratio.shape[-1]
-        logger.info("%d rays: they leave a gap of %.3f %%", count, 100 * gap)
-        if not gap > options.ray_gap or options.rays or count >= MOST_RAYS or solver.remaining <= 0:
-            return task, outer, gap
-        factor = min(1.5 * math.sqrt(gap / options.ray_gap), 4.0)
-        gas = gas.with_rays(min(int(count * factor) | 1, MOST_RAYS))
-        formulation = replace(task.formulation, gas=gas)
-        task = replace(task, formulation=formulation, matrices=Matrices(gas, formulation.planes))
+    cone, first = task.matrices.gas.grid.corridors.cone, len(_rays(task))
+    task, outer, gap = _bracketed(task)
+    for refinement in range(0 if options.rays else MOST_REFINEMENTS):
+        if not gap > options.ray_gap or solver.remaining <= 0:
+            break
+        rays, solved = _rays(task), task.root is not None and task.root.solved
+        around = _ratio(task.matrices, task.root if task.root and solved else outer)
+        width = FIRST_WIDTH * FEWEST_RAYS / first * NARROWING**refinement
+        finer = _bracketed(_with_rays(task, cone.refined(rays, around, width)))
+        if math.isnan(finer[2]) and solved:
+            # The solvers failed or the time is up, and the earlier answer is still good.
+            return replace(_with_rays(task, rays), root=task.root), outer, gap
+        task, outer, gap = finer
+    return task, outer, gap
+
+
+def _rays(task: Task) -> Rays:
+    assert task.matrices.gas.mix is not None
+    return task.matrices.gas.mix.rays
+
+
+def _ratio(matrices: Matrices, answer: Answer) -> np.ndarray:
+    """The mean r of each mix. Where nothing is built, the solver's noise leans to the best r."""
+    mix = matrices.gas.mix
+    assert mix is not None
+    weight = np.maximum(mix.weight.value(matrices.by_label(replace(answer, y=None)).x), 1e-30)
+    return (weight * mix.rays.ratio).sum(axis=-1) / weight.sum(axis=-1)
+
+
+def _with_rays(task: Task, rays: Rays) -> Task:
+    formulation = replace(task.formulation, gas=task.formulation.gas.with_rays(rays))
+    matrices = Matrices(formulation.gas, formulation.planes)
+    return replace(task.with_matrices(matrices), formulation=formulation)
+
+
+def _bracketed(task: Task) -> tuple[Task, Answer, float]:
+    """Solve the envelope inside the cones and around them, side by side."""
+    matrices, solver = task.matrices, task.solver
+    # The ceiling on fuel lies so close to its floor that it stalls the solver, and it binds
+    # only where power has a negative price.
+    enclosing = enclosed(matrices, matrices.relaxation, ceiling=False)
+    large = enclosing.columns > SMALL
+    accuracy = BOUND_ACCURACY if large else None
+    later = nullcontext(partial(solver.convex, enclosing))
+    with in_background(solver, enclosing, accuracy) if large else later as wait:
+        inner, outer = solver.convex(matrices.relaxation), wait()
+    if outer.status != "infeasible" and not _gap(inner, outer) <= task.options.ray_gap:
+        capped = enclosed(matrices, matrices.relaxation)
+        if not outer.solved or capped.violation(outer.x) > 100 * BOUND_ACCURACY:
+            again = solver.convex(capped, accuracy)
+            outer = again if again.status != "not_converged" else outer
+    gap = _gap(inner, outer)
+    logger.info("%d rays: they leave a gap of %.3f %%", len(_rays(task)), 100 * gap)
+    return replace(task, root=inner), outer, gap
 
 
 def _gap(inner: Answer, outer: Answer) -> float:
@@ -65,7 +108,7 @@ def _gap(inner: Answer, outer: Answer) -> float:
     return excess / abs(inner.cost) if excess > TOLERANCE * TYPICAL_COST else 0.0
 
 
-def enclosed(matrices: Matrices, problem: Problem) -> Problem:
+def enclosed(matrices: Matrices, problem: Problem, ceiling: bool = True) -> Problem:
     """`problem` with rows that every point of the cones meets, in place of those of the rays."""
     gas, c = matrices.gas, matrices.gas.grid.corridors
     model, mix = gas.corridors, gas.mix
@@ -75,9 +118,10 @@ def enclosed(matrices: Matrices, problem: Problem) -> Problem:
     problem = problem.only_rows(~matrices.has_label(problem, replaced))
     for excess in pressure_excess(c, model, mix.weight, lowered):
         problem = matrices.with_limit(problem, excess[c.section_active])
-    # Power may have a negative price, so the fuel has both a floor and a ceiling.
     every = np.ones(c.active.shape, dtype=bool)
     problem = matrices.with_limit(problem, power_deficit(c, model, mix.weight, lowered)[every])
+    if not ceiling:
+        return problem
     return matrices.with_limit(problem, -power_deficit(c, model, mix.weight, mix.rays)[every])
 
 

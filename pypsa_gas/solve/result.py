@@ -179,7 +179,7 @@ def measured(flows: Flows) -> dict[str, Any]:
     """The fields of a Result that follow from pressures and flows alone."""
     grid, of_corridors = flows.grid, {}
     if flows.sections is not None:
-        rays = flows.sections.rays.ratio.shape[-1]
+        rays = len(flows.sections.rays)
         of_corridors = {"corridors": len(grid.corridors), "stations": STATIONS, "rays": rays}
     return of_corridors | {
         "friction_error_max": flows.friction_error_max,

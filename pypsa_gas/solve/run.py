@@ -74,7 +74,9 @@ class Run:
         except Contradiction:
             return Outcome(Answer("infeasible"))
         built = time.perf_counter()
-        solver = Solver(options.solver, dict(options.solver_options or {}), self.deadline)
+        solver = Solver(
+            options.solver, dict(options.solver_options or {}), self.deadline, matrices.price_level
+        )
         task = Task(formulation, matrices, options, solver, self.needs_bound)
         task, answer, ray_gap = _solved(task)
         matrices = task.matrices

@@ -46,6 +46,7 @@ class Solver:
     name: str | None = None
     options: dict[str, Any] = field(default_factory=dict)
     deadline: float = math.inf
+    price_level: float = 1.0  # by which PIQP's costs are divided, so that its duals stay small
     _spent: list[float] = field(default_factory=list)  # shared with copies, which so count too
 
     @property
@@ -100,7 +101,8 @@ class Solver:
                 )
             logger.debug("A solver ended %s: %s", answer.status, answer.message)
             claims += answer.status == "infeasible"
-            if claims == 2 and unproven is None:
+            # Two runs of one solver may well be wrong in the same way.
+            if claims >= 2 and not isinstance(backend, partial) and unproven is None:
                 return answer
             if self.remaining <= 0:
                 return Answer("not_converged", message="the time limit was reached")
@@ -152,8 +154,11 @@ class Solver:
             return [(highs.solve, self.options), *last_resort]
         if self.name in (None, "piqp", *NOT_FOR_CONVEX):
             own = {} if self.name in NOT_FOR_CONVEX else self.options
+            first = partial(piqp.solve, price_level=self.price_level)
+            refined = (first, {"iterative_refinement_always_enabled": True} | own)
             rescaled = [(piqp.solve, own | {"preconditioner_scale_cost": True})] * small
-            return [(piqp.solve, own), (highs.solve, {}), *rescaled, *last_resort]
+            again = [refined] * (self.price_level > 1)
+            return [(first, own), *again, (highs.solve, {}), *rescaled, *last_resort]
         return [(partial(linopy.solve, str(self.name)), self.options)]
 
     def _has_no_point(self, problem: Problem) -> bool:

@@ -9,7 +9,6 @@ from __future__ import annotations
 
 import logging
 import time
-from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
@@ -18,6 +17,7 @@ from pypsa_gas.physics.envelope import TOUCH
 from pypsa_gas.solve.backends.highs import RangeFinder
 from pypsa_gas.solve.cost_cuts import CostCuts
 from pypsa_gas.solve.friction import Friction, with_envelope
+from pypsa_gas.solve.presolve import propagated
 from pypsa_gas.solve.problem import Answer, Problem
 from pypsa_gas.solve.task import Task
 
@@ -36,7 +36,7 @@ def tightened_bound(task: Task, problem: Problem, exact: Answer) -> float:
     a, b = grid.bounds.ratio_min[grid.active], grid.bounds.ratio_max[grid.active]
     bound, visits = exact.bound, np.zeros(len(friction))
     while len(friction) and not exact.cost - bound <= 1e-6 * abs(exact.cost):
-        problem = propagated(problem)
+        problem = propagated(problem, 20, MARGIN)
         a, b = _ratio_range(problem, friction, a, b)
         envelope = with_envelope(problem, friction, a, b, PLANES)
         envelope = envelope.with_rows(*_tangents_at(friction, exact.x, a, b))
@@ -56,30 +56,6 @@ def tightened_bound(task: Task, problem: Problem, exact: Answer) -> float:
             cut_off = _cheaper_than(envelope, exact, relaxed)
             a, b = _narrowed(cut_off, friction, laws, a, b, exact.x, until)
     return min(bound, exact.cost)
-
-
-def propagated(problem: Problem, passes: int = 20) -> Problem:
-    """Each row, with the bounds of its other variables, bounds each of its variables."""
-    A, low, high = problem.A, problem.low.copy(), problem.high.copy()
-    row = np.repeat(np.arange(problem.rows), np.diff(A.indptr))
-
-    def of_the_others(terms: np.ndarray, infinity: float) -> np.ndarray:
-        endless = np.isinf(terms)
-        finite = np.where(endless, 0.0, terms)
-        others = np.bincount(row, finite, problem.rows)[row] - finite
-        return np.where(np.bincount(row, endless, problem.rows)[row] > endless, infinity, others)
-
-    for _ in range(passes):
-        least, most = np.sort([A.data * low[A.indices], A.data * high[A.indices]], axis=0)
-        room = [
-            problem.row_low[row] - of_the_others(most, np.inf),
-            problem.row_high[row] - of_the_others(least, -np.inf),
-        ]
-        new_low, new_high = np.sort(np.array(room) / A.data, axis=0)
-        margin = MARGIN / np.minimum(np.abs(A.data), 1.0)
-        np.maximum.at(low, A.indices, new_low - margin)
-        np.minimum.at(high, A.indices, new_high + margin)
-    return replace(problem, low=low, high=high)
 
 
 def _ratio_range(

@@ -15,7 +15,7 @@ from pypsa_gas.errors import GasError, listed
 from pypsa_gas.solve.result import saved_result
 from pypsa_gas.solve.simulation.injections import values_of, when
 from pypsa_gas.solve.simulation.layout import Layout, Layouts
-from pypsa_gas.solve.simulation.run import checked_grid, solved_friction, solved_rows
+from pypsa_gas.solve.simulation.run import checked_grid, solved_friction
 from pypsa_gas.solve.simulation.schedule import Schedule
 from pypsa_gas.solve.simulation.settings import ACTIVE, CLOSED, SHUT
 
@@ -47,7 +47,7 @@ def read_snapshot(n: Network, snapshot: Any, notes: list[str]) -> Snapshot:
         raise GasError(
             "pandapipes has no scenarios. Export one of them, from n.get_scenario(name)."
         )
-    rows, result = solved_rows(n), saved_result(n)
+    rows, result = frames.solved_rows(n), saved_result(n)
     chosen = n.snapshots[rows[0] if len(rows) else 0] if snapshot is None else snapshot
     if np.ndim(chosen) and not isinstance(chosen, tuple):
         raise GasError(f"snapshot is {snapshot!r}. Give one of n.snapshots.")
@@ -56,6 +56,11 @@ def read_snapshot(n: Network, snapshot: Any, notes: list[str]) -> Snapshot:
         raise GasError(
             f"A pandapipes net has one fluid, and this network has {listed(carriers)}. Remove "
             "the nodes of the others from a copy."
+        )
+    if len(grid.corridors):
+        raise GasError(
+            f"Corridor {listed(grid.corridors.names)}: pandapipes has no such element. Export a "
+            "network of plain pipes and compressors."
         )
     if snapshot is None and len(n.snapshots) > 1:
         notes.append(f"Of {len(n.snapshots):,} snapshots, {when(grid, 0)} is used.")

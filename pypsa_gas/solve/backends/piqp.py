@@ -9,7 +9,8 @@ import piqp
 from scipy import sparse
 
 from pypsa_gas.errors import GasError, suggest
-from pypsa_gas.solve.problem import TYPICAL_COST, Answer, Problem
+from pypsa_gas.solve.presolve import propagated
+from pypsa_gas.solve.problem import TYPICAL_COST, Answer, Problem, row_maxima, scaled_rows
 
 _STATUS = {
     piqp.PIQP_PRIMAL_INFEASIBLE: "infeasible",
@@ -17,18 +18,28 @@ _STATUS = {
 }
 
 
-def solve(problem: Problem, accuracy: float, seconds: float, options: dict[str, Any]) -> Answer:
-    """PIQP has no time limit, so `seconds` is not used."""
+def solve(
+    problem: Problem,
+    accuracy: float,
+    seconds: float,
+    options: dict[str, Any],
+    price_level: float = 1.0,
+) -> Answer:
+    """PIQP has no time limit, so `seconds` is not used. It sees costs over `price_level`."""
     solver = piqp.SparseSolver()
     settings = {
         "eps_abs": accuracy * 10,
         "eps_rel": accuracy / 10,
-        "eps_duality_gap_abs": accuracy * TYPICAL_COST,
+        "eps_duality_gap_abs": accuracy * TYPICAL_COST / price_level,
         "eps_duality_gap_rel": accuracy,
         "max_iter": 100,
         # With the default, large duals leave the primal residual stuck above the tolerance.
         "reg_lower_limit": 1e-11,
     }
+    if price_level > 1:
+        # Investment takes more iterations, and its factorisations break down with so little
+        # regularisation. Its duals are small now, so they allow more.
+        settings |= {"max_iter": 250, "reg_lower_limit": min(1e-11 * price_level, 1e-8)}
     for name, value in (settings | options).items():
         if not hasattr(solver.settings, name):
             known = [key for key in dir(solver.settings) if not key.startswith("_")]
@@ -39,18 +50,23 @@ def solve(problem: Problem, accuracy: float, seconds: float, options: dict[str, 
         setattr(solver.settings, name, value)
     equation = problem.row_low == problem.row_high
     # Columns with a very narrow range, such as solar output at dusk, would stall it.
-    unit = np.minimum((problem.high - problem.low) * 10, 1.0)
+    # In a planning model, such as for a small pipeline, the rows imply those ranges.
+    ranges = propagated(problem, 4, 1e-9) if price_level > 1 else problem
+    unit = np.minimum(np.abs(ranges.high - ranges.low) * 10, 1.0)
     scale = sparse.diags_array(unit)
-    origin = np.where(unit < 1, problem.low, 0.0)
-    A, shift = problem.A @ scale, problem.A @ origin
+    origin = np.where(problem.high - problem.low < 0.1, problem.low, 0.0)
+    A = problem.A @ scale
+    row_factor = 1 / row_maxima(A) if price_level > 1 else np.ones(problem.rows)
+    A, shift = scaled_rows(row_factor, A), problem.A @ origin
+    low, high = ((limit - shift) * row_factor for limit in (problem.row_low, problem.row_high))
     solver.setup(
-        sparse.csc_matrix(sparse.triu(scale @ problem.Q @ scale)),
-        (problem.c + problem.Q @ origin) * unit,
+        sparse.csc_matrix(sparse.triu(scale @ problem.Q @ scale) / price_level),
+        (problem.c + problem.Q @ origin) * unit / price_level,
         sparse.csc_matrix(A[equation]),
-        (problem.row_low - shift)[equation],
+        low[equation],
         sparse.csc_matrix(A[~equation]),
-        (problem.row_low - shift)[~equation],
-        (problem.row_high - shift)[~equation],
+        low[~equation],
+        high[~equation],
         (problem.low - origin) / unit,
         (problem.high - origin) / unit,
     )
@@ -61,8 +77,8 @@ def solve(problem: Problem, accuracy: float, seconds: float, options: dict[str, 
     return Answer(
         _STATUS.get(status, "optimal"),
         origin + unit * result.x,
-        y,
-        (result.z_bl - result.z_bu) / unit,
+        y * row_factor * price_level,
+        (result.z_bl - result.z_bu) / unit * price_level,
         iterations=result.info.iter,
         message=status.name,
     )
