@@ -4,6 +4,7 @@ import csv
 import logging
 import math
 import os
+import runpy
 import time
 import warnings
 from functools import partial
@@ -158,6 +159,31 @@ def nominations(every):
     }
 
 
+def planning_model(countries, steps):
+    package()
+    module = runpy.run_path(str(DATA.parent / "sector_model.py"))
+    return module["build"](countries, steps=steps, retrofit=True), module["constraints"]
+
+
+def as_transport(countries, steps):
+    n, constraints = planning_model(countries, steps)
+    started = time.perf_counter()
+    _, condition = n.optimize(
+        extra_functionality=constraints, log_to_console=False, solver_options={"time_limit": 300}
+    )
+    return {"status": condition, "seconds": time.perf_counter() - started, "objective": n.objective}
+
+
+def as_corridors(countries, steps):
+    """The time includes the conversion."""
+    n, constraints = planning_model(countries, steps)
+    started = time.perf_counter()
+    n.gas.convert_to_corridors()
+    result = n.gas.optimize(extra_functionality=constraints)
+    note = f"{result.corridors} corridors, {result.rays} rays. {result.message}"
+    return row_of(result) | {"seconds": time.perf_counter() - started, "note": note}
+
+
 def reference(method):
     return {
         "{case} {step_min} min {segment_km} km {model} {start}".format(**row): partial(
@@ -189,6 +215,15 @@ SUITES = {
         "hourly, whole pipes, 24 steps": partial(at_once, 1),
         "hourly, whole pipes, 240 steps": partial(at_once, 10),
         "import": import_time,
+    },
+    "planning": {
+        f"{size} regions, {job.__name__.replace('_', ' ')}": partial(job, countries, steps)
+        for size, countries, steps in (
+            (12, ["BE", "NL", "LU"], 16),
+            (40, ["BE", "NL", "LU", "DE"], 16),
+            (181, None, 8),
+        )
+        for job in (as_transport, as_corridors)
     },
     "year": {f"{days} days, rolling": partial(rolling, days, 96) for days in (32, 365)},
     "general": {

@@ -48,6 +48,22 @@ def line(demand, shedding=True, **pipe):
     return n
 
 
+def corridor(demand, backwards=False, **attrs):
+    """A well at 20 per MWh, a corridor of 0.9 m, and stations that buy power at 100."""
+    demand = np.atleast_1d(demand).astype(float)
+    n = empty(len(demand))
+    n.gas.add("Node", ["field", "city"])
+    n.add("Bus", "grid", carrier="AC")
+    n.add("Generator", "power", bus="grid", carrier="AC", p_nom=1e4, marginal_cost=100)
+    ends = dict(zip(("bus0", "bus1"), ["field", "city"][:: -1 if backwards else 1], strict=True))
+    defaults = {"length": 300, "diameter": 0.9, "friction": 0.01, "fuel_bus": "grid"}
+    n.gas.add("Corridor", "trunk", **ends, **defaults | attrs)
+    n.add("Generator", "well", bus="field", carrier="gas", p_nom=1e5, marginal_cost=20)
+    n.add("Load", "homes", bus="city", p_set=pd.Series(demand, n.snapshots))
+    shed_at(n, "city")
+    return n
+
+
 def meshed(seed, nodes=8, steps=6, load=1.0, heights=False):
     """A random mesh with dead ends, uneven limits, a compressor and a gas-fired plant.
 

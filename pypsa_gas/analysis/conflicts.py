@@ -49,6 +49,7 @@ def least_breaches(n: Network, options: dict[str, Any]) -> tuple[pd.DataFrame, p
     if not optimize(soft, **options).solved:
         return None
     pressure = frames.series(soft, "Node", "pressure").iloc[timeline.rows]
+    pressure = pressure.reindex(columns=grid.nodes.index)
     output = soft.components["Generator"].dynamic["p"].iloc[timeline.rows]
     breaches = [
         ("Node", "pressure_min", "bar", limits["min"] - pressure, 1e-4),

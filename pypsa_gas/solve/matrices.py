@@ -149,6 +149,7 @@ class Matrices:
         """`problem` with the rows excess ≤ 0, for a flat array of expressions."""
         A = self.operator(excess)
         A.sum_duplicates()
+        A.eliminate_zeros()
         factor = 1 / row_maxima(A)
         return problem.with_rows(scaled_rows(factor, A), -np.inf, -excess.constant * factor)
 
