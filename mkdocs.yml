@@ -25,6 +25,8 @@ nav:
   - Tutorial: index.md
   - Tasks:
       - Build a network: build.md
+      - Upgrade pipelines to corridors: corridors.md
+      - Use it in PyPSA-Eur: pypsa-eur.md
       - Add gas to an existing model: existing-model.md
       - Read the paper's cases: cases.md
       - Read GasLib: gaslib.md
@@ -37,6 +39,7 @@ nav:
       - Run many cases: many-runs.md
       - Draw and report: figures.md
   - Examples:
+      - Europe's hydrogen network: example-europe.md
       - SciGRID-DE with gas: example-scigrid.md
       - Hydrogen linepack: example-hydrogen.md
       - The paper, reproduced: paper.md

@@ -102,17 +102,17 @@ def main() -> pd.DataFrame:
     n.optimize(log_to_console=False)
     outcomes = {"transport": outcome(n)}
 
-    assumed = n.gas.convert_links(carrier="H2 pipeline")
-    print(assumed[["length", "capacity", "diameter", "friction"]].round(4).to_string(), "\n")
+    assumed = n.gas.convert_to_corridors()
+    print(assumed[["length", "rating", "diameter", "fuel_bus"]].round(4).to_string(), "\n")
     for model in ("steady", "dynamic"):
-        result = n.gas.optimize(model=model, segment_length=100)
+        result = n.gas.optimize(model=model)
         if result.status != "optimal":
             raise RuntimeError(result)
         outcomes[model] = outcome(n)
 
     table = pd.DataFrame(outcomes)
     print(table.round(1))
-    linepack = n.gas.pipes_t.linepack.sum(axis=1) * n.gas.fluids.heating_value["H2"] / 3.6e6
+    linepack = n.gas.corridors_t.linepack.sum(axis=1) * n.gas.fluids.heating_value["H2"] / 3.6e6
     print(f"\nThe pipes hold between {linepack.min():.1f} and {linepack.max():.1f} GWh.")
     return table
 

@@ -1,5 +1,6 @@
 """Corridors against closed forms and finite differences, and inside PyPSA's features."""
 
+import inspect
 from pathlib import Path
 
 import numpy as np
@@ -165,7 +166,19 @@ def test_modular_sizes_are_whole_pipes():
     result = n.gas.optimize()
     assert n.gas.corridors.parallel_opt.trunk == pytest.approx(2)
     expected = 20 * 15000 + 5 * 22500 + 100 / 0.95 * 4 * shaft_power(7500)
-    assert result.lower_bound <= expected <= result.objective <= result.lower_bound * 1.001
+    n.optimize(extra_functionality=pypsa_gas.extra_functionality(), log_to_console=False)
+    for found in (result, n.gas.result):
+        assert found.lower_bound <= expected <= found.objective <= found.lower_bound * 1.001
+
+
+@pytest.mark.parametrize("extendable", [False, True])
+def test_the_hooks_duals_alone_give_a_bound(extendable, monkeypatch):
+    monkeypatch.setattr(inspect.getmodule(pypsa_gas.extra_functionality), "QUICK_TO_ENCLOSE", 0)
+    n = peaked(p_nom_extendable=extendable, capital_cost=3)
+    best = n.gas.optimize(ray_gap=1e-6)
+    n.optimize(extra_functionality=pypsa_gas.extra_functionality(rays=17), log_to_console=False)
+    hooked = n.gas.result
+    assert 0.98 * best.objective < hooked.lower_bound <= best.lower_bound < hooked.objective
 
 
 def test_an_unbuilt_corridor_has_no_pressure():

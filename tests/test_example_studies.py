@@ -13,10 +13,20 @@ def main(name):
 def test_linepack_replaces_part_of_the_hydrogen_storage():
     table = main("hydrogen_linepack")()
     built, cost = table.loc["storage built (GWh)"], table.loc["total cost (M€/a)"]
-    # Without linepack, the pipes do just what the Links did.
-    assert cost["steady"] == pytest.approx(cost["transport"], rel=1e-5)
+    # Without linepack, the corridors do what the Links did, with another bill for compression.
+    assert built["steady"] == pytest.approx(built["transport"], rel=1e-3)
+    assert cost["steady"] == pytest.approx(cost["transport"], rel=0.01)
     assert 0.05 < 1 - built["dynamic"] / built["transport"] < 0.2
     assert cost["dynamic"] < cost["transport"]
+
+
+def test_linepack_replaces_the_tanks_of_a_hydrogen_network(data, tmp_path):
+    table = main("europe_hydrogen")(data, tmp_path / "map.png", countries=["ES", "PT"])
+    cost = table.loc["cost (M€/a)"]
+    stored = table.loc["tanks (GWh)"] + table.loc["caverns (GWh)"]
+    assert cost["corridors, no linepack"] == pytest.approx(cost["transport"], rel=0.05)
+    assert cost["corridors"] < cost["transport"] and stored["corridors"] < stored["transport"] / 2
+    assert (tmp_path / "map.png").exists()
 
 
 @pytest.mark.parametrize(

@@ -24,7 +24,7 @@ from pypsa_gas.solve.matrices import read_problem
 from pypsa_gas.solve.options import LINOPY_METHODS, Options, require_count, split_options
 from pypsa_gas.solve.problem import TOLERANCE, Answer
 from pypsa_gas.solve.ray_duals import most_saving
-from pypsa_gas.solve.rays import first_count
+from pypsa_gas.solve.rays import enclosing_bound, first_count
 from pypsa_gas.solve.result import save_result
 from pypsa_gas.solve.run import Hook, Run
 from pypsa_gas.solve.write import bare_result, clear_solution, warn_if_unphysical, write_gas
@@ -39,8 +39,8 @@ STALLS_FROM = {"linear": 2000, "quadratic": 500}
 
 _OPTIONS = ("keep_linepack", "planes", "overestimator", "pwl_grid", "max_segment_steps", "rays")
 
-# The hook has one solve, so it cannot refine its rays, and starts with more.
-FEWEST_RAYS = 33
+# Up to this many variables, a bound that the duals leave weak is worth a solve of our own.
+QUICK_TO_ENCLOSE = 100_000
 
 
 def extra_functionality(
@@ -92,17 +92,20 @@ class _Hook:
         started, options, model = time.perf_counter(), self.options, n.model
         grid = checked_grid(n, Timeline.of(n, snapshots), options)
         history = History(options.model, self._start(n, grid), options.keep_linepack)
-        rays = options.rays or first_count(grid, FEWEST_RAYS)
+        rays = options.rays or first_count(grid)
         gas = formulate(n, grid, history, options, rays).gas
         if len(model.binaries) + len(model.integers):
             if model.is_quadratic and self.cost_pieces is not None:
                 linearise_quadratic_costs(model, self.cost_pieces)
-        elif grid.active.sum() >= STALLS_FROM["quadratic" if model.is_quadratic else "linear"]:
+        elif (
+            grid.active.sum() + grid.corridors.section_active.sum()
+            >= STALLS_FROM["quadratic" if model.is_quadratic else "linear"]
+        ):
             logger.warning(
                 "With %d segments over %d steps, HiGHS may stall on PyPSA's default settings. "
                 "Unless you have, pass solver_options=pypsa_gas.highs_options() to n.optimize, "
                 "or call n.gas.optimize(method='pelp').",
-                len(grid.segments),
+                len(grid.segments) + len(grid.corridors.sections),
                 len(grid.timeline),
             )
         attach_to_model(n, _WriteBack(gas, options, started))
@@ -169,4 +172,13 @@ class _WriteBack:
         if self.gas.mix is None:
             return answer, math.nan
         saving = math.nan if y is None else most_saving(self.gas, answer, problem, matrices.vlabels)
-        return replace(answer, bound=answer.bound - saving), saving / max(abs(cost), 1e-6)
+        bound, allowed = answer.bound - saving, self.options.ray_gap * abs(cost)
+        if (
+            proven
+            and self.options.method != "pwl"
+            and not saving <= allowed
+            and problem.columns <= QUICK_TO_ENCLOSE
+        ):
+            bound = float(np.fmax(bound, enclosing_bound(self.gas, self.options)))
+        gap = (answer.bound - bound) / max(abs(cost), 1e-6)
+        return replace(answer, bound=bound), max(gap, 0.0) if math.isfinite(gap) else math.nan

@@ -16,12 +16,16 @@ from functools import partial
 import numpy as np
 
 from pypsa_gas.components.grid import Grid
+from pypsa_gas.errors import GasError
+from pypsa_gas.model.gas import GasModel
 from pypsa_gas.model.rays import power_deficit, pressure_excess
 from pypsa_gas.physics.corridors import Rays
 from pypsa_gas.solve.background import in_background
 from pypsa_gas.solve.matrices import Matrices
+from pypsa_gas.solve.options import Options
+from pypsa_gas.solve.presolve import Contradiction
 from pypsa_gas.solve.problem import TOLERANCE, TYPICAL_COST, Answer, Problem
-from pypsa_gas.solve.solver import SMALL
+from pypsa_gas.solve.solver import SMALL, Solver
 from pypsa_gas.solve.switching import NODES, SECONDS
 from pypsa_gas.solve.task import Task
 
@@ -36,9 +40,9 @@ CHEAP_WEIGHTS = 20_000
 BOUND_ACCURACY = 1e-6
 
 
-def first_count(grid: Grid, fewest: int = FEWEST_RAYS) -> int:
+def first_count(grid: Grid) -> int:
     affordable = CHEAP_WEIGHTS // max(int(grid.corridors.section_active.sum()), 1)
-    return min(max(affordable, fewest), MOST_FIRST_RAYS) | 1
+    return min(max(affordable, FEWEST_RAYS), MOST_FIRST_RAYS) | 1
 
 
 def refined(task: Task) -> tuple[Task, Answer, float]:
@@ -140,3 +144,17 @@ def for_the_cone(task: Task, answer: Answer, outer: Answer) -> Answer:
         message = "no mix of the corridors' rays is feasible, though more rays might be"
         return Answer("not_converged", message=message)
     return replace(answer, bound=bound)
+
+
+def enclosing_bound(gas: GasModel, options: Options) -> float:
+    """A bound for a model that another solver has solved; NaN if ours cannot take it."""
+    try:
+        matrices = Matrices(gas, np.empty(0))
+        solver = Solver(price_level=matrices.price_level)
+        for ceiling in (False, True):
+            enclosing = enclosed(matrices, matrices.problem, ceiling)
+            if (outer := solver.mixed(enclosing, options.mip_gap, None, NODES, SECONDS)).solved:
+                break
+    except (GasError, Contradiction):
+        return math.nan
+    return outer.bound * matrices.cost_unit
