@@ -53,4 +53,5 @@ nav:
       - Attributes: attributes.md
       - Command line: cli.md
       - Saved files: files.md
+      - The way of the data: data-flow.md
       - Development: development.md

@@ -184,6 +184,12 @@ def as_corridors(countries, steps):
     return row_of(result) | {"seconds": time.perf_counter() - started, "note": note}
 
 
+def expressions(steps, segments):
+    from benchmarks.expressions import compare
+
+    return compare(steps, segments)
+
+
 def reference(method):
     return {
         "{case} {step_min} min {segment_km} km {model} {start}".format(**row): partial(
@@ -224,6 +230,10 @@ SUITES = {
             (181, None, 8),
         )
         for job in (as_transport, as_corridors)
+    },
+    "expressions": {
+        f"{steps} steps, {segments} segments": partial(expressions, steps, segments)
+        for steps, segments in ((24, 3), (96, 90))
     },
     "year": {f"{days} days, rolling": partial(rolling, days, 96) for days in (32, 365)},
     "general": {

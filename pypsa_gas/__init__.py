@@ -14,10 +14,10 @@ if TYPE_CHECKING:
     from pypsa_gas.io.case import read_case
     from pypsa_gas.io.demo import demo_network
     from pypsa_gas.io.gaslib import gaslib_scenarios, read_gaslib
-    from pypsa_gas.io.pandapipes import from_pandapipes, to_pandapipes
-    from pypsa_gas.solve.backends.highs import highs_options
-    from pypsa_gas.solve.hook import extra_functionality
-    from pypsa_gas.solve.result import Result
+    from pypsa_gas.io.pandapipes import from_pandapipes, to_pandapipes, write_pandapipes
+    from pypsa_gas.optimization.hook import extra_functionality
+    from pypsa_gas.result import Result
+    from pypsa_gas.solvers.backends.highs import highs_options
 
 __version__ = "0.1.0"
 
@@ -36,20 +36,22 @@ __all__ = [
     "read_gaslib",
     "sweep",
     "to_pandapipes",
+    "write_pandapipes",
 ]
 
 # Loaded on first use, to keep the import short.
 _MODULES = {
-    "Result": "solve.result",
+    "Result": "result",
     "demo_network": "io.demo",
-    "extra_functionality": "solve.hook",
+    "extra_functionality": "optimization.hook",
     "from_pandapipes": "io.pandapipes",
     "gaslib_scenarios": "io.gaslib",
-    "highs_options": "solve.backends.highs",
+    "highs_options": "solvers.backends.highs",
     "read_case": "io.case",
     "read_gaslib": "io.gaslib",
     "sweep": "analysis.sweep",
     "to_pandapipes": "io.pandapipes",
+    "write_pandapipes": "io.pandapipes",
 }
 
 

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-from importlib import import_module
-from types import MethodType
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import pandas as pd
 
@@ -12,32 +10,28 @@ from pypsa_gas.components import edit
 from pypsa_gas.components.tables import SeriesTables, static_table
 
 if TYPE_CHECKING:
+    import os
+    from pathlib import Path
+
     from pypsa import Network
 
+    from pypsa_gas.analysis.explain import Explanation
+    from pypsa_gas.analysis.verify import Verification
+    from pypsa_gas.components.state import State
+    from pypsa_gas.optimization.options import Hook
     from pypsa_gas.plot.accessor import Plots
-    from pypsa_gas.solve.result import Result
+    from pypsa_gas.result import Result
 
 
-def _static(kind: str) -> Any:
-    return property(lambda self: static_table(self._n, kind), doc=f"The {kind} inputs.")
+def _static(kind: str) -> pd.DataFrame:
+    """Return a property, typed as what it gives, so that editors know the table."""
+    table = property(lambda self: static_table(self._n, kind), doc=f"The {kind} inputs.")
+    return cast("pd.DataFrame", table)
 
 
-def _series(kind: str) -> Any:
-    return property(lambda self: SeriesTables(self._n, kind), doc=f"The {kind} time series.")
-
-
-class _Method:
-    """A function whose first argument is the network, imported when it is first used."""
-
-    def __init__(self, module: str) -> None:
-        self._module = f"pypsa_gas.{module}"
-
-    def __set_name__(self, owner: type, name: str) -> None:
-        self._name = name
-
-    def __get__(self, accessor: GasAccessor | None, owner: type) -> Any:
-        function = getattr(import_module(self._module), self._name)
-        return function if accessor is None else MethodType(function, accessor._n)
+def _series(kind: str) -> SeriesTables:
+    tables = property(lambda self: SeriesTables(self._n, kind), doc=f"The {kind} time series.")
+    return cast("SeriesTables", tables)
 
 
 class GasAccessor:
@@ -58,23 +52,10 @@ class GasAccessor:
     short_pipes, short_pipes_t = _static("ShortPipe"), _series("ShortPipe")
     corridors, corridors_t = _static("Corridor"), _series("Corridor")
 
-    optimize = _Method("solve.optimize")
-    optimize_with_rolling_horizon = _Method("solve.rolling")
-    simulate = _Method("solve.simulation")
-    convert_links = _Method("analysis.convert_links")
-    convert_to_corridors = _Method("analysis.convert_to_corridors")
-    couple = _Method("analysis.couple")
-    merge = _Method("analysis.merge")
-    compare = _Method("analysis.compare")
-    verify = _Method("analysis.verify")
-    explain = _Method("analysis.explain")
-    headroom = _Method("analysis.headroom")
-    report = _Method("plot.report")
-
     @property
     def result(self) -> Result | None:
         """The last solve's result, which files keep too. None once the network has changed."""
-        from pypsa_gas.solve.result import saved_result
+        from pypsa_gas.result import saved_result
 
         return saved_result(self._n)
 
@@ -103,3 +84,460 @@ class GasAccessor:
     def remove(self, kind: str, name: Any, suffix: str = "") -> None:
         """Remove elements, along with the Stores and Links that belong to them."""
         edit.remove(self._n, kind, name, suffix)
+
+    def optimize(
+        self,
+        snapshots: Any = None,
+        *,
+        method: str = "slp",
+        model: str = "dynamic",
+        segment_length: float = 50,
+        start: str | State = "cyclic",
+        solver_name: str | None = None,
+        solver_options: dict[str, Any] | None = None,
+        extra_functionality: Hook | None = None,
+        time_limit: float | None = None,
+        **options: Any,
+    ) -> Result:
+        """Solve power and gas together, and fill the network as `n.optimize` does.
+
+        A solve that finds no solution clears the earlier one. An error or Ctrl-C leaves the network
+        as it was.
+
+        Args:
+            snapshots: The snapshots to solve; by default all.
+            method: `"slp"` or `"nlp"` (exact physics), `"nqp"` (exact and global), `"pelp"`,
+                `"milp"` or `"misocp"` (relaxations), or `"pwl"` (an approximation).
+            model: `"dynamic"`, `"quasi-dynamic"` (no inertia) or `"steady"` (no linepack either).
+            segment_length: Pipes are cut into equal segments of at most this many km; `math.inf`
+                leaves them whole.
+            start: `"cyclic"`, `"steady"`, `"warmup"`, or the `state` of an earlier result.
+            solver_name: By default PIQP, then HiGHS if that fails; POUNCE for nlp, and SCIP for
+                misocp and nqp. Any solver that linopy knows can be named.
+            solver_options: For the named solver, or for the method's first default.
+            extra_functionality: Called once as `f(n, snapshots)` after the gas equations are added,
+                so it can use `n.model["Bus-pressure"]` in bar.
+            time_limit: Seconds, building included, after which the best solution so far is
+                returned. A convex solve that has begun is not interrupted.
+            **options: Those below, and those of PyPSA's `create_model` (such as
+                `multi_investment_periods`), `model_kwargs` and `assign_all_duals`.
+
+        Keyword Args:
+            keep_linepack (bool): Whether each segment must end with at least the gas it started
+                with. True by default.
+            mip_gap (float): The relative gap at which branch and bound stops; 1e-4.
+            planes (int): Planes on each side of the envelope, for the bound, pelp and milp; 3.
+            overestimator (bool): Whether milp and misocp also limit friction from above; True.
+            pwl_grid (tuple[int, int]): Points along flow (odd) and along pressure; (9, 2).
+            published (bool): Run SLP exactly as published, to compare with; False.
+            tighten (float): Seconds to spend on a better `lower_bound` after an exact solve; 0.
+            tolerance (float): SLP stops when its last step was worth less than this share of the
+                cost; 1e-7, or 1e-4 above 2,500 segment-steps.
+            max_iterations (int): The most rounds of SLP; 100.
+            max_segment_steps (float): The largest grid to accept, as segments times steps;
+                1,000,000.
+            ray_gap (float): The corridors get more rays until those leave less than this share of
+                the cost unproven; 0.001.
+            rays (int): Use exactly this many rays for each section of a corridor instead.
+        """
+        from pypsa_gas.optimization.optimize import optimize
+
+        return optimize(
+            self._n,
+            snapshots,
+            method=method,
+            model=model,
+            segment_length=segment_length,
+            start=start,
+            solver_name=solver_name,
+            solver_options=solver_options,
+            extra_functionality=extra_functionality,
+            time_limit=time_limit,
+            **options,
+        )
+
+    def optimize_with_rolling_horizon(
+        self,
+        horizon: int = 24,
+        overlap: int = 0,
+        *,
+        snapshots: Any = None,
+        extra_functionality: Hook | None = None,
+        **options: Any,
+    ) -> Result:
+        """Solve window by window, carrying every segment's state, storage, ramps and commitment.
+
+        `start` applies to the first window. Unless `keep_linepack=False`, each window ends with at
+        least the linepack in each island that the first began with. Cyclic storage ends each at
+        least at its first level. If a window fails, the earlier ones stay in the network and later
+        snapshots hold NaN.
+
+        Args:
+            horizon: Snapshots in each window.
+            overlap: How many of them only look ahead, and are solved again by the next window.
+            snapshots: The snapshots to cover; by default all.
+            extra_functionality: Called for each window, with a network that holds only that window.
+            **options: As for `n.gas.optimize`. `time_limit` applies to each window.
+
+        Returns:
+            The totals over the kept snapshots. With several windows there is no `lower_bound`,
+            since theirs say nothing of the whole horizon.
+        """
+        from pypsa_gas.optimization.rolling import optimize_with_rolling_horizon
+
+        return optimize_with_rolling_horizon(
+            self._n,
+            horizon,
+            overlap,
+            snapshots=snapshots,
+            extra_functionality=extra_functionality,
+            **options,
+        )
+
+    def simulate(
+        self,
+        snapshots: Any = None,
+        *,
+        model: str = "dynamic",
+        segment_length: float = 50,
+        start: str | State | None = None,
+        friction: str = "constant",
+    ) -> Result:
+        """Compute pressures and flows from given injections and settings, and fill the gas tables.
+
+        Each Load, Generator, Link and Store at a gas node follows its `p_set`, or else the dispatch
+        that the network holds. Switches follow their settings, or else the solved ones. A node with
+        a `pressure_set` takes up the balance. Limits are reported in `message`, not enforced.
+
+        Args:
+            snapshots: Those to simulate; by default all.
+            model: `"dynamic"`, `"quasi-dynamic"` or `"steady"`.
+            segment_length: The longest that a segment may be, in km.
+            start: `"steady"`, `"cyclic"` or a `State`. By default a solved network starts where its
+                solution started, and any other in steady state.
+            friction: `"constant"` as in `optimize`, or `"colebrook"`, which lets the friction
+                factor of each pipe that has a `roughness` follow its flow.
+
+        Returns:
+            A Result whose status is `"optimal"` if the equations were solved. If the pressure
+            collapses it is `"infeasible"`, `message` says where and when, and the gas tables are
+            emptied.
+
+        Raises:
+            GasError: If a pressure level or a setting is open, or settings contradict each other.
+        """
+        from pypsa_gas.simulation.run import simulate
+
+        return simulate(
+            self._n,
+            snapshots,
+            model=model,
+            segment_length=segment_length,
+            start=start,
+            friction=friction,
+        )
+
+    def convert_links(
+        self,
+        carrier: str | list[str] | None = None,
+        *,
+        capacity: Any = None,
+        length: Any = None,
+        diameter: Any = None,
+        parallel: Any = None,
+        roughness: Any = None,
+        friction: Any = None,
+        flow_limit: Any = None,
+        pressure_min: Any = None,
+        pressure_max: Any = None,
+    ) -> pd.DataFrame:
+        """Turn transport Links into pipes of the same names, in place.
+
+        A Link and its `-reversed` twin become one pipe, and a Link of no length a short pipe.
+        Losses, compression energy and marginal costs are charged once, on the flow in either
+        direction. Each keyword takes one number, or a dict or Series by Link (by bus for the
+        pressures).
+
+        Args:
+            carrier: The Links' carrier, or several. By default every carrier with "pipe" in its
+                name that joins gas or hydrogen buses.
+            capacity: Rated MW. By default `p_nom`, or `p_nom_opt` of an extendable Link.
+            length: In km. By default the Link's.
+            diameter: In m. By default from the capacity of each parallel pipe.
+            parallel: Pipes side by side. By default the fewest of up to 1.2 m.
+            roughness: In mm. By default 0.02.
+            friction: The Darcy factor. By default that of the roughness, lowered to stand for
+                compressor stations wherever the rated capacity would not pass without them.
+            flow_limit: The most flow as a multiple of the Link's limits. By default 1; `math.inf`
+                leaves it to the pressures.
+            pressure_min: In bar. By default 30; a bus that is already a gas node keeps its own.
+            pressure_max: In bar. By default 80, likewise.
+
+        Returns:
+            A row for each corridor, with every value that was assumed.
+
+        Raises:
+            GasError: A Link cannot be converted. The network is left as it was.
+        """
+        from pypsa_gas.integrate.convert_links import convert_links
+
+        return convert_links(
+            self._n,
+            carrier,
+            capacity=capacity,
+            length=length,
+            diameter=diameter,
+            parallel=parallel,
+            roughness=roughness,
+            friction=friction,
+            flow_limit=flow_limit,
+            pressure_min=pressure_min,
+            pressure_max=pressure_max,
+        )
+
+    def convert_to_corridors(
+        self,
+        carrier: str | list[str] | None = None,
+        *,
+        length: Any = None,
+        diameter: Any = None,
+        friction: Any = None,
+        roughness: Any = None,
+        rating: Any = None,
+        pressure_min: Any = None,
+        pressure_max: Any = None,
+        pressure_rate_max: Any = None,
+        station_spacing: Any = None,
+        isentropic_efficiency: Any = None,
+        drive_efficiency: Any = None,
+        fuel_bus: Any = None,
+    ) -> pd.DataFrame:
+        """Make corridors of transport Links, in place. The Links stay, under their names.
+
+        A Link and its `-reversed` twin share one corridor. A flat rate of compression energy on a
+        further port is set to 0, since the physical one replaces it. Each keyword takes one value,
+        or a dict or Series by Link; a twin takes its partner's.
+
+        Args:
+            carrier: The Links' carrier, or several. By default every carrier with "pipe" in its
+                name that joins gas or hydrogen buses.
+            length: In km. By default the Link's, else its twin's, else from the coordinates.
+            diameter: Of one pipe, in m. By default that of the `rating` if you give one; else 0.9
+                for an extendable Link, and for a fixed one the fewest pipes of up to 1.2 m.
+            friction: The Darcy factor. By default that of the roughness.
+            roughness: In mm. By default 0.02.
+            rating: The MW of `p_nom` that one pipe stands for. By default from the diameter.
+            pressure_min: In bar. By default 30.
+            pressure_max: In bar. By default 80.
+            pressure_rate_max: In bar per hour. By default there is no limit.
+            station_spacing: In km. By default 150.
+            isentropic_efficiency: By default 0.8.
+            drive_efficiency: By default 0.95 at a power bus, and 0.35 elsewhere.
+            fuel_bus: By default the bus of the flat rate or of a power port, else `bus0`.
+
+        Returns:
+            A row for each corridor with every value that was assumed, and `length_from`, the flat
+            rate that was dropped (`flat_rate`), the pipes that `p_nom` makes (`parallel`) and the
+            most MW that one of them can carry (`pipe_capacity`).
+
+        Raises:
+            GasError: A Link cannot be converted. The network is left as it was.
+        """
+        from pypsa_gas.integrate.convert_to_corridors import convert_to_corridors
+
+        return convert_to_corridors(
+            self._n,
+            carrier,
+            length=length,
+            diameter=diameter,
+            friction=friction,
+            roughness=roughness,
+            rating=rating,
+            pressure_min=pressure_min,
+            pressure_max=pressure_max,
+            pressure_rate_max=pressure_rate_max,
+            station_spacing=station_spacing,
+            isentropic_efficiency=isentropic_efficiency,
+            drive_efficiency=drive_efficiency,
+            fuel_bus=fuel_bus,
+        )
+
+    def couple(
+        self,
+        generators: Any,
+        nodes: Any = None,
+        efficiency: Any = None,
+        *,
+        fuel_price: Any = None,
+        marginal_cost: Any = None,
+    ) -> pd.DataFrame:
+        """Make Generators draw their fuel from gas nodes, in place.
+
+        Each stays a Generator with its name, limits, ramps and commitment. It moves to the bus
+        "<name> terminal", from which the Link "<name> fuel" passes its power on and draws the gas.
+        Fuel is then paid for at the gas supplies, so the Generator's marginal cost becomes 0 unless
+        `fuel_price` or `marginal_cost` is given. The arguments after `generators` take one value, a
+        list in the same order, or a dict or Series by Generator.
+
+        Args:
+            generators: One name or several.
+            nodes: The gas node of each. By default the nearest by longitude and latitude, of
+                natural gas if there is hydrogen too.
+            efficiency: MW of power per MW of gas. By default the Generator's own, unless that is 1.
+            fuel_price: The price per MWh of gas that the marginal cost contains. Only that part is
+                taken out.
+            marginal_cost: What remains of the cost per MWh of power, instead of `fuel_price`.
+
+        Returns:
+            A row for each Generator: its bus, node, distance in km, efficiency, carrier, and mean
+            marginal cost before and after.
+
+        Raises:
+            GasError: A Generator is unknown, already coupled or lacks an efficiency. The network is
+                left as it was.
+        """
+        from pypsa_gas.integrate.couple import couple
+
+        return couple(
+            self._n,
+            generators,
+            nodes,
+            efficiency,
+            fuel_price=fuel_price,
+            marginal_cost=marginal_cost,
+        )
+
+    def merge(self, other: Network, *, prefix: str = "") -> pd.DataFrame:
+        """Add everything in `other` to this network, in place, on this network's snapshots.
+
+        Time series are averaged over each snapshot. They line up by date where the dates overlap,
+        else by time of day or from the first snapshot, and repeat if they are too short. A name
+        that is taken gets " gas" appended. Carriers of the same name are shared, but two different
+        fluids stay apart, and no supply takes on the emissions of a carrier of this network.
+
+        Args:
+            other: A network with gas nodes, as the readers return. It is not changed.
+            prefix: Put before every name in `other` but those of carriers.
+
+        Returns:
+            The `component`, `old` name and `new` name of everything that was renamed.
+
+        Raises:
+            GasError: `other` has no gas nodes, or either has scenarios. The network is left as it
+                was.
+        """
+        from pypsa_gas.integrate.merge import merge
+
+        return merge(self._n, other, prefix=prefix)
+
+    def compare(
+        self,
+        methods: Any = ("slp", "pelp"),
+        models: Any = "dynamic",
+        steps: Any = None,
+        segment_lengths: Any = 50,
+        **options: Any,
+    ) -> pd.DataFrame:
+        """Solve a copy for every combination, and return a row for each. `n` is not changed.
+
+        Args:
+            methods: One method or several, as are the next three.
+            models: Flow models.
+            steps: Time steps such as `"15min"`; None keeps the network's. Series are averaged to
+                longer steps and repeated to shorter ones.
+            segment_lengths: In km.
+            **options: As for `n.gas.optimize`. `time_limit` applies to each run.
+
+        Returns:
+            The fields of each result. `vs_exact` is the cost's relative difference from the best
+            exact one with the same model and grid; if no exact method is asked for, SLP supplies
+            it. A run that fails has NaN figures, its status (`"error"` if it raised) and a
+            `message`.
+        """
+        from pypsa_gas.analysis.compare import compare
+
+        return compare(self._n, methods, models, steps, segment_lengths, **options)
+
+    def verify(
+        self, segment_length: float = 5, step: Any = None, *, tolerance: float = 1e-3
+    ) -> Verification:
+        """Replay the solved schedule with exact physics on a finer grid. Changes nothing.
+
+        The simulator gets the solved injections, withdrawals and settings, and starts from the same
+        state, in the same flow model. Each section of a corridor is replayed as a pipe of its own,
+        with the scheduled flows at both its ends.
+
+        Args:
+            segment_length: The longest that a segment may be, in km.
+            step: The longest that a step may be, such as `"5min"`. By default the snapshots' own.
+            tolerance: The share of a pressure limit by which a node may miss it.
+
+        Returns:
+            The verdict. A collapse of the pressure is one too, not an error.
+        """
+        from pypsa_gas.analysis.verify import verify
+
+        return verify(self._n, segment_length, step, tolerance=tolerance)
+
+    def explain(self, **options: Any) -> Explanation:
+        """Name the limits behind the last solve's failure or its shedding. The network is not
+        changed.
+
+        Args:
+            **options: As for `n.gas.optimize`; by default the snapshots, model, grid and start of
+                the last solve. Give your `extra_functionality` again. Unless the network holds an
+                exact solution or a failure under these options, a copy is solved first.
+        """
+        from pypsa_gas.analysis.explain import explain
+
+        return explain(self._n, **options)
+
+    def headroom(self, node: str, start: Any, duration: Any, **options: Any) -> float:
+        """The most MW that `node` could draw on top of its demand, steadily over a period.
+
+        Physics is exact, and everything may be redispatched, before the period too, whatever it
+        costs. No load is shed beyond what the cheapest schedule sheds, and nothing more is built.
+        Like any SLP answer it is a local optimum: the figure is attainable. The network is not
+        changed.
+
+        Args:
+            node: A gas node.
+            start: The snapshot at which the period begins.
+            duration: Hours, or a time such as `"90min"`. It must end with a step.
+            **options: As for `n.gas.optimize`; by default the model, grid and start of the last
+                solve. Its `start` is called `start_state` here.
+        """
+        from pypsa_gas.analysis.headroom import headroom
+
+        return headroom(self._n, node, start, duration, **options)
+
+    def report(
+        self,
+        path: str | os.PathLike[str],
+        *,
+        title: str | None = None,
+        verify: bool | Verification = True,
+        explain: bool = True,
+        scenario: Any = None,
+    ) -> Path:
+        """Write one HTML page that works offline: the verdict, a map, linepack, pressures and
+        prices.
+
+        With corridors, it adds their pressures, their compression power and the model of stations.
+        After a solve that found no solution, the page says why and shows the network. The network
+        is not changed.
+
+        Args:
+            path: The file to write. One that exists is replaced only by a complete page.
+            title: The heading; by default the network's name.
+            verify: Whether to replay the schedule, or the result of your own `n.gas.verify(...)`.
+            explain: Whether to add the text of `n.gas.explain()` if load is shed or there is no
+                solution. Unless the network holds an exact solution, that takes another solve.
+            scenario: The scenario to draw, if the network has any. The verdict covers them all.
+
+        Returns:
+            The path of the page.
+        """
+        from pypsa_gas.plot.report import report
+
+        return report(self._n, path, title=title, verify=verify, explain=explain, scenario=scenario)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import difflib
 import importlib
 from collections.abc import Iterable
+from numbers import Integral, Real
 from types import ModuleType
 
 
@@ -49,3 +50,14 @@ def require_package(module: str, package: str, purpose: str) -> ModuleType:
         raise GasError(
             f"{purpose} needs {module}, which is not installed. Run: pip install {package}"
         ) from error
+
+
+def require_number(name: str, value: object, wanted: str, zero: bool = False) -> None:
+    number = float(value) if isinstance(value, Real) and not isinstance(value, bool) else -1.0
+    if not (number > 0 or (number == 0 and zero)):
+        raise GasError(f"{name} is {value!r}. Give {wanted}.")
+
+
+def require_count(name: str, value: object, least: int) -> None:
+    if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
+        raise GasError(f"{name} is {value!r}. Give a whole number, {least} or more.")

@@ -12,7 +12,7 @@ from networks import HEATING_VALUE, capacity, line, meshed, tables
 
 import pypsa_gas
 from pypsa_gas import GasError, GasWarning
-from pypsa_gas.solve.backends import piqp
+from pypsa_gas.solvers.backends import piqp
 
 pytestmark = pytest.mark.filterwarnings("ignore:This .* schedule:pypsa_gas.GasWarning")
 
@@ -156,7 +156,7 @@ def test_ctrl_c_leaves_the_network_as_it_was(solved, monkeypatch):
     n = solved.copy()
     before = tables(n)
 
-    def interrupt(*_):
+    def interrupt(*_, **__):
         raise KeyboardInterrupt
 
     for owner, name in ((type(n.optimize), "assign_duals"), (piqp, "solve")):

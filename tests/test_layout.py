@@ -1,9 +1,15 @@
 """Imports point down the layers, and the public surface is what `__all__` says."""
 
 import ast
+import importlib
+import inspect
+import re
 import subprocess
 import sys
 from pathlib import Path
+
+import networkx as nx
+import pytest
 
 import pypsa_gas
 
@@ -12,7 +18,11 @@ LAYERS = [
     {"physics"},
     {"components"},
     {"model"},
-    {"solve"},
+    {"solvers"},
+    {"result"},
+    {"simulation"},
+    {"optimization"},
+    {"integrate"},
     {"io", "analysis", "plot"},
     {"accessor", "cli", "__init__", "__main__"},
 ]
@@ -36,6 +46,41 @@ def test_imports_point_down():
             top, layer, *_ = f"{name}.__init__".split(".")
             if top == "pypsa_gas":
                 assert LEVEL.get(layer, len(LAYERS) - 1) <= own, f"{file} imports {name}"
+
+
+def test_no_modules_and_no_folders_import_each_other_in_a_circle():
+    files = {
+        ".".join(file.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(
+            ".__init__"
+        ): file
+        for file in PACKAGE.rglob("*.py")
+    }
+    modules = nx.DiGraph(
+        (module, name if name in files else name.rpartition(".")[0])
+        for module, file in files.items()
+        for name in imports(file)
+        if name.startswith("pypsa_gas.")
+    )
+    assert not list(nx.simple_cycles(modules))
+    ends = ([f"{module}.".split(".")[1] for module in edge] for edge in modules.edges)
+    assert not list(nx.simple_cycles(nx.DiGraph((a, b) for a, b in ends if a != b)))
+
+
+def test_solvers_know_nothing_of_gas():
+    used = {name for file in (PACKAGE / "solvers").rglob("*.py") for name in imports(file)}
+    ours = {name.split(".")[1] for name in used if name.startswith("pypsa_gas.")}
+    assert ours == {"solvers", "errors", "patches"}
+
+
+@pytest.mark.parametrize(
+    ("name", "method"), inspect.getmembers(pypsa_gas.GasAccessor, inspect.isfunction)
+)
+def test_a_method_has_the_signature_of_the_function_behind_it(name, method):
+    signature = inspect.signature(method)
+    assert signature.return_annotation is not inspect.Signature.empty
+    for module in re.findall(rf"from (\S+) import {name}\n", inspect.getsource(method)):
+        behind = inspect.signature(getattr(importlib.import_module(module), name))
+        assert list(signature.parameters.values())[1:] == list(behind.parameters.values())[1:]
 
 
 def test_physics_needs_only_numpy():

@@ -10,7 +10,7 @@ from networks import capacity, line, tables
 
 import pypsa_gas
 from pypsa_gas import GasError
-from pypsa_gas.analysis.resample import resampled
+from pypsa_gas.integrate.resample import resampled
 
 
 def test_compare_has_a_row_for_each_run_and_leaves_the_network_alone():

@@ -7,8 +7,8 @@ import pytest
 from networks import line, meshed
 
 from pypsa_gas import GasError
-from pypsa_gas.solve.backends import piqp
-from pypsa_gas.solve.problem import Answer
+from pypsa_gas.solvers.backends import piqp
+from pypsa_gas.solvers.program import Solution
 
 pytestmark = [pytest.mark.solver, pytest.mark.filterwarnings("ignore::pypsa_gas.GasWarning")]
 
@@ -125,8 +125,8 @@ def test_a_problem_that_only_the_relaxation_solves_is_not_called_solved_or_prove
 
 @pytest.mark.parametrize("lie", ["infeasible", "optimal"])
 def test_the_second_solver_takes_over_from_a_wrong_first(n, exact, monkeypatch, lie):
-    def wrong(problem, *_):
-        return Answer(
+    def wrong(problem, *_, **__):
+        return Solution(
             lie, np.ones(problem.columns), np.zeros(problem.rows), np.zeros(problem.columns)
         )
 

@@ -5,9 +5,9 @@ import pytest
 from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, milp
 
-from pypsa_gas.solve.problem import Problem, optimality_errors
-from pypsa_gas.solve.solver import Solver
-from pypsa_gas.solve.tighten import propagated
+from pypsa_gas.solvers.presolve import propagated
+from pypsa_gas.solvers.program import QuadraticProgram, optimality_errors
+from pypsa_gas.solvers.solver import Solver
 
 
 def messy(seed):
@@ -22,27 +22,29 @@ def messy(seed):
     width, c = rng.choice([0, 1, 3, 3], 12).astype(float), rng.normal(size=12)
     width[-1], c[-1] = np.inf, 0
     Q, whole = sparse.csr_array((12, 12)), np.zeros(12, dtype=bool)
-    return Problem(
+    return QuadraticProgram(
         c, Q, sparse.csr_array(A), A @ x - below, A @ x + above, x - width, x + width, whole
     )
 
 
-def by_scipy(problem):
-    rows = LinearConstraint(problem.A, problem.row_low, problem.row_high)
-    return milp(problem.c, constraints=rows, bounds=Bounds(problem.low, problem.high))
+def by_scipy(program):
+    rows = LinearConstraint(program.A, program.row_low, program.row_high)
+    return milp(program.c, constraints=rows, bounds=Bounds(program.low, program.high))
 
 
 @pytest.mark.parametrize("solver", [None, "highs"])
 @pytest.mark.parametrize("seed", range(25))
 def test_answer_and_duals_hold_for_the_original_problem(seed, solver):
-    problem = messy(seed)
-    answer = Solver(solver).convex(problem)
-    assert answer.cost == pytest.approx(by_scipy(problem).fun, abs=1e-5)
-    assert problem.violation(answer.x) < 1e-6
-    assert max(optimality_errors(problem, answer)) < 1e-4
+    program = messy(seed)
+    solution = Solver(solver).convex(program)
+    assert solution.cost == pytest.approx(by_scipy(program).fun, abs=1e-5)
+    assert program.violation(solution.x) < 1e-6
+    assert max(optimality_errors(program, solution)) < 1e-4
 
 
 @pytest.mark.parametrize("seed", range(10))
 def test_propagation_keeps_the_optimum(seed):
-    problem = messy(seed)
-    assert by_scipy(propagated(problem)).fun == pytest.approx(by_scipy(problem).fun, abs=1e-7)
+    program = messy(seed)
+    assert by_scipy(propagated(program, 20, 1e-5)).fun == pytest.approx(
+        by_scipy(program).fun, abs=1e-7
+    )

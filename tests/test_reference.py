@@ -107,7 +107,7 @@ def test_the_value_of_linepack_is_the_finite_difference_of_gas_put_into_a_pipe(r
 
         def inject_at_the_middle(n, snapshots, megawatts=megawatts):
             half = np.zeros(n.model.constraints["gas_mass"].shape)
-            half[8, 0] = megawatts / 2 / 50
+            half[8, 0, 0] = megawatts / 2 / 50
             mass = n.model.constraints["gas_mass"]
             mass.update(rhs=mass.rhs - half)
 

@@ -1,1 +1,1 @@
-"""Studies and changes that build on a solve: one file each."""
+"""Studies of a network, which leave it as it is."""

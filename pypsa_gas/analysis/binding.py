@@ -10,6 +10,7 @@ import pandas as pd
 
 from pypsa_gas.components import frames
 from pypsa_gas.components.attributes import LINKS
+from pypsa_gas.components.elements.table import SWITCHES
 from pypsa_gas.components.shedding import shedders
 from pypsa_gas.components.timeline import Timeline
 
@@ -48,7 +49,7 @@ def _rates(
         yield "Node", limit, solved("Node", f"mu_{limit}").abs() * pressure
     for kind in LINKS:
         yield kind, "flow limit", solved(kind, "mu_flow") * solved(kind, "mass_flow").abs()
-    for kind, limit in (("Compressor", "ratio or pressure limit"), ("Regulator", "pressure limit")):
+    for kind, limit in ((kind, switch.limit) for kind, switch in SWITCHES.items() if switch.limit):
         dual = solved(kind, "mu_setting")
         yield kind, limit, dual * pressure[frames.table(n, kind).bus1[dual.columns]].to_numpy()
 

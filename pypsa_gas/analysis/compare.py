@@ -14,12 +14,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from pypsa_gas.analysis.resample import resampled, step_hours
 from pypsa_gas.components.checks import check_network
+from pypsa_gas.components.timeline import step_seconds
 from pypsa_gas.errors import GasError, GasWarning, require_choice
+from pypsa_gas.integrate.resample import resampled
+from pypsa_gas.optimization.methods.table import EXACT_METHODS, METHODS
+from pypsa_gas.optimization.optimize import optimize
+from pypsa_gas.optimization.run import checked_options
 from pypsa_gas.patches import copy_without_model
-from pypsa_gas.solve.optimize import optimize, prepare_run
-from pypsa_gas.solve.options import EXACT_METHODS, METHODS
 
 if TYPE_CHECKING:
     from pypsa import Network
@@ -53,21 +55,7 @@ def compare(
     segment_lengths: Any = 50,
     **options: Any,
 ) -> pd.DataFrame:
-    """Solve a copy for every combination, and return a row for each. `n` is not changed.
-
-    Args:
-        methods: One method or several, as are the next three.
-        models: Flow models.
-        steps: Time steps such as `"15min"`; None keeps the network's. Series are averaged to
-            longer steps and repeated to shorter ones.
-        segment_lengths: In km.
-        **options: As for `n.gas.optimize`. `time_limit` applies to each run.
-
-    Returns:
-        The fields of each result. `vs_exact` is the cost's relative difference from the best
-        exact one with the same model and grid; if no exact method is asked for, SLP supplies it.
-        A run that fails has NaN figures, its status (`"error"` if it raised) and a `message`.
-    """
+    """See `GasAccessor.compare`."""
     check_network(n)
     return compare_on(
         lambda step: n if step is None else resampled(n, step),
@@ -122,11 +110,14 @@ def _check(methods: list[Any], grids: list[tuple[Any, ...]], options: dict[str, 
         if k not in ("snapshots", "solver_name", "extra_functionality")
     }
     for model, step, length in grids:
-        prepare_run(
-            options.get("extra_functionality"), model=model, segment_length=length, **general
+        checked_options(
+            extra_functionality=options.get("extra_functionality"),
+            model=model,
+            segment_length=length,
+            **general,
         )
         if step is not None:
-            step_hours(step)
+            step_seconds(step)
 
 
 def _run(

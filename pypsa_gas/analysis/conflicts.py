@@ -13,8 +13,8 @@ from pypsa_gas.components import edit, frames
 from pypsa_gas.components.demand import typical_flow
 from pypsa_gas.components.grid import Grid, build_grid
 from pypsa_gas.components.timeline import Timeline
+from pypsa_gas.optimization.optimize import optimize
 from pypsa_gas.patches import quiet_pypsa
-from pypsa_gas.solve.optimize import optimize
 
 if TYPE_CHECKING:
     from pypsa import Network

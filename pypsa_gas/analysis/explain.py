@@ -13,9 +13,9 @@ from pypsa_gas.analysis.settings import like_last_solve
 from pypsa_gas.components import frames
 from pypsa_gas.components.shedding import shedders
 from pypsa_gas.components.timeline import Timeline
+from pypsa_gas.optimization.optimize import optimize
 from pypsa_gas.patches import copy_without_model
-from pypsa_gas.solve.optimize import optimize
-from pypsa_gas.solve.result import Result, saved_result
+from pypsa_gas.result import Result, saved_result
 
 if TYPE_CHECKING:
     from pypsa import Network
@@ -55,13 +55,7 @@ class Explanation:
 
 
 def explain(n: Network, **options: Any) -> Explanation:
-    """Name the limits behind the last solve's failure or its shedding. The network is not changed.
-
-    Args:
-        **options: As for `n.gas.optimize`; by default the snapshots, model, grid and start of the
-            last solve. Give your `extra_functionality` again. Unless the network holds an exact
-            solution or a failure under these options, a copy is solved first.
-    """
+    """See `GasAccessor.explain`."""
     result, asked = saved_result(n), options.keys() - {"extra_functionality"}
     options = like_last_solve(n, "explain", options)
     has_duals = not frames.series(n, "Node", "mu_pressure_min").empty

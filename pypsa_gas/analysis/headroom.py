@@ -13,9 +13,9 @@ from pypsa_gas.components import frames
 from pypsa_gas.components.shedding import shedders
 from pypsa_gas.components.timeline import Timeline
 from pypsa_gas.errors import GasError, listed, suggest
+from pypsa_gas.optimization.methods.table import EXACT_METHODS
+from pypsa_gas.optimization.optimize import optimize
 from pypsa_gas.patches import copy_without_model, quiet_pypsa
-from pypsa_gas.solve.optimize import optimize
-from pypsa_gas.solve.options import EXACT_METHODS
 
 if TYPE_CHECKING:
     from pypsa import Network
@@ -25,19 +25,7 @@ NO_LIMIT = 1e7  # MW
 
 
 def headroom(n: Network, node: str, start: Any, duration: Any, **options: Any) -> float:
-    """The most MW that `node` could draw on top of its demand, steadily over a period.
-
-    Physics is exact, and everything may be redispatched, before the period too, whatever it
-    costs. No load is shed beyond what the cheapest schedule sheds, and nothing more is built. Like
-    any SLP answer it is a local optimum: the figure is attainable. The network is not changed.
-
-    Args:
-        node: A gas node.
-        start: The snapshot at which the period begins.
-        duration: Hours, or a time such as `"90min"`. It must end with a step.
-        **options: As for `n.gas.optimize`; by default the model, grid and start of the last
-            solve. Its `start` is called `start_state` here.
-    """
+    """See `GasAccessor.headroom`."""
     nodes = frames.names(n, "Node")
     if node not in nodes:
         raise GasError(f"There is no gas node {node!r}. {suggest(node, nodes)}")

@@ -13,13 +13,13 @@ import pandas as pd
 from pypsa_gas.components.timeline import Timeline
 from pypsa_gas.errors import GasError
 from pypsa_gas.physics.constants import SECONDS_PER_HOUR
-from pypsa_gas.solve.result import Result
-from pypsa_gas.solve.simulation.flows import flows_of
-from pypsa_gas.solve.simulation.injections import values_of
-from pypsa_gas.solve.simulation.limits import Excess, flow_excess, node_limits
-from pypsa_gas.solve.simulation.march import Run, march
-from pypsa_gas.solve.simulation.run import MAX_SEGMENT_STEPS, checked_grid, solved_friction
-from pypsa_gas.solve.simulation.schedule import Schedule
+from pypsa_gas.result import Result
+from pypsa_gas.simulation.flows import flows_of
+from pypsa_gas.simulation.injections import values_of
+from pypsa_gas.simulation.limits import Excess, flow_excess, node_limits
+from pypsa_gas.simulation.march import Trajectory, march
+from pypsa_gas.simulation.run import MAX_SEGMENT_STEPS, checked_grid, solved_friction
+from pypsa_gas.simulation.schedule import Schedule
 
 if TYPE_CHECKING:
     from pypsa import Network
@@ -34,7 +34,7 @@ class Replay:
     """The solved steps are those of `timeline`; the run may cut each into several."""
 
     timeline: Timeline
-    run: Run
+    run: Trajectory
     parts: np.ndarray  # steps of the run in each solved step
     scheduled_linepack: np.ndarray  # kg by solved step
     excess: Excess

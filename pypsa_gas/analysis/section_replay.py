@@ -17,8 +17,8 @@ from pypsa_gas.components.state import State, sections_on_grid
 from pypsa_gas.components.timeline import Timeline
 from pypsa_gas.patches import quiet_pypsa
 from pypsa_gas.physics.segments import cut, segment_counts
-from pypsa_gas.solve.result import Result
-from pypsa_gas.solve.simulation.injections import values_of
+from pypsa_gas.result import Result
+from pypsa_gas.simulation.injections import values_of
 
 ENDS = (" start", " end")
 

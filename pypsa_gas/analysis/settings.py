@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 from pypsa_gas.components.record import read_record
 from pypsa_gas.errors import GasError
 from pypsa_gas.patches import uses_periods
-from pypsa_gas.solve.result import saved_result
+from pypsa_gas.result import saved_result
 
 if TYPE_CHECKING:
     from pypsa import Network

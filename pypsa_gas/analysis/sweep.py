@@ -18,11 +18,11 @@ from tqdm.auto import tqdm
 
 from pypsa_gas.analysis.sweep_folder import SweepFolder
 from pypsa_gas.analysis.sweep_workers import Row, failed, on_cluster, on_processes
-from pypsa_gas.errors import GasError, listed
+from pypsa_gas.errors import GasError, listed, require_count
 from pypsa_gas.io.open import open_network
+from pypsa_gas.optimization.optimize import optimize
+from pypsa_gas.optimization.run import checked_options
 from pypsa_gas.patches import copy_without_model, quiet_pypsa
-from pypsa_gas.solve.optimize import optimize, prepare_run
-from pypsa_gas.solve.options import require_count
 
 
 def sweep(
@@ -58,7 +58,7 @@ def sweep(
     solve_options = {
         k: v for k, v in options.items() if k not in ("snapshots", "extra_functionality")
     }
-    prepare_run(options.get("extra_functionality"), **solve_options)
+    checked_options(extra_functionality=options.get("extra_functionality"), **solve_options)
     if workers is not None:
         require_count("workers", workers, 1)
     folder = None if output is None else SweepFolder(Path(output), options)

@@ -14,14 +14,12 @@ import pandas as pd
 from pypsa_gas.analysis.replay import NO_VIOLATIONS, Replay, replay
 from pypsa_gas.analysis.section_replay import replay_sections
 from pypsa_gas.components import frames
-from pypsa_gas.components.timeline import Timeline
-from pypsa_gas.errors import GasError
-from pypsa_gas.io.case.profiles import step_seconds
+from pypsa_gas.components.timeline import Timeline, step_seconds
+from pypsa_gas.errors import GasError, require_number
 from pypsa_gas.physics.metrics import EXACT
-from pypsa_gas.solve.options import require_number
-from pypsa_gas.solve.result import Result, saved_result
-from pypsa_gas.solve.simulation.injections import when
-from pypsa_gas.solve.simulation.run import METHOD, checked_grid
+from pypsa_gas.result import Result, saved_result
+from pypsa_gas.simulation.injections import when
+from pypsa_gas.simulation.run import METHOD, checked_grid
 
 if TYPE_CHECKING:
     from pypsa import Network
@@ -92,21 +90,7 @@ class Verification:
 def verify(
     n: Network, segment_length: float = 5, step: Any = None, *, tolerance: float = 1e-3
 ) -> Verification:
-    """Replay the solved schedule with exact physics on a finer grid. Changes nothing.
-
-    The simulator gets the solved injections, withdrawals and settings, and starts from the same
-    state, in the same flow model. Each section of a corridor is replayed as a pipe of its own,
-    with the scheduled flows at both its ends.
-
-    Args:
-        n: A network that holds a solution, from any method.
-        segment_length: The longest that a segment may be, in km.
-        step: The longest that a step may be, such as `"5min"`. By default the snapshots' own.
-        tolerance: The share of a pressure limit by which a node may miss it.
-
-    Returns:
-        The verdict. A collapse of the pressure is one too, not an error.
-    """
+    """See `GasAccessor.verify`."""
     seconds = math.inf if step is None else step_seconds(step)
     require_number("tolerance", tolerance, "a share of the limit, such as 0.001", zero=True)
     result, rows = saved_result(n), frames.solved_rows(n)

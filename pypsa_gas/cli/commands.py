@@ -5,20 +5,20 @@ from __future__ import annotations
 import json
 import logging
 from argparse import Namespace
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import TYPE_CHECKING, Any
 
 import pypsa_gas
 from pypsa_gas.analysis.compare import compare_on
-from pypsa_gas.analysis.resample import resampled
 from pypsa_gas.cli.arguments import SOLVE_OPTIONS
 from pypsa_gas.cli.tables import comparison_text, demo_text
 from pypsa_gas.components.state import State
 from pypsa_gas.errors import GasError
+from pypsa_gas.integrate.resample import resampled
 from pypsa_gas.io.open import is_case_folder, open_network
 from pypsa_gas.io.save import check_target, save_network, save_table
 from pypsa_gas.model.history import FLOW_MODELS
-from pypsa_gas.solve.options import METHODS
+from pypsa_gas.optimization.methods.table import METHODS
 
 if TYPE_CHECKING:
     from pypsa import Network
@@ -63,7 +63,8 @@ def solve(arguments: Namespace, say: Say) -> int:
 
 
 def compare(arguments: Namespace, say: Say) -> int:
-    check_target(arguments.output, ".csv")
+    if arguments.output is not None:
+        check_target(arguments.output, ".csv")
     methods = _several(arguments.method, ["slp", "pelp"], METHODS)
     models = _several(arguments.model, ["dynamic"], tuple(FLOW_MODELS))
     steps = _several(arguments.step, [None])
@@ -87,7 +88,8 @@ def compare(arguments: Namespace, say: Say) -> int:
 def convert(arguments: Namespace, say: Say) -> int:
     from pypsa_gas.io.pandapipes import write_pandapipes
 
-    check_target(arguments.output, ".nc", ".json")
+    if arguments.output is not None:
+        check_target(arguments.output, ".nc", ".json")
     n, position = _open(arguments, arguments.step), arguments.snapshot
     if arguments.output.suffix.lower() == ".nc":
         if position is not None:
@@ -102,7 +104,8 @@ def convert(arguments: Namespace, say: Say) -> int:
 
 
 def report(arguments: Namespace, say: Say) -> int:
-    check_target(arguments.output, ".html", ".htm")
+    if arguments.output is not None:
+        check_target(arguments.output, ".html", ".htm")
     open_network(arguments.path).gas.report(arguments.output, scenario=arguments.scenario)
     say(f"Wrote {arguments.output}")
     return 0
@@ -138,7 +141,7 @@ def _warm_state(n: Network, segment_length: float) -> State:
 
 
 def _several(
-    given: list[str] | None, default: list[Any], everything: tuple[str, ...] = ()
+    given: list[str] | None, default: list[Any], everything: Iterable[str] = ()
 ) -> list[Any]:
     words = [word for text in given or () for word in text.split(",") if word]
     return list(everything) if everything and words == ["all"] else words or default
@@ -146,8 +149,10 @@ def _several(
 
 def _check_outputs(arguments: Namespace) -> None:
     """Before the solve, so that no answer is lost to a mistyped path."""
-    check_target(arguments.output, ".nc")
-    check_target(arguments.report, ".html", ".htm")
+    if arguments.output is not None:
+        check_target(arguments.output, ".nc")
+    if arguments.report is not None:
+        check_target(arguments.report, ".html", ".htm")
 
 
 def _write_outputs(n: Network, arguments: Namespace, verdict: Any = True) -> None:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import pandas as pd
 
-from pypsa_gas.solve.result import Result
+from pypsa_gas.result import Result
 
 # Each column of a comparison: its heading and its format.
 _COMPARISON = {

@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from pypsa_gas.components import frames
-from pypsa_gas.components.attributes import KINDS, LINKS, STATE_CODES, STATE_NAMES, inputs
+from pypsa_gas.components.attributes import KINDS, LINKS, STATE_CODES, inputs
 from pypsa_gas.components.corridors import UNBUILT
+from pypsa_gas.components.elements.table import SWITCHES
+from pypsa_gas.components.inputs import Elements
 from pypsa_gas.components.record import check_format
 from pypsa_gas.errors import GasError, suggest
 
@@ -61,51 +62,6 @@ ORDERED = [
     ("drop_min", "drop_max"),
     ("pressure_out_set", "pressure_out_max"),
 ]
-
-
-@dataclass
-class Elements:
-    """Inputs of one kind, whether already in a network or about to be added."""
-
-    kind: str
-    static: pd.DataFrame
-    series: dict[str, pd.DataFrame]
-    snapshots: pd.Index
-
-    @classmethod
-    def of(cls, n: Network, kind: str) -> Elements:
-        return cls(kind, frames.static(n, kind), frames.input_series(n, kind), n.snapshots)
-
-    def values(self, attribute: str) -> np.ndarray:
-        """Snapshots by elements; a single row if the attribute is constant."""
-        varying = self.series.get(attribute)
-        steps = 1 if varying is None else len(self.snapshots)
-        return frames.over_time(self.static[attribute], varying, steps)
-
-    def refuse(self, wrong: np.ndarray, remedy: str, *attributes: str) -> None:
-        """Raise for the first wrong entry, showing the values of `attributes` there."""
-        if not np.any(wrong):
-            return
-        step, column = np.argwhere(np.atleast_2d(wrong))[0]
-        name = self.static.index[column]
-        varying = [a for a in attributes if a in self.series and name in self.series[a]]
-        shown = []
-        for attribute in attributes:
-            value = self.static[attribute].iloc[column]
-            if attribute in varying:
-                value = self.series[attribute][name].iloc[step]
-                value = STATE_NAMES.get(value, value) if attribute == "state" else value
-            shown.append(f"{attribute} is {self._show(attribute, value)}")
-        when = f" at snapshot {self.snapshots[step]}" if varying else ""
-        others = int(np.atleast_2d(wrong).any(axis=0).sum()) - 1
-        more = f" The same holds for {others} more." if others else ""
-        raise GasError(f"{self.kind} {name!r}{when}: {' and '.join(shown)}. {remedy}{more}")
-
-    def _show(self, attribute: str, value: float | str) -> str:
-        if isinstance(value, str):
-            return repr(value) if value else "missing"
-        unit = inputs(self.kind)[attribute].unit
-        return "missing" if np.isnan(value) else f"{value:.10g} {unit}".rstrip()
 
 
 def check_network(n: Network) -> None:
@@ -272,21 +228,12 @@ _NOT_FOR_CORRIDORS = {
 }
 
 
-def _check_resistor(elements: Elements) -> None:
-    resistors = elements.static
-    unclear = (resistors.drag_factor.isna() == resistors.pressure_loss.isna()).to_numpy()
-    elements.refuse(unclear, "Give exactly one of the two.", "drag_factor", "pressure_loss")
-    lacking = ((resistors.drag_factor > 0) & resistors.diameter.isna()).to_numpy()
-    elements.refuse(lacking, "A drag factor needs it, in m.", "diameter")
-
-
 _OWN_CHECKS = {
     "Fluid": _check_fluid,
     "Node": _check_node,
     "Pipe": _check_pipe,
-    "Resistor": _check_resistor,
     "Corridor": _check_corridor,
-}
+} | {kind: switch.check for kind, switch in SWITCHES.items() if switch.check}
 
 
 def _check_same_in_all_scenarios(elements: Elements) -> None:

@@ -26,7 +26,8 @@ def add_rows(n: Network, component: str, values: pd.DataFrame) -> None:
             n.add(component, new, **{key: column.to_numpy() for key, column in columns.items()})
         # New rows leave NaN in the user's own True/False columns, which netCDF cannot hold.
         static = n.components[component].static
-        static[flags] = static[flags].eq(True)
+        for flag in flags.intersection(static.columns):
+            static[flag] = static[flag].eq(True)
     if "efficiency2" in values:
         links = n.components[component].static
         links["efficiency2"] = links["efficiency2"].fillna(1.0)

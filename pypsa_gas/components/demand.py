@@ -44,10 +44,7 @@ def typical_flow(n: Network, grid: Grid) -> np.ndarray:
     def by_island(megawatts: np.ndarray) -> np.ndarray:
         return np.bincount(grid.island, megawatts / heating_value)
 
-    s = grid.segments
-    pipe_flow = np.maximum(grid.bounds.flow_max, -grid.bounds.flow_min).max(axis=0)
-    of_pipes = pd.Series(pipe_flow).groupby(grid.island[grid.node_of[s.i]])
-    carried = of_pipes.sum().reindex(range(grid.island.max() + 1), fill_value=0.0).to_numpy()
+    carried, of_pipes = grid.island_flow_max, grid.segment_flow_max.groupby(level=0)
     median = of_pipes.median().reindex(range(len(carried)), fill_value=0.0).to_numpy()
     loads = by_island(_at_nodes(grid, buses, np.abs(drawn).max(axis=0, initial=0.0)))
     plants = by_island(_at_nodes(grid, links.bus0, links.p_nom))

@@ -11,10 +11,11 @@ import pandas as pd
 from pypsa_gas.components import frames
 from pypsa_gas.components.arguments import as_names, series_numbers, shaped, state_names
 from pypsa_gas.components.attributes import KIND_COLUMN, KINDS, LINKS, Attribute, host, inputs
-from pypsa_gas.components.checks import Elements, check_elements
+from pypsa_gas.components.checks import check_elements
 from pypsa_gas.components.columns import add_rows, drop_series, set_columns, set_series
 from pypsa_gas.components.corridors import with_defaults
 from pypsa_gas.components.grid import build_grid
+from pypsa_gas.components.inputs import Elements
 from pypsa_gas.components.record import (
     FORMAT_COLUMN,
     FORMAT_VERSION,

@@ -13,6 +13,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from pypsa_gas.components import frames
+from pypsa_gas.components.arcs import Arcs
 from pypsa_gas.components.attributes import ARCS, inputs
 from pypsa_gas.components.corridors import Corridors, read_corridors
 from pypsa_gas.components.fluids import speed_of_sound
@@ -29,41 +30,6 @@ if TYPE_CHECKING:
 
 # A solve takes about 10 kB for each segment in each step.
 MAX_SEGMENT_STEPS = 1_000_000
-
-
-@dataclass(frozen=True)
-class Arcs:
-    """The elements of one kind that join two nodes. Arrays are steps by elements."""
-
-    kind: str
-    table: pd.DataFrame
-    node0: np.ndarray
-    node1: np.ndarray
-    active: np.ndarray
-    varying: dict[str, np.ndarray]
-
-    def __len__(self) -> int:
-        return len(self.table)
-
-    def __getitem__(self, attribute: str) -> np.ndarray:
-        """An attribute's values, ready to broadcast over steps; states are codes."""
-        if attribute in self.varying:
-            return self.varying[attribute]
-        return self.table[attribute].to_numpy()
-
-    @property
-    def names(self) -> pd.Index:
-        return self.table.index
-
-    def where(self, chosen: np.ndarray | np.bool_) -> Arcs:
-        return Arcs(
-            self.kind,
-            self.table[chosen],
-            self.node0[chosen],
-            self.node1[chosen],
-            self.active[:, chosen],
-            {name: values[:, chosen] for name, values in self.varying.items()},
-        )
 
 
 @dataclass(frozen=True)
@@ -132,6 +98,18 @@ class Grid:
     def island(self) -> np.ndarray:
         """For each node, the number of its connected part, whatever the switches' states."""
         return islands(len(self.nodes), self.arcs)
+
+    @cached_property
+    def segment_flow_max(self) -> pd.Series:
+        """The most kg/s that each segment can carry, indexed by its island."""
+        most = np.maximum(self.bounds.flow_max, -self.bounds.flow_min).max(axis=0)
+        return pd.Series(most, index=self.island[self.node_of[self.segments.i]])
+
+    @cached_property
+    def island_flow_max(self) -> np.ndarray:
+        """For each island, the kg/s that all its segments could carry together."""
+        most = self.segment_flow_max
+        return np.bincount(most.index.to_numpy(), most.to_numpy(), self.island.max() + 1)
 
     @cached_property
     def is_hub(self) -> np.ndarray:

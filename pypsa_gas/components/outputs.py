@@ -8,14 +8,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from pypsa_gas.components.attributes import SECTION_PRESSURE, STATE_CODES, host, outputs
+from pypsa_gas.components.attributes import SECTION_PRESSURE, host, outputs
 from pypsa_gas.components.columns import set_series
 from pypsa_gas.components.corridor_flows import CorridorFlows
+from pypsa_gas.components.elements.table import SWITCHES
 from pypsa_gas.components.flows import Flows
-from pypsa_gas.components.fluids import speed_of_sound
-from pypsa_gas.components.grid import Arcs
 from pypsa_gas.components.timeline import Timeline
-from pypsa_gas.physics.fluids import shaft_power
 
 if TYPE_CHECKING:
     from pypsa import Network
@@ -45,8 +43,8 @@ def physical_outputs(flows: Flows) -> list[Output]:
         values = {"mass_flow": flows.switch_flow[kind]}
         if "state_opt" in outputs(kind):
             values["state_opt"] = flows.switch_state[kind]
-        if kind == "Compressor":
-            values |= _compression(flows, arcs)
+        if (further := SWITCHES[kind].outputs) is not None:
+            values |= further(flows, arcs)
         found.append((kind, arcs.names, values))
     return found if flows.sections is None else found + _of_corridors(flows.sections)
 
@@ -70,25 +68,6 @@ def _of_corridors(flows: CorridorFlows) -> list[Output]:
         for at in [s.position == k]
     ]
     return [("Corridor", c.names, values), *by_position]
-
-
-def _compression(flows: Flows, compressors: Arcs) -> dict[str, np.ndarray]:
-    fluids = flows.grid.fluids.iloc[compressors.node0]
-    inlet = flows.pressure[:, compressors.node0]
-    ratio = flows.pressure[:, compressors.node1] / inlet
-    running = flows.switch_state["Compressor"] == STATE_CODES["active"]
-    compressed = np.where(running, np.maximum(flows.switch_flow["Compressor"], 0.0), 0.0)
-    return {
-        "ratio": ratio,
-        "shaft_power": shaft_power(
-            compressed,
-            ratio,
-            speed_of_sound(fluids, inlet),
-            fluids.isentropic_exponent.to_numpy(),
-            compressors["isentropic_efficiency"],
-        ),
-        "fuel": compressed * fluids.heating_value.to_numpy() * compressors["fuel_fraction"],
-    }
 
 
 def write_outputs(n: Network, timeline: Timeline, found: list[Output]) -> None:

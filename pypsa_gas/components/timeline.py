@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime
 import warnings
 from dataclasses import dataclass
 from functools import cached_property
@@ -127,6 +128,21 @@ class Timeline:
                 GasWarning,
                 stacklevel=2,
             )
+
+
+def step_seconds(step: Any) -> float:
+    """Read the length of a step, such as "15min"."""
+    seconds = np.nan
+    if isinstance(step, str | datetime.timedelta | np.timedelta64 | pd.offsets.Tick):
+        # pandas would read "1,5h" as 15 hours.
+        text = step.strip().lower().replace(",", ".") if isinstance(step, str) else step
+        try:
+            seconds = pd.Timedelta("1h" if text == "h" else text) / pd.Timedelta(seconds=1)
+        except (ValueError, OverflowError):
+            seconds = np.nan
+    if not seconds >= 1 or seconds % 1:
+        raise GasError(f"step is {step!r}. Give a duration with its unit, such as '15min' or '1h'.")
+    return seconds
 
 
 def _rows(n: Network, snapshots: Any) -> np.ndarray:

@@ -15,11 +15,13 @@ import numpy as np
 import pandas as pd
 
 from pypsa_gas.components import frames
-from pypsa_gas.components.attributes import BYPASS, DRIVE, KIND_COLUMN, LINEPACK, STATE_CODES
+from pypsa_gas.components.arcs import Arcs
+from pypsa_gas.components.attributes import BYPASS, DRIVE, KIND_COLUMN, LINEPACK
 from pypsa_gas.components.checks import check_network
 from pypsa_gas.components.columns import add_rows, drop_series, set_columns, set_series
 from pypsa_gas.components.corridors import Corridors
-from pypsa_gas.components.grid import Arcs, Grid, build_grid
+from pypsa_gas.components.elements.table import modes_of
+from pypsa_gas.components.grid import Grid, build_grid
 from pypsa_gas.components.timeline import Timeline
 from pypsa_gas.errors import GasError, listed
 from pypsa_gas.physics.constants import SECONDS_PER_HOUR
@@ -50,11 +52,14 @@ def ensure_carriers(n: Network, carriers: pd.Series) -> None:
         add_rows(n, "Carrier", pd.DataFrame({"color": colours}, index=new))
 
 
-def may_bypass(stations: Arcs) -> np.ndarray:
-    """Steps by stations."""
-    state = stations["state"]
-    free = (state == STATE_CODES["free"]) & stations["can_bypass"]
-    return free | (state == STATE_CODES["bypass"])
+def bypassed(grid: Grid) -> list[Arcs]:
+    """Return, by kind, the switches that need a second Link for a mode without their drive."""
+    return [
+        arcs.where(mode.allowed.any(axis=0))
+        for arcs in grid.switches.values()
+        for mode in modes_of(arcs)
+        if mode.link_suffix
+    ]
 
 
 def refresh_transport(n: Network, check: bool = False) -> None:
@@ -82,10 +87,9 @@ def resize_transport(n: Network) -> None:
         stores = pd.concat([stores, _corridor_stores(n, grid)])
     _keep_companions(n, "Store", "Linepack", stores)
     _keep_companions(n, "Generator", "Drive", _drives(n, grid))
-    compressors = grid.switches["Compressor"]
-    bypassed = compressors.where(may_bypass(compressors).any(axis=0))
-    _keep_companions(n, "Link", "Bypass", _companions(n, bypassed, BYPASS, ["bus0", "bus1"]))
-    _size_links(n, grid, bypassed)
+    bypasses = [_companions(n, arcs, BYPASS, ["bus0", "bus1"]) for arcs in bypassed(grid)]
+    _keep_companions(n, "Link", "Bypass", pd.concat(bypasses))
+    _size_links(n, grid)
 
 
 def _companions(
@@ -167,35 +171,31 @@ def _keep_companions(n: Network, component: str, kind: str, wanted: pd.DataFrame
         add_rows(n, component, wanted.assign(**{KIND_COLUMN: kind}))
 
 
-def _flow_ranges(grid: Grid, bypassed: Arcs) -> list[tuple[pd.Index, Arcs, np.ndarray, np.ndarray]]:
+def _flow_ranges(grid: Grid) -> list[tuple[pd.Index, Arcs, np.ndarray, np.ndarray]]:
     """For each group of Links, the least and most kg/s in each step."""
     bounds, pipes = grid.bounds, len(grid.pipes)
     ranges = [
         (grid.pipes.names, grid.pipes, bounds.flow_min[:, :pipes], bounds.flow_max[:, :pipes]),
         (grid.drags.names, grid.drags, bounds.flow_min[:, pipes:], bounds.flow_max[:, pipes:]),
     ]
-    for kind, arcs in grid.switches.items():
-        forward = backward = np.ones(arcs.active.shape, dtype=bool)
-        if "state" in arcs.varying:
-            forward = backward = arcs["state"] != STATE_CODES["closed"]
-        if kind == "Regulator":
-            backward = may_bypass(arcs)
-        if kind == "Compressor":
-            forward, backward = (
-                forward & (arcs["state"] != STATE_CODES["bypass"]),
-                ~np.ones_like(forward),
-            )
-        ranges.append((arcs.names, arcs, -UNLIMITED_FLOW * backward, UNLIMITED_FLOW * forward))
-    passing = UNLIMITED_FLOW * may_bypass(bypassed)
-    return [*ranges, (bypassed.names + BYPASS, bypassed, -passing, passing)]
+    for arcs, suffix in [(a, "") for a in grid.switches.values()] + [
+        (a, BYPASS) for a in bypassed(grid)
+    ]:
+        modes = [mode for mode in modes_of(arcs) if mode.link_suffix == suffix]
+        backward = np.any([mode.allowed & (mode.flow_min < 0) for mode in modes], axis=0)
+        forward = np.any([mode.allowed & (mode.flow_max > 0) for mode in modes], axis=0)
+        ranges.append(
+            (arcs.names + suffix, arcs, -UNLIMITED_FLOW * backward, UNLIMITED_FLOW * forward)
+        )
+    return ranges
 
 
-def _size_links(n: Network, grid: Grid, bypassed: Arcs) -> None:
+def _size_links(n: Network, grid: Grid) -> None:
     if not any(len(arcs) for arcs in grid.arcs):
         return
     lower, upper = limited_by_user(n, grid.timeline)
     ours = ~(lower | upper).any()
-    for names, arcs, least, most in _flow_ranges(grid, bypassed):
+    for names, arcs, least, most in _flow_ranges(grid):
         keep = ours[names].to_numpy()
         if not keep.any():
             continue

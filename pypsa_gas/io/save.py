@@ -17,14 +17,20 @@ if TYPE_CHECKING:
     from pypsa import Network
 
 
-def check_target(path: Path | None, *suffixes: str) -> None:
-    """Refuse a path that could not be written; None is no request."""
-    if path is None:
-        return
-    if path.suffix.lower() not in suffixes:
-        raise GasError(f"Cannot write {path}. Give a name that ends in {' or '.join(suffixes)}.")
-    if path.is_dir() or not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
-        raise GasError(f"Cannot write {path}. Give a file in a folder that exists and is writable.")
+def check_target(path: str | os.PathLike[str], *suffixes: str) -> Path:
+    """Refuse a path that could not be written, or that has none of the given `suffixes`."""
+    if not isinstance(path, str | os.PathLike):
+        raise GasError(f"path is {path!r}. Give the name of a file.")
+    target = Path(path).expanduser()
+    if suffixes and target.suffix.lower() not in suffixes:
+        raise GasError(f"Cannot write {target}. Give a name that ends in {' or '.join(suffixes)}.")
+    if os.path.exists(target) and not os.path.isfile(target):
+        raise GasError(f"Cannot write {target}: it is not a file. Give the name of one.")
+    if not os.path.isdir(target.parent):
+        raise GasError(f"Cannot write {target}: there is no folder {target.parent}. Create it.")
+    if not os.access(target.parent, os.W_OK):
+        raise GasError(f"Cannot write {target}: its folder is read-only. Choose another.")
+    return target
 
 
 @contextmanager

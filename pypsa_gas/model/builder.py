@@ -1,7 +1,13 @@
-"""Adding variables and constraints, steps by elements, to PyPSA's linopy model."""
+"""Adding variables and constraints to PyPSA's linopy model, under its snapshots and names.
+
+The equations are written on arrays of steps by elements, or steps by segments. In the model they
+have PyPSA's dimensions `snapshot` and `name`, with `scenario` before and `segment` after them
+where those apply. Pipes with fewer segments than the longest are masked there.
+"""
 
 from __future__ import annotations
 
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import linopy
@@ -12,58 +18,129 @@ from linopy.constants import TERM_DIM
 
 from pypsa_gas.components.timeline import Timeline
 from pypsa_gas.model.linear import ABSENT, Linear
+from pypsa_gas.physics.segments import Segments
 
-STEP = "gas_step"
 PREFIX = "gas_"
 
 Numbers = np.ndarray | float
 
 
+@dataclass(frozen=True)
 class Builder:
-    def __init__(self, model: linopy.Model, timeline: Timeline) -> None:
-        self.model, self.timeline = model, timeline
-        self._time = ["snapshot"] if timeline.scenarios is None else ["scenario", "snapshot"]
+    """Adds arrays whose second axis runs over the elements or the segments given to `along`."""
+
+    model: linopy.Model
+    timeline: Timeline
+    time: xr.DataArray  # has PyPSA's own coordinates of time
+    axes: dict[str, pd.Index] = field(default_factory=dict)
+    cells: tuple[np.ndarray, ...] = ()  # each column's position on those axes
+
+    @classmethod
+    def of(cls, model: linopy.Model, timeline: Timeline) -> Builder:
+        dims = ["snapshot"] if timeline.scenarios is None else ["scenario", "snapshot"]
+        like = next(v.labels for _, v in model.variables.items() if set(dims) <= set(v.dims))
+        time = like.isel({d: 0 for d in like.dims if d not in dims}, drop=True)
+        return cls(model, timeline, time.transpose(*dims))
+
+    def along(
+        self,
+        names: pd.Index,
+        segments: Segments | None = None,
+        dim: str = "segment",
+        where: np.ndarray | slice = slice(None),
+    ) -> Builder:
+        """Return a builder for arrays over `names`, or over their `segments` in `where`."""
+        axes = {"name": pd.Index(names, name="name", dtype=object)}
+        if segments is None:
+            return replace(self, axes=axes, cells=(np.arange(len(names)),))
+        element, position = segments.element[where], segments.position[where]
+        axes[dim] = pd.RangeIndex(position.max(initial=-1) + 1, name=dim)
+        return replace(self, axes=axes, cells=(element, position))
+
+    def at_the_end(self) -> Builder:
+        """Return a builder for arrays that have only the last step of each chain."""
+        last = self.timeline.last[: len(self.timeline.rows)]
+        return replace(self, time=self.time.isel(snapshot=last))
 
     def variable(
-        self, name: str, lower: Numbers, upper: Numbers, mask: np.ndarray, binary: bool = False
+        self,
+        name: str,
+        lower: Numbers,
+        upper: Numbers,
+        mask: np.ndarray,
+        *dims: str,
+        binary: bool = False,
     ) -> Linear:
-        """One variable wherever `mask` is true."""
+        """Add a variable wherever `mask` is true. `dims` name any axes after the second."""
         if not mask.any():
             return Linear.of(np.full(mask.shape, ABSENT))
-        lower, upper, where = (self._labelled(name, a, mask.shape) for a in (lower, upper, mask))
-        added = self.model.add_variables(
-            lower, upper, name=PREFIX + name, mask=None if mask.all() else where, binary=binary
+        where = self._labelled(mask, False, dims)
+        lower, upper = (
+            where.copy(data=self._spread(np.broadcast_to(limit, mask.shape), 0.0))
+            for limit in (lower, upper)
         )
-        return Linear.of(added.labels.to_numpy())
+        added = self.model.add_variables(
+            lower,
+            upper,
+            name=name if "-" in name else PREFIX + name,
+            mask=None if where.all() else where,
+            binary=binary,
+        )
+        return Linear.of(self._gathered(added.labels))
 
-    def node_variable(self, name: str, nodes: pd.Index, lower: Numbers, upper: Numbers) -> Linear:
-        """A variable with PyPSA's own coordinates, for users to write constraints on."""
-        like = next(v for _, v in self.model.variables.items() if set(self._time) <= set(v.dims))
-        time = like.labels.isel({d: 0 for d in like.dims if d not in self._time}, drop=True)
-        template = time.expand_dims(name=nodes.rename("name")).transpose(*self._time, "name")
-        lower, upper = (template.copy(data=np.reshape(a, template.shape)) for a in (lower, upper))
-        self.model.add_variables(lower, upper, name=name)
-        return self.of_pypsa(name, nodes)
+    def constrain(
+        self, name: str, left: Linear, sign: str, right: Any, mask: Any = True, *dims: str
+    ) -> np.ndarray:
+        """Add `left sign right` wherever `mask` is true, and return the constraints' labels."""
+        with np.errstate(invalid="ignore"):
+            row = left - right
+        mask = np.broadcast_to(mask, row.shape)
+        present = (row.labels != ABSENT) & (row.coefficients != 0) & mask[..., None]
+        mask = mask & present.any(axis=-1)
+        if not mask.any():
+            return np.full(row.shape, ABSENT)
+        terms = present.reshape(-1, present.shape[-1]).any(axis=0)
+        where = self._labelled(mask, False, dims)
+        by_term = (*where.dims, TERM_DIM)
+        data = {
+            "coeffs": (
+                by_term,
+                self._spread(np.where(present, row.coefficients, 0)[..., terms], 0),
+            ),
+            "vars": (
+                by_term,
+                self._spread(np.where(present, row.labels, ABSENT)[..., terms], ABSENT),
+            ),
+            "sign": (where.dims, np.full(where.shape, sign)),
+            "rhs": where.copy(data=self._spread(np.where(mask, -row.constant, 0.0), 0.0)),
+        }
+        self.model.add_constraints(
+            linopy.Constraint(xr.Dataset(data), self.model, skip_broadcast=True),
+            name=PREFIX + name,
+            mask=None if where.all() else where,
+            freeze=False,
+        )
+        return self._gathered(self.model.constraints[PREFIX + name].labels)
 
     def of_pypsa(self, name: str, elements: pd.Index) -> Linear:
-        """One of PyPSA's variables, absent for those of `elements` that it does not cover."""
+        """Return one of PyPSA's variables, absent for the `elements` that it does not cover."""
         return Linear.of(self._labels(self.model.variables, name, elements))
 
     def rows_of_pypsa(self, name: str, elements: pd.Index) -> np.ndarray:
-        """The labels of one of PyPSA's constraints, likewise."""
+        """Return the labels of one of PyPSA's constraints, likewise."""
         return self._labels(self.model.constraints, name, elements)
 
     def _labels(self, container: Any, name: str, elements: pd.Index) -> np.ndarray:
         labels = np.full((len(self.timeline), len(elements)), ABSENT)
         if len(elements) and name in container:
-            stored = container[name].labels.transpose(*self._time, "name")
+            stored = container[name].labels.transpose(*self.time.dims, "name")
             columns = stored.indexes["name"].get_indexer(elements)
             by_step = stored.to_numpy().reshape(len(self.timeline), -1)
             labels[:, columns >= 0] = by_step[:, columns[columns >= 0]]
         return labels
 
     def capacity(self, links: pd.Index) -> Linear:
-        """`Link-p_nom` in every step, absent for those of `links` that are not extendable."""
+        """Return `Link-p_nom` in every step, absent for the `links` that are not extendable."""
         labels = np.full(len(links), ABSENT)
         if "Link-p_nom" in self.model.variables:
             variable = self.model.variables["Link-p_nom"].labels
@@ -78,41 +155,13 @@ class Builder:
         if PREFIX + variable in self.model.variables:
             self.model.remove_variables(PREFIX + variable)
 
-    def constrain(
-        self, name: str, left: Linear, sign: str, right: Any, mask: np.ndarray | bool = True
-    ) -> np.ndarray:
-        """`left sign right` wherever `mask` is true. Returns the constraints' labels."""
-        with np.errstate(invalid="ignore"):
-            row = left - right
-        mask = np.broadcast_to(mask, row.shape)
-        present = (row.labels != ABSENT) & (row.coefficients != 0) & mask[..., None]
-        mask = mask & present.any(axis=-1)
-        if not mask.any():
-            return np.full(row.shape, ABSENT)
-        terms = present.reshape(-1, present.shape[-1]).any(axis=0)
-        rhs = self._labelled(name, np.where(mask, -row.constant, 0.0), row.shape)
-        dims = (*rhs.dims, TERM_DIM)
-        data = {
-            "coeffs": (dims, np.where(present, row.coefficients, 0.0)[..., terms]),
-            "vars": (dims, np.where(present, row.labels, ABSENT)[..., terms]),
-            "sign": (rhs.dims, np.full(row.shape, sign)),
-            "rhs": rhs,
-        }
-        self.model.add_constraints(
-            linopy.Constraint(xr.Dataset(data), self.model, skip_broadcast=True),
-            name=PREFIX + name,
-            mask=None if mask.all() else rhs.copy(data=mask),
-            freeze=False,
-        )
-        return self.model.constraints[PREFIX + name].labels.to_numpy()
-
     def lift(self, name: str, where: pd.DataFrame) -> None:
         """Empty the rows of one of PyPSA's constraints where `where` (steps by names) is true."""
         if name not in self.model.constraints:
             return
         stored = self.model.constraints[name]
         constraint = stored.mutable()
-        rows = constraint.rhs.transpose(*self._time, "name")
+        rows = constraint.rhs.transpose(*self.time.dims, "name")
         lifted = where.reindex(columns=rows.indexes["name"], fill_value=False).to_numpy(dtype=bool)
         kept = rows.copy(data=~lifted.reshape(rows.shape)).transpose(*constraint.rhs.dims)
         constraint.update(
@@ -122,8 +171,25 @@ class Builder:
             self.model.remove_constraints(name)
             self.model.constraints.add(constraint)
 
-    @staticmethod
-    def _labelled(name: str, values: Numbers, shape: tuple[int, ...]) -> xr.DataArray:
-        dims = [STEP, *(f"{PREFIX}{name}_{axis}" for axis in range(1, len(shape)))]
-        coords = [pd.RangeIndex(size, name=dim) for dim, size in zip(dims, shape, strict=True)]
-        return xr.DataArray(np.array(np.broadcast_to(values, shape)), coords=coords)
+    @property
+    def _where(self) -> Any:
+        return (slice(None), *self.cells)
+
+    def _spread(self, values: np.ndarray, fill: Any) -> np.ndarray:
+        """Move the steps onto the axes of time, and the columns onto those of `along`."""
+        sizes = [len(index) for index in self.axes.values()]
+        spread = np.full(
+            (len(values), *sizes, *values.shape[2:]), fill, np.result_type(values, fill)
+        )
+        spread[self._where] = values
+        return spread.reshape(*self.time.shape, *spread.shape[1:])
+
+    def _gathered(self, labels: xr.DataArray) -> np.ndarray:
+        by_step = labels.to_numpy().reshape(self.time.size, *labels.shape[self.time.ndim :])
+        return by_step[self._where]
+
+    def _labelled(self, values: np.ndarray, fill: Any, dims: tuple[str, ...]) -> xr.DataArray:
+        further = zip(dims, values.shape[2:], strict=True)
+        axes = self.axes | {dim: pd.RangeIndex(size, name=dim) for dim, size in further}
+        coords = self.time.coords.assign(axes)
+        return xr.DataArray(self._spread(values, fill), coords, (*self.time.dims, *axes))

@@ -12,9 +12,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from pypsa_gas.components.attributes import DRIVE, LINEPACK
 from pypsa_gas.components.grid import Grid, islands
 from pypsa_gas.components.state import State, sections_on_grid
-from pypsa_gas.components.transport import DRIVE, LINEPACK
 from pypsa_gas.errors import GasError, listed
 from pypsa_gas.model.builder import Builder
 from pypsa_gas.model.history import FLOW_MODELS, History
@@ -54,21 +54,23 @@ def add_corridors(n: Network, build: Builder, grid: Grid, history: History) -> C
     parallel = chosen * build.capacity(c.sizing_link) / c["rating"] + np.nan_to_num(c.parallel)
     N = parallel[:, s.element]
 
-    M = build.variable("corridor_flow", -np.inf, np.inf, active)
-    P = build.variable("corridor_pressure", -np.inf, np.inf, active)
+    by_section, by_corridor = build.along(c.names, s, "section"), build.along(c.names)
+    M = by_section.variable("corridor_flow", -np.inf, np.inf, active)
+    P = by_section.variable("corridor_pressure", -np.inf, np.inf, active)
     swing = active * history.change(grid, P, lambda state: N * _pressure_of(state, grid))
     charge = FLOW_MODELS[history.model][0] * s.capacity * swing / grid.timeline.seconds
     M_in, M_out = M + charge / 2, M - charge / 2
-    junction_rows = build.constrain(
+    by_station = build.along(c.names, s, "junction", ~s.last)
+    junction_rows = by_station.constrain(
         "corridor_mass", M_out[:, ~s.last], "=", M_in[:, ~s.first], active[:, ~s.last]
     )
-    _keep_linepack(build, grid, P, N, history)
+    _keep_linepack(by_section, grid, P, N, history)
 
     entering, leaving = M_in[:, s.first] * c.heating_value, M_out[:, s.last] * c.heating_value
-    tie_rows = _tie_to_pypsa(build, grid, entering, leaving, P)
+    tie_rows = _tie_to_pypsa(by_corridor, grid, entering, leaving, P)
     fuel = build.of_pypsa("Generator-p", c.names + DRIVE)
-    limit_rows = _limit_inflow(n, build, grid, entering)
-    swing_rows = _limit_swing(build, grid, swing, N)
+    limit_rows = _limit_inflow(n, by_corridor, grid, entering)
+    swing_rows = _limit_swing(by_section, grid, swing, N)
     return CorridorModel(
         parallel,
         M,
@@ -99,7 +101,7 @@ def _refuse_free_gas(grid: Grid, history: History) -> None:
 
 
 def _keep_linepack(build: Builder, grid: Grid, P: Linear, N: Linear, history: History) -> None:
-    """P at the end ≥ P at the start."""
+    """Hold P at the end ≥ P at the start."""
     c, s, timeline = grid.corridors, grid.corridors.sections, grid.timeline
     floor = history.final_floor(grid, P, lambda state: N * _pressure_of(state, grid))
     if floor is not None:
@@ -130,7 +132,7 @@ def _tie_to_pypsa(
 
 
 def _limit_inflow(n: Network, build: Builder, grid: Grid, entering: Linear) -> list[np.ndarray]:
-    """p_min_pu·p_nom ≤ flow ≤ p_max_pu·p_nom at `bus0`, as PyPSA has it at `bus1`."""
+    """Hold p_min_pu·p_nom ≤ flow ≤ p_max_pu·p_nom at `bus0`, as PyPSA has it at `bus1`."""
     c, timeline = grid.corridors, grid.timeline
     values = {a: timeline.of_component(n, "Link", a) for a in ("p_nom", "p_min_pu", "p_max_pu")}
 
@@ -153,7 +155,7 @@ def _limit_inflow(n: Network, build: Builder, grid: Grid, entering: Linear) -> l
 
 
 def _link_limit_rows(build: Builder, grid: Grid) -> list[np.ndarray]:
-    """Of a twin pair only the upper limits, since their lower ones just keep them one-way."""
+    """Of twins only the upper limits count, since the lower ones just keep them one-way."""
     c = grid.corridors
     lone = pd.Index(np.where(c["twin"] == "", c.names, ""))
     limits = (("upper", c.names), ("upper", pd.Index(c["twin"])), ("lower", lone))
@@ -165,7 +167,7 @@ def _link_limit_rows(build: Builder, grid: Grid) -> list[np.ndarray]:
 
 
 def _limit_swing(build: Builder, grid: Grid, swing: Linear, N: Linear) -> list[np.ndarray]:
-    """|P_t − P_{t−1}| ≤ N·pressure_rate_max·Δt."""
+    """Hold |P_t − P_{t−1}| ≤ N·pressure_rate_max·Δt."""
     c = grid.corridors
     rate = c["pressure_rate_max"][c.sections.element]
     limited = c.section_active & np.isfinite(rate)

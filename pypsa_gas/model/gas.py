@@ -9,43 +9,28 @@ import numpy as np
 import pandas as pd
 
 from pypsa_gas.components import frames
-from pypsa_gas.components.attributes import STATE_CODES
+from pypsa_gas.components.attributes import BYPASS, DRIVE, LINEPACK, STATE_CODES
 from pypsa_gas.components.corridor_flows import CorridorFlows
 from pypsa_gas.components.demand import typical_flow
 from pypsa_gas.components.flows import Flows
 from pypsa_gas.components.grid import Grid
 from pypsa_gas.components.state import State, on_grid, sections_on_grid, state_at, with_sections
-from pypsa_gas.components.transport import (
-    BYPASS,
-    DRIVE,
-    LINEPACK,
-    UNLIMITED_FLOW,
-    limited_by_user,
-    may_bypass,
-)
+from pypsa_gas.components.transport import UNLIMITED_FLOW, bypassed, limited_by_user
 from pypsa_gas.errors import GasError, listed
 from pypsa_gas.model.builder import Builder
 from pypsa_gas.model.corridors import CorridorModel, add_corridors
-from pypsa_gas.model.fittings import resistor_modes, short_pipe_modes, valve_modes
+from pypsa_gas.model.friction.directions import Directions
+from pypsa_gas.model.friction.pwl import Surface
 from pypsa_gas.model.history import History
 from pypsa_gas.model.linear import Linear
-from pypsa_gas.model.modes import Switches, add_switches
 from pypsa_gas.model.nodes import add_pressures
 from pypsa_gas.model.pipes import Pipes, add_pipes
 from pypsa_gas.model.rays import RayMix, add_rays
-from pypsa_gas.model.stations import compressor_modes, regulator_modes
+from pypsa_gas.model.switches import Switches, add_switches
 from pypsa_gas.physics.corridors import Rays
 
 if TYPE_CHECKING:
     from pypsa import Network
-
-MODES = {
-    "Compressor": compressor_modes,
-    "Regulator": regulator_modes,
-    "Valve": valve_modes,
-    "Resistor": resistor_modes,
-    "ShortPipe": short_pipe_modes,
-}
 
 
 @dataclass(frozen=True)
@@ -59,19 +44,26 @@ class GasModel:
     switches: dict[str, Switches]  # of the kinds that the network has
     corridors: CorridorModel | None
     mix: RayMix | None = None
+    # What the method adds for friction.
+    directions: Directions | None = None
+    surface: Surface | None = None
+    relaxing_rows: tuple[np.ndarray, ...] = ()  # labels of the rows that exact methods leave out
 
     def with_rays(self, rays: Rays) -> GasModel:
-        """The same model, with each corridor's cone spanned by these rays."""
+        """Return the same model with each corridor's cone spanned by these rays."""
         if self.corridors is None:
             return self
         return replace(self, mix=add_rays(self.build, self.grid.corridors, self.corridors, rays))
 
     def flows(self, solution: np.ndarray) -> Flows:
-        """Pressures and flows, given every variable's value by label."""
+        """Return the pressures and flows, given every variable's value by label."""
         grid, pipes = self.grid, self.pipes
         pressure, flow = self.pressure.value(solution), pipes.flow.value(solution)
         none = np.zeros((len(grid.timeline), 0))
-        switch_flow, switch_state = dict.fromkeys(MODES, none), dict.fromkeys(MODES, none)
+        switch_flow, switch_state = (
+            dict.fromkeys(grid.switches, none),
+            dict.fromkeys(grid.switches, none),
+        )
         for kind, switches in self.switches.items():
             switch_flow[kind] = switches.flow.value(solution)
             switch_state[kind] = np.sum(
@@ -107,14 +99,14 @@ class GasModel:
 
 def add_gas(n: Network, grid: Grid, history: History) -> GasModel:
     """Add pressures, mass, momentum and the switching elements to `n.model`."""
-    build = Builder(n.model, grid.timeline)
+    build = Builder.of(n.model, grid.timeline)
     _replace_transport_limits(n, build, grid)
     typical = typical_flow(n, grid)
     pressure = add_pressures(build, grid)
     pipes = add_pipes(build, grid, pressure, history)
     widest = _widest_flow(grid, typical)
     switches = {
-        kind: add_switches(build, grid, pressure, arcs, MODES[kind](arcs), widest[arcs.node0])
+        kind: add_switches(build, grid, pressure, arcs, widest[arcs.node0])
         for kind, arcs in grid.switches.items()
         if len(arcs)
     }
@@ -123,10 +115,8 @@ def add_gas(n: Network, grid: Grid, history: History) -> GasModel:
 
 
 def _widest_flow(grid: Grid, typical: np.ndarray) -> np.ndarray:
-    """For each node, more kg/s than the pipes and the demand of its island could ever move."""
-    pipe_flow = np.maximum(grid.bounds.flow_max, -grid.bounds.flow_min).max(axis=0)
-    island = grid.island[grid.node_of[grid.segments.i]]
-    carried = np.bincount(island, pipe_flow, grid.island.max() + 1)[grid.island]
+    """Return, by node, more kg/s than the pipes and the demand of its island could ever move."""
+    carried = grid.island_flow_max[grid.island]
     return np.where(
         carried > 0, np.minimum(2 * carried + 10 * typical, UNLIMITED_FLOW), UNLIMITED_FLOW
     )
@@ -136,10 +126,10 @@ def _replace_transport_limits(n: Network, build: Builder, grid: Grid) -> None:
     """The sizes of our Links and Stores only stand in for physics, so they must not bind."""
     links = frames.plain(frames.pressure_driven(n, "Link"))
     stores = frames.plain(frames.labels(n, "Store", "Linepack"))
-    compressors = grid.switches["Compressor"]
+    bypasses = pd.Index([]).append([arcs.names + BYPASS for arcs in bypassed(grid)])
     needed = {
         "Store": (grid.pipes.names.append(grid.corridors.names) + LINEPACK, stores),
-        "Link": (compressors.names[may_bypass(compressors).any(axis=0)] + BYPASS, links),
+        "Link": (bypasses, links),
     }
     for component, (wanted, present) in needed.items():
         if len(missing := wanted.difference(present)):
@@ -158,9 +148,9 @@ def _replace_transport_limits(n: Network, build: Builder, grid: Grid) -> None:
     if len(drives := grid.corridors.names + DRIVE):
         build.lift("Generator-fix-p-upper", pd.DataFrame(True, range(len(grid.timeline)), drives))
     # Whatever outlived its element, or belongs to one that is never active, must stay idle.
-    bypasses = frames.plain(frames.labels(n, "Link", "Bypass"))
-    idle = [
-        build.of_pypsa("Link-p", bypasses.difference(compressors.names + BYPASS)),
-        *(build.of_pypsa(v, stores.difference(needed["Store"][0])) for v in ("Store-p", "Store-e")),
-    ]
-    build.constrain("idle", Linear.side_by_side(idle), "=", 0.0)
+    owners = pd.Index([]).append([arcs.names + BYPASS for arcs in grid.switches.values()])
+    orphans = frames.plain(frames.labels(n, "Link", "Bypass")).difference(owners)
+    unused = stores.difference(needed["Store"][0])
+    for variable, names in (("Link-p", orphans), ("Store-p", unused), ("Store-e", unused)):
+        name = f"idle_{variable.lower().replace('-', '_')}"
+        build.along(names).constrain(name, build.of_pypsa(variable, names), "=", 0.0)

@@ -27,7 +27,7 @@ class History:
     end: State | None = None  # if given, each island keeps this state's linepack instead
 
     def change(self, grid: Grid, values: Linear, in_state: InState) -> Linear:
-        """v_t − v_{t−1}."""
+        """Return v_t − v_{t−1}."""
         timeline = grid.timeline
         before = np.arange(len(timeline)) - 1
         before[timeline.first] = np.flatnonzero(timeline.last)
@@ -40,7 +40,7 @@ class History:
     def final_floor(
         self, grid: Grid, pressure: Linear, in_state: InState
     ) -> Linear | np.ndarray | None:
-        """The mean pressure, and so the linepack, that each segment must end on or above."""
+        """Return the mean pressure, and so the linepack, that each segment must end with."""
         if not self.keep_linepack or self.start == "cyclic" or self.model == "steady":
             return None
         state = self.end or self.start
@@ -65,9 +65,13 @@ class History:
             build.constrain(name, surplus, ">=", 0.0, at_end)
             return
         # A window ends at any time of day, when gas must lie elsewhere than it did at the start.
-        share = capacity * (np.unique(island[capacity > 0])[:, None] == island)
+        # Each island's constraint bears the name of its first element.
+        holding = np.flatnonzero(capacity > 0)
+        islands, first = np.unique(island[holding], return_index=True)
+        share = capacity * (islands[:, None] == island)
         mean = (surplus * at_end)[timeline.last][:, None] * (share / share.sum(axis=1)[:, None])
-        build.constrain(name, mean.sum(), ">=", 0.0)
+        names = build.axes["name"][build.cells[0][holding[first]]]
+        build.along(names).at_the_end().constrain(name, mean.sum(), ">=", 0.0)
 
 
 def of_segments(grid: Grid, quantity: str) -> InState:

@@ -1,8 +1,9 @@
 """Arrays of linear expressions over linopy's variable labels, steps by elements.
 
-Each operation on a linopy expression aligns coordinates, which takes longer than solving a small
-network. The gas equations all share one layout, so they are assembled by position and become a
-linopy expression once.
+Each operation on a linopy expression aligns coordinates. Mass, momentum and six planes take 350 ms
+that way and 1 ms this way for 3 segments over 24 steps, and 410 ms against 9 ms for 90 segments
+over 96 steps (`python -m benchmarks expressions`). A rolling horizon or a sweep would pay that for
+each window and case. So the equations are assembled by position, and `Builder` labels them.
 """
 
 from __future__ import annotations

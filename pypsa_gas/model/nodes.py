@@ -10,13 +10,18 @@ from pypsa_gas.model.linear import Linear
 
 
 def add_pressures(build: Builder, grid: Grid) -> Linear:
-    """Bar at every point, within its limits or at its set point."""
+    """Add the pressure in bar at every point.
+
+    pressure_min ≤ p ≤ pressure_max      (28b)
+    p = pressure_set, where given        (28c)
+    """
     low, high = grid.pressure_range
-    nodes = len(grid.nodes)
-    at_nodes = build.node_variable(
-        "Bus-pressure", grid.nodes.index, low[:, :nodes], high[:, :nodes]
+    nodes, everywhere = len(grid.nodes), np.ones(low.shape, dtype=bool)
+    by_junction = build.along(grid.elements, grid.segments, "junction", ~grid.segments.last)
+    parts = (
+        (build.along(grid.nodes.index), "Bus-pressure", slice(nodes)),
+        (by_junction, "inner_pressure", slice(nodes, None)),
     )
-    inside = np.ones(low[:, nodes:].shape, dtype=bool)
     return Linear.side_by_side(
-        [at_nodes, build.variable("inner_pressure", low[:, nodes:], high[:, nodes:], inside)]
+        [by.variable(name, low[:, at], high[:, at], everywhere[:, at]) for by, name, at in parts]
     )

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pypsa_gas.components.attributes import LINEPACK
 from pypsa_gas.components.grid import Grid
-from pypsa_gas.components.transport import LINEPACK
 from pypsa_gas.model.builder import Builder
 from pypsa_gas.model.history import FLOW_MODELS, History, of_segments
 from pypsa_gas.model.linear import Linear
@@ -21,6 +21,7 @@ from pypsa_gas.physics.constants import SECONDS_PER_HOUR
 class Pipes:
     """Steps by segments."""
 
+    by_segment: Builder
     flow: Linear  # m
     pressure: Linear  # p
     loss: Linear  # γ, in bar
@@ -31,11 +32,22 @@ class Pipes:
 
 
 def add_pipes(build: Builder, grid: Grid, at_points: Linear, history: History) -> Pipes:
+    """Add the equations of each segment. The numbers are those of the paper.
+
+        p = (p_i + p_j) / 2,   m = (m_in + m_out) / 2                        (6)
+        h = A·Δx·p / c²                                                      (9)
+        S·(h_t − h_{t−1}) / Δt = m_in − m_out                                (30a)
+        I·(m_t − m_{t−1}) / Δt + A·(p_j − p_i) / Δx + λ·c² / (2·D·A) · γ = 0    (30b)
+
+    Momentum also has a term for heights, and is multiplied by Δx / A to be in bar.
+    """
+    by_segment = build.along(grid.elements, grid.segments)
+    by_junction = build.along(grid.elements, grid.segments, "junction", ~grid.segments.last)
     s, bounds, active, dt = grid.segments, grid.bounds, grid.active, grid.timeline.seconds
     storage, inertia = FLOW_MODELS[history.model]
 
-    m = build.variable("flow", bounds.flow_min, bounds.flow_max, active)
-    loss = build.variable("friction", bounds.loss_min, bounds.loss_max, active)
+    m = by_segment.variable("flow", bounds.flow_min, bounds.flow_max, active)
+    loss = by_segment.variable("friction", bounds.loss_min, bounds.loss_max, active)
     p_i, p_j = at_points[:, s.i], at_points[:, s.j]
     p = (p_i + p_j) / 2
 
@@ -44,24 +56,24 @@ def add_pipes(build: Builder, grid: Grid, at_points: Linear, history: History) -
         storage * active * s.capacity * history.change(grid, p, of_segments(grid, "pressure")) / dt
     )
     m_in, m_out = m + charge / 2, m - charge / 2
-    junction_rows = build.constrain(
+    junction_rows = by_junction.constrain(
         "mass", m_out[:, ~s.last], "=", m_in[:, ~s.first], active[:, ~s.last]
     )
 
     acceleration = active * history.change(grid, m, of_segments(grid, "flow")) / dt
     momentum = inertia * s.inertia * acceleration + p_j - p_i + s.incline * p + loss
-    build.constrain("momentum", momentum, "=", 0.0, active)
+    by_segment.constrain("momentum", momentum, "=", 0.0, active)
 
-    _keep_linepack(build, grid, p, history)
+    _keep_linepack(by_segment, grid, p, history)
 
     entering, leaving = m_in[:, s.first], m_out[:, s.last]
     _tie_to_pypsa(build, grid, entering, leaving, s.capacity * p * active)
     limit_rows = _limit_flows(build, grid, entering, leaving)
-    return Pipes(m, p, loss, charge, acceleration, junction_rows, limit_rows)
+    return Pipes(by_segment, m, p, loss, charge, acceleration, junction_rows, limit_rows)
 
 
 def _keep_linepack(build: Builder, grid: Grid, p: Linear, history: History) -> None:
-    """h at the end ≥ h at the start."""
+    """Hold h at the end ≥ h at the start."""
     s, floor = grid.segments, history.final_floor(grid, p, of_segments(grid, "pressure"))
     if floor is not None and len(grid.pipes):
         at_end = grid.timeline.last[:, None] & grid.active & (s.capacity > 0)
@@ -72,13 +84,15 @@ def _keep_linepack(build: Builder, grid: Grid, p: Linear, history: History) -> N
 def _tie_to_pypsa(
     build: Builder, grid: Grid, entering: Linear, leaving: Linear, linepack: Linear
 ) -> None:
+    """Set Link-p = m_out, Store-p = m_out − m_in and Store-e = Σ h, in MW and MWh."""
     s, pipes = grid.segments, len(grid.pipes)
     heating_value = grid.heating_value[s.i[s.first]]
     link = build.of_pypsa("Link-p", grid.elements) / heating_value
-    build.constrain("link", link, "=", leaving, grid.of_elements("active"))
+    build.along(grid.elements).constrain("link", link, "=", leaving, grid.of_elements("active"))
     if not pipes:
         return
     stores, heating_value = grid.pipes.names + LINEPACK, heating_value[:pipes]
+    build = build.along(grid.pipes.names)
     discharge = build.of_pypsa("Store-p", stores) / heating_value
     build.constrain("store_flow", discharge, "=", (leaving - entering)[:, :pipes])
 
@@ -87,7 +101,8 @@ def _tie_to_pypsa(
 
 
 def _limit_flows(build: Builder, grid: Grid, entering: Linear, leaving: Linear) -> list[np.ndarray]:
-    rows = []
+    """Hold flow_min ≤ m ≤ flow_max at both ends of each element."""
+    rows, build = [], build.along(grid.elements)
     for attribute, sign in (("flow_min", ">="), ("flow_max", "<=")):
         limit = grid.of_elements(attribute)
         limited = np.isfinite(limit) & grid.of_elements("active")

@@ -33,31 +33,33 @@ def add_rays(build: Builder, c: Corridors, model: CorridorModel, rays: Rays) -> 
     active = c.section_active
     build.remove(WEIGHT, [f"corridor_{name}" for name in ROWS])
     every = np.broadcast_to(active[..., None], (*active.shape, len(rays)))
-    weight = build.variable(WEIGHT, 0.0, np.inf, every)
+    by_section = build.along(c.names, c.sections, "section")
+    weight = by_section.variable(WEIGHT, 0.0, np.inf, every, "ray")
     above_max, below_min = pressure_excess(c, model, weight, rays)
-    equations: dict[str, tuple[Linear, str, np.ndarray | bool]] = {
-        "mix_pressure": (weight.sum() - model.pressure, "=", active),
-        "mix_flow": ((weight * rays.ratio).sum() - model.flow, "=", active),
-        "pressure_max": (above_max, "<=", active),
-        "pressure_min": (below_min, "<=", active),
-        "power": (power_deficit(c, model, weight, rays), "=", True),
+    equations = {
+        "mix_pressure": (weight.sum() - model.pressure, "="),
+        "mix_flow": ((weight * rays.ratio).sum() - model.flow, "="),
+        "pressure_max": (above_max, "<="),
+        "pressure_min": (below_min, "<="),
     }
     rows = {
-        name: build.constrain(f"corridor_{name}", left, sign, 0.0, mask)
-        for name, (left, sign, mask) in equations.items()
+        name: by_section.constrain(f"corridor_{name}", left, sign, 0.0, active)
+        for name, (left, sign) in equations.items()
     }
+    deficit = power_deficit(c, model, weight, rays)
+    rows["power"] = build.along(c.names).constrain("corridor_power", deficit, "=", 0.0)
     return RayMix(rays, weight, rows)
 
 
 def pressure_excess(
     c: Corridors, model: CorridorModel, weight: Linear, rays: Rays
 ) -> tuple[Linear, Linear]:
-    """P·(1 + q) − N·pressure_max, and N·pressure_min − P·(1 − q)."""
+    """Return P·(1 + q) − N·pressure_max, and N·pressure_min − P·(1 − q)."""
     N, P = model.parallel[:, c.sections.element], model.pressure
     Pq = (weight * rays.half_drop).sum()
     return P + Pq - N * c.cone.pressure_max, N * c.cone.pressure_min - P + Pq
 
 
 def power_deficit(c: Corridors, model: CorridorModel, weight: Linear, rays: Rays) -> Linear:
-    """Σ W over a corridor's sections, less what its drive gives: drive_efficiency·fuel."""
+    """Return Σ W over a corridor's sections, less drive_efficiency·fuel."""
     return (weight * rays.power).sum().total(c.sections) - c["drive_efficiency"] * model.fuel

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from plotly.graph_objects import Figure
     from pypsa import Network
 
-    from pypsa_gas.solve.result import Result
+    from pypsa_gas.result import Result
 
 
 class Plots:

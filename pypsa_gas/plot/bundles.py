@@ -3,15 +3,12 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
+from pypsa_gas.plot.page import Page
 from pypsa_gas.plot.style import BLUE, GREEN, ORANGE, PINK, RED, SKY
-
-if TYPE_CHECKING:
-    from pypsa_gas.plot.scene import Scene
 
 COLOURINGS = ("loading", "pressure")
 # Each fluid has its own hue, from idle to full.
@@ -32,7 +29,7 @@ MW_PER_GW = 1000
 class Bundles:
     """Arrays are by bundle, or snapshots by bundles. A bundle points as its first corridor does."""
 
-    def __init__(self, scene: Scene) -> None:
+    def __init__(self, scene: Page) -> None:
         self._scene, self._corridors = scene, scene.view.corridors
         ends = scene.corridor_ends
         self._member_of = pd.factorize(np.sort(ends, axis=1) @ [len(scene.points), 1])[0]

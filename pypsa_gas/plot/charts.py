@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import plotly.graph_objects as go
 
-from pypsa_gas.analysis.couple import NODE_COLUMN
+from pypsa_gas.integrate.couple import NODE_COLUMN
 from pypsa_gas.plot.margins import MOST_NAMES, axis_title, marks, pressure_ranges
 from pypsa_gas.plot.style import (
     BLUE,

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -11,15 +10,13 @@ import pandas as pd
 from pypsa_gas.components.attributes import SECTION_PRESSURE
 from pypsa_gas.components.corridors import UNBUILT, sizing_links
 from pypsa_gas.components.timeline import Timeline
-
-if TYPE_CHECKING:
-    from pypsa_gas.plot.view import View
+from pypsa_gas.plot.scenario import Scenario
 
 
 class CorridorView:
     """Series are snapshots by corridors."""
 
-    def __init__(self, view: View) -> None:
+    def __init__(self, view: Scenario) -> None:
         self._view, table = view, view.table("Corridor")
         view.require_nodes(table.assign(kind="Corridor"))
         self.table = table.assign(fluid=table.bus0.map(view.nodes.carrier))

@@ -14,14 +14,14 @@ from plotly.offline import get_plotlyjs
 
 from pypsa_gas.analysis.verify import Verification
 from pypsa_gas.errors import GasError
-from pypsa_gas.io.save import replacing
+from pypsa_gas.io.save import check_target, replacing
 from pypsa_gas.physics.metrics import EXACT
 from pypsa_gas.plot import charts
 from pypsa_gas.plot.interactive import frame_rows, interactive_map
 from pypsa_gas.plot.times import snapshot_label
 from pypsa_gas.plot.verdict import verdict
 from pypsa_gas.plot.view import View
-from pypsa_gas.solve.result import Result, saved_result
+from pypsa_gas.result import Result, saved_result
 
 if TYPE_CHECKING:
     from pypsa import Network
@@ -36,24 +36,9 @@ def report(
     explain: bool = True,
     scenario: Any = None,
 ) -> Path:
-    """Write one HTML page that works offline: the verdict, a map, linepack, pressures and prices.
-
-    With corridors, it adds their pressures, their compression power and the model of stations.
-    After a solve that found no solution, the page says why and shows the network. The network is
-    not changed.
-
-    Args:
-        path: The file to write. One that exists is replaced only by a complete page.
-        title: The heading; by default the network's name.
-        verify: Whether to replay the schedule, or the result of your own `n.gas.verify(...)`.
-        explain: Whether to add the text of `n.gas.explain()` if load is shed or there is no
-            solution. Unless the network holds an exact solution, that takes another solve.
-        scenario: The scenario to draw, if the network has any. The verdict covers them all.
-
-    Returns:
-        The path of the page.
-    """
-    target = _target(path)
+    """See `GasAccessor.report`."""
+    # The replay can take a while, so the path is checked first.
+    target = check_target(path)
     if not isinstance(verify, bool | Verification):
         raise GasError(f"verify is {verify!r}. Give True, False or the result of n.gas.verify().")
     view, result = View(n, scenario), saved_result(n)
@@ -139,15 +124,3 @@ def _facts(view: View, result: Result | None) -> list[str]:
     if view.scenario is not None:
         facts.append(f"figures of scenario {view.scenario}, verdict over all scenarios")
     return facts
-
-
-def _target(path: str | os.PathLike[str]) -> Path:
-    """Checked first, since the replay can take a while."""
-    if not isinstance(path, str | os.PathLike):
-        raise GasError(f"path is {path!r}. Give a file name, such as 'report.html'.")
-    target = Path(path).expanduser()
-    if os.path.exists(target) and not os.path.isfile(target):
-        raise GasError(f"{target} is not a file. Give a file name, such as 'report.html'.")
-    if not os.path.isdir(target.parent):
-        raise GasError(f"Cannot write {target}: there is no folder {target.parent}. Create it.")
-    return target

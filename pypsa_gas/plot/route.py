@@ -15,7 +15,7 @@ from pypsa_gas.plot.scene import DEVICES
 from pypsa_gas.plot.style import BLUE, GREY, INK, PALE, axes, label, legend_above, tidy
 from pypsa_gas.plot.times import GAP, snapshot_label
 from pypsa_gas.plot.view import View
-from pypsa_gas.solve.result import Result
+from pypsa_gas.result import Result
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -11,7 +11,7 @@ import pandas as pd
 from pypsa_gas.components.shedding import shedders
 from pypsa_gas.errors import require_choice
 from pypsa_gas.plot.bundles import COLOURINGS, Bundles
-from pypsa_gas.plot.layout import extent, in_degrees, positions
+from pypsa_gas.plot.page import Page
 from pypsa_gas.plot.style import ORANGE, PINK, RED, SKY, range_if_flat
 from pypsa_gas.plot.view import View
 
@@ -39,24 +39,11 @@ DEVICES = {
 }
 
 
-class Scene:
+class Scene(Page):
     def __init__(self, view: View, colouring: str = "loading") -> None:
         require_choice("color", colouring, COLOURINGS)
-        self.view, self.colouring, nodes = view, colouring, view.nodes
-        self.ends, self.corridor_ends = (
-            np.column_stack([nodes.index.get_indexer(links[end]) for end in ("bus0", "bus1")])
-            for links in (view.arcs, view.corridors.table)
-        )
-        given = self.view.static("Bus").loc[nodes.index, ["x", "y"]].to_numpy(dtype=float)
-        given = np.where(np.isfinite(given), given, np.nan) @ np.array([1, 1j])
-        self.points, self.aspect = positions(given, np.vstack([self.ends, self.corridor_ends]))
-        self.in_degrees = in_degrees(given)
-        self.extent = extent(self.on_page(self.points)) or 1.0
-        # The width of a plain node, in points.
-        self.size = float(np.clip(70 / np.sqrt(len(nodes)), 3.0, 13.0))
-
-    def on_page(self, points: np.ndarray) -> np.ndarray:
-        return points.real + 1j * points.imag * self.aspect
+        super().__init__(view)
+        self.colouring = colouring
 
     @cached_property
     def paths(self) -> np.ndarray:
@@ -65,16 +52,6 @@ class Scene:
         twins = pd.Series(low).groupby([low, high])
         rank = (twins.cumcount() - (twins.transform("size") - 1) / 2).to_numpy()
         return self.fanned(self.ends, self.points[high] - self.points[low], rank, 0.05)
-
-    def fanned(
-        self, ends: np.ndarray, along: np.ndarray, rank: np.ndarray, reach: np.ndarray | float
-    ) -> np.ndarray:
-        """Paths whose middles lie `rank` steps left of `along`, each up to `reach` of the map."""
-        across = 1j * self.on_page(along)
-        across *= np.minimum(0.35, reach * self.extent / np.maximum(np.abs(across), 1e-12)) * rank
-        start, end = self.points[ends].T
-        middle = (start + end) / 2 + across.real + 1j * across.imag / self.aspect
-        return np.column_stack([start, middle, end])
 
     @cached_property
     def bundles(self) -> Bundles:

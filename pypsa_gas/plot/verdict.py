@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING
 
 from pypsa_gas.analysis.explain import explain
 from pypsa_gas.analysis.verify import Verification, verify
+from pypsa_gas.optimization.methods.table import EXACT_METHODS
 from pypsa_gas.physics.metrics import EXACT
-from pypsa_gas.solve.options import EXACT_METHODS
-from pypsa_gas.solve.result import Result
+from pypsa_gas.result import Result
 
 if TYPE_CHECKING:
     from pypsa import Network

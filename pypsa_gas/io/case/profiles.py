@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import datetime
 import re
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from pypsa_gas.components.timeline import step_seconds
 from pypsa_gas.errors import GasError, suggest
 from pypsa_gas.io.case.files import Elements, Files
 from pypsa_gas.io.text import Table, key, read_table
@@ -24,20 +24,6 @@ _PARAMETERS = {
     "wind_profile": ("el_params", "wind"),
 }
 _TIME_COLUMNS = ["time", "time_h"]
-
-
-def step_seconds(step: Any) -> float:
-    seconds = np.nan
-    if isinstance(step, str | datetime.timedelta | np.timedelta64):
-        # pandas would read "1,5h" as 15 hours.
-        text = step.strip().lower().replace(",", ".") if isinstance(step, str) else step
-        try:
-            seconds = pd.Timedelta("1h" if text == "h" else text) / pd.Timedelta(seconds=1)
-        except (ValueError, OverflowError):
-            seconds = np.nan
-    if not seconds >= 1 or seconds % 1:
-        raise GasError(f"step is {step!r}. Give a duration with its unit, such as '15min' or '1h'.")
-    return seconds
 
 
 class Profiles:

@@ -8,7 +8,7 @@ import networkx as nx
 import numpy as np
 
 from pypsa_gas.io.pandapipes.snapshot import Snapshot
-from pypsa_gas.solve.simulation.newton import Point, solve_step
+from pypsa_gas.simulation.newton import StepSolution, solve_step
 
 
 def _graph(snapshot: Snapshot) -> nx.MultiGraph:
@@ -54,6 +54,6 @@ def _flow_if_bypassed(snapshot: Snapshot, switch: np.integer) -> float:
     gain, offset = schedule.settings.gain.copy(), schedule.settings.offset.copy()
     gain[:, 0, switch], offset[:, 0, switch] = 1.0, 0.0
     schedule = replace(schedule, settings=replace(schedule.settings, gain=gain, offset=offset))
-    start = Point(snapshot.pressure, snapshot.flow, np.zeros(0), np.zeros(0))
+    start = StepSolution(snapshot.pressure, snapshot.flow, np.zeros(0), np.zeros(0))
     levels = snapshot.pressure[layout.held]
     return float(solve_step(schedule, 0, layout, modes, levels, None, start).switch_flow[switch])

@@ -25,8 +25,8 @@ from pypsa_gas.io.pandapipes.conventions import ambient, mean_pressure
 from pypsa_gas.io.pandapipes.document import Document, Table, load
 from pypsa_gas.io.pandapipes.fluid import read_fluid
 from pypsa_gas.patches import quiet_pypsa
-from pypsa_gas.solve.simulation.march import march
-from pypsa_gas.solve.simulation.schedule import Schedule
+from pypsa_gas.simulation.march import march
+from pypsa_gas.simulation.schedule import Schedule
 
 logger = logging.getLogger(__name__)
 

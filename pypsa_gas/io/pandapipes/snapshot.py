@@ -12,12 +12,12 @@ from pypsa_gas.components import frames
 from pypsa_gas.components.grid import Grid
 from pypsa_gas.components.timeline import Timeline
 from pypsa_gas.errors import GasError, listed
-from pypsa_gas.solve.result import saved_result
-from pypsa_gas.solve.simulation.injections import values_of, when
-from pypsa_gas.solve.simulation.layout import Layout, Layouts
-from pypsa_gas.solve.simulation.run import checked_grid, solved_friction
-from pypsa_gas.solve.simulation.schedule import Schedule
-from pypsa_gas.solve.simulation.settings import ACTIVE, CLOSED, SHUT
+from pypsa_gas.result import saved_result
+from pypsa_gas.simulation.injections import values_of, when
+from pypsa_gas.simulation.layout import Layout, Layouts
+from pypsa_gas.simulation.run import checked_grid, solved_friction
+from pypsa_gas.simulation.schedule import Schedule
+from pypsa_gas.simulation.settings import ACTIVE, CLOSED, SHUT
 
 if TYPE_CHECKING:
     from pypsa import Network

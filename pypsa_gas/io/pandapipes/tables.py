@@ -21,8 +21,8 @@ from pypsa_gas.io.pandapipes.loops import reversible, sole_feeds
 from pypsa_gas.io.pandapipes.snapshot import Snapshot
 from pypsa_gas.physics.colebrook import reynolds_per_flow
 from pypsa_gas.physics.constants import GAS_CONSTANT, PASCAL_PER_BAR
-from pypsa_gas.solve.simulation.layout import law
-from pypsa_gas.solve.simulation.settings import ACTIVE, LEAST, SHUT
+from pypsa_gas.simulation.layout import law
+from pypsa_gas.simulation.settings import ACTIVE, LEAST, SHUT
 
 # For elements that have no size here. Without a loss, pandapipes only derives a velocity from it.
 NOMINAL_DIAMETER = 1000.0  # mm

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from pypsa_gas.model.gas import GasModel
+from pypsa_gas.components.grid import Grid
 from pypsa_gas.model.linear import Linear
+from pypsa_gas.model.pipes import Pipes
 
 
 @dataclass(frozen=True)
@@ -17,8 +18,15 @@ class Directions:
     losses: tuple[Linear, Linear]
 
 
-def add_directions(gas: GasModel, overestimator: bool) -> Directions:
-    build, bounds, active = gas.build, gas.grid.bounds, gas.grid.active
+def add_directions(pipes: Pipes, grid: Grid, overestimator: bool) -> Directions:
+    """Add the split, with a binary z for forward flow. The numbers are those of the paper.
+
+    0 ≤ γ⁺ ≤ z·Γ⁺,   0 ≤ γ⁻ ≤ (z − 1)·Γ⁻      (16a)
+    0 ≤ m⁺ ≤ z·M⁺,   0 ≤ m⁻ ≤ (z − 1)·M⁻      (16b)
+    γ = γ⁺ − γ⁻,     m = m⁺ − m⁻              (16c)
+    γ⁺ ≤ b·m⁺,       γ⁻ ≤ |a|·m⁻              (18), the overestimator
+    """
+    build, bounds, active = pipes.by_segment, grid.bounds, grid.active
     z = build.variable("forward", 0.0, 1.0, active, binary=True)
     sides = [
         ("forward", z, bounds.flow_max, bounds.loss_max, bounds.ratio_max),
@@ -31,10 +39,10 @@ def add_directions(gas: GasModel, overestimator: bool) -> Directions:
         build.constrain(f"flow_if_{name}", m, "<=", most_flow * chosen, active)
         build.constrain(f"friction_if_{name}", loss, "<=", most_loss * chosen, active)
         if overestimator:
-            chord = gas.grid.segments.resistance * steepest * m
+            chord = grid.segments.resistance * steepest * m
             build.constrain(f"overestimator_{name}", loss, "<=", chord, active)
         flows.append(m)
         losses.append(loss)
-    build.constrain("flow_split", gas.pipes.flow, "=", flows[0] - flows[1], active)
-    build.constrain("friction_split", gas.pipes.loss, "=", losses[0] - losses[1], active)
+    build.constrain("flow_split", pipes.flow, "=", flows[0] - flows[1], active)
+    build.constrain("friction_split", pipes.loss, "=", losses[0] - losses[1], active)
     return Directions(z, (flows[0], flows[1]), (losses[0], losses[1]))

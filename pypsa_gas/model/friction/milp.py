@@ -4,15 +4,16 @@ from __future__ import annotations
 
 import numpy as np
 
+from pypsa_gas.components.grid import Grid
 from pypsa_gas.model.friction.directions import Directions
-from pypsa_gas.model.gas import GasModel
+from pypsa_gas.model.pipes import Pipes
 from pypsa_gas.physics.envelope import TOUCH, touching_points
 from pypsa_gas.physics.friction import tangent
 
 
-def add_tangents(gas: GasModel, directions: Directions, planes: int) -> np.ndarray:
-    """γ ≥ T(r) at PELP's points and at half of its first. Returns the constraints' labels."""
-    grid, p = gas.grid, gas.pipes.pressure[:, :, None]
+def add_tangents(pipes: Pipes, grid: Grid, directions: Directions, planes: int) -> np.ndarray:
+    """Add γ ≥ T(r), the paper's (19b) and (19c), at PELP's points and at half of its first."""
+    p = pipes.pressure[:, :, None]
     a, b = grid.bounds.ratio_min, grid.bounds.ratio_max
     rows = []
     for side, (name, against, along) in enumerate((("forward", a, b), ("backward", -b, -a))):
@@ -23,5 +24,7 @@ def add_tangents(gas: GasModel, directions: Directions, planes: int) -> np.ndarr
         of_flow, of_pressure = tangent(grid.segments.resistance[:, None], r)
         plane = of_flow * directions.flows[side][:, :, None] + of_pressure * p
         loss, used = directions.losses[side][:, :, None], grid.active[..., None] & (r > 0)
-        rows.append(gas.build.constrain(f"tangents_{name}", loss, ">=", plane, used))
+        rows.append(
+            pipes.by_segment.constrain(f"tangents_{name}", loss, ">=", plane, used, "plane")
+        )
     return np.concatenate(rows, axis=-1)

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import numpy as np
 
-from pypsa_gas.model.gas import GasModel
+from pypsa_gas.components.grid import Grid
+from pypsa_gas.model.pipes import Pipes
 from pypsa_gas.physics.envelope import lower_planes, upper_planes
 
 
-def add_envelope(gas: GasModel, planes: int) -> np.ndarray:
-    """γ ≥ T(r) and γ ≤ T(r) at `planes` points each. Returns the constraints' labels."""
-    grid, pipes = gas.grid, gas.pipes
+def add_envelope(pipes: Pipes, grid: Grid, planes: int) -> np.ndarray:
+    """Add γ ≥ T(r) and γ ≤ T(r), the paper's (20a) and (20b), at `planes` points each."""
     a, b = grid.bounds.ratio_min, grid.bounds.ratio_max
     m, p, loss = (v[:, :, None] for v in (pipes.flow, pipes.pressure, pipes.loss))
     rows = []
@@ -18,8 +18,8 @@ def add_envelope(gas: GasModel, planes: int) -> np.ndarray:
         slope, offset, used = side(a, b, planes)
         plane = grid.segments.resistance[:, None] * (slope * m + offset * p)
         rows.append(
-            gas.build.constrain(
-                f"envelope_{name}", loss, sign, plane, used & grid.active[..., None]
+            pipes.by_segment.constrain(
+                f"envelope_{name}", loss, sign, plane, used & grid.active[..., None], "plane"
             )
         )
     return np.concatenate(rows, axis=-1)

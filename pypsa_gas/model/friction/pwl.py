@@ -6,8 +6,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pypsa_gas.model.gas import GasModel
+from pypsa_gas.components.grid import Grid
 from pypsa_gas.model.linear import Linear
+from pypsa_gas.model.pipes import Pipes
 from pypsa_gas.physics.friction import friction_loss
 
 
@@ -22,9 +23,12 @@ class Surface:
     bits: Linear  # steps by segments by bits
 
 
-def add_surface(gas: GasModel, points: tuple[int, int]) -> Surface:
-    """`points` is the number of grid lines along flow and along pressure."""
-    build, grid, pipes = gas.build, gas.grid, gas.pipes
+def add_surface(pipes: Pipes, grid: Grid, points: tuple[int, int]) -> Surface:
+    """Set (m, p, γ) = Σ weight · corner, with weight on one triangle: the paper's Section IV-G.
+
+    `points` is the number of grid lines along flow and along pressure.
+    """
+    build = pipes.by_segment
     along_flow, along_pressure = _triangles(*points)
     # With an odd number of lines the middle one is at zero flow, where the curvature flips.
     share = np.linspace(-1.0, 1.0, points[0])[along_flow]
@@ -35,7 +39,9 @@ def add_surface(gas: GasModel, points: tuple[int, int]) -> Surface:
     loss = friction_loss(grid.segments.resistance[:, None, None], m, p)
 
     active = grid.active
-    weight = build.variable("weight", 0.0, 1.0, np.broadcast_to(active[..., None, None], m.shape))
+    weight = build.variable(
+        "weight", 0.0, 1.0, np.broadcast_to(active[..., None, None], m.shape), "triangle", "corner"
+    )
     per_triangle = weight.sum()
     build.constrain("weights_add_up", per_triangle.sum(), "=", 1.0, active)
     build.constrain("surface_flow", pipes.flow, "=", (weight * m).sum().sum(), active)
@@ -47,9 +53,9 @@ def add_surface(gas: GasModel, points: tuple[int, int]) -> Surface:
     width = max(int(number[-1]).bit_length(), 1)
     code = ((number ^ (number >> 1))[:, None] >> np.arange(width)) & 1
     mask = np.broadcast_to(active[..., None], (*active.shape, width))
-    bits = build.variable("bit", 0.0, 1.0, mask, binary=True)
+    bits = build.variable("bit", 0.0, 1.0, mask, "bit", binary=True)
     build.constrain(
-        "bits_pick_triangle", (per_triangle[:, :, None] * code.T).sum(), "=", bits, mask
+        "bits_pick_triangle", (per_triangle[:, :, None] * code.T).sum(), "=", bits, mask, "bit"
     )
     return Surface(m, p, loss, code, bits)
 

@@ -1,0 +1,43 @@
+"""The elements of one kind that join two nodes, as NumPy arrays."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+
+@dataclass(frozen=True)
+class Arcs:
+    """The elements of one kind that join two nodes. Arrays are steps by elements."""
+
+    kind: str
+    table: pd.DataFrame
+    node0: np.ndarray
+    node1: np.ndarray
+    active: np.ndarray
+    varying: dict[str, np.ndarray]
+
+    def __len__(self) -> int:
+        return len(self.table)
+
+    def __getitem__(self, attribute: str) -> np.ndarray:
+        """An attribute's values, ready to broadcast over steps; states are codes."""
+        if attribute in self.varying:
+            return self.varying[attribute]
+        return self.table[attribute].to_numpy()
+
+    @property
+    def names(self) -> pd.Index:
+        return self.table.index
+
+    def where(self, chosen: np.ndarray | np.bool_) -> Arcs:
+        return Arcs(
+            self.kind,
+            self.table[chosen],
+            self.node0[chosen],
+            self.node1[chosen],
+            self.active[:, chosen],
+            {name: values[:, chosen] for name, values in self.varying.items()},
+        )

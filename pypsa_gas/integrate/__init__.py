@@ -1,0 +1,1 @@
+"""Changing a user's network: converting Links, coupling plants, merging and resampling."""

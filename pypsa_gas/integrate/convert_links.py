@@ -1,0 +1,294 @@
+"""`n.gas.convert_links`: transport Links become pipes."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from pypsa_gas.components import edit, frames
+from pypsa_gas.components.columns import set_columns
+from pypsa_gas.components.corridors import UNBUILT
+from pypsa_gas.components.fluids import speed_of_sound
+from pypsa_gas.components.inputs import Elements
+from pypsa_gas.components.transport import UNLIMITED_FLOW, ensure_carriers
+from pypsa_gas.integrate import sizing
+from pypsa_gas.integrate.pipeline_links import (
+    ROUGHNESS,
+    capacities,
+    choose_links,
+    lengths,
+    pair_twins,
+    refuse_what_pipes_lack,
+)
+from pypsa_gas.integrate.rows import (
+    append,
+    dense,
+    inputs_of,
+    numbers_per_name,
+    rebuilding,
+    refuse,
+    split,
+)
+from pypsa_gas.physics import ratings
+from pypsa_gas.physics.friction import nikuradse
+
+if TYPE_CHECKING:
+    from pypsa import Network
+
+PRESSURES = {"pressure_min": 30.0, "pressure_max": 80.0}  # bar
+
+_COSTS = ("marginal_cost", "marginal_cost_quadratic")
+_LIFE = ["active", "build_year", "lifetime"]
+
+
+def convert_links(
+    n: Network,
+    carrier: str | list[str] | None = None,
+    *,
+    capacity: Any = None,
+    length: Any = None,
+    diameter: Any = None,
+    parallel: Any = None,
+    roughness: Any = None,
+    friction: Any = None,
+    flow_limit: Any = None,
+    pressure_min: Any = None,
+    pressure_max: Any = None,
+) -> pd.DataFrame:
+    """See `GasAccessor.convert_links`."""
+    with rebuilding(n, "convert_links"):
+        links = choose_links(n, carrier)
+        refuse_what_pipes_lack(n, links)
+        twin = pair_twins(links)
+        given = _overrides(
+            twin.index,
+            capacity=capacity,
+            length=length,
+            diameter=diameter,
+            parallel=parallel,
+            roughness=roughness,
+            friction=friction,
+            flow_limit=flow_limit,
+        )
+        table = links.loc[twin.index, ["bus0", "bus1"]].set_axis(twin.index)
+        table["twin"] = twin.where(twin != twin.index, "")
+        table["length"] = given.length.fillna(lengths(links))
+        refuse("Link", ~(table.length >= 0), table.length, "length is {} km. Give 0 or more.")
+        _add_nodes(n, table, pressure_min=pressure_min, pressure_max=pressure_max)
+        table["fluid"] = table.bus0.map(n.buses.carrier)
+
+        for_both = {**given.capacity, **given.capacity.set_axis(twin)}
+        size = capacities(n, links, pd.Series(for_both)[links.index])
+        table["capacity"] = np.maximum(size[twin.index], size[twin].to_numpy())
+        kind = np.where(table.length > 0, "Pipe", "ShortPipe")
+        table.insert(0, "kind", np.where(table.capacity > UNBUILT, kind, "removed"))
+        table["flow_limit"] = given.flow_limit.fillna(1.0)
+        table = table.join(_size_pipes(n, table[table.kind != "removed"], given))
+        table["metered"] = _replace_links(n, links, twin, size, table[table.kind != "removed"])
+    return table.assign(metered=table.metered.eq(True)).rename_axis("name")
+
+
+def _overrides(names: pd.Index, **values: Any) -> pd.DataFrame:
+    given = pd.DataFrame({key: numbers_per_name(key, v, names) for key, v in values.items()})
+    for key, column in given.items():
+        wrong = column < 0 if key in ("capacity", "length") else column <= 0
+        if key != "flow_limit":
+            wrong |= np.isinf(column)
+        refuse("Link", wrong, column, f"{key} is {{}}. Give a finite number above 0.")
+    return given
+
+
+def _add_nodes(n: Network, table: pd.DataFrame, **limits: Any) -> None:
+    buses = pd.Index(pd.unique(table[["bus0", "bus1"]].to_numpy().ravel()), dtype=object)
+    given = pd.DataFrame({key: numbers_per_name(key, v, buses) for key, v in limits.items()})
+    new = buses.difference(frames.names(n, "Node"), sort=False)
+    edit.add(n, "Node", new, **given.loc[new].fillna(PRESSURES))
+    old = given.drop(new).dropna(how="all")
+    for keys, group in old.groupby([old[key].notna() for key in old]):
+        edit.change(n, "Node", group.index, **group.loc[:, list(keys)])
+
+
+def _pressure_ranges(n: Network) -> tuple[pd.Series, pd.Series]:
+    """What every snapshot allows at each node."""
+    nodes = Elements.of(n, "Node")
+    fixed = nodes.values("pressure_set")
+    low = np.fmax(nodes.values("pressure_min"), fixed).max(axis=0)
+    high = np.fmin(nodes.values("pressure_max"), fixed).min(axis=0)
+    return pd.Series(low, nodes.static.index), pd.Series(high, nodes.static.index)
+
+
+def _size_pipes(n: Network, corridors: pd.DataFrame, given: pd.DataFrame) -> pd.DataFrame:
+    pipes = corridors[corridors.kind == "Pipe"].copy()
+    given = given.loc[pipes.index]
+    low, high = _pressure_ranges(n)
+    low0, low1, high0, high1 = (
+        pipes[end].map(limit).astype(float) for limit in (low, high) for end in ("bus0", "bus1")
+    )
+    fluids = frames.table(n, "Fluid").loc[pipes.fluid]
+    typical = (low0 + low1 + high0 + high1).to_numpy() / 4
+    sound = pd.Series(speed_of_sound(fluids, typical), pipes.index)
+    flow = pipes.capacity / fluids.heating_value.to_numpy()
+
+    relative = ratings.relative_capacity(fluids.heating_value.to_numpy(), sound)
+    as_natural_gas = pipes.capacity / relative
+    pipes["parallel"] = given.parallel.fillna(ratings.parallel_pipes(as_natural_gas))
+    pipes["diameter"] = given.diameter.fillna(ratings.diameter_for(as_natural_gas / pipes.parallel))
+    pipes["roughness"] = given.roughness.fillna(ROUGHNESS)
+    pipes["wall_friction"] = nikuradse(pipes.diameter, pipes.roughness)
+
+    # Ends at different levels leave a gradient one way only.
+    squares = pd.concat([high0**2 - low1**2, high1**2 - low0**2], axis=1)
+    room = squares.where(squares > 0).min(axis=1)
+    refuse(
+        "Link",
+        room.isna() & given.friction.isna(),
+        high0,
+        "both its buses are held at {} bar, so no gas can flow. Widen their limits.",
+    )
+    route = sizing.route_lengths(corridors)[pipes.index] if len(pipes) else pipes.length
+    share = sizing.PRESSURE_SHARE * pipes.length / route
+    passing = sizing.friction_that_passes(pipes, flow, sound, share * room)
+    pipes["friction"] = given.friction.fillna(np.minimum(pipes.wall_friction, passing))
+    pipes["pressure_min"], pipes["pressure_max"] = np.minimum(low0, low1), np.maximum(high0, high1)
+    return pipes.drop(columns=corridors.columns)
+
+
+def _replace_links(
+    n: Network, links: pd.DataFrame, twin: pd.Series, size: pd.Series, table: pd.DataFrame
+) -> pd.Series:
+    """Returns which corridors got a meter."""
+    twin = twin[table.index]
+    heating_value = table.fluid.map(frames.table(n, "Fluid").heating_value).astype(float)
+    least, most = _limits(n, twin, size, table.flow_limit, heating_value * UNLIMITED_FLOW)
+    charges = {
+        attribute: dense(n, "Link", attribute, links.index)
+        for attribute in [*links.filter(regex=r"^efficiency\d*$"), *_COSTS]
+    }
+    charged = _is_charged(links, charges)
+    metered = charged[twin.index] | charged[twin].to_numpy()
+    rows = inputs_of(n, "Link", links.index)
+    n.remove("Link", links.index)
+
+    start = table.bus0.where(~metered, table.index + " meter")
+    if metered.any():
+        _add_meter_nodes(n, table[metered])
+        forward = pd.Series(table.index, table.index)[metered]
+        for suffix, source, ends, low, high in (
+            (" forward", forward, (table.bus0, start), least, most),
+            (" backward", twin[metered], (start, table.bus0), -most, -least),
+        ):
+            source = source[(high[source.index] > 0).any()]
+            static = rows.loc[source, [*rows.filter(regex=r"^bus\d+$"), *_LIFE]]
+            static = static.set_axis(source.index).assign(
+                bus0=ends[0], bus1=ends[1], carrier=table.fluid + " compression"
+            )
+            series = {key: f[source].set_axis(source.index, axis=1) for key, f in charges.items()}
+            _add_meter_links(n, static, series, low, high, suffix)
+        # A least flow is the meter's to keep, since its losses come before the pipe.
+        least.loc[:, metered], most.loc[:, metered] = least.clip(upper=0.0), most.clip(lower=0.0)
+
+    for kind, group in table.groupby("kind"):
+        names = group.index
+        geometry = ["length", "diameter", "parallel", "roughness", "friction"] * (kind == "Pipe")
+        limits = {"flow_min": least, "flow_max": most}
+        edit.add(
+            n,
+            kind,
+            names,
+            suffix="",
+            bus0=start[names],
+            bus1=group.bus1,
+            **group[geometry],
+            **rows.loc[names, ["carrier", *_LIFE]],
+            **{key: _for_add(mw[names] / heating_value[names]) for key, mw in limits.items()},
+        )
+    _keep_own_columns(n, rows, twin, size)
+    return metered
+
+
+def _limits(
+    n: Network, twin: pd.Series, size: pd.Series, factor: pd.Series, widest: pd.Series
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Snapshots by corridors: the least and most MW from `bus0` to `bus1`."""
+    names, active = twin.index, n.links.active
+
+    def mw(attribute: str, of: Any) -> pd.DataFrame:
+        return (dense(n, "Link", attribute, of) * size[of].to_numpy()).set_axis(names, axis=1)
+
+    counts = ((twin != names) & active[twin].to_numpy()).astype(float)
+    least = mw("p_min_pu", names) - mw("p_max_pu", twin.to_numpy()) * counts
+    most = mw("p_max_pu", names) - mw("p_min_pu", twin.to_numpy()) * counts
+    return (
+        least.where(least >= 0, (least * factor).clip(lower=-widest, axis=1)),
+        most.where(most <= 0, (most * factor).clip(upper=widest, axis=1)),
+    )
+
+
+def _is_charged(links: pd.DataFrame, charges: dict[str, pd.DataFrame]) -> pd.Series:
+    charged = (charges["efficiency"] != 1).any()
+    for attribute in _COSTS:
+        charged |= (charges[attribute] != 0).any()
+    for port in links.filter(regex=r"^bus([2-9]|\d\d+)$"):
+        used = (charges[port.replace("bus", "efficiency")] != 0).any()
+        charged |= used & links[port].fillna("").ne("")
+    return charged
+
+
+def _add_meter_nodes(n: Network, table: pd.DataFrame) -> None:
+    """A node beside `bus0` that shares its pressure, but gets gas only through the meter."""
+    nodes = Elements.of(n, "Node")
+    beside = nodes.static.loc[table.bus0, ["carrier", "x", "y", "height"]].set_axis(table.index)
+    rows = nodes.static.index.get_indexer(table.bus0)
+    names = table.index + " meter"
+    taken = pd.Series(names.isin(n.buses.index), table.index)
+    refuse("Link", taken, pd.Series(names, table.index), "it needs the bus name {}. Rename yours.")
+    edit.add(
+        n,
+        "Node",
+        table.index,
+        " meter",
+        **beside,
+        pressure_min=nodes.values("pressure_min").min(axis=0)[rows],
+        pressure_max=nodes.values("pressure_max").max(axis=0)[rows],
+    )
+    edit.add(n, "ShortPipe", names, bus0=table.bus0.to_numpy(), bus1=names, flow_min=0, flow_max=0)
+
+
+def _add_meter_links(
+    n: Network,
+    static: pd.DataFrame,
+    series: dict[str, pd.DataFrame],
+    least: pd.DataFrame,
+    most: pd.DataFrame,
+    suffix: str,
+) -> None:
+    """One-way Links, so that what they charge can never turn into a gain."""
+    if static.empty:
+        return
+    size = most[static.index].max()
+    limits = {"p_min_pu": least, "p_max_pu": most}
+    series = series | {key: mw[static.index].clip(lower=0.0) / size for key, mw in limits.items()}
+    constant, varying = split({key: frame.add_suffix(suffix) for key, frame in series.items()})
+    ensure_carriers(n, static.carrier)
+    static = static.assign(p_nom=size).set_axis(static.index + suffix)
+    append(n, "Link", static.join(constant), varying)
+
+
+def _for_add(values: pd.DataFrame) -> np.ndarray:
+    array = values.to_numpy()
+    return array[0] if (array == array[0]).all() else array
+
+
+def _keep_own_columns(n: Network, rows: pd.DataFrame, twin: pd.Series, size: pd.Series) -> None:
+    """The user's extra columns, and the cost of the capacity for `n.statistics`."""
+    if twin.empty:
+        return
+    standard = [*n.components["Link"].defaults.index, *frames.static(n, "Pipe")]
+    extra = rows.loc[twin.index].drop(columns=standard, errors="ignore")
+    extra = extra.loc[:, ~extra.columns.str.match(r"gas_|(bus|efficiency)\d")]
+    cost = rows.capital_cost * size
+    total = cost[twin.index] + cost[twin].to_numpy() * (twin != twin.index)
+    per_mw = (total / n.links.p_nom[twin.index]).fillna(0.0)
+    set_columns(n, "Link", extra.assign(capital_cost=per_mw))

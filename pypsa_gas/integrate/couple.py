@@ -1,0 +1,206 @@
+"""`n.gas.couple`: existing Generators draw their fuel from gas nodes."""
+
+from __future__ import annotations
+
+import logging
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from pypsa.geo import haversine
+
+from pypsa_gas.components import frames
+from pypsa_gas.components.arguments import as_names
+from pypsa_gas.components.columns import drop_series, set_columns, set_series
+from pypsa_gas.components.transport import ensure_carriers
+from pypsa_gas.errors import GasError, listed, suggest
+from pypsa_gas.integrate.rows import (
+    append,
+    dense,
+    inputs_of,
+    numbers_per_name,
+    per_name,
+    rebuilding,
+    refuse,
+    split,
+)
+from pypsa_gas.physics.fluids import PRESET_ALIASES
+
+if TYPE_CHECKING:
+    from pypsa import Network
+
+logger = logging.getLogger(__name__)
+
+NODE_COLUMN = "gas_node"
+# The fuel Link must never be what limits a plant, yet solvers need it finite.
+SMALLEST_LINK, UNLIMITED_PLANT = 1e4, 5e4  # MW
+
+
+def couple(
+    n: Network,
+    generators: Any,
+    nodes: Any = None,
+    efficiency: Any = None,
+    *,
+    fuel_price: Any = None,
+    marginal_cost: Any = None,
+) -> pd.DataFrame:
+    """See `GasAccessor.couple`."""
+    with rebuilding(n, "couple"):
+        plants = _plants(n, generators)
+        names = plants.index
+        table = pd.DataFrame({"bus": plants.bus, "node": _nodes(n, plants, nodes)})
+        table["distance"] = _distances(n, table.bus, table.node).diagonal()
+        conversion = _efficiency(n, names, efficiency)
+        table["efficiency"] = conversion.mean()
+        table["marginal_cost_before"] = dense(n, "Generator", "marginal_cost", names).mean()
+        _remove_fuel_cost(n, conversion, fuel_price, marginal_cost)
+        table["marginal_cost"] = dense(n, "Generator", "marginal_cost", names).mean()
+        _count_emissions_once(n, table.node)
+        table["carrier"] = n.generators.carrier
+        _connect(n, plants, table.node, conversion)
+    return table
+
+
+def _plants(n: Network, generators: Any) -> pd.DataFrame:
+    if isinstance(generators, pd.DataFrame):
+        generators = generators.index
+    names = as_names("Generator", sorted(generators) if isinstance(generators, set) else generators)
+    if names.empty:
+        raise GasError("generators is empty. Name at least one Generator.")
+    for name in names.difference(n.generators.index):
+        raise GasError(f"There is no Generator {name!r}. {suggest(name, n.generators.index)}")
+    plants = n.generators.loc[names].set_axis(names)
+    if NODE_COLUMN in plants:
+        node = plants[NODE_COLUMN].fillna("")
+        refuse("Generator", node != "", node, "it already draws its fuel from {}. Leave it out.")
+    unknown = ~plants.bus.isin(n.buses.index)
+    refuse("Generator", unknown, plants.bus, "bus is {}. Add that bus.")
+    at_node = plants.bus.isin(frames.names(n, "Node"))
+    refuse("Generator", at_node, plants.bus, "it supplies the gas node {}. Leave it out.")
+    refuse("Generator", plants.sign != 1, plants.sign, "sign is {}. Couple only those with 1.")
+    least = dense(n, "Generator", "p_min_pu", names)
+    text = "p_min_pu is {}, and running backwards would make gas. Give 0 or more."
+    refuse("Generator", (least < 0).any(), least, text)
+    for attribute, curves in getattr(n.components["Generator"], "piecewise", {}).items():
+        curved = pd.Series(names.isin(curves.columns.get_level_values(0)), names)
+        if attribute in ("marginal_cost", "efficiency"):
+            refuse("Generator", curved, plants.bus, f"{attribute} is piecewise. Give one value.")
+    return plants
+
+
+def _nodes(n: Network, plants: pd.DataFrame, nodes: Any) -> pd.Series:
+    known = frames.table(n, "Node")
+    if known.empty:
+        raise GasError("The network has no gas nodes. Add some with n.gas.add or n.gas.merge.")
+    chosen = per_name("nodes", nodes, plants.index).map(str, na_action="ignore").astype(object)
+    for name, node in chosen[chosen.notna() & ~chosen.isin(known.index)].items():
+        raise GasError(f"Generator {name!r}: {node!r} is no gas node. {suggest(node, known.index)}")
+    if chosen.isna().any():
+        chosen[chosen.isna()] = _nearest(n, plants.bus[chosen.isna()], known)
+    return chosen
+
+
+def _nearest(n: Network, buses: pd.Series, nodes: pd.DataFrame) -> np.ndarray:
+    hydrogen = nodes.carrier.str.lower().map(PRESET_ALIASES) == "H2"
+    nodes = nodes if hydrogen.all() else nodes[~hydrogen]
+    if nodes.carrier.nunique() > 1:
+        raise GasError(f"The gas nodes hold {listed(nodes.carrier.unique())}. Choose with nodes.")
+    if len(nodes) > 1:
+        if len(nodes.drop_duplicates(["x", "y"])) == 1:
+            raise GasError("All gas nodes have the same x and y, so none is nearest. Give nodes.")
+        places = n.buses.loc[nodes.index.union(buses.unique())]
+        for axis, most in (("x", 360), ("y", 90)):
+            text = f"{axis} is {{}}, which is not in degrees. Correct it, or give nodes."
+            refuse("Bus", ~(places[axis].abs() <= most), places[axis], text)
+    return nodes.index[_distances(n, buses, nodes.index).argmin(axis=1)].to_numpy()
+
+
+def _distances(n: Network, buses: Any, nodes: Any) -> np.ndarray:
+    return haversine(*(n.buses.loc[names, ["x", "y"]].to_numpy() for names in (buses, nodes)))
+
+
+def _efficiency(n: Network, names: pd.Index, efficiency: Any) -> pd.DataFrame:
+    given = numbers_per_name("efficiency", efficiency, names)
+    values = dense(n, "Generator", "efficiency", names)
+    text = "efficiency is {}, PyPSA's default. Give its real one, such as efficiency=0.5."
+    refuse("Generator", given.isna() & (values == 1).all(), values, text)
+    values = _overridden(values, given)
+    wrong = ~((values > 0) & (values <= 1)).all()
+    refuse("Generator", wrong, values, "efficiency is {}. Give a fraction above 0 and up to 1.")
+    return values
+
+
+def _overridden(values: pd.DataFrame, given: pd.Series) -> pd.DataFrame:
+    return pd.DataFrame(np.where(given.isna(), values, given), values.index, values.columns)
+
+
+def _remove_fuel_cost(
+    n: Network, efficiency: pd.DataFrame, fuel_price: Any, marginal_cost: Any
+) -> None:
+    names = efficiency.columns
+    price = numbers_per_name("fuel_price", fuel_price, names)
+    rest = numbers_per_name("marginal_cost", marginal_cost, names)
+    text = "it has a fuel_price of {} and a marginal_cost. Give one of the two."
+    refuse("Generator", price.notna() & rest.notna(), price, text)
+    refuse("Generator", np.isinf(rest), rest, "marginal_cost is {}. Give a finite number.")
+    refuse("Generator", price < 0, price, "fuel_price is {}. Give 0 or more.")
+    left = dense(n, "Generator", "marginal_cost", names) - price.fillna(0.0) / efficiency
+    text = "less the fuel, its marginal cost is {}. Lower fuel_price, or give marginal_cost."
+    refuse("Generator", price.notna() & (left < -1e-9).any(), left, text)
+    replaced = price.isna()
+    costs = {
+        "marginal_cost": _overridden(left.clip(lower=0.0), rest.fillna(0.0).where(replaced)),
+        "marginal_cost_quadratic": dense(n, "Generator", "marginal_cost_quadratic", names)
+        * ~replaced,
+    }
+    static, series = split(costs)
+    set_columns(n, "Generator", static)
+    for attribute, frame in series.items():
+        drop_series(n, "Generator", attribute, names)
+        if not frame.empty:
+            set_series(n, "Generator", attribute, frame)
+
+
+def _count_emissions_once(n: Network, node: pd.Series) -> None:
+    """Where the supplies of a gas already count its CO2, the plants that burn it must not."""
+    emitting = n.carriers.index[n.carriers.co2_emissions != 0]
+    fluid = frames.table(n, "Node").carrier
+    supplies = pd.concat([n.generators, n.stores[~n.stores.e_cyclic]])
+    counted = supplies.bus[supplies.carrier.isin(emitting)].map(fluid).dropna()
+    carrier = n.generators.carrier[node.index]
+    twice = carrier[carrier.isin(emitting).to_numpy() & node.map(fluid).isin(counted).to_numpy()]
+    if twice.empty:
+        return
+    renamed = twice + " coupled"
+    looks = n.carriers.loc[twice.unique(), ["color", "nice_name"]].rename("{} coupled".format)
+    append(n, "Carrier", looks[~looks.index.isin(n.carriers.index)])
+    set_columns(n, "Generator", renamed.to_frame("carrier"))
+    logger.warning(
+        "The gas supplies already count CO2, so Generator %s now has the carrier %s, without any.",
+        listed(twice.index),
+        listed(renamed.unique()),
+    )
+
+
+def _connect(n: Network, plants: pd.DataFrame, node: pd.Series, efficiency: pd.DataFrame) -> None:
+    names = plants.index
+    terminals = names + " terminal"
+    buses = inputs_of(n, "Bus", plants.bus).set_axis(terminals)
+    append(n, "Bus", buses[buses.columns.intersection(n.components["Bus"].defaults.index)])
+
+    largest = plants.p_nom_max.replace(np.inf, UNLIMITED_PLANT)
+    size = largest.where(plants.p_nom_extendable, plants.p_nom.replace(np.inf, UNLIMITED_PLANT))
+    size = 2 * size * dense(n, "Generator", "p_max_pu", names).max().clip(lower=1.0)
+    static, series = split({"efficiency2": (-1 / efficiency).add_suffix(" fuel")})
+    links = static.assign(
+        bus0=terminals,
+        bus1=plants.bus.to_numpy(),
+        bus2=node.to_numpy(),
+        carrier=(node.map(n.buses.carrier) + " to power").to_numpy(),
+        p_nom=size.clip(lower=SMALLEST_LINK).to_numpy(),
+    )
+    ensure_carriers(n, links.carrier)
+    append(n, "Link", links, series)
+    moved = pd.DataFrame({"bus": terminals.to_numpy(), NODE_COLUMN: node}, index=names)
+    set_columns(n, "Generator", moved)

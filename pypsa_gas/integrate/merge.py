@@ -1,0 +1,132 @@
+"""`n.gas.merge`: a gas network joins an existing model."""
+
+from __future__ import annotations
+
+import logging
+from itertools import count
+
+import pandas as pd
+from pypsa import Network
+
+from pypsa_gas.components import frames
+from pypsa_gas.components.columns import set_columns
+from pypsa_gas.components.record import check_format, extra_series, read_record, write_record
+from pypsa_gas.components.transport import refresh_transport
+from pypsa_gas.errors import GasError
+from pypsa_gas.integrate.align import Resampler
+from pypsa_gas.integrate.rows import append, inputs_of, rebuilding, split
+
+logger = logging.getLogger(__name__)
+
+Renamed = dict[str, dict[str, str]]
+# The components whose carrier an emission limit counts.
+_EMITTERS = ("Generator", "Store", "StorageUnit")
+
+
+def merge(n: Network, other: Network, *, prefix: str = "") -> pd.DataFrame:
+    """See `GasAccessor.merge`."""
+    if not isinstance(other, Network) or not frames.has_gas(other):
+        raise GasError(
+            "other is no network with gas nodes. Give one, such as read_gaslib(path) returns."
+        )
+    if other is n or other.has_scenarios:
+        raise GasError("other is this network, or has scenarios. Give a copy without scenarios.")
+    check_format(other)
+    with rebuilding(n, "merge"):
+        resample = Resampler(other, n)
+        components = ["Bus", *sorted(n.one_port_components | n.branch_components)]
+        tables = {name: _own_rows(other, name) for name in [*components, "GlobalConstraint"]}
+        renamed = {name: _new_names(n, name, t.index, prefix) for name, t in tables.items()}
+        renamed["Carrier"] = _merge_carriers(n, other, tables)
+        varies = False
+        for name, static in tables.items():
+            series = _input_series(other, name, static.index)
+            series = {key: resample(frame, key != "state") for key, frame in series.items()}
+            varies |= _add(n, name, static, series, renamed)
+        write_record(n, gaslib=read_record(other, "gaslib") or read_record(n, "gaslib"))
+        refresh_transport(n, check=True)
+    if varies and not resample.same and resample.repeats:
+        logger.warning("The time series of %r are repeated to fill the snapshots.", other.name)
+    rows = [(c, old, new) for c, names in renamed.items() for old, new in names.items()]
+    return pd.DataFrame(rows, columns=["component", "old", "new"])
+
+
+def _own_rows(other: Network, component: str) -> pd.DataFrame:
+    """Without linepack, bypasses and drives, which are made anew under their owners' new names."""
+    names = other.components[component].static.index
+    for kind in ("Linepack", "Bypass", "Drive"):
+        names = names.difference(frames.labels(other, component, kind), sort=False)
+    return inputs_of(other, component, names)
+
+
+def _unused(name: str, taken: set[str]) -> str:
+    candidates = (name if number == 1 else f"{name} {number}" for number in count(1))
+    free = next(candidate for candidate in candidates if candidate not in taken)
+    taken.add(free)
+    return free
+
+
+def _new_names(n: Network, component: str, names: pd.Index, prefix: str) -> dict[str, str]:
+    ours, wanted = set(n.components[component].static.index), {old: prefix + old for old in names}
+    taken = ours | set(wanted.values())
+    new = {old: _unused(f"{w} gas", taken) if w in ours else w for old, w in wanted.items()}
+    return {old: name for old, name in new.items() if name != old}
+
+
+def _merge_carriers(n: Network, other: Network, tables: dict[str, pd.DataFrame]) -> dict[str, str]:
+    """Add the carriers, and change those in `tables` that cannot be shared."""
+    theirs = inputs_of(other, "Carrier", other.carriers.index)
+    taken = {*n.carriers.index, *theirs.index}
+    fluids, our_fluids = frames.table(other, "Fluid"), frames.table(n, "Fluid")
+    renamed = {
+        name: _unused(name, taken)
+        for name in fluids.index.intersection(our_fluids.index)
+        if not fluids.loc[name].equals(our_fluids.loc[name])
+    }
+    theirs = theirs.rename(renamed)
+    for static in tables.values():
+        if "carrier" in static:
+            static["carrier"] = static.carrier.replace(renamed)
+
+    shared = theirs.index.intersection(n.carriers.index)
+    append(n, "Carrier", theirs.drop(shared))
+    becoming_fluids = shared.intersection(fluids.index).difference(our_fluids.index)
+    if len(becoming_fluids):
+        gas_columns = theirs.columns.difference(n.components["Carrier"].defaults.index)
+        set_columns(n, "Carrier", theirs.loc[becoming_fluids, gas_columns])
+
+    for name in shared[theirs.co2_emissions[shared] != n.carriers.co2_emissions[shared]]:
+        if any((tables[component].carrier == name).any() for component in _EMITTERS):
+            renamed[name] = _unused(f"{name} supply", taken)
+            own = theirs.loc[[name], ["co2_emissions", "color"]]
+            append(n, "Carrier", own.rename(renamed))
+            for component in _EMITTERS:
+                carrier = tables[component].carrier
+                tables[component]["carrier"] = carrier.replace(name, renamed[name])
+    return renamed
+
+
+def _input_series(other: Network, component: str, names: pd.Index) -> dict[str, pd.DataFrame]:
+    c = other.components[component]
+    wanted = set(c.defaults.index[c.defaults.status != "Output"])
+    wanted |= {attribute for host, attribute in extra_series(other) if host == component}
+    found = {key: f.loc[:, f.columns.isin(names)] for key, f in c.dynamic.items() if key in wanted}
+    return {key: frame for key, frame in found.items() if not frame.empty}
+
+
+def _add(
+    n: Network,
+    component: str,
+    static: pd.DataFrame,
+    series: dict[str, pd.DataFrame],
+    renamed: Renamed,
+) -> bool:
+    """Returns whether anything varies in time."""
+    for column in static.filter(regex=r"^(bus\d*|gas_node|fuel_bus)$"):
+        static[column] = static[column].map(lambda bus: renamed["Bus"].get(bus, bus))
+    names = renamed[component]
+    if component == "Link" and "twin" in static:
+        static["twin"] = static.twin.replace(names)
+    series = {key: frame.rename(columns=names) for key, frame in series.items()}
+    append(n, component, static.rename(names), series)
+    return any(not frame.empty for frame in split(series)[1].values())

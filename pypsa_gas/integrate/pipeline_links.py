@@ -1,0 +1,108 @@
+"""Finding the transport Links of a model, and pairing each with its reversed twin."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from pypsa_gas.components import frames
+from pypsa_gas.errors import GasError, suggest
+from pypsa_gas.integrate.rows import dense, refuse
+from pypsa_gas.physics.fluids import PRESET_ALIASES
+
+if TYPE_CHECKING:
+    from pypsa import Network
+
+TWIN = "-reversed"
+ROUGHNESS = 0.02  # mm
+
+# These act on the signed flow of a Link, which a pipe with linepack does not have just one of.
+_UNSUPPORTED = ("committable", "p_set", "ramp_limit_up", "ramp_limit_down", "delay")
+
+
+def choose_links(n: Network, carrier: Any) -> pd.DataFrame:
+    links = n.links.drop(frames.labels(n, "Link").append(frames.twins(n)))
+    fluid0, fluid1 = links.bus0.map(n.buses.carrier), links.bus1.map(n.buses.carrier)
+    fluids = [
+        name
+        for name in n.buses.carrier.unique()
+        if name.lower() in PRESET_ALIASES or name in frames.names(n, "Fluid")
+    ]
+    if carrier is None:
+        named = links.carrier.astype(str).str.contains("pipe", case=False)
+        chosen = named & fluid0.isin(fluids) & (fluid0 == fluid1)
+    else:
+        carriers = list(carrier) if pd.api.types.is_list_like(carrier) else [carrier]
+        for name in carriers:
+            if name not in set(links.carrier):
+                raise GasError(
+                    f"No Link with the carrier {name!r} is left to convert. "
+                    + suggest(name, links.carrier.unique())
+                )
+        chosen = links.carrier.isin(carriers)
+    if not chosen.any():
+        raise GasError(
+            "No Link between gas or H2 buses with 'pipe' in its carrier is left to convert. "
+            f"Give carrier. {suggest('', links.carrier.unique())}"
+        )
+    for end, fluid in (("bus0", fluid0), ("bus1", fluid1)):
+        refuse("Link", chosen & fluid.isna(), links[end], end + " is {}. Add that bus.")
+        refuse(
+            "Link",
+            chosen & ~fluid.isin(fluids),
+            fluid,
+            f"the carrier of its {end} is {{}}. Give the bus 'gas' or 'H2', or add that carrier "
+            "with n.gas.add('Fluid', ...).",
+        )
+    refuse("Link", chosen & (fluid0 != fluid1), fluid1, "it converts to {}. Leave its carrier out.")
+    return links[chosen]
+
+
+def refuse_what_pipes_lack(n: Network, links: pd.DataFrame) -> None:
+    for attribute in links.columns.intersection(_UNSUPPORTED):
+        values = dense(n, "Link", attribute, links.index)
+        given = values.notna() if attribute == "p_set" else values.fillna(0.0) != 0
+        refuse("Link", given.any(), values, attribute + " is {}, which a pipe lacks. Unset it.")
+    efficiency = dense(n, "Link", "efficiency", links.index)
+    wrong = ~((efficiency > 0) & (efficiency <= 1)).all()
+    refuse("Link", wrong, efficiency, "efficiency is {}. Give a fraction above 0 and up to 1.")
+
+
+def pair_twins(links: pd.DataFrame) -> pd.Series:
+    """For each corridor its twin's name, or its own if it has none."""
+    # A year may follow the mark, as in "H2 pipeline A -> B-reversed-2030".
+    partner = pd.Series([name.replace(TWIN, "") for name in links.index], index=links.index)
+    partner = partner[(partner != partner.index) & partner.isin(links.index)]
+    opposite = links.loc[partner, ["bus1", "bus0"]].to_numpy()
+    wrong = (links.loc[partner.index, ["bus0", "bus1"]] != opposite).any(axis=1)
+    refuse("Link", wrong, partner, "its buses are not those of {} reversed. Correct or rename it.")
+    names = links.index.difference(partner.index, sort=False).astype(object)
+    twins = dict(zip(partner, partner.index, strict=True))
+    return pd.Series([twins.get(name, name) for name in names], index=names, dtype=object)
+
+
+def capacities(n: Network, links: pd.DataFrame, given: pd.Series) -> pd.Series:
+    """MW of each Link."""
+    extendable = links.p_nom_extendable & given.isna()
+    if not (n.is_solved or (n.links.p_nom_opt > 0).any()):
+        refuse(
+            "Link",
+            extendable,
+            links.p_nom,
+            "it is extendable, but a pipe needs a size. Run n.optimize() first, give capacity, "
+            "or set p_nom_extendable to False to keep its p_nom of {} MW.",
+        )
+    capacity = given.fillna(links.p_nom_opt.clip(lower=0.0).where(extendable, links.p_nom))
+    wrong = ~(np.isfinite(capacity) & (capacity >= 0))
+    refuse("Link", wrong, capacity, "its capacity is {} MW. Give a finite one, 0 or more.")
+    return capacity
+
+
+def lengths(links: pd.DataFrame) -> pd.Series:
+    if "length_original" not in links:
+        return links.length
+    return links.length.mask(
+        (links.length == 0) & (links.length_original > 0), links.length_original
+    )

@@ -1,0 +1,115 @@
+"""The modes of the switches as constraints.
+
+Where the state is given, its conditions simply hold. Where it is free, a binary per mode turns
+them on, and the nodes' pressure limits say how far an idle condition must give way.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pypsa_gas.components.arcs import Arcs
+from pypsa_gas.components.elements.modes import Mode
+from pypsa_gas.components.elements.table import modes_of
+from pypsa_gas.components.grid import Grid
+from pypsa_gas.model.builder import Builder
+from pypsa_gas.model.linear import ABSENT, Linear
+
+
+@dataclass(frozen=True)
+class Switches:
+    """Steps by elements of one kind."""
+
+    flow: Linear
+    chosen: dict[str, Linear]  # 1 in the state that holds
+    setting_rows: list[np.ndarray]  # labels of the conditions of the active mode
+    limit_rows: list[np.ndarray]
+
+
+def add_switches(
+    build: Builder, grid: Grid, pressure: Linear, arcs: Arcs, widest: np.ndarray
+) -> Switches:
+    """Add one kind of switch, with z = 1 in the mode that holds.
+
+        Σ z = 1
+        Σ z·flow_min ≤ flow ≤ Σ z·flow_max
+        low ≤ inlet·p_in + outlet·p_out ≤ high, for each condition of a mode with z = 1
+
+    `widest` is the most kg/s that a free element without flow limits may carry.
+    """
+    name, modes, build = arcs.kind.lower(), modes_of(arcs), build.along(arcs.names)
+    allowed = [mode.allowed & arcs.active for mode in modes]
+    free: np.ndarray = np.sum(allowed, axis=0) > 1
+    chosen = [
+        build.variable(f"{name}_{mode.state}", 0.0, 1.0, ok & free, binary=True)
+        + 1.0 * (ok & ~free)
+        for mode, ok in zip(modes, allowed, strict=True)
+    ]
+    build.constrain(f"{name}_one_mode", sum(chosen[1:], chosen[0]), "=", 1.0, free)
+
+    flows, limit_rows = [], []
+    for suffix in dict.fromkeys(mode.link_suffix for mode in modes):
+        flow = build.of_pypsa("Link-p", arcs.names + suffix) / grid.heating_value[arcs.node0]
+        carried = [
+            (m, ok, z)
+            for m, ok, z in zip(modes, allowed, chosen, strict=True)
+            if m.link_suffix == suffix
+        ]
+        for side, sign, direction in (("flow_min", ">=", -1.0), ("flow_max", "<=", 1.0)):
+            limit, bounded = chosen[0] * 0.0, np.ones_like(free)
+            for mode, ok, z in carried:
+                finite = np.isfinite(getattr(mode, side))
+                limit = limit + z * np.where(finite, getattr(mode, side), direction * widest)
+                bounded &= free | ~ok | finite
+            label = f"{name}{suffix.replace(' ', '_')}_{side}"
+            rows = build.constrain(label, flow, sign, limit, bounded & (flow.label != ABSENT))
+            given = np.isfinite(arcs[side]) & (arcs[side] != 0)
+            limit_rows.append(np.where(given, rows, ABSENT))
+        flows.append(flow)
+
+    setting_rows: list[np.ndarray] = []
+    for mode, ok, z in zip(modes, allowed, chosen, strict=True):
+        if ok.any() and mode.conditions:
+            conditions = _add_conditions(build, grid, pressure, arcs, mode, ok, free, z)
+            setting_rows += conditions if mode.state == "active" else []
+    states = {mode.state: z for mode, z in zip(modes, chosen, strict=True)}
+    return Switches(sum(flows[1:], flows[0]), states, setting_rows, limit_rows)
+
+
+def _add_conditions(
+    build: Builder,
+    grid: Grid,
+    pressure: Linear,
+    arcs: Arcs,
+    mode: Mode,
+    allowed: np.ndarray,
+    free: np.ndarray,
+    chosen: Linear,
+) -> list[np.ndarray]:
+    inlet, outlet, low, high = (
+        np.stack([np.broadcast_to(getattr(c, part), free.shape) for c in mode.conditions], axis=-1)
+        for part in ("inlet", "outlet", "low", "high")
+    )
+    applies = allowed[..., None] & ~np.isnan(inlet + outlet) & ~np.isnan(low) & ~np.isnan(high)
+    value = inlet * pressure[:, arcs.node0, None] + outlet * pressure[:, arcs.node1, None]
+    limits = np.stack(grid.pressure_range)
+    at_inlet, at_outlet = (
+        inlet * limits[..., arcs.node0, None],
+        outlet * limits[..., arcs.node1, None],
+    )
+    least, most = at_inlet.min(0) + at_outlet.min(0), at_inlet.max(0) + at_outlet.max(0)
+
+    idle = 1.0 - chosen[:, :, None]
+    fixed = applies & ~free[..., None] & (low == high)
+    above, below = applies & ~fixed & (low > least), applies & ~fixed & (high < most)
+    low_now = idle * np.where(above, least - low, 0.0) + low
+    high_now = idle * np.where(below, most - high, 0.0) + high
+    name = f"{arcs.kind.lower()}_{mode.state}"
+    rows = [
+        build.constrain(f"{name}_fixed", value, "=", low, fixed, "condition"),
+        build.constrain(f"{name}_above", value, ">=", low_now, above, "condition"),
+        build.constrain(f"{name}_below", value, "<=", high_now, below, "condition"),
+    ]
+    return list(np.moveaxis(np.concatenate(rows, axis=-1), -1, 0))

@@ -1,0 +1,1 @@
+"""Lower bounds beyond a method's own: for the cones of corridors, and by tightening."""

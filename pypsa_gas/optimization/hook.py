@@ -1,0 +1,182 @@
+"""Gas physics inside the user's own `n.optimize`."""
+
+from __future__ import annotations
+
+import logging
+import math
+import time
+import warnings
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pypsa_gas.components.grid import Grid
+from pypsa_gas.components.state import State
+from pypsa_gas.components.timeline import Timeline
+from pypsa_gas.errors import GasError, GasWarning, listed, require_count
+from pypsa_gas.model.costs import linearise_quadratic_costs
+from pypsa_gas.model.gas import GasModel
+from pypsa_gas.model.history import History
+from pypsa_gas.optimization.bounds.ray_duals import most_saving
+from pypsa_gas.optimization.bounds.rays import enclosing_bound
+from pypsa_gas.optimization.formulation import checked_grid, formulate
+from pypsa_gas.optimization.methods.table import METHODS
+from pypsa_gas.optimization.model_solution import ModelSolution
+from pypsa_gas.optimization.options import Hook, Options
+from pypsa_gas.optimization.run import checked_options, warm_up
+from pypsa_gas.optimization.scaling.matrices import read_program
+from pypsa_gas.optimization.write import bare_result, clear_solution, warn_if_unphysical, write_gas
+from pypsa_gas.patches import attach_to_model, copy_without_model, uses_periods
+from pypsa_gas.result import save_result
+from pypsa_gas.solvers.program import TOLERANCE
+
+if TYPE_CHECKING:
+    from pypsa import Network
+
+logger = logging.getLogger(__name__)
+
+# Segments times steps from which HiGHS stalls with PyPSA's defaults, by the objective's kind.
+STALLS_FROM = {"linear": 2000, "quadratic": 500}
+
+_OPTIONS = ("keep_linepack", "planes", "overestimator", "pwl_grid", "max_segment_steps", "rays")
+
+# Up to this many variables, a bound that the duals leave weak is worth a solve of our own.
+QUICK_TO_ENCLOSE = 100_000
+
+
+def extra_functionality(
+    method: str = "pelp",
+    model: str = "dynamic",
+    segment_length: float = 50,
+    start: str | State = "cyclic",
+    *,
+    cost_pieces: int | None = 50,
+    **options: Any,
+) -> Hook:
+    """A hook for `n.optimize(extra_functionality=...)`, after which the gas tables are filled.
+
+    It is called as `hook(n, snapshots)` and ignores further arguments, such as PyPSA-Eur's
+    `snakemake`. linopy holds no nonlinear equation, so exact physics needs `n.gas.optimize`.
+
+    Args:
+        method: `"pelp"`, `"milp"` or `"pwl"`.
+        model: As in `n.gas.optimize`, like `segment_length` and `start`.
+        cost_pieces: HiGHS takes no quadratic costs with integers, so a model with both gets each
+            square as this many straight pieces. None keeps the squares, for Gurobi or SCIP.
+        **options: `keep_linepack`, `planes`, `overestimator`, `pwl_grid`, `max_segment_steps` or
+            `rays`.
+    """
+    if not isinstance(method, str) and hasattr(method, "snapshots"):
+        raise GasError("Call it to get the hook: pypsa_gas.extra_functionality(method='pelp').")
+    held = [name for name, known in METHODS.items() if known.in_linopy]
+    if isinstance(method, str) and method in METHODS and method not in held:
+        raise GasError(
+            f"linopy cannot hold method {method!r}. Choose from {listed(held)}, or call "
+            f"n.gas.optimize(method={method!r}), which takes your own extra_functionality too."
+        )
+    given = {"method": method, "model": model, "segment_length": segment_length, "start": start}
+    checked = checked_options(**given | options)
+    if foreign := options.keys() - set(_OPTIONS):
+        raise GasError(
+            f"{listed(sorted(foreign))} is no option of the hook. Give it to n.optimize."
+        )
+    if cost_pieces is not None:
+        require_count("cost_pieces", cost_pieces, 1)
+    return _Hook(checked, cost_pieces)
+
+
+@dataclass(frozen=True)
+class _Hook:
+    options: Options
+    cost_pieces: int | None
+
+    def __call__(self, n: Network, snapshots: Any = None, *ignored: Any, **named: Any) -> None:
+        started, options, model = time.perf_counter(), self.options, n.model
+        grid = checked_grid(n, Timeline.of(n, snapshots), options)
+        history = History(options.model, self._start(n, grid), options.keep_linepack)
+        gas = formulate(n, grid, history, options)
+        if len(model.binaries) + len(model.integers):
+            if model.is_quadratic and self.cost_pieces is not None:
+                linearise_quadratic_costs(model, self.cost_pieces)
+        elif (
+            grid.active.sum() + grid.corridors.section_active.sum()
+            >= STALLS_FROM["quadratic" if model.is_quadratic else "linear"]
+        ):
+            logger.warning(
+                "With %d segments over %d steps, HiGHS may stall on PyPSA's default settings. "
+                "Unless you have, pass solver_options=pypsa_gas.highs_options() to n.optimize, "
+                "or call n.gas.optimize(method='pelp').",
+                len(grid.segments) + len(grid.corridors.sections),
+                len(grid.timeline),
+            )
+        attach_to_model(n, _WriteBack(gas, options, started))
+
+    def _start(self, n: Network, grid: Grid) -> str | State:
+        if self.options.model == "steady":
+            return "steady"
+        if self.options.start != "warmup":
+            return self.options.start
+        options = replace(self.options, of_pypsa={"multi_investment_periods": uses_periods(n)})
+        warm = warm_up(copy_without_model(n), grid, options, math.inf)
+        if not warm.solved:
+            raise GasError(f"start='warmup': {warm.message}. Choose another start.")
+        return warm.flows.state_after(grid.timeline.last)
+
+
+@dataclass(frozen=True)
+class _WriteBack:
+    gas: GasModel
+    options: Options
+    started: float
+
+    def __call__(self, n: Network) -> None:
+        solution = self._checked_solution(n.model)
+        if solution.solved:
+            result = write_gas(n, solution, self.options)
+        else:
+            clear_solution(n, self.gas.grid.timeline)
+            result = bare_result(self.options, solution)
+            warnings.warn(result.message, GasWarning, stacklevel=2)
+        result = replace(result, seconds=time.perf_counter() - self.started)
+        save_result(n, result, self.gas.grid.timeline)
+        warn_if_unphysical(result)
+
+    def _checked_solution(self, model: Any) -> ModelSolution:
+        """PyPSA writes back whatever a solver calls "ok"."""
+        matrices, condition = model.matrices, model.termination_condition
+        program = read_program(matrices)
+        violation = program.violation(matrices.sol * matrices.var_scaling)
+        if violation > 100 * TOLERANCE:
+            return ModelSolution(
+                "not_converged",
+                f"the solver ended {condition!r} with an answer that breaks the constraints by "
+                f"{violation:.0e}, so it was discarded. Use n.gas.optimize",
+            )
+        values, row_duals = np.full(model.shape[1], np.nan), None
+        values[matrices.vlabels] = matrices.sol
+        cost, proven = float(model.objective.value), condition == "optimal"
+        bound = cost if proven else math.nan
+        if program.integer.any():
+            reported = getattr(getattr(model.solver, "report", None), "dual_bound", None)
+            bound = math.nan if reported is None else reported
+        elif all("dual" in constraint.data for _, constraint in model.constraints.items()):
+            row_duals = np.zeros(model.shape[0])
+            row_duals[matrices.clabels] = matrices.dual
+        solution = ModelSolution(
+            "optimal" if proven else "feasible",
+            f"the solver ended {condition!r}",
+            cost=cost,
+            bound=math.nan if METHODS[self.options.method].physics == "approximate" else bound,
+            gas=self.gas,
+            values=values,
+            row_duals=row_duals,
+        )
+        if self.gas.mix is None or math.isnan(solution.bound):
+            return solution
+        saving = most_saving(solution, program, matrices.vlabels)
+        bound -= saving
+        if not saving <= self.options.ray_gap * abs(cost) and program.columns <= QUICK_TO_ENCLOSE:
+            bound = float(np.fmax(bound, enclosing_bound(self.gas, self.options)))
+        gap = (solution.bound - bound) / max(abs(cost), 1e-6)
+        return replace(solution, bound=bound, ray_gap=max(gap, 0.0) if gap < np.inf else math.nan)

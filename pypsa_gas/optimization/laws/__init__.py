@@ -1,0 +1,1 @@
+"""One file for each nonlinear law, and the table that lists them."""

@@ -1,0 +1,132 @@
+"""Exact physics together with integers: free switches, and unit commitment.
+
+The mixed-integer envelope gives the bound and the first settings, and the physics is solved
+exactly for those. While that costs more than the bound, the laws are linearised at the exact
+solution and the integers are chosen again.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from pypsa_gas.model.linear import ABSENT
+from pypsa_gas.optimization.scaled_model import ScaledModel
+from pypsa_gas.optimization.slp.coarse import Coarse
+from pypsa_gas.optimization.slp.loop import Iterate, first_penalty, with_tangents
+from pypsa_gas.solvers.program import QuadraticProgram, Solution
+
+# Solves the physics from a point, for a problem whose integers are fixed.
+Local = Callable[[ScaledModel, QuadraticProgram, Iterate], tuple[Solution, Iterate]]
+
+# The physics is solved for at most this many settings of the integers.
+MOST_SETTINGS = 8
+# Each search stops at a number of nodes, which gives the same answer on every run. The seconds
+# are for the large problems, on which a single node takes long.
+NODES, SECONDS = 200, 40.0
+# With this gap, a search stops at its first solution.
+ANY_GAP = 1e9
+# Up to this many nonlinear equations, the search over all steps at once is quick.
+SMALL = 300
+
+
+def solve_exactly(model: ScaledModel, local: Local) -> Solution:
+    root = model.report("lower bound", model.solve_root())
+    if not root.solved:
+        return root
+    if model.program.has_free_integers:
+        return _Search(model, local, root.bound).run()
+    solution, _ = local(replace(model, root=root), model.program.relaxed(), Iterate(root.x))
+    return replace(solution, bound=root.bound)
+
+
+class _Search:
+    def __init__(self, model: ScaledModel, local: Local, bound: float) -> None:
+        self.model, self.local, self.bound = model, local, bound
+        self.best = Solution("not_converged", message="no setting of the switches gave a schedule")
+        self.point: Iterate | None = None  # the latest, from which to choose again
+        self.tried: set[bytes] = set()
+        self.rounds = 0
+
+    @property
+    def done(self) -> bool:
+        gap = self.model.options.mip_gap * abs(self.best.cost) + 1e-6
+        return self.best.cost - self.bound <= gap or self.model.solver.remaining <= 0
+
+    def run(self) -> Solution:
+        model = self.model
+        if len(model.laws) > SMALL and not model.stage:
+            self._try(self._held_all_the_time())
+        if not self.done:
+            relaxed = self._search(model.relaxation, self.best)
+            if relaxed.status == "infeasible" and not self.best.solved:
+                return relaxed
+            self.bound = float(np.fmax(self.bound, relaxed.bound))
+            if self.point is None and relaxed.solved:
+                self._try(Iterate(relaxed.x))
+        while not self.done and len(self.tried) < MOST_SETTINGS and self._try(self._chosen_again()):
+            pass
+        best = replace(self.best, bound=self.bound, iterations=self.rounds)
+        if best.status == "optimal" and model.solver.remaining <= 0:
+            return replace(best, status="feasible", message="the time limit was reached")
+        return best
+
+    def _try(self, point: Iterate | None) -> bool:
+        """Solve the physics for the point's settings, unless there are none or they are old."""
+        program = self.model.program
+        if (
+            point is None
+            or (key := np.rint(point.x[program.integer]).astype(int).tobytes()) in self.tried
+        ):
+            return False
+        self.tried.add(key)
+        solution, self.point = self.local(self.model, program.fixing_integers(point.x), point)
+        self.model.report(f"setting {len(self.tried)}", solution)
+        self.rounds += solution.iterations
+        if not self.best.solved or solution.cost < self.best.cost:
+            self.best = solution
+        return True
+
+    def _search(self, program: QuadraticProgram, start: Solution | None) -> Solution:
+        solver, gap = self.model.solver, self.model.options.mip_gap
+        found = solver.mixed(program, gap, start, NODES, min(SECONDS, solver.remaining / 2))
+        if found.status == "not_converged" and self.point is None and solver.remaining > 0:
+            # Without any setting there is no answer at all, so go on until the first.
+            return solver.mixed(program, ANY_GAP)
+        return found
+
+    def _held_all_the_time(self) -> Iterate | None:
+        """Find the settings that suit the average step, by a search as small as one step's."""
+        model, gas = self.model, self.model.gas
+        switches = np.zeros(model.program.columns + 1, dtype=bool)
+        for chosen in (z for kind in gas.switches.values() for z in kind.chosen.values()):
+            switches[model.scaling.columns(chosen)] = True
+        switches = switches[:ABSENT]
+        if not switches.any() or gas.grid.timeline.first.all():
+            return None
+        coarse = Coarse(model, gas.grid.timeline.chain, switches)
+        average = solve_exactly(coarse.model, self.local)
+        if not average.solved:
+            return None
+        point = coarse.refined(Iterate(average.x))
+        held = model.relaxation.fixing(switches, np.round(point.x[switches]))
+        if not held.has_free_integers:
+            return point
+        committed = self._search(held, None)
+        return Iterate(committed.x) if committed.solved else None
+
+    def _chosen_again(self) -> Iterate | None:
+        if self.point is None:
+            return None
+        model, x = self.model, self.point.x
+        penalty = first_penalty(model.relaxation, self.point)
+        linearised = with_tangents(model.relaxation, model.laws, x, penalty)
+        padded = np.pad(x, (0, linearised.columns - len(x)))
+        start = model.solver.convex(linearised.fixing_integers(padded), thorough=False)
+        found = self._search(linearised, start)
+        gain = start.cost - found.cost
+        if not found.solved or gain <= model.options.mip_gap * abs(found.cost) / 2:
+            return None
+        return Iterate(found.x[: len(x)])

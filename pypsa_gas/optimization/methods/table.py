@@ -1,0 +1,82 @@
+"""What each method is and needs. A new one needs a file here and a row in the table."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+from pypsa_gas.errors import GasError, listed, require_choice, suggest
+from pypsa_gas.model.friction.directions import add_directions
+from pypsa_gas.model.friction.milp import add_tangents
+from pypsa_gas.model.friction.pelp import add_envelope
+from pypsa_gas.model.friction.pwl import add_surface
+from pypsa_gas.model.gas import GasModel
+from pypsa_gas.optimization.methods import milp, misocp, nlp, nqp, pelp, pwl, slp
+from pypsa_gas.optimization.options import Options
+from pypsa_gas.optimization.scaled_model import ScaledModel
+from pypsa_gas.solvers.program import Solution
+from pypsa_gas.solvers.table import require_installed, solvers_with
+
+
+@dataclass(frozen=True)
+class Method:
+    write_friction: Callable[[GasModel, Options], GasModel]  # into the linopy model
+    solve: Callable[[ScaledModel], Solution]
+    physics: str  # exact, relaxed or approximate
+    needs: str = "linear"  # the ability that its solver must have
+    in_linopy: bool = False  # whether the linopy model is all of it, so that the hook can use it
+
+    @property
+    def exact(self) -> bool:
+        return self.physics == "exact"
+
+
+def _envelope(gas: GasModel, options: Options) -> GasModel:
+    rows = add_envelope(gas.pipes, gas.grid, options.planes)
+    return replace(gas, relaxing_rows=(*gas.relaxing_rows, rows))
+
+
+def _directions(gas: GasModel, options: Options) -> GasModel:
+    directions = add_directions(gas.pipes, gas.grid, options.overestimator)
+    rows = add_tangents(gas.pipes, gas.grid, directions, options.planes)
+    return replace(gas, directions=directions, relaxing_rows=(*gas.relaxing_rows, rows))
+
+
+def _directions_alone(gas: GasModel, options: Options) -> GasModel:
+    return _directions(gas, replace(options, overestimator=False))
+
+
+def _surface(gas: GasModel, options: Options) -> GasModel:
+    return replace(gas, surface=add_surface(gas.pipes, gas.grid, options.pwl_grid))
+
+
+METHODS = {
+    "slp": Method(_envelope, slp.solve, "exact"),
+    "nlp": Method(_envelope, nlp.solve, "exact", needs="nonlinear"),
+    "pelp": Method(_envelope, pelp.solve, "relaxed", in_linopy=True),
+    "milp": Method(_directions, milp.solve, "relaxed", in_linopy=True),
+    "misocp": Method(_directions, misocp.solve, "relaxed", needs="conic"),
+    "nqp": Method(_directions_alone, nqp.solve, "exact", needs="conic"),
+    "pwl": Method(_surface, pwl.solve, "approximate", in_linopy=True),
+}
+EXACT_METHODS = [name for name, method in METHODS.items() if method.exact]
+
+
+def solver_name(options: Options) -> str | None:
+    """Return the named solver, or the method's default. None stands for PIQP, then HiGHS."""
+    needs = METHODS[options.method].needs
+    return options.solver_name or (None if needs == "linear" else solvers_with(needs)[0])
+
+
+def check_method(options: Options) -> None:
+    require_choice("method", options.method, METHODS)
+    method = METHODS[options.method]
+    if options.tighten and not method.exact:
+        raise GasError(f"tighten needs an exact cost. Use it with {listed(EXACT_METHODS)}.")
+    if (name := solver_name(options)) is None:
+        return
+    if name not in (choices := solvers_with(method.needs)):
+        raise GasError(
+            f"Method {options.method!r} has no solver {name!r}. {suggest(name, choices)}"
+        )
+    require_installed(name, f"Method {options.method!r}")

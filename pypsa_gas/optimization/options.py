@@ -1,0 +1,101 @@
+"""The options of a solve, checked before anything is built."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from numbers import Integral
+from typing import Any
+
+from pypsa_gas.components.grid import MAX_SEGMENT_STEPS
+from pypsa_gas.components.state import State
+from pypsa_gas.errors import GasError, require_choice, require_count, require_number
+from pypsa_gas.model.history import FLOW_MODELS
+
+STARTS = ("cyclic", "steady", "warmup")
+
+Hook = Callable[..., Any]
+
+
+@dataclass(frozen=True)
+class Options:
+    """See `n.gas.optimize` for the meaning of each."""
+
+    method: str = "slp"
+    model: str = "dynamic"
+    segment_length: float = 50.0
+    start: str | State = "cyclic"
+    keep_linepack: bool = True
+    solver_name: str | None = None
+    solver_options: dict[str, Any] | None = None
+    time_limit: float | None = None
+    mip_gap: float = 1e-4
+    planes: int = 3
+    overestimator: bool = True
+    pwl_grid: tuple[int, int] = (9, 2)
+    published: bool = False
+    tighten: float = 0.0
+    tolerance: float | None = None
+    max_iterations: int = 100
+    max_segment_steps: float = MAX_SEGMENT_STEPS
+    rays: int | None = None
+    ray_gap: float = 1e-3
+    extra_functionality: Hook | None = None
+    # The rest is set by the package, not by users.
+    of_pypsa: dict[str, Any] = field(default_factory=dict)
+    needs_bound: bool = True
+
+    def __post_init__(self) -> None:
+        require_choice("model", self.model, FLOW_MODELS)
+        if not isinstance(self.start, State):
+            if hasattr(self.start, "state"):
+                raise GasError("start is a result. Give its state: start=result.state.")
+            require_choice("start", self.start, STARTS)
+        require_number("segment_length", self.segment_length, "a length in km above 0, or inf")
+        require_number("max_segment_steps", self.max_segment_steps, "a number above 0")
+        if self.time_limit is not None:
+            require_number("time_limit", self.time_limit, "seconds above 0, or None")
+        require_number("mip_gap", self.mip_gap, "a fraction, such as 0.001", zero=True)
+        if isinstance(self.tighten, bool):
+            raise GasError(f"tighten is {self.tighten}. Give the seconds to spend, such as 30.")
+        require_number("tighten", self.tighten, "the seconds to spend, 0 or more", zero=True)
+        if self.tolerance is not None:
+            require_number("tolerance", self.tolerance, "a fraction above 0, such as 1e-6")
+        require_count("planes", self.planes, 1)
+        require_count("max_iterations", self.max_iterations, 1)
+        require_number("ray_gap", self.ray_gap, "a fraction above 0, such as 0.001")
+        if self.rays is not None:
+            require_count("rays", self.rays, 5)
+            if not self.rays % 2:
+                raise GasError(f"rays is {self.rays}. Give an odd number, so that one is at rest.")
+        self._check_pwl_grid()
+        if self.published and self.method != "slp":
+            raise GasError(
+                f"published is an option of 'slp', not of {self.method!r}. Leave it out."
+            )
+        if not isinstance(self.solver_options or {}, dict):
+            raise GasError(f"solver_options is {self.solver_options!r}. Give a dict.")
+        if self.extra_functionality is not None and not callable(self.extra_functionality):
+            raise GasError(
+                f"extra_functionality is {self.extra_functionality!r}. Give a function of "
+                "(n, snapshots)."
+            )
+
+    def deadline(self) -> float:
+        """Start the clock of the time limit."""
+        return time.perf_counter() + (self.time_limit or math.inf)
+
+    @property
+    def start_name(self) -> str:
+        return self.start if isinstance(self.start, str) else "state"
+
+    def _check_pwl_grid(self) -> None:
+        grid = self.pwl_grid
+        pair = isinstance(grid, tuple | list) and len(grid) == 2
+        if not (pair and all(isinstance(k, Integral) and k >= 2 for k in grid) and grid[0] % 2):
+            raise GasError(
+                f"pwl_grid is {grid!r}. Give the number of points along flow, which is odd so "
+                "that one is at zero, and along pressure, 2 or more: for example (9, 2)."
+            )

@@ -1,0 +1,178 @@
+"""A long horizon as a series of windows, each starting where the last one was left."""
+
+from __future__ import annotations
+
+import logging
+import math
+import time
+import warnings
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from pypsa_gas.components.grid import build_grid
+from pypsa_gas.components.shedding import shed_totals
+from pypsa_gas.components.timeline import Timeline
+from pypsa_gas.components.transaction import transaction
+from pypsa_gas.components.transport import resize_transport, write_optimal_sizes
+from pypsa_gas.errors import GasError, GasWarning, listed, require_count
+from pypsa_gas.optimization.formulation import checked_grid
+from pypsa_gas.optimization.model_solution import ModelSolution
+from pypsa_gas.optimization.options import Hook, Options
+from pypsa_gas.optimization.run import checked_options, solve
+from pypsa_gas.optimization.windows import Windows
+from pypsa_gas.optimization.write import clear_solution, warn_if_unphysical, write_solution
+from pypsa_gas.patches import set_objective
+from pypsa_gas.physics.metrics import flow_reversals
+from pypsa_gas.result import Result, save_result
+
+if TYPE_CHECKING:
+    from pypsa import Network
+
+logger = logging.getLogger(__name__)
+
+
+def optimize_with_rolling_horizon(
+    n: Network,
+    horizon: int = 24,
+    overlap: int = 0,
+    *,
+    snapshots: Any = None,
+    extra_functionality: Hook | None = None,
+    **options: Any,
+) -> Result:
+    """See `GasAccessor.optimize_with_rolling_horizon`."""
+    started = time.perf_counter()
+    require_count("horizon", horizon, 1)
+    require_count("overlap", overlap, 0)
+    if overlap >= horizon:
+        raise GasError(f"overlap is {overlap} and horizon {horizon}. Keep overlap below horizon.")
+    checked = checked_options(extra_functionality=extra_functionality, **options)
+    timeline = Timeline.of(n, snapshots)
+    _check(n)
+    grid = checked_grid(n, Timeline.of(n, timeline.snapshots[:horizon]), checked)
+    with transaction(n):
+        resize_transport(n)
+        windows = Windows(n)
+        parts = _solve_windows(windows, checked, timeline.rows, horizon, overlap)
+        clear_solution(n, Timeline.of(n))
+        windows.write_back()
+        if parts[0][0].solved:
+            write_optimal_sizes(n, grid.corridors)
+        result = _total(parts, shed_totals(n, timeline), time.perf_counter() - started)
+        set_objective(n, result.objective if result.solved else None)
+        save_result(n, result, timeline)
+    warn_if_unphysical(result)
+    return result
+
+
+def _check(n: Network) -> None:
+    for what, present in (("scenarios", n.has_scenarios), ("investment periods", n.has_periods)):
+        if present:
+            raise GasError(f"A rolling horizon cannot take {what}. Use n.gas.optimize.")
+    for c in n.components:
+        extendable = c.static.filter(like="_nom_extendable").any(axis=1)
+        if extendable.any():
+            raise GasError(
+                f"{c.name} {listed(c.static.index[extendable])} is extendable, and each window "
+                "would build its own capacity. Call n.optimize.fix_optimal_capacities() first."
+            )
+    sums = n.components["Generator"].static[["e_sum_min", "e_sum_max"]].to_numpy(dtype=float)
+    if len(n.components["GlobalConstraint"].static) or np.isfinite(sums).any():
+        warnings.warn(
+            "Global constraints and e_sum limits hold in each window, not over the whole horizon.",
+            GasWarning,
+            stacklevel=3,
+        )
+
+
+def _solve_windows(
+    windows: Windows, options: Options, rows: np.ndarray, horizon: int, overlap: int
+) -> list[tuple[Result, int]]:
+    """Each window's result over its kept snapshots, and their number, up to the first failure."""
+    n, stride, own_hook = windows.network, horizon - overlap, options.extra_functionality
+    firsts = range(0, max(len(rows) - overlap, 1), stride)
+
+    def hook(n: Network, snapshots: pd.Index) -> None:
+        windows.refill_cyclic_storage(n, snapshots)
+        if own_hook is not None:
+            own_hook(n, snapshots)
+
+    options = replace(options, extra_functionality=hook, needs_bound=len(firsts) == 1)
+    parts: list[tuple[Result, int]] = []
+    end, direction = None, None
+    for number, first in enumerate(firsts, start=1):
+        snapshots = windows.move_to(rows[first : first + horizon], rows[:first])
+        logger.info("window %d of %d: from %s", number, len(firsts), snapshots[0])
+        timeline = Timeline.of(n, snapshots)
+        grid = build_grid(n, timeline, options.segment_length, math.inf)
+        solution = solve(n, grid, options, options.deadline(), end)
+        result = write_solution(n, timeline, solution, options)
+        if not solution.solved:
+            message = (
+                f"The window from {snapshots[0]} failed; the {first} snapshots before it are kept."
+            )
+            return [*parts, (replace(result, message=f"{message} {result.message}"), 0)]
+        kept = len(snapshots) if number == len(firsts) else stride
+        windows.keep(snapshots[:kept])
+        flow = solution.flows.with_sections("flow")[:kept]
+        across = flow if direction is None else np.vstack([direction, flow])
+        reversals = flow_reversals(across, np.arange(len(across)) == 0)
+        result = replace(_over_first(result, solution, kept), flow_reversals=reversals)
+        parts.append((result, kept))
+        end, direction = end or solution.flows.initial, flow[-1:]
+        checked_once = options.of_pypsa | {"consistency_check": False}
+        options = replace(options, start=result.state or options.start, of_pypsa=checked_once)
+    return parts
+
+
+def _over_first(result: Result, solution: ModelSolution, steps: int) -> Result:
+    flows = solution.flows
+    error = flows.friction_error[:steps]
+    whole = steps == len(flows.flow)
+    return replace(
+        result,
+        objective=result.objective if whole else float(solution.cost_by_step[:steps].sum()),
+        friction_error_max=float(np.abs(error).max(initial=0.0)),
+        friction_error_rms=float(np.sqrt((error**2).sum() / max(error.size, 1))),
+        linepack_swing_t=float(flows.linepack_swing[:steps].sum() / 1000),
+        inertia_share=float(flows.inertia_matters[:steps].sum() / max(error.size, 1)),
+        state=flows.state_after(np.array([steps - 1])),
+        _flows=None,
+    )
+
+
+def _total(parts: list[tuple[Result, int]], shed: tuple[float, float], seconds: float) -> Result:
+    first, last = parts[0][0], parts[-1][0]
+    solved = [(result, steps) for result, steps in parts if result.solved]
+    if not solved:
+        return replace(last, seconds=seconds)
+
+    def each(name: str) -> np.ndarray:
+        return np.array([getattr(result, name) for result, _ in solved])
+
+    share = np.array([steps for _, steps in solved]) / sum(steps for _, steps in solved)
+    worst = next((result for result, _ in reversed(parts) if result.status != "optimal"), last)
+    notes = (result.message for result, _ in parts)
+    return replace(
+        first,
+        status=worst.status,
+        message=worst.message if worst.status != "optimal" else next(filter(None, notes), ""),
+        objective=float(each("objective").sum()) if last.solved else math.nan,
+        lower_bound=first.lower_bound if len(parts) == 1 else math.nan,
+        friction_error_max=float(each("friction_error_max").max()),
+        friction_error_rms=float(np.sqrt(share @ each("friction_error_rms") ** 2)),
+        linepack_swing_t=float(each("linepack_swing_t").sum()),
+        flow_reversals=int(each("flow_reversals").sum()),
+        inertia_share=float(share @ each("inertia_share")),
+        power_shed_mwh=shed[0],
+        gas_shed_t=shed[1],
+        iterations=int(each("iterations").sum()),
+        rays=int(each("rays").max()),
+        ray_gap=float(each("ray_gap").max()),
+        seconds=seconds,
+        timings={key: sum(r.timings.get(key, 0.0) for r, _ in parts) for key in first.timings},
+        state=solved[-1][0].state,
+    )

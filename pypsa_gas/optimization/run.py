@@ -1,0 +1,148 @@
+"""One solve, from a checked grid to a solution, without writing to the network's tables."""
+
+from __future__ import annotations
+
+import inspect
+import math
+import time
+from dataclasses import fields, replace
+from typing import TYPE_CHECKING, Any
+
+import pypsa
+from pypsa.optimization.optimize import OptimizationAccessor
+
+from pypsa_gas.components.grid import Grid
+from pypsa_gas.components.state import State
+from pypsa_gas.errors import GasError, suggest
+from pypsa_gas.model.history import History
+from pypsa_gas.optimization.bounds.rays import enclosed, for_the_cone, refined
+from pypsa_gas.optimization.bounds.tighten import tightened_bound
+from pypsa_gas.optimization.formulation import formulate
+from pypsa_gas.optimization.methods.table import METHODS, check_method, solver_name
+from pypsa_gas.optimization.model_solution import ModelSolution
+from pypsa_gas.optimization.options import Options
+from pypsa_gas.optimization.scaled_model import ScaledModel
+from pypsa_gas.patches import quiet_pypsa
+from pypsa_gas.physics.metrics import EXACT
+from pypsa_gas.solvers.presolve import InfeasibleLimits
+from pypsa_gas.solvers.program import TOLERANCE, TYPICAL_COST, Solution
+from pypsa_gas.solvers.solver import Solver
+
+if TYPE_CHECKING:
+    from pypsa import Network
+
+
+def checked_options(**given: Any) -> Options:
+    """Sort a user's keywords into our options and PyPSA's, and refuse the rest."""
+    ours = [f.name for f in fields(Options) if f.name not in ("of_pypsa", "needs_bound")]
+    of_model = inspect.signature(OptimizationAccessor.create_model).parameters
+    theirs = [name for name in of_model if name not in ("self", "snapshots", "kwargs")]
+    theirs += ["assign_all_duals", "model_kwargs"]
+    for name in given.keys() - {*ours, *theirs}:
+        raise GasError(f"Unknown option {name!r}. {suggest(name, ours + theirs)}")
+    options = Options(
+        **{name: value for name, value in given.items() if name in ours},
+        of_pypsa={name: value for name, value in given.items() if name in theirs},
+    )
+    check_method(options)
+    return options
+
+
+def solve(
+    n: Network, grid: Grid, options: Options, deadline: float, end: State | None = None
+) -> ModelSolution:
+    """Build the model and solve it. `end` is the linepack to keep, if not that of the start."""
+    start = "steady" if options.model == "steady" else options.start
+    if start == "warmup":
+        warm = warm_up(n, grid, options, deadline)
+        if not warm.solved:
+            return warm
+        start = warm.flows.state_after(grid.timeline.last)
+    started = time.perf_counter()
+    _create_model(n, grid, options)
+    gas = formulate(n, grid, History(options.model, start, options.keep_linepack, end), options)
+    if options.extra_functionality is not None:
+        options.extra_functionality(n, grid.timeline.snapshots)
+    solver = Solver(solver_name(options), dict(options.solver_options or {}), deadline)
+    try:
+        model = ScaledModel.of(gas, options, solver)
+    except InfeasibleLimits:
+        return ModelSolution("infeasible")
+    built = time.perf_counter()
+    found = _solve_scaled(model)
+    solving = time.perf_counter() - built
+    timings = {"build": built - started, "solve": solving, "solver": solver.seconds}
+    return replace(found, timings=timings)
+
+
+def warm_up(n: Network, grid: Grid, main: Options, deadline: float) -> ModelSolution:
+    """Run the horizon twice with exact dynamic physics, and return the second run."""
+    options = Options(
+        segment_length=main.segment_length,
+        start="steady",
+        extra_functionality=main.extra_functionality,
+        of_pypsa=main.of_pypsa,
+        needs_bound=False,
+    )
+    # The solver of an integer or nonlinear method may not suit SLP.
+    if main.method in ("slp", "pelp"):
+        options = replace(options, solver_name=main.solver_name, solver_options=main.solver_options)
+    for _ in range(2):
+        found = solve(n, grid, options, deadline)
+        if not found.solved:
+            reason = found.message or found.status
+            return ModelSolution("not_converged", f"the warm-up has no solution ({reason})")
+        options = replace(options, start=found.flows.state_after(grid.timeline.last))
+    return found
+
+
+def _create_model(n: Network, grid: Grid, options: Options) -> None:
+    given = dict(options.of_pypsa)
+    given.pop("assign_all_duals", None)
+    given |= given.pop("model_kwargs", None) or pypsa.options.params.optimize.model_kwargs
+    with quiet_pypsa():
+        try:
+            if given.pop("consistency_check", True):
+                n.consistency_check(strict=["unknown_buses"])
+            n.optimize.create_model(grid.timeline.snapshots, consistency_check=False, **given)
+        except ValueError as error:
+            raise GasError(f"PyPSA cannot build the model: {error}") from error
+
+
+def _solve_scaled(model: ScaledModel) -> ModelSolution:
+    options, outer, ray_gap = model.options, None, math.nan
+    if model.gas.mix is not None:
+        model, outer, ray_gap = refined(model)
+    method = METHODS[options.method]
+    solution = _verified(model, method.solve(model))
+    if outer is not None and method.physics != "approximate":
+        solution = for_the_cone(model, solution, outer)
+    if options.tighten and solution.solved:
+        program = model.program if outer is None else enclosed(model.scaling, model.program)
+        solution = replace(solution, bound=tightened_bound(model, program, solution))
+    solution = replace(solution, bound=_settled_bound(solution))
+    return replace(model.scaling.unscaled(solution), ray_gap=ray_gap)
+
+
+def _settled_bound(solution: Solution) -> float:
+    """The bound and the cost come from two solves, so a tight bound may land just beside it."""
+    excess, noise = solution.bound - solution.cost, TOLERANCE * TYPICAL_COST
+    above = 0 < excess <= noise + 10 * TOLERANCE * abs(solution.cost)
+    both_zero = max(abs(solution.bound), abs(solution.cost)) <= noise
+    return solution.cost if math.isfinite(excess) and (above or both_zero) else solution.bound
+
+
+def _verified(model: ScaledModel, solution: Solution) -> Solution:
+    """Check the returned point itself against the model's own rows and laws."""
+    if solution.status == "unbounded":
+        return Solution(
+            "not_converged", message="the cost has no lower limit; check the capacities"
+        )
+    if not solution.solved:
+        return solution
+    exact = METHODS[model.options.method].exact
+    violation = (model.program if exact else model.relaxation).violation(solution.x)
+    if violation > 10 * TOLERANCE or (exact and model.laws.error(solution.x) >= EXACT):
+        message = "the solver's answer failed the check of its residuals"
+        return Solution("not_converged", iterations=solution.iterations, message=message)
+    return solution

@@ -1,0 +1,1 @@
+"""Between the linopy model and a well-scaled quadratic program."""

@@ -1,0 +1,1 @@
+"""Sequential linear programming, with its coarse start and its Newton finish."""

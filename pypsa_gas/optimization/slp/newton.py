@@ -1,0 +1,94 @@
+"""Newton steps from a nearly physical point to an exactly physical one.
+
+Each step is the least change that cancels the linearised residuals, with every variable weighted
+by its distance to its limits, so that what is at a limit hardly moves. It takes one sparse
+factorisation, where a round of SLP takes dozens.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+import qdldl
+from scipy import sparse
+
+from pypsa_gas.physics.metrics import EXACT
+from pypsa_gas.solvers.laws import NonlinearLaw
+from pypsa_gas.solvers.presolve import presolve
+from pypsa_gas.solvers.program import QuadraticProgram, Solution
+
+# The steps end once the laws' error and the linear residuals are below this.
+GOAL = 1e-8
+MOST_STEPS = 20
+# This keeps the system solvable where rows repeat each other.
+REGULARISATION = 1e-13
+# A variable at a limit keeps this much freedom, times the second for each attempt to cross it.
+AT_A_LIMIT, STIFFENING = 1e-7, 0.3
+
+
+def make_exact(program: QuadraticProgram, laws: NonlinearLaw, x: np.ndarray) -> np.ndarray | None:
+    """Return a point near x that meets every row, bound and law, or None."""
+    reduction = presolve(program)
+    reduced, columns = reduction.program, reduction.columns
+    x = np.clip(x, program.low, program.high)
+    best, least = None, np.inf
+    history: list[float] = []
+    # How often a step has pushed each column and row past a limit.
+    held = np.zeros(reduced.columns + reduced.rows, dtype=int)
+    for _ in range(MOST_STEPS):
+        inside = np.clip(x[columns], reduced.low, reduced.high)
+        held += np.append(inside != x[columns], _breached(reduced, inside) & bool(history))
+        x[columns] = inside
+        error = max(laws.error(x), 10 * reduced.violation(x[columns]))
+        if error < least:
+            best, least = x[columns], error
+        # A step that runs into a limit sets the error back for a step or two.
+        stalled = len(history) >= 5 and least > min(history[:-3]) / 3
+        if error < GOAL or stalled or not np.isfinite(error) or not len(columns):
+            break
+        history.append(error)
+        x[columns] += _step(reduced, laws, x, columns, held)
+    if best is None or least >= EXACT / 10:
+        return None
+    return reduction.restore(Solution("optimal", best)).x
+
+
+def _step(
+    program: QuadraticProgram,
+    laws: NonlinearLaw,
+    whole: np.ndarray,
+    columns: np.ndarray,
+    held: np.ndarray,
+) -> np.ndarray:
+    x = whole[columns]
+    activity = program.A @ x
+    target = np.clip(activity, program.row_low, program.row_high)
+    residual = np.append(activity - target, laws.residual(whole))
+    give = _freedom(target, program.row_low, program.row_high, held[len(x) :])
+    give = np.append(give, np.zeros(len(laws)))
+    J = sparse.vstack([program.A, laws.slopes(whole)[:, columns]], format="csr")
+    stiffness = sparse.diags_array(
+        1 / (_freedom(x, program.low, program.high, held[: len(x)]) + 1e-14)
+    )
+    system = sparse.block_array(
+        [[stiffness, J.T], [J, sparse.diags_array(-give - REGULARISATION)]], format="csr"
+    )
+    right = np.append(np.zeros(len(x)), -residual)
+    try:
+        factors = qdldl.Solver(sparse.csc_matrix(sparse.triu(system)), upper=True)
+    except RuntimeError:
+        return np.full(len(x), np.nan)
+    solution = factors.solve(right)
+    for _ in range(2):
+        solution += factors.solve(right - system @ solution)
+    return solution[: len(x)]
+
+
+def _breached(program: QuadraticProgram, x: np.ndarray) -> np.ndarray:
+    activity = program.A @ x
+    return (activity < program.row_low) | (activity > program.row_high)
+
+
+def _freedom(value: np.ndarray, low: np.ndarray, high: np.ndarray, held: np.ndarray) -> np.ndarray:
+    """What is at a limit may still leave it, but less so each time that it tries to cross."""
+    distance = np.minimum(np.minimum(value - low, high - value), 1.0)
+    return distance**2 + 0.03 * distance + AT_A_LIMIT * STIFFENING**held * (low < high)

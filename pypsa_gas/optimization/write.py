@@ -1,0 +1,141 @@
+"""Putting a solution into the network."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
+
+import linopy
+import numpy as np
+
+from pypsa_gas.components.corridor_flows import CorridorFlows
+from pypsa_gas.components.outputs import physical_outputs, write_outputs
+from pypsa_gas.components.record import forget_results
+from pypsa_gas.components.shedding import shed_totals
+from pypsa_gas.components.state import State
+from pypsa_gas.components.timeline import Timeline
+from pypsa_gas.components.transport import write_optimal_sizes
+from pypsa_gas.errors import GasWarning, listed
+from pypsa_gas.optimization.methods.table import METHODS
+from pypsa_gas.optimization.model_solution import ModelSolution
+from pypsa_gas.optimization.options import Options
+from pypsa_gas.optimization.prices import Prices
+from pypsa_gas.patches import quiet_pypsa, set_objective
+from pypsa_gas.result import Result, measured
+
+if TYPE_CHECKING:
+    from pypsa import Network
+
+# A friction error, or a waste of power, above this share is worth telling the user.
+LARGE_ERROR = 0.01
+NEGLIGIBLE_MWH = 0.1
+
+_INFEASIBLE = "Proven: no schedule meets every limit. n.gas.explain() names those in conflict."
+
+
+def write_solution(
+    n: Network, timeline: Timeline, solution: ModelSolution, options: Options
+) -> Result:
+    """Fill the network as `n.optimize` does, or clear it of an earlier solution."""
+    if not solution.solved:
+        clear_solution(n, timeline)
+        return bare_result(options, solution)
+    duals = np.empty(0) if solution.row_duals is None else solution.row_duals
+    for_linopy = linopy.constants.Solution(solution.values, duals, solution.cost)
+    status = linopy.constants.Status.from_termination_condition("optimal")
+    with quiet_pypsa():
+        n.model.assign_result(linopy.constants.Result(status, for_linopy))
+        n.optimize.assign_solution()
+        n.optimize.assign_duals(options.of_pypsa.get("assign_all_duals", False))
+        n.optimize.post_processing()
+    return write_gas(n, solution, options)
+
+
+def write_gas(n: Network, solution: ModelSolution, options: Options) -> Result:
+    """Fill the gas tables, after PyPSA has filled its own."""
+    gas, flows, ray_gap = solution.gas, solution.flows, solution.ray_gap
+    assert gas is not None
+    timeline, found = gas.grid.timeline, physical_outputs(flows)
+    if solution.row_duals is not None:
+        prices = Prices(n, gas, solution.row_duals)
+        found += prices.corridors(flows.sections) + prices.linepack()
+        if solution.column_duals is not None and METHODS[options.method].exact:
+            found += prices.limits(solution.column_duals)
+    write_outputs(n, timeline, found)
+    write_optimal_sizes(n, gas.grid.corridors)
+    power_shed, gas_shed = shed_totals(n, timeline)
+    fields: dict[str, Any] = {"power_shed_mwh": power_shed, "gas_shed_t": gas_shed}
+    result = replace(bare_result(options, solution), **fields, **measured(flows))
+    if flows.sections is None:
+        return result
+    notes = [result.message, *_corridor_notes(flows.sections, timeline, options, ray_gap)]
+    return replace(result, ray_gap=ray_gap, message=" ".join(filter(None, notes)))
+
+
+def _corridor_notes(
+    flows: CorridorFlows, timeline: Timeline, options: Options, ray_gap: float
+) -> Iterator[str]:
+    if not math.isfinite(ray_gap):
+        yield "It is not known how much more rays in the corridors could save."
+    elif ray_gap > options.ray_gap:
+        yield f"More rays in the corridors could save up to {ray_gap:.2%} of the cost."
+    wasted, needed = (timeline.hours @ mw for mw in (flows.wasted_fuel, flows.needed_fuel))
+    if wasted.sum() > max(LARGE_ERROR * needed.sum(), NEGLIGIBLE_MWH):
+        worst = flows.corridors.names[np.argsort(-wasted)[: (wasted > wasted.max() / 10).sum()]]
+        yield (
+            f"The drives drew {wasted.sum():,.4g} MWh more than the {needed.sum():,.4g} MWh that "
+            f"the flows need, most of all in Corridor {listed(worst, 3)}. That happens where "
+            "their energy is free or has a negative price. shaft_power is what the flows need."
+        )
+
+
+def bare_result(options: Options, solution: ModelSolution) -> Result:
+    message = "" if solution.status == "optimal" else solution.message
+    message = message and f"{message[0].upper()}{message[1:].rstrip('.')}."
+    if solution.status == "infeasible" and METHODS[options.method].physics != "approximate":
+        message = _INFEASIBLE
+    return Result(
+        solution.status,
+        options.method,
+        options.model,
+        options.start_name,
+        float(options.segment_length),
+        objective=float(solution.cost) if solution.solved else math.nan,
+        lower_bound=float(solution.bound) if math.isfinite(solution.bound) else math.nan,
+        iterations=int(solution.iterations),
+        message=message,
+        timings=solution.timings,
+        initial_state=options.start if isinstance(options.start, State) else None,
+    )
+
+
+def clear_solution(n: Network, timeline: Timeline) -> None:
+    """Leave nothing of an earlier solve in the timeline's snapshots."""
+    forget_results(n)
+    set_objective(n, None)
+    for component in n.components:
+        defaults = component.defaults
+        for name in defaults.index[defaults.status.str.startswith("Output") & defaults.varying]:
+            frame = component.dynamic.get(name)
+            if frame is None or frame.empty:
+                continue
+            if len(timeline.rows) == len(frame):
+                component.dynamic[name] = frame.iloc[:, :0]
+            else:
+                frame = frame.astype(float)
+                frame.iloc[timeline.rows] = np.nan
+                component.dynamic[name] = frame
+
+
+def warn_if_unphysical(result: Result) -> None:
+    if result.friction_error_max > LARGE_ERROR:
+        warnings.warn(
+            f"This {result.method} schedule breaks the friction law by up to "
+            f"{result.friction_error_max:.1%}, so the flexibility that it uses may not exist. "
+            "Replay it with n.gas.verify(), or solve exactly with n.gas.optimize().",
+            GasWarning,
+            stacklevel=3,
+        )

@@ -1,0 +1,98 @@
+"""Writing a run into PyPSA's own tables, so that they agree with the gas tables."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from pypsa_gas.components import frames
+from pypsa_gas.components.attributes import BYPASS, LINEPACK
+from pypsa_gas.components.columns import drop_series, set_series
+from pypsa_gas.components.flows import Flows
+from pypsa_gas.components.timeline import Timeline
+from pypsa_gas.physics.constants import SECONDS_PER_HOUR
+from pypsa_gas.simulation import settings
+from pypsa_gas.simulation.injections import ONE_PORTS
+from pypsa_gas.simulation.march import Trajectory
+
+if TYPE_CHECKING:
+    from pypsa import Network
+
+
+def write_dispatch(n: Network, run: Trajectory, flows: Flows) -> None:
+    _write_injections(n, run)
+    _write_links(n, flows)
+    _write_linepack(n, flows)
+
+
+def forget_transport(n: Network) -> None:
+    """Drop the flows of the gas elements' own Links and Stores. The dispatch is an input."""
+    for component, attributes in (("Link", ("p", "p0", "p1", "p2")), ("Store", ("p", "e"))):
+        for attribute in attributes:
+            drop_series(n, component, attribute, frames.plain(frames.pressure_driven(n, component)))
+
+
+def _write_injections(n: Network, run: Trajectory) -> None:
+    """The first supply without a set point at a held node takes up that node's balance."""
+    grid, injections = run.schedule.grid, run.schedule.injections
+    ports, flow = injections.ports, injections.flow.copy()
+    slack = ports[ports.supply & ~injections.is_set.all(axis=0)].drop_duplicates("node")
+    free = ~injections.is_set[:, slack.index]
+    flow[:, slack.index] += run.intake[:, slack.node.to_numpy()] * free
+    power = flow * grid.heating_value[ports.node.to_numpy()] / ports.sign.to_numpy()
+    held = (run.anchored | ~np.isnan(run.schedule.fixed)).any(axis=0)
+    # What nothing determines stays out, so that it cannot pass as a dispatch later.
+    known = np.asarray(injections.is_known.any(axis=0))
+    known[slack.index] |= held[slack.node.to_numpy()]
+    for component in ONE_PORTS:
+        own = (ports.component == component).to_numpy() & known
+        _put(n, grid.timeline, component, "p", pd.Index(ports.element[own]), power[:, own])
+
+
+def _write_links(n: Network, flows: Flows) -> None:
+    grid, s = flows.grid, flows.grid.segments
+    names, power = [grid.elements], [(flows.mass_out * grid.heating_value[s.i])[:, s.last]]
+    for kind, arcs in grid.switches.items():
+        moved = flows.switch_flow[kind] * grid.heating_value[arcs.node0]
+        if "fuel_fraction" in arcs.table:
+            passed = moved * (flows.switch_state[kind] == settings.BYPASS)
+            has_link = (arcs.names + BYPASS).isin(frames.plain(frames.labels(n, "Link", "Bypass")))
+            names.append((arcs.names + BYPASS)[has_link])
+            power.append(passed[:, has_link])
+            moved = moved - passed
+            _put(n, grid.timeline, "Link", "p2", arcs.names, moved * arcs["fuel_fraction"])
+        names.append(arcs.names)
+        power.append(moved)
+    for attribute, sign in (("p", 1), ("p0", 1), ("p1", -1)):
+        _put(
+            n, grid.timeline, "Link", attribute, names[0].append(names[1:]), sign * np.hstack(power)
+        )
+
+
+def _write_linepack(n: Network, flows: Flows) -> None:
+    grid, s, pipes = flows.grid, flows.grid.segments, len(flows.grid.pipes)
+    for attribute, values in (("p", -flows.charge), ("e", flows.linepack / SECONDS_PER_HOUR)):
+        by_pipe = s.total(values * grid.heating_value[s.i])[:, :pipes]
+        _put(n, grid.timeline, "Store", attribute, grid.pipes.names + LINEPACK, by_pipe)
+
+
+def _put(
+    n: Network,
+    timeline: Timeline,
+    component: str,
+    attribute: str,
+    names: pd.Index,
+    values: np.ndarray,
+) -> None:
+    """Set the timeline's snapshots; the others keep what they hold."""
+    if names.empty:
+        return
+    new = timeline.frame(values, names)
+    old = n.components[component].dynamic.get(attribute)
+    whole = np.full((len(n.snapshots), new.shape[1]), np.nan)
+    if old is not None and not old.empty:
+        whole[:] = old.reindex(columns=new.columns).to_numpy(dtype=float)
+    whole[timeline.rows] = new.to_numpy()
+    set_series(n, component, attribute, pd.DataFrame(whole, n.snapshots, new.columns))

@@ -1,0 +1,50 @@
+"""The resistance of each segment at a given flow."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pypsa_gas.components.grid import Grid
+from pypsa_gas.physics.colebrook import colebrook, reynolds_per_flow
+
+FRICTION_LAWS = ("constant", "colebrook")
+
+
+@dataclass(frozen=True)
+class FrictionFactors:
+    """Resistance is `constant`, plus `per_factor` · λ in the segments where λ varies."""
+
+    constant: np.ndarray
+    varies: np.ndarray  # positions of those segments; the arrays below run over them
+    per_factor: np.ndarray
+    reynolds_per_flow: np.ndarray
+    roughness: np.ndarray  # over the diameter
+
+    @classmethod
+    def of(cls, grid: Grid, law: str) -> FrictionFactors:
+        s = grid.segments
+        roughness = np.append(grid.pipes["roughness"], np.full(len(grid.drags), np.nan))[s.element]
+        varies = ~np.isnan(roughness) & (law == "colebrook")
+        wall_alone = replace(s, friction_factor=np.ones(len(s)), local_loss=np.zeros(len(s)))
+        viscosity = grid.fluids.viscosity.to_numpy()[grid.node_of[s.i]]
+        return cls(
+            replace(s, friction_factor=np.where(varies, 0.0, s.friction_factor)).resistance,
+            np.flatnonzero(varies),
+            wall_alone.resistance[varies],
+            reynolds_per_flow(s.diameter, s.area, viscosity)[varies],
+            (roughness / 1000 / s.diameter)[varies],
+        )
+
+    def at(self, flow: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """R, and the derivative of R·m·|m| over 2·|m|. Segments are the last axis."""
+        resistance = np.broadcast_to(self.constant, flow.shape).copy()
+        if not len(self.varies):
+            return resistance, resistance
+        reynolds = np.maximum(np.abs(flow[..., self.varies]) * self.reynolds_per_flow, 1e-12)
+        factor, elasticity = colebrook(reynolds, self.roughness)
+        marginal = resistance.copy()
+        resistance[..., self.varies] += self.per_factor * factor
+        marginal[..., self.varies] += self.per_factor * factor * (1 + elasticity / 2)
+        return resistance, marginal

@@ -1,0 +1,197 @@
+"""Newton's method on the equations of one step.
+
+The unknowns are the points' pressures, the segments' flows, the ties' flows, and a potential at
+each tied point. A tie's flow departs from its solved one by the difference in potential, which
+shares flow around a loop of ties as equal resistances would.
+
+Momentum is multiplied by the mean pressure, which makes it Weymouth's equation in p²/2. That
+parabola is continued by its tangent below the lowest pressure, so the equations have a solution
+even where the pipes cannot deliver, and the solution shows where that is.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from pypsa_gas.physics.constants import LOWEST_PRESSURE
+from pypsa_gas.simulation.layout import Layout, law
+from pypsa_gas.simulation.schedule import Schedule
+from pypsa_gas.simulation.settings import ACTIVE, SHUT
+
+MAX_ITERATIONS = 100
+# Of each equation's largest terms. The looser one holds when rounding stops further progress.
+TOLERANCE, STALLED_TOLERANCE = 1e-13, 1e-10
+
+
+@dataclass(frozen=True)
+class Past:
+    """The segments one step earlier."""
+
+    pressure: np.ndarray
+    flow: np.ndarray
+    has_inertia: bool
+
+
+@dataclass(frozen=True)
+class StepSolution:
+    """The values in one step."""
+
+    pressure: np.ndarray
+    flow: np.ndarray
+    switch_flow: np.ndarray
+    intake: np.ndarray  # kg/s that each held point adds to its injection
+    iterations: int = 0
+    residual: float = 0.0
+
+    @property
+    def converged(self) -> bool:
+        return self.residual <= STALLED_TOLERANCE
+
+
+def solve_step(
+    schedule: Schedule,
+    step: int,
+    layout: Layout,
+    modes: np.ndarray,
+    levels: np.ndarray,
+    past: Past | None,
+    start: StepSolution,
+) -> StepSolution:
+    """Solve with the `layout.held` points at `levels`; without a `past`, in steady state."""
+    points, segments = len(start.pressure), len(start.flow)
+    linear, right = _linear_part(schedule, step, layout, modes, levels, past)
+    magnitudes, rows = abs(linear).tocsr(), linear.tocsr()
+    x = np.zeros(len(right))
+    x[: points + segments] = np.append(start.pressure, start.flow * schedule.grid.active[step])
+    x[layout.held] = levels
+    p, m = x[:points], x[points : points + segments]
+    s, own = schedule.grid.segments, points + np.arange(segments)
+    pattern = (
+        np.concatenate([linear.row, own, own, own]),
+        np.concatenate([linear.col, s.i, s.j, own]),
+    )
+
+    error = last_error = np.inf
+    for iteration in range(MAX_ITERATIONS + 1):
+        residual = rows @ x - right
+        scale = magnitudes @ np.abs(x) + np.abs(right) + np.abs(x[points:]).max(initial=1e-6)
+        residual[own], scale[own], slopes = _momentum(schedule, step, past, p, m)
+        last_error, error = error, np.abs(residual / scale).max()
+        stalled = error <= STALLED_TOLERANCE and error > last_error / 2
+        if error <= TOLERANCE or stalled or not np.isfinite(error) or iteration == MAX_ITERATIONS:
+            break
+        jacobian = sparse.csc_array((np.append(linear.data, slopes), pattern), shape=linear.shape)
+        try:
+            change = splu(jacobian).solve(-residual)
+        except RuntimeError:  # singular
+            error = np.inf
+            break
+        # A rise is taken in p², where it cannot overshoot from a low pressure.
+        rise = _pressure(_head(p) + np.maximum(p, LOWEST_PRESSURE) * change[:points])
+        change[:points] = np.where(change[:points] > 1e-2 * np.abs(p), rise - p, change[:points])
+        x += change
+
+    ties = x[points + segments :][: len(layout.tail)]
+    intake = np.zeros(points)
+    intake[layout.held] = ties[len(modes) :]
+    return StepSolution(
+        p, m, ties[: len(modes)], intake, iteration, float(np.nan_to_num(error, nan=np.inf))
+    )
+
+
+def _head(p: np.ndarray) -> np.ndarray:
+    above = np.maximum(p, LOWEST_PRESSURE)
+    return above * (p - above / 2)
+
+
+def _pressure(head: np.ndarray) -> np.ndarray:
+    above = np.sqrt(np.maximum(2 * head, LOWEST_PRESSURE**2))
+    return head / above + above / 2
+
+
+def _momentum(
+    schedule: Schedule, step: int, past: Past | None, p: np.ndarray, m: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Residual in bar, its scale, and its slopes by p_i, p_j and m."""
+    grid = schedule.grid
+    s, active = grid.segments, grid.active[step]
+    above, head = np.maximum(p, LOWEST_PRESSURE), _head(p)
+    mean = s.mean(above)
+    inertia, push = 0.0, 0.0
+    if past is not None and past.has_inertia:
+        inertia = s.inertia / grid.timeline.seconds[step]
+        push = inertia * (m - past.flow)
+    drive = head[s.i] - head[s.j] - mean * (s.incline * mean + push)
+    resistance, _ = schedule.friction.at(m)
+    residual = resistance * m * np.abs(m) - drive
+
+    # The tangent has no slope at zero flow. The secant to the flow that the pressures would
+    # drive has one, and becomes the tangent at the solution.
+    driven = np.sqrt(np.abs(drive) / resistance)
+    between = np.maximum((np.abs(m) + driven) / 2, 1e-8 * mean / np.sqrt(s.resistance))
+    by_flow = 2 * schedule.friction.at(between)[1] * between + mean * inertia
+    by_mean = s.incline * mean + push / 2
+    by_ends = (
+        by_mean * (p[s.i] > LOWEST_PRESSURE) - above[s.i],
+        by_mean * (p[s.j] > LOWEST_PRESSURE) + above[s.j],
+    )
+    slopes = [*(slope * active / mean for slope in by_ends), np.where(active, by_flow / mean, 1.0)]
+    scale = mean + (np.abs(head[s.i]) + np.abs(head[s.j])) / mean
+    return np.where(active, residual / mean, m), scale, np.concatenate(slopes)
+
+
+def _linear_part(
+    schedule: Schedule,
+    step: int,
+    layout: Layout,
+    modes: np.ndarray,
+    levels: np.ndarray,
+    past: Past | None,
+) -> tuple[sparse.coo_array, np.ndarray]:
+    """All equations but momentum, whose rows stay empty."""
+    grid, settings, s = schedule.grid, schedule.settings, schedule.grid.segments
+    points, switches, ties = len(layout.zone), len(modes), len(layout.tail)
+    flow = points + np.arange(len(s))
+    tie = points + len(s) + np.arange(ties)
+    extra = points + len(s) + ties + np.arange(layout.leading.sum())
+    right = np.zeros(points + len(s) + ties + len(extra))
+    entries: list[tuple[np.ndarray, np.ndarray, np.ndarray | float]] = []
+
+    # Mass at each point.
+    right[:points] = -schedule.injection[step]
+    fuel = settings.fuel_share * (settings.state[step] == ACTIVE)
+    entries += [(s.i, flow, -1.0), (s.j, flow, 1.0), (layout.head, tie, 1.0)]
+    entries += [(settings.node0, tie[:switches], -1.0), (settings.fuel_node, tie[:switches], -fuel)]
+    if past is not None:
+        half = s.capacity * grid.active[step] / grid.timeline.seconds[step] / 2
+        for end in (s.i, s.j):
+            entries += [(end, s.i, -half / 2), (end, s.j, -half / 2)]
+            right[:points] -= np.bincount(end, half * past.pressure, points)
+
+    # The flow of each tie.
+    given = np.where(np.isnan(settings.fixed_flow), settings.solved_flow, settings.fixed_flow)[step]
+    right[tie[:switches]] = np.where(modes == SHUT, 0.0, given)
+    potential = np.zeros(points + 1, dtype=int)
+    potential[layout.roots] = -1
+    potential[potential == 0] = extra
+    tied = np.flatnonzero(layout.tied)
+    entries += [(tie, tie, 1.0), (tie[tied], potential[layout.tail[tied]], -1.0)]
+    entries += [(tie[tied], potential[layout.head[tied]], 1.0)]
+
+    # The pressure at the head of each leading tie.
+    gain, offset = law(schedule, step, modes)
+    leading = np.flatnonzero(layout.leading)
+    tail = np.where(layout.tail == points, -1, layout.tail)[leading]
+    gain = np.append(gain, np.zeros(len(levels)))[leading]
+    entries += [(extra, layout.head[leading], 1.0), (extra, tail, -gain)]
+    right[extra] = np.append(offset, levels)[leading]
+
+    row, column = (np.concatenate([entry[k] for entry in entries]) for k in (0, 1))
+    value = np.concatenate([np.broadcast_to(v, len(r)) for r, _, v in entries])
+    kept = (row >= 0) & (column >= 0)
+    where = row[kept], column[kept]
+    return sparse.coo_array((value[kept], where), shape=(len(right), len(right))), right

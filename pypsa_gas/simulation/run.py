@@ -1,0 +1,175 @@
+"""`n.gas.simulate`: check, run, and write back."""
+
+from __future__ import annotations
+
+import time
+import warnings
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pypsa_gas.components import frames
+from pypsa_gas.components.checks import check_network
+from pypsa_gas.components.flows import Flows
+from pypsa_gas.components.grid import Grid, build_grid
+from pypsa_gas.components.outputs import physical_outputs, write_outputs
+from pypsa_gas.components.record import forget_results, read_record, write_record
+from pypsa_gas.components.state import State
+from pypsa_gas.components.timeline import Timeline
+from pypsa_gas.components.transaction import transaction
+from pypsa_gas.errors import GasError, GasWarning, listed, require_choice, require_number
+from pypsa_gas.model.history import FLOW_MODELS
+from pypsa_gas.result import Result, measured, save_result, saved_result
+from pypsa_gas.simulation.dispatch import forget_transport, write_dispatch
+from pypsa_gas.simulation.flows import flows_of
+from pypsa_gas.simulation.friction import FRICTION_LAWS
+from pypsa_gas.simulation.injections import ONE_PORTS, when
+from pypsa_gas.simulation.limits import flow_excess, node_limits
+from pypsa_gas.simulation.march import Trajectory, march
+from pypsa_gas.simulation.schedule import Schedule
+
+if TYPE_CHECKING:
+    from pypsa import Network
+
+METHOD = "simulation"
+# A simulation keeps some 300 bytes for each segment in each step.
+MAX_SEGMENT_STEPS = 20_000_000
+_NOTICEABLE = 1e-4  # of a limit, or of the largest flow
+
+
+def simulate(
+    n: Network,
+    snapshots: Any = None,
+    *,
+    model: str = "dynamic",
+    segment_length: float = 50,
+    start: str | State | None = None,
+    friction: str = "constant",
+) -> Result:
+    """See `GasAccessor.simulate`."""
+    began = time.perf_counter()
+    require_choice("model", model, FLOW_MODELS)
+    require_choice("friction", friction, FRICTION_LAWS)
+    if isinstance(start, Result):
+        raise GasError("start is a result. Give its state: start=result.state.")
+    if start is not None and not isinstance(start, State):
+        require_choice("start", start, ("steady", "cyclic"))
+    timeline = Timeline.of(n, snapshots)
+    grid = checked_grid(n, timeline, segment_length)
+    if model != "steady":
+        timeline.warn_of_contradicting_weights()
+    schedule = Schedule.of(n, grid, friction)
+    earlier = _earlier_start(n, schedule)
+    start = start or earlier or "steady"
+    built = time.perf_counter()
+
+    run = march(schedule, model, start, near=earlier)
+    if run.failure is not None and run.failure.status == "refused":
+        raise GasError(str(run.failure))
+    solved = time.perf_counter()
+
+    fields: dict[str, Any] = {"segments": len(grid.segments), "message": str(run.failure)}
+    doubts = _doubts(run) if run.failure is None else [fields["message"]]
+    with transaction(n, ("Bus", "Link", *ONE_PORTS)):
+        forget_results(n)
+        forget_transport(n)
+        if run.failure is None:
+            flows = flows_of(run, start if model != "steady" else "steady")
+            fields = measured(flows) | {"message": "\n".join(doubts + _beyond_limits(run, flows))}
+            write_outputs(n, timeline, physical_outputs(flows))
+            write_dispatch(n, run, flows)
+        ended = time.perf_counter()
+        result = Result(
+            "optimal" if run.failure is None else run.failure.status,
+            METHOD,
+            model,
+            "state" if isinstance(start, State) else start,
+            float(segment_length),
+            iterations=run.iterations,
+            seconds=ended - began,
+            timings={"build": built - began, "solve": solved - built, "write": ended - solved},
+            **fields,
+        )
+        save_result(n, result)
+        write_record(n, simulated_friction=friction)
+    if doubts:
+        warnings.warn("\n".join(doubts), GasWarning, stacklevel=2)
+    return result
+
+
+def checked_grid(n: Network, timeline: Timeline, segment_length: float) -> Grid:
+    require_number("segment_length", segment_length, "a length in km above 0, or inf")
+    if not frames.has_gas(n):
+        raise GasError("The network has no gas nodes. Add some with n.gas.add('Node', ...).")
+    check_network(n)
+    return build_grid(n, timeline, segment_length, MAX_SEGMENT_STEPS)
+
+
+def solved_friction(n: Network, result: Result | None) -> str:
+    """The friction law of the solution that the network holds."""
+    simulated = result is not None and result.method == METHOD
+    return (simulated and read_record(n, "simulated_friction")) or "constant"
+
+
+def _earlier_start(n: Network, schedule: Schedule) -> State | None:
+    """The state from which the network's solution began, if this run begins at the same steps."""
+    result, timeline = saved_result(n), schedule.grid.timeline
+    if result is None or result.initial_state is None or result.model == "steady":
+        return None
+    if result.method == METHOD and result.start != "state":
+        return None
+    if not len(rows := frames.solved_rows(n)):
+        return None
+    theirs = Timeline.of(n, n.snapshots[rows])
+    openings = (t.rows[t.first[: len(t.rows)]] for t in (theirs, timeline))
+    return result.initial_state if np.array_equal(*openings) else None
+
+
+def _doubts(run: Trajectory) -> list[str]:
+    """What the run had to assume."""
+    schedule, grid = run.schedule, run.schedule.grid
+    nodes, doubts = grid.nodes.index, []
+    ports, injections = schedule.injections.ports, schedule.injections
+    held = (~np.isnan(schedule.fixed) | run.anchored).any(axis=0)[ports.node.to_numpy()]
+    # Shedding is expected to rest, and a supply at a held node to take up the balance.
+    expected = (ports.component == "Generator") & (~ports.supply | held)
+    unknown = ports[~injections.is_known.all(axis=0) & ~expected]
+    for component, group in unknown.groupby("component"):
+        names = listed(group.element.unique())
+        doubts.append(f"{component} {names}: no p_set and no dispatch, so taken as 0.")
+    anchored = run.anchored[:, : len(nodes)]
+    resting = (anchored & np.isnan(schedule.solved[:, : len(nodes)])).any(axis=0)
+    if resting.any():
+        doubts.append(
+            f"Node {listed(nodes[resting])}: cut off from any fixed pressure, with no flow. Its "
+            "part keeps its last pressure, or an arbitrary one within this node's limits."
+        )
+    intake = np.where(anchored, run.intake[:, : len(nodes)], 0.0)
+    step, node = np.unravel_index(np.abs(intake).argmax(), intake.shape)
+    if abs(intake[step, node]) > _NOTICEABLE * np.abs(schedule.injection).max() + 1e-9:
+        doubts.append(
+            f"Node {nodes[node]!r}: held at its solved pressure, it makes up for injections that "
+            f"do not balance, with {intake[step, node]:+.4g} kg/s at {when(grid, int(step))}."
+        )
+    return doubts
+
+
+def _beyond_limits(run: Trajectory, flows: Flows) -> list[str]:
+    grid, notes = flows.grid, []
+    low, high = node_limits(run)
+    pressure = run.pressure[:, : len(grid.nodes)]
+    beyond = pressure - pressure.clip(low, np.maximum(low, high))
+    outside = np.abs(beyond) > _NOTICEABLE * pressure
+    if outside.any():
+        step, node = np.unravel_index(np.abs(beyond * outside).argmax(), beyond.shape)
+        side = "below its minimum" if beyond[step, node] < 0 else "above its maximum"
+        notes.append(
+            f"Node {grid.nodes.index[node]!r} is {abs(beyond[step, node]):.3g} bar {side} at "
+            f"{when(grid, int(step))}. Nodes outside their limits: {outside.any(axis=0).sum()}."
+        )
+    if (excess := flow_excess(flows)).share > _NOTICEABLE:
+        notes.append(
+            f"{excess.label} is {excess.amount:.3g} kg/s beyond its flow limit at "
+            f"{when(grid, excess.step)}."
+        )
+    return notes

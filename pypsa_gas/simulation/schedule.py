@@ -1,0 +1,71 @@
+"""Everything that a simulation takes as given."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from pypsa_gas.components.grid import Grid
+from pypsa_gas.simulation.friction import FrictionFactors
+from pypsa_gas.simulation.injections import Injections, read_injections, values_of
+from pypsa_gas.simulation.settings import Settings, read_settings
+
+if TYPE_CHECKING:
+    from pypsa import Network
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """Arrays are steps by points."""
+
+    grid: Grid
+    friction: FrictionFactors
+    injections: Injections
+    settings: Settings
+    injection: np.ndarray  # kg/s
+    solved: np.ndarray  # bar in the solution that the network holds, or NaN
+
+    @classmethod
+    def of(
+        cls, n: Network, grid: Grid, friction: str, replay: bool = False, assume: bool = False
+    ) -> Schedule:
+        """With `replay`, the dispatch comes before the set points."""
+        inner = [(0, 0), (0, len(grid.node_of) - len(grid.nodes))]
+        solved = values_of(n, grid, "Bus", "pressure", grid.nodes.index)
+        # A hub has no pressure, so any will do.
+        solved = np.where(grid.is_hub, grid.p_max[:, : len(grid.nodes)], solved)
+        injections = read_injections(n, grid, dispatch_first=replay)
+        return cls(
+            grid,
+            FrictionFactors.of(grid, friction),
+            injections,
+            read_settings(n, grid, solved, assume),
+            np.pad(injections.by_node(), inner),
+            np.pad(solved, inner, constant_values=np.nan),
+        )
+
+    @cached_property
+    def fixed(self) -> np.ndarray:
+        """The set pressure, which equal limits give too; NaN where there is none."""
+        low, high = self.grid.pressure_range
+        is_node = np.arange(low.shape[1]) < len(self.grid.nodes)
+        return np.where((low == high) & is_node, low, np.nan)
+
+    @cached_property
+    def anchor_order(self) -> np.ndarray:
+        """The points, those first that suit best to hold a pressure: the largest supplies."""
+        return np.argsort(-np.maximum(self.injection, 0.0).sum(axis=0), kind="stable")
+
+    def guess(self, step: int) -> np.ndarray:
+        """Pressures from which to start when there is no earlier step."""
+        grid = self.grid
+        fixed, island = self.fixed[step], grid.island[grid.node_of]
+        level = np.full(island.max() + 1, np.nan)
+        np.fmax.at(level, island, fixed)
+        low, high = grid.p_min[step], grid.p_max[step]
+        guess = np.where(np.isnan(level[island]), (low + high) / 2, level[island].clip(low, high))
+        solved = self.solved[step, grid.node_of]
+        return np.where(np.isnan(solved), guess, solved)

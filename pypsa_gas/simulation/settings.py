@@ -1,0 +1,162 @@
+"""What each compressor, regulator, valve, short pipe and fixed loss is set to."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from pypsa_gas.components.arcs import Arcs
+from pypsa_gas.components.attributes import STATE_CODES
+from pypsa_gas.components.elements.table import SWITCHES, modes_of
+from pypsa_gas.components.grid import Grid
+from pypsa_gas.errors import GasError, listed
+from pypsa_gas.simulation.injections import values_of, when
+from pypsa_gas.simulation.rules import Rules
+
+if TYPE_CHECKING:
+    from pypsa import Network
+
+# A switch holds its setting, or rests against the least or the most outlet pressure that its
+# inlet allows, or passes nothing. A fixed loss is at LEAST going forward and at MOST going back.
+HOLD, LEAST, MOST, SHUT = range(4)
+
+CLOSED, OPEN, ACTIVE, BYPASS, FREE, FORWARD, BACKWARD = (
+    STATE_CODES[name]
+    for name in ("closed", "open", "active", "bypass", "free", "forward", "backward")
+)
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The switches of all kinds, side by side in the order of `grid.switches`.
+
+    In each mode but SHUT, a switch has p_out = gain · p_in + offset, unless its flow is fixed.
+    """
+
+    labels: np.ndarray  # for messages
+    node0: np.ndarray
+    node1: np.ndarray
+    state: np.ndarray  # steps by switches, as codes; never free
+    gain: np.ndarray  # modes by steps by switches
+    offset: np.ndarray
+    fixed_flow: np.ndarray  # steps by switches; NaN where pressures set the flow
+    solved_flow: np.ndarray  # around which loops without resistance share their flow
+    is_loss: np.ndarray  # whether a switch is a fixed loss
+    fuel_node: np.ndarray  # −1 for none
+    fuel_share: np.ndarray  # kg burnt for each kg compressed
+    assumed: list[str] = field(default_factory=list)
+
+    def first_modes(self, step: int) -> np.ndarray:
+        state = self.state[step]
+        return np.select(
+            [state == CLOSED, state == FORWARD, state == BACKWARD], [SHUT, LEAST, MOST], HOLD
+        )
+
+
+@dataclass(frozen=True)
+class _Gaps:
+    """Settings that nothing gives: refused, or assumed and noted."""
+
+    grid: Grid
+    assumed: list[str] | None
+
+    def report(self, arcs: Arcs, missing: np.ndarray, what: str, remedy: str, guess: str) -> None:
+        if not missing.any():
+            return
+        place = f"{arcs.kind} {listed(arcs.names[missing.any(axis=0)])}"
+        if self.assumed is None:
+            raise GasError(
+                f"{place}: {what} at {when(self.grid, np.argwhere(missing)[0, 0])}, and the "
+                f"network holds no solution to take it from. {remedy}, or run n.gas.optimize() "
+                "first."
+            )
+        self.assumed.append(f"{place}: {what}; {guess}.")
+
+
+def read_settings(n: Network, grid: Grid, solved: np.ndarray, assume: bool = False) -> Settings:
+    """The given settings, else the solved ones; `solved` holds the nodes' pressures or NaN."""
+    gaps = _Gaps(grid, [] if assume else None)
+    kinds = list(grid.switches.values())
+    states = [_states(n, arcs, gaps) for arcs in kinds]
+    laws = [_laws(arcs, state, solved, gaps) for arcs, state in zip(kinds, states, strict=True)]
+    gain, offset, fixed_flow = (np.concatenate(part, axis=-1) for part in zip(*laws, strict=True))
+    fuel_node, fuel_share = map(np.concatenate, zip(*(_fuel(grid, a) for a in kinds), strict=True))
+    solved_flow = [values_of(n, grid, "Link", "mass_flow", arcs.names) for arcs in kinds]
+    return Settings(
+        labels=np.array([f"{a.kind} {name!r}" for a in kinds for name in a.names], dtype=object),
+        node0=np.concatenate([arcs.node0 for arcs in kinds]),
+        node1=np.concatenate([arcs.node1 for arcs in kinds]),
+        state=np.hstack(states),
+        gain=gain,
+        offset=offset,
+        fixed_flow=fixed_flow,
+        solved_flow=np.nan_to_num(np.hstack(solved_flow)),
+        is_loss=np.concatenate([_is_loss(arcs) for arcs in kinds]),
+        fuel_node=fuel_node,
+        fuel_share=fuel_share,
+        assumed=gaps.assumed or [],
+    )
+
+
+def _allowed(arcs: Arcs) -> dict[str, np.ndarray]:
+    return {mode.state: mode.allowed for mode in modes_of(arcs)}
+
+
+def _is_loss(arcs: Arcs) -> np.ndarray:
+    """A fixed loss is a switch that is not simply open, and has a mode for each direction."""
+    allowed = _allowed(arcs)
+    if "forward" not in allowed:
+        return np.zeros(len(arcs), dtype=bool)
+    return np.asarray(~allowed["open"].all(axis=0))
+
+
+def _states(n: Network, arcs: Arcs, gaps: _Gaps) -> np.ndarray:
+    solved = values_of(n, gaps.grid, "Link", "state_opt", arcs.names)
+    if "state" not in arcs.varying:
+        state = np.where(_is_loss(arcs), np.where(np.isnan(solved), FORWARD, solved), OPEN)
+        return np.where(arcs.active, state, CLOSED).astype(int)
+    state = np.where(arcs.active, np.where(arcs["state"] == FREE, solved, arcs["state"]), CLOSED)
+    allowed = _allowed(arcs)
+    valve = "open" in allowed
+    guess = "taken as open" if valve else "taken as bypassed, or as active if it has no bypass"
+    gaps.report(arcs, np.isnan(state), "the state is free", "Give a state with n.gas.set", guess)
+    passing = OPEN if valve else np.where(allowed.get("bypass", False), BYPASS, ACTIVE)
+    return np.where(np.isnan(state), passing, state).astype(int)
+
+
+def _laws(
+    arcs: Arcs, state: np.ndarray, solved: np.ndarray, gaps: _Gaps
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the gain, the offset and the fixed flow of one kind."""
+    # By mode, the gain and the offset. Both start as those of equal pressures.
+    law = np.stack([np.ones((3, *state.shape)), np.zeros((3, *state.shape))], axis=1)
+    for rests, direction in ((LEAST, "forward"), (MOST, "backward")):
+        fixed = Rules.of(arcs, direction).fixed
+        law[rests] = np.where(np.isnan(fixed), law[rests], fixed)
+    active, rules = state == ACTIVE, Rules.of(arcs, "active")
+    by_outlet = active & np.isnan(rules.fixed[0]) & ~np.isnan(rules.outlet_set)
+    by_flow = (
+        active & np.isnan(rules.fixed[0]) & ~by_outlet & (arcs["flow_min"] == arcs["flow_max"])
+    )
+    if active.any():
+        by_law = active & ~by_outlet & ~by_flow
+        found = rules.through(solved[:, arcs.node0], solved[:, arcs.node1])
+        held = np.where(np.isnan(rules.fixed), found, rules.fixed)
+        missing, remedy = np.isnan(held).any(axis=0), f"Give {SWITCHES[arcs.kind].settings}"
+        guess = "its lowest ratio is taken" if rules.sets_gain.any() else "taken as wide open"
+        gaps.report(arcs, by_law & missing, "there is no setting", remedy, guess)
+        law[LEAST], law[MOST] = rules.least, rules.most
+        mildest = np.clip(law[HOLD], rules.least, rules.most)
+        law[HOLD] = np.where(by_law, np.where(missing, mildest, held), law[HOLD])
+        law[HOLD] = np.where(by_outlet, [np.zeros(state.shape), rules.outlet_set], law[HOLD])
+    return law[:, 0], law[:, 1], np.where(by_flow, arcs["flow_max"], np.nan)
+
+
+def _fuel(grid: Grid, arcs: Arcs) -> tuple[np.ndarray, np.ndarray]:
+    if "fuel_fraction" not in arcs.table:
+        return np.full(len(arcs), -1), np.zeros(len(arcs))
+    node = grid.nodes.index.get_indexer(arcs.table.fuel_bus)
+    share = arcs["fuel_fraction"] * grid.heating_value[arcs.node0] / grid.heating_value[node]
+    return node, np.where(node >= 0, share, 0.0)

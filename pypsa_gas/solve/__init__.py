@@ -1,1 +1,0 @@
-"""Solving the linopy model, simulating, and writing results back."""

@@ -1,1 +1,0 @@
-"""One file for each method: `solve` takes a Task and returns an Answer."""

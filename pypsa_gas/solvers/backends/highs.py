@@ -1,0 +1,176 @@
+"""HiGHS: HiPO for continuous problems, branch and bound for linear ones with integers."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import highspy
+import numpy as np
+from scipy import sparse
+
+from pypsa_gas.errors import GasError
+from pypsa_gas.solvers.program import QuadraticProgram, SearchLimits, Solution
+
+_STATUS = {
+    highspy.HighsModelStatus.kInfeasible: "infeasible",
+    highspy.HighsModelStatus.kUnbounded: "unbounded",
+}
+
+
+class _QuietHighs(highspy.Highs):
+    def enableCallbacks(self) -> None:
+        # The constructor calls this, and it prints a banner before any option could be set.
+        self.setOptionValue("output_flag", False)
+        super().enableCallbacks()
+
+
+def highs_options() -> dict[str, Any]:
+    """`solver_options` with which HiGHS solves large continuous gas models in `n.optimize`.
+
+    PyPSA's defaults leave HiGHS to choose simplex or its active-set method, and both stall on
+    them. These select its interior-point solver HiPO, without crossover.
+    """
+    return {"solver": "hipo", "run_crossover": "off"}
+
+
+def solve(
+    program: QuadraticProgram, accuracy: float, seconds: float, options: dict[str, Any]
+) -> Solution:
+    # HiGHS restores wrong duals after presolve unless it has a basis.
+    settings = highs_options() | {"ipm_optimality_tolerance": accuracy, "presolve": "off"}
+    return _continuous(program, settings | options, seconds)
+
+
+def solve_by_simplex(
+    program: QuadraticProgram, accuracy: float, seconds: float, options: dict[str, Any]
+) -> Solution:
+    """Slow on large models, but its verdict on feasibility is the most reliable."""
+    return _continuous(program, {}, seconds)
+
+
+def _continuous(program: QuadraticProgram, settings: dict[str, Any], seconds: float) -> Solution:
+    highs = loaded(program, settings | {"time_limit": seconds})
+    _run(highs)
+    status, values = highs.getModelStatus(), highs.getSolution()
+    if status in _STATUS or not (values.value_valid and values.dual_valid):
+        return Solution(
+            _STATUS.get(status, "not_converged"), message=highs.modelStatusToString(status)
+        )
+    return Solution(
+        "optimal",
+        np.array(values.col_value),
+        np.array(values.row_dual),
+        np.array(values.col_dual),
+        iterations=max(highs.getInfo().ipm_iteration_count, 0),
+        message=highs.modelStatusToString(status),
+    )
+
+
+def solve_mixed(
+    program: QuadraticProgram,
+    limits: SearchLimits,
+    start: np.ndarray | None,
+    options: dict[str, Any],
+) -> Solution:
+    settings: dict[str, Any] = {"mip_rel_gap": limits.gap, "time_limit": limits.seconds}
+    if limits.nodes is not None:
+        settings["mip_max_nodes"] = limits.nodes
+    highs = loaded(program, settings | options)
+    if start is not None:
+        values = highspy.HighsSolution()
+        values.col_value = start
+        highs.setSolution(values)
+    _run(highs)
+    status, info = highs.getModelStatus(), highs.getInfo()
+    message, bound = highs.modelStatusToString(status), info.mip_dual_bound
+    if status in _STATUS:
+        return Solution(_STATUS[status], message=message)
+    if info.primal_solution_status != highspy.kSolutionStatusFeasible:
+        return Solution("not_converged", bound=bound, message=message)
+    return Solution(
+        "optimal" if status == highspy.HighsModelStatus.kOptimal else "feasible",
+        np.array(highs.getSolution().col_value),
+        bound=bound,
+        iterations=info.mip_node_count,
+        message=message,
+    )
+
+
+def loaded(program: QuadraticProgram, settings: dict[str, Any]) -> Any:
+    highs = _QuietHighs()
+    for name, value in settings.items():
+        if name == "time_limit":
+            value = max(float(value), 0.0) if math.isfinite(value) else highspy.kHighsInf
+        if highs.setOptionValue(name, value) == highspy.HighsStatus.kError:
+            raise GasError(
+                f"solver_options: HiGHS does not take {name}={value!r}. See its list of options."
+            )
+    A, Q = sparse.csc_array(program.A), sparse.csc_array(sparse.tril(program.Q))
+    highs.passModel(
+        program.columns,
+        program.rows,
+        A.nnz,
+        Q.nnz,
+        int(highspy.MatrixFormat.kColwise),
+        int(highspy.HessianFormat.kTriangular),
+        int(highspy.ObjSense.kMinimize),
+        program.offset,
+        program.c,
+        program.low,
+        program.high,
+        program.row_low,
+        program.row_high,
+        A.indptr,
+        A.indices,
+        A.data,
+        Q.indptr,
+        Q.indices,
+        Q.data,
+        program.integer.astype(np.int32),
+    )
+    return highs
+
+
+def _run(highs: Any) -> None:
+    """Solve in HiGHS's own thread, so that Ctrl-C is heard."""
+    highs.HandleUserInterrupt = True
+    thread = highs.startSolve()
+    try:
+        while thread.is_alive():
+            thread.join(0.1)
+    except KeyboardInterrupt:
+        highs.cancelSolve()
+        thread.join()
+        raise
+
+
+class RangeFinder:
+    """Many objectives over the same constraints, each solved from the last one's basis."""
+
+    def __init__(self, program: QuadraticProgram) -> None:
+        primal_simplex = {"simplex_strategy": 4, "presolve": "off"}
+        self._highs = loaded(replace(program, offset=0.0).relaxed(), primal_simplex)
+        self._columns = np.arange(program.columns, dtype=np.int32)
+        self._warm = False
+
+    def maximum(self, row: sparse.csr_array, seconds: float) -> tuple[float, np.ndarray] | None:
+        """The most that `row` can be, and where; None unless that is proven in time."""
+        if seconds <= 0:
+            return None
+        highs = self._highs
+        highs.setOptionValue("time_limit", highs.getRunTime() + seconds)
+        if not self._warm:
+            highs.setOptionValue("simplex_strategy", 1)
+            highs.run()
+            highs.setOptionValue("simplex_strategy", 4)
+            self._warm = True
+        costs = np.zeros(len(self._columns))
+        costs[row.indices] = -row.data
+        highs.changeColsCost(len(costs), self._columns, costs)
+        highs.run()
+        if highs.getModelStatus() != highspy.HighsModelStatus.kOptimal:
+            return None
+        x = np.array(highs.getSolution().col_value)
+        return float(-costs @ x), x

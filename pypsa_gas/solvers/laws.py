@@ -1,0 +1,125 @@
+"""Nonlinear equations over the columns of a program, as every local method sees them."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from pypsa_gas.solvers.program import QuadraticProgram
+
+
+class NonlinearLaw(ABC):
+    """Many equations residual(x) = 0 of one kind, scaled like the rows of the program."""
+
+    @abstractmethod
+    def __len__(self) -> int: ...
+
+    @abstractmethod
+    def residual(self, x: np.ndarray) -> np.ndarray:
+        """Return by how much x misses each equation."""
+
+    @abstractmethod
+    def error(self, x: np.ndarray) -> float:
+        """Return the largest residual, as a share of the range of its quantity."""
+
+    @abstractmethod
+    def jacobian(self, x: np.ndarray) -> sparse.csr_array:
+        """Return the derivative of `residual`."""
+
+    def slopes(self, x: np.ndarray) -> sparse.csr_array:
+        """Return the derivative to take steps with. Override this where the true one vanishes."""
+        return self.jacobian(x)
+
+    @abstractmethod
+    def hessian(self, x: np.ndarray, weight: np.ndarray) -> sparse.csr_array:
+        """Return Σ weight · (the second derivative of each residual)."""
+
+    @abstractmethod
+    def curvature(self, x: np.ndarray, weight: np.ndarray) -> sparse.csr_array:
+        """Return `hessian` with each equation's part made positive semidefinite, for damping."""
+
+    def concavity(self, x: np.ndarray) -> np.ndarray:
+        """Return 1 where a residual is concave or neither, and −1 where it is convex."""
+        return np.ones(len(self))
+
+    @abstractmethod
+    def sparsity(self) -> tuple[sparse.csr_array, sparse.csr_array]:
+        """Return, as equations by columns, where each can be non-zero and where it is nonlinear."""
+
+    @abstractmethod
+    def relaxed(self, program: QuadraticProgram) -> QuadraticProgram:
+        """Return `program` with linear rows that every solution of the equations meets."""
+
+    @abstractmethod
+    def coarsened(
+        self, spread: sparse.csr_array, mean_over: MeanOver
+    ) -> tuple[NonlinearLaw, sparse.csr_array]:
+        """Return the law on longer steps, where x = spread · x_coarse, and its `mean_over`."""
+
+
+# From each equation's step and series, the matrix that averages the equations of a longer step.
+MeanOver = Callable[[np.ndarray, np.ndarray], sparse.csr_array]
+
+
+@dataclass(frozen=True)
+class Laws(NonlinearLaw):
+    """Several laws as one, with their equations one after the other."""
+
+    parts: tuple[NonlinearLaw, ...]
+
+    def __len__(self) -> int:
+        return sum(map(len, self.parts))
+
+    def residual(self, x: np.ndarray) -> np.ndarray:
+        return np.concatenate([law.residual(x) for law in self.parts])
+
+    def error(self, x: np.ndarray) -> float:
+        return float(np.max([law.error(x) for law in self.parts]))
+
+    def jacobian(self, x: np.ndarray) -> sparse.csr_array:
+        return sparse.vstack([law.jacobian(x) for law in self.parts], format="csr")
+
+    def slopes(self, x: np.ndarray) -> sparse.csr_array:
+        return sparse.vstack([law.slopes(x) for law in self.parts], format="csr")
+
+    def hessian(self, x: np.ndarray, weight: np.ndarray) -> sparse.csr_array:
+        return sum(law.hessian(x, own) for law, own in self._split(weight))
+
+    def curvature(self, x: np.ndarray, weight: np.ndarray) -> sparse.csr_array:
+        return sum(law.curvature(x, own) for law, own in self._split(weight))
+
+    def concavity(self, x: np.ndarray) -> np.ndarray:
+        return np.concatenate([law.concavity(x) for law in self.parts])
+
+    def sparsity(self) -> tuple[sparse.csr_array, sparse.csr_array]:
+        every, nonlinear = zip(*(law.sparsity() for law in self.parts), strict=True)
+        return sparse.vstack(every, format="csr"), sparse.vstack(nonlinear, format="csr")
+
+    def relaxed(self, program: QuadraticProgram) -> QuadraticProgram:
+        for law in self.parts:
+            program = law.relaxed(program)
+        return program
+
+    def coarsened(
+        self, spread: sparse.csr_array, mean_over: MeanOver
+    ) -> tuple[Laws, sparse.csr_array]:
+        laws, means = zip(*(law.coarsened(spread, mean_over) for law in self.parts), strict=True)
+        return Laws(laws), sparse.csr_array(sparse.block_diag(means))
+
+    def _split(self, values: np.ndarray) -> list[tuple[NonlinearLaw, np.ndarray]]:
+        ends = np.cumsum([len(law) for law in self.parts])[:-1]
+        return list(zip(self.parts, np.split(values, ends), strict=True))
+
+
+@dataclass(frozen=True)
+class Cones:
+    """Row by row, (root·x)² ≤ (first·x)·(second·x), with equality if `exact`."""
+
+    root: sparse.csr_array
+    second: sparse.csr_array
+    first: sparse.csr_array
+    exact: bool

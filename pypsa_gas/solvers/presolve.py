@@ -1,0 +1,270 @@
+"""Reductions that interior-point solvers need and PIQP lacks, with the duals carried back.
+
+Modelling layers write every limit as a row, and fixed integers leave pairs of rows that together
+are an equation. Neither has an interior.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from pypsa_gas.solvers.program import QuadraticProgram, Solution
+from pypsa_gas.solvers.sparse import row_maxima, scaled_rows
+
+Restore = Callable[[Solution], Solution]
+
+# Limits may cross by this share of their size through rounding.
+SLACK = 1e-7
+# A range narrower than this counts as one value.
+NARROW = 1e-10
+
+
+class InfeasibleLimits(Exception):
+    """The limits of a row or a column exclude each other."""
+
+
+@dataclass(frozen=True)
+class Reduction:
+    program: QuadraticProgram
+    columns: np.ndarray  # of the original, that are left
+    steps: list[Restore]
+
+    def restore(self, solution: Solution) -> Solution:
+        for step in reversed(self.steps) if solution.solved else ():
+            solution = step(solution)
+        return solution
+
+
+def presolve(program: QuadraticProgram) -> Reduction:
+    columns, steps = np.arange(program.columns), []
+    while True:
+        for rule in (_drop_fixed_columns, _drop_slack_columns):
+            program, kept, restore = rule(program)
+            columns = columns[kept]
+            steps.append(restore)
+        program, _, restore = merge_rows(program)
+        steps.append(restore)
+        if not (program.low == program.high).any():
+            break
+    program, restore = _drop_idle_rows(program)
+    return Reduction(program, columns, [*steps, restore])
+
+
+def _only_columns(
+    program: QuadraticProgram, kept: np.ndarray, values: np.ndarray
+) -> QuadraticProgram:
+    """The problem in the `kept` columns, with the others at `values` (zero where kept)."""
+    shift = program.A @ values
+    return QuadraticProgram(
+        (program.c + program.Q @ values)[kept],
+        program.Q[kept][:, kept],
+        program.A[:, kept],
+        program.row_low - shift,
+        program.row_high - shift,
+        program.low[kept],
+        program.high[kept],
+        program.integer[kept],
+        program.cost(values),
+    )
+
+
+def _drop_fixed_columns(program: QuadraticProgram) -> tuple[QuadraticProgram, np.ndarray, Restore]:
+    kept = program.low != program.high
+    values = np.where(kept, 0.0, program.low)
+
+    def restore(solution: Solution) -> Solution:
+        x = values.copy()
+        x[kept] = solution.x
+        if solution.row_duals is None:
+            return replace(solution, x=x)
+        z = program.c + program.Q @ x - program.A.T @ solution.row_duals
+        z[kept] = solution.column_duals
+        return replace(solution, x=x, column_duals=z)
+
+    return (program if kept.all() else _only_columns(program, kept, values)), kept, restore
+
+
+def _drop_slack_columns(program: QuadraticProgram) -> tuple[QuadraticProgram, np.ndarray, Restore]:
+    """A free column that costs nothing and stands in one equation just reports its value."""
+    uses = np.bincount(program.A.indices, minlength=program.columns)
+    free = np.isinf(program.low) & np.isinf(program.high) & ~program.integer
+    candidate = free & (uses == 1) & (program.c == 0) & (np.diff(program.Q.indptr) == 0)
+    entries = np.flatnonzero(candidate[program.A.indices] & (program.A.data != 0))
+    rows = np.searchsorted(program.A.indptr, entries, side="right") - 1
+    rows, first = np.unique(rows, return_index=True)
+    equation = program.row_low[rows] == program.row_high[rows]
+    rows, entries = rows[equation], entries[first][equation]
+    columns = program.A.indices[entries]
+    kept, kept_rows = np.ones(program.columns, dtype=bool), np.ones(program.rows, dtype=bool)
+    kept[columns] = kept_rows[rows] = False
+    if not len(rows):
+        return program, kept, lambda solution: solution
+
+    def restore(solution: Solution) -> Solution:
+        x = _spread(solution.x, kept)
+        x[columns] = (program.row_low[rows] - program.A[rows] @ x) / program.A.data[entries]
+        if solution.row_duals is None:
+            return replace(solution, x=x)
+        y, z = solution.duals
+        return replace(
+            solution, x=x, row_duals=_spread(y, kept_rows), column_duals=_spread(z, kept)
+        )
+
+    return (
+        _only_columns(program.only_rows(kept_rows), kept, np.zeros(program.columns)),
+        kept,
+        restore,
+    )
+
+
+def merge_rows(program: QuadraticProgram) -> tuple[QuadraticProgram, np.ndarray, Restore]:
+    """Make bounds of single-variable rows and one row of parallel ones.
+
+    Also returns one original row for each row that is left.
+    """
+    n = program.columns
+    # With the bounds as the first rows, both jobs are one.
+    A = sparse.vstack([sparse.eye_array(n, format="csr"), program.A], format="csr")
+    A.eliminate_zeros()
+    A.sort_indices()
+    low, high = np.append(program.low, program.row_low), np.append(program.high, program.row_high)
+    empty = np.diff(A.indptr) == 0
+    if (low[empty] > SLACK).any() or (high[empty] < -SLACK).any():
+        raise InfeasibleLimits
+    rows = np.flatnonzero(~empty)
+    A = A[rows]
+    factor = np.sign(A.data[A.indptr[:-1]]) / row_maxima(A)
+    A = scaled_rows(factor, A)
+    low, high = np.sort([low[rows] * factor, high[rows] * factor], axis=0)
+
+    group, leaders = _parallel_groups(A)
+    equation = low == high
+    sets_low, sets_high = _largest(group, low, equation), _largest(group, -high, equation)
+    low, high = _uncrossed(low[sets_low], high[sets_high])
+    whole = program.integer
+    low[:n][whole], high[:n][whole] = (
+        np.ceil(low[:n][whole] - 1e-6),
+        np.floor(high[:n][whole] + 1e-6),
+    )
+    if (low > high).any():
+        raise InfeasibleLimits
+
+    # Rows keep their sign, so that those of neighbouring steps can still be added up.
+    sign = np.sign(factor[leaders[n:]])
+    row_low, row_high = np.sort([low[n:] * sign, high[n:] * sign], axis=0)
+
+    def restore(solution: Solution) -> Solution:
+        if solution.row_duals is None:
+            return solution
+        y, z = solution.duals
+        merged = np.append(z, y * sign)
+        binding = np.where(merged > 0, sets_low, sets_high)
+        duals = np.zeros(n + program.rows)
+        duals[rows[binding]] = merged * factor[binding]
+        return replace(solution, row_duals=duals[n:], column_duals=duals[:n])
+
+    merged = replace(
+        program,
+        A=scaled_rows(sign, A[leaders[n:]]),
+        row_low=row_low,
+        row_high=row_high,
+        low=low[:n],
+        high=high[:n],
+    )
+    return merged, rows[leaders[n:]] - n, restore
+
+
+def _parallel_groups(A: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
+    """The group of each row, and each group's first row, for rows that are equal."""
+    mix = np.random.default_rng(0).integers(1, 2**63, A.shape[1] + 1, dtype=np.uint64) * 2 + 1
+    digits = np.round(A.data * 2.0**44).astype(np.int64).view(np.uint64)
+    hashed = (digits + mix[-1]) * mix[A.indices]
+    hashed = (hashed ^ (hashed >> np.uint64(29))) * mix[-1]
+    keys = np.add.reduceat(hashed, A.indptr[:-1]) if A.shape[0] else hashed
+    _, first, group = np.unique(keys, return_index=True, return_inverse=True)
+    order = np.argsort(first)
+    return np.argsort(order)[group], first[order]
+
+
+def _largest(group: np.ndarray, values: np.ndarray, preferred: np.ndarray) -> np.ndarray:
+    """The row of each group's largest value. Equations win ties, so that prices land on them."""
+    best = np.full(group.max(initial=-1) + 1, -np.inf)
+    np.maximum.at(best, group, values)
+    winner = np.zeros(len(best), dtype=int)
+    at_best = values == best[group]
+    for rows in (np.flatnonzero(at_best), np.flatnonzero(at_best & preferred)):
+        winner[group[rows]] = rows
+    return winner
+
+
+def _uncrossed(low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    with np.errstate(invalid="ignore"):
+        width = (high - low) / (1 + np.minimum(np.abs(low), np.abs(high)))
+        middle = (low + high) / 2
+    if (width < -SLACK).any():
+        raise InfeasibleLimits
+    return np.where(width < NARROW, middle, low), np.where(width < NARROW, middle, high)
+
+
+def activity_range(program: QuadraticProgram) -> tuple[np.ndarray, np.ndarray]:
+    """The least and the most that each row can be within the columns' bounds."""
+    A = program.A
+    ends = np.sort([A.data * program.low[A.indices], A.data * program.high[A.indices]], axis=0)
+    row = np.repeat(np.arange(program.rows), np.diff(A.indptr))
+    return np.bincount(row, ends[0], program.rows), np.bincount(row, ends[1], program.rows)
+
+
+def propagated(program: QuadraticProgram, passes: int, margin: float) -> QuadraticProgram:
+    """Each row, with the bounds of its other variables, bounds each of its variables."""
+    A, low, high = program.A, program.low.copy(), program.high.copy()
+    row = np.repeat(np.arange(program.rows), np.diff(A.indptr))
+
+    def of_the_others(terms: np.ndarray, infinity: float) -> np.ndarray:
+        endless = np.isinf(terms)
+        finite = np.where(endless, 0.0, terms)
+        others = np.bincount(row, finite, program.rows)[row] - finite
+        return np.where(np.bincount(row, endless, program.rows)[row] > endless, infinity, others)
+
+    for _ in range(passes):
+        least, most = _ordered(A.data * low[A.indices], A.data * high[A.indices])
+        room = [
+            program.row_low[row] - of_the_others(most, np.inf),
+            program.row_high[row] - of_the_others(least, -np.inf),
+        ]
+        new_low, new_high = _ordered(room[0] / A.data, room[1] / A.data)
+        room_to_spare = margin / np.minimum(np.abs(A.data), 1.0)
+        np.maximum.at(low, A.indices, new_low - room_to_spare)
+        np.minimum.at(high, A.indices, new_high + room_to_spare)
+    return replace(program, low=low, high=high)
+
+
+def _ordered(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    return np.minimum(a, b), np.maximum(a, b)
+
+
+def _drop_idle_rows(program: QuadraticProgram) -> tuple[QuadraticProgram, Restore]:
+    """Drop the sides of inequalities that the bounds already ensure."""
+    least, most = activity_range(program)
+    inequality = program.row_low < program.row_high
+    low = np.where(inequality & (least >= program.row_low - NARROW), -np.inf, program.row_low)
+    high = np.where(inequality & (most <= program.row_high + NARROW), np.inf, program.row_high)
+    kept = np.isfinite(low) | np.isfinite(high)
+
+    def restore(solution: Solution) -> Solution:
+        return (
+            solution
+            if solution.row_duals is None
+            else replace(solution, row_duals=_spread(solution.row_duals, kept))
+        )
+
+    return replace(program, row_low=low, row_high=high).only_rows(kept), restore
+
+
+def _spread(values: np.ndarray, kept: np.ndarray) -> np.ndarray:
+    spread = np.zeros(len(kept))
+    spread[kept] = values
+    return spread

@@ -1,0 +1,165 @@
+"""A quadratic program as sparse matrices, and its solution."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+from scipy import sparse
+
+from pypsa_gas.solvers.sparse import widened
+
+# The largest relative residual that a solution may have, whatever its solver says of it.
+TOLERANCE = 1e-6
+# A full flow at a cheap price costs about this much once scaled. Tolerances on a smaller cost,
+# such as that of a network at rest, refer to this instead.
+TYPICAL_COST = 200.0
+
+
+@dataclass(frozen=True)
+class QuadraticProgram:
+    """min ½·xᵀQx + cᵀx + offset with row_low ≤ A·x ≤ row_high and low ≤ x ≤ high."""
+
+    c: np.ndarray
+    Q: sparse.csr_array
+    A: sparse.csr_array
+    row_low: np.ndarray
+    row_high: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+    integer: np.ndarray
+    offset: float = 0.0
+
+    @property
+    def columns(self) -> int:
+        return len(self.c)
+
+    @property
+    def rows(self) -> int:
+        return len(self.row_low)
+
+    @property
+    def has_free_integers(self) -> bool:
+        return bool((self.integer & (self.low < self.high)).any())
+
+    def cost(self, x: np.ndarray) -> float:
+        return float(x @ (self.c + self.Q @ x / 2) + self.offset)
+
+    def violation(self, x: np.ndarray) -> float:
+        """The largest breach of a row or a bound, relative to the size of its terms."""
+        if not np.isfinite(x).all():
+            return math.inf
+        activity = self.A @ x
+        rows = np.maximum(self.row_low - activity, activity - self.row_high)
+        bounds = np.maximum(self.low - x, x - self.high)
+        return max(
+            (rows / (1 + abs(self.A) @ np.abs(x))).max(initial=0.0),
+            (bounds / (1 + np.abs(x))).max(initial=0.0),
+        )
+
+    def with_rows(
+        self, A: sparse.sparray, low: np.ndarray | float, high: np.ndarray | float
+    ) -> QuadraticProgram:
+        return replace(
+            self,
+            A=sparse.vstack([self.A, A], format="csr"),
+            row_low=np.append(self.row_low, np.broadcast_to(low, A.shape[0])),
+            row_high=np.append(self.row_high, np.broadcast_to(high, A.shape[0])),
+        )
+
+    def with_columns(self, c: np.ndarray, low: float, high: float) -> QuadraticProgram:
+        """More continuous variables, as yet in no row."""
+        total = self.columns + len(c)
+        return replace(
+            self,
+            c=np.append(self.c, c),
+            Q=widened(self.Q, total, total),
+            A=widened(self.A, self.rows, total),
+            low=np.append(self.low, np.full(len(c), low)),
+            high=np.append(self.high, np.full(len(c), high)),
+            integer=np.append(self.integer, np.zeros(len(c), dtype=bool)),
+        )
+
+    def only_rows(self, keep: np.ndarray) -> QuadraticProgram:
+        return replace(
+            self, A=self.A[keep], row_low=self.row_low[keep], row_high=self.row_high[keep]
+        )
+
+    def relaxed(self) -> QuadraticProgram:
+        return replace(self, integer=np.zeros(self.columns, dtype=bool))
+
+    def fixing(self, columns: np.ndarray, values: np.ndarray) -> QuadraticProgram:
+        low, high = self.low.copy(), self.high.copy()
+        low[columns] = high[columns] = values
+        return replace(self, low=low, high=high)
+
+    def fixing_integers(self, x: np.ndarray) -> QuadraticProgram:
+        return self.fixing(self.integer, np.round(x[: self.columns][self.integer])).relaxed()
+
+
+@dataclass(frozen=True)
+class Solution:
+    """It is always in the units of its program. Duals are the cost's derivatives by the limits."""
+
+    status: str  # optimal, feasible, infeasible, unbounded or not_converged
+    x: np.ndarray = field(default_factory=lambda: np.empty(0))
+    row_duals: np.ndarray | None = None
+    column_duals: np.ndarray | None = None
+    cost: float = math.nan
+    bound: float = math.nan
+    iterations: int = 0
+    message: str = ""
+
+    @property
+    def solved(self) -> bool:
+        return self.status in ("optimal", "feasible")
+
+    @property
+    def duals(self) -> tuple[np.ndarray, np.ndarray]:
+        if self.row_duals is None or self.column_duals is None:
+            raise RuntimeError("This solution has no duals.")
+        return self.row_duals, self.column_duals
+
+
+@dataclass(frozen=True)
+class SearchLimits:
+    """When branch and bound may stop."""
+
+    gap: float
+    seconds: float
+    nodes: int | None = None
+
+
+def better(best: Solution | None, new: Solution, search: Solution) -> Solution:
+    """The cheaper solution, with the bound and the verdict of the search that gave `new`."""
+    solutions = [solution for solution in (best, new) if solution is not None and solution.solved]
+    if not solutions:
+        return replace(search, status="not_converged") if search.solved else search
+    chosen = min(solutions, key=lambda solution: solution.cost)
+    proven = search.status == "optimal" and new.solved
+    return replace(
+        chosen,
+        status="optimal" if proven else "feasible",
+        bound=min(search.bound, chosen.cost) if math.isfinite(search.bound) else math.nan,
+        iterations=search.iterations,
+        message="" if proven else f"the search stopped before its proof: {search.message.lower()}",
+    )
+
+
+def optimality_errors(program: QuadraticProgram, solution: Solution) -> tuple[float, float]:
+    """The relative dual residual, and the cost by which the duals leave the answer unproven."""
+    x, (y, z) = solution.x, solution.duals
+    gradient = program.c + program.Q @ x
+    residual = gradient - program.A.T @ y - z
+    size = 1 + np.abs(gradient) + abs(program.A).T @ np.abs(y)
+    gap = abs(float(residual @ x))
+    for dual, value, low, high in (
+        (y, program.A @ x, program.row_low, program.row_high),
+        (z, x, program.low, program.high),
+    ):
+        limit = np.where(dual > 0, low, high)
+        gap += abs(float(dual @ (value - np.where(np.isfinite(limit), limit, 0.0))))
+    # A wrong dual matters only as far as its column can move.
+    reach = np.minimum(program.high - program.low, 1.0)
+    return float(np.abs(residual * reach / size).max(initial=0.0)), gap

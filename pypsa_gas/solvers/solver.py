@@ -1,0 +1,232 @@
+"""Choosing a solver for each problem, and checking what it returns."""
+
+from __future__ import annotations
+
+import logging
+import math
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from pypsa_gas.solvers.backends import highs, piqp
+from pypsa_gas.solvers.cost_cuts import CostCuts
+from pypsa_gas.solvers.presolve import InfeasibleLimits, presolve
+from pypsa_gas.solvers.program import (
+    TOLERANCE,
+    TYPICAL_COST,
+    QuadraticProgram,
+    SearchLimits,
+    Solution,
+    better,
+    optimality_errors,
+)
+from pypsa_gas.solvers.table import SOLVERS, Abilities, Backend
+
+logger = logging.getLogger(__name__)
+
+# The relative duality gap that a convex solve aims for.
+ACCURACY = 1e-8
+# A search gets this share of the time left. The rest is for completing its solution.
+SEARCH_SHARE = 0.93
+# Up to this many columns, further tries and the last digit are cheap.
+SMALL = 10_000
+# Tangents to quadratic costs are added at most this often in one search.
+MOST_CUT_ROUNDS = 12
+
+
+@dataclass
+class Solver:
+    """The user's choice of solver, the deadline, and the time spent inside solvers."""
+
+    name: str | None = None
+    options: dict[str, Any] = field(default_factory=dict)
+    deadline: float = math.inf
+    price_level: float = 1.0  # by which PIQP's costs are divided, so that its duals stay small
+    _spent: list[float] = field(default_factory=list)  # shared with copies, which so count too
+
+    @property
+    def abilities(self) -> Abilities:
+        return SOLVERS[self.name or "piqp"]
+
+    @property
+    def begins_with_piqp(self) -> bool:
+        return self.name in (None, "piqp") or self.abilities.convex is None
+
+    def default(self) -> Solver:
+        """Return the default solvers, with this one's deadline and its count of seconds."""
+        return replace(self, name=None, options={})
+
+    @property
+    def seconds(self) -> float:
+        return sum(self._spent)
+
+    @property
+    def remaining(self) -> float:
+        return self.deadline - time.perf_counter()
+
+    @contextmanager
+    def timed(self) -> Iterator[None]:
+        started = time.perf_counter()
+        try:
+            yield
+        finally:
+            self._spent.append(time.perf_counter() - started)
+
+    def convex(
+        self,
+        program: QuadraticProgram,
+        accuracy: float | None = None,
+        thorough: bool = True,
+        rough: bool = False,
+    ) -> Solution:
+        """Solve with integers relaxed.
+
+        Unless `thorough`, one solver's failure is final. With `rough`, a point that meets the
+        constraints is returned as feasible if no solver proves one optimal.
+        """
+        try:
+            reduction = presolve(program.relaxed())
+        except InfeasibleLimits:
+            return Solution("infeasible", message="two limits contradict each other")
+        reduced, empty = reduction.program, np.empty(0)
+        if not reduced.columns:
+            cost = reduced.offset
+            return reduction.restore(Solution("optimal", empty, empty, empty, cost, cost))
+        accuracy = accuracy or (ACCURACY if reduced.columns <= SMALL else 10 * ACCURACY)
+        backends = self._convex_backends(reduced)
+        claims, unproven = 0, None
+        for backend, options in backends if thorough else backends[:1]:
+            with self.timed():
+                solution = backend(reduced, accuracy, self.remaining, options)
+            solution = _checked(reduced, solution, accuracy)
+            if solution.status == "optimal":
+                return reduction.restore(solution)
+            if solution.solved:
+                unproven, solution = (
+                    unproven or solution,
+                    Solution("not_converged", message=solution.message),
+                )
+            logger.debug("A solver ended %s: %s", solution.status, solution.message)
+            claims += solution.status == "infeasible"
+            # Two runs of one solver may well be wrong in the same way.
+            if (
+                claims >= 2
+                and getattr(backend, "func", None) is not piqp.solve
+                and unproven is None
+            ):
+                return solution
+            if self.remaining <= 0:
+                return Solution("not_converged", message="the time limit was reached")
+        if unproven is not None:
+            return (
+                reduction.restore(unproven) if rough else replace(solution, status="not_converged")
+            )
+        if thorough and solution.status == "not_converged" and self._has_no_point(reduced):
+            return Solution("infeasible")
+        return solution
+
+    def mixed(
+        self,
+        program: QuadraticProgram,
+        gap: float,
+        start: Solution | None = None,
+        nodes: int | None = None,
+        seconds: float = math.inf,
+    ) -> Solution:
+        """Branch and bound for at most `seconds`, from `start` if there is one.
+
+        The solution is that of the convex problem left by its integers, so it is checked and has
+        duals.
+        """
+        if not program.has_free_integers:
+            return self.convex(program)
+        limits = SearchLimits(gap, min(seconds, self.remaining * SEARCH_SHARE), nodes)
+        best = start if start is not None and start.solved else None
+        if (search := self.abilities.mixed) is None:
+            return self._mixed_on_highs(program, limits, best)
+        with self.timed():
+            found = search(program, limits, best.x if best else None, self.options)
+        return better(best, self.completed(program, found), found)
+
+    def _mixed_on_highs(
+        self, program: QuadraticProgram, limits: SearchLimits, best: Solution | None
+    ) -> Solution:
+        """HiGHS takes no squares with integers, so it gets ever more of their tangents."""
+        deadline = time.perf_counter() + limits.seconds
+        options = self.options if self.name == "highs" else {}
+        cuts, quadratic = CostCuts(program), program.Q.count_nonzero() > 0
+        if quadratic:
+            guess = best or self.convex(program)
+            if not guess.solved:
+                return guess
+            cuts.add_around(guess.x)
+        bound = -math.inf
+        for _ in range(MOST_CUT_ROUNDS):
+            seconds = deadline - time.perf_counter()
+            now = SearchLimits(limits.gap / (1 + quadratic), seconds, limits.nodes)
+            with self.timed():
+                start = cuts.extended(best.x) if best else None
+                found = highs.solve_mixed(cuts.program, now, start, options)
+            bound = float(np.fmax(bound, found.bound))
+            best = better(best, self.completed(program, found), replace(found, bound=bound))
+            closed = best.cost - bound <= limits.gap * abs(best.cost) + 1e-6
+            if best.status != "optimal" or not quadratic or closed:
+                return best
+            cuts.add_around(found.x, ())
+            cuts.add_around(best.x, (0.003,))
+        assert best is not None
+        message = "the gap did not close on the quadratic costs"
+        return replace(best, status="feasible", message=message)
+
+    def completed(self, program: QuadraticProgram, found: Solution) -> Solution:
+        """Return the best continuous values for the integers that a search found."""
+        if not found.solved:
+            return found
+        return replace(self, deadline=math.inf).convex(program.fixing_integers(found.x))
+
+    def _convex_backends(self, program: QuadraticProgram) -> list[tuple[Backend, dict[str, Any]]]:
+        """Return the solvers to try, in order, each with its options."""
+        small, named = program.columns <= SMALL, self.abilities.convex
+        last_resort: list[tuple[Backend, dict[str, Any]]] = [(highs.solve_by_simplex, {})]
+        last_resort *= small and not program.Q.nnz
+        if named is not None and not self.begins_with_piqp:
+            return [(named, self.options), *last_resort * (self.name == "highs")]
+        own = self.options if named else {}
+        first = partial(piqp.solve, price_level=self.price_level)
+        refined = (first, {"iterative_refinement_always_enabled": True} | own)
+        rescaled = [(piqp.solve, own | {"preconditioner_scale_cost": True})] * small
+        again = [refined] * (self.price_level > 1)
+        return [(first, own), *again, (highs.solve, {}), *rescaled, *last_resort]
+
+    def _has_no_point(self, program: QuadraticProgram) -> bool:
+        """Interior-point solvers may fail on an infeasible problem without saying why."""
+        rows, identity = program.rows, sparse.eye_array(program.rows)
+        free = replace(program, c=program.c * 0, Q=program.Q * 0, offset=0.0)
+        elastic = free.with_columns(np.ones(2 * rows), 0.0, np.inf)
+        elastic = replace(elastic, A=sparse.hstack([program.A, identity, -identity], format="csr"))
+        with self.timed():
+            solution = _checked(
+                elastic, piqp.solve(elastic, ACCURACY, self.remaining, {}), ACCURACY
+            )
+        return solution.solved and solution.bound > 1e-5
+
+
+def _checked(program: QuadraticProgram, solution: Solution, accuracy: float) -> Solution:
+    """A solution is optimal only if its own residuals prove it, and feasible if it is that."""
+    if not solution.solved:
+        return solution
+    allowed, message = max(TOLERANCE, 100 * accuracy), f"{solution.message}, with large residuals"
+    if not program.violation(solution.x) <= allowed:
+        return Solution("not_converged", message=message)
+    cost, (dual_residual, gap) = program.cost(solution.x), optimality_errors(program, solution)
+    solution = replace(solution, x=np.clip(solution.x, program.low, program.high), cost=cost)
+    size = TYPICAL_COST + abs(cost) + abs(cost - program.offset)
+    if dual_residual <= 100 * allowed and gap <= allowed * size:
+        return replace(solution, bound=cost - gap)
+    return replace(solution, status="feasible", message=message)

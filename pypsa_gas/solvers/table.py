@@ -1,0 +1,95 @@
+"""What each solver can do. A new one needs a file in `backends/` and a row here."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any
+
+import linopy
+
+from pypsa_gas.errors import GasError, listed, require_package
+from pypsa_gas.solvers.backends import highs, ipopt, piqp
+from pypsa_gas.solvers.backends import linopy as through_linopy
+from pypsa_gas.solvers.program import Solution
+
+Backend = Callable[..., Solution]
+
+
+@dataclass(frozen=True)
+class Abilities:
+    """The function for each kind of program, or None where the default solvers step in.
+
+    convex      (program, accuracy, seconds, options), with duals
+    mixed       (program, limits, start, options), for integers with quadratic costs
+    conic       (program, cones, limits, start, options), for integers with cones
+    nonlinear   (reduction, laws, start, seconds, options), for a local optimum
+    """
+
+    convex: Backend | None = None
+    mixed: Backend | None = None
+    conic: Backend | None = None
+    nonlinear: Backend | None = None
+    # The module and the pip package of a solver that is an extra.
+    package: tuple[str, str] | None = None
+    # Whether it may be named for programs without cones or nonlinear laws.
+    linear: bool = field(default=True, kw_only=True)
+
+
+def _scip(*arguments: Any) -> Solution:
+    from pypsa_gas.solvers.backends import scip
+
+    return scip.solve(*arguments)
+
+
+def _gurobi(*arguments: Any) -> Solution:
+    from pypsa_gas.solvers.backends import gurobi
+
+    return gurobi.solve(*arguments)
+
+
+def _without_cones(conic: Backend) -> Backend:
+    return lambda program, *rest: conic(program, [], *rest)
+
+
+def _interior_point(module: str, package: str) -> Abilities:
+    return Abilities(
+        nonlinear=partial(ipopt.solve, module), package=(module, package), linear=False
+    )
+
+
+# The first solver that has an ability is its default. SCIP gives no duals for quadratic costs.
+SOLVERS = {
+    "piqp": Abilities(convex=piqp.solve),
+    "highs": Abilities(convex=highs.solve),
+    "scip": Abilities(mixed=_without_cones(_scip), conic=_scip, package=("pyscipopt", "pyscipopt")),
+    "gurobi": Abilities(
+        convex=partial(through_linopy.solve, "gurobi"),
+        mixed=_without_cones(_gurobi),
+        conic=_gurobi,
+        package=("gurobipy", "gurobipy"),
+    ),
+    "pounce": _interior_point("pounce", "pounce-solver"),
+    "ipopt": _interior_point("cyipopt", "cyipopt"),
+}
+_OF_LINOPY = [name.value for name in linopy.solvers.SolverName if name.value not in SOLVERS]
+SOLVERS |= {
+    name: Abilities(partial(through_linopy.solve, name), partial(through_linopy.solve_mixed, name))
+    for name in _OF_LINOPY
+}
+
+
+def solvers_with(ability: str) -> list[str]:
+    """Return their names, with the default first."""
+    return [name for name, abilities in SOLVERS.items() if getattr(abilities, ability)]
+
+
+def require_installed(name: str, purpose: str) -> None:
+    if (package := SOLVERS[name].package) is not None:
+        require_package(*package, f"{purpose} on {name}")
+    elif name in _OF_LINOPY and name not in linopy.available_solvers:
+        raise GasError(
+            f"The solver {name!r} is not installed. Install it (for most: pip install {name}), "
+            f"or choose from {listed(['piqp', *linopy.available_solvers], 12)}."
+        )
