@@ -54,7 +54,7 @@ class GasAccessor:
 
     @property
     def result(self) -> Result | None:
-        """The last solve's result, which files keep too. None once the network has changed."""
+        """The last solve's result, which files keep too, or None once the network has changed."""
         from pypsa_gas.result import saved_result
 
         return saved_result(self._n)
@@ -461,7 +461,7 @@ class GasAccessor:
     def verify(
         self, segment_length: float = 5, step: Any = None, *, tolerance: float = 1e-3
     ) -> Verification:
-        """Replay the solved schedule with exact physics on a finer grid. Changes nothing.
+        """Replay the solved schedule with exact physics on a finer grid. The network is unchanged.
 
         The simulator gets the solved injections, withdrawals and settings, and starts from the same
         state, in the same flow model. Each section of a corridor is replayed as a pipe of its own,
@@ -480,8 +480,9 @@ class GasAccessor:
         return verify(self._n, segment_length, step, tolerance=tolerance)
 
     def explain(self, **options: Any) -> Explanation:
-        """Name the limits behind the last solve's failure or its shedding. The network is not
-        changed.
+        """Name the limits behind the last solve's failure or its shedding.
+
+        The network is not changed.
 
         Args:
             **options: As for `n.gas.optimize`; by default the snapshots, model, grid and start of
@@ -493,7 +494,7 @@ class GasAccessor:
         return explain(self._n, **options)
 
     def headroom(self, node: str, start: Any, duration: Any, **options: Any) -> float:
-        """The most MW that `node` could draw on top of its demand, steadily over a period.
+        """Return the most MW that `node` could draw on top of its demand, steadily over a period.
 
         Physics is exact, and everything may be redispatched, before the period too, whatever it
         costs. No load is shed beyond what the cheapest schedule sheds, and nothing more is built.
@@ -520,8 +521,7 @@ class GasAccessor:
         explain: bool = True,
         scenario: Any = None,
     ) -> Path:
-        """Write one HTML page that works offline: the verdict, a map, linepack, pressures and
-        prices.
+        """Write one offline HTML page with the verdict, a map, linepack, pressures and prices.
 
         With corridors, it adds their pressures, their compression power and the model of stations.
         After a solve that found no solution, the page says why and shows the network. The network

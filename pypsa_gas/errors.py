@@ -10,15 +10,15 @@ from types import ModuleType
 
 
 class GasError(ValueError):
-    """Bad input. The message names the place, the value and the remedy."""
+    """The error for bad input. Its message names the place, the value and the remedy."""
 
 
 class GasWarning(UserWarning):
-    """Input or a result that is legal, but probably not what was meant."""
+    """The warning for input or a result that is legal, but probably not what was meant."""
 
 
 def suggest(value: object, choices: Iterable[object]) -> str:
-    """A sentence that offers the nearest of `choices`, and lists them if they are few."""
+    """Return a sentence that offers the nearest of `choices`, and lists them if they are few."""
     names = [str(choice) for choice in choices]
     by_lower_case = {name.lower(): name for name in names}
     nearest = difflib.get_close_matches(str(value).lower(), by_lower_case, n=1, cutoff=0.5)
@@ -29,7 +29,7 @@ def suggest(value: object, choices: Iterable[object]) -> str:
 
 
 def listed(names: Iterable[object], most: int = 5) -> str:
-    """The first few names, quoted, with a count of the rest."""
+    """Return the first few names, quoted, with a count of the rest."""
     quoted = [repr(str(name)) for name in names]
     rest = f" and {len(quoted) - most} more" if len(quoted) > most else ""
     return ", ".join(quoted[:most]) + rest

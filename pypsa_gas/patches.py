@@ -34,7 +34,7 @@ def quiet_pypsa() -> Iterator[None]:
 
 
 def copy_without_model(n: Network) -> Network:
-    """A full copy, without the linopy model, which is large and may hold a live solver."""
+    """Return a full copy without the linopy model, which is large and may hold a live solver."""
     left_out = (vars(n).get("_model"), vars(n.optimize).get(_ATTACHMENT))
     return copy.deepcopy(n, {id(item): None for item in left_out if item is not None})
 
@@ -50,7 +50,7 @@ def attached_to_model(n: Network) -> Any:
 
 
 def uses_periods(n: Network) -> bool:
-    """Whether the current model was built with `multi_investment_periods`."""
+    """Return whether the current model was built with `multi_investment_periods`."""
     return bool(n._multi_invest)
 
 
@@ -99,9 +99,10 @@ def install(
 
 @contextmanager
 def _without_lone_sub_networks(n: Network) -> Iterator[None]:
-    """With no lines at all, PyPSA makes each bus a sub-network only to find its angle zero.
+    """Keep PyPSA from finding sub-networks in a gas network that has no lines at all.
 
-    That takes some 40 ms a bus, which is minutes on a real gas network.
+    PyPSA would make each bus a sub-network only to find its angle zero. That takes some 40 ms a
+    bus, which is minutes on a real gas network.
     """
     c = n.components["SubNetwork"]
     none = c.static

@@ -96,7 +96,7 @@ class Result:
 
     @property
     def optimality_gap(self) -> float:
-        """(objective − lower_bound) / |objective|: the most that a better schedule could save."""
+        """The most that a better schedule could save: (objective − lower_bound) / |objective|."""
         excess = self.objective - self.lower_bound
         if math.isnan(excess):
             return math.nan
@@ -105,7 +105,7 @@ class Result:
 
     @cached_property
     def dataset(self) -> xr.Dataset:
-        """Pressure, flow, linepack, friction error and the inertia check of every segment."""
+        """The pressure, flow, linepack, friction error and inertia check of every segment."""
         if self._flows is None:
             raise GasError(
                 "This result has no per-segment values: it is unsolved, or was read from a saved "
@@ -120,7 +120,7 @@ class Result:
 
     @property
     def inertia_check(self) -> pd.Series:
-        """For each pipe, whether inertia ever exceeds both 50 Pa/km and 1 % of friction."""
+        """Whether inertia ever exceeds both 50 Pa/km and 1 % of friction, for each pipe."""
         return self._worst_by_pipe(self.dataset.inertia_matters)
 
     def _worst_by_pipe(self, values: xr.DataArray) -> pd.Series:
@@ -129,7 +129,7 @@ class Result:
         return pd.Series(worst, index=pipes, name=values.name).groupby(level=0, sort=False).max()
 
     def to_dict(self) -> dict[str, Any]:
-        """The scalars, ready for JSON: NaN and infinity become None."""
+        """Return the scalars, ready for JSON: NaN and infinity become None."""
         scalars = {f.name: getattr(self, f.name) for f in fields(self)}
         scalars["optimality_gap"] = self.optimality_gap
         return {
@@ -176,7 +176,7 @@ class Result:
 
 
 def measured(flows: Flows) -> dict[str, Any]:
-    """The fields of a Result that follow from pressures and flows alone."""
+    """Return the fields of a Result that follow from pressures and flows alone."""
     grid, of_corridors = flows.grid, {}
     if flows.sections is not None:
         rays = len(flows.sections.rays)

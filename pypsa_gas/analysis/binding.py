@@ -17,11 +17,12 @@ from pypsa_gas.components.timeline import Timeline
 if TYPE_CHECKING:
     from pypsa import Network
 
+# Limits are ranked by what easing each by this share would save.
 EASED_BY = 0.01
 
 
 def binding_limits(n: Network, timeline: Timeline, with_costs: bool = True) -> pd.DataFrame:
-    """For each limit, what easing it by 1 % would save, and when it binds.
+    """Return, for each limit, what easing it by 1 % would save, and when it binds.
 
     A common share makes bar, kg/s and MW comparable.
     """
@@ -39,7 +40,7 @@ def binding_limits(n: Network, timeline: Timeline, with_costs: bool = True) -> p
 def _rates(
     n: Network, timeline: Timeline, with_costs: bool
 ) -> Iterator[tuple[str, str, pd.DataFrame]]:
-    """Each limit's dual times its level, per hour."""
+    """Yield each limit's kind and name, and its dual times its level, per hour."""
 
     def solved(kind: str, attribute: str) -> pd.DataFrame:
         return frames.series(n, kind, attribute).iloc[timeline.rows]

@@ -75,7 +75,7 @@ def compare_on(
     segment_lengths: Any,
     options: dict[str, Any],
 ) -> pd.DataFrame:
-    """`compare`, with the network of each step made by `network_at`."""
+    """Compare as `compare` does, on the network that `network_at` makes for each time step."""
     methods, models, steps, segment_lengths = (
         [given] if np.ndim(given) == 0 else list(given)
         for given in (methods, models, steps, segment_lengths)
@@ -99,7 +99,7 @@ def compare_on(
 
 
 def _check(methods: list[Any], grids: list[tuple[Any, ...]], options: dict[str, Any]) -> None:
-    """A misspelt option is bad input, and not a failed run."""
+    """Check the options before any run, so that a misspelt one is an error and no failed run."""
     if not methods or not grids:
         raise GasError("Nothing to compare. Give at least one method, model, step and length.")
     for method in methods:

@@ -28,7 +28,10 @@ ABOVE_MAXIMUM, OFF_SET_POINT, WHOLE_DEMAND = 20.0, 20.0, 2000.0
 
 
 def least_breaches(n: Network, options: dict[str, Any]) -> tuple[pd.DataFrame, pd.DataFrame] | None:
-    """The breaches, and the limits that force them. None if even that has no solution."""
+    """Return the least breaches that allow a solution, and the limits that force them.
+
+    Return None if there is no solution even with breaches.
+    """
     timeline = Timeline.of(n, options.get("snapshots"))
     grid = build_grid(n, Timeline.of(n), math.inf, math.inf)
     soft = _softened(n, grid)
@@ -78,7 +81,7 @@ def least_breaches(n: Network, options: dict[str, Any]) -> tuple[pd.DataFrame, p
 
 
 def _softened(n: Network, grid: Grid) -> Network:
-    """A copy with much wider pressure limits, and a source and a sink at every bus."""
+    """Return a copy with much wider pressure limits, and a source and a sink at every bus."""
     soft, nodes = edit.copy_with_same_gas(n), len(grid.nodes)
     edit.change(
         soft,
@@ -132,7 +135,7 @@ def _minimise_breaches(
 
 
 def _opposing(soft: Network, timeline: Timeline, breaches: pd.DataFrame) -> pd.DataFrame:
-    """The limits that bind in the softened problem, apart from those that gave way."""
+    """Return the limits that bind in the softened problem, apart from those that gave way."""
     dynamic = soft.components["Bus"].dynamic
     hours = soft.snapshot_weightings["objective"].to_numpy()[timeline.rows, None]
 
@@ -163,7 +166,10 @@ def _opposing(soft: Network, timeline: Timeline, breaches: pd.DataFrame) -> pd.D
 
 
 def _of_slacks(output: pd.DataFrame, suffix: str, grid: Grid) -> pd.DataFrame:
-    """By bus. Any node of an island could make up for the rest, so its largest stands for all."""
+    """Return the output of the slack Generators with this `suffix`, by bus.
+
+    Any node of an island could make up for the others, so the one with the most gets it all.
+    """
     slacks = output.loc[:, output.columns.str.endswith(suffix)]
     slacks = slacks.rename(columns=lambda name: name.removesuffix(suffix))
     largest = slacks[grid.nodes.index].sum().groupby(grid.island).transform("idxmax")

@@ -20,7 +20,9 @@ from pypsa_gas.result import Result, saved_result
 if TYPE_CHECKING:
     from pypsa import Network
 
+# The text lists up to this many conflicts or limits.
 SHOWN = 8
+# Less shedding than this is taken as the solver's noise.
 NOISE = 1e-3  # MWh or tonnes
 
 _NEEDS = {
@@ -132,7 +134,7 @@ def _shedding(n: Network, timeline: Timeline, result: Result) -> Explanation:
 
 
 def _when(timeline: Timeline, first: Any, last: Any) -> str:
-    """From the start of one snapshot to the end of another."""
+    """Return words for the time from the start of one snapshot to the end of another."""
     if not isinstance(first, pd.Timestamp):
         return f"in snapshot {first}" if first == last else f"from snapshot {first} to {last}"
     end = last + pd.Timedelta(hours=timeline.hours[timeline.snapshots.get_loc(last)])

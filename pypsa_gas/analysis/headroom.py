@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from pypsa import Network
 
 EXTRA = "headroom offtake"
+# The extra offtake gets this capacity. If it is reached, the headroom counts as infinite.
 NO_LIMIT = 1e7  # MW
 
 
@@ -77,7 +78,7 @@ def _solve(n: Network, what: str, options: dict[str, Any]) -> float:
 
 
 def _period(timeline: Timeline, start: Any, duration: Any) -> np.ndarray:
-    """Which steps the period covers."""
+    """Return whether the period covers each step."""
     snapshots = timeline.snapshots
     try:
         label = pd.Timestamp(start) if isinstance(snapshots, pd.DatetimeIndex) else start

@@ -31,7 +31,10 @@ NO_VIOLATIONS = pd.DataFrame(
 
 @dataclass(frozen=True)
 class Replay:
-    """The solved steps are those of `timeline`; the run may cut each into several."""
+    """A simulation of a solved schedule.
+
+    The solved steps are those of `timeline`, and the run may cut each into several.
+    """
 
     timeline: Timeline
     run: Trajectory
@@ -82,7 +85,7 @@ class Replay:
 
     @property
     def linepack_drift(self) -> float:
-        """kg more than scheduled at the end, in the scenario or period where that is worst."""
+        """The kg of linepack beyond the schedule at the end, in the worst scenario or period."""
         grid = self.run.schedule.grid
         if self.run.failure is not None:
             return math.nan
@@ -95,7 +98,7 @@ class Replay:
 
     @cached_property
     def unscheduled(self) -> tuple[float, float]:
-        """kg by which nodes that hold a pressure depart from the schedule, and kg scheduled."""
+        """The kg by which nodes that hold a pressure depart from the schedule, and the kg in it."""
         seconds = self.run.schedule.grid.timeline.seconds
         by_step = np.add.reduceat(np.nan_to_num(self.run.intake) * seconds, self._starts)
         scheduled = np.abs(self.run.schedule.injection * seconds).sum() / 2
@@ -122,7 +125,7 @@ def replay(
 
 
 def _subdivided(timeline: Timeline, parts: np.ndarray) -> Timeline:
-    """Each step as several, all of which read the same snapshot."""
+    """Return a timeline with each step cut into `parts`, all of which read the same snapshot."""
     in_one_scenario = parts[: len(timeline.rows)]
     first = np.zeros(parts.sum(), dtype=bool)
     first[np.cumsum(parts) - parts] = timeline.first

@@ -26,7 +26,10 @@ ENDS = (" start", " end")
 def replay_sections(
     n: Network, grid: Grid, result: Result, segment_length: float, seconds: float
 ) -> Replay | None:
-    """Feed each section with its scheduled flows at both ends. None if nothing is built."""
+    """Replay each section with its scheduled flows at both ends.
+
+    Return None if nothing is built.
+    """
     c, s, timeline = grid.corridors, grid.corridors.sections, grid.timeline
     assert result.initial_state is not None
     start = sections_on_grid(result.initial_state, grid)
@@ -71,7 +74,10 @@ def _end_pressure(grid: Grid, pressure: np.ndarray, flow: np.ndarray, sign: int)
 
 
 def _as_pipes(n: Network, grid: Grid, names: pd.Index, keep: np.ndarray) -> Network:
-    """One pipe for each section. A heating value of 1 makes a Load's MW its kg/s."""
+    """Return a network with one pipe for each section.
+
+    Its fluids have a heating value of 1, which makes a Load's MW its kg/s.
+    """
     s, cone, pipes = grid.corridors.sections, grid.corridors.cone, Network()
     with quiet_pypsa():
         pipes.set_snapshots(n.snapshots)
@@ -113,7 +119,10 @@ def _set(
 def _state(
     grid: Grid, start: State, names: pd.Index, keep: np.ndarray, segment_length: float
 ) -> State:
-    """Each section starts with its scheduled end pressures, and a steady profile between them."""
+    """Return the state in which each section starts with its scheduled end pressures.
+
+    Between the ends, the pressure has the profile of steady flow.
+    """
     counts = segment_counts(grid.corridors.sections.length[keep] / 1000, segment_length).astype(int)
     section, position, _, _ = cut(counts, counts * 0, counts * 0, 0)
     first, last = (

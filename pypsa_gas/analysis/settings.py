@@ -14,7 +14,7 @@ if TYPE_CHECKING:
 
 
 def like_last_solve(n: Network, study: str, options: dict[str, Any]) -> dict[str, Any]:
-    """`options`, completed with the snapshots, flow model, grid and start of the last solve."""
+    """Return `options`, completed with the last solve's snapshots, flow model, grid and start."""
     if n.has_scenarios:
         raise GasError(f"{study} cannot take scenarios. Pick one with n.get_scenario(name).")
     last: dict[str, Any] = {}

@@ -15,7 +15,8 @@ from pypsa_gas.errors import require_package
 Row = dict[str, Any]
 Rows = Generator[tuple[Any, Row], None, None]
 
-TRIES = 2  # of a case whose process dies
+# A case whose process dies is tried this many times in all.
+TRIES = 2
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "POLARS_MAX_THREADS"), "1")
 
 
@@ -24,7 +25,10 @@ def failed(error: BaseException) -> Row:
 
 
 def on_processes(solve: Callable[[Any], Row], cases: dict[Any, Any], workers: int | None) -> Rows:
-    """Each process is a pool of its own, since a pool fails all its work when one process dies."""
+    """Solve the cases on local processes, and yield each name and row as it arrives.
+
+    Each process is a pool of its own, since a pool fails all its work when one process dies.
+    """
     count = max(min(workers or loky.cpu_count(), len(cases)), 1)
     idle: queue.SimpleQueue[Any] = queue.SimpleQueue()
     pools, stopping = [], threading.Event()
@@ -62,7 +66,10 @@ def on_processes(solve: Callable[[Any], Row], cases: dict[Any, Any], workers: in
 
 
 def on_cluster(solve: Callable[[Any], Row], cases: dict[Any, Any], client: Any) -> Rows:
-    """Dask itself gives a dead worker's cases to another."""
+    """Solve the cases on a Dask cluster, and yield each name and row as it arrives.
+
+    Dask itself gives a dead worker's cases to another.
+    """
     distributed = require_package("distributed", '"dask[distributed]"', "A sweep with a client")
     futures = {
         client.submit(_one_at_a_time, solve, [case], pure=False): name

@@ -24,8 +24,11 @@ from pypsa_gas.simulation.run import METHOD, checked_grid
 if TYPE_CHECKING:
     from pypsa import Network
 
-FLOW_TOLERANCE = 0.01  # of the largest flow in the network
-UNSCHEDULED_TOLERANCE = 0.05  # of the scheduled gas
+# A flow may pass its limit by this share of the largest flow in the network.
+FLOW_TOLERANCE = 0.01
+# Nodes that hold a pressure may depart from the schedule by this share of the scheduled gas.
+UNSCHEDULED_TOLERANCE = 0.05
+# The advice tries these segment lengths, and names the longest that shows the fault.
 _ADVISED_LENGTHS = (100.0, 50.0, 25.0, 15.0, 10.0, 5.0, 2.0)  # km
 _SECTION_ADVICE = (
     "The optimiser sees each section of a corridor as one segment. To leave room for what that "
@@ -67,7 +70,7 @@ class Verification:
     advice: str
 
     def to_dict(self) -> dict[str, Any]:
-        """The scalars, ready for JSON: `violations` is a count, and NaN and infinity are None."""
+        """Return the scalars for JSON: `violations` is a count, and NaN and infinity are None."""
         scalars = {f.name: getattr(self, f.name) for f in fields(self)}
         scalars["violations"] = len(self.violations)
         return {

@@ -10,6 +10,7 @@ from pypsa_gas.cli.arguments import parser
 from pypsa_gas.cli.streams import notes_to_stderr
 from pypsa_gas.errors import GasError
 
+# Shells expect this exit status after Ctrl-C.
 INTERRUPTED = 130
 
 

@@ -112,7 +112,7 @@ def report(arguments: Namespace, say: Say) -> int:
 
 
 def _open(arguments: Namespace, step: str | None) -> Network:
-    """A case folder is read at `step`; anything else is resampled to it."""
+    """Open the input. A case folder is read at `step`, and anything else is resampled to it."""
     if step is None or is_case_folder(arguments.path):
         return open_network(arguments.path, step=step, scenario=arguments.scenario)
     return resampled(open_network(arguments.path, scenario=arguments.scenario), step)
@@ -148,7 +148,7 @@ def _several(
 
 
 def _check_outputs(arguments: Namespace) -> None:
-    """Before the solve, so that no answer is lost to a mistyped path."""
+    """Check the output paths before the solve, so that no answer is lost to a mistyped one."""
     if arguments.output is not None:
         check_target(arguments.output, ".nc")
     if arguments.report is not None:

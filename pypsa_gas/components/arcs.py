@@ -23,7 +23,7 @@ class Arcs:
         return len(self.table)
 
     def __getitem__(self, attribute: str) -> np.ndarray:
-        """An attribute's values, ready to broadcast over steps; states are codes."""
+        """Return an attribute's values, ready to broadcast over steps. States come as codes."""
         if attribute in self.varying:
             return self.varying[attribute]
         return self.table[attribute].to_numpy()

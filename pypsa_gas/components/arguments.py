@@ -23,7 +23,7 @@ def as_names(kind: str, name: Any, suffix: str = "") -> pd.Index:
 def shaped(
     place: str, value: Any, names: pd.Index, snapshots: pd.Index, single: bool, suffix: str = ""
 ) -> np.ndarray:
-    """One value per element, or snapshots by elements for a time series."""
+    """Return `value` as one value per element, or as snapshots by elements if it is a series."""
     if isinstance(value, dict):
         value = pd.Series(value)
     if isinstance(value, pd.DataFrame):
@@ -78,7 +78,7 @@ def _aligned(
 
 
 def state_names(place: str, attribute: Attribute, values: np.ndarray) -> np.ndarray:
-    """States as their names; True and False stand for the first choice and for closed."""
+    """Return states as their names. True stands for the first choice, and False for closed."""
     choices = attribute.rule.split("|")
     known: dict[Any, str] = {True: choices[0], False: "closed"} | {c: c for c in choices}
     codes, given = pd.factorize(values.ravel().astype(object), use_na_sentinel=False)
@@ -92,7 +92,7 @@ def state_names(place: str, attribute: Attribute, values: np.ndarray) -> np.ndar
 
 
 def series_numbers(place: str, attribute: Attribute, values: np.ndarray) -> np.ndarray:
-    """A time series as floats, with states as their codes."""
+    """Return a time series as floats, with states as their codes."""
     if attribute.type == "state":
         named = state_names(place, attribute, values)
         return np.vectorize(STATE_CODES.__getitem__, otypes=[float])(named)

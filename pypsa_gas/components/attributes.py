@@ -65,7 +65,7 @@ def _default(row: dict[str, str]) -> float | str | bool:
 
 @cache
 def attributes(kind: str) -> dict[str, Attribute]:
-    """Inputs and outputs of one kind."""
+    """Return the input and output attributes of one kind of element, by name."""
     text = resources.files(__package__).joinpath("attributes.csv").read_text(encoding="utf-8")
     return {
         row["attribute"]: Attribute(

@@ -198,7 +198,7 @@ def _check_corridor(elements: Elements) -> None:
 
 
 def _check_corridor_links(n: Network, corridors: Elements) -> None:
-    """What a corridor takes from its Link and its twin, which PyPSA's tables hold."""
+    """Check what a corridor takes from its Link and its twin, which PyPSA's tables hold."""
     links, static = frames.first_scenario(n.components["Link"].static), corridors.static
     for name in ("rating", "drive_efficiency"):
         corridors.refuse(static[name].isna().to_numpy(), "Give it.", name)

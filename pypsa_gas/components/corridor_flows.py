@@ -17,7 +17,10 @@ LEAST_BUILT = 1e-5
 
 @dataclass(frozen=True)
 class CorridorFlows:
-    """Arrays are steps by sections, and count all parallel pipes, unless they say otherwise."""
+    """The solution in the corridors' sections.
+
+    Arrays are steps by sections, and count all parallel pipes, unless they say otherwise.
+    """
 
     corridors: Corridors
     parallel: np.ndarray  # N, as steps by corridors
@@ -35,18 +38,18 @@ class CorridorFlows:
 
     @cached_property
     def pressure(self) -> np.ndarray:
-        """The mean pressure p in bar; NaN where nothing is built."""
+        """The mean pressure p of each section in bar, or NaN where nothing is built."""
         parallel = self.parallel[:, self.corridors.sections.element]
         return self.total_pressure / np.where(self.built, parallel, np.nan)
 
     @cached_property
     def ratio(self) -> np.ndarray:
-        """r = M/P."""
+        """The ratio r = M/P of flow to mean pressure in each section."""
         return self.flow / np.where(self.built, self.total_pressure, np.inf)
 
     @cached_property
     def end_pressures(self) -> tuple[np.ndarray, np.ndarray]:
-        """Bar at the end towards `bus0` and at that towards `bus1`."""
+        """The pressure in bar at each section's end towards `bus0`, and at that towards `bus1`."""
         half_drop = np.sign(self.ratio) * self.corridors.cone.half_drop(self.ratio)
         return self.pressure * (1 + half_drop), self.pressure * (1 - half_drop)
 
@@ -64,12 +67,12 @@ class CorridorFlows:
 
     @cached_property
     def shaft_power(self) -> np.ndarray:
-        """The MW that the flow needs, whatever the rays made of it."""
+        """The shaft power in MW that the flow really needs, without the rays' approximation."""
         return self.total_pressure * self.corridors.cone.power(self.ratio)
 
     @property
     def needed_fuel(self) -> np.ndarray:
-        """MW, as steps by corridors."""
+        """The MW that the drives must draw to give `shaft_power`, as steps by corridors."""
         return self._as_fuel(self.shaft_power)
 
     @property

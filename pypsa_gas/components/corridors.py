@@ -20,14 +20,18 @@ from pypsa_gas.physics.segments import Segments, cut, segment_counts
 if TYPE_CHECKING:
     from pypsa import Network
 
-ELECTRIC_DRIVE, TURBINE = 0.95, 0.35  # their efficiencies
+# These are the default efficiencies of a station's drive, at a power bus and elsewhere.
+ELECTRIC_DRIVE, TURBINE = 0.95, 0.35
 # A fixed Link of fewer MW is what a solver left of one that it did not build.
 UNBUILT = 1e-3
 
 
 @dataclass(frozen=True)
 class Corridors:
-    """Arrays are by corridor, or steps by corridors, unless they say otherwise."""
+    """The corridors of a network as arrays.
+
+    They are by corridor, or steps by corridors, unless they say otherwise.
+    """
 
     table: pd.DataFrame
     node0: np.ndarray
@@ -51,14 +55,14 @@ class Corridors:
 
     @cached_property
     def section_active(self) -> np.ndarray:
-        """Steps by sections."""
+        """Whether each section is in service, as steps by sections."""
         return self.active[:, self.sections.element]
 
 
 def read_corridors(
     n: Network, timeline: Timeline, nodes: pd.Index, fluids: pd.DataFrame
 ) -> Corridors:
-    """`fluids` has a row for each of `nodes`."""
+    """Read the network's corridors into arrays. `fluids` has a row for each of `nodes`."""
     table = frames.table(n, "Corridor")
     node0, node1 = nodes.get_indexer(table.bus0), nodes.get_indexer(table.bus1)
     fluids = fluids.iloc[node0]
@@ -72,7 +76,7 @@ def read_corridors(
 
 
 def cut_into_sections(table: pd.DataFrame, fluids: pd.DataFrame) -> tuple[Segments, Cone]:
-    """`fluids` has a row for each corridor."""
+    """Return the corridors' sections and their cone. `fluids` has a row for each corridor."""
     counts = segment_counts(table.length.to_numpy(), table.station_spacing.to_numpy()).astype(int)
     element, position, i, j = cut(counts, counts * 0, counts * 0, 0)
 
@@ -112,7 +116,10 @@ def _speed_of_sound(table: pd.DataFrame, fluids: pd.DataFrame) -> np.ndarray:
 def _sizes(
     n: Network, timeline: Timeline, table: pd.DataFrame
 ) -> tuple[np.ndarray, pd.Index, np.ndarray]:
-    """Whether each corridor exists, the Link that gives its size, and that in MW or NaN."""
+    """Return whether each corridor exists, the Link that gives its size, and that size.
+
+    The size is in MW, or NaN where the optimiser chooses it.
+    """
     if table.empty:
         return np.zeros((len(timeline), 0), dtype=bool), table.index, np.zeros((len(timeline), 0))
     pair = table.index, pd.Index(table.twin.mask(table.twin == "", table.index.to_series()))
@@ -127,13 +134,13 @@ def _sizes(
 
 
 def sizing_links(n: Network) -> pd.Series:
-    """For each corridor, the Link whose `p_nom` counts its pipes: its own, or its twin."""
+    """Return, for each corridor, the Link whose `p_nom` counts its pipes: its own or its twin."""
     table = frames.table(n, "Corridor")
     return pd.Series(_sizes(n, Timeline.of(n), table)[1], index=table.index)
 
 
 def relative_capacity(n: Network, table: pd.DataFrame) -> np.ndarray:
-    """The MW that each corridor carries for each MW of natural gas in the same pipe."""
+    """Return the MW that each corridor carries for each MW of natural gas in the same pipe."""
     fluids = fluids_of(n, table)
     return ratings.relative_capacity(
         fluids.heating_value.to_numpy(), _speed_of_sound(table, fluids)
@@ -141,12 +148,15 @@ def relative_capacity(n: Network, table: pd.DataFrame) -> np.ndarray:
 
 
 def fluids_of(n: Network, table: pd.DataFrame) -> pd.DataFrame:
-    """The fluid of each corridor in `table`."""
+    """Return the fluid of each corridor in `table`."""
     return frames.table(n, "Fluid").loc[frames.table(n, "Node").carrier[table.bus0]]
 
 
 def with_defaults(n: Network, table: pd.DataFrame) -> pd.DataFrame:
-    """`table` with the rating that its diameter implies, and the drive that its bus does."""
+    """Return `table` with the missing ratings and drive efficiencies filled in.
+
+    The rating follows from the diameter, and the kind of drive from the fuel bus.
+    """
     rating = ratings.capacity_of(table.diameter) * relative_capacity(n, table)
     electric = frames.is_electric(n, table.fuel_bus)
     return table.assign(

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 
 def _own(n: Network, component: str) -> pd.DataFrame:
-    """The active components that bring gas to an island, or take it away."""
+    """Return the active components that bring gas to an island, or take it away."""
     static = n.components[component].static
     static = frames.first_scenario(static.drop(frames.pressure_driven(n, component)))
     return static[static.active.astype(bool)]
@@ -36,7 +36,7 @@ def _loads(n: Network, grid: Grid) -> tuple[pd.Series, np.ndarray]:
 
 
 def typical_flow(n: Network, grid: Grid) -> np.ndarray:
-    """For each node, roughly the kg/s that its whole island moves at the peak."""
+    """Return, for each node, roughly the kg/s that its whole island moves at the peak."""
     buses, drawn = _loads(n, grid)
     links, generators = _own(n, "Link"), _own(n, "Generator")
     heating_value = grid.heating_value[: len(grid.nodes)]

@@ -44,7 +44,10 @@ PASSED_ON = {
 
 
 def passed_on(n: Network, kind: str) -> list[str]:
-    """A corridor is a Link in full, so it takes every input that PyPSA's Link has."""
+    """Return the names of PyPSA's own attributes that may be given to this kind of element.
+
+    A corridor is a Link in full, so it takes every input that PyPSA's Link has.
+    """
     if kind != "Corridor":
         return list(PASSED_ON[host(kind)])
     defaults = n.components["Link"].defaults
@@ -164,7 +167,7 @@ def _read(
 
 
 def _as_attribute(of_pypsa: pd.Series) -> Attribute:
-    """A row of PyPSA's table of defaults, so that its values get the same checks as ours."""
+    """Turn a row of PyPSA's defaults into an Attribute, so that its values get our checks."""
     kind = {str: "text", bool: "flag", int: "whole"}.get(of_pypsa.typ, "number")
     unit = of_pypsa.unit if isinstance(of_pypsa.unit, str) else ""
     return Attribute(
@@ -173,7 +176,7 @@ def _as_attribute(of_pypsa: pd.Series) -> Attribute:
 
 
 def _with_link_defaults(given: pd.DataFrame, rating: pd.Series) -> pd.DataFrame:
-    """Unless it is told otherwise, a corridor is one pipe that carries gas both ways."""
+    """Fill in the defaults that make a corridor one pipe that carries gas both ways."""
     fixed = ~given.get("p_nom_extendable", pd.Series(False, given.index))
     defaults = {"p_min_pu": -1.0, "p_nom": rating * fixed}
     return given.assign(**{key: value for key, value in defaults.items() if key not in given})
@@ -215,7 +218,7 @@ def _with_presets(given: pd.DataFrame) -> pd.DataFrame:
 
 
 def _with_bus_values(n: Network, given: pd.DataFrame) -> pd.DataFrame:
-    """A Bus that becomes a Node keeps its carrier and position unless new ones are given."""
+    """Add the carrier and position of each Bus that becomes a Node, unless new ones are given."""
     buses = frames.first_scenario(n.components["Bus"].static)
     kept = buses.reindex(given.index)[["carrier", "x", "y"]]
     electric = kept.carrier.isin(["AC", "DC"])
@@ -302,7 +305,7 @@ def _users(n: Network, kind: str, names: pd.Index) -> str:
 
 
 def copy_with_same_gas(n: Network) -> Network:
-    """A copy whose compressibility stays as it is when its pressure limits are changed."""
+    """Return a copy whose compressibility stays as it is when its pressure limits are changed."""
     grid, copy = (
         build_grid(n, Timeline.of(n, n.snapshots[:1]), math.inf, math.inf),
         copy_without_model(n),

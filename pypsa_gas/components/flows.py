@@ -17,7 +17,10 @@ from pypsa_gas.physics import metrics
 
 @dataclass(frozen=True)
 class Flows:
-    """Arrays are steps by points, segments or elements; inactive segments hold zeros."""
+    """The pressures and flows of a solution.
+
+    Arrays are steps by points, segments or elements. Inactive segments hold zeros.
+    """
 
     grid: Grid
     pressure: np.ndarray  # bar, by point
@@ -62,13 +65,16 @@ class Flows:
         return float(np.sqrt((self.friction_error**2).sum() / max(self.grid.active.sum(), 1)))
 
     def with_sections(self, quantity: str) -> np.ndarray:
-        """`flow` or `charge` of the segments, followed by that of the corridors' sections."""
+        """Return `flow` or `charge` of the segments, followed by that of the corridor sections."""
         parts = [self] if self.sections is None else [self, self.sections]
         return np.hstack([getattr(part, quantity) for part in parts])
 
     @property
     def linepack_swing(self) -> np.ndarray:
-        """For each step, Σ |h_t − h_{t−1}| in kg."""
+        """The kg by which linepack changes in each step, Σ |h_t − h_{t−1}|.
+
+        Its sum over the steps is the paper's (24).
+        """
         return np.abs(self.with_sections("charge") * self.grid.timeline.seconds).sum(axis=1)
 
     @property
@@ -85,7 +91,7 @@ class Flows:
         return with_sections(of_pipes, self.sections, steps)
 
     def dataset(self) -> xr.Dataset:
-        """The values of each segment in each snapshot."""
+        """Return the values of each segment in each snapshot."""
         s, timeline = self.grid.segments, self.grid.timeline
         values = {
             "pressure": (self.mean_pressure, "bar"),

@@ -10,7 +10,10 @@ from pypsa_gas.physics.fluids import compressibility_factor
 
 
 def speed_of_sound(fluids: pd.DataFrame, pressure: np.ndarray) -> np.ndarray:
-    """c in m/s for each row of `fluids`, at the pressure (bar) on the last axis."""
+    """Return the speed of sound in m/s for each row of `fluids`.
+
+    `pressure` is in bar, and its last axis runs over those rows.
+    """
     z = compressibility_factor(
         fluids.compressibility.to_numpy(dtype=object),
         pressure,

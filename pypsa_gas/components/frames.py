@@ -29,7 +29,7 @@ _ELECTRIC_CARRIERS = ["", "ac", "dc", "electricity", "power", "low voltage"]
 
 
 def labels(n: Network, component: str, kind: str | None = None) -> pd.Index:
-    """The rows of a PyPSA component that hold `kind`, or any gas element."""
+    """Return the labels of the rows of a PyPSA component that hold `kind`, or any gas element."""
     frame = n.components[component].static
     if KIND_COLUMN not in frame:
         return frame.index[:0]
@@ -38,14 +38,17 @@ def labels(n: Network, component: str, kind: str | None = None) -> pd.Index:
 
 
 def pressure_driven(n: Network, component: str) -> pd.Index:
-    """The rows that stand for arcs. To those, a corridor's rows are like the user's own."""
+    """Return the labels of the rows that stand for arcs, whose flow follows from pressures.
+
+    A corridor's rows are left out, since arcs see them as they see the user's own components.
+    """
     ours = labels(n, component)
     suffix = {"Store": LINEPACK, "Generator": DRIVE}.get(component, "")
     return ours[~ours.get_level_values(-1).isin(names(n, "Corridor") + suffix)]
 
 
 def twins(n: Network) -> pd.Index:
-    """The Links that carry the reverse flow of a corridor."""
+    """Return the names of the Links that carry the reverse flow of a corridor."""
     twin = table(n, "Corridor").twin
     return pd.Index(twin[twin != ""])
 
@@ -56,7 +59,7 @@ def is_electric(n: Network, buses: pd.Series) -> pd.Series:
 
 
 def plain(index: pd.Index) -> pd.Index:
-    """Names without the scenario that a stochastic network puts before them."""
+    """Return the names without the scenario that a stochastic network puts before them."""
     return index.unique("name") if isinstance(index, pd.MultiIndex) else index
 
 
@@ -69,7 +72,7 @@ def has_gas(n: Network) -> bool:
 
 
 def static(n: Network, kind: str) -> pd.DataFrame:
-    """A copy of one kind's inputs, with defaults filled in, indexed as in PyPSA."""
+    """Return a copy of one kind's inputs, with defaults filled in, indexed as in PyPSA."""
     frame = n.components[host(kind)].static
     index = labels(n, host(kind), kind)
     rows = frame.index.get_indexer(index)
@@ -95,7 +98,7 @@ def static(n: Network, kind: str) -> pd.DataFrame:
 
 
 def typed(kind: str, index: pd.Index, attribute: Attribute, values: np.ndarray) -> np.ndarray:
-    """`values` as the attribute's type, with its default where they are missing."""
+    """Return `values` as the attribute's type, with its default where they are missing."""
     if attribute.type in ("text", "state"):
         values = values.astype(object)
         missing = pd.isna(values)
@@ -118,7 +121,7 @@ def typed(kind: str, index: pd.Index, attribute: Attribute, values: np.ndarray) 
 
 
 def table(n: Network, kind: str) -> pd.DataFrame:
-    """As `static`, but one row per name: a stochastic network gives its first scenario."""
+    """Return one kind's inputs with one row per name, from the first scenario if there are any."""
     return first_scenario(static(n, kind))
 
 
@@ -130,7 +133,7 @@ def first_scenario(frame: pd.DataFrame) -> pd.DataFrame:
 
 
 def series(n: Network, kind: str, attribute: str) -> pd.DataFrame:
-    """The stored time series of one kind's attribute; states are numeric codes."""
+    """Return the stored time series of one kind's attribute. States come as numeric codes."""
     index = labels(n, host(kind), kind)
     stored = n.components[host(kind)].dynamic.get(attribute)
     if stored is None or stored.empty:
@@ -141,13 +144,13 @@ def series(n: Network, kind: str, attribute: str) -> pd.DataFrame:
 
 
 def solved_rows(n: Network) -> np.ndarray:
-    """The positions of the snapshots for which the gas tables hold a solution."""
+    """Return the positions of the snapshots for which the gas tables hold a solution."""
     held = series(n, "Node", "pressure"), series(n, "Corridor", "linepack")
     return np.flatnonzero(held[0].notna().any(axis=1) | held[1].notna().any(axis=1))
 
 
 def input_series(n: Network, kind: str) -> dict[str, pd.DataFrame]:
-    """Every time series among one kind's inputs."""
+    """Return every time series among one kind's inputs."""
     dynamic = n.components[host(kind)].dynamic
     found = {
         name: series(n, kind, name)
@@ -158,7 +161,7 @@ def input_series(n: Network, kind: str) -> dict[str, pd.DataFrame]:
 
 
 def over_time(constant: pd.Series, varying: pd.DataFrame | None, steps: int) -> np.ndarray:
-    """Snapshots by elements: the time series where there is one, else the static value."""
+    """Return snapshots by elements: the time series where there is one, else the static value."""
     if constant.name == "state":
         constant = constant.map(STATE_CODES)
     values = np.tile(constant.to_numpy(dtype=float), (steps, 1))

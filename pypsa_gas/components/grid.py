@@ -51,29 +51,29 @@ class Grid:
 
     @cached_property
     def elements(self) -> pd.Index:
-        """The names that `segments.element` counts."""
+        """The names of the pipes and drag resistors, in the order of `segments.element`."""
         return self.pipes.names.append(self.drags.names)
 
     def of_elements(self, attribute: str) -> np.ndarray:
-        """Steps by elements for `active` or a flow limit."""
+        """Return `active` or a flow limit of the pipes and drag resistors, as steps by elements."""
         parts = (self.pipes, self.drags)
         return np.hstack([a.active if attribute == "active" else a[attribute] for a in parts])
 
     @cached_property
     def active(self) -> np.ndarray:
-        """Steps by segments."""
+        """Whether each segment is in service, as steps by segments."""
         return self.of_elements("active")[:, self.segments.element]
 
     @cached_property
     def node_of(self) -> np.ndarray:
-        """For each point, a node of the same fluid and island."""
+        """The position of a node with the same fluid and island as each point."""
         node0 = np.concatenate([self.pipes.node0, self.drags.node0])
         inner = node0[self.segments.element[~self.segments.last]]
         return np.concatenate([np.arange(len(self.nodes)), inner])
 
     @cached_property
     def heating_value(self) -> np.ndarray:
-        """MW per kg/s at each point."""
+        """The heating value at each point, in MW per kg/s."""
         return self.fluids.heating_value.to_numpy()[self.node_of]
 
     @cached_property
@@ -86,7 +86,7 @@ class Grid:
 
     @cached_property
     def pressure_range(self) -> tuple[np.ndarray, np.ndarray]:
-        """The limits of each point, closed onto its set point where it has one."""
+        """The lowest and highest pressure of each point. Both equal its set point, if any."""
         free = np.isnan(self.p_set)
         return np.where(free, self.p_min, self.p_set), np.where(free, self.p_max, self.p_set)
 
@@ -96,7 +96,7 @@ class Grid:
 
     @cached_property
     def island(self) -> np.ndarray:
-        """For each node, the number of its connected part, whatever the switches' states."""
+        """The number of each node's island, or connected part, whatever the switches' states."""
         return islands(len(self.nodes), self.arcs)
 
     @cached_property
@@ -107,13 +107,13 @@ class Grid:
 
     @cached_property
     def island_flow_max(self) -> np.ndarray:
-        """For each island, the kg/s that all its segments could carry together."""
+        """The kg/s that all the segments of each island could carry together."""
         most = self.segment_flow_max
         return np.bincount(most.index.to_numpy(), most.to_numpy(), self.island.max() + 1)
 
     @cached_property
     def is_hub(self) -> np.ndarray:
-        """For each node, whether only corridors meet there, so that it has no pressure."""
+        """Whether each node is a hub: only corridors meet there, so it has no pressure."""
         hub = np.zeros(len(self.nodes), dtype=bool)
         hub[self.corridors.node0] = hub[self.corridors.node1] = True
         for arcs in self.arcs:

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 
 @dataclass
 class Elements:
-    """Inputs of one kind, whether already in a network or about to be added."""
+    """The inputs of one kind of element, whether already in a network or about to be added."""
 
     kind: str
     static: pd.DataFrame
@@ -30,13 +30,13 @@ class Elements:
         return cls(kind, frames.static(n, kind), frames.input_series(n, kind), n.snapshots)
 
     def values(self, attribute: str) -> np.ndarray:
-        """Snapshots by elements; a single row if the attribute is constant."""
+        """Return an attribute as snapshots by elements, or as a single row if it is constant."""
         varying = self.series.get(attribute)
         steps = 1 if varying is None else len(self.snapshots)
         return frames.over_time(self.static[attribute], varying, steps)
 
     def refuse(self, wrong: np.ndarray, remedy: str, *attributes: str) -> None:
-        """Raise for the first wrong entry, showing the values of `attributes` there."""
+        """Raise a GasError for the first wrong entry, showing the values of `attributes` there."""
         if not np.any(wrong):
             return
         step, column = np.argwhere(np.atleast_2d(wrong))[0]

@@ -23,7 +23,7 @@ Output = tuple[str, pd.Index, dict[str, np.ndarray]]
 
 
 def physical_outputs(flows: Flows) -> list[Output]:
-    """Every output that needs no duals."""
+    """Return every output that needs no duals."""
     grid, s, pipes = flows.grid, flows.grid.segments, len(flows.grid.pipes)
     mean_flow = s.total(flows.flow / s.count)
     of_pipes = {
@@ -71,7 +71,7 @@ def _of_corridors(flows: CorridorFlows) -> list[Output]:
 
 
 def write_outputs(n: Network, timeline: Timeline, found: list[Output]) -> None:
-    """Set the timeline's snapshots. The others keep what they hold, or get NaN."""
+    """Write the outputs for the timeline's snapshots. The others keep theirs, or get NaN."""
     parts = defaultdict(list)
     for kind, names, values in found:
         for attribute, array in values.items() if len(names) else ():

@@ -41,7 +41,7 @@ def check_format(n: Network) -> None:
 
 
 def outline(n: Network) -> list[str | int]:
-    """Enough to tell that a network was sliced or merged since its result was recorded."""
+    """Return enough of a network's shape to tell later that it was sliced or merged."""
     counts = [len(frames.labels(n, component)) for component in ("Bus", "Link")]
     # As numbers, since PyPSA 1.2 reads whole numbers from CSV as times.
     ends = [getattr(end, "value", end) for end in n.snapshots.get_level_values(-1)[[0, -1]]]
@@ -49,7 +49,7 @@ def outline(n: Network) -> list[str | int]:
 
 
 def output_series(n: Network) -> set[tuple[str, str]]:
-    """The component and name of each time series that gas physics may write."""
+    """Return the component and name of each time series that gas physics may write."""
     ours = {(host(kind), name) for kind in KINDS for name in outputs(kind)}
     stored = n.components["Link"].dynamic
     return ours | {("Link", name) for name in stored if name.startswith(SECTION_PRESSURE)}
@@ -77,7 +77,7 @@ def after_pypsa_solve(n: Network) -> None:
 
 
 def extra_series(n: Network) -> list[tuple[str, str]]:
-    """The component and name of each input time series that PyPSA does not know as its own."""
+    """Return the component and name of each input time series that PyPSA does not define."""
     ours = {(host(kind), name) for kind in KINDS for name in inputs(kind)}
     ours |= {("Link", "gas_p_min_pu"), ("Link", "gas_p_max_pu")}
     return sorted((c, name) for c, name in ours if name in n.components[c].dynamic)

@@ -18,7 +18,10 @@ SHEDDING = "load shedding"
 
 
 def shedders(n: Network) -> pd.DataFrame:
-    """The Generators that stand for unserved demand, `n.optimize.add_load_shedding`'s included."""
+    """Return the Generators that stand for unserved demand.
+
+    Those from `n.optimize.add_load_shedding` are among them.
+    """
     generators = n.components["Generator"].static.drop(frames.labels(n, "Generator"))
     generators = frames.first_scenario(generators)
     word = r"(?i)(?:^|[^a-z])(?:shed|shedding|unserved|voll)(?:[^a-z]|$)"
@@ -28,7 +31,10 @@ def shedders(n: Network) -> pd.DataFrame:
 
 
 def shed_totals(n: Network, timeline: Timeline) -> tuple[float, float]:
-    """MWh shed at power buses and tonnes at gas nodes; the expectation over scenarios."""
+    """Return the MWh shed at power buses and the tonnes shed at gas nodes.
+
+    With scenarios, both are expected values.
+    """
     generators = shedders(n)
     if generators.empty:
         return 0.0, 0.0

@@ -41,7 +41,7 @@ class State:
 
     @property
     def pressure(self) -> np.ndarray:
-        """Mean pressure of each segment in bar."""
+        """The mean pressure of each segment in bar."""
         return (self.pressure_from + self.pressure_to) / 2
 
     def __repr__(self) -> str:
@@ -50,7 +50,7 @@ class State:
 
 
 def state_at(grid: Grid, flow: np.ndarray, pressure: np.ndarray, steps: np.ndarray) -> State:
-    """The state after `steps`, from flows by segment and pressures by point."""
+    """Return the state after `steps`, from flows by segment and pressures by point."""
     s = grid.segments
     pipe = s.element < len(grid.pipes)
     at_points = pressure[steps]
@@ -63,7 +63,7 @@ def state_at(grid: Grid, flow: np.ndarray, pressure: np.ndarray, steps: np.ndarr
 
 
 def with_sections(state: State, flows: CorridorFlows | None, steps: np.ndarray) -> State:
-    """`state` with that of the corridors after `steps`."""
+    """Return `state` with the corridors' flows and pressures after `steps` added to it."""
     if flows is None:
         return state
     c = flows.corridors
@@ -78,7 +78,7 @@ def with_sections(state: State, flows: CorridorFlows | None, steps: np.ndarray) 
 
 
 def sections_on_grid(state: State, grid: Grid) -> State:
-    """`state` for the corridors and chains of `grid`."""
+    """Return `state` arranged for the corridors and chains of `grid`."""
     c, s = grid.corridors, grid.corridors.sections
     counts = state.corridors.value_counts().reindex(c.names, fill_value=0)
     if (wrong := counts.to_numpy() != s.count[s.first]).any():
@@ -106,7 +106,10 @@ def _chains(values: np.ndarray, grid: Grid) -> int:
 
 
 def on_grid(state: State, grid: Grid) -> State:
-    """`state` for the pipes, segments and chains of `grid`. Each pipe keeps its linepack."""
+    """Return `state` fitted to the pipes, segments and chains of `grid`.
+
+    Each pipe keeps its linepack, even if it is cut into other segments.
+    """
     s, chains = grid.segments, _chains(state.flow, grid)
     pipe = s.element < len(grid.pipes)
     element, position, count = s.element[pipe], s.position[pipe], s.count[pipe]

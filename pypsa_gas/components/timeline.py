@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Timeline:
-    """Arrays over steps run through all snapshots of one scenario before the next.
+    """The steps of a solve, which run through all snapshots of one scenario before the next.
 
     A chain is a run of steps through which linepack is carried: one investment period of one
     scenario.
@@ -58,7 +58,7 @@ class Timeline:
 
     @cached_property
     def seconds(self) -> np.ndarray:
-        """The length of each step, as a column."""
+        """The length of each step in seconds, as a column."""
         return self.hours[:, None] * SECONDS_PER_HOUR
 
     @cached_property
@@ -70,7 +70,7 @@ class Timeline:
         return np.cumsum(self.first) - 1
 
     def steps_of(self, values: np.ndarray, columns: pd.Index, names: pd.Index) -> np.ndarray:
-        """Steps by `names`, from the network's snapshots by `columns`."""
+        """Return steps by `names`, from `values` that are the network's snapshots by `columns`."""
         values = values[self.rows]
         if self.scenarios is None:
             return values[:, columns.get_indexer(names)]
@@ -79,7 +79,7 @@ class Timeline:
         return by_scenario.transpose(1, 0, 2).reshape(len(self), len(names))
 
     def frame(self, values: np.ndarray, names: pd.Index) -> pd.DataFrame:
-        """Steps by `names` as a PyPSA time series."""
+        """Turn an array of steps by `names` into a PyPSA time series."""
         names = names.rename("name")
         if self.scenarios is None:
             return pd.DataFrame(values, index=self.snapshots, columns=names)
@@ -91,7 +91,7 @@ class Timeline:
         )
 
     def of_component(self, n: Network, component: str, attribute: str) -> pd.DataFrame:
-        """Steps by names for one of PyPSA's own attributes, static or varying."""
+        """Return one of PyPSA's own attributes, static or varying, as steps by names."""
         c = n.components[component]
         index, names = c.static.index, frames.plain(c.static.index)
         constant = c.static[attribute] if attribute in c.static else pd.Series(np.nan, index=index)
@@ -102,7 +102,7 @@ class Timeline:
         return pd.DataFrame(self.steps_of(values, index, names), columns=names)
 
     def active(self, n: Network, kind: str, names: pd.Index) -> np.ndarray:
-        """Steps by `names`: whether each is switched on and, with periods, built."""
+        """Return, as steps by `names`, whether each is switched on and, with periods, built."""
         links = frames.first_scenario(n.components[host(kind)].static).loc[names]
         active = np.tile(links.active.to_numpy(dtype=bool), (len(self), 1))
         if isinstance(self.snapshots, pd.MultiIndex):
@@ -131,7 +131,7 @@ class Timeline:
 
 
 def step_seconds(step: Any) -> float:
-    """Read the length of a step, such as "15min"."""
+    """Return the seconds in a step that is given as a duration, such as "15min"."""
     seconds = np.nan
     if isinstance(step, str | datetime.timedelta | np.timedelta64 | pd.offsets.Tick):
         # pandas would read "1,5h" as 15 hours.

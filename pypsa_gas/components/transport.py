@@ -33,7 +33,7 @@ if TYPE_CHECKING:
 # the user's, and holds under gas physics too.
 GIVEN = "gas_"
 
-# In kg/s, for elements without resistance or flow limit: several times the largest pipeline.
+# Elements without resistance or flow limit get this many kg/s: several times the largest pipeline.
 UNLIMITED_FLOW = 1e4
 
 _COLOURS = {"pipe": "#0072B2", "linepack": "#56B4E9", "compressor": "#D55E00"}
@@ -80,7 +80,7 @@ def refresh_transport(n: Network, check: bool = False) -> None:
 
 
 def resize_transport(n: Network) -> None:
-    """As `refresh_transport`, for a network that has been checked."""
+    """Bring the Links and Stores of an already checked network in line with the gas attributes."""
     grid = build_grid(n, Timeline.of(n), math.inf, math.inf)
     stores = _linepack_stores(n, grid)
     if len(grid.corridors):
@@ -117,7 +117,10 @@ def _linepack_stores(n: Network, grid: Grid) -> pd.DataFrame:
 
 
 def _corridor_stores(n: Network, grid: Grid) -> pd.DataFrame:
-    """Plain PyPSA cannot tie a Store's size to a Link's, so it gets only what is sure to exist."""
+    """Return the rows of the Stores that hold the corridors' linepack.
+
+    Plain PyPSA cannot tie a Store's size to a Link's, so each gets only what is sure to exist.
+    """
     c = grid.corridors
     links = frames.first_scenario(n.components["Link"].static)
     sure = links.p_nom_min[c.sizing_link].to_numpy() / c["rating"] * c.active
@@ -132,13 +135,16 @@ def _corridor_stores(n: Network, grid: Grid) -> pd.DataFrame:
 
 
 def _full_linepack(c: Corridors) -> np.ndarray:
-    """The MWh in one pipe of each corridor at its highest pressure."""
+    """Return the MWh in one pipe of each corridor at its highest pressure."""
     kilograms = c.sections.total(c.sections.capacity) * c["pressure_max"]
     return kilograms * c.heating_value / SECONDS_PER_HOUR
 
 
 def _drives(n: Network, grid: Grid) -> pd.DataFrame:
-    """Their size is 0, so they rest unless gas physics lifts that limit."""
+    """Return the rows of the Generators that draw the power for the corridors' stations.
+
+    Their size is 0, so they rest unless gas physics lifts that limit.
+    """
     c = grid.corridors
     carrier = (grid.nodes.carrier.iloc[c.node0] + " corridor" + DRIVE).to_numpy()
     return _companions(n, c, DRIVE, []).assign(bus=c["fuel_bus"], carrier=carrier, sign=-1.0)
@@ -172,7 +178,7 @@ def _keep_companions(n: Network, component: str, kind: str, wanted: pd.DataFrame
 
 
 def _flow_ranges(grid: Grid) -> list[tuple[pd.Index, Arcs, np.ndarray, np.ndarray]]:
-    """For each group of Links, the least and most kg/s in each step."""
+    """Return, for each group of Links, its names, arcs, and least and most kg/s in each step."""
     bounds, pipes = grid.bounds, len(grid.pipes)
     ranges = [
         (grid.pipes.names, grid.pipes, bounds.flow_min[:, :pipes], bounds.flow_max[:, :pipes]),
@@ -216,7 +222,10 @@ def _size_links(n: Network, grid: Grid) -> None:
 
 
 def limited_by_user(n: Network, timeline: Timeline) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Steps by Links: where the lower and the upper limit are not those that we gave it."""
+    """Return where the user has changed the lower and the upper limit that we gave a Link.
+
+    Both tables are steps by Links.
+    """
 
     def changed(attribute: str) -> pd.DataFrame:
         now, given = (timeline.of_component(n, "Link", a) for a in (attribute, GIVEN + attribute))

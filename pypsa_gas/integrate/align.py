@@ -14,10 +14,10 @@ HOUR = pd.Timedelta(hours=1)
 
 
 class Resampler:
-    """Lays the source's horizon over the target's steps, and repeats it where it is shorter."""
+    """A function that lays the source's horizon over the target's steps, repeating it if short."""
 
     def __init__(self, source: Network, target: Network, by_date: bool = True) -> None:
-        """Unless `by_date`, the steps follow each other by their weightings alone."""
+        """Line up the horizons. Unless `by_date`, steps follow each other by weighting alone."""
         self.snapshots = target.snapshots
         self.same = source.snapshots.equals(target.snapshots)
         self._edges = np.append(0.0, source.snapshot_weightings["stores"].cumsum())
@@ -37,7 +37,7 @@ class Resampler:
         self.repeats = self._starts.min() < 0 or ends.max() > self._edges[-1] + 1e-9
 
     def __call__(self, frame: pd.DataFrame, average: bool) -> pd.DataFrame:
-        """Return each step's mean, or its first value where there is none to take."""
+        """Return each step's mean, or its first value if `average` is off or there is no mean."""
         values = frame.to_numpy(dtype=float)
         if not self.same:
             first = values[self._row(self._starts)]

@@ -37,6 +37,7 @@ from pypsa_gas.physics.friction import nikuradse
 if TYPE_CHECKING:
     from pypsa import Network
 
+# Buses that become gas nodes get these limits by default.
 PRESSURES = {"pressure_min": 30.0, "pressure_max": 80.0}  # bar
 
 _COSTS = ("marginal_cost", "marginal_cost_quadratic")
@@ -111,7 +112,7 @@ def _add_nodes(n: Network, table: pd.DataFrame, **limits: Any) -> None:
 
 
 def _pressure_ranges(n: Network) -> tuple[pd.Series, pd.Series]:
-    """What every snapshot allows at each node."""
+    """Return each node's lowest and highest pressure that every snapshot allows."""
     nodes = Elements.of(n, "Node")
     fixed = nodes.values("pressure_set")
     low = np.fmax(nodes.values("pressure_min"), fixed).max(axis=0)
@@ -158,7 +159,7 @@ def _size_pipes(n: Network, corridors: pd.DataFrame, given: pd.DataFrame) -> pd.
 def _replace_links(
     n: Network, links: pd.DataFrame, twin: pd.Series, size: pd.Series, table: pd.DataFrame
 ) -> pd.Series:
-    """Returns which corridors got a meter."""
+    """Replace the Links by pipes and short pipes, and return which of them got a meter."""
     twin = twin[table.index]
     heating_value = table.fluid.map(frames.table(n, "Fluid").heating_value).astype(float)
     least, most = _limits(n, twin, size, table.flow_limit, heating_value * UNLIMITED_FLOW)
@@ -211,7 +212,7 @@ def _replace_links(
 def _limits(
     n: Network, twin: pd.Series, size: pd.Series, factor: pd.Series, widest: pd.Series
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Snapshots by corridors: the least and most MW from `bus0` to `bus1`."""
+    """Return the least and most MW from `bus0` to `bus1`, as snapshots by corridors."""
     names, active = twin.index, n.links.active
 
     def mw(attribute: str, of: Any) -> pd.DataFrame:
@@ -237,7 +238,7 @@ def _is_charged(links: pd.DataFrame, charges: dict[str, pd.DataFrame]) -> pd.Ser
 
 
 def _add_meter_nodes(n: Network, table: pd.DataFrame) -> None:
-    """A node beside `bus0` that shares its pressure, but gets gas only through the meter."""
+    """Add a node beside `bus0` that shares its pressure, but gets gas only through the meter."""
     nodes = Elements.of(n, "Node")
     beside = nodes.static.loc[table.bus0, ["carrier", "x", "y", "height"]].set_axis(table.index)
     rows = nodes.static.index.get_indexer(table.bus0)
@@ -264,7 +265,7 @@ def _add_meter_links(
     most: pd.DataFrame,
     suffix: str,
 ) -> None:
-    """One-way Links, so that what they charge can never turn into a gain."""
+    """Add the meter's Links, which are one-way so that what they charge is never a gain."""
     if static.empty:
         return
     size = most[static.index].max()
@@ -282,7 +283,7 @@ def _for_add(values: pd.DataFrame) -> np.ndarray:
 
 
 def _keep_own_columns(n: Network, rows: pd.DataFrame, twin: pd.Series, size: pd.Series) -> None:
-    """The user's extra columns, and the cost of the capacity for `n.statistics`."""
+    """Carry over the user's extra columns, and the cost of the capacity for `n.statistics`."""
     if twin.empty:
         return
     standard = [*n.components["Link"].defaults.index, *frames.static(n, "Pipe")]

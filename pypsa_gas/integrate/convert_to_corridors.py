@@ -22,7 +22,8 @@ from pypsa_gas.physics.friction import nikuradse
 if TYPE_CHECKING:
     from pypsa import Network
 
-NEW_DIAMETER = 0.9  # m, of the pipes of an extendable Link
+# An extendable Link gets pipes of this diameter by default.
+NEW_DIAMETER = 0.9  # m
 DETOUR = 1.25  # A route is this much longer than the straight line, as in PyPSA-Eur.
 
 
@@ -82,7 +83,7 @@ def _by_corridor(by_link: pd.Series, twin: pd.Series) -> pd.Series:
 
 
 def _checked(key: str, values: pd.Series) -> pd.Series:
-    """Checked before any default is derived from it, and with its own default filled in."""
+    """Check an attribute before any default is derived from it, and fill in its own default."""
     attribute = inputs("Corridor")[key]
     for is_wrong, remedy in RULES[attribute.rule]:
         refuse("Link", is_wrong(values), values, f"{key} is {{}}. {remedy}")
@@ -92,7 +93,7 @@ def _checked(key: str, values: pd.Series) -> pd.Series:
 def _lengths(
     n: Network, links: pd.DataFrame, twin: pd.Series, given: pd.Series
 ) -> tuple[pd.Series, pd.Series]:
-    """The km of each corridor, and where they come from."""
+    """Return the length of each corridor in km, and where each length comes from."""
     own = lengths(links)
     refuse("Link", own[twin.index].lt(0) & given.isna(), own, "length is {} km. Give one above 0.")
     ends = [n.buses.loc[links[end][twin.index], ["x", "y"]].to_numpy() for end in ("bus0", "bus1")]
@@ -118,7 +119,7 @@ def _lengths(
 
 
 def _drop_flat_rates(n: Network, links: pd.DataFrame) -> pd.DataFrame:
-    """Set the compression ports to 0. Returns the `bus` and the mean `rate` of each Link's."""
+    """Set the compression ports to 0, and return each Link's `bus` and former mean `rate` there."""
     found = pd.DataFrame({"bus": None, "rate": np.nan}, index=links.index)
     fuels = {*links.bus0.map(n.buses.carrier), *frames.names(n, "Fluid"), "gas"}
     for port in links.filter(regex=r"^bus([2-9]|\d\d+)$"):
@@ -135,7 +136,10 @@ def _drop_flat_rates(n: Network, links: pd.DataFrame) -> pd.DataFrame:
 
 
 def _add_nodes(n: Network, table: pd.DataFrame) -> None:
-    """The limits of a new node matter only once a plain pipe is joined to it."""
+    """Make gas nodes of the corridors' buses, with the widest of their corridors' limits.
+
+    The limits of a new node matter only once a plain pipe is joined to it.
+    """
     at_ends = pd.concat([table.set_index(end) for end in ("bus0", "bus1")]).groupby(level=0)
     limits = at_ends.agg({"pressure_min": "min", "pressure_max": "max"})
     new = n.buses.index.intersection(limits.index).difference(frames.names(n, "Node"), sort=False)
@@ -143,7 +147,7 @@ def _add_nodes(n: Network, table: pd.DataFrame) -> None:
 
 
 def _with_pipes(n: Network, table: pd.DataFrame, fixed_size: pd.Series) -> pd.DataFrame:
-    """`table` with a diameter and a roughness. The rating follows from the diameter."""
+    """Return `table` with a diameter and a roughness. The rating follows from the diameter."""
     relative = corridors.relative_capacity(n, table)
     in_natural_gas = fixed_size.where(np.isfinite(fixed_size) & (fixed_size >= 1)) / relative
     one_pipe = in_natural_gas / ratings.parallel_pipes(in_natural_gas)

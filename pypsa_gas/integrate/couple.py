@@ -163,7 +163,7 @@ def _remove_fuel_cost(
 
 
 def _count_emissions_once(n: Network, node: pd.Series) -> None:
-    """Where the supplies of a gas already count its CO2, the plants that burn it must not."""
+    """Give plants a carrier without CO2 where the supplies of their gas already count it."""
     emitting = n.carriers.index[n.carriers.co2_emissions != 0]
     fluid = frames.table(n, "Node").carrier
     supplies = pd.concat([n.generators, n.stores[~n.stores.e_cyclic]])

@@ -52,7 +52,10 @@ def merge(n: Network, other: Network, *, prefix: str = "") -> pd.DataFrame:
 
 
 def _own_rows(other: Network, component: str) -> pd.DataFrame:
-    """Without linepack, bypasses and drives, which are made anew under their owners' new names."""
+    """Return the inputs of a component's rows, without linepack, bypasses and drives.
+
+    Those are made anew under their owners' new names.
+    """
     names = other.components[component].static.index
     for kind in ("Linepack", "Bypass", "Drive"):
         names = names.difference(frames.labels(other, component, kind), sort=False)
@@ -121,7 +124,7 @@ def _add(
     series: dict[str, pd.DataFrame],
     renamed: Renamed,
 ) -> bool:
-    """Returns whether anything varies in time."""
+    """Add the rows under their new names, and return whether any of their inputs vary in time."""
     for column in static.filter(regex=r"^(bus\d*|gas_node|fuel_bus)$"):
         static[column] = static[column].map(lambda bus: renamed["Bus"].get(bus, bus))
     names = renamed[component]

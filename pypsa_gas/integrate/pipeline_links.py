@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from pypsa import Network
 
 TWIN = "-reversed"
+# Converted Links get this roughness of the wall by default.
 ROUGHNESS = 0.02  # mm
 
 # These act on the signed flow of a Link, which a pipe with linepack does not have just one of.
@@ -71,7 +72,7 @@ def refuse_what_pipes_lack(n: Network, links: pd.DataFrame) -> None:
 
 
 def pair_twins(links: pd.DataFrame) -> pd.Series:
-    """For each corridor its twin's name, or its own if it has none."""
+    """Return, for each corridor, its twin's name, or its own if it has none."""
     # A year may follow the mark, as in "H2 pipeline A -> B-reversed-2030".
     partner = pd.Series([name.replace(TWIN, "") for name in links.index], index=links.index)
     partner = partner[(partner != partner.index) & partner.isin(links.index)]
@@ -84,7 +85,7 @@ def pair_twins(links: pd.DataFrame) -> pd.Series:
 
 
 def capacities(n: Network, links: pd.DataFrame, given: pd.Series) -> pd.Series:
-    """MW of each Link."""
+    """Return the capacity of each Link in MW: as given, else as optimised or fixed."""
     extendable = links.p_nom_extendable & given.isna()
     if not (n.is_solved or (n.links.p_nom_opt > 0).any()):
         refuse(

@@ -19,10 +19,11 @@ if TYPE_CHECKING:
 
 
 def resampled(n: Network, step: Any) -> Network:
-    """Series are averaged over each new step, and a switch keeps its state at the step's start.
+    """Return a copy of the network whose snapshots are `step` long.
 
-    Ramp limits and minimum up and down times, which PyPSA counts in snapshots, keep their
-    meaning in hours.
+    Series are averaged over each new step, and a switch keeps its state at the step's start. Ramp
+    limits and minimum up and down times, which PyPSA counts in snapshots, keep their meaning in
+    hours.
     """
     if n.has_periods:
         raise GasError("steps cannot be changed for investment periods. Leave steps out.")

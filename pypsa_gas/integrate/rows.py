@@ -23,7 +23,7 @@ PORT = r"^(bus|efficiency)\d*$"
 
 @contextmanager
 def rebuilding(n: Network, function: str) -> Iterator[None]:
-    """An all-or-nothing change, after which the network can still be saved."""
+    """Make the enclosed change all or nothing, and leave a network that can still be saved."""
     check_format(n)
     if n.has_scenarios:
         raise GasError(f"{function} does not support scenarios. Call it before n.set_scenarios.")
@@ -61,14 +61,14 @@ def append(
 
 
 def inputs_of(n: Network, component: str, names: Any) -> pd.DataFrame:
-    """Rows of a static table, without what a solve wrote there."""
+    """Return rows of a static table, without what a solve wrote there."""
     c = n.components[component]
     outputs = c.defaults.index[c.defaults.status == "Output"]
     return c.static.loc[names].drop(columns=outputs, errors="ignore")
 
 
 def dense(n: Network, component: str, attribute: str, names: Any) -> pd.DataFrame:
-    """Snapshots by `names`, which may repeat: the time series, or else the static value."""
+    """Return snapshots by `names`, which may repeat: the time series, or else the static value."""
     c = n.components[component]
     values = np.tile(c.static.loc[names, attribute].to_numpy(dtype=float), (len(n.snapshots), 1))
     if (varying := c.dynamic.get(attribute)) is not None and not varying.empty:
@@ -78,13 +78,16 @@ def dense(n: Network, component: str, attribute: str, names: Any) -> pd.DataFram
 
 
 def split(frames: Mapping[str, pd.DataFrame]) -> tuple[pd.DataFrame, dict[str, pd.DataFrame]]:
-    """Static values from the first snapshot, and the series of the columns that vary."""
+    """Return static values from the first snapshot, and the series of the columns that vary."""
     static = pd.DataFrame({name: frame.iloc[0] for name, frame in frames.items()})
     return static, {name: f.loc[:, f.nunique(dropna=False) > 1] for name, f in frames.items()}
 
 
 def per_name(what: str, value: Any, names: pd.Index) -> pd.Series:
-    """One value for all, a list in the order of `names`, or some by name; NaN for the rest."""
+    """Return a value for each of `names`, or NaN where none is given.
+
+    `value` is one value for all, a list in the order of `names`, or a mapping of some by name.
+    """
     if isinstance(value, Mapping | pd.Series):
         given = pd.Series(value, dtype=object).rename(str)
         for name in given.index.difference(names):
@@ -112,7 +115,7 @@ def numbers_per_name(what: str, value: Any, names: pd.Index) -> pd.Series:
 
 
 def refuse(component: str, wrong: pd.Series, values: pd.Series | pd.DataFrame, text: str) -> None:
-    """Raise for the first wrong component. `text` has a {} for its value or its range."""
+    """Raise a GasError for the first wrong component. `text` has a {} for its value or range."""
     for name in wrong.index[wrong.to_numpy(dtype=bool)]:
         ends = np.unique(np.atleast_1d(values[name]))[[0, -1]].tolist()
         shown = dict.fromkeys(repr(v) if isinstance(v, str) else f"{v:g}" for v in ends)

@@ -15,7 +15,7 @@ PRESSURE_SHARE = 0.8
 
 
 def route_lengths(corridors: pd.DataFrame) -> pd.Series:
-    """For each corridor, the km between the two nodes of its island that lie farthest apart."""
+    """Return, for each corridor, the km between the two farthest nodes of its island."""
     codes, nodes = pd.factorize(pd.concat([corridors.bus0, corridors.bus1]))
     start, end = codes.reshape(2, -1)
     # Of parallel corridors the longest, since each must be able to run full.
@@ -31,7 +31,10 @@ def route_lengths(corridors: pd.DataFrame) -> pd.Series:
 def friction_that_passes(
     pipes: pd.DataFrame, flow: pd.Series, speed_of_sound: pd.Series, squares: pd.Series
 ) -> pd.Series:
-    """The Darcy factor at which `flow` (kg/s) lowers the squared pressure by `squares` (bar²)."""
+    """Return the Darcy factor at which `flow` lowers the squared pressure by `squares`.
+
+    `flow` is in kg/s and `squares` in bar².
+    """
     area = pipes.parallel * np.pi * pipes.diameter**2 / 4
     per_factor = pipes.length * 1000 / pipes.diameter * (speed_of_sound * flow / area) ** 2
     return squares * PASCAL_PER_BAR**2 / per_factor

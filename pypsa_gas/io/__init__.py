@@ -1,1 +1,1 @@
-"""One file or folder per format."""
+"""Reading and writing networks, with one file or folder per format."""

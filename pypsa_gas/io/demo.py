@@ -12,7 +12,7 @@ from pypsa_gas.patches import quiet_pypsa
 
 
 def demo_network() -> pypsa.Network:
-    """One winter day, on which the wind drops just as evening demand peaks.
+    """Return a network for one winter day, on which the wind drops as evening demand peaks.
 
     A terminal feeds a town and a gas-fired plant through one long pipe. In steady flow the pipe
     cannot carry both peaks, but it holds enough gas to bridge them.

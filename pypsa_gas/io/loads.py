@@ -21,7 +21,7 @@ def add_carrier(n: Network, name: str, color: str) -> None:
 def add_sheddable_loads(
     n: Network, demand: pd.DataFrame, buses: Any, carrier: str, cost: float
 ) -> None:
-    """A Load for each column of `demand` (MW), and a Generator that can shed no more than it."""
+    """Add a Load for each column of `demand` (MW), and a Generator that can shed at most that."""
     if demand.empty:
         return
     n.add("Load", demand.columns, bus=np.asarray(buses), carrier=carrier, p_set=compact(demand))
@@ -30,7 +30,7 @@ def add_sheddable_loads(
 
 
 def add_limited(n: Network, most: pd.DataFrame, buses: Any, **attrs: Any) -> None:
-    """A Generator for each column that gives between nothing and `most` (MW)."""
+    """Add a Generator for each column, which gives between nothing and `most` (MW)."""
     most = most.clip(lower=0.0)
     peak = most.max()
     share = compact((most / peak).fillna(1.0))
@@ -38,6 +38,6 @@ def add_limited(n: Network, most: pd.DataFrame, buses: Any, **attrs: Any) -> Non
 
 
 def compact(values: pd.DataFrame) -> pd.DataFrame | np.ndarray:
-    """Static values if nothing varies, so that they outlast a change of snapshots."""
+    """Return static values if nothing varies, so that they outlast a change of snapshots."""
     first = values.to_numpy()[0]
     return first if (values.to_numpy() == first).all() else values

@@ -51,7 +51,7 @@ def save_network(n: Network, path: Path) -> None:
 
 
 def save_table(table: pd.DataFrame, path: Path) -> None:
-    """As CSV, with an apostrophe before any text that a spreadsheet would run as a formula."""
+    """Save a table as CSV, with an apostrophe before text that a spreadsheet would run."""
 
     def as_text(value: object) -> object:
         risky = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))

@@ -31,7 +31,7 @@ _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.IGNORECASE)
 
 
 def decode(raw: bytes, place: str, declared: str | None = None) -> str:
-    """Text by its byte-order mark, else as declared, else UTF-8, else Windows-1252."""
+    """Decode text by its byte-order mark, else as declared, else as UTF-8 or Windows-1252."""
     encodings = [encoding for mark, encoding in _MARKS.items() if raw.startswith(mark)][:1]
     if not encodings and b"\0" in raw[:2]:
         encodings = ["utf-16-be" if raw[0] == 0 else "utf-16-le"]
@@ -44,7 +44,7 @@ def decode(raw: bytes, place: str, declared: str | None = None) -> str:
 
 
 def key(name: str) -> str:
-    """A name without its letter case, spaces and punctuation."""
+    """Return a name without its letter case, spaces and punctuation."""
     return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", name)).casefold()
 
 
@@ -75,7 +75,7 @@ class Table:
         return np.array([row[found[0]] for row in self.rows], dtype=object)
 
     def numbers(self, column: str, needed: np.ndarray | bool = True) -> np.ndarray:
-        """A column as floats. Where not `needed`, a cell or the column may be missing."""
+        """Return a column as floats. Where not `needed`, a cell or the column may be missing."""
         if column not in self and not np.any(needed):
             return np.full(len(self), np.nan)
         cells = self.text(column)
@@ -91,7 +91,7 @@ class Table:
         return values
 
     def refuse(self, wrong: np.ndarray, column: str, remedy: str) -> None:
-        """Raise for the first wrong row."""
+        """Raise a GasError for the first wrong row."""
         for row in np.flatnonzero(wrong):
             cell = self.text(column)[row]
             shown = repr(cell) if cell else "empty"

@@ -27,7 +27,10 @@ Numbers = np.ndarray | float
 
 @dataclass(frozen=True)
 class Builder:
-    """Adds arrays whose second axis runs over the elements or the segments given to `along`."""
+    """A helper that adds variables and constraints to the model from plain arrays.
+
+    Their second axis runs over the elements or the segments given to `along`.
+    """
 
     model: linopy.Model
     timeline: Timeline
@@ -127,7 +130,7 @@ class Builder:
         return Linear.of(self._labels(self.model.variables, name, elements))
 
     def rows_of_pypsa(self, name: str, elements: pd.Index) -> np.ndarray:
-        """Return the labels of one of PyPSA's constraints, likewise."""
+        """Return the labels of one of PyPSA's constraints, absent for `elements` that it lacks."""
         return self._labels(self.model.constraints, name, elements)
 
     def _labels(self, container: Any, name: str, elements: pd.Index) -> np.ndarray:

@@ -27,7 +27,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class CorridorModel:
-    """Steps by sections, unless they say otherwise."""
+    """The corridors' variables and constraints, as steps by sections unless they say otherwise."""
 
     parallel: Linear  # N, as steps by corridors
     flow: Linear  # M
@@ -101,7 +101,7 @@ def _refuse_free_gas(grid: Grid, history: History) -> None:
 
 
 def _keep_linepack(build: Builder, grid: Grid, P: Linear, N: Linear, history: History) -> None:
-    """Hold P at the end ≥ P at the start."""
+    """Require P, and so the linepack, to be at least as high at the end as at the start."""
     c, s, timeline = grid.corridors, grid.corridors.sections, grid.timeline
     floor = history.final_floor(grid, P, lambda state: N * _pressure_of(state, grid))
     if floor is not None:
@@ -113,7 +113,10 @@ def _keep_linepack(build: Builder, grid: Grid, P: Linear, N: Linear, history: Hi
 def _tie_to_pypsa(
     build: Builder, grid: Grid, entering: Linear, leaving: Linear, P: Linear
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The Link less its twin carries what leaves at `bus1`. The Store at `bus0` has the rest."""
+    """Tie the corridors to their Links and Stores, and return the labels of both ties.
+
+    The Link less its twin carries what leaves at `bus1`. The Store at `bus0` has the rest.
+    """
     c, s = grid.corridors, grid.corridors.sections
     link = build.of_pypsa("Link-p", c.names) - build.of_pypsa("Link-p", pd.Index(c["twin"]))
     link_rows = build.constrain("corridor_link", link, "=", leaving, c.active)
@@ -155,7 +158,10 @@ def _limit_inflow(n: Network, build: Builder, grid: Grid, entering: Linear) -> l
 
 
 def _link_limit_rows(build: Builder, grid: Grid) -> list[np.ndarray]:
-    """Of twins only the upper limits count, since the lower ones just keep them one-way."""
+    """Return the labels of PyPSA's limits on the flow through the corridors' Links.
+
+    Of twins only the upper limits count, since the lower ones just keep them one-way.
+    """
     c = grid.corridors
     lone = pd.Index(np.where(c["twin"] == "", c.names, ""))
     limits = (("upper", c.names), ("upper", pd.Index(c["twin"])), ("lower", lone))
@@ -167,7 +173,7 @@ def _link_limit_rows(build: Builder, grid: Grid) -> list[np.ndarray]:
 
 
 def _limit_swing(build: Builder, grid: Grid, swing: Linear, N: Linear) -> list[np.ndarray]:
-    """Hold |P_t − P_{t−1}| ≤ N·pressure_rate_max·Δt."""
+    """Limit how fast the pressure changes: |P_t − P_{t−1}| ≤ N·pressure_rate_max·Δt."""
     c = grid.corridors
     rate = c["pressure_rate_max"][c.sections.element]
     limited = c.section_active & np.isfinite(rate)

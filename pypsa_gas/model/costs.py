@@ -45,7 +45,10 @@ def linearise_quadratic_costs(model: linopy.Model, pieces: int) -> None:
 
 
 def _ranges(matrices: linopy.matrices.MatrixAccessor) -> tuple[np.ndarray, np.ndarray]:
-    """Each variable's limits. PyPSA writes them as rows, with a binary if it is committable."""
+    """Return each variable's lower and upper limit.
+
+    PyPSA writes them as rows, with a binary in them if the component is committable.
+    """
     A, low, high = matrices.A.tocoo(), matrices.lb.copy(), matrices.ub.copy()
     binary = matrices.vtypes[A.col] == "B"
     alone = ~binary & (np.bincount(A.row, ~binary)[A.row] == 1)

@@ -27,7 +27,7 @@ class History:
     end: State | None = None  # if given, each island keeps this state's linepack instead
 
     def change(self, grid: Grid, values: Linear, in_state: InState) -> Linear:
-        """Return v_t − v_{t−1}."""
+        """Return the change v_t − v_{t−1} of `values` in each step."""
         timeline = grid.timeline
         before = np.arange(len(timeline)) - 1
         before[timeline.first] = np.flatnonzero(timeline.last)
@@ -75,7 +75,10 @@ class History:
 
 
 def of_segments(grid: Grid, quantity: str) -> InState:
-    """Reads a state's values as steps by segments. Resistors hold no state, and get zeros."""
+    """Return a function that reads `quantity` from a state, as steps by segments.
+
+    Resistors hold no state, and get zeros.
+    """
 
     def read(state: State) -> np.ndarray:
         values = getattr(on_grid(state, grid), quantity)[grid.timeline.chain]

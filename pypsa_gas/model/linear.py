@@ -21,7 +21,7 @@ ABSENT = -1  # linopy's label for a variable that does not exist
 
 @dataclass(frozen=True)
 class Linear:
-    """Σ coefficient · variable + constant, with the terms on the last axis."""
+    """An array of expressions Σ coefficient · variable + constant, with terms on the last axis."""
 
     coefficients: np.ndarray
     labels: np.ndarray
@@ -55,7 +55,7 @@ class Linear:
 
     @property
     def label(self) -> np.ndarray:
-        """The labels of a plain variable."""
+        """The variables' labels, if each expression is a plain variable."""
         return self.labels[..., 0]
 
     def __getitem__(self, key: Any) -> Linear:
@@ -98,19 +98,19 @@ class Linear:
         return self * (1 / divisor)
 
     def sum(self) -> Linear:
-        """The sum over the last axis."""
+        """Return the sum over the last axis."""
         shape = (*self.shape[:-1], self.shape[-1] * self.labels.shape[-1])
         return Linear(
             self.coefficients.reshape(shape), self.labels.reshape(shape), self.constant.sum(axis=-1)
         )
 
     def total(self, segments: Segments) -> Linear:
-        """From steps by segments, the sum over the segments of each element."""
+        """Return the sum over the segments of each element, from an array of steps by segments."""
         first, count = np.flatnonzero(segments.first)[:, None], segments.count[segments.first, None]
         along = np.arange(count.max(initial=1))
         return (self[:, first + np.minimum(along, count - 1)] * (along < count)).sum()
 
     def value(self, solution: np.ndarray) -> np.ndarray:
-        """The expressions' values, given every variable's by label."""
+        """Return the expressions' values, given the value of every variable by its label."""
         values = np.where(self.labels == ABSENT, 0.0, solution[self.labels])
         return (self.coefficients * values).sum(axis=-1) + self.constant

@@ -19,7 +19,7 @@ from pypsa_gas.physics.constants import SECONDS_PER_HOUR
 
 @dataclass(frozen=True)
 class Pipes:
-    """Steps by segments."""
+    """The variables and constraints of the pipes, as steps by segments."""
 
     by_segment: Builder
     flow: Linear  # m
@@ -73,7 +73,7 @@ def add_pipes(build: Builder, grid: Grid, at_points: Linear, history: History) -
 
 
 def _keep_linepack(build: Builder, grid: Grid, p: Linear, history: History) -> None:
-    """Hold h at the end ≥ h at the start."""
+    """Require the linepack h to be at least as high at the end as at the start."""
     s, floor = grid.segments, history.final_floor(grid, p, of_segments(grid, "pressure"))
     if floor is not None and len(grid.pipes):
         at_end = grid.timeline.last[:, None] & grid.active & (s.capacity > 0)

@@ -29,7 +29,7 @@ class RayMix:
 
 
 def add_rays(build: Builder, c: Corridors, model: CorridorModel, rays: Rays) -> RayMix:
-    """Add the cone, in place of any rays that the model has."""
+    """Add the cone as a mix of `rays`, in place of any rays that the model has."""
     active = c.section_active
     build.remove(WEIGHT, [f"corridor_{name}" for name in ROWS])
     every = np.broadcast_to(active[..., None], (*active.shape, len(rays)))
@@ -54,12 +54,15 @@ def add_rays(build: Builder, c: Corridors, model: CorridorModel, rays: Rays) -> 
 def pressure_excess(
     c: Corridors, model: CorridorModel, weight: Linear, rays: Rays
 ) -> tuple[Linear, Linear]:
-    """Return P·(1 + q) − N·pressure_max, and N·pressure_min − P·(1 − q)."""
+    """Return by how much each section's ends are above the maximum and below the minimum.
+
+    These are P·(1 + q) − N·pressure_max and N·pressure_min − P·(1 − q).
+    """
     N, P = model.parallel[:, c.sections.element], model.pressure
     Pq = (weight * rays.half_drop).sum()
     return P + Pq - N * c.cone.pressure_max, N * c.cone.pressure_min - P + Pq
 
 
 def power_deficit(c: Corridors, model: CorridorModel, weight: Linear, rays: Rays) -> Linear:
-    """Return Σ W over a corridor's sections, less drive_efficiency·fuel."""
+    """Return the shaft power Σ W of a corridor's sections, less drive_efficiency·fuel."""
     return (weight * rays.power).sum().total(c.sections) - c["drive_efficiency"] * model.fuel

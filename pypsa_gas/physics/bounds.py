@@ -11,7 +11,11 @@ from pypsa_gas.physics.segments import Segments
 
 @dataclass(frozen=True)
 class Bounds:
-    """Per step and segment. In the paper's symbols: M⁻, M⁺, Γ⁻, Γ⁺, a and b."""
+    """The limits of flow, of friction loss and of the ratio of flow to pressure.
+
+    Arrays are steps by segments. In order, the fields are M⁻, M⁺, Γ⁻ and Γ⁺ of the paper, and a and
+    b of `envelope.py`.
+    """
 
     flow_min: np.ndarray  # kg/s
     flow_max: np.ndarray
@@ -27,7 +31,10 @@ def one_way(
     upstream: tuple[np.ndarray, np.ndarray],
     downstream: tuple[np.ndarray, np.ndarray],
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The largest flow, friction loss and m/p in one direction, from each end's (min, max)."""
+    """Return the largest flow, friction loss and ratio m/p in one direction.
+
+    `upstream` and `downstream` hold the lowest and the highest pressure at each end.
+    """
     high, low = upstream[1], downstream[0]
     mean = (high + low) / 2
     loss = np.maximum(high - low - incline * mean, 0.0)
@@ -40,7 +47,7 @@ def one_way(
 
 
 def bounds_from_limits(segments: Segments, p_min: np.ndarray, p_max: np.ndarray) -> Bounds:
-    """The bounds of every segment, given the limits of every point (last axis)."""
+    """Return the bounds of every segment, given the pressure limits of every point (last axis)."""
     at_i = p_min[..., segments.i], p_max[..., segments.i]
     at_j = p_min[..., segments.j], p_max[..., segments.j]
     flow_max, loss_max, b = one_way(segments.resistance, segments.incline, at_i, at_j)

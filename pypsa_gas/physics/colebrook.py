@@ -10,15 +10,19 @@ _TWO_BY_LN10 = 2 / np.log(10)
 
 
 def reynolds_per_flow(diameter: np.ndarray, area: np.ndarray, viscosity: np.ndarray) -> np.ndarray:
-    """The Reynolds number of 1 kg/s; diameter in m, area in m², viscosity in Pa·s."""
+    """Return the Reynolds number of a flow of 1 kg/s.
+
+    The diameter is in m, the area in m² and the viscosity in Pa·s.
+    """
     return diameter / (area * viscosity)
 
 
 def colebrook(reynolds: np.ndarray, roughness: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The Darcy factor, and its elasticity d ln λ / d ln Re. `roughness` is over the diameter.
+    """Return the Darcy friction factor λ, and its elasticity d ln λ / d ln Re.
 
-    The factor is the larger of Colebrook and White's and the laminar 64 / Re, so that the
-    pressure loss rises with the flow without a jump.
+    `roughness` is the wall's roughness divided by the diameter. The factor is the larger of
+    Colebrook and White's and the laminar 64 / Re, so that the pressure loss rises with the flow
+    without a jump.
     """
     wall, viscous = roughness / 3.71, 2.51 / np.maximum(reynolds, _LOWEST_REYNOLDS)
     x = -_TWO_BY_LN10 * np.log(wall + 5 * viscous)  # 1 / √λ

@@ -14,15 +14,15 @@ import numpy as np
 
 from pypsa_gas.physics.fluids import shaft_power
 
-# The points in each interval at which the distance between a chord and its curve is measured.
+# The distance between a chord and its curve is measured at this many points in each interval.
 CHORD_SAMPLES = 16
-# Where a refinement puts its rays, as shares of its reach on both sides of the last solution.
+# A refinement puts its rays at these shares of its reach, on both sides of the last solution.
 CLUSTER = np.array([-1.0, -0.55, -0.27, -0.08, 0.08, 0.27, 0.55, 1.0])
 
 
 @dataclass(frozen=True)
 class Rays:
-    """Per bar of mean pressure in one pipe, in rising order of r.
+    """Points on the cone, in rising order of r, for one pipe and one bar of mean pressure.
 
     Arrays are sections by rays, or steps by sections by rays once they have been refined.
     """
@@ -37,7 +37,10 @@ class Rays:
 
 @dataclass(frozen=True)
 class Cone:
-    """One entry for each section. Methods take r with the sections on its last axis."""
+    """The laws of friction and compression power, with one entry for each section.
+
+    Methods take r with the sections on its last axis.
+    """
 
     resistance: np.ndarray  # of one pipe, as in `Segments`
     speed_of_sound: np.ndarray
@@ -48,11 +51,14 @@ class Cone:
     rated_flow: np.ndarray  # kg/s in one pipe
 
     def half_drop(self, ratio: np.ndarray) -> np.ndarray:
-        """q = R·r²/2: half the loss of pressure along the section, as a share of its mean."""
+        """Return q = R·r²/2: half the pressure lost along the section, as a share of its mean."""
         return self.resistance * ratio**2 / 2
 
     def power(self, ratio: np.ndarray) -> np.ndarray:
-        """w = |r|·c²·(((1 + q)/(1 − q))^e − 1) / (e·η), with e = (κ − 1)/κ."""
+        """Return w, the shaft power in MW for each bar of mean pressure.
+
+        w = |r|·c²·(((1 + q)/(1 − q))^e − 1) / (e·η), with e = (κ − 1)/κ
+        """
         q = self.half_drop(ratio)
         return shaft_power(
             np.abs(ratio),
@@ -73,11 +79,11 @@ class Cone:
 
     @property
     def flow_max(self) -> np.ndarray:
-        """Weymouth's capacity of one pipe, in kg/s."""
+        """The most kg/s that one pipe can carry, by the Weymouth equation, the paper's (11)."""
         return self.ratio_max * (self.pressure_max + self.pressure_min) / 2
 
     def rays(self, count: int) -> Rays:
-        """Points on the cone, so that every mix of them keeps the pressure limits.
+        """Return points on the cone, so that every mix of them keeps the pressure limits.
 
         They lie evenly at low flows and in constant proportion at high ones, which keeps the
         relative error of a chord even. The outermost lie just beyond `ratio_max`, so that the
@@ -92,7 +98,10 @@ class Cone:
         return self._at(np.vstack([-forward[::-1], np.zeros_like(beyond), forward]))
 
     def refined(self, rays: Rays, around: np.ndarray, width: float) -> Rays:
-        """With more rays near r = `around` (steps by sections), within `width` of that r."""
+        """Return `rays` and more near r = `around` (steps by sections).
+
+        The new ones lie within `width` of that r, as a share of its size.
+        """
         old = np.moveaxis(np.broadcast_to(rays.ratio, (*around.shape, len(rays))), -1, 0)
         reach = width * np.hypot(around, self._typical_ratio)
         new = around + CLUSTER[:, None, None] * reach
@@ -101,13 +110,13 @@ class Cone:
         return self._at(np.sort(np.concatenate([old, new]), axis=0))
 
     def lowered(self, rays: Rays) -> Rays:
-        """The same rays with q and w so much lower that their chords pass below the cone."""
+        """Return the same rays with q and w so much lower that their chords pass below the cone."""
         r = np.moveaxis(rays.ratio, -1, 0)
         q, w = (np.moveaxis(_below(f, r), 0, -1) for f in (self.half_drop, self.power))
         return Rays(rays.ratio, q, w)
 
     def _at(self, r: np.ndarray) -> Rays:
-        """`r` has the rays on its first axis."""
+        """Return the rays at the ratios `r`, which has the rays on its first axis."""
         return Rays(*(np.moveaxis(v, 0, -1) for v in (r, self.half_drop(r), self.power(r))))
 
     @property
@@ -116,7 +125,7 @@ class Cone:
 
 
 def _below(convex: Callable[[np.ndarray], np.ndarray], points: np.ndarray) -> np.ndarray:
-    """Values at `points` (first axis) whose chords never lie above the function."""
+    """Return values at `points` (first axis) whose chords never lie above the function."""
     values = convex(points)
     run, rise = np.diff(points, axis=0), np.diff(values, axis=0)
     excess = np.zeros((len(points) + 1, *points.shape[1:]))

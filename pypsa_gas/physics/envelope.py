@@ -1,4 +1,4 @@
-"""Planes that enclose the friction law.
+"""Planes that enclose the friction law: the envelope of the paper's (20).
 
 Divided by p, friction is the curve r·|r| of r = m / p on [a, b], and a plane through the
 origin is the line `slope · r + offset`.
@@ -13,7 +13,7 @@ TOUCH = np.sqrt(2.0) - 1
 
 
 def touching_points(a: np.ndarray, b: np.ndarray, planes: int) -> np.ndarray:
-    """Evenly spaced r (last axis) whose tangents stay below the curve on all of [a, b]."""
+    """Return evenly spaced r (last axis) whose tangents stay below the curve on all of [a, b]."""
     start = np.where(a < 0, -TOUCH * a, a)
     return start[..., None] + (b - start)[..., None] * np.linspace(0.0, 1.0, planes)
 
@@ -21,7 +21,10 @@ def touching_points(a: np.ndarray, b: np.ndarray, planes: int) -> np.ndarray:
 def lower_planes(
     a: np.ndarray, b: np.ndarray, planes: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Slope, offset and a mask of those in use, with r·|r| ≥ slope·r + offset on [a, b]."""
+    """Return the planes below friction, r·|r| ≥ slope·r + offset on [a, b]: the paper's (20a).
+
+    The three arrays are the slopes, the offsets and a mask of the planes in use.
+    """
     r = touching_points(a, b, planes)
     # With uneven limits no tangent may stay below the curve; the chord then does.
     chord = (b <= np.where(a < 0, -TOUCH * a, a))[..., None]
@@ -37,6 +40,9 @@ def lower_planes(
 def upper_planes(
     a: np.ndarray, b: np.ndarray, planes: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """As `lower_planes`, with r·|r| ≤ slope·r + offset: the curve is odd, so mirror them."""
+    """Return the planes above friction, r·|r| ≤ slope·r + offset on [a, b]: the paper's (20b).
+
+    The curve is odd, so they are the mirror images of those from `lower_planes`.
+    """
     slope, offset, used = lower_planes(-b, -a, planes)
     return slope, -offset, used

@@ -45,7 +45,10 @@ def compressibility_factor(
     critical_temperature: np.ndarray,
     slope: np.ndarray,
 ) -> np.ndarray:
-    """Z at `pressure` (bar) and `temperature` (K), by each entry's own correlation."""
+    """Return the compressibility factor Z at `pressure` (bar) and `temperature` (K).
+
+    Each entry follows its own correlation.
+    """
     p_r, t_r = pressure / critical_pressure, temperature / critical_temperature
     factors = {
         "papay": 1 - 3.52 * p_r * np.exp(-2.26 * t_r) + 0.274 * p_r**2 * np.exp(-1.878 * t_r),
@@ -57,7 +60,7 @@ def compressibility_factor(
 
 
 def ideal_speed_of_sound(molar_mass: np.ndarray, temperature: np.ndarray) -> np.ndarray:
-    """The isothermal speed of sound in m/s at Z = 1."""
+    """Return the isothermal speed of sound in m/s of an ideal gas, for which Z = 1."""
     return np.sqrt(GAS_CONSTANT * temperature / molar_mass)
 
 
@@ -68,7 +71,7 @@ def shaft_power(
     isentropic_exponent: np.ndarray,
     efficiency: np.ndarray,
 ) -> np.ndarray:
-    """MW to compress `flow` kg/s adiabatically by `ratio`."""
+    """Return the MW needed to compress `flow` kg/s adiabatically by the pressure `ratio`."""
     exponent = (isentropic_exponent - 1) / isentropic_exponent
     head = speed_of_sound**2 * (np.maximum(ratio, 1.0) ** exponent - 1) / exponent
     return flow * head / efficiency / 1e6

@@ -7,14 +7,20 @@ import numpy as np
 from pypsa_gas.physics.bounds import Bounds
 from pypsa_gas.physics.friction import friction_loss
 
-EXACT = 1e-6  # the friction error below which physics counts as exact
+# Below this friction error, physics counts as exact.
+EXACT = 1e-6
 
+# Inertia matters where its term exceeds both this gradient and this share of friction.
 INERTIA_GRADIENT = 50.0  # Pa/km
-INERTIA_SHARE = 0.01  # of friction
+INERTIA_SHARE = 0.01
 
 
 def error_scales(bounds: Bounds, pressure: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Γ⁺ and |Γ⁻|. A barred direction borrows from the other, and two from `pressure`."""
+    """Return Γ⁺ and |Γ⁻|, the largest friction losses, by which (21) divides the error.
+
+    A direction in which no gas can flow takes the scale of the other. If gas can flow in neither,
+    both take a small share of `pressure`.
+    """
     widest = np.maximum(bounds.loss_max, -bounds.loss_min)
     tiny = 1e-6 * pressure
     fallback = np.where(widest > tiny, widest, 1e-3 * pressure)
@@ -31,13 +37,16 @@ def friction_error(
     loss: np.ndarray,
     scales: tuple[np.ndarray, np.ndarray],
 ) -> np.ndarray:
-    """(γ − m·|m|/p) / Γ, with Γ⁺ or Γ⁻ by the direction of flow: the paper's Φ."""
+    """Return the relative friction error Φ = (γ − m·|m|/p) / Γ, the paper's (21).
+
+    Γ is Γ⁺ or Γ⁻, by the direction of flow.
+    """
     scale = np.where(flow >= 0, scales[0], -scales[1])
     return (loss - friction_loss(resistance, flow, pressure)) / scale
 
 
 def flow_reversals(flow: np.ndarray, starts: np.ndarray) -> int:
-    """Changes of sign between steps (first axis), never counted into a step in `starts`."""
+    """Count the changes of sign between steps (first axis), except into a step in `starts`."""
     if not flow.size:
         return 0
     sign = np.where(np.abs(flow) > 1e-4 * np.abs(flow).max() + 1e-9, np.sign(flow), 0.0)
@@ -49,7 +58,10 @@ def flow_reversals(flow: np.ndarray, starts: np.ndarray) -> int:
 
 
 def inertia_matters(inertia: np.ndarray, loss: np.ndarray, length: np.ndarray) -> np.ndarray:
-    """Where the inertia term (bar) exceeds both 50 Pa/km and 1 % of friction; length in m."""
+    """Return where the inertia term (bar) exceeds both 50 Pa/km and 1 % of friction.
+
+    `length` is in m.
+    """
     return (np.abs(inertia) * 1e5 > INERTIA_GRADIENT * length / 1000) & (
         np.abs(inertia) > INERTIA_SHARE * np.abs(loss)
     )

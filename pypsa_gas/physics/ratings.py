@@ -4,28 +4,31 @@ from __future__ import annotations
 
 import numpy as np
 
-# PyPSA-Eur's capacities of natural gas pipes.
+# These are the capacities that PyPSA-Eur gives to natural gas pipes.
 DIAMETERS = np.array([0.5, 0.6, 0.9, 1.2])  # m
 CAPACITIES = np.array([1500.0, 5000.0, 11250.0, 21700.0])  # MW
 
 
 def relative_capacity(heating_value: np.ndarray, speed_of_sound: np.ndarray) -> np.ndarray:
-    """The MW of a fluid that pass, between the same pressures, for each MW of natural gas."""
+    """Return the MW of a fluid that pass, between the same pressures, per MW of natural gas."""
     return heating_value / speed_of_sound / (50.0 / 350.0)
 
 
 def parallel_pipes(capacity: np.ndarray) -> np.ndarray:
-    """The fewest pipes that carry `capacity` MW of natural gas."""
+    """Return the fewest pipes that carry `capacity` MW of natural gas."""
     return np.maximum(np.ceil(capacity / CAPACITIES[-1]), 1.0)
 
 
 def diameter_for(capacity: np.ndarray) -> np.ndarray:
-    """Between the known points by interpolation; beyond them, flow goes with D^2.5."""
+    """Return the diameter in m of a pipe that carries `capacity` MW of natural gas.
+
+    It is interpolated between the known points. Beyond them, flow goes with D^2.5.
+    """
     nearest = np.clip(capacity, CAPACITIES[0], CAPACITIES[-1])
     return np.interp(nearest, CAPACITIES, DIAMETERS) * (capacity / nearest) ** 0.4
 
 
 def capacity_of(diameter: np.ndarray) -> np.ndarray:
-    """The inverse of `diameter_for`."""
+    """Return the MW of natural gas for a `diameter` in m. This inverts `diameter_for`."""
     nearest = np.clip(diameter, DIAMETERS[0], DIAMETERS[-1])
     return np.interp(nearest, DIAMETERS, CAPACITIES) * (diameter / nearest) ** 2.5

@@ -12,7 +12,7 @@ from pypsa_gas.physics.constants import GRAVITY, PASCAL_PER_BAR
 
 @dataclass(frozen=True)
 class Segments:
-    """One entry per segment, in order along each element.
+    """The segments of all elements, with one entry for each, in order along each element.
 
     An element is a pipe, or a resistor, which is one segment of no length. Points are the
     nodes followed by the inner points. With pressure in bar and flow in kg/s:
@@ -51,45 +51,55 @@ class Segments:
 
     @cached_property
     def capacity(self) -> np.ndarray:
-        """A·Δx / c², in kg per bar."""
+        """The linepack in kg for each bar of mean pressure: A·Δx / c², as in the paper's (9)."""
         return self.area * self.length / self.speed_of_sound**2 * PASCAL_PER_BAR
 
     @cached_property
     def inertia(self) -> np.ndarray:
-        """Δx / A, in bar per kg/s²."""
+        """The pressure that it takes to accelerate the flow: Δx / A, in bar per kg/s²."""
         return self.length / self.area / PASCAL_PER_BAR
 
     @cached_property
     def incline(self) -> np.ndarray:
-        """g·(z_j − z_i) / c²."""
+        """The share of the mean pressure that is lost to climbing: g·(z_j − z_i) / c²."""
         return GRAVITY * self.rise / self.speed_of_sound**2
 
     @cached_property
     def resistance(self) -> np.ndarray:
-        """λ·c²·Δx / (2·D·A²), in bar² per (kg/s)². The paper's K² is 1 / (2·resistance)."""
+        """The coefficient of friction in the momentum equation: λ·c²·Δx / (2·D·A²).
+
+        It is in bar² per (kg/s)². The constant K² of the Weymouth equation, the paper's (11),
+        is 1 / (2·resistance).
+        """
         drag = self.friction_factor * self.length / self.diameter + self.local_loss
         return drag * self.speed_of_sound**2 / (2 * self.area**2) / PASCAL_PER_BAR**2
 
     def mean(self, at_points: np.ndarray) -> np.ndarray:
-        """(v_i + v_j) / 2 of values whose last axis runs over points."""
+        """Return each segment's mean (v_i + v_j) / 2 of values whose last axis runs over points."""
         return (at_points[..., self.i] + at_points[..., self.j]) / 2
 
     def total(self, values: np.ndarray, reduce: np.ufunc = np.add) -> np.ndarray:
-        """Per-segment values (last axis) summed, or otherwise reduced, over each element."""
+        """Sum, or otherwise reduce, values by segment (last axis) over each element."""
         if not len(self):
             return values
         return reduce.reduceat(values, np.flatnonzero(self.first), axis=-1)
 
 
 def segment_counts(length: np.ndarray, segment_length: float) -> np.ndarray:
-    """ceil(length / segment_length), at least 1, as floats so that no count overflows."""
+    """Return how many segments each length needs: ceil(length / segment_length), at least 1.
+
+    The counts are floats, so that none overflows.
+    """
     return np.maximum(np.ceil(length / segment_length * (1 - 1e-12)), 1.0)
 
 
 def cut(
     counts: np.ndarray, node0: np.ndarray, node1: np.ndarray, nodes: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Element, position, i and j of each segment; inner points are numbered from `nodes`."""
+    """Return the element, the position in it, and the end points i and j of each segment.
+
+    Inner points are numbered from `nodes` upwards.
+    """
     element = np.repeat(np.arange(len(counts)), counts)
     position = np.arange(len(element)) - (np.cumsum(counts) - counts)[element]
     inner_after = nodes + np.arange(len(element)) - element

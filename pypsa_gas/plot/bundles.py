@@ -18,16 +18,23 @@ RAMPS = (
     ("#BDE8D6", "#5FC9A3", GREEN, "#003B2B"),
     ("#F2D3E4", PINK, "#A03C78", "#4A0F33"),
 )
-HUE = 2  # the place in a ramp of the colour that stands for its fluid
+# The colour at this place in a ramp stands for its fluid.
+HUE = 2
 NOT_BUILT, FAINT = "Not built", "#C9CCD1"
+# The lines of bundles are drawn between these two widths.
 THINNEST, WIDEST = 0.8, 10.0  # points
+# Only this many of the largest flows get an arrow.
 MOST_ARROWS = 20
+# A map that is too large to name all its nodes names up to this many.
 FEW_LABELS = 10
 MW_PER_GW = 1000
 
 
 class Bundles:
-    """Arrays are by bundle, or snapshots by bundles. A bundle points as its first corridor does."""
+    """The lines of a map, each of which stands for all corridors between two nodes.
+
+    Arrays are by bundle, or snapshots by bundles. A bundle points as its first corridor does.
+    """
 
     def __init__(self, scene: Page) -> None:
         self._scene, self._corridors = scene, scene.view.corridors
@@ -45,7 +52,7 @@ class Bundles:
         return self._corridors.names[self._member_of == bundle]
 
     def _joined(self, values: np.ndarray | pd.DataFrame, how: str = "sum") -> np.ndarray:
-        """Over the corridors that are built."""
+        """Sum, or otherwise aggregate, `values` over the built corridors of each bundle."""
         by_corridor = pd.DataFrame(np.where(self._corridors.built, values, np.nan).T)
         return by_corridor.groupby(self._member_of).agg(how).to_numpy().T
 
@@ -54,7 +61,7 @@ class Bundles:
 
     @cached_property
     def capacity(self) -> np.ndarray:
-        """GW."""
+        """The built capacity of each bundle in GW."""
         return self._joined(self._corridors.capacity) / MW_PER_GW
 
     @cached_property
@@ -63,22 +70,22 @@ class Bundles:
 
     @cached_property
     def mass_flow(self) -> np.ndarray:
-        """kg/s."""
+        """The flow through each bundle in kg/s."""
         return self._joined(self._corridors.series("mass_flow") * self._sign)
 
     @cached_property
     def flow(self) -> np.ndarray:
-        """GW."""
+        """The flow through each bundle in GW."""
         return self.mass_flow * self._scene.view.heating_value[self.fluid].to_numpy() / MW_PER_GW
 
     @cached_property
     def loading(self) -> np.ndarray:
-        """Per cent of the capacity."""
+        """The flow through each bundle in per cent of its capacity."""
         return 100 * self._per_capacity(self._corridors.carried)
 
     @cached_property
     def pressure(self) -> np.ndarray:
-        """The mean in bar, weighted by capacity."""
+        """The mean pressure of each bundle in bar, with its corridors weighted by capacity."""
         corridors = self._corridors
         return self._per_capacity(corridors.mean_pressure.to_numpy() * corridors.capacity)
 
@@ -96,7 +103,7 @@ class Bundles:
 
     @cached_property
     def loading_range(self) -> tuple[float, float]:
-        """Beyond 100 % only where `p_max_pu` has let a flow go there."""
+        """The range of the colour scale. It exceeds 100 % only if `p_max_pu` let a flow do so."""
         return 0.0, float(np.nan_to_num(self.loading).max(initial=100.0).round())
 
     @cached_property
@@ -104,18 +111,18 @@ class Bundles:
         return float(self.capacity.max(initial=0.0))
 
     def width(self, capacity: np.ndarray | float) -> np.ndarray:
-        """Points, in proportion to the GW, but never too thin to see."""
+        """Return a line width in points, in proportion to the GW but never too thin to see."""
         return np.maximum(WIDEST * np.asarray(capacity) / (self.largest or 1.0), THINNEST)
 
     @property
     def round_capacities(self) -> list[float]:
-        """The GW for a legend."""
+        """The round capacities in GW that the legend shows."""
         parts = (0.1, 0.35, 0.8) if self.largest else ()
         return [float(f"{part * self.largest:.1g}") for part in parts]
 
     @cached_property
     def paths(self) -> np.ndarray:
-        """Start, middle and end. Built bundles between the same two places fan out."""
+        """The start, middle and end of each line. Built bundles between the same places fan out."""
         scene, ever_built = self._scene, self.built.any(axis=0)
         # Nodes of different fluids often share a place.
         places, place = np.unique(scene.points, return_inverse=True)
@@ -130,7 +137,7 @@ class Bundles:
         return scene.fanned(self.ends, places[own[:, 1]] - places[own[:, 0]], rank, reach)
 
     def arrows(self, row: int) -> np.ndarray:
-        """Whether each bundle gets one: the largest flows do, where there is room."""
+        """Return whether each bundle gets an arrow. The largest flows do, where there is room."""
         scene, flow = self._scene, np.abs(self.flow[row])
         length = np.abs(scene.on_page(self.paths[:, 2] - self.paths[:, 0])) / scene.extent
         # A thousandth of the capacity may be the solver's noise.

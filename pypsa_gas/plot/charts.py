@@ -28,12 +28,17 @@ from pypsa_gas.plot.style import (
 from pypsa_gas.plot.times import Times, snapshot_label
 from pypsa_gas.plot.view import View
 
+# A series with more points than this is thinned before it is drawn.
 MOST_POINTS = 1000
+# The report shows the prices of up to this many carriers.
 MOST_PRICES = 6
 
 
 def linepack_unit(view: View) -> str:
-    """Corridors are sized in energy, and may hold fluids whose tonnes do not compare."""
+    """Return the unit in which to show linepack: GWh if there are corridors, and else tonnes.
+
+    Corridors are sized in energy, and may hold fluids whose tonnes do not compare.
+    """
     return "GWh" if len(view.corridors) else "t"
 
 
@@ -62,7 +67,7 @@ def linepack_chart(view: View) -> go.Figure | None:
 
 
 def compression(view: View) -> dict[str, pd.Series]:
-    """The MW of the corridors' stations by fluid, and of the compressors beside them."""
+    """Return the MW of the corridors' stations by fluid, and of the compressors beside them."""
     corridors, found = view.corridors, {}
     if not len(corridors):
         return {}
@@ -145,7 +150,7 @@ def pressure_range_chart(view: View, nodes: pd.Index, corridors: pd.Index) -> go
 
 
 def tightest_nodes_chart(view: View) -> go.Figure | None:
-    """The nodes that come closest to their minimum, over time."""
+    """Chart the margin over time of the nodes that come closest to their minimum pressure."""
     nodes = view.nodes.index[~view.is_hub]
     if len(view.solved) < 2 or nodes.empty:
         return None
@@ -158,7 +163,7 @@ def tightest_nodes_chart(view: View) -> go.Figure | None:
 
 
 def prices_by_carrier(view: View) -> list[tuple[str, pd.DataFrame]]:
-    """The prices at the buses of each fluid, and of the commonest other carriers."""
+    """Return the prices at the buses of each fluid, and of the commonest other carriers."""
     # A coupled plant's own bus has the price of power less that of its fuel.
     generators = view.static("Generator")
     coupled = generators.get(NODE_COLUMN, pd.Series("", generators.index)).fillna("") != ""
@@ -200,7 +205,10 @@ def _over_time(times: Times, title: str) -> go.Figure:
 
 
 def _kept(*series: np.ndarray) -> np.ndarray:
-    """The points to draw: on a long horizon, the extremes and a gap of each stretch."""
+    """Return the positions of the points to draw.
+
+    On a long horizon, each stretch keeps only its extremes and one gap, if it has any.
+    """
     count = len(series[0])
     if count <= MOST_POINTS:
         return np.arange(count)
@@ -238,7 +246,7 @@ def _line(
 
 
 def _band(times: Times, low: pd.Series, high: pd.Series, line: go.Scatter) -> go.Scatter:
-    """An area that goes with `line`: one outline for each run of solved snapshots."""
+    """Return an area that goes with `line`, with one outline for each run of solved snapshots."""
     x, bottom, top = _x(times), times.values(low), times.values(high)
     kept, xs, ys = _kept(bottom, top), [], []
     for run in np.split(kept, np.flatnonzero(np.isnan(top[kept]))):

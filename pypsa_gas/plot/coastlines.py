@@ -22,7 +22,7 @@ RESOLUTIONS = ("10m", "50m", "110m")
 
 
 def resolution_of(geomap: Any, by_default: bool) -> str | None:
-    """The resolution that `geomap` asks for, or None for no coastlines."""
+    """Return the resolution that `geomap` asks for, or None for no coastlines."""
     if geomap is None or isinstance(geomap, bool | np.bool_):
         return "50m" if (by_default if geomap is None else geomap) else None
     if not isinstance(geomap, str) or geomap not in RESOLUTIONS:
@@ -31,7 +31,7 @@ def resolution_of(geomap: Any, by_default: bool) -> str | None:
 
 
 def draw_coastlines(ax: Axes, resolution: str) -> None:
-    """On plain axes in degrees, so that any `ax` will do."""
+    """Draw coastlines and borders in plain degrees, so that any `ax` will do."""
     for name, lines in _outlines(resolution).items():
         outlines = LineCollection(lines, colors=GREY, linewidths=0.4, zorder=0, label=name)
         ax.add_collection(outlines, autolim=False)
@@ -39,7 +39,10 @@ def draw_coastlines(ax: Axes, resolution: str) -> None:
 
 @cache
 def _outlines(resolution: str) -> dict[str, list[np.ndarray]]:
-    """Cached even if it fails, so that only the first map waits for a download."""
+    """Return the lines of coasts and borders, or none if they cannot be loaded.
+
+    A failure is cached too, so that only the first map waits for a download.
+    """
     try:
         with warnings.catch_warnings(action="ignore"):
             from cartopy import feature

@@ -78,7 +78,7 @@ def _check(table: pd.DataFrame, columns: list[str]) -> None:
 
 
 def _labels(table: pd.DataFrame) -> list[str]:
-    """The method, whatever else differs between rows, and the status unless it is optimal."""
+    """Return row labels: the method, whatever else differs, and the status unless it is optimal."""
     words = {
         "model": str,
         "step": lambda step: "own step" if pd.isna(step) else str(step),

@@ -62,7 +62,7 @@ def draw_corridors(ax: Axes, scene: Scene, row: int) -> list[Line2D]:
 
 
 def draw_hubs(ax: Axes, scene: Scene) -> None:
-    """Hubs are white, since they have no pressure."""
+    """Draw the hubs, which are white since they have no pressure."""
     for role, symbol in ROLES.items():
         if (own := (scene.roles == role) & scene.view.is_hub).any():
             ax.scatter(

@@ -14,7 +14,9 @@ from pypsa_gas.plot.traces import Trace, angles, at, broken, colour_axis
 
 # A trace has one width and one colour, so bundles are sorted into classes, with a trace for each.
 WIDTHS, SHADES = 10, 10
+# This turns matplotlib's line widths into plotly's.
 PIXELS_PER_POINT = 1.4
+# A bundle's hover text names up to this many of its corridors.
 MOST_MEMBERS = 6
 CAPACITY = "%{hovertext}<br>Capacity %{customdata[0]:.3~r} GW"
 SOLUTION = (
@@ -26,7 +28,7 @@ SOLUTION = (
 
 
 class CorridorTraces:
-    """`rows` are the snapshots that the figure can show."""
+    """The plotly traces of the corridors. `rows` are the snapshots that the figure can show."""
 
     def __init__(self, scene: Scene, rows: np.ndarray) -> None:
         self._scene, self._bundles = scene, scene.bundles
@@ -37,7 +39,7 @@ class CorridorTraces:
         self._used = np.unique(found, axis=0)[::-1]
 
     def _classes(self, row: int) -> np.ndarray:
-        """The width, fluid and shade of each bundle, as whole numbers."""
+        """Return the width, fluid and shade of each bundle, as whole numbers."""
         bundles = self._bundles
         width = np.round(WIDTHS * bundles.capacity[row] / (bundles.largest or 1.0))
         fluid = [list(bundles.ramps).index(name) for name in bundles.fluid]
@@ -70,7 +72,7 @@ class CorridorTraces:
         return "<br>".join(map(for_plotly, lines))
 
     def fixed(self) -> list[Trace]:
-        """The traces that the slider changes, without what it changes."""
+        """Return the traces that the slider changes, without the values that it changes."""
         bundles, faint = self._bundles, {"legendgroup": NOT_BUILT}
         about = [self._about(bundle) for bundle in range(len(bundles))]
         # Names go in `hovertext`: in the template, plotly would interpret them.
@@ -109,7 +111,7 @@ class CorridorTraces:
         ]
 
     def keys(self) -> list[Trace]:
-        """Entries for the legend, and empty traces that bring the colour bars."""
+        """Return the entries for the legend, and empty traces that bring the colour bars."""
         bundles, nowhere = self._bundles, np.full(1, np.nan)
         lines: dict[str, dict[str, Any]] = {
             f"{gw:g} GW": {"color": GREY, "width": PIXELS_PER_POINT * float(bundles.width(gw))}

@@ -14,7 +14,7 @@ from pypsa_gas.plot.scenario import Scenario
 
 
 class CorridorView:
-    """Series are snapshots by corridors."""
+    """The corridors of one scenario. Their series are snapshots by corridors."""
 
     def __init__(self, view: Scenario) -> None:
         self._view, table = view, view.table("Corridor")
@@ -34,7 +34,7 @@ class CorridorView:
 
     @cached_property
     def _size(self) -> np.ndarray:
-        """MW: as the solve chose them, or else as far as they are known."""
+        """The size of each corridor in MW: as the solve chose it, or else as far as it is known."""
         links = self._view.static("Link").loc[self._sizing_link]
         known = np.maximum(links.p_nom, links.p_nom_min)
         chosen = links.p_nom_opt if len(self._view.solved) else known
@@ -55,7 +55,7 @@ class CorridorView:
 
     @property
     def capacity(self) -> np.ndarray:
-        """MW, or 0 where it is not built."""
+        """The capacity of each corridor in MW, or 0 where it is not built."""
         return np.where(self.built, self._size, 0.0)
 
     @property
@@ -64,13 +64,16 @@ class CorridorView:
 
     @property
     def carried(self) -> np.ndarray:
-        """MW at the busier end, since the capacity limits both."""
+        """The MW that each corridor carries at its busier end, since the capacity limits both."""
         ends = np.abs([self.series("mass_in"), self.series("mass_out")])
         return ends.max(axis=0) * self.heating_value
 
     @cached_property
     def mean_pressure(self) -> pd.DataFrame:
-        """Bar, over the sections, which are equally long; NaN where it is not built."""
+        """The mean pressure of each corridor in bar, or NaN where it is not built.
+
+        It is the plain mean over the sections, which are equally long.
+        """
         total = count = self.series("pressure_low").notna() * 0.0
         for attribute in self._view.n.components["Link"].dynamic:
             if attribute.startswith(SECTION_PRESSURE):

@@ -15,8 +15,11 @@ from pypsa_gas.plot.times import snapshot_label
 from pypsa_gas.plot.traces import Trace, angles, at, broken, colour_axis
 from pypsa_gas.plot.view import View
 
+# By default, the slider's limit on snapshots lies between these two.
 MOST_FRAMES, FEWEST_FRAMES = 200, 12
-MOST_VALUES = 150_000  # elements times frames
+# Within that range, elements times frames stay below this, which keeps the file small.
+MOST_VALUES = 150_000
+# In that count, a corridor weighs as much as this many other elements.
 VALUES_PER_CORRIDOR = 8
 FLOW = "Flow (a larger arrow is more)"
 
@@ -54,7 +57,7 @@ def interactive_map(
 
 
 def frame_rows(view: View, most: int | None = None) -> np.ndarray:
-    """The solved snapshots, or an even choice of them that includes the lowest pressure."""
+    """Return the solved snapshots, or an even choice of them that includes the lowest pressure."""
     if most is None:
         values = len(view.nodes) + len(view.arcs) + VALUES_PER_CORRIDOR * len(view.corridors)
         affordable = MOST_VALUES // values
@@ -75,14 +78,14 @@ def _lines(scene: Scene) -> Trace:
 
 
 def _key(name: str) -> Trace:
-    """A legend entry of its own, since plotly would give it the look of the first element."""
+    """Return a separate legend entry, since plotly would give it the first element's look."""
     symbol = (ROLES | DEVICES).get(name, Symbol("", "arrow-right", 1.0, INK))
     marker = {"symbol": symbol.plotly, "color": symbol.colour, "line": {"color": INK, "width": 1}}
     return at(np.full(1, np.nan), name=name, legendgroup=name, marker=marker)
 
 
 def _fixed(scene: Scene, friction_error: bool) -> dict[str, Trace]:
-    """The traces that the slider changes, without what it changes."""
+    """Return the traces that the slider changes, without the values that it changes."""
     view, solved, traces = scene.view, len(scene.view.solved) > 0, {}
     about = np.array(
         [
@@ -146,7 +149,7 @@ def _nodes(scene: Scene, role: str, own: np.ndarray, with_pressure: bool) -> Tra
 
 
 def _hubs(scene: Scene) -> list[go.Scatter]:
-    """They have no pressure, so the slider leaves them alone."""
+    """Return the traces of the hubs. They have no pressure, so the slider leaves them alone."""
     style = {"showlegend": False, "marker_color": "white"}
     return [
         go.Scatter(_nodes(scene, role, own, False), legendgroup=role, **style)

@@ -6,14 +6,17 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-ALL_PAIRS = 300  # nodes up to which each is a pivot
+# Distances are measured from pivot nodes. Up to this many nodes, each one is a pivot.
+ALL_PAIRS = 300
+# A larger network gets this many pivots.
 PIVOTS = 100
+# The nodes are moved this many times towards their best places.
 ROUNDS = 150
 GOLDEN_ANGLE = np.pi * (3 - np.sqrt(5))
 
 
 def positions(given: np.ndarray, ends: np.ndarray) -> tuple[np.ndarray, float]:
-    """A point for each node, and how much longer to draw a unit of y than one of x.
+    """Return a point for each node, and how much longer to draw a unit of y than one of x.
 
     Nodes without coordinates go where distances on the page best match the number of elements
     between them. The same network always gives the same picture.
@@ -24,7 +27,7 @@ def positions(given: np.ndarray, ends: np.ndarray) -> tuple[np.ndarray, float]:
 
 
 def in_degrees(given: np.ndarray) -> bool:
-    """Whether there are coordinates, and they can be longitudes and latitudes."""
+    """Return whether there are coordinates, and they can be longitudes and latitudes."""
     known = given[_known(given)]
     return bool(len(known) and np.abs(known.real).max() <= 360 and np.abs(known.imag).max() <= 80)
 
@@ -78,7 +81,7 @@ def _spread(given: np.ndarray, known: np.ndarray, ends: np.ndarray) -> np.ndarra
 
 
 def _pivots(graph: sparse.csr_matrix) -> tuple[np.ndarray, np.ndarray]:
-    """Nodes far from each other, and the hops from each to every node."""
+    """Return nodes far from each other, and the hops from each to every node."""
     count = graph.shape[0]
     pivots, rows, nearest = [], [], np.full(count, np.inf)
     for _ in range(count if count <= ALL_PAIRS else PIVOTS):
@@ -91,7 +94,10 @@ def _pivots(graph: sparse.csr_matrix) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _projected(hops: np.ndarray) -> np.ndarray:
-    """Pivot MDS: the two main axes of the distances, the longer one horizontal."""
+    """Place the nodes by pivot multidimensional scaling.
+
+    They lie along the two main axes of the distances, with the longer one horizontal.
+    """
     squares = hops**2 - (hops**2).mean(axis=0)
     squares -= squares.mean(axis=1, keepdims=True)
     _, sizes, directions = np.linalg.svd(squares, full_matrices=False)
@@ -103,7 +109,7 @@ def _projected(hops: np.ndarray) -> np.ndarray:
 def _pairs(
     graph: sparse.csr_matrix, pivots: np.ndarray, hops: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each node with every pivot and with the nodes up to two hops away, and their distance."""
+    """Pair each node with every pivot and each node up to two hops away, and give the distances."""
     pivot, node = np.nonzero(hops)
     found = [(node, pivots[pivot], hops[pivot, node])]
     if len(pivots) < graph.shape[0]:

@@ -21,6 +21,7 @@ from pypsa_gas.plot.view import View
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+# An arc without flow is drawn this wide.
 THINNEST = 0.8  # points
 DIRECTION, ARROW = "Direction of flow", Symbol(">", "", 0.9, INK)
 

@@ -7,12 +7,17 @@ import pandas as pd
 
 from pypsa_gas.plot.view import View
 
-TOLERANCE = 1e-3  # of the limit, as in a replay
+# A pressure within this share of a limit counts as at that limit, as in a replay.
+TOLERANCE = 1e-3
+# Up to this many nodes and corridors are named along the axis.
 MOST_NAMES = 50
 
 
 def pressure_bands(view: View, nodes: pd.Index, corridors: pd.Index) -> list[pd.DataFrame]:
-    """The lowest and highest pressures and their limits, as snapshots by nodes and corridors."""
+    """Return the lowest and highest pressures, and their lower and upper limits.
+
+    Each table is snapshots by nodes and corridors.
+    """
     of_nodes = view.pressure, view.pressure, *view.limits
     of_corridors = (
         *map(view.corridors.series, ("pressure_low", "pressure_high")),
@@ -25,7 +30,7 @@ def pressure_bands(view: View, nodes: pd.Index, corridors: pd.Index) -> list[pd.
 
 
 def axis_title(nodes: int, corridors: int) -> str:
-    """For the axis along a table of `pressure_ranges` with so many of each."""
+    """Return the axis title for a table of `pressure_ranges` with so many nodes and corridors."""
     counts = {noun: count for noun, count in (("node", nodes), ("corridor", corridors)) if count}
     if nodes + corridors <= MOST_NAMES:
         return " or ".join(counts).capitalize()
@@ -34,8 +39,9 @@ def axis_title(nodes: int, corridors: int) -> str:
 
 
 def pressure_ranges(view: View, nodes: pd.Index, corridors: pd.Index) -> pd.DataFrame:
-    """Over the solved snapshots, by name: `low`, `high`, the widest `min` and `max`, and more.
+    """Return the range of pressure of each node and corridor over the solved snapshots.
 
+    `low` and `high` are the extremes of the pressure, and `min` and `max` its widest limits.
     `above_min` is the least margin in bar. `at_min` is the pressure at which a node touches its
     minimum, and `beyond_min` the one at which it breaks it most, or NaN; likewise for `max`.
     """
@@ -65,7 +71,7 @@ def pressure_ranges(view: View, nodes: pd.Index, corridors: pd.Index) -> pd.Data
 
 
 def marks(table: pd.DataFrame, what: str) -> tuple[np.ndarray, np.ndarray]:
-    """Positions in `table` and pressures of the nodes that are `"at"` or `"beyond"` a limit."""
+    """Return the positions in `table` and the pressures of nodes `"at"` or `"beyond"` a limit."""
     pressure = table[[f"{what}_min", f"{what}_max"]].to_numpy()
     found = np.isfinite(pressure)
     return np.nonzero(found)[0], pressure[found]

@@ -29,7 +29,10 @@ class Page:
     def fanned(
         self, ends: np.ndarray, along: np.ndarray, rank: np.ndarray, reach: np.ndarray | float
     ) -> np.ndarray:
-        """Paths whose middles lie `rank` steps left of `along`, each up to `reach` of the map."""
+        """Return paths that bend aside, so that lines between the same two places stay apart.
+
+        Their middles lie `rank` steps left of `along`, and a step is up to `reach` of the map.
+        """
         across = 1j * self.on_page(along)
         across *= np.minimum(0.35, reach * self.extent / np.maximum(np.abs(across), 1e-12)) * rank
         start, end = self.points[ends].T

@@ -46,7 +46,7 @@ def draw_pressures(view: View, nodes: Any, corridors: Any, ax: Axes | None, by: 
 
 
 def _with_pressure(view: View, nodes: Any, corridors: Any) -> tuple[pd.Index, pd.Index]:
-    """The nodes and corridors to draw: those that are named, or else all that have a pressure."""
+    """Return the nodes and corridors to draw: those named, or else all that have a pressure."""
     hubs, built = view.nodes.index[view.is_hub], view.corridors.ever_built
     if nodes is None and corridors is None:
         if view.is_hub.all() and built.empty:

@@ -84,7 +84,7 @@ def _figures(view: View, result: Result | None) -> dict[str, list[Any]]:
 
 
 def _numbers(view: View) -> dict[str, list[str]]:
-    """What stands in for the charts over time if there is only one snapshot."""
+    """Return the lines of text that replace the charts over time if there is only one snapshot."""
     row, unit = view.solved[0], charts.linepack_unit(view)
     held, output = view.linepack(unit=unit).iloc[row], view.gas_fired.iloc[row]
     prices = [(name, frame.iloc[row]) for name, frame in charts.prices_by_carrier(view)]

@@ -21,7 +21,9 @@ if TYPE_CHECKING:
     import xarray as xr
     from matplotlib.axes import Axes
 
+# The curve between two known pressures is drawn through this many points.
 POINTS_PER_PIECE = 9
+# The names along a route are spaced so that at most about this many fit.
 MOST_NAMES = 30
 
 
@@ -83,7 +85,7 @@ def _shortest_way(view: View, start: str, end: str) -> tuple[list[str], list[str
 
 
 def _refuse_corridors(view: View, graph: nx.Graph, start: str, end: str) -> None:
-    """Say so if it takes corridors to join two nodes that `graph` leaves apart."""
+    """Raise a GasError if it takes corridors to join two nodes that `graph` leaves apart."""
     graph = graph.copy()
     for name, corridor in view.corridors.table.loc[view.corridors.ever_built].iterrows():
         if not graph.has_edge(corridor.bus0, corridor.bus1):
@@ -123,7 +125,10 @@ def _foreign_result() -> GasError:
 def _profile(
     view: View, name: str, ends: tuple[str, str], at: float, dataset: xr.Dataset | None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Distances along one arc in the route's direction, and pressures as snapshots by those."""
+    """Return distances along one arc in the route's direction, and the pressures there.
+
+    The pressures are snapshots by distances.
+    """
     arc = view.arcs.loc[name]
     knots = view.pressure[list(ends)].to_numpy()[view.solved]
     if arc.kind != "Pipe":

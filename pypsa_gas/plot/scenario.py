@@ -18,7 +18,10 @@ if TYPE_CHECKING:
 
 
 class Scenario:
-    """Series have a row for each of the network's snapshots, and NaN where it is unsolved."""
+    """The tables and time series of one scenario.
+
+    Series have a row for each of the network's snapshots, and NaN where it is unsolved.
+    """
 
     def __init__(self, n: Network, scenario: Any = None, fluid: str | None = None) -> None:
         check_format(n)
@@ -61,7 +64,7 @@ class Scenario:
         return stored.reindex(columns=names).astype(float)
 
     def setting(self, kind: str, attribute: str) -> pd.DataFrame:
-        """An input, whether static or varying."""
+        """Return an input, whether static or varying, as snapshots by elements."""
         constant = self.table(kind)[attribute]
         values = frames.over_time(constant, None, len(self.n.snapshots))
         varying = self.series(host(kind), attribute, constant.index)
@@ -81,7 +84,7 @@ class Scenario:
 
     @cached_property
     def heating_value(self) -> pd.Series:
-        """MJ/kg, by fluid."""
+        """The heating value of each fluid in MJ/kg."""
         return self.table("Fluid").heating_value.reindex(self.nodes.carrier.unique())
 
     @cached_property

@@ -15,6 +15,7 @@ from pypsa_gas.plot.page import Page
 from pypsa_gas.plot.style import ORANGE, PINK, RED, SKY, range_if_flat
 from pypsa_gas.plot.view import View
 
+# By default, a map names all its nodes if it has no more than this many.
 MOST_LABELS = 50
 FRICTION_COLOURS = ("#C9CCD1", ORANGE, RED, "#5A1A00")
 
@@ -47,7 +48,7 @@ class Scene(Page):
 
     @cached_property
     def paths(self) -> np.ndarray:
-        """Start, middle and end of each arc. Those between the same two nodes fan out."""
+        """The start, middle and end of each arc. Those between the same two nodes fan out."""
         low, high = np.sort(self.ends, axis=1).T
         twins = pd.Series(low).groupby([low, high])
         rank = (twins.cumcount() - (twins.transform("size") - 1) / 2).to_numpy()
@@ -59,7 +60,10 @@ class Scene(Page):
 
     @cached_property
     def node_sizes(self) -> np.ndarray:
-        """Widths in points. In a crowded network, nodes with room or a role stay visible."""
+        """The width of each node in points.
+
+        In a crowded network, nodes with room or a role stay visible.
+        """
         room = np.zeros(len(self.points))
         np.maximum.at(room, self.ends, self._lengths[:, None])
         sizes = np.where(self.roles == "Node", np.minimum(150 * room, 6), 6.0)
@@ -77,7 +81,7 @@ class Scene(Page):
 
     @cached_property
     def arrow_points(self) -> np.ndarray:
-        """The middle, unless a symbol sits there."""
+        """The place of each arc's arrow: its middle, or further along if a symbol sits there."""
         return np.where(self.has_symbol, self.paths[:, 1:].mean(axis=1), self.paths[:, 1])
 
     @cached_property
@@ -87,7 +91,7 @@ class Scene(Page):
 
     @cached_property
     def flow(self) -> np.ndarray:
-        """kg/s, as snapshots by arcs."""
+        """The flow in kg/s, as snapshots by arcs."""
         return self.view.series("Link", "mass_flow", self.view.arcs.index).to_numpy()
 
     @cached_property
@@ -95,20 +99,23 @@ class Scene(Page):
         return float(np.nan_to_num(np.abs(self.flow)).max(initial=0.0))
 
     def share(self, row: int) -> np.ndarray:
-        """Each flow over the largest of all snapshots; 0 for the solver's noise."""
+        """Return each flow as a share of the largest of all snapshots, or 0 if it is only noise."""
         flow = np.nan_to_num(self.flow[row])
         flowing = np.abs(flow) > 1e-4 * self.largest_flow + 1e-9
         return np.where(flowing, flow / (self.largest_flow or 1.0), 0.0)
 
     @cached_property
     def friction_error(self) -> np.ndarray:
-        """Per cent, as snapshots by arcs; NaN but for pipes."""
+        """The friction error in per cent, as snapshots by arcs. It is NaN for all but pipes."""
         self.view.require_solution()
         return 100 * self.view.series("Link", "friction_error", self.view.arcs.index).to_numpy()
 
     @property
     def friction_range(self) -> tuple[float, float]:
-        """At least up to 1 %, so that rounding errors do not look alarming."""
+        """The range of the colour scale for the friction error.
+
+        It reaches at least 1 %, so that rounding errors do not look alarming.
+        """
         return 0.0, float(np.nan_to_num(self.friction_error).max(initial=1.0))
 
     @cached_property
@@ -124,13 +131,16 @@ class Scene(Page):
 
     @cached_property
     def pressure_range(self) -> tuple[float, float]:
-        """Over all snapshots, so that maps of different ones can be compared."""
+        """The range of the colour scale for pressure.
+
+        It covers all snapshots, so that maps of different ones can be compared.
+        """
         pressure = self._coloured_pressures if self.shows_pressure else np.ones(1)
         return range_if_flat(pressure) or (float(pressure.min()), float(pressure.max()))
 
     @cached_property
     def roles(self) -> np.ndarray:
-        """A key of ROLES for each node."""
+        """The role of each node, as a key of `ROLES`."""
         view, names = self.view, self.view.nodes.index
         generators = view.static("Generator").drop(shedders(view.n).index)
         supplies = set(generators.bus[(generators.sign > 0) & (generators.p_max_pu > 0)])
@@ -145,7 +155,7 @@ class Scene(Page):
         return self.roomiest_sides(np.arange(len(self.points)))
 
     def roomiest_sides(self, nodes: np.ndarray) -> np.ndarray:
-        """For each of `nodes`, the one of eight directions in which its name has the most room."""
+        """Return, for each of `nodes`, which of eight directions gives its name the most room."""
         points, paths = self.on_page(self.points) / self.extent, self.paths
         if len(self.view.corridors):
             paths = np.vstack([paths, self.bundles.paths[self.bundles.built.any(axis=0)]])

@@ -24,11 +24,12 @@ INK, GREY, PALE = "#222222", "#8A8F98", "#DDE0E4"
 FILLS = (ORANGE, PINK, SKY, GREY)
 LINES = (BLUE, GREEN, INK, RED)
 
+# Names with more characters than this are shortened.
 LONGEST_LABEL = 28
 
 
 def short(name: object) -> str:
-    """A name cut in the middle, since names often differ only at their ends."""
+    """Shorten a long name in the middle, since names often differ only at their ends."""
     text, half = str(name), LONGEST_LABEL // 2
     return text if len(text) <= LONGEST_LABEL else f"{text[: half - 1]}…{text[-half:]}"
 
@@ -47,7 +48,10 @@ def label(name: object) -> str:
 
 
 def range_if_flat(values: Any) -> tuple[float, float] | None:
-    """A range for values that differ only by the solver's noise, which would else fill it."""
+    """Return an axis range for values that differ only by the solver's noise, or else None.
+
+    Without it, the noise would fill the axis.
+    """
     low, high = float(np.nanmin(values)), float(np.nanmax(values))
     return (0.99 * low, 1.01 * high) if high - low < 1e-5 * high else None
 
@@ -73,7 +77,7 @@ def tidy(ax: Axes, grid: Any = "y") -> None:
 
 
 def legend_above(ax: Axes, handles: list[Any], columns: int = 4) -> None:
-    """Outside the axes, where it cannot hide data."""
+    """Put the legend above the axes, where it cannot hide data."""
     ax.legend(
         handles,
         [handle.get_label() for handle in handles],

@@ -10,6 +10,7 @@ import pandas as pd
 
 from pypsa_gas.plot.style import label
 
+# This stands in for the position of a snapshot where a line must break.
 GAP = -1
 
 
@@ -52,7 +53,7 @@ class Times:
 
     @property
     def alone(self) -> np.ndarray:
-        """The points without a neighbour, which a line would not show."""
+        """Whether each point lacks a neighbour, so that a line would not show it."""
         gap = np.pad(self.rows == GAP, 1, constant_values=True)
         return ~gap[1:-1] & gap[:-2] & gap[2:]
 
@@ -60,7 +61,7 @@ class Times:
         return np.where(self.rows == GAP, np.nan, series.to_numpy(dtype=float)[self.rows])
 
     def ticks(self) -> tuple[np.ndarray, list[str]]:
-        """Positions and labels for an axis without dates; the longer the labels, the fewer."""
+        """Return positions and labels for an axis without dates. Longer labels get fewer ticks."""
         first, last = self.rows[0], self.rows[-1]
         most = np.clip(70 // (len(snapshot_label(self.snapshots[last])) + 4), 2, 12)
         rows = np.arange(first, last + 1, -(-(last - first + 1) // most))

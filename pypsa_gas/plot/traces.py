@@ -14,12 +14,12 @@ def at(points: np.ndarray, **trace: Any) -> Trace:
 
 
 def broken(paths: np.ndarray) -> np.ndarray:
-    """The points of all paths in a row, with a gap after each."""
+    """Return the points of all paths in a row, with a gap after each."""
     return np.column_stack([paths, np.full(len(paths), complex(np.nan, np.nan))]).ravel()
 
 
 def angles(along: np.ndarray) -> np.ndarray:
-    """Plotly turns markers clockwise from the top."""
+    """Return the angles of markers that point `along`. Plotly turns them clockwise from the top."""
     return ((270 - np.degrees(np.angle(along))) % 360 - 180).round().astype("i2")
 
 

@@ -15,7 +15,9 @@ from pypsa_gas.result import Result
 if TYPE_CHECKING:
     from pypsa import Network
 
+# The report calls a proven gap good up to this share of the cost.
 SMALL_GAP = 0.01
+# Less shedding than this is the solver's noise, and is reported as none.
 NO_SHEDDING = 1e-3  # MWh or tonnes
 
 

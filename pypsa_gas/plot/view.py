@@ -16,15 +16,16 @@ from pypsa_gas.plot.corridors import CorridorView
 from pypsa_gas.plot.scenario import Scenario
 from pypsa_gas.plot.times import Times, snapshot_label
 
+# Gas-fired output that never exceeds this is not drawn.
 NEGLIGIBLE_MW = 1e-3
 
 
 class View(Scenario):
-    """Adds what figures derive from the tables."""
+    """A scenario, with the further tables that figures derive from it."""
 
     @cached_property
     def arcs(self) -> pd.DataFrame:
-        """Every element but the corridors: its kind, ends, length in km, and `active`."""
+        """The kind, ends, length in km and `active` of every element but the corridors."""
         tables = {kind: self.table(kind) for kind in ARCS}
         arcs = pd.concat(
             table[["bus0", "bus1", "active"]].assign(kind=kind, length=table.get("length", 0.0))
@@ -49,7 +50,7 @@ class View(Scenario):
 
     @cached_property
     def closed(self) -> pd.DataFrame:
-        """Whether each arc is shut or left out: as solved, or else as set."""
+        """Whether each arc is shut or inactive, as it was solved, or else as it is set."""
         state = self.series("Link", "state_opt", self.arcs.index)
         # A resistor that is "closed" only rests.
         state.loc[:, (self.arcs.kind == "Resistor").to_numpy()] = np.nan
@@ -76,14 +77,14 @@ class View(Scenario):
 
     @cached_property
     def lowest_row(self) -> int:
-        """The solved snapshot with the lowest mean pressure, or the first if there is none."""
+        """The position of the solved snapshot with the lowest mean pressure, or 0 if unsolved."""
         if not len(self.solved):
             return 0
         mean = pd.concat([self.pressure, self.corridors.mean_pressure], axis=1).mean(axis=1)
         return int(self.solved[mean.iloc[self.solved].fillna(np.inf).argmin()])
 
     def row(self, snapshot: Any) -> int:
-        """The position of a snapshot, which must be solved if any is."""
+        """Return the position of a snapshot, which must be solved if any is."""
         snapshots = self.n.snapshots
         try:
             found = np.atleast_1d(np.arange(len(snapshots))[snapshots.get_loc(snapshot)])
@@ -102,7 +103,10 @@ class View(Scenario):
         return int(found[0])
 
     def chosen(self, kind: str, names: Any, known: pd.Index | None = None) -> pd.Index:
-        """The given elements of one kind, or among `known`; None stands for all."""
+        """Return `names`, checked against the elements of one kind, or against `known`.
+
+        None stands for all of them.
+        """
         known = self.table(kind).index if known is None else known
         if names is None:
             return known
@@ -124,7 +128,7 @@ class View(Scenario):
 
     @cached_property
     def ports(self) -> pd.DataFrame:
-        """Each `link`, `port` and `bus` of the Links that touch a gas node but are not ours."""
+        """The `link`, `port` and `bus` of each port of the user's Links that touch a gas node."""
         links = self.static("Link")
         if KIND_COLUMN in links:
             links = links[links[KIND_COLUMN].fillna("") == ""]
@@ -141,7 +145,7 @@ class View(Scenario):
 
     @cached_property
     def gas_fired(self) -> pd.DataFrame:
-        """MW that Links feed to other buses while they draw gas, by those buses' carrier."""
+        """The MW that Links feed to other buses while they draw gas, by those buses' carrier."""
         ports = self.ports
         taken = np.zeros((len(self.n.snapshots), len(ports)))
         for port, group in ports.groupby("port"):
@@ -154,7 +158,7 @@ class View(Scenario):
         return output.loc[:, output.max() > NEGLIGIBLE_MW]
 
     def linepack(self, pipes: Any = None, unit: str = "t") -> pd.DataFrame:
-        """What the given pipes and corridors hold, by fluid."""
+        """Return the gas that the given pipes and corridors hold, as snapshots by fluids."""
         require_choice("unit", unit, ("t", "GWh"))
         bus0 = pd.concat([self.arcs.bus0[self.arcs.kind == "Pipe"], self.corridors.table.bus0])
         kind = "Pipe or Corridor" if len(self.corridors) else "Pipe"

@@ -35,7 +35,10 @@ def forget_transport(n: Network) -> None:
 
 
 def _write_injections(n: Network, run: Trajectory) -> None:
-    """The first supply without a set point at a held node takes up that node's balance."""
+    """Write the power of the one-port components at the gas nodes.
+
+    At a node whose pressure is held, the first supply without a set point takes up the balance.
+    """
     grid, injections = run.schedule.grid, run.schedule.injections
     ports, flow = injections.ports, injections.flow.copy()
     slack = ports[ports.supply & ~injections.is_set.all(axis=0)].drop_duplicates("node")
@@ -86,7 +89,7 @@ def _put(
     names: pd.Index,
     values: np.ndarray,
 ) -> None:
-    """Set the timeline's snapshots; the others keep what they hold."""
+    """Set a time series in the timeline's snapshots. The others keep what they hold."""
     if names.empty:
         return
     new = timeline.frame(values, names)

@@ -14,7 +14,7 @@ FRICTION_LAWS = ("constant", "colebrook")
 
 @dataclass(frozen=True)
 class FrictionFactors:
-    """Resistance is `constant`, plus `per_factor` · λ in the segments where λ varies."""
+    """The resistance of each segment: `constant`, plus `per_factor` · λ where λ varies."""
 
     constant: np.ndarray
     varies: np.ndarray  # positions of those segments; the arrays below run over them
@@ -38,7 +38,10 @@ class FrictionFactors:
         )
 
     def at(self, flow: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """R, and the derivative of R·m·|m| over 2·|m|. Segments are the last axis."""
+        """Return the resistance R at `flow`, and the derivative of R·m·|m| divided by 2·|m|.
+
+        Segments are the last axis.
+        """
         resistance = np.broadcast_to(self.constant, flow.shape).copy()
         if not len(self.varies):
             return resistance, resistance

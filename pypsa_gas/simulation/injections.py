@@ -24,7 +24,7 @@ MULTI_PORTS = ("Link", "Process")
 
 @dataclass(frozen=True)
 class Injections:
-    """One column for each port at a gas node, the gas elements' own aside."""
+    """The flows into the gas nodes, with a column for each port that is no gas element's own."""
 
     ports: pd.DataFrame  # component, element, node, sign, and whether it is a `supply`
     flow: np.ndarray  # steps by ports, kg/s into the node
@@ -33,14 +33,17 @@ class Injections:
     nodes: int
 
     def by_node(self) -> np.ndarray:
-        """Steps by nodes."""
+        """Return the kg/s that enter each node, as steps by nodes."""
         count = len(self.ports)
         where = (np.arange(count), self.ports.node.to_numpy())
         return self.flow @ sparse.csr_array((np.ones(count), where), shape=(count, self.nodes))
 
 
 def read_injections(n: Network, grid: Grid, dispatch_first: bool = False) -> Injections:
-    """Each port's set point, else its dispatch, else nothing."""
+    """Read each port's flow from its set point, else from its dispatch, or else take it as 0.
+
+    With `dispatch_first`, the dispatch comes before the set point.
+    """
     tables, flows, is_set, is_known = [], [], [], []
     for table, set_point, dispatch, active in _ports(n, grid):
         first, second = (dispatch, set_point) if dispatch_first else (set_point, dispatch)
@@ -62,7 +65,7 @@ def read_injections(n: Network, grid: Grid, dispatch_first: bool = False) -> Inj
 
 
 def when(grid: Grid, step: int) -> str:
-    """The snapshot, and the scenario, of a step."""
+    """Return words that name a step's snapshot and scenario, for a message."""
     timeline = grid.timeline
     scenario, row = divmod(int(step), len(timeline.rows))
     label = timeline.snapshots[row]
@@ -75,7 +78,7 @@ def when(grid: Grid, step: int) -> str:
 def _ports(
     n: Network, grid: Grid
 ) -> Iterator[tuple[pd.DataFrame, np.ndarray, np.ndarray, np.ndarray]]:
-    """Groups of ports, with their set points and dispatch in MW, and where they are active."""
+    """Yield groups of ports, their set points and dispatch in MW, and where they are active."""
     for component in ONE_PORTS + MULTI_PORTS:
         static = n.components[component].static
         static = frames.first_scenario(static.drop(frames.pressure_driven(n, component)))
@@ -103,7 +106,7 @@ def _ports(
 def values_of(
     n: Network, grid: Grid, component: str, attribute: str, names: pd.Index
 ) -> np.ndarray:
-    """Steps by `names`; NaN where the network holds nothing."""
+    """Return an attribute as steps by `names`, with NaN where the network holds nothing."""
     return grid.timeline.of_component(n, component, attribute)[names].to_numpy()
 
 

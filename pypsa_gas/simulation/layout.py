@@ -19,9 +19,10 @@ from pypsa_gas.simulation.settings import ACTIVE, HOLD, SHUT
 
 @dataclass(frozen=True)
 class Layout:
-    """Ties run from `tail` to `head`: the switches, then `held` points tied to the ground.
+    """The zones and ties of one step, which decide the equations that are solved.
 
-    The ground is an extra point after the others, at no pressure.
+    Ties run from `tail` to `head`. The switches come first, then the `held` points, which are tied
+    to the ground. The ground is an extra point after the others, at no pressure.
     """
 
     zone: np.ndarray  # by point
@@ -36,7 +37,7 @@ class Layout:
 
 
 class Layouts:
-    """Most steps have the layout of the one before."""
+    """A cache of layouts, since most steps have the layout of the one before."""
 
     def __init__(self, schedule: Schedule) -> None:
         self._schedule = schedule
@@ -65,7 +66,7 @@ class Layouts:
 
 
 def law(schedule: Schedule, step: int, modes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Gain and offset of each switch in its mode."""
+    """Return the gain and offset of each switch in its mode: p_out = gain · p_in + offset."""
     chosen = np.where(modes == SHUT, HOLD, modes), step, np.arange(len(modes))
     return schedule.settings.gain[chosen], schedule.settings.offset[chosen]
 
@@ -121,7 +122,7 @@ def _components(size: int, tail: np.ndarray, head: np.ndarray, strong: bool = Fa
 
 
 def _forest(size: int, tail: np.ndarray, head: np.ndarray) -> np.ndarray:
-    """Positions of the edges of a spanning forest that prefers earlier edges."""
+    """Return the positions of the edges of a spanning forest that prefers earlier edges."""
     low, high = np.minimum(tail, head), np.maximum(tail, head)
     first = np.unique(low * size + high, return_index=True)[1]
     ends = low[first].astype(np.int32), high[first].astype(np.int32)

@@ -13,7 +13,10 @@ from pypsa_gas.simulation.settings import ACTIVE, CLOSED, SHUT
 
 
 def node_limits(run: Trajectory) -> tuple[np.ndarray, np.ndarray]:
-    """Steps by nodes: their own limits, narrowed by those of the stations that run."""
+    """Return the nodes' pressure limits, narrowed by those of the stations that run.
+
+    Both arrays are steps by nodes.
+    """
     grid, settings = run.schedule.grid, run.schedule.settings
     low, high = (limit[:, : len(grid.nodes)].copy() for limit in (grid.p_min, grid.p_max))
     running = (settings.state == ACTIVE) & (run.modes != SHUT)

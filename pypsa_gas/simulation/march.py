@@ -15,14 +15,20 @@ from pypsa_gas.simulation.newton import Past, StepSolution
 from pypsa_gas.simulation.schedule import Schedule
 from pypsa_gas.simulation.stepper import Stepper, Unsolved
 
+# The search for a cycle gives up after this many passes through the horizon.
 MAX_PASSES = 100
-CYCLE_TOLERANCE = 1e-8  # of the pressure and of the largest flow
-CYCLE_IMBALANCE = 1e-5  # of the linepack, where no fixed pressure makes up for it
+# A cycle must close to within this share of the pressure and of the largest flow.
+CYCLE_TOLERANCE = 1e-8
+# Where no fixed pressure makes up for it, linepack may change by this share in each cycle.
+CYCLE_IMBALANCE = 1e-5
 
 
 @dataclass
 class Trajectory:
-    """Arrays are steps by points, segments or switches; NaN where the run did not get."""
+    """The pressures, flows and modes of a simulation.
+
+    Arrays are steps by points, segments or switches, with NaN in the steps that were not reached.
+    """
 
     schedule: Schedule
     model: str
@@ -46,7 +52,10 @@ class Trajectory:
 def march(
     schedule: Schedule, model: str, start: str | State, near: State | None = None
 ) -> Trajectory:
-    """Run until the end, or the first step without a solution. A cycle is sought from `near`."""
+    """Simulate until the end, or until the first step without a solution.
+
+    With a cyclic start, the search for the cycle begins at the state `near`.
+    """
     grid = schedule.grid
     timeline, points, segments = grid.timeline, len(grid.node_of), len(grid.segments)
     steps, chains, switches = len(timeline), timeline.first.sum(), len(schedule.settings.node0)
@@ -135,7 +144,10 @@ def _collapse(schedule: Schedule, step: int, pressure: np.ndarray) -> str:
 def _cycle(
     run: Trajectory, stepper: Stepper, steps: np.ndarray, point: StepSolution, past: Past | None
 ) -> tuple[StepSolution, Past | None]:
-    """The state that the steps lead back to. Passes on the way there may collapse."""
+    """Find the state that the steps lead back to.
+
+    The pressure may collapse in passes on the way there, which is no failure.
+    """
     schedule, grid = run.schedule, run.schedule.grid
     if past is None:
         # The first step alone may ask for more than a steady flow can give.

@@ -10,8 +10,9 @@ from pypsa_gas.simulation.newton import StepSolution
 from pypsa_gas.simulation.schedule import Schedule
 from pypsa_gas.simulation.settings import ACTIVE, HOLD, LEAST, MOST, SHUT
 
-# Solved settings carry a solver's noise, which must not move a switch. All three are relative.
+# Solved settings carry a solver's noise, which must not move a switch. Both are relative.
 FLOW_NOISE, PRESSURE_NOISE = 1e-7, 1e-7
+# Settings in a loop contradict each other if they differ by more than this share of the pressure.
 CONTRADICTION = 1e-5
 
 
@@ -69,7 +70,7 @@ def next_modes(
 def _overrun(
     schedule: Schedule, layout: Layout, point: StepSolution, sense: np.ndarray, pushing: int
 ) -> np.ndarray:
-    """The switch that shuts first as `pushing` drives ever more gas around its loop, if any."""
+    """Mark the switch, if any, that shuts first as `pushing` drives more gas around its loop."""
     forest = nx.Graph()
     for tie in np.flatnonzero(layout.leading):
         forest.add_edge(layout.tail[tie], layout.head[tie], tie=tie)

@@ -22,14 +22,16 @@ from pypsa_gas.simulation.layout import Layout, law
 from pypsa_gas.simulation.schedule import Schedule
 from pypsa_gas.simulation.settings import ACTIVE, SHUT
 
+# Newton's method gives up on a step after this many iterations.
 MAX_ITERATIONS = 100
-# Of each equation's largest terms. The looser one holds when rounding stops further progress.
+# A residual may be this share of its equation's largest terms. The looser tolerance holds when
+# rounding stops further progress.
 TOLERANCE, STALLED_TOLERANCE = 1e-13, 1e-10
 
 
 @dataclass(frozen=True)
 class Past:
-    """The segments one step earlier."""
+    """The mean pressure and the flow of each segment one step earlier."""
 
     pressure: np.ndarray
     flow: np.ndarray
@@ -38,7 +40,7 @@ class Past:
 
 @dataclass(frozen=True)
 class StepSolution:
-    """The values in one step."""
+    """The pressures and flows in one step, and how well they solve its equations."""
 
     pressure: np.ndarray
     flow: np.ndarray
@@ -61,7 +63,10 @@ def solve_step(
     past: Past | None,
     start: StepSolution,
 ) -> StepSolution:
-    """Solve with the `layout.held` points at `levels`; without a `past`, in steady state."""
+    """Solve one step, with the `layout.held` points at the pressures `levels`.
+
+    Without a `past`, the step is solved in steady state.
+    """
     points, segments = len(start.pressure), len(start.flow)
     linear, right = _linear_part(schedule, step, layout, modes, levels, past)
     magnitudes, rows = abs(linear).tocsr(), linear.tocsr()
@@ -116,7 +121,7 @@ def _pressure(head: np.ndarray) -> np.ndarray:
 def _momentum(
     schedule: Schedule, step: int, past: Past | None, p: np.ndarray, m: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Residual in bar, its scale, and its slopes by p_i, p_j and m."""
+    """Return momentum's residual in bar, its scale, and its slopes by p_i, p_j and m."""
     grid = schedule.grid
     s, active = grid.segments, grid.active[step]
     above, head = np.maximum(p, LOWEST_PRESSURE), _head(p)
@@ -152,7 +157,7 @@ def _linear_part(
     levels: np.ndarray,
     past: Past | None,
 ) -> tuple[sparse.coo_array, np.ndarray]:
-    """All equations but momentum, whose rows stay empty."""
+    """Return the matrix and right-hand side of all equations but momentum, whose rows are empty."""
     grid, settings, s = schedule.grid, schedule.settings, schedule.grid.segments
     points, switches, ties = len(layout.zone), len(modes), len(layout.tail)
     flow = points + np.arange(len(s))

@@ -12,7 +12,10 @@ from pypsa_gas.components.elements.table import modes_of
 
 @dataclass(frozen=True)
 class Rules:
-    """Arrays are steps by elements, and NaN where the mode has no such rule."""
+    """What one mode demands of an element's pressures.
+
+    Arrays are steps by elements, and NaN where the mode has no such rule.
+    """
 
     # These three have the gain and the offset on a further first axis.
     least: np.ndarray

@@ -34,7 +34,8 @@ if TYPE_CHECKING:
 METHOD = "simulation"
 # A simulation keeps some 300 bytes for each segment in each step.
 MAX_SEGMENT_STEPS = 20_000_000
-_NOTICEABLE = 1e-4  # of a limit, or of the largest flow
+# Breaches and imbalances are reported above this share of the pressure or of the largest flow.
+_NOTICEABLE = 1e-4
 
 
 def simulate(
@@ -106,13 +107,16 @@ def checked_grid(n: Network, timeline: Timeline, segment_length: float) -> Grid:
 
 
 def solved_friction(n: Network, result: Result | None) -> str:
-    """The friction law of the solution that the network holds."""
+    """Return the friction law of the solution that the network holds."""
     simulated = result is not None and result.method == METHOD
     return (simulated and read_record(n, "simulated_friction")) or "constant"
 
 
 def _earlier_start(n: Network, schedule: Schedule) -> State | None:
-    """The state from which the network's solution began, if this run begins at the same steps."""
+    """Return the state from which the network's solution began.
+
+    Return None unless this run begins at the same steps.
+    """
     result, timeline = saved_result(n), schedule.grid.timeline
     if result is None or result.initial_state is None or result.model == "steady":
         return None
@@ -126,7 +130,7 @@ def _earlier_start(n: Network, schedule: Schedule) -> State | None:
 
 
 def _doubts(run: Trajectory) -> list[str]:
-    """What the run had to assume."""
+    """Return a sentence for each thing that the run had to assume."""
     schedule, grid = run.schedule, run.schedule.grid
     nodes, doubts = grid.nodes.index, []
     ports, injections = schedule.injections.ports, schedule.injections

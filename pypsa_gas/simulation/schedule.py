@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Schedule:
-    """Arrays are steps by points."""
+    """The given inputs of a simulation. Arrays are steps by points."""
 
     grid: Grid
     friction: FrictionFactors
@@ -32,7 +32,7 @@ class Schedule:
     def of(
         cls, n: Network, grid: Grid, friction: str, replay: bool = False, assume: bool = False
     ) -> Schedule:
-        """With `replay`, the dispatch comes before the set points."""
+        """Read the schedule from a network. With `replay`, the dispatch overrides set points."""
         inner = [(0, 0), (0, len(grid.node_of) - len(grid.nodes))]
         solved = values_of(n, grid, "Bus", "pressure", grid.nodes.index)
         # A hub has no pressure, so any will do.
@@ -49,18 +49,18 @@ class Schedule:
 
     @cached_property
     def fixed(self) -> np.ndarray:
-        """The set pressure, which equal limits give too; NaN where there is none."""
+        """The set pressure of each point, or NaN where there is none. Equal limits also set it."""
         low, high = self.grid.pressure_range
         is_node = np.arange(low.shape[1]) < len(self.grid.nodes)
         return np.where((low == high) & is_node, low, np.nan)
 
     @cached_property
     def anchor_order(self) -> np.ndarray:
-        """The points, those first that suit best to hold a pressure: the largest supplies."""
+        """The points in order of how well they suit to hold a pressure: largest supplies first."""
         return np.argsort(-np.maximum(self.injection, 0.0).sum(axis=0), kind="stable")
 
     def guess(self, step: int) -> np.ndarray:
-        """Pressures from which to start when there is no earlier step."""
+        """Return the pressures from which to start when there is no earlier step."""
         grid = self.grid
         fixed, island = self.fixed[step], grid.island[grid.node_of]
         level = np.full(island.max() + 1, np.nan)

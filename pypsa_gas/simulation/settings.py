@@ -57,7 +57,7 @@ class Settings:
 
 @dataclass(frozen=True)
 class _Gaps:
-    """Settings that nothing gives: refused, or assumed and noted."""
+    """A handler for settings that nothing gives, which it refuses, or assumes and notes."""
 
     grid: Grid
     assumed: list[str] | None
@@ -76,7 +76,10 @@ class _Gaps:
 
 
 def read_settings(n: Network, grid: Grid, solved: np.ndarray, assume: bool = False) -> Settings:
-    """The given settings, else the solved ones; `solved` holds the nodes' pressures or NaN."""
+    """Read the switches' settings: the given ones, or else the solved ones.
+
+    `solved` holds the nodes' solved pressures, or NaN.
+    """
     gaps = _Gaps(grid, [] if assume else None)
     kinds = list(grid.switches.values())
     states = [_states(n, arcs, gaps) for arcs in kinds]
@@ -105,7 +108,10 @@ def _allowed(arcs: Arcs) -> dict[str, np.ndarray]:
 
 
 def _is_loss(arcs: Arcs) -> np.ndarray:
-    """A fixed loss is a switch that is not simply open, and has a mode for each direction."""
+    """Return whether each switch is a fixed loss of pressure.
+
+    Such a switch is not simply open, and has a mode for each direction.
+    """
     allowed = _allowed(arcs)
     if "forward" not in allowed:
         return np.zeros(len(arcs), dtype=bool)

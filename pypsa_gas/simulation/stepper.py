@@ -15,6 +15,7 @@ from pypsa_gas.simulation.newton import Past, StepSolution, solve_step
 from pypsa_gas.simulation.schedule import Schedule
 from pypsa_gas.simulation.settings import ACTIVE, SHUT
 
+# A step fails if its switches still change their modes after this many solves.
 MAX_ROUNDS = 40
 
 
@@ -35,7 +36,7 @@ class Stepper:
     def solve(
         self, step: int, past: Past | None, start: StepSolution
     ) -> tuple[StepSolution, np.ndarray, Layout]:
-        """The solution, whose pressures may have collapsed, with its modes and layout."""
+        """Return the step's solution, whose pressures may have collapsed, its modes and layout."""
         schedule = self.schedule
         modes, point = schedule.settings.first_modes(step), start
         given = np.where(
@@ -89,7 +90,10 @@ class Stepper:
     def _check_anchors(
         self, step: int, layout: Layout, modes: np.ndarray, point: StepSolution
     ) -> None:
-        """An anchor that no solution gives a pressure may only hold a zone at rest."""
+        """Refuse a zone that gas enters or leaves while nothing gives its pressure.
+
+        An anchor without a solved pressure may only hold a zone at rest.
+        """
         schedule, grid, settings = self.schedule, self.schedule.grid, self.schedule.settings
         blind = layout.anchors[np.isnan(schedule.solved[step, layout.anchors])]
         busy = schedule.injection[step] != 0

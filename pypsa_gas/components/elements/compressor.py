@@ -14,7 +14,10 @@ from pypsa_gas.physics.fluids import shaft_power
 
 
 def _modes(compressors: Arcs) -> list[Mode]:
-    """While active, ratio_min · p_in ≤ p_out ≤ ratio_max · p_in: the paper's (28f)."""
+    """Return a compressor's modes.
+
+    While it is active, ratio_min · p_in ≤ p_out ≤ ratio_max · p_in: the paper's (28f).
+    """
     ratio_min, ratio_max = compressors["ratio_min"], compressors["ratio_max"]
     fixed = np.where(ratio_min == ratio_max, ratio_min, compressors["ratio_set"])
     conditions = [

@@ -20,7 +20,10 @@ Numbers = np.ndarray | float
 
 @dataclass(frozen=True)
 class Condition:
-    """low ≤ inlet · p_bus0 + outlet · p_bus1 ≤ high. NaN anywhere means no condition."""
+    """The condition low ≤ inlet · p_bus0 + outlet · p_bus1 ≤ high on an element's pressures.
+
+    Where any of the four is NaN, the condition does not apply.
+    """
 
     inlet: Numbers
     outlet: Numbers

@@ -8,7 +8,7 @@ from pypsa_gas.components.elements.stations import station_modes
 
 
 def _modes(regulators: Arcs) -> list[Mode]:
-    """While active, drop_min ≤ p_in − p_out ≤ drop_max."""
+    """Return a regulator's modes. While it is active, drop_min ≤ p_in − p_out ≤ drop_max."""
     drop = Condition(1.0, -1.0, regulators["drop_min"], regulators["drop_max"])
     return station_modes(regulators, [drop])
 

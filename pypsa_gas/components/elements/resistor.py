@@ -10,7 +10,10 @@ from pypsa_gas.components.inputs import Elements
 
 
 def _modes(resistors: Arcs) -> list[Mode]:
-    """The loss has the sign of the flow; a smaller difference in pressure moves no gas."""
+    """Return the modes of a resistor with a fixed loss of pressure.
+
+    The loss has the sign of the flow, and a smaller difference in pressure moves no gas.
+    """
     loss = np.nan_to_num(resistors["pressure_loss"])
     low, high = resistors["flow_min"], resistors["flow_max"]
     lossy = resistors.active & (loss > 0)

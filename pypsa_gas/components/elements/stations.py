@@ -10,7 +10,10 @@ from pypsa_gas.components.elements.modes import EQUAL_PRESSURES, Condition, Mode
 
 
 def station_modes(stations: Arcs, conditions: list[Condition], bypass_link: str = "") -> list[Mode]:
-    """While active, flow ≥ 0 (the paper's 28e) and `conditions` hold."""
+    """Return a station's three modes: active, bypassed and closed.
+
+    While it is active, flow ≥ 0 (the paper's 28e) and `conditions` hold.
+    """
     may_bypass = (stations["state"] == STATE_CODES["bypass"]) | (
         allows(stations, "bypass") & stations["can_bypass"]
     )

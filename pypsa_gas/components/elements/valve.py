@@ -7,7 +7,10 @@ from pypsa_gas.components.elements.modes import Condition, Mode, Switch, allows,
 
 
 def _modes(valves: Arcs) -> list[Mode]:
-    """Open, p_in = p_out. Closed, nothing flows and |p_in − p_out| ≤ drop_max."""
+    """Return a valve's modes.
+
+    When it is open, p_in = p_out. When it is closed, nothing flows and |p_in − p_out| ≤ drop_max.
+    """
     held = Condition(1.0, -1.0, -valves["drop_max"], valves["drop_max"])
     return [
         open_mode(valves, allows(valves, "open")),

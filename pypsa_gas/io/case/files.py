@@ -95,7 +95,7 @@ class Elements:
         return len(self.table)
 
     def refers(self, column: str, to: Elements, needed: np.ndarray | bool = True) -> np.ndarray:
-        """The names of the elements that a column refers to; empty where not `needed`."""
+        """Return the names of the elements that a column refers to; empty where not `needed`."""
         rows = to.ids.get_indexer(self.table.numbers(column, needed))
         remedy = f"{to.table.path.name} has no such number. Correct it, or add that row."
         self.table.refuse((rows < 0) & needed, column, remedy)
@@ -122,6 +122,6 @@ class Elements:
         return least, most
 
     def size(self, low: str, high: str) -> tuple[np.ndarray, np.ndarray]:
-        """The upper limit, and the lower one as a share of it."""
+        """Return the upper limit, and the lower one as a share of it."""
         least, most = self.limits(low, high)
         return most, least / np.where(most > 0, most, 1.0)

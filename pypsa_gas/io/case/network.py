@@ -19,7 +19,7 @@ from pypsa_gas.io.loads import add_carrier, add_sheddable_loads
 from pypsa_gas.io.text import key
 from pypsa_gas.patches import quiet_pypsa
 
-# Constants of the authors' code that are not in the files.
+# These constants are in the authors' code, and not in the files.
 SPEED_OF_SOUND = 350.0  # m/s
 GAS_SHEDDING_COST = 36_000.0  # for 1 kg/s during an hour
 POWER_SHEDDING_COST = 1_000.0  # per MWh

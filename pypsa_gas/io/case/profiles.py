@@ -13,6 +13,7 @@ from pypsa_gas.errors import GasError, suggest
 from pypsa_gas.io.case.files import Elements, Files
 from pypsa_gas.io.text import Table, key, read_table
 
+# A row of a profile lasts this long, unless the parameter file says otherwise.
 ROW_SECONDS = 300.0
 # The files give times of day alone.
 FIRST_SNAPSHOT = "2025-01-01"
@@ -45,7 +46,7 @@ class Profiles:
         )
 
     def of(self, elements: Elements, column: str, stem: str) -> pd.DataFrame:
-        """Snapshots by elements: the profile that each names in `column`."""
+        """Return the profile that each element names in `column`, as snapshots by elements."""
         if not len(elements):
             return pd.DataFrame(index=self.snapshots, dtype=float)
         wanted = elements.table.text(column)
@@ -73,7 +74,7 @@ class Profiles:
         return np.diff(np.interp(edges, np.arange(len(total)), total)) * row_seconds / self.seconds
 
     def _read(self, stem: str, names: np.ndarray) -> tuple[Table, float, float]:
-        """The table, the seconds of one row, and the seconds of the horizon."""
+        """Return a profile file's table, the seconds of one row, and the seconds of the horizon."""
         table = read_table(self._files.path(stem), [*_TIME_COLUMNS, *filter(None, set(names))])
         if not len(table):
             raise GasError(f"{table.path} has no rows. Give one for every 5 minutes.")
@@ -95,7 +96,7 @@ def _is_time(column: str) -> bool:
 
 
 def _check_times(table: Table, row_seconds: float, source: str) -> None:
-    """Clock times must be evenly spaced: a lost or moved row would shift all that follow."""
+    """Refuse unevenly spaced clock times, since a lost or moved row would shift all that follow."""
     for column in filter(_is_time, table.header):
         clocks = [re.search(r"\d+:(\d\d)(?::(\d\d))?", cell) for cell in table.text(column)]
         # Within the hour, so that midnight and 12-hour clocks need no care.

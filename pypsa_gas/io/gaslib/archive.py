@@ -12,6 +12,7 @@ from pathlib import Path, PurePosixPath
 
 from pypsa_gas.errors import GasError, listed, suggest
 
+# By default, an archive that holds more than this when unpacked is refused.
 MAX_SIZE = 1000.0  # MB
 
 
@@ -100,7 +101,10 @@ class Archive:
             raise GasError(f"{file} cannot be read: {error}. Get an intact copy.") from None
 
     def nominations(self) -> dict[str, File]:
-        """By name. Of two with one name, that in the folder named most like the network."""
+        """Return the nomination files by name.
+
+        Of two with one name, the one in the folder that is named most like the network is kept.
+        """
 
         @cache
         def unlike(folder: str) -> float:
@@ -113,7 +117,10 @@ class Archive:
         return dict(sorted(found.items()))
 
     def choose(self, wanted: list[str] | None) -> list[File]:
-        """The nominations named or at those paths; by default the network's own, or the first."""
+        """Return the nominations with the `wanted` names or paths.
+
+        The default is the one named like the network, or else the first.
+        """
         named = self.nominations()
         if wanted is None:
             own = named.get(self.net.inner.stem)
@@ -142,7 +149,7 @@ def _below(folder: Path, path: Path) -> File:
 
 
 def _beside(net: Path) -> list[Path]:
-    """The files beside a network; nominations may be one folder down."""
+    """Return the files beside a network. Nominations may be one folder down."""
     found = [p for p in net.parent.glob("*.*") if p.suffix.lower() in (".scn", ".cs", ".cdf")]
     if any(path.suffix.lower() == ".scn" for path in found):
         return found
@@ -155,7 +162,7 @@ def _is_clutter(inner: PurePosixPath) -> bool:
 
 
 def gaslib_scenarios(path: str | os.PathLike[str], *, max_size: float = MAX_SIZE) -> list[str]:
-    """The names that `read_gaslib` takes as `scenario`, sorted, each once.
+    """Return the names that `read_gaslib` takes as `scenario`, sorted, each once.
 
     Args:
         path: A GasLib `.zip`, a folder, or a `.net` file with its nominations beside it.

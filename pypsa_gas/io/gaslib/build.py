@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from pypsa import Network
 
 FLUID = "gas"
+# GasLib has no prices. With these, demand is shed only if it cannot be served.
 SUPPLY_COST, SHEDDING_COST = 1.0, 1000.0  # per MWh
 
 # Grids run near the top of their range, and GasLib's lower limits are often just 0 barg.
@@ -77,7 +78,10 @@ def _add(n: Network, kind: str, table: pd.DataFrame, varying: dict[str, pd.DataF
 
 
 def _working_pressure(topology: Topology, low: pd.Series, high: pd.Series) -> np.ndarray:
-    """From the tightest limits in each pipe's zone: only a switch can part two pressure levels."""
+    """Return each pipe's typical pressure, from the tightest limits in its zone.
+
+    The limits hold for the whole zone, since only a switch can part two pressure levels.
+    """
     kinds = [kind for kind in ("Pipe", "ShortPipe", "Resistor") if kind in topology.arcs]
     arcs = pd.concat([topology.arcs[kind][["bus0", "bus1"]] for kind in kinds])
     ends = low.index.get_indexer(arcs.bus0), low.index.get_indexer(arcs.bus1)
@@ -98,7 +102,10 @@ def _widest_ratio(stations: pd.DataFrame, low: pd.Series, high: pd.Series) -> np
 def add_boundary(
     n: Network, nodes: pd.DataFrame, supply: np.ndarray, demand: np.ndarray, calorific: float
 ) -> pd.Index:
-    """Add snapshots by nodes of m³/s, and return the nodes whose own limits cut them."""
+    """Add the supplies and demands, which are given in m³/s as snapshots by nodes.
+
+    Return the nodes whose own flow limits cut them.
+    """
     source, sink = (nodes.kind == "source").to_numpy(), (nodes.kind == "sink").to_numpy()
     most_in = np.where(source, nodes.flow_max, -nodes.flow_min).clip(min=0.0)
     most_out = np.where(source, -nodes.flow_min, nodes.flow_max).clip(min=0.0)

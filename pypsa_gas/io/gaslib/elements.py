@@ -129,13 +129,13 @@ class Element:
         return self.number("value") * factor + offset
 
     def value(self, tag: str, units: Units, default: float | None = None) -> float:
-        """The quantity in a child, which must be there unless there is a default."""
+        """Return the quantity in a child, which must be there unless there is a default."""
         if default is not None and tag not in self._by_tag:
             return default
         return self.child(tag).quantity(units)
 
     def bounds(self, tag: str, units: Units) -> tuple[float, float]:
-        """The lower and the upper bound; NaN where there is none."""
+        """Return the lower and the upper bound, or NaN where there is none."""
         found: dict[str, float] = {}
         for child in self.children(tag):
             bound = child.choice("bound", ["lower", "upper", "both"])

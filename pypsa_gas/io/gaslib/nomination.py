@@ -24,7 +24,7 @@ from pypsa_gas.io.gaslib.topology import Topology
 
 @dataclass(frozen=True)
 class Nomination:
-    """Arrays are over the network's nodes."""
+    """One case of flows and pressure limits for a network. Arrays run over its nodes."""
 
     pressure_min: np.ndarray
     pressure_max: np.ndarray
@@ -124,7 +124,7 @@ def _flows(
 
 
 def mix(gases: list[pd.DataFrame], inflows: list[pd.Series]) -> pd.Series:
-    """The sources' properties, weighted by their volumes; equally if nothing flows."""
+    """Return the mean of the sources' properties, weighted by volume, or equally if none flows."""
     weights = np.concatenate([v[g.index].to_numpy() for g, v in zip(gases, inflows, strict=True)])
     weights = np.where(np.isfinite(weights) & (weights > 0), weights, 0.0)
     means = np.average(np.vstack(gases), axis=0, weights=weights if weights.any() else None)

@@ -1,4 +1,4 @@
-"""`read_gaslib`."""
+"""`read_gaslib`: a GasLib network and its nominations as a PyPSA network."""
 
 from __future__ import annotations
 

@@ -35,7 +35,7 @@ def refuse_other_elements(net: Document, notes: list[str]) -> None:
 
 
 def names_of(*tables: Table) -> list[np.ndarray]:
-    """Each element's own name where that is unique among `tables`; else its table and index."""
+    """Return each element's name: its own if unique among `tables`, else with table and index."""
     own = np.concatenate([table.text("name") for table in tables])
     numbered = np.array([f"{t.name} {index}" for t in tables for index in t.frame.index], object)
     clash = pd.Index(own).duplicated(keep=False) | pd.Index(own, dtype=object).isin(numbered)
@@ -47,7 +47,10 @@ def names_of(*tables: Table) -> list[np.ndarray]:
 def read_branches(
     net: Document, nodes: pd.DataFrame, notes: list[str]
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """All arcs with a `kind` and node positions, and `nodes` with those behind pipe valves."""
+    """Return all arcs, each with a `kind` and node positions, and the nodes.
+
+    The nodes are `nodes` and the further ones that valves at the ends of pipes need.
+    """
     junctions = net["junction"]
     names = dict(zip(BRANCHES, names_of(*(net[name] for name in BRANCHES)), strict=True))
 
@@ -123,7 +126,10 @@ def _pipes(table: Table, ends: pd.DataFrame, notes: list[str]) -> Iterator[pd.Da
 def _valve_ends(
     net: Document, names: np.ndarray, pipes: pd.DataFrame, nodes: pd.DataFrame, notes: list[str]
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """A valve between a junction and a pipe gets a node, to which that end of `pipes` moves."""
+    """Return the valves' ends, and `nodes` with any new ones.
+
+    A valve between a junction and a pipe gets a node, to which that end of `pipes` moves.
+    """
     table, junctions = net["valve"], net["junction"]
     start, end = ("junction", "element") if "element" in table else ("from_junction", "to_junction")
     leads_to = table.text("et") if end == "element" else np.full(len(table), "ju")

@@ -17,15 +17,15 @@ NORM_VOLUME = GAS_CONSTANT * NORM_TEMPERATURE / (NORM_PRESSURE * PASCAL_PER_BAR)
 
 
 def ambient(height: np.ndarray) -> np.ndarray:
-    """The standard atmosphere in bar, against which its pressures are gauge."""
+    """Return the standard atmosphere in bar, above which pandapipes counts its pressures."""
     return NORM_PRESSURE * (1 - 0.0065 * height / 288.15) ** 5.255
 
 
 def mean_pressure(p0: np.ndarray, p1: np.ndarray) -> np.ndarray:
-    """The mean along a pipe in steady flow, at which it takes the compressibility."""
+    """Return a pipe's mean pressure in steady flow, at which pandapipes takes compressibility."""
     return 2 / 3 * (p0 + p1 - p0 * p1 / (p0 + p1))
 
 
 def roughness_for(factor: np.ndarray, diameter: np.ndarray) -> np.ndarray:
-    """The roughness in mm at which its fully turbulent Darcy factor is `factor`."""
+    """Return the roughness in mm at which pandapipes' fully turbulent Darcy factor is `factor`."""
     return 1000 * diameter * 10 ** ((1.14 - factor**-0.5) / 2)

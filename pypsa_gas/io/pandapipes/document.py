@@ -44,7 +44,7 @@ class Table:
         return np.array([text or default for text in texts], dtype=object)
 
     def numbers(self, column: str, default: float | None = None) -> np.ndarray:
-        """A column as floats. With a `default`, it or its cells may be missing."""
+        """Return a column as floats. With a `default`, the column or its cells may be missing."""
         if column not in self:
             if default is None and len(self):
                 raise GasError(f"the table {self.name!r} has no column {column!r}. {_SAVE}")
@@ -59,7 +59,7 @@ class Table:
         return np.where(np.isnan(values), np.nan if default is None else default, values)
 
     def flags(self, column: str) -> np.ndarray:
-        """True where the column is missing, as in old files."""
+        """Return a column as booleans, or all True if it is missing, as in old files."""
         if column not in self:
             return np.ones(len(self), dtype=bool)
         values = np.array([_FLAGS.get(t.lower(), _number(t)) for t in self.text(column)])
@@ -67,7 +67,7 @@ class Table:
         return values == 1
 
     def positions(self, column: str, among: Table) -> np.ndarray:
-        """The rows of `among` that a column refers to."""
+        """Return the positions of the rows of `among` that a column refers to."""
         found = among.frame.index.get_indexer(self.numbers(column))
         self.refuse(found < 0, column, f"There is no such {among.name}: add it, or name another.")
         return found
@@ -84,7 +84,7 @@ class Table:
 
 
 def _number(cell: Any) -> float:
-    """NaN for an empty cell, and infinity for one that is no number."""
+    """Return a cell as a float: NaN if it is empty, and infinity if it is no number."""
     if cell is None or cell is pd.NA:
         return np.nan
     try:
@@ -163,7 +163,7 @@ def _contents(saved: dict[str, Any]) -> Any:
 
 
 def _plain(saved: Any) -> Any:
-    """Saved objects as their attributes, and saved arrays and scalars as lists and numbers."""
+    """Turn saved objects into their attributes, and arrays and scalars into lists and numbers."""
     if isinstance(saved, list):
         return [_plain(item) for item in saved]
     if not isinstance(saved, dict):

@@ -13,13 +13,17 @@ from pypsa_gas.io.pandapipes.conventions import MJ_PER_KWH, NORM_VOLUME
 from pypsa_gas.physics.constants import NORM_PRESSURE, NORM_TEMPERATURE
 from pypsa_gas.physics.fluids import PRESETS
 
+# A gas with a lower molar mass than this is taken to be hydrogen.
 _HYDROGEN_BELOW = 3.0  # kg/kmol
 
 
 def read_fluid(
     fluid: Any, temperature: float, pressure: float, notes: list[str]
 ) -> tuple[str, dict[str, Any]]:
-    """The carrier's name and attributes; Z is a line through 1 bar and `pressure`."""
+    """Return the carrier's name and the fluid's attributes.
+
+    The compressibility factor Z is taken as a line through its values at 1 bar and at `pressure`.
+    """
     entries = fluid if isinstance(fluid, Mapping) else getattr(fluid, "__dict__", {})
     properties, name = entries.get("all_properties"), entries.get("name")
     if not isinstance(properties, Mapping):

@@ -12,7 +12,7 @@ from pypsa_gas.simulation.newton import StepSolution, solve_step
 
 
 def _graph(snapshot: Snapshot) -> nx.MultiGraph:
-    """Pipes and ties, the ground included; a tie's key is its position."""
+    """Return the graph of pipes and ties, the ground included. A tie's key is its position."""
     layout, s = snapshot.layout, snapshot.grid.segments
     ties = np.flatnonzero(layout.leading)
     graph = nx.MultiGraph()
@@ -22,7 +22,7 @@ def _graph(snapshot: Snapshot) -> nx.MultiGraph:
 
 
 def sole_feeds(snapshot: Snapshot) -> np.ndarray:
-    """By switch: whether all that lies behind it takes its pressure from it alone."""
+    """Return whether all that lies behind each switch takes its pressure from it alone."""
     layout, graph, count = snapshot.layout, _graph(snapshot), len(snapshot.modes)
     depth = nx.single_source_shortest_path_length(graph, len(layout.zone))
     bridges = {tuple(sorted(edge, key=depth.__getitem__)) for edge in nx.bridges(graph)}
@@ -31,7 +31,7 @@ def sole_feeds(snapshot: Snapshot) -> np.ndarray:
 
 
 def reversible(snapshot: Snapshot, candidates: np.ndarray) -> np.ndarray:
-    """By switch: the `candidates` that close loops, if any would run backwards when bypassed.
+    """Mark the `candidates` that close loops, if any of them would run backwards when bypassed.
 
     pandapipes bypasses a compressor whose flow is negative. That gives it a second solution, or
     sends it back and forth, and one such compressor can tip the others.

@@ -30,9 +30,12 @@ from pypsa_gas.simulation.schedule import Schedule
 
 logger = logging.getLogger(__name__)
 
+# pandapipes has no prices, so the gas of every ext_grid costs this much.
 SUPPLY_COST = 1.0  # per MWh
-SUPPLY_MARGIN = 10.0  # an ext_grid's capacity, over the flows in the net
-LIMIT_SHARES = 0.5, 1.2  # of a zone's lowest and highest gauge pressure
+# An ext_grid's capacity is this many times the flows in the net.
+SUPPLY_MARGIN = 10.0
+# A zone's pressure limits are these multiples of its lowest and its highest gauge pressure.
+LIMIT_SHARES = 0.5, 1.2
 
 
 def from_pandapipes(net_or_json_path: Any) -> pypsa.Network:
@@ -106,7 +109,7 @@ def _build(net: Document, notes: list[str]) -> pypsa.Network:
 
 
 def _ext_grids(net: Document, notes: list[str]) -> Table:
-    """Those that fix a pressure."""
+    """Return the ext_grids that are in service and fix a pressure."""
     grids, junctions = net["ext_grid"], net["junction"]
     kind = grids.text("type", "pt")
     grids.refuse(~np.isin(kind, ("p", "t", "pt", "tp", "auto")), "type", "Give 'p', 't' or 'pt'.")
@@ -168,7 +171,7 @@ def _passing(arcs: pd.DataFrame) -> pd.Series:
 
 
 def _supplied(nodes: pd.DataFrame, arcs: pd.DataFrame, notes: list[str]) -> np.ndarray:
-    """Whether each node is joined to an ext_grid. As in pandapipes, the rest is at rest."""
+    """Return whether each node is joined to an ext_grid. As in pandapipes, the others are idle."""
     if nodes.pressure_set.isna().all():
         return np.ones(len(nodes), dtype=bool)
     metered = np.isfinite(arcs.get("flow_max", pd.Series(np.inf, arcs.index)))
@@ -213,7 +216,7 @@ def _add_flows(
 def _working_point(
     n: pypsa.Network, nodes: pd.DataFrame, notes: list[str]
 ) -> tuple[np.ndarray, float]:
-    """The nodes' pressures in steady flow, and the kg/s that then enter and leave."""
+    """Return the nodes' pressures in steady flow, and the kg/s that then enter and leave."""
     schedule = Schedule.of(n, build_grid(n, Timeline.of(n), math.inf), "constant")
     run = march(schedule, "steady", "steady")
     moved = np.abs(schedule.injection).sum()

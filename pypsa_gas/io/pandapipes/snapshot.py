@@ -98,7 +98,7 @@ def read_snapshot(n: Network, snapshot: Any, notes: list[str]) -> Snapshot:
 
 
 def _shared_supply(n: Network, schedule: Schedule, notes: list[str]) -> np.ndarray:
-    """What the supplies without a set point give, if each island's share its demand."""
+    """Return the kg/s of the supplies without a set point, which share their island's demand."""
     grid, injections = schedule.grid, schedule.injections
     ports, node = injections.ports, injections.ports.node.to_numpy()
     unknown = ~injections.is_known[0]
@@ -122,7 +122,10 @@ def _shared_supply(n: Network, schedule: Schedule, notes: list[str]) -> np.ndarr
 def _highest_levels(
     schedule: Schedule, layout: Layout, guess: np.ndarray, notes: list[str]
 ) -> np.ndarray:
-    """Without a solution, a zone's largest supply is put at its highest pressure."""
+    """Return pressures for an unsolved snapshot, with each open zone at its highest level.
+
+    That level is the highest pressure that the zone's largest supply allows.
+    """
     grid, anchors = schedule.grid, layout.anchors
     if len(anchors):
         notes.append(

@@ -24,7 +24,7 @@ from pypsa_gas.physics.constants import GAS_CONSTANT, PASCAL_PER_BAR
 from pypsa_gas.simulation.layout import law
 from pypsa_gas.simulation.settings import ACTIVE, LEAST, SHUT
 
-# For elements that have no size here. Without a loss, pandapipes only derives a velocity from it.
+# Elements without a size get this one. Without a loss, pandapipes only derives a velocity from it.
 NOMINAL_DIAMETER = 1000.0  # mm
 
 
@@ -47,7 +47,7 @@ class Gas:
         return cls(fluids.iloc[0], ideal, float((z - 1) / level[0]))
 
     def properties(self) -> dict[str, float | tuple[float, float]]:
-        """Constants, or the offset and slope of a line."""
+        """Return the fluid's properties, each a constant, or the offset and slope of a line."""
         fluid = self.fluid
         molar_mass = GAS_CONSTANT * fluid.temperature / self.ideal**2
         kappa = fluid.isentropic_exponent
@@ -110,7 +110,7 @@ def _valves(names: Any, chosen: Any, ends: tuple[Any, Any], **columns: Any) -> p
 def _resistances(
     snapshot: Snapshot, gas: Gas, notes: list[str]
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Pipes, and valves for drag, that resist under pipeflow's defaults as ours do."""
+    """Return pipes, and valves for drag, that resist under pipeflow's defaults as ours do."""
     grid, s = snapshot.grid, snapshot.grid.segments
     is_pipe = s.element < len(grid.pipes)
     # One pipe that carries as much as the parallel ones, at the same friction factor.

@@ -38,7 +38,7 @@ _OPTIONS = {"max_iter_hyd": 200}
 
 
 def to_pandapipes(n: Network, snapshot: Any = None) -> Any:
-    """One snapshot as a pandapipes net, on which `pandapipes.pipeflow` runs.
+    """Return one snapshot as a pandapipes net, on which `pandapipes.pipeflow` runs.
 
     The junctions are the nodes, in their order. A solved snapshot brings its injections and
     settings; what has to be assumed for an unsolved one is logged.

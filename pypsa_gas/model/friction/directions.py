@@ -11,7 +11,10 @@ from pypsa_gas.model.pipes import Pipes
 
 @dataclass(frozen=True)
 class Directions:
-    """Steps by segments. The pairs are (forward, backward), and never negative."""
+    """The variables that split flow and friction by direction, as steps by segments.
+
+    The pairs are (forward, backward), and never negative.
+    """
 
     forward: Linear  # the binary
     flows: tuple[Linear, Linear]

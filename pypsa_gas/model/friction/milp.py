@@ -12,7 +12,10 @@ from pypsa_gas.physics.friction import tangent
 
 
 def add_tangents(pipes: Pipes, grid: Grid, directions: Directions, planes: int) -> np.ndarray:
-    """Add γ ≥ T(r), the paper's (19b) and (19c), at PELP's points and at half of its first."""
+    """Add the tangents γ ≥ T(r), the paper's (19b) and (19c).
+
+    They touch at the points of the envelope in `pelp.py`, and at half of the first of those.
+    """
     p = pipes.pressure[:, :, None]
     a, b = grid.bounds.ratio_min, grid.bounds.ratio_max
     rows = []

@@ -14,7 +14,10 @@ from pypsa_gas.physics.friction import friction_loss
 
 @dataclass(frozen=True)
 class Surface:
-    """Arrays are steps by segments by triangles by corners."""
+    """The corners of the surface's triangles, and the binaries that choose one of them.
+
+    Arrays are steps by segments by triangles by corners, unless they say otherwise.
+    """
 
     flow: np.ndarray
     pressure: np.ndarray
@@ -61,7 +64,7 @@ def add_surface(pipes: Pipes, grid: Grid, points: tuple[int, int]) -> Surface:
 
 
 def _triangles(flow_points: int, pressure_points: int) -> tuple[np.ndarray, np.ndarray]:
-    """The grid lines of each triangle's corners, two triangles to a cell."""
+    """Return the grid lines of each triangle's corners, with two triangles to a cell."""
     i, j = (a.reshape(-1, 1, 1) for a in np.mgrid[: flow_points - 1, : pressure_points - 1])
     # Friction is linear along rays from the origin, so the diagonals lean the same way.
     backward = i < (flow_points - 1) // 2
