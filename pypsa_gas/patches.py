@@ -77,7 +77,8 @@ def install(
         status, condition = original(self, *args, **kwargs)
         if status != "ok":
             after_failure(self._n)
-        return status, condition
+        discarded = attached_to_model(self._n) is not None and self._n._objective is None
+        return "warning" if discarded else status, condition
 
     # PyPSA drops the other network's series of an extra attribute that both networks have.
     def merge(original: Callable[..., Any], self: Any, other: Any, *args: Any, **kw: Any) -> Any:

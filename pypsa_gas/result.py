@@ -60,6 +60,8 @@ class Result:
         stations: The model of the corridors' compressor stations that the result rests on.
         rays: The rays that span the cone of each section of a corridor.
         ray_gap: The share of the cost that more rays could save at most. NaN if unknown.
+        solver: The solver that found the schedule. `"pounce"` under `"slp"` means that SLP
+            stalled, and the method of `"nlp"` finished the run.
     """
 
     status: str
@@ -88,6 +90,7 @@ class Result:
     stations: str = ""
     rays: int = 0
     ray_gap: float = math.nan
+    solver: str = ""
 
     @property
     def solved(self) -> bool:
@@ -143,7 +146,10 @@ class Result:
         parts += [f"{self.corridors} corridors"] * (self.corridors > 0)
         lines = [f"{self.status}: {self.method}, {self.model} model, {', '.join(parts)}"]
         rows = self._rows() if self.solved else {}
-        rows["time"] = f"{self.seconds:.1f} s, {self.iterations} iterations"
+        rows["time"] = (
+            f"{self.seconds:.1f} s, {self.iterations} iterations"
+            + f", solved by {self.solver}" * bool(self.solver)
+        )
         lines += [f"  {label:<16}{text}" for label, text in rows.items()]
         return "\n".join([*lines, self.message] if self.message else lines)
 

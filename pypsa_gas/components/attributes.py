@@ -29,6 +29,8 @@ KIND_COLUMN = "gas_kind"
 
 # What is added to an element's name for the PyPSA components that belong to it.
 LINEPACK, BYPASS, DRIVE = " linepack", " bypass", " drive"
+# A coupled plant names its gas node in this column, and draws through the Link with this suffix.
+COUPLED_NODE, FUEL = "gas_node", " fuel"
 # With a number, the Link series that holds the mean pressure in that section of each corridor.
 SECTION_PRESSURE = "gas_section_pressure_"
 

@@ -85,3 +85,55 @@ def check_islands_have_supply(n: Network, grid: Grid) -> None:
             f"({listed(grid.nodes.index[part])}). Connect the island, open a valve to it, or add "
             "a Generator there, if only for load shedding."
         )
+
+
+def most_throughput(n: Network, grid: Grid) -> np.ndarray:
+    """Return, by node, the most kg/s that everything attached to its island can move through it.
+
+    That is the smaller of all that can enter and all that can leave, and may be infinite.
+    """
+    timeline, nodes, islands = grid.timeline, grid.nodes.index, grid.island.max() + 1
+    entering, leaving = np.zeros((2, islands))
+
+    def attach(buses: pd.Series, *ends: np.ndarray) -> None:
+        """`ends` are the least and the most MW into the bus, in any order."""
+        node, ends_ = (
+            nodes.get_indexer(buses),
+            np.nan_to_num(np.stack(ends), posinf=np.inf, neginf=-np.inf),
+        )
+        at, heating_value = node >= 0, grid.heating_value[node]
+        for total, most in ((entering, ends_.max(axis=(0, 1))), (leaving, -ends_.min(axis=(0, 1)))):
+            np.add.at(total, grid.island[node[at]], (np.maximum(most, 0) / heating_value)[at])
+
+    buses, drawn = _loads(n, grid)
+    attach(buses, -drawn)
+    for component in ("Generator", "StorageUnit", "Store", "Link", "Process"):
+        static = _own(n, component)
+        ports = [
+            port for port in static.filter(regex=r"^bus\d*$") if static[port].isin(nodes).any()
+        ]
+
+        def read(attribute: str, of: str = component, names: pd.Index = static.index) -> np.ndarray:
+            return timeline.of_component(n, of, attribute)[names].to_numpy()
+
+        for port in ports:
+            nom = "e_nom" if component == "Store" else "p_nom"
+            size = np.where(read(nom + "_extendable") > 0, read(nom + "_max"), read(nom))
+            if component == "Store":
+                # Its level may run from minus to plus its size within one step.
+                rate = 2 * size / timeline.hours[:, None] * np.abs(read("sign"))
+                attach(static[port], -rate, rate)
+                continue
+            number = port.removeprefix("bus")
+            factor = {"Link": "efficiency" + number * (number != "1"), "Process": "rate" + number}
+            gain = (
+                -1.0
+                if (component, number) == ("Link", "0")
+                else read(factor.get(component, "sign"))
+            )
+            with np.errstate(invalid="ignore"):
+                attach(static[port], *(size * read(a) * gain for a in ("p_min_pu", "p_max_pu")))
+    # A corridor's Store is not limited by its size.
+    at_corridors = grid.island[grid.corridors.node0]
+    entering[at_corridors] = leaving[at_corridors] = np.inf
+    return np.minimum(entering, leaving)[grid.island]

@@ -35,6 +35,8 @@ GIVEN = "gas_"
 
 # Elements without resistance or flow limit get this many kg/s: several times the largest pipeline.
 UNLIMITED_FLOW = 1e4
+# In MW, the least size of a coupled plant's fuel Link, which must never be what limits the plant.
+SMALLEST_FUEL_LINK = 1e4
 
 _COLOURS = {"pipe": "#0072B2", "linepack": "#56B4E9", "compressor": "#D55E00"}
 _COLOURS |= {"corridor": "#009E73", "drive": "#D55E00"}

@@ -11,8 +11,9 @@ from pypsa.geo import haversine
 
 from pypsa_gas.components import frames
 from pypsa_gas.components.arguments import as_names
+from pypsa_gas.components.attributes import COUPLED_NODE, FUEL
 from pypsa_gas.components.columns import drop_series, set_columns, set_series
-from pypsa_gas.components.transport import ensure_carriers
+from pypsa_gas.components.transport import SMALLEST_FUEL_LINK, ensure_carriers
 from pypsa_gas.errors import GasError, listed, suggest
 from pypsa_gas.integrate.rows import (
     append,
@@ -31,9 +32,8 @@ if TYPE_CHECKING:
 
 logger = logging.getLogger(__name__)
 
-NODE_COLUMN = "gas_node"
 # The fuel Link must never be what limits a plant, yet solvers need it finite.
-SMALLEST_LINK, UNLIMITED_PLANT = 1e4, 5e4  # MW
+UNLIMITED_PLANT = 5e4  # MW
 
 
 def couple(
@@ -71,8 +71,8 @@ def _plants(n: Network, generators: Any) -> pd.DataFrame:
     for name in names.difference(n.generators.index):
         raise GasError(f"There is no Generator {name!r}. {suggest(name, n.generators.index)}")
     plants = n.generators.loc[names].set_axis(names)
-    if NODE_COLUMN in plants:
-        node = plants[NODE_COLUMN].fillna("")
+    if COUPLED_NODE in plants:
+        node = plants[COUPLED_NODE].fillna("")
         refuse("Generator", node != "", node, "it already draws its fuel from {}. Leave it out.")
     unknown = ~plants.bus.isin(n.buses.index)
     refuse("Generator", unknown, plants.bus, "bus is {}. Add that bus.")
@@ -192,15 +192,15 @@ def _connect(n: Network, plants: pd.DataFrame, node: pd.Series, efficiency: pd.D
     largest = plants.p_nom_max.replace(np.inf, UNLIMITED_PLANT)
     size = largest.where(plants.p_nom_extendable, plants.p_nom.replace(np.inf, UNLIMITED_PLANT))
     size = 2 * size * dense(n, "Generator", "p_max_pu", names).max().clip(lower=1.0)
-    static, series = split({"efficiency2": (-1 / efficiency).add_suffix(" fuel")})
+    static, series = split({"efficiency2": (-1 / efficiency).add_suffix(FUEL)})
     links = static.assign(
         bus0=terminals,
         bus1=plants.bus.to_numpy(),
         bus2=node.to_numpy(),
         carrier=(node.map(n.buses.carrier) + " to power").to_numpy(),
-        p_nom=size.clip(lower=SMALLEST_LINK).to_numpy(),
+        p_nom=size.clip(lower=SMALLEST_FUEL_LINK).to_numpy(),
     )
     ensure_carriers(n, links.carrier)
     append(n, "Link", links, series)
-    moved = pd.DataFrame({"bus": terminals.to_numpy(), NODE_COLUMN: node}, index=names)
+    moved = pd.DataFrame({"bus": terminals.to_numpy(), COUPLED_NODE: node}, index=names)
     set_columns(n, "Generator", moved)

@@ -9,6 +9,9 @@ from linopy.constants import TERM_DIM
 
 from pypsa_gas.errors import GasError
 
+# Further tangents lie at these shares of a variable's range, a fifth apart.
+SMALL_SHARES = 0.8 ** np.arange(5, 65)
+
 
 def linearise_quadratic_costs(model: linopy.Model, pieces: int) -> None:
     """Replace each square by its tangents. They lie below it, so a bound stays a bound."""
@@ -30,12 +33,15 @@ def linearise_quadratic_costs(model: linopy.Model, pieces: int) -> None:
     dims = ("gas_square", "gas_piece")
     costs = matrices.c
     value = model.add_variables(xr.DataArray(np.zeros(len(squared)), dims=dims[0]), name="gas_cost")
-    at = low[:, None] + (high - low)[:, None] * np.linspace(0.0, 1.0, pieces + 1)
+    even = low[:, None] + (high - low)[:, None] * np.linspace(0.0, 1.0, pieces + 1)
+    # A capacity may be a huge number that stands for "no limit", with the dispatch far below it.
+    ends = [high, low] if (low < 0).any() else [high]
+    at = np.hstack([even, *(end[:, None] * SMALL_SHARES for end in ends)])
     slope = curvature[squared, None] * at
     pairs = np.stack([value.labels.to_numpy(), matrices.vlabels[squared]], axis=-1)
     above_tangent = expression(
         np.stack([np.ones_like(slope), -slope], axis=-1),
-        np.repeat(pairs[:, None], pieces + 1, axis=1),
+        np.repeat(pairs[:, None], at.shape[1], axis=1),
         (*dims, TERM_DIM),
     )
     offset = xr.DataArray(-slope * at / 2, dims=dims)

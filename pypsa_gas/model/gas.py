@@ -11,7 +11,8 @@ import pandas as pd
 from pypsa_gas.components import frames
 from pypsa_gas.components.attributes import BYPASS, DRIVE, LINEPACK, STATE_CODES
 from pypsa_gas.components.corridor_flows import CorridorFlows
-from pypsa_gas.components.demand import typical_flow
+from pypsa_gas.components.demand import most_throughput, typical_flow
+from pypsa_gas.components.elements.table import modes_of
 from pypsa_gas.components.flows import Flows
 from pypsa_gas.components.grid import Grid
 from pypsa_gas.components.state import State, on_grid, sections_on_grid, state_at, with_sections
@@ -104,7 +105,11 @@ def add_gas(n: Network, grid: Grid, history: History) -> GasModel:
     typical = typical_flow(n, grid)
     pressure = add_pressures(build, grid)
     pipes = add_pipes(build, grid, pressure, history)
-    widest = _widest_flow(grid, typical)
+    free = any(
+        np.sum([mode.allowed for mode in modes_of(arcs)], axis=0).max(initial=0) > 1
+        for arcs in grid.switches.values()
+    )
+    widest = _widest_flow(n, grid, history, typical) if free else np.zeros(len(grid.nodes))
     switches = {
         kind: add_switches(build, grid, pressure, arcs, widest[arcs.node0])
         for kind, arcs in grid.switches.items()
@@ -114,12 +119,24 @@ def add_gas(n: Network, grid: Grid, history: History) -> GasModel:
     return GasModel(build, grid, history, typical, pressure, pipes, switches, corridors)
 
 
-def _widest_flow(grid: Grid, typical: np.ndarray) -> np.ndarray:
-    """Return, by node, more kg/s than the pipes and the demand of its island could ever move."""
-    carried = grid.island_flow_max[grid.island]
-    return np.where(
-        carried > 0, np.minimum(2 * carried + 10 * typical, UNLIMITED_FLOW), UNLIMITED_FLOW
+def _widest_flow(n: Network, grid: Grid, history: History, typical: np.ndarray) -> np.ndarray:
+    """Return, by node, the flow limit of a free switch that has none of its own.
+
+    A lower one than any schedule could need would make the bound false. So it allows for all that
+    is attached, for what the pipes can circulate and give up, and twice that for the drives' fuel.
+    """
+    s, (low, high) = grid.segments, grid.pressure_range
+    swing = s.capacity * s.mean(high.max(axis=0) - low.min(axis=0)) / grid.timeline.seconds.min()
+    islands = grid.island.max() + 1
+    stored = np.bincount(
+        grid.island[grid.node_of[s.i]], swing * (history.model != "steady"), islands
     )
+    forced = sum(
+        np.maximum(arcs["flow_min"], -arcs["flow_max"]).clip(min=0).max(axis=0).sum()
+        for arcs in grid.switches.values()
+    )
+    most = 2 * (most_throughput(n, grid) + (grid.island_flow_max + stored)[grid.island] + forced)
+    return np.minimum(np.maximum(most, 10 * typical), UNLIMITED_FLOW)
 
 
 def _replace_transport_limits(n: Network, build: Builder, grid: Grid) -> None:

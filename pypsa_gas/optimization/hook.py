@@ -25,11 +25,11 @@ from pypsa_gas.optimization.methods.table import METHODS
 from pypsa_gas.optimization.model_solution import ModelSolution
 from pypsa_gas.optimization.options import Hook, Options
 from pypsa_gas.optimization.run import checked_options, warm_up
-from pypsa_gas.optimization.scaling.matrices import read_program
+from pypsa_gas.optimization.scaling.matrices import read_program, refuse_concave
 from pypsa_gas.optimization.write import bare_result, clear_solution, warn_if_unphysical, write_gas
-from pypsa_gas.patches import attach_to_model, copy_without_model, uses_periods
+from pypsa_gas.patches import attach_to_model, copy_without_model, set_objective, uses_periods
 from pypsa_gas.result import save_result
-from pypsa_gas.solvers.program import TOLERANCE
+from pypsa_gas.solvers.program import TOLERANCE, QuadraticProgram
 
 if TYPE_CHECKING:
     from pypsa import Network
@@ -43,6 +43,8 @@ _OPTIONS = ("keep_linepack", "planes", "overestimator", "pwl_grid", "max_segment
 
 # Up to this many variables, a bound that the duals leave weak is worth a solve of our own.
 QUICK_TO_ENCLOSE = 100_000
+# If tangents miss more than this share of the cost, the schedule does not count as optimal.
+HIDDEN_COST = 0.01
 
 
 def extra_functionality(
@@ -96,8 +98,11 @@ class _Hook:
         grid = checked_grid(n, Timeline.of(n, snapshots), options)
         history = History(options.model, self._start(n, grid), options.keep_linepack)
         gas = formulate(n, grid, history, options)
+        quadratic = None
         if len(model.binaries) + len(model.integers):
             if model.is_quadratic and self.cost_pieces is not None:
+                quadratic = model.matrices.vlabels, read_program(model.matrices)
+                refuse_concave(model, quadratic[1])
                 linearise_quadratic_costs(model, self.cost_pieces)
         elif (
             grid.active.sum() + grid.corridors.section_active.sum()
@@ -110,7 +115,7 @@ class _Hook:
                 len(grid.segments) + len(grid.corridors.sections),
                 len(grid.timeline),
             )
-        attach_to_model(n, _WriteBack(gas, options, started))
+        attach_to_model(n, _WriteBack(gas, options, started, quadratic))
 
     def _start(self, n: Network, grid: Grid) -> str | State:
         if self.options.model == "steady":
@@ -129,10 +134,13 @@ class _WriteBack:
     gas: GasModel
     options: Options
     started: float
+    # Where tangents stand in for squares: the labels of the variables, and their true cost.
+    quadratic: tuple[np.ndarray, QuadraticProgram] | None
 
     def __call__(self, n: Network) -> None:
         solution = self._checked_solution(n.model)
         if solution.solved:
+            set_objective(n, solution.cost)
             result = write_gas(n, solution, self.options)
         else:
             clear_solution(n, self.gas.grid.timeline)
@@ -148,11 +156,13 @@ class _WriteBack:
         program = read_program(matrices)
         violation = program.violation(matrices.sol * matrices.var_scaling)
         if violation > 100 * TOLERANCE:
-            return ModelSolution(
-                "not_converged",
-                f"the solver ended {condition!r} with an answer that breaks the constraints by "
-                f"{violation:.0e}, so it was discarded. Use n.gas.optimize",
-            )
+            return _discarded(condition, f"breaks the constraints by {violation:.0e}")
+        if (
+            condition != "optimal"
+            and not str(condition).endswith("_limit")
+            and not program.integer.any()
+        ):
+            return _discarded(condition, "nothing shows to be near the optimum")
         values, row_duals = np.full(model.shape[1], np.nan), None
         values[matrices.vlabels] = matrices.sol
         cost, proven = float(model.objective.value), condition == "optimal"
@@ -163,11 +173,23 @@ class _WriteBack:
         elif all("dual" in constraint.data for _, constraint in model.constraints.items()):
             row_duals = np.zeros(model.shape[0])
             row_duals[matrices.clabels] = matrices.dual
+        status, message = "optimal" if proven else "feasible", f"the solver ended {condition!r}"
+        if self.quadratic is not None:
+            labels, true = self.quadratic
+            hidden = (
+                values[labels] @ (true.Q @ values[labels]) / 2
+                - model["gas_cost"].solution.sum().item()
+            )
+            cost += hidden
+            if hidden > HIDDEN_COST * abs(cost):
+                status = "feasible"
+                message = "straight pieces stood in for the quadratic costs; raise cost_pieces"
         solution = ModelSolution(
-            "optimal" if proven else "feasible",
-            f"the solver ended {condition!r}",
+            status,
+            message,
             cost=cost,
             bound=math.nan if METHODS[self.options.method].physics == "approximate" else bound,
+            solver=str(getattr(model, "solver_name", "")),
             gas=self.gas,
             values=values,
             row_duals=row_duals,
@@ -180,3 +202,11 @@ class _WriteBack:
             bound = float(np.fmax(bound, enclosing_bound(self.gas, self.options)))
         gap = (solution.bound - bound) / max(abs(cost), 1e-6)
         return replace(solution, bound=bound, ray_gap=max(gap, 0.0) if gap < np.inf else math.nan)
+
+
+def _discarded(condition: str, fault: str) -> ModelSolution:
+    return ModelSolution(
+        "not_converged",
+        f"the solver ended {condition!r} with an answer that {fault}, so it was discarded. Use "
+        "n.gas.optimize, which scales the model and tries several solvers",
+    )

@@ -20,6 +20,7 @@ from pypsa_gas.optimization.bounds.tighten import tightened_bound
 from pypsa_gas.optimization.formulation import formulate
 from pypsa_gas.optimization.methods.table import METHODS, check_method, solver_name
 from pypsa_gas.optimization.model_solution import ModelSolution
+from pypsa_gas.optimization.open_prices import with_settled_prices
 from pypsa_gas.optimization.options import Options
 from pypsa_gas.optimization.scaled_model import ScaledModel
 from pypsa_gas.patches import quiet_pypsa
@@ -121,7 +122,8 @@ def _solve_scaled(model: ScaledModel) -> ModelSolution:
         program = model.program if outer is None else enclosed(model.scaling, model.program)
         solution = replace(solution, bound=tightened_bound(model, program, solution))
     solution = replace(solution, bound=_settled_bound(solution))
-    return replace(model.scaling.unscaled(solution), ray_gap=ray_gap)
+    found = replace(model.scaling.unscaled(solution), ray_gap=ray_gap)
+    return with_settled_prices(model, solution.x, found)
 
 
 def _settled_bound(solution: Solution) -> float:

@@ -23,6 +23,7 @@ from pypsa_gas.optimization.methods.table import METHODS
 from pypsa_gas.optimization.model_solution import ModelSolution
 from pypsa_gas.optimization.options import Options
 from pypsa_gas.optimization.prices import Prices
+from pypsa_gas.optimization.stand_ins import stand_ins_at_their_limit
 from pypsa_gas.patches import quiet_pypsa, set_objective
 from pypsa_gas.result import Result, measured
 
@@ -32,6 +33,16 @@ if TYPE_CHECKING:
 # A friction error, or a waste of power, above this share is worth telling the user.
 LARGE_ERROR = 0.01
 NEGLIGIBLE_MWH = 0.1
+WIDE_GAP = 0.05
+
+_WIDE_GAP = (
+    "The wide gap may be the bound's doing and not the schedule's. For a better bound, give "
+    "tighten=SECONDS, or narrow the pressure limits to what is real."
+)
+_WHAT_NEXT = (
+    "This does not prove that there is no schedule. n.gas.explain() names any limits in conflict; "
+    "else allow more time, add load shedding, or fix the states of free switches."
+)
 
 _INFEASIBLE = "Proven: no schedule meets every limit. n.gas.explain() names those in conflict."
 
@@ -69,10 +80,15 @@ def write_gas(n: Network, solution: ModelSolution, options: Options) -> Result:
     power_shed, gas_shed = shed_totals(n, timeline)
     fields: dict[str, Any] = {"power_shed_mwh": power_shed, "gas_shed_t": gas_shed}
     result = replace(bare_result(options, solution), **fields, **measured(flows))
-    if flows.sections is None:
-        return result
-    notes = [result.message, *_corridor_notes(flows.sections, timeline, options, ray_gap)]
-    return replace(result, ray_gap=ray_gap, message=" ".join(filter(None, notes)))
+    notes = [result.message]
+    if flows.sections is not None:
+        notes += _corridor_notes(flows.sections, timeline, options, ray_gap)
+    if held_back := stand_ins_at_their_limit(n, flows):
+        warnings.warn(held_back, GasWarning, stacklevel=2)
+        result = replace(result, status="feasible", lower_bound=math.nan)
+    elif result.optimality_gap > WIDE_GAP and METHODS[options.method].exact:
+        notes.append(_WIDE_GAP)
+    return replace(result, ray_gap=ray_gap, message=" ".join(filter(None, [*notes, held_back])))
 
 
 def _corridor_notes(
@@ -97,6 +113,8 @@ def bare_result(options: Options, solution: ModelSolution) -> Result:
     message = message and f"{message[0].upper()}{message[1:].rstrip('.')}."
     if solution.status == "infeasible" and METHODS[options.method].physics != "approximate":
         message = _INFEASIBLE
+    if solution.status == "not_converged":
+        message = f"{message} {_WHAT_NEXT}".strip()
     return Result(
         solution.status,
         options.method,
@@ -108,6 +126,7 @@ def bare_result(options: Options, solution: ModelSolution) -> Result:
         iterations=int(solution.iterations),
         message=message,
         timings=solution.timings,
+        solver=solution.solver,
         initial_state=options.start if isinstance(options.start, State) else None,
     )
 

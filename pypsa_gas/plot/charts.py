@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import plotly.graph_objects as go
 
-from pypsa_gas.integrate.couple import NODE_COLUMN
+from pypsa_gas.components.attributes import COUPLED_NODE
 from pypsa_gas.plot.margins import MOST_NAMES, axis_title, marks, pressure_ranges
 from pypsa_gas.plot.style import (
     BLUE,
@@ -166,7 +166,7 @@ def prices_by_carrier(view: View) -> list[tuple[str, pd.DataFrame]]:
     """Return the prices at the buses of each fluid, and of the commonest other carriers."""
     # A coupled plant's own bus has the price of power less that of its fuel.
     generators = view.static("Generator")
-    coupled = generators.get(NODE_COLUMN, pd.Series("", generators.index)).fillna("") != ""
+    coupled = generators.get(COUPLED_NODE, pd.Series("", generators.index)).fillna("") != ""
     others = view.energy_buses.drop(generators.bus[coupled], errors="ignore")
     groups = list(view.nodes.carrier.groupby(view.nodes.carrier, sort=False))
     groups += sorted(others.groupby(others), key=lambda group: -len(group[1]))

@@ -30,8 +30,11 @@ class NonlinearLaw(ABC):
     def jacobian(self, x: np.ndarray) -> sparse.csr_array:
         """Return the derivative of `residual`."""
 
-    def slopes(self, x: np.ndarray) -> sparse.csr_array:
-        """Return the derivative to take steps with. Override this where the true one vanishes."""
+    def slopes(self, x: np.ndarray, before: np.ndarray | None = None) -> sparse.csr_array:
+        """Return the derivative to take steps with. Override this where the true one vanishes.
+
+        `before` is the point from which the last step led to x.
+        """
         return self.jacobian(x)
 
     @abstractmethod
@@ -83,8 +86,8 @@ class Laws(NonlinearLaw):
     def jacobian(self, x: np.ndarray) -> sparse.csr_array:
         return sparse.vstack([law.jacobian(x) for law in self.parts], format="csr")
 
-    def slopes(self, x: np.ndarray) -> sparse.csr_array:
-        return sparse.vstack([law.slopes(x) for law in self.parts], format="csr")
+    def slopes(self, x: np.ndarray, before: np.ndarray | None = None) -> sparse.csr_array:
+        return sparse.vstack([law.slopes(x, before) for law in self.parts], format="csr")
 
     def hessian(self, x: np.ndarray, weight: np.ndarray) -> sparse.csr_array:
         return sum(law.hessian(x, own) for law, own in self._split(weight))

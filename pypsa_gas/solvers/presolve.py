@@ -18,7 +18,7 @@ from pypsa_gas.solvers.sparse import row_maxima, scaled_rows
 Restore = Callable[[Solution], Solution]
 
 # Limits may cross by this share of their size through rounding.
-SLACK = 1e-7
+SLACK = 1e-9
 # A range narrower than this counts as one value.
 NARROW = 1e-10
 
@@ -139,7 +139,7 @@ def merge_rows(program: QuadraticProgram) -> tuple[QuadraticProgram, np.ndarray,
     A = A[rows]
     factor = np.sign(A.data[A.indptr[:-1]]) / row_maxima(A)
     A = scaled_rows(factor, A)
-    low, high = np.sort([low[rows] * factor, high[rows] * factor], axis=0)
+    low, high = _scaled_limits(low[rows], high[rows], factor)
 
     group, leaders = _parallel_groups(A)
     equation = low == high
@@ -155,7 +155,7 @@ def merge_rows(program: QuadraticProgram) -> tuple[QuadraticProgram, np.ndarray,
 
     # Rows keep their sign, so that those of neighbouring steps can still be added up.
     sign = np.sign(factor[leaders[n:]])
-    row_low, row_high = np.sort([low[n:] * sign, high[n:] * sign], axis=0)
+    row_low, row_high = _scaled_limits(low[n:], high[n:], sign)
 
     def restore(solution: Solution) -> Solution:
         if solution.row_duals is None:
@@ -176,6 +176,13 @@ def merge_rows(program: QuadraticProgram) -> tuple[QuadraticProgram, np.ndarray,
         high=high[:n],
     )
     return merged, rows[leaders[n:]] - n, restore
+
+
+def _scaled_limits(
+    low: np.ndarray, high: np.ndarray, factor: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """A negative factor swaps the limits. Limits that cross must still cross afterwards."""
+    return np.where(factor > 0, low, high) * factor, np.where(factor > 0, high, low) * factor
 
 
 def _parallel_groups(A: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
@@ -205,7 +212,7 @@ def _uncrossed(low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarra
     with np.errstate(invalid="ignore"):
         width = (high - low) / (1 + np.minimum(np.abs(low), np.abs(high)))
         middle = (low + high) / 2
-    if (width < -SLACK).any():
+    if (width < -SLACK).any() or np.isposinf(low).any() or np.isneginf(high).any():
         raise InfeasibleLimits
     return np.where(width < NARROW, middle, low), np.where(width < NARROW, middle, high)
 

@@ -6,6 +6,7 @@ import math
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+import qdldl
 from scipy import sparse
 
 from pypsa_gas.solvers.sparse import widened
@@ -42,6 +43,19 @@ class QuadraticProgram:
     @property
     def has_free_integers(self) -> bool:
         return bool((self.integer & (self.low < self.high)).any())
+
+    @property
+    def is_convex(self) -> bool:
+        """Whether Q is positive semidefinite, which every solver here takes for granted."""
+        diagonal = self.Q.diagonal()
+        if (diagonal < 0).any() or self.Q.count_nonzero() == np.count_nonzero(diagonal):
+            return not (diagonal < 0).any()
+        shifted = self.Q + sparse.diags_array(1e-9 * diagonal + 1e-14 * abs(self.Q).max())
+        try:
+            pivots = qdldl.Solver(sparse.csc_matrix(shifted)).factors()[1]
+        except RuntimeError:
+            return False
+        return bool((pivots > 0).all())
 
     def cost(self, x: np.ndarray) -> float:
         return float(x @ (self.c + self.Q @ x / 2) + self.offset)
@@ -110,6 +124,7 @@ class Solution:
     bound: float = math.nan
     iterations: int = 0
     message: str = ""
+    solver: str = ""
 
     @property
     def solved(self) -> bool:

@@ -193,16 +193,16 @@ class Solver:
     def _convex_backends(self, program: QuadraticProgram) -> list[tuple[Backend, dict[str, Any]]]:
         """Return the solvers to try, in order, each with its options."""
         small, named = program.columns <= SMALL, self.abilities.convex
-        last_resort: list[tuple[Backend, dict[str, Any]]] = [(highs.solve_by_simplex, {})]
-        last_resort *= small and not program.Q.nnz
+        by_simplex: list[tuple[Backend, dict[str, Any]]] = [(highs.solve_by_simplex, {})]
+        by_simplex *= small and not program.Q.nnz
         if named is not None and not self.begins_with_piqp:
-            return [(named, self.options), *last_resort * (self.name == "highs")]
+            return [(named, self.options), *by_simplex * (self.name == "highs")]
         own = self.options if named else {}
         first = partial(piqp.solve, price_level=self.price_level)
         refined = (first, {"iterative_refinement_always_enabled": True} | own)
         rescaled = [(piqp.solve, own | {"preconditioner_scale_cost": True})] * small
         again = [refined] * (self.price_level > 1)
-        return [(first, own), *again, (highs.solve, {}), *rescaled, *last_resort]
+        return [(first, own), *again, *by_simplex, (highs.solve, {}), *rescaled]
 
     def _has_no_point(self, program: QuadraticProgram) -> bool:
         """Interior-point solvers may fail on an infeasible problem without saying why."""

@@ -17,6 +17,12 @@ from pypsa_gas.solvers.laws import Cones, MeanOver, NonlinearLaw
 from pypsa_gas.solvers.program import QuadraticProgram
 from pypsa_gas.solvers.sparse import scaled_rows
 
+# A flow within this share of half its last value counts as halved.
+HALVED = 0.03
+# The least slope is that at half this share of a pipe's capacity, where friction is below 1e-7 of
+# its range.
+LEAST_SLOPE = 3e-4
+
 
 @dataclass(frozen=True)
 class FrictionLaw(NonlinearLaw):
@@ -90,11 +96,21 @@ class FrictionLaw(NonlinearLaw):
         """Return γ − T(r), with the tangent T(r) = 2·|r|·m − r·|r|·p of the paper's (15)."""
         return self.rows(*tangent(self.resistance, self.ratio(x)))
 
-    def slopes(self, x: np.ndarray) -> sparse.csr_array:
-        """At zero flow, take the slope of the flow that the difference in pressure calls for."""
+    def slopes(self, x: np.ndarray, before: np.ndarray | None = None) -> sparse.csr_array:
+        """Friction has no slope at zero flow, which is where a loop with a station may force it.
+
+        Tangents only halve the flow on their way there, so a flow that has just been halved
+        gets the secant through zero. At zero, the slope is that of the flow which the difference
+        in pressure calls for, and never quite nothing.
+        """
         r, p = self.ratio(x), self.pressure @ x
+        slope = 2 * np.abs(r)
+        if before is not None:
+            earlier = self.ratio(before)
+            slope = np.where(np.abs(r - earlier / 2) < HALVED * np.abs(earlier), np.abs(r), slope)
         called_for = np.sqrt(np.abs(self.loss @ x) / (self.resistance * p))
-        slope = np.maximum(2 * np.abs(r), called_for)
+        least = LEAST_SLOPE * np.maximum(self.ratio_max, -self.ratio_min)
+        slope = np.maximum(np.maximum(slope, called_for), least)
         return self.rows(self.resistance * slope, self.resistance * r * (np.abs(r) - slope))
 
     def hessian(self, x: np.ndarray, weight: np.ndarray) -> sparse.csr_array:

@@ -17,10 +17,10 @@ UNPROVEN = 1e-4
 
 
 def solve(model: ScaledModel) -> Solution:
-    return solve_exactly(model, _interior_point)
+    return solve_exactly(model, interior_point)
 
 
-def _interior_point(
+def interior_point(
     model: ScaledModel, program: QuadraticProgram, point: Iterate
 ) -> tuple[Solution, Iterate]:
     solver, laws = model.solver, model.laws
@@ -50,6 +50,7 @@ def _interior_point(
     _, gap = optimality_errors(linearised, replace(solution, row_duals=np.append(y, of_laws)))
     stationary = found.status == "optimal" and gap <= UNPROVEN * (1 + abs(exact.cost))
     exact = replace(exact, message="") if stationary else replace(exact, status="feasible")
+    exact = exact if stationary else Slp.of(model, program).at_the_bound(exact) or exact
     return model.report(f"{solver.name}, {found.iterations} iterations", exact), Iterate(
         exact.x, of_laws
     )

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import math
 from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 
+from pypsa_gas.optimization.methods.nlp import interior_point
 from pypsa_gas.optimization.methods.switching import solve_exactly
 from pypsa_gas.optimization.scaled_model import ScaledModel
 from pypsa_gas.optimization.slp.coarse import coarse_start, coarsening_pays
@@ -13,6 +15,11 @@ from pypsa_gas.optimization.slp.loop import Iterate, Slp
 from pypsa_gas.optimization.slp.published import published_slp
 from pypsa_gas.solvers.background import in_background
 from pypsa_gas.solvers.program import QuadraticProgram, Solution
+from pypsa_gas.solvers.table import solvers_with
+
+# SLP mostly settles within ten rounds. After this many, the interior-point solver is the quicker.
+STALLED_AFTER = 20
+MOST_NLP_ITERATIONS = 400
 
 
 def solve(model: ScaledModel) -> Solution:
@@ -26,7 +33,29 @@ def solve(model: ScaledModel) -> Solution:
 def iterate(
     model: ScaledModel, program: QuadraticProgram, point: Iterate
 ) -> tuple[Solution, Iterate]:
-    return Slp.of(model, program).run(point)
+    """Run SLP. Where it stalls, the interior-point solver has a go, and then SLP once more."""
+    slp = Slp.of(model, program)
+    if slp.most_rounds <= STALLED_AFTER:
+        return slp.run(point)
+    attempts = [replace(slp, most_rounds=STALLED_AFTER).run(point)]
+
+    def open_() -> bool:
+        return attempts[-1][0].status != "optimal" and model.solver.remaining > 0
+
+    if open_():
+        name, options = solvers_with("nonlinear")[0], {"max_iter": MOST_NLP_ITERATIONS}
+        helped = replace(model, solver=replace(model.solver, name=name, options=options))
+        attempts.append(interior_point(helped, program, point))
+    if open_():
+        nearest = attempts[1 if attempts[1][0].solved else 0][1]
+        attempts.append(replace(slp, most_rounds=slp.most_rounds - STALLED_AFTER).run(nearest))
+    best, point = min(reversed(attempts), key=lambda found: _rank(found[0]))
+    rounds = sum(solution.iterations for solution, _ in attempts[::2])
+    return replace(best, iterations=rounds), point
+
+
+def _rank(solution: Solution) -> tuple[bool, float]:
+    return solution.status != "optimal", solution.cost if solution.solved else math.inf
 
 
 def _from_coarse_start(model: ScaledModel) -> Solution:

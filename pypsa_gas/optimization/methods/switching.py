@@ -122,7 +122,7 @@ class _Search:
             return None
         model, x = self.model, self.point.x
         penalty = first_penalty(model.relaxation, self.point)
-        linearised = with_tangents(model.relaxation, model.laws, x, penalty)
+        linearised = with_tangents(model.relaxation, model.laws, Iterate(x), penalty)
         padded = np.pad(x, (0, linearised.columns - len(x)))
         start = model.solver.convex(linearised.fixing_integers(padded), thorough=False)
         found = self._search(linearised, start)

@@ -46,6 +46,21 @@ def refuse_unsupported(model: Any, matrices: Any) -> None:
             )
 
 
+def refuse_concave(model: Any, program: QuadraticProgram) -> None:
+    """Convex solvers take a concave cost without complaint, and prove a bound that is false."""
+    if program.is_convex:
+        return
+    column = int(program.Q.diagonal().argmin())
+    place = "The objective"
+    if program.Q[column, column] < 0:
+        variable, coords = model.variables.get_label_position(int(model.matrices.vlabels[column]))
+        place = f"The quadratic cost of {variable} {coords.get('name', '')!r}"
+    raise GasError(
+        f"{place} is not convex, so no solver here can prove an optimum. Keep "
+        "marginal_cost_quadratic at 0 or more, and write a falling cost with integers."
+    )
+
+
 def steps_and_series(container: Any, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the step of each label (−1 if it has none), and the first label of its series."""
     size = max(item.range[1] for _, item in container.items())

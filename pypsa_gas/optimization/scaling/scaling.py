@@ -7,6 +7,7 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from pypsa_gas.model.gas import GasModel
@@ -14,6 +15,7 @@ from pypsa_gas.model.linear import ABSENT, Linear
 from pypsa_gas.optimization.model_solution import ModelSolution
 from pypsa_gas.optimization.scaling.matrices import (
     read_program,
+    refuse_concave,
     refuse_unsupported,
     steps_and_series,
 )
@@ -27,6 +29,7 @@ class Scaling:
     """The programs have the model's columns in their order, and its limits as bounds.
 
     `program` leaves out the rows that relax the nonlinear laws, and `relaxation` has them last.
+    `unmerged` has every row of the model, in its order.
     """
 
     def __init__(self, gas: GasModel) -> None:
@@ -37,6 +40,7 @@ class Scaling:
         self._column[matrices.vlabels] = np.arange(len(matrices.vlabels))
 
         whole = read_program(matrices)
+        refuse_concave(self._model, whole)
         self._unit = unit = column_units(gas, whole, self._column)
         A = whole.A @ sparse.diags_array(unit)
         self._row_factor = 1 / row_maxima(A)
@@ -52,10 +56,11 @@ class Scaling:
             whole.high / unit,
             whole.integer,
         )
-        self._relaxing = np.isin(matrices.clabels, _flat(gas.relaxing_rows))
-        self.program, origin, self._unmerge = merge_rows(whole.only_rows(~self._relaxing))
-        self._row_labels = matrices.clabels[~self._relaxing][origin]
-        planes = whole.only_rows(self._relaxing)
+        self.relaxing = np.isin(matrices.clabels, _flat(gas.relaxing_rows))
+        self.unmerged = whole
+        self.program, origin, self._unmerge = merge_rows(whole.only_rows(~self.relaxing))
+        self._row_labels = matrices.clabels[~self.relaxing][origin]
+        planes = whole.only_rows(self.relaxing)
         self.relaxation = self.program.with_rows(planes.A, planes.row_low, planes.row_high)
 
     @cached_property
@@ -115,7 +120,9 @@ class Scaling:
     def unscaled(self, solution: Solution) -> ModelSolution:
         """Take a solution of `program` or of `relaxation` back to the model."""
         cost, bound = solution.cost * self.cost_unit, solution.bound * self.cost_unit
-        found = ModelSolution(solution.status, solution.message, solution.iterations, cost, bound)
+        found = ModelSolution(
+            solution.status, solution.message, solution.iterations, cost, bound, solution.solver
+        )
         if not solution.solved:
             return found
         x, program = solution.x, self.program
@@ -125,14 +132,26 @@ class Scaling:
         if (y := solution.row_duals) is None:
             return found
         of_rows, of_columns = self._unmerge(replace(solution, row_duals=y[: program.rows])).duals
-        duals = np.zeros(len(self._relaxing))
-        duals[~self._relaxing] = of_rows
+        duals = np.zeros(len(self.relaxing))
+        duals[~self.relaxing] = of_rows
         if len(y) >= self.relaxation.rows:
-            duals[self._relaxing] = y[program.rows : self.relaxation.rows]
+            duals[self.relaxing] = y[program.rows : self.relaxation.rows]
         row_duals, column_duals = np.full(self._model.shape[0], np.nan), np.zeros(len(found.values))
-        row_duals[self._matrices.clabels] = duals * self._row_factor * self.cost_unit
+        row_duals[self._matrices.clabels] = self.unscaled_duals(slice(None), duals)
         column_duals[self._matrices.vlabels] = of_columns / self._unit * self.cost_unit
         return replace(found, row_duals=row_duals, column_duals=column_duals)
+
+    def unscaled_duals(self, rows: np.ndarray | slice, duals: np.ndarray) -> np.ndarray:
+        """Return the duals of some rows of the `unmerged` program in the model's units."""
+        return duals * self._row_factor[rows] * self.cost_unit
+
+    def dearest(self, slopes: np.ndarray) -> float:
+        """Return the largest of the cost's scaled `slopes`, in the model's units."""
+        return float(np.abs(slopes / self._unit).max(initial=0.0) * self.cost_unit)
+
+    def rows(self, labels: np.ndarray) -> np.ndarray:
+        """Return the positions of these constraints in the `unmerged` program."""
+        return pd.Index(self._matrices.clabels).get_indexer(labels)
 
 
 def _flat(labels: Sequence[np.ndarray]) -> np.ndarray:

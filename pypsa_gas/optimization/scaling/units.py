@@ -12,6 +12,8 @@ from pypsa_gas.solvers.program import QuadraticProgram
 # Solvers do best when the largest flows are about this many units, and pressures about this many.
 FLOW_UNITS = 200.0
 PRESSURE_UNITS = 8.0
+# Flows are scaled as if the pipes carried at least this share of what they can.
+LEAST_LOAD = 1e-3
 
 
 def column_units(gas: GasModel, program: QuadraticProgram, column: np.ndarray) -> np.ndarray:
@@ -55,10 +57,11 @@ def pressure_units(grid: Grid) -> np.ndarray:
 
 
 def _least_flow_unit(gas: GasModel) -> np.ndarray | float:
-    """Where demand is tiny beside linepack, noise in pressure must not swamp it."""
+    """Where demand is tiny beside linepack or capacity, noise in pressure must not swamp it."""
     grid, s = gas.grid, gas.grid.segments
     if gas.history.model == "steady":
-        return 0.0
+        carried = grid.segment_flow_max.groupby(level=0).median()
+        return carried.reindex(grid.island, fill_value=0.0).to_numpy() * LEAST_LOAD / FLOW_UNITS
     rate = pd.Series(s.capacity * pressure_units(grid)[s.i] / grid.timeline.seconds.min())
     by_island = rate.groupby(grid.island[grid.node_of[s.i]]).median()
     return by_island.reindex(grid.island, fill_value=0.0).to_numpy() / FLOW_UNITS

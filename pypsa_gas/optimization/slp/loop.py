@@ -30,6 +30,8 @@ PATIENCE = 6
 NOISE = 1e-8
 # A tangent that is missed by less than this counts as met.
 MISSED = 1e-7
+# Tolerances refer to at least this cost, since that of a network at rest is noise.
+LEAST_SIZE = TYPICAL_COST / 100
 
 
 @dataclass(frozen=True)
@@ -38,13 +40,15 @@ class Iterate:
 
     x: np.ndarray
     multipliers: np.ndarray | float = 0.0
+    before: np.ndarray | None = None  # the variables one round earlier
 
 
 def with_tangents(
-    program: QuadraticProgram, laws: NonlinearLaw, x: np.ndarray, penalty: float
+    program: QuadraticProgram, laws: NonlinearLaw, point: Iterate, penalty: float
 ) -> QuadraticProgram:
-    """Add the laws' tangents at x, the paper's (15). They may be missed at `penalty`."""
-    slopes, identity = laws.slopes(x), sparse.eye_array(len(laws))
+    """Add the laws' tangents at the point, the paper's (15). They may be missed at `penalty`."""
+    x = point.x
+    slopes, identity = laws.slopes(x, point.before), sparse.eye_array(len(laws))
     elastic = program.with_columns(np.full(2 * len(laws), penalty), 0.0, np.inf)
     level = slopes @ x - laws.residual(x)
     return elastic.with_rows(
@@ -92,7 +96,13 @@ class Slp:
             size = self._size(point.x)
             floor = damping.level * size / len(laws)
             weight = floor + damping.weights(point.multipliers * laws.concavity(point.x))
-            solution = self._subproblem(point.x, weight, penalty.level)
+            solution = self._subproblem(point, weight, penalty.level)
+            if solution.status == "feasible":
+                # A solver that could not prove its point may have left it anywhere.
+                sound = self._improves(point.x, self._split(solution)[1], floor, penalty.level)
+                solution = (
+                    solution if sound else Solution("not_converged", message=solution.message)
+                )
             if not solution.solved:
                 logger.info("%sround %d: no answer", self.model.stage, rounds)
                 if damping.after_failure():
@@ -110,10 +120,19 @@ class Slp:
             allowed = self.tolerance * min(1.0, 100 * self.tolerance / damping.level)
             settled = linearisation_error <= allowed and solution.status == "optimal"
             improved = self._improves(point.x, new, floor, penalty.level)
-            point = new
+            logger.debug(
+                "%s by %s: penalty %.0e, damping %.0e, miss %.0e, linearisation error %.0e",
+                solution.status,
+                solution.solver,
+                penalty.level,
+                damping.level,
+                np.abs(miss).max(),
+                linearisation_error,
+            )
+            point = replace(new, before=point.x)
             if np.abs(miss).max(initial=0.0) > MISSED:
                 if not penalty.after_miss(float(np.abs(miss).sum()), settled):
-                    stop = "no nearby schedule meets the friction law, so there may be none at all"
+                    stop = "no schedule near the last one meets the friction law"
                     break
             elif settled:
                 done = self.exact(last) if finish else last
@@ -121,7 +140,7 @@ class Slp:
                     return replace(done, iterations=rounds), point
                 # The cost is settled but the physics is not: shorter steps bring it closer.
                 improved = False
-            if rounds >= PATIENCE and finish and (done := self._at_the_bound(last, size)):
+            if rounds >= PATIENCE and finish and (done := self.at_the_bound(last)):
                 return replace(done, iterations=rounds), point
             damping.after_round(improved)
         exact = self.exact(last) if last is not None and finish else None
@@ -129,19 +148,25 @@ class Slp:
             return Solution("not_converged", point.x, iterations=rounds, message=stop), point
         return replace(exact, status="feasible", iterations=rounds, message=stop), point
 
-    def _at_the_bound(self, last: Solution, size: float) -> Solution | None:
+    def at_the_bound(self, last: Solution) -> Solution | None:
         """Near zero flow the duals settle slowly, but a schedule that costs the bound is optimal.
 
         The relaxation's duals are then those of the exact problem too.
         """
         if (root := self._root) is None:
             return None
-        most = root.cost + 10 * self.tolerance * size
+        most = root.cost + 10 * self.tolerance * self._size(last.x)
         done = self.exact(last) if last.cost <= most else None
         if done is None or done.cost > most:
             return None
         of_rows, of_columns = root.duals
-        return replace(done, row_duals=of_rows[: self.program.rows], column_duals=of_columns)
+        return replace(
+            done,
+            status="optimal",
+            message="",
+            row_duals=of_rows[: self.program.rows],
+            column_duals=of_columns,
+        )
 
     def exact(self, solution: Solution) -> Solution | None:
         """Move `solution` onto the laws, if they are within reach of Newton steps."""
@@ -151,16 +176,16 @@ class Slp:
 
     def _size(self, x: np.ndarray) -> float:
         """Return the cost that tolerances refer to, in which gains and losses do not cancel."""
-        return float(np.abs(x) @ np.abs(self.program.c + self.program.Q @ x / 2)) + TYPICAL_COST
+        return float(np.abs(x) @ np.abs(self.program.c + self.program.Q @ x / 2)) + LEAST_SIZE
 
-    def _subproblem(self, x: np.ndarray, weight: np.ndarray, penalty: float) -> Solution:
-        program, laws = self.program, self.model.laws
+    def _subproblem(self, point: Iterate, weight: np.ndarray, penalty: float) -> Solution:
+        program, laws, x = self.program, self.model.laws, point.x
         curvature = laws.curvature(x, weight)
         pull = curvature @ x
         damped = replace(program, Q=program.Q + curvature, c=program.c - pull)
         accuracy = min(self.tolerance / 10, 1e-6)
         return self.model.solver.convex(
-            with_tangents(damped, laws, x, penalty), accuracy, rough=True
+            with_tangents(damped, laws, point, penalty), accuracy, rough=True
         )
 
     def _split(self, solution: Solution) -> tuple[Solution, Iterate, np.ndarray]:
@@ -168,7 +193,14 @@ class Slp:
         columns, rows = self.program.columns, self.program.rows
         of_rows, of_columns = solution.duals
         x, (over, under) = solution.x[:columns], solution.x[columns:].reshape(2, -1)
-        own = Solution("optimal", x, of_rows[:rows], of_columns[:columns], self.program.cost(x))
+        own = Solution(
+            "optimal",
+            x,
+            of_rows[:rows],
+            of_columns[:columns],
+            self.program.cost(x),
+            solver=solution.solver,
+        )
         return own, Iterate(x, of_rows[rows:]), over - under
 
     def _improves(self, old: np.ndarray, new: Iterate, floor: float, penalty: float) -> bool:

@@ -30,16 +30,18 @@ def highs_options() -> dict[str, Any]:
     """`solver_options` with which HiGHS solves large continuous gas models in `n.optimize`.
 
     PyPSA's defaults leave HiGHS to choose simplex or its active-set method, and both stall on
-    them. These select its interior-point solver HiPO, without crossover.
+    them. These select its interior-point solver HiPO, and let HiGHS finish with crossover and
+    simplex only where HiPO's own answer is not accurate enough.
     """
-    return {"solver": "hipo", "run_crossover": "off"}
+    return {"solver": "hipo", "run_crossover": "choose"}
 
 
 def solve(
     program: QuadraticProgram, accuracy: float, seconds: float, options: dict[str, Any]
 ) -> Solution:
     # HiGHS restores wrong duals after presolve unless it has a basis.
-    settings = highs_options() | {"ipm_optimality_tolerance": accuracy, "presolve": "off"}
+    settings = highs_options() | {"run_crossover": "off", "presolve": "off"}
+    settings |= {"ipm_optimality_tolerance": accuracy, "ipm_iteration_limit": 150}
     return _continuous(program, settings | options, seconds)
 
 
@@ -65,6 +67,7 @@ def _continuous(program: QuadraticProgram, settings: dict[str, Any], seconds: fl
         np.array(values.col_dual),
         iterations=max(highs.getInfo().ipm_iteration_count, 0),
         message=highs.modelStatusToString(status),
+        solver="highs",
     )
 
 

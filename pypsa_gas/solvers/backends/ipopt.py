@@ -3,6 +3,10 @@
 from __future__ import annotations
 
 import math
+import signal
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from importlib import import_module
 from typing import Any
 
@@ -21,7 +25,7 @@ class Callbacks:
     def __init__(self, reduction: Reduction, laws: NonlinearLaw, whole: np.ndarray) -> None:
         self._program, self._columns = reduction.program, reduction.columns
         self._laws, self._whole = laws, whole.copy()
-        self.iterations = 0
+        self.iterations, self.interrupted = 0, False
         every, nonlinear = (pattern[:, self._columns] for pattern in laws.sparsity())
         self._in_laws = every.nonzero()
         self._in_hessian = sparse.tril(abs(self._program.Q) + nonlinear.T @ nonlinear).nonzero()
@@ -60,7 +64,23 @@ class Callbacks:
 
     def intermediate(self, *progress: Any, **named: Any) -> bool:
         self.iterations = int(named["iter_count"] if named else progress[1])
-        return True
+        return not self.interrupted
+
+
+@contextmanager
+def _noting_ctrl_c(callbacks: Callbacks) -> Iterator[None]:
+    """The solvers swallow a KeyboardInterrupt in a callback, so stop them and raise it after."""
+    usual = signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    if not usual or threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    signal.signal(signal.SIGINT, lambda *_: setattr(callbacks, "interrupted", True))
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        if callbacks.interrupted:
+            raise KeyboardInterrupt
 
 
 def _entries(matrix: sparse.csr_array, where: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
@@ -103,7 +123,8 @@ def solve(
             nlp.add_option(option, value)
         except (TypeError, ValueError, RuntimeError) as error:
             raise GasError(f"solver_options: {name} does not take {option}={value!r}.") from error
-    x, info = nlp.solve(start[reduction.columns])
+    with _noting_ctrl_c(callbacks):
+        x, info = nlp.solve(start[reduction.columns])
     message = info["status_msg"]
     return Solution(
         "optimal" if info["status"] in (0, 1) else "feasible",
@@ -112,4 +133,5 @@ def solve(
         np.array(info["mult_x_L"]) - np.array(info["mult_x_U"]),
         iterations=callbacks.iterations,
         message=message.decode() if isinstance(message, bytes) else message,
+        solver=name.removeprefix("cy"),
     )

@@ -66,7 +66,9 @@ def solve(
     y = np.zeros(program.rows)
     for rows, block in blocks:
         y[rows] += block.dual.to_numpy()
-    return Solution("optimal", x, y, program.c + program.Q @ x - program.A.T @ y, message=condition)
+    return Solution(
+        "optimal", x, y, program.c + program.Q @ x - program.A.T @ y, message=condition, solver=name
+    )
 
 
 def solve_mixed(

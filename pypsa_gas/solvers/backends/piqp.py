@@ -82,4 +82,5 @@ def solve(
         (result.z_bl - result.z_bu) / unit * price_level,
         iterations=result.info.iter,
         message=status.name,
+        solver="piqp",
     )
