@@ -1,3 +1,4 @@
+import gc
 import os
 import runpy
 from pathlib import Path
@@ -9,6 +10,12 @@ import pytest
 import pypsa_gas  # noqa: F401  (gives every Network its `gas`)
 
 matplotlib.use("Agg")
+
+
+def pytest_collection_finish():
+    # By default, a tenth of a small solve goes to collections that find nothing.
+    gc.freeze()
+    gc.set_threshold(50_000)
 
 
 @pytest.fixture(scope="session")

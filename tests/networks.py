@@ -1,5 +1,9 @@
 """Small networks of our own making, shared by the tests and the benchmarks."""
 
+import copy
+import functools
+import pickle
+
 import numpy as np
 import pandas as pd
 import pypsa
@@ -9,6 +13,21 @@ import pypsa_gas  # noqa: F401
 C, HEATING_VALUE = 350.0, 50.0
 
 
+def built_once(build):
+    """Gives each caller its own copy, which takes a thirtieth of the time of building anew."""
+    built = {}
+
+    @functools.wraps(build)
+    def copied(*args, **kwargs):
+        key = pickle.dumps((args, kwargs))
+        if key not in built:
+            built[key] = build(*args, **kwargs)
+        return copy.deepcopy(built[key])
+
+    return copied
+
+
+@built_once
 def empty(steps=1):
     n = pypsa.Network()
     n.set_snapshots(range(steps))
@@ -37,12 +56,21 @@ def shed_at(n, bus, cost=1000.0):
 def line(demand, shedding=True, **pipe):
     """A well at 20 per MWh, 75 km of pipe and a city with `demand` MW in each hour."""
     demand = np.atleast_1d(demand).astype(float)
-    n = empty(len(demand))
+    return _with_homes(_line(len(demand), shedding, **pipe), demand)
+
+
+def _with_homes(n, demand):
+    n.add("Load", "homes", bus="city", p_set=pd.Series(demand, n.snapshots))
+    return n
+
+
+@built_once
+def _line(steps, shedding, **pipe):
+    n = empty(steps)
     n.gas.add("Node", ["field", "city"], pressure_min=30, pressure_max=70)
     pipe = {"length": 75, "diameter": 0.5, "friction": 0.01} | pipe
     n.gas.add("Pipe", "trunk", bus0="field", bus1="city", **pipe)
     n.add("Generator", "well", bus="field", carrier="gas", p_nom=1e4, marginal_cost=20)
-    n.add("Load", "homes", bus="city", p_set=pd.Series(demand, n.snapshots))
     if shedding:
         shed_at(n, "city")
     return n
@@ -51,7 +79,12 @@ def line(demand, shedding=True, **pipe):
 def corridor(demand, backwards=False, **attrs):
     """A well at 20 per MWh, a corridor of 0.9 m, and stations that buy power at 100."""
     demand = np.atleast_1d(demand).astype(float)
-    n = empty(len(demand))
+    return _with_homes(_corridor(len(demand), backwards, **attrs), demand)
+
+
+@built_once
+def _corridor(steps, backwards, **attrs):
+    n = empty(steps)
     n.gas.add("Node", ["field", "city"])
     n.add("Bus", "grid", carrier="AC")
     n.add("Generator", "power", bus="grid", carrier="AC", p_nom=1e4, marginal_cost=100)
@@ -59,11 +92,11 @@ def corridor(demand, backwards=False, **attrs):
     defaults = {"length": 300, "diameter": 0.9, "friction": 0.01, "fuel_bus": "grid"}
     n.gas.add("Corridor", "trunk", **ends, **defaults | attrs)
     n.add("Generator", "well", bus="field", carrier="gas", p_nom=1e5, marginal_cost=20)
-    n.add("Load", "homes", bus="city", p_set=pd.Series(demand, n.snapshots))
     shed_at(n, "city")
     return n
 
 
+@built_once
 def meshed(seed, nodes=8, steps=6, load=1.0, heights=False):
     """A random mesh with dead ends, uneven limits, a compressor and a gas-fired plant.
 

@@ -2,12 +2,14 @@ import numpy as np
 import pandas as pd
 import pypsa
 import pytest
+from networks import built_once
 
 from pypsa_gas import GasError
 
 PRICE = 20.0  # per MWh of gas
 
 
+@built_once
 def power_study(**plant):
     n = pypsa.Network(snapshots=pd.date_range("2030-03-01", periods=4, freq="h"))
     n.add("Carrier", ["AC", "gas", "clean"], co2_emissions=[0, 0.2, 0])
@@ -19,6 +21,7 @@ def power_study(**plant):
     return n
 
 
+@built_once
 def gas_grid(snapshots=("now",), **fluid):
     """At this latitude "east" is nearer to the town than "north", though more degrees away."""
     n = pypsa.Network(snapshots=snapshots)
@@ -29,6 +32,7 @@ def gas_grid(snapshots=("now",), **fluid):
     return n
 
 
+@built_once
 def with_gas(**plant):
     n = power_study(**plant)
     n.gas.merge(gas_grid())
