@@ -4,13 +4,14 @@ import numpy as np
 import pandas as pd
 import pypsa
 import pytest
-from networks import tables
+from networks import built_once, tables
 
 from pypsa_gas import GasError, GasWarning
 
 BOTH = {"bus0": "a", "bus1": "b", "p_min_pu": -1, "length": 100}
 
 
+@built_once
 def two_regions(megawatts, **links):
     n = pypsa.Network(snapshots=range(4))
     n.add("Carrier", ["AC", "H2", "H2 pipeline"])
@@ -158,7 +159,9 @@ def test_corridors_merge_into_another_network_under_new_names():
     assert n.generators.bus["x pipe drive"] == "x power b"
 
 
-@pytest.mark.parametrize("number", [0, 1, pytest.param(2, marks=pytest.mark.solver)])
+@pytest.mark.parametrize(
+    "number", [pytest.param(0, marks=pytest.mark.slow), 1, pytest.param(2, marks=pytest.mark.slow)]
+)
 def test_the_costs_of_a_separate_implementation(number, data, sector_model):
     row = pd.read_csv(data.parent / "reference_corridors.csv").iloc[number]
     n = sector_model.build(row.countries.split(), row.steps, retrofit=row.retrofit, twins=row.twins)

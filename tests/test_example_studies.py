@@ -5,6 +5,8 @@ import pytest
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 
+pytestmark = pytest.mark.slow
+
 
 def main(name):
     return runpy.run_path(str(EXAMPLES / f"{name}.py"))["main"]
@@ -29,9 +31,7 @@ def test_linepack_replaces_the_tanks_of_a_hydrogen_network(data, tmp_path):
     assert (tmp_path / "map.png").exists()
 
 
-@pytest.mark.parametrize(
-    "hours", [range(17, 19), pytest.param(range(24), marks=pytest.mark.solver)]
-)
+@pytest.mark.parametrize("hours", [range(17, 19), range(24)], ids=["evening", "day"])
 def test_a_compressor_outage_moves_power_from_gas_to_coal(data, hours):
     table = main("scigrid_gas")(data, hours=hours)
     change = table.outage - table.normal

@@ -64,6 +64,13 @@ def builder(folder):
     return build
 
 
+def test_a_sweep_has_a_row_for_each_case(tmp_path):
+    table = pypsa_gas.sweep([500, "raises"], builder(tmp_path), model="steady", workers=1)
+    assert table.status.to_dict() == {500: "optimal", "raises": "error"}
+    assert table.objective[500] == pytest.approx(1e4) and "no such year" in table.message["raises"]
+
+
+@pytest.mark.slow
 def test_a_local_sweep_survives_its_cases_and_resumes(tmp_path):
     build, output = builder(tmp_path), tmp_path / "out"
     cases = [500, "raises", "dies once", 2000, "always dies"]
@@ -85,6 +92,7 @@ def test_a_local_sweep_survives_its_cases_and_resumes(tmp_path):
         pypsa_gas.sweep(cases, build, output=output, model="dynamic")
 
 
+@pytest.mark.slow
 def test_a_sweep_on_a_cluster_survives_a_killed_worker(tmp_path):
     from dask.distributed import Client, LocalCluster
 

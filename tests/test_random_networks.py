@@ -4,15 +4,14 @@ import math
 
 import numpy as np
 import pytest
+from marks import slow_except
 from networks import HEATING_VALUE, C, meshed
-
-pytestmark = pytest.mark.solver
 
 LOADS = [1, 2, 0.3, 5, 1e-3, 1e-5, 0]
 MODELS = ["dynamic", "steady", "quasi-dynamic"]
 
 
-@pytest.mark.parametrize("seed", range(14))
+@pytest.mark.parametrize("seed", slow_except(range(14), 0, 3, 4, 6))
 def test_mass_is_conserved_and_the_bound_is_below_the_exact_cost(seed):
     n = meshed(seed, nodes=[5, 8, 14][seed % 3], load=LOADS[seed % 7], heights=seed % 4 == 0)
     model = MODELS[seed // 2 % 3]
@@ -51,7 +50,7 @@ def test_mass_is_conserved_and_the_bound_is_below_the_exact_cost(seed):
     assert abs(momentum * dx / area)[1:].max() < 1.0  # Pa
 
 
-@pytest.mark.parametrize("seed", [2, 7, 9])
+@pytest.mark.parametrize("seed", slow_except([2, 7, 9], 7))
 def test_slp_agrees_with_the_interior_point_solver(seed):
     n = meshed(seed, nodes=7, load=2)
     slp, nlp = (n.gas.optimize(method=method, segment_length=math.inf) for method in ("slp", "nlp"))
