@@ -97,16 +97,36 @@ def test_colebrook_matches_stanet(data, name):
     stanet = junctions.p_stanet.to_numpy(dtype=float) + air(junctions.height_m)
     known = ~np.isnan(stanet)
     assert known.sum() >= 2
-    assert pressures(n)[known] == pytest.approx(stanet[known], rel=5e-4)
+    assert pressures(n)[known] == pytest.approx(stanet[known], rel=5e-5)
 
 
-def test_schutterwald_solves(data):
+@pytest.fixture(scope="module")
+def schutterwald(data):
     path = data / "pandapipes" / "gas_net_schutterwald_1bar.json"
     n = from_pandapipes(path)
-    result = n.gas.simulate(friction="colebrook")
+    return path, n, n.gas.simulate(friction="colebrook")
+
+
+def test_schutterwald_solves(schutterwald):
+    path, n, result = schutterwald
     assert (len(n.gas.pipes), result.solved, result.message) == (2559, True, "")
     supplied = n.generators_t.p.to_numpy().sum() / n.gas.fluids.heating_value.iloc[0]
     assert supplied == pytest.approx(saved_table(path, "sink").mdot_kg_per_s.sum())
+
+
+def test_schutterwald_matches_pipeflow(pandapipes, schutterwald):
+    path, n, _ = schutterwald
+    net = pandapipes.from_json(str(path))
+    ours, theirs = (
+        pressures(n),
+        computed(pandapipes, net, friction_model="colebrook", max_iter_hyd=100),
+    )
+    assert ours == pytest.approx(theirs, rel=1e-5)
+    # The whole grid loses 26 mbar of 2 bar, so the pressures alone would hide an error in friction.
+    feed = net.junction.index.get_loc(net.ext_grid.junction.item())
+    drop = theirs[feed] - theirs
+    assert drop.max() > 0.02
+    assert ours[feed] - ours == pytest.approx(drop, rel=1e-3, abs=1e-6)
 
 
 @pytest.mark.parametrize("version", ["0.8.0", "0.14.0"])
@@ -245,11 +265,17 @@ def test_pipeflow_reproduces_every_element(pandapipes, model, compressibility, h
     assert -net.res_ext_grid.mdot_kg_per_s.sum() * 50 == pytest.approx(n.generators_t.p.well[1])
 
 
-@pytest.mark.parametrize("name", ["GasLib-40", "GasLib-135"])
-def test_pipeflow_reproduces_solved_gaslib(pandapipes, data, name):
-    n = read_gaslib(data / "gaslib" / f"{name}.zip")
+@pytest.mark.parametrize(
+    ("name", "share"),
+    [
+        *((name, 1e-6) for name in ("11", "24", "40", "134", "135", "Integration")),
+        pytest.param("582", 4e-4, marks=pytest.mark.slow),
+    ],
+)
+def test_pipeflow_reproduces_solved_gaslib(pandapipes, data, name, share):
+    n = read_gaslib(data / "gaslib" / f"GasLib-{name}.zip")
     assert n.gas.optimize(model="steady").solved
-    assert computed(pandapipes, to_pandapipes(n)) == pytest.approx(pressures(n), rel=5e-3)
+    assert computed(pandapipes, to_pandapipes(n)) == pytest.approx(pressures(n), rel=share)
 
 
 def test_an_unsolved_network_converts_with_its_assumptions(pandapipes, data, tmp_path, caplog):
