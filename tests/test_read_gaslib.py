@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pypsa
 import pytest
+from marks import slow_except
 
 from pypsa_gas import GasError, gaslib_scenarios, read_gaslib
 
@@ -232,7 +233,7 @@ COUNTS = {  # nodes, pipes, short pipes, valves, regulators, compressors, resist
 }
 
 
-@pytest.mark.parametrize("name", COUNTS)
+@pytest.mark.parametrize("name", slow_except(COUNTS, *COUNTS.keys() - {"4197"}))
 def test_published_archives(data, name):
     n = read_gaslib(data / "gaslib" / f"GasLib-{name}.zip")
     kinds = ["nodes", "pipes", "short_pipes", "valves", "regulators", "compressors", "resistors"]
@@ -246,3 +247,20 @@ def test_published_archives(data, name):
 
 def test_each_day_of_gaslib_134_is_listed_once(data):
     assert len(gaslib_scenarios(data / "gaslib" / "GasLib-134.zip")) == 1234
+
+
+@pytest.mark.parametrize(
+    "name", slow_except([name for name in COUNTS if name != "4197"], "24", "Integration")
+)
+def test_nominations_are_delivered_in_full_with_all_switches_free(data, name):
+    n = read_gaslib(data / "gaslib" / f"GasLib-{name}.zip")
+    switches = pd.concat([t.state for t in (n.gas.valves, n.gas.regulators, n.gas.compressors)])
+    assert set(switches) == {"free"}
+    result = n.gas.optimize(model="steady")
+    assert result.status == "optimal" and result.friction_error_max < 1e-6
+    assert result.gas_shed_t < 1e-3
+    supplied = n.generators_t.p.loc[:, n.generators.carrier == "gas"].to_numpy().sum()
+    assert supplied == pytest.approx(n.loads.p_set.sum(), rel=1e-6)
+    nodes, pressure = n.gas.nodes, n.gas.nodes_t.pressure.iloc[0]
+    assert pressure.between(nodes.pressure_min - 1e-5, nodes.pressure_max + 1e-5).all()
+    assert n.gas.verify(segment_length=50).ok
