@@ -5,15 +5,21 @@ import math
 import numpy as np
 import pandas as pd
 import pytest
+from marks import slow_except
+from networks import built_once
 
 import pypsa_gas
 
 pytestmark = pytest.mark.filterwarnings("ignore::pypsa_gas.GasWarning")
 
+ROWS = [*((k, "slp") for k in range(25)), *((k, "nlp") for k in (0, 2, 8, 17, 22))]
+
 
 @pytest.fixture(scope="module")
 def read(data):
-    return lambda case, minutes: pypsa_gas.read_case(data / "cases" / case, step=f"{minutes}min")
+    return built_once(
+        lambda case, minutes: pypsa_gas.read_case(data / "cases" / case, step=f"{minutes}min")
+    )
 
 
 @pytest.fixture(scope="module")
@@ -21,9 +27,8 @@ def warm(read):
     return read("case_a", 15).gas.optimize(segment_length=math.inf, start="warmup")
 
 
-@pytest.mark.solver
 @pytest.mark.parametrize(
-    ("row", "method"), [*((k, "slp") for k in range(25)), *((k, "nlp") for k in (0, 2, 8, 17, 22))]
+    ("row", "method"), slow_except(ROWS, (2, "slp"), (10, "slp"), (17, "slp"), (0, "nlp"))
 )
 def test_reference_row(data, read, warm, row, method):
     wanted = pd.read_csv(data.parent / "reference.csv").iloc[row]
@@ -58,7 +63,7 @@ def test_pelp_has_the_published_gap_and_error(read, warm):
     np.testing.assert_allclose(pelp.friction_error_by_pipe, n.gas.pipes_t.friction_error.max())
 
 
-@pytest.mark.solver
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "overestimator", "published"),
     [
@@ -74,7 +79,7 @@ def test_table_two(read, warm, method, overestimator, published):
     result = read("case_a", 15).gas.optimize(
         segment_length=math.inf, start=warm.initial_state, **options
     )
-    assert 100 * (result.objective / warm.objective - 1) == pytest.approx(published, abs=0.03)
+    assert round(100 * (result.objective / warm.objective - 1), 2) == published
     assert result.lower_bound < result.objective
 
 
@@ -86,19 +91,24 @@ def test_slp_as_published_reaches_the_same_cost(read, warm):
     assert result.objective == pytest.approx(warm.objective, rel=1e-5)
 
 
+@pytest.fixture(scope="module")
+def prices(read):
+    n = read("case_a", 60)
+    n.gas.optimize(segment_length=math.inf)
+    return n.buses_t.marginal_price
+
+
 @pytest.mark.parametrize(
     ("bus", "hour"), [("gas 4", 8), ("gas 2", 3), ("gas 1", 20), ("bus 3", 9), ("bus 1", 15)]
 )
-def test_prices_are_the_finite_differences_of_the_exact_cost(read, bus, hour):
+def test_prices_are_the_finite_differences_of_the_exact_cost(read, prices, bus, hour):
     n = read("case_a", 60)
     n.add("Load", "probe", bus=bus, p_set=pd.Series(0.0, n.snapshots))
     costs = {}
-    for change in (1.0, -1.0, 0.0):
+    for change in (1.0, -1.0):
         n.loads_t.p_set.loc[n.snapshots[hour], "probe"] = change
         costs[change] = n.gas.optimize(segment_length=math.inf).objective
-    assert n.buses_t.marginal_price[bus].iloc[hour] == pytest.approx(
-        (costs[1] - costs[-1]) / 2, rel=0.01
-    )
+    assert prices[bus].iloc[hour] == pytest.approx((costs[1] - costs[-1]) / 2, rel=0.01)
 
 
 def test_the_value_of_linepack_is_the_finite_difference_of_gas_put_into_a_pipe(read):
