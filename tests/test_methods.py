@@ -1,16 +1,20 @@
 """The seven methods and their solvers on one small congested network."""
 
+import functools
+import importlib
 import math
+import os
 
 import numpy as np
 import pytest
+from marks import slow_except
 from networks import line, meshed
 
 from pypsa_gas import GasError
 from pypsa_gas.solve.backends import piqp
 from pypsa_gas.solve.problem import Answer
 
-pytestmark = [pytest.mark.solver, pytest.mark.filterwarnings("ignore::pypsa_gas.GasWarning")]
+pytestmark = pytest.mark.filterwarnings("ignore::pypsa_gas.GasWarning")
 
 METHODS = ["slp", "nlp", "pelp", "milp", "misocp", "nqp", "pwl"]
 
@@ -25,13 +29,37 @@ def solve(n, method="slp", **options):
 
 
 @pytest.fixture(scope="module")
-def exact(n):
-    return solve(n)
+def by_default(n):
+    """A method's result and prices with its default solver, solved once for all tests."""
+
+    @functools.cache
+    def solved(method, model):
+        return solve(n, method, model=model, mip_gap=1e-6), n.buses_t.marginal_price.copy()
+
+    return solved
 
 
-@pytest.mark.parametrize("model", ["dynamic", "quasi-dynamic", "steady"])
-def test_relaxations_are_ordered_below_the_global_and_the_local_optimum(n, model):
-    results = {method: solve(n, method, model=model, mip_gap=1e-6) for method in METHODS}
+@pytest.fixture(scope="module")
+def exact(by_default):
+    return by_default("slp", "dynamic")[0]
+
+
+@pytest.fixture(scope="module")
+def best(by_default):
+    """The global optimum."""
+    return by_default("nqp", "dynamic")[0].objective
+
+
+@pytest.fixture(scope="module")
+def cyipopt():
+    if os.environ.get("PYPSA_GAS_REQUIRE_IPOPT"):
+        return importlib.import_module("cyipopt")
+    return pytest.importorskip("cyipopt")
+
+
+@pytest.mark.parametrize("model", slow_except(["dynamic", "quasi-dynamic", "steady"], "dynamic"))
+def test_relaxations_are_ordered_below_the_global_and_the_local_optimum(by_default, model):
+    results = {method: by_default(method, model)[0] for method in METHODS}
     assert {result.status for result in results.values()} == {"optimal"}
     cost = {method: result.objective for method, result in results.items()}
     for low, high in [
@@ -48,6 +76,7 @@ def test_relaxations_are_ordered_below_the_global_and_the_local_optimum(n, model
     assert max(result.lower_bound for result in results.values()) <= cost["nqp"] * (1 + 1e-6)
 
 
+@pytest.mark.slow
 def test_pwl_gets_closer_as_its_grid_is_refined(n, exact):
     results = [solve(n, "pwl", pwl_grid=grid, mip_gap=1e-3) for grid in [(3, 2), (7, 2), (17, 3)]]
     errors = [result.friction_error_max for result in results]
@@ -77,14 +106,46 @@ def test_more_planes_and_the_overestimator_never_lower_the_bound(n):
         ("nqp", "gurobi"),
     ],
 )
-def test_named_solvers_agree_with_the_default(n, method, solver):
-    expected = solve(n, method, mip_gap=1e-6)
-    prices = n.buses_t.marginal_price.grid.copy()
+def test_named_solvers_agree_with_the_default(n, by_default, method, solver):
+    expected, prices = by_default(method, "dynamic")
     result = solve(n, method, solver_name=solver, mip_gap=1e-6)
     assert result.status == "optimal"
     assert result.objective == pytest.approx(expected.objective, rel=1e-5)
     assert result.lower_bound == pytest.approx(expected.lower_bound, rel=1e-5)
-    np.testing.assert_allclose(n.buses_t.marginal_price.grid, prices, rtol=1e-2)
+    np.testing.assert_allclose(n.buses_t.marginal_price.grid, prices.grid, rtol=1e-2)
+
+
+def test_ipopt_finds_the_global_optimum_and_the_prices_of_slp(cyipopt, n, by_default, best):
+    _, prices = by_default("slp", "dynamic")
+    result = solve(n, "nlp", solver_name="ipopt")
+    assert result.status == "optimal" and result.friction_error_max < 1e-6
+    assert result.objective == pytest.approx(best, rel=2e-6)
+    np.testing.assert_allclose(n.buses_t.marginal_price, prices, rtol=1e-2)
+
+
+def test_ipopt_gets_its_options_and_an_early_stop_is_not_optimal(cyipopt, n):
+    result = solve(n, "nlp", solver_name="ipopt", solver_options={"max_iter": 1})
+    assert result.status in ("feasible", "not_converged") and result.iterations == 1
+    assert "Maximum number of iterations exceeded" in result.message
+
+
+def test_ipopt_takes_a_time_limit(cyipopt, n, exact, request):
+    if cyipopt.IPOPT_VERSION < (3, 14):
+        reason = "Ipopt has max_wall_time only from 3.14"
+        request.applymarker(pytest.mark.xfail(reason=reason, raises=GasError))
+    result = solve(n, "nlp", solver_name="ipopt", time_limit=600)
+    assert result.objective == pytest.approx(exact.objective, rel=1e-6)
+
+
+def test_the_tolerance_trades_rounds_for_cost_but_never_for_physics(n, exact, best):
+    loose, closer = (solve(n, tolerance=tolerance) for tolerance in (1e-2, 1e-4))
+    assert loose.iterations < closer.iterations < exact.iterations
+    assert loose.objective > best * (1 + 1e-4)
+    for result, share in ((loose, 1e-2), (closer, 1e-4), (exact, 2e-6)):
+        assert result.status == "optimal" and result.friction_error_max < 1e-6
+        assert result.objective == pytest.approx(best, rel=share)
+    with pytest.raises(GasError, match="tolerance is 0"):
+        solve(n, tolerance=0)
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -141,8 +202,7 @@ def test_an_early_stop_never_passes_as_optimal(n, exact):
     assert solve(n, time_limit=1e-3).status == "not_converged"
 
 
-def test_tightening_halves_the_gap_and_stays_below_the_global_optimum(n, exact):
-    best = solve(n, "nqp", mip_gap=1e-6).objective
+def test_tightening_halves_the_gap_and_stays_below_the_global_optimum(n, exact, best):
     tightened = solve(n, tighten=60)
     assert exact.lower_bound < tightened.lower_bound <= best * (1 + 1e-6)
     assert tightened.optimality_gap < exact.optimality_gap / 2
