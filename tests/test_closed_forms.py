@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pandas as pd
 import pytest
-from networks import HEATING_VALUE, C, capacity, empty, line, shed_at, weymouth_constant
+from networks import HEATING_VALUE, C, built_once, capacity, empty, line, shed_at, weymouth_constant
 
 K = weymouth_constant(75, 0.5, 0.01)
 
@@ -81,6 +81,38 @@ def test_linepack_is_density_times_volume_and_follows_uneven_steps():
     assert result.linepack_swing_t == pytest.approx(abs(gained).sum() / 1000)
 
 
+def test_inertia_matters_only_above_both_of_its_thresholds():
+    # Each pipe's diameter in m, and its flows in kg/s before and after a minute.
+    pipes = {
+        "both": (0.5, 20, 20.7),
+        "below 50 Pa/km": (0.5, 20, 20.5),
+        "below 1 % of friction": (0.5, 100, 100.7),
+        "just above 1 %": (0.5, 100, 101.0),
+        "slowing": (0.5, 20, 19.3),
+        "wide": (1.0, 20, 20.7),
+    }
+    names, (diameter, *flows) = list(pipes), np.array(list(pipes.values())).T
+    n = empty(2)
+    n.snapshot_weightings = n.snapshot_weightings / 60
+    n.gas.add("Node", "field", pressure_set=60)
+    n.gas.add("Node", names, pressure_min=30, pressure_max=70)
+    n.gas.add(
+        "Pipe", names, bus0="field", bus1=names, length=0.5, diameter=diameter, friction=0.015
+    )
+    n.add("Generator", "well", bus="field", carrier="gas", p_nom=1e5, marginal_cost=20)
+    n.add("Load", names, bus=names, p_set=np.array(flows) * HEATING_VALUE)
+    result = n.gas.optimize(start="steady", keep_linepack=False)
+
+    area, flow = np.pi * diameter**2 / 4, n.gas.pipes_t.mass_flow.to_numpy()
+    inertia = abs(flow[1] - flow[0]) / 60 / area  # Pa/m
+    friction = 0.015 * C**2 * flow[1] ** 2 / (2 * diameter * area**2 * 60e5)
+    assert (inertia > 0.05).tolist() == [True, False, True, True, True, False]
+    assert (inertia > 0.01 * friction).tolist() == [True, True, False, True, True, True]
+    expected = [True, False, False, True, True, False]
+    assert result.inertia_check.to_dict() == dict(zip(names, expected, strict=True))
+    assert result.inertia_share == pytest.approx(3 / 12)
+
+
 def test_hydrogen_and_a_one_bar_grid_share_a_network_with_a_trunk_line():
     n = line(3000)
     n.gas.add("Node", ["h0", "h1"], carrier="H2", pressure_max=80, pressure_set=[70, np.nan])
@@ -110,19 +142,25 @@ def test_hydrogen_and_a_one_bar_grid_share_a_network_with_a_trunk_line():
     )
 
 
-def station(demand, kind, inlet=40.0, outlet=(20, 70), **attrs):
-    """One element between a well at a fixed pressure and a customer."""
+@built_once
+def well_and_customer(demand, inlet, outlet):
     n = empty(np.size(demand))
     n.gas.add("Node", "a", pressure_set=inlet)
     n.gas.add("Node", "b", pressure_min=outlet[0], pressure_max=outlet[1])
     n.add("Bus", "grid", carrier="AC")
     n.add("Generator", "power", bus="grid", carrier="AC", p_nom=1e3, marginal_cost=100)
-    n.gas.add(kind, "x", **{"bus0": "a", "bus1": "b"} | attrs)
     n.add("Generator", "well", bus="a", carrier="gas", p_nom=1e4, marginal_cost=20)
     n.add(
         "Load", "demand", bus="b", p_set=pd.Series(np.atleast_1d(demand), n.snapshots, dtype=float)
     )
     shed_at(n, "b")
+    return n
+
+
+def station(demand, kind, inlet=40.0, outlet=(20, 70), **attrs):
+    """One element between a well at a fixed pressure and a customer."""
+    n = well_and_customer(demand, inlet, outlet)
+    n.gas.add(kind, "x", **{"bus0": "a", "bus1": "b"} | attrs)
     return n
 
 

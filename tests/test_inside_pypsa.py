@@ -2,6 +2,7 @@
 
 import logging
 import math
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -97,8 +98,13 @@ def test_merging_keeps_both_networks_time_series():
     assert merged.gas.optimize().objective == pytest.approx(60_000)
 
 
+@pytest.fixture(scope="module")
+def cost_of_the_line():
+    return line(PEAKY).gas.optimize(method="pelp").objective
+
+
 @pytest.mark.parametrize("cut", ["slice", "remove", "inactive"])
-def test_a_pipe_that_is_gone_leaves_no_storage_behind(cut):
+def test_a_pipe_that_is_gone_leaves_no_storage_behind(cut, cost_of_the_line):
     n = line(PEAKY)
     n.gas.add("Node", "far", pressure_min=30, pressure_max=70)
     n.gas.add("Pipe", "big", bus0="city", bus1="far", length=200, diameter=1.2, friction=0.01)
@@ -108,10 +114,9 @@ def test_a_pipe_that_is_gone_leaves_no_storage_behind(cut):
         n.remove("Link", "big")
     else:
         n.gas.set("Pipe", "big", active=False)
-    expected = line(PEAKY).gas.optimize(method="pelp").objective
     n.optimize(extra_functionality=pypsa_gas.extra_functionality(), log_to_console=False)
-    assert n.objective == pytest.approx(expected, rel=1e-6)
-    assert n.gas.optimize(method="pelp").objective == pytest.approx(expected, rel=1e-6)
+    assert n.objective == pytest.approx(cost_of_the_line, rel=1e-6)
+    assert n.gas.optimize(method="pelp").objective == pytest.approx(cost_of_the_line, rel=1e-6)
 
 
 def test_limits_that_the_user_puts_on_a_pipes_link_hold():
@@ -254,6 +259,18 @@ def test_an_emission_limit_holds_and_has_its_price():
     n.gas.optimize()
     assert n.generators_t.p.well.sum() == pytest.approx(5000, rel=1e-6)
     assert n.global_constraints.mu["co2"] == pytest.approx(-(200 * 0.5 - 20) / 0.2, rel=1e-4)
+
+
+@pytest.mark.parametrize("rolling", [False, True])
+def test_all_duals_are_assigned_on_request(rolling, solved):
+    assert solved.generators_t.mu_upper.empty
+    n = line([1000, 3000])
+    n.generators.loc["well", "p_nom"] = 2000
+    solve = partial(n.gas.optimize_with_rolling_horizon, 1) if rolling else n.gas.optimize
+    solve(model="steady", assign_all_duals=True)
+    # Gas at 20 and shedding at 1000 are 980 apart, and PyPSA's upper limits have negative duals.
+    np.testing.assert_allclose(n.generators_t.mu_upper.well, [0, -980], atol=1e-3)
+    np.testing.assert_allclose(n.generators_t.mu_lower["city shedding"], [980, 0], atol=1e-3)
 
 
 def test_unit_commitment_stays_off_where_the_pipe_cannot_feed_its_minimum():
