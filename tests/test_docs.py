@@ -1,4 +1,4 @@
-"""The code of the README and of every page runs."""
+"""The code of the README and of every page runs, as it is now and as each release had it."""
 
 import re
 import runpy
@@ -6,6 +6,7 @@ from pathlib import Path
 
 import matplotlib.pyplot as plt
 import pytest
+from marks import slow_except
 
 ROOT = Path(__file__).parent.parent
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
@@ -15,22 +16,30 @@ PAGES = {
     if (code := "\n".join(BLOCK.findall(page.read_text(encoding="utf-8"))))
 }
 
-pytestmark = pytest.mark.solver
+# These files never change. One that a page still holds word for word is run as that page.
+RELEASED = {
+    f"{path.parent.name}/{path.name}": code
+    for path in sorted((ROOT / "tests" / "released").glob("*/*.py.txt"))
+    if (code := path.read_text(encoding="utf-8")) not in PAGES.values()
+}
+PROGRAMS = PAGES | RELEASED
 
 
-@pytest.mark.parametrize("page", PAGES)
+@pytest.mark.parametrize("page", slow_except(PROGRAMS, "README.md"))
 def test_the_code_of_a_page_runs(page, request, tmp_path, monkeypatch):
-    if re.search(r"[\"']data[/\"']", PAGES[page]):
+    if re.search(r"[\"']data[/\"']", PROGRAMS[page]):
         (tmp_path / "data").symlink_to(request.getfixturevalue("data"))
     monkeypatch.chdir(tmp_path)
     names = {"__name__": "__main__"}
-    exec(compile(PAGES[page], page, "exec"), names)
+    exec(compile(PROGRAMS[page], page, "exec"), names)
     plt.close("all")
-    if page == "README.md":
+    assert "result" not in names or names["result"].solved
+    if "README" in page:
         assert names["result"].status == "optimal"
         assert names["n"].gas.pipes_t.linepack.trunk.std() > 1000
 
 
+@pytest.mark.slow
 def test_the_reproduction_finds_the_papers_shedding(data, tmp_path):
     main = runpy.run_path(str(ROOT / "examples" / "reproduce_paper.py"))["main"]
     text = main([str(data / "cases"), "--output", str(tmp_path), "--parts", "shedding"])
