@@ -79,6 +79,7 @@ def test_an_unknown_flag_gets_a_suggestion(capsys):
     assert "Did you mean '--segment-length'" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_an_hourly_run_can_warm_up_at_the_papers_step(data, capsys):
     flags = [
         "--step",

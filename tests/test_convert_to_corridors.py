@@ -159,9 +159,8 @@ def test_corridors_merge_into_another_network_under_new_names():
     assert n.generators.bus["x pipe drive"] == "x power b"
 
 
-@pytest.mark.parametrize(
-    "number", [pytest.param(0, marks=pytest.mark.slow), 1, pytest.param(2, marks=pytest.mark.slow)]
-)
+@pytest.mark.parametrize("number", range(3))
+@pytest.mark.slow
 def test_the_costs_of_a_separate_implementation(number, data, sector_model):
     row = pd.read_csv(data.parent / "reference_corridors.csv").iloc[number]
     n = sector_model.build(row.countries.split(), row.steps, retrofit=row.retrofit, twins=row.twins)

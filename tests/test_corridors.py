@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import pypsa
 import pytest
+from marks import slow_except
 from networks import HEATING_VALUE, C, capacity, corridor, tables, weymouth_constant
 from scipy.optimize import minimize_scalar
 
@@ -45,7 +46,7 @@ def gas_lost(n, linepack_before):
     return np.abs(change - (t.mass_in - t.mass_out).trunk * seconds).max() / t.linepack.trunk.max()
 
 
-@pytest.mark.parametrize("backwards", [False, True])
+@pytest.mark.parametrize("backwards", slow_except([False, True], True))
 def test_capacity_is_weymouths_and_power_is_the_closed_form(backwards):
     n = corridor([1e5, 9000, 2000], backwards, rating=1e5, p_nom=2.5e5)
     result = n.gas.optimize(model="steady", ray_gap=1e-7)
@@ -69,7 +70,7 @@ def test_a_turbine_burns_gas_at_bus0():
     assert n.generators_t.p.well[0] - 9000 == pytest.approx(2 * shaft_power(9000) / 0.35, rel=3e-3)
 
 
-@pytest.mark.parametrize("rays", [5, 9, None])
+@pytest.mark.parametrize("rays", slow_except([5, 9, None], None))
 def test_investment_trades_pipes_against_power_and_the_bound_holds(rays):
     def cost(pipes):
         return (
@@ -120,28 +121,35 @@ def test_linepack_covers_the_peak_and_no_gas_is_lost(solved):
     assert peaked().gas.optimize(model="steady").gas_shed_t == pytest.approx(6000 * 3.6 / 50)
 
 
-def test_prices_are_finite_differences():
-    def build(**attrs):
-        n = corridor([9000, 9000, 22000, 21000], rating=25000, **{"pressure_rate_max": 9} | attrs)
-        n.generators.loc["well", "p_nom"] = 16000
-        return n
+def congested(more=0, **attrs):
+    """Solved closely enough for finite differences, with `more` MW of demand."""
+    demand = np.add([9000, 9000, 22000, 21000], more)
+    n = corridor(demand, rating=25000, **{"pressure_rate_max": 9} | attrs)
+    n.generators.loc["well", "p_nom"] = 16000
+    return n, n.gas.optimize(ray_gap=1e-7).objective
 
-    def cost(n):
-        return n.gas.optimize(ray_gap=1e-7).objective
 
-    n = build()
-    base, t = cost(n), n.gas.corridors_t
-    for step in (0, 2):
-        more = build()
-        more.loads_t.p_set.iloc[step] += 20
-        assert (cost(more) - base) / 20 == pytest.approx(
-            n.buses_t.marginal_price.city[step], rel=3e-3
-        )
-    for limit, value, eased in (("pressure_max", 80, 0.05), ("pressure_rate_max", 9, 0.01)):
-        saving = (base - cost(build(**{limit: value + eased}))) / eased
-        assert saving == pytest.approx(t[f"mu_{limit}"].trunk.sum(), rel=0.02, abs=1)
-    value = t.linepack_value.trunk
+@pytest.fixture(scope="module")
+def priced():
+    return congested()
+
+
+@pytest.mark.parametrize("step", slow_except([0, 2], 0))
+def test_prices_are_finite_differences(priced, step):
+    (n, base), (_, cost) = priced, congested(more=20 * (np.arange(4) == step))
+    assert (cost - base) / 20 == pytest.approx(n.buses_t.marginal_price.city[step], rel=3e-3)
+    value = n.gas.corridors_t.linepack_value.trunk
     assert (value > n.buses_t.marginal_price.field - 0.01).all() and value.max() <= 1000
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("limit", "value", "eased"), [("pressure_max", 80, 0.05), ("pressure_rate_max", 9, 0.01)]
+)
+def test_the_duals_of_limits_are_finite_differences(priced, limit, value, eased):
+    (n, base), (_, cost) = priced, congested(**{limit: value + eased})
+    dual = n.gas.corridors_t[f"mu_{limit}"].trunk.sum()
+    assert (base - cost) / eased == pytest.approx(dual, rel=0.02, abs=1)
 
 
 def test_pressure_swings_no_faster_than_allowed():
@@ -171,7 +179,7 @@ def test_modular_sizes_are_whole_pipes():
         assert found.lower_bound <= expected <= found.objective <= found.lower_bound * 1.001
 
 
-@pytest.mark.parametrize("extendable", [False, True])
+@pytest.mark.parametrize("extendable", slow_except([False, True], True))
 def test_the_hooks_duals_alone_give_a_bound(extendable, monkeypatch):
     monkeypatch.setattr(inspect.getmodule(pypsa_gas.extra_functionality), "QUICK_TO_ENCLOSE", 0)
     n = peaked(p_nom_extendable=extendable, capital_cost=3)
@@ -245,6 +253,7 @@ def beside_a_pipe():
     return n
 
 
+@pytest.mark.slow
 def test_every_method_takes_corridors_beside_pipes():
     methods = ["slp", "nlp", "pelp", "milp", "misocp", "nqp", "pwl"]
     table = beside_a_pipe().gas.compare(methods, rays=9).set_index("method")

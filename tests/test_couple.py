@@ -42,9 +42,11 @@ def with_gas(**plant):
 @pytest.mark.parametrize(
     "plant",
     [
-        {"ramp_limit_up": 0.3},
+        pytest.param({"ramp_limit_up": 0.3}, marks=pytest.mark.slow),
         {"committable": True, "p_min_pu": 0.4, "start_up_cost": 500},
-        {"p_nom": 0, "p_nom_extendable": True, "capital_cost": 200},
+        pytest.param(
+            {"p_nom": 0, "p_nom_extendable": True, "capital_cost": 200}, marks=pytest.mark.slow
+        ),
         {"efficiency": [0.5, 0.4, 0.5, 0.25], "marginal_cost": [43, 53, 43, 83]},
     ],
     ids=["ramp", "commitment", "investment", "series"],

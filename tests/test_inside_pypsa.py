@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pypsa
 import pytest
+from marks import slow_except
 from networks import HEATING_VALUE, capacity, line, meshed, tables
 
 import pypsa_gas
@@ -103,7 +104,7 @@ def cost_of_the_line():
     return line(PEAKY).gas.optimize(method="pelp").objective
 
 
-@pytest.mark.parametrize("cut", ["slice", "remove", "inactive"])
+@pytest.mark.parametrize("cut", slow_except(["slice", "remove", "inactive"], "remove"))
 def test_a_pipe_that_is_gone_leaves_no_storage_behind(cut, cost_of_the_line):
     n = line(PEAKY)
     n.gas.add("Node", "far", pressure_min=30, pressure_max=70)
@@ -174,10 +175,10 @@ def test_ctrl_c_leaves_the_network_as_it_was(solved, monkeypatch):
 @pytest.mark.parametrize(
     ("method", "start", "options"),
     [
-        ("pelp", "cyclic", None),
+        pytest.param("pelp", "cyclic", None, marks=pytest.mark.slow),
         ("pelp", "warmup", "hipo"),
         ("milp", "steady", None),
-        ("pwl", "cyclic", None),
+        pytest.param("pwl", "cyclic", None, marks=pytest.mark.slow),
     ],
 )
 def test_the_hook_gives_what_the_accessor_gives(method, start, options):
@@ -261,7 +262,7 @@ def test_an_emission_limit_holds_and_has_its_price():
     assert n.global_constraints.mu["co2"] == pytest.approx(-(200 * 0.5 - 20) / 0.2, rel=1e-4)
 
 
-@pytest.mark.parametrize("rolling", [False, True])
+@pytest.mark.parametrize("rolling", slow_except([False, True], False))
 def test_all_duals_are_assigned_on_request(rolling, solved):
     assert solved.generators_t.mu_upper.empty
     n = line([1000, 3000])
@@ -288,7 +289,7 @@ def test_unit_commitment_stays_off_where_the_pipe_cannot_feed_its_minimum():
     assert result.friction_error_max < 1e-6 and result.lower_bound <= result.objective
 
 
-@pytest.mark.parametrize("start", ["cyclic", "steady"])
+@pytest.mark.parametrize("start", slow_except(["cyclic", "steady"], "cyclic"))
 def test_linepack_is_never_carried_across_periods(start):
     n = line([1000, 1000, 1000])
     n.gas.add(

@@ -98,11 +98,11 @@ def test_more_planes_and_the_overestimator_never_lower_the_bound(n):
     ("method", "solver"),
     [
         ("slp", "highs"),
-        ("slp", "gurobi"),
-        ("pelp", "gurobi"),
-        ("milp", "gurobi"),
+        pytest.param("slp", "gurobi", marks=pytest.mark.slow),
+        pytest.param("pelp", "gurobi", marks=pytest.mark.slow),
+        pytest.param("milp", "gurobi", marks=pytest.mark.slow),
         ("milp", "scip"),
-        ("misocp", "gurobi"),
+        pytest.param("misocp", "gurobi", marks=pytest.mark.slow),
         ("nqp", "gurobi"),
     ],
 )
@@ -148,7 +148,7 @@ def test_the_tolerance_trades_rounds_for_cost_but_never_for_physics(n, exact, be
         solve(n, tolerance=0)
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", slow_except(METHODS, "slp", "nlp", "milp"))
 def test_every_method_takes_switches_and_the_users_constraints(method):
     n = line([2500, 3500])
     n.gas.add("Node", "import", pressure_set=45)
@@ -166,7 +166,7 @@ def test_every_method_takes_switches_and_the_users_constraints(method):
     assert n.buses_t.marginal_price.city.tolist() == pytest.approx([10, 10], rel=1e-3)
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", slow_except(METHODS, "slp", "milp", "nqp"))
 def test_every_method_reports_infeasibility(method):
     n = line([9000, 9000], shedding=False)
     result = solve(n, method)

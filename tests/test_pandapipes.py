@@ -9,6 +9,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
+from marks import slow_except
 from networks import empty, line
 
 from pypsa_gas import GasError, GasWarning, from_pandapipes, read_gaslib, to_pandapipes
@@ -140,7 +141,9 @@ def test_old_and_new_files_match_their_saved_results(data, version):
     assert n.gas.pipes_t.mass_flow.iloc[0].to_numpy() == pytest.approx(flows, abs=1e-3)
 
 
-@pytest.mark.parametrize("name", ["example_0.14.0_gas", "H_net_PC", "delta_PC"])
+@pytest.mark.parametrize(
+    "name", slow_except(["example_0.14.0_gas", "H_net_PC", "delta_PC"], "example_0.14.0_gas")
+)
 def test_an_import_optimises_to_its_simulation(data, name):
     n = from_pandapipes(data / "pandapipes" / f"{name}.json")
     n.gas.simulate()

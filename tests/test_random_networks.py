@@ -11,7 +11,7 @@ LOADS = [1, 2, 0.3, 5, 1e-3, 1e-5, 0]
 MODELS = ["dynamic", "steady", "quasi-dynamic"]
 
 
-@pytest.mark.parametrize("seed", slow_except(range(14), 0, 3, 4, 6))
+@pytest.mark.parametrize("seed", slow_except(range(14), 0, 4))
 def test_mass_is_conserved_and_the_bound_is_below_the_exact_cost(seed):
     n = meshed(seed, nodes=[5, 8, 14][seed % 3], load=LOADS[seed % 7], heights=seed % 4 == 0)
     model = MODELS[seed // 2 % 3]

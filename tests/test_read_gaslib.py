@@ -250,7 +250,7 @@ def test_each_day_of_gaslib_134_is_listed_once(data):
 
 
 @pytest.mark.parametrize(
-    "name", slow_except([name for name in COUNTS if name != "4197"], "24", "Integration")
+    "name", slow_except([name for name in COUNTS if name != "4197"], "Integration")
 )
 def test_nominations_are_delivered_in_full_with_all_switches_free(data, name):
     n = read_gaslib(data / "gaslib" / f"GasLib-{name}.zip")

@@ -27,9 +27,7 @@ def warm(read):
     return read("case_a", 15).gas.optimize(segment_length=math.inf, start="warmup")
 
 
-@pytest.mark.parametrize(
-    ("row", "method"), slow_except(ROWS, (2, "slp"), (10, "slp"), (17, "slp"), (0, "nlp"))
-)
+@pytest.mark.parametrize(("row", "method"), slow_except(ROWS, (10, "slp"), (0, "nlp")))
 def test_reference_row(data, read, warm, row, method):
     wanted = pd.read_csv(data.parent / "reference.csv").iloc[row]
     result = read(wanted.case, wanted.step_min).gas.optimize(
@@ -99,7 +97,10 @@ def prices(read):
 
 
 @pytest.mark.parametrize(
-    ("bus", "hour"), [("gas 4", 8), ("gas 2", 3), ("gas 1", 20), ("bus 3", 9), ("bus 1", 15)]
+    ("bus", "hour"),
+    slow_except(
+        [("gas 4", 8), ("gas 2", 3), ("gas 1", 20), ("bus 3", 9), ("bus 1", 15)], ("gas 4", 8)
+    ),
 )
 def test_prices_are_the_finite_differences_of_the_exact_cost(read, prices, bus, hour):
     n = read("case_a", 60)

@@ -8,7 +8,8 @@ DEMAND = 3000 + 2200 * np.sin(np.arange(12) * np.pi / 3)
 
 
 @pytest.mark.parametrize(
-    ("overlap", "start", "cyclic"), [(0, "steady", False), (2, "cyclic", True)]
+    ("overlap", "start", "cyclic"),
+    [pytest.param(0, "steady", False, marks=pytest.mark.slow), (2, "cyclic", True)],
 )
 def test_no_gas_is_gained_or_lost_at_the_seams(overlap, start, cyclic):
     n = line(DEMAND)

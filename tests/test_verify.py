@@ -15,6 +15,7 @@ K = weymouth_constant(75, 0.5, 0.01)
 PEAKED = [1500, 1500, 5200, 5200, 1500, 1500]
 
 
+@pytest.mark.slow
 def test_case_a_exact_schedule_holds_and_pelp_does_not(data):
     n = read_case(data / "cases" / "case_a", step="15min")
     n.gas.optimize(segment_length=25)
@@ -31,7 +32,11 @@ def test_case_a_exact_schedule_holds_and_pelp_does_not(data):
 
 @pytest.mark.parametrize(
     ("seed", "model", "start"),
-    [(0, "dynamic", "cyclic"), (1, "quasi-dynamic", "steady"), (2, "steady", "cyclic")],
+    [
+        (0, "dynamic", "cyclic"),
+        pytest.param(1, "quasi-dynamic", "steady", marks=pytest.mark.slow),
+        pytest.param(2, "steady", "cyclic", marks=pytest.mark.slow),
+    ],
 )
 def test_simulating_a_solve_gives_its_pressures(seed, model, start):
     n = meshed(seed, heights=True)
