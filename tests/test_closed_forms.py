@@ -86,8 +86,8 @@ def test_inertia_matters_only_above_both_of_its_thresholds():
     pipes = {
         "both": (0.5, 20, 20.7),
         "below 50 Pa/km": (0.5, 20, 20.5),
-        "below 1 % of friction": (0.5, 100, 100.7),
-        "just above 1 %": (0.5, 100, 101.0),
+        "below 1 % of friction": (0.5, 40, 41.4),
+        "just above 1 %": (0.5, 40, 41.8),
         "slowing": (0.5, 20, 19.3),
         "wide": (1.0, 20, 20.7),
     }
