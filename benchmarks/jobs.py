@@ -184,6 +184,18 @@ def as_corridors(countries, steps):
     return row_of(result) | {"seconds": time.perf_counter() - started, "note": note}
 
 
+def random_networks(seeds):
+    package()
+    fault = runpy.run_path(str(DATA.parent / "random_networks.py"))["fault"]
+    started = time.perf_counter()
+    faults = {seed: what for seed in seeds if (what := fault(seed)[0])}
+    return {
+        "status": f"{len(seeds) - len(faults)} of {len(seeds)} pass",
+        "seconds": time.perf_counter() - started,
+        "note": "; ".join(f"{seed}: {what[:60]}" for seed, what in faults.items()),
+    }
+
+
 def expressions(steps, segments):
     from benchmarks.expressions import compare
 
@@ -234,6 +246,10 @@ SUITES = {
     "expressions": {
         f"{steps} steps, {segments} segments": partial(expressions, steps, segments)
         for steps, segments in ((24, 3), (96, 90))
+    },
+    "random": {
+        f"seeds {first} to {first + 99}": partial(random_networks, range(first, first + 100))
+        for first in range(0, 1000, 100)
     },
     "year": {f"{days} days, rolling": partial(rolling, days, 96) for days in (32, 365)},
     "general": {

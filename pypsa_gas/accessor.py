@@ -274,7 +274,7 @@ class GasAccessor:
             pressure_max: In bar. By default 80, likewise.
 
         Returns:
-            A row for each corridor, with every value that was assumed.
+            A row for each Link and its twin, with every value that was assumed.
 
         Raises:
             GasError: A Link cannot be converted. The network is left as it was.

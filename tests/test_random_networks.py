@@ -1,6 +1,7 @@
 """Properties that hold on any network, on seeded random meshes."""
 
 import math
+import runpy
 
 import numpy as np
 import pytest
@@ -56,3 +57,18 @@ def test_slp_agrees_with_the_interior_point_solver(seed):
     slp, nlp = (n.gas.optimize(method=method, segment_length=math.inf) for method in ("slp", "nlp"))
     assert slp.optimality_gap > 1e-3
     assert slp.objective == pytest.approx(nlp.objective, rel=1e-5)
+
+
+# In these, a loop with a compressor or a regulator forces a pipe to rest, or demand is tiny.
+AT_REST = [3, 6, 8, 12, 34, 39, 57, 69, 80, 104, 111]
+
+
+@pytest.mark.filterwarnings("ignore::pypsa_gas.GasWarning")
+@pytest.mark.parametrize("seed", slow_except(AT_REST, 3, 34))
+def test_networks_with_stations_in_loops_pass_an_outside_check(seed, data):
+    outside = runpy.run_path(str(data.parent / "random_networks.py"))
+    n, options, _ = outside["make"](seed)
+    result = n.gas.optimize(**options)
+    momentum, mass = outside["residuals"](n, options)
+    assert result.status == "optimal" and result.lower_bound <= result.objective
+    assert momentum < 1e-4 and mass < 1e-3

@@ -77,10 +77,16 @@ def write_outputs(n: Network, timeline: Timeline, found: list[Output]) -> None:
         for attribute, array in values.items() if len(names) else ():
             parts[host(kind), attribute].append(timeline.frame(array.astype(float), names))
     for (component, attribute), frames in parts.items():
-        new = pd.concat(frames, axis=1)
-        old = n.components[component].dynamic.get(attribute, pd.DataFrame(index=n.snapshots))
-        whole = np.full((len(n.snapshots), new.shape[1]), np.nan)
-        if not old.empty:
-            whole[:] = old.reindex(columns=new.columns).to_numpy(dtype=float)
-        whole[timeline.rows] = new.to_numpy()
-        set_series(n, component, attribute, pd.DataFrame(whole, columns=new.columns))
+        write_steps(n, timeline, component, attribute, pd.concat(frames, axis=1))
+
+
+def write_steps(
+    n: Network, timeline: Timeline, component: str, attribute: str, new: pd.DataFrame
+) -> None:
+    """Set the timeline's snapshots of some columns. The others keep what they hold, or get NaN."""
+    old = n.components[component].dynamic.get(attribute, pd.DataFrame())
+    whole = np.full((len(n.snapshots), new.shape[1]), np.nan)
+    if not old.empty:
+        whole[:] = old.reindex(columns=new.columns).to_numpy(dtype=float)
+    whole[timeline.rows] = new.to_numpy()
+    set_series(n, component, attribute, pd.DataFrame(whole, columns=new.columns))

@@ -9,9 +9,9 @@ import pandas as pd
 
 from pypsa_gas.components import edit, frames
 from pypsa_gas.components.columns import set_columns
-from pypsa_gas.components.corridors import UNBUILT
 from pypsa_gas.components.fluids import speed_of_sound
 from pypsa_gas.components.inputs import Elements
+from pypsa_gas.components.corridors import UNBUILT
 from pypsa_gas.components.transport import UNLIMITED_FLOW, ensure_carriers
 from pypsa_gas.integrate import sizing
 from pypsa_gas.integrate.pipeline_links import (
@@ -120,8 +120,8 @@ def _pressure_ranges(n: Network) -> tuple[pd.Series, pd.Series]:
     return pd.Series(low, nodes.static.index), pd.Series(high, nodes.static.index)
 
 
-def _size_pipes(n: Network, corridors: pd.DataFrame, given: pd.DataFrame) -> pd.DataFrame:
-    pipes = corridors[corridors.kind == "Pipe"].copy()
+def _size_pipes(n: Network, routes: pd.DataFrame, given: pd.DataFrame) -> pd.DataFrame:
+    pipes = routes[routes.kind == "Pipe"].copy()
     given = given.loc[pipes.index]
     low, high = _pressure_ranges(n)
     low0, low1, high0, high1 = (
@@ -148,12 +148,12 @@ def _size_pipes(n: Network, corridors: pd.DataFrame, given: pd.DataFrame) -> pd.
         high0,
         "both its buses are held at {} bar, so no gas can flow. Widen their limits.",
     )
-    route = sizing.route_lengths(corridors)[pipes.index] if len(pipes) else pipes.length
+    route = sizing.route_lengths(routes)[pipes.index] if len(pipes) else pipes.length
     share = sizing.PRESSURE_SHARE * pipes.length / route
     passing = sizing.friction_that_passes(pipes, flow, sound, share * room)
     pipes["friction"] = given.friction.fillna(np.minimum(pipes.wall_friction, passing))
     pipes["pressure_min"], pipes["pressure_max"] = np.minimum(low0, low1), np.maximum(high0, high1)
-    return pipes.drop(columns=corridors.columns)
+    return pipes.drop(columns=routes.columns)
 
 
 def _replace_links(
@@ -212,7 +212,7 @@ def _replace_links(
 def _limits(
     n: Network, twin: pd.Series, size: pd.Series, factor: pd.Series, widest: pd.Series
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Return the least and most MW from `bus0` to `bus1`, as snapshots by corridors."""
+    """Return the least and most MW from `bus0` to `bus1`, as snapshots by routes."""
     names, active = twin.index, n.links.active
 
     def mw(attribute: str, of: Any) -> pd.DataFrame:

@@ -14,18 +14,18 @@ from pypsa_gas.physics.constants import PASCAL_PER_BAR
 PRESSURE_SHARE = 0.8
 
 
-def route_lengths(corridors: pd.DataFrame) -> pd.Series:
-    """Return, for each corridor, the km between the two farthest nodes of its island."""
-    codes, nodes = pd.factorize(pd.concat([corridors.bus0, corridors.bus1]))
+def route_lengths(links: pd.DataFrame) -> pd.Series:
+    """Return, for each Link, the km between the two farthest nodes of its island."""
+    codes, nodes = pd.factorize(pd.concat([links.bus0, links.bus1]))
     start, end = codes.reshape(2, -1)
-    # Of parallel corridors the longest, since each must be able to run full.
-    longest = corridors.length.clip(lower=1e-9).groupby([start, end]).max()
+    # Of parallel links the longest, since each must be able to run full.
+    longest = links.length.clip(lower=1e-9).groupby([start, end]).max()
     ends = tuple(longest.index.get_level_values(i).to_numpy(np.int32) for i in (0, 1))
     graph = sparse.csr_array((longest.to_numpy(), ends), shape=(len(nodes), len(nodes)))
     distance = shortest_path(graph, directed=False)
     farthest = pd.Series(np.where(np.isfinite(distance), distance, 0.0).max(axis=1))
     island = connected_components(graph, directed=False)[1]
-    return np.maximum(corridors.length, farthest.groupby(island).transform("max").to_numpy()[start])
+    return np.maximum(links.length, farthest.groupby(island).transform("max").to_numpy()[start])
 
 
 def friction_that_passes(

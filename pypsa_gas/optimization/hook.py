@@ -56,7 +56,7 @@ def extra_functionality(
     cost_pieces: int | None = 50,
     **options: Any,
 ) -> Hook:
-    """A hook for `n.optimize(extra_functionality=...)`, after which the gas tables are filled.
+    """Return a hook for `n.optimize(extra_functionality=...)` that also fills the gas tables.
 
     It is called as `hook(n, snapshots)` and ignores further arguments, such as PyPSA-Eur's
     `snakemake`. linopy holds no nonlinear equation, so exact physics needs `n.gas.optimize`.

@@ -26,7 +26,7 @@ OUT_OF_REACH = 100.0
 
 
 def with_settled_prices(model: ScaledModel, x: np.ndarray, found: ModelSolution) -> ModelSolution:
-    """`x` is the scaled form of `found`."""
+    """Return `found` with its open prices replaced. `x` is its scaled form."""
     scaling, gas = model.scaling, model.gas
     # A binary that is fixed for a pipe at rest would bar one direction to the extra demand.
     if found.row_duals is None or gas.directions is not None or gas.surface is not None:

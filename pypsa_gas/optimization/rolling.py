@@ -91,7 +91,7 @@ def _check(n: Network) -> None:
 def _solve_windows(
     windows: Windows, options: Options, rows: np.ndarray, horizon: int, overlap: int
 ) -> list[tuple[Result, int]]:
-    """Each window's result over its kept snapshots, and their number, up to the first failure."""
+    """Return each window's result and its number of kept snapshots, up to the first failure."""
     n, stride, own_hook = windows.network, horizon - overlap, options.extra_functionality
     firsts = range(0, max(len(rows) - overlap, 1), stride)
 

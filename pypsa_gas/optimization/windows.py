@@ -27,7 +27,7 @@ STORAGE = {
 
 
 def output_series(n: Network) -> list[tuple[str, str]]:
-    """The component and name of every time series that a solve may write."""
+    """Return the component and name of every time series that a solve may write."""
     ours = record.output_series(n)
     for c in n.components:
         written = c.defaults.status.str.startswith("Output") & c.defaults.varying
@@ -95,7 +95,7 @@ class Windows:
             c.static.loc[own, cyclic] = False
 
     def refill_cyclic_storage(self, n: Network, snapshots: pd.Index) -> None:
-        """A hook: what was cyclic ends every window at least as full as it began the first."""
+        """Make what was cyclic end every window at least as full as it began the first."""
         for component, levels in self._final_levels.items():
             if len(levels):
                 name = f"{component}-{STORAGE[component][0]}"

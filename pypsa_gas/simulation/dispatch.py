@@ -9,8 +9,9 @@ import pandas as pd
 
 from pypsa_gas.components import frames
 from pypsa_gas.components.attributes import BYPASS, LINEPACK
-from pypsa_gas.components.columns import drop_series, set_series
+from pypsa_gas.components.columns import drop_series
 from pypsa_gas.components.flows import Flows
+from pypsa_gas.components.outputs import write_steps
 from pypsa_gas.components.timeline import Timeline
 from pypsa_gas.physics.constants import SECONDS_PER_HOUR
 from pypsa_gas.simulation import settings
@@ -90,12 +91,5 @@ def _put(
     values: np.ndarray,
 ) -> None:
     """Set a time series in the timeline's snapshots. The others keep what they hold."""
-    if names.empty:
-        return
-    new = timeline.frame(values, names)
-    old = n.components[component].dynamic.get(attribute)
-    whole = np.full((len(n.snapshots), new.shape[1]), np.nan)
-    if old is not None and not old.empty:
-        whole[:] = old.reindex(columns=new.columns).to_numpy(dtype=float)
-    whole[timeline.rows] = new.to_numpy()
-    set_series(n, component, attribute, pd.DataFrame(whole, n.snapshots, new.columns))
+    if len(names):
+        write_steps(n, timeline, component, attribute, timeline.frame(values, names))

@@ -34,7 +34,7 @@ class CostCuts:
     def add_around(
         self, x: np.ndarray, spreads: tuple[float, ...] = (0.01, 0.04, 0.15, 0.5)
     ) -> None:
-        """Tangents at x, and at these shares of each column's range on both sides of it."""
+        """Add tangents at x, and at these shares of each column's range on both sides of it."""
         centre = x[self._squared]
         reach = np.minimum(self._high - self._low, 4 * np.abs(centre) + 10)
         rows = np.arange(len(centre))

@@ -57,7 +57,7 @@ def presolve(program: QuadraticProgram) -> Reduction:
 def _only_columns(
     program: QuadraticProgram, kept: np.ndarray, values: np.ndarray
 ) -> QuadraticProgram:
-    """The problem in the `kept` columns, with the others at `values` (zero where kept)."""
+    """Return the program in the `kept` columns, with the others at `values` (zero where kept)."""
     shift = program.A @ values
     return QuadraticProgram(
         (program.c + program.Q @ values)[kept],
@@ -186,7 +186,7 @@ def _scaled_limits(
 
 
 def _parallel_groups(A: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
-    """The group of each row, and each group's first row, for rows that are equal."""
+    """Group equal rows, and return the group of each row and the first row of each group."""
     mix = np.random.default_rng(0).integers(1, 2**63, A.shape[1] + 1, dtype=np.uint64) * 2 + 1
     digits = np.round(A.data * 2.0**44).astype(np.int64).view(np.uint64)
     hashed = (digits + mix[-1]) * mix[A.indices]
@@ -198,7 +198,7 @@ def _parallel_groups(A: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _largest(group: np.ndarray, values: np.ndarray, preferred: np.ndarray) -> np.ndarray:
-    """The row of each group's largest value. Equations win ties, so that prices land on them."""
+    """Return the row of each group's largest value. Equations win ties, to get the prices."""
     best = np.full(group.max(initial=-1) + 1, -np.inf)
     np.maximum.at(best, group, values)
     winner = np.zeros(len(best), dtype=int)
@@ -218,7 +218,7 @@ def _uncrossed(low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarra
 
 
 def activity_range(program: QuadraticProgram) -> tuple[np.ndarray, np.ndarray]:
-    """The least and the most that each row can be within the columns' bounds."""
+    """Return the least and the most that each row can be within the columns' bounds."""
     A = program.A
     ends = np.sort([A.data * program.low[A.indices], A.data * program.high[A.indices]], axis=0)
     row = np.repeat(np.arange(program.rows), np.diff(A.indptr))

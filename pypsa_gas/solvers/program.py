@@ -61,7 +61,7 @@ class QuadraticProgram:
         return float(x @ (self.c + self.Q @ x / 2) + self.offset)
 
     def violation(self, x: np.ndarray) -> float:
-        """The largest breach of a row or a bound, relative to the size of its terms."""
+        """Return the largest breach of a row or a bound, relative to the size of its terms."""
         if not np.isfinite(x).all():
             return math.inf
         activity = self.A @ x
@@ -83,7 +83,7 @@ class QuadraticProgram:
         )
 
     def with_columns(self, c: np.ndarray, low: float, high: float) -> QuadraticProgram:
-        """More continuous variables, as yet in no row."""
+        """Add continuous variables, which are as yet in no row."""
         total = self.columns + len(c)
         return replace(
             self,
@@ -147,7 +147,7 @@ class SearchLimits:
 
 
 def better(best: Solution | None, new: Solution, search: Solution) -> Solution:
-    """The cheaper solution, with the bound and the verdict of the search that gave `new`."""
+    """Return the cheaper solution, with the bound and verdict of the search that gave `new`."""
     solutions = [solution for solution in (best, new) if solution is not None and solution.solved]
     if not solutions:
         return replace(search, status="not_converged") if search.solved else search
@@ -163,7 +163,7 @@ def better(best: Solution | None, new: Solution, search: Solution) -> Solution:
 
 
 def optimality_errors(program: QuadraticProgram, solution: Solution) -> tuple[float, float]:
-    """The relative dual residual, and the cost by which the duals leave the answer unproven."""
+    """Return the relative dual residual, and the cost that the duals leave unproven."""
     x, (y, z) = solution.x, solution.duals
     gradient = program.c + program.Q @ x
     residual = gradient - program.A.T @ y - z

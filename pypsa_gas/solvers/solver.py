@@ -218,7 +218,7 @@ class Solver:
 
 
 def _checked(program: QuadraticProgram, solution: Solution, accuracy: float) -> Solution:
-    """A solution is optimal only if its own residuals prove it, and feasible if it is that."""
+    """Call a solution optimal only if its residuals prove it, and feasible if it is just that."""
     if not solution.solved:
         return solution
     allowed, message = max(TOLERANCE, 100 * accuracy), f"{solution.message}, with large residuals"

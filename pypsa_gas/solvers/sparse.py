@@ -7,7 +7,7 @@ from scipy import sparse
 
 
 def widened(matrix: sparse.sparray, rows: int, columns: int) -> sparse.csr_array:
-    """`matrix` with empty rows and columns added."""
+    """Return `matrix` with empty rows and columns added."""
     matrix = sparse.csr_array(matrix)
     pointers = np.pad(matrix.indptr, (0, rows - matrix.shape[0]), mode="edge")
     return sparse.csr_array((matrix.data, matrix.indices, pointers), shape=(rows, columns))
@@ -19,7 +19,7 @@ def scaled_rows(factor: np.ndarray, matrix: sparse.csr_array) -> sparse.csr_arra
 
 
 def row_maxima(matrix: sparse.csr_array) -> np.ndarray:
-    """The largest magnitude in each row; 1 in an empty one."""
+    """Return the largest magnitude in each row, and 1 for an empty one."""
     filled = np.diff(matrix.indptr) > 0
     largest = np.ones(matrix.shape[0])
     if filled.any():

@@ -15,7 +15,7 @@ PRICED_RAYS = 513
 
 
 def most_saving(solution: ModelSolution, program: QuadraticProgram, labels: np.ndarray) -> float:
-    """The most that the rays which the model lacks could save. Infinite if nothing limits it.
+    """Return the most that the rays which the model lacks could save. It may be infinite.
 
     A ray's weight is at most N·pressure_max, so the saving is at most that times the most
     negative reduced cost. `labels` are those of `program`'s columns.
@@ -37,7 +37,7 @@ def most_saving(solution: ModelSolution, program: QuadraticProgram, labels: np.n
 
 
 def _shortfall(gas: GasModel, y: np.ndarray) -> np.ndarray:
-    """Steps by sections: by how much the best ray's reduced cost is below zero."""
+    """Return how far the best ray's reduced cost is below zero, as steps by sections."""
     assert gas.mix is not None
     c = gas.grid.corridors
     dual = {name: np.where(rows == ABSENT, 0.0, y[rows]) for name, rows in gas.mix.rows.items()}
@@ -55,7 +55,7 @@ def _shortfall(gas: GasModel, y: np.ndarray) -> np.ndarray:
 def _largest_total(
     program: QuadraticProgram, cost: float, columns: np.ndarray, gain: np.ndarray
 ) -> float:
-    """The most that Σ gain·x over `columns` can be in any solution that costs less than `cost`.
+    """Return the most that Σ gain·x over `columns` can be in a solution below `cost`.
 
     Even if everything else cost its least, only so much would be left to build corridors with.
     """

@@ -33,7 +33,7 @@ BATCH = 0.25
 
 
 def tightened_bound(model: ScaledModel, program: QuadraticProgram, exact: Solution) -> float:
-    """`program` has no friction, and allows every schedule that the network does."""
+    """Return a better bound. `program` has no laws, and allows every true schedule."""
     deadline = min(time.perf_counter() + model.options.tighten, model.solver.deadline)
     friction, program = model.friction, program.relaxed()
     a, b = friction.ratio_min, friction.ratio_max

@@ -25,7 +25,7 @@ def solve(model: ScaledModel) -> Solution:
 
 
 def _first_incumbent(model: ScaledModel) -> Solution:
-    """Newton's method on the surface: take the plane of each triangle that holds the point."""
+    """Run Newton's method on the surface, with the plane of each triangle that holds x."""
     surface, solver = model.gas.surface, model.solver
     assert isinstance(surface, Surface)
     friction, active = model.friction, model.gas.grid.active

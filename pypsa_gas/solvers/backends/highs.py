@@ -27,7 +27,7 @@ class _QuietHighs(highspy.Highs):
 
 
 def highs_options() -> dict[str, Any]:
-    """`solver_options` with which HiGHS solves large continuous gas models in `n.optimize`.
+    """Return `solver_options` with which HiGHS solves large continuous gas models.
 
     PyPSA's defaults leave HiGHS to choose simplex or its active-set method, and both stall on
     them. These select its interior-point solver HiPO, and let HiGHS finish with crossover and
@@ -48,7 +48,7 @@ def solve(
 def solve_by_simplex(
     program: QuadraticProgram, accuracy: float, seconds: float, options: dict[str, Any]
 ) -> Solution:
-    """Slow on large models, but its verdict on feasibility is the most reliable."""
+    """Simplex is slow on large models, but its verdict on feasibility is the most reliable."""
     return _continuous(program, {}, seconds)
 
 
@@ -159,7 +159,7 @@ class RangeFinder:
         self._warm = False
 
     def maximum(self, row: sparse.csr_array, seconds: float) -> tuple[float, np.ndarray] | None:
-        """The most that `row` can be, and where; None unless that is proven in time."""
+        """Return the most that `row` can be and where, or None unless that is proven in time."""
         if seconds <= 0:
             return None
         highs = self._highs

@@ -98,7 +98,7 @@ def _rows(matrix: sparse.csr_array, x: list[Any]) -> list[Any]:
 
 
 def _squares(program: QuadraticProgram, x: list[Any], at: np.ndarray) -> list[tuple[Any, float]]:
-    """The quadratic cost in as many convex parts as it has, each with its value `at`."""
+    """Split the quadratic cost into as many convex parts as it has, each with its value `at`."""
     Q = program.Q.tocoo()
     terms = [
         (q / 2 * x[i] * x[j], q / 2 * at[i] * at[j])
