@@ -63,7 +63,7 @@ def test_an_infeasible_network_exits_with_1_and_its_explanation(saved, capsys, t
         (["--method", "pelpp"], "Did you mean 'pelp'"),
         (["--step", "fortnight"], "'fortnight'"),
         (["--segment-length", "-3"], "above 0"),
-        (["-o", "nowhere/out.nc"], "folder that exists"),
+        (["-o", "nowhere/out.nc"], "no folder nowhere"),
         (["--warmup-step", "15min"], "--start warmup"),
     ],
 )
