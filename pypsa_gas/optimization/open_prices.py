@@ -16,8 +16,8 @@ from pypsa_gas.model.linear import ABSENT
 from pypsa_gas.optimization.model_solution import ModelSolution
 from pypsa_gas.optimization.scaled_model import ScaledModel
 from pypsa_gas.physics.metrics import EXACT
+from pypsa_gas.solvers.attempts import SMALL
 from pypsa_gas.solvers.program import QuadraticProgram
-from pypsa_gas.solvers.solver import SMALL
 
 # The extra demand that finds the prices, and the flow below which a node rests, in scaled units.
 PROBE, AT_REST = 0.05, 1e-4

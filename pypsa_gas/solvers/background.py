@@ -41,7 +41,7 @@ def _work(
     ctypes.CDLL(None).prctl(PR_SET_PDEATHSIG, signal.SIGKILL)
     if os.getppid() != parent:
         return
-    # PIQP alone: the threads of HiGHS do not survive a fork.
+    # The first solver alone: the threads of HiGHS do not survive a fork.
     pipe.send(solver.convex(program, accuracy, thorough=False))
 
 

@@ -69,6 +69,7 @@ def _only_columns(
         program.high[kept],
         program.integer[kept],
         program.cost(values),
+        None if program.steps is None else program.steps[kept],
     )
 
 

@@ -31,6 +31,7 @@ class QuadraticProgram:
     high: np.ndarray
     integer: np.ndarray
     offset: float = 0.0
+    steps: np.ndarray | None = None  # the time step of each column, or −1, if that is known
 
     @property
     def columns(self) -> int:
@@ -93,6 +94,7 @@ class QuadraticProgram:
             low=np.append(self.low, np.full(len(c), low)),
             high=np.append(self.high, np.full(len(c), high)),
             integer=np.append(self.integer, np.zeros(len(c), dtype=bool)),
+            steps=None if self.steps is None else np.append(self.steps, np.full(len(c), -1)),
         )
 
     def only_rows(self, keep: np.ndarray) -> QuadraticProgram:

@@ -5,15 +5,16 @@ from __future__ import annotations
 import logging
 import math
 import time
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from pypsa_gas.solvers.attempts import SMALL, Attempt, by_simplex, default_attempts, price_level_of
 from pypsa_gas.solvers.backends import highs, piqp
 from pypsa_gas.solvers.cost_cuts import CostCuts
 from pypsa_gas.solvers.presolve import InfeasibleLimits, presolve
@@ -26,7 +27,7 @@ from pypsa_gas.solvers.program import (
     better,
     optimality_errors,
 )
-from pypsa_gas.solvers.table import SOLVERS, Abilities, Backend
+from pypsa_gas.solvers.table import SOLVERS, Abilities
 
 logger = logging.getLogger(__name__)
 
@@ -34,8 +35,6 @@ logger = logging.getLogger(__name__)
 ACCURACY = 1e-8
 # A search gets this share of the time left. The rest is for completing its solution.
 SEARCH_SHARE = 0.93
-# Up to this many columns, further tries and the last digit are cheap.
-SMALL = 10_000
 # Tangents to quadratic costs are added at most this often in one search.
 MOST_CUT_ROUNDS = 12
 
@@ -47,8 +46,9 @@ class Solver:
     name: str | None = None
     options: dict[str, Any] = field(default_factory=dict)
     deadline: float = math.inf
-    price_level: float = 1.0  # by which PIQP's costs are divided, so that its duals stay small
+    price_level: float = 1.0  # by which the cost is divided, so that the duals stay small
     _spent: list[float] = field(default_factory=list)  # shared with copies, which so count too
+    _record: Counter[str] = field(default_factory=Counter)  # successes less failures, by attempt
 
     @property
     def abilities(self) -> Abilities:
@@ -99,35 +99,36 @@ class Solver:
             cost = reduced.offset
             return reduction.restore(Solution("optimal", empty, empty, empty, cost, cost))
         accuracy = accuracy or (ACCURACY if reduced.columns <= SMALL else 10 * ACCURACY)
-        backends = self._convex_backends(reduced)
-        claims, unproven = 0, None
-        for backend, options in backends if thorough else backends[:1]:
+        return reduction.restore(self._in_turn(reduced, accuracy, thorough, rough))
+
+    def _in_turn(
+        self, program: QuadraticProgram, accuracy: float, thorough: bool, rough: bool
+    ) -> Solution:
+        attempts, level = self._attempts(program, rough), self.price_level
+        claims, unproven = set(), None
+        for attempt in attempts if thorough else attempts[:1]:
             with self.timed():
-                solution = backend(reduced, accuracy, self.remaining, options)
-            solution = _checked(reduced, solution, accuracy)
+                found = attempt.run(program, accuracy, self.remaining, level)
+            solution = _checked(program, found, accuracy)
             if solution.status == "optimal":
-                return reduction.restore(solution)
+                self._record.subtract(failed.name for failed in attempts[: attempts.index(attempt)])
+                self._record[attempt.name] += 1
+                return solution
+            if attempt is attempts[0]:
+                level = price_level_of(program, found, level)
             if solution.solved:
-                unproven, solution = (
-                    unproven or solution,
-                    Solution("not_converged", message=solution.message),
-                )
-            logger.debug("A solver ended %s: %s", solution.status, solution.message)
-            claims += solution.status == "infeasible"
+                unproven = unproven or solution
+                solution = Solution("not_converged", message=solution.message)
+            logger.debug("%s ended %s: %s", attempt.name, solution.status, solution.message)
             # Two runs of one solver may well be wrong in the same way.
-            if (
-                claims >= 2
-                and getattr(backend, "func", None) is not piqp.solve
-                and unproven is None
-            ):
+            claims |= {attempt.backend} if solution.status == "infeasible" else set()
+            if len(claims) >= 2 and unproven is None:
                 return solution
             if self.remaining <= 0:
                 return Solution("not_converged", message="the time limit was reached")
         if unproven is not None:
-            return (
-                reduction.restore(unproven) if rough else replace(solution, status="not_converged")
-            )
-        if thorough and solution.status == "not_converged" and self._has_no_point(reduced):
+            return unproven if rough else replace(solution, status="not_converged")
+        if thorough and solution.status == "not_converged" and self._has_no_point(program):
             return Solution("infeasible")
         return solution
 
@@ -190,19 +191,13 @@ class Solver:
             return found
         return replace(self, deadline=math.inf).convex(program.fixing_integers(found.x))
 
-    def _convex_backends(self, program: QuadraticProgram) -> list[tuple[Backend, dict[str, Any]]]:
-        """Return the solvers to try, in order, each with its options."""
-        small, named = program.columns <= SMALL, self.abilities.convex
-        by_simplex: list[tuple[Backend, dict[str, Any]]] = [(highs.solve_by_simplex, {})]
-        by_simplex *= small and not program.Q.nnz
-        if named is not None and not self.begins_with_piqp:
-            return [(named, self.options), *by_simplex * (self.name == "highs")]
-        own = self.options if named else {}
-        first = partial(piqp.solve, price_level=self.price_level)
-        refined = (first, {"iterative_refinement_always_enabled": True} | own)
-        rescaled = [(piqp.solve, own | {"preconditioner_scale_cost": True})] * small
-        again = [refined] * (self.price_level > 1)
-        return [(first, own), *again, *by_simplex, (highs.solve, {}), *rescaled]
+    def _attempts(self, program: QuadraticProgram, rough: bool) -> list[Attempt]:
+        named = self.abilities.convex
+        if named is None or self.begins_with_piqp:
+            awkward = rough and self.price_level > 1 and self.name is None
+            return default_attempts(program, self.options if named else {}, self._record, awkward)
+        own = Attempt(str(self.name), named, self.options, rescales=self.name == "clarabel")
+        return [own, *by_simplex(program) * (self.name == "highs")]
 
     def _has_no_point(self, program: QuadraticProgram) -> bool:
         """Interior-point solvers may fail on an infeasible problem without saying why."""

@@ -10,7 +10,7 @@ from typing import Any
 import linopy
 
 from pypsa_gas.errors import GasError, listed, require_package
-from pypsa_gas.solvers.backends import highs, ipopt, piqp
+from pypsa_gas.solvers.backends import clarabel, highs, ipopt, piqp
 from pypsa_gas.solvers.backends import linopy as through_linopy
 from pypsa_gas.solvers.program import Solution
 
@@ -63,6 +63,7 @@ def _interior_point(module: str, package: str) -> Abilities:
 SOLVERS = {
     "piqp": Abilities(convex=piqp.solve),
     "highs": Abilities(convex=highs.solve),
+    "clarabel": Abilities(convex=clarabel.solve),
     "scip": Abilities(mixed=_without_cones(_scip), conic=_scip, package=("pyscipopt", "pyscipopt")),
     "gurobi": Abilities(
         convex=partial(through_linopy.solve, "gurobi"),

@@ -24,10 +24,11 @@ from pypsa_gas.optimization.options import Options
 from pypsa_gas.optimization.scaled_model import ScaledModel
 from pypsa_gas.optimization.scaling.scaling import Scaling
 from pypsa_gas.physics.corridors import Rays
+from pypsa_gas.solvers.attempts import SMALL
 from pypsa_gas.solvers.background import in_background
 from pypsa_gas.solvers.presolve import InfeasibleLimits
 from pypsa_gas.solvers.program import TOLERANCE, TYPICAL_COST, QuadraticProgram, Solution
-from pypsa_gas.solvers.solver import SMALL, Solver
+from pypsa_gas.solvers.solver import Solver
 
 logger = logging.getLogger(__name__)
 

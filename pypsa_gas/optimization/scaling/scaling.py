@@ -55,6 +55,7 @@ class Scaling:
             whole.low / unit,
             whole.high / unit,
             whole.integer,
+            steps=self.columns_in_time[0],
         )
         self.relaxing = np.isin(matrices.clabels, _flat(gas.relaxing_rows))
         self.unmerged = whole

@@ -55,6 +55,9 @@ class Coarse:
 
         self._spread, self._fine = _membership(group, *fine.scaling.columns_in_time), fine.program
         program = _coarse_program(fine.program, self._spread, mean_over(*fine.scaling.rows_in_time))
+        steps = fine.scaling.columns_in_time[0]
+        joined = _mean(self._spread) @ np.where(steps < 0, -1, group[steps])
+        program = replace(program, steps=np.rint(joined).astype(int))
         if integer is not None:
             program = replace(program, integer=self._spread.T @ integer.astype(float) > 0)
         laws, self._laws = fine.laws.coarsened(self._spread, mean_over)

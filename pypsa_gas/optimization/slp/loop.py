@@ -17,13 +17,15 @@ from scipy import sparse
 from pypsa_gas.optimization.scaled_model import ScaledModel
 from pypsa_gas.optimization.slp.newton import make_exact
 from pypsa_gas.optimization.slp.step_control import Damping, Penalty
+from pypsa_gas.solvers.attempts import SMALL
 from pypsa_gas.solvers.laws import NonlinearLaw
 from pypsa_gas.solvers.program import TYPICAL_COST, QuadraticProgram, Solution
 
 logger = logging.getLogger(__name__)
 
-# The default `tolerance` is tight up to this many equations, where rounds are cheap.
-TIGHT, LOOSE, MANY_EQUATIONS = 1e-7, 1e-4, 2500
+# The default `tolerance` is tight where rounds are cheap, moderate where the rest of the model is
+# large, and loose above this many equations.
+TIGHT, MODERATE, LOOSE, MANY_EQUATIONS = 1e-7, 1e-5, 1e-4, 2500
 # After this many rounds, a schedule that costs no more than the bound is enough.
 PATIENCE = 6
 # A residual below this is the solver's noise.
@@ -58,9 +60,11 @@ def with_tangents(
 
 def first_penalty(program: QuadraticProgram, point: Iterate) -> float:
     """Missing a tangent must cost more than meeting it with the dearest variable would."""
-    dearest = np.abs(program.c + program.Q @ point.x).max(initial=1.0)
+    slopes = np.abs(program.c + program.Q @ point.x)
     known = np.abs(point.multipliers).max(initial=0.0)
-    return max(3 * dearest, 10 * known) if known else 100 * dearest
+    # A capacity is paid for once and used in every step, so its cost needs less of a margin.
+    running = slopes if program.steps is None else slopes[program.steps >= 0]
+    return max(3 * slopes.max(initial=1.0), 10 * known if known else 100 * running.max(initial=1.0))
 
 
 @dataclass(frozen=True)
@@ -72,7 +76,8 @@ class Slp:
 
     @classmethod
     def of(cls, model: ScaledModel, program: QuadraticProgram) -> Slp:
-        default = LOOSE if len(model.laws) > MANY_EQUATIONS else TIGHT
+        default = TIGHT if program.columns + 2 * len(model.laws) <= SMALL else MODERATE
+        default = LOOSE if len(model.laws) > MANY_EQUATIONS else default
         return cls(model, program, model.options.tolerance or default, model.options.max_iterations)
 
     @property

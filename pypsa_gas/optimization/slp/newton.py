@@ -12,6 +12,7 @@ import qdldl
 from scipy import sparse
 
 from pypsa_gas.physics.metrics import EXACT
+from pypsa_gas.solvers.dissection import with_cuts
 from pypsa_gas.solvers.laws import NonlinearLaw
 from pypsa_gas.solvers.presolve import presolve
 from pypsa_gas.solvers.program import QuadraticProgram, Solution
@@ -74,7 +75,7 @@ def _step(
     )
     right = np.append(np.zeros(len(x)), -residual)
     try:
-        factors = qdldl.Solver(sparse.csc_matrix(sparse.triu(system)), upper=True)
+        factors = qdldl.Solver(with_cuts(sparse.triu(system), program), upper=True)
     except RuntimeError:
         return np.full(len(x), np.nan)
     solution = factors.solve(right)

@@ -9,6 +9,7 @@ import piqp
 from scipy import sparse
 
 from pypsa_gas.errors import GasError, suggest
+from pypsa_gas.solvers.dissection import with_cuts
 from pypsa_gas.solvers.presolve import propagated
 from pypsa_gas.solvers.program import TYPICAL_COST, QuadraticProgram, Solution
 from pypsa_gas.solvers.sparse import row_maxima, scaled_rows
@@ -41,6 +42,8 @@ def solve(
         # Investment takes more iterations, and its factorisations break down with so little
         # regularisation. Its duals are small now, so they allow more.
         settings |= {"max_iter": 250, "reg_lower_limit": min(1e-11 * price_level, 1e-8)}
+        # It also takes slow progress on these programs for a proof of infeasibility.
+        settings |= {"eps_primal_inf": 1e-12}
     for name, value in (settings | options).items():
         if not hasattr(solver.settings, name):
             known = [key for key in dir(solver.settings) if not key.startswith("_")]
@@ -61,7 +64,7 @@ def solve(
     A, shift = scaled_rows(row_factor, A), program.A @ origin
     low, high = ((limit - shift) * row_factor for limit in (program.row_low, program.row_high))
     solver.setup(
-        sparse.csc_matrix(sparse.triu(scale @ program.Q @ scale) / price_level),
+        with_cuts(sparse.triu(scale @ program.Q @ scale) / price_level, program),
         (program.c + program.Q @ origin) * unit / price_level,
         sparse.csc_matrix(A[equation]),
         low[equation],

@@ -1,0 +1,48 @@
+"""Cuts through time that keep the factorisation of a long horizon sparse.
+
+PIQP and QDLDL order their matrices by minimum degree. On a network that is repeated over many
+steps, that joins each element's whole history into one dense block. Nested dissection would cut
+the horizon instead, but neither takes an ordering. So the variables that carry the state across
+each cut get explicit zeros between them. That raises their degree, and they are eliminated last.
+For Case B over 240 steps, a factorisation then takes a twelfth of the arithmetic.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import sparse
+
+from pypsa_gas.solvers.program import QuadraticProgram
+
+# Cuts lie at least this many steps apart, and a step further for so many variables of state.
+LEAST_SPACING, STATE_PER_STEP = 12, 11
+
+
+def with_cuts(upper: sparse.sparray, program: QuadraticProgram) -> sparse.csc_matrix:
+    """Return an upper triangle, whose first columns are the program's, with the zeros added."""
+    entries, (rows, columns) = sparse.coo_array(upper), _pairs_at_cuts(program)
+    where = np.append(entries.row, rows), np.append(entries.col, columns)
+    return sparse.csc_matrix((np.append(entries.data, np.zeros(len(rows))), where), upper.shape)
+
+
+def _pairs_at_cuts(program: QuadraticProgram) -> tuple[np.ndarray, np.ndarray]:
+    none = np.empty(0, dtype=int)
+    if program.steps is None or not len(state := _carried(program.A, program.steps)):
+        return none, none
+    step = program.steps[state]
+    spacing = max(LEAST_SPACING, int(np.bincount(step).max()) // STATE_PER_STEP)
+    if step.max() < 2 * spacing:
+        return none, none
+    cut = step % spacing == 0
+    members = sparse.csr_array((np.ones(cut.sum()), (step[cut], state[cut])))
+    return sparse.triu(members.T @ members, 1).nonzero()
+
+
+def _carried(A: sparse.csr_array, steps: np.ndarray) -> np.ndarray:
+    """Return the columns that a row ties to the next step."""
+    row, step = np.repeat(np.arange(A.shape[0]), np.diff(A.indptr)), steps[A.indices]
+    timed = step >= 0
+    first, last = np.full(A.shape[0], np.iinfo(int).max), np.full(A.shape[0], -1)
+    np.minimum.at(first, row[timed], step[timed])
+    np.maximum.at(last, row[timed], step[timed])
+    return np.unique(A.indices[timed & (step == first[row]) & (step + 1 == last[row])])
