@@ -130,6 +130,8 @@ class GasAccessor:
             overestimator (bool): Whether milp and misocp also limit friction from above; True.
             pwl_grid (tuple[int, int]): Points along flow (odd) and along pressure; (9, 2).
             published (bool): Run SLP exactly as published, to compare with; False.
+            bound (bool): False lets a large SLP solve skip the relaxation that gives `lower_bound`,
+                which saves a core and half the memory; True.
             tighten (float): Seconds to spend on a better `lower_bound` after an exact solve; 0.
             tolerance (float): SLP stops when its last step was worth less than this share of the
                 cost; 1e-7, or 1e-4 above 2,500 segment-steps.

@@ -42,10 +42,10 @@ class Options:
     max_segment_steps: float = MAX_SEGMENT_STEPS
     rays: int | None = None
     ray_gap: float = 1e-3
+    bound: bool = True
     extra_functionality: Hook | None = None
     # The rest is set by the package, not by users.
     of_pypsa: dict[str, Any] = field(default_factory=dict)
-    needs_bound: bool = True
 
     def __post_init__(self) -> None:
         require_choice("model", self.model, FLOW_MODELS)
@@ -70,6 +70,8 @@ class Options:
             require_count("rays", self.rays, 5)
             if not self.rays % 2:
                 raise GasError(f"rays is {self.rays}. Give an odd number, so that one is at rest.")
+        if not isinstance(self.bound, bool):
+            raise GasError(f"bound is {self.bound!r}. Give True or False.")
         self._check_pwl_grid()
         if self.published and self.method != "slp":
             raise GasError(

@@ -100,7 +100,7 @@ def _solve_windows(
         if own_hook is not None:
             own_hook(n, snapshots)
 
-    options = replace(options, extra_functionality=hook, needs_bound=len(firsts) == 1)
+    options = replace(options, extra_functionality=hook, bound=options.bound and len(firsts) == 1)
     parts: list[tuple[Result, int]] = []
     end, direction = None, None
     for number, first in enumerate(firsts, start=1):

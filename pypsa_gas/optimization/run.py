@@ -35,7 +35,7 @@ if TYPE_CHECKING:
 
 def checked_options(**given: Any) -> Options:
     """Sort a user's keywords into our options and PyPSA's, and refuse the rest."""
-    ours = [f.name for f in fields(Options) if f.name not in ("of_pypsa", "needs_bound")]
+    ours = [f.name for f in fields(Options) if f.name != "of_pypsa"]
     of_model = inspect.signature(OptimizationAccessor.create_model).parameters
     theirs = [name for name in of_model if name not in ("self", "snapshots", "kwargs")]
     theirs += ["assign_all_duals", "model_kwargs"]
@@ -83,7 +83,7 @@ def warm_up(n: Network, grid: Grid, main: Options, deadline: float) -> ModelSolu
         start="steady",
         extra_functionality=main.extra_functionality,
         of_pypsa=main.of_pypsa,
-        needs_bound=False,
+        bound=False,
     )
     # The solver of an integer or nonlinear method may not suit SLP.
     if main.method in ("slp", "pelp"):

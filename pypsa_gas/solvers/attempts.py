@@ -55,8 +55,7 @@ def default_attempts(
         Attempt("refined PIQP", piqp.solve, refined, rescales=True),
         Attempt("HiPO", highs.solve),
         *by_simplex(program) * (not tiny),
-        *[Attempt("scaled PIQP", piqp.solve, of_piqp | {"preconditioner_scale_cost": True})]
-        * small,
+        *[Attempt("scaled PIQP", piqp.solve, scaled)] * small,
     ]
     if not tiny and record["PIQP"] - 2 * awkward < record["Clarabel"] - 1:
         attempts[:2] = attempts[1::-1]

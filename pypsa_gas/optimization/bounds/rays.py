@@ -133,7 +133,7 @@ def for_the_cone(model: ScaledModel, solution: Solution, outer: Solution) -> Sol
     """Make the bound, or the proof of infeasibility, hold without the rays."""
     relaxation, solver = model.relaxation, model.solver
     bound = outer.bound
-    wanted = solution.status == "infeasible" or (solution.solved and model.options.needs_bound)
+    wanted = solution.status == "infeasible" or (solution.solved and model.options.bound)
     if relaxation.has_free_integers and outer.solved and wanted and solver.remaining > 0:
         enclosing = enclosed(model.scaling, relaxation)
         outer = solver.mixed(enclosing, model.options.mip_gap, solution, NODES, SECONDS)

@@ -62,10 +62,10 @@ def _from_coarse_start(model: ScaledModel) -> Solution:
     """With a start of its own, SLP need not wait for the envelope."""
     program, solver, relaxation = model.program, model.solver, model.relaxation
     later = nullcontext(partial(solver.convex, relaxation))
-    with in_background(solver, relaxation) if model.options.needs_bound else later as envelope:
+    with in_background(solver, relaxation) if model.options.bound else later as envelope:
         point = coarse_start(model)
         solution = Solution("not_converged") if point is None else iterate(model, program, point)[0]
-        if solution.solved and not model.options.needs_bound:
+        if solution.solved and not model.options.bound:
             return solution
         relaxed = model.report("lower bound", envelope())
     if not solution.solved:

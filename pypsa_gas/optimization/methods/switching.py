@@ -2,7 +2,7 @@
 
 The mixed-integer envelope gives the bound and the first settings, and the physics is solved
 exactly for those. While that costs more than the bound, the laws are linearised at the exact
-solution and the integers are chosen again.
+solution and the integers are chosen again. With many switches, `easing.py` finds settings first.
 """
 
 from __future__ import annotations
@@ -13,9 +13,11 @@ from dataclasses import replace
 import numpy as np
 
 from pypsa_gas.model.linear import ABSENT
+from pypsa_gas.optimization.methods.easing import eased_settings
 from pypsa_gas.optimization.scaled_model import ScaledModel
 from pypsa_gas.optimization.slp.coarse import Coarse
 from pypsa_gas.optimization.slp.loop import Iterate, first_penalty, with_tangents
+from pypsa_gas.solvers.choices import Choices
 from pypsa_gas.solvers.program import QuadraticProgram, Solution
 
 # Solves the physics from a point, for a problem whose integers are fixed.
@@ -30,6 +32,11 @@ NODES, SECONDS = 200, 40.0
 ANY_GAP = 1e9
 # Up to this many nonlinear equations, the search over all steps at once is quick.
 SMALL = 300
+# From this many free switches, easing is quicker than branch and bound. Above the second number,
+# that does not get past its first node.
+MANY_SWITCHES, TOO_MANY_TO_BRANCH = 40, 300
+# The physics is solved for this many of the settings that easing finds.
+EASED_SETTINGS = 4
 
 
 def solve_exactly(model: ScaledModel, local: Local) -> Solution:
@@ -37,14 +44,14 @@ def solve_exactly(model: ScaledModel, local: Local) -> Solution:
     if not root.solved:
         return root
     if model.program.has_free_integers:
-        return _Search(model, local, root.bound).run()
+        return _Search(model, local, root).run()
     solution, _ = local(replace(model, root=root), model.program.relaxed(), Iterate(root.x))
     return replace(solution, bound=root.bound)
 
 
 class _Search:
-    def __init__(self, model: ScaledModel, local: Local, bound: float) -> None:
-        self.model, self.local, self.bound = model, local, bound
+    def __init__(self, model: ScaledModel, local: Local, root: Solution) -> None:
+        self.model, self.local, self.root, self.bound = model, local, root, root.bound
         self.best = Solution("not_converged", message="no setting of the switches gave a schedule")
         self.point: Iterate | None = None  # the latest, from which to choose again
         self.tried: set[bytes] = set()
@@ -59,19 +66,35 @@ class _Search:
         model = self.model
         if len(model.laws) > SMALL and not model.stage:
             self._try(self._held_all_the_time())
-        if not self.done:
-            relaxed = self._search(model.relaxation, self.best)
-            if relaxed.status == "infeasible" and not self.best.solved:
-                return relaxed
-            self.bound = float(np.fmax(self.bound, relaxed.bound))
-            if self.point is None and relaxed.solved:
-                self._try(Iterate(relaxed.x))
-        while not self.done and len(self.tried) < MOST_SETTINGS and self._try(self._chosen_again()):
-            pass
+        choices = Choices.of(model.program)
+        one_step = model.stage or model.gas.grid.timeline.first.all()
+        if not self.done and len(choices) >= MANY_SWITCHES and (one_step or not self.best.solved):
+            self._ease(choices)
+        hopeless = self.best.solved and one_step and len(choices) > TOO_MANY_TO_BRANCH
+        if not self.done and not hopeless:
+            self._branch()
         best = replace(self.best, bound=self.bound, iterations=self.rounds)
         if best.status == "optimal" and model.solver.remaining <= 0:
             return replace(best, status="feasible", message="the time limit was reached")
         return best
+
+    def _ease(self, choices: Choices) -> None:
+        settings = eased_settings(self.model, choices, self.root)
+        enough = len(self.tried) + EASED_SETTINGS
+        while settings and not self.done and len(self.tried) < enough:
+            self._try(settings.pop(0))
+
+    def _branch(self) -> None:
+        model, enough = self.model, len(self.tried) + MOST_SETTINGS
+        relaxed = self._search(model.relaxation, self.best)
+        if relaxed.status == "infeasible" and not self.best.solved:
+            self.best, self.bound = relaxed, relaxed.bound
+            return
+        self.bound = float(np.fmax(self.bound, relaxed.bound))
+        if not self.best.solved and relaxed.solved:
+            self._try(Iterate(relaxed.x))
+        while not self.done and len(self.tried) < enough and self._try(self._chosen_again()):
+            pass
 
     def _try(self, point: Iterate | None) -> bool:
         """Solve the physics for the point's settings, unless there are none or they are old."""

@@ -58,6 +58,19 @@ def with_tangents(
     )
 
 
+def damped(
+    program: QuadraticProgram, laws: NonlinearLaw, x: np.ndarray, weight: np.ndarray
+) -> QuadraticProgram:
+    """Add the laws' curvature around x to the cost, each equation's with its `weight`."""
+    curvature = laws.curvature(x, weight)
+    return replace(program, Q=program.Q + curvature, c=program.c - curvature @ x)
+
+
+def cost_size(program: QuadraticProgram, x: np.ndarray) -> float:
+    """Return the cost that tolerances refer to, in which gains and losses do not cancel."""
+    return float(np.abs(x) @ np.abs(program.c + program.Q @ x / 2)) + LEAST_SIZE
+
+
 def first_penalty(program: QuadraticProgram, point: Iterate) -> float:
     """Missing a tangent must cost more than meeting it with the dearest variable would."""
     slopes = np.abs(program.c + program.Q @ point.x)
@@ -98,7 +111,7 @@ class Slp:
                 stop = "the time limit was reached"
                 break
             rounds += 1
-            size = self._size(point.x)
+            size = cost_size(self.program, point.x)
             floor = damping.level * size / len(laws)
             weight = floor + damping.weights(point.multipliers * laws.concavity(point.x))
             solution = self._subproblem(point, weight, penalty.level)
@@ -160,7 +173,7 @@ class Slp:
         """
         if (root := self._root) is None:
             return None
-        most = root.cost + 10 * self.tolerance * self._size(last.x)
+        most = root.cost + 10 * self.tolerance * cost_size(self.program, last.x)
         done = self.exact(last) if last.cost <= most else None
         if done is None or done.cost > most:
             return None
@@ -179,19 +192,10 @@ class Slp:
             x = make_exact(self.program, self.model.laws, solution.x)
         return None if x is None else replace(solution, x=x, cost=self.program.cost(x))
 
-    def _size(self, x: np.ndarray) -> float:
-        """Return the cost that tolerances refer to, in which gains and losses do not cancel."""
-        return float(np.abs(x) @ np.abs(self.program.c + self.program.Q @ x / 2)) + LEAST_SIZE
-
     def _subproblem(self, point: Iterate, weight: np.ndarray, penalty: float) -> Solution:
-        program, laws, x = self.program, self.model.laws, point.x
-        curvature = laws.curvature(x, weight)
-        pull = curvature @ x
-        damped = replace(program, Q=program.Q + curvature, c=program.c - pull)
-        accuracy = min(self.tolerance / 10, 1e-6)
-        return self.model.solver.convex(
-            with_tangents(damped, laws, point, penalty), accuracy, rough=True
-        )
+        laws, accuracy = self.model.laws, min(self.tolerance / 10, 1e-6)
+        program = with_tangents(damped(self.program, laws, point.x, weight), laws, point, penalty)
+        return self.model.solver.convex(program, accuracy, rough=True)
 
     def _split(self, solution: Solution) -> tuple[Solution, Iterate, np.ndarray]:
         """Return the solution of `program`, the next point, and the miss of each tangent."""
