@@ -19,6 +19,7 @@ from pypsa_gas.components.arcs import Arcs
 from pypsa_gas.components.attributes import BYPASS, DRIVE, KIND_COLUMN, LINEPACK
 from pypsa_gas.components.checks import check_network
 from pypsa_gas.components.columns import add_rows, drop_series, set_columns, set_series
+from pypsa_gas.components.companions import keeping_edits
 from pypsa_gas.components.corridors import Corridors
 from pypsa_gas.components.elements.table import modes_of
 from pypsa_gas.components.grid import Grid, build_grid
@@ -87,7 +88,8 @@ def resize_transport(n: Network) -> None:
     stores = _linepack_stores(n, grid)
     if len(grid.corridors):
         stores = pd.concat([stores, _corridor_stores(n, grid)])
-    _keep_companions(n, "Store", "Linepack", stores)
+    with keeping_edits(n):
+        _keep_companions(n, "Store", "Linepack", stores)
     _keep_companions(n, "Generator", "Drive", _drives(n, grid))
     bypasses = [_companions(n, arcs, BYPASS, ["bus0", "bus1"]) for arcs in bypassed(grid)]
     _keep_companions(n, "Link", "Bypass", pd.concat(bypasses))

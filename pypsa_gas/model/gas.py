@@ -10,6 +10,7 @@ import pandas as pd
 
 from pypsa_gas.components import frames
 from pypsa_gas.components.attributes import BYPASS, DRIVE, LINEPACK, STATE_CODES
+from pypsa_gas.components.companions import refuse_edited_companions
 from pypsa_gas.components.corridor_flows import CorridorFlows
 from pypsa_gas.components.demand import most_throughput, typical_flow
 from pypsa_gas.components.elements.table import modes_of
@@ -100,6 +101,7 @@ class GasModel:
 
 def add_gas(n: Network, grid: Grid, history: History) -> GasModel:
     """Add pressures, mass, momentum and the switching elements to `n.model`."""
+    refuse_edited_companions(n)
     build = Builder.of(n.model, grid.timeline)
     _replace_transport_limits(n, build, grid)
     typical = typical_flow(n, grid)
