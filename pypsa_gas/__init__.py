@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING, Any
 
 from pypsa_gas import patches
 from pypsa_gas.accessor import GasAccessor
-from pypsa_gas.components import record
 from pypsa_gas.components.state import State
 from pypsa_gas.errors import GasError, GasWarning
+from pypsa_gas.integrate.wrapped.table import HANDLERS
 
 if TYPE_CHECKING:
     from pypsa_gas.analysis.sweep import sweep
@@ -65,4 +65,4 @@ def __dir__() -> list[str]:
     return [*__all__, "__version__"]
 
 
-patches.install(GasAccessor, record.after_pypsa_solve, record.forget_results, record.extra_series)
+patches.install(GasAccessor, HANDLERS)

@@ -4,17 +4,24 @@ from __future__ import annotations
 
 import copy
 import functools
+import inspect
 import logging
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
-from pypsa import Network
+import pypsa
+from pypsa import Components, Network
+from pypsa.clustering.spatial import SpatialClusteringMixin
+from pypsa.clustering.temporal import TemporalClusteringMixin
 from pypsa.optimization.optimize import OptimizationAccessor
 
 _ATTACHMENT = "_pypsa_gas_attachment"
+_UP_TO_DATE: ContextVar[Network | None] = ContextVar("up_to_date", default=None)
 
 
 @contextmanager
@@ -58,44 +65,161 @@ def set_objective(n: Network, value: float | None) -> None:
     n._objective = value
 
 
-def install(
-    accessor: Callable[[Network], Any],
-    after_solve: Callable[[Network], None],
-    after_failure: Callable[[Network], None],
-    gas_series: Callable[[Network], list[tuple[str, str]]],
-) -> None:
+def changed_options() -> dict[str, Any]:
+    """Return those of PyPSA's options that are not at their default, by their dotted names."""
+    return {name: o.value for name, o in _options(pypsa.options) if o.value != o._default}
+
+
+def _options(node: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for name, child in node._children.items():
+        if hasattr(child, "_children"):
+            yield from _options(child, f"{prefix}{name}.")
+        else:
+            yield prefix + name, child
+
+
+@contextmanager
+def only_options(changed: Mapping[str, Any]) -> Iterator[None]:
+    """Give PyPSA these options and its defaults for the rest, and put the old ones back after."""
+    before = [(name, option, option.value) for name, option in _options(pypsa.options)]
+    try:
+        for name, option, _ in before:
+            option.value = copy.deepcopy(changed.get(name, option._default))
+        yield
+    finally:
+        for _, option, value in before:
+            option.value = value
+
+
+@contextmanager
+def up_to_date(n: Network) -> Iterator[None]:
+    """Tell `before_model` that the network's Links and Stores need not be looked at again."""
+    token = _UP_TO_DATE.set(n)
+    try:
+        yield
+    finally:
+        _UP_TO_DATE.reset(token)
+
+
+@dataclass(frozen=True)
+class Call:
+    """A user's call to one of PyPSA's methods, which has not run yet."""
+
+    n: Network
+    arguments: Mapping[str, Any]  # by name, with the defaults
+    run: Callable[..., Any]  # takes a network, and any arguments to change
+
+
+Handler = Callable[[Call], Any]
+
+
+@dataclass(frozen=True)
+class Handlers:
+    """What to do in PyPSA's own calls. A `Handler` is given only networks that have gas."""
+
+    has_gas: Callable[[Network], bool]
+    before_model: Callable[[Network], None]
+    after_model: Callable[[Network, Any], None]
+    after_solve: Callable[[Network], None]
+    after_failure: Callable[[Network], None]
+    after_import: Callable[[Network], None]
+    rename: Callable[[Call, str], None]
+    of_network: Mapping[str, Handler]
+    of_spatial_clustering: Mapping[str, Handler]
+    of_temporal_clustering: Mapping[str, Handler]
+
+
+def install(accessor: Callable[[Network], Any], handlers: Handlers) -> None:
     """Give every Network `n.gas`, and keep the gas tables right through PyPSA's own calls."""
     Network.gas = property(accessor, doc="The gas network: see `pypsa_gas.GasAccessor`.")
+    _wrap_optimization(handlers)
+    for name, handler in handlers.of_network.items():
+        _hand_over(Network, name, handler, handlers.has_gas)
+    for name, handler in handlers.of_spatial_clustering.items():
+        _hand_over(SpatialClusteringMixin, name, handler, handlers.has_gas)
+    for name, handler in handlers.of_temporal_clustering.items():
+        _hand_over(TemporalClusteringMixin, name, handler, handlers.has_gas)
+
+    def read(original: Callable[..., Any], self: Network, /, *args: Any, **kwargs: Any) -> Any:
+        returned = original(self, *args, **kwargs)
+        if handlers.has_gas(self):
+            handlers.after_import(self)
+        return returned
+
+    def rename(original: Callable[..., Any], self: Any, /, **names: str) -> None:
+        if not (self.attached and handlers.has_gas(self.n)):
+            return original(self, **names)
+        call = Call(self.n, names, lambda n, /, **new: original(n.components[self.name], **new))
+        return handlers.rename(call, self.name)
+
+    for source in ("csv_folder", "excel", "hdf5", "netcdf"):
+        _wrap(Network, f"import_from_{source}", read)
+    _wrap(Components, "rename_component_names", rename)
+
+
+def _wrap_optimization(handlers: Handlers) -> None:
+    def prepare(n: Network) -> None:
+        if _UP_TO_DATE.get() is not n and handlers.has_gas(n):
+            handlers.before_model(n)
+
+    def create_model(
+        original: Callable[..., Any], self: Any, snapshots: Any = None, *args: Any, **kwargs: Any
+    ) -> Any:
+        prepare(self._n)
+        model = original(self, snapshots, *args, **kwargs)
+        if handlers.has_gas(self._n):
+            handlers.after_model(self._n, snapshots)
+        return model
 
     # `extra_functionality` runs before the solve and has no counterpart after it.
     def post_processing(original: Callable[..., Any], self: Any) -> None:
         with _without_lone_sub_networks(self._n):
             original(self)
-        after_solve(self._n)
+        handlers.after_solve(self._n)
 
     def solve(original: Callable[..., Any], self: Any, *args: Any, **kwargs: Any) -> Any:
         status, condition = original(self, *args, **kwargs)
         if status != "ok":
-            after_failure(self._n)
+            handlers.after_failure(self._n)
         discarded = attached_to_model(self._n) is not None and self._n._objective is None
         return "warning" if discarded else status, condition
 
-    # PyPSA drops the other network's series of an extra attribute that both networks have.
-    def merge(original: Callable[..., Any], self: Any, other: Any, *args: Any, **kw: Any) -> Any:
-        merged = original(self, other, *args, **kw)
-        target = self if merged is None else merged
-        with_time = args[2] if len(args) > 2 else kw.get("with_time", True)
-        for component, attribute in gas_series(other) if with_time else ():
-            c, theirs = target.components[component], other.components[component].dynamic[attribute]
-            ours = c.dynamic.get(attribute, theirs.iloc[:, :0])
-            lost = theirs.columns.intersection(c.static.index).difference(ours.columns)
-            c.dynamic[attribute] = pd.concat([ours, theirs[lost]], axis=1)
-        return merged
+    # PyPSA checks the buses before it creates the model.
+    def optimize(original: Callable[..., Any], self: Any, *args: Any, **kwargs: Any) -> Any:
+        prepare(self._n)
+        with up_to_date(self._n):
+            return solve(original, self, *args, **kwargs)
 
+    _wrap(OptimizationAccessor, "create_model", create_model)
     _wrap(OptimizationAccessor, "post_processing", post_processing)
-    _wrap(OptimizationAccessor, "__call__", solve)
+    _wrap(OptimizationAccessor, "__call__", optimize)
     _wrap(OptimizationAccessor, "solve_model", solve)
-    _wrap(Network, "merge", merge)
+
+
+def _hand_over(
+    owner: type, name: str, handler: Handler, has_gas: Callable[[Network], bool]
+) -> None:
+    """Wrap a method of Network or of one of its accessors, for the calls that involve gas."""
+    signature = inspect.signature(getattr(owner, name))
+
+    def wrapper(original: Callable[..., Any], self: Any, /, *args: Any, **kwargs: Any) -> Any:
+        n = self if owner is Network else self._n
+        if not any(isinstance(x, Network) and has_gas(x) for x in (n, *args, *kwargs.values())):
+            return original(self, *args, **kwargs)
+        bound = signature.bind(self, *args, **kwargs)
+        bound.apply_defaults()
+
+        def run(network: Network, /, **changes: Any) -> Any:
+            target = network
+            if owner is not Network:
+                target = copy.copy(self)
+                target._n = network
+            bound.arguments.update(changes, self=target)
+            return original(*bound.args, **bound.kwargs)
+
+        return handler(Call(n, dict(bound.arguments), run))
+
+    _wrap(owner, name, wrapper)
 
 
 @contextmanager

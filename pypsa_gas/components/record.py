@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import json
 from typing import TYPE_CHECKING, Any
 
 from pypsa_gas.components import frames
-from pypsa_gas.components.attributes import KINDS, SECTION_PRESSURE, host, inputs, outputs
+from pypsa_gas.components.attributes import KINDS, SECTION_PRESSURE, host, outputs
 from pypsa_gas.errors import GasError
 from pypsa_gas.patches import attached_to_model
 
@@ -16,16 +17,61 @@ FORMAT_VERSION = 2
 META_KEY = "pypsa_gas"
 # Slicing and merging drop `n.meta`, so each fluid carries the version too.
 FORMAT_COLUMN = "gas_format_version"
+# A cell of Excel holds 32,767 characters, and quoting a part can double its length.
+_PART = 16_000
+
+
+def _record(n: Network) -> dict[str, Any]:
+    record = n.meta.get(META_KEY)
+    # Text is what Excel left of a record that was too long for it.
+    if not isinstance(record, dict):
+        return {}
+    if "parts" not in record:
+        return record
+    try:
+        return json.loads("".join(n.meta[key]["text"] for key in _part_keys(record["parts"])))
+    except (KeyError, TypeError, ValueError):
+        return {key: value for key, value in record.items() if key != "parts"}
+
+
+def _part_keys(count: int) -> list[str]:
+    return [f"{META_KEY} part {number}" for number in range(1, count + 1)]
+
+
+def _other_meta(n: Network) -> dict[str, Any]:
+    return {key: v for key, v in n.meta.items() if not str(key).startswith(f"{META_KEY} part ")}
+
+
+def meta_in_parts(n: Network) -> dict[str, Any]:
+    """Return `n.meta` with our record cut into parts that each fit into a cell of Excel."""
+    text = json.dumps(_record(n))
+    if len(text) <= 2 * _PART:
+        return n.meta
+    parts = [{"text": text[start : start + _PART]} for start in range(0, len(text), _PART)]
+    record = {"format_version": FORMAT_VERSION, "parts": len(parts)}
+    return (
+        _other_meta(n) | {META_KEY: record} | dict(zip(_part_keys(len(parts)), parts, strict=True))
+    )
+
+
+def make_record_whole(n: Network) -> None:
+    """Undo `meta_in_parts`, and drop a record that was cut short."""
+    if META_KEY in n.meta:
+        n.meta = _other_meta(n) | {META_KEY: _record(n)}
+
+
+def copy_record(source: Network, target: Network) -> None:
+    write_record(target, **_record(source))
 
 
 def read_record(n: Network, key: str) -> Any:
-    return n.meta.get(META_KEY, {}).get(key)
+    return _record(n).get(key)
 
 
 def write_record(n: Network, **entries: Any) -> None:
     """Stamp the format version and set `entries`, which must be JSON; None removes one."""
-    record = {**n.meta.get(META_KEY, {}), **entries, "format_version": FORMAT_VERSION}
-    n.meta = {**n.meta, META_KEY: {key: v for key, v in record.items() if v is not None}}
+    record = {**_record(n), **entries, "format_version": FORMAT_VERSION}
+    n.meta = {**_other_meta(n), META_KEY: {key: v for key, v in record.items() if v is not None}}
 
 
 def check_format(n: Network) -> None:
@@ -74,10 +120,3 @@ def after_pypsa_solve(n: Network) -> None:
     forget_results(n)
     if (write_back := attached_to_model(n)) is not None:
         write_back(n)
-
-
-def extra_series(n: Network) -> list[tuple[str, str]]:
-    """Return the component and name of each input time series that PyPSA does not define."""
-    ours = {(host(kind), name) for kind in KINDS for name in inputs(kind)}
-    ours |= {("Link", "gas_p_min_pu"), ("Link", "gas_p_max_pu")}
-    return sorted((c, name) for c, name in ours if name in n.components[c].dynamic)

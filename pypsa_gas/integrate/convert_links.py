@@ -9,9 +9,9 @@ import pandas as pd
 
 from pypsa_gas.components import edit, frames
 from pypsa_gas.components.columns import set_columns
+from pypsa_gas.components.corridors import UNBUILT
 from pypsa_gas.components.fluids import speed_of_sound
 from pypsa_gas.components.inputs import Elements
-from pypsa_gas.components.corridors import UNBUILT
 from pypsa_gas.components.transport import UNLIMITED_FLOW, ensure_carriers
 from pypsa_gas.integrate import sizing
 from pypsa_gas.integrate.pipeline_links import (

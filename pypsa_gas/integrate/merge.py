@@ -10,9 +10,10 @@ from pypsa import Network
 
 from pypsa_gas.components import frames
 from pypsa_gas.components.columns import set_columns
-from pypsa_gas.components.record import check_format, extra_series, read_record, write_record
+from pypsa_gas.components.record import check_format, read_record, write_record
 from pypsa_gas.components.transport import refresh_transport
 from pypsa_gas.errors import GasError
+from pypsa_gas.integrate import extra
 from pypsa_gas.integrate.align import Resampler
 from pypsa_gas.integrate.rows import append, inputs_of, rebuilding, split
 
@@ -41,7 +42,7 @@ def merge(n: Network, other: Network, *, prefix: str = "") -> pd.DataFrame:
         varies = False
         for name, static in tables.items():
             series = _input_series(other, name, static.index)
-            series = {key: resample(frame, key != "state") for key, frame in series.items()}
+            series = {k: resample(f, not extra.is_state(name, k)) for k, f in series.items()}
             varies |= _add(n, name, static, series, renamed)
         write_record(n, gaslib=read_record(other, "gaslib") or read_record(n, "gaslib"))
         refresh_transport(n, check=True)
@@ -112,7 +113,7 @@ def _merge_carriers(n: Network, other: Network, tables: dict[str, pd.DataFrame])
 def _input_series(other: Network, component: str, names: pd.Index) -> dict[str, pd.DataFrame]:
     c = other.components[component]
     wanted = set(c.defaults.index[c.defaults.status != "Output"])
-    wanted |= {attribute for host, attribute in extra_series(other) if host == component}
+    wanted |= {attribute for host, attribute in extra.input_series(other) if host == component}
     found = {key: f.loc[:, f.columns.isin(names)] for key, f in c.dynamic.items() if key in wanted}
     return {key: frame for key, frame in found.items() if not frame.empty}
 
@@ -125,11 +126,10 @@ def _add(
     renamed: Renamed,
 ) -> bool:
     """Add the rows under their new names, and return whether any of their inputs vary in time."""
-    for column in static.filter(regex=r"^(bus\d*|gas_node|fuel_bus)$"):
-        static[column] = static[column].map(lambda bus: renamed["Bus"].get(bus, bus))
+    targets = dict.fromkeys(static.filter(regex=r"^bus\d*$"), "Bus") | extra.references(component)
+    for column in static.columns.intersection(list(targets)):
+        static[column] = extra.mapped(static[column], renamed[targets[column]])
     names = renamed[component]
-    if component == "Link" and "twin" in static:
-        static["twin"] = static.twin.replace(names)
     series = {key: frame.rename(columns=names) for key, frame in series.items()}
     append(n, component, static.rename(names), series)
     return any(not frame.empty for frame in split(series)[1].values())

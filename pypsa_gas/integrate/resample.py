@@ -11,6 +11,7 @@ from pypsa_gas.components.timeline import Timeline, step_seconds
 from pypsa_gas.components.transport import refresh_transport
 from pypsa_gas.errors import GasError
 from pypsa_gas.integrate.align import Resampler
+from pypsa_gas.integrate.extra import is_state
 from pypsa_gas.optimization.write import clear_solution
 from pypsa_gas.patches import copy_without_model, quiet_pypsa
 
@@ -54,7 +55,7 @@ def resampled(n: Network, step: Any) -> Network:
     per_hour = resample(n.snapshot_weightings.div(old, axis=0), average=True)
     new.snapshot_weightings = (per_hour * hours).assign(stores=hours)
     for c, name, frame in series:
-        c.dynamic[name] = resample(frame, average=name != "state")
+        c.dynamic[name] = resample(frame, average=not is_state(c.name, name))
     _rescale_per_snapshot(new, hours / old.mean())
     refresh_transport(new)
     return new

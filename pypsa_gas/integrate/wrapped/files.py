@@ -1,0 +1,96 @@
+"""Saving and opening: what each of PyPSA's formats would cut, drop or misread."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from pypsa_gas.components import frames
+from pypsa_gas.components.record import make_record_whole, meta_in_parts, output_series
+from pypsa_gas.integrate import extra
+from pypsa_gas.patches import Call
+
+if TYPE_CHECKING:
+    from pypsa import Network
+
+
+def export(call: Call) -> Any:
+    with _ready_to_save(call.n):
+        return call.run(call.n)
+
+
+def export_to_excel(call: Call) -> Any:
+    with _ready_to_save(call.n):
+        call.n.meta = meta_in_parts(call.n)
+        return call.run(call.n)
+
+
+@contextmanager
+def _ready_to_save(n: Network) -> Iterator[None]:
+    hosts = [n.components[name] for name in extra.HOSTS]
+    held, meta = [(c, c.static, set(c.dynamic)) for c in hosts], n.meta
+    try:
+        for c in hosts:
+            c.static = c.static.copy()
+            # PyPSA deletes an earlier export's series only if the network has an empty one.
+            outputs = {name for host, name in output_series(n) if host == c.name}
+            ours = outputs | extra.varying(c.name) | set(extra.copies(n, c.name).values())
+            for name in ours.difference(c.dynamic):
+                c.dynamic[name] = pd.DataFrame(index=n.snapshots, columns=c.static.index[:0])
+        extra.fill_text(n)
+        _keep_series_at_their_default(n)
+        yield
+    finally:
+        n.meta = meta
+        for c, static, series in held:
+            c.static = static
+            for name in set(c.dynamic) - series:
+                del c.dynamic[name]
+
+
+def _keep_series_at_their_default(n: Network) -> None:
+    """PyPSA leaves out a series that stays at its default, and the static value would take over."""
+    c = n.components["Link"]
+    names = frames.plain(frames.labels(n, "Link")).append(frames.twins(n))
+    for attribute in extra.copies(n, "Link"):
+        series, default = c.dynamic.get(attribute), c.defaults.default[attribute]
+        if series is not None and not series.empty:
+            ours = series.columns.get_level_values(-1).isin(names)
+            left_out = series.columns[ours & (series == default).all().to_numpy()]
+            c.static.loc[c.static.index.isin(left_out), attribute] = default
+
+
+def after_import(n: Network) -> None:
+    make_record_whole(n)
+    extra.fill_text(n)
+    _make_floats(n)
+    _mend_names(n)
+
+
+def _make_floats(n: Network) -> None:
+    """Excel gives round numbers back as integers, among which pandas refuses a fraction."""
+    for component in extra.HOSTS:
+        c = n.components[component]
+        whole = c.static.select_dtypes("integer").columns.difference(c.defaults.index)
+        for column in whole.intersection(list(extra.declared(component))):
+            c.static[column] = c.static[column].astype(float)
+    for component, name in extra.input_series(n):
+        dynamic = n.components[component].dynamic
+        dynamic[name] = dynamic[name].astype(float)
+
+
+def _mend_names(n: Network) -> None:
+    """In a column with blanks, CSV and Excel give the name "7" back as "7.0"."""
+    for component in extra.HOSTS:
+        static = n.components[component].static
+        ports = dict.fromkeys(static.filter(regex=r"^bus\d+$"), "Bus")
+        for column, target in (ports | extra.references(component)).items():
+            known = frames.plain(n.components[target].static.index)
+            if column in static:
+                unknown = static[column][~static[column].isin(known)].unique()
+                misread = {x: x[:-2] for x in map(str, unknown) if x.removesuffix(".0") in known}
+                if misread:
+                    static[column] = extra.mapped(static[column], misread)

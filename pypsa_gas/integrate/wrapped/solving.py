@@ -1,0 +1,85 @@
+"""Before PyPSA builds a model, edits to its tables reach the companions of each element."""
+
+from __future__ import annotations
+
+import warnings
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pypsa_gas.components import frames
+from pypsa_gas.components.attributes import BYPASS, COUPLED_NODE, FUEL
+from pypsa_gas.components.checks import check_network
+from pypsa_gas.components.companions import follow_owners
+from pypsa_gas.components.timeline import Timeline
+from pypsa_gas.components.transaction import transaction
+from pypsa_gas.components.transport import GIVEN, limited_by_user, resize_transport
+from pypsa_gas.errors import GasError, GasWarning
+from pypsa_gas.integrate.added_buses import coupled_plants
+from pypsa_gas.integrate.extra import HOSTS
+from pypsa_gas.model.builder import Builder
+
+if TYPE_CHECKING:
+    from pypsa import Network
+
+
+def before_model(n: Network) -> None:
+    if not any(len(frames.labels(n, component)) for component in ("Link", "Store", "Generator")):
+        return
+    try:
+        check_network(n)
+        with transaction(n, HOSTS):
+            resize_transport(n)
+    except GasError as error:
+        # A transport model needs no pressures, so it may still be what the user wants.
+        follow_owners(n)
+        warnings.warn(
+            f"{error} Until then, the Links and Stores of gas elements keep their last sizes.",
+            GasWarning,
+            stacklevel=2,
+        )
+
+
+def after_model(n: Network, snapshots: Any) -> None:
+    _refuse_moved_plants(n)
+    if len(frames.labels(n, "Link", "Bypass")):
+        _limit_bypasses(n, snapshots)
+
+
+def _refuse_moved_plants(n: Network) -> None:
+    plants = coupled_plants(n)
+    if plants.empty:
+        return
+    links = frames.first_scenario(n.components["Link"].static)
+    terminal = links.bus0.reindex(plants.index + FUEL).set_axis(plants.index)
+    for name in plants.index[terminal.notna() & (terminal != plants.bus)]:
+        raise GasError(
+            f"Generator {name!r}: bus is {plants.bus[name]!r}, where it would burn no gas. Put it "
+            f"back on {terminal[name]!r} and change bus1 of Link {name + FUEL!r}, or set its "
+            f"{COUPLED_NODE} to '' if it is no longer coupled."
+        )
+
+
+def _limit_bypasses(n: Network, snapshots: Any) -> None:
+    """Hold the flow through an element and its bypass to the limits that the user gave its Link."""
+    bypasses = frames.plain(frames.labels(n, "Link", "Bypass"))
+    owners = bypasses.str.removesuffix(BYPASS).intersection(frames.plain(frames.labels(n, "Link")))
+    timeline = Timeline.of(n, snapshots)
+    limited = [where[owners].to_numpy() for where in limited_by_user(n, timeline)]
+    if not np.any(limited):
+        return
+
+    def of_owners(attribute: str) -> np.ndarray:
+        return timeline.of_component(n, "Link", attribute)[owners].to_numpy()
+
+    build = Builder.of(n.model, timeline)
+    flow = build.of_pypsa("Link-p", owners) + build.of_pypsa("Link-p", owners + BYPASS)
+    sides = (("lower", "p_min_pu", ">=", -1.0), ("upper", "p_max_pu", "<=", 1.0))
+    for (side, attribute, sign, whole), where in zip(sides, limited, strict=True):
+        # The shares that we gave the Link describe its drive, and not the bypass.
+        share = of_owners(attribute)
+        share = np.where(np.isclose(share, of_owners(GIVEN + attribute)), whole, share)
+        limit = of_owners("p_nom") * share
+        build.along(owners).constrain(
+            f"bypass_{side}", flow, sign, limit, where & np.isfinite(limit)
+        )

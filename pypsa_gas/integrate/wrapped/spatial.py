@@ -1,0 +1,98 @@
+"""Spatial clustering: the other buses are merged, and the gas network comes through as it is."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from pypsa_gas.components import frames
+from pypsa_gas.components.attributes import LINKS
+from pypsa_gas.components.columns import set_columns, set_series
+from pypsa_gas.components.record import check_format, copy_record, forget_results
+from pypsa_gas.components.transport import refresh_transport
+from pypsa_gas.errors import GasError, listed
+from pypsa_gas.integrate import extra
+from pypsa_gas.integrate.added_buses import coupled_plants, terminals
+from pypsa_gas.integrate.rows import append, inputs_of
+from pypsa_gas.patches import Call, copy_without_model, quiet_pypsa
+
+if TYPE_CHECKING:
+    from pypsa import Network
+
+
+def cluster(call: Call) -> Any:
+    if call.n.has_scenarios:
+        return call.run(call.n)
+    check_format(call.n)
+    busmap = _completed(call.n, call.arguments["busmap"])
+    n = copy_without_model(call.n)
+    forget_results(n)
+    # PyPSA would pool these with the user's own, and they would lose their names.
+    apart = {
+        "Store": frames.labels(n, "Store"),
+        "Generator": frames.labels(n, "Generator").append(coupled_plants(n).index),
+    }
+    for component, names in apart.items():
+        n.remove(component, names)
+    # PyPSA merges only rows that agree, and takes "" and NaN to differ.
+    extra.fill_text(n)
+
+    clustering = call.run(n, busmap=busmap)
+    new, with_time = clustering.n, call.arguments["with_time"]
+    for component, names in apart.items():
+        _put_back(call.n, new, component, names, busmap, with_time)
+    # PyPSA gives every Link the straight line between its buses, and scales its cost to match.
+    links = frames.labels(n, "Link").append(frames.twins(n))
+    set_columns(new, "Link", n.components["Link"].static.reindex(links)[["length", "capital_cost"]])
+    for component, name in extra.input_series(n) if with_time else ():
+        if component == "Bus":
+            set_series(new, "Bus", name, frames.series(n, "Node", name).rename(columns=busmap))
+    extra.follow_names(new, "Bus", busmap.to_dict())
+    copy_record(n, new)
+    refresh_transport(new)
+    return clustering
+
+
+def _completed(n: Network, given: Any) -> pd.Series:
+    """Return the busmap with each gas node, and each coupled plant's terminal, on its own."""
+    buses = n.components["Bus"].static.index
+    busmap = pd.Series(given).reindex(buses).dropna()
+    if busmap.dtype.kind == "f" and (busmap % 1 == 0).all():
+        busmap = busmap.astype(int)
+    busmap, nodes, plants = busmap.astype(str), frames.names(n, "Node"), terminals(n).index
+    # Merged with its bus, a terminal would lose the Link that draws the plant's fuel.
+    busmap = busmap[~(busmap.index.isin(plants) & busmap.duplicated(keep=False))]
+    for name in busmap.index[busmap.index.isin(nodes) & busmap.duplicated(keep=False)]:
+        others = busmap.index[busmap == busmap[name]].drop(name)
+        raise GasError(
+            f"busmap merges the gas node {name!r} with {listed(others)} into {busmap[name]!r}, "
+            "and merged nodes have no one pressure. Leave the gas nodes out of busmap (buses_i "
+            "does that in PyPSA's busmap_by_ methods), or cluster before you add gas physics."
+        )
+    kept = nodes.append(plants).difference(busmap.index)
+    for name in kept.intersection(busmap.to_numpy()):
+        raise GasError(
+            f"busmap names a cluster {name!r}, like a bus of the gas network that stays as it is. "
+            "Give the cluster another name."
+        )
+    busmap = pd.concat([busmap, kept.to_series()]).astype(object)
+    for kind in LINKS:
+        fuel_bus = frames.table(n, kind).get("fuel_bus", pd.Series([], dtype=object))
+        for name, bus in fuel_bus[fuel_bus.isin(buses.difference(busmap.index))].items():
+            raise GasError(
+                f"{kind} {name!r}: its fuel_bus {bus!r} is not in busmap, so it would be dropped. "
+                "Add it to busmap, or give another fuel_bus."
+            )
+    return busmap
+
+
+def _put_back(
+    old: Network, new: Network, component: str, names: pd.Index, busmap: pd.Series, with_time: bool
+) -> None:
+    static = inputs_of(old, component, names)
+    static = static.assign(bus=static.bus.map(busmap)).dropna(subset="bus")
+    dynamic = old.components[component].dynamic if with_time else {}
+    series = {key: frame.loc[:, frame.columns.isin(static.index)] for key, frame in dynamic.items()}
+    with quiet_pypsa():
+        append(new, component, static, series)
