@@ -23,7 +23,7 @@ from pypsa_gas.optimization.model_solution import ModelSolution
 from pypsa_gas.optimization.open_prices import with_settled_prices
 from pypsa_gas.optimization.options import Options
 from pypsa_gas.optimization.scaled_model import ScaledModel
-from pypsa_gas.patches import quiet_pypsa
+from pypsa_gas.patches import quiet_pypsa, up_to_date
 from pypsa_gas.physics.metrics import EXACT
 from pypsa_gas.solvers.presolve import InfeasibleLimits
 from pypsa_gas.solvers.program import TOLERANCE, TYPICAL_COST, Solution
@@ -101,7 +101,7 @@ def _create_model(n: Network, grid: Grid, options: Options) -> None:
     given = dict(options.of_pypsa)
     given.pop("assign_all_duals", None)
     given |= given.pop("model_kwargs", None) or pypsa.options.params.optimize.model_kwargs
-    with quiet_pypsa():
+    with quiet_pypsa(), up_to_date(n):
         try:
             if given.pop("consistency_check", True):
                 n.consistency_check(strict=["unknown_buses"])
