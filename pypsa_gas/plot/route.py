@@ -64,7 +64,7 @@ def draw_route(view: View, start: Any, end: Any, ax: Axes | None, result: Result
 
 
 def _shortest_way(view: View, start: str, end: str) -> tuple[list[str], list[str]]:
-    view.chosen("Node", [start, end])
+    start, end = (view.chosen("Node", [name])[0] for name in (start, end))
     if start == end:
         raise GasError(f"The route starts and ends at {start!r}. Give two different nodes.")
     graph = nx.Graph()

@@ -12,6 +12,8 @@ from pypsa_gas.components import frames
 from pypsa_gas.components.attributes import host
 from pypsa_gas.components.record import check_format
 from pypsa_gas.errors import GasError, listed, require_choice, suggest
+from pypsa_gas.integrate.added_buses import meters
+from pypsa_gas.integrate.extra import mapped
 
 if TYPE_CHECKING:
     from pypsa import Network
@@ -20,7 +22,8 @@ if TYPE_CHECKING:
 class Scenario:
     """The tables and time series of one scenario.
 
-    Series have a row for each of the network's snapshots, and NaN where it is unsolved.
+    Series have a row for each of the network's snapshots, and NaN where it is unsolved. The meter
+    of a converted Link is only bookkeeping, so its pipe starts at the node beside the meter.
     """
 
     def __init__(self, n: Network, scenario: Any = None, fluid: str | None = None) -> None:
@@ -40,6 +43,7 @@ class Scenario:
         if fluid is not None:
             require_choice("fluid", fluid, carrier.unique())
         self._hidden_nodes = carrier.index[:0] if fluid is None else carrier.index[carrier != fluid]
+        self.meters = meters(n)
 
     def _own(self, frame: pd.DataFrame) -> pd.DataFrame:
         if not isinstance(frame.index, pd.MultiIndex):
@@ -47,12 +51,23 @@ class Scenario:
         return frame[frame.index.get_level_values(0) == self.scenario].droplevel(0)
 
     def static(self, component: str) -> pd.DataFrame:
-        return self._own(self.n.components[component].static)
+        static = self._own(self.n.components[component].static)
+        if component == "Link":
+            return self._without_meters(static)
+        return static.drop(self.meters.index) if component == "Bus" else static
+
+    def _without_meters(self, links: pd.DataFrame) -> pd.DataFrame:
+        if self.meters.empty:
+            return links
+        beside = self.meters.node.to_dict()
+        ends = {end: mapped(links[end], beside) for end in ("bus0", "bus1")}
+        return links.assign(**ends)[(ends["bus0"] != ends["bus1"]) | (links.bus0 == links.bus1)]
 
     def table(self, kind: str) -> pd.DataFrame:
         table = self._own(frames.static(self.n, kind))
         if kind == "Fluid":
             return table
+        table = table.drop(self.meters.index) if kind == "Node" else self._without_meters(table)
         return table[~(table.index if kind == "Node" else table.bus0).isin(self._hidden_nodes)]
 
     def series(self, component: str, attribute: str, names: pd.Index) -> pd.DataFrame:

@@ -112,6 +112,8 @@ class View(Scenario):
             return known
         one = isinstance(names, str) or not np.iterable(names)
         names = pd.Index([str(name) for name in ([names] if one else names)]).unique()
+        if kind == "Node":
+            names = names.map(lambda name: self.meters.node.get(name, name)).unique()
         if names.empty:
             raise GasError(f"No {kind} is given. Name at least one, or None for all.")
         for name in names.difference(known):
