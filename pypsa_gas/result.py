@@ -62,6 +62,9 @@ class Result:
         ray_gap: The share of the cost that more rays could save at most. NaN if unknown.
         solver: The solver that found the schedule. `"pounce"` under `"slp"` means that SLP
             stalled, and the method of `"nlp"` finished the run.
+        lowered_pipes: The number of pipes whose friction factor is lowered to stand for compressor
+            stations, as `convert_links` does on long routes.
+        friction_share: The least share of its wall's friction factor that one of them has.
     """
 
     status: str
@@ -91,6 +94,8 @@ class Result:
     rays: int = 0
     ray_gap: float = math.nan
     solver: str = ""
+    lowered_pipes: int = 0
+    friction_share: float = 1.0
 
     @property
     def solved(self) -> bool:
@@ -165,11 +170,17 @@ class Result:
             rows["shed"] = (
                 f"{self.power_shed_mwh:,.1f} MWh of power, {self.gas_shed_t:,.1f} t of gas"
             )
+        exact = "with lowered friction" if self.lowered_pipes else "exact physics"
         rows["friction error"] = (
-            f"{self.friction_error_max:.0e} (exact physics)"
+            f"{self.friction_error_max:.0e} ({exact})"
             if self.friction_error_max < EXACT
             else f"{self.friction_error_max:.2%} at most, {self.friction_error_rms:.2%} RMS"
         )
+        if self.lowered_pipes:
+            rows["friction factor"] = (
+                f"lowered in {self.lowered_pipes} pipe{'s' * (self.lowered_pipes > 1)} to stand "
+                f"for stations, down to {self.friction_share:.1%} of the wall's"
+            )
         if self.corridors:
             if not self.segments:
                 del rows["friction error"]
@@ -187,7 +198,10 @@ def measured(flows: Flows) -> dict[str, Any]:
     if flows.sections is not None:
         rays = len(flows.sections.rays)
         of_corridors = {"corridors": len(grid.corridors), "stations": STATIONS, "rays": rays}
+    share = grid.pipes["friction"] / grid.pipes["wall_friction"]
     return of_corridors | {
+        "lowered_pipes": int((share < 1).sum()),
+        "friction_share": float(share[share < 1].min(initial=1.0)),
         "friction_error_max": flows.friction_error_max,
         "friction_error_rms": flows.friction_error_rms,
         "linepack_swing_t": float(flows.linepack_swing.sum() / 1000),

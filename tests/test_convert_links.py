@@ -1,11 +1,19 @@
 import math
+import warnings
+from itertools import product
 
+import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
 import pypsa
 import pytest
+from marks import slow_except
+from matplotlib.text import Text
 
-from pypsa_gas import GasError
+from pypsa_gas import GasError, GasWarning
+from pypsa_gas.plot.view import View
+
+pytestmark = pytest.mark.filterwarnings("ignore::pypsa_gas.GasWarning")
 
 RATED = 8000.0
 
@@ -153,3 +161,125 @@ def test_a_refusal_changes_nothing(attrs, arguments, message):
         n.gas.convert_links(**arguments)
     pd.testing.assert_frame_equal(n.links, links)
     pd.testing.assert_frame_equal(n.buses, buses)
+
+
+def between(links, mw):
+    """Hydrogen Links among A, B and C. B wants `mw`, and A has it."""
+    n = pypsa.Network(snapshots=range(2))
+    n.add("Carrier", ["H2", "H2 pipeline"])
+    n.add("Bus", list("ABC"), carrier="H2")
+    n.add("Generator", "well", bus="A", p_nom=1e5, marginal_cost=10)
+    n.add("Generator", "shedding", bus="B", p_nom=1e5, marginal_cost=500)
+    n.add("Load", "works", bus="B", p_set=mw)
+    for name, attrs in links.items():
+        attrs = {"p_nom": 1000, "p_min_pu": -1, "length": 10} | attrs
+        n.add("Link", name, bus0=name[0], bus1=name[1], carrier="H2 pipeline", **attrs)
+    return n
+
+
+def converted(n, **arguments):
+    """The table, and the text of all warnings."""
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        table = n.gas.convert_links(**arguments)
+    assert all(w.filename == __file__ for w in caught if w.category is GasWarning)
+    return table, " ".join(str(w.message) for w in caught if w.category is GasWarning)
+
+
+ONE_WAY = {"p_min_pu": 0}
+
+
+@pytest.mark.parametrize(
+    ("links", "mw", "reasons"),
+    slow_except(
+        CASES := [
+            ({"AB": ONE_WAY, "BA": ONE_WAY}, 1000, ["one-way"] * 2),
+            ({"AB": {}, "BA": {}}, 2000, ["", ""]),
+            ({"AB": ONE_WAY, "BC": ONE_WAY, "CA": ONE_WAY}, 1000, ["one-way"] * 3),
+            ({"AB": {"p_nom": 5000}, "AB2": {"marginal_cost": 1}}, 6000, ["parallel"] * 2),
+            (
+                {"AB": {}, "AB2": ONE_WAY | {"p_max_pu": [1, 0]}},
+                900,
+                ["parallel", "out of service"],
+            ),
+            ({"AB": {}, "AB2": {"length": 0, "p_nom": 10}}, 900, ["parallel", "no length"]),
+            ({"AB": {}, "AC": {}, "CB": {}}, 2000, ["loop"] * 3),
+            ({"AB": {}, "AB2": {"active": False, "p_nom": 10}}, 1000, ["", ""]),
+            ({"AC": ONE_WAY, "CB": {"length": 0}}, 1000, ["", ""]),
+        ],
+        *CASES[:2],
+    ),
+)
+def test_links_carry_their_flow_or_are_named(links, mw, reasons):
+    n = between(links, mw)
+    table, text = converted(n)
+    assert table.chokes.tolist() == reasons
+    n.gas.optimize(model="steady")
+    assert (n.generators_t.p.shedding.max() > 1) == any(reasons) == ("to_corridors" in text)
+    assert all(repr(name) in text for name in table.index[table.chokes != ""])
+
+
+def test_a_lowered_friction_factor_is_told_and_shown(tmp_path):
+    n = model(length=1500.0)
+    table, text = converted(n)
+    assert "'AB' cannot carry its capacity" in text and "to_corridors" in text
+    n.gas.optimize(model="steady")
+    n.export_to_netcdf(tmp_path / "n.nc")
+    result = pypsa.Network(tmp_path / "n.nc").gas.result
+    assert result.friction_share == pytest.approx((table.friction / table.wall_friction).item())
+    assert "lowered in 1 pipe " in repr(result) and "exact" not in repr(result)
+    page = n.gas.report(tmp_path / "n.html", verify=False, explain=False).read_text("utf-8")
+    assert "Lowered friction" in page and "Every pipe obeys the friction law." not in page
+    n.gas.set("Pipe", "AB", friction=table.wall_friction.item())
+    assert "exact physics" in repr(n.gas.optimize(model="steady"))
+    assert converted(model(length=1500.0), friction=0.001)[1] == ""
+
+
+def test_capital_cost_that_leaves_the_objective_is_told():
+    n = between({"AB": {"p_nom": 0, "p_nom_extendable": True, "capital_cost": 5}}, 800)
+    n.optimize()
+    before = n.objective
+    assert "capital cost of 4,000.00 leaves" in converted(n)[1]
+    assert n.gas.optimize(model="steady").objective == pytest.approx(before - 4000, rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("off", "efficiency"),
+    slow_except(list(product(["AB", "AB-reversed"], [1, 0.98])), ("AB", 0.98)),
+)
+def test_each_direction_of_a_twin_pair_keeps_its_own_state(off, efficiency):
+    n = model(twins=True, efficiency=efficiency)
+    n.links.loc[off, "active"] = False
+    n.gas.convert_links()
+    n.gas.optimize(model="steady")
+    np.testing.assert_allclose(supplied(n), [0, RATED][:: 1 if off == "AB" else -1], atol=0.1)
+
+
+def test_each_direction_of_a_twin_pair_keeps_its_own_years():
+    n = model(twins=True)
+    n.investment_periods = [2030, 2040]
+    n.links[["build_year", "lifetime"]] = [[2040, 30], [2020, 15]]
+    n.gas.convert_links()
+    n.gas.optimize(model="steady", multi_investment_periods=True)
+    np.testing.assert_allclose(supplied(n), [0, RATED, RATED, 0], atol=0.1)
+
+
+@pytest.mark.parametrize("given", [False, True])
+def test_a_solvers_noise_in_a_capacity_is_zero(given):
+    n = between({"AB": {}, "AC": {"p_nom": -3e-14}, "CB": {"p_nom": 2e-9}}, 500)
+    table = n.gas.convert_links(capacity=n.links.p_nom if given else None)
+    assert table.kind.tolist() == ["Pipe", "removed", "removed"]
+    assert table.capacity.tolist() == [1000, 0, 0]
+
+
+def test_meters_stay_out_of_figures(tmp_path):
+    n = model(twins=True, length=50.0, efficiency2=-0.02)
+    n.gas.convert_links()
+    n.gas.optimize(model="steady")
+    view = View(n)
+    assert view.nodes.index.tolist() == ["A H2", "B H2"] and view.ports.empty
+    assert view.arcs[["bus0", "bus1"]].to_dict("index") == {"AB": {"bus0": "A H2", "bus1": "B H2"}}
+    page = n.gas.report(tmp_path / "n.html", verify=False, explain=False).read_text("utf-8")
+    assert "AB meter" not in page and "2 nodes" in page
+    for ax in (n.gas.plot.map(), n.gas.plot.pressures(), n.gas.plot.route("A H2", "B H2")):
+        assert not any("meter" in text.get_text() for text in ax.figure.findobj(Text))
+    plt.close("all")

@@ -14,10 +14,16 @@ from pypsa_gas.components.fluids import speed_of_sound
 from pypsa_gas.components.inputs import Elements
 from pypsa_gas.components.transport import UNLIMITED_FLOW, ensure_carriers
 from pypsa_gas.integrate import sizing
+from pypsa_gas.integrate.added_buses import METER
+from pypsa_gas.integrate.choking import choking
+from pypsa_gas.integrate.conversion_warnings import warn_of_changes
 from pypsa_gas.integrate.pipeline_links import (
     ROUGHNESS,
     capacities,
+    capital_costs,
     choose_links,
+    in_service,
+    joint_life,
     lengths,
     pair_twins,
     refuse_what_pipes_lack,
@@ -41,7 +47,6 @@ if TYPE_CHECKING:
 PRESSURES = {"pressure_min": 30.0, "pressure_max": 80.0}  # bar
 
 _COSTS = ("marginal_cost", "marginal_cost_quadratic")
-_LIFE = ["active", "build_year", "lifetime"]
 
 
 def convert_links(
@@ -82,19 +87,29 @@ def convert_links(
 
         for_both = {**given.capacity, **given.capacity.set_axis(twin)}
         size = capacities(n, links, pd.Series(for_both)[links.index])
-        table["capacity"] = np.maximum(size[twin.index], size[twin].to_numpy())
+        invested = capital_costs(n, links, size)
+        # A direction that is switched off adds no pipe, unless both are.
+        pair = links.active[twin.index] | links.active[twin].to_numpy()
+        counts = links.active | ~pd.Series({**pair, **pair.set_axis(twin)})[links.index]
+        usable = size * counts
+        table["capacity"] = np.maximum(usable[twin.index], usable[twin].to_numpy())
         kind = np.where(table.length > 0, "Pipe", "ShortPipe")
         table.insert(0, "kind", np.where(table.capacity > UNBUILT, kind, "removed"))
         table["flow_limit"] = given.flow_limit.fillna(1.0)
         table = table.join(_size_pipes(n, table[table.kind != "removed"], given))
         table["metered"] = _replace_links(n, links, twin, size, table[table.kind != "removed"])
-    return table.assign(metered=table.metered.eq(True)).rename_axis("name")
+        table = table.assign(metered=table.metered.eq(True), lowered=table.lowered.eq(True))
+        table["chokes"] = choking(n, table.index) if (table.kind != "removed").any() else ""
+        # Inside the transaction, since the user may have made errors of warnings.
+        warn_of_changes(table, invested)
+    return table.rename_axis("name")
 
 
 def _overrides(names: pd.Index, **values: Any) -> pd.DataFrame:
     given = pd.DataFrame({key: numbers_per_name(key, v, names) for key, v in values.items()})
     for key, column in given.items():
-        wrong = column < 0 if key in ("capacity", "length") else column <= 0
+        least = {"capacity": -UNBUILT, "length": 0.0}
+        wrong = column < least[key] if key in least else column <= 0
         if key != "flow_limit":
             wrong |= np.isinf(column)
         refuse("Link", wrong, column, f"{key} is {{}}. Give a finite number above 0.")
@@ -152,6 +167,7 @@ def _size_pipes(n: Network, routes: pd.DataFrame, given: pd.DataFrame) -> pd.Dat
     share = sizing.PRESSURE_SHARE * pipes.length / route
     passing = sizing.friction_that_passes(pipes, flow, sound, share * room)
     pipes["friction"] = given.friction.fillna(np.minimum(pipes.wall_friction, passing))
+    pipes["lowered"] = given.friction.isna() & (pipes.friction < pipes.wall_friction)
     pipes["pressure_min"], pipes["pressure_max"] = np.minimum(low0, low1), np.maximum(high0, high1)
     return pipes.drop(columns=routes.columns)
 
@@ -162,7 +178,9 @@ def _replace_links(
     """Replace the Links by pipes and short pipes, and return which of them got a meter."""
     twin = twin[table.index]
     heating_value = table.fluid.map(frames.table(n, "Fluid").heating_value).astype(float)
-    least, most = _limits(n, twin, size, table.flow_limit, heating_value * UNLIMITED_FLOW)
+    life, serving = joint_life(links, twin), in_service(n, links, twin)
+    widest = heating_value * UNLIMITED_FLOW
+    least, most = _limits(n, twin, serving * size, table.flow_limit, widest)
     charges = {
         attribute: dense(n, "Link", attribute, links.index)
         for attribute in [*links.filter(regex=r"^efficiency\d*$"), *_COSTS]
@@ -172,18 +190,23 @@ def _replace_links(
     rows = inputs_of(n, "Link", links.index)
     n.remove("Link", links.index)
 
-    start = table.bus0.where(~metered, table.index + " meter")
+    start = table.bus0.where(~metered, table.index + METER)
     if metered.any():
         _add_meter_nodes(n, table[metered])
-        forward = pd.Series(table.index, table.index)[metered]
+        own, used = pd.Series(table.index, table.index), serving.any()
+        # Where only one of the two is in service, it carries and charges both directions.
+        forward = own.where(used[own].to_numpy(), twin)[metered]
+        backward = twin.where(used[twin].to_numpy(), own)[metered]
         for suffix, source, ends, low, high in (
             (" forward", forward, (table.bus0, start), least, most),
-            (" backward", twin[metered], (start, table.bus0), -most, -least),
+            (" backward", backward, (start, table.bus0), -most, -least),
         ):
             source = source[(high[source.index] > 0).any()]
-            static = rows.loc[source, [*rows.filter(regex=r"^bus\d+$"), *_LIFE]]
-            static = static.set_axis(source.index).assign(
-                bus0=ends[0], bus1=ends[1], carrier=table.fluid + " compression"
+            static = rows.loc[source, list(rows.filter(regex=r"^bus\d+$"))]
+            static = (
+                static.set_axis(source.index)
+                .join(life)
+                .assign(bus0=ends[0], bus1=ends[1], carrier=table.fluid + " compression")
             )
             series = {key: f[source].set_axis(source.index, axis=1) for key, f in charges.items()}
             _add_meter_links(n, static, series, low, high, suffix)
@@ -193,6 +216,7 @@ def _replace_links(
     for kind, group in table.groupby("kind"):
         names = group.index
         geometry = ["length", "diameter", "parallel", "roughness", "friction"] * (kind == "Pipe")
+        lowered = {"wall_friction": group.wall_friction.where(group.lowered.eq(True))}
         limits = {"flow_min": least, "flow_max": most}
         edit.add(
             n,
@@ -202,7 +226,9 @@ def _replace_links(
             bus0=start[names],
             bus1=group.bus1,
             **group[geometry],
-            **rows.loc[names, ["carrier", *_LIFE]],
+            **lowered if kind == "Pipe" else {},
+            carrier=rows.carrier[names],
+            **life.loc[names],
             **{key: _for_add(mw[names] / heating_value[names]) for key, mw in limits.items()},
         )
     _keep_own_columns(n, rows, twin, size)
@@ -210,15 +236,18 @@ def _replace_links(
 
 
 def _limits(
-    n: Network, twin: pd.Series, size: pd.Series, factor: pd.Series, widest: pd.Series
+    n: Network, twin: pd.Series, size: pd.DataFrame, factor: pd.Series, widest: pd.Series
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Return the least and most MW from `bus0` to `bus1`, as snapshots by routes."""
-    names, active = twin.index, n.links.active
+    """Return the least and most MW from `bus0` to `bus1`, as snapshots by routes.
+
+    `size` is the MW in service, as snapshots by Links.
+    """
+    names = twin.index
 
     def mw(attribute: str, of: Any) -> pd.DataFrame:
         return (dense(n, "Link", attribute, of) * size[of].to_numpy()).set_axis(names, axis=1)
 
-    counts = ((twin != names) & active[twin].to_numpy()).astype(float)
+    counts = (twin != names).astype(float)
     least = mw("p_min_pu", names) - mw("p_max_pu", twin.to_numpy()) * counts
     most = mw("p_max_pu", names) - mw("p_min_pu", twin.to_numpy()) * counts
     return (
@@ -242,14 +271,14 @@ def _add_meter_nodes(n: Network, table: pd.DataFrame) -> None:
     nodes = Elements.of(n, "Node")
     beside = nodes.static.loc[table.bus0, ["carrier", "x", "y", "height"]].set_axis(table.index)
     rows = nodes.static.index.get_indexer(table.bus0)
-    names = table.index + " meter"
+    names = table.index + METER
     taken = pd.Series(names.isin(n.buses.index), table.index)
     refuse("Link", taken, pd.Series(names, table.index), "it needs the bus name {}. Rename yours.")
     edit.add(
         n,
         "Node",
         table.index,
-        " meter",
+        METER,
         **beside,
         pressure_min=nodes.values("pressure_min").min(axis=0)[rows],
         pressure_max=nodes.values("pressure_max").max(axis=0)[rows],

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pypsa_gas.components import frames
+from pypsa_gas.components.corridors import UNBUILT
 from pypsa_gas.errors import GasError, suggest
 from pypsa_gas.integrate.rows import dense, refuse
 from pypsa_gas.physics.fluids import PRESET_ALIASES
@@ -20,7 +21,14 @@ TWIN = "-reversed"
 ROUGHNESS = 0.02  # mm
 
 # These act on the signed flow of a Link, which a pipe with linepack does not have just one of.
-_UNSUPPORTED = ("committable", "p_set", "ramp_limit_up", "ramp_limit_down", "delay")
+_UNSUPPORTED: tuple[str, ...] = (
+    "committable",
+    "p_set",
+    "ramp_limit_up",
+    "ramp_limit_down",
+    "delay",
+)
+_UNSUPPORTED += ("maintainable",)
 
 
 def choose_links(n: Network, carrier: Any) -> pd.DataFrame:
@@ -66,6 +74,9 @@ def refuse_what_pipes_lack(n: Network, links: pd.DataFrame) -> None:
         values = dense(n, "Link", attribute, links.index)
         given = values.notna() if attribute == "p_set" else values.fillna(0.0) != 0
         refuse("Link", given.any(), values, attribute + " is {}, which a pipe lacks. Unset it.")
+    for attribute, curves in getattr(n.components["Link"], "piecewise", {}).items():
+        curved = pd.Series(links.index.isin(curves.columns.get_level_values(0)), links.index)
+        refuse("Link", curved, links.carrier, f"{attribute} is piecewise. Give one value.")
     efficiency = dense(n, "Link", "efficiency", links.index)
     wrong = ~((efficiency > 0) & (efficiency <= 1)).all()
     refuse("Link", wrong, efficiency, "efficiency is {}. Give a fraction above 0 and up to 1.")
@@ -96,9 +107,50 @@ def capacities(n: Network, links: pd.DataFrame, given: pd.Series) -> pd.Series:
             "or set p_nom_extendable to False to keep its p_nom of {} MW.",
         )
     capacity = given.fillna(links.p_nom_opt.clip(lower=0.0).where(extendable, links.p_nom))
-    wrong = ~(np.isfinite(capacity) & (capacity >= 0))
+    wrong = ~(np.isfinite(capacity) & (capacity >= -UNBUILT))
     refuse("Link", wrong, capacity, "its capacity is {} MW. Give a finite one, 0 or more.")
-    return capacity
+    return capacity.where(capacity > UNBUILT, 0.0)
+
+
+def capital_costs(n: Network, links: pd.DataFrame, size: pd.Series) -> pd.Series:
+    """Return what each Link of this size adds to the objective of a plain solve."""
+    chosen = links.index[links.p_nom_extendable & links.active]
+    if chosen.empty:
+        return size[chosen]
+    return n.components["Link"].periodized_cost.to_pandas()[chosen] * size[chosen]
+
+
+def joint_life(links: pd.DataFrame, twin: pd.Series) -> pd.DataFrame:
+    """Return `active`, `build_year` and `lifetime` of the pipe that serves either direction."""
+    life = links[["active", "build_year"]].assign(end=links.build_year + links.lifetime)
+    own, other = life.loc[twin.index], life.loc[twin].set_axis(twin.index)
+    first = own.where(own.active | ~other.active, other, axis=0)
+    second = other.where(other.active | ~own.active, own, axis=0)
+    built = np.minimum(first.build_year, second.build_year)
+    lifetime = np.maximum(first.end, second.end) - built
+    return pd.DataFrame({"active": first.active, "build_year": built, "lifetime": lifetime})
+
+
+def in_service(n: Network, links: pd.DataFrame, twin: pd.Series) -> pd.DataFrame:
+    """Return whether each Link's limits count for its pipe, as snapshots by Links.
+
+    Where neither direction is in service, the pipe is not either, and keeps the limits of both.
+    """
+    serving, absent = _exists(n, links), ~_exists(n, joint_life(links, twin)).to_numpy()
+    for names in (twin.index, twin.to_numpy()):
+        serving[names] = serving[names] | absent
+    return serving
+
+
+def _exists(n: Network, life: pd.DataFrame) -> pd.DataFrame:
+    exists = np.tile(life.active.to_numpy(dtype=bool), (len(n.snapshots), 1))
+    if n.has_periods:
+        year, built = (
+            n.snapshots.get_level_values(0).to_numpy()[:, None],
+            life.build_year.to_numpy(),
+        )
+        exists = exists & (built <= year) & (year < built + life.lifetime.to_numpy())
+    return pd.DataFrame(exists, n.snapshots, life.index)
 
 
 def lengths(links: pd.DataFrame) -> pd.Series:

@@ -55,13 +55,16 @@ def verdict(n: Network, result: Result | None, replay: bool | Verification, why:
     )
     holds = {"good": "holds", "bad": "does not hold"}.get(replayed.tone)
     parts = [f"The schedule {holds} in a replay." if holds else "The schedule was not replayed."]
-    if physics.tone != "good":
+    if not result.friction_error_max < EXACT:
         parts.append("It breaks the friction law.")
+    if result.lowered_pipes:
+        parts.append("Friction is lowered to stand for compressor stations.")
     parts += {"good": ["All demand is served."], "bad": ["Load is shed."]}.get(shed.tone, [])
     models = [physics]
     if result.corridors:
         parts.append("The corridors' stations are idealised.")
         models = [physics] * (result.segments > 0) + [_stations(result), _rays(result)]
+    models += [_lowered(result)] * (result.lowered_pipes > 0)
     tones = {physics.tone, replayed.tone, shed.tone}
     tone = next(tone for tone in ("bad", "doubt", "good") if tone in tones)
     return Verdict(" ".join(parts), tone, [_cost(result), _gap(result), *models, replayed, shed])
@@ -85,6 +88,7 @@ def _gap(result: Result) -> Finding:
         return Finding("Proven gap", "None", "No bound on the cost is known.")
     gap, bound = max(result.optimality_gap, 0.0), _money(result.lower_bound)
     model = "this model of stations" if result.corridors else "exact physics"
+    model = "these friction factors" if result.lowered_pipes and not result.corridors else model
     meaning = f"No schedule with {model} on this grid costs less than {bound}."
     # A relaxation reaches its own bound, which is no merit.
     good = gap <= SMALL_GAP and result.friction_error_max < EXACT
@@ -94,12 +98,23 @@ def _gap(result: Result) -> Finding:
 def _physics(result: Result) -> Finding:
     error = result.friction_error_max
     if error < EXACT:
+        if result.lowered_pipes:
+            meaning = "Every pipe obeys the friction law, but not all with their wall's friction."
+            return Finding("Physics", "Lowered friction", meaning, "doubt")
         if result.corridors:
             meaning = "Every pipe outside the corridors obeys the friction law."
             return Finding("Physics", "Exact in pipes", meaning, "good")
         return Finding("Physics", "Exact", "Every pipe obeys the friction law.", "good")
     meaning = "The largest friction error. The schedule may use flexibility that does not exist."
     return Finding("Physics", f"{100 * error:.3g} % off", meaning, "doubt")
+
+
+def _lowered(result: Result) -> Finding:
+    meaning = (
+        f"The least share of the wall's friction, which is lowered in {result.lowered_pipes:,} of "
+        "the pipes. That stands for compressor stations that need no energy; corridors model them."
+    )
+    return Finding("Friction factor", f"{100 * result.friction_share:.3g} %", meaning, "doubt")
 
 
 def _stations(result: Result) -> Finding:
