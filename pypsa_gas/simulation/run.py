@@ -77,6 +77,8 @@ def simulate(
         if run.failure is None:
             flows = flows_of(run, start if model != "steady" else "steady")
             fields = measured(flows) | {"message": "\n".join(doubts + _beyond_limits(run, flows))}
+            if friction == "colebrook":
+                fields |= {"lowered_pipes": 0, "friction_share": 1.0}
             write_outputs(n, timeline, physical_outputs(flows))
             write_dispatch(n, run, flows)
         ended = time.perf_counter()
