@@ -5,14 +5,16 @@ from __future__ import annotations
 import copy
 import functools
 import inspect
+import io
 import logging
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
+import linopy
 import pandas as pd
 import pypsa
 from pypsa import Components, Network
@@ -40,6 +42,41 @@ def quiet_pypsa() -> Iterator[None]:
             logger.setLevel(level)
 
 
+@contextmanager
+def logging_to(handler: logging.Handler, *names: str) -> Iterator[None]:
+    """Send what these loggers say to `handler`, and not to those of the whole program."""
+    loggers = [logging.getLogger(name) for name in names]
+    before = [logger.propagate for logger in loggers]
+    for logger in loggers:
+        logger.addHandler(handler)
+        logger.propagate = False
+    try:
+        yield
+    finally:
+        for logger, propagate in zip(loggers, before, strict=True):
+            logger.removeHandler(handler)
+            logger.propagate = propagate
+
+
+def pickled_without_model(value: Any, pickler: type) -> bytes:
+    """Pickle a value, without the linopy model of any network in it."""
+
+    class WithoutModels(pickler):
+        def reducer_override(self, item: Any) -> Any:
+            if isinstance(item, linopy.Model | _Attachment):
+                return type(None), ()
+            return super().reducer_override(item)
+
+    with io.BytesIO() as file:
+        WithoutModels(file).dump(value)
+        return file.getvalue()
+
+
+class _Attachment(NamedTuple):
+    model: Any
+    content: Any
+
+
 def copy_without_model(n: Network) -> Network:
     """Return a full copy without the linopy model, which is large and may hold a live solver."""
     left_out = (vars(n).get("_model"), vars(n.optimize).get(_ATTACHMENT))
@@ -48,7 +85,7 @@ def copy_without_model(n: Network) -> Network:
 
 def attach_to_model(n: Network, attachment: Any) -> None:
     """Keep `attachment` for as long as the network's current linopy model lives."""
-    vars(n.optimize)[_ATTACHMENT] = (n.model, attachment)
+    vars(n.optimize)[_ATTACHMENT] = _Attachment(n.model, attachment)
 
 
 def attached_to_model(n: Network) -> Any:
@@ -66,8 +103,10 @@ def set_objective(n: Network, value: float | None) -> None:
 
 
 def changed_options() -> dict[str, Any]:
-    """Return those of PyPSA's options that are not at their default, by their dotted names."""
-    return {name: o.value for name, o in _options(pypsa.options) if o.value != o._default}
+    """Return the options of PyPSA and linopy that are not at their default, by dotted name."""
+    ours = linopy.options._current_values.items()
+    found = {f"linopy.{k}": v for k, v in ours if v != linopy.options._defaults[k]}
+    return found | {name: o.value for name, o in _options(pypsa.options) if o.value != o._default}
 
 
 def _options(node: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
@@ -80,15 +119,19 @@ def _options(node: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
 
 @contextmanager
 def only_options(changed: Mapping[str, Any]) -> Iterator[None]:
-    """Give PyPSA these options and its defaults for the rest, and put the old ones back after."""
-    before = [(name, option, option.value) for name, option in _options(pypsa.options)]
+    """Set the result of `changed_options` and the defaults for the rest, for the enclosed code."""
+    of_pypsa = [(name, option, option.value) for name, option in _options(pypsa.options)]
+    of_linopy = dict(linopy.options._current_values)
     try:
-        for name, option, _ in before:
+        for name, option, _ in of_pypsa:
             option.value = copy.deepcopy(changed.get(name, option._default))
+        defaults = linopy.options._defaults.items()
+        linopy.options(**{name: changed.get(f"linopy.{name}", value) for name, value in defaults})
         yield
     finally:
-        for _, option, value in before:
+        for _, option, value in of_pypsa:
             option.value = value
+        linopy.options(**of_linopy)
 
 
 @contextmanager

@@ -1,15 +1,26 @@
 """Compare and sweep."""
 
+import json
 import math
 import os
 import signal
+import subprocess
+import sys
+import threading
+import time
+import warnings
+from functools import partial
 
 import numpy as np
+import pypsa
 import pytest
 from networks import capacity, line, tables
 
 import pypsa_gas
-from pypsa_gas import GasError
+from pypsa_gas import GasError, GasWarning
+from pypsa_gas.analysis.sweep_case import Job
+from pypsa_gas.analysis.sweep_digest import digest
+from pypsa_gas.analysis.sweep_folder import SweepFolder
 from pypsa_gas.integrate.resample import resampled
 
 
@@ -110,3 +121,125 @@ def test_a_sweep_on_a_cluster_survives_a_killed_worker(tmp_path):
     np.testing.assert_allclose(table.objective, [1e4, 2e4, np.nan, 4e4], rtol=1e-6)
     assert (tmp_path / "dies once.1").exists()
     assert of_networks.objective["a"] == pytest.approx(14_000)
+
+
+@pytest.mark.filterwarnings("ignore:This .* schedule:pypsa_gas.GasWarning")
+def test_no_case_ends_the_others_or_leaves_them_its_settings(tmp_path):
+    network = line(1000)
+    network.optimize(extra_functionality=pypsa_gas.extra_functionality(), log_to_console=False)
+
+    def build(case):
+        if case == "exits":
+            sys.exit(3)
+        if case == "interrupts":
+            raise KeyboardInterrupt
+        if case == "meddles":
+            pypsa.options.params.statistics.round = 9
+            os.chdir(tmp_path)
+            warnings.warn("Mind this.", GasWarning, stacklevel=1)
+        network.name = str(case)
+        return network
+
+    def measure(n):
+        seen = {("options", "round"): pypsa.options.params.statistics.round, 7: os.getcwd()}
+        return seen | ({"lock": threading.Lock()} if n.name == "unsendable row" else {})
+
+    cases = {case: case for case in ("exits", "interrupts", "unsendable row", "meddles")}
+    cases |= {"unsendable": threading.Lock(), "plain": 1, "also plain": 2}
+    options = {"measure": measure, "workers": 1, "output": tmp_path / "out", "model": "steady"}
+    with pypsa.option_context("params.statistics.round", 2):
+        table = pypsa_gas.sweep(cases, build, **options)
+        solved = table[table.status == "optimal"]
+        again = pypsa_gas.sweep({name: cases[name] for name in solved.index}, build, **options)
+    assert solved.index.tolist() == ["meddles", "plain", "also plain"]
+    assert "SystemExit: 3" in table.message["exits"] and table.warning["meddles"] == "Mind this."
+    for rows in (solved, again):
+        assert rows["options", "round"].tolist() == [9, 2, 2] and rows[7]["plain"] == os.getcwd()
+    assert again.seconds.tolist() == solved.seconds.tolist()
+
+
+@pytest.mark.slow
+def test_a_case_that_hangs_is_ended():
+    cases = {"hangs": partial(time.sleep, 1e4), "fine": line(1000)}
+    table = pypsa_gas.sweep(cases, workers=1, timeout=20, model="steady")
+    assert table.status.tolist() == ["error", "optimal"] and "after 20 s" in table.message["hangs"]
+
+
+def cap(mw, n, snapshots):
+    n.model.add_constraints(n.model["Generator-p"].sel(name="well") <= mw, name="cap")
+
+
+class Cap:
+    def __init__(self, mw):
+        self.mw = mw
+
+    def __call__(self, n, snapshots):
+        cap(self.mw, n, snapshots)
+
+
+HOOKS = {
+    "partial": lambda mw: partial(cap, mw),
+    "closure": lambda mw: lambda n, snapshots: cap(mw, n, snapshots),
+    "default": lambda mw: lambda n, snapshots, mw=mw: cap(mw, n, snapshots),
+    "global": lambda mw: eval("lambda n, s: [cap(MW, n, s) for _ in 'x']", {"cap": cap, "MW": mw}),
+    "constant": lambda mw: eval(f"lambda n, s: cap({mw}, n, s)", {"cap": cap}),
+    "object": Cap,
+    "method": lambda mw: Cap(mw).__call__,
+    "array": lambda mw: partial(cap, np.append(np.ones(5000), [mw] + [1] * 5000)),
+}
+
+
+@pytest.mark.parametrize("kind", HOOKS)
+def test_a_folder_refuses_another_hook(kind, tmp_path):
+    def folder(mw):
+        job = Job(None, None, {"extra_functionality": HOOKS[kind](mw)})
+        return SweepFolder(tmp_path, job, {"x": 1})
+
+    folder(5).save("x", {"status": "optimal"})
+    assert folder(5).finished() == {"x": {"status": "optimal"}}
+    with pytest.raises(GasError, match="another extra_functionality"):
+        folder(6)
+
+
+def test_a_folder_keeps_no_row_of_a_case_that_has_changed(tmp_path):
+    file, output = tmp_path / "n.nc", tmp_path / "out"
+    file.write_text("one")
+
+    def folder(demand=1000, build=None, measure=None):
+        cases = {"network": line(demand), "file": file}
+        return SweepFolder(output, Job(build, measure, {}), cases)
+
+    for name in ("network", "file"):
+        folder().save(name, {"status": "optimal"})
+    assert list(folder().finished()) == ["network", "file"]
+    assert list(folder(demand=1001).finished()) == ["file"]
+    assert not folder(build=line).finished() and not folder(measure=tables).finished()
+    with pypsa.option_context("params.optimize.include_objective_constant", False):
+        assert not folder().finished()
+    file.write_text("another")
+    assert list(folder().finished()) == ["network"]
+
+
+@pytest.mark.slow
+def test_a_digest_is_the_same_in_another_process():
+    code = "from test_many_runs import *; print(digest(line(1000), HOOKS, Cap(5), {'a', 'b', 'c'}))"
+    other = subprocess.run(
+        [sys.executable, "-c", code],
+        cwd=os.path.dirname(__file__),
+        env=os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)},
+        capture_output=True,
+        text=True,
+        check=True,
+    )
+    assert other.stdout.split()[-1] == digest(line(1000), HOOKS, Cap(5), {"a", "b", "c"})
+
+
+def test_a_folder_of_format_version_1_goes_on(tmp_path):
+    options = {"model": "steady", "extra_functionality": "partial"}
+    (tmp_path / "sweep.json").write_text(json.dumps({"format_version": 1, "options": options}))
+    row = {"case": "x", "row": {"status": "optimal", "objective": 12.5}}
+    (tmp_path / "case-ba2df4903a2c14e86dc3.json").write_text(json.dumps(row))
+    options["extra_functionality"] = partial(cap, 1)
+    with pytest.warns(GasWarning, match="earlier release"):
+        table = pypsa_gas.sweep({"x": line(1000)}, output=tmp_path, **options)
+    assert table.objective["x"] == 12.5

@@ -2,13 +2,9 @@
 
 from __future__ import annotations
 
-import logging
 import os
-import time
-import warnings
 from collections.abc import Callable, Iterable, Mapping
 from contextlib import closing
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -16,13 +12,11 @@ import pandas as pd
 import pypsa
 from tqdm.auto import tqdm
 
+from pypsa_gas.analysis.sweep_case import Job
 from pypsa_gas.analysis.sweep_folder import SweepFolder
-from pypsa_gas.analysis.sweep_workers import Row, failed, on_cluster, on_processes
-from pypsa_gas.errors import GasError, listed, require_count
-from pypsa_gas.io.open import open_network
-from pypsa_gas.optimization.optimize import optimize
+from pypsa_gas.analysis.sweep_workers import on_cluster, on_processes
+from pypsa_gas.errors import GasError, listed, require_count, require_number
 from pypsa_gas.optimization.run import checked_options
-from pypsa_gas.patches import copy_without_model, quiet_pypsa
 
 
 def sweep(
@@ -34,6 +28,7 @@ def sweep(
     client: Any = None,
     output: str | os.PathLike[str] | None = None,
     progress: bool = True,
+    timeout: float | None = None,
     **options: Any,
 ) -> pd.DataFrame:
     """Solve independent cases in parallel, and return a row for each, in their order.
@@ -46,13 +41,16 @@ def sweep(
         workers: Local processes; by default one for each core.
         client: A `dask.distributed.Client`, to use instead of local processes.
         output: A folder in which each row is kept as it arrives. Run again with the same folder
-            and options, only the cases that are missing or raised an error are solved.
+            and options, only the cases that are missing, have changed or raised an error are
+            solved.
         progress: Whether to show a progress bar.
+        timeout: Seconds after which a case is ended as an error, whatever it is doing. Not with
+            `client`.
         **options: As for `n.gas.optimize`.
 
     Returns:
         The scalars of each result. A case that raises, or whose worker dies again and again, has
-        the status `"error"` and a `message`.
+        the status `"error"` and a `message`. The column `warning` holds any `GasWarning`.
     """
     named = _named(cases)
     solve_options = {
@@ -61,16 +59,21 @@ def sweep(
     checked_options(extra_functionality=options.get("extra_functionality"), **solve_options)
     if workers is not None:
         require_count("workers", workers, 1)
-    folder = None if output is None else SweepFolder(Path(output), options)
-    rows = {} if folder is None else folder.finished(named)
-    left = {
-        name: copy_without_model(case) if isinstance(case, pypsa.Network) else case
-        for name, case in named.items()
-        if name not in rows
-    }
-    solve = partial(_solve, build, measure, options)
+    if timeout is not None:
+        require_number("timeout", timeout, "seconds above 0, or None")
+        if client is not None:
+            raise GasError(
+                f"timeout is {timeout!r}, but a client's workers cannot be stopped from here. "
+                "Give time_limit instead, or leave out client."
+            )
+    job = Job(build, measure, options)
+    folder = None if output is None else SweepFolder(Path(output), job, named)
+    rows = {} if folder is None else folder.finished()
+    left = {name: case for name, case in named.items() if name not in rows}
     arriving = (
-        on_processes(solve, left, workers) if client is None else on_cluster(solve, left, client)
+        on_processes(job, left, workers, timeout)
+        if client is None
+        else on_cluster(job, left, client)
     )
     bar = tqdm(total=len(named), initial=len(rows), unit="case", disable=not progress)
     with bar, closing(arriving):
@@ -107,39 +110,3 @@ def _named(cases: Mapping[Any, Any] | Iterable[Any]) -> dict[Any, Any]:
         twice = {name for name in names if names.count(name) > 1}
         raise GasError(f"cases has {listed(twice)} more than once. Give each once, or give a dict.")
     return dict(zip(names, cases, strict=True))
-
-
-def _solve(
-    build: Callable[[Any], pypsa.Network] | None,
-    measure: Callable[[pypsa.Network], Mapping[str, Any]] | None,
-    options: dict[str, Any],
-    case: Any,
-) -> Row:
-    started = time.perf_counter()
-    # The same notes from every case would bury the progress bar.
-    for name in ("pypsa", "pypsa_gas"):
-        logging.getLogger(name).addHandler(_SILENT)
-        logging.getLogger(name).propagate = False
-    try:
-        with warnings.catch_warnings(action="ignore"), quiet_pypsa():
-            n = (
-                build(case)
-                if build
-                else case()
-                if callable(case) and not isinstance(case, pypsa.Network)
-                else case
-            )
-            n = open_network(n) if isinstance(n, str | os.PathLike) else n
-            if not isinstance(n, pypsa.Network):
-                raise GasError(f"The case is a {type(n).__name__}. Give or build a network.")
-            result = optimize(n, **options)
-            return result.to_dict() | (dict(measure(n)) if measure and result.solved else {})
-    except Exception as error:
-        return failed(error) | {"seconds": time.perf_counter() - started}
-    finally:
-        for name in ("pypsa", "pypsa_gas"):
-            logging.getLogger(name).removeHandler(_SILENT)
-            logging.getLogger(name).propagate = True
-
-
-_SILENT = logging.NullHandler()

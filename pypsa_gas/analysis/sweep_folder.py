@@ -4,25 +4,30 @@ from __future__ import annotations
 
 import hashlib
 import json
-from collections.abc import Iterable
+import os
+import warnings
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from pypsa_gas.analysis.sweep_case import Job, Row
+from pypsa_gas.analysis.sweep_digest import digest, file_stamps
 from pypsa_gas.components.record import FORMAT_VERSION
 from pypsa_gas.components.state import State, state_to_json
-from pypsa_gas.errors import GasError
+from pypsa_gas.errors import GasError, GasWarning
 from pypsa_gas.io.save import replacing
 
 
 class SweepFolder:
-    def __init__(self, path: Path, options: dict[str, Any]) -> None:
+    def __init__(self, path: Path, job: Job, cases: dict[Any, Any]) -> None:
         self._path = path
-        ours = json.loads(
-            json.dumps({"format_version": FORMAT_VERSION, "options": options}, default=_plain)
-        )
+        shared = digest(job.build, job.measure, job.settings, sorted(job.options.items()))
+        self._digests = {name: _of_case(shared, case, job) for name, case in cases.items()}
+        hook = job.options.get("extra_functionality")
+        ours = {"format_version": FORMAT_VERSION, "options": job.options, "hook": digest(hook)}
+        ours = json.loads(json.dumps(ours, default=_plain))
         description = path / "sweep.json"
         try:
             path.mkdir(parents=True, exist_ok=True)
@@ -40,18 +45,60 @@ class SweepFolder:
                 f"output: {path} holds a sweep with the options {theirs.get('options')}, and this "
                 f"one has {ours['options']}. Use the same options, or another folder."
             )
+        if theirs.get("hook", ours["hook"]) != ours["hook"]:
+            raise GasError(
+                f"output: {path} holds a sweep with another extra_functionality, or one that used "
+                "other values. Use the same one, or another folder."
+            )
+        if "hook" not in theirs and hook is not None:
+            warnings.warn(
+                f"output: {path} is from an earlier release, which kept only the name of "
+                "extra_functionality. If it has changed since, use another folder.",
+                GasWarning,
+                stacklevel=3,
+            )
 
-    def finished(self, names: Iterable[Any]) -> dict[Any, dict[str, Any]]:
-        rows = {name: _read(self._file(name)).get("row", {}) for name in names}
-        return {name: row for name, row in rows.items() if row.get("status", "error") != "error"}
+    def finished(self) -> dict[Any, Row]:
+        """Return the rows that need not be solved again. Those of format 1 have no digest."""
+        rows = {}
+        for name, wanted in self._digests.items():
+            saved = _read(self._file(name))
+            row = saved.get("row", {})
+            if row.get("status", "error") != "error" and saved.get("digest", wanted) == wanted:
+                rows[name] = dict(zip(map(_key, saved.get("keys", row)), row.values(), strict=True))
+        return rows
 
-    def save(self, name: Any, row: dict[str, Any]) -> None:
-        _write(self._file(name), {"case": name, "row": row})
+    def save(self, name: Any, row: Row) -> None:
+        content = {"case": name, "digest": self._digests[name], "row": row}
+        if not all(isinstance(key, str) for key in row):
+            # JSON has only text for keys, and `measure` may return numbers or tuples.
+            content["keys"] = list(row)
+            content["row"] = {k if isinstance(k, str) else f"#{k!r}": v for k, v in row.items()}
+        try:
+            _write(self._file(name), content)
+        except GasError:
+            raise
+        except (TypeError, ValueError) as error:
+            warnings.warn(
+                f"output: the row of case {name!r} cannot be kept as JSON ({error}), so it will "
+                "be solved again next time. Let measure return numbers.",
+                GasWarning,
+                stacklevel=3,
+            )
 
     def _file(self, name: Any) -> Path:
         # Names may hold anything, and two may differ only in letter case.
-        digest = hashlib.sha256(json.dumps(name, default=_plain).encode()).hexdigest()
-        return self._path / f"case-{digest[:20]}.json"
+        code = hashlib.sha256(json.dumps(name, default=_plain).encode()).hexdigest()
+        return self._path / f"case-{code[:20]}.json"
+
+
+def _of_case(shared: str, case: Any, job: Job) -> str:
+    is_path = job.build is None and isinstance(case, str | os.PathLike)
+    return digest(shared, (os.fspath(case), file_stamps(case)) if is_path else case)
+
+
+def _key(saved: Any) -> Any:
+    return tuple(map(_key, saved)) if isinstance(saved, list) else saved
 
 
 def _plain(value: Any) -> Any:
