@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from everything import everything
+from marks import slow_except
 from networks import corridor, empty, line, shed_at, tables
 
 import pypsa_gas
@@ -23,7 +24,8 @@ def solve(n, way):
     return n.objective
 
 
-every_way = pytest.mark.parametrize("way", ["gas", "hook", "plain", "in steps"])
+WAYS = ["gas", "hook", "plain", "in steps"]
+every_way = pytest.mark.parametrize("way", slow_except(WAYS, "plain", "hook"))
 
 
 def cheap_then_dear():
@@ -80,6 +82,8 @@ def test_a_limit_on_a_compressors_link_holds_for_its_bypass(way):
 @pytest.mark.parametrize(("attribute", "value"), [("active", False), ("e_nom", 0.0)])
 def test_an_edited_linepack_store_holds_in_transport_and_is_refused_by_physics(attribute, value):
     n = cheap_then_dear()
+    # PyPSA 1.2 cannot solve a network whose Stores are all inactive.
+    n.add("Store", "empty tank", bus="city")
     n.stores.loc["trunk linepack", attribute] = value
     assert solve(n, "plain") == pytest.approx(200 * (20 + 50))
     before = tables(n)
