@@ -1,9 +1,11 @@
+import pandas as pd
 import pytest
 from test_read_case import write
 from test_read_gaslib import NET, archive
 
 from pypsa_gas import GasError
 from pypsa_gas.io.open import open_network
+from pypsa_gas.io.save import save_table
 
 
 def test_each_kind_is_told_apart(tmp_path):
@@ -39,3 +41,8 @@ def test_an_empty_folder_and_options_that_do_not_apply(tmp_path):
         open_network(archive(tmp_path), step="1h")
     with pytest.raises(GasError, match="scenario applies to a GasLib network"):
         open_network(write(tmp_path / "case"), scenario="cold")
+
+
+def test_saved_headers_and_cells_stay_text(tmp_path):
+    save_table(pd.DataFrame({"=1+1": ["@a"], "cost": [-2.0]}), tmp_path / "table.csv")
+    assert (tmp_path / "table.csv").read_text().split() == ["'=1+1,cost", "'@a,-2.0"]

@@ -1,4 +1,5 @@
 import codecs
+import shutil
 
 import numpy as np
 import pandas as pd
@@ -139,3 +140,98 @@ def test_published_cases(data, caplog, case, hours, nodes, pipes):
     expected = profiles[loads.Profile].to_numpy() @ loads.Load_kg_s.to_numpy()
     read = n.loads_t.p_set.filter(like="gas load").sum(axis=1) / 50
     np.testing.assert_allclose(read, expected.reshape(-1, 3).mean(axis=1))
+
+
+def notes(n):
+    return " ".join(n.meta["pypsa_gas"]["case"]["notes"])
+
+
+def with_times(folder, times, column="time", seconds=3600):
+    """A gas case whose load in kg/s is 20 times the position of its row."""
+    write(folder)
+    shutil.rmtree(folder / "power")
+    (folder / "gas/gas_params.csv").write_text(f"dt_gasload_s\n{seconds}")
+    rows = "".join(f"{time},{row}\n" for row, time in enumerate(times))
+    (folder / "gas/gas_profile.csv").write_text(f"{column},Homes\n{rows}")
+    return folder
+
+
+HOURS = pd.date_range("2030-02-01", periods=48, freq="h")
+
+
+@pytest.mark.parametrize(
+    "times",
+    [
+        HOURS.strftime("%H:%M"),
+        HOURS.strftime("%I:%M"),
+        HOURS.strftime("%I:%M:%S %p"),
+        HOURS.strftime("%d.%m.%Y %H:%M").str.removesuffix(" 00:00"),
+        HOURS.strftime("%m/%d/%Y %H:%M"),
+        pd.date_range("2030-03-30", periods=48, freq="h", tz="Europe/Berlin"),
+        HOURS.hour,
+        np.round(np.arange(48) / 24, 3),
+        [f"t{k}" for k in range(48)],
+    ],
+    ids=lambda times: str(times[13]),
+)
+def test_rows_are_read_only_in_the_order_of_their_times(tmp_path, times):
+    times = list(times)
+    demand = read_case(with_times(tmp_path, times), "1h").loads_t.p_set.iloc[:, 0]
+    assert list(demand) == pytest.approx(1000 * np.arange(48))
+    times[3], times[4] = times[4], times[3]
+    with pytest.raises(GasError, match="gas_profile.csv, line 5: time is .*in order"):
+        read_case(with_times(tmp_path, times), "1h")
+
+
+@pytest.mark.parametrize(
+    ("times", "column"),
+    [
+        ([*HOURS[24:], *HOURS[:24]], "time"),
+        (HOURS[::2].strftime("%H:%M"), "Uhrzeit"),
+        ([0, 2, 4, 6], "time_h"),
+        (["0:00", "#REF!", "2:00"], "time"),
+    ],
+    ids=["days swapped", "two hours", "hours as numbers", "error"],
+)
+def test_uneven_times_are_refused(tmp_path, times, column):
+    with pytest.raises(GasError, match=f"{column} is .* 3600 s apart"):
+        read_case(with_times(tmp_path, times, column), "1h")
+
+
+@pytest.mark.parametrize("error", ["#REF!", "#N/A", "#NV", "#DIV/0!", "#¡VALOR!", "#####"])
+def test_an_error_cell_is_no_comment(tmp_path, error):
+    with pytest.raises(GasError, match="gas_load.csv, line 3: Load_No is '#"):
+        read_case(write(tmp_path, gas_load=("Homes", f"Homes\n{error},3,5,Homes")))
+
+
+def test_data_above_the_header_is_refused(tmp_path):
+    with pytest.raises(GasError, match="gas_load.csv, line 1: .* above the header"):
+        read_case(write(tmp_path, gas_load=("Load_No", "2,3,5,Homes\nLoad_No")))
+
+
+def test_what_is_left_out_is_said(tmp_path, caplog):
+    write(tmp_path, gas_load=("Homes", "Homes\n# Planned, not built\n####\n#2,3,5,Homes"))
+    (tmp_path / "power").rename(tmp_path / "electricity")
+    (tmp_path / "gas/gas_compressors.csv").rename(tmp_path / "gas/gas_compressor.csv")
+    (tmp_path / "gas/gas_params.csv").write_text("T_gasload_h\n0.5")
+    n = read_case(tmp_path)
+    assert list(n.loads.index) == ["gas load 1"]
+    for words in ("line 5 of gas_load", "electricity/lines.csv", "gas_compressor.csv", "last 6 of"):
+        assert words in notes(n) and words in caplog.text
+
+
+def test_profiles_that_begin_at_different_times_are_named(tmp_path):
+    path = write(tmp_path) / "power/electricity_profile.csv"
+    path.write_text(path.read_text().replace("00:", "06:"))
+    assert "begins at 06:00, but gas_profile.csv at 00:00" in notes(read_case(tmp_path))
+
+
+def test_large_files_are_refused_unless_allowed(tmp_path):
+    write(tmp_path)
+    with pytest.raises(GasError, match="gas_nodes.csv holds .* raise max_size"):
+        read_case(tmp_path, max_size=1e-5)
+    with pytest.raises(GasError, match="max_size is '1 GB'"):
+        read_case(tmp_path, max_size="1 GB")
+    (tmp_path / "gas/gas_load.csv").write_text("Load_No" + ",x" * 4000 + "\n1" * 4000)
+    with pytest.raises(GasError, match="gas_load.csv holds about 16,004,000 cells"):
+        read_case(tmp_path)

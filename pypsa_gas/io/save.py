@@ -51,11 +51,11 @@ def save_network(n: Network, path: Path) -> None:
 
 
 def save_table(table: pd.DataFrame, path: Path) -> None:
-    """Save a table as CSV, with an apostrophe before text that a spreadsheet would run."""
+    """Save a table as CSV, with an apostrophe before cells and headers that look like formulas."""
 
     def as_text(value: object) -> object:
         risky = isinstance(value, str) and value.lstrip().startswith(("=", "+", "-", "@"))
         return f"'{value}" if risky else value
 
     with replacing(path) as partial:
-        table.map(as_text).to_csv(partial, index=False)
+        table.map(as_text).rename(columns=as_text).to_csv(partial, index=False)

@@ -7,14 +7,16 @@ import csv
 import io
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import islice
 from pathlib import Path
 
 import numpy as np
 
 from pypsa_gas.errors import GasError, listed
+from pypsa_gas.io.limits import check_count, read_bytes
 
 # UTF-32 first: its little-endian mark begins with that of UTF-16.
 _MARKS = {
@@ -28,6 +30,16 @@ _DELIMITERS = ",;\t|"
 _BLANKS = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-"}
 _EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.IGNORECASE)
+_FIGURES = re.compile(r"[+-]?\.?\d[\d.,:eE+-]*")
+# A column that is too narrow shows as ####.
+_ERROR = re.compile(r"#{3,}|#\S+[!?]|#\w/\w|#N[.]?[ABDV][.]?|#GETTING_DATA")
+_HEADER_WITHIN = 50  # rows
+
+Row = tuple[int, list[str]]  # with its line
+
+
+class Exact(str):
+    """A number that was never text, so that its decimal mark is in no doubt."""
 
 
 def decode(raw: bytes, place: str, declared: str | None = None) -> str:
@@ -87,6 +99,8 @@ class Table:
             remedy = "Give a plain number, with one decimal mark throughout the file."
             if unclear:
                 remedy = "That mark may be a decimal or a thousands one. Drop it, or add a digit."
+            if is_error(cells[wrong][0]):
+                remedy = "That is a spreadsheet's error. Mend the cell there, and save it again."
             self.refuse(wrong, column, remedy)
         return values
 
@@ -105,11 +119,13 @@ class Table:
     @cached_property
     def _decimal_marks(self) -> set[str]:
         """The marks that some cell can only mean as a decimal mark."""
-        cells = (_bare(cell) for row in self.rows for cell in row)
+        cells = (_bare(cell) for row in self.rows for cell in row if not isinstance(cell, Exact))
         clear = [cell for cell in cells if not _EITHER_WAY.fullmatch(cell)]
         return {m for cell in clear for m in ".," if m in cell and not np.isnan(_parse(cell, m))}
 
     def _number(self, cell: str) -> float:
+        if isinstance(cell, Exact):
+            return float(cell)
         cell = _bare(cell)
         if len(self._decimal_marks) == 1:
             return _parse(cell, *self._decimal_marks)
@@ -134,36 +150,101 @@ def _parse(cell: str, decimal: str) -> float:
     return float(cell) if _NUMBER.fullmatch(cell) else np.nan
 
 
-def read_table(path: Path, columns: Iterable[str]) -> Table:
+def read_table(path: Path, columns: Iterable[str], max_size: float, notes: list[str]) -> Table:
     """Read a CSV file whose header is the first row that holds the most of `columns`."""
-    try:
-        text = decode(path.read_bytes(), str(path))
-        splits = {delimiter: _split(text, delimiter) for delimiter in _DELIMITERS}
-    except (OSError, csv.Error) as error:
-        raise GasError(f"{path} cannot be read as CSV: {error}. Save it again.") from None
     columns = list(columns)
     wanted = set(map(key, columns))
-    candidates = [
-        (len(wanted.intersection(map(key, row))), len(row) > 1, -line, delimiter, position)
-        for delimiter, rows in splits.items()
-        for position, (line, row) in enumerate(rows[:50])
-    ]
-    if not candidates or max(candidates)[0] == 0:
-        raise GasError(f"{path} has no header row. It needs the columns {listed(columns, 12)}.")
-    *_, delimiter, position = max(candidates, key=lambda candidate: candidate[:3])
-    (_, header), *body = splits[delimiter][position:]
-    body = [(line, row) for line, row in body if row != header and not row[0].startswith("#")]
+    table = read_csv(path, lambda cell: key(cell) in wanted, columns, max_size)
+    return without_comments(table, notes)
+
+
+def read_csv(
+    path: Path, is_known: Callable[[str], bool], needed: list[str], max_size: float
+) -> Table:
+    """Read a CSV file whose header is the first row with the most known names."""
+    try:
+        # Spreadsheets may pad a file with a million empty rows.
+        text = decode(read_bytes(path, max_size), str(path)).rstrip(_DELIMITERS + " \r\n")
+        rows = max(text.count("\n"), text.count("\r"))
+        check_count(path, max(map(text.count, _DELIMITERS)) + 2 * rows, "cells", max_size)
+        tops = {d: list(islice(_split(text, d), _HEADER_WITHIN)) for d in _DELIMITERS}
+        delimiter = max(tops, key=lambda d: _header(tops[d], is_known)[0])
+        body = list(_split(text, delimiter))
+    except (OSError, csv.Error) as error:
+        raise GasError(f"{path} cannot be read as CSV: {error}. Save it again.") from None
+    return table_of(path, body, is_known, needed, max_size, delimiter)
+
+
+def table_of(
+    path: Path,
+    rows: list[Row],
+    is_known: Callable[[str], bool],
+    needed: list[str],
+    max_size: float,
+    delimiter: str = ",",
+) -> Table:
+    """Find the header among numbered rows, and return what lies below it."""
+    (known, *_), position = _header(rows[:_HEADER_WITHIN], is_known)
+    if not known:
+        raise GasError(f"{path} has no header row. It needs the columns {listed(needed, 12)}.")
+    header = rows[position][1]
+    body = [(line, row) for line, row in rows[position + 1 :] if row != header]
+    check_count(path, len(body) * len(header), "cells", max_size)
+    shapes = {_shape(row) for _, row in body[:_HEADER_WITHIN]}
+    for line, row in rows[:position]:
+        like_data = _shape(row) in shapes or not body
+        if like_data and holds_numbers(row) and not is_comment(row):
+            raise GasError(
+                f"{path}, line {line}: this row looks like data, but lies above the header in "
+                f"line {rows[position][0]}. Move the header to the top, or delete the row."
+            )
     for line, row in body:
-        if any(row[len(header) :]):
+        if any(row[len(header) :]) and not is_comment(row):
             raise GasError(
                 f"{path}, line {line}: {len(row)} cells under {len(header)} column names. "
                 "Remove the extra ones; a decimal comma needs quotes or semicolons."
             )
-    rows = [row + [""] * (len(header) - len(row)) for _, row in body]
-    return Table(path, header, rows, [line for line, _ in body], delimiter)
+    cells = [row + [""] * (len(header) - len(row)) for _, row in body]
+    return Table(path, header, cells, [line for line, _ in body], delimiter)
 
 
-def _split(text: str, delimiter: str) -> list[tuple[int, list[str]]]:
+def is_error(cell: str) -> bool:
+    """Tell whether a cell is a spreadsheet's error, such as #REF! or #N/A, in any language."""
+    return bool(_ERROR.fullmatch(cell)) and cell == cell.upper()
+
+
+def is_comment(row: list[str]) -> bool:
+    """Tell whether a row begins with a # that is no spreadsheet's error."""
+    ruled = not row[0].strip("#") and not any(row[1:])
+    return row[0].startswith("#") and (ruled or not is_error(row[0]))
+
+
+def holds_numbers(row: list[str]) -> bool:
+    return "0" in _shape(row)[1:]
+
+
+def without_comments(table: Table, notes: list[str]) -> Table:
+    comments = [is_comment(row) for row in table.rows]
+    rows = zip(table.lines, table.rows, comments, strict=True)
+    if lines := [line for line, row, comment in rows if comment and holds_numbers(row)]:
+        shown = listed(lines).replace("'", "")
+        notes.append(f"Left out, since it begins with #: line {shown} of {table.path.name}.")
+    return table.take(i for i, comment in enumerate(comments) if not comment)
+
+
+def _header(rows: list[Row], is_known: Callable[[str], bool]) -> tuple[tuple[int, ...], int]:
+    """Return how well the best row suits as the header, and its position."""
+    scores = [(sum(map(is_known, set(row))), len(row) > 1, -line) for line, row in rows]
+    return (max(scores), scores.index(max(scores))) if scores else ((0,), 0)
+
+
+def _shape(row: list[str]) -> str:
+    """Return a letter for each cell: 0 for a number or a time, a for other text, else a space."""
+    letters = ("0" if _FIGURES.fullmatch(cell) else "a" if cell else " " for cell in row)
+    return "".join(letters).rstrip()
+
+
+def _split(text: str, delimiter: str) -> Iterator[Row]:
     reader = csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True)
     rows = ((reader.line_num, [cell.strip().strip("\u200b") for cell in row]) for row in reader)
-    return [(line, row) for line, row in rows if any(row)]
+    return ((line, row) for line, row in rows if any(row))

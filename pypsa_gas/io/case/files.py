@@ -2,13 +2,17 @@
 
 from __future__ import annotations
 
+import difflib
+import os
+from collections.abc import Iterable
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from pypsa_gas.errors import GasError
-from pypsa_gas.io.text import Table, read_table
+from pypsa_gas.errors import GasError, listed
+from pypsa_gas.io.limits import MAX_SIZE
+from pypsa_gas.io.text import Table, key, read_table
 
 # The columns by which each file's header row is known. The first numbers the rows.
 HEADERS = {
@@ -25,6 +29,8 @@ HEADERS = {
     "electricity_load": ["Load_No", "EL_Node", "Load_MW", "Profile"],
     "el_params": ["S_base_MVA", "T_eload_h", "dt_eload_s", "T_wind_h", "dt_wind_s"],
 }
+_STEMS = [*HEADERS, "gas_profile", "electricity_profile", "wind_profile"]
+_TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".xls", ".xlsx", ".ods")
 
 
 def is_case(folder: Path) -> bool:
@@ -34,8 +40,9 @@ def is_case(folder: Path) -> bool:
 class Files:
     """The CSV files in a folder and in its `gas` and `power`, whatever their letter case."""
 
-    def __init__(self, folder: Path) -> None:
-        self.folder = folder
+    def __init__(self, folder: Path, max_size: float = MAX_SIZE) -> None:
+        self.folder, self._max_size = folder, max_size
+        self.notes: list[str] = []
         self.paths: dict[str, list[Path]] = {}
         try:
             parts = [p for p in folder.iterdir() if p.name.lower() in ("gas", "power")]
@@ -62,15 +69,43 @@ class Files:
             raise GasError(f"{first} and {others[0]} are the same table twice. Keep one.")
         return first
 
+    def table(self, stem: str, columns: Iterable[str]) -> Table:
+        return read_table(self.path(stem), columns, self._max_size, self.notes)
+
+    def note_unread(self) -> None:
+        """Note the files nearby that are named like a table of a case, but are not read."""
+        folder = self.folder.resolve()
+        nearby = [path for pattern in ("*", "*/*", "*/*/*") for path in folder.glob(pattern)]
+        if folder.name.lower() == "gas":
+            nearby += [p for p in folder.parent.glob("*/*") if p.parent.name.lower() == "power"]
+        read = {self.path(stem).resolve() for stem in _STEMS if stem in self}
+        stems = [key(stem) for stem in _STEMS]
+        unread = {
+            os.path.relpath(path, folder).replace(os.sep, "/")
+            for path in nearby
+            if path.suffix.lower() in _TABLE_SUFFIXES
+            and not path.name.startswith((".", "~$"))
+            and path.resolve() not in read
+            and (
+                any(stem in key(path.stem) for stem in stems)
+                or difflib.get_close_matches(key(path.stem), stems, cutoff=0.8)
+            )
+        }
+        if unread:
+            self.notes.append(
+                f"Not read: {listed(sorted(unread), 12)}. A table must be a .csv file with its "
+                "usual name, in the case folder or in its gas/ or power/."
+            )
+
     def elements(self, stem: str, prefix: str, optional: bool = False) -> Elements:
         if optional and stem not in self:
             return Elements(Table(self.folder / f"{stem}.csv", [], [], []), stem, prefix)
-        return Elements(read_table(self.path(stem), HEADERS[stem]), stem, prefix)
+        return Elements(self.table(stem, HEADERS[stem]), stem, prefix)
 
     def parameter(self, stem: str, column: str) -> float | None:
         if stem not in self:
             return None
-        table = read_table(self.path(stem), HEADERS[stem])
+        table = self.table(stem, HEADERS[stem])
         if column not in table or not len(table):
             return None
         table.refuse(np.arange(len(table)) > 0, column, "Keep one row of parameters.")

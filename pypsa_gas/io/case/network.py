@@ -15,7 +15,9 @@ from pypsa_gas.components import edit
 from pypsa_gas.errors import GasError
 from pypsa_gas.io.case.files import Elements, Files
 from pypsa_gas.io.case.profiles import Profiles
+from pypsa_gas.io.limits import MAX_SIZE, check_limit
 from pypsa_gas.io.loads import add_carrier, add_sheddable_loads
+from pypsa_gas.io.notes import report
 from pypsa_gas.io.text import key
 from pypsa_gas.patches import quiet_pypsa
 
@@ -30,24 +32,36 @@ BAR_PER_MPA = 10.0
 _POWER_FILES = ("buses_EL", "lines", "dispatchablegenerators", "windgenerators", "electricity_load")
 
 
-def read_case(folder: str | os.PathLike[str], step: str | datetime.timedelta = "15min") -> Network:
+def read_case(
+    folder: str | os.PathLike[str],
+    step: str | datetime.timedelta = "15min",
+    *,
+    max_size: float = MAX_SIZE,
+) -> Network:
     """Read a case folder in the format of Raheli, Werner and Kazempour (2025).
 
     Gas is converted to MW at 50 MJ/kg, and every load can be shed. Ramp limits and
-    `Compression_cost` are not read, as in the authors' model.
+    `Compression_cost` are not read, as in the authors' model. Rows and files that are left out
+    are logged, and kept in `n.meta["pypsa_gas"]["case"]["notes"]`.
 
     Args:
         folder: Holds `gas/` and `power/`, or the gas files alone.
         step: The length of a snapshot, such as "15min" or "1h". Profiles are averaged over it.
+        max_size: The most MB that one file may hold.
 
     Returns:
         The network, with elements named by kind and number, such as "gas 4" and "pipe 1".
 
     Raises:
-        GasError: A file, column or value is missing or wrong.
+        GasError: A file, column or value is missing or wrong, or a file is too large.
     """
+    check_limit(max_size)
+    files = Files(Path(folder).expanduser(), max_size)
     with quiet_pypsa():
-        return _build(Files(Path(folder).expanduser()), step)
+        n = _build(files, step)
+    files.note_unread()
+    report(n, "case", n.name, files.notes)
+    return n
 
 
 def _build(files: Files, step: str | datetime.timedelta) -> Network:

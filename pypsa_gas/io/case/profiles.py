@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from typing import Any
 
 import numpy as np
@@ -10,8 +9,9 @@ import pandas as pd
 
 from pypsa_gas.components.timeline import step_seconds
 from pypsa_gas.errors import GasError, suggest
+from pypsa_gas.io.case.clock import check_times
 from pypsa_gas.io.case.files import Elements, Files
-from pypsa_gas.io.text import Table, key, read_table
+from pypsa_gas.io.text import Table, key
 
 # A row of a profile lasts this long, unless the parameter file says otherwise.
 ROW_SECONDS = 300.0
@@ -32,6 +32,7 @@ class Profiles:
 
     def __init__(self, files: Files, step: Any, gas_loads: Elements) -> None:
         self._files, self.seconds = files, step_seconds(step)
+        self._starts: dict[str, float] = {}
         self.horizon = self._read("gas_profile", gas_loads.table.text("Profile"))[2]
         if self.horizon % self.seconds:
             raise GasError(
@@ -75,12 +76,15 @@ class Profiles:
 
     def _read(self, stem: str, names: np.ndarray) -> tuple[Table, float, float]:
         """Return a profile file's table, the seconds of one row, and the seconds of the horizon."""
-        table = read_table(self._files.path(stem), [*_TIME_COLUMNS, *filter(None, set(names))])
+        table = self._files.table(stem, [*_TIME_COLUMNS, *filter(None, set(names))])
         if not len(table):
             raise GasError(f"{table.path} has no rows. Give one for every 5 minutes.")
         parameters, word = _PARAMETERS[stem]
         row_seconds = self._files.parameter(parameters, f"dt_{word}_s") or ROW_SECONDS
-        _check_times(table, row_seconds, f"dt_{word}_s in {parameters}.csv")
+        source = f"dt_{word}_s in {parameters}.csv"
+        start = check_times(table, set(map(key, names)), row_seconds, source, self._files.notes)
+        if start is not None:
+            self._note_start(table.path.name, start)
         hours = self._files.parameter(parameters, f"T_{word}_h")
         horizon = round(hours * 3600) if hours else len(table) * row_seconds
         if horizon > len(table) * row_seconds:
@@ -88,19 +92,26 @@ class Profiles:
                 f"{table.path} has {len(table)} rows of {row_seconds:g} s, too few for "
                 f"T_{word}_h = {hours:g} in {parameters}.csv. Add rows, or shorten that."
             )
+        if spare := int(len(table) - horizon / row_seconds):
+            self._files.notes.append(
+                f"Left out: the last {spare} of the {len(table)} rows of {table.path.name}, which "
+                f"lie beyond T_{word}_h = {hours:g} in {parameters}.csv."
+            )
         return table, row_seconds, horizon
+
+    def _note_start(self, file: str, start: float) -> None:
+        self._starts[file] = start
+        first, its_start = next(iter(self._starts.items()))
+        if start != its_start:
+            self._files.notes.append(
+                f"{file} begins at {_clock(start)}, but {first} at {_clock(its_start)}. Their "
+                "first rows are taken as the same moment."
+            )
+
+
+def _clock(seconds: float) -> str:
+    return f"{seconds // 3600:02.0f}:{seconds % 3600 // 60:02.0f}"
 
 
 def _is_time(column: str) -> bool:
     return key(column) in map(key, _TIME_COLUMNS)
-
-
-def _check_times(table: Table, row_seconds: float, source: str) -> None:
-    """Refuse unevenly spaced clock times, since a lost or moved row would shift all that follow."""
-    for column in filter(_is_time, table.header):
-        clocks = [re.search(r"\d+:(\d\d)(?::(\d\d))?", cell) for cell in table.text(column)]
-        # Within the hour, so that midnight and 12-hour clocks need no care.
-        seconds = np.array([int(c[1]) * 60 + int(c[2] or 0) if c else np.nan for c in clocks])
-        uneven = (np.diff(seconds) - row_seconds) % 3600 > 0
-        remedy = f"Rows must be in order and {row_seconds:g} s apart, or set {source}."
-        table.refuse(np.append(False, uneven), column, remedy)

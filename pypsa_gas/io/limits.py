@@ -1,0 +1,40 @@
+"""Limits on the size of input, so that a huge file is refused before it fills the memory."""
+
+from __future__ import annotations
+
+from pathlib import Path
+
+from pypsa_gas.errors import GasError, require_number
+
+MAX_SIZE = 100.0  # MB of one file
+# A parsed value takes far more memory than its text, so values are counted too.
+MAX_VALUES = 10_000_000
+
+
+def check_limit(max_size: float) -> None:
+    require_number("max_size", max_size, "a number of MB above 0")
+
+
+def check_size(what: object, size: int, most: float, state: str = "") -> None:
+    """Refuse `size` bytes if they are more than `most` MB."""
+    if size > most * 1e6:
+        raise GasError(
+            f"{what} holds {size / 1e6:,.1f} MB{state}, and the limit is {most:,g} MB. "
+            "If you trust it, raise max_size."
+        )
+
+
+def check_count(
+    what: object, count: int, things: str, max_size: float, most: int = MAX_VALUES
+) -> None:
+    """Refuse more than `most` things, a limit that grows with `max_size` above its default."""
+    if count > (limit := most * max(max_size / MAX_SIZE, 1.0)):
+        raise GasError(
+            f"{what} holds about {count:,} {things}, and the limit is {limit:,.0f}. "
+            "If you trust it, raise max_size: the limit grows in proportion."
+        )
+
+
+def read_bytes(path: Path, max_size: float, what: object = None) -> bytes:
+    check_size(what or path, path.stat().st_size, max_size)
+    return path.read_bytes()
