@@ -1,5 +1,6 @@
 import logging
 import zipfile
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -264,3 +265,79 @@ def test_nominations_are_delivered_in_full_with_all_switches_free(data, name):
     nodes, pressure = n.gas.nodes, n.gas.nodes_t.pressure.iloc[0]
     assert pressure.between(nodes.pressure_min - 1e-5, nodes.pressure_max + 1e-5).all()
     assert n.gas.verify(segment_length=50).ok
+
+
+def test_a_file_on_disk_comes_before_its_namesake_in_the_archive(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    path = archive(tmp_path)
+    assert "no file ./cold.scn" in notes(read_gaslib(path, "./cold.scn"))
+    Path("grid/v2").mkdir(parents=True)
+    for edited in ("cold.scn", "grid/v2/cold.scn"):
+        Path(edited).write_text(MILD, "utf-8")
+    for scenario in ("cold.scn", Path("cold.scn"), "grid/v2/cold.scn"):
+        n = read_gaslib(path, scenario)
+        assert n.loads.p_set.item() == pytest.approx(40 * CALORIFIC)
+        assert "and not " + str(path) in notes(n)
+    n = read_gaslib(path, "cold")
+    assert n.loads.p_set.item() == pytest.approx(100 * CALORIFIC)
+    assert f"and not {tmp_path.resolve() / 'cold.scn'}" in notes(n)
+    assert "grid/v2/cold.scn is used, and not grid/old/cold.scn" in notes(n)
+
+
+def test_the_later_of_two_entries_in_a_zip_is_read(tmp_path):
+    with zipfile.ZipFile(path := archive(tmp_path), "a") as packed, pytest.warns(UserWarning):
+        packed.writestr("grid/v2/cold.scn", MILD)
+    n = read_gaslib(path, "cold")
+    assert n.loads.p_set.item() == pytest.approx(40 * CALORIFIC) and "twice" in notes(n)
+
+
+def test_no_folder_of_nominations_is_missed(tmp_path):
+    for name, text in {"a/grid.net": NET, "a/mild.scn": MILD, "b/cold.SCN": COLD}.items():
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        (tmp_path / name).write_text(text, "utf-8")
+    assert "The only nomination, 'mild'" in notes(read_gaslib(tmp_path / "a/grid.net"))
+    (tmp_path / "a/winter").symlink_to(tmp_path / "b")
+    (tmp_path / "b/up").symlink_to(tmp_path)
+    for path in (tmp_path / "a", tmp_path / "a/grid.net"):
+        assert gaslib_scenarios(path) == ["cold", "mild"]
+        assert read_gaslib(path).loads.p_set.item() == pytest.approx(40 * CALORIFIC)
+
+
+def test_an_innode_overwrites_the_networks_limits(tmp_path):
+    def innode(name, **bounds):
+        limits = (f'<pressure bound="{b}" value="{v}" unit="bar"/>' for b, v in bounds.items())
+        return f'<innode id="{name}">{"".join(limits)}</innode>'
+
+    town = node("town", "exit", 100, '<contractPressureMax value="85" unit="bar"/>')
+    wide = scn(ENTRIES, town, innode("town", upper=90), innode("hub", lower=5, upper=75))
+    n = read_gaslib(archive(tmp_path, wide=wide), "wide")
+    limits = n.gas.nodes.loc[["town", "hub"], ["pressure_min", "pressure_max"]]
+    assert limits.to_numpy().ravel() == pytest.approx([10, 85, 5, 65])
+    assert "innode limit of 'hub'" in notes(n)
+
+
+def test_a_heating_value_changes_the_megawatts_and_not_the_mass(tmp_path):
+    path = archive(tmp_path)
+    assert "so it is a gross" in notes(read_gaslib(path))
+    assert "heating_value=45.3" in notes(read_gaslib(path))
+    n = read_gaslib(path, heating_value=45)
+    assert n.gas.fluids.heating_value.item() == pytest.approx(45)
+    assert n.loads.p_set.item() == pytest.approx(100 * DENSITY * 45)
+    assert n.generators.p_nom["süd supply"] == pytest.approx(25 * DENSITY * 45)
+    with pytest.raises(GasError, match="heating_value is 0"):
+        read_gaslib(path, heating_value=0)
+
+
+def test_a_gas_that_is_averaged_over_nominations_is_said(tmp_path):
+    south = scn(node("north", "entry", 0), node("süd", "entry", 100), node("town", "exit", 100))
+    path = archive(tmp_path, south=south)
+    assert "5.1 % in normDensity" in notes(read_gaslib(path, ["cold", "south"]))
+    assert "share one gas" not in notes(read_gaslib(path, ["cold", "mild"]))
+
+
+def test_xml_that_would_fill_the_memory_is_refused(tmp_path):
+    with pytest.raises(GasError, match="XML tags .* limit is 2,000,000.* raise max_size"):
+        read_gaslib(archive(tmp_path, f"<network>{'<x/>' * 2_000_000}</network>"))
+    doctype = '<!DOCTYPE network [<!ATTLIST pipe alias CDATA "x">]><network '
+    with pytest.raises(GasError, match="default attributes"):
+        read_gaslib(archive(tmp_path, NET.replace("<network ", doctype)))

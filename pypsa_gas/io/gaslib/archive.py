@@ -6,14 +6,18 @@ import difflib
 import os
 import zipfile
 import zlib
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache
 from pathlib import Path, PurePosixPath
 
 from pypsa_gas.errors import GasError, listed, suggest
+from pypsa_gas.io.gaslib.elements import Element, parse
+from pypsa_gas.io.limits import check_limit, check_size, read_bytes
 
 # By default, an archive that holds more than this when unpacked is refused.
 MAX_SIZE = 1000.0  # MB
+_FILE_SHARE = 0.1  # of that, for one file
 
 
 @dataclass(frozen=True)
@@ -36,8 +40,11 @@ class Archive:
     """A `.zip`, a folder, or a `.net` with the files beside it. Use it in a `with` block."""
 
     def __init__(self, path: str | os.PathLike[str], max_size: float = MAX_SIZE) -> None:
+        check_limit(max_size)
         self.path, self._max_size = Path(path).expanduser(), max_size
         self._zip: zipfile.ZipFile | None = None
+        self._namesakes: dict[str, File] = {}
+        self.notes: list[str] = []
 
     def __enter__(self) -> Archive:
         try:
@@ -60,21 +67,22 @@ class Archive:
 
     def _list(self) -> list[File]:
         if self.path.is_dir():
-            return [_below(self.path, path) for path in self.path.rglob("*.*") if path.is_file()]
+            return [_below(self.path, path) for path in _walk(self.path)]
         if self.path.suffix.lower() == ".net":
             self.path.stat()
             return [_below(self.path.parent, path) for path in [self.path, *_beside(self.path)]]
+        check_size(self.path, self.path.stat().st_size, self._max_size)
         self._zip = zipfile.ZipFile(self.path)
         members = [member for member in self._zip.infolist() if not member.is_dir()]
-        self._check_size(self.path, sum(member.file_size for member in members), 1.0)
-        return [File(self.path, PurePosixPath(m.filename.replace("\\", "/")), m) for m in members]
-
-    def _check_size(self, what: object, size: int, share: float) -> None:
-        if size > share * self._max_size * 1e6:
-            raise GasError(
-                f"{what} holds {size / 1e6:,.1f} MB unpacked, and the limit is "
-                f"{share * self._max_size:,g} MB. If you trust it, raise max_size."
+        check_size(self.path, sum(m.file_size for m in members), self._max_size, " unpacked")
+        # Adding to a zip keeps the old entry of a path, which unpacking would overwrite.
+        if len(last := {member.filename: member for member in members}) < len(members):
+            stale = {m.filename for m in members if last[m.filename] is not m}
+            self.notes.append(
+                f"The archive holds {listed(sorted(stale))} twice: the later is used."
             )
+            members = list(last.values())
+        return [File(self.path, PurePosixPath(m.filename.replace("\\", "/")), m) for m in members]
 
     def _only_net(self) -> File:
         nets = [file for file in self.files if file.suffix == ".net"]
@@ -86,12 +94,11 @@ class Archive:
         return nets[0]
 
     def read(self, file: File) -> bytes:
-        # Parsed XML takes about ten times its size in memory.
+        most = _FILE_SHARE * self._max_size
         try:
             if file.member is None or self._zip is None:
-                self._check_size(file, file.path.stat().st_size, 0.1)
-                return file.path.read_bytes()
-            self._check_size(file, file.member.file_size, 0.1)
+                return read_bytes(file.path, most)
+            check_size(file, file.member.file_size, most, " unpacked")
             # The other methods cannot be stopped at the size that the archive declares.
             if file.member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
                 raise GasError(f"{file} is not packed with deflate. Unpack it and give the folder.")
@@ -100,48 +107,105 @@ class Archive:
         except (OSError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error) as error:
             raise GasError(f"{file} cannot be read: {error}. Get an intact copy.") from None
 
+    def parse(self, file: File, root: str) -> Element:
+        return parse(self.read(file), str(file), root, _FILE_SHARE * self._max_size)
+
     def nominations(self) -> dict[str, File]:
         """Return the nomination files by name.
 
-        Of two with one name, the one in the folder that is named most like the network is kept.
+        Of two with one name, the one beside the network is kept, or else the one in the folder
+        that is named most like the network.
         """
 
         @cache
-        def unlike(folder: str) -> float:
-            return -difflib.SequenceMatcher(None, folder, self.net.inner.stem).ratio()
+        def distance(folder: str) -> tuple[bool, float]:
+            likeness = difflib.SequenceMatcher(None, folder, self.net.inner.stem).ratio()
+            return folder != str(self.net.inner.parent), -likeness
 
         found: dict[str, File] = {}
         files = [file for file in self.files if file.suffix == ".scn"]
-        for file in sorted(files, key=lambda f: (unlike(str(f.inner.parent)), str(f.inner))):
-            found.setdefault(file.inner.stem, file)
+        for file in sorted(files, key=lambda f: (distance(str(f.inner.parent)), str(f.inner))):
+            if found.setdefault(name := file.inner.stem, file) is not file:
+                self._namesakes[name] = file
         return dict(sorted(found.items()))
 
     def choose(self, wanted: list[str] | None) -> list[File]:
-        """Return the nominations with the `wanted` names or paths.
+        """Return the nominations with the `wanted` names or paths, and note each real choice.
 
-        The default is the one named like the network, or else the first.
+        The default is the one named like the network, or else the first, with those beside the
+        network before the others.
         """
         named = self.nominations()
-        if wanted is None:
-            own = named.get(self.net.inner.stem)
-            return [own] if own else list(named.values())[:1]
-        return [self._find(one, named) for one in wanted]
+        if wanted is not None:
+            chosen = [self._find(one, named) for one in wanted]
+        elif named:
+            beside = [file for file in named.values() if file.inner.parent == self.net.inner.parent]
+            chosen = [named.get(self.net.inner.stem) or [*beside, *named.values()][0]]
+            name = chosen[0].inner.stem
+            if len(named) > 1:
+                self.notes.append(f"Of {len(named):,} nominations, {name!r} is used (scenario).")
+            elif name != self.net.inner.stem:
+                self.notes.append(f"The only nomination, {name!r}, is used (scenario).")
+        else:
+            self.notes.append(
+                "There is no nomination, so nothing is supplied or demanded (scenario)."
+            )
+            return []
+        names = [file.inner.stem for file in chosen if named.get(file.inner.stem) is file]
+        if twice := [name for name in names if name in self._namesakes]:
+            self.notes.append(
+                f"More than one nomination is named {listed(twice)}: {named[twice[0]].inner} is "
+                f"used, and not {self._namesakes[twice[0]].inner}. A path chooses (scenario)."
+            )
+        return chosen
 
     def _find(self, wanted: str, named: dict[str, File]) -> File:
+        """Return a nomination. A file on disk comes before one of that path in the archive."""
+        inner = PurePosixPath(wanted.replace("\\", "/"))
+        path, packed = Path(os.path.expanduser(wanted)), self._packed(wanted, inner, named)
+        if os.path.isfile(path) and (packed is None or inner.suffix.lower() == ".scn"):
+            if packed is not None and not _is_file(packed, path):
+                self.notes.append(f"The nomination is {path.resolve()}, and not {packed}.")
+            return File(path, PurePosixPath(inner.name))
+        if packed is None:
+            raise GasError(
+                f"scenario {wanted!r} is neither a nomination in {self.path} nor a .scn file. "
+                + (suggest(wanted, named) or "Give the path of one.")
+            )
+        # A mistyped path, or a name, must not pass for the user's own copy.
+        own = Path(f"{path}.scn")
+        if wanted.startswith(("./", ".\\")):
+            self.notes.append(f"There is no file {wanted} here, so the nomination is {packed}.")
+        elif os.path.isfile(own) and not _is_file(packed, own):
+            self.notes.append(f"The nomination is {packed}, and not {own.resolve()} (scenario).")
+        return packed
+
+    def _packed(self, wanted: str, inner: PurePosixPath, named: dict[str, File]) -> File | None:
         if wanted in named:
             return named[wanted]
-        inner = PurePosixPath(wanted.replace("\\", "/"))
         if len(inner.parts) == 1 and inner.suffix.lower() == ".scn" and inner.stem in named:
             return named[inner.stem]
         for file in self.files:
             if file.suffix == ".scn" and inner in (file.inner, file.inner.with_suffix("")):
                 return file
-        if os.path.isfile(path := os.path.expanduser(wanted)):
-            return File(Path(path), PurePosixPath(inner.name))
-        raise GasError(
-            f"scenario {wanted!r} is neither a nomination in {self.path} nor a .scn file. "
-            + (suggest(wanted, named) or "Give the path of one.")
-        )
+        return None
+
+
+def _is_file(file: File, path: Path) -> bool:
+    return file.member is None and file.path.samefile(path)
+
+
+def _walk(folder: Path) -> Iterator[Path]:
+    """Yield the files below a folder. Linked folders are followed, each once."""
+    seen = {folder.resolve()}
+    for parent, folders, names in os.walk(folder, followlinks=True):
+        for name in sorted(folders):
+            if (real := Path(parent, name).resolve()) in seen or folder.resolve().is_relative_to(
+                real
+            ):
+                folders.remove(name)
+            seen.add(real)
+        yield from (Path(parent, name) for name in names)
 
 
 def _below(folder: Path, path: Path) -> File:
@@ -151,10 +215,8 @@ def _below(folder: Path, path: Path) -> File:
 def _beside(net: Path) -> list[Path]:
     """Return the files beside a network. Nominations may be one folder down."""
     found = [p for p in net.parent.glob("*.*") if p.suffix.lower() in (".scn", ".cs", ".cdf")]
-    if any(path.suffix.lower() == ".scn" for path in found):
-        return found
-    others = {path.parent for path in net.parent.glob("*/*.net")}
-    return found + [path for path in net.parent.glob("*/*.scn") if path.parent not in others]
+    others = {path.parent for path in net.parent.glob("*/*.[nN][eE][tT]")}
+    return found + [p for p in net.parent.glob("*/*.[sS][cC][nN]") if p.parent not in others]
 
 
 def _is_clutter(inner: PurePosixPath) -> bool:

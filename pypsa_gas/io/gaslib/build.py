@@ -28,12 +28,12 @@ SUPPLY_COST, SHEDDING_COST = 1.0, 1000.0  # per MWh
 WORKING_SHARE = 0.75
 
 
-def add_fluid(n: Network, gas: pd.Series) -> None:
+def add_fluid(n: Network, gas: pd.Series, heating_value: float) -> None:
     edit.add(
         n,
         "Fluid",
         FLUID,
-        heating_value=gas.calorificValue / gas.normDensity,
+        heating_value=heating_value,
         norm_density=gas.normDensity,
         molar_mass=gas.molarMass,
         temperature=gas.gasTemperature,

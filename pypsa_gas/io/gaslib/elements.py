@@ -11,11 +11,15 @@ from typing import TYPE_CHECKING
 from defusedxml import DefusedXmlException, ElementTree
 
 from pypsa_gas.errors import GasError, listed, suggest
+from pypsa_gas.io.limits import check_count
 from pypsa_gas.io.text import decode, key
 from pypsa_gas.physics.constants import NORM_PRESSURE
 
 if TYPE_CHECKING:
     from xml.etree.ElementTree import Element as Xml
+
+# Each takes some hundred bytes once it is parsed. GasLib-4197 has 190,000.
+MAX_TAGS = 2_000_000
 
 # For each unit the factor and the offset to ours. The first unit is the schema's default.
 Units = dict[str, tuple[float, float]]
@@ -49,9 +53,15 @@ _SPELT_OUT = {"kelvin": "K", "pascal": "Pa"} | {
 _DECLARATION = re.compile(r"\A(\s*)<\?xml[^>]*\?>")
 
 
-def parse(raw: bytes, file: str, root: str) -> Element:
+def parse(raw: bytes, file: str, root: str, max_size: float) -> Element:
     declared = re.match(rb"""\s*<\?xml[^>]*encoding=["']([\w.-]+)""", raw)
     text = decode(raw, file, declared[1].decode() if declared else None)
+    tags = text.count("<") + text.count("=")
+    check_count(file, tags, "XML tags and attributes", max_size, MAX_TAGS)
+    if "<!ATTLIST" in text:
+        raise GasError(
+            f"{file} declares default attributes, which are not read. Remove its DOCTYPE."
+        )
     try:
         xml = ElementTree.fromstring(_DECLARATION.sub(r"\1", text))
     except ElementTree.ParseError as error:

@@ -33,51 +33,68 @@ class Nomination:
     set_points: dict[str, float]  # of regulators
     ranges: set[str]  # nodes whose flow is not one number
     unlisted: set[str]  # entries and exits that fall back on the network's flow limits
+    capped: set[str]  # nodes whose overwritten upper limit is above that of a pipe
     unread: Counter[str]
 
 
 def no_nomination(topology: Topology, file: str) -> Nomination:
-    low, high = _pressure_limits(topology, {}, {}, file)
-    return Nomination(low, high, np.zeros(len(low)), topology.gases, {}, set(), set(), Counter())
+    low, high, _ = _pressure_limits(topology, {}, {}, {}, file)
+    return Nomination(
+        low, high, np.zeros(len(low)), topology.gases, {}, set(), set(), set(), Counter()
+    )
 
 
 def read_nomination(root: Element, topology: Topology) -> Nomination:
     scenario = root.child("scenario")
-    nodes = _known(scenario, ["node", "innode"], topology.nodes)
-    pipes = _known(scenario, ["pipe"], topology.arcs.get("Pipe"))
-    regulators = _known(scenario, ["controlValve"], topology.arcs.get("Regulator"))
-    stations = _known(scenario, ["compressorStation"], topology.arcs.get("Compressor"))
+    nodes = _known(scenario, "node", topology.nodes)
+    innodes = _known(scenario, "innode", topology.nodes)
+    pipes = _known(scenario, "pipe", topology.arcs.get("Pipe"))
+    regulators = _known(scenario, "controlValve", topology.arcs.get("Regulator"))
+    stations = _known(scenario, "compressorStation", topology.arcs.get("Compressor"))
     gases = topology.gases.copy()
     for name in gases.index.intersection(list(nodes)):
         given = gases.loc[name]
         gases.loc[name] = [nodes[name].value(t, u, given[t]) for t, u in GAS_PROPERTIES.items()]
-    low, high = _pressure_limits(topology, nodes, pipes, root.file)
+    low, high, capped = _pressure_limits(topology, nodes, innodes, pipes, root.file)
     inflow, ranges, unlisted = _flows(scenario, nodes, topology, gases)
     set_points = {name: e.value("pressureSet", PRESSURE) for name, e in regulators.items()}
-    everything = [scenario, *(e for g in (nodes, pipes, regulators, stations) for e in g.values())]
-    return Nomination(low, high, inflow, gases, set_points, ranges, unlisted, unread(everything))
+    groups = (nodes, innodes, pipes, regulators, stations)
+    left = unread([scenario, *(element for group in groups for element in group.values())])
+    return Nomination(low, high, inflow, gases, set_points, ranges, unlisted, capped, left)
 
 
-def _known(scenario: Element, tags: list[str], table: pd.DataFrame | None) -> dict[str, Element]:
-    found = by_id(child for tag in tags for child in scenario.children(tag))
+def _known(scenario: Element, tag: str, table: pd.DataFrame | None) -> dict[str, Element]:
+    found = by_id(scenario.children(tag))
     known = [] if table is None else table.index
     for name, element in found.items():
         if name not in known:
             raise element.error(
-                f"the network has no such {tags[0]}. Is this its nomination? {suggest(name, known)}"
+                f"the network has no such {tag}. Is this its nomination? {suggest(name, known)}"
             )
     return found
 
 
 def _pressure_limits(
-    topology: Topology, nodes: dict[str, Element], pipes: dict[str, Element], file: str
-) -> tuple[np.ndarray, np.ndarray]:
+    topology: Topology,
+    nodes: dict[str, Element],
+    innodes: dict[str, Element],
+    pipes: dict[str, Element],
+    file: str,
+) -> tuple[np.ndarray, np.ndarray, set[str]]:
     names = topology.nodes.index
     low, high = (topology.nodes[c].to_numpy(copy=True) for c in ("pressure_min", "pressure_max"))
+    # By the schema, an innode replaces the network's bounds, where a node only narrows them.
+    overwritten = np.full(len(names), nan)
+    for name, innode in innodes.items():
+        row = names.get_loc(name)
+        lower, overwritten[row] = innode.bounds("pressure", PRESSURE)
+        low[row] = low[row] if np.isnan(lower) else lower
+    high = np.where(np.isnan(overwritten), high, overwritten)
     for row, node in zip(names.get_indexer(list(nodes)), nodes.values(), strict=True):
         lower, upper = node.bounds("pressure", PRESSURE)
         low[row] = np.nanmax([low[row], lower, node.value("contractPressureMin", PRESSURE, nan)])
         high[row] = np.nanmin([high[row], upper, node.value("contractPressureMax", PRESSURE, nan)])
+    of_nodes = high.copy()
     if (table := topology.arcs.get("Pipe")) is not None:
         most = table.pressure_max.copy()
         for name, pipe in pipes.items():
@@ -91,7 +108,7 @@ def _pressure_limits(
             f"{file}, node {names[row]!r}: the limits of the network, its pipes and the nomination "
             f"leave no pressure: at least {low[row]:g} and at most {high[row]:g} bar. Widen one."
         )
-    return np.minimum(low, high), high
+    return np.minimum(low, high), high, set(names[~np.isnan(overwritten) & (high < of_nodes)])
 
 
 def _flows(

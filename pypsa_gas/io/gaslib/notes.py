@@ -10,21 +10,56 @@ import pandas as pd
 from pypsa_gas.errors import listed
 from pypsa_gas.io.gaslib.archive import File
 from pypsa_gas.io.gaslib.build import SHEDDING_COST, SUPPLY_COST
-from pypsa_gas.io.gaslib.nomination import Nomination
+from pypsa_gas.io.gaslib.nomination import Nomination, mix
 from pypsa_gas.io.gaslib.topology import Topology
 
 _OTHER_FILES = {".cs": "compressor maps and drives", ".cdf": "allowed switch combinations"}
+# No natural gas has a higher lower heating value than pure methane.
+METHANE_HEATING_VALUE, METHANE_MOLAR_MASS = 50.03, 16.04  # MJ/kg, kg/kmol
+# The lower heating value of natural gas is about this share of the gross one.
+LOWER_SHARE = 0.9
 
 
 def on_gas(topology: Topology, gas: pd.Series) -> Iterator[str]:
     differ = len(topology.gases.drop_duplicates()) > 1
     yield (
         ("The sources' gases are mixed by nominated flow. " if differ else "")
-        + f"normDensity ({gas.normDensity:.4f} kg/m³) turns volumes into mass, calorificValue "
-        f"({gas.calorificValue:.2f} MJ/m³) turns them into MW, and molarMass "
+        + f"normDensity ({gas.normDensity:.4f} kg/m³) turns volumes into mass, and molarMass "
         f"({gas.molarMass:.2f} kg/kmol) gives the density in the pipes, at "
         f"{gas.gasTemperature:.1f} K with Papay's compressibility."
     )
+
+
+def on_heating_value(gas: pd.Series, given: float | None) -> str:
+    own = gas.calorificValue / gas.normDensity
+    stated = f"calorificValue ({gas.calorificValue:.2f} MJ/m³, or {own:.2f} MJ/kg)"
+    if given is not None:
+        return f"heating_value ({given:g} MJ/kg) turns mass into MW, in place of {stated}."
+    verdict = "GasLib does not say whether that is the lower or the gross (higher) value"
+    if own > METHANE_HEATING_VALUE and gas.molarMass >= METHANE_MOLAR_MASS:
+        verdict = "That is above methane's lower heating value, so it is a gross (higher) value"
+    return (
+        f"{stated} turns volumes into MW. {verdict}. With a gross value, a plant whose efficiency "
+        f"refers to the lower one burns a tenth too little gas: heating_value="
+        f"{LOWER_SHARE * own:.1f} converts it."
+    )
+
+
+def on_several_gases(
+    nominations: list[Nomination], inflows: list[pd.Series], gas: pd.Series
+) -> Iterator[str]:
+    if len(nominations) == 1:
+        return
+    each = pd.DataFrame(
+        [mix([one.gases], [v]) for one, v in zip(nominations, inflows, strict=True)]
+    )
+    off = (each / gas - 1).abs().max()
+    if len(off := off[off > 1e-6]):
+        shares = ", ".join(f"{100 * share:.2g} % in {name}" for name, share in off.items())
+        yield (
+            f"All snapshots share one gas, the mean over the {len(nominations)} nominations. "
+            f"A single nomination's differs from it by up to {shares}."
+        )
 
 
 def on_nominations(nominations: list[Nomination], cut: pd.Index) -> Iterator[str]:
@@ -40,6 +75,8 @@ def on_nominations(nominations: list[Nomination], cut: pd.Index) -> Iterator[str
         yield f"Of the flow ranges at {listed(ranges)}, entries take the top and exits the bottom."
     if unlisted := sorted(set().union(*(one.unlisted for one in nominations))):
         yield f"No flow is nominated at {listed(unlisted)}, so the network's flow limits hold."
+    if capped := sorted(set().union(*(one.capped for one in nominations))):
+        yield f"The innode limit of {listed(capped)} is above a pipe's pressureMax, which holds."
     if len(cut):
         yield f"The flow at {listed(cut)} is cut to the network's limit there."
 

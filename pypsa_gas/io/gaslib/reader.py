@@ -13,10 +13,9 @@ import pandas as pd
 from pypsa import Network
 
 from pypsa_gas.components.record import write_record
-from pypsa_gas.errors import GasError, listed
+from pypsa_gas.errors import GasError, listed, require_number
 from pypsa_gas.io.gaslib import build, notes
 from pypsa_gas.io.gaslib.archive import MAX_SIZE, Archive
-from pypsa_gas.io.gaslib.elements import parse
 from pypsa_gas.io.gaslib.nomination import mix, no_nomination, read_nomination
 from pypsa_gas.io.gaslib.topology import read_topology
 from pypsa_gas.patches import quiet_pypsa
@@ -30,6 +29,7 @@ def read_gaslib(
     *,
     profile: pd.Series | Sequence[float] | None = None,
     ratio_max: float | None = None,
+    heating_value: float | None = None,
     max_size: float = MAX_SIZE,
 ) -> Network:
     """Read a GasLib network with a nomination.
@@ -41,12 +41,16 @@ def read_gaslib(
     Args:
         path: A `.zip`, a folder, or a `.net` file with its nominations beside it.
         scenario: A name from `gaslib_scenarios`, or the path of a `.scn` file inside or outside
-            the archive; by default the first. A list gives one snapshot of an hour for each.
+            the archive; a file on disk comes first. By default the one named like the network,
+            or else the first. A list gives one snapshot of an hour for each.
         profile: Factors on the exits of one nomination, one for each snapshot. A Series brings
             its index; without a time index each step lasts an hour. Entries can supply their
             nomination at all times, times the profile's peak if that is above 1.
         ratio_max: The highest ratio of every compressor. By default only its own limits on inlet
             and outlet pressure hold.
+        heating_value: The lower heating value in MJ/kg. By default GasLib's `calorificValue` as
+            it stands, which is probably the gross value, about a tenth higher. Flows in kg/s and
+            pressures do not depend on it.
         max_size: The most MB that an archive may hold unpacked. One file may hold a tenth.
 
     Returns:
@@ -61,10 +65,12 @@ def read_gaslib(
         isinstance(ratio_max, numbers.Real) and 1 <= ratio_max < np.inf
     ):
         raise GasError(f"ratio_max is {ratio_max!r}. Give a finite number of 1 or more.")
+    if heating_value is not None:
+        require_number("heating_value", heating_value, "MJ/kg above 0, such as 46")
     with Archive(path, max_size) as archive:
         net, files = archive.net, archive.choose(wanted)
-        topology = read_topology(parse(archive.read(net), str(net), "network"))
-        roots = (parse(archive.read(file), str(file), "boundaryValue") for file in files)
+        topology = read_topology(archive.parse(net, "network"))
+        roots = (archive.parse(file, "boundaryValue") for file in files)
         nominations = [read_nomination(root, topology) for root in roots]
     if not files:
         if factors is not None:
@@ -87,16 +93,19 @@ def read_gaslib(
     try:
         for name in gas.index[~(gas > 0)]:
             raise GasError(f"the sources' {name} is {gas[name]:g}. Give a number above 0.")
+        per_volume = heating_value * gas.normDensity if heating_value else gas.calorificValue
         with quiet_pypsa():
-            build.add_fluid(n, gas)
+            build.add_fluid(n, gas, per_volume / gas.normDensity)
             build.add_grid(n, topology, nominations, gas.normDensity, ratio_max)
-            cut = build.add_boundary(n, topology.nodes, supply, demand, gas.calorificValue)
+            cut = build.add_boundary(n, topology.nodes, supply, demand, per_volume)
     except GasError as error:
         raise GasError(f"{net}: {error}") from None
 
     remarks = [
-        *_on_choice(archive, [file.inner.stem for file in files], wanted),
+        *archive.notes,
         *notes.on_gas(topology, gas),
+        notes.on_heating_value(gas, heating_value),
+        *notes.on_several_gases(nominations, inflows, gas),
         *(notes.on_nominations(nominations, cut) if files else ()),
         *notes.on_stations(topology, ratio_max),
         *notes.on_the_rest(topology, nominations, archive.files),
@@ -104,14 +113,6 @@ def read_gaslib(
     write_record(n, gaslib={"nominations": [str(f.inner) for f in files], "notes": remarks})
     logger.warning("Read %s.%s", net.inner.name, "".join(f"\n  {remark}" for remark in remarks))
     return n
-
-
-def _on_choice(archive: Archive, chosen: list[str], wanted: list[str] | None) -> list[str]:
-    if not chosen:
-        return ["There is no nomination, so nothing is supplied or demanded (scenario)."]
-    if wanted is None and (count := len(archive.nominations())) > 1:
-        return [f"Of {count:,} nominations, {chosen[0]!r} is used (scenario)."]
-    return []
 
 
 def _as_list(scenario: Any) -> list[str] | None:
