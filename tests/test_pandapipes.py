@@ -153,9 +153,15 @@ def test_an_import_optimises_to_its_simulation(data, name):
     assert pressures(n) == pytest.approx(simulated, rel=1e-5)
 
 
-def test_a_pump_is_refused_by_name(data):
-    with pytest.raises(GasError, match="versatility_PC.json: pump 0"):
-        from_pandapipes(data / "pandapipes" / "versatility_PC.json")
+def test_a_saved_pump_lifts_by_its_curve(data):
+    path = data / "pandapipes" / "versatility_PC.json"
+    n = from_pandapipes(path)
+    n.gas.simulate(friction="colebrook")
+    pump = n.gas.compressors.loc["pump 0"]
+    inlet, outlet = n.gas.nodes_t.pressure.iloc[0][[pump.bus0, pump.bus1]]
+    # This is the lift that pipeflow finds. STANET has 6.049 bar.
+    assert outlet - inlet == pytest.approx(6.010, abs=1e-3)
+    assert "Pumps become Compressors: 'pump 0'" in notes(n)
 
 
 def test_order_gauge_scaling_service_and_sections(tmp_path, caplog):
@@ -166,7 +172,8 @@ def test_order_gauge_scaling_service_and_sections(tmp_path, caplog):
     assert n.loads.p_set[n.loads.active].tolist() == pytest.approx([0.05 * 12.5 * 3.6])
     with pytest.warns(GasWarning, match="'end': cut off"):
         n.gas.simulate()
-    drag = (2 * math.log10(3.71 * 1000)) ** -2 * 2000 / 0.1 + 3 * 10
+    reynolds = 4 * 0.05 / (math.pi * 0.1 * 1.1e-5)
+    drag = ((2 * math.log10(1000) + 1.14) ** -2 + 64 / reynolds) * 2000 / 0.1 + 3 * 10
     squares = drag * 101325 * 280 / (273.15 * 0.8) * (0.05 / (math.pi * 0.1**2 / 4)) ** 2 / 1e10
     inlet = 4 + air(800)
     assert pressures(n)[:2] == pytest.approx([inlet, math.sqrt(inlet**2 - squares)])
@@ -180,6 +187,10 @@ def test_order_gauge_scaling_service_and_sections(tmp_path, caplog):
         ({"pipe": {"diameter_m": [0.1, None]}}, "pipe 1: diameter_m is missing"),
         ({"pipe": {"length_km": ["2,5", 1]}}, "pipe 0: length_km is '2,5'"),
         ({"sink": {"in_service": "maybe"}}, "sink 0: in_service is 'maybe'"),
+        (
+            {"pump": {"from_junction": [7], "to_junction": 5, "std_type": "P9"}},
+            "pump 0: std_type is 'P9'",
+        ),
         ({"heat_exchanger": {"name": ["hx"], "from_junction": 2}}, r"heat_exchanger 0 \('hx'\)"),
         (
             {"press_control": {"from_junction": [7], "to_junction": 2, "controlled_junction": 5}},

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ import pandas as pd
 from pypsa_gas.errors import GasError, listed
 from pypsa_gas.io.pandapipes.document import Document, Table
 
-BRANCHES = ("pipe", "valve", "compressor", "press_control", "flow_control")
+BRANCHES = ("pipe", "valve", "compressor", "pump", "press_control", "flow_control")
 AT_JUNCTIONS = ("ext_grid", "sink", "source", "mass_storage")
 # Nikuradse's law needs some roughness. This is a tenth of drawn tubing's.
 SMOOTH = 1.5e-4  # mm
@@ -69,10 +69,14 @@ def read_branches(
         *_pipes(net["pipe"], pipes, notes),
         *_valves(net["valve"], valves, notes),
         _compressors(net["compressor"], ends("compressor")),
+        _pumps(net, ends("pump"), notes),
         _pressure_controls(net, ends("press_control"), nodes, notes),
         _flow_controls(net["flow_control"], ends("flow_control")),
     ]
     arcs = pd.concat([part for part in parts if len(part)] or parts[:1])
+    blank = {"state": "", "curve": None, "pressure_out_set": np.nan, "flow_max": np.nan}
+    arcs = arcs.assign(**{name: value for name, value in blank.items() if name not in arcs})
+    arcs["one_way"] = arcs.index.isin(names["press_control"])
     if (looped := arcs.node0 == arcs.node1).any():
         notes.append(f"Left out: {listed(arcs.index[looped])}, from a junction to itself.")
     height = nodes.height.to_numpy()
@@ -150,9 +154,7 @@ def _valve_ends(
         labels = [
             f"{a} at {b}" for a, b in zip(pipes.index[pipe], nodes.index[junction], strict=True)
         ]
-        nodes = pd.concat(
-            [nodes, nodes.iloc[junction].set_axis(labels).assign(pressure_set=np.nan)]
-        )
+        nodes = pd.concat([nodes, nodes.iloc[junction].set_axis(labels)])
         notes.append(f"Valves at the ends of pipes get the further nodes {listed(labels)}.")
     return pd.DataFrame({"node0": node0, "node1": node1, "active": True}, index=names), nodes
 
@@ -177,7 +179,31 @@ def _compressors(table: Table, ends: pd.DataFrame) -> pd.DataFrame:
     ratio = table.numbers("pressure_ratio")
     table.refuse(ratio <= 0, "pressure_ratio", "Give a ratio above 0.")
     limits = {"ratio_min": np.minimum(ratio, 1.0), "ratio_max": np.maximum(ratio, 1.0)}
-    return ends.assign(kind="Compressor", ratio_set=ratio, **limits)
+    return ends.assign(kind="Compressor", state="active", ratio_set=ratio, **limits)
+
+
+def _pumps(net: Document, ends: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
+    """Return the pumps with their curves: polynomials that give bar of lift from m³/h."""
+    table = net["pump"]
+    curves = [_curve(net.pump_types.get(name)) for name in table.text("std_type")]
+    unknown = np.array([curve is None for curve in curves], dtype=bool) & ends.active.to_numpy()
+    table.refuse(unknown, "std_type", "The net has no curve of that name. Add it, or name another.")
+    if len(table):
+        notes.append(
+            f"Pumps become Compressors: {listed(ends.index, 24)}. Each keeps the ratio that its "
+            "curve gives at the present flow, and does not follow the curve at other flows."
+        )
+    curve = pd.Series(curves, ends.index, dtype=object)
+    return ends.assign(kind="Compressor", state="active", ratio_set=1.0, curve=curve)
+
+
+def _curve(pump_type: Any) -> tuple[float, ...] | None:
+    entries = pump_type if isinstance(pump_type, Mapping) else getattr(pump_type, "__dict__", {})
+    try:
+        curve = tuple(float(coefficient) for coefficient in entries["reg_par"])
+    except (KeyError, TypeError, ValueError):
+        return None
+    return curve if curve and np.isfinite(curve).all() else None
 
 
 def _pressure_controls(

@@ -16,9 +16,11 @@ import numpy as np
 import pandas as pd
 
 from pypsa_gas.errors import GasError
+from pypsa_gas.io.limits import check_count, read_bytes
 from pypsa_gas.io.text import decode
 
 _SAVE = "Save the net again with pandapipes.to_json."
+_TYPES = ("std_types", "std_type")  # the second in old files
 _FLAGS = {"true": 1.0, "false": 0.0}
 
 
@@ -98,14 +100,16 @@ class Document:
     name: str
     frames: dict[str, pd.DataFrame]
     fluid: Any  # a live Fluid, or its saved attributes
+    options: Mapping[str, Any]  # of pipeflow
+    pump_types: Mapping[str, Any]  # live, or their saved attributes
 
     def __getitem__(self, name: str) -> Table:
         return Table(name, self.frames.get(name, pd.DataFrame()))
 
 
-def load(source: Any) -> Document:
+def load(source: Any, max_size: float) -> Document:
     if isinstance(source, str | os.PathLike):
-        entries: Mapping[str, Any] = _read(Path(source))
+        entries: Mapping[str, Any] = _read(Path(source), max_size)
     elif isinstance(source, Mapping):
         entries = source
     else:
@@ -119,12 +123,25 @@ def load(source: Any) -> Document:
         if frame.index.has_duplicates or frame.columns.has_duplicates:
             raise GasError(f"the table {key!r} repeats an index or a column. Keep each once.")
     name = entries.get("name")
-    return Document(name if isinstance(name, str) else "", frames, entries.get("fluid"))
+    pumps = _mapping(entries.get("std_types") or entries.get("std_type")).get("pump")
+    return Document(
+        name if isinstance(name, str) else "",
+        frames,
+        entries.get("fluid"),
+        _mapping(entries.get("user_pf_options")),
+        _mapping(pumps),
+    )
 
 
-def _read(path: Path) -> dict[str, Any]:
+def _mapping(entry: Any) -> Mapping[str, Any]:
+    return entry if isinstance(entry, Mapping) else {}
+
+
+def _read(path: Path, max_size: float) -> dict[str, Any]:
     try:
-        saved = _parse(decode(path.read_bytes(), "it"))
+        text = decode(read_bytes(path, max_size, "it"), "it")
+        check_count("it", sum(map(text.count, (",", "[", "{", "\\u00"))), "values", max_size)
+        saved = _parse(text)
         kind = saved.get("_class") if isinstance(saved, dict) else None
         if kind != "pandapipesNet":
             holds = f"a {kind!s:.40}" if kind else "other JSON"
@@ -135,7 +152,8 @@ def _read(path: Path) -> dict[str, Any]:
             for key, value in entries.items()
             if not key.startswith(("res_", "_")) and _is_table(key, value)
         }
-        return tables | {"name": entries.get("name"), "fluid": _plain(entries.get("fluid"))}
+        plain = ["fluid", "user_pf_options", *(_TYPES if len(tables.get("pump", ())) else ())]
+        return tables | {"name": entries.get("name")} | {k: _plain(entries.get(k)) for k in plain}
     except OSError as error:
         raise GasError(f"it cannot be read: {error.strerror}. Check the path.") from None
     except GasError:

@@ -46,6 +46,12 @@ def read_fluid(
     pressure = max(pressure, 2 * NORM_PRESSURE)
     low, high = value("compressibility", NORM_PRESSURE), value("compressibility", pressure)
     slope = (high - low) / (pressure - NORM_PRESSURE)
+    middle = value("compressibility", (NORM_PRESSURE + pressure) / 2)
+    if (bend := abs((low + high) / 2 / middle - 1)) > 1e-3:
+        notes.append(
+            f"The compressibility of {name!r} is taken as a straight line up to {pressure:.3g} "
+            f"bar. Half way, that and the pressure drops are {100 * bend:.2g} % off."
+        )
     offset, density = low - slope * NORM_PRESSURE, value("density", NORM_TEMPERATURE)
     carrier = "H2" if density * NORM_VOLUME < _HYDROGEN_BELOW else "gas"
     attributes: dict[str, Any] = {

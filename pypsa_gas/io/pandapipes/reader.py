@@ -2,33 +2,27 @@
 
 from __future__ import annotations
 
-import logging
-import math
 import os
+import warnings
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import pypsa
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from pypsa_gas.components import edit
 from pypsa_gas.components.attributes import inputs
-from pypsa_gas.components.grid import build_grid
-from pypsa_gas.components.record import write_record
-from pypsa_gas.components.timeline import Timeline
 from pypsa_gas.components.transport import refresh_transport
-from pypsa_gas.errors import GasError, listed
-from pypsa_gas.io.pandapipes import branches
+from pypsa_gas.errors import GasError, GasWarning, listed
+from pypsa_gas.io.limits import MAX_SIZE, check_limit
+from pypsa_gas.io.notes import report
+from pypsa_gas.io.pandapipes import branches, matching, reach
 from pypsa_gas.io.pandapipes.conventions import ambient, mean_pressure
 from pypsa_gas.io.pandapipes.document import Document, Table, load
 from pypsa_gas.io.pandapipes.fluid import read_fluid
+from pypsa_gas.io.pandapipes.friction import friction_model
+from pypsa_gas.io.pandapipes.pipeflow import pipeflow, schedule_of
 from pypsa_gas.patches import quiet_pypsa
-from pypsa_gas.simulation.march import march
-from pypsa_gas.simulation.schedule import Schedule
-
-logger = logging.getLogger(__name__)
 
 # pandapipes has no prices, so the gas of every ext_grid costs this much.
 SUPPLY_COST = 1.0  # per MWh
@@ -38,44 +32,45 @@ SUPPLY_MARGIN = 10.0
 LIMIT_SHARES = 0.5, 1.2
 
 
-def from_pandapipes(net_or_json_path: Any) -> pypsa.Network:
+def from_pandapipes(net_or_json_path: Any, *, max_size: float = MAX_SIZE) -> pypsa.Network:
     """Read a pandapipes gas network, ready for `n.gas.simulate` and `n.gas.optimize`.
 
-    The nodes are the junctions, in their order and in absolute pressure. What is assumed or left
-    out is logged once, and kept in `n.meta["pypsa_gas"]["pandapipes"]["notes"]`.
+    The nodes are the junctions, in their order and in absolute pressure. Pipes and stations are
+    set to give what `pipeflow` gives with the net's own options. What is assumed, left out or
+    different is logged once, and kept in `n.meta["pypsa_gas"]["pandapipes"]["notes"]`.
 
     Args:
         net_or_json_path: A live net, or the path of a file from `pandapipes.to_json`. A file
             needs no pandapipes, and none of the classes that it names are loaded.
+        max_size: The most MB that a file may hold.
 
     Returns:
         A network with one snapshot.
 
     Raises:
-        GasError: If the input is damaged, holds a liquid, or has an element in service that
-            has no counterpart here, such as a pump.
+        GasError: If the input is damaged or too large, holds a liquid, or has an element in
+            service that has no counterpart here, such as a heat exchanger.
     """
+    check_limit(max_size)
     is_path = isinstance(net_or_json_path, str | os.PathLike)
     place = os.fspath(net_or_json_path) if is_path else "the pandapipes net"
     notes: list[str] = []
     try:
         with quiet_pypsa():
-            n = _build(load(net_or_json_path), notes)
+            n = _build(load(net_or_json_path, max_size), notes)
     except GasError as error:
         raise GasError(f"{place if is_path else 'The pandapipes net'}: {error}") from None
-    write_record(n, pandapipes={"notes": notes})
-    logger.warning("Read %s.%s", os.path.basename(place), "".join(f"\n  {note}" for note in notes))
+    report(n, "pandapipes", os.path.basename(place), notes)
     return n
 
 
 def _build(net: Document, notes: list[str]) -> pypsa.Network:
     branches.refuse_other_elements(net, notes)
-    grids = _ext_grids(net, notes)
-    nodes = _nodes(net, grids)
-    arcs, nodes = branches.read_branches(net, nodes, notes)
+    model = friction_model(net.options)
+    arcs, nodes = branches.read_branches(net, _nodes(net), notes)
+    grids, supplied = _supply(net, nodes, arcs, notes)
     level = float(np.fmax(nodes.pressure_set, nodes.nominal).max())
-    carrier, fluid = read_fluid(net.fluid, _temperature(net, grids, notes), level, notes)
-    supplied = _supplied(nodes, arcs, notes)
+    carrier, fluid = read_fluid(net.fluid, _temperature(net, nodes, notes), level, notes)
 
     n = pypsa.Network(name=net.name)
     n.gas.add("Fluid", carrier, **fluid)
@@ -94,8 +89,8 @@ def _build(net: Document, notes: list[str]) -> pypsa.Network:
     supplies, sources = branches.names_of(grids, net["source"])
     _add_flows(n, net, sources, supplied, notes)
 
-    pressure, largest_flow = _working_point(n, nodes, notes)
-    _set_limits(n, nodes, arcs, pressure, notes)
+    largest_flow = _match_pipeflow(n, nodes, arcs, supplied, model, notes)
+    refresh_transport(n, check=True)
     n.add(
         "Generator",
         supplies,
@@ -108,36 +103,19 @@ def _build(net: Document, notes: list[str]) -> pypsa.Network:
     return n
 
 
-def _ext_grids(net: Document, notes: list[str]) -> Table:
-    """Return the ext_grids that are in service and fix a pressure."""
-    grids, junctions = net["ext_grid"], net["junction"]
-    kind = grids.text("type", "pt")
-    grids.refuse(~np.isin(kind, ("p", "t", "pt", "tp", "auto")), "type", "Give 'p', 't' or 'pt'.")
-    on = grids.flags("in_service")
-    on &= junctions.flags("in_service")[grids.positions("junction", junctions)]
-    grids = grids.where(on & (kind != "t"))
-    notes.append(
-        f"Each ext_grid is a fixed pressure, and a Generator that gives or takes gas at "
-        f"{SUPPLY_COST:g} per MWh."
-        if len(grids)
-        else "No ext_grid fixes a pressure: add a supply, and a pressure_set to simulate."
-    )
-    return grids
-
-
-def _nodes(net: Document, grids: Table) -> pd.DataFrame:
-    junctions, places = net["junction"], net["junction_geodata"]
+def _nodes(net: Document) -> pd.DataFrame:
+    junctions, places, grids = net["junction"], net["junction_geodata"], net["ext_grid"]
     height = junctions.numbers("height_m", 0.0)
     junctions.refuse(np.abs(height) > 9000, "height_m", "Give metres above sea level.")
     air = ambient(height)
-    # Several ext_grids at one junction hold it at their mean.
-    gauge = pd.Series(grids.numbers("p_bar")).groupby(grids.positions("junction", junctions)).mean()
+    heating = grids.where(grids.flags("in_service") & (grids.text("type", "pt") != "p"))
+    given = _by_junction(net, heating, heating.numbers("t_k", np.nan), len(junctions))
     nodes = pd.DataFrame(
         {
             "height": height,
             "ambient": air,
             "nominal": air + junctions.numbers("pn_bar", 0.0).clip(0.0),
-            "pressure_set": air + gauge.reindex(range(len(junctions))).to_numpy(),
+            "kelvin": np.where(np.isnan(given), junctions.numbers("tfluid_k"), given),
         },
         index=branches.names_of(junctions)[0],
     )
@@ -147,43 +125,68 @@ def _nodes(net: Document, grids: Table) -> pd.DataFrame:
     return nodes
 
 
-def _temperature(net: Document, grids: Table, notes: list[str]) -> float:
-    kelvin = net["junction"].numbers("tfluid_k").copy()
-    given = np.where(grids.text("type", "pt") == "p", np.nan, grids.numbers("t_k", np.nan))
-    known = ~np.isnan(given)
-    kelvin[grids.positions("junction", net["junction"])[known]] = given[known]
+def _by_junction(net: Document, grids: Table, values: np.ndarray, count: int) -> np.ndarray:
+    """Return a value for each node. Several ext_grids at one junction hold it at their mean."""
+    means = pd.Series(values).groupby(grids.positions("junction", net["junction"])).mean()
+    return means.reindex(range(count)).to_numpy()
+
+
+def _supply(
+    net: Document, nodes: pd.DataFrame, arcs: pd.DataFrame, notes: list[str]
+) -> tuple[Table, np.ndarray]:
+    """Set the fixed pressures. Return the ext_grids that fix them, and the nodes that they reach.
+
+    As in pandapipes, a junction that is out of service works if another ext_grid reaches it, and
+    whatever none reaches is idle.
+    """
+    every, junctions = net["ext_grid"], net["junction"]
+    kind, at = every.text("type", "pt"), every.positions("junction", junctions)
+    every.refuse(~np.isin(kind, ("p", "t", "pt", "tp", "auto")), "type", "Give 'p', 't' or 'pt'.")
+    on, in_service = every.flags("in_service") & (kind != "t"), junctions.flags("in_service")
+    supplied = reach.reached(len(nodes), arcs, at[on & in_service[at]])
+    on = on & supplied[at]
+    grids, names = every.where(on), branches.names_of(every)[0]
+    gauge = grids.numbers("p_bar")
+    nodes["pressure_set"] = nodes.ambient + (mean := _by_junction(net, grids, gauge, len(nodes)))
+    if not on.all():
+        notes.append(
+            f"Left out, as in pandapipes: {listed(names[~on], 24)}. An ext_grid supplies nothing "
+            "if it sets only a temperature, or if it or its junction is out of service."
+        )
+    if not on.any():
+        notes.append("No ext_grid fixes a pressure: add a supply, and a pressure_set to simulate.")
+        return grids, np.ones(len(nodes), dtype=bool)
+    notes.append(
+        "Each ext_grid is a fixed pressure, and a Generator that gives or takes gas at "
+        f"{SUPPLY_COST:g} per MWh."
+    )
+    if (differ := ~np.isclose(gauge, mean[at[on]])).any():
+        notes.append(f"{listed(names[on][differ])} share a junction, and hold it at their mean.")
+    if len(revived := np.flatnonzero(~in_service & supplied[: len(junctions)])):
+        notes.append(
+            f"{listed(nodes.index[revived])}: out of service, but at work as in pandapipes, since "
+            "an ext_grid reaches them."
+        )
+    if not supplied.all():
+        controls = np.isfinite(arcs.flow_max) | arcs.one_way
+        arcs.loc[controls & ~(supplied[arcs.node0] & supplied[arcs.node1]), "active"] = False
+        notes.append(
+            f"No ext_grid reaches {listed(nodes.index[~supplied])}: sinks, sources and controls "
+            "there are inactive."
+        )
+    return grids, supplied
+
+
+def _temperature(net: Document, nodes: pd.DataFrame, notes: list[str]) -> float:
+    kelvin = nodes.kelvin.to_numpy()[: len(net["junction"])]
     if np.ptp(kelvin) > 0.01:
         notes.append(
             f"Temperatures range from {kelvin.min():g} to {kelvin.max():g} K: their mean of "
-            f"{kelvin.mean():.1f} K holds everywhere."
+            f"{kelvin.mean():.1f} K holds everywhere, and each pipe's friction makes up for that."
         )
+    if (mode := net.options.get("mode", "hydraulics")) != "hydraulics":
+        notes.append(f"Its mode is {mode!r}, but heat is not modelled: temperatures stay as given.")
     return float(kelvin.mean())
-
-
-def _parts(nodes: pd.DataFrame, arcs: pd.DataFrame) -> np.ndarray:
-    ends = arcs.node0.to_numpy(dtype=int), arcs.node1.to_numpy(dtype=int)
-    graph = sparse.coo_array((np.ones(len(arcs)), ends), shape=(len(nodes), len(nodes)))
-    return connected_components(graph, directed=False)[1]
-
-
-def _passing(arcs: pd.DataFrame) -> pd.Series:
-    return arcs.active & (arcs.get("state", "") != "closed")
-
-
-def _supplied(nodes: pd.DataFrame, arcs: pd.DataFrame, notes: list[str]) -> np.ndarray:
-    """Return whether each node is joined to an ext_grid. As in pandapipes, the others are idle."""
-    if nodes.pressure_set.isna().all():
-        return np.ones(len(nodes), dtype=bool)
-    metered = np.isfinite(arcs.get("flow_max", pd.Series(np.inf, arcs.index)))
-    part = _parts(nodes, arcs[_passing(arcs) & ~metered])
-    supplied = np.isin(part, part[nodes.pressure_set.notna()])
-    if not supplied.all():
-        arcs.loc[metered & ~(supplied[arcs.node0] & supplied[arcs.node1]), "active"] = False
-        notes.append(
-            f"No ext_grid reaches {listed(nodes.index[~supplied])}: sinks, sources and flow "
-            "controls there are inactive."
-        )
-    return supplied
 
 
 def _add_flows(
@@ -213,41 +216,57 @@ def _add_flows(
     n.add("Generator", sources, p_nom=np.abs(given["p_set"]), p_min_pu=-1.0 * takes, **given)
 
 
-def _working_point(
-    n: pypsa.Network, nodes: pd.DataFrame, notes: list[str]
-) -> tuple[np.ndarray, float]:
-    """Return the nodes' pressures in steady flow, and the kg/s that then enter and leave."""
-    schedule = Schedule.of(n, build_grid(n, Timeline.of(n), math.inf), "constant")
-    run = march(schedule, "steady", "steady")
-    moved = np.abs(schedule.injection).sum()
-    if run.failure is not None:
-        notes.append(f"pn_bar stands in for the working pressures, because: {run.failure}")
-        return np.fmax(nodes.pressure_set, nodes.nominal).to_numpy(), moved or 1.0
-    return run.pressure[0], (moved + np.abs(run.intake).sum()) or 1.0
-
-
-def _set_limits(
+def _match_pipeflow(
     n: pypsa.Network,
     nodes: pd.DataFrame,
     arcs: pd.DataFrame,
-    pressure: np.ndarray,
+    supplied: np.ndarray,
+    model: str,
     notes: list[str],
-) -> None:
-    stations = arcs.kind.isin(["Compressor", "Regulator"])
-    air = nodes.ambient.to_numpy()
-    by_zone = pd.Series(pressure - air).groupby(_parts(nodes, arcs[_passing(arcs) & ~stations]))
-    lowest, highest = (by_zone.transform(extreme).to_numpy() for extreme in ("min", "max"))
-    # Near or below the atmosphere, a share of the gauge pressure would leave no room.
-    limits = {
-        "pressure_min": np.minimum(air + LIMIT_SHARES[0] * lowest, 0.99 * (air + lowest)).clip(0.0),
-        "pressure_max": np.maximum(air + LIMIT_SHARES[1] * highest, 1.01 * (air + highest)),
-    }
-    edit.write_static(n, "Node", pd.DataFrame(limits, index=nodes.index))
+) -> float:
+    """Fit the network to the net's steady flow, and return the kg/s that then enter and leave."""
+    zone = reach.zones(len(nodes), arcs)
+    run = pipeflow(schedule_of(n), arcs, nodes.kelvin.to_numpy(), model)
+    moved = np.abs(run.schedule.injection).sum()
+    nominal = np.fmax(nodes.pressure_set, nodes.nominal).to_numpy()
+    if run.failure is None:
+        _set_limits(n, nodes, zone, np.where(supplied, run.pressure[0], nominal), notes)
+        matching.match_stations(n, arcs, run, notes)
+        matching.match_pipes(n, run, zone, model, notes)
+        matching.name_misses(n, run, zone, notes)
+        return (moved + np.abs(run.intake).sum()) or 1.0
+    notes.append(
+        "pn_bar stands in for the working pressures, friction is that of fully turbulent flow, "
+        f"and any pump lifts nothing, because the net has no steady flow: {run.failure}"
+    )
+    _set_limits(n, nodes, zone, nominal, notes)
     if len(pipes := arcs[arcs.kind == "Pipe"]):
-        working = mean_pressure(pressure[pipes.node0], pressure[pipes.node1])
+        working = mean_pressure(nominal[pipes.node0], nominal[pipes.node1])
         edit.write_static(n, "Pipe", pd.DataFrame({"working_pressure": working}, pipes.index))
-    refresh_transport(n, check=True)
+    return moved or 1.0
+
+
+def _set_limits(
+    n: pypsa.Network, nodes: pd.DataFrame, zone: np.ndarray, pressure: np.ndarray, notes: list[str]
+) -> None:
+    air = nodes.ambient.to_numpy()
+    by_zone = pd.Series(pressure - air).groupby(zone)
+    lowest, highest = (by_zone.transform(extreme).to_numpy() for extreme in ("min", "max"))
+    # Near the atmosphere, a share of the gauge pressure would leave no room.
+    low = np.minimum(air + LIMIT_SHARES[0] * lowest, 0.99 * (air + lowest)).clip(0.0)
+    high = np.maximum(air + LIMIT_SHARES[1] * highest, 1.01 * np.maximum(air + highest, air))
+    # Only a zone that an ext_grid holds at or below the atmosphere is meant to work there.
+    sucks = np.isin(zone, zone[nodes.pressure_set.to_numpy() <= air])
+    limits = {"pressure_min": np.where(sucks, low, np.maximum(low, air)), "pressure_max": high}
+    edit.write_static(n, "Node", pd.DataFrame(limits, index=nodes.index))
     notes.append(
         f"pandapipes has no pressure limits: each zone gets {LIMIT_SHARES[0]:g} times its lowest "
         f"and {LIMIT_SHARES[1]:g} times its highest gauge pressure."
     )
+    if (below := (pressure < air * (1 - 1e-9)) & ~sucks).any():
+        notes.append(
+            f"The pressure at {listed(nodes.index[below])} falls below the atmosphere, to "
+            f"{(pressure - air)[below].min():.3g} bar gauge, so the net cannot deliver this demand "
+            "and optimize finds no solution. Lower the demand, or raise the feed's pressure."
+        )
+        warnings.warn(notes[-1], GasWarning, stacklevel=5)
