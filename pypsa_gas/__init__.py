@@ -14,7 +14,9 @@ if TYPE_CHECKING:
     from pypsa_gas.io.case import read_case
     from pypsa_gas.io.demo import demo_network
     from pypsa_gas.io.gaslib import gaslib_scenarios, read_gaslib
+    from pypsa_gas.io.matgas import read_matgas
     from pypsa_gas.io.pandapipes import from_pandapipes, to_pandapipes, write_pandapipes
+    from pypsa_gas.io.tables import read_tables
     from pypsa_gas.optimization.hook import extra_functionality
     from pypsa_gas.result import Result
     from pypsa_gas.solvers.backends.highs import highs_options
@@ -34,6 +36,8 @@ __all__ = [
     "highs_options",
     "read_case",
     "read_gaslib",
+    "read_matgas",
+    "read_tables",
     "sweep",
     "to_pandapipes",
     "write_pandapipes",
@@ -49,6 +53,8 @@ _MODULES = {
     "highs_options": "solvers.backends.highs",
     "read_case": "io.case",
     "read_gaslib": "io.gaslib",
+    "read_matgas": "io.matgas",
+    "read_tables": "io.tables",
     "sweep": "analysis.sweep",
     "to_pandapipes": "io.pandapipes",
     "write_pandapipes": "io.pandapipes",

@@ -2,6 +2,7 @@ import pandas as pd
 import pytest
 from test_read_case import write
 from test_read_gaslib import NET, archive
+from test_read_matgas import saved
 
 from pypsa_gas import GasError
 from pypsa_gas.io.open import open_network
@@ -21,11 +22,17 @@ def test_each_kind_is_told_apart(tmp_path):
     assert open_network(tmp_path / "lib").name == "grid"
 
 
+def test_matgas_and_a_limit_on_size(tmp_path):
+    assert open_network(saved(tmp_path)).gas.pipes.length.item() == 40
+    with pytest.raises(GasError, match="raise max_size"):
+        open_network(saved(tmp_path), max_size=1e-6)
+
+
 def test_pandapipes_json(data):
     assert len(open_network(data / "pandapipes" / "pipe_1_PC.json").gas.pipes) == 1
 
 
-@pytest.mark.parametrize("name", ["a.nc", "a.zip", "a.net", "a.json", "a.scn", "a.xlsx"])
+@pytest.mark.parametrize("name", ["a.nc", "a.zip", "a.net", "a.json", "a.m", "a.scn", "a.xlsx"])
 def test_missing_and_corrupt_files(tmp_path, name):
     with pytest.raises(GasError, match=f"{name} does not exist"):
         open_network(tmp_path / name)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from importlib import import_module
 from pathlib import Path
+from typing import Any
 
 from pypsa import Network
 
@@ -12,21 +13,30 @@ from pypsa_gas.components.record import check_format
 from pypsa_gas.errors import GasError, suggest
 from pypsa_gas.io.case import is_case, read_case
 from pypsa_gas.io.gaslib import read_gaslib
+from pypsa_gas.io.matgas import read_matgas
 from pypsa_gas.patches import quiet_pypsa
 
 CASE, GASLIB = "a case folder", "a GasLib network"
 PYPSA, PANDAPIPES = "a PyPSA network", "a pandapipes network"
-_BY_SUFFIX = {".nc": PYPSA, ".zip": GASLIB, ".net": GASLIB, ".json": PANDAPIPES}
+MATGAS = "a matgas network"
+_BY_SUFFIX = {".nc": PYPSA, ".zip": GASLIB, ".net": GASLIB, ".json": PANDAPIPES, ".m": MATGAS}
 _REMEDY = (
     "Give a case folder, a PyPSA .nc file or CSV folder, a GasLib .zip, folder or .net file, "
-    "or a pandapipes .json file."
+    "a pandapipes .json file, or a matgas .m file."
 )
 
 
 def open_network(
-    path: str | os.PathLike[str], *, step: str | None = None, scenario: str | None = None
+    path: str | os.PathLike[str],
+    *,
+    step: str | None = None,
+    scenario: str | None = None,
+    max_size: float | None = None,
 ) -> Network:
-    """Read any input that we know. `step` is for a case folder and `scenario` for GasLib."""
+    """Read any input that we know. `step` is for a case folder and `scenario` for GasLib.
+
+    `max_size` replaces the reader's own limit in MB. PyPSA's files have none.
+    """
     path = Path(path).expanduser()
     try:
         kind = _kind(path)
@@ -35,12 +45,15 @@ def open_network(
     for option, value, owner in (("step", step, CASE), ("scenario", scenario, GASLIB)):
         if value is not None and kind != owner:
             raise GasError(f"{option} applies to {owner}, but {path} is {kind}. Leave it out.")
+    limit: dict[str, Any] = {} if max_size is None else {"max_size": max_size}
     if kind == CASE:
-        return read_case(path) if step is None else read_case(path, step)
+        return read_case(path, **limit) if step is None else read_case(path, step, **limit)
+    if kind == MATGAS:
+        return read_matgas(path, **limit)
     if kind == GASLIB:
-        return read_gaslib(path, scenario)
+        return read_gaslib(path, scenario, **limit)
     if kind == PANDAPIPES:
-        return import_module("pypsa_gas.io.pandapipes").from_pandapipes(path)
+        return import_module("pypsa_gas.io.pandapipes").from_pandapipes(path, **limit)
     return _read_pypsa(path)
 
 

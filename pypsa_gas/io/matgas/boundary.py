@@ -1,0 +1,123 @@
+"""Receipts, deliveries and transfers as Generators and Loads."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from pypsa_gas.components.shedding import SHEDDING
+from pypsa_gas.errors import listed
+from pypsa_gas.io.loads import add_carrier
+from pypsa_gas.io.matgas.tables import Elements, Units
+from pypsa_gas.physics.constants import SECONDS_PER_HOUR
+
+if TYPE_CHECKING:
+    from pypsa import Network
+
+# Without prices in the file, demand is shed only if it cannot be served.
+SUPPLY_COST, SHEDDING_COST = 1.0, 1000.0  # per MWh
+
+
+def add_boundary(n: Network, tables: dict[str, Elements], units: Units, notes: list[str]) -> None:
+    fluid = n.gas.fluids.iloc[0]
+    parts = [
+        _points(tables[kind], tables["junction"], units, fluid.heating_value)
+        for kind in ("receipt", "delivery", "transfer")
+    ]
+    points = pd.concat([part for part in parts if len(part)] or parts[:1])
+    gives = points[points.is_receipt | (points.least < 0)]
+    takes = points[~points.is_receipt & (points.most > 0) | ~points.index.isin(gives.index)]
+    notes.extend(_remarks(points, gives, takes, fluid.heating_value))
+
+    size = (0.0 - gives.least).clip(lower=0.0)
+    n.add(
+        "Generator",
+        gives.index,
+        bus=gives.bus,
+        carrier=fluid.name,
+        active=gives.active,
+        p_nom=size,
+        p_min_pu=((0.0 - gives.most).clip(lower=0.0) / size).fillna(0.0),
+        marginal_cost=gives.offer.fillna(SUPPLY_COST),
+    )
+    n.add(
+        "Load",
+        takes.index,
+        bus=takes.bus,
+        carrier=fluid.name,
+        active=takes.active,
+        p_set=takes.most,
+    )
+    flexible = takes[takes.most > takes.least.clip(lower=0.0)]
+    flexible = flexible.set_axis(flexible.index + " shedding")
+    if len(flexible):
+        add_carrier(n, SHEDDING, "#CC3311")
+        n.add(
+            "Generator",
+            flexible.index,
+            bus=flexible.bus,
+            carrier=SHEDDING,
+            active=flexible.active,
+            p_nom=flexible.most - flexible.least.clip(lower=0.0),
+            marginal_cost=flexible.bid.fillna(np.fmax(SHEDDING_COST, 10 * gives.offer.max())),
+        )
+
+
+def _points(
+    table: Elements, junctions: Elements, units: Units, heating_value: float
+) -> pd.DataFrame:
+    """Return the least and the most MW that each element withdraws, and its prices per MWh."""
+    is_receipt = table.kind == "receipt"
+    word = "injection" if is_receipt else "withdrawal"
+    free = table.choice("is_dispatchable", (0, 1)) == 1
+    flows = {side: table.numbers(f"{word}_{side}") for side in ("min", "max", "nominal")}
+    for side, values in flows.items():
+        used = free != (side == "nominal")
+        table.table.refuse(used & np.isinf(values), f"{word}_{side}", "Give a finite flow.")
+        if is_receipt:
+            table.table.refuse(
+                used & (values < 0), f"{word}_{side}", "Give 0 or more, or a transfer."
+            )
+    crossed = free & (flows["min"] > flows["max"])
+    table.table.refuse(crossed, f"{word}_min", f"Keep it at or below {word}_max.")
+    low, high = (
+        np.where(free, flows[side], flows["nominal"]) * units.flow * heating_value
+        for side in ("min", "max")
+    )
+    at = table.positions("junction_id", junctions)
+    # Prices are per kg, and GasModels scales them inversely to the flows.
+    per_mwh = SECONDS_PER_HOUR / heating_value / units.flow
+    columns = {
+        "bus": junctions.names[at],
+        "active": table.active & junctions.active[at],
+        "is_receipt": is_receipt,
+        "least": -high if is_receipt else low,
+        "most": -low if is_receipt else high,
+        "offer": table.numbers("offer_price", np.nan) * per_mwh,
+        "bid": table.numbers("bid_price", np.nan) * per_mwh,
+    }
+    return pd.DataFrame(columns, index=table.names)
+
+
+def _remarks(
+    points: pd.DataFrame, gives: pd.DataFrame, takes: pd.DataFrame, heating_value: float
+) -> list[str]:
+    notes, active = [], points[points.active]
+    if gives.offer.isna().any():
+        notes.append(f"Gas without an offer_price costs {SUPPLY_COST:g} per MWh.")
+    if (takes.bid.isna() & (takes.least < takes.most)).any():
+        notes.append("A dispatchable delivery without a bid_price is served as far as possible.")
+    if (gap := max(active.least.sum(), -active.most.sum())) > 1e-9 * active.most.abs().sum():
+        more = "leave than can enter" if active.least.sum() > 0 else "enter than can leave"
+        notes.append(
+            f"{gap / heating_value:.4g} kg/s more must {more}, so there is no steady solution. "
+            "Make a receipt or a delivery dispatchable."
+        )
+    if len(both := active[(active.least < 0) & (active.most > 0) & (active.bid > active.offer)]):
+        notes.append(
+            f"{listed(both.index)} bid more than they ask, so they may give and take at once: "
+            "only the difference flows."
+        )
+    return notes

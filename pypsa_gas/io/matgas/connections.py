@@ -1,0 +1,109 @@
+"""The connections of a matgas file as our elements."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from pypsa_gas.errors import listed
+from pypsa_gas.io.matgas.tables import Elements, Units
+
+KINDS = {
+    "pipe": "Pipe",
+    "short_pipe": "ShortPipe",
+    "resistor": "Resistor",
+    "loss_resistor": "Resistor",
+    "valve": "Valve",
+    "regulator": "Regulator",
+    "compressor": "Compressor",
+}
+# A power limit above this stands for none.
+_UNLIMITED_POWER = 1e9
+
+
+def connections(
+    tables: dict[str, Elements], units: Units, notes: list[str]
+) -> Iterator[tuple[str, pd.DataFrame]]:
+    """Yield our kind and the attributes of each table's elements."""
+    for name, kind in KINDS.items():
+        if not len(arcs := tables[name]):
+            continue
+        common = _common(arcs, tables["junction"], units)
+        if name == "compressor":
+            yield kind, _compressors(arcs, common, notes)
+        elif name == "regulator":
+            yield kind, _regulators(arcs, common, notes)
+        else:
+            yield kind, common.assign(**_own(arcs, units))
+
+
+def _common(arcs: Elements, junctions: Elements, units: Units) -> pd.DataFrame:
+    start, end = (arcs.positions(column, junctions) for column in ("fr_junction", "to_junction"))
+    direction = arcs.choice("flow_direction", (-1, 0, 1), 0)
+    forward = (direction == 1) | (arcs.choice("is_bidirectional", (0, 1), 1) == 0)
+    least, most = arcs.numbers("flow_min", -np.inf), arcs.numbers("flow_max", np.inf)
+    columns = {
+        "bus0": junctions.names[start],
+        "bus1": junctions.names[end],
+        "active": arcs.active & junctions.active[start] & junctions.active[end],
+        "flow_min": np.where(forward, np.maximum(least, 0.0), least) * units.flow,
+        "flow_max": np.where(direction == -1, np.minimum(most, 0.0), most) * units.flow,
+    }
+    return pd.DataFrame(columns, index=arcs.names)
+
+
+def _own(arcs: Elements, units: Units) -> dict[str, np.ndarray | str]:
+    if arcs.kind == "pipe":
+        return {
+            "length": arcs.numbers("length") * units.length,
+            "diameter": arcs.numbers("diameter") * units.diameter,
+            "friction": arcs.numbers("friction_factor"),
+        }
+    if arcs.kind == "resistor":
+        diameter = arcs.numbers("diameter") * units.diameter
+        return {"drag_factor": arcs.numbers("drag"), "diameter": diameter}
+    if arcs.kind == "loss_resistor":
+        return {"pressure_loss": arcs.numbers("p_loss") * units.pressure}
+    return {"state": "free"} if arcs.kind == "valve" else {}
+
+
+def _regulators(arcs: Elements, common: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
+    least, most = (arcs.numbers(f"reduction_factor_{side}") for side in ("min", "max"))
+    if (limited := ((least > 0) | (most < 1)) & common.active).any():
+        notes.append(
+            f"Not modelled: the reduction factors of {listed(arcs.names[limited])}, which may "
+            "lower the pressure by any amount. Set drop_min and drop_max to limit that."
+        )
+    return common.assign(state="free", can_bypass=common.flow_min < 0)
+
+
+def _compressors(arcs: Elements, common: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
+    """Return the compressors, and a reversed twin for each that compresses both ways."""
+    # 0 compresses both ways, 1 passes gas forwards only, and 2 lets it back uncompressed.
+    ways = arcs.choice("directionality", (0, 1, 2), 0)
+    back = (common.flow_min < 0).to_numpy() & (ways != 1)
+    table = common.assign(
+        flow_min=np.where(back, common.flow_min, common.flow_min.clip(lower=0.0)),
+        ratio_min=arcs.numbers("c_ratio_min"),
+        ratio_max=arcs.numbers("c_ratio_max"),
+        state=np.where(back, "free", "active"),
+        can_bypass=back & (ways == 2),
+    )
+    notes.append(
+        "Compressors burn no fuel and cost nothing. Those that can pass gas back may also close."
+    )
+    if (limited := (arcs.numbers("power_max") < _UNLIMITED_POWER) & common.active).any():
+        notes.append(f"Not modelled: the power_max of {listed(arcs.names[limited])}.")
+    both = table[back & (ways == 0)]
+    if both.empty:
+        return table
+    notes.append(f"{listed(both.index)} compress both ways, so each has a twin named '… reversed'.")
+    twins = both.assign(
+        bus0=both.bus1, bus1=both.bus0, flow_min=-both.flow_max, flow_max=-both.flow_min
+    )
+    table = pd.concat([table, twins.set_axis(twins.index + " reversed")])
+    # Where all flow runs the other way, one of the two can only stay closed.
+    never = (table.flow_max < 0) & ~table.can_bypass
+    return table.assign(state=table.state.mask(never, "closed"))

@@ -1,0 +1,155 @@
+"""The cells of a CSV file, an Excel sheet or a DataFrame."""
+
+from __future__ import annotations
+
+import os
+import warnings
+import zipfile
+from collections.abc import Callable
+from contextlib import closing
+from numbers import Real
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import openpyxl
+import pandas as pd
+
+from pypsa_gas.errors import GasError, listed
+from pypsa_gas.io.limits import check_count, check_size
+from pypsa_gas.io.text import (
+    Exact,
+    Row,
+    Table,
+    holds_numbers,
+    is_comment,
+    key,
+    read_csv,
+    table_of,
+    without_comments,
+)
+
+_WORKBOOKS, _OTHER_WORKBOOKS = (".xlsx", ".xlsm"), (".xls", ".xlsb", ".ods", ".numbers")
+
+
+def load(
+    source: Any, what: str, is_known: Callable[[str], bool], needed: list[str], max_size: float
+) -> Table:
+    """Return the table that was given as the argument `what`, such as "pipes"."""
+    if isinstance(source, pd.DataFrame):
+        return _from_frame(source, what)
+    path, sheet = source if isinstance(source, tuple) and len(source) == 2 else (source, None)
+    if not isinstance(path, str | os.PathLike):
+        raise GasError(
+            f"{what} is a {type(path).__name__}. Give a DataFrame, or a CSV or Excel file."
+        )
+    path = Path(path).expanduser()
+    if not os.path.isfile(path):
+        raise GasError(f"{what} is {str(path)!r}, which is no file. Check the path.")
+    if path.suffix.lower() in _OTHER_WORKBOOKS:
+        raise GasError(f"{path} is a kind of workbook that is not read. Save it as .xlsx or CSV.")
+    if path.suffix.lower() in _WORKBOOKS:
+        place, rows = _from_workbook(path, sheet, what, max_size)
+        table = table_of(place, rows, is_known, needed, max_size)
+    elif sheet is not None:
+        raise GasError(f"{what} names the sheet {sheet!r}, but {path} is no workbook. Drop that.")
+    else:
+        table = read_csv(path, is_known, needed, max_size)
+    for line, row in zip(table.lines, table.rows, strict=True):
+        if is_comment(row) and holds_numbers(row):
+            raise GasError(
+                f"{table.path}, line {line}: {row[0]!r} may be a name, or mark the row as a "
+                "comment. Remove the #, or delete the row."
+            )
+    return without_comments(table, [])
+
+
+def _cell(value: Any) -> str:
+    if value is None or (np.ndim(value) == 0 and pd.isna(value)):
+        return ""
+    if isinstance(value, Real) and not isinstance(value, bool):
+        # A column with a gap holds whole numbers as floats, and they may be names.
+        return Exact(str(value).removesuffix(".0"))
+    return str(value).strip().strip("\u200b")
+
+
+def _from_frame(frame: pd.DataFrame, what: str) -> Table:
+    header = [" ".join(map(str, c)) if isinstance(c, tuple) else str(c) for c in frame.columns]
+    header = ["" if name.startswith("Unnamed: ") else name.strip() for name in header]
+    rows = [list(map(_cell, row)) for row in frame.itertuples(index=False, name=None)]
+    # An index of unnamed whole numbers only counts the rows.
+    if any(frame.index.names) or not pd.api.types.is_integer_dtype(frame.index):
+        labels = frame.index.to_frame().itertuples(index=False, name=None)
+        header = [str(name or "") for name in frame.index.names] + header
+        rows = [[*map(_cell, label), *row] for label, row in zip(labels, rows, strict=True)]
+    filled = [position for position, row in enumerate(rows) if any(row)]
+    lines = list(range(1, len(rows) + 1))
+    return Table(Path(f"the {what} table"), header, rows, lines).take(filled)
+
+
+def _from_workbook(path: Path, sheet: Any, what: str, max_size: float) -> tuple[Path, list[Row]]:
+    try:
+        _check_workbook(path, max_size)
+        with warnings.catch_warnings():
+            # openpyxl warns of styles and other parts that it drops.
+            warnings.simplefilter("ignore", UserWarning)
+            name, values = _sheet(path, sheet, what, max_size, computed=True)
+            _, formulas = _sheet(path, name, what, max_size, computed=False)
+    except GasError:
+        raise
+    except Exception as error:  # openpyxl passes on whatever zip and XML raise.
+        raise GasError(
+            f"{path} cannot be read as a workbook: {error}. Save it as .xlsx, with no password."
+        ) from None
+    place = path.with_name(f"{path.name} (sheet {name})")
+    for line, cells in formulas.items():
+        for formula, value in zip(cells, values[line], strict=True):
+            if value is None and formula is not None:
+                raise GasError(
+                    f"{place}, line {line}: the formula {formula!s:.40} has no saved value. Open "
+                    "the workbook in a spreadsheet program, and save it."
+                )
+    rows = ((line, list(map(_cell, cells))) for line, cells in values.items())
+    return place, [(line, row) for line, row in rows if any(row)]
+
+
+def _check_workbook(path: Path, max_size: float) -> None:
+    check_size(path, path.stat().st_size, max_size)
+    with zipfile.ZipFile(path) as packed:
+        members = packed.infolist()
+        check_size(path, sum(member.file_size for member in members), max_size, " unpacked")
+        if any(m.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED) for m in members):
+            raise ValueError("it is not packed with deflate")
+        tags = 0
+        for member in members:
+            with packed.open(member) as stream:
+                tags += stream.read(member.file_size + 1).count(b"<")
+    check_count(path, tags, "XML tags", max_size, 4_000_000)
+
+
+def _sheet(
+    path: Path, wanted: Any, what: str, max_size: float, computed: bool
+) -> tuple[str, dict[int, list[Any]]]:
+    """Return a sheet's name and its rows by number, with either formulas or their values."""
+    with closing(openpyxl.load_workbook(path, read_only=True, data_only=computed)) as book:
+        names = [sheet.title for sheet in book.worksheets]
+        if wanted is None:
+            fitting = [name for name in names if key(name) in (what, what[:-1])]
+            fitting = fitting or (names if len(names) == 1 else [])
+        else:
+            fitting = [name for name in names if name == wanted]
+        if len(fitting) != 1:
+            raise GasError(
+                f"{path} has no one sheet named {wanted or what!r}, but {listed(names, 12)}. "
+                f"Choose one with {what}=(path, sheet)."
+            )
+        sheet, rows, count = book[fitting[0]], {}, 0
+        # Some programs state too small a range, which would cut rows off.
+        sheet.reset_dimensions()
+        for line, cells in enumerate(sheet.iter_rows(), 1):
+            check_count(path, count := count + max(len(cells), 1), "cells", max_size)
+            # A formula that gives empty text has no value either, but is marked as text.
+            rows[line] = [
+                "" if c.value is None and c.data_type == "str" else c.value for c in cells
+            ]
+        return fitting[0], rows
