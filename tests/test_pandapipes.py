@@ -115,12 +115,16 @@ def test_schutterwald_solves(schutterwald):
     assert supplied == pytest.approx(saved_table(path, "sink").mdot_kg_per_s.sum())
 
 
-def test_schutterwald_matches_pipeflow(pandapipes, schutterwald):
+@pytest.mark.parametrize("model", ["colebrook", "nikuradse"])
+def test_schutterwald_matches_pipeflow(pandapipes, schutterwald, model):
     path, n, _ = schutterwald
+    if model == "nikuradse":
+        n = n.copy()
+        n.gas.simulate()
     net = pandapipes.from_json(str(path))
     ours, theirs = (
         pressures(n),
-        computed(pandapipes, net, friction_model="colebrook", max_iter_hyd=100),
+        computed(pandapipes, net, friction_model=model, max_iter_hyd=100),
     )
     assert ours == pytest.approx(theirs, rel=1e-5)
     # The whole grid loses 26 mbar of 2 bar, so the pressures alone would hide an error in friction.

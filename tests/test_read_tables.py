@@ -54,7 +54,12 @@ def assert_is_the_sample(n):
     [
         str.encode,
         lambda text: f"Plan;;\n\n{text.replace(',', ';').replace('.', ',')};;\n".encode("cp1252"),
-        lambda text: text.replace(",", "\t").replace("\n", "\r\n").encode("utf-16"),
+        lambda text: (
+            text.replace(" in mm", " IN MM")
+            .replace(",", "\t")
+            .replace("\n", "\r\n")
+            .encode("utf-16")
+        ),
         lambda text: f"{text}# Checked, in May\n".replace("name", "").encode("utf-8-sig"),
     ],
     ids=["plain", "german", "utf-16", "index"],
@@ -62,7 +67,8 @@ def assert_is_the_sample(n):
 def test_csv_files(tmp_path, save):
     n = read_tables(*files(tmp_path, save=save))
     assert_is_the_sample(n)
-    assert not notes(n)
+    assert ("Windows-1252" in notes(n)) == (b"S\xfcd" in save(NODES))
+    assert "Not read" not in notes(n)
 
 
 def test_frames_and_our_own_tables():
@@ -76,9 +82,11 @@ def test_workbooks(tmp_path):
     pipes = frame(PIPES).assign(roughness=["0,05", 0.125])
     path = workbook(tmp_path / "plan.xlsx", Nodes=frame(NODES), Leitungen=pipes)
     assert_is_the_sample(read_tables(path, (path, "Leitungen")))
-    with pytest.raises(GasError, match=r"'Leitungen'. Choose one with pipes=\(path, sheet\)"):
+    assert_is_the_sample(read_tables(path, path))
+    workbook(path, nodes=frame(NODES), built=pipes, planned=pipes)
+    with pytest.raises(GasError, match=r"'planned'. Choose one with pipes=\(path, sheet\)"):
         read_tables(path, path)
-    with pytest.raises(GasError, match="plan.xlsx holds .* raise max_size"):
+    with pytest.raises(GasError, match="plan.xlsx: it holds .* raise max_size"):
         read_tables(path, path, max_size=0.01)
     workbook(path, nodes=frame(NODES).assign(height="=2*3"), pipes=pipes)
     with pytest.raises(GasError, match=r"sheet nodes\), line 4: the formula =2\*3 has no saved"):
@@ -105,8 +113,9 @@ def test_columns_stations_and_a_solve():
     assert n.gas.nodes_t.pressure["3"].item() == pytest.approx(end)
 
 
-def test_an_empty_cell_that_takes_a_default_is_said(tmp_path):
-    n = read_tables(*files(tmp_path, NODES.replace("19,7", "19,")))
+def test_defaults_and_stray_rows_are_said(tmp_path):
+    n = read_tables(*files(tmp_path, NODES.replace("19,7", "19,") + "Total,77,22"))
+    assert "Nothing is connected to 'Total'" in notes(n)
     assert "pressure_max is empty for 'NA' in nodes.csv, so it is 100.0 bar" in notes(n)
 
 

@@ -55,6 +55,12 @@ def decode(raw: bytes, place: str, declared: str | None = None) -> str:
     raise GasError(f"{place} is not text in a known encoding. Save it as UTF-8.")
 
 
+def is_guessed(raw: bytes) -> bool:
+    """Tell whether `decode` has to fall back on Windows-1252."""
+    marked = raw.startswith(tuple(_MARKS)) or b"\0" in raw[:2]
+    return not marked and raw.decode("utf-8", "replace").encode() != raw
+
+
 def key(name: str) -> str:
     """Return a name without its letter case, spaces and punctuation."""
     return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", name)).casefold()

@@ -17,7 +17,7 @@ NAME = Attribute("name", "text", "", "", False, "input", "", "")
 # These stand in for an attribute that no column names.
 _ALIASES = {"id": "name", "from": "bus0", "to": "bus1"}
 _BRACKETS = re.compile(r"(.+?)\s*(?:\[(.*)\]|\((.*)\))", re.DOTALL)
-_SEPARATOR = re.compile(r"\s+in\s+|\s*[/,]\s*|[\s_]+")
+_SEPARATOR = re.compile(r"\s+in\s+|\s*[/,]\s*|[\s_]+", re.IGNORECASE)
 
 
 @dataclass(frozen=True)

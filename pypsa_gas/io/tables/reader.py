@@ -43,8 +43,8 @@ def read_tables(
     """Read a network from tables that have a row for each element.
 
     Each table is a DataFrame, a CSV file, an Excel workbook, or `(workbook, sheet)`. By default
-    the sheet is the one named like the argument, or the only one. Headers are `name` and the
-    attributes of `n.gas.add`, in our units unless they state another, as `diameter [mm]` does.
+    the sheet is the one named like the argument, or the only one that fits. Headers are `name` and
+    the attributes of `n.gas.add`, in our units unless they state another, as `diameter [mm]` does.
     Columns that are not read, and empty cells that take a default, are logged once and kept in
     `n.meta["pypsa_gas"]["tables"]["notes"]`.
 
@@ -71,13 +71,15 @@ def read_tables(
     notes: list[str] = []
     for kind, source in sources.items():
         is_known = partial(headers.is_known, kind)
-        table = load(source, KINDS[kind][1], is_known, _needed(kind), max_size)
+        table = load(source, KINDS[kind][1], is_known, _needed(kind), max_size, notes)
         tables[kind] = table, headers.read(kind, table, notes)
     headers.refuse_unused()
     n = Network()
     with quiet_pypsa():
         for kind, (table, found) in tables.items():
             _add(n, kind, table, found, notes)
+    if len(alone := n.buses.index.difference([*n.links.bus0, *n.links.bus1], sort=False)):
+        notes.append(f"Nothing is connected to {listed(alone)}.")
     report(n, "tables", "the tables", notes)
     return n
 

@@ -15,6 +15,7 @@ import numpy as np
 import openpyxl
 import pandas as pd
 
+from pypsa_gas.components.attributes import KINDS
 from pypsa_gas.errors import GasError, listed
 from pypsa_gas.io.limits import check_count, check_size
 from pypsa_gas.io.text import (
@@ -23,6 +24,7 @@ from pypsa_gas.io.text import (
     Table,
     holds_numbers,
     is_comment,
+    is_guessed,
     key,
     read_csv,
     table_of,
@@ -33,7 +35,12 @@ _WORKBOOKS, _OTHER_WORKBOOKS = (".xlsx", ".xlsm"), (".xls", ".xlsb", ".ods", ".n
 
 
 def load(
-    source: Any, what: str, is_known: Callable[[str], bool], needed: list[str], max_size: float
+    source: Any,
+    what: str,
+    is_known: Callable[[str], bool],
+    needed: list[str],
+    max_size: float,
+    notes: list[str],
 ) -> Table:
     """Return the table that was given as the argument `what`, such as "pipes"."""
     if isinstance(source, pd.DataFrame):
@@ -49,12 +56,17 @@ def load(
     if path.suffix.lower() in _OTHER_WORKBOOKS:
         raise GasError(f"{path} is a kind of workbook that is not read. Save it as .xlsx or CSV.")
     if path.suffix.lower() in _WORKBOOKS:
-        place, rows = _from_workbook(path, sheet, what, max_size)
+        place, rows = _from_workbook(path, sheet, what, is_known, max_size)
         table = table_of(place, rows, is_known, needed, max_size)
     elif sheet is not None:
         raise GasError(f"{what} names the sheet {sheet!r}, but {path} is no workbook. Drop that.")
     else:
         table = read_csv(path, is_known, needed, max_size)
+        if is_guessed(path.read_bytes()):
+            notes.append(
+                f"{path.name} is not UTF-8, and is read as Windows-1252. If its names look wrong, "
+                "save it as UTF-8."
+            )
     for line, row in zip(table.lines, table.rows, strict=True):
         if is_comment(row) and holds_numbers(row):
             raise GasError(
@@ -87,16 +99,21 @@ def _from_frame(frame: pd.DataFrame, what: str) -> Table:
     return Table(Path(f"the {what} table"), header, rows, lines).take(filled)
 
 
-def _from_workbook(path: Path, sheet: Any, what: str, max_size: float) -> tuple[Path, list[Row]]:
+def _from_workbook(
+    path: Path, sheet: Any, what: str, is_known: Callable[[str], bool], max_size: float
+) -> tuple[Path, list[Row]]:
     try:
         _check_workbook(path, max_size)
         with warnings.catch_warnings():
             # openpyxl warns of styles and other parts that it drops.
             warnings.simplefilter("ignore", UserWarning)
-            name, values = _sheet(path, sheet, what, max_size, computed=True)
-            _, formulas = _sheet(path, name, what, max_size, computed=False)
-    except GasError:
-        raise
+            with closing(openpyxl.load_workbook(path, read_only=True, data_only=True)) as book:
+                name = _choose_sheet(book, sheet, what, is_known)
+                values = _rows(book[name], max_size)
+            with closing(openpyxl.load_workbook(path, read_only=True)) as book:
+                formulas = _rows(book[name], max_size)
+    except GasError as error:
+        raise GasError(f"{path}: {error}") from None
     except Exception as error:  # openpyxl passes on whatever zip and XML raise.
         raise GasError(
             f"{path} cannot be read as a workbook: {error}. Save it as .xlsx, with no password."
@@ -114,42 +131,47 @@ def _from_workbook(path: Path, sheet: Any, what: str, max_size: float) -> tuple[
 
 
 def _check_workbook(path: Path, max_size: float) -> None:
-    check_size(path, path.stat().st_size, max_size)
+    check_size("it", path.stat().st_size, max_size)
     with zipfile.ZipFile(path) as packed:
         members = packed.infolist()
-        check_size(path, sum(member.file_size for member in members), max_size, " unpacked")
+        check_size("it", sum(member.file_size for member in members), max_size, " unpacked")
         if any(m.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED) for m in members):
             raise ValueError("it is not packed with deflate")
         tags = 0
         for member in members:
             with packed.open(member) as stream:
                 tags += stream.read(member.file_size + 1).count(b"<")
-    check_count(path, tags, "XML tags", max_size, 4_000_000)
+    check_count("it", tags, "XML tags", max_size, 4_000_000)
 
 
-def _sheet(
-    path: Path, wanted: Any, what: str, max_size: float, computed: bool
-) -> tuple[str, dict[int, list[Any]]]:
-    """Return a sheet's name and its rows by number, with either formulas or their values."""
-    with closing(openpyxl.load_workbook(path, read_only=True, data_only=computed)) as book:
-        names = [sheet.title for sheet in book.worksheets]
-        if wanted is None:
-            fitting = [name for name in names if key(name) in (what, what[:-1])]
-            fitting = fitting or (names if len(names) == 1 else [])
-        else:
-            fitting = [name for name in names if name == wanted]
-        if len(fitting) != 1:
-            raise GasError(
-                f"{path} has no one sheet named {wanted or what!r}, but {listed(names, 12)}. "
-                f"Choose one with {what}=(path, sheet)."
-            )
-        sheet, rows, count = book[fitting[0]], {}, 0
-        # Some programs state too small a range, which would cut rows off.
-        sheet.reset_dimensions()
-        for line, cells in enumerate(sheet.iter_rows(), 1):
-            check_count(path, count := count + max(len(cells), 1), "cells", max_size)
-            # A formula that gives empty text has no value either, but is marked as text.
-            rows[line] = [
-                "" if c.value is None and c.data_type == "str" else c.value for c in cells
-            ]
-        return fitting[0], rows
+def _choose_sheet(book: Any, wanted: Any, what: str, is_known: Callable[[str], bool]) -> str:
+    """Return the sheet that is asked for, or named like the table, or alone in having a header."""
+
+    def has_header(name: str) -> bool:
+        rows = book[name].iter_rows(max_row=50, max_col=200, values_only=True)
+        return any(is_known(cell) for row in rows for cell in row if isinstance(cell, str))
+
+    names = [sheet.title for sheet in book.worksheets]
+    if wanted is not None:
+        fitting = [name for name in names if name == wanted]
+    elif not (fitting := [name for name in names if key(name) in (what, what[:-1])]):
+        tables = {table for _, table in KINDS.values()}
+        free = [name for name in names if key(name) not in tables]
+        fitting = free if len(names) == 1 else list(filter(has_header, free))
+    if len(fitting) != 1:
+        raise GasError(
+            f"it has no one sheet for {wanted or what!r}, but {listed(names, 12)}. "
+            f"Choose one with {what}=(path, sheet)."
+        )
+    return fitting[0]
+
+
+def _rows(sheet: Any, max_size: float) -> dict[int, list[Any]]:
+    rows, count = {}, 0
+    # Some programs state too small a range, which would cut rows off.
+    sheet.reset_dimensions()
+    for line, cells in enumerate(sheet.iter_rows(), 1):
+        check_count("it", count := count + max(len(cells), 1), "cells", max_size)
+        # A formula that gives empty text has no value either, but is marked as text.
+        rows[line] = ["" if c.value is None and c.data_type == "str" else c.value for c in cells]
+    return rows
