@@ -28,6 +28,7 @@ nav:
       - Upgrade pipelines to corridors: corridors.md
       - Use it in PyPSA-Eur: pypsa-eur.md
       - Add gas to an existing model: existing-model.md
+      - Read tables and matgas files: tables.md
       - Read the paper's cases: cases.md
       - Read GasLib: gaslib.md
       - Exchange with pandapipes: pandapipes.md
