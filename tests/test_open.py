@@ -1,9 +1,12 @@
+import pandas as pd
 import pytest
 from test_read_case import write
 from test_read_gaslib import NET, archive
+from test_read_matgas import saved
 
 from pypsa_gas import GasError
 from pypsa_gas.io.open import open_network
+from pypsa_gas.io.save import save_table
 
 
 def test_each_kind_is_told_apart(tmp_path):
@@ -19,11 +22,17 @@ def test_each_kind_is_told_apart(tmp_path):
     assert open_network(tmp_path / "lib").name == "grid"
 
 
+def test_matgas_and_a_limit_on_size(tmp_path):
+    assert open_network(saved(tmp_path)).gas.pipes.length.item() == 40
+    with pytest.raises(GasError, match="raise max_size"):
+        open_network(saved(tmp_path), max_size=1e-6)
+
+
 def test_pandapipes_json(data):
     assert len(open_network(data / "pandapipes" / "pipe_1_PC.json").gas.pipes) == 1
 
 
-@pytest.mark.parametrize("name", ["a.nc", "a.zip", "a.net", "a.json", "a.scn", "a.xlsx"])
+@pytest.mark.parametrize("name", ["a.nc", "a.zip", "a.net", "a.json", "a.m", "a.scn", "a.xlsx"])
 def test_missing_and_corrupt_files(tmp_path, name):
     with pytest.raises(GasError, match=f"{name} does not exist"):
         open_network(tmp_path / name)
@@ -39,3 +48,8 @@ def test_an_empty_folder_and_options_that_do_not_apply(tmp_path):
         open_network(archive(tmp_path), step="1h")
     with pytest.raises(GasError, match="scenario applies to a GasLib network"):
         open_network(write(tmp_path / "case"), scenario="cold")
+
+
+def test_saved_headers_and_cells_stay_text(tmp_path):
+    save_table(pd.DataFrame({"=1+1": ["@a"], "cost": [-2.0]}), tmp_path / "table.csv")
+    assert (tmp_path / "table.csv").read_text().split() == ["'=1+1,cost", "'@a,-2.0"]
