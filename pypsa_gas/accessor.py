@@ -125,6 +125,8 @@ class GasAccessor:
         Keyword Args:
             keep_linepack (bool): Whether each segment must end with at least the gas it started
                 with. True by default.
+            friction (str): `"constant"` gives each pipe one friction factor and compressibility.
+                With `"colebrook"`, for slp and nlp, they follow its flow and pressure.
             mip_gap (float): The relative gap at which branch and bound stops; 1e-4.
             planes (int): Planes on each side of the envelope, for the bound, pelp and milp; 3.
             overestimator (bool): Whether milp and misocp also limit friction from above; True.
@@ -218,7 +220,8 @@ class GasAccessor:
             start: `"steady"`, `"cyclic"` or a `State`. By default a solved network starts where its
                 solution started, and any other in steady state.
             friction: `"constant"` as in `optimize`, or `"colebrook"`, which lets the friction
-                factor of each pipe that has a `roughness` follow its flow.
+                factor of each pipe that has a `roughness` follow its flow, and compressibility
+                follow the pressure.
 
         Returns:
             A Result whose status is `"optimal"` if the equations were solved. If the pressure

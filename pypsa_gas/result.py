@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
@@ -62,6 +63,7 @@ class Result:
         ray_gap: The share of the cost that more rays could save at most. NaN if unknown.
         solver: The solver that found the schedule. `"pounce"` under `"slp"` means that SLP
             stalled, and the method of `"nlp"` finished the run.
+        friction: `"constant"`, or `"colebrook"` if the factors followed flow and pressure.
         lowered_pipes: The number of pipes whose friction factor is lowered to stand for compressor
             stations, as `convert_links` does on long routes.
         friction_share: The least share of its wall's friction factor that one of them has.
@@ -94,6 +96,7 @@ class Result:
     rays: int = 0
     ray_gap: float = math.nan
     solver: str = ""
+    friction: str = "constant"
     lowered_pipes: int = 0
     friction_share: float = 1.0
 
@@ -199,6 +202,7 @@ def measured(flows: Flows) -> dict[str, Any]:
         rays = len(flows.sections.rays)
         of_corridors = {"corridors": len(grid.corridors), "stations": STATIONS, "rays": rays}
     share = grid.pipes["friction"] / grid.pipes["wall_friction"]
+    share = share[(grid.friction == "constant") | np.isnan(grid.pipes["roughness"])]
     return of_corridors | {
         "lowered_pipes": int((share < 1).sum()),
         "friction_share": float(share[share < 1].min(initial=1.0)),

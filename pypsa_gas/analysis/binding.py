@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pypsa_gas.components import frames
-from pypsa_gas.components.attributes import LINKS
+from pypsa_gas.components.attributes import LINKS, host
 from pypsa_gas.components.elements.table import SWITCHES
 from pypsa_gas.components.shedding import shedders
 from pypsa_gas.components.timeline import Timeline
@@ -54,6 +54,10 @@ def _rates(
         dual = solved(kind, "mu_setting")
         yield kind, limit, dual * pressure[frames.table(n, kind).bus1[dual.columns]].to_numpy()
 
+    for kind, limit in (("Node", "pressure_rate_max"), ("Compressor", "power_max")):
+        dual = solved(kind, f"mu_{limit}")
+        level = timeline.of_component(n, host(kind), limit)[dual.columns].to_numpy()
+        yield kind, limit, dual * np.where(np.isfinite(level), level, 0.0)
     corridors = frames.table(n, "Corridor")
     for limit in ("pressure_min", "pressure_max", "pressure_rate_max"):
         dual = solved("Corridor", f"mu_{limit}")

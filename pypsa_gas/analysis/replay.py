@@ -16,13 +16,16 @@ from pypsa_gas.physics.constants import SECONDS_PER_HOUR
 from pypsa_gas.result import Result
 from pypsa_gas.simulation.flows import flows_of
 from pypsa_gas.simulation.injections import values_of
-from pypsa_gas.simulation.limits import Excess, flow_excess, node_limits
+from pypsa_gas.simulation.limits import Excess, flow_excess, node_limits, other_breaches
 from pypsa_gas.simulation.march import Trajectory, march
 from pypsa_gas.simulation.run import MAX_SEGMENT_STEPS, checked_grid, solved_friction
 from pypsa_gas.simulation.schedule import Schedule
 
 if TYPE_CHECKING:
     from pypsa import Network
+
+# Shaft power and the rate of pressure may pass their limits by this share.
+OTHER_TOLERANCE = 0.02
 
 NO_VIOLATIONS = pd.DataFrame(
     {"node": "", "step": 0, "side": "", "pressure": 0.0, "limit": 0.0, "violation_bar": 0.0}, []
@@ -41,6 +44,7 @@ class Replay:
     parts: np.ndarray  # steps of the run in each solved step
     scheduled_linepack: np.ndarray  # kg by solved step
     excess: Excess
+    breaches: tuple[str, ...] = ()  # of the limits on power and on the rate of pressure
 
     @cached_property
     def _starts(self) -> np.ndarray:
@@ -92,7 +96,8 @@ class Replay:
         if self.run.model == "steady":
             return 0.0
         s, last = grid.segments, grid.timeline.last
-        held = (s.capacity * s.mean(self.run.pressure[last]) * grid.active[last]).sum(axis=1)
+        mean = np.where(grid.closed[last], self.run.held[last], s.mean(self.run.pressure[last]))
+        held = (s.capacity * mean * grid.filled[last]).sum(axis=1)
         drift = held - self.scheduled_linepack[self.timeline.last]
         return float(drift[np.abs(drift).argmax()])
 
@@ -120,8 +125,12 @@ def replay(
     start = result.initial_state if result.model != "steady" and result.initial_state else "steady"
     run = march(schedule, result.model, start)
     linepack = np.nansum(values_of(n, grid, "Link", "linepack", grid.pipes.names), axis=1)
-    excess = flow_excess(flows_of(run, start)) if run.failure is None else Excess()
-    return Replay(timeline, run, parts, linepack[np.cumsum(parts) - 1], excess)
+    scheduled = linepack[np.cumsum(parts) - 1]
+    if run.failure is not None:
+        return Replay(timeline, run, parts, scheduled, Excess())
+    flows = flows_of(run, start)
+    breaches = tuple(other_breaches(flows, OTHER_TOLERANCE, parts))
+    return Replay(timeline, run, parts, scheduled, flow_excess(flows), breaches)
 
 
 def _subdivided(timeline: Timeline, parts: np.ndarray) -> Timeline:

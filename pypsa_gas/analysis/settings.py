@@ -20,6 +20,8 @@ def like_last_solve(n: Network, study: str, options: dict[str, Any]) -> dict[str
     last: dict[str, Any] = {}
     if (result := saved_result(n)) is not None:
         last = {"model": result.model, "segment_length": result.segment_length}
+        if result.friction != "constant" and options.get("method", "slp") in ("slp", "nlp"):
+            last["friction"] = result.friction
         known = result.start in ("state", "warmup") and result.initial_state is not None
         if known or result.start != "state":
             last["start"] = result.initial_state if known else result.start

@@ -16,6 +16,7 @@ from pypsa_gas.analysis.section_replay import replay_sections
 from pypsa_gas.components import frames
 from pypsa_gas.components.timeline import Timeline, step_seconds
 from pypsa_gas.errors import GasError, require_number
+from pypsa_gas.optimization.methods.table import EXACT_METHODS
 from pypsa_gas.physics.metrics import EXACT
 from pypsa_gas.result import Result, saved_result
 from pypsa_gas.simulation.injections import when
@@ -169,6 +170,7 @@ def _faults(replayed: Replay, tolerance: float) -> list[str]:
             f"{excess.label} is {excess.amount:.3g} kg/s beyond its flow limit at "
             f"{when(grid, excess.step)}."
         )
+    faults += replayed.breaches
     unscheduled, scheduled = replayed.unscheduled
     if unscheduled > UNSCHEDULED_TOLERANCE * scheduled + 1e-3:
         node = grid.nodes.index[np.abs(run.intake[:, : len(grid.nodes)]).sum(axis=0).argmax()]
@@ -192,6 +194,11 @@ def _advice(
     if _faults(on_grid(own, math.inf), tolerance):
         if result.method == METHOD:
             return "The simulation itself leaves the limits: change its injections or settings."
+        if result.method not in EXACT_METHODS and on_grid(own, math.inf).breaches:
+            return (
+                f"The cause is the method: {result.method!r} only encloses the laws of friction "
+                "and power. Solve with method='slp' for exact physics."
+            )
         if result.friction_error_max > EXACT:
             return (
                 f"The cause is the method: {result.method!r} left a friction error of "

@@ -43,6 +43,8 @@ STATE_CODES = {
     "free": 4,
     "forward": 5,
     "backward": 6,
+    "check": 7,
+    "auto": 8,
 }
 STATE_NAMES = {float(code): name for name, code in STATE_CODES.items()}
 

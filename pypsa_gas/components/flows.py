@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from pypsa_gas.components.corridor_flows import CorridorFlows
+from pypsa_gas.components.friction import following_resistance
 from pypsa_gas.components.grid import Grid
 from pypsa_gas.components.state import State, state_at, with_sections
 from pypsa_gas.components.timeline import Timeline
@@ -32,10 +33,24 @@ class Flows:
     switch_state: dict[str, np.ndarray]  # state codes, likewise
     initial: State  # before the first step
     sections: CorridorFlows | None = field(default=None, kw_only=True)
+    # The pressure in closed segments, and NaN in the others.
+    held: np.ndarray = field(kw_only=True)
+    # By compressor, the shaft power that was paid for. A relaxation may pay for too little.
+    drive_power: np.ndarray | None = field(default=None, kw_only=True)
 
     @cached_property
     def mean_pressure(self) -> np.ndarray:
-        return self.grid.segments.mean(self.pressure)
+        return self._unless_closed(self.grid.segments.mean(self.pressure))
+
+    def _unless_closed(self, pressure: np.ndarray) -> np.ndarray:
+        return np.where(self.grid.closed, self.held, pressure)
+
+    @cached_property
+    def resistance(self) -> np.ndarray:
+        """That of the friction law which the solution follows, at its flows and pressures."""
+        if self.grid.friction == "constant":
+            return self.grid.segments.resistance
+        return following_resistance(self.grid, self.flow, self.mean_pressure)
 
     @property
     def mass_in(self) -> np.ndarray:
@@ -47,13 +62,13 @@ class Flows:
 
     @cached_property
     def linepack(self) -> np.ndarray:
-        return self.grid.segments.capacity * self.mean_pressure * self.grid.active
+        return self.grid.segments.capacity * self.mean_pressure * self.grid.filled
 
     @cached_property
     def friction_error(self) -> np.ndarray:
         grid = self.grid
         return metrics.friction_error(
-            grid.segments.resistance, self.flow, self.mean_pressure, self.loss, grid.error_scales
+            self.resistance, self.flow, self.mean_pressure, self.loss, grid.error_scales
         )
 
     @property
@@ -87,7 +102,7 @@ class Flows:
         return metrics.inertia_matters(s.inertia * self.acceleration, self.loss, s.length)
 
     def state_after(self, steps: np.ndarray) -> State:
-        of_pipes = state_at(self.grid, self.flow, self.pressure, steps)
+        of_pipes = state_at(self.grid, self.flow, self.pressure, steps, self.held[steps])
         return with_sections(of_pipes, self.sections, steps)
 
     def dataset(self) -> xr.Dataset:
@@ -95,8 +110,8 @@ class Flows:
         s, timeline = self.grid.segments, self.grid.timeline
         values = {
             "pressure": (self.mean_pressure, "bar"),
-            "pressure_from": (self.pressure[:, s.i], "bar"),
-            "pressure_to": (self.pressure[:, s.j], "bar"),
+            "pressure_from": (self._unless_closed(self.pressure[:, s.i]), "bar"),
+            "pressure_to": (self._unless_closed(self.pressure[:, s.j]), "bar"),
             "mass_flow": (self.flow, "kg/s"),
             "mass_in": (self.mass_in, "kg/s"),
             "mass_out": (self.mass_out, "kg/s"),

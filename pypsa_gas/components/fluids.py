@@ -30,3 +30,14 @@ def speed_of_sound(fluids: pd.DataFrame, pressure: np.ndarray) -> np.ndarray:
             "speed_of_sound."
         )
     return fluids.speed_of_sound.to_numpy() * np.sqrt(z)
+
+
+def squared_speed_of_sound(fluids: pd.DataFrame) -> np.ndarray:
+    """Return a₀, a₁ and a₂ of c² = a₀ + a₁·p + a₂·p², as three rows.
+
+    Every correlation is a parabola at most, so three pressures give it exactly.
+    """
+    at = np.array([0.0, 5.0, 10.0])
+    squares = speed_of_sound(fluids, np.repeat(at[:, None], len(fluids), axis=1)) ** 2
+    first, second = (squares[1] - squares[0]) / 5, (squares[2] - 2 * squares[1] + squares[0]) / 50
+    return np.array([squares[0], first - 5 * second, second])

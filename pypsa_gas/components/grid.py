@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -14,7 +14,7 @@ from scipy.sparse.csgraph import connected_components
 
 from pypsa_gas.components import frames
 from pypsa_gas.components.arcs import Arcs
-from pypsa_gas.components.attributes import ARCS, inputs
+from pypsa_gas.components.attributes import ARCS, STATE_CODES, inputs
 from pypsa_gas.components.corridors import Corridors, read_corridors
 from pypsa_gas.components.fluids import speed_of_sound
 from pypsa_gas.components.timeline import Timeline
@@ -30,6 +30,8 @@ if TYPE_CHECKING:
 
 # A solve takes about 10 kB for each segment in each step.
 MAX_SEGMENT_STEPS = 1_000_000
+# No pipe has a lower friction factor, and compressibility adds less than this to any flow.
+LEAST_FRICTION, COLEBROOK_MARGIN = 0.005, 1.5
 
 
 @dataclass(frozen=True)
@@ -48,6 +50,8 @@ class Grid:
     working_pressure: np.ndarray  # by element
     switches: dict[str, Arcs]  # the other arcs, by kind
     corridors: Corridors
+    rate_max: np.ndarray  # bar per hour, as steps by points
+    friction: str = "constant"  # or colebrook, with which the factors follow flow and pressure
 
     @cached_property
     def elements(self) -> pd.Index:
@@ -60,9 +64,20 @@ class Grid:
         return np.hstack([a.active if attribute == "active" else a[attribute] for a in parts])
 
     @cached_property
+    def closed(self) -> np.ndarray:
+        """Whether each segment is in service, but in a closed pipe, as steps by segments."""
+        closed = self.pipes.active & (self.pipes["state"] == STATE_CODES["closed"])
+        return np.pad(closed, [(0, 0), (0, len(self.drags))])[:, self.segments.element]
+
+    @cached_property
     def active(self) -> np.ndarray:
-        """Whether each segment is in service, as steps by segments."""
-        return self.of_elements("active")[:, self.segments.element]
+        """Whether each segment is in service and open, as steps by segments."""
+        return self.of_elements("active")[:, self.segments.element] & ~self.closed
+
+    @cached_property
+    def filled(self) -> np.ndarray:
+        """Whether each segment holds gas, as steps by segments."""
+        return self.active | self.closed
 
     @cached_property
     def node_of(self) -> np.ndarray:
@@ -78,7 +93,19 @@ class Grid:
 
     @cached_property
     def bounds(self) -> Bounds:
-        return bounds_from_limits(self.segments, self.p_min, self.p_max)
+        bounds = bounds_from_limits(self.segments, self.p_min, self.p_max)
+        if self.friction == "constant":
+            return bounds
+        # Friction may fall below the constant factor's, and must not be cut off when it does.
+        wider = COLEBROOK_MARGIN * np.sqrt(self.segments.friction_factor / LEAST_FRICTION).clip(1)
+        return replace(bounds, flow_min=bounds.flow_min * wider, flow_max=bounds.flow_max * wider)
+
+    def at_working_pressure(self, pressure: np.ndarray) -> Grid:
+        """Return the grid with the compressibility of each element taken at another pressure."""
+        s = self.segments
+        fluids = self.fluids.iloc[self.node_of[s.i]]
+        segments = replace(s, speed_of_sound=speed_of_sound(fluids, pressure[s.element]))
+        return replace(self, segments=segments, working_pressure=pressure)
 
     @cached_property
     def error_scales(self) -> tuple[np.ndarray, np.ndarray]:
@@ -138,9 +165,9 @@ def build_grid(
     nodes = frames.first_scenario(static)
     fluids = frames.table(n, "Fluid").loc[nodes.carrier]
     limits = _over_time(n, "Node", static)
-    p_min, p_max, p_set = (
+    p_min, p_max, p_set, rate = (
         timeline.steps_of(limits[name], static.index, nodes.index)
-        for name in ("pressure_min", "pressure_max", "pressure_set")
+        for name in ("pressure_min", "pressure_max", "pressure_set", "pressure_rate_max")
     )
     p_min = np.maximum(p_min, LOWEST_PRESSURE)
 
@@ -190,6 +217,7 @@ def build_grid(
         working,
         switches,
         corridors,
+        np.hstack([rate, np.maximum(rate[:, ends[0]], rate[:, ends[1]])]),
     )
 
 

@@ -33,6 +33,8 @@ def physical_outputs(flows: Flows) -> list[Output]:
         "linepack": s.total(flows.linepack),
         "friction_error": s.total(np.abs(flows.friction_error), np.maximum),
     }
+    if grid.friction != "constant":
+        of_pipes["working_pressure_opt"] = np.broadcast_to(grid.working_pressure, mean_flow.shape)
     pressure = np.where(grid.is_hub, np.nan, flows.pressure[:, : len(grid.nodes)])
     found: list[Output] = [
         ("Node", grid.nodes.index, {"pressure": pressure}),
@@ -89,4 +91,4 @@ def write_steps(
     if not old.empty:
         whole[:] = old.reindex(columns=new.columns).to_numpy(dtype=float)
     whole[timeline.rows] = new.to_numpy()
-    set_series(n, component, attribute, pd.DataFrame(whole, columns=new.columns))
+    set_series(n, component, attribute, pd.DataFrame(whole, n.snapshots, new.columns))

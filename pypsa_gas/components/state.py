@@ -29,6 +29,8 @@ class State:
         section_flow: Mean flow in kg/s in one pipe of each section, with the same rows.
         section_pressure: Mean pressure in bar. A corridor that is not built has the middle of
             its range.
+        nodes: The gas nodes.
+        node_pressure: Their pressure in bar, with the same rows.
     """
 
     pipes: pd.Index
@@ -38,6 +40,8 @@ class State:
     corridors: pd.Index = field(default_factory=lambda: pd.Index([], dtype=object))
     section_flow: np.ndarray = field(default_factory=lambda: np.empty((1, 0)))
     section_pressure: np.ndarray = field(default_factory=lambda: np.empty((1, 0)))
+    nodes: pd.Index = field(default_factory=lambda: pd.Index([], dtype=object))
+    node_pressure: np.ndarray = field(default_factory=lambda: np.empty((1, 0)))
 
     @property
     def pressure(self) -> np.ndarray:
@@ -49,17 +53,35 @@ class State:
         return text + f", and {self.corridors.nunique()} corridors" * (len(self.corridors) > 0)
 
 
-def state_at(grid: Grid, flow: np.ndarray, pressure: np.ndarray, steps: np.ndarray) -> State:
-    """Return the state after `steps`, from flows by segment and pressures by point."""
+def state_at(
+    grid: Grid, flow: np.ndarray, pressure: np.ndarray, steps: np.ndarray, held: np.ndarray
+) -> State:
+    """Return the state after `steps`, from flows by segment and pressures by point.
+
+    `held` is the pressure in the closed segments after those steps, and NaN in the others.
+    """
     s = grid.segments
     pipe = s.element < len(grid.pipes)
     at_points = pressure[steps]
     return State(
         grid.elements[s.element[pipe]],
         flow[steps][:, pipe],
-        at_points[:, s.i[pipe]],
-        at_points[:, s.j[pipe]],
+        np.where(np.isnan(held), at_points[:, s.i], held)[:, pipe],
+        np.where(np.isnan(held), at_points[:, s.j], held)[:, pipe],
+        nodes=grid.nodes.index,
+        node_pressure=at_points[:, : len(grid.nodes)],
     )
+
+
+def point_pressures(state: State, grid: Grid) -> np.ndarray:
+    """Return the state's pressures as chains by points, with NaN where it has none."""
+    s, fitted = grid.segments, on_grid(state, grid)
+    pressure = np.full((int(grid.timeline.first.sum()), len(grid.node_of)), np.nan)
+    pressure[:, s.j[: len(fitted.pipes)]] = fitted.pressure_to
+    pressure[:, s.i[: len(fitted.pipes)]] = fitted.pressure_from
+    known = grid.nodes.index.get_indexer(state.nodes)
+    pressure[:, known[known >= 0]] = state.node_pressure[:, known >= 0]
+    return pressure
 
 
 def with_sections(state: State, flows: CorridorFlows | None, steps: np.ndarray) -> State:
@@ -154,12 +176,13 @@ def on_grid(state: State, grid: Grid) -> State:
 
 def state_to_json(state: State) -> dict[str, Any]:
     names = ("pipes", *_ARRAYS, *("corridors", *_SECTION_ARRAYS) * (len(state.corridors) > 0))
+    names += ("nodes", "node_pressure") * (len(state.nodes) > 0)
     return {name: getattr(state, name).tolist() for name in names}
 
 
 def state_from_json(saved: dict[str, Any]) -> State:
     values: dict[str, Any] = {
-        name: pd.Index(v) if name in ("pipes", "corridors") else np.array(v, dtype=float)
+        name: pd.Index(v) if name in ("pipes", "corridors", "nodes") else np.array(v, dtype=float)
         for name, v in saved.items()
     }
     return State(**values)

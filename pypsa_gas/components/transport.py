@@ -21,6 +21,7 @@ from pypsa_gas.components.checks import check_network
 from pypsa_gas.components.columns import add_rows, drop_series, set_columns, set_series
 from pypsa_gas.components.companions import keeping_edits
 from pypsa_gas.components.corridors import Corridors
+from pypsa_gas.components.drives import driven
 from pypsa_gas.components.elements.table import modes_of
 from pypsa_gas.components.grid import Grid, build_grid
 from pypsa_gas.components.timeline import Timeline
@@ -90,6 +91,7 @@ def resize_transport(n: Network) -> None:
         stores = pd.concat([stores, _corridor_stores(n, grid)])
     with keeping_edits(n):
         _keep_companions(n, "Store", "Linepack", stores)
+    _rest_closed_pipes(n, grid)
     _keep_companions(n, "Generator", "Drive", _drives(n, grid))
     bypasses = [_companions(n, arcs, BYPASS, ["bus0", "bus1"]) for arcs in bypassed(grid)]
     _keep_companions(n, "Link", "Bypass", pd.concat(bypasses))
@@ -120,6 +122,15 @@ def _linepack_stores(n: Network, grid: Grid) -> pd.DataFrame:
     )
 
 
+def _rest_closed_pipes(n: Network, grid: Grid) -> None:
+    """Keep a transport model from drawing on the linepack of a closed pipe."""
+    stores, closed = grid.pipes.names + LINEPACK, grid.closed[:, : len(grid.pipes)]
+    drop_series(n, "Store", "p_set", stores)
+    if (ever := closed.any(axis=0)).any():
+        at_rest = grid.timeline.frame(np.where(closed, 0.0, np.nan)[:, ever], stores[ever])
+        set_series(n, "Store", "p_set", at_rest)
+
+
 def _corridor_stores(n: Network, grid: Grid) -> pd.DataFrame:
     """Return the rows of the Stores that hold the corridors' linepack.
 
@@ -145,25 +156,33 @@ def _full_linepack(c: Corridors) -> np.ndarray:
 
 
 def _drives(n: Network, grid: Grid) -> pd.DataFrame:
-    """Return the rows of the Generators that draw the power for the corridors' stations.
+    """Return the rows of the Generators that draw the power for stations and compressors.
 
     Their size is 0, so they rest unless gas physics lifts that limit.
     """
-    c = grid.corridors
-    carrier = (grid.nodes.carrier.iloc[c.node0] + " corridor" + DRIVE).to_numpy()
-    return _companions(n, c, DRIVE, []).assign(bus=c["fuel_bus"], carrier=carrier, sign=-1.0)
+    owners: dict[str, Arcs | Corridors] = {"corridor": grid.corridors, "compressor": driven(grid)}
+    return pd.concat(
+        _companions(n, own, DRIVE, []).assign(
+            bus=np.where(own["fuel_bus"] == "", own["bus0"], own["fuel_bus"]),
+            carrier=(grid.nodes.carrier.iloc[own.node0] + f" {kind}{DRIVE}").to_numpy(),
+            sign=-1.0,
+        )
+        for kind, own in owners.items()
+    )
 
 
-def write_optimal_sizes(n: Network, corridors: Corridors) -> None:
+def write_optimal_sizes(n: Network, grid: Grid) -> None:
     """Give `n.statistics` the linepack that was built, and the drives' peak as their size."""
-    if not len(corridors):
+    for kind in ("Corridor", "Compressor"):
+        peak = frames.series(n, kind, "fuel").max().groupby(level=-1).max().add_suffix(DRIVE)
+        if len(drives := peak.index.intersection(frames.plain(frames.labels(n, "Generator")))):
+            set_columns(n, "Generator", peak[drives].to_frame("p_nom_opt"))
+    if not len(corridors := grid.corridors):
         return
     links = frames.first_scenario(n.components["Link"].static)
     parallel = links.p_nom_opt[corridors.sizing_link].clip(lower=0).to_numpy() / corridors["rating"]
     full = _full_linepack(corridors) * parallel * corridors.active.any(axis=0)
     set_columns(n, "Store", pd.DataFrame({"e_nom_opt": full}, index=corridors.names + LINEPACK))
-    peak = frames.series(n, "Corridor", "fuel").max().groupby(level=-1).max()
-    set_columns(n, "Generator", peak.add_suffix(DRIVE).to_frame("p_nom_opt"))
 
 
 def _keep_companions(n: Network, component: str, kind: str, wanted: pd.DataFrame) -> None:
@@ -184,9 +203,10 @@ def _keep_companions(n: Network, component: str, kind: str, wanted: pd.DataFrame
 def _flow_ranges(grid: Grid) -> list[tuple[pd.Index, Arcs, np.ndarray, np.ndarray]]:
     """Return, for each group of Links, its names, arcs, and least and most kg/s in each step."""
     bounds, pipes = grid.bounds, len(grid.pipes)
+    least, most = bounds.flow_min * ~grid.closed, bounds.flow_max * ~grid.closed
     ranges = [
-        (grid.pipes.names, grid.pipes, bounds.flow_min[:, :pipes], bounds.flow_max[:, :pipes]),
-        (grid.drags.names, grid.drags, bounds.flow_min[:, pipes:], bounds.flow_max[:, pipes:]),
+        (grid.pipes.names, grid.pipes, least[:, :pipes], most[:, :pipes]),
+        (grid.drags.names, grid.drags, least[:, pipes:], most[:, pipes:]),
     ]
     for arcs, suffix in [(a, "") for a in grid.switches.values()] + [
         (a, BYPASS) for a in bypassed(grid)

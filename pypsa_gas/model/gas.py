@@ -13,6 +13,7 @@ from pypsa_gas.components.attributes import BYPASS, DRIVE, LINEPACK, STATE_CODES
 from pypsa_gas.components.companions import refuse_edited_companions
 from pypsa_gas.components.corridor_flows import CorridorFlows
 from pypsa_gas.components.demand import most_throughput, typical_flow
+from pypsa_gas.components.drives import driven, is_powered
 from pypsa_gas.components.elements.table import modes_of
 from pypsa_gas.components.flows import Flows
 from pypsa_gas.components.grid import Grid
@@ -21,11 +22,12 @@ from pypsa_gas.components.transport import UNLIMITED_FLOW, bypassed, limited_by_
 from pypsa_gas.errors import GasError, listed
 from pypsa_gas.model.builder import Builder
 from pypsa_gas.model.corridors import CorridorModel, add_corridors
+from pypsa_gas.model.drives import Drives, add_drives
 from pypsa_gas.model.friction.directions import Directions
 from pypsa_gas.model.friction.pwl import Surface
 from pypsa_gas.model.history import History
 from pypsa_gas.model.linear import Linear
-from pypsa_gas.model.nodes import add_pressures
+from pypsa_gas.model.nodes import add_pressures, limit_swing
 from pypsa_gas.model.pipes import Pipes, add_pipes
 from pypsa_gas.model.rays import RayMix, add_rays
 from pypsa_gas.model.switches import Switches, add_switches
@@ -42,9 +44,11 @@ class GasModel:
     history: History
     typical_flow: np.ndarray  # by node
     pressure: Linear  # by point
+    swing_rows: list[np.ndarray]  # labels of the limits on its rate, by point
     pipes: Pipes
     switches: dict[str, Switches]  # of the kinds that the network has
     corridors: CorridorModel | None
+    drives: Drives | None = None
     mix: RayMix | None = None
     # What the method adds for friction.
     directions: Directions | None = None
@@ -69,14 +73,16 @@ class GasModel:
         for kind, switches in self.switches.items():
             switch_flow[kind] = switches.flow.value(solution)
             switch_state[kind] = np.sum(
-                [STATE_CODES[k] * (z.value(solution) > 0.5) for k, z in switches.chosen.items()], 0
+                [STATE_CODES[k] * (z.value(solution) > 0.5) for k, z in switches.chosen], 0
             )
         start, sections = self.history.start, self._corridor_flows(solution)
+        held = np.where(grid.closed, pipes.stored_pressure.value(solution), np.nan)
         if isinstance(start, State):
             initial = sections_on_grid(on_grid(start, grid), grid)
         else:
             before = grid.timeline.last if start == "cyclic" else grid.timeline.first
-            initial = with_sections(state_at(grid, flow, pressure, before), sections, before)
+            of_pipes = state_at(grid, flow, pressure, before, held[before])
+            initial = with_sections(of_pipes, sections, before)
         return Flows(
             grid,
             pressure,
@@ -88,6 +94,8 @@ class GasModel:
             switch_state,
             initial,
             sections=sections,
+            held=held,
+            drive_power=None if self.drives is None else self.drives.power.value(solution),
         )
 
     def _corridor_flows(self, solution: np.ndarray) -> CorridorFlows | None:
@@ -106,6 +114,7 @@ def add_gas(n: Network, grid: Grid, history: History) -> GasModel:
     _replace_transport_limits(n, build, grid)
     typical = typical_flow(n, grid)
     pressure = add_pressures(build, grid)
+    swing_rows = limit_swing(build, grid, pressure, history)
     pipes = add_pipes(build, grid, pressure, history)
     free = any(
         np.sum([mode.allowed for mode in modes_of(arcs)], axis=0).max(initial=0) > 1
@@ -118,7 +127,11 @@ def add_gas(n: Network, grid: Grid, history: History) -> GasModel:
         if len(arcs)
     }
     corridors = add_corridors(n, build, grid, history) if len(grid.corridors) else None
-    return GasModel(build, grid, history, typical, pressure, pipes, switches, corridors)
+    gas = GasModel(build, grid, history, typical, pressure, swing_rows, pipes, switches, corridors)
+    if not is_powered(grid.switches["Compressor"]).any():
+        return gas
+    drives = add_drives(build, grid, pressure, switches["Compressor"].own_flow)
+    return replace(gas, drives=drives, relaxing_rows=(drives.plane_rows,))
 
 
 def _widest_flow(n: Network, grid: Grid, history: History, typical: np.ndarray) -> np.ndarray:
@@ -164,7 +177,7 @@ def _replace_transport_limits(n: Network, build: Builder, grid: Grid) -> None:
         everywhere = pd.DataFrame(True, index=range(len(grid.timeline)), columns=stores)
         for name in ("Store-fix-e-lower", "Store-fix-e-upper", "Store-energy_balance"):
             build.lift(name, everywhere)
-    if len(drives := grid.corridors.names + DRIVE):
+    if len(drives := grid.corridors.names.append(driven(grid).names) + DRIVE):
         build.lift("Generator-fix-p-upper", pd.DataFrame(True, range(len(grid.timeline)), drives))
     # Whatever outlived its element, or belongs to one that is never active, must stay idle.
     owners = pd.Index([]).append([arcs.names + BYPASS for arcs in grid.switches.values()])

@@ -1,11 +1,13 @@
-"""Pressure at the nodes and at the points inside the pipes."""
+"""Pressure at the nodes and at the points inside the pipes, and how fast it may change."""
 
 from __future__ import annotations
 
 import numpy as np
 
 from pypsa_gas.components.grid import Grid
+from pypsa_gas.components.state import State, point_pressures
 from pypsa_gas.model.builder import Builder
+from pypsa_gas.model.history import History
 from pypsa_gas.model.linear import Linear
 
 
@@ -25,3 +27,35 @@ def add_pressures(build: Builder, grid: Grid) -> Linear:
     return Linear.side_by_side(
         [by.variable(name, low[:, at], high[:, at], everywhere[:, at]) for by, name, at in parts]
     )
+
+
+def limit_swing(build: Builder, grid: Grid, pressure: Linear, history: History) -> list[np.ndarray]:
+    """Add |p_t − p_{t−1}| ≤ pressure_rate_max·Δt, and return the labels of both sides."""
+    s, nodes, timeline = grid.segments, len(grid.nodes), grid.timeline
+    limited = np.isfinite(grid.rate_max)
+    if not limited.any():
+        return []
+    # The inside of a closed pipe is cut off, and meets its ends again at once when it opens.
+    inside = grid.active[:, ~s.last]
+    limited[:, nodes:] &= inside & (np.roll(inside, 1, axis=0) | timeline.first[:, None])
+    before = np.zeros(limited.shape)
+    if isinstance(history.start, State):
+        before = point_pressures(history.start, grid)[timeline.chain]
+        limited &= ~(timeline.first[:, None] & np.isnan(before))
+    swing = history.change(grid, pressure, lambda _: np.nan_to_num(before))
+    most = grid.rate_max * timeline.hours[:, None]
+    parts = (
+        (build.along(grid.nodes.index), "pressure", slice(nodes)),
+        (build.along(grid.elements, s, "junction", ~s.last), "inner_pressure", slice(nodes, None)),
+    )
+    return [
+        np.hstack(
+            [
+                by.constrain(
+                    f"{name}_{side}", sign * swing[:, at], "<=", most[:, at], limited[:, at]
+                )
+                for by, name, at in parts
+            ]
+        )
+        for side, sign in (("rise", 1.0), ("fall", -1.0))
+    ]

@@ -14,6 +14,7 @@ from pypsa_gas.components.grid import Grid
 from pypsa_gas.model.builder import Builder
 from pypsa_gas.model.history import FLOW_MODELS, History, of_segments
 from pypsa_gas.model.linear import Linear
+from pypsa_gas.model.outages import stored_pressure
 from pypsa_gas.physics.constants import SECONDS_PER_HOUR
 
 
@@ -24,6 +25,7 @@ class Pipes:
     by_segment: Builder
     flow: Linear  # m
     pressure: Linear  # p
+    stored_pressure: Linear  # the same, except in a closed pipe
     loss: Linear  # γ, in bar
     charge: Linear  # dh/dt
     acceleration: Linear  # dm/dt
@@ -52,9 +54,9 @@ def add_pipes(build: Builder, grid: Grid, at_points: Linear, history: History) -
     p = (p_i + p_j) / 2
 
     # Mass: S·dh/dt = m_in − m_out, and what leaves one segment enters the next.
-    charge = (
-        storage * active * s.capacity * history.change(grid, p, of_segments(grid, "pressure")) / dt
-    )
+    stored = stored_pressure(grid, p, history)
+    rise = history.change(grid, stored, of_segments(grid, "pressure"))
+    charge = storage * active * s.capacity * rise / dt
     m_in, m_out = m + charge / 2, m - charge / 2
     junction_rows = by_junction.constrain(
         "mass", m_out[:, ~s.last], "=", m_in[:, ~s.first], active[:, ~s.last]
@@ -64,21 +66,24 @@ def add_pipes(build: Builder, grid: Grid, at_points: Linear, history: History) -
     momentum = inertia * s.inertia * acceleration + p_j - p_i + s.incline * p + loss
     by_segment.constrain("momentum", momentum, "=", 0.0, active)
 
-    _keep_linepack(by_segment, grid, p, history)
+    _keep_linepack(by_segment, grid, stored, history)
 
     entering, leaving = m_in[:, s.first], m_out[:, s.last]
-    _tie_to_pypsa(build, grid, entering, leaving, s.capacity * p * active)
+    _tie_to_pypsa(build, grid, entering, leaving, s.capacity * stored * grid.filled)
     limit_rows = _limit_flows(build, grid, entering, leaving)
-    return Pipes(by_segment, m, p, loss, charge, acceleration, junction_rows, limit_rows)
+    return Pipes(by_segment, m, p, stored, loss, charge, acceleration, junction_rows, limit_rows)
 
 
 def _keep_linepack(build: Builder, grid: Grid, p: Linear, history: History) -> None:
     """Require the linepack h to be at least as high at the end as at the start."""
     s, floor = grid.segments, history.final_floor(grid, p, of_segments(grid, "pressure"))
     if floor is not None and len(grid.pipes):
-        at_end = grid.timeline.last[:, None] & grid.active & (s.capacity > 0)
+        at_end, surplus = grid.timeline.last[:, None] & grid.filled & (s.capacity > 0), p - floor
+        if (at_end & grid.closed).any():
+            in_all = (surplus / s.count).total(s)[:, s.element]
+            surplus = surplus * ~grid.closed + in_all * grid.closed
         island = grid.island[grid.node_of[s.i]]
-        history.keep(build, "final_linepack", p - floor, at_end, s.capacity, island)
+        history.keep(build, "final_linepack", surplus, at_end, s.capacity, island)
 
 
 def _tie_to_pypsa(
@@ -105,7 +110,7 @@ def _limit_flows(build: Builder, grid: Grid, entering: Linear, leaving: Linear) 
     rows, build = [], build.along(grid.elements)
     for attribute, sign in (("flow_min", ">="), ("flow_max", "<=")):
         limit = grid.of_elements(attribute)
-        limited = np.isfinite(limit) & grid.of_elements("active")
+        limited = np.isfinite(limit) & grid.active[:, grid.segments.first]
         for end, flow in (("in", entering), ("out", leaving)):
             rows.append(build.constrain(f"pipe_{attribute}_{end}", flow, sign, limit, limited))
     return rows

@@ -23,7 +23,8 @@ class Switches:
     """Steps by elements of one kind."""
 
     flow: Linear
-    chosen: dict[str, Linear]  # 1 in the state that holds
+    own_flow: Linear  # without what passes through a bypass
+    chosen: list[tuple[str, Linear]]  # the state of each mode, and 1 where that mode holds
     setting_rows: list[np.ndarray]  # labels of the conditions of the active mode
     limit_rows: list[np.ndarray]
 
@@ -43,8 +44,7 @@ def add_switches(
     allowed = [mode.allowed & arcs.active for mode in modes]
     free: np.ndarray = np.sum(allowed, axis=0) > 1
     chosen = [
-        build.variable(f"{name}_{mode.state}", 0.0, 1.0, ok & free, binary=True)
-        + 1.0 * (ok & ~free)
+        build.variable(f"{name}_{mode.name}", 0.0, 1.0, ok & free, binary=True) + 1.0 * (ok & ~free)
         for mode, ok in zip(modes, allowed, strict=True)
     ]
     build.constrain(f"{name}_one_mode", sum(chosen[1:], chosen[0]), "=", 1.0, free)
@@ -74,8 +74,8 @@ def add_switches(
         if ok.any() and mode.conditions:
             conditions = _add_conditions(build, grid, pressure, arcs, mode, ok, free, z)
             setting_rows += conditions if mode.state == "active" else []
-    states = {mode.state: z for mode, z in zip(modes, chosen, strict=True)}
-    return Switches(sum(flows[1:], flows[0]), states, setting_rows, limit_rows)
+    states = [(mode.state, z) for mode, z in zip(modes, chosen, strict=True)]
+    return Switches(sum(flows[1:], flows[0]), flows[0], states, setting_rows, limit_rows)
 
 
 def _add_conditions(
@@ -106,7 +106,7 @@ def _add_conditions(
     above, below = applies & ~fixed & (low > least), applies & ~fixed & (high < most)
     low_now = idle * np.where(above, least - low, 0.0) + low
     high_now = idle * np.where(below, most - high, 0.0) + high
-    name = f"{arcs.kind.lower()}_{mode.state}"
+    name = f"{arcs.kind.lower()}_{mode.name}"
     rows = [
         build.constrain(f"{name}_fixed", value, "=", low, fixed, "condition"),
         build.constrain(f"{name}_above", value, ">=", low_now, above, "condition"),

@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from pypsa_gas.components import frames
 from pypsa_gas.components.checks import check_network
 from pypsa_gas.components.demand import check_islands_have_supply
+from pypsa_gas.components.drives import is_powered
 from pypsa_gas.components.grid import Grid, build_grid
+from pypsa_gas.components.remarks import warn_of_zero_flow_limits
 from pypsa_gas.components.state import State, on_grid, sections_on_grid
 from pypsa_gas.components.timeline import Timeline
-from pypsa_gas.errors import GasError
+from pypsa_gas.errors import GasError, listed
 from pypsa_gas.model.gas import GasModel, add_gas
 from pypsa_gas.model.history import History
 from pypsa_gas.optimization.bounds.rays import first_count
-from pypsa_gas.optimization.methods.table import METHODS
+from pypsa_gas.optimization.methods.table import METHODS, require_laws
 from pypsa_gas.optimization.options import Options
 
 if TYPE_CHECKING:
@@ -34,6 +37,12 @@ def checked_grid(n: Network, timeline: Timeline, options: Options) -> Grid:
         # Each grid cell takes about as much memory as a whole segment does in other methods.
         limit /= (options.pwl_grid[0] - 1) * (options.pwl_grid[1] - 1)
     grid = build_grid(n, timeline, options.segment_length, limit / max(options.planes / 10, 1))
+    grid = replace(grid, friction=options.friction)
+    compressors = grid.switches["Compressor"]
+    if METHODS[options.method].exact and (powered := is_powered(compressors)).any():
+        names = listed(compressors.names[powered])
+        require_laws(options, f"the drive_efficiency or power_max of Compressor {names}")
+    warn_of_zero_flow_limits(grid)
     if isinstance(options.start, State):
         sections_on_grid(on_grid(options.start, grid), grid)
     if options.model != "steady":

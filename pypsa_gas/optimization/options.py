@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from numbers import Integral
 from typing import Any
 
+from pypsa_gas.components.friction import FRICTION_LAWS
 from pypsa_gas.components.grid import MAX_SEGMENT_STEPS
 from pypsa_gas.components.state import State
 from pypsa_gas.errors import GasError, require_choice, require_count, require_number
@@ -43,11 +44,13 @@ class Options:
     rays: int | None = None
     ray_gap: float = 1e-3
     bound: bool = True
+    friction: str = "constant"
     extra_functionality: Hook | None = None
     # The rest is set by the package, not by users.
     of_pypsa: dict[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
+        require_choice("friction", self.friction, FRICTION_LAWS)
         require_choice("model", self.model, FLOW_MODELS)
         if not isinstance(self.start, State):
             if hasattr(self.start, "state"):

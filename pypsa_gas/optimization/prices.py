@@ -89,6 +89,8 @@ class Prices:
                 values["mu_setting"] = binding(
                     [*switches.setting_rows, switches.flow.label * 0 + ABSENT]
                 )
+            if kind == "Compressor" and self._gas.drives is not None:
+                values["mu_power_max"] = binding([self._gas.drives.limit_rows])
             found.append((kind, grid.switches[kind].names, values))
         return found
 
@@ -115,7 +117,9 @@ class Prices:
         end0, end1 = grid.pipes.node0[pipe], grid.pipes.node1[pipe]
         # An inner point has the wider of its ends' limits. Where the two are equal, widening
         # either one widens it.
-        for values, limit in ((low, -grid.p_min), (high, grid.p_max)):
+        swing = sum((np.abs(self._hourly(self._y, rows)) for rows in gas.swing_rows), 0 * own)
+        swing = swing * grid.timeline.hours[:, None]
+        for values, limit in ((low, -grid.p_min), (high, grid.p_max), (swing, grid.rate_max)):
             for end, other in ((end0, end1), (end1, end0)):
                 np.add.at(
                     values, (steps, end), values[:, nodes:] * (limit[:, end] >= limit[:, other])
@@ -124,4 +128,4 @@ class Prices:
             "mu_pressure_min": low[:, :nodes],
             "mu_pressure_max": high[:, :nodes],
             "mu_pressure_set": np.where(fixed, -own, 0.0)[:, :nodes],
-        }
+        } | ({"mu_pressure_rate_max": swing[:, :nodes]} if gas.swing_rows else {})

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from pypsa_gas.components.grid import build_grid
+from pypsa_gas.components.grid import Grid, build_grid
 from pypsa_gas.components.shedding import shed_totals
 from pypsa_gas.components.timeline import Timeline
 from pypsa_gas.components.transaction import transaction
@@ -56,11 +56,11 @@ def optimize_with_rolling_horizon(
     with transaction(n):
         resize_transport(n)
         windows = Windows(n)
-        parts = _solve_windows(windows, checked, timeline.rows, horizon, overlap)
+        parts = _solve_windows(windows, checked, grid, timeline.rows, horizon, overlap)
         clear_solution(n, Timeline.of(n))
         windows.write_back()
         if parts[0][0].solved:
-            write_optimal_sizes(n, grid.corridors)
+            write_optimal_sizes(n, grid)
         result = _total(parts, shed_totals(n, timeline), time.perf_counter() - started)
         set_objective(n, result.objective if result.solved else None)
         save_result(n, result, timeline)
@@ -89,7 +89,7 @@ def _check(n: Network) -> None:
 
 
 def _solve_windows(
-    windows: Windows, options: Options, rows: np.ndarray, horizon: int, overlap: int
+    windows: Windows, options: Options, opening: Grid, rows: np.ndarray, horizon: int, overlap: int
 ) -> list[tuple[Result, int]]:
     """Return each window's result and its number of kept snapshots, up to the first failure."""
     n, stride, own_hook = windows.network, horizon - overlap, options.extra_functionality
@@ -102,12 +102,13 @@ def _solve_windows(
 
     options = replace(options, extra_functionality=hook, bound=options.bound and len(firsts) == 1)
     parts: list[tuple[Result, int]] = []
-    end, direction = None, None
+    end, direction, working = None, None, opening.working_pressure
     for number, first in enumerate(firsts, start=1):
         snapshots = windows.move_to(rows[first : first + horizon], rows[:first])
         logger.info("window %d of %d: from %s", number, len(firsts), snapshots[0])
         timeline = Timeline.of(n, snapshots)
         grid = build_grid(n, timeline, options.segment_length, math.inf)
+        grid = replace(grid.at_working_pressure(working), friction=options.friction)
         solution = solve(n, grid, options, options.deadline(), end)
         result = write_solution(n, timeline, solution, options)
         if not solution.solved:
@@ -123,6 +124,7 @@ def _solve_windows(
         result = replace(_over_first(result, solution, kept), flow_reversals=reversals)
         parts.append((result, kept))
         end, direction = end or solution.flows.initial, flow[-1:]
+        working = solution.flows.grid.working_pressure
         checked_once = options.of_pypsa | {"consistency_check": False}
         options = replace(options, start=result.state or options.start, of_pypsa=checked_once)
     return parts

@@ -17,6 +17,12 @@ from pypsa_gas.errors import GasError, suggest
 from pypsa_gas.model.history import History
 from pypsa_gas.optimization.bounds.rays import enclosed, for_the_cone, refined
 from pypsa_gas.optimization.bounds.tighten import tightened_bound
+from pypsa_gas.optimization.colebrook import (
+    MOST_REBUILDS,
+    bound_with_solved_factors,
+    following_grid,
+    solve_with_colebrook,
+)
 from pypsa_gas.optimization.formulation import formulate
 from pypsa_gas.optimization.methods.table import METHODS, check_method, solver_name
 from pypsa_gas.optimization.model_solution import ModelSolution
@@ -59,9 +65,26 @@ def solve(
         if not warm.solved:
             return warm
         start = warm.flows.state_after(grid.timeline.last)
+    history = History(options.model, start, options.keep_linepack, end)
+    found = _build_and_solve(n, grid, history, options, deadline)
+    # A later window must keep the compressibility of the first, or gas would appear at the seam.
+    for _ in range(MOST_REBUILDS if options.friction != "constant" and end is None else 0):
+        if not found.solved or time.perf_counter() >= deadline:
+            break
+        if (moved := following_grid(found.flows, options.model)) is None:
+            break
+        again = _build_and_solve(n, moved, history, options, deadline)
+        spent = {key: found.timings[key] + value for key, value in again.timings.items()}
+        found = replace(again, timings=spent, iterations=found.iterations + again.iterations)
+    return found
+
+
+def _build_and_solve(
+    n: Network, grid: Grid, history: History, options: Options, deadline: float
+) -> ModelSolution:
     started = time.perf_counter()
     _create_model(n, grid, options)
-    gas = formulate(n, grid, History(options.model, start, options.keep_linepack, end), options)
+    gas = formulate(n, grid, history, options)
     if options.extra_functionality is not None:
         options.extra_functionality(n, grid.timeline.snapshots)
     solver = Solver(solver_name(options), dict(options.solver_options or {}), deadline)
@@ -81,6 +104,7 @@ def warm_up(n: Network, grid: Grid, main: Options, deadline: float) -> ModelSolu
     options = Options(
         segment_length=main.segment_length,
         start="steady",
+        friction=main.friction,
         extra_functionality=main.extra_functionality,
         of_pypsa=main.of_pypsa,
         bound=False,
@@ -115,12 +139,18 @@ def _solve_scaled(model: ScaledModel) -> ModelSolution:
     if model.gas.mix is not None:
         model, outer, ray_gap = refined(model)
     method = METHODS[options.method]
-    solution = _verified(model, method.solve(model))
-    if outer is not None and method.physics != "approximate":
+    constant = options.friction == "constant"
+    solution = _verified(model, method.solve(model) if constant else solve_with_colebrook(model))
+    if outer is not None and method.physics != "approximate" and constant:
         solution = for_the_cone(model, solution, outer)
-    if options.tighten and solution.solved:
+    if solution.solved and (options.tighten or (options.bound and not constant)):
         program = model.program if outer is None else enclosed(model.scaling, model.program)
-        solution = replace(solution, bound=tightened_bound(model, program, solution))
+        bound = (
+            tightened_bound(model, program, solution)
+            if constant
+            else bound_with_solved_factors(model, program, solution.x)
+        )
+        solution = replace(solution, bound=bound)
     solution = replace(solution, bound=_settled_bound(solution))
     found = replace(model.scaling.unscaled(solution), ray_gap=ray_gap)
     return with_settled_prices(model, solution.x, found)

@@ -13,8 +13,7 @@ import numpy as np
 import pandas as pd
 
 from pypsa_gas.components import frames, record
-from pypsa_gas.components.edit import copy_with_same_gas
-from pypsa_gas.patches import quiet_pypsa
+from pypsa_gas.patches import copy_without_model, quiet_pypsa
 
 if TYPE_CHECKING:
     from pypsa import Network
@@ -37,7 +36,7 @@ def output_series(n: Network) -> list[tuple[str, str]]:
 
 class Windows:
     def __init__(self, n: Network) -> None:
-        self._whole, self.network = n, copy_with_same_gas(n)
+        self._whole, self.network = n, copy_without_model(n)
         self._outputs = output_series(n)
         self._kept: dict[tuple[str, str], list[pd.DataFrame]] = defaultdict(list)
         self._final_levels: dict[str, pd.Series] = {}

@@ -14,6 +14,7 @@ import numpy as np
 from pypsa_gas.components.corridor_flows import CorridorFlows
 from pypsa_gas.components.outputs import physical_outputs, write_outputs
 from pypsa_gas.components.record import forget_results
+from pypsa_gas.components.remarks import remarks
 from pypsa_gas.components.shedding import shed_totals
 from pypsa_gas.components.state import State
 from pypsa_gas.components.timeline import Timeline
@@ -38,6 +39,10 @@ WIDE_GAP = 0.05
 _WIDE_GAP = (
     "The wide gap may be the bound's doing and not the schedule's. For a better bound, give "
     "tighten=SECONDS, or narrow the pressure limits to what is real."
+)
+_BOUND_OF_FACTORS = (
+    "lower_bound holds for the friction factors and compressibilities that each segment has in "
+    "each step of this solution."
 )
 _WHAT_NEXT = (
     "This does not prove that there is no schedule. n.gas.explain() names any limits in conflict; "
@@ -76,11 +81,13 @@ def write_gas(n: Network, solution: ModelSolution, options: Options) -> Result:
         if solution.column_duals is not None and METHODS[options.method].exact:
             found += prices.limits(solution.column_duals)
     write_outputs(n, timeline, found)
-    write_optimal_sizes(n, gas.grid.corridors)
+    write_optimal_sizes(n, gas.grid)
     power_shed, gas_shed = shed_totals(n, timeline)
     fields: dict[str, Any] = {"power_shed_mwh": power_shed, "gas_shed_t": gas_shed}
     result = replace(bare_result(options, solution), **fields, **measured(flows))
-    notes = [result.message]
+    notes = [result.message, *remarks(flows)]
+    if options.friction != "constant" and math.isfinite(result.lower_bound):
+        notes.append(_BOUND_OF_FACTORS)
     if flows.sections is not None:
         notes += _corridor_notes(flows.sections, timeline, options, ray_gap)
     if held_back := stand_ins_at_their_limit(n, flows):
@@ -127,6 +134,7 @@ def bare_result(options: Options, solution: ModelSolution) -> Result:
         message=message,
         timings=solution.timings,
         solver=solution.solver,
+        friction=options.friction,
         initial_state=options.start if isinstance(options.start, State) else None,
     )
 

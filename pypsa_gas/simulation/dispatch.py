@@ -8,10 +8,12 @@ import numpy as np
 import pandas as pd
 
 from pypsa_gas.components import frames
-from pypsa_gas.components.attributes import BYPASS, LINEPACK
+from pypsa_gas.components.attributes import BYPASS, DRIVE, LINEPACK
 from pypsa_gas.components.columns import drop_series
+from pypsa_gas.components.drives import driven, has_drive
 from pypsa_gas.components.flows import Flows
 from pypsa_gas.components.outputs import write_steps
+from pypsa_gas.components.remarks import shaft_power
 from pypsa_gas.components.timeline import Timeline
 from pypsa_gas.physics.constants import SECONDS_PER_HOUR
 from pypsa_gas.simulation import settings
@@ -26,11 +28,18 @@ def write_dispatch(n: Network, run: Trajectory, flows: Flows) -> None:
     _write_injections(n, run)
     _write_links(n, flows)
     _write_linepack(n, flows)
+    compressors = flows.grid.switches["Compressor"]
+    drawn = (shaft_power(flows) / compressors["drive_efficiency"])[:, has_drive(compressors)]
+    _put(n, flows.grid.timeline, "Generator", "p", driven(flows.grid).names + DRIVE, drawn)
 
 
 def forget_transport(n: Network) -> None:
     """Drop the flows of the gas elements' own Links and Stores. The dispatch is an input."""
-    for component, attributes in (("Link", ("p", "p0", "p1", "p2")), ("Store", ("p", "e"))):
+    for component, attributes in {
+        "Link": ("p", "p0", "p1", "p2"),
+        "Store": ("p", "e"),
+        "Generator": ("p",),
+    }.items():
         for attribute in attributes:
             drop_series(n, component, attribute, frames.plain(frames.pressure_driven(n, component)))
 

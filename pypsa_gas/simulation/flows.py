@@ -2,28 +2,23 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from functools import cached_property
-
 import numpy as np
 
 from pypsa_gas.components.flows import Flows
 from pypsa_gas.components.state import State, on_grid
 from pypsa_gas.model.history import FLOW_MODELS
-from pypsa_gas.physics import metrics
 from pypsa_gas.simulation.march import Trajectory
-from pypsa_gas.simulation.settings import BACKWARD, CLOSED, FORWARD, LEAST, MOST, SHUT
-
-
-@dataclass(frozen=True)
-class SimulatedFlows(Flows):
-    resistance: np.ndarray  # at each step's flow
-
-    @cached_property
-    def friction_error(self) -> np.ndarray:
-        return metrics.friction_error(
-            self.resistance, self.flow, self.mean_pressure, self.loss, self.grid.error_scales
-        )
+from pypsa_gas.simulation.settings import (
+    AUTO,
+    BACKWARD,
+    CHECK,
+    CLOSED,
+    FORWARD,
+    LEAST,
+    MOST,
+    OPEN,
+    SHUT,
+)
 
 
 def flows_of(run: Trajectory, start: str | State) -> Flows:
@@ -39,7 +34,8 @@ def flows_of(run: Trajectory, start: str | State) -> Flows:
         earlier[timeline.first, : before.shape[1]] = before
         return grid.active * (values - earlier) / timeline.seconds
 
-    mean, acceleration = s.mean(run.pressure), rate(run.flow, initial.flow)
+    mean = np.where(grid.closed, run.held, s.mean(run.pressure))
+    acceleration = rate(run.flow, initial.flow)
     # What momentum leaves for friction, so that the friction error measures the residual.
     loss = run.pressure[:, s.i] - run.pressure[:, s.j] - s.incline * mean
     loss = grid.active * (loss - inertia * s.inertia * acceleration)
@@ -48,12 +44,16 @@ def flows_of(run: Trajectory, start: str | State) -> Flows:
         [CLOSED, FORWARD, BACKWARD],
         settings.state,
     )
+    wide_open = (settings.given_state == CHECK) | (
+        (settings.given_state == AUTO) & (run.modes == MOST)
+    )
+    state = np.where(wide_open & (run.modes != SHUT), OPEN, state)
     splits = np.cumsum([len(arcs) for arcs in grid.switches.values()])[:-1]
 
     def by_kind(values: np.ndarray) -> dict[str, np.ndarray]:
         return dict(zip(grid.switches, np.hsplit(values, splits), strict=True))
 
-    return SimulatedFlows(
+    return Flows(
         grid,
         run.pressure,
         run.flow,
@@ -63,5 +63,5 @@ def flows_of(run: Trajectory, start: str | State) -> Flows:
         by_kind(run.switch_flow),
         by_kind(state),
         initial,
-        run.schedule.friction.at(run.flow)[0],
+        held=run.held,
     )

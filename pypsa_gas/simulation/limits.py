@@ -2,14 +2,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
 from pypsa_gas.components.flows import Flows
+from pypsa_gas.components.remarks import shaft_power
+from pypsa_gas.components.state import point_pressures
+from pypsa_gas.simulation.injections import when
 from pypsa_gas.simulation.march import Trajectory
 from pypsa_gas.simulation.rules import Rules
 from pypsa_gas.simulation.settings import ACTIVE, CLOSED, SHUT
+
+# In MW, or in bar per hour, a breach of less than this is a solver's noise.
+NOISE = 1e-4
 
 
 def node_limits(run: Trajectory) -> tuple[np.ndarray, np.ndarray]:
@@ -43,7 +50,7 @@ def flow_excess(flows: Flows) -> Excess:
     grid, s, pipes = flows.grid, flows.grid.segments, len(flows.grid.pipes)
     ends = np.stack([flows.mass_in[:, s.first], flows.mass_out[:, s.last]])
     groups = [
-        (grid.pipes, ends[..., :pipes], grid.pipes.active),
+        (grid.pipes, ends[..., :pipes], grid.active[:, s.first][:, :pipes]),
         (grid.drags, ends[..., pipes:], grid.drags.active),
     ]
     for kind, arcs in grid.switches.items():
@@ -57,3 +64,30 @@ def flow_excess(flows: Flows) -> Excess:
             step, k = np.unravel_index(beyond.argmax(), beyond.shape)
             worst = Excess(amount, amount / largest, f"{arcs.kind} {arcs.names[k]!r}", int(step))
     return worst
+
+
+def other_breaches(flows: Flows, share: float, parts: np.ndarray | None = None) -> Iterator[str]:
+    """Name the worst breach by more than `share` of a `power_max`, and of a `pressure_rate_max`.
+
+    Both count as means over each `parts` steps, which together make one snapshot.
+    """
+    grid, timeline, nodes = flows.grid, flows.grid.timeline, len(flows.grid.nodes)
+    parts = np.ones(len(timeline), dtype=int) if parts is None else parts
+    last = np.cumsum(parts) - 1
+    first, compressors = last - parts + 1, grid.switches["Compressor"]
+    power = np.add.reduceat(shaft_power(flows), first) / parts[:, None]
+    before = np.roll(flows.pressure, 1, axis=0)
+    before[timeline.first] = point_pressures(flows.initial, grid)
+    hours = np.add.reduceat(timeline.hours, first)[:, None]
+    rate = (np.abs(flows.pressure[last] - before[first]) / hours)[:, :nodes]
+    for kind, names, attribute, unit, value, limit in (
+        ("Compressor", compressors.names, "power_max", "MW", power, compressors["power_max"]),
+        ("Node", grid.nodes.index, "pressure_rate_max", "bar/h", rate, grid.rate_max[:, :nodes]),
+    ):
+        beyond = np.nan_to_num(value - (1 + share) * limit[last] - NOISE)
+        if (beyond > 0).any():
+            step, k = np.unravel_index(beyond.argmax(), beyond.shape)
+            yield (
+                f"{kind} {names[k]!r} has {value[step, k]:.4g} {unit} at "
+                f"{when(grid, last[step])}, and its {attribute} is {limit[last[step], k]:.4g}."
+            )

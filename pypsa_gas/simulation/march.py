@@ -7,7 +7,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import optimize
 
-from pypsa_gas.components.state import State, on_grid, state_at
+from pypsa_gas.components.grid import Grid
+from pypsa_gas.components.state import State, on_grid, point_pressures, state_at
 from pypsa_gas.model.history import FLOW_MODELS
 from pypsa_gas.physics.constants import LOWEST_PRESSURE
 from pypsa_gas.simulation.injections import when
@@ -40,13 +41,17 @@ class Trajectory:
     anchored: np.ndarray
     pressure_before: np.ndarray  # chains by points, before the first step
     flow_before: np.ndarray
+    held: np.ndarray  # the pressure in closed segments, and NaN in the others
+    held_before: np.ndarray
     iterations: int = 0
     failure: Unsolved | None = None
 
     @property
     def initial(self) -> State:
         chains = np.arange(len(self.flow_before))
-        return state_at(self.schedule.grid, self.flow_before, self.pressure_before, chains)
+        return state_at(
+            self.schedule.grid, self.flow_before, self.pressure_before, chains, self.held_before
+        )
 
 
 def march(
@@ -70,6 +75,8 @@ def march(
         anchored=np.zeros((steps, points), dtype=bool),
         pressure_before=np.full((chains, points), np.nan),
         flow_before=np.full((chains, segments), np.nan),
+        held=np.full((steps, segments), np.nan),
+        held_before=np.full((chains, segments), np.nan),
     )
     stepper, has_storage = Stepper(schedule), FLOW_MODELS[model][0]
     state = start if isinstance(start, State) else near if start == "cyclic" else None
@@ -95,15 +102,24 @@ def _opening(run: Trajectory, step: int, state: State | None) -> tuple[StepSolut
         chain, pipes = grid.timeline.chain[step], len(state.pipes)
         mean = np.pad(state.pressure[chain], (0, len(grid.drags)))
         flow[:pipes] = state.flow[chain]
-        pressure[s.j[:pipes]] = state.pressure_to[chain]
-        pressure[s.i[:pipes]] = state.pressure_from[chain]
+        known = point_pressures(state, grid)[chain]
+        pressure = np.where(np.isnan(known), pressure, known)
         past = Past(mean, flow, bool(FLOW_MODELS[run.model][1]))
     return StepSolution(pressure, flow, np.zeros(0), np.zeros(0)), past
 
 
-def _past(run: Trajectory, point: StepSolution) -> Past | None:
+def stored(grid: Grid, step: int, point: StepSolution, before: np.ndarray | None) -> np.ndarray:
+    """Return each segment's mean pressure. A closed pipe keeps the gas that it had `before`."""
+    s = grid.segments
+    mean = s.mean(point.pressure)
+    if not grid.closed[step].any():
+        return mean
+    before = grid.working_pressure[s.element] if before is None else before
+    return np.where(grid.closed[step], s.total(before / s.count)[s.element], mean)
+
+
+def _past(run: Trajectory, mean: np.ndarray, point: StepSolution) -> Past | None:
     storage, inertia = FLOW_MODELS[run.model]
-    mean = run.schedule.grid.segments.mean(point.pressure)
     return Past(mean, point.flow, bool(inertia)) if storage else None
 
 
@@ -113,16 +129,23 @@ def _advance(
     grid = run.schedule.grid
     chain = grid.timeline.chain[steps[0]]
     run.pressure_before[chain], run.flow_before[chain] = point.pressure, point.flow
+    mean = None if past is None else past.pressure
+    if mean is not None:
+        apart = ~np.isclose(mean, grid.segments.mean(point.pressure), rtol=1e-9, atol=0.0)
+        run.held_before[chain] = np.where(apart & grid.closed[steps].any(axis=0), mean, np.nan)
     for step in steps:
         point, run.modes[step], layout = stepper.solve(step, past, point)
         run.pressure[step], run.flow[step] = np.maximum(point.pressure, 0.0), point.flow
         run.switch_flow[step], run.intake[step] = point.switch_flow, point.intake
         run.anchored[step, layout.anchors] = True
+        mean = stored(grid, step, point, mean)
+        run.held[step] = np.where(grid.closed[step], mean, np.nan)
         if point.pressure.min() <= LOWEST_PRESSURE:
             raise Unsolved("infeasible", _collapse(run.schedule, step, point.pressure))
         if past is None and step == steps[0]:
             run.pressure_before[chain], run.flow_before[chain] = point.pressure, point.flow
-        past = _past(run, point)
+            run.held_before[chain] = run.held[step]
+        past = _past(run, mean, point)
 
 
 def _collapse(schedule: Schedule, step: int, pressure: np.ndarray) -> str:
@@ -154,38 +177,48 @@ def _cycle(
         mean = np.average(schedule.injection[steps], axis=0, weights=grid.timeline.hours[steps])
         even = replace(schedule, injection=np.broadcast_to(mean, schedule.injection.shape))
         point = Stepper(even).solve(steps[0], None, point)[0]
-    points = len(point.pressure)
-    scale = np.append(
-        np.maximum(point.pressure, 1.0), np.full(len(point.flow), np.abs(point.flow).max() + 1.0)
-    )
+    s, points, shut = grid.segments, len(point.pressure), np.flatnonzero(grid.closed[steps[-1]])
+    mean = stored(grid, steps[-1], point, s.mean(point.pressure) if past is None else past.pressure)
 
-    def unpacked(x: np.ndarray) -> StepSolution:
-        return replace(point, pressure=(x * scale)[:points], flow=(x * scale)[points:])
+    def packed(at: StepSolution, mean: np.ndarray) -> np.ndarray:
+        return np.concatenate([at.pressure, mean[shut], at.flow])
+
+    scale = np.maximum(packed(point, mean), 1.0)
+    scale[points + len(shut) :] = np.abs(point.flow).max() + 1.0
+
+    def unpacked(x: np.ndarray) -> tuple[StepSolution, np.ndarray]:
+        pressure, held, flow = np.split(x * scale, [points, points + len(shut)])
+        mean = s.mean(pressure)
+        mean[shut] = held
+        return replace(point, pressure=pressure, flow=flow), mean
 
     island = grid.island[grid.node_of]
     floats = ~np.isin(island, island[(~np.isnan(schedule.fixed[steps])).any(axis=0)])
-    stored = grid.segments.capacity * grid.active[steps[0]] * floats[grid.segments.i]
+    capacity = s.capacity * grid.active[steps].any(axis=0) * floats[s.i]
 
-    def linepack(at: StepSolution) -> np.ndarray:
-        amounts = stored * grid.segments.mean(at.pressure)
-        return np.bincount(island[grid.segments.i], amounts, island.max() + 1)
+    def linepack(mean: np.ndarray) -> np.ndarray:
+        return np.bincount(island[s.i], capacity * mean, island.max() + 1)
 
-    target, surplus = linepack(point), np.zeros(island.max() + 1)
+    target, surplus = linepack(mean), np.zeros(island.max() + 1)
+    ever_open = grid.active[steps].any(axis=0)
 
     def mismatch(x: np.ndarray) -> np.ndarray:
-        end = begin = unpacked(x)
+        end, mean = unpacked(x)
+        began = linepack(mean)
         for step in steps:
-            end = stepper.solve(step, _past(run, end), end)[0]
+            end = stepper.solve(step, _past(run, mean, end), end)[0]
+            mean = stored(grid, step, end, mean)
         # Without a fixed pressure every level has its cycle: keep to the one we began at.
-        surplus[:] = linepack(end) - linepack(begin)
-        level = np.divide(target, linepack(end), out=np.ones(len(target)), where=target > 0)
-        return np.append(end.pressure * level[island], end.flow) / scale - x
+        surplus[:] = linepack(mean) - began
+        level = np.divide(target, linepack(mean), out=np.ones(len(target)), where=target > 0)
+        end = replace(end, pressure=end.pressure * level[island])
+        return packed(end, mean * np.where(ever_open, level[island[s.i]], 1.0)) / scale - x
 
     options = {"alpha": 1.0, "M": 12, "w0": 1e-4, "line_search": None, "maxiter": MAX_PASSES}
-    first = np.append(point.pressure, point.flow) / scale
+    first = packed(point, mean) / scale
     try:
         with np.errstate(invalid="ignore"):  # SciPy's stopping test divides infinities
-            point = unpacked(optimize.anderson(mismatch, first, f_tol=CYCLE_TOLERANCE, **options))
+            found = optimize.anderson(mismatch, first, f_tol=CYCLE_TOLERANCE, **options)
     except (optimize.NoConvergence, ValueError):
         raise Unsolved(
             "not_converged",
@@ -199,4 +232,5 @@ def _cycle(
             f"{grid.nodes.index[grid.island == part][0]!r} changes by {surplus[part] / 1000:+,.4g} "
             "t in each pass. Balance the injections, or give a node a pressure_set.",
         )
-    return point, _past(run, point)
+    point, mean = unpacked(found)
+    return point, _past(run, mean, point)

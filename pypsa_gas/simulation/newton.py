@@ -17,10 +17,11 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
+from pypsa_gas.components.friction import relative_compressibility
 from pypsa_gas.physics.constants import LOWEST_PRESSURE
 from pypsa_gas.simulation.layout import Layout, law
 from pypsa_gas.simulation.schedule import Schedule
-from pypsa_gas.simulation.settings import ACTIVE, SHUT
+from pypsa_gas.simulation.settings import ACTIVE, SHUT, Settings
 
 # Newton's method gives up on a step after this many iterations.
 MAX_ITERATIONS = 100
@@ -75,9 +76,14 @@ def solve_step(
     x[layout.held] = levels
     p, m = x[:points], x[points : points + segments]
     s, own = schedule.grid.segments, points + np.arange(segments)
+    settings = schedule.settings
+    burning = np.flatnonzero((settings.per_shaft_power > 0) & (settings.state[step] == ACTIVE))
+    of_drives = np.stack(
+        [points + segments + burning, settings.node0[burning], settings.node1[burning]]
+    )
     pattern = (
-        np.concatenate([linear.row, own, own, own]),
-        np.concatenate([linear.col, s.i, s.j, own]),
+        np.concatenate([linear.row, own, own, own, np.tile(settings.fuel_node[burning], 3)]),
+        np.concatenate([linear.col, s.i, s.j, own, of_drives.ravel()]),
     )
 
     error = last_error = np.inf
@@ -85,6 +91,10 @@ def solve_step(
         residual = rows @ x - right
         scale = magnitudes @ np.abs(x) + np.abs(right) + np.abs(x[points:]).max(initial=1e-6)
         residual[own], scale[own], slopes = _momentum(schedule, step, past, p, m)
+        if len(burning):
+            burnt, by_drives = _turbines(settings, burning, *x[of_drives])
+            residual -= np.bincount(settings.fuel_node[burning], burnt, len(x))
+            slopes = np.append(slopes, -by_drives)
         last_error, error = error, np.abs(residual / scale).max()
         stalled = error <= STALLED_TOLERANCE and error > last_error / 2
         if error <= TOLERANCE or stalled or not np.isfinite(error) or iteration == MAX_ITERATIONS:
@@ -106,6 +116,18 @@ def solve_step(
     return StepSolution(
         p, m, ties[: len(modes)], intake, iteration, float(np.nan_to_num(error, nan=np.inf))
     )
+
+
+def _turbines(
+    settings: Settings, which: np.ndarray, flow: np.ndarray, inlet: np.ndarray, outlet: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the kg/s that these drives burn, and the slopes by their flow, inlet and outlet."""
+    # The law has no meaning where the pressure has collapsed.
+    sound = np.minimum(inlet, outlet) > LOWEST_PRESSURE
+    pressures = (np.where(sound, pressure, 1.0) for pressure in (inlet, outlet))
+    slopes = settings.compression[which].gradient(flow, *pressures)
+    slopes = slopes * settings.per_shaft_power[which] * sound
+    return slopes[0] * flow, slopes
 
 
 def _head(p: np.ndarray) -> np.ndarray:
@@ -131,15 +153,16 @@ def _momentum(
         inertia = s.inertia / grid.timeline.seconds[step]
         push = inertia * (m - past.flow)
     drive = head[s.i] - head[s.j] - mean * (s.incline * mean + push)
-    resistance, _ = schedule.friction.at(m)
+    z, z_slope = relative_compressibility(schedule.compressibility, mean)
+    resistance = schedule.friction.at(m)[0] * z
     residual = resistance * m * np.abs(m) - drive
 
     # The tangent has no slope at zero flow. The secant to the flow that the pressures would
     # drive has one, and becomes the tangent at the solution.
     driven = np.sqrt(np.abs(drive) / resistance)
     between = np.maximum((np.abs(m) + driven) / 2, 1e-8 * mean / np.sqrt(s.resistance))
-    by_flow = 2 * schedule.friction.at(between)[1] * between + mean * inertia
-    by_mean = s.incline * mean + push / 2
+    by_flow = 2 * schedule.friction.at(between)[1] * z * between + mean * inertia
+    by_mean = s.incline * mean + push / 2 + resistance * z_slope / z * m * np.abs(m) / 2
     by_ends = (
         by_mean * (p[s.i] > LOWEST_PRESSURE) - above[s.i],
         by_mean * (p[s.j] > LOWEST_PRESSURE) + above[s.j],

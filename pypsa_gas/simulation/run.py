@@ -11,9 +11,11 @@ import numpy as np
 from pypsa_gas.components import frames
 from pypsa_gas.components.checks import check_network
 from pypsa_gas.components.flows import Flows
+from pypsa_gas.components.friction import FRICTION_LAWS
 from pypsa_gas.components.grid import Grid, build_grid
 from pypsa_gas.components.outputs import physical_outputs, write_outputs
 from pypsa_gas.components.record import forget_results, read_record, write_record
+from pypsa_gas.components.remarks import remarks
 from pypsa_gas.components.state import State
 from pypsa_gas.components.timeline import Timeline
 from pypsa_gas.components.transaction import transaction
@@ -22,9 +24,8 @@ from pypsa_gas.model.history import FLOW_MODELS
 from pypsa_gas.result import Result, measured, save_result, saved_result
 from pypsa_gas.simulation.dispatch import forget_transport, write_dispatch
 from pypsa_gas.simulation.flows import flows_of
-from pypsa_gas.simulation.friction import FRICTION_LAWS
 from pypsa_gas.simulation.injections import ONE_PORTS, when
-from pypsa_gas.simulation.limits import flow_excess, node_limits
+from pypsa_gas.simulation.limits import flow_excess, node_limits, other_breaches
 from pypsa_gas.simulation.march import Trajectory, march
 from pypsa_gas.simulation.schedule import Schedule
 
@@ -77,8 +78,6 @@ def simulate(
         if run.failure is None:
             flows = flows_of(run, start if model != "steady" else "steady")
             fields = measured(flows) | {"message": "\n".join(doubts + _beyond_limits(run, flows))}
-            if friction == "colebrook":
-                fields |= {"lowered_pipes": 0, "friction_share": 1.0}
             write_outputs(n, timeline, physical_outputs(flows))
             write_dispatch(n, run, flows)
         ended = time.perf_counter()
@@ -91,10 +90,11 @@ def simulate(
             iterations=run.iterations,
             seconds=ended - began,
             timings={"build": built - began, "solve": solved - built, "write": ended - solved},
+            friction=friction,
             **fields,
         )
         save_result(n, result)
-        write_record(n, simulated_friction=friction)
+        write_record(n, simulated_friction=None)
     if doubts:
         warnings.warn("\n".join(doubts), GasWarning, stacklevel=2)
     return result
@@ -110,8 +110,10 @@ def checked_grid(n: Network, timeline: Timeline, segment_length: float) -> Grid:
 
 def solved_friction(n: Network, result: Result | None) -> str:
     """Return the friction law of the solution that the network holds."""
-    simulated = result is not None and result.method == METHOD
-    return (simulated and read_record(n, "simulated_friction")) or "constant"
+    if result is None:
+        return "constant"
+    # Format version 1 keeps the law of a simulation beside its result.
+    return (result.method == METHOD and read_record(n, "simulated_friction")) or result.friction
 
 
 def _earlier_start(n: Network, schedule: Schedule) -> State | None:
@@ -178,4 +180,4 @@ def _beyond_limits(run: Trajectory, flows: Flows) -> list[str]:
             f"{excess.label} is {excess.amount:.3g} kg/s beyond its flow limit at "
             f"{when(grid, excess.step)}."
         )
-    return notes
+    return [*notes, *other_breaches(flows, _NOTICEABLE), *remarks(flows)]

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from pypsa_gas.components.friction import FrictionFactors, compressibility_terms
 from pypsa_gas.components.grid import Grid
-from pypsa_gas.simulation.friction import FrictionFactors
 from pypsa_gas.simulation.injections import Injections, read_injections, values_of
 from pypsa_gas.simulation.settings import Settings, read_settings
 
@@ -33,6 +33,10 @@ class Schedule:
         cls, n: Network, grid: Grid, friction: str, replay: bool = False, assume: bool = False
     ) -> Schedule:
         """Read the schedule from a network. With `replay`, the dispatch overrides set points."""
+        grid = replace(grid, friction=friction)
+        used = values_of(n, grid, "Link", "working_pressure_opt", grid.elements)[0]
+        if friction != "constant":
+            grid = grid.at_working_pressure(np.where(np.isnan(used), grid.working_pressure, used))
         inner = [(0, 0), (0, len(grid.node_of) - len(grid.nodes))]
         solved = values_of(n, grid, "Bus", "pressure", grid.nodes.index)
         # A hub has no pressure, so any will do.
@@ -53,6 +57,12 @@ class Schedule:
         low, high = self.grid.pressure_range
         is_node = np.arange(low.shape[1]) < len(self.grid.nodes)
         return np.where((low == high) & is_node, low, np.nan)
+
+    @cached_property
+    def compressibility(self) -> np.ndarray:
+        """The parabola of each segment's Z over that at its working pressure."""
+        constant = self.grid.friction == "constant"
+        return np.array([1.0, 0.0, 0.0]) if constant else compressibility_terms(self.grid)
 
     @cached_property
     def anchor_order(self) -> np.ndarray:

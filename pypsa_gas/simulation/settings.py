@@ -9,9 +9,11 @@ import numpy as np
 
 from pypsa_gas.components.arcs import Arcs
 from pypsa_gas.components.attributes import STATE_CODES
+from pypsa_gas.components.drives import compression_of
 from pypsa_gas.components.elements.table import SWITCHES, modes_of
 from pypsa_gas.components.grid import Grid
 from pypsa_gas.errors import GasError, listed
+from pypsa_gas.physics.compression import Compression
 from pypsa_gas.simulation.injections import values_of, when
 from pypsa_gas.simulation.rules import Rules
 
@@ -26,6 +28,7 @@ CLOSED, OPEN, ACTIVE, BYPASS, FREE, FORWARD, BACKWARD = (
     STATE_CODES[name]
     for name in ("closed", "open", "active", "bypass", "free", "forward", "backward")
 )
+CHECK, AUTO = STATE_CODES["check"], STATE_CODES["auto"]
 
 
 @dataclass(frozen=True)
@@ -46,12 +49,18 @@ class Settings:
     is_loss: np.ndarray  # whether a switch is a fixed loss
     fuel_node: np.ndarray  # −1 for none
     fuel_share: np.ndarray  # kg burnt for each kg compressed
+    per_shaft_power: np.ndarray  # kg/s burnt for each MW
+    compression: Compression
+    given_state: np.ndarray  # as `state`, but with check and auto, which count as active there
+    starts_shut: np.ndarray  # where one of those two was solved as closed
     assumed: list[str] = field(default_factory=list)
 
     def first_modes(self, step: int) -> np.ndarray:
         state = self.state[step]
         return np.select(
-            [state == CLOSED, state == FORWARD, state == BACKWARD], [SHUT, LEAST, MOST], HOLD
+            [(state == CLOSED) | self.starts_shut[step], state == FORWARD, state == BACKWARD],
+            [SHUT, LEAST, MOST],
+            HOLD,
         )
 
 
@@ -82,16 +91,20 @@ def read_settings(n: Network, grid: Grid, solved: np.ndarray, assume: bool = Fal
     """
     gaps = _Gaps(grid, [] if assume else None)
     kinds = list(grid.switches.values())
-    states = [_states(n, arcs, gaps) for arcs in kinds]
+    given = [_states(n, arcs, gaps) for arcs in kinds]
+    states = [np.where(state == AUTO, ACTIVE, state) for state in given]
     laws = [_laws(arcs, state, solved, gaps) for arcs, state in zip(kinds, states, strict=True)]
     gain, offset, fixed_flow = (np.concatenate(part, axis=-1) for part in zip(*laws, strict=True))
-    fuel_node, fuel_share = map(np.concatenate, zip(*(_fuel(grid, a) for a in kinds), strict=True))
+    fuel = zip(*(_fuel(grid, arcs) for arcs in kinds), strict=True)
+    fuel_node, fuel_share, per_shaft_power, *terms = (np.concatenate(part, -1) for part in fuel)
+    by_itself = np.isin(np.hstack(given), [CHECK, AUTO])
+    solved_state = [values_of(n, grid, "Link", "state_opt", arcs.names) for arcs in kinds]
     solved_flow = [values_of(n, grid, "Link", "mass_flow", arcs.names) for arcs in kinds]
     return Settings(
         labels=np.array([f"{a.kind} {name!r}" for a in kinds for name in a.names], dtype=object),
         node0=np.concatenate([arcs.node0 for arcs in kinds]),
         node1=np.concatenate([arcs.node1 for arcs in kinds]),
-        state=np.hstack(states),
+        state=np.where(by_itself, ACTIVE, np.hstack(states)),
         gain=gain,
         offset=offset,
         fixed_flow=fixed_flow,
@@ -99,6 +112,10 @@ def read_settings(n: Network, grid: Grid, solved: np.ndarray, assume: bool = Fal
         is_loss=np.concatenate([_is_loss(arcs) for arcs in kinds]),
         fuel_node=fuel_node,
         fuel_share=fuel_share,
+        per_shaft_power=per_shaft_power,
+        compression=Compression(*terms),
+        given_state=np.hstack(given),
+        starts_shut=by_itself & (np.hstack(solved_state) == CLOSED),
         assumed=gaps.assumed or [],
     )
 
@@ -125,7 +142,7 @@ def _states(n: Network, arcs: Arcs, gaps: _Gaps) -> np.ndarray:
         return np.where(arcs.active, state, CLOSED).astype(int)
     state = np.where(arcs.active, np.where(arcs["state"] == FREE, solved, arcs["state"]), CLOSED)
     allowed = _allowed(arcs)
-    valve = "open" in allowed
+    valve = "active" not in allowed
     guess = "taken as open" if valve else "taken as bypassed, or as active if it has no bypass"
     gaps.report(arcs, np.isnan(state), "the state is free", "Give a state with n.gas.set", guess)
     passing = OPEN if valve else np.where(allowed.get("bypass", False), BYPASS, ACTIVE)
@@ -160,9 +177,15 @@ def _laws(
     return law[:, 0], law[:, 1], np.where(by_flow, arcs["flow_max"], np.nan)
 
 
-def _fuel(grid: Grid, arcs: Arcs) -> tuple[np.ndarray, np.ndarray]:
+def _fuel(grid: Grid, arcs: Arcs) -> tuple[np.ndarray, ...]:
+    """Return the fuel node, the kg/s burnt per kg/s and per MW, and the terms of compression."""
     if "fuel_fraction" not in arcs.table:
-        return np.full(len(arcs), -1), np.zeros(len(arcs))
-    node = grid.nodes.index.get_indexer(arcs.table.fuel_bus)
-    share = arcs["fuel_fraction"] * grid.heating_value[arcs.node0] / grid.heating_value[node]
-    return node, np.where(node >= 0, share, 0.0)
+        none = np.zeros(len(arcs))
+        return np.full(len(arcs), -1), none, none, np.zeros((3, len(arcs))), none
+    node = grid.nodes.index.get_indexer(
+        np.where(arcs["fuel_bus"] == "", arcs["bus0"], arcs["fuel_bus"])
+    )
+    per_megawatt = (node >= 0) / grid.heating_value[node]
+    share = arcs["fuel_fraction"] * grid.heating_value[arcs.node0] * per_megawatt
+    per_shaft_power = np.nan_to_num(per_megawatt / arcs["drive_efficiency"])
+    return node, share, per_shaft_power, *vars(compression_of(grid, arcs)).values()

@@ -42,6 +42,15 @@ class Mode:
     flow_max: Numbers = 0.0
     conditions: list[Condition] = field(default_factory=list)
     link_suffix: str = ""  # of the Link that carries the flow in this mode
+    variant: str = ""  # tells apart two modes that show as the same state
+
+    @property
+    def name(self) -> str:
+        return self.state + self.variant
+
+
+def has_state(arcs: Arcs, state: str) -> np.ndarray:
+    return np.asarray(arcs["state"] == STATE_CODES[state])
 
 
 def allows(arcs: Arcs, state: str) -> np.ndarray:

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from scipy.special import wrightomega
 
+from pypsa_gas.components.friction import FrictionFactors
 from pypsa_gas.errors import GasError, suggest
-from pypsa_gas.simulation.friction import FrictionFactors
 
 # The two turbulent laws lose their meaning as the flow comes to rest.
 _LOWEST_REYNOLDS = 100.0

@@ -19,6 +19,7 @@ from pypsa_gas.optimization.scaled_model import ScaledModel
 from pypsa_gas.physics.envelope import TOUCH
 from pypsa_gas.solvers.backends.highs import RangeFinder
 from pypsa_gas.solvers.cost_cuts import CostCuts
+from pypsa_gas.solvers.laws import Laws
 from pypsa_gas.solvers.presolve import propagated
 from pypsa_gas.solvers.program import QuadraticProgram, Solution
 
@@ -35,7 +36,7 @@ BATCH = 0.25
 def tightened_bound(model: ScaledModel, program: QuadraticProgram, exact: Solution) -> float:
     """Return a better bound. `program` has no laws, and allows every true schedule."""
     deadline = min(time.perf_counter() + model.options.tighten, model.solver.deadline)
-    friction, program = model.friction, program.relaxed()
+    friction, program = model.friction, Laws(model.laws.parts[1:]).relaxed(program.relaxed())
     a, b = friction.ratio_min, friction.ratio_max
     bound, visits = exact.bound, np.zeros(len(friction))
     while len(friction) and not exact.cost - bound <= 1e-6 * abs(exact.cost):

@@ -97,6 +97,11 @@ class FrictionLaw(NonlinearLaw):
         return self.rows(*tangent(self.resistance, self.ratio(x)))
 
     def slopes(self, x: np.ndarray, before: np.ndarray | None = None) -> sparse.csr_array:
+        return self.rows(*self.coefficients(x, before))
+
+    def coefficients(
+        self, x: np.ndarray, before: np.ndarray | None
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Friction has no slope at zero flow, which is where a loop with a station may force it.
 
         Tangents only halve the flow on their way there, so a flow that has just been halved
@@ -111,7 +116,7 @@ class FrictionLaw(NonlinearLaw):
         called_for = np.sqrt(np.abs(self.loss @ x) / (self.resistance * p))
         least = LEAST_SLOPE * np.maximum(self.ratio_max, -self.ratio_min)
         slope = np.maximum(np.maximum(slope, called_for), least)
-        return self.rows(self.resistance * slope, self.resistance * r * (np.abs(r) - slope))
+        return self.resistance * slope, self.resistance * r * (np.abs(r) - slope)
 
     def hessian(self, x: np.ndarray, weight: np.ndarray) -> sparse.csr_array:
         return self.curvature(x, -weight * self.concavity(x))

@@ -51,7 +51,7 @@ def eased_settings(model: ScaledModel, choices: Choices, root: Solution) -> list
             closing = choices.loosest & unsettled[choices.group]
             chosen = choices.least(np.where(closing, -1.0, prices * distances))
             setting = replace(point, x=choices.choosing(point.x, chosen))
-            found += [(cost := _estimated_cost(model, setting, dearest), setting)]
+            found += [(cost := _estimated_cost(model, setting, 100 * dearest), setting)]
             logger.info(
                 "%seasing round %d: %d switches unsettled, cost about %s",
                 *(model.stage, number, unsettled.sum(), f"{cost * model.cost_unit:,.2f}"),
@@ -63,7 +63,7 @@ def eased_settings(model: ScaledModel, choices: Choices, root: Solution) -> list
                 prices = np.minimum(prices, REHEATED_PRICE * dearest)
         prices[nearest[unsettled]] *= GROWTH if number >= FREE_ROUNDS else 1.0
         weights = _weights(choices, prices, distances) * (1.0 if number >= FREE_ROUNDS else 0.01)
-        eased = _linearised(model, point, max(dearest, prices.max()))
+        eased = _linearised(model, point, max(10 * dearest, prices.max()))
         solution = solver.convex(choices.priced(eased, weights), 1e-5, thorough=False, rough=True)
         if solution.solved:
             of_laws = solution.duals[0][program.rows : eased.rows]

@@ -124,7 +124,7 @@ class _Search:
         """Find the settings that suit the average step, by a search as small as one step's."""
         model, gas = self.model, self.model.gas
         switches = np.zeros(model.program.columns + 1, dtype=bool)
-        for chosen in (z for kind in gas.switches.values() for z in kind.chosen.values()):
+        for chosen in (z for kind in gas.switches.values() for _, z in kind.chosen):
             switches[model.scaling.columns(chosen)] = True
         switches = switches[:ABSENT]
         if not switches.any() or gas.grid.timeline.first.all():

@@ -25,6 +25,7 @@ class Method:
     physics: str  # exact, relaxed or approximate
     needs: str = "linear"  # the ability that its solver must have
     in_linopy: bool = False  # whether the linopy model is all of it, so that the hook can use it
+    takes_laws: bool = False  # whether it solves any nonlinear law, and not only friction's cones
 
     @property
     def exact(self) -> bool:
@@ -51,8 +52,8 @@ def _surface(gas: GasModel, options: Options) -> GasModel:
 
 
 METHODS = {
-    "slp": Method(_envelope, slp.solve, "exact"),
-    "nlp": Method(_envelope, nlp.solve, "exact", needs="nonlinear"),
+    "slp": Method(_envelope, slp.solve, "exact", takes_laws=True),
+    "nlp": Method(_envelope, nlp.solve, "exact", needs="nonlinear", takes_laws=True),
     "pelp": Method(_envelope, pelp.solve, "relaxed", in_linopy=True),
     "milp": Method(_directions, milp.solve, "relaxed", in_linopy=True),
     "misocp": Method(_directions, misocp.solve, "relaxed", needs="conic"),
@@ -68,11 +69,23 @@ def solver_name(options: Options) -> str | None:
     return options.solver_name or (None if needs == "linear" else solvers_with(needs)[0])
 
 
+def require_laws(options: Options, what: str) -> None:
+    """Refuse a method that knows no nonlinear law but friction with constant factors."""
+    if options.published or not METHODS[options.method].takes_laws:
+        able = [name for name, method in METHODS.items() if method.takes_laws]
+        method = "SLP as published" if options.published else f"Method {options.method!r}"
+        raise GasError(f"{method} cannot take {what}. Choose a method from {listed(able)}.")
+
+
 def check_method(options: Options) -> None:
     require_choice("method", options.method, METHODS)
     method = METHODS[options.method]
     if options.tighten and not method.exact:
         raise GasError(f"tighten needs an exact cost. Use it with {listed(EXACT_METHODS)}.")
+    if options.friction != "constant":
+        require_laws(options, f"friction={options.friction!r}")
+        if options.tighten:
+            raise GasError("tighten needs constant friction factors. Leave out one of the two.")
     if (name := solver_name(options)) is None:
         return
     if name not in (choices := solvers_with(method.needs)):

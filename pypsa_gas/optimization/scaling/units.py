@@ -5,13 +5,17 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from pypsa_gas.components.attributes import DRIVE
 from pypsa_gas.components.grid import Grid
+from pypsa_gas.model.drives import Drives
 from pypsa_gas.model.gas import GasModel
 from pypsa_gas.solvers.program import QuadraticProgram
 
 # Solvers do best when the largest flows are about this many units, and pressures about this many.
 FLOW_UNITS = 200.0
 PRESSURE_UNITS = 8.0
+# Lifting the largest flows by this ratio takes this many units of shaft power.
+TYPICAL_RATIO, TYPICAL_POWER = 1.3, 10.0
 # Flows are scaled as if the pipes carried at least this share of what they can.
 LEAST_LOAD = 1e-3
 
@@ -19,7 +23,7 @@ LEAST_LOAD = 1e-3
 def column_units(gas: GasModel, program: QuadraticProgram, column: np.ndarray) -> np.ndarray:
     """Return the unit of each of `program`'s columns. `column` gives the column of each label."""
     grid, at_segments = gas.grid, gas.grid.segments.i
-    flow = np.maximum(gas.typical_flow / FLOW_UNITS, _least_flow_unit(gas))[grid.node_of]
+    flow = _flow_units(gas)[grid.node_of]
     power, pressure = _power_unit(program, flow * grid.heating_value), pressure_units(grid)
     flows, losses = [gas.pipes.flow], [gas.pipes.loss]
     if gas.directions is not None:
@@ -31,6 +35,10 @@ def column_units(gas: GasModel, program: QuadraticProgram, column: np.ndarray) -
         (gas.build.of_pypsa("Link-p", arcs.names), (flow * grid.heating_value)[arcs.node0])
         for arcs in grid.arcs
     ]
+    if gas.drives is not None:
+        of_shafts, names = shaft_power_units(gas, gas.drives), grid.switches["Compressor"].names
+        known += [(gas.drives.power, of_shafts)]
+        known += [(gas.build.of_pypsa("Generator-p", names + DRIVE), of_shafts)]
     if gas.corridors is not None and gas.mix is not None:
         c = grid.corridors
         of_sections = c.cone.pressure_max / PRESSURE_UNITS
@@ -46,6 +54,18 @@ def column_units(gas: GasModel, program: QuadraticProgram, column: np.ndarray) -
     unit = unit[:-1]
     unit[program.integer | ((program.low == 0) & (program.high == 1))] = 1.0
     return unit
+
+
+def _flow_units(gas: GasModel) -> np.ndarray:
+    return np.maximum(gas.typical_flow / FLOW_UNITS, _least_flow_unit(gas))
+
+
+def shaft_power_units(gas: GasModel, drives: Drives) -> np.ndarray:
+    """Return the MW per unit of each compressor."""
+    inlet = gas.grid.switches["Compressor"].node0
+    pressure = gas.grid.p_max[:, inlet].max(axis=0)
+    head = drives.compression.head(pressure, TYPICAL_RATIO * pressure)
+    return _flow_units(gas)[inlet] * FLOW_UNITS * head / TYPICAL_POWER
 
 
 def pressure_units(grid: Grid) -> np.ndarray:

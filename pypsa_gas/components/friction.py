@@ -1,4 +1,4 @@
-"""The resistance of each segment at a given flow."""
+"""The resistance of each segment at a given flow and pressure."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pypsa_gas.components.fluids import squared_speed_of_sound
 from pypsa_gas.components.grid import Grid
 from pypsa_gas.physics.colebrook import colebrook, reynolds_per_flow
 
@@ -37,6 +38,15 @@ class FrictionFactors:
             (roughness / 1000 / s.diameter)[varies],
         )
 
+    def __getitem__(self, segments: np.ndarray) -> FrictionFactors:
+        """Return the factors of these segments, which may repeat."""
+        position = np.full(len(self.constant), -1)
+        position[self.varies] = np.arange(len(self.varies))
+        own = position[segments][position[segments] >= 0]
+        arrays = (self.per_factor, self.reynolds_per_flow, self.roughness)
+        varies = np.flatnonzero(position[segments] >= 0)
+        return FrictionFactors(self.constant[segments], varies, *(array[own] for array in arrays))
+
     def at(self, flow: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the resistance R at `flow`, and the derivative of R·m·|m| divided by 2·|m|.
 
@@ -51,3 +61,27 @@ class FrictionFactors:
         resistance[..., self.varies] += self.per_factor * factor
         marginal[..., self.varies] += self.per_factor * factor * (1 + elasticity / 2)
         return resistance, marginal
+
+
+def compressibility_terms(grid: Grid, also_stated: bool = False) -> np.ndarray:
+    """Return, as three rows by segment, the parabola in p of Z over Z at the working pressure.
+
+    It is 1 in a pipe whose `working_pressure` is stated, unless `also_stated`.
+    """
+    s = grid.segments
+    terms = squared_speed_of_sound(grid.fluids.iloc[grid.node_of[s.i]]) / s.speed_of_sound**2
+    stated = np.pad(~np.isnan(grid.pipes["working_pressure"]), (0, len(grid.drags)))[s.element]
+    return np.where(stated & (not also_stated), np.array([[1.0], [0.0], [0.0]]), terms)
+
+
+def relative_compressibility(terms: np.ndarray, p: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return that parabola's value, and its slope."""
+    return terms[0] + p * (terms[1] + p * terms[2]), terms[1] + 2 * p * terms[2]
+
+
+def following_resistance(
+    grid: Grid, flow: np.ndarray, pressure: np.ndarray, also_stated: bool = False
+) -> np.ndarray:
+    """Return the resistance with Colebrook's factor at `flow`, and Z at `pressure`."""
+    z, _ = relative_compressibility(compressibility_terms(grid, also_stated), pressure)
+    return FrictionFactors.of(grid, "colebrook").at(flow)[0] * z

@@ -1,0 +1,77 @@
+"""The shaft power of compressors, its limit, and what their drives draw for it.
+
+Its law is left open here, as friction is: planes enclose it, and exact methods use the law itself.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pypsa_gas.components.attributes import DRIVE
+from pypsa_gas.components.drives import compression_of, has_drive, is_powered
+from pypsa_gas.components.elements.modes import allows, has_state
+from pypsa_gas.components.grid import Grid
+from pypsa_gas.errors import GasError, listed
+from pypsa_gas.model.builder import Builder
+from pypsa_gas.model.linear import ABSENT, Linear
+from pypsa_gas.physics.compression import Compression
+
+
+@dataclass(frozen=True)
+class Drives:
+    """Arrays are steps by compressors."""
+
+    present: np.ndarray  # where the power is a variable
+    compression: Compression
+    power: Linear  # W
+    flow: Linear  # m
+    inlet: Linear
+    outlet: Linear
+    planes: np.ndarray  # as from `Compression.planes`
+    plane_rows: np.ndarray
+    limit_rows: np.ndarray
+
+
+def add_drives(build: Builder, grid: Grid, pressure: Linear, flow: Linear) -> Drives:
+    """Add the shaft power W of each compressor that has a drive or a limit.
+
+    W ≤ power_max
+    W = drive_efficiency · (what the drive draws at fuel_bus)
+    """
+    c = grid.switches["Compressor"]
+    build, present = build.along(c.names), c.active & allows(c, "active") & is_powered(c)
+    power = build.variable("compressor_power", 0.0, np.inf, present)
+    limited = present & np.isfinite(c["power_max"])
+    limit_rows = build.constrain("compressor_power_max", power, "<=", c["power_max"], limited)
+
+    drawn, driven = build.of_pypsa("Generator-p", c.names + DRIVE), c.active & has_drive(c)
+    if (missing := driven & (drawn.label == ABSENT)).any():
+        raise GasError(
+            f"Compressor {listed(c.names[missing.any(axis=0)])}: its drive is missing or "
+            "inactive. n.gas.optimize and n.gas.set put it back."
+        )
+    efficiency = np.nan_to_num(c["drive_efficiency"])
+    build.constrain("compressor_drive", efficiency * drawn, "=", power, driven)
+
+    compression, inlet, outlet = compression_of(grid, c), pressure[:, c.node0], pressure[:, c.node1]
+    planes = _planes(grid, compression)
+    a, b, of_inlet, of_outlet, floor = np.moveaxis(planes, 0, -1)
+    terms = (power, a), (flow, b), (inlet, of_inlet), (outlet, of_outlet)
+    first, *rest = (variable[:, :, None] * factor for variable, factor in terms)
+    used = present[..., None] & (a != 0)
+    rows = build.constrain("compressor_envelope", sum(rest, first), ">=", floor, used, "plane")
+    return Drives(present, compression, power, flow, inlet, outlet, planes, rows, limit_rows)
+
+
+def _planes(grid: Grid, compression: Compression) -> np.ndarray:
+    c, (low, high) = grid.switches["Compressor"], grid.pressure_range
+    inlet = np.fmax(low[:, c.node0], c["pressure_in_min"]), high[:, c.node0]
+    outlet_low = np.fmax(low[:, c.node1], c["pressure_out_set"])
+    outlet_high = np.fmin(high[:, c.node1], np.fmin(c["pressure_out_max"], c["pressure_out_set"]))
+    least = np.fmax(np.fmax(c["ratio_min"], c["ratio_set"]), outlet_low / inlet[1])
+    most = np.fmin(np.fmin(c["ratio_max"], c["ratio_set"]), outlet_high / inlet[0])
+    flows = c["flow_min"], c["flow_max"]
+    ratios = least, np.maximum(most, least)
+    return compression.planes(flows, ratios, inlet, has_state(c, "active"))

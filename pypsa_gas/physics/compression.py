@@ -1,0 +1,83 @@
+"""The shaft power of a compressor, with its derivatives and the planes that enclose it.
+
+    W = m·h,    h = c²·((p_out/p_in)^e − 1) / (e·η),    e = (κ − 1)/κ
+
+The speed of sound is that at the inlet, c² = a₀ + a₁·p_in + a₂·p_in².
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+Range = tuple[np.ndarray, np.ndarray]
+
+
+@dataclass(frozen=True)
+class Compression:
+    """The last axis runs over compressors. Power is in MW, flow in kg/s and pressure in bar."""
+
+    factor: np.ndarray  # a₀, a₁ and a₂, divided by e·η·10⁶
+    exponent: np.ndarray
+
+    def __getitem__(self, which: np.ndarray) -> Compression:
+        return Compression(self.factor[:, which], self.exponent[which])
+
+    def scale(self, inlet: np.ndarray) -> np.ndarray:
+        return self.factor[0] + inlet * (self.factor[1] + inlet * self.factor[2])
+
+    def head(self, inlet: np.ndarray, outlet: np.ndarray) -> np.ndarray:
+        """Return h, the MW for each kg/s."""
+        return self.scale(inlet) * ((outlet / inlet) ** self.exponent - 1)
+
+    def gradient(self, flow: np.ndarray, inlet: np.ndarray, outlet: np.ndarray) -> np.ndarray:
+        """Return the derivatives of W by flow, inlet and outlet, on a new first axis."""
+        e, scale, lift = self.exponent, self.scale(inlet), (outlet / inlet) ** self.exponent
+        slope = self.factor[1] + 2 * self.factor[2] * inlet
+        by_inlet = slope * (lift - 1) - scale * e * lift / inlet
+        return np.stack([scale * (lift - 1), flow * by_inlet, flow * scale * e * lift / outlet])
+
+    def hessian(self, flow: np.ndarray, inlet: np.ndarray, outlet: np.ndarray) -> np.ndarray:
+        """Return the second derivatives of W in the same order, on two new last axes."""
+        e, scale, lift = self.exponent, self.scale(inlet), (outlet / inlet) ** self.exponent
+        slope = self.factor[1] + 2 * self.factor[2] * inlet
+        _, h_in, h_out = self.gradient(np.ones_like(flow), inlet, outlet)
+        in_in = 2 * self.factor[2] * (lift - 1) + e * lift / inlet * (
+            scale * (e + 1) / inlet - 2 * slope
+        )
+        in_out = e * lift / outlet * (slope - scale * e / inlet)
+        out_out = h_out * (e - 1) / outlet
+        rows = [
+            [np.zeros_like(flow), h_in, h_out],
+            [h_in, flow * in_in, flow * in_out],
+            [h_out, flow * in_out, flow * out_out],
+        ]
+        return np.moveaxis(np.array(rows), (0, 1), (-2, -1))
+
+    def scale_range(self, inlet: Range) -> Range:
+        curved = self.factor[2] != 0
+        vertex = -self.factor[1] / np.where(curved, 2 * self.factor[2], 1.0)
+        candidates = [self.scale(p) for p in (*inlet, np.clip(vertex, *inlet))]
+        return np.min(candidates, axis=0), np.max(candidates, axis=0)
+
+    def planes(self, flow: Range, ratio: Range, inlet: Range, running: np.ndarray) -> np.ndarray:
+        """Return planes a·W + b·m + c·p_in + d·p_out ≥ f as (a, b, c, d, f), by plane.
+
+        These are McCormick's for W = m·h, with the chord of the concave h in its place. Two have
+        pressures in them. They hold only where the compressor is surely `running`, and are zero
+        elsewhere.
+        """
+        least, most = self.scale_range(inlet)
+        g_low, g_high = (limit**self.exponent - 1 for limit in ratio)
+        h_low, h_high = least * g_low, most * g_high
+        one, zero = np.ones_like(h_low), np.zeros_like(h_low)
+        # h ≥ h_low + rise·(p_out − ratio_low·p_in)
+        rise = least * (g_high - g_low) / np.maximum(ratio[1] - ratio[0], 1e-9) / inlet[1]
+        planes = [[one, -h_low, zero, zero, zero], [-one, h_high, zero, zero, zero]]
+        for limit, head in zip(flow, (h_low, h_high), strict=True):
+            used = running & np.isfinite(limit) & (limit > 0)
+            m = np.where(used, limit, 0.0)
+            pressures = [m * rise * ratio[0], -m * rise]
+            planes.append([1.0 * used, -head * used, *pressures, m * (h_low - head)])
+        return np.array(planes)
