@@ -119,7 +119,7 @@ def test_schutterwald_solves(schutterwald):
 def test_schutterwald_matches_pipeflow(pandapipes, schutterwald, model):
     path, n, _ = schutterwald
     if model == "nikuradse":
-        n = n.copy()
+        n = from_pandapipes(path)
         n.gas.simulate()
     net = pandapipes.from_json(str(path))
     ours, theirs = (
