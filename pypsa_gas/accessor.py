@@ -517,6 +517,38 @@ class GasAccessor:
 
         return headroom(self._n, node, start, duration, **options)
 
+    def contingencies(
+        self,
+        snapshot: Any = None,
+        elements: Any = None,
+        *,
+        step: Any = "5min",
+        progress: bool = True,
+        **options: Any,
+    ) -> pd.DataFrame:
+        """Take out each pipe, compressor and gas supply in turn, from the solved state.
+
+        Each outage comes without warning, and lasts to the end of the horizon. It is simulated
+        with the schedule left as it is, and then optimised anew, with linepack and storage free to
+        run down and every load free to be shed. The network is not changed.
+
+        Args:
+            snapshot: The snapshot at whose beginning the outages occur; by default the first.
+            elements: The names to take out; by default all.
+            step: The longest step of the simulation.
+            progress: Whether to show progress bars.
+            **options: As for `pypsa_gas.sweep`, such as `workers`, and as for `n.gas.optimize`.
+
+        Returns:
+            A row for each outage, the most urgent first. `hours` is the time until the first
+            `limit` is broken, at `node`, and is infinite if none is within the horizon.
+            `gas_shed_t` and `power_shed_mwh` are what the new schedule sheds from then on, and
+            `status` and `message` say how its solve ended.
+        """
+        from pypsa_gas.analysis.contingencies import contingencies
+
+        return contingencies(self._n, snapshot, elements, step=step, progress=progress, **options)
+
     def report(
         self,
         path: str | os.PathLike[str],

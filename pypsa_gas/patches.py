@@ -7,6 +7,7 @@ import functools
 import inspect
 import io
 import logging
+import traceback
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -96,6 +97,12 @@ def attached_to_model(n: Network) -> Any:
 def uses_periods(n: Network) -> bool:
     """Return whether the current model was built with `multi_investment_periods`."""
     return bool(n._multi_invest)
+
+
+def in_mga() -> bool:
+    """Return whether one of PyPSA's MGA methods is running, whose objective is no cost."""
+    callers = (frame.f_globals.get("__name__") for frame, _ in traceback.walk_stack(None))
+    return "pypsa.optimization.mga" in callers
 
 
 def set_objective(n: Network, value: float | None) -> None:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from pypsa_gas.analysis.settings import like_last_solve
+from pypsa_gas.analysis.settings import like_last_solve, snapshot_position
 from pypsa_gas.components import frames
 from pypsa_gas.components.shedding import shedders
 from pypsa_gas.components.timeline import Timeline
@@ -79,17 +79,7 @@ def _solve(n: Network, what: str, options: dict[str, Any]) -> float:
 
 def _period(timeline: Timeline, start: Any, duration: Any) -> np.ndarray:
     """Return whether the period covers each step."""
-    snapshots = timeline.snapshots
-    try:
-        label = pd.Timestamp(start) if isinstance(snapshots, pd.DatetimeIndex) else start
-        first = int(snapshots.get_indexer([label])[0])
-    except (TypeError, ValueError):
-        first = -1
-    if first < 0:
-        raise GasError(
-            f"start is {start!r}, which is not a solved snapshot. Give one from {snapshots[0]} "
-            f"to {snapshots[-1]}."
-        )
+    first = snapshot_position(timeline, "start", start)
     try:
         hours = (
             duration

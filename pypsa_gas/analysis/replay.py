@@ -114,13 +114,8 @@ def replay(
     n: Network, result: Result, timeline: Timeline, segment_length: float, seconds: float
 ) -> Replay:
     """Simulate with segments of at most `segment_length` km and steps of at most `seconds`."""
-    parts = np.ones(len(timeline), dtype=int)
-    if result.model != "steady":
-        wanted = np.maximum(np.ceil(timeline.hours * SECONDS_PER_HOUR / seconds - 1e-6), 1)
-        if wanted.sum() > MAX_SEGMENT_STEPS / 100:
-            raise GasError(f"step makes {wanted.sum():,.0f} steps. Give a longer one.")
-        parts = wanted.astype(int)
-    grid = checked_grid(n, _subdivided(timeline, parts), segment_length)
+    parts = parts_of(timeline, math.inf if result.model == "steady" else seconds)
+    grid = checked_grid(n, subdivided(timeline, parts), segment_length)
     schedule = Schedule.of(n, grid, solved_friction(n, result), replay=True)
     start = result.initial_state if result.model != "steady" and result.initial_state else "steady"
     run = march(schedule, result.model, start)
@@ -133,7 +128,15 @@ def replay(
     return Replay(timeline, run, parts, scheduled, flow_excess(flows), breaches)
 
 
-def _subdivided(timeline: Timeline, parts: np.ndarray) -> Timeline:
+def parts_of(timeline: Timeline, seconds: float) -> np.ndarray:
+    """Return into how many parts to cut each step, for none to last longer than `seconds`."""
+    wanted = np.maximum(np.ceil(timeline.hours * SECONDS_PER_HOUR / seconds - 1e-6), 1)
+    if wanted.sum() > MAX_SEGMENT_STEPS / 100:
+        raise GasError(f"step makes {wanted.sum():,.0f} steps. Give a longer one.")
+    return wanted.astype(int)
+
+
+def subdivided(timeline: Timeline, parts: np.ndarray) -> Timeline:
     """Return a timeline with each step cut into `parts`, all of which read the same snapshot."""
     in_one_scenario = parts[: len(timeline.rows)]
     first = np.zeros(parts.sum(), dtype=bool)

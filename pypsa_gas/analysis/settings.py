@@ -4,7 +4,10 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
+import pandas as pd
+
 from pypsa_gas.components.record import read_record
+from pypsa_gas.components.timeline import Timeline
 from pypsa_gas.errors import GasError
 from pypsa_gas.patches import uses_periods
 from pypsa_gas.result import saved_result
@@ -30,3 +33,18 @@ def like_last_solve(n: Network, study: str, options: dict[str, Any]) -> dict[str
     if n.has_periods and uses_periods(n):
         last["multi_investment_periods"] = True
     return last | options
+
+
+def snapshot_position(timeline: Timeline, argument: str, value: Any) -> int:
+    snapshots = timeline.snapshots
+    try:
+        label = pd.Timestamp(value) if isinstance(snapshots, pd.DatetimeIndex) else value
+        position = int(snapshots.get_indexer([label])[0])
+    except (TypeError, ValueError):
+        position = -1
+    if position < 0:
+        raise GasError(
+            f"{argument} is {value!r}, which is not a solved snapshot. Give one from "
+            f"{snapshots[0]} to {snapshots[-1]}."
+        )
+    return position

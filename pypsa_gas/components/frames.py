@@ -32,7 +32,10 @@ def labels(n: Network, component: str, kind: str | None = None) -> pd.Index:
     """Return the labels of the rows of a PyPSA component that hold `kind`, or any gas element."""
     frame = n.components[component].static
     if KIND_COLUMN not in frame:
-        return frame.index[:0]
+        # The index of an empty table may hold numbers, to which no suffix can be added.
+        return (
+            frame.index[:0] if len(frame) or frame.index.nlevels > 1 else frame.index.astype(object)
+        )
     marks = frame[KIND_COLUMN].to_numpy(dtype=object, na_value="")
     return frame.index[marks != "" if kind is None else marks == kind]
 

@@ -234,6 +234,10 @@ def _read_arcs(n: Network, kind: str, timeline: Timeline, nodes: pd.Index) -> Ar
     static = frames.static(n, kind)
     table = frames.first_scenario(static)
     active = timeline.active(n, kind, table.index)
+    links = frames.first_scenario(n.components["Link"].static).loc[table.index]
+    # Maintenance that takes only a share of the capacity leaves the element running.
+    maintained = links.get("maintainable", False) & (links.get("maintenance_pu", 1.0) == 1)
+    table = table.assign(committable=links.committable, maintained=links.active & maintained)
     arcs = Arcs(
         kind,
         table,

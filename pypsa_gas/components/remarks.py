@@ -9,6 +9,7 @@ import numpy as np
 
 from pypsa_gas.components.attributes import STATE_CODES
 from pypsa_gas.components.drives import is_powered
+from pypsa_gas.components.elements.modes import may_stop
 from pypsa_gas.components.elements.table import SWITCHES
 from pypsa_gas.components.flows import Flows
 from pypsa_gas.components.friction import following_resistance
@@ -45,6 +46,7 @@ def missed_set_points(flows: Flows) -> Iterator[str]:
     """Name every station that was to hold its outlet at a pressure, and did not."""
     for arcs in (flows.grid.switches[kind] for kind, own in SWITCHES.items() if own.settings):
         holding = arcs.active & np.isin(arcs["state"], [STATE_CODES["active"], STATE_CODES["auto"]])
+        holding &= ~(may_stop(arcs) & (flows.switch_state[arcs.kind] == STATE_CODES["closed"]))
         set_point = np.where(holding, arcs["pressure_out_set"], np.nan)
         miss = flows.pressure[:, arcs.node1] - set_point
         for side, off in (("below", -miss), ("above", miss)):

@@ -91,7 +91,6 @@ def resize_transport(n: Network) -> None:
         stores = pd.concat([stores, _corridor_stores(n, grid)])
     with keeping_edits(n):
         _keep_companions(n, "Store", "Linepack", stores)
-    _rest_closed_pipes(n, grid)
     _keep_companions(n, "Generator", "Drive", _drives(n, grid))
     bypasses = [_companions(n, arcs, BYPASS, ["bus0", "bus1"]) for arcs in bypassed(grid)]
     _keep_companions(n, "Link", "Bypass", pd.concat(bypasses))
@@ -120,15 +119,6 @@ def _linepack_stores(n: Network, grid: Grid) -> pd.DataFrame:
         e_cyclic=True,
         e_cyclic_per_period=n.has_periods,
     )
-
-
-def _rest_closed_pipes(n: Network, grid: Grid) -> None:
-    """Keep a transport model from drawing on the linepack of a closed pipe."""
-    stores, closed = grid.pipes.names + LINEPACK, grid.closed[:, : len(grid.pipes)]
-    drop_series(n, "Store", "p_set", stores)
-    if (ever := closed.any(axis=0)).any():
-        at_rest = grid.timeline.frame(np.where(closed, 0.0, np.nan)[:, ever], stores[ever])
-        set_series(n, "Store", "p_set", at_rest)
 
 
 def _corridor_stores(n: Network, grid: Grid) -> pd.DataFrame:
@@ -203,7 +193,7 @@ def _keep_companions(n: Network, component: str, kind: str, wanted: pd.DataFrame
 def _flow_ranges(grid: Grid) -> list[tuple[pd.Index, Arcs, np.ndarray, np.ndarray]]:
     """Return, for each group of Links, its names, arcs, and least and most kg/s in each step."""
     bounds, pipes = grid.bounds, len(grid.pipes)
-    least, most = bounds.flow_min * ~grid.closed, bounds.flow_max * ~grid.closed
+    least, most = bounds.flow_min, bounds.flow_max
     ranges = [
         (grid.pipes.names, grid.pipes, least[:, :pipes], most[:, :pipes]),
         (grid.drags.names, grid.drags, least[:, pipes:], most[:, pipes:]),
@@ -234,6 +224,9 @@ def _size_links(n: Network, grid: Grid) -> None:
         most = (np.clip(arcs["flow_max"], 0.0, most) * heating_value)[:, keep]
         size = np.maximum(np.maximum(-least, most).max(axis=0), 1e-9)
         values = pd.DataFrame({"p_nom": size, GIVEN + "p_nom": size}, index=names[keep])
+        if arcs.kind == "Pipe":
+            _keep_capital_cost(n, values.p_nom)
+            least, most = (limit * ~grid.closed[:, : len(arcs)][:, keep] for limit in (least, most))
         for attribute, per_unit in (("p_min_pu", least / size), ("p_max_pu", most / size)):
             varies = (per_unit != per_unit[0]).any(axis=0)
             for column in (attribute, GIVEN + attribute):
@@ -243,6 +236,38 @@ def _size_links(n: Network, grid: Grid) -> None:
                     series = grid.timeline.frame(per_unit[:, varies], values.index[varies])
                     set_series(n, "Link", column, series)
         set_columns(n, "Link", values)
+
+
+def _keep_capital_cost(n: Network, size: pd.Series) -> None:
+    """A pipe's size in MW moves with its pressure limits, but its steel costs what it cost."""
+    links = n.components["Link"].static
+    if GIVEN + "p_nom" not in links:
+        return
+    new = size.reindex(links.index.get_level_values(-1)).to_numpy()
+    factor = links[GIVEN + "p_nom"].to_numpy(dtype=float) / new
+    moved = np.isfinite(factor) & (factor != 1)
+    for cost in links.columns.intersection(["capital_cost", "overnight_cost", "fom_cost"]):
+        links.loc[moved, cost] *= factor[moved]
+
+
+def has_stand_in_size(n: Network) -> pd.Index:
+    """Return the Links whose p_nom only stands for no limit."""
+    links = frames.first_scenario(
+        n.components["Link"].static.loc[frames.pressure_driven(n, "Link")]
+    )
+    if GIVEN + "p_nom" not in links:
+        return links.index[:0]
+    heating_value = frames.table(n, "Node").carrier.map(frames.table(n, "Fluid").heating_value)
+    unlimited = UNLIMITED_FLOW * links.bus0.map(heating_value).to_numpy(dtype=float)
+    return links.index[np.isclose(links.p_nom, unlimited) & (links.p_nom == links[GIVEN + "p_nom"])]
+
+
+def write_peak_flows(n: Network) -> None:
+    """Give `n.statistics` the largest flow as the size of a Link that has no limit."""
+    flows = n.components["Link"].dynamic["p0"]
+    if not flows.empty and len(names := has_stand_in_size(n)):
+        peak = flows.abs().max().groupby(level=-1).max().reindex(names).fillna(0.0)
+        set_columns(n, "Link", peak.to_frame("p_nom_opt"))
 
 
 def limited_by_user(n: Network, timeline: Timeline) -> tuple[pd.DataFrame, pd.DataFrame]:

@@ -125,6 +125,20 @@ class Builder:
         )
         return self._gathered(self.model.constraints[PREFIX + name].labels)
 
+    def add_to_total(self, name: str, terms: Linear, sign: str, right: float) -> None:
+        """Add the sum of `terms` to one of PyPSA's totals, which has a row for each scenario."""
+        rows = self.time.isel(snapshot=0, drop=True)
+        data = {
+            key: ((*rows.dims, TERM_DIM), values.reshape(*rows.shape, -1))
+            for key, values in (("coeffs", terms.coefficients), ("vars", terms.labels))
+        }
+        total = linopy.LinearExpression(xr.Dataset(data, rows.coords), self.model)
+        if name in self.model.constraints:
+            old = self.model.constraints[name].mutable()
+            total, sign, right = total + old.lhs, old.sign, old.rhs
+            self.model.remove_constraints(name)
+        self.model.add_constraints(total, sign, right, name=name)
+
     def of_pypsa(self, name: str, elements: pd.Index) -> Linear:
         """Return one of PyPSA's variables, absent for the `elements` that it does not cover."""
         return Linear.of(self._labels(self.model.variables, name, elements))

@@ -11,7 +11,7 @@ import numpy as np
 
 from pypsa_gas.components.attributes import DRIVE
 from pypsa_gas.components.drives import compression_of, has_drive, is_powered
-from pypsa_gas.components.elements.modes import allows, has_state
+from pypsa_gas.components.elements.modes import allows, has_state, may_stop
 from pypsa_gas.components.grid import Grid
 from pypsa_gas.errors import GasError, listed
 from pypsa_gas.model.builder import Builder
@@ -74,4 +74,4 @@ def _planes(grid: Grid, compression: Compression) -> np.ndarray:
     most = np.fmin(np.fmin(c["ratio_max"], c["ratio_set"]), outlet_high / inlet[0])
     flows = c["flow_min"], c["flow_max"]
     ratios = least, np.maximum(most, least)
-    return compression.planes(flows, ratios, inlet, has_state(c, "active"))
+    return compression.planes(flows, ratios, inlet, has_state(c, "active") & ~may_stop(c))

@@ -23,6 +23,7 @@ from pypsa_gas.errors import GasError, listed
 from pypsa_gas.model.builder import Builder
 from pypsa_gas.model.corridors import CorridorModel, add_corridors
 from pypsa_gas.model.drives import Drives, add_drives
+from pypsa_gas.model.emissions import count_linepack
 from pypsa_gas.model.friction.directions import Directions
 from pypsa_gas.model.friction.pwl import Surface
 from pypsa_gas.model.history import History
@@ -127,6 +128,7 @@ def add_gas(n: Network, grid: Grid, history: History) -> GasModel:
         if len(arcs)
     }
     corridors = add_corridors(n, build, grid, history) if len(grid.corridors) else None
+    count_linepack(n, build, grid, history)
     gas = GasModel(build, grid, history, typical, pressure, swing_rows, pipes, switches, corridors)
     if not is_powered(grid.switches["Compressor"]).any():
         return gas

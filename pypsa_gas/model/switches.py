@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pypsa_gas.components.arcs import Arcs
-from pypsa_gas.components.elements.modes import Mode
+from pypsa_gas.components.elements.modes import Mode, has_state, may_stop
 from pypsa_gas.components.elements.table import modes_of
 from pypsa_gas.components.grid import Grid
 from pypsa_gas.model.builder import Builder
@@ -49,6 +49,8 @@ def add_switches(
     ]
     build.constrain(f"{name}_one_mode", sum(chosen[1:], chosen[0]), "=", 1.0, free)
 
+    if may_stop(arcs).any():
+        _close_when_stopped(build, arcs, modes, chosen)
     flows, limit_rows = [], []
     for suffix in dict.fromkeys(mode.link_suffix for mode in modes):
         flow = build.of_pypsa("Link-p", arcs.names + suffix) / grid.heating_value[arcs.node0]
@@ -76,6 +78,21 @@ def add_switches(
             setting_rows += conditions if mode.state == "active" else []
     states = [(mode.state, z) for mode, z in zip(modes, chosen, strict=True)]
     return Switches(sum(flows[1:], flows[0]), flows[0], states, setting_rows, limit_rows)
+
+
+def _close_when_stopped(
+    build: Builder, arcs: Arcs, modes: list[Mode], chosen: list[Linear]
+) -> None:
+    """An element that is off or in maintenance is closed, or else bypassed if its state is free."""
+    off = (1.0 - build.of_pypsa("Link-status", arcs.names)) * arcs["committable"].astype(float)
+    down = build.of_pypsa("Link-maintenance", arcs.names) * arcs["maintained"].astype(float)
+    name, where = arcs.kind.lower(), arcs.active & may_stop(arcs)
+    free, shut = has_state(arcs, "free"), has_state(arcs, "closed")
+    closed = next(z for mode, z in zip(modes, chosen, strict=True) if mode.state == "closed")
+    idle = sum((z for m, z in zip(modes, chosen, strict=True) if m.state == "bypass"), closed)
+    for reason, stopped in (("off", off), ("maintained", down)):
+        build.constrain(f"{name}_{reason}", idle, ">=", stopped, where)
+    build.constrain(f"{name}_running", closed, "<=", off + down, where & ~free & ~shut)
 
 
 def _add_conditions(

@@ -10,6 +10,7 @@ from pypsa_gas.components.checks import check_network
 from pypsa_gas.components.demand import check_islands_have_supply
 from pypsa_gas.components.drives import is_powered
 from pypsa_gas.components.grid import Grid, build_grid
+from pypsa_gas.components.pypsa_attributes import refuse_unsupported
 from pypsa_gas.components.remarks import warn_of_zero_flow_limits
 from pypsa_gas.components.state import State, on_grid, sections_on_grid
 from pypsa_gas.components.timeline import Timeline
@@ -42,6 +43,7 @@ def checked_grid(n: Network, timeline: Timeline, options: Options) -> Grid:
     if METHODS[options.method].exact and (powered := is_powered(compressors)).any():
         names = listed(compressors.names[powered])
         require_laws(options, f"the drive_efficiency or power_max of Compressor {names}")
+    refuse_unsupported(n, grid)
     warn_of_zero_flow_limits(grid)
     if isinstance(options.start, State):
         sections_on_grid(on_grid(options.start, grid), grid)

@@ -27,7 +27,13 @@ from pypsa_gas.optimization.options import Hook, Options
 from pypsa_gas.optimization.run import checked_options, warm_up
 from pypsa_gas.optimization.scaling.matrices import read_program, refuse_concave
 from pypsa_gas.optimization.write import bare_result, clear_solution, warn_if_unphysical, write_gas
-from pypsa_gas.patches import attach_to_model, copy_without_model, set_objective, uses_periods
+from pypsa_gas.patches import (
+    attach_to_model,
+    copy_without_model,
+    in_mga,
+    set_objective,
+    uses_periods,
+)
 from pypsa_gas.result import save_result
 from pypsa_gas.solvers.program import TOLERANCE, QuadraticProgram
 
@@ -45,6 +51,7 @@ _OPTIONS = ("keep_linepack", "planes", "overestimator", "pwl_grid", "max_segment
 QUICK_TO_ENCLOSE = 100_000
 # If tangents miss more than this share of the cost, the schedule does not count as optimal.
 HIDDEN_COST = 0.01
+_MGA_NOTE = "MGA's objective is no cost, so there is no cost or bound here. See n.statistics."
 
 
 def extra_functionality(
@@ -115,7 +122,7 @@ class _Hook:
                 len(grid.segments) + len(grid.corridors.sections),
                 len(grid.timeline),
             )
-        attach_to_model(n, _WriteBack(gas, options, started, quadratic))
+        attach_to_model(n, _WriteBack(gas, options, started, quadratic, in_mga()))
 
     def _start(self, n: Network, grid: Grid) -> str | State:
         if self.options.model == "steady":
@@ -136,12 +143,17 @@ class _WriteBack:
     started: float
     # Where tangents stand in for squares: the labels of the variables, and their true cost.
     quadratic: tuple[np.ndarray, QuadraticProgram] | None
+    mga: bool
 
     def __call__(self, n: Network) -> None:
         solution = self._checked_solution(n.model)
         if solution.solved:
             set_objective(n, solution.cost)
+            if self.mga:
+                solution = replace(solution, row_duals=None, cost=math.nan, bound=math.nan)
             result = write_gas(n, solution, self.options)
+            if self.mga:
+                result = replace(result, message=f"{_MGA_NOTE} {result.message}".strip())
         else:
             clear_solution(n, self.gas.grid.timeline)
             result = bare_result(self.options, solution)

@@ -16,7 +16,7 @@ from pypsa_gas.components.grid import Grid, build_grid
 from pypsa_gas.components.shedding import shed_totals
 from pypsa_gas.components.timeline import Timeline
 from pypsa_gas.components.transaction import transaction
-from pypsa_gas.components.transport import resize_transport, write_optimal_sizes
+from pypsa_gas.components.transport import resize_transport, write_optimal_sizes, write_peak_flows
 from pypsa_gas.errors import GasError, GasWarning, listed, require_count
 from pypsa_gas.optimization.formulation import checked_grid
 from pypsa_gas.optimization.model_solution import ModelSolution
@@ -32,6 +32,18 @@ if TYPE_CHECKING:
     from pypsa import Network
 
 logger = logging.getLogger(__name__)
+
+# Attributes with which PyPSA plans over one solve, and has no way to hand a state to the next.
+_ACROSS_WINDOWS = {
+    "^maintainable$": (
+        "is maintainable, and each window would maintain it again. Give the outage as a series of "
+        "p_max_pu or state, or use n.gas.optimize."
+    ),
+    r"^delay\d*$": (
+        "has a delay, and what is under way would be lost between windows. Set it to 0, or use "
+        "n.gas.optimize."
+    ),
+}
 
 
 def optimize_with_rolling_horizon(
@@ -61,6 +73,7 @@ def optimize_with_rolling_horizon(
         windows.write_back()
         if parts[0][0].solved:
             write_optimal_sizes(n, grid)
+            write_peak_flows(n)
         result = _total(parts, shed_totals(n, timeline), time.perf_counter() - started)
         set_objective(n, result.objective if result.solved else None)
         save_result(n, result, timeline)
@@ -79,6 +92,10 @@ def _check(n: Network) -> None:
                 f"{c.name} {listed(c.static.index[extendable])} is extendable, and each window "
                 "would build its own capacity. Call n.optimize.fix_optimal_capacities() first."
             )
+        for pattern, reason in _ACROSS_WINDOWS.items():
+            given = c.static.filter(regex=pattern).fillna(0).astype(bool).any(axis=1)
+            if (given := given & c.static.get("active", True)).any():
+                raise GasError(f"{c.name} {listed(c.static.index[given])} {reason}")
     sums = n.components["Generator"].static[["e_sum_min", "e_sum_max"]].to_numpy(dtype=float)
     if len(n.components["GlobalConstraint"].static) or np.isfinite(sums).any():
         warnings.warn(

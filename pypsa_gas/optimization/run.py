@@ -5,6 +5,7 @@ from __future__ import annotations
 import inspect
 import math
 import time
+from contextlib import suppress
 from dataclasses import fields, replace
 from typing import TYPE_CHECKING, Any
 
@@ -121,16 +122,26 @@ def warm_up(n: Network, grid: Grid, main: Options, deadline: float) -> ModelSolu
     return found
 
 
+class _Built(Exception):
+    """Stops `n.optimize` between building its model and solving it."""
+
+
+def _stop(n: Network, snapshots: Any) -> None:
+    raise _Built
+
+
 def _create_model(n: Network, grid: Grid, options: Options) -> None:
-    given = dict(options.of_pypsa)
+    """Go through `n.optimize` itself, so that whatever it refuses is refused here too."""
+    given, snapshots = dict(options.of_pypsa), grid.timeline.snapshots
     given.pop("assign_all_duals", None)
-    given |= given.pop("model_kwargs", None) or pypsa.options.params.optimize.model_kwargs
-    with quiet_pypsa(), up_to_date(n):
+    of_model = given.pop("model_kwargs", None) or pypsa.options.params.optimize.model_kwargs
+    with quiet_pypsa(), up_to_date(n), suppress(_Built):
         try:
             if given.pop("consistency_check", True):
-                n.consistency_check(strict=["unknown_buses"])
-            n.optimize.create_model(grid.timeline.snapshots, consistency_check=False, **given)
-        except ValueError as error:
+                n.optimize(snapshots, model_kwargs=of_model, extra_functionality=_stop, **given)
+            else:
+                n.optimize.create_model(snapshots, consistency_check=False, **given, **of_model)
+        except (ValueError, NotImplementedError) as error:
             raise GasError(f"PyPSA cannot build the model: {error}") from error
 
 

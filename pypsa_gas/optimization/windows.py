@@ -12,17 +12,15 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from pypsa_gas.components import frames, record
+from pypsa_gas.components import record
+from pypsa_gas.optimization.carry import STORAGE, own_storage, start_storage
 from pypsa_gas.patches import copy_without_model, quiet_pypsa
 
 if TYPE_CHECKING:
     from pypsa import Network
 
-# For each storage component: its level, its initial level and its flag for cyclic operation.
-STORAGE = {
-    "Store": ("e", "e_initial", "e_cyclic"),
-    "StorageUnit": ("state_of_charge", "state_of_charge_initial", "cyclic_state_of_charge"),
-}
+# Ramps and commitment look back on these series.
+_LOOKED_BACK_ON = ("p", "p0", "status", "start_up", "shut_down")
 
 
 def output_series(n: Network) -> list[tuple[str, str]]:
@@ -39,11 +37,12 @@ class Windows:
         self._whole, self.network = n, copy_without_model(n)
         self._outputs = output_series(n)
         self._kept: dict[tuple[str, str], list[pd.DataFrame]] = defaultdict(list)
+        self._levels: dict[str, pd.Series] = {}
         self._final_levels: dict[str, pd.Series] = {}
         # Ramps and commitment look back on the snapshots before a window.
         times = [
             n.components[c].static.filter(like="min_").filter(like="_time")
-            for c in ("Generator", "Link")
+            for c in ("Generator", "Link", "Process")
         ]
         self._lookback = 1 + int(max(t.to_numpy().max(initial=0) for t in times))
 
@@ -65,14 +64,11 @@ class Windows:
                 if not frame.empty:
                     n.components[c.name].dynamic[name] = frame.iloc[held].copy()
         for (component, name), parts in self._kept.items():
-            if name in ("p", "p0", "status") and component in (
-                "Generator",
-                "Link",
-                "Process",
-                "StorageUnit",
-            ):
+            if name in _LOOKED_BACK_ON and component in ("Generator", "Link", "Process"):
                 earlier = pd.concat(parts[-self._lookback :])
                 n.components[component].dynamic[name] = earlier.reindex(n.snapshots, fill_value=0.0)
+        for component, levels in self._levels.items():
+            start_storage(n, component, levels, whole.snapshots[rows[0]])
         return whole.snapshots[rows]
 
     def keep(self, snapshots: pd.Index) -> None:
@@ -82,16 +78,15 @@ class Windows:
             frame = n.components[component].dynamic.get(name)
             if frame is not None and not frame.empty:
                 self._kept[component, name].append(frame.loc[snapshots])
-        for component, (level, initial, cyclic) in STORAGE.items():
+        for component, (level, _, cyclic) in STORAGE.items():
             c = n.components[component]
-            own = c.static.index[c.static.active].difference(frames.labels(n, component))
+            own = own_storage(n, component)
             if own.empty:
                 continue
             levels = c.dynamic[level][own]
             if component not in self._final_levels:
                 self._final_levels[component] = levels.iloc[-1][c.static.loc[own, cyclic]]
-            c.static.loc[own, initial] = levels.loc[snapshots[-1]]
-            c.static.loc[own, cyclic] = False
+            self._levels[component] = levels.loc[snapshots[-1]]
 
     def refill_cyclic_storage(self, n: Network, snapshots: pd.Index) -> None:
         """Make what was cyclic end every window at least as full as it began the first."""

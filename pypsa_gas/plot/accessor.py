@@ -178,3 +178,18 @@ class Plots:
         from pypsa_gas.plot.comparison import draw_comparison
 
         return draw_comparison(table, columns, ax)
+
+    def contingencies(self, table: pd.DataFrame, ax: Any = None, *, most: int = 25) -> np.ndarray:
+        """Draw the table of `n.gas.contingencies` as bars.
+
+        Args:
+            table: What `n.gas.contingencies` returned, or some of its rows.
+            ax: Three axes to draw on; by default those of a new figure.
+            most: How many rows to draw at most, from the top.
+
+        Returns:
+            The axes of the hours, the gas shed and the power shed.
+        """
+        from pypsa_gas.plot.contingencies import draw_contingencies
+
+        return draw_contingencies(table, ax, most)

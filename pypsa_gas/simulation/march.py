@@ -84,7 +84,7 @@ def march(
     try:
         for chain in range(chains):
             own = np.flatnonzero(timeline.chain == chain)
-            point, past = _opening(run, own[0], state)
+            point, past = opening(schedule, model, own[0], state)
             if start == "cyclic" and has_storage and len(grid.pipes):
                 point, past = _cycle(run, stepper, own, point, past)
             _advance(run, stepper, own, point, past)
@@ -94,8 +94,11 @@ def march(
     return run
 
 
-def _opening(run: Trajectory, step: int, state: State | None) -> tuple[StepSolution, Past | None]:
-    schedule, grid = run.schedule, run.schedule.grid
+def opening(
+    schedule: Schedule, model: str, step: int, state: State | None
+) -> tuple[StepSolution, Past | None]:
+    """Return the point from which to solve a chain's first step, and what came before it."""
+    grid = schedule.grid
     s, pressure = grid.segments, schedule.guess(step)
     flow, past = np.zeros(len(s)), None
     if state is not None:
@@ -104,7 +107,7 @@ def _opening(run: Trajectory, step: int, state: State | None) -> tuple[StepSolut
         flow[:pipes] = state.flow[chain]
         known = point_pressures(state, grid)[chain]
         pressure = np.where(np.isnan(known), pressure, known)
-        past = Past(mean, flow, bool(FLOW_MODELS[run.model][1]))
+        past = Past(mean, flow, bool(FLOW_MODELS[model][1]))
     return StepSolution(pressure, flow, np.zeros(0), np.zeros(0)), past
 
 

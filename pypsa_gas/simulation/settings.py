@@ -10,6 +10,7 @@ import numpy as np
 from pypsa_gas.components.arcs import Arcs
 from pypsa_gas.components.attributes import STATE_CODES
 from pypsa_gas.components.drives import compression_of
+from pypsa_gas.components.elements.modes import may_stop
 from pypsa_gas.components.elements.table import SWITCHES, modes_of
 from pypsa_gas.components.grid import Grid
 from pypsa_gas.errors import GasError, listed
@@ -141,6 +142,7 @@ def _states(n: Network, arcs: Arcs, gaps: _Gaps) -> np.ndarray:
         state = np.where(_is_loss(arcs), np.where(np.isnan(solved), FORWARD, solved), OPEN)
         return np.where(arcs.active, state, CLOSED).astype(int)
     state = np.where(arcs.active, np.where(arcs["state"] == FREE, solved, arcs["state"]), CLOSED)
+    state = np.where(may_stop(arcs) & (solved == CLOSED), CLOSED, state)
     allowed = _allowed(arcs)
     valve = "active" not in allowed
     guess = "taken as open" if valve else "taken as bypassed, or as active if it has no bypass"

@@ -54,7 +54,13 @@ def has_state(arcs: Arcs, state: str) -> np.ndarray:
 
 
 def allows(arcs: Arcs, state: str) -> np.ndarray:
-    return np.isin(arcs["state"], [STATE_CODES[state], STATE_CODES["free"]])
+    given = np.isin(arcs["state"], [STATE_CODES[state], STATE_CODES["free"]])
+    return given | may_stop(arcs) if state == "closed" else given
+
+
+def may_stop(arcs: Arcs) -> np.ndarray:
+    """Return whether PyPSA's unit commitment or maintenance may close each element."""
+    return np.asarray(arcs["committable"] | arcs["maintained"], dtype=bool)
 
 
 def open_mode(arcs: Arcs, allowed: np.ndarray | bool = True) -> Mode:

@@ -8,12 +8,18 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pypsa_gas.components import frames
-from pypsa_gas.components.attributes import BYPASS, COUPLED_NODE, FUEL
+from pypsa_gas.components.attributes import BYPASS, COUPLED_NODE, FUEL, LINEPACK, STATE_CODES
 from pypsa_gas.components.checks import check_network
 from pypsa_gas.components.companions import follow_owners
+from pypsa_gas.components.record import after_pypsa_solve
 from pypsa_gas.components.timeline import Timeline
 from pypsa_gas.components.transaction import transaction
-from pypsa_gas.components.transport import GIVEN, limited_by_user, resize_transport
+from pypsa_gas.components.transport import (
+    GIVEN,
+    limited_by_user,
+    resize_transport,
+    write_peak_flows,
+)
 from pypsa_gas.errors import GasError, GasWarning
 from pypsa_gas.integrate.added_buses import coupled_plants
 from pypsa_gas.integrate.extra import HOSTS
@@ -42,8 +48,24 @@ def before_model(n: Network) -> None:
 
 def after_model(n: Network, snapshots: Any) -> None:
     _refuse_moved_plants(n)
+    _rest_closed_pipes(n, snapshots)
     if len(frames.labels(n, "Link", "Bypass")):
         _limit_bypasses(n, snapshots)
+
+
+def after_solve(n: Network) -> None:
+    write_peak_flows(n)
+    after_pypsa_solve(n)
+
+
+def _rest_closed_pipes(n: Network, snapshots: Any) -> None:
+    """Keep a transport model from drawing on the linepack of a closed pipe."""
+    static, timeline = frames.static(n, "Pipe"), Timeline.of(n, snapshots)
+    states = frames.over_time(static.state, frames.series(n, "Pipe", "state"), len(n.snapshots))
+    pipes = frames.plain(static.index)
+    if (closed := timeline.steps_of(states, static.index, pipes) == STATE_CODES["closed"]).any():
+        build = Builder.of(n.model, timeline).along(pipes)
+        build.constrain("closed", build.of_pypsa("Store-p", pipes + LINEPACK), "=", 0.0, closed)
 
 
 def _refuse_moved_plants(n: Network) -> None:

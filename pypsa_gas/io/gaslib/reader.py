@@ -16,6 +16,7 @@ from pypsa_gas.components.record import write_record
 from pypsa_gas.errors import GasError, listed, require_number
 from pypsa_gas.io.gaslib import build, notes
 from pypsa_gas.io.gaslib.archive import MAX_SIZE, Archive
+from pypsa_gas.io.gaslib.drives import read_drives
 from pypsa_gas.io.gaslib.nomination import mix, no_nomination, read_nomination
 from pypsa_gas.io.gaslib.topology import read_topology
 from pypsa_gas.patches import quiet_pypsa
@@ -30,6 +31,7 @@ def read_gaslib(
     profile: pd.Series | Sequence[float] | None = None,
     ratio_max: float | None = None,
     heating_value: float | None = None,
+    drives: bool = False,
     max_size: float = MAX_SIZE,
 ) -> Network:
     """Read a GasLib network with a nomination.
@@ -51,6 +53,8 @@ def read_gaslib(
         heating_value: The lower heating value in MJ/kg. By default GasLib's `calorificValue` as
             it stands, which is probably the gross value, about a tenth higher. Flows in kg/s and
             pressures do not depend on it.
+        drives: Whether to take each station's `power_max` and `drive_efficiency` from the `.cs`
+            file. By default compressors burn no fuel and have no limit on power.
         max_size: The most MB that an archive may hold unpacked. One file may hold a tenth.
 
     Returns:
@@ -72,6 +76,10 @@ def read_gaslib(
         topology = read_topology(archive.parse(net, "network"))
         roots = (archive.parse(file, "boundaryValue") for file in files)
         nominations = [read_nomination(root, topology) for root in roots]
+        on_drives: list[str] = []
+        if drives and (stations := topology.arcs.get("Compressor")) is not None:
+            of_stations = read_drives(archive, stations.index, on_drives)
+            topology.arcs["Compressor"] = stations.join(of_stations)
     if not files:
         if factors is not None:
             raise GasError(f"{path} has no nomination for profile to scale. Give scenario too.")
@@ -107,8 +115,9 @@ def read_gaslib(
         notes.on_heating_value(gas, heating_value),
         *notes.on_several_gases(nominations, inflows, gas),
         *(notes.on_nominations(nominations, cut) if files else ()),
-        *notes.on_stations(topology, ratio_max),
-        *notes.on_the_rest(topology, nominations, archive.files),
+        *notes.on_stations(topology, ratio_max, drives),
+        *on_drives,
+        *notes.on_the_rest(topology, nominations, archive.files, drives),
     ]
     write_record(n, gaslib={"nominations": [str(f.inner) for f in files], "notes": remarks})
     logger.warning("Read %s.%s", net.inner.name, "".join(f"\n  {remark}" for remark in remarks))
