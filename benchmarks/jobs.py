@@ -129,11 +129,13 @@ def gaslib(name, day=False, **options):
     return row_of(result) | {"note": f"{result.gas_shed_t:.1f} t shed. {result.message}"}
 
 
-def scigrid(**options):
+def scigrid(size=40, **options):
     package()
     from examples.scigrid_gas import coupled_model
 
-    return row_of(coupled_model(DATA, range(24)).gas.optimize(segment_length=WHOLE, **options))
+    return row_of(
+        coupled_model(DATA, range(24), size).gas.optimize(segment_length=WHOLE, **options)
+    )
 
 
 def congested(seed, **options):
@@ -184,11 +186,26 @@ def as_corridors(countries, steps):
     return row_of(result) | {"seconds": time.perf_counter() - started, "note": note}
 
 
-def random_networks(seeds):
+def with_drives(driven, method):
+    n = read("case_b", 60)
+    if driven:
+        n.gas.set("Compressor", n.gas.compressors.index, fuel_fraction=0, drive_efficiency=0.35)
+    return row_of(n.gas.optimize(method=method, segment_length=WHOLE))
+
+
+def random_networks(seeds, with_every_element=False):
     package()
-    fault = runpy.run_path(str(DATA.parent / "random_networks.py"))["fault"]
+    from tests import equipped
+
+    module = runpy.run_path(str(DATA.parent / "random_networks.py"))
+
+    def fault(seed):
+        if with_every_element:
+            return equipped.fault(module["make"], seed)
+        return module["fault"](seed)[0]
+
     started = time.perf_counter()
-    faults = {seed: what for seed in seeds if (what := fault(seed)[0])}
+    faults = {seed: what for seed in seeds if (what := fault(seed))}
     return {
         "status": f"{len(seeds) - len(faults)} of {len(seeds)} pass",
         "seconds": time.perf_counter() - started,
@@ -262,15 +279,21 @@ SUITES = {
             f"GasLib-135 day, {name}": partial(gaslib, 135, True, time_limit=120, **how)
             for name, how in RIVALS.items()
         },
-        "SciGRID-DE, default": scigrid,
     },
+    "scigrid": {f"with GasLib-{size}": partial(scigrid, size) for size in (40, 135)},
+    "drives": {
+        f"{method}, {'drives' if driven else 'flat fuel'}": partial(with_drives, driven, method)
+        for method in ("slp", "nlp")
+        for driven in (False, True)
+    },
+    "equipped": {"seeds 0 to 99": partial(random_networks, range(100), True)},
     "gaslib": {
         **{
             f"GasLib-{name}": partial(gaslib, name)
             for name in (11, 24, 40, 134, 135, "Integration", 582)
         },
         "GasLib-40 day": partial(gaslib, 40, True),
-        "GasLib-4197": partial(gaslib, 4197, time_limit=180),
+        "GasLib-4197": partial(gaslib, 4197, time_limit=600),
     },
     "bound": {
         f"case_a {minutes} min {km:g} km, tighten={seconds}": partial(
