@@ -25,6 +25,7 @@ nav:
   - Tutorial: index.md
   - Tasks:
       - Build a network: build.md
+      - Drives, outages and valves: equipment.md
       - Upgrade pipelines to corridors: corridors.md
       - Use it in PyPSA-Eur: pypsa-eur.md
       - Add gas to an existing model: existing-model.md
@@ -37,6 +38,7 @@ nav:
       - Simulate: simulate.md
       - Verify a schedule: verify.md
       - Explain a result: explain.md
+      - Test for outages: contingencies.md
       - Run many cases: many-runs.md
       - Draw and report: figures.md
   - Examples:

@@ -15,8 +15,8 @@ WHOLE = math.inf
 
 
 def reference_rows():
-    file = DATA.parent / "reference.csv"
-    return list(csv.DictReader(file.read_text().splitlines())) if file.exists() else []
+    file = Path(__file__).parent / "reference" / "pipes.csv"
+    return list(csv.DictReader(file.read_text().splitlines()))
 
 
 def package():

@@ -112,8 +112,8 @@ class GasAccessor:
             segment_length: Pipes are cut into equal segments of at most this many km; `math.inf`
                 leaves them whole.
             start: `"cyclic"`, `"steady"`, `"warmup"`, or the `state` of an earlier result.
-            solver_name: By default PIQP, then HiGHS if that fails; POUNCE for nlp, and SCIP for
-                misocp and nqp. Any solver that linopy knows can be named.
+            solver_name: By default PIQP, then Clarabel and HiGHS if that fails; POUNCE for nlp, and
+                SCIP for misocp and nqp. Any solver that linopy knows can be named.
             solver_options: For the named solver, or for the method's first default.
             extra_functionality: Called once as `f(n, snapshots)` after the gas equations are added,
                 so it can use `n.model["Bus-pressure"]` in bar.
@@ -136,7 +136,7 @@ class GasAccessor:
                 which saves a core and half the memory; True.
             tighten (float): Seconds to spend on a better `lower_bound` after an exact solve; 0.
             tolerance (float): SLP stops when its last step was worth less than this share of the
-                cost; 1e-7, or 1e-4 above 2,500 segment-steps.
+                cost; 1e-7, or 1e-5 above 10,000 variables, or 1e-4 above 2,500 segment-steps.
             max_iterations (int): The most rounds of SLP; 100.
             max_segment_steps (float): The largest grid to accept, as segments times steps;
                 1,000,000.
@@ -159,6 +159,25 @@ class GasAccessor:
             time_limit=time_limit,
             **options,
         )
+
+    def optimize_and_refine(
+        self, snapshots: Any = None, *, finest: float = 5, **options: Any
+    ) -> Result:
+        """Solve, replay the schedule, and halve the segments until it holds in the replay.
+
+        Args:
+            snapshots: The snapshots to solve; by default all.
+            finest: The segments of the replay in km, and so the shortest that are solved on.
+            **options: As for `n.gas.optimize`. `segment_length` is the first to try, and
+                `time_limit` applies to each solve.
+
+        Returns:
+            The last solve's result. Its `segment_length` is the one that was needed, and its
+            `message` gives the verdict. The sections of corridors are not refined.
+        """
+        from pypsa_gas.analysis.refine import optimize_and_refine
+
+        return optimize_and_refine(self._n, snapshots, finest=finest, **options)
 
     def optimize_with_rolling_horizon(
         self,

@@ -4,11 +4,11 @@ import math
 
 import numpy as np
 import pytest
+from marks import slow_except
+from networks import C, empty
 from scipy import optimize
 
 from pypsa_gas import GasError
-from tests.marks import slow_except
-from tests.networks import C, empty
 
 
 def main(flow):

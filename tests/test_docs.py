@@ -5,6 +5,8 @@ import runpy
 from pathlib import Path
 
 import matplotlib.pyplot as plt
+import nbclient
+import nbformat
 import pytest
 from marks import slow_except
 
@@ -48,3 +50,12 @@ def test_the_reproduction_finds_the_papers_shedding(data, tmp_path):
     assert float(steady.replace(",", "")) == pytest.approx(1080.7, abs=0.15)
     assert float(dynamic) == pytest.approx(23.2, abs=0.15)
     assert (tmp_path / "linepack.png").exists()
+
+
+@pytest.mark.slow
+def test_the_notebook_is_the_tutorial_and_runs(tmp_path):
+    notebook = nbformat.read(ROOT / "examples" / "tutorial.ipynb", as_version=4)
+    cells = [cell.source for cell in notebook.cells if cell.cell_type == "code"]
+    assert "\n".join(cells).split() == PAGES["index.md"].split()
+    nbclient.execute(notebook, cwd=tmp_path)
+    assert (tmp_path / "solved.nc").exists()

@@ -5,13 +5,13 @@ import math
 import numpy as np
 import pandas as pd
 import pytest
+from marks import slow_except
+from networks import HEATING_VALUE, C, built_once, empty, shed_at, weymouth_constant
 from scipy import optimize
 
 import pypsa_gas
 from pypsa_gas import GasError
 from pypsa_gas.physics.compression import Compression
-from tests.marks import slow_except
-from tests.networks import HEATING_VALUE, C, built_once, empty, shed_at, weymouth_constant
 
 K, E = weymouth_constant(75, 0.5, 0.01), 0.3 / 1.3
 WHOLE = {"segment_length": math.inf}

@@ -7,10 +7,11 @@ import numpy as np
 import pandas as pd
 import pypsa
 import pytest
+from equipped import fault
+from marks import slow_except
+from networks import HEATING_VALUE, C, empty, line, shed_at, weymouth_constant
 
 from pypsa_gas import GasError, GasWarning
-from tests.marks import slow_except
-from tests.networks import HEATING_VALUE, C, empty, line, shed_at, weymouth_constant
 
 K = weymouth_constant(75, 0.5, 0.01)
 PER_BAR = math.pi * 0.5**2 / 4 * 75e3 / C**2 * 1e5
@@ -160,6 +161,4 @@ def test_a_network_with_a_spare_pipe_survives_its_outage():
 
 @pytest.mark.parametrize("seed", slow_except(range(6), 1))
 def test_random_networks_with_every_element_solve(seed, data):
-    from tests.equipped import fault
-
     assert fault(runpy.run_path(str(data.parent / "random_networks.py"))["make"], seed) == ""

@@ -1,6 +1,7 @@
 """The paper's cases against a separate implementation and the published figures."""
 
 import math
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -29,7 +30,7 @@ def warm(read):
 
 @pytest.mark.parametrize(("row", "method"), slow_except(ROWS, (10, "slp"), (0, "nlp")))
 def test_reference_row(data, read, warm, row, method):
-    wanted = pd.read_csv(data.parent / "reference.csv").iloc[row]
+    wanted = pd.read_csv(Path(__file__).parents[1] / "benchmarks/reference/pipes.csv").iloc[row]
     result = read(wanted.case, wanted.step_min).gas.optimize(
         method=method,
         model=wanted.model,

@@ -4,12 +4,12 @@ import numpy as np
 import pandas as pd
 import pypsa
 import pytest
+from marks import slow_except
+from networks import built_once, empty, line
 
 import pypsa_gas
 from pypsa_gas import GasError
 from pypsa_gas.components import pypsa_attributes as rules
-from tests.marks import slow_except
-from tests.networks import built_once, empty, line
 
 has_maintenance = pytest.mark.skipif(
     "maintainable" not in pypsa.Network().links, reason="this PyPSA has no maintenance"

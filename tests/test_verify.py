@@ -144,3 +144,14 @@ def test_bad_calls_are_refused():
     for name, value in (("step", 15), ("segment_length", -1), ("tolerance", "tight")):
         with pytest.raises(GasError, match=name):
             n.gas.verify(**{name: value})
+
+
+def test_refining_ends_with_a_schedule_that_holds():
+    n = line([2000, 2000, 5000, 5000], length=60)
+    n.gas.set("Node", "city", pressure_min=45)
+    n.gas.optimize(segment_length=60)
+    coarse = n.gas.verify(30)
+    worst = coarse.violations.iloc[0]
+    assert worst.share == pytest.approx(worst.violation_bar / {"city": 25, "field": 40}[worst.node])
+    result = n.gas.optimize_and_refine(segment_length=60, finest=30)
+    assert result.segment_length == 30 and "holds in a replay" in n.gas.result.message

@@ -29,7 +29,7 @@ OTHER_TOLERANCE = 0.02
 
 NO_VIOLATIONS = pd.DataFrame(
     {"node": "", "step": 0, "side": "", "pressure": 0.0, "limit": 0.0, "violation_bar": 0.0}, []
-)
+).assign(share=0.0)
 
 
 @dataclass(frozen=True)
@@ -82,6 +82,8 @@ class Replay:
                 "pressure": pressure,
                 "limit": limit,
                 "violation_bar": np.abs(pressure - limit),
+                # A node without a range is measured against its pressure.
+                "share": np.abs(pressure - limit) / np.where(high > low, high - low, limit),
             }
         )
         table = table.sort_values("violation_bar", ascending=False, kind="stable")

@@ -29,6 +29,8 @@ if TYPE_CHECKING:
 FLOW_TOLERANCE = 0.01
 # Nodes that hold a pressure may depart from the schedule by this share of the scheduled gas.
 UNSCHEDULED_TOLERANCE = 0.05
+# A pressure that leaves its range by less than this share of it is a narrow miss.
+NARROW = 0.02
 # The advice tries these segment lengths, and names the longest that shows the fault.
 _ADVISED_LENGTHS = (100.0, 50.0, 25.0, 15.0, 10.0, 5.0, 2.0)  # km
 _SECTION_ADVICE = (
@@ -48,9 +50,9 @@ class Verification:
         pressure_violation_bar: The most by which a node leaves its limits, however little.
             A collapse counts as 0 bar of pressure.
         violations: A row for each `node` and `snapshot` beyond the tolerance, worst first, with
-            the `side` (min or max), `pressure`, `limit` and `violation_bar`. It has `period` and
-            `scenario` too if the network does. The ends of a corridor's sections count as nodes,
-            such as `"north section 2 end"`.
+            the `side` (min or max), `pressure`, `limit`, `violation_bar`, and that as a `share` of
+            the node's range. It has `period` and `scenario` too if the network does. The ends
+            of a corridor's sections count as nodes, such as `"north section 2 end"`.
         linepack_drift_t: Linepack at the end, less the scheduled one. NaN if the replay stopped.
         unscheduled_t: By how much the nodes that hold a pressure depart from their scheduled
             flows, summed in magnitude over nodes and snapshots.
@@ -58,6 +60,8 @@ class Verification:
         step_minutes: Its longest step.
         message: What went wrong, where and when; empty if `ok`.
         advice: What to change; empty if `ok`.
+        pressure_violation_share: The largest violation as a share of its node's range.
+        narrow_miss: Whether the only fault is a pressure that leaves its range by less than 2 %.
     """
 
     ok: bool
@@ -69,6 +73,8 @@ class Verification:
     step_minutes: float
     message: str
     advice: str
+    pressure_violation_share: float = 0.0
+    narrow_miss: bool = False
 
     def to_dict(self) -> dict[str, Any]:
         """Return the scalars for JSON: `violations` is a count, and NaN and infinity are None."""
@@ -83,6 +89,10 @@ class Verification:
         verdict = "holds" if self.ok else "does not hold"
         grid = f"{_segments(self.segment_length)} and {self.step_minutes:g} min steps"
         rows = {"worst violation": f"{self.pressure_violation_bar:.3f} bar"}
+        if self.pressure_violation_bar >= 5e-4:
+            rows["worst violation"] += (
+                f", and {self.pressure_violation_share:.1%} of a range at most"
+            )
         if not math.isnan(self.linepack_drift_t):
             rows["linepack drift"] = f"{round(self.linepack_drift_t, 1) + 0.0:+,.1f} t"
             rows["unscheduled gas"] = f"{self.unscheduled_t:,.1f} t"
@@ -124,6 +134,7 @@ def verify(
     every = pd.concat([replayed.violations for replayed in replays] or [NO_VIOLATIONS])
     every = every.sort_values("violation_bar", ascending=False, kind="stable")
     steps = [replayed.run.schedule.grid.timeline for replayed in replays] or [timeline]
+    share = float(every.share.to_numpy().max(initial=0.0))
     return Verification(
         ok=not faults,
         pressure_violation_bar=float(every.violation_bar.to_numpy().max(initial=0.0)),
@@ -134,6 +145,8 @@ def verify(
         step_minutes=float(steps[0].hours.max() * 60),
         message="\n".join(faults),
         advice="\n".join(advice),
+        pressure_violation_share=share,
+        narrow_miss=bool(faults) and share < NARROW and not any(_faults(r, 1.0) for r in replays),
     )
 
 
@@ -162,7 +175,8 @@ def _faults(replayed: Replay, tolerance: float) -> list[str]:
         side = "below its minimum" if worst.side == "min" else "above its maximum"
         faults.append(
             f"Node {worst.node!r} is {worst.violation_bar:.3g} bar {side} of {worst.limit:.4g} bar "
-            f"at {when(grid, replayed.parts[: worst.step].sum())}. Nodes outside their limits: "
+            f"at {when(grid, replayed.parts[: worst.step].sum())}, which is {worst.share:.1%} of "
+            "its range. Nodes outside their limits: "
             f"{table.node.nunique()}, in {table.step.nunique()} of {len(replayed.parts)} steps."
         )
     if (excess := replayed.excess).share > FLOW_TOLERANCE:
@@ -227,6 +241,8 @@ def _advice(
     return (
         f"The cause is the grid: the schedule holds on the {_segments(own)} and the steps that it "
         f"was solved on. Solve again with {' and '.join(changes)}."
+        + " n.gas.optimize_and_refine() finds such a length by itself."
+        * (length < own)
     )
 
 

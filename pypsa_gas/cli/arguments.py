@@ -12,7 +12,7 @@ from typing import Any, NoReturn
 from pypsa_gas import __version__
 from pypsa_gas.errors import suggest
 
-PATH = "a case folder, a .nc network, a GasLib archive, folder or .net, or pandapipes JSON"
+PATH = "a case folder, a .nc network, GasLib (.zip, folder or .net), matgas or pandapipes JSON"
 METHODS = "slp (default), nlp, nqp, pelp, milp, misocp or pwl"
 MODELS = "dynamic (default), quasi-dynamic or steady"
 
@@ -32,6 +32,9 @@ SOLVE_OPTIONS = (
     "tolerance",
     "max_iterations",
     "max_segment_steps",
+    "friction",
+    "bound",
+    "ray_gap",
 )
 
 
@@ -87,6 +90,7 @@ def parser() -> argparse.ArgumentParser:
     )
     _add_solve_options(solve)
     solve.add_argument("--verify", action="store_true", help="replay the schedule on a finer grid")
+    solve.add_argument("--refine", action="store_true", help="shorten the segments until it holds")
     solve.add_argument("--json", action="store_true", help="print the result as one JSON object")
     _add_outputs(solve)
 
@@ -129,6 +133,7 @@ def parser() -> argparse.ArgumentParser:
 def _add_input(sub: argparse.ArgumentParser) -> None:
     sub.add_argument("path", type=Path, metavar="PATH", help=PATH)
     sub.add_argument("--scenario", help="GasLib: the nomination, by name or path")
+    sub.add_argument("--max-size", type=float, metavar="MB", help="the largest input to accept")
 
 
 def _add_outputs(sub: argparse.ArgumentParser) -> None:
@@ -160,6 +165,9 @@ def _add_solve_options(sub: argparse.ArgumentParser) -> None:
     add("--overestimator", action=switch, help="for milp and misocp (default on)")
     add("--pwl-grid", type=int, nargs=2, metavar=("FLOW", "PRESSURE"), help="points (9 2)")
     add("--published", action="store_true", default=None, help="SLP exactly as published")
+    add("--friction", metavar="LAW", help="constant (default), or colebrook to follow the flow")
+    add("--bound", action=switch, help="prove a lower bound on a large solve too (default)")
+    add("--ray-gap", type=float, metavar="FRACTION", help="the gap that corridors may add (0.001)")
     add("--tighten", type=float, metavar="SECONDS", help="spend this long on a better bound")
     add("--tolerance", type=float, metavar="FRACTION", help="of the cost, at which SLP stops")
     add("--max-iterations", type=int, metavar="N", help="the most rounds of SLP (100)")

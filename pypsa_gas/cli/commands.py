@@ -44,7 +44,8 @@ def solve(arguments: Namespace, say: Say) -> int:
     _check_outputs(arguments)
     n, length = _open(arguments, arguments.step), arguments.segment_length
     options = _options(arguments, length)
-    result = n.gas.optimize(
+    optimize = n.gas.optimize_and_refine if arguments.refine else n.gas.optimize
+    result = optimize(
         method=arguments.method, model=arguments.model, segment_length=length, **options
     )
     scalars, notes, verdict = result.to_dict(), [repr(result)], True
@@ -113,9 +114,10 @@ def report(arguments: Namespace, say: Say) -> int:
 
 def _open(arguments: Namespace, step: str | None) -> Network:
     """Open the input. A case folder is read at `step`, and anything else is resampled to it."""
+    given = {"scenario": arguments.scenario, "max_size": arguments.max_size}
     if step is None or is_case_folder(arguments.path):
-        return open_network(arguments.path, step=step, scenario=arguments.scenario)
-    return resampled(open_network(arguments.path, scenario=arguments.scenario), step)
+        return open_network(arguments.path, step=step, **given)
+    return resampled(open_network(arguments.path, **given), step)
 
 
 def _options(arguments: Namespace, segment_length: float) -> dict[str, Any]:

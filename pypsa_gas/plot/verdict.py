@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 SMALL_GAP = 0.01
 # Less shedding than this is the solver's noise, and is reported as none.
 NO_SHEDDING = 1e-3  # MWh or tonnes
+NARROW_MISS = "Narrow miss"
 
 
 @dataclass(frozen=True)
@@ -54,6 +55,7 @@ def verdict(n: Network, result: Result | None, replay: bool | Verification, why:
         _shedding(n, result, why),
     )
     holds = {"good": "holds", "bad": "does not hold"}.get(replayed.tone)
+    holds = "misses a limit narrowly" if replayed.value == NARROW_MISS else holds
     parts = [f"The schedule {holds} in a replay." if holds else "The schedule was not replayed."]
     if not result.friction_error_max < EXACT:
         parts.append("It breaks the friction law.")
@@ -141,13 +143,15 @@ def _replay(n: Network, replay: bool | Verification, result: Result) -> Finding:
     km, worst = replay.segment_length, replay.pressure_violation_bar
     place = "node or corridor" if result.corridors else "node"
     meaning = f"Simulated on {'whole pipes' if math.isinf(km) else f'{km:g} km segments'}, " + (
-        f"a {place} leaves its limits by {worst:.3g} bar."
+        f"a {place} leaves its limits by {worst:.3g} bar, and none by more than "
+        f"{100 * replay.pressure_violation_share:.2g} % of its range."
         if worst >= 5e-4
         else f"no {place} leaves its limits."
     )
     if replay.ok:
         return Finding("Replay", "Holds", meaning, "good")
-    return Finding("Replay", "Fails", meaning, "bad", f"{replay.message}\n{replay.advice}".strip())
+    value, tone = (NARROW_MISS, "doubt") if replay.narrow_miss else ("Fails", "bad")
+    return Finding("Replay", value, meaning, tone, f"{replay.message}\n{replay.advice}".strip())
 
 
 def _shedding(n: Network, result: Result, why: bool) -> Finding:
