@@ -162,3 +162,15 @@ def test_a_network_with_a_spare_pipe_survives_its_outage():
 @pytest.mark.parametrize("seed", slow_except(range(6), 1))
 def test_random_networks_with_every_element_solve(seed, data):
     assert fault(runpy.run_path(str(data.parent / "random_networks.py"))["make"], seed) == ""
+
+
+@pytest.mark.slow
+def test_losing_a_supply_or_its_compressor_is_the_same_outage():
+    n = line([1000] * 8)
+    n.gas.add("Node", "source", pressure_min=40, pressure_max=60)
+    n.gas.add("Compressor", "k", bus0="source", bus1="field")
+    n.generators.loc["well", "bus"] = "source"
+    n.gas.optimize(model="quasi-dynamic", segment_length=math.inf)
+    usable = n.gas.pipes_t.linepack.trunk[0] - (30 + math.hypot(30, 10 / K)) / 2 * PER_BAR
+    table = n.gas.contingencies(1, ["k", "well"], workers=1, progress=False)
+    assert list(table.hours) == pytest.approx([usable / 20 / 3600] * 2, abs=0.01)

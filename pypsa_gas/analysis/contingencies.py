@@ -156,18 +156,22 @@ def _prepare_redispatch(n: Network, solved: Timeline, first: int) -> None:
     carry_on_from(n, solved, first)
     loads, generators = n.components["Load"].static, n.components["Generator"].static
     buses = pd.Index(loads.bus.unique()).difference(shedders(n).bus)
-    demand = solved.of_component(n, "Load", "p_set").clip(lower=0).T.groupby(loads.bus).sum()
+    demand = (
+        Timeline.of(n).of_component(n, "Load", "p_set").clip(lower=0).T.groupby(loads.bus).sum()
+    )
     costs = solved.of_component(n, "Generator", "marginal_cost").drop(columns=shedders(n).index)
     dearest = max(costs.to_numpy().max(initial=0.0), 1.0)
     names = (buses + " shedding").difference(generators.index, sort=False)
     buses = names.str.removesuffix(" shedding")
+    peak = demand.max(axis=1)[buses].clip(lower=1e-9)
     with quiet_pypsa():
         n.add(
             "Generator",
             names,
             bus=buses,
             carrier=SHEDDING,
-            p_nom=demand.max(axis=1)[buses].to_numpy(),
+            p_nom=peak.to_numpy(),
+            p_max_pu=(demand.loc[buses].T / peak).set_axis(names, axis=1).set_axis(n.snapshots),
             marginal_cost=SHEDDING_FACTOR * dearest,
         )
 

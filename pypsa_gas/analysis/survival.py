@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from copy import deepcopy
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
@@ -108,7 +109,7 @@ class Survival:
         set_points = schedule.fixed[:, :nodes].copy()
         ceiling = np.where(np.isnan(set_points), grid.p_max[:, :nodes], set_points)
         injection = schedule.injection + np.pad(more, [(0, 0), (0, len(grid.node_of) - nodes)])
-        schedule = replace(schedule, injection=injection)
+        schedule = replace(schedule, injection=injection, settings=deepcopy(schedule.settings))
         stepper, inertia = Stepper(schedule), bool(FLOW_MODELS[self._model][1])
         point, past = opening(schedule, self._model, 0, self._start)
         assert past is not None
@@ -140,17 +141,34 @@ def _step(
     outlet: np.ndarray,
 ) -> StepSolution:
     """Solve one step, with each supply either at its highest pressure or at its full flow."""
-    fixed, nodes = stepper.schedule.fixed, len(ceiling)
+    fixed, settings, nodes = stepper.schedule.fixed, stepper.schedule.settings, len(ceiling)
     held = outlet | (supplies & (start.pressure[:nodes] >= ceiling * (1 - 1e-9)))
     for _ in range(MOST_CHANGES):
         fixed[step, :nodes] = np.where(held, ceiling, np.nan)
-        point = stepper.solve(step, past, start)[0]
+        point, _, layout = stepper.solve(step, past, start)
+        dry = layout.zone[layout.anchors[point.intake[layout.anchors] > _NOISE]]
+        starved = np.isin(layout.zone[settings.node0], dry) & (settings.state[step] == ACTIVE)
+        if (starved := starved & (settings.gain[HOLD, step] == 0)).any():
+            _yield_to_supply(stepper.schedule, step, starved, layout.zone, supplies)
+            continue
         over = (point.pressure[:nodes] > ceiling * (1 + 1e-9)) | (point.intake[:nodes] < -_NOISE)
         wanted = outlet | (supplies & np.where(held, point.intake[:nodes] <= _NOISE, over))
         if (wanted == held).all():
             break
         held = wanted
     return point
+
+
+def _yield_to_supply(
+    schedule: Schedule, step: int, starved: np.ndarray, zone: np.ndarray, supplies: np.ndarray
+) -> None:
+    """A station with no linepack behind it passes only what is supplied, at its solved ratio."""
+    settings = schedule.settings
+    inlet, outlet = schedule.solved[step, settings.node0], schedule.solved[step, settings.node1]
+    settings.gain[HOLD, step, starved] = (outlet / inlet)[starved]
+    settings.offset[HOLD, step, starved] = 0.0
+    unsupplied = ~np.isin(zone[settings.node0], zone[: len(supplies)][supplies])
+    settings.state[step:, starved & unsupplied] = CLOSED
 
 
 def _cut_off(schedule: Schedule, step: int, pressure: np.ndarray) -> np.ndarray:
