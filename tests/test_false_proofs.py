@@ -132,11 +132,13 @@ def test_a_cut_off_node_has_a_sensible_price():
     n.gas.add("Valve", ["v", "w"], bus0="city", bus1=["served", "stranded"], state="closed")
     shed_at(n, "served", cost=300)
     n.gas.optimize()
-    expected = pd.Series({"city": 20, "served": 300, "stranded": 0})
+    expected = pd.Series({"city": 20, "served": 300})
+    # No gas can be had there, so any price is valid, and it must not be absurd.
+    assert n.buses_t.marginal_price.stranded.between(0, 300).all()
     assert (n.buses_t.marginal_price[expected.index] - expected).abs().max(axis=None) < 0.01
 
 
 def test_a_wide_gap_says_how_to_narrow_it():
-    result = meshed(2, nodes=7, load=2).gas.optimize(segment_length=np.inf)
+    result = meshed(0, nodes=30, steps=2).gas.optimize(segment_length=np.inf, model="steady")
     assert result.optimality_gap > 0.05 and "tighten=" in result.message
     assert result.solver == "piqp"

@@ -74,7 +74,7 @@ def read_branches(
         _flow_controls(net["flow_control"], ends("flow_control")),
     ]
     arcs = pd.concat([part for part in parts if len(part)] or parts[:1])
-    blank = {"state": "", "curve": None, "pressure_out_set": np.nan, "flow_max": np.nan}
+    blank = {"state": "open", "curve": None, "pressure_out_set": np.nan, "flow_max": np.nan}
     arcs = arcs.assign(**{name: value for name, value in blank.items() if name not in arcs})
     arcs["one_way"] = arcs.index.isin(names["press_control"])
     if (looped := arcs.node0 == arcs.node1).any():

@@ -88,7 +88,9 @@ def read_snapshot(n: Network, snapshot: Any, notes: list[str]) -> Snapshot:
 
     s, half = grid.segments, (solved("mass_in") - solved("mass_out")) / 2
     charge = np.bincount(np.append(s.i, s.j), np.tile(half, 2), len(grid.nodes))
-    burning = settings.fuel_share * (settings.state[0] == ACTIVE)
+    inlet, outlet = pressure[settings.node0], pressure[settings.node1]
+    of_drives = np.nan_to_num(settings.per_shaft_power * settings.compression.head(inlet, outlet))
+    burning = (settings.fuel_share + of_drives) * (settings.state[0] == ACTIVE)
     if burning.any() and not is_solved:
         notes.append("Compressors burn no fuel, since their flows are not known.")
     fuel = burning * settings.solved_flow[0]

@@ -22,7 +22,7 @@ from pypsa_gas.io.pandapipes.snapshot import Snapshot
 from pypsa_gas.physics.colebrook import reynolds_per_flow
 from pypsa_gas.physics.constants import GAS_CONSTANT, PASCAL_PER_BAR
 from pypsa_gas.simulation.layout import law
-from pypsa_gas.simulation.settings import ACTIVE, LEAST, SHUT
+from pypsa_gas.simulation.settings import ACTIVE, CHECK, LEAST, SHUT
 
 # Elements without a size get this one. Without a loss, pandapipes only derives a velocity from it.
 NOMINAL_DIAMETER = 1000.0  # mm
@@ -156,7 +156,7 @@ def _resistances(
         u_w_per_m2k=0.0,
         text_k=float(gas.fluid.temperature),
         sections=1,
-        in_service=True,
+        in_service=~grid.closed[0],
         type="pipe",
     )
     sizes = {"inner_diameter_mm": diameter * 1000, "opened": True, "loss_coefficient": local}
@@ -172,7 +172,8 @@ def _switches(snapshot: Snapshot, gauge: np.ndarray, notes: list[str]) -> dict[s
     ratio = outlet / inlet if snapshot.is_solved else gain + offset / inlet
     shut, fixed_flow = snapshot.modes == SHUT, settings.fixed_flow[0]
     unset = (not snapshot.is_solved) & (offset > settings.offset[LEAST, 0])
-    wide_open = (kind == "Regulator") & (gain == 1) & ((offset == 0) | unset) & np.isnan(fixed_flow)
+    can_open = (kind == "Regulator") | (settings.given_state[0] == CHECK)
+    wide_open = can_open & (gain == 1) & ((offset == 0) | unset) & np.isnan(fixed_flow)
     alone = sole_feeds(snapshot)
     if (undirected := settings.is_loss & ~alone & (not snapshot.is_solved)).any():
         notes.append(

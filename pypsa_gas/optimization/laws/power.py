@@ -18,6 +18,8 @@ from pypsa_gas.solvers.sparse import row_maxima, scaled_rows
 # The curvature weighs the whole flow against this share of each pressure. It counts a flow as at
 # least the second share of the typical one.
 PRESSURE_SHARE, LEAST_FLOW = 0.2, 0.02
+# The downward curvature offsets part of the upward one. With all of that, SLP would only creep.
+UPWARD_SHARE = 0.5
 
 
 @dataclass(frozen=True)
@@ -76,7 +78,7 @@ class PowerLaw(NonlinearLaw):
         sizes = size[:, :, None] * size[:, None, :]
         values, vectors = np.linalg.eigh(self.compression.hessian(*at) * sizes)
         upwards = np.einsum("kia,ka,kja->kij", vectors, np.maximum(values, 0.0), vectors)
-        return self._spread(upwards / sizes, weight)
+        return self._spread(UPWARD_SHARE * upwards / sizes, weight)
 
     def sparsity(self) -> tuple[sparse.csr_array, sparse.csr_array]:
         nonlinear = sum(abs(matrix) for matrix in self.arguments)
