@@ -157,6 +157,19 @@ def test_an_import_optimises_to_its_simulation(data, name):
     assert pressures(n) == pytest.approx(simulated, rel=1e-5)
 
 
+@pytest.mark.parametrize("name", slow_except(STANET.split(), "H_net"))
+def test_colebrook_optimises_to_pipeflows_drops(pandapipes, data, name):
+    path = data / "pandapipes" / f"{name}_PC.json"
+    net, n = pandapipes.from_json(str(path)), from_pandapipes(path)
+    options = {"max_iter_hyd": 200, "max_iter_colebrook": 100, "tol_p": 1e-9, "tol_m": 1e-9}
+    theirs = computed(pandapipes, net, friction_model="colebrook", use_numba=False, **options)
+    assert n.gas.optimize(model="steady", friction="colebrook").status == "optimal"
+    right, drop = (p[theirs.argmax()] - p for p in (theirs, pressures(n)))
+    assert drop[right > 1e-3] == pytest.approx(right[right > 1e-3], rel=0.01)
+    # Smaller drops come from laminar flow, which pipeflow's Colebrook law does not have.
+    assert drop[right <= 1e-3] == pytest.approx(right[right <= 1e-3], abs=3e-5)
+
+
 def test_a_saved_pump_lifts_by_its_curve(data):
     path = data / "pandapipes" / "versatility_PC.json"
     n = from_pandapipes(path)
