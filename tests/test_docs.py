@@ -10,8 +10,11 @@ import nbformat
 import pytest
 from marks import slow_except
 
+from pypsa_gas.cli import main
+
 ROOT = Path(__file__).parent.parent
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
+EXCERPT = re.compile(r"^```py\n(.*?)^```", re.DOTALL | re.MULTILINE)
 PAGES = {
     page.name: code
     for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -41,10 +44,70 @@ def test_the_code_of_a_page_runs(page, request, tmp_path, monkeypatch):
         assert names["n"].gas.pipes_t.linepack.trunk.std() > 1000
 
 
+def example(name):
+    return runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
+
+
+def hydrogen_model(request):
+    return {"n": example("hydrogen_linepack")["transport_model"]()}
+
+
+def iberian_model(request):
+    names = example("europe_hydrogen")
+    n = names["transport_model"](request.getfixturevalue("data") / "europe", ["ES", "PT"])
+    return names | {"n": n, "extra_functionality": names["twins_have_one_size"]}
+
+
+# A block marked `py` goes on from a model of the reader's own, for which these stand.
+READERS_MODELS = {
+    "README.md": hydrogen_model,
+    "docs/example-hydrogen.md": hydrogen_model,
+    "docs/example-europe.md": iberian_model,
+    "docs/pypsa-eur.md": iberian_model,
+}
+
+
+def excerpts(page):
+    return "\n".join(EXCERPT.findall((ROOT / page).read_text(encoding="utf-8")))
+
+
+def test_no_page_has_code_that_is_never_run():
+    pages = ["README.md", *(f"docs/{page.name}" for page in (ROOT / "docs").glob("*.md"))]
+    assert set(filter(excerpts, pages)) == {*READERS_MODELS, "docs/pandapipes.md"}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("page", READERS_MODELS)
+def test_an_excerpt_runs_on_a_readers_model(page, request, tmp_path, monkeypatch):
+    names = READERS_MODELS[page](request)
+    monkeypatch.chdir(tmp_path)
+    exec(compile(excerpts(page), page, "exec"), names)
+    assert names["n"].gas.result.status == "optimal"
+    assert names["n"].gas.result.corridors > 0
+
+
+def test_the_export_of_the_manual_runs_in_pandapipes(data, tmp_path, monkeypatch):
+    pytest.importorskip("pandapipes")
+    (tmp_path / "data").symlink_to(data)
+    monkeypatch.chdir(tmp_path)
+    exec(excerpts("docs/pandapipes.md"), names := {})
+    assert names["net"].converged
+
+
+@pytest.mark.slow
+def test_the_commands_of_the_manual_run(data, tmp_path, monkeypatch):
+    page = (ROOT / "docs" / "cli.md").read_text(encoding="utf-8")
+    (tmp_path / "data").symlink_to(data)
+    monkeypatch.chdir(tmp_path)
+    for command in re.findall(r"^pypsa-gas (.*)", page, re.MULTILINE):
+        assert main(command.split()) == 0, command
+    assert (tmp_path / "report.html").exists()
+
+
 @pytest.mark.slow
 def test_the_reproduction_finds_the_papers_shedding(data, tmp_path):
-    main = runpy.run_path(str(ROOT / "examples" / "reproduce_paper.py"))["main"]
-    text = main([str(data / "cases"), "--output", str(tmp_path), "--parts", "shedding"])
+    reproduce = example("reproduce_paper")["main"]
+    text = reproduce([str(data / "cases"), "--output", str(tmp_path), "--parts", "shedding"])
     steady, dynamic = re.search(r"\| 80.0 \| ([\d,.]+) .*? \| ([\d.]+)", text).groups()
     # The figures of a separate implementation for the published data.
     assert float(steady.replace(",", "")) == pytest.approx(1080.7, abs=0.15)
