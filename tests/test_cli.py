@@ -27,6 +27,7 @@ def test_the_demo_shows_linepack_deciding(capsys, tmp_path):
     assert "calm winter evening" in (tmp_path / "r.html").read_text(encoding="utf-8")
 
 
+@pytest.mark.slow
 def test_json_stands_alone_on_standard_output(saved, tmp_path):
     path, out = saved(line([1000, 3000])), tmp_path / "out.nc"
     flags = [
@@ -96,6 +97,7 @@ def test_an_hourly_run_can_warm_up_at_the_papers_step(data, capsys):
     assert json.loads(capsys.readouterr().out)["objective"] == pytest.approx(1436426.6, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_compare_prints_and_saves_a_row_for_each_run(saved, capsys, tmp_path):
     flags = ["--methods", "slp,milp", "--step", "1h", "2h", "--no-overestimator", "--planes", "4"]
     assert main(["compare", saved(line([1000, 3000])), *flags, "-o", str(tmp_path / "t.csv")]) == 0

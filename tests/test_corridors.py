@@ -301,6 +301,7 @@ def test_headroom_is_the_corridors_capacity():
     assert most == pytest.approx(SECTION_CAPACITY - 5000, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_an_infeasible_corridor_is_proven_so_and_named():
     n = corridor(SECTION_CAPACITY * 1.05, rating=1e5)
     n.remove("Generator", "city shedding")

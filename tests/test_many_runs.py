@@ -75,6 +75,7 @@ def builder(folder):
     return build
 
 
+@pytest.mark.slow
 def test_a_sweep_has_a_row_for_each_case(tmp_path):
     table = pypsa_gas.sweep([500, "raises"], builder(tmp_path), model="steady", workers=1)
     assert table.status.to_dict() == {500: "optimal", "raises": "error"}
@@ -124,6 +125,7 @@ def test_a_sweep_on_a_cluster_survives_a_killed_worker(tmp_path):
 
 
 @pytest.mark.filterwarnings("ignore:This .* schedule:pypsa_gas.GasWarning")
+@pytest.mark.slow
 def test_no_case_ends_the_others_or_leaves_them_its_settings(tmp_path):
     network = line(1000)
     network.optimize(extra_functionality=pypsa_gas.extra_functionality(), log_to_console=False)

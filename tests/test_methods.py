@@ -87,6 +87,7 @@ def test_pwl_gets_closer_as_its_grid_is_refined(n, exact):
     )
 
 
+@pytest.mark.slow
 def test_more_planes_and_the_overestimator_never_lower_the_bound(n):
     few, many = (solve(n, "pelp", planes=planes).objective for planes in (2, 9))
     assert few < many
@@ -129,10 +130,7 @@ def test_ipopt_gets_its_options_and_an_early_stop_is_not_optimal(cyipopt, n):
     assert "Maximum number of iterations exceeded" in result.message
 
 
-def test_ipopt_takes_a_time_limit(cyipopt, n, exact, request):
-    if cyipopt.IPOPT_VERSION < (3, 14):
-        reason = "Ipopt has max_wall_time only from 3.14"
-        request.applymarker(pytest.mark.xfail(reason=reason, raises=GasError))
+def test_ipopt_takes_a_time_limit(cyipopt, n, exact):
     result = solve(n, "nlp", solver_name="ipopt", time_limit=600)
     assert result.objective == pytest.approx(exact.objective, rel=1e-6)
 

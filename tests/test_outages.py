@@ -10,6 +10,7 @@ import pytest
 from equipped import fault
 from marks import slow_except
 from networks import HEATING_VALUE, C, empty, line, shed_at, weymouth_constant
+from scipy.optimize import fixed_point
 
 from pypsa_gas import GasError, GasWarning
 
@@ -137,19 +138,24 @@ def test_contingencies_give_the_closed_form_time_to_failure():
     # With nothing entering, the mean flow is half of what leaves.
     full, least = (70 + math.sqrt(70**2 - (20 / K) ** 2)) / 2, (30 + math.hypot(30, 10 / K)) / 2
     usable = (full - least) * PER_BAR
-    # Shedding in the last hour lets the pipe drain to an even 30 bar.
-    drained = (full - 30) * PER_BAR / 1000
+
+    # Tonnes shed in the last hour lower its flow, which lets the pipe drain further.
+    def missing(shed):
+        last = (30 + math.hypot(30, (20 - shed / 3.6) / 2 / K)) / 2
+        return 504 - (full - last) * PER_BAR / 1000
+
     assert list(table.index) == ["trunk", "well"] and (table.status == "optimal").all()
     assert list(table.limit) == ["cut off", "pressure_min"] and (table.node == "city").all()
     assert list(table.hours) == pytest.approx([0, usable / 20 / 3600], rel=2e-3)
     assert table.gas_shed_t["trunk"] == pytest.approx(7 * 20 * 3.6, rel=1e-5)
-    assert table.gas_shed_t["well"] == pytest.approx(504 - drained, abs=0.1)
+    assert table.gas_shed_t["well"] == pytest.approx(fixed_point(missing, 0.0), abs=0.01)
     labels = [tick.get_text() for tick in n.gas.plot.contingencies(table)[0].get_yticklabels()]
     assert labels == ["Pipe trunk", "Supply well"]
     with pytest.raises(GasError, match="Did you mean 'trunk'"):
         n.gas.contingencies(elements="trnk")
 
 
+@pytest.mark.slow
 def test_a_network_with_a_spare_pipe_survives_its_outage():
     n = beside([True] * 4, demand=2000)
     n.gas.set("Node", "field", pressure_set=70)

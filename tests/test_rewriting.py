@@ -55,7 +55,7 @@ def solved():
     return n
 
 
-@pytest.mark.parametrize("named", ["power buses", "all buses"])
+@pytest.mark.parametrize("named", slow_except(["power buses", "all buses"], "power buses"))
 def test_clustering_the_power_buses_keeps_the_gas_network(solved, named):
     busmap = POWER
     if named == "all buses":
@@ -301,7 +301,7 @@ HARMLESS = [
 ]
 
 
-@pytest.mark.parametrize("seed", slow_except(list(range(12)), 0, 1))
+@pytest.mark.parametrize("seed", slow_except(list(range(12)), 0))
 def test_random_operations_that_should_change_nothing_keep_the_cost(solved, seed, tmp_path):
     rng = np.random.default_rng(seed)
     n = solved.copy() if seed % 2 else everything()

@@ -111,6 +111,7 @@ def test_rolling_horizon():
     assert verdict.ok and abs(verdict.linepack_drift_t) < 1e-2
 
 
+@pytest.mark.slow
 def test_periods_and_scenarios():
     n = line(PEAKED[1:4])
     n.set_investment_periods([2030, 2040])

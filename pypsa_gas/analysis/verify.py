@@ -238,11 +238,10 @@ def _advice(
         changes.append(f"segment_length={length:g}")
     if fine.parts.max() > 1 and not (changes and agrees(on_grid(length, math.inf))):
         changes.append(f"snapshots of {seconds / 60:g} min")
+    remedy = "Use n.gas.optimize_and_refine(), or solve" if length < own else "Solve"
     return (
         f"The cause is the grid: the schedule holds on the {_segments(own)} and the steps that it "
-        f"was solved on. Solve again with {' and '.join(changes)}."
-        + " n.gas.optimize_and_refine() finds such a length by itself."
-        * (length < own)
+        f"was solved on. {remedy} again with {' and '.join(changes)}."
     )
 
 

@@ -117,7 +117,10 @@ def solve(
         "mu_strategy": "adaptive",
         "max_iter": 1000,
     }
-    settings |= {"max_wall_time": max(seconds, 1e-3)} if math.isfinite(seconds) else {}
+    if math.isfinite(seconds):
+        # Debian ships an Ipopt that can only limit its processor time.
+        is_old = name == "cyipopt" and package.IPOPT_VERSION < (3, 14)
+        settings["max_cpu_time" if is_old else "max_wall_time"] = max(seconds, 1e-3)
     for option, value in (settings | options).items():
         try:
             nlp.add_option(option, value)
