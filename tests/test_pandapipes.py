@@ -14,6 +14,7 @@ from networks import empty, line
 
 from pypsa_gas import GasError, GasWarning, from_pandapipes, read_gaslib, to_pandapipes
 from pypsa_gas.io.pandapipes import write_pandapipes
+from pypsa_gas.io.pandapipes.conventions import rough_wall_constant
 
 STANET = "H_net delta parallel pipe_1 pipe_2 square t_cross1 t_cross2 two_pipes two_valves"
 
@@ -190,7 +191,8 @@ def test_order_gauge_scaling_service_and_sections(tmp_path, caplog):
     with pytest.warns(GasWarning, match="'end': cut off"):
         n.gas.simulate()
     reynolds = 4 * 0.05 / (math.pi * 0.1 * 1.1e-5)
-    drag = ((2 * math.log10(1000) + 1.14) ** -2 + 64 / reynolds) * 2000 / 0.1 + 3 * 10
+    wall = (2 * math.log10(1000) + rough_wall_constant()) ** -2
+    drag = (wall + 64 / reynolds) * 2000 / 0.1 + 3 * 10
     squares = drag * 101325 * 280 / (273.15 * 0.8) * (0.05 / (math.pi * 0.1**2 / 4)) ** 2 / 1e10
     inlet = 4 + air(800)
     assert pressures(n)[:2] == pytest.approx([inlet, math.sqrt(inlet**2 - squares)])
@@ -297,16 +299,27 @@ def test_pipeflow_reproduces_every_element(pandapipes, model, compressibility, h
     assert -net.res_ext_grid.mdot_kg_per_s.sum() * 50 == pytest.approx(n.generators_t.p.well[1])
 
 
-@pytest.mark.parametrize(
-    ("name", "share"),
-    [
-        *((name, 1e-6) for name in ("11", "24", "40", "134", "135", "Integration")),
-        pytest.param("582", 4e-4, marks=pytest.mark.slow),
-    ],
-)
-def test_pipeflow_reproduces_solved_gaslib(pandapipes, data, name, share):
+def test_pipeflow_reproduces_a_compressibility_that_follows_the_pressure(pandapipes):
+    n = assorted("papay", 0)
+    n.gas.simulate(model="steady", segment_length=math.inf, friction="colebrook")
+    net = to_pandapipes(n, snapshot=1)
+    assert computed(pandapipes, net) == pytest.approx(pressures(n, 1), rel=1e-6)
+
+
+@pytest.mark.parametrize("name", ["11", "24", "40", "134", "135", "Integration"])
+def test_pipeflow_reproduces_solved_gaslib(pandapipes, data, name):
     n = read_gaslib(data / "gaslib" / f"GasLib-{name}.zip")
     assert n.gas.optimize(model="steady").solved
+    assert computed(pandapipes, to_pandapipes(n)) == pytest.approx(pressures(n), rel=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("friction", "share"), [("constant", 1e-3), ("colebrook", 4e-4)])
+def test_pipeflow_reproduces_a_hilly_net_with_stations_in_loops(pandapipes, data, friction, share):
+    n = read_gaslib(data / "gaslib" / "GasLib-582.zip")
+    if friction == "colebrook":
+        n.gas.set("Pipe", n.gas.pipes.index, working_pressure=np.nan)
+    assert n.gas.optimize(model="steady", friction=friction).solved
     assert computed(pandapipes, to_pandapipes(n)) == pytest.approx(pressures(n), rel=share)
 
 

@@ -56,6 +56,15 @@ def test_the_nets_friction_model_holds_in_a_low_pressure_mesh(pp, model, tmp_pat
     assert not n.gas.pipes.friction["pipe 4"] > 0.05
 
 
+def test_a_friction_model_given_as_an_object_counts_live_and_saved(pp, tmp_path):
+    if not hasattr(pp, "Colebrook"):
+        pytest.skip("this pandapipes only takes the names of friction models")
+    net = grid(pp, 0.04, [(0, 1, 0.8, 110)], {1: 0.01}, friction_model=pp.Colebrook(tolerance=1e-9))
+    pp.to_json(net, str(tmp_path / "net.json"))
+    for source in (net, tmp_path / "net.json"):
+        assert "'colebrook'" in notes(assert_same_drops(pp, net, from_pandapipes(source)))
+
+
 @pytest.mark.parametrize(("fluid", "flow"), [("hgas", 41.0), ("hydrogen", 12.0)])
 def test_a_loaded_line_has_the_compressibility_of_its_pressures(pp, fluid, flow):
     net = grid(pp, 80, [(k, k + 1, 40, 400) for k in range(4)], {4: flow}, fluid=fluid)

@@ -2,6 +2,10 @@
 
 from __future__ import annotations
 
+import math
+from functools import cache
+from importlib import metadata
+
 import numpy as np
 
 from pypsa_gas.physics.constants import (
@@ -26,6 +30,21 @@ def mean_pressure(p0: np.ndarray, p1: np.ndarray) -> np.ndarray:
     return 2 / 3 * (p0 + p1 - p0 * p1 / (p0 + p1))
 
 
+@cache
+def rough_wall_constant() -> float:
+    """Return C of Nikuradse's 1/√λ = C − 2·log₁₀(k/D) in the installed pandapipes, or the newest.
+
+    The releases without a module of friction factor models round it, for gases alone.
+    """
+    try:
+        files = metadata.files("pandapipes") or []
+    except metadata.PackageNotFoundError:
+        files = []
+    names = {file.name for file in files}
+    rounds = "pipeflow.py" in names and "friction_factor_model.py" not in names
+    return 1.14 if rounds else 2 * math.log10(3.71)
+
+
 def roughness_for(factor: np.ndarray, diameter: np.ndarray) -> np.ndarray:
     """Return the roughness in mm at which pandapipes' fully turbulent Darcy factor is `factor`."""
-    return 1000 * diameter * 10 ** ((1.14 - factor**-0.5) / 2)
+    return 1000 * diameter * 10 ** ((rough_wall_constant() - factor**-0.5) / 2)

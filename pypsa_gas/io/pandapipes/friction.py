@@ -11,6 +11,7 @@ from scipy.special import wrightomega
 
 from pypsa_gas.components.friction import FrictionFactors
 from pypsa_gas.errors import GasError, suggest
+from pypsa_gas.io.pandapipes.conventions import rough_wall_constant
 
 # The two turbulent laws lose their meaning as the flow comes to rest.
 _LOWEST_REYNOLDS = 100.0
@@ -18,7 +19,7 @@ _LOWEST_REYNOLDS = 100.0
 
 def _nikuradse(reynolds: np.ndarray, roughness: np.ndarray) -> np.ndarray:
     """pandapipes adds the laminar factor to that of a rough wall, at any flow."""
-    return 64 / reynolds + (1.14 - 2 * np.log10(roughness)) ** -2.0
+    return 64 / reynolds + (rough_wall_constant() - 2 * np.log10(roughness)) ** -2.0
 
 
 def _colebrook(reynolds: np.ndarray, roughness: np.ndarray) -> np.ndarray:
@@ -34,10 +35,14 @@ def _swamee_jain(reynolds: np.ndarray, roughness: np.ndarray) -> np.ndarray:
 
 
 LAWS = {"nikuradse": _nikuradse, "colebrook": _colebrook, "swamee-jain": _swamee_jain}
+# Newer releases take an object in place of the name, and save it as its `repr`.
+_CLASSES = {"Nikuradse": "nikuradse", "Colebrook": "colebrook", "SwameeJain": "swamee-jain"}
 
 
 def friction_model(options: Mapping[str, Any]) -> str:
     model = options.get("friction_model", "nikuradse")
+    kind, bracket, _ = str(model).partition("(")
+    model = _CLASSES.get(kind, model) if bracket else model
     if not isinstance(model, str) or model not in LAWS:
         raise GasError(f"the option friction_model is {model!r}. {suggest(model, LAWS)}")
     return model

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pypsa_gas.components.friction import relative_compressibility
 from pypsa_gas.components.grid import speed_of_sound
 from pypsa_gas.errors import listed
 from pypsa_gas.io.pandapipes.conventions import (
@@ -120,7 +121,9 @@ def _resistances(
     if snapshot.is_solved:
         mean = mean_pressure(snapshot.pressure[s.i], snapshot.pressure[s.j])
         squared = gas.ideal**2 * (1 + gas.slope * mean)
-    per_drag = squared / (2 * area**2) / PASCAL_PER_BAR**2
+    # With Colebrook's law, our resistances were solved at this multiple of their compressibility.
+    z, _ = relative_compressibility(snapshot.schedule.compressibility, s.mean(snapshot.pressure))
+    per_drag = squared / z / (2 * area**2) / PASCAL_PER_BAR**2
     local = s.local_loss * (s.speed_of_sound / s.area) ** 2 / 2 / PASCAL_PER_BAR**2 / per_drag
 
     reynolds = np.abs(snapshot.flow) * reynolds_per_flow(diameter, area, gas.fluid.viscosity)
@@ -186,8 +189,8 @@ def _switches(snapshot: Snapshot, gauge: np.ndarray, notes: list[str]) -> dict[s
     regulates = (kind == "Regulator") & snapshot.is_solved & alone
     by_outlet = changes & ~by_flow & ((gain == 0) | regulates)
     by_ratio = changes & ~by_flow & ~by_outlet
-    raises = by_ratio & (kind == "Compressor") & (ratio > 1) & snapshot.is_solved
-    if (unsteady := reversible(snapshot, raises)).any():
+    stations = by_ratio & ~settings.is_loss & (ratio != 1) & snapshot.is_solved
+    if (unsteady := reversible(snapshot, stations)).any():
         by_flow, by_ratio = by_flow | unsteady, by_ratio & ~unsteady
         notes.append(
             f"{listed(names[unsteady])} get a fixed flow: as compressors in their loops, "
