@@ -30,7 +30,9 @@ COLUMNS = {
 }
 
 
-def run_here(suite, name):
+def run_here(suite, name, checkout):
+    if checkout:
+        sys.path.insert(0, checkout)
     row = SUITES[suite][name]()
     # The bound's process shares most of its pages with this one, so the sum is an upper limit.
     peak = sum(
@@ -41,36 +43,43 @@ def run_here(suite, name):
     print(json.dumps(row))
 
 
-def run_apart(suite, name):
-    command = [sys.executable, "-m", "benchmarks", suite, "--here", name]
+def run_apart(suite, name, checkout):
+    command = [sys.executable, "-m", "benchmarks", suite, "--here", name, "--against", checkout]
     run = subprocess.run(command, capture_output=True, text=True)
     if run.returncode:
         return {"status": "error", "note": run.stderr.strip().rsplit("\n", 1)[-1]}
     return json.loads(run.stdout.splitlines()[-1])
 
 
+def print_row(label, row):
+    cells = ["" if row.get(key) is None else form.format(row[key]) for key, form in COLUMNS.items()]
+    print(f"| {label} | {' | '.join(cells)} |", flush=True)
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("suites", nargs="*", default=["speed"], help=", ".join(SUITES))
     parser.add_argument("--only", default="", help="run the jobs whose name has this text")
+    parser.add_argument(
+        "--against", default="", metavar="FOLDER", help="also run each job on this other checkout"
+    )
     parser.add_argument("--here", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
     if unknown := set(arguments.suites) - set(SUITES):
         parser.error(f"unknown suite {unknown.pop()!r}; choose from {', '.join(SUITES)}")
     if not os.path.isdir(os.environ.get("PYPSA_GAS_DATA", "")):
         parser.error("set PYPSA_GAS_DATA to the data folder; see docs/development.md")
+    if arguments.against and not os.path.isdir(os.path.join(arguments.against, "pypsa_gas")):
+        parser.error(f"--against: {arguments.against!r} has no folder pypsa_gas; name a checkout")
     if arguments.here:
-        return run_here(arguments.suites[0], arguments.here)
+        return run_here(arguments.suites[0], arguments.here, arguments.against)
     print(f"{platform.platform()}, {os.cpu_count()} cores, Python {platform.python_version()}")
     for suite in arguments.suites:
         print(f"\n| {suite} | {' | '.join(COLUMNS)} |\n|{' --- |' * (len(COLUMNS) + 1)}")
         for name in (name for name in SUITES[suite] if arguments.only in name):
-            row = run_apart(suite, name)
-            cells = [
-                "" if row.get(key) is None else form.format(row[key])
-                for key, form in COLUMNS.items()
-            ]
-            print(f"| {name} | {' | '.join(cells)} |", flush=True)
+            print_row(name, run_apart(suite, name, ""))
+            if arguments.against:
+                print_row(f"{name}, other checkout", run_apart(suite, name, arguments.against))
 
 
 if __name__ == "__main__":

@@ -126,7 +126,11 @@ def gaslib(name, day=False, **options):
     profile = [0.85 + 0.25 * math.sin(hour * math.pi / 12) for hour in range(24)] if day else None
     n = package().read_gaslib(DATA / "gaslib" / f"GasLib-{name}.zip", profile=profile)
     result = n.gas.optimize(model="dynamic" if day else "steady", **options)
-    return row_of(result) | {"note": f"{result.gas_shed_t:.1f} t shed. {result.message}"}
+    if not result.solved:
+        return row_of(result)
+    shed = n.generators_t.p.loc[:, n.generators.carrier == "load shedding"].to_numpy().sum()
+    delivered = 1 - shed / n.loads_t.p.to_numpy().sum()
+    return row_of(result) | {"note": f"{delivered:.2%} delivered. {result.message}"}
 
 
 def scigrid(size=40, **options):
@@ -247,9 +251,11 @@ SUITES = {
         "cyclic, default": partial(case_b, "cyclic"),
         "cyclic, pelp": partial(case_b, "cyclic", method="pelp"),
         "plain PyPSA": transport,
-        "hourly, whole pipes, 24 steps": partial(at_once, 1),
-        "hourly, whole pipes, 240 steps": partial(at_once, 10),
         "import": import_time,
+    },
+    "horizon": {
+        **{f"{24 * days} steps at once": partial(at_once, days) for days in (1, 10)},
+        "768 steps, rolling": partial(rolling, 32, 96),
     },
     "planning": {
         f"{size} regions, {job.__name__.replace('_', ' ')}": partial(job, countries, steps)
@@ -268,7 +274,7 @@ SUITES = {
         f"seeds {first} to {first + 99}": partial(random_networks, range(first, first + 100))
         for first in range(0, 1000, 100)
     },
-    "year": {f"{days} days, rolling": partial(rolling, days, 96) for days in (32, 365)},
+    "year": {"365 days, rolling": partial(rolling, 365, 96)},
     "general": {
         **{
             f"mesh {seed}, {name}": partial(congested, seed, time_limit=120, **how)
