@@ -60,7 +60,7 @@ def test_slp_agrees_with_the_interior_point_solver(seed):
 
 
 # In these, a loop with a compressor or a regulator forces a pipe to rest, or demand is tiny.
-AT_REST = [3, 6, 8, 12, 34, 39, 57, 69, 80, 104, 111]
+AT_REST = [3, 6, 8, 12, 34, 39, 57, 69, 80, 104, 111, 692]
 
 
 @pytest.mark.filterwarnings("ignore::pypsa_gas.GasWarning")
@@ -72,3 +72,14 @@ def test_networks_with_stations_in_loops_pass_an_outside_check(seed, data):
     momentum, mass = outside["residuals"](n, options)
     assert result.status == "optimal" and result.lower_bound <= result.objective
     assert momentum < 1e-4 and mass < 1e-3
+
+
+@pytest.mark.slow
+def test_a_well_that_a_regulator_locks_out_supplies_nothing(data):
+    """The regulator's inlet is a dead end behind the cheap well's pipe, which so cannot flow."""
+    outside = runpy.run_path(str(data.parent / "random_networks.py"))
+    n, options, _ = outside["make"](270)
+    result = n.gas.optimize(**options)
+    demand = n.loads_t.p.sum(axis=1) @ n.snapshot_weightings.objective
+    assert result.status == "optimal" and "'Pipe0', 'Pipe3', so the flow" in result.message
+    assert result.objective == pytest.approx(35 * demand, rel=1e-5)

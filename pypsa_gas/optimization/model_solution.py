@@ -22,6 +22,7 @@ class ModelSolution:
     cost: float = math.nan
     bound: float = math.nan
     solver: str = ""
+    remark: str = ""
     gas: GasModel | None = None  # None if there is no solution
     values: np.ndarray = field(default_factory=lambda: np.empty(0))
     row_duals: np.ndarray | None = None

@@ -85,7 +85,7 @@ def write_gas(n: Network, solution: ModelSolution, options: Options) -> Result:
     power_shed, gas_shed = shed_totals(n, timeline)
     fields: dict[str, Any] = {"power_shed_mwh": power_shed, "gas_shed_t": gas_shed}
     result = replace(bare_result(options, solution), **fields, **measured(flows))
-    notes = [result.message, *remarks(flows)]
+    notes = [result.message, solution.remark, *remarks(flows)]
     if options.friction != "constant" and math.isfinite(result.lower_bound):
         notes.append(_BOUND_OF_FACTORS)
     if flows.sections is not None:

@@ -127,6 +127,7 @@ class Solution:
     iterations: int = 0
     message: str = ""
     solver: str = ""
+    remark: str = ""  # unlike `message`, the user is told this of an optimal solution too
 
     @property
     def solved(self) -> bool:

@@ -13,6 +13,7 @@ from pypsa_gas.optimization.scaled_model import ScaledModel
 from pypsa_gas.optimization.slp.coarse import coarse_start, coarsening_pays
 from pypsa_gas.optimization.slp.loop import Iterate, Slp
 from pypsa_gas.optimization.slp.published import published_slp
+from pypsa_gas.optimization.slp.resting import with_pipes_at_rest
 from pypsa_gas.solvers.background import in_background
 from pypsa_gas.solvers.program import QuadraticProgram, Solution
 from pypsa_gas.solvers.table import solvers_with
@@ -33,7 +34,10 @@ def solve(model: ScaledModel) -> Solution:
 def iterate(
     model: ScaledModel, program: QuadraticProgram, point: Iterate
 ) -> tuple[Solution, Iterate]:
-    """Run SLP. Where it stalls, the interior-point solver has a go, and then SLP once more."""
+    """Run SLP. Where it stalls, the interior-point solver has a go, and then SLP once more.
+
+    If that fails too, the pipes that seem forced to rest are held there.
+    """
     slp = Slp.of(model, program)
     if slp.most_rounds <= STALLED_AFTER:
         return slp.run(point)
@@ -49,8 +53,10 @@ def iterate(
     if open_():
         nearest = attempts[1 if attempts[1][0].solved else 0][1]
         attempts.append(replace(slp, most_rounds=slp.most_rounds - STALLED_AFTER).run(nearest))
+    if open_() and (rested := with_pipes_at_rest(model, program, attempts[-1][1]))[0].solved:
+        attempts.append(rested)
     best, point = min(reversed(attempts), key=lambda found: _rank(found[0]))
-    rounds = sum(solution.iterations for solution, _ in attempts[::2])
+    rounds = sum(solution.iterations for solution, _ in attempts[:1] + attempts[2:])
     return replace(best, iterations=rounds), point
 
 
