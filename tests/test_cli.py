@@ -52,6 +52,7 @@ def test_json_stands_alone_on_standard_output(saved, tmp_path):
     assert main(["report", str(out), "-o", str(tmp_path / "r.html")]) == 0
 
 
+@pytest.mark.slow
 def test_an_infeasible_network_exits_with_1_and_its_explanation(saved, capsys, tmp_path):
     assert main(["solve", saved(line(5000, shedding=False)), "-o", str(tmp_path / "out.nc")]) == 1
     assert "'city' would need" in capsys.readouterr().out

@@ -218,6 +218,7 @@ def test_links_carry_their_flow_or_are_named(links, mw, reasons):
     assert all(repr(name) in text for name in table.index[table.chokes != ""])
 
 
+@pytest.mark.slow
 def test_a_lowered_friction_factor_is_told_and_shown(tmp_path):
     n = model(length=1500.0)
     table, text = converted(n)

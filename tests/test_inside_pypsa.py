@@ -175,8 +175,8 @@ def test_ctrl_c_leaves_the_network_as_it_was(solved, monkeypatch):
 @pytest.mark.parametrize(
     ("method", "start", "options"),
     [
-        pytest.param("pelp", "cyclic", None, marks=pytest.mark.slow),
-        ("pelp", "warmup", "hipo"),
+        ("pelp", "cyclic", None),
+        pytest.param("pelp", "warmup", "hipo", marks=pytest.mark.slow),
         ("milp", "steady", None),
         pytest.param("pwl", "cyclic", None, marks=pytest.mark.slow),
     ],

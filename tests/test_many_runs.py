@@ -24,6 +24,7 @@ from pypsa_gas.analysis.sweep_folder import SweepFolder
 from pypsa_gas.integrate.resample import resampled
 
 
+@pytest.mark.slow
 def test_compare_has_a_row_for_each_run_and_leaves_the_network_alone():
     n = line([1500, 1500, 7000, 5000])
     before = tables(n)

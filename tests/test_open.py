@@ -9,6 +9,7 @@ from pypsa_gas.io.open import open_network
 from pypsa_gas.io.save import save_table
 
 
+@pytest.mark.slow
 def test_each_kind_is_told_apart(tmp_path):
     n = open_network(write(tmp_path / "case"), step="30min")
     assert len(n.snapshots) == 2

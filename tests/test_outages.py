@@ -130,6 +130,7 @@ def test_a_swing_limit_caps_what_linepack_earns():
     assert dual > 0.9 * saved / 0.5
 
 
+@pytest.mark.slow
 def test_contingencies_give_the_closed_form_time_to_failure():
     n = line([1000] * 8, shedding=False)
     n.gas.set("Node", "field", pressure_set=70)

@@ -83,3 +83,12 @@ def test_a_well_that_a_regulator_locks_out_supplies_nothing(data):
     demand = n.loads_t.p.sum(axis=1) @ n.snapshot_weightings.objective
     assert result.status == "optimal" and "'Pipe0', 'Pipe3', so the flow" in result.message
     assert result.objective == pytest.approx(35 * demand, rel=1e-5)
+
+
+@pytest.mark.slow
+def test_holding_pipes_at_rest_gives_up_no_real_flow(data):
+    outside = runpy.run_path(str(data.parent / "random_networks.py"))
+    n, options, _ = outside["make"](621)
+    other = n.copy().gas.optimize(method="nlp", **options)
+    assert other.solved and other.friction_error_max < 1e-9
+    assert n.gas.optimize(**options).objective == pytest.approx(other.objective, rel=1e-3)

@@ -50,6 +50,7 @@ def test_simulating_a_solve_gives_its_pressures(seed, model, start):
     assert n.links_t.p0[links.columns].to_numpy() == pytest.approx(links.to_numpy(), abs=1.0)
 
 
+@pytest.mark.slow
 def test_a_coarse_grid_is_named_and_the_advice_works(tmp_path):
     n = line(PEAKED)
     n.gas.optimize(segment_length=math.inf)
@@ -104,6 +105,7 @@ def test_a_flow_that_fixed_pressures_do_not_give_fails():
     assert verdict.pressure_violation_bar == 0
 
 
+@pytest.mark.slow
 def test_rolling_horizon():
     n = line(PEAKED)
     n.gas.optimize_with_rolling_horizon(horizon=3, overlap=1, segment_length=25)
@@ -147,6 +149,7 @@ def test_bad_calls_are_refused():
             n.gas.verify(**{name: value})
 
 
+@pytest.mark.slow
 def test_refining_ends_with_a_schedule_that_holds():
     n = line([2000, 2000, 5000, 5000], length=60)
     n.gas.set("Node", "city", pressure_min=45)

@@ -53,10 +53,11 @@ def iterate(
     if open_():
         nearest = attempts[1 if attempts[1][0].solved else 0][1]
         attempts.append(replace(slp, most_rounds=slp.most_rounds - STALLED_AFTER).run(nearest))
-    if open_() and (rested := with_pipes_at_rest(model, program, attempts[-1][1]))[0].solved:
-        attempts.append(rested)
     best, point = min(reversed(attempts), key=lambda found: _rank(found[0]))
-    rounds = sum(solution.iterations for solution, _ in attempts[:1] + attempts[2:])
+    rounds = sum(solution.iterations for solution, _ in attempts[::2])
+    if open_() and (rested := with_pipes_at_rest(model, program, best, point))[0].solved:
+        best, point = rested
+        rounds += best.iterations
     return replace(best, iterations=rounds), point
 
 

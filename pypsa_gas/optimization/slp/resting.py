@@ -13,20 +13,28 @@ import numpy as np
 
 from pypsa_gas.errors import listed
 from pypsa_gas.optimization.scaled_model import ScaledModel
-from pypsa_gas.optimization.slp.loop import Iterate, Slp
+from pypsa_gas.optimization.slp.loop import Iterate, Slp, cost_size
 from pypsa_gas.solvers.program import QuadraticProgram, Solution
 
-# A pipe is taken as forced to rest if it carries less than this share of its capacity, and its
-# dual is more than this multiple of the dearest variable's cost.
-CREEPING, STEEP = 0.02, 300.0
+# A pipe is taken as forced to rest if its friction is below this multiple of the point's own error,
+# and its dual is above this multiple of the dearest variable's cost.
+NOISE, STEEP = 10.0, 300.0
+# Whatever the error, it must also carry less than this share of its capacity.
+CREEPING = 0.02
 # Holding some pipes can show that others are forced too.
 MOST_PASSES, MOST_ROUNDS = 3, 20
+# Beyond what its error explains, holding may add this share to the cost of a known schedule.
+DEARER = 1e-3
 
 
 def with_pipes_at_rest(
-    model: ScaledModel, program: QuadraticProgram, point: Iterate
+    model: ScaledModel, program: QuadraticProgram, known: Solution, point: Iterate
 ) -> tuple[Solution, Iterate]:
-    """Run SLP from where it stalled, with no flow in the pipes that were coming to rest."""
+    """Run SLP from where it stalled, with no flow in the pipes that were coming to rest.
+
+    `known` is the solution at that point. If it is truly cheaper, holding them was wrong.
+    """
+    most = _highest_fair_cost(model, program, point) if known.solved else np.inf
     held, solution = np.zeros(len(model.friction), dtype=bool), Solution("not_converged")
     for _ in range(MOST_PASSES):
         forced = _forced_to_rest(model, program, point)
@@ -37,7 +45,7 @@ def with_pipes_at_rest(
         # The relaxation's duals lack the added rows, so it cannot stand in for a round's.
         slp = Slp.of(replace(model, root=None), resting)
         solution, point = replace(slp, most_rounds=MOST_ROUNDS).run(Iterate(point.x))
-    if solution.status != "optimal":
+    if solution.status != "optimal" or solution.cost > most:
         return Solution("not_converged"), point
     grid = model.gas.grid
     names = listed(grid.elements[np.unique(grid.segments.element[model.friction.segment[held]])])
@@ -49,8 +57,14 @@ def with_pipes_at_rest(
 
 
 def _forced_to_rest(model: ScaledModel, program: QuadraticProgram, point: Iterate) -> np.ndarray:
-    law = model.friction
+    law, x = model.friction, point.x
     duals = np.abs(np.broadcast_to(point.multipliers, len(model.laws))[: len(law)])
-    dearest = np.abs(program.c + program.Q @ point.x).max(initial=0.0)
-    creeps = np.abs(law.ratio(point.x)) < CREEPING * np.maximum(law.ratio_max, -law.ratio_min)
-    return creeps & (duals > STEEP * dearest)
+    dearest = np.abs(program.c + program.Q @ x).max(initial=0.0)
+    share = np.abs(law.ratio(x)) / np.maximum(law.ratio_max, -law.ratio_min)
+    return (share**2 <= min(NOISE * law.error(x), CREEPING**2)) & (duals > STEEP * dearest)
+
+
+def _highest_fair_cost(model: ScaledModel, program: QuadraticProgram, point: Iterate) -> float:
+    """Flows that exist only by the point's error save about what that is worth at its duals."""
+    saved = NOISE * np.sum(np.abs(point.multipliers * model.laws.residual(point.x)))
+    return float(program.cost(point.x) + saved + DEARER * cost_size(program, point.x))
