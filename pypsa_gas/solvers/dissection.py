@@ -15,7 +15,9 @@ from scipy import sparse
 from pypsa_gas.solvers.program import QuadraticProgram
 
 # Cuts lie at least this many steps apart, and a step further for so many variables of state.
-LEAST_SPACING, STATE_PER_STEP = 12, 11
+LEAST_SPACING, STATE_PER_STEP = 6, 11
+# On a shorter horizon, cuts do harm as often as good.
+LEAST_STEPS = 24
 
 
 def with_cuts(upper: sparse.sparray, program: QuadraticProgram) -> sparse.csc_matrix:
@@ -30,8 +32,12 @@ def _pairs_at_cuts(program: QuadraticProgram) -> tuple[np.ndarray, np.ndarray]:
     if program.steps is None or not len(state := _carried(program.A, program.steps)):
         return none, none
     step = program.steps[state]
-    spacing = max(LEAST_SPACING, int(np.bincount(step).max()) // STATE_PER_STEP)
-    if step.max() < 2 * spacing:
+    per_step = int(np.bincount(step).max())
+    spacing = max(LEAST_SPACING, per_step // STATE_PER_STEP)
+    # Capacities that may be built tie all steps together, whatever the cuts.
+    entries = np.bincount(program.A.indices, minlength=program.columns)
+    capacities = np.count_nonzero((program.steps < 0) & (entries > step.max()))
+    if step.max() < max(2 * spacing, LEAST_STEPS) or capacities > per_step:
         return none, none
     cut = step % spacing == 0
     members = sparse.csr_array((np.ones(cut.sum()), (step[cut], state[cut])))
