@@ -59,14 +59,19 @@ def test_slp_agrees_with_the_interior_point_solver(seed):
     assert slp.objective == pytest.approx(nlp.objective, rel=1e-5)
 
 
+@pytest.fixture(scope="module")
+def outside(data):
+    """The seeded networks, and their check, that lie beside the data."""
+    return runpy.run_path(str(data.parent / "random_networks.py"))
+
+
 # In these, a loop with a compressor or a regulator forces a pipe to rest, or demand is tiny.
-AT_REST = [3, 6, 8, 12, 34, 39, 57, 69, 80, 104, 111, 692]
+AT_REST = [3, 6, 8, 12, 34, 39, 57, 69, 80, 104, 111, 664, 692]
 
 
 @pytest.mark.filterwarnings("ignore::pypsa_gas.GasWarning")
 @pytest.mark.parametrize("seed", slow_except(AT_REST, 3, 34))
-def test_networks_with_stations_in_loops_pass_an_outside_check(seed, data):
-    outside = runpy.run_path(str(data.parent / "random_networks.py"))
+def test_networks_with_stations_in_loops_pass_an_outside_check(seed, outside):
     n, options, _ = outside["make"](seed)
     result = n.gas.optimize(**options)
     momentum, mass = outside["residuals"](n, options)
@@ -75,9 +80,8 @@ def test_networks_with_stations_in_loops_pass_an_outside_check(seed, data):
 
 
 @pytest.mark.slow
-def test_a_well_that_a_regulator_locks_out_supplies_nothing(data):
+def test_a_well_that_a_regulator_locks_out_supplies_nothing(outside):
     """The regulator's inlet is a dead end behind the cheap well's pipe, which so cannot flow."""
-    outside = runpy.run_path(str(data.parent / "random_networks.py"))
     n, options, _ = outside["make"](270)
     result = n.gas.optimize(**options)
     demand = n.loads_t.p.sum(axis=1) @ n.snapshot_weightings.objective
@@ -86,8 +90,7 @@ def test_a_well_that_a_regulator_locks_out_supplies_nothing(data):
 
 
 @pytest.mark.slow
-def test_holding_pipes_at_rest_gives_up_no_real_flow(data):
-    outside = runpy.run_path(str(data.parent / "random_networks.py"))
+def test_holding_pipes_at_rest_gives_up_no_real_flow(outside):
     n, options, _ = outside["make"](621)
     other = n.copy().gas.optimize(method="nlp", **options)
     assert other.solved and other.friction_error_max < 1e-9

@@ -34,7 +34,7 @@ def with_pipes_at_rest(
 
     `known` is the solution at that point. If it is truly cheaper, holding them was wrong.
     """
-    most = _highest_fair_cost(model, program, point) if known.solved else np.inf
+    most = _highest_fair_cost(model, program, known, point) if known.solved else np.inf
     held, solution = np.zeros(len(model.friction), dtype=bool), Solution("not_converged")
     for _ in range(MOST_PASSES):
         forced = _forced_to_rest(model, program, point)
@@ -64,7 +64,15 @@ def _forced_to_rest(model: ScaledModel, program: QuadraticProgram, point: Iterat
     return (share**2 <= min(NOISE * law.error(x), CREEPING**2)) & (duals > STEEP * dearest)
 
 
-def _highest_fair_cost(model: ScaledModel, program: QuadraticProgram, point: Iterate) -> float:
-    """Flows that exist only by the point's error save about what that is worth at its duals."""
-    saved = NOISE * np.sum(np.abs(point.multipliers * model.laws.residual(point.x)))
-    return float(program.cost(point.x) + saved + DEARER * cost_size(program, point.x))
+def _highest_fair_cost(
+    model: ScaledModel, program: QuadraticProgram, known: Solution, point: Iterate
+) -> float:
+    """Return the known cost, and what its errors in the laws and the stations' rows have saved.
+
+    A flow grows as the root of such an error, so it saves twice the error's worth at the duals.
+    """
+    activity = program.A @ known.x
+    breach = activity - np.clip(activity, program.row_low, program.row_high)
+    worth = np.abs(known.duals[0] * breach).sum()
+    worth += np.abs(point.multipliers * model.laws.residual(known.x)).sum()
+    return float(known.cost + 2 * worth + DEARER * cost_size(program, known.x))
