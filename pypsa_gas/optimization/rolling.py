@@ -127,6 +127,7 @@ def _solve_windows(
         grid = build_grid(n, timeline, options.segment_length, math.inf)
         grid = replace(grid.at_working_pressure(working), friction=options.friction)
         solution = solve(n, grid, options, options.deadline(), end)
+        windows.drop_earlier_results()
         result = write_solution(n, timeline, solution, options)
         if not solution.solved:
             message = (

@@ -7,6 +7,7 @@ windows of the network itself would get slower the longer it is.
 from __future__ import annotations
 
 from collections import defaultdict
+from itertools import product
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -20,7 +21,8 @@ if TYPE_CHECKING:
     from pypsa import Network
 
 # Ramps and commitment look back on these series.
-_LOOKED_BACK_ON = ("p", "p0", "status", "start_up", "shut_down")
+_COMMITTABLE = ("Generator", "Link", "Process")
+_LOOKED_BACK_ON = set(product(_COMMITTABLE, ("p", "p0", "status", "start_up", "shut_down")))
 
 
 def output_series(n: Network) -> list[tuple[str, str]]:
@@ -41,8 +43,7 @@ class Windows:
         self._final_levels: dict[str, pd.Series] = {}
         # Ramps and commitment look back on the snapshots before a window.
         times = [
-            n.components[c].static.filter(like="min_").filter(like="_time")
-            for c in ("Generator", "Link", "Process")
+            n.components[c].static.filter(like="min_").filter(like="_time") for c in _COMMITTABLE
         ]
         self._lookback = 1 + int(max(t.to_numpy().max(initial=0) for t in times))
 
@@ -63,13 +64,18 @@ class Windows:
                     continue
                 if not frame.empty:
                     n.components[c.name].dynamic[name] = frame.iloc[held].copy()
-        for (component, name), parts in self._kept.items():
-            if name in _LOOKED_BACK_ON and component in ("Generator", "Link", "Process"):
-                earlier = pd.concat(parts[-self._lookback :])
-                n.components[component].dynamic[name] = earlier.reindex(n.snapshots, fill_value=0.0)
+        for component, name in self._kept.keys() & _LOOKED_BACK_ON:
+            earlier = pd.concat(self._kept[component, name][-self._lookback :])
+            n.components[component].dynamic[name] = earlier.reindex(n.snapshots, fill_value=0.0)
         for component, levels in self._levels.items():
             start_storage(n, component, levels, whole.snapshots[rows[0]])
         return whole.snapshots[rows]
+
+    def drop_earlier_results(self) -> None:
+        """PyPSA writes an empty series at once, but merges into any other column by column."""
+        for component, name in self._kept.keys() & _LOOKED_BACK_ON:
+            series = self.network.components[component].dynamic
+            series[name] = series[name].iloc[:, :0]
 
     def keep(self, snapshots: pd.Index) -> None:
         """Keep the results of `snapshots`, and start storage from the last of them next time."""

@@ -49,13 +49,13 @@ def interior_point(
     linearised = program.with_rows(tangents, level, level)
     _, gap = optimality_errors(linearised, replace(solution, row_duals=np.append(y, of_laws)))
     stationary = found.status == "optimal" and gap <= UNPROVEN * (1 + abs(exact.cost))
-    doubt = (
-        f"the schedule meets the physics, but is not proven a local optimum ({found.message}). "
-        "Judge its cost by lower_bound, and do not rely on its prices"
-    )
     if stationary:
         exact = replace(exact, message="")
     else:
+        doubt = (
+            f"the schedule meets the physics, but is not proven a local optimum ({found.message}). "
+            "Judge its cost by lower_bound, and do not rely on its prices"
+        )
         exact = replace(exact, status="feasible", message=doubt)
         exact = Slp.of(model, program).at_the_bound(exact) or exact
     return model.report(f"{solver.name}, {found.iterations} iterations", exact), Iterate(

@@ -129,8 +129,9 @@ class Scaling:
         x, program = solution.x, self.program
         by_column = x * (program.c + program.Q @ x / 2) * self.cost_unit
         by_step = np.bincount(np.maximum(self.columns_in_time[0], 0), by_column)
-        found = replace(found, gas=self.gas, values=self.values(x), cost_by_step=by_step)
-        found = replace(found, remark=solution.remark)
+        found = replace(
+            found, gas=self.gas, values=self.values(x), cost_by_step=by_step, remark=solution.remark
+        )
         if (y := solution.row_duals) is None:
             return found
         of_rows, of_columns = self._unmerge(replace(solution, row_duals=y[: program.rows])).duals

@@ -33,6 +33,7 @@ def make_exact(program: QuadraticProgram, laws: NonlinearLaw, x: np.ndarray) -> 
     x = np.clip(x, program.low, program.high)
     best, least = None, np.inf
     history: list[float] = []
+    factors = _Factors()
     # How often a step has pushed each column and row past a limit.
     held = np.zeros(reduced.columns + reduced.rows, dtype=int)
     for _ in range(MOST_STEPS):
@@ -47,10 +48,26 @@ def make_exact(program: QuadraticProgram, laws: NonlinearLaw, x: np.ndarray) -> 
         if error < GOAL or stalled or not np.isfinite(error) or not len(columns):
             break
         history.append(error)
-        x[columns] += _step(reduced, laws, x, columns, held)
+        x[columns] += _step(reduced, laws, x, columns, held, factors)
     if best is None or least >= EXACT / 10:
         return None
     return reduction.restore(Solution("optimal", best)).x
+
+
+class _Factors:
+    """Ordering a matrix takes longer than factorising it, so the last ordering is used again."""
+
+    def __init__(self) -> None:
+        self._solver: qdldl.Solver = None
+        self._pattern = np.empty(0, dtype=int)
+
+    def of(self, upper: sparse.csc_matrix) -> qdldl.Solver:
+        pattern = np.append(upper.indptr, upper.indices)
+        if np.array_equal(pattern, self._pattern):
+            self._solver.update(upper, upper=True)
+        else:
+            self._solver, self._pattern = qdldl.Solver(upper, upper=True), pattern
+        return self._solver
 
 
 def _step(
@@ -59,6 +76,7 @@ def _step(
     whole: np.ndarray,
     columns: np.ndarray,
     held: np.ndarray,
+    factors: _Factors,
 ) -> np.ndarray:
     x = whole[columns]
     activity = program.A @ x
@@ -75,12 +93,12 @@ def _step(
     )
     right = np.append(np.zeros(len(x)), -residual)
     try:
-        factors = qdldl.Solver(with_cuts(sparse.triu(system), program), upper=True)
+        solver = factors.of(with_cuts(sparse.triu(system), program))
     except RuntimeError:
         return np.full(len(x), np.nan)
-    solution = factors.solve(right)
+    solution = solver.solve(right)
     for _ in range(2):
-        solution += factors.solve(right - system @ solution)
+        solution += solver.solve(right - system @ solution)
     return solution[: len(x)]
 
 
