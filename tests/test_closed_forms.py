@@ -5,6 +5,7 @@ import math
 import numpy as np
 import pandas as pd
 import pytest
+from marks import slow_except
 from networks import HEATING_VALUE, C, built_once, capacity, empty, line, shed_at, weymouth_constant
 
 K = weymouth_constant(75, 0.5, 0.01)
@@ -177,22 +178,24 @@ def test_a_compressor_burns_fuel_only_while_active(drive, fuel_price):
     np.testing.assert_allclose(n.gas.compressors_t.shaft_power.x, [shaft, 0, 0], atol=1e-6)
 
 
+SWITCHES = [
+    ("Compressor", {"ratio_max": 1.6}, (60, 70), "active", 1000),
+    ("Compressor", {"ratio_max": 1.4}, (60, 70), "closed", 0),
+    ("Compressor", {"pressure_in_min": 45}, (60, 70), "closed", 0),
+    ("Compressor", {"pressure_out_max": 55}, (60, 70), "closed", 0),
+    ("Compressor", {"flow_max": 12}, (60, 70), "active", 600),
+    ("Compressor", {"bus0": "b", "bus1": "a"}, (20, 70), "bypass", 1000),
+    ("Regulator", {}, (5, 8), "active", 1000),
+    ("Regulator", {"drop_max": 20}, (5, 8), "closed", 0),
+    ("Regulator", {"drop_min": 5}, (39, 41), "bypass", 1000),
+    ("Regulator", {"drop_min": 5, "can_bypass": False}, (39, 41), "closed", 0),
+    ("Valve", {}, (20, 70), "open", 1000),
+    ("Valve", {}, (45, 70), "closed", 0),
+]
+
+
 @pytest.mark.parametrize(
-    ("kind", "attrs", "outlet", "state", "served"),
-    [
-        ("Compressor", {"ratio_max": 1.6}, (60, 70), "active", 1000),
-        ("Compressor", {"ratio_max": 1.4}, (60, 70), "closed", 0),
-        ("Compressor", {"pressure_in_min": 45}, (60, 70), "closed", 0),
-        ("Compressor", {"pressure_out_max": 55}, (60, 70), "closed", 0),
-        ("Compressor", {"flow_max": 12}, (60, 70), "active", 600),
-        ("Compressor", {"bus0": "b", "bus1": "a"}, (20, 70), "bypass", 1000),
-        ("Regulator", {}, (5, 8), "active", 1000),
-        ("Regulator", {"drop_max": 20}, (5, 8), "closed", 0),
-        ("Regulator", {"drop_min": 5}, (39, 41), "bypass", 1000),
-        ("Regulator", {"drop_min": 5, "can_bypass": False}, (39, 41), "closed", 0),
-        ("Valve", {}, (20, 70), "open", 1000),
-        ("Valve", {}, (45, 70), "closed", 0),
-    ],
+    ("kind", "attrs", "outlet", "state", "served"), slow_except(SWITCHES, *SWITCHES[::5])
 )
 def test_free_switches_take_the_only_state_that_serves(kind, attrs, outlet, state, served):
     n = station(1000, kind, outlet=outlet, state="free", **attrs)

@@ -205,7 +205,7 @@ def test_wasted_power_is_named_and_the_bound_allows_for_it():
     assert 0 <= result.optimality_gap < 1e-3
 
 
-@pytest.mark.parametrize("start", ["steady", "warmup", "state"])
+@pytest.mark.parametrize("start", slow_except(["steady", "warmup", "state"], "state"))
 def test_every_start_ends_with_the_gas_that_it_began_with(start, solved):
     n = peaked()
     result = n.gas.optimize(start=solved[1].state if start == "state" else start)

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from marks import slow_except
 from networks import capacity, line, meshed, tables, weymouth_constant
 
 from pypsa_gas import GasError
@@ -60,16 +61,16 @@ def short_of_supply():
     return n
 
 
-@pytest.mark.parametrize(
-    ("build", "cause"),
-    [
-        (lambda: line(6000), ("field", "pressure_max")),
-        (lambda: behind_a_compressor(ratio_max=1.2), ("booster", "ratio or pressure limit")),
-        (lambda: behind_a_compressor(flow_max=50), ("booster", "flow limit")),
-        (lambda: line(3000, flow_max=40), ("trunk", "flow limit")),
-        (short_of_supply, ("well", "capacity")),
-    ],
-)
+CAUSES = [
+    (lambda: line(6000), ("field", "pressure_max")),
+    (lambda: behind_a_compressor(ratio_max=1.2), ("booster", "ratio or pressure limit")),
+    (lambda: behind_a_compressor(flow_max=50), ("booster", "flow limit")),
+    (lambda: line(3000, flow_max=40), ("trunk", "flow limit")),
+    (short_of_supply, ("well", "capacity")),
+]
+
+
+@pytest.mark.parametrize(("build", "cause"), slow_except(CAUSES, *CAUSES[:2]))
 def test_the_cause_of_shedding_ranks_first(build, cause):
     n = build()
     n.gas.optimize(model="steady")

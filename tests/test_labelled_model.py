@@ -1,12 +1,13 @@
 """Our variables and constraints bear PyPSA's snapshots and names."""
 
 import pytest
+from marks import slow_except
 from networks import corridor, line
 
 import pypsa_gas
 
 
-@pytest.mark.parametrize("method", ["pelp", "milp", "pwl"])
+@pytest.mark.parametrize("method", slow_except(["pelp", "milp", "pwl"], "pelp"))
 def test_everything_has_snapshots_and_names(method):
     n = corridor([3000, 4000], pressure_rate_max=2)
     n.gas.add("Node", ["town", "works"], pressure_min=30, pressure_max=70)

@@ -57,7 +57,8 @@ def cyipopt():
     return pytest.importorskip("cyipopt")
 
 
-@pytest.mark.parametrize("model", slow_except(["dynamic", "quasi-dynamic", "steady"], "dynamic"))
+@pytest.mark.slow
+@pytest.mark.parametrize("model", ["dynamic", "quasi-dynamic", "steady"])
 def test_relaxations_are_ordered_below_the_global_and_the_local_optimum(by_default, model):
     results = {method: by_default(method, model)[0] for method in METHODS}
     assert {result.status for result in results.values()} == {"optimal"}

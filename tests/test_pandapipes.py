@@ -91,7 +91,7 @@ def village(path, is_gas=True, **changes):
     return path
 
 
-@pytest.mark.parametrize("name", STANET.split())
+@pytest.mark.parametrize("name", slow_except(STANET.split(), *STANET.split()[::3]))
 def test_colebrook_matches_stanet(data, name):
     path = data / "pandapipes" / f"{name}_PC.json"
     junctions, n = saved_table(path, "junction"), from_pandapipes(path)

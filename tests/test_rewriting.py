@@ -195,7 +195,7 @@ def test_a_slice_takes_terminals_and_meters_along():
     assert part.stores.index.tolist() == ["9 linepack"]
 
 
-@pytest.mark.parametrize("form", FILES)
+@pytest.mark.parametrize("form", slow_except(FILES, *list(FILES)[:2]))
 def test_every_format_keeps_the_inputs_and_the_result(solved, form, tmp_path):
     require(form)
     before = tables(solved)
