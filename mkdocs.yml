@@ -5,6 +5,7 @@ theme:
   font: false
   features: [navigation.sections, content.code.copy]
 markdown_extensions: [tables, pymdownx.highlight, pymdownx.superfences, {toc: {permalink: true}}]
+extra_css: [style.css]
 hooks: [docs/hooks.py]
 exclude_docs: hooks.py
 validation:
@@ -20,7 +21,11 @@ plugins:
             show_source: false
             show_root_toc_entry: false
             heading_level: 4
-            docstring_options: {warn_missing_types: false, warn_unknown_params: false}
+            docstring_options:
+              warn_missing_types: false
+              warn_unknown_params: false
+              returns_multiple_items: false
+              returns_named_value: false
 nav:
   - Tutorial: index.md
   - Tasks:

@@ -3,15 +3,18 @@
 Run: python examples/manual_pictures.py [PAGE ...]
 """
 
+import io
 import logging
 import os
 import re
+import shutil
 import sys
 import tempfile
 from pathlib import Path
 
 import matplotlib.pyplot as plt
 from PIL import Image
+from playwright.sync_api import sync_playwright
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"
 PICTURE = re.compile(r"```python\n(.*?)```\n|!\[[^]]*\]\(pictures/(\w+)\.png\)", re.DOTALL)
@@ -46,7 +49,19 @@ def bars(page, header, wanted):
     return figure
 
 
+def top_of_report():
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=shutil.which("chromium"))
+        page = browser.new_page(viewport={"width": 1100, "height": 1000})
+        page.goto(Path("report.html").resolve().as_uri(), wait_until="networkidle")
+        pixels = plt.imread(io.BytesIO(page.screenshot()))
+    figure = plt.figure(figsize=(11, 10), dpi=100)
+    figure.figimage(pixels)
+    return figure
+
+
 DRAWN = {
+    "report": lambda names, page: top_of_report(),
     "drive": lambda names, page: drive(names["n"]),
     "linepack": lambda names, page: names["figure"],
     "hydrogen": lambda names, page: bars(page, "| | Transport", {0: "", 2: ""}),
