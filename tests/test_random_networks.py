@@ -3,6 +3,7 @@
 import math
 import runpy
 
+import equipped
 import numpy as np
 import pytest
 from marks import slow_except
@@ -95,3 +96,17 @@ def test_holding_pipes_at_rest_gives_up_no_real_flow(outside):
     other = n.copy().gas.optimize(method="nlp", **options)
     assert other.solved and other.friction_error_max < 1e-9
     assert n.gas.optimize(**options).objective == pytest.approx(other.objective, rel=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::pypsa_gas.GasWarning")
+def test_a_stalled_schedule_that_costs_the_bound_is_optimal_with_free_switches_too(outside):
+    """The demand is tiny, so the cheapest well serves all that gas can reach."""
+    n, options, _ = outside["make"](34)
+    equipped.equip(n, 34)
+    result = n.gas.optimize(**options)
+    assert result.status == "optimal" and result.optimality_gap < 1e-6
+    served = n.loads.bus[n.generators_t.p["shed " + n.loads.index].to_numpy()[0] < 1e-9]
+    assert len(served) and n.buses_t.marginal_price[served].to_numpy() == pytest.approx(
+        20, rel=1e-4
+    )
