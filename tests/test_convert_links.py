@@ -48,6 +48,7 @@ def supplied(n):
     return n.generators_t.p.filter(like="well").sum(axis=1).to_numpy()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("fluid", "places", "length", "rated"),
     [("H2", "AB", 1500, 13e3), ("gas", "ABCDE", 700, 40e3), ("gas", "AB", 20, 300.0)],
@@ -84,6 +85,7 @@ def test_overrides_give_the_weymouth_flow():
     np.testing.assert_allclose(supplied(n), flow * 50, rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("twins", [True, False])
 def test_losses_and_compression_count_once_in_both_directions(twins):
     n = model(twins=twins, efficiency=0.98, efficiency2=-0.02, marginal_cost=1.0)
@@ -140,6 +142,7 @@ def test_a_converted_model_can_be_saved(tmp_path):
     assert saved.links.project["AB"] == "backbone"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("attrs", "arguments", "message"),
     [
@@ -255,6 +258,7 @@ def test_each_direction_of_a_twin_pair_keeps_its_own_state(off, efficiency):
     np.testing.assert_allclose(supplied(n), [0, RATED][:: 1 if off == "AB" else -1], atol=0.1)
 
 
+@pytest.mark.slow
 def test_each_direction_of_a_twin_pair_keeps_its_own_years():
     n = model(twins=True)
     n.investment_periods = [2030, 2040]
@@ -272,6 +276,7 @@ def test_a_solvers_noise_in_a_capacity_is_zero(given):
     assert table.capacity.tolist() == [1000, 0, 0]
 
 
+@pytest.mark.slow
 def test_meters_stay_out_of_figures(tmp_path):
     n = model(twins=True, length=50.0, efficiency2=-0.02)
     n.gas.convert_links()

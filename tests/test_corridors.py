@@ -169,6 +169,7 @@ def test_an_outage_shuts_both_ends_and_keeps_the_gas():
     assert np.abs([t.mass_in.trunk[1:3], t.mass_out.trunk[1:3]]).max() < 1e-5
 
 
+@pytest.mark.slow
 def test_modular_sizes_are_whole_pipes():
     n = corridor(15000, p_nom_extendable=True, p_nom_mod=11250, capital_cost=5)
     result = n.gas.optimize()
@@ -214,6 +215,7 @@ def test_every_start_ends_with_the_gas_that_it_began_with(start, solved):
     assert (result.state.section_pressure >= result.initial_state.section_pressure - 1e-5).all()
 
 
+@pytest.mark.slow
 def test_the_rolling_horizon_loses_no_gas_at_the_seams():
     n = peaked()
     result = n.gas.optimize_with_rolling_horizon(4, 2, start="steady")
@@ -222,6 +224,7 @@ def test_the_rolling_horizon_loses_no_gas_at_the_seams():
     assert n.gas.verify().pressure_violation_bar < 1
 
 
+@pytest.mark.slow
 def test_periods_follow_the_build_year():
     n = corridor([5000, 7000])
     n.set_investment_periods([2030, 2040])
@@ -234,6 +237,7 @@ def test_periods_follow_the_build_year():
     assert n.gas.verify().pressure_violation_bar < 1
 
 
+@pytest.mark.slow
 def test_scenarios_share_one_size():
     n = corridor([5000, 7000], p_nom_extendable=True, capital_cost=3)
     n.set_scenarios({"mild": 0.5, "cold": 0.5})
@@ -295,6 +299,7 @@ def test_a_steady_flow_replays_exactly_and_a_breach_is_named():
     assert set(check.violations.node) == {"trunk section 1 end", "trunk section 2 end"}
 
 
+@pytest.mark.slow
 def test_headroom_is_the_corridors_capacity():
     n = corridor([5000, 5000], rating=1e5)
     most = n.gas.headroom("city", 0, 2, model="steady")
@@ -311,6 +316,7 @@ def test_an_infeasible_corridor_is_proven_so_and_named():
     assert found.limits.iloc[0].tolist()[:3] == ["Corridor", "trunk", "pressure_max"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("how", ["netcdf", "csv_folder"])
 def test_files_keep_corridors_and_their_results(how, solved, tmp_path):
     n, result = solved

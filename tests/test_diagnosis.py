@@ -11,6 +11,7 @@ from pypsa_gas import GasError
 K = weymouth_constant(75, 0.5, 0.01)
 
 
+@pytest.mark.slow
 def test_an_infeasible_pressure_is_named_with_its_amount_and_time():
     n = line(np.zeros(1), shedding=False)
     n.set_snapshots(
@@ -37,6 +38,7 @@ def test_a_lack_of_supply_is_named():
     assert why.limits.name[0] == "well"
 
 
+@pytest.mark.slow
 def test_not_converged_is_told_from_infeasible():
     n = line(1000, shedding=False)
     n.gas.set("Node", ["field", "city"], pressure_set=[60, 55])
@@ -94,6 +96,7 @@ def test_nothing_is_blamed_when_all_is_served():
     assert line(1000).gas.explain().finding == "served"
 
 
+@pytest.mark.slow
 def test_steady_headroom_is_the_pipes_spare_capacity():
     n = line([1000, 3000, 2000])
     assert n.gas.headroom("city", 1, 2, model="steady") == pytest.approx(

@@ -25,6 +25,7 @@ def plant_behind_a_valve(state, megawatts=2000):
     return n
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("extendable", [False, True])
 def test_a_free_valve_carries_all_that_is_attached(extendable):
     n = plant_behind_a_valve("free")
@@ -87,6 +88,7 @@ def test_crossed_limits_are_never_repaired():
     assert line(1000).gas.optimize(extra_functionality=crossed).status == "infeasible"
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::pypsa_gas.GasWarning")
 def test_the_hooks_cost_is_that_of_its_schedule():
     n = line([2000, 2000, 4200, 2500], shedding=False, diameter=0.4)

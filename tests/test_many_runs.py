@@ -37,6 +37,7 @@ def test_compare_has_a_row_for_each_run_and_leaves_the_network_alone():
     np.testing.assert_allclose(steady.gas_shed_t, (12_000 - 2 * capacity()) / 50 * 3.6, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_run_that_fails_is_a_row():
     n = line([1500, 7000])
     table = n.gas.compare("pelp", segment_lengths=[50, 1e-6])

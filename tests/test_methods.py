@@ -173,6 +173,7 @@ def test_every_method_reports_infeasibility(method):
     assert n.gas.nodes_t.pressure.empty
 
 
+@pytest.mark.slow
 def test_a_problem_that_only_the_relaxation_solves_is_not_called_solved_or_proven():
     n = line(1000, shedding=False)
     n.gas.set("Node", ["field", "city"], pressure_set=[60, 55])
@@ -194,6 +195,7 @@ def test_the_second_solver_takes_over_from_a_wrong_first(n, exact, monkeypatch, 
     assert solve(n).objective == pytest.approx(exact.objective, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_an_early_stop_never_passes_as_optimal(n, exact):
     result = solve(n, max_iterations=1)
     assert result.status in ("feasible", "not_converged") and "rounds" in result.message

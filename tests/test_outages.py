@@ -81,6 +81,7 @@ def between(kind, inlet, outlet, **attrs):
     return n
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "attrs", "inlet", "outlet", "pressure", "states"),
     [

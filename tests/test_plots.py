@@ -276,6 +276,7 @@ SNAPSHOTS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "rows"), [*((kind, [0, 1, 3]) for kind in SNAPSHOTS), ("dates", [2])]
 )
@@ -316,6 +317,7 @@ def test_lines_break_between_periods_and_noise_stays_flat():
     assert ax.get_xticklabels()[2].get_text() == "2040, 0"
 
 
+@pytest.mark.slow
 def test_scenarios_are_chosen_by_name(tmp_path):
     n = networks.line([500, 900])
     n.set_scenarios({"mild": 0.5, "cold": 0.5})

@@ -89,6 +89,7 @@ def test_units_limits_and_mixing(tmp_path):
     assert booster.ratio_max == pytest.approx(60 / 50)
 
 
+@pytest.mark.slow
 def test_assumptions_are_reported_once_and_saved(tmp_path, caplog):
     n = read_gaslib(archive(tmp_path), ratio_max=1.1)
     (record,) = [r for r in caplog.records if r.levelno >= logging.WARNING]
@@ -267,6 +268,7 @@ def test_nominations_are_delivered_in_full_with_all_switches_free(data, name):
     assert n.gas.verify(segment_length=50).ok
 
 
+@pytest.mark.slow
 def test_a_file_on_disk_comes_before_its_namesake_in_the_archive(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     path = archive(tmp_path)

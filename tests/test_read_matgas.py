@@ -111,6 +111,7 @@ def test_headers_extensions_and_other_tables(tmp_path):
         assert words in notes(n)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("directionality", "outlet"), [(0, 60), (2, 50)])
 def test_gas_passes_a_compressor_backwards(tmp_path, directionality, outlet):
     path = saved(tmp_path, "4 7 2", "4 2 7", "10 1\n", f"10 {directionality}\n")
