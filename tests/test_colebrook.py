@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+import pypsa
 import pytest
 from marks import slow_except
 from networks import C, empty
@@ -64,3 +65,15 @@ def test_compressibility_follows_the_pressure_in_friction_and_linepack():
 def test_methods_with_constant_factors_refuse_it():
     with pytest.raises(GasError, match="'pelp' cannot take friction='colebrook'"):
         main([0.02, 0.02]).gas.optimize(method="pelp", friction="colebrook")
+
+
+@pytest.mark.parametrize("stated", [{}, {"friction": 0.02}])
+def test_a_simulation_doubts_only_the_factors_that_it_chose_itself(stated):
+    n = pypsa.Network()
+    n.gas.add("Node", ["feed", "end"], pressure_set=[1.1, math.nan], pressure_max=1.2)
+    pipe = {"bus0": "feed", "bus1": "end", "length": 1, "diameter": 0.1, "roughness": 0.1}
+    n.gas.add("Pipe", "main", **pipe, **stated)
+    n.add("Generator", "supply", bus="feed", p_nom=10, marginal_cost=1)
+    n.add("Load", "homes", bus="end", p_set=0.25)
+    assert ("too low" in n.gas.simulate(model="steady").message) == (not stated)
+    assert "too low" in n.gas.optimize(model="steady").message

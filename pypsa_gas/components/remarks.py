@@ -38,8 +38,9 @@ def warn_of_zero_flow_limits(grid: Grid) -> None:
         )
 
 
-def remarks(flows: Flows) -> list[str]:
-    return [*missed_set_points(flows), *_unpaid_power(flows), *_factors_off(flows)]
+def remarks(flows: Flows, trust_stated_friction: bool = False) -> list[str]:
+    factors = _factors_off(flows, trust_stated_friction)
+    return [*missed_set_points(flows), *_unpaid_power(flows), *factors]
 
 
 def missed_set_points(flows: Flows) -> Iterator[str]:
@@ -81,7 +82,7 @@ def _unpaid_power(flows: Flows) -> Iterator[str]:
         )
 
 
-def _factors_off(flows: Flows) -> Iterator[str]:
+def _factors_off(flows: Flows, trust_stated_friction: bool) -> Iterator[str]:
     grid, s = flows.grid, flows.grid.segments
     if not len(grid.pipes):
         return
@@ -90,8 +91,11 @@ def _factors_off(flows: Flows) -> Iterator[str]:
     true, used = (s.total(r * per_resistance) for r in (following, flows.resistance))
     floor = np.maximum(MINOR_LOSS * true.max(), NO_LOSS * s.total(flows.mean_pressure / s.count))
     # A factor that was lowered to stand for stations is named elsewhere.
-    lowered = np.pad(~np.isnan(grid.pipes["wall_friction"]), (0, len(grid.drags)))
-    off = np.where((true > floor) & ~lowered, used / np.maximum(true, 1e-300) - 1, 0.0)
+    meant = ~np.isnan(grid.pipes["wall_friction"])
+    if trust_stated_friction and grid.friction == "constant":
+        meant = meant | ~np.isnan(grid.pipes["friction"])
+    meant = np.pad(meant, (0, len(grid.drags)))
+    off = np.where((true > floor) & ~meant, used / np.maximum(true, 1e-300) - 1, 0.0)
     if (named := np.abs(off).max(axis=0) > FACTORS_OFF).any():
         worst = off.flat[np.abs(off).argmax()]
         stated = np.isfinite(grid.pipes["working_pressure"][named[: len(grid.pipes)]]).any()

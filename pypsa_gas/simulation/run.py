@@ -180,4 +180,6 @@ def _beyond_limits(run: Trajectory, flows: Flows) -> list[str]:
             f"{excess.label} is {excess.amount:.3g} kg/s beyond its flow limit at "
             f"{when(grid, excess.step)}."
         )
-    return [*notes, *other_breaches(flows, _NOTICEABLE), *remarks(flows)]
+    # An import states its factors so that the simulation reproduces the other program's.
+    remarked = remarks(flows, trust_stated_friction=True)
+    return [*notes, *other_breaches(flows, _NOTICEABLE), *remarked]
