@@ -413,8 +413,8 @@ class GasAccessor:
             marginal_cost: What remains of the cost per MWh of power, instead of `fuel_price`.
 
         Returns:
-            A row for each Generator: its bus, node, distance in km, efficiency, carrier, and mean
-            marginal cost before and after.
+            A row for each Generator, with its bus, node, distance in km, efficiency, carrier, and
+            mean marginal cost before and after.
 
         Raises:
             GasError: A Generator is unknown, already coupled or lacks an efficiency. The network is
