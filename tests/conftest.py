@@ -33,3 +33,9 @@ def data():
 def sector_model(data):
     """The builder of planning models that lies beside the data."""
     return SimpleNamespace(**runpy.run_path(str(data.parent / "sector_model.py")))
+
+
+@pytest.fixture(scope="session")
+def outside(data):
+    """The seeded networks, and their check, that lie beside the data."""
+    return runpy.run_path(str(data.parent / "random_networks.py"))

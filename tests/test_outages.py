@@ -1,7 +1,6 @@
 """Closed pipes, valves that act by themselves, swing limits and contingencies."""
 
 import math
-import runpy
 
 import numpy as np
 import pandas as pd
@@ -168,8 +167,8 @@ def test_a_network_with_a_spare_pipe_survives_its_outage():
 
 
 @pytest.mark.parametrize("seed", slow_except(range(6), 1))
-def test_random_networks_with_every_element_solve(seed, data):
-    assert fault(runpy.run_path(str(data.parent / "random_networks.py"))["make"], seed) == ""
+def test_random_networks_with_every_element_solve(seed, outside):
+    assert fault(outside["make"], seed) == ""
 
 
 @pytest.mark.slow

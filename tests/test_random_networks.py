@@ -1,7 +1,6 @@
 """Properties that hold on any network, on seeded random meshes."""
 
 import math
-import runpy
 
 import equipped
 import numpy as np
@@ -58,12 +57,6 @@ def test_slp_agrees_with_the_interior_point_solver(seed):
     slp, nlp = (n.gas.optimize(method=method, segment_length=math.inf) for method in ("slp", "nlp"))
     assert slp.optimality_gap > 1e-3
     assert slp.objective == pytest.approx(nlp.objective, rel=1e-5)
-
-
-@pytest.fixture(scope="module")
-def outside(data):
-    """The seeded networks, and their check, that lie beside the data."""
-    return runpy.run_path(str(data.parent / "random_networks.py"))
 
 
 # In these, a loop with a compressor or a regulator forces a pipe to rest, or demand is tiny.

@@ -20,8 +20,8 @@ from pypsa_gas.patches import copy_without_model, quiet_pypsa
 if TYPE_CHECKING:
     from pypsa import Network
 
-# Ramps and commitment look back on these series.
 _COMMITTABLE = ("Generator", "Link", "Process")
+# Ramps and commitment look back on these series.
 _LOOKED_BACK_ON = set(product(_COMMITTABLE, ("p", "p0", "status", "start_up", "shut_down")))
 
 
