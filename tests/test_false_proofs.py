@@ -66,6 +66,39 @@ def test_freeing_a_switch_never_raises_the_bound(seed):
     assert free.lower_bound <= fixed.objective * (1 + 1e-6)
 
 
+def hamlet_behind_a_station(kind):
+    """The hamlet takes a ten-millionth of what the well could send, and less than a leak."""
+    n = empty()
+    n.gas.add("Node", ["a", "b", "c"], pressure_min=40, pressure_max=70)
+    n.gas.add("Pipe", "main", bus0="a", bus1="b", length=50, diameter=1.0, friction=0.012)
+    n.gas.add(kind, "station", bus0="b", bus1="c", state="free")
+    n.add("Generator", "well", bus="a", p_nom=1e5, marginal_cost=20)
+    n.add("Load", "hamlet", bus="c", p_set=0.01)
+    n.add("Generator", "bottles", bus="c", p_nom=0.02, marginal_cost=3000)
+    return n
+
+
+@pytest.mark.filterwarnings("ignore::pypsa_gas.GasWarning")
+@pytest.mark.parametrize("kind", slow_except(["Compressor", "Regulator", "Valve"], "Regulator"))
+@pytest.mark.parametrize("method", ["slp", "pelp"])
+def test_a_tiny_demand_is_not_served_through_a_closed_switch(kind, method):
+    result = hamlet_behind_a_station(kind).gas.optimize(model="steady", method=method)
+    assert result.status == "optimal"
+    assert result.objective == pytest.approx(20 * 0.01, rel=1e-4)
+
+
+@pytest.mark.filterwarnings("ignore::pypsa_gas.GasWarning")
+def test_a_search_that_still_leaks_is_not_called_optimal():
+    result = hamlet_behind_a_station("Regulator").gas.optimize(
+        model="steady",
+        method="pelp",
+        solver_name="highs",
+        solver_options={"mip_feasibility_tolerance": 1e-5},
+    )
+    assert result.objective == pytest.approx(3000 * 0.01, rel=1e-4)
+    assert result.status == "feasible" and "integers are rounded" in result.message
+
+
 def test_a_concave_cost_is_refused():
     n = line([1000, 2000])
     n.generators.loc["well", "marginal_cost_quadratic"] = -2e-3

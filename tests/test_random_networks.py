@@ -74,6 +74,15 @@ def test_networks_with_stations_in_loops_pass_an_outside_check(seed, outside):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::pypsa_gas.GasWarning")
+@pytest.mark.parametrize("seed", [289, 409, 528])
+def test_free_switches_reach_the_bound_where_demand_is_tiny(seed, outside):
+    n, options, _ = outside["make"](seed)
+    result = n.gas.optimize(**options)
+    assert result.status == "optimal" and result.optimality_gap < 1e-4
+
+
+@pytest.mark.slow
 def test_a_well_that_a_regulator_locks_out_supplies_nothing(outside):
     """The regulator's inlet is a dead end behind the cheap well's pipe, which so cannot flow."""
     n, options, _ = outside["make"](270)

@@ -37,6 +37,8 @@ ACCURACY = 1e-8
 SEARCH_SHARE = 0.93
 # Tangents to quadratic costs are added at most this often in one search.
 MOST_CUT_ROUNDS = 12
+# HiGHS's options for a second search, where the first one's integers leaked.
+STRICT_INTEGERS = {"mip_feasibility_tolerance": 1e-9}
 
 
 @dataclass
@@ -153,7 +155,7 @@ class Solver:
             return self._mixed_on_highs(program, limits, best)
         with self.timed():
             found = search(program, limits, best.x if best else None, self.options)
-        return better(best, self.completed(program, found), found)
+        return _judged(program, best, self.completed(program, found), found, gap)
 
     def _mixed_on_highs(
         self, program: QuadraticProgram, limits: SearchLimits, best: Solution | None
@@ -174,8 +176,14 @@ class Solver:
             with self.timed():
                 start = cuts.extended(best.x) if best else None
                 found = highs.solve_mixed(cuts.program, now, start, options)
-            bound = float(np.fmax(bound, found.bound))
-            best = better(best, self.completed(program, found), replace(found, bound=bound))
+            bound, rounded = float(np.fmax(bound, found.bound)), self.completed(program, found)
+            if _leaks(program, found, rounded, limits.gap):
+                # So strict a search is less reliable, and its bound is not used.
+                now = replace(now, seconds=deadline - time.perf_counter())
+                with self.timed():
+                    strict = highs.solve_mixed(cuts.program, now, start, STRICT_INTEGERS | options)
+                rounded = better(rounded, self.completed(program, strict), found)
+            best = _judged(program, best, rounded, replace(found, bound=bound), limits.gap)
             closed = best.cost - bound <= limits.gap * abs(best.cost) + 1e-6
             if best.status != "optimal" or not quadratic or closed:
                 return best
@@ -210,6 +218,33 @@ class Solver:
                 elastic, piqp.solve(elastic, ACCURACY, self.remaining, {}), ACCURACY
             )
         return solution.solved and solution.bound > 1e-5
+
+
+def _leaks(program: QuadraticProgram, found: Solution, rounded: Solution, gap: float) -> bool:
+    """Whether a search owes its cost to integers that are not quite whole.
+
+    A binary of 1e-6 counts as 0, and yet opens a millionth of its limit. That may be all the flow.
+    """
+    if not found.solved:
+        return False
+    promised = program.cost(found.x[: program.columns])
+    allowed = gap * abs(promised) + TOLERANCE * (TYPICAL_COST + abs(promised))
+    return not rounded.solved or rounded.cost > promised + allowed
+
+
+def _judged(
+    program: QuadraticProgram,
+    best: Solution | None,
+    rounded: Solution,
+    found: Solution,
+    gap: float,
+) -> Solution:
+    """Return the cheaper of `best` and `rounded`. A search that leaks has proven nothing of it."""
+    chosen = better(best, rounded, found)
+    if chosen.status == "optimal" and _leaks(program, found, chosen, gap):
+        message = "the search's solution costs more once its integers are rounded"
+        return replace(chosen, status="feasible", message=message)
+    return chosen
 
 
 def _checked(program: QuadraticProgram, solution: Solution, accuracy: float) -> Solution:
