@@ -16,7 +16,7 @@ from scipy import sparse
 
 from pypsa_gas.optimization.scaled_model import ScaledModel
 from pypsa_gas.optimization.slp.newton import make_exact
-from pypsa_gas.optimization.slp.step_control import Damping, Penalty
+from pypsa_gas.optimization.slp.step_control import FIRST_DAMPING, Damping, Penalty
 from pypsa_gas.solvers.attempts import SMALL
 from pypsa_gas.solvers.laws import NonlinearLaw
 from pypsa_gas.solvers.program import TYPICAL_COST, QuadraticProgram, Solution
@@ -164,7 +164,8 @@ class Slp:
         exact = self.exact(last) if last is not None and finish else None
         if exact is None:
             return Solution("not_converged", point.x, iterations=rounds, message=stop), point
-        return replace(exact, status="feasible", iterations=rounds, message=stop), point
+        exact = replace(exact, status="feasible", iterations=rounds, message=stop)
+        return (solver.remaining > 0 and self.stationary(exact)) or exact, point
 
     def at_the_bound(self, last: Solution) -> Solution | None:
         """Near zero flow the duals settle slowly, but a schedule that costs the bound is optimal.
@@ -185,6 +186,23 @@ class Slp:
             row_duals=of_rows[: self.program.rows],
             column_duals=of_columns,
         )
+
+    def stationary(self, known: Solution) -> Solution | None:
+        """Prove an exact schedule a local optimum: a round from it, hardly damped, saves nothing.
+
+        The loop cannot always tell. Where pipes are nearly at rest, it takes the solver's noise
+        for a poor step and damps ever more. That round's duals are those of the schedule too.
+        """
+        laws, point = self.model.laws, Iterate(known.x)
+        size = cost_size(self.program, known.x)
+        weight = np.full(len(laws), FIRST_DAMPING * size / len(laws))
+        solution = self._subproblem(point, weight, first_penalty(self.program, point))
+        if solution.status != "optimal":
+            return None
+        probe, _, miss = self._split(solution)
+        if np.abs(miss).max() > MISSED or abs(probe.cost - known.cost) > self.tolerance * size:
+            return None
+        return replace(probe, x=known.x, cost=known.cost, iterations=known.iterations)
 
     def exact(self, solution: Solution) -> Solution | None:
         """Move `solution` onto the laws, if they are within reach of Newton steps."""
