@@ -176,17 +176,17 @@ class Builder:
         """Empty the rows of one of PyPSA's constraints where `where` (steps by names) is true."""
         if name not in self.model.constraints:
             return
-        stored = self.model.constraints[name]
-        constraint = stored.mutable()
+        constraint = self.model.constraints[name].mutable()
         rows = constraint.rhs.transpose(*self.time.dims, "name")
         lifted = where.reindex(columns=rows.indexes["name"], fill_value=False).to_numpy(dtype=bool)
-        kept = rows.copy(data=~lifted.reshape(rows.shape)).transpose(*constraint.rhs.dims)
-        constraint.update(
-            coeffs=constraint.coeffs.where(kept, 0.0), rhs=constraint.rhs.where(kept, 0.0)
+        kept = rows.copy(data=~lifted.reshape(rows.shape))
+        # Bare variables spare xarray the aligning of coordinates, which takes most of the time.
+        data = constraint.data
+        emptied = {key: data[key].variable.where(kept.variable, 0.0) for key in ("coeffs", "rhs")}
+        self.model.remove_constraints(name)
+        self.model.constraints.add(
+            linopy.Constraint(data.assign(emptied), self.model, name, skip_broadcast=True)
         )
-        if constraint is not stored:
-            self.model.remove_constraints(name)
-            self.model.constraints.add(constraint)
 
     @property
     def _where(self) -> Any:
