@@ -203,6 +203,13 @@ def test_an_early_stop_never_passes_as_optimal(n, exact):
     assert solve(n, time_limit=1e-3).status == "not_converged"
 
 
+@pytest.mark.slow
+def test_a_schedule_just_short_of_the_optimum_is_not_proven_optimal(n, exact):
+    result = solve(n, max_iterations=2)
+    assert 1e-5 < result.objective / exact.objective - 1 < 1e-3
+    assert result.status == "feasible"
+
+
 def test_tightening_halves_the_gap_and_stays_below_the_global_optimum(n, exact, best):
     tightened = solve(n, tighten=60)
     assert exact.lower_bound < tightened.lower_bound <= best * (1 + 1e-6)

@@ -75,7 +75,7 @@ def test_networks_with_stations_in_loops_pass_an_outside_check(seed, outside):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::pypsa_gas.GasWarning")
-@pytest.mark.parametrize("seed", [289, 409, 528])
+@pytest.mark.parametrize("seed", [289, 409, 528, 556])
 def test_free_switches_reach_the_bound_where_demand_is_tiny(seed, outside):
     n, options, _ = outside["make"](seed)
     result = n.gas.optimize(**options)

@@ -55,24 +55,12 @@ def iterate(
         attempts.append(replace(slp, most_rounds=slp.most_rounds - STALLED_AFTER).run(nearest))
     best, point = min(reversed(attempts), key=lambda found: _rank(found[0]))
     rounds = sum(solution.iterations for solution, _ in attempts[::2])
-    if open_() and best.solved and (proven := _at_the_bound_of_its_settings(model, program, best)):
+    if open_() and best.solved and (proven := slp.at_its_own_bound(best)):
         return replace(proven, iterations=rounds), point
     if open_() and (rested := with_pipes_at_rest(model, program, best, point))[0].solved:
         best, point = rested
         rounds += best.iterations
     return replace(best, iterations=rounds), point
-
-
-def _at_the_bound_of_its_settings(
-    model: ScaledModel, program: QuadraticProgram, known: Solution
-) -> Solution | None:
-    """Once the integers are fixed, their own relaxation may prove a schedule and price it."""
-    if not model.program.has_free_integers or model.options.friction != "constant":
-        return None
-    fixed = model.with_program(program, model.laws)
-    if (root := fixed.solve_root()).status != "optimal":
-        return None
-    return Slp.of(replace(fixed, root=root), program).at_the_bound(known)
 
 
 def _rank(solution: Solution) -> tuple[bool, float]:

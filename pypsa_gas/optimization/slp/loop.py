@@ -165,7 +165,9 @@ class Slp:
         if exact is None:
             return Solution("not_converged", point.x, iterations=rounds, message=stop), point
         exact = replace(exact, status="feasible", iterations=rounds, message=stop)
-        return (solver.remaining > 0 and self.stationary(exact)) or exact, point
+        # The bound goes first, because its prices are the sharper.
+        proven = solver.remaining > 0 and (self.at_its_own_bound(exact) or self.stationary(exact))
+        return proven or exact, point
 
     def at_the_bound(self, last: Solution) -> Solution | None:
         """Near zero flow the duals settle slowly, but a schedule that costs the bound is optimal.
@@ -186,6 +188,16 @@ class Slp:
             row_duals=of_rows[: self.program.rows],
             column_duals=of_columns,
         )
+
+    def at_its_own_bound(self, known: Solution) -> Solution | None:
+        """As `at_the_bound`, but where integers were fixed, first relax those very settings."""
+        model = self.model
+        if not model.program.has_free_integers or model.options.friction != "constant":
+            return self.at_the_bound(known)
+        fixed = model.with_program(self.program, model.laws)
+        if (root := fixed.solve_root()).status != "optimal":
+            return None
+        return replace(self, model=replace(fixed, root=root)).at_the_bound(known)
 
     def stationary(self, known: Solution) -> Solution | None:
         """Prove an exact schedule a local optimum: a round from it, hardly damped, saves nothing.
