@@ -78,13 +78,14 @@ class Builder:
         if not mask.any():
             return Linear.of(np.full(mask.shape, ABSENT))
         where = self._labelled(mask, False, dims)
-        lower, upper = (
+        # linopy 0.8 takes no limits for a binary.
+        limits = (
             where.copy(data=self._spread(np.broadcast_to(limit, mask.shape), 0.0))
-            for limit in (lower, upper)
+            for limit in (() if binary else (lower, upper))
         )
         added = self.model.add_variables(
-            lower,
-            upper,
+            *limits,
+            coords=where.coords if binary else None,
             name=name if "-" in name else PREFIX + name,
             mask=None if where.all() else where,
             binary=binary,

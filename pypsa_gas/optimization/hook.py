@@ -25,7 +25,7 @@ from pypsa_gas.optimization.methods.table import METHODS
 from pypsa_gas.optimization.model_solution import ModelSolution
 from pypsa_gas.optimization.options import Hook, Options
 from pypsa_gas.optimization.run import checked_options, warm_up
-from pypsa_gas.optimization.scaling.matrices import read_program, refuse_concave
+from pypsa_gas.optimization.scaling.matrices import column_scaling, read_program, refuse_concave
 from pypsa_gas.optimization.write import bare_result, clear_solution, warn_if_unphysical, write_gas
 from pypsa_gas.patches import (
     attach_to_model,
@@ -166,7 +166,7 @@ class _WriteBack:
         """PyPSA writes back whatever a solver calls "ok"."""
         matrices, condition = model.matrices, model.termination_condition
         program = read_program(matrices)
-        violation = program.violation(matrices.sol * matrices.var_scaling)
+        violation = program.violation(matrices.sol * column_scaling(matrices))
         if violation > 100 * TOLERANCE:
             return _discarded(condition, f"breaks the constraints by {violation:.0e}")
         if (

@@ -29,14 +29,19 @@ def read_program(m: Any) -> QuadraticProgram:
     )
 
 
+def column_scaling(matrices: Any) -> np.ndarray | float:
+    """Return the factors by which linopy scales the variables, which it does from version 0.9."""
+    return getattr(matrices, "var_scaling", 1.0)
+
+
 def refuse_unsupported(model: Any, matrices: Any) -> None:
     found = {
         "a maximised objective": model.sense != "min",
         "semi-continuous variables": (matrices.vtypes == "S").any(),
         "indicator constraints": matrices.indicator_A is not None,
         "SOS constraints": len(model.variables.sos) > 0,
-        "linopy's own variable or objective scaling": (matrices.var_scaling != 1).any()
-        or model.objective.scaling != 1,
+        "linopy's own variable or objective scaling": np.any(column_scaling(matrices) != 1)
+        or getattr(model.objective, "scaling", 1) != 1,
     }
     for what, present in found.items():
         if present:
