@@ -4,7 +4,6 @@ import csv
 import logging
 import math
 import os
-import runpy
 import time
 import warnings
 from functools import partial
@@ -167,8 +166,9 @@ def nominations(every):
 
 def planning_model(countries, steps):
     package()
-    module = runpy.run_path(str(DATA.parent / "sector_model.py"))
-    return module["build"](countries, steps=steps, retrofit=True), module["constraints"]
+    from tests import sector_model
+
+    return sector_model.build(countries, steps=steps, retrofit=True), sector_model.constraints
 
 
 def as_transport(countries, steps):
@@ -197,16 +197,14 @@ def with_drives(driven, method):
     return row_of(n.gas.optimize(method=method, segment_length=WHOLE))
 
 
-def random_networks(seeds, with_every_element=False):
+def seeded_networks(seeds, with_every_element=False):
     package()
-    from tests import equipped
-
-    module = runpy.run_path(str(DATA.parent / "random_networks.py"))
+    from tests import equipped, random_networks
 
     def fault(seed):
         if with_every_element:
-            return equipped.fault(module["make"], seed)
-        return module["fault"](seed)[0]
+            return equipped.fault(random_networks.make, seed)
+        return random_networks.fault(seed)[0]
 
     started = time.perf_counter()
     faults = {seed: what for seed in seeds if (what := fault(seed))}
@@ -271,7 +269,7 @@ SUITES = {
         for steps, segments in ((24, 3), (96, 90))
     },
     "random": {
-        f"seeds {first} to {first + 99}": partial(random_networks, range(first, first + 100))
+        f"seeds {first} to {first + 99}": partial(seeded_networks, range(first, first + 100))
         for first in range(0, 1000, 100)
     },
     "year": {"365 days, rolling": partial(rolling, 365, 96)},
@@ -292,7 +290,7 @@ SUITES = {
         for method in ("slp", "nlp")
         for driven in (False, True)
     },
-    "equipped": {"seeds 0 to 99": partial(random_networks, range(100), True)},
+    "equipped": {"seeds 0 to 99": partial(seeded_networks, range(100), True)},
     "gaslib": {
         **{
             f"GasLib-{name}": partial(gaslib, name)

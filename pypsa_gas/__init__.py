@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from pypsa_gas.optimization.hook import extra_functionality
     from pypsa_gas.result import Result
     from pypsa_gas.solvers.backends.highs import highs_options
+    from pypsa_gas.workflows.pypsa_eur import pypsa_eur
 
 __version__ = "0.1.0"
 
@@ -34,6 +35,7 @@ __all__ = [
     "from_pandapipes",
     "gaslib_scenarios",
     "highs_options",
+    "pypsa_eur",
     "read_case",
     "read_gaslib",
     "read_matgas",
@@ -51,6 +53,7 @@ _MODULES = {
     "from_pandapipes": "io.pandapipes",
     "gaslib_scenarios": "io.gaslib",
     "highs_options": "solvers.backends.highs",
+    "pypsa_eur": "workflows.pypsa_eur",
     "read_case": "io.case",
     "read_gaslib": "io.gaslib",
     "read_matgas": "io.matgas",

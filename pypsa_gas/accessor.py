@@ -11,6 +11,7 @@ from pypsa_gas.components.tables import SeriesTables, static_table
 
 if TYPE_CHECKING:
     import os
+    from collections.abc import Mapping
     from pathlib import Path
 
     from pypsa import Network
@@ -97,6 +98,7 @@ class GasAccessor:
         solver_options: dict[str, Any] | None = None,
         extra_functionality: Hook | None = None,
         time_limit: float | None = None,
+        corridors: bool | Mapping[str, Any] = False,
         **options: Any,
     ) -> Result:
         """Solve power and gas together, and fill the network as `n.optimize` does.
@@ -119,6 +121,9 @@ class GasAccessor:
                 so it can use `n.model["Bus-pressure"]` in bar.
             time_limit: Seconds, building included, after which the best solution so far is
                 returned. A convex solve that has begun is not interrupted.
+            corridors: True treats the pipeline Links as lumped corridors for this solve alone. No
+                component is added, and the Links' own ports get the true flows. A dict gives
+                keywords of `convert_to_corridors`, such as `{"lumped": False}`.
             **options: Those below, and those of PyPSA's `create_model` (such as
                 `multi_investment_periods`), `model_kwargs` and `assign_all_duals`.
 
@@ -141,7 +146,7 @@ class GasAccessor:
             max_segment_steps (float): The largest grid to accept, as segments times steps;
                 1,000,000.
             ray_gap (float): The corridors get more rays until those leave less than this share of
-                the cost unproven; 0.001.
+                the cost unproven; 0.001. Lumped corridors keep their seven unless you give it.
             rays (int): Use exactly this many rays for each section of a corridor instead.
         """
         from pypsa_gas.optimization.optimize import optimize
@@ -157,6 +162,7 @@ class GasAccessor:
             solver_options=solver_options,
             extra_functionality=extra_functionality,
             time_limit=time_limit,
+            corridors=corridors,
             **options,
         )
 
@@ -335,19 +341,27 @@ class GasAccessor:
         isentropic_efficiency: Any = None,
         drive_efficiency: Any = None,
         fuel_bus: Any = None,
+        co2_bus: Any = None,
+        co2_intensity: Any = None,
+        feed_pressure: Any = None,
+        lumped: Any = False,
+        retrofit_share: float | None = None,
+        clustered_gas_network: Any = None,
     ) -> pd.DataFrame:
         """Make corridors of transport Links, in place. The Links stay, under their names.
 
-        A Link and its `-reversed` twin share one corridor. A flat rate of compression energy on a
-        further port is set to 0, since the physical one replaces it. Each keyword takes one value,
-        or a dict or Series by Link; a twin takes its partner's.
+        A Link and its `-reversed` twin share one corridor. Under gas physics, true compression
+        replaces a flat rate on a further port; a plain solve keeps that rate. Each keyword but the
+        last two takes one value, or a dict or Series by Link or by carrier. A twin takes its
+        partner's, and a retrofitted pipeline has the diameter, wall and pressures of its gas one.
 
         Args:
             carrier: The Links' carrier, or several. By default every carrier with "pipe" in its
                 name that joins gas or hydrogen buses.
             length: In km. By default the Link's, else its twin's, else from the coordinates.
             diameter: Of one pipe, in m. By default that of the `rating` if you give one; else 0.9
-                for an extendable Link, and for a fixed one the fewest pipes of up to 1.2 m.
+                for a Link that the model builds, and for one that exists the fewest pipes of up to
+                1.2 m.
             friction: The Darcy factor. By default that of the roughness.
             roughness: In mm. By default 0.02.
             rating: The MW of `p_nom` that one pipe stands for. By default from the diameter.
@@ -357,11 +371,22 @@ class GasAccessor:
             station_spacing: In km. By default 150.
             isentropic_efficiency: By default 0.8.
             drive_efficiency: By default 0.95 at a power bus, and 0.35 elsewhere.
-            fuel_bus: By default the bus of the flat rate or of a power port, else `bus0`.
+            fuel_bus: The one bus that drives the stations. By default the power buses of the Link
+                and its twin give half each; without any, turbines burn gas from `bus0`.
+            co2_bus: Where the turbines' CO2 goes. By default where that of the model's other
+                burners of this gas goes; `""` for nowhere.
+            co2_intensity: In t per MWh of fuel. By default that of those burners.
+            feed_pressure: In bar. The result says what lifting gas from it would add. By default
+                `pressure_min`.
+            lumped: Whether one pressure and one flow stand for all sections of a corridor.
+            retrofit_share: The MW of hydrogen that a retrofit gives for each MW of gas. By default
+                as the Links' `p_nom_max` show it, else 0.6.
+            clustered_gas_network: PyPSA-Eur's clustered gas file, or its table, for the diameters
+                and pressures that are not given.
 
         Returns:
-            A row for each corridor with every value that was assumed, and `length_from`, the flat
-            rate that was dropped (`flat_rate`), the pipes that `p_nom` makes (`parallel`) and the
+            A row for each corridor with every value that was assumed, and `length_from`, the
+            pipes that `p_nom` makes (`parallel`) and the
             most MW that one of them can carry (`pipe_capacity`).
 
         Raises:
@@ -384,6 +409,12 @@ class GasAccessor:
             isentropic_efficiency=isentropic_efficiency,
             drive_efficiency=drive_efficiency,
             fuel_bus=fuel_bus,
+            co2_bus=co2_bus,
+            co2_intensity=co2_intensity,
+            feed_pressure=feed_pressure,
+            lumped=lumped,
+            retrofit_share=retrofit_share,
+            clustered_gas_network=clustered_gas_network,
         )
 
     def couple(

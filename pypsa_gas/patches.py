@@ -84,6 +84,14 @@ def copy_without_model(n: Network) -> Network:
     return copy.deepcopy(n, {id(item): None for item in left_out if item is not None})
 
 
+def copy_sharing_series(n: Network) -> Network:
+    """Return a copy without the linopy model, whose series can be replaced but not written to."""
+    left_out = (vars(n).get("_model"), vars(n.optimize).get(_ATTACHMENT))
+    memo: dict[int, Any] = {id(item): None for item in left_out if item is not None}
+    memo |= {id(f): f.copy(deep=False) for c in n.components for f in c.dynamic.values()}
+    return copy.deepcopy(n, memo)
+
+
 def attach_to_model(n: Network, attachment: Any) -> None:
     """Keep `attachment` for as long as the network's current linopy model lives."""
     vars(n.optimize)[_ATTACHMENT] = _Attachment(n.model, attachment)
@@ -103,6 +111,20 @@ def in_mga() -> bool:
     """Return whether one of PyPSA's MGA methods is running, whose objective is no cost."""
     callers = (frame.f_globals.get("__name__") for frame, _ in traceback.walk_stack(None))
     return "pypsa.optimization.mga" in callers
+
+
+def in_rolling_horizon() -> bool:
+    """Return whether PyPSA's own rolling horizon is running."""
+    return any(
+        frame.f_code.co_name == "optimize_with_rolling_horizon"
+        and frame.f_globals.get("__name__", "").startswith("pypsa.")
+        for frame, _ in traceback.walk_stack(None)
+    )
+
+
+def objective_parts(n: Network) -> tuple[float | None, float | None]:
+    """Return `n.objective` and `n.objective_constant`, without PyPSA's warning if there is none."""
+    return n._objective, n._objective_constant
 
 
 def set_objective(n: Network, value: float | None) -> None:
@@ -170,6 +192,7 @@ class Handlers:
     has_gas: Callable[[Network], bool]
     before_model: Callable[[Network], None]
     after_model: Callable[[Network, Any], None]
+    after_assigning: Callable[[Network], None]
     after_solve: Callable[[Network], None]
     after_failure: Callable[[Network], None]
     after_import: Callable[[Network], None]
@@ -223,6 +246,7 @@ def _wrap_optimization(handlers: Handlers) -> None:
 
     # `extra_functionality` runs before the solve and has no counterpart after it.
     def post_processing(original: Callable[..., Any], self: Any) -> None:
+        handlers.after_assigning(self._n)
         with _without_lone_sub_networks(self._n):
             original(self)
         handlers.after_solve(self._n)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import textwrap
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
 
@@ -12,11 +12,19 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pypsa_gas.components import frames
 from pypsa_gas.components.flows import Flows
-from pypsa_gas.components.record import outline, read_record, write_record
+from pypsa_gas.components.record import (
+    corridor_traffic,
+    current_solve,
+    keep_solve,
+    outline,
+    write_record,
+)
 from pypsa_gas.components.state import State, state_from_json, state_to_json
 from pypsa_gas.components.timeline import Timeline
 from pypsa_gas.errors import GasError
+from pypsa_gas.patches import objective_parts
 from pypsa_gas.physics.metrics import EXACT
 
 if TYPE_CHECKING:
@@ -25,9 +33,11 @@ if TYPE_CHECKING:
 _STATES = ("state", "initial_state")
 
 STATIONS = (
-    "ideal stations restore what each section loses and control the flow; no inertia or heights, "
-    "and no energy to lift gas into a corridor"
+    "ideal stations restore what each section loses and control the flow; no inertia or heights; "
+    "compression assumes that gas is fed in at pressure_max"
 )
+LUMPED = "; one pressure and one flow stand for all sections of a lumped corridor, in the bound too"
+_FIXED_GRID = "lower_bound holds for the sizes at which PyPSA's last iteration fixed the grids."
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,6 +77,11 @@ class Result:
         lowered_pipes: The number of pipes whose friction factor is lowered to stand for compressor
             stations, as `convert_links` does on long routes.
         friction_share: The least share of its wall's friction factor that one of them has.
+        lumped: The number of corridors that are lumped.
+        shaft_power_mw: The mean shaft power of all the corridors' stations.
+        lift_power_mw: What it would add to that to lift gas from `feed_pressure` to `pressure_max`
+            where it is fed in. It is not in the cost.
+        feed_pressure: The corridors' `feed_pressure` in bar, or the lowest of several.
     """
 
     status: str
@@ -99,6 +114,10 @@ class Result:
     friction: str = "constant"
     lowered_pipes: int = 0
     friction_share: float = 1.0
+    lumped: int = 0
+    shaft_power_mw: float = math.nan
+    lift_power_mw: float = math.nan
+    feed_pressure: float = math.nan
 
     @property
     def solved(self) -> bool:
@@ -187,7 +206,9 @@ class Result:
         if self.corridors:
             if not self.segments:
                 del rows["friction error"]
-            rows["corridors"] = textwrap.fill(self.stations, 70).replace("\n", "\n" + " " * 18)
+            rows["corridors"] = _wrapped(self.stations)
+            if math.isfinite(self.lift_power_mw):
+                rows["compression"] = _wrapped(compression_in_words(self))
             known = math.isfinite(self.ray_gap)
             rows["rays"] = f"{self.rays}" + f", which cause a gap of {self.ray_gap:.3%}" * known
         rows["linepack swing"] = f"{self.linepack_swing_t:,.1f} t"
@@ -195,12 +216,29 @@ class Result:
         return rows
 
 
+def _wrapped(text: str) -> str:
+    return textwrap.fill(text, 70).replace("\n", "\n" + " " * 18)
+
+
+def compression_in_words(result: Result) -> str:
+    return (
+        f"{result.shaft_power_mw:,.1f} MW of shaft power on average; lifting the gas from a "
+        f"feed_pressure of {result.feed_pressure:g} bar would add {result.lift_power_mw:,.1f} MW"
+    )
+
+
 def measured(flows: Flows) -> dict[str, Any]:
     """Return the fields of a Result that follow from pressures and flows alone."""
     grid, of_corridors = flows.grid, {}
     if flows.sections is not None:
-        rays = len(flows.sections.rays)
-        of_corridors = {"corridors": len(grid.corridors), "stations": STATIONS, "rays": rays}
+        lumped = int(grid.corridors["lumped"].sum())
+        of_corridors = {
+            "corridors": len(grid.corridors),
+            "stations": STATIONS + LUMPED * (lumped > 0),
+            "rays": len(flows.sections.rays),
+            "lumped": lumped,
+            "feed_pressure": float(grid.corridors.feed_pressure.min()),
+        }
     share = grid.pipes["friction"] / grid.pipes["wall_friction"]
     share = share[(grid.friction == "constant") | np.isnan(grid.pipes["roughness"])]
     return of_corridors | {
@@ -218,21 +256,46 @@ def measured(flows: Flows) -> dict[str, Any]:
     }
 
 
-def save_result(n: Network, result: Result, timeline: Timeline | None = None) -> None:
-    """Keep the scalars and the two states in `n.meta`, where files keep them too."""
+def save_result(
+    n: Network, result: Result, timeline: Timeline | None = None, **borrowed: Any
+) -> None:
+    """Keep the scalars, the two states and any borrowed corridors where files keep them too."""
     saved = result.to_dict()
     del saved["optimality_gap"]
     states = {name: getattr(result, name) for name in _STATES}
     saved |= {name: state_to_json(state) for name, state in states.items() if state is not None}
     part = timeline is not None and len(timeline.rows) < len(n.snapshots)
-    rows = timeline.rows.tolist() if timeline and part else None
-    write_record(n, result=saved | {"timings": result.timings}, rows=rows, outline=outline(n))
+    if frames.has_gas(n):
+        write_record(n)
+    keep_solve(
+        n,
+        result=saved | {"timings": result.timings},
+        rows=timeline.rows.tolist() if timeline and part else None,
+        outline=outline(n),
+        traffic=corridor_traffic(n, borrowed),
+        constant=float(objective_parts(n)[1] or 0.0),
+        **borrowed,
+    )
 
 
 def saved_result(n: Network) -> Result | None:
-    if (saved := read_record(n, "result")) is None or read_record(n, "outline") != outline(n):
+    if (saved := (solve := current_solve(n)).get("result")) is None:
         return None
     values: dict[str, Any] = {name: math.nan if v is None else v for name, v in saved.items()}
     values |= {name: state_from_json(saved[name]) for name in _STATES if name in saved}
     values["segment_length"] = saved["segment_length"] or math.inf
-    return Result(**values)
+    return _with_fixed_grids(n, Result(**values), solve.get("constant", math.nan))
+
+
+def _with_fixed_grids(n: Network, result: Result, constant: float) -> Result:
+    """After its last solve, PyPSA's iterative expansion adds the grids' cost to its objective."""
+    objective, now = (math.nan if part is None else float(part) for part in objective_parts(n))
+    moved = constant - now
+    if not (abs(moved) > 0 and math.isclose(objective, result.objective + moved, rel_tol=1e-9)):
+        return result
+    return replace(
+        result,
+        objective=objective,
+        lower_bound=result.lower_bound + moved,
+        message=f"{result.message} {_FIXED_GRID}".strip(),
+    )

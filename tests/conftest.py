@@ -1,8 +1,6 @@
 import gc
 import os
-import runpy
 from pathlib import Path
-from types import SimpleNamespace
 
 import matplotlib
 import pytest
@@ -27,15 +25,3 @@ def data():
     if folder or os.environ.get("PYPSA_GAS_REQUIRE_DATA"):
         pytest.fail(f"PYPSA_GAS_DATA is {folder!r}, which is not a folder")
     pytest.skip("set PYPSA_GAS_DATA to the folder with cases/, gaslib/, pandapipes/ and pypsa/")
-
-
-@pytest.fixture(scope="session")
-def sector_model(data):
-    """The builder of planning models that lies beside the data."""
-    return SimpleNamespace(**runpy.run_path(str(data.parent / "sector_model.py")))
-
-
-@pytest.fixture(scope="session")
-def outside(data):
-    """The seeded networks, and their check, that lie beside the data."""
-    return runpy.run_path(str(data.parent / "random_networks.py"))

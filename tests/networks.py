@@ -173,7 +173,7 @@ def meshed(seed, nodes=8, steps=6, load=1.0, heights=False):
 
 def tables(n):
     """Everything that a network holds, in a form that compares with ==."""
-    found = {"meta": repr(n.meta)}
+    found = {"meta": repr(n.meta)} | {k: v for k, v in vars(n).items() if k.startswith("gas_")}
     for c in n.components:
         if c.name not in n.standard_type_components and not c.static.empty:
             found[c.name] = c.static.drop(columns="obj", errors="ignore").to_csv()

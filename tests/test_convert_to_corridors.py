@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pypsa
 import pytest
+import sector_model
 from networks import built_once, tables
 
 from pypsa_gas import GasError, GasWarning
@@ -163,7 +164,7 @@ def test_corridors_merge_into_another_network_under_new_names():
 
 @pytest.mark.parametrize("number", range(3))
 @pytest.mark.slow
-def test_the_costs_of_a_separate_implementation(number, data, sector_model):
+def test_the_costs_of_a_separate_implementation(number, data):
     row = pd.read_csv(Path(__file__).parents[1] / "benchmarks/reference/corridors.csv").iloc[number]
     n = sector_model.build(row.countries.split(), row.steps, retrofit=row.retrofit, twins=row.twins)
     n.gas.add("Fluid", "H2", speed_of_sound=1100, heating_value=120, isentropic_exponent=1.4)

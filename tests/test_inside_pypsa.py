@@ -50,7 +50,7 @@ def test_a_solved_network_survives_and_solves_to_the_same_answer(solved, route, 
         path = tmp_path / ("n.nc" if route == "netcdf" else "n")
         solved.export_to_netcdf(path) if route == "netcdf" else solved.export_to_csv_folder(path)
         other = pypsa.Network(path)
-    assert other.meta["pypsa_gas"]["format_version"] == 2
+    assert other.meta["pypsa_gas"]["format_version"] == 3
     assert other.gas.result.to_dict() == solved.gas.result.to_dict()
     for table in ("fluids", "nodes", "pipes", "compressors", "valves"):
         ours, theirs = (pd.DataFrame(getattr(n.gas, table)) for n in (solved, other))
@@ -71,7 +71,7 @@ def test_a_file_of_format_version_1_opens_whole():
 
 def test_a_newer_format_is_refused(solved):
     n = solved.copy()
-    n.meta["pypsa_gas"]["format_version"] = 3
+    n.meta["pypsa_gas"]["format_version"] = 4
     with pytest.raises(GasError, match="Upgrade"):
         n.gas.optimize()
 

@@ -20,10 +20,10 @@ LAYERS = [
     {"model"},
     {"solvers"},
     {"result"},
+    {"integrate"},
     {"simulation"},
     {"optimization"},
-    {"integrate"},
-    {"io", "analysis", "plot"},
+    {"io", "analysis", "plot", "workflows"},
     {"accessor", "cli", "__init__", "__main__"},
 ]
 LEVEL = {name: level for level, names in enumerate(LAYERS) for name in names}

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pypsa
 import pytest
+import random_networks
 from equipped import fault
 from marks import slow_except
 from networks import HEATING_VALUE, C, empty, line, shed_at, weymouth_constant
@@ -167,8 +168,8 @@ def test_a_network_with_a_spare_pipe_survives_its_outage():
 
 
 @pytest.mark.parametrize("seed", slow_except(range(6), 1))
-def test_random_networks_with_every_element_solve(seed, outside):
-    assert fault(outside["make"], seed) == ""
+def test_random_networks_with_every_element_solve(seed):
+    assert fault(random_networks.make, seed) == ""
 
 
 @pytest.mark.slow

@@ -5,6 +5,7 @@ import math
 import equipped
 import numpy as np
 import pytest
+import random_networks
 from marks import slow_except
 from networks import HEATING_VALUE, C, meshed
 
@@ -65,10 +66,10 @@ AT_REST = [3, 6, 8, 12, 34, 39, 57, 69, 80, 104, 111, 664, 692]
 
 @pytest.mark.filterwarnings("ignore::pypsa_gas.GasWarning")
 @pytest.mark.parametrize("seed", slow_except(AT_REST, 3, 34))
-def test_networks_with_stations_in_loops_pass_an_outside_check(seed, outside):
-    n, options, _ = outside["make"](seed)
+def test_networks_with_stations_in_loops_pass_an_outside_check(seed):
+    n, options, _ = random_networks.make(seed)
     result = n.gas.optimize(**options)
-    momentum, mass = outside["residuals"](n, options)
+    momentum, mass = random_networks.residuals(n, options)
     assert result.status == "optimal" and result.lower_bound <= result.objective
     assert momentum < 1e-4 and mass < 1e-3
 
@@ -76,16 +77,16 @@ def test_networks_with_stations_in_loops_pass_an_outside_check(seed, outside):
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::pypsa_gas.GasWarning")
 @pytest.mark.parametrize("seed", [289, 409, 528, 556])
-def test_free_switches_reach_the_bound_where_demand_is_tiny(seed, outside):
-    n, options, _ = outside["make"](seed)
+def test_free_switches_reach_the_bound_where_demand_is_tiny(seed):
+    n, options, _ = random_networks.make(seed)
     result = n.gas.optimize(**options)
     assert result.status == "optimal" and result.optimality_gap < 1e-4
 
 
 @pytest.mark.slow
-def test_a_well_that_a_regulator_locks_out_supplies_nothing(outside):
+def test_a_well_that_a_regulator_locks_out_supplies_nothing():
     """The regulator's inlet is a dead end behind the cheap well's pipe, which so cannot flow."""
-    n, options, _ = outside["make"](270)
+    n, options, _ = random_networks.make(270)
     result = n.gas.optimize(**options)
     demand = n.loads_t.p.sum(axis=1) @ n.snapshot_weightings.objective
     assert result.status == "optimal" and "'Pipe0', 'Pipe3', so the flow" in result.message
@@ -93,8 +94,8 @@ def test_a_well_that_a_regulator_locks_out_supplies_nothing(outside):
 
 
 @pytest.mark.slow
-def test_holding_pipes_at_rest_gives_up_no_real_flow(outside):
-    n, options, _ = outside["make"](621)
+def test_holding_pipes_at_rest_gives_up_no_real_flow():
+    n, options, _ = random_networks.make(621)
     other = n.copy().gas.optimize(method="nlp", **options)
     assert other.solved and other.friction_error_max < 1e-9
     assert n.gas.optimize(**options).objective == pytest.approx(other.objective, rel=1e-3)
@@ -102,9 +103,9 @@ def test_holding_pipes_at_rest_gives_up_no_real_flow(outside):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::pypsa_gas.GasWarning")
-def test_a_stalled_schedule_that_costs_the_bound_is_optimal_with_free_switches_too(outside):
+def test_a_stalled_schedule_that_costs_the_bound_is_optimal_with_free_switches_too():
     """The demand is tiny, so the cheapest well serves all that gas can reach."""
-    n, options, _ = outside["make"](34)
+    n, options, _ = random_networks.make(34)
     equipped.equip(n, 34)
     result = n.gas.optimize(**options)
     assert result.status == "optimal" and result.optimality_gap < 1e-6

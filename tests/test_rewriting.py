@@ -211,9 +211,10 @@ def test_excel_keeps_a_record_that_is_longer_than_a_cell(tmp_path):
     n = line([1000, 2000])
     n.meta["study"] = "ours"
     n.gas.optimize(segment_length=0.2)
-    meta = copy.deepcopy(n.meta)
-    assert len(str(meta)) > 32_767
-    assert through_file(n, "excel", tmp_path).meta == meta == n.meta
+    n.meta["pypsa_gas"]["notes"] = ["a long note"] * 3000
+    meta, other = copy.deepcopy(n.meta), through_file(n, "excel", tmp_path)
+    assert other.meta == meta == n.meta and hasattr(n, "gas_solve_1")
+    assert other.gas.result.state.flow.tolist() == n.gas.result.state.flow.tolist()
 
 
 def test_a_record_that_excel_has_cut_costs_only_the_result():

@@ -108,17 +108,17 @@ def _softened(n: Network, grid: Grid) -> Network:
 def _minimise_breaches(
     n: Network, grid: Grid, limits: dict[str, np.ndarray], per_megawatt: float
 ) -> None:
-    model, pressure = n.model, n.model["Bus-pressure"]
-    like = pressure.labels.transpose("snapshot", "name")
-    costs = []
+    model, costs = n.model, []
     for name, limit, sign, weight in (
         ("pressure_min", limits["min"], -1, 1.0),
         ("pressure_max", limits["max"], 1, ABOVE_MAXIMUM),
         ("set_below", limits["set"], -1, OFF_SET_POINT),
         ("set_above", limits["set"], 1, OFF_SET_POINT),
     ):
-        given = like.copy(data=~np.isnan(limit))
-        if given.any():
+        if (limited := ~np.isnan(limit) & ~grid.is_hub).any():
+            pressure = model["Bus-pressure"]
+            like = pressure.labels.transpose("snapshot", "name")
+            given = like.copy(data=limited)
             breach = model.add_variables(like * 0.0, name=f"gas_breach_{name}")
             right = like.copy(data=sign * np.nan_to_num(limit))
             model.add_constraints(

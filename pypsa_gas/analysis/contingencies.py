@@ -17,6 +17,7 @@ from pypsa_gas.analysis.survival import Survival
 from pypsa_gas.analysis.sweep import sweep
 from pypsa_gas.components import edit, frames
 from pypsa_gas.components.attributes import SECTION_PRESSURE
+from pypsa_gas.components.borrowed import as_solved
 from pypsa_gas.components.columns import set_columns
 from pypsa_gas.components.shedding import SHEDDING, shedders
 from pypsa_gas.components.state import State, state_at
@@ -48,6 +49,7 @@ def contingencies(
     **options: Any,
 ) -> pd.DataFrame:
     """See `GasAccessor.contingencies`."""
+    n = as_solved(n)
     seconds, last = step_seconds(step), like_last_solve(n, "contingencies", {})
     result = _exact_result(n)
     solved = Timeline.of(n, n.snapshots[frames.solved_rows(n)])

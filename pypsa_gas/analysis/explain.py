@@ -11,6 +11,7 @@ from pypsa_gas.analysis.binding import binding_limits
 from pypsa_gas.analysis.conflicts import COLUMNS, least_breaches
 from pypsa_gas.analysis.settings import like_last_solve
 from pypsa_gas.components import frames
+from pypsa_gas.components.borrowed import as_solved
 from pypsa_gas.components.shedding import shedders
 from pypsa_gas.components.timeline import Timeline
 from pypsa_gas.optimization.optimize import optimize
@@ -58,9 +59,13 @@ class Explanation:
 
 def explain(n: Network, **options: Any) -> Explanation:
     """See `GasAccessor.explain`."""
+    n = n if "corridors" in options else as_solved(n)
     result, asked = saved_result(n), options.keys() - {"extra_functionality"}
     options = like_last_solve(n, "explain", options)
-    has_duals = not frames.series(n, "Node", "mu_pressure_min").empty
+    has_duals = not frames.series(n, "Node", "mu_pressure_min").empty or (
+        frames.series(n, "Node", "pressure").empty
+        and not frames.series(n, "Corridor", "mu_pressure_min").empty
+    )
     if result is None or asked or (result.solved and not has_duals):
         n = copy_without_model(n)
         result = optimize(n, **options)

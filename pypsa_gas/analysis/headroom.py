@@ -10,6 +10,7 @@ import pandas as pd
 
 from pypsa_gas.analysis.settings import like_last_solve, snapshot_position
 from pypsa_gas.components import frames
+from pypsa_gas.components.borrowed import as_solved
 from pypsa_gas.components.shedding import shedders
 from pypsa_gas.components.timeline import Timeline
 from pypsa_gas.errors import GasError, listed, suggest
@@ -27,6 +28,7 @@ NO_LIMIT = 1e7  # MW
 
 def headroom(n: Network, node: str, start: Any, duration: Any, **options: Any) -> float:
     """See `GasAccessor.headroom`."""
+    n = as_solved(n)
     nodes = frames.names(n, "Node")
     if node not in nodes:
         raise GasError(f"There is no gas node {node!r}. {suggest(node, nodes)}")

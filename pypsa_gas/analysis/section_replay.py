@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+import math
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -23,25 +24,39 @@ from pypsa_gas.simulation.injections import values_of
 ENDS = (" start", " end")
 
 
-def replay_sections(
-    n: Network, grid: Grid, result: Result, segment_length: float, seconds: float
-) -> Replay | None:
-    """Replay each section with its scheduled flows at both ends.
+@dataclass(frozen=True)
+class Sections:
+    """What the solution means for one pipe of every true section, as steps by sections.
 
-    Return None if nothing is built.
+    Each section of a lumped corridor has its one pressure, and so an equal share of its charge.
     """
+
+    grid: Grid  # in which no corridor is lumped
+    lumped: np.ndarray  # by corridor, as they were solved
+    start: State
+    built: np.ndarray
+    parallel: np.ndarray  # by corridor
+    pressure: np.ndarray
+    mass_in: np.ndarray
+    charge: np.ndarray
+
+    @property
+    def flow(self) -> np.ndarray:
+        return self.mass_in - self.charge / 2
+
+
+def true_sections(n: Network, grid: Grid, result: Result) -> Sections:
+    lumped, grid = grid.corridors["lumped"], replace(grid, corridors=grid.corridors.in_sections())
     c, s, timeline = grid.corridors, grid.corridors.sections, grid.timeline
     assert result.initial_state is not None
     start = sections_on_grid(result.initial_state, grid)
-    pressure = np.full(c.section_active.shape, np.nan)
-    for k in range(s.count.max()):
-        at = s.position == k
-        pressure[:, at] = values_of(
-            n, grid, "Link", f"{SECTION_PRESSURE}{k}", c.names[s.element[at]]
+    pressure, stored = np.full(c.section_active.shape, np.nan), s.position * ~lumped[s.element]
+    for k in np.unique(stored):
+        series = f"{SECTION_PRESSURE}{k}"
+        pressure[:, stored == k] = values_of(
+            n, grid, "Link", series, c.names[s.element[stored == k]]
         )
     built = ~np.isnan(pressure)
-    if not built.any():
-        return None
     # A section rests at the middle of its range for as long as it is not built.
     before_chain = start.section_pressure[timeline.chain]
     pressure = np.where(built, pressure, before_chain)
@@ -54,11 +69,48 @@ def replay_sections(
     charge = s.capacity * (pressure - before) / timeline.seconds * (result.model != "steady")
     upstream = np.cumsum(charge, axis=1) - charge
     mass_in = entering - upstream + upstream[:, np.flatnonzero(s.first)[s.element]]
+    return Sections(grid, lumped, start, built, parallel, pressure, mass_in, charge)
 
-    keep = built.any(axis=0)
+
+def lumping_errors(n: Network, sections: Sections) -> tuple[float, float]:
+    """Return how far the lumped corridors are off their true sections.
+
+    That is the most bar by which a highest or lowest pressure differs, and the share by which the
+    sections need more shaft power.
+    """
+    grid, pressure, flow = sections.grid, sections.pressure, sections.flow
+    c, s = grid.corridors, grid.corridors.sections
+    counted = s.total(sections.built, np.logical_or) & sections.lumped
+    if not counted.any():
+        return math.nan, math.nan
+    ends = [_end_pressure(grid, pressure, flow, sign) for sign in (1, -1)]
+    errors = [
+        s.total(extreme(*ends), extreme) - values_of(n, grid, "Link", name, c.names)
+        for extreme, name in ((np.maximum, "pressure_high"), (np.minimum, "pressure_low"))
+    ]
+    needed = s.total(pressure * c.cone.power(flow / pressure)) * sections.parallel
+    true, solved = (
+        grid.timeline.hours @ np.where(counted, power, 0.0).sum(axis=1)
+        for power in (needed, values_of(n, grid, "Link", "shaft_power", c.names))
+    )
+    return float(np.abs(errors)[:, counted].max()), float(true / solved - 1) if solved > 0 else 0.0
+
+
+def replay_sections(
+    n: Network, sections: Sections, result: Result, segment_length: float, seconds: float
+) -> Replay | None:
+    """Replay each section with its scheduled flows at both ends.
+
+    Return None if nothing is built.
+    """
+    grid, start, built, pressure = sections.grid, sections.start, sections.built, sections.pressure
+    c, s, timeline = grid.corridors, grid.corridors.sections, grid.timeline
+    mass_in, charge, flow = sections.mass_in, sections.charge, sections.flow
+    if not built.any():
+        return None
+    keep = np.asarray(built.any(axis=0))
     names = (c.names[s.element] + " section " + (s.position + 1).astype(str))[keep]
     pipes = _as_pipes(n, grid, names, keep)
-    flow = mass_in - charge / 2
     for suffix, inflow, sign in ((ENDS[0], mass_in, 1), (ENDS[1], charge - mass_in, -1)):
         _set(pipes, timeline, "Load", "p_set", names + suffix, -inflow[:, keep])
         ends = _end_pressure(grid, pressure, flow, sign)

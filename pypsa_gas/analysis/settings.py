@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from pypsa_gas.components.record import read_record
+from pypsa_gas.components.record import last_solve
 from pypsa_gas.components.timeline import Timeline
 from pypsa_gas.errors import GasError
 from pypsa_gas.patches import uses_periods
@@ -28,7 +28,7 @@ def like_last_solve(n: Network, study: str, options: dict[str, Any]) -> dict[str
         known = result.start in ("state", "warmup") and result.initial_state is not None
         if known or result.start != "state":
             last["start"] = result.initial_state if known else result.start
-        if (rows := read_record(n, "rows")) is not None and rows[-1] < len(n.snapshots):
+        if (rows := last_solve(n).get("rows")) is not None and rows[-1] < len(n.snapshots):
             last["snapshots"] = n.snapshots[rows]
     if n.has_periods and uses_periods(n):
         last["multi_investment_periods"] = True

@@ -12,8 +12,9 @@ import numpy as np
 import pandas as pd
 
 from pypsa_gas.analysis.replay import NO_VIOLATIONS, Replay, replay
-from pypsa_gas.analysis.section_replay import replay_sections
+from pypsa_gas.analysis.section_replay import lumping_errors, replay_sections, true_sections
 from pypsa_gas.components import frames
+from pypsa_gas.components.borrowed import as_solved
 from pypsa_gas.components.timeline import Timeline, step_seconds
 from pypsa_gas.errors import GasError, require_number
 from pypsa_gas.optimization.methods.table import EXACT_METHODS
@@ -38,6 +39,7 @@ _SECTION_ADVICE = (
     "misses, narrow the corridor's pressure limits by the worst violation, or give it a "
     "pressure_rate_max."
 )
+_LUMPED_ADVICE = " Solving with lumped=False gives each section its own pressure."
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +64,9 @@ class Verification:
         advice: What to change; empty if `ok`.
         pressure_violation_share: The largest violation as a share of its node's range.
         narrow_miss: Whether the only fault is a pressure that leaves its range by less than 2 %.
+        lumping_error_bar: The most by which the highest or lowest pressure of a lumped corridor
+            differs from that of its true sections. NaN if none is lumped.
+        lumping_error_power: The share by which those sections need more shaft power in all.
     """
 
     ok: bool
@@ -75,6 +80,8 @@ class Verification:
     advice: str
     pressure_violation_share: float = 0.0
     narrow_miss: bool = False
+    lumping_error_bar: float = math.nan
+    lumping_error_power: float = math.nan
 
     def to_dict(self) -> dict[str, Any]:
         """Return the scalars for JSON: `violations` is a count, and NaN and infinity are None."""
@@ -96,6 +103,11 @@ class Verification:
         if not math.isnan(self.linepack_drift_t):
             rows["linepack drift"] = f"{round(self.linepack_drift_t, 1) + 0.0:+,.1f} t"
             rows["unscheduled gas"] = f"{self.unscheduled_t:,.1f} t"
+        if not math.isnan(self.lumping_error_bar):
+            rows["lumping"] = (
+                f"the true sections are up to {self.lumping_error_bar:.2f} bar off, and need "
+                f"{self.lumping_error_power:+.1%} of shaft power"
+            )
         lines = [f"The schedule {verdict} when replayed on {grid}"]
         lines += [f"  {label:<16}{text}" for label, text in rows.items()]
         return "\n".join(filter(None, [*lines, self.message, self.advice]))
@@ -107,6 +119,7 @@ def verify(
     """See `GasAccessor.verify`."""
     seconds = math.inf if step is None else step_seconds(step)
     require_number("tolerance", tolerance, "a share of the limit, such as 0.001", zero=True)
+    n = as_solved(n)
     result, rows = saved_result(n), frames.solved_rows(n)
     if result is None or not result.solved or not len(rows):
         raise GasError(
@@ -124,13 +137,15 @@ def verify(
             asked = float(segment_length), seconds
             advice.append(_advice(result, cache(on_grid), fine, asked, longest, tolerance))
     drift = sum(replayed.linepack_drift for replayed in replays)
-    if result.corridors and (sections := replay_sections(n, grid, result, segment_length, seconds)):
+    true = true_sections(n, grid, result) if result.corridors else None
+    lumping = (math.nan, math.nan) if true is None else lumping_errors(n, true)
+    if true and (sections := replay_sections(n, true, result, segment_length, seconds)):
         replays.append(sections)
         if of_sections := _faults(sections, tolerance):
             faults += [
                 text.replace("Nodes", "Ends").replace("Node", "Corridor") for text in of_sections
             ]
-            advice.append(_SECTION_ADVICE)
+            advice.append(_SECTION_ADVICE + _LUMPED_ADVICE * (result.lumped > 0))
     every = pd.concat([replayed.violations for replayed in replays] or [NO_VIOLATIONS])
     every = every.sort_values("violation_bar", ascending=False, kind="stable")
     steps = [replayed.run.schedule.grid.timeline for replayed in replays] or [timeline]
@@ -147,6 +162,8 @@ def verify(
         advice="\n".join(advice),
         pressure_violation_share=share,
         narrow_miss=bool(faults) and share < NARROW and not any(_faults(r, 1.0) for r in replays),
+        lumping_error_bar=lumping[0],
+        lumping_error_power=lumping[1],
     )
 
 

@@ -26,9 +26,12 @@ ARCS = tuple(kind for kind in LINKS if kind != "Corridor")
 GROUPS = {"Link": LINKS, "Arc": ARCS, "Station": ("Compressor", "Regulator")}
 
 KIND_COLUMN = "gas_kind"
+# Marks the Links that are corridors for one solve alone. The user's network never has this column.
+BORROWED_COLUMN = "gas_borrowed"
 
 # What is added to an element's name for the PyPSA components that belong to it.
 LINEPACK, BYPASS, DRIVE = " linepack", " bypass", " drive"
+SECOND_DRIVE = " second drive"
 # A coupled plant names its gas node in this column, and draws through the Link with this suffix.
 COUPLED_NODE, FUEL = "gas_node", " fuel"
 # With a number, the Link series that holds the mean pressure in that section of each corridor.

@@ -124,8 +124,9 @@ def _check_ends(n: Network, elements: Elements) -> None:
         unknown = fluid.index.get_indexer(static[end]) < 0
         if unknown.any():
             bus = static[end][unknown].iloc[0]
+            how = "convert_to_corridors()" if elements.kind == "Corridor" else "add('Node', ...)"
             remedy = (
-                "That bus is not a gas node: make it one with n.gas.add('Node', ...)."
+                f"That bus is not a gas node: make it one with n.gas.{how}."
                 if bus in buses
                 else "No such node: add it with n.gas.add('Node', ...). "
                 + suggest(bus, fluid.index)
@@ -141,9 +142,10 @@ def _check_ends(n: Network, elements: Elements) -> None:
             "Join nodes of one fluid, or convert between them with a PyPSA Link."
         )
         elements.refuse(mixed, remedy, "bus0", "bus1")
-    if "fuel_bus" in static:
-        unknown = (buses.get_indexer(static.fuel_bus) < 0) & (static.fuel_bus != "").to_numpy()
-        elements.refuse(unknown, "No such bus: name a gas node or a power bus.", "fuel_bus")
+    for column in static.filter(like="_bus"):
+        unknown = (buses.get_indexer(static[column]) < 0) & (static[column] != "").to_numpy()
+        wanted = "the bus of the atmosphere" if column == "co2_bus" else "a gas node or a power bus"
+        elements.refuse(unknown, f"No such bus: name {wanted}.", column)
 
 
 def _check_fluid(elements: Elements) -> None:
@@ -190,6 +192,14 @@ def _check_corridor(elements: Elements) -> None:
         "pressure_min",
     )
     elements.refuse(
+        (corridors.feed_pressure < 1).to_numpy(), "Give 1 bar absolute or more.", "feed_pressure"
+    )
+    elements.refuse(
+        (corridors.co2_intensity > 2).to_numpy(),
+        "Give tonnes for each MWh: natural gas has 0.198.",
+        "co2_intensity",
+    )
+    elements.refuse(
         (corridors.pressure_min == corridors.pressure_max).to_numpy(),
         "Gas flows only with a fall in pressure: keep pressure_min below pressure_max.",
         "pressure_min",
@@ -202,6 +212,8 @@ def _check_corridor_links(n: Network, corridors: Elements) -> None:
     links, static = frames.first_scenario(n.components["Link"].static), corridors.static
     for name in ("rating", "drive_efficiency"):
         corridors.refuse(static[name].isna().to_numpy(), "Give it.", name)
+    unknown = ((static.co2_bus != "") & static.co2_intensity.isna()).to_numpy()
+    corridors.refuse(unknown, "Give the tonnes for each MWh of its fuel.", "co2_intensity")
     has_twin = (static.twin != "").to_numpy()
     twins = links.drop(frames.plain(frames.labels(n, "Link"))).reindex(static.twin)
     opposite = (twins[["bus1", "bus0"]].to_numpy() == static[["bus0", "bus1"]].to_numpy()).all(1)

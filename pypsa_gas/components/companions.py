@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pypsa_gas.components import frames
-from pypsa_gas.components.attributes import BYPASS, DRIVE, LINEPACK
+from pypsa_gas.components.attributes import BYPASS, DRIVE, LINEPACK, SECOND_DRIVE
 from pypsa_gas.components.columns import set_columns
 from pypsa_gas.errors import GasError
 
@@ -22,6 +22,7 @@ COMPANIONS = {
     "Linepack": ("Store", LINEPACK),
     "Bypass": ("Link", BYPASS),
     "Drive": ("Generator", DRIVE),
+    "SecondDrive": ("Generator", SECOND_DRIVE),
 }
 # What we give a linepack Store, each with the column for our copy, which tells an edit from ours.
 _COPIES = {name: f"gas_{name}" for name in ("e_nom", "e_min_pu", "e_cyclic")}
@@ -32,7 +33,10 @@ def _edits(n: Network) -> pd.DataFrame:
     stores = n.components["Store"].static.loc[frames.labels(n, "Store", "Linepack")]
     now = stores[list(_COPIES)].astype(float)
     given = stores.reindex(columns=list(_COPIES.values())).to_numpy(dtype=float)
-    return now.where(~np.isnan(given) & ~np.isclose(now, given))
+    edits = now.where(~np.isnan(given) & ~np.isclose(now, given))
+    # A myopic step hands on each Store at the size that we reported for it.
+    inherited = (stores.e_nom > 0) & np.isclose(stores.e_nom, stores.e_nom_opt)
+    return edits.assign(e_nom=edits.e_nom.mask(inherited))
 
 
 @contextmanager

@@ -6,9 +6,11 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy import sparse
 
 from pypsa_gas.components.corridors import Corridors
 from pypsa_gas.physics.corridors import Rays
+from pypsa_gas.physics.fluids import shaft_power
 
 # An extendable corridor with less than this share of one pipe counts as not built, since its
 # pressure would be the solver's noise divided by almost nothing.
@@ -79,10 +81,32 @@ class CorridorFlows:
     def wasted_fuel(self) -> np.ndarray:
         """The MW drawn beyond what the two nearest rays ask for, as steps by corridors."""
         r, w = self.rays.ratio, self.rays.power
+        ratio = np.where(self.corridors.cone.lumped, np.abs(self.ratio), self.ratio)
         slope = np.diff(w) / np.maximum(np.diff(r), 1e-9 * r[..., -1:])
         # A convex polyline is the highest of its chords.
-        chord = (w[..., :-1] + slope * (self.ratio[..., None] - r[..., :-1])).max(axis=-1)
+        chord = (w[..., :-1] + slope * (ratio[..., None] - r[..., :-1])).max(axis=-1)
         return np.maximum(self.fuel - self._as_fuel(self.total_pressure * chord), 0.0)
+
+    @property
+    def lift_power(self) -> np.ndarray:
+        """The shaft power in MW that lifting gas from `feed_pressure` to `pressure_max` would take.
+
+        Only what a node feeds in is lifted, and not what passes through it. It is by step.
+        """
+        c, s = self.corridors, self.corridors.sections
+        node = np.concatenate([c.node0, c.node1])
+        entering = np.hstack([self.mass_in[:, s.first], -self.mass_out[:, s.last]])
+        at_node = sparse.csr_array((np.ones(len(node)), (np.arange(len(node)), node)))
+        fed, taken = np.maximum(entering @ at_node, 0.0), np.maximum(entering, 0.0)
+        lifted = taken * (fed / np.maximum(taken @ at_node, 1e-300))[:, node]
+        of_one_kilogram = shaft_power(
+            np.ones(len(c)),
+            c["pressure_max"] / c.feed_pressure,
+            s.speed_of_sound[s.first],
+            c.cone.isentropic_exponent[s.first],
+            c["isentropic_efficiency"],
+        )
+        return lifted @ np.tile(of_one_kilogram, 2)
 
     def _as_fuel(self, shaft_power: np.ndarray) -> np.ndarray:
         return self.corridors.sections.total(shaft_power) / self.corridors["drive_efficiency"]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
 
@@ -10,7 +10,9 @@ import numpy as np
 import pandas as pd
 
 from pypsa_gas.components import frames
+from pypsa_gas.components.attributes import DRIVE, SECOND_DRIVE
 from pypsa_gas.components.fluids import speed_of_sound
+from pypsa_gas.components.ports import co2_intensity
 from pypsa_gas.components.timeline import Timeline
 from pypsa_gas.physics import ratings
 from pypsa_gas.physics.corridors import Cone
@@ -30,13 +32,15 @@ UNBUILT = 1e-3
 class Corridors:
     """The corridors of a network as arrays.
 
-    They are by corridor, or steps by corridors, unless they say otherwise.
+    They are by corridor, or steps by corridors, unless they say otherwise. A lumped corridor has
+    one entry in `sections`, of its whole length.
     """
 
     table: pd.DataFrame
     node0: np.ndarray
     node1: np.ndarray
-    heating_value: np.ndarray
+    fluids: pd.DataFrame
+    borrowed: np.ndarray  # whether it is a corridor for one solve alone, without companions
     active: np.ndarray
     sizing_link: pd.Index  # the Link, or its twin, whose p_nom counts the pipes
     parallel: np.ndarray  # N, or NaN where the optimiser chooses it
@@ -52,6 +56,43 @@ class Corridors:
     @property
     def names(self) -> pd.Index:
         return self.table.index
+
+    @property
+    def twins(self) -> pd.Index:
+        """The name of each corridor's twin, or an empty one."""
+        return pd.Index(self["twin"], dtype=object)
+
+    @property
+    def heating_value(self) -> np.ndarray:
+        return self.fluids.heating_value.to_numpy()
+
+    @property
+    def feed_pressure(self) -> np.ndarray:
+        return self.table.feed_pressure.fillna(self.table.pressure_min).to_numpy()
+
+    @cached_property
+    def drives(self) -> pd.DataFrame:
+        """A row for each `bus` at which a `corridor`, given by position, draws its fuel.
+
+        The index has the names of the Generators that show it, unless the corridor is `borrowed`.
+        """
+        own = {"corridor": np.arange(len(self)), "borrowed": self.borrowed}
+        both = pd.concat(
+            pd.DataFrame({"bus": self[column], **own}, index=self.names.astype(object) + suffix)
+            for column, suffix in (("fuel_bus", DRIVE), ("second_fuel_bus", SECOND_DRIVE))
+        )
+        return both[both.bus != ""]
+
+    @property
+    def fuel_buses(self) -> np.ndarray:
+        """How many buses share each corridor's fuel."""
+        return 1 + (self["second_fuel_bus"] != "")
+
+    def in_sections(self) -> Corridors:
+        """Return the same corridors with none of them lumped."""
+        table = self.table.assign(lumped=False)
+        sections, cone = cut_into_sections(table, self.fluids)
+        return replace(self, table=table, sections=sections, cone=cone)
 
     @cached_property
     def section_active(self) -> np.ndarray:
@@ -69,15 +110,29 @@ def read_corridors(
     active, sizing_link, size = _sizes(n, timeline, table)
     sections, cone = cut_into_sections(table, fluids)
     parallel = np.where(active, size / table.rating.to_numpy(), 0.0)
-    heating_value = fluids.heating_value.to_numpy()
+    if table.lumped.any():
+        cone = replace(cone, overload=_overload(n, table)[sections.element])
+    borrowed = table.index.isin(frames.borrowed(n))
     return Corridors(
-        table, node0, node1, heating_value, active, sizing_link, parallel, sections, cone
+        table, node0, node1, fluids, borrowed, active, sizing_link, parallel, sections, cone
     )
+
+
+def _overload(n: Network, table: pd.DataFrame) -> np.ndarray:
+    """Return the most that each corridor's Links may ever carry for each MW of size, or 1."""
+    shares = [
+        Timeline.of(n).of_component(n, "Link", limit, pd.Index(links)).abs().max()
+        for limit in ("p_min_pu", "p_max_pu")
+        for links in (table.index, table.twin)
+    ]
+    return np.fmax.reduce(np.array(shares), initial=1.0)
 
 
 def cut_into_sections(table: pd.DataFrame, fluids: pd.DataFrame) -> tuple[Segments, Cone]:
     """Return the corridors' sections and their cone. `fluids` has a row for each corridor."""
-    counts = segment_counts(table.length.to_numpy(), table.station_spacing.to_numpy()).astype(int)
+    stations = segment_counts(table.length.to_numpy(), table.station_spacing.to_numpy())
+    lumped = table.lumped.to_numpy(dtype=bool)
+    counts = np.where(lumped, 1, stations).astype(int)
     element, position, i, j = cut(counts, counts * 0, counts * 0, 0)
 
     def each(values: pd.Series | np.ndarray) -> np.ndarray:
@@ -98,13 +153,15 @@ def cut_into_sections(table: pd.DataFrame, fluids: pd.DataFrame) -> tuple[Segmen
         rise=np.zeros(len(element)),
     )
     cone = Cone(
-        sections.resistance,
+        sections.resistance / each(stations / counts),
         sections.speed_of_sound,
         each(fluids.isentropic_exponent),
         each(table.isentropic_efficiency),
         each(table.pressure_min),
         each(table.pressure_max),
         each(table.rating) / each(fluids.heating_value),
+        lumped[element],
+        each(stations / counts),
     )
     return sections, cone
 
@@ -124,7 +181,7 @@ def _sizes(
         return np.zeros((len(timeline), 0), dtype=bool), table.index, np.zeros((len(timeline), 0))
     pair = table.index, pd.Index(table.twin.mask(table.twin == "", table.index.to_series()))
     extendable = frames.first_scenario(n.components["Link"].static).p_nom_extendable
-    p_nom = timeline.of_component(n, "Link", "p_nom")
+    p_nom = timeline.of_component(n, "Link", "p_nom", pair[0].union(pair[1]))
     active = [timeline.active(n, "Corridor", links) for links in pair]
     size = [np.where(extendable[links], np.nan, p_nom[links]) for links in pair]
     by_twin = active[1].any(axis=0) & (~active[0].any(axis=0) | (size[1] > size[0]).all(axis=0))
@@ -153,7 +210,7 @@ def fluids_of(n: Network, table: pd.DataFrame) -> pd.DataFrame:
 
 
 def with_defaults(n: Network, table: pd.DataFrame) -> pd.DataFrame:
-    """Return `table` with the missing ratings and drive efficiencies filled in.
+    """Return `table` with the missing ratings, drive efficiencies and CO2 intensities filled in.
 
     The rating follows from the diameter, and the kind of drive from the fuel bus.
     """
@@ -163,5 +220,8 @@ def with_defaults(n: Network, table: pd.DataFrame) -> pd.DataFrame:
         rating=table.rating.fillna(rating),
         drive_efficiency=table.drive_efficiency.fillna(
             electric.map({True: ELECTRIC_DRIVE, False: TURBINE})
+        ),
+        co2_intensity=table.co2_intensity.fillna(
+            co2_intensity(n, table.fuel_bus).where(table.co2_bus != "", 0.0)
         ),
     )

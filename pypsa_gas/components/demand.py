@@ -92,7 +92,7 @@ def most_throughput(n: Network, grid: Grid) -> np.ndarray:
 
     That is the smaller of all that can enter and all that can leave, and may be infinite.
     """
-    timeline, nodes, islands = grid.timeline, grid.nodes.index, grid.island.max() + 1
+    timeline, nodes, islands = grid.timeline, grid.nodes.index, grid.islands
     entering, leaving = np.zeros((2, islands))
 
     def attach(buses: pd.Series, *ends: np.ndarray) -> None:

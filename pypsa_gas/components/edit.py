@@ -16,6 +16,7 @@ from pypsa_gas.components.columns import add_rows, drop_series, set_columns, set
 from pypsa_gas.components.corridors import with_defaults
 from pypsa_gas.components.grid import build_grid
 from pypsa_gas.components.inputs import Elements
+from pypsa_gas.components.ports import co2_bus
 from pypsa_gas.components.record import (
     FORMAT_COLUMN,
     FORMAT_VERSION,
@@ -70,6 +71,8 @@ def add(n: Network, kind: str, name: Any, suffix: str = "", **attrs: Any) -> pd.
     static = _completed(kind, given)
     check_elements(n, Elements(kind, static, series, n.snapshots))
     if kind == "Corridor":
+        if "co2_bus" not in given:
+            static["co2_bus"] = co2_bus(n, static.fuel_bus)
         static = with_defaults(n, static)
         given = _with_link_defaults(given, static.rating)
     with transaction(n, HOSTS):
@@ -78,16 +81,36 @@ def add(n: Network, kind: str, name: Any, suffix: str = "", **attrs: Any) -> pd.
         _insert(n, kind, static.join(given.drop(columns=static.columns, errors="ignore")))
         for attribute, frame in series.items():
             set_series(n, host(kind), attribute, frame)
-        _after_change(n, strict=kind == "Corridor")
+        after_change(n, strict=kind == "Corridor")
     return names
 
 
-def make_corridors(n: Network, table: pd.DataFrame) -> None:
-    """Give existing Links the attributes of corridors, inside the caller's transaction."""
-    static = _completed("Corridor", table).drop(columns="active")
-    check_elements(n, Elements("Corridor", static.assign(active=True), {}, n.snapshots))
-    set_columns(n, "Link", with_defaults(n, static).assign(**{KIND_COLUMN: "Corridor"}))
-    _after_change(n, strict=True)
+def mark_nodes(n: Network, corridors: pd.DataFrame) -> None:
+    """Make gas nodes of the corridors' buses, with the widest of their corridors' limits.
+
+    The limits of a new node matter only once a plain pipe is joined to it.
+    """
+    at_ends = pd.concat([corridors.set_index(end) for end in ("bus0", "bus1")]).groupby(level=0)
+    limits = at_ends.agg({"pressure_min": "min", "pressure_max": "max"})
+    buses = frames.plain(n.components["Bus"].static.index)
+    new = buses.intersection(limits.index).difference(frames.names(n, "Node"), sort=False)
+    if len(new):
+        static = _completed("Node", _with_bus_values(n, limits.loc[new]))
+        _add_preset_fluids(n, static.carrier)
+        _insert(n, "Node", static)
+
+
+def completed_corridors(n: Network, table: pd.DataFrame) -> pd.DataFrame:
+    """Return the checked inputs of corridors between gas nodes, with every default."""
+    static = _completed("Corridor", table)
+    check_elements(n, Elements("Corridor", static, {}, n.snapshots))
+    return with_defaults(n, static.drop(columns="active"))
+
+
+def mark_corridors(n: Network, static: pd.DataFrame) -> None:
+    """Give existing Links the inputs of corridors, unchecked."""
+    if len(static):
+        set_columns(n, "Link", _as_stored("Corridor", static).assign(**{KIND_COLUMN: "Corridor"}))
 
 
 def change(n: Network, kind: str, name: Any, **attrs: Any) -> None:
@@ -101,7 +124,7 @@ def change(n: Network, kind: str, name: Any, **attrs: Any) -> None:
         write_static(n, kind, given)
         for attribute, frame in series.items():
             set_series(n, host(kind), attribute, frame)
-        _after_change(n, strict=True)
+        after_change(n, strict=True)
 
 
 def write_static(n: Network, kind: str, values: pd.DataFrame) -> None:
@@ -112,7 +135,12 @@ def write_static(n: Network, kind: str, values: pd.DataFrame) -> None:
         elif any(column.startswith("pseudocritical") for column in values):
             correlation = frames.table(n, kind).compressibility[frames.plain(values.index)]
             values = values.assign(compressibility=correlation.replace("constant", "papay"))
+    if kind == "Corridor" and "fuel_bus" in values and "second_fuel_bus" not in values:
+        values = values.assign(second_fuel_bus="")
     set_columns(n, host(kind), _as_stored(kind, values))
+    if kind == "Corridor" and "co2_intensity" not in values and {"fuel_bus", "co2_bus"} & {*values}:
+        table = frames.table(n, kind).loc[frames.plain(values.index)].assign(co2_intensity=np.nan)
+        set_columns(n, "Link", with_defaults(n, table)[["co2_intensity"]])
 
 
 def remove(n: Network, kind: str, name: Any, suffix: str = "") -> None:
@@ -126,10 +154,11 @@ def remove(n: Network, kind: str, name: Any, suffix: str = "") -> None:
             twins = pd.Index(frames.table(n, kind).twin[names])
             names = names.append(twins.intersection(frames.plain(n.links.index)))
         n.remove(host(kind), names)
-        _after_change(n)
+        after_change(n)
 
 
-def _after_change(n: Network, strict: bool = False) -> None:
+def after_change(n: Network, strict: bool = False) -> None:
+    """Drop the results, and bring the companions in line."""
     forget_results(n)
     write_record(n)
     refresh_transport(n, check=strict)
@@ -265,9 +294,10 @@ def _is_preset(fluid: pd.Series) -> bool:
 def _as_stored(kind: str, values: pd.DataFrame) -> pd.DataFrame:
     if "fuel_fraction" in values:
         values = values.assign(fuel_fraction=0.0 - values.fuel_fraction)
-    if "can_bypass" in values:
-        # Other Links leave NaN in this column, which netCDF cannot mix with booleans.
-        values = values.astype({"can_bypass": float})
+    # Other Links leave NaN in these columns, which netCDF cannot mix with booleans.
+    values = values.astype(
+        dict.fromkeys(values.columns.intersection(["can_bypass", "lumped"]), float)
+    )
     return values.rename(columns=frames.FUEL_PORT) if kind == "Compressor" else values
 
 

@@ -8,9 +8,11 @@ import numpy as np
 import pandas as pd
 
 from pypsa_gas.components.attributes import (
+    BORROWED_COLUMN,
     DRIVE,
     KIND_COLUMN,
     LINEPACK,
+    SECOND_DRIVE,
     STATE_CODES,
     Attribute,
     host,
@@ -46,8 +48,17 @@ def pressure_driven(n: Network, component: str) -> pd.Index:
     A corridor's rows are left out, since arcs see them as they see the user's own components.
     """
     ours = labels(n, component)
-    suffix = {"Store": LINEPACK, "Generator": DRIVE}.get(component, "")
-    return ours[~ours.get_level_values(-1).isin(names(n, "Corridor") + suffix)]
+    suffixes = {"Store": [LINEPACK], "Generator": [DRIVE, SECOND_DRIVE]}.get(component, [""])
+    of_corridors = [name + suffix for name in names(n, "Corridor") for suffix in suffixes]
+    return ours[~ours.get_level_values(-1).isin(of_corridors)]
+
+
+def borrowed(n: Network) -> pd.Index:
+    """Return the names of the Links that are corridors for one solve alone."""
+    links = n.components["Link"].static
+    return plain(
+        links.index[links[BORROWED_COLUMN] == 1] if BORROWED_COLUMN in links else links.index[:0]
+    )
 
 
 def twins(n: Network) -> pd.Index:

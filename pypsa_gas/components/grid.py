@@ -126,6 +126,10 @@ class Grid:
         """The number of each node's island, or connected part, whatever the switches' states."""
         return islands(len(self.nodes), self.arcs)
 
+    @property
+    def islands(self) -> int:
+        return int(self.island.max(initial=-1)) + 1
+
     @cached_property
     def segment_flow_max(self) -> pd.Series:
         """The most kg/s that each segment can carry, indexed by its island."""
@@ -136,7 +140,7 @@ class Grid:
     def island_flow_max(self) -> np.ndarray:
         """The kg/s that all the segments of each island could carry together."""
         most = self.segment_flow_max
-        return np.bincount(most.index.to_numpy(), most.to_numpy(), self.island.max() + 1)
+        return np.bincount(most.index.to_numpy(), most.to_numpy(), self.islands)
 
     @cached_property
     def is_hub(self) -> np.ndarray:

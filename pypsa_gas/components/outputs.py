@@ -35,9 +35,9 @@ def physical_outputs(flows: Flows) -> list[Output]:
     }
     if grid.friction != "constant":
         of_pipes["working_pressure_opt"] = np.broadcast_to(grid.working_pressure, mean_flow.shape)
-    pressure = np.where(grid.is_hub, np.nan, flows.pressure[:, : len(grid.nodes)])
+    pressure = flows.pressure[:, : len(grid.nodes)][:, ~grid.is_hub]
     found: list[Output] = [
-        ("Node", grid.nodes.index, {"pressure": pressure}),
+        ("Node", grid.nodes.index[~grid.is_hub], {"pressure": pressure}),
         ("Pipe", grid.pipes.names, {key: values[:, :pipes] for key, values in of_pipes.items()}),
         ("Resistor", grid.drags.names, {"mass_flow": mean_flow[:, pipes:]}),
     ]

@@ -77,7 +77,7 @@ REFUSED = {
         "sign": "The Store gives its gas to the pipe's first node.",
         **dict.fromkeys(_CAPITAL, "Give the cost to the element's own Link."),
     },
-    "Generator": dict.fromkeys(("p_nom", "p_nom_extendable", "p_max_pu", *STOPPING), _OF_DRIVE),
+    "Generator": dict.fromkeys(("p_nom_extendable", *STOPPING), _OF_DRIVE),
 }
 _CAN_STOP = ("Compressor", "Regulator", "Valve")
 
@@ -92,11 +92,24 @@ def refuse_unsupported(n: Network, grid: Grid) -> None:
         for attribute, curves in getattr(n.components[component], "piecewise", {}).items():
             for name in names.intersection(curves.columns.get_level_values(0)):
                 raise GasError(f"{component} {name!r}: {attribute} is piecewise. Give one value.")
+    _refuse_drive_limits(n, owned["Generator"])
     series = n.components["Store"].dynamic["e_min_pu"].columns.get_level_values(-1)
     _refuse(n, "Store", "e_min_pu", owned["Store"].intersection(series), _OF_PRESSURE)
     if len(links):
         _refuse_stopping(n, grid, links)
         _refuse_shares(n, grid)
+
+
+def _refuse_drive_limits(n: Network, names: pd.Index) -> None:
+    c = n.components["Generator"]
+    drives = frames.first_scenario(c.static).loc[names]
+    # A myopic step hands on each drive at the size that we reported for it.
+    resized = (drives.p_nom != 0) & ~np.isclose(drives.p_nom, drives.p_nom_opt)
+    _refuse(n, "Generator", "p_nom", names[resized], _OF_DRIVE)
+    limited = ~drives.p_max_pu.isin([0, 1]) | names.isin(
+        frames.plain(c.dynamic["p_max_pu"].columns)
+    )
+    _refuse(n, "Generator", "p_max_pu", names[limited], _OF_DRIVE)
 
 
 def _refuse_stopping(n: Network, grid: Grid, links: pd.Index) -> None:

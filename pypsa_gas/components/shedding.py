@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
-import numpy as np
 import pandas as pd
 
 from pypsa_gas.components import frames
+from pypsa_gas.components.grid import Grid
 from pypsa_gas.components.timeline import Timeline
 
 if TYPE_CHECKING:
@@ -30,7 +30,7 @@ def shedders(n: Network) -> pd.DataFrame:
     return generators[carrier.str.lower().eq("load") | carrier.str.contains(word) | named]
 
 
-def shed_totals(n: Network, timeline: Timeline) -> tuple[float, float]:
+def shed_totals(n: Network, timeline: Timeline, grid: Grid) -> tuple[float, float]:
     """Return the MWh shed at power buses and the tonnes shed at gas nodes.
 
     With scenarios, both are expected values.
@@ -38,13 +38,9 @@ def shed_totals(n: Network, timeline: Timeline) -> tuple[float, float]:
     generators = shedders(n)
     if generators.empty:
         return 0.0, 0.0
-    hours = n.snapshot_weightings["generators"].to_numpy()[timeline.rows]
-    if n.has_scenarios:
-        hours = np.outer(n.scenario_weightings["weight"], hours).ravel()
-    output = timeline.of_component(n, "Generator", "p")[generators.index].fillna(0.0)
-    energy = (hours @ output * generators.sign).clip(lower=0.0)
-    heating_value = generators.bus.map(
-        frames.table(n, "Node").carrier.map(frames.table(n, "Fluid").heating_value)
-    ).astype(float)
+    output = timeline.of_component(n, "Generator", "p", generators.index).fillna(0.0)
+    energy = (timeline.weights(n, "generators") @ output * generators.sign).clip(lower=0.0)
+    of_nodes = grid.fluids.heating_value.set_axis(grid.nodes.index)
+    heating_value = generators.bus.map(of_nodes).astype(float)
     electric = frames.is_electric(n, generators.bus)
     return float(energy[electric].sum()), float((energy / heating_value).sum() * 3.6)

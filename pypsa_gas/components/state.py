@@ -102,18 +102,27 @@ def with_sections(state: State, flows: CorridorFlows | None, steps: np.ndarray) 
 def sections_on_grid(state: State, grid: Grid) -> State:
     """Return `state` arranged for the corridors and chains of `grid`."""
     c, s = grid.corridors, grid.corridors.sections
-    counts = state.corridors.value_counts().reindex(c.names, fill_value=0)
-    if (wrong := counts.to_numpy() != s.count[s.first]).any():
+    had = state.corridors.value_counts().reindex(c.names, fill_value=0).to_numpy()
+    has = s.count[s.first]
+    # A lumped corridor gives each section its one state, or takes their mean.
+    if (wrong := (had == 0) | ((had != has) & (had != 1) & ~c["lumped"])).any():
         raise GasError(
             f"start: the state has no corridor {listed(c.names[wrong])} with these sections. Use "
             "a state from this network."
         )
     first = np.flatnonzero(~state.corridors.duplicated())
-    columns = first[state.corridors[first].get_indexer(c.names)][s.element] + s.position
-    shape = (_chains(state.section_flow, grid), len(s))
-    arrays: dict[str, Any] = {
-        name: np.broadcast_to(getattr(state, name)[:, columns], shape) for name in _SECTION_ARRAYS
-    }
+    own = state.corridors[first].get_indexer(c.names)[s.element]
+    alike, shape = (had == has)[s.element], (_chains(state.section_flow, grid), len(s))
+
+    def fitted(values: np.ndarray) -> np.ndarray:
+        if not len(s):
+            return np.empty(shape)
+        mean = np.add.reduceat(values, first, axis=1)[:, own] / had[s.element]
+        return np.broadcast_to(
+            np.where(alike, values[:, first[own] + s.position * alike], mean), shape
+        )
+
+    arrays: dict[str, Any] = {name: fitted(getattr(state, name)) for name in _SECTION_ARRAYS}
     return replace(state, corridors=c.names[s.element], **arrays)
 
 

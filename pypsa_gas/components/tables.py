@@ -12,6 +12,7 @@ import pandas as pd
 from pypsa_gas.components import edit, frames
 from pypsa_gas.components.arguments import series_numbers, shaped, state_names
 from pypsa_gas.components.attributes import STATE_NAMES, attributes, host, inputs
+from pypsa_gas.components.borrowed import as_solved
 from pypsa_gas.components.columns import drop_series, set_series
 from pypsa_gas.components.corridors import sizing_links
 from pypsa_gas.components.record import check_format, forget_results
@@ -74,9 +75,10 @@ class LiveFrame(pd.DataFrame):
 
 def static_table(n: Network, kind: str) -> pd.DataFrame:
     check_format(n)
-    table = frames.static(n, kind)
+    shown = as_solved(n) if kind in ("Corridor", "Node", "Fluid") else n
+    table = frames.static(shown, kind)
     if kind == "Corridor":
-        table = table.join(_corridor_sizes(n, table))
+        table = table.join(_corridor_sizes(shown, table))
     return LiveFrame.of(table, partial(_save_static, n, kind))
 
 
@@ -105,6 +107,12 @@ def _save_static(n: Network, kind: str, old: pd.DataFrame, new: pd.DataFrame) ->
         )
     for name in new.columns.difference(old.columns):
         raise GasError(f"{name!r} is not an attribute of a {kind}. {suggest(name, old.columns)}")
+    borrowed = ~old.index.isin(frames.labels(n, host(kind), kind))
+    if not new[borrowed].equals(old[borrowed]):
+        raise GasError(
+            f"{kind} {listed(old.index[borrowed])} is only what the last solve assumed. Give the "
+            "next one other values, as in corridors={'pressure_max': 70}, or add a Fluid first."
+        )
     for name, attribute in inputs(kind).items():
         changed = (new[name] != old[name]) & ~(new[name].isna() & old[name].isna())
         if changed.any():
@@ -153,7 +161,8 @@ class SeriesTables(Mapping[str, pd.DataFrame]):
         if name not in list(self):
             raise KeyError(f"A {self._kind} has no time series {name!r}. {suggest(name, self)}")
         attribute = attributes(self._kind)[name]
-        frame = frames.series(self._n, self._kind, name)
+        shown = as_solved(self._n) if self._kind == "Corridor" else self._n
+        frame = frames.series(shown, self._kind, name)
         if attribute.type == "state":
             frame = frame.map(STATE_NAMES.get).astype(object)
         if attribute.role == "output":

@@ -90,16 +90,31 @@ class Timeline:
             columns=pd.MultiIndex.from_product([self.scenarios, names], names=["scenario", "name"]),
         )
 
-    def of_component(self, n: Network, component: str, attribute: str) -> pd.DataFrame:
-        """Return one of PyPSA's own attributes, static or varying, as steps by names."""
+    def of_component(
+        self, n: Network, component: str, attribute: str, only: pd.Index | None = None
+    ) -> pd.DataFrame:
+        """Return one of PyPSA's own attributes, static or varying, as steps by names.
+
+        With `only`, those are the names, and one that the network lacks gets NaN.
+        """
         c = n.components[component]
-        index, names = c.static.index, frames.plain(c.static.index)
-        constant = c.static[attribute] if attribute in c.static else pd.Series(np.nan, index=index)
+        constant = c.static.get(attribute, pd.Series(np.nan, index=c.static.index))
+        if only is not None:
+            constant = constant[constant.index.get_level_values(-1).isin(only)]
+        index, names = constant.index, frames.plain(constant.index)
         varying = c.dynamic.get(attribute)
         if varying is not None and not varying.empty:
             varying = varying.loc[:, varying.columns.isin(index)]
         values = frames.over_time(constant, varying, len(n.snapshots))
-        return pd.DataFrame(self.steps_of(values, index, names), columns=names)
+        found = pd.DataFrame(self.steps_of(values, index, names), columns=names)
+        return found if only is None else found.reindex(columns=only)
+
+    def weights(self, n: Network, column: str) -> np.ndarray:
+        """Return each step's hours in a column of the weightings, times its scenario's weight."""
+        hours = n.snapshot_weightings[column].to_numpy()[self.rows]
+        return (
+            np.outer(n.scenario_weightings["weight"], hours).ravel() if n.has_scenarios else hours
+        )
 
     def active(self, n: Network, kind: str, names: pd.Index) -> np.ndarray:
         """Return, as steps by `names`, whether each is switched on and, with periods, built."""

@@ -6,6 +6,8 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import TYPE_CHECKING
 
+from pypsa_gas.components.record import set_solve_parts, solve_parts
+
 if TYPE_CHECKING:
     from pypsa import Network
 
@@ -17,7 +19,7 @@ def transaction(n: Network, components: Iterable[str] | None = None) -> Iterator
         (c, c.static.copy(), {key: frame.copy() for key, frame in c.dynamic.items()})
         for c in (n.components[name] for name in components or sorted(n.all_components))
     ]
-    meta = dict(n.meta)
+    meta, solve = dict(n.meta), solve_parts(n)
     try:
         yield
     except BaseException:
@@ -26,4 +28,5 @@ def transaction(n: Network, components: Iterable[str] | None = None) -> Iterator
             component.dynamic.clear()
             component.dynamic.update(dynamic)
         n.meta = meta
+        set_solve_parts(n, solve)
         raise

@@ -3,7 +3,7 @@
 A pipe is a Link for the flow that leaves it, and a Store at `bus0` for its linepack. A
 compressor that can be bypassed has a second Link, so that bypassed gas burns no fuel. Their
 sizes follow from the physics, and are what a plain `n.optimize()` sees. A corridor's Link keeps
-the user's size. It has a Store too, and a Generator of negative sign for what its drives draw.
+the user's size. It has a Store too, and a Generator of negative sign at each of its fuel buses.
 """
 
 from __future__ import annotations
@@ -16,7 +16,7 @@ import pandas as pd
 
 from pypsa_gas.components import frames
 from pypsa_gas.components.arcs import Arcs
-from pypsa_gas.components.attributes import BYPASS, DRIVE, KIND_COLUMN, LINEPACK
+from pypsa_gas.components.attributes import BYPASS, DRIVE, KIND_COLUMN, LINEPACK, SECOND_DRIVE
 from pypsa_gas.components.checks import check_network
 from pypsa_gas.components.columns import add_rows, drop_series, set_columns, set_series
 from pypsa_gas.components.companions import keeping_edits
@@ -88,10 +88,15 @@ def resize_transport(n: Network) -> None:
     grid = build_grid(n, Timeline.of(n), math.inf, math.inf)
     stores = _linepack_stores(n, grid)
     if len(grid.corridors):
-        stores = pd.concat([stores, _corridor_stores(n, grid)])
+        stores = pd.concat([stores, _corridor_stores(n, grid)[~grid.corridors.borrowed]])
     with keeping_edits(n):
         _keep_companions(n, "Store", "Linepack", stores)
-    _keep_companions(n, "Generator", "Drive", _drives(n, grid))
+    c = grid.corridors
+    of_corridors = _drives(n, grid, c, DRIVE, "fuel_bus")[~c.borrowed]
+    of_compressors = _drives(n, grid, driven(grid), DRIVE, "fuel_bus")
+    second = _drives(n, grid, c, SECOND_DRIVE, "second_fuel_bus")[~c.borrowed & (c.fuel_buses > 1)]
+    _keep_companions(n, "Generator", "Drive", pd.concat([of_corridors, of_compressors]))
+    _keep_companions(n, "Generator", "SecondDrive", second)
     bypasses = [_companions(n, arcs, BYPASS, ["bus0", "bus1"]) for arcs in bypassed(grid)]
     _keep_companions(n, "Link", "Bypass", pd.concat(bypasses))
     _size_links(n, grid)
@@ -145,34 +150,35 @@ def _full_linepack(c: Corridors) -> np.ndarray:
     return kilograms * c.heating_value / SECONDS_PER_HOUR
 
 
-def _drives(n: Network, grid: Grid) -> pd.DataFrame:
-    """Return the rows of the Generators that draw the power for stations and compressors.
+def _drives(
+    n: Network, grid: Grid, owners: Arcs | Corridors, suffix: str, bus: str
+) -> pd.DataFrame:
+    """Return the rows of the Generators that show what stations or compressors draw at `bus`.
 
-    Their size is 0, so they rest unless gas physics lifts that limit.
+    They rest in every model, so a rule for all Generators neither limits them nor counts on them.
     """
-    owners: dict[str, Arcs | Corridors] = {"corridor": grid.corridors, "compressor": driven(grid)}
-    return pd.concat(
-        _companions(n, own, DRIVE, []).assign(
-            bus=np.where(own["fuel_bus"] == "", own["bus0"], own["fuel_bus"]),
-            carrier=(grid.nodes.carrier.iloc[own.node0] + f" {kind}{DRIVE}").to_numpy(),
-            sign=-1.0,
-        )
-        for kind, own in owners.items()
+    kind = "corridor" if isinstance(owners, Corridors) else "compressor"
+    return _companions(n, owners, suffix, []).assign(
+        bus=np.where(owners[bus] == "", owners["bus0"], owners[bus]),
+        carrier=(grid.nodes.carrier.iloc[owners.node0] + f" {kind}{DRIVE}").to_numpy(),
+        sign=-1.0,
+        p_nom=0.0,
+        p_max_pu=0.0,
     )
 
 
 def write_optimal_sizes(n: Network, grid: Grid) -> None:
     """Give `n.statistics` the linepack that was built, and the drives' peak as their size."""
-    for kind in ("Corridor", "Compressor"):
-        peak = frames.series(n, kind, "fuel").max().groupby(level=-1).max().add_suffix(DRIVE)
-        if len(drives := peak.index.intersection(frames.plain(frames.labels(n, "Generator")))):
-            set_columns(n, "Generator", peak[drives].to_frame("p_nom_opt"))
-    if not len(corridors := grid.corridors):
+    drawn = n.components["Generator"].dynamic["p"]
+    drawn = drawn.loc[:, drawn.columns.isin(frames.labels(n, "Generator"))]
+    if not drawn.empty:
+        set_columns(n, "Generator", drawn.max().groupby(level=-1).max().to_frame("p_nom_opt"))
+    if (c := grid.corridors).borrowed.all():
         return
     links = frames.first_scenario(n.components["Link"].static)
-    parallel = links.p_nom_opt[corridors.sizing_link].clip(lower=0).to_numpy() / corridors["rating"]
-    full = _full_linepack(corridors) * parallel * corridors.active.any(axis=0)
-    set_columns(n, "Store", pd.DataFrame({"e_nom_opt": full}, index=corridors.names + LINEPACK))
+    parallel = links.p_nom_opt[c.sizing_link].clip(lower=0).to_numpy() / c["rating"]
+    full = _full_linepack(c) * parallel * c.active.any(axis=0)
+    set_columns(n, "Store", pd.DataFrame({"e_nom_opt": full}, c.names + LINEPACK)[~c.borrowed])
 
 
 def _keep_companions(n: Network, component: str, kind: str, wanted: pd.DataFrame) -> None:

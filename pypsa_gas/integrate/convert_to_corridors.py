@@ -2,28 +2,36 @@
 
 from __future__ import annotations
 
+import inspect
 import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from pypsa.geo import haversine_pts
 
-from pypsa_gas.components import corridors, edit, frames
+from pypsa_gas.components import corridors, edit, frames, ports
 from pypsa_gas.components.attributes import inputs
+from pypsa_gas.components.borrowed import with_corridors
 from pypsa_gas.components.checks import RULES
-from pypsa_gas.components.columns import drop_series, set_columns
-from pypsa_gas.errors import GasWarning, listed
-from pypsa_gas.integrate.pipeline_links import ROUGHNESS, choose_links, lengths, pair_twins
-from pypsa_gas.integrate.rows import dense, numbers_per_name, per_name, rebuilding, refuse
-from pypsa_gas.physics import ratings
+from pypsa_gas.errors import GasError, GasWarning, listed, require_number, suggest
+from pypsa_gas.integrate.pipeline_links import (
+    ROUGHNESS,
+    choose_links,
+    lengths,
+    pair_twins,
+    without_year,
+)
+from pypsa_gas.integrate.rows import numbers_per_name, per_name, rebuilding, refuse
+from pypsa_gas.integrate.steel import OF_THE_STEEL, Steel
+from pypsa_gas.patches import copy_sharing_series
 from pypsa_gas.physics.friction import nikuradse
 
 if TYPE_CHECKING:
     from pypsa import Network
 
-# An extendable Link gets pipes of this diameter by default.
-NEW_DIAMETER = 0.9  # m
 DETOUR = 1.25  # A route is this much longer than the straight line, as in PyPSA-Eur.
 
 
@@ -43,38 +51,134 @@ def convert_to_corridors(
     isentropic_efficiency: Any = None,
     drive_efficiency: Any = None,
     fuel_bus: Any = None,
+    co2_bus: Any = None,
+    co2_intensity: Any = None,
+    feed_pressure: Any = None,
+    lumped: Any = False,
+    retrofit_share: float | None = None,
+    clustered_gas_network: Any = None,
 ) -> pd.DataFrame:
     """See `GasAccessor.convert_to_corridors`."""
-    numbers = {key: value for key, value in locals().items() if key in inputs("Corridor")}
-    del numbers["fuel_bus"]
+    given = {key: value for key, value in locals().items() if key != "n"}
     with rebuilding(n, "convert_to_corridors"):
-        links = choose_links(n, carrier)
-        twin = pair_twins(links)
-        table = links.loc[twin.index, ["bus0", "bus1"]].set_axis(twin.index)
-        table["twin"] = twin.where(twin != twin.index, "")
-        for key, value in numbers.items():
-            table[key] = _checked(
-                key, _by_corridor(numbers_per_name(key, value, links.index), twin)
-            )
-        table["length"], length_from = _lengths(n, links, twin, table.length)
-        ports = _drop_flat_rates(n, links)
-        given_bus = _by_corridor(per_name("fuel_bus", fuel_bus, links.index), twin)
-        table["fuel_bus"] = given_bus.fillna(_by_corridor(ports.bus, twin)).fillna(table.bus0)
-        _add_nodes(n, table)
-        size = np.maximum(links.p_nom[twin.index], links.p_nom[twin].to_numpy())
-        table = _with_pipes(n, table, size.where(~links.p_nom_extendable[twin.index]))
-        edit.make_corridors(n, table)
-
-        table = frames.table(n, "Corridor").loc[table.index].drop(columns="active")
-        table = table.assign(
-            friction=table.friction.fillna(nikuradse(table.diameter, table.roughness)),
-            length_from=length_from,
-            flat_rate=_by_corridor(ports.rate, twin).fillna(0.0),
-            parallel=size / table.rating,
-            pipe_capacity=_pipe_capacity(n, table),
+        # A myopic step hands on the corridors' Links, but not their nodes.
+        inherited = frames.table(n, "Corridor")
+        lacks_nodes = (
+            not inherited[["bus0", "bus1"]].isin([*frames.names(n, "Node")]).all(axis=None)
         )
-        _warn(table)
-    return table
+        edit.mark_nodes(n, inherited)
+        assumed = _assume(n, choose_links(n, carrier, required=not lacks_nodes), given)
+        edit.mark_corridors(n, assumed.inputs)
+        edit.after_change(n, strict=True)
+        _warn(assumed.shown)
+    return assumed.shown
+
+
+@dataclass(frozen=True)
+class Assumed:
+    """The corridors that some Links become."""
+
+    inputs: pd.DataFrame
+    shown: pd.DataFrame  # the inputs, with what follows from them
+    new_routes: list[str]  # those whose pipes the model builds
+
+
+def borrow_links(n: Network, asked: Mapping[str, Any]) -> tuple[Network, Assumed]:
+    """Return a view of `n` in which its pipeline Links are corridors, and what that assumes.
+
+    `asked` has keywords of `convert_to_corridors`.
+    """
+    known = dict(inspect.signature(convert_to_corridors).parameters)
+    del known["n"]
+    for key in asked.keys() - known.keys():
+        raise GasError(f"corridors has no keyword {key!r}. {suggest(key, known)}")
+    given = dict.fromkeys(known) | {"lumped": True} | dict(asked)
+    assumed = _assume(copy_sharing_series(n), choose_links(n, given["carrier"], False), given)
+    _warn(assumed.shown)
+    return with_corridors(n, assumed.inputs), assumed
+
+
+def _assume(n: Network, links: pd.DataFrame, given: dict[str, Any]) -> Assumed:
+    """Return the corridors of `links`. Their buses become gas nodes of `n`."""
+    if (share := given["retrofit_share"]) is not None:
+        require_number(
+            "retrofit_share", share, "the MW of hydrogen for each MW of gas, such as 0.6"
+        )
+    twin, steel = pair_twins(links), Steel(n, share)
+    given = {
+        key: _by_link(value, links) if key in inputs("Corridor") else value
+        for key, value in given.items()
+    }
+    source = given["clustered_gas_network"]
+    from_file = pd.DataFrame() if source is None else steel.from_file(source)
+    table = links.loc[twin.index, ["bus0", "bus1"]].set_axis(twin.index)
+    table["twin"] = twin.where(twin != twin.index, "")
+    for key in (
+        key for key, a in inputs("Corridor").items() if key in given and a.type == "number"
+    ):
+        values = _by_corridor(numbers_per_name(key, given[key], links.index), twin)
+        values = steel.handed_on(values) if key in OF_THE_STEEL else values
+        table[key] = _checked(key, values.fillna(from_file[key]) if key in from_file else values)
+    table["roughness"] = table.roughness.mask(
+        table.roughness.isna() & table.friction.isna(), ROUGHNESS
+    )
+    table["length"], length_from = _lengths(n, links, twin, table.length)
+    lumped = _by_corridor(per_name("lumped", given["lumped"], links.index), twin).fillna(False)
+    refuse("Link", ~lumped.isin([True, False]), lumped, "lumped is {}. Give True or False.")
+    table["lumped"] = lumped.astype(bool)
+    table = table.join(_drives(n, links, twin, given))
+    edit.mark_nodes(n, table)
+    size = np.maximum(links.p_nom[twin.index], links.p_nom[twin].to_numpy())
+    table = edit.completed_corridors(n, steel.with_pipes(n, table, size))
+    shown = table.assign(
+        friction=table.friction.fillna(nikuradse(table.diameter, table.roughness)),
+        length_from=length_from,
+        parallel=size / table.rating,
+        pipe_capacity=_pipe_capacity(n, table),
+    )
+    return Assumed(
+        table, shown, list(table.index[steel.is_new.reindex(table.index, fill_value=False)])
+    )
+
+
+def _by_link(value: Any, links: pd.DataFrame) -> Any:
+    """Return a mapping with its carriers, and its names without a year, spelt out by Link."""
+    if not isinstance(value, Mapping | pd.Series) or pd.Series(value).index.has_duplicates:
+        return value
+    given = {str(key): v for key, v in value.items()}
+    spelt: dict[str, Any] = {}
+    groups = links.carrier.astype(str), pd.Series(without_year(links.index), links.index)
+    for group in groups:
+        spelt |= {link: given[key] for link, key in group.items() if key in given}
+    of_groups = {*groups[0], *groups[1]} - {*links.index}
+    return spelt | {key: v for key, v in given.items() if key not in of_groups}
+
+
+def _drives(
+    n: Network, links: pd.DataFrame, twin: pd.Series, given: dict[str, Any]
+) -> pd.DataFrame:
+    """Return each corridor's fuel buses and CO2 bus, and the flat rate that they replace."""
+    flat = ports.fuel_ports(n, links.index).groupby("link")
+    port = flat.bus.first().reindex(links.index).astype(object)
+    in_service = port.where(links.active.astype(bool))
+    own = _by_corridor(in_service, twin).fillna(_by_corridor(port, twin))
+    # Electric stations lie along the route, so the twin's power bus gives half.
+    other = in_service.reindex(twin).set_axis(twin.index)
+    shared = frames.is_electric(n, own) & frames.is_electric(n, other) & (own != other)
+    chosen, co2_bus = (
+        _by_corridor(per_name(key, given[key], links.index), twin)
+        for key in ("fuel_bus", "co2_bus")
+    )
+    fuel_bus = chosen.fillna(own).fillna(links.bus0[twin.index])
+    rate = -flat["mean"].sum().reindex(links.index)
+    return pd.DataFrame(
+        {
+            "fuel_bus": fuel_bus,
+            "second_fuel_bus": other.where(shared & other.notna() & chosen.isna(), ""),
+            "co2_bus": co2_bus.fillna(ports.co2_bus(n, fuel_bus)),
+            "flat_rate": _by_corridor(rate.where(rate > 0), twin).fillna(0.0),
+        }
+    )
 
 
 def _by_corridor(by_link: pd.Series, twin: pd.Series) -> pd.Series:
@@ -96,7 +200,8 @@ def _lengths(
     """Return the length of each corridor in km, and where each length comes from."""
     own = lengths(links)
     refuse("Link", own[twin.index].lt(0) & given.isna(), own, "length is {} km. Give one above 0.")
-    ends = [n.buses.loc[links[end][twin.index], ["x", "y"]].to_numpy() for end in ("bus0", "bus1")]
+    buses = frames.first_scenario(n.components["Bus"].static)
+    ends = [buses.loc[links[end][twin.index], ["x", "y"]].to_numpy() for end in ("bus0", "bus1")]
     # PyPSA puts a bus without coordinates at (0, 0).
     placed = np.all([(xy != 0).any(axis=1) & (np.abs(xy) <= [360, 90]).all(1) for xy in ends], 0)
     sources = pd.DataFrame(
@@ -116,46 +221,6 @@ def _lengths(
         "its length is {} km, and the coordinates of its buses give none. Give length.",
     )
     return sources.where(known).bfill(axis=1).given, known.idxmax(axis=1)
-
-
-def _drop_flat_rates(n: Network, links: pd.DataFrame) -> pd.DataFrame:
-    """Set the compression ports to 0, and return each Link's `bus` and former mean `rate` there."""
-    found = pd.DataFrame({"bus": None, "rate": np.nan}, index=links.index)
-    fuels = {*links.bus0.map(n.buses.carrier), *frames.names(n, "Fluid"), "gas"}
-    for port in links.filter(regex=r"^bus([2-9]|\d\d+)$"):
-        attribute, bus = port.replace("bus", "efficiency"), links[port]
-        rate = -dense(n, "Link", attribute, links.index)
-        electric = bus.isin(n.buses.index) & frames.is_electric(n, bus)
-        burns = bus.map(n.buses.carrier).isin(fuels) & (rate > 0).any()
-        drive = links.index[(rate >= 0).all() & (electric | burns)]
-        found.loc[drive, "bus"] = found.bus[drive].where(found.bus[drive].notna(), bus[drive])
-        found.loc[drive, "rate"] = found.rate[drive].fillna(0.0) + rate[drive].mean()
-        drop_series(n, "Link", attribute, drive)
-        set_columns(n, "Link", pd.DataFrame({attribute: 0.0}, index=drive))
-    return found
-
-
-def _add_nodes(n: Network, table: pd.DataFrame) -> None:
-    """Make gas nodes of the corridors' buses, with the widest of their corridors' limits.
-
-    The limits of a new node matter only once a plain pipe is joined to it.
-    """
-    at_ends = pd.concat([table.set_index(end) for end in ("bus0", "bus1")]).groupby(level=0)
-    limits = at_ends.agg({"pressure_min": "min", "pressure_max": "max"})
-    new = n.buses.index.intersection(limits.index).difference(frames.names(n, "Node"), sort=False)
-    edit.add(n, "Node", new, **limits.loc[new])
-
-
-def _with_pipes(n: Network, table: pd.DataFrame, fixed_size: pd.Series) -> pd.DataFrame:
-    """Return `table` with a diameter and a roughness. The rating follows from the diameter."""
-    relative = corridors.relative_capacity(n, table)
-    in_natural_gas = fixed_size.where(np.isfinite(fixed_size) & (fixed_size >= 1)) / relative
-    one_pipe = in_natural_gas / ratings.parallel_pipes(in_natural_gas)
-    implied = ratings.diameter_for((table.rating / relative).fillna(one_pipe))
-    return table.assign(
-        diameter=table.diameter.fillna(implied).fillna(NEW_DIAMETER),
-        roughness=table.roughness.mask(table.roughness.isna() & table.friction.isna(), ROUGHNESS),
-    )
 
 
 def _pipe_capacity(n: Network, table: pd.DataFrame) -> np.ndarray:

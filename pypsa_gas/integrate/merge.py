@@ -10,6 +10,7 @@ from pypsa import Network
 
 from pypsa_gas.components import frames
 from pypsa_gas.components.columns import set_columns
+from pypsa_gas.components.companions import COMPANIONS
 from pypsa_gas.components.record import check_format, read_record, write_record
 from pypsa_gas.components.transport import refresh_transport
 from pypsa_gas.errors import GasError
@@ -58,7 +59,7 @@ def _own_rows(other: Network, component: str) -> pd.DataFrame:
     Those are made anew under their owners' new names.
     """
     names = other.components[component].static.index
-    for kind in ("Linepack", "Bypass", "Drive"):
+    for kind in COMPANIONS:
         names = names.difference(frames.labels(other, component, kind), sort=False)
     return inputs_of(other, component, names)
 

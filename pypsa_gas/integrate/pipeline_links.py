@@ -31,27 +31,30 @@ _UNSUPPORTED: tuple[str, ...] = (
 _UNSUPPORTED += ("maintainable",)
 
 
-def choose_links(n: Network, carrier: Any) -> pd.DataFrame:
-    links = n.links.drop(frames.labels(n, "Link").append(frames.twins(n)))
-    fluid0, fluid1 = links.bus0.map(n.buses.carrier), links.bus1.map(n.buses.carrier)
+def choose_links(n: Network, carrier: Any, required: bool = True) -> pd.DataFrame:
+    """Return the pipeline Links that are no gas elements yet. They may be `required`."""
+    links, buses = (frames.first_scenario(n.components[c].static) for c in ("Link", "Bus"))
+    links = links.drop(
+        frames.plain(frames.labels(n, "Link")).append(frames.twins(n)), errors="ignore"
+    )
+    fluid0, fluid1 = links.bus0.map(buses.carrier), links.bus1.map(buses.carrier)
     fluids = [
         name
-        for name in n.buses.carrier.unique()
+        for name in buses.carrier.unique()
         if name.lower() in PRESET_ALIASES or name in frames.names(n, "Fluid")
     ]
-    if carrier is None:
-        named = links.carrier.astype(str).str.contains("pipe", case=False)
-        chosen = named & fluid0.isin(fluids) & (fluid0 == fluid1)
-    else:
+    named = links.carrier.astype(str).str.contains("pipe", case=False)
+    chosen = named & fluid0.isin(fluids) & (fluid0 == fluid1)
+    if carrier is not None:
         carriers = list(carrier) if pd.api.types.is_list_like(carrier) else [carrier]
-        for name in carriers:
+        for name in carriers if required or chosen.any() else ():
             if name not in set(links.carrier):
                 raise GasError(
                     f"No Link with the carrier {name!r} is left to convert. "
                     + suggest(name, links.carrier.unique())
                 )
         chosen = links.carrier.isin(carriers)
-    if not chosen.any():
+    if required and not chosen.any():
         raise GasError(
             "No Link between gas or H2 buses with 'pipe' in its carrier is left to convert. "
             f"Give carrier. {suggest('', links.carrier.unique())}"
@@ -159,3 +162,8 @@ def lengths(links: pd.DataFrame) -> pd.Series:
     return links.length.mask(
         (links.length == 0) & (links.length_original > 0), links.length_original
     )
+
+
+def without_year(names: pd.Index) -> pd.Index:
+    """Return the names without the year of building that a myopic run appends."""
+    return names.astype(str).str.replace(r"-\d{4}$", "", regex=True).astype(object)

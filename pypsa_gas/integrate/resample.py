@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from pypsa_gas.components.record import clear_solution
 from pypsa_gas.components.timeline import Timeline, step_seconds
 from pypsa_gas.components.transport import refresh_transport
 from pypsa_gas.errors import GasError
 from pypsa_gas.integrate.align import Resampler
 from pypsa_gas.integrate.extra import is_state
-from pypsa_gas.optimization.write import clear_solution
 from pypsa_gas.patches import copy_without_model, quiet_pypsa
 
 if TYPE_CHECKING:

@@ -126,20 +126,6 @@ class Builder:
         )
         return self._gathered(self.model.constraints[PREFIX + name].labels)
 
-    def add_to_total(self, name: str, terms: Linear, sign: str, right: float) -> None:
-        """Add the sum of `terms` to one of PyPSA's totals, which has a row for each scenario."""
-        rows = self.time.isel(snapshot=0, drop=True)
-        data = {
-            key: ((*rows.dims, TERM_DIM), values.reshape(*rows.shape, -1))
-            for key, values in (("coeffs", terms.coefficients), ("vars", terms.labels))
-        }
-        total = linopy.LinearExpression(xr.Dataset(data, rows.coords), self.model)
-        if name in self.model.constraints:
-            old = self.model.constraints[name].mutable()
-            total, sign, right = total + old.lhs, old.sign, old.rhs
-            self.model.remove_constraints(name)
-        self.model.add_constraints(total, sign, right, name=name)
-
     def of_pypsa(self, name: str, elements: pd.Index) -> Linear:
         """Return one of PyPSA's variables, absent for the `elements` that it does not cover."""
         return Linear.of(self._labels(self.model.variables, name, elements))
@@ -172,22 +158,6 @@ class Builder:
         self.model.remove_constraints(present)
         if PREFIX + variable in self.model.variables:
             self.model.remove_variables(PREFIX + variable)
-
-    def lift(self, name: str, where: pd.DataFrame) -> None:
-        """Empty the rows of one of PyPSA's constraints where `where` (steps by names) is true."""
-        if name not in self.model.constraints:
-            return
-        constraint = self.model.constraints[name].mutable()
-        rows = constraint.rhs.transpose(*self.time.dims, "name")
-        lifted = where.reindex(columns=rows.indexes["name"], fill_value=False).to_numpy(dtype=bool)
-        kept = rows.copy(data=~lifted.reshape(rows.shape))
-        # Bare variables spare xarray the aligning of coordinates, which takes most of the time.
-        data = constraint.data
-        emptied = {key: data[key].variable.where(kept.variable, 0.0) for key in ("coeffs", "rhs")}
-        self.model.remove_constraints(name)
-        self.model.constraints.add(
-            linopy.Constraint(data.assign(emptied), self.model, name, skip_broadcast=True)
-        )
 
     @property
     def _where(self) -> Any:

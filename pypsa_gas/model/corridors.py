@@ -12,13 +12,16 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from pypsa_gas.components.attributes import DRIVE, LINEPACK
+from pypsa_gas.components.attributes import LINEPACK
+from pypsa_gas.components.corridors import Corridors
 from pypsa_gas.components.grid import Grid, islands
+from pypsa_gas.components.ports import fuel_ports
 from pypsa_gas.components.state import State, sections_on_grid
 from pypsa_gas.errors import GasError, listed
 from pypsa_gas.model.builder import Builder
 from pypsa_gas.model.history import FLOW_MODELS, History
 from pypsa_gas.model.linear import ABSENT, Linear
+from pypsa_gas.model.pypsa_rows import add_to_balances, cancel_in_balances
 from pypsa_gas.physics.constants import SECONDS_PER_HOUR
 
 if TYPE_CHECKING:
@@ -33,7 +36,11 @@ class CorridorModel:
     flow: Linear  # M
     pressure: Linear  # P
     charge: Linear  # dh/dt
-    fuel: Linear  # MW, as steps by corridors
+    # These three are in MW, as steps by corridors.
+    discharge: Linear  # what leaves, less what enters
+    fuel_at_each_bus: Linear
+    fuel: Linear
+    flat_ports: pd.DataFrame  # the ports of the Links whose flat rate is cancelled
     junction_rows: np.ndarray  # labels of the mass balances at the stations
     swing_rows: list[np.ndarray]
     # Labels as steps by corridors.
@@ -43,7 +50,7 @@ class CorridorModel:
 
 
 def add_corridors(n: Network, build: Builder, grid: Grid, history: History) -> CorridorModel:
-    """Add the mass balance of each section, and tie it to the corridor's Link, Store and drive.
+    """Add the mass balance of each section, and tie it to the corridor's Link and buses.
 
     mass    A·Δx/c² · (P_t − P_{t−1}) / Δt = M_in − M_out,    M = (M_in + M_out) / 2
     size    N = p_nom / rating
@@ -67,8 +74,12 @@ def add_corridors(n: Network, build: Builder, grid: Grid, history: History) -> C
     _keep_linepack(by_section, grid, P, N, history)
 
     entering, leaving = M_in[:, s.first] * c.heating_value, M_out[:, s.last] * c.heating_value
-    tie_rows = _tie_to_pypsa(by_corridor, grid, entering, leaving, P)
-    fuel = build.of_pypsa("Generator-p", c.names + DRIVE)
+    discharge = -charge.total(s) * c.heating_value
+    tie_rows = _tie_to_pypsa(by_corridor, grid, discharge, leaving, P)
+    drawn = by_corridor.variable("corridor_fuel", 0.0, np.inf, c.active)
+    fuel = drawn * c.fuel_buses
+    flat_ports = _cancel_flat_rates(n, build, c)
+    _enter_balances(build, c, discharge, drawn)
     limit_rows = _limit_inflow(n, by_corridor, grid, entering)
     swing_rows = _limit_swing(by_section, grid, swing, N)
     return CorridorModel(
@@ -76,7 +87,10 @@ def add_corridors(n: Network, build: Builder, grid: Grid, history: History) -> C
         M,
         P,
         charge,
+        discharge,
+        drawn,
         fuel,
+        flat_ports,
         junction_rows,
         swing_rows,
         tie_rows,
@@ -111,46 +125,65 @@ def _keep_linepack(build: Builder, grid: Grid, P: Linear, N: Linear, history: Hi
 
 
 def _tie_to_pypsa(
-    build: Builder, grid: Grid, entering: Linear, leaving: Linear, P: Linear
+    build: Builder, grid: Grid, discharge: Linear, leaving: Linear, P: Linear
 ) -> tuple[np.ndarray, np.ndarray]:
     """Tie the corridors to their Links and Stores, and return the labels of both ties.
 
-    The Link less its twin carries what leaves at `bus1`. The Store at `bus0` has the rest.
+    The Link less its twin carries what leaves at `bus1`. A Store at `bus0` has the rest.
     """
     c, s = grid.corridors, grid.corridors.sections
-    link = build.of_pypsa("Link-p", c.names) - build.of_pypsa("Link-p", pd.Index(c["twin"]))
+    link = build.of_pypsa("Link-p", c.names) - build.of_pypsa("Link-p", c.twins)
     link_rows = build.constrain("corridor_link", link, "=", leaving, c.active)
-    discharge, level = (build.of_pypsa(name, c.names + LINEPACK) for name in ("Store-p", "Store-e"))
-    drive = build.of_pypsa("Generator-p", c.names + DRIVE)
-    missing = c.active & ((level.label == ABSENT) | (drive.label == ABSENT))
-    if missing.any():
+    given, level = (build.of_pypsa(name, c.names + LINEPACK) for name in ("Store-p", "Store-e"))
+    if (missing := c.active & ~c.borrowed & (level.label == ABSENT)).any():
         raise GasError(
-            f"Corridor {listed(c.names[missing.any(axis=0)])}: its linepack Store or its drive is "
-            "missing or inactive. n.gas.optimize and n.gas.set put them back."
+            f"Corridor {listed(c.names[missing.any(axis=0)])}: its linepack Store is missing or "
+            "inactive. n.gas.optimize and n.gas.set put it back."
         )
-    store_rows = build.constrain("corridor_store_flow", discharge, "=", leaving - entering)
+    store_rows = build.constrain("corridor_store_flow", given, "=", discharge, ~c.borrowed)
     held = (s.capacity * P).total(s) * c.heating_value / SECONDS_PER_HOUR
-    build.constrain("corridor_store_level", level, "=", held)
+    build.constrain("corridor_store_level", level, "=", held, ~c.borrowed)
     return link_rows, store_rows
+
+
+def _cancel_flat_rates(n: Network, build: Builder, c: Corridors) -> pd.DataFrame:
+    """Take the Links' flat rates of compression out of the balances, and return their ports."""
+    rated = c["flat_rate"] > 0
+    ports = fuel_ports(n, c.names[rated].append(c.twins[rated & (c.twins != "")]))
+    for port, at in ports.groupby("port"):
+        links = pd.Index(at.link)
+        rate = build.timeline.of_component(n, "Link", f"efficiency{port}", links).to_numpy()
+        cancel_in_balances(build, pd.Index(at.bus), build.of_pypsa("Link-p", links) * rate)
+    return ports
+
+
+def _enter_balances(build: Builder, c: Corridors, discharge: Linear, drawn: Linear) -> None:
+    """Add the fuel, its CO2, and the linepack that no Store stands for, to their buses."""
+    emits = (c["co2_bus"] != "") & (c["co2_intensity"] > 0)
+    buses = np.concatenate([c["bus0"][c.borrowed], c.drives.bus, c["co2_bus"][emits]])
+    inflows = [
+        discharge[:, c.borrowed],
+        -drawn[:, c.drives.corridor.to_numpy()],
+        (drawn * (c.fuel_buses * c["co2_intensity"]))[:, emits],
+    ]
+    add_to_balances(build, pd.Index(buses), Linear.side_by_side(inflows))
 
 
 def _limit_inflow(n: Network, build: Builder, grid: Grid, entering: Linear) -> list[np.ndarray]:
     """Hold p_min_pu·p_nom ≤ flow ≤ p_max_pu·p_nom at `bus0`, as PyPSA has it at `bus1`."""
     c, timeline = grid.corridors, grid.timeline
-    values = {a: timeline.of_component(n, "Link", a) for a in ("p_nom", "p_min_pu", "p_max_pu")}
 
     def limit(attribute: str, links: pd.Index) -> Linear:
         p_nom, per_unit = (
-            values[a].reindex(columns=links, fill_value=0.0).to_numpy()
+            timeline.of_component(n, "Link", a, links).fillna(0.0).to_numpy()
             for a in ("p_nom", attribute)
         )
         chosen = build.capacity(links)
         in_service = build.of_pypsa("Link-p", links).label != ABSENT
         return (chosen + np.where(chosen.label == ABSENT, p_nom, 0.0)) * (per_unit * in_service)
 
-    twins = pd.Index(c["twin"])
-    least = limit("p_min_pu", c.names) - limit("p_max_pu", twins)
-    most = limit("p_max_pu", c.names) - limit("p_min_pu", twins)
+    least = limit("p_min_pu", c.names) - limit("p_max_pu", c.twins)
+    most = limit("p_max_pu", c.names) - limit("p_min_pu", c.twins)
     return [
         build.constrain("corridor_inflow_min", entering, ">=", least, c.active),
         build.constrain("corridor_inflow_max", entering, "<=", most, c.active),
@@ -164,7 +197,7 @@ def _link_limit_rows(build: Builder, grid: Grid) -> list[np.ndarray]:
     """
     c = grid.corridors
     lone = pd.Index(np.where(c["twin"] == "", c.names, ""))
-    limits = (("upper", c.names), ("upper", pd.Index(c["twin"])), ("lower", lone))
+    limits = (("upper", c.names), ("upper", c.twins), ("lower", lone))
     return [
         build.rows_of_pypsa(f"Link-{size}-p-{side}", links)
         for size in ("fix", "ext")

@@ -8,14 +8,14 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
-from pypsa_gas.components.attributes import DRIVE
 from pypsa_gas.components.drives import compression_of, has_drive, is_powered
 from pypsa_gas.components.elements.modes import allows, has_state, may_stop
 from pypsa_gas.components.grid import Grid
-from pypsa_gas.errors import GasError, listed
 from pypsa_gas.model.builder import Builder
-from pypsa_gas.model.linear import ABSENT, Linear
+from pypsa_gas.model.linear import Linear
+from pypsa_gas.model.pypsa_rows import add_to_balances
 from pypsa_gas.physics.compression import Compression
 
 
@@ -26,6 +26,7 @@ class Drives:
     present: np.ndarray  # where the power is a variable
     compression: Compression
     power: Linear  # W
+    fuel: Linear  # what the drive draws
     flow: Linear  # m
     inlet: Linear
     outlet: Linear
@@ -46,12 +47,11 @@ def add_drives(build: Builder, grid: Grid, pressure: Linear, flow: Linear) -> Dr
     limited = present & np.isfinite(c["power_max"])
     limit_rows = build.constrain("compressor_power_max", power, "<=", c["power_max"], limited)
 
-    drawn, driven = build.of_pypsa("Generator-p", c.names + DRIVE), c.active & has_drive(c)
-    if (missing := driven & (drawn.label == ABSENT)).any():
-        raise GasError(
-            f"Compressor {listed(c.names[missing.any(axis=0)])}: its drive is missing or "
-            "inactive. n.gas.optimize and n.gas.set put it back."
-        )
+    driven = c.active & has_drive(c)
+    drawn = build.variable("compressor_fuel", 0.0, np.inf, driven)
+    add_to_balances(
+        build, pd.Index(np.where(c["fuel_bus"] == "", c["bus0"], c["fuel_bus"])), -drawn
+    )
     efficiency = np.nan_to_num(c["drive_efficiency"])
     build.constrain("compressor_drive", efficiency * drawn, "=", power, driven)
 
@@ -62,7 +62,7 @@ def add_drives(build: Builder, grid: Grid, pressure: Linear, flow: Linear) -> Dr
     first, *rest = (variable[:, :, None] * factor for variable, factor in terms)
     used = present[..., None] & (a != 0)
     rows = build.constrain("compressor_envelope", sum(rest, first), ">=", floor, used, "plane")
-    return Drives(present, compression, power, flow, inlet, outlet, planes, rows, limit_rows)
+    return Drives(present, compression, power, drawn, flow, inlet, outlet, planes, rows, limit_rows)
 
 
 def _planes(grid: Grid, compression: Compression) -> np.ndarray:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -13,7 +14,7 @@ from pypsa_gas.components.attributes import BYPASS, DRIVE, LINEPACK, STATE_CODES
 from pypsa_gas.components.companions import refuse_edited_companions
 from pypsa_gas.components.corridor_flows import CorridorFlows
 from pypsa_gas.components.demand import most_throughput, typical_flow
-from pypsa_gas.components.drives import driven, is_powered
+from pypsa_gas.components.drives import driven, has_drive, is_powered
 from pypsa_gas.components.elements.table import modes_of
 from pypsa_gas.components.flows import Flows
 from pypsa_gas.components.grid import Grid
@@ -30,6 +31,7 @@ from pypsa_gas.model.history import History
 from pypsa_gas.model.linear import Linear
 from pypsa_gas.model.nodes import add_pressures, limit_swing
 from pypsa_gas.model.pipes import Pipes, add_pipes
+from pypsa_gas.model.pypsa_rows import lift, stand_for_drives
 from pypsa_gas.model.rays import RayMix, add_rays
 from pypsa_gas.model.switches import Switches, add_switches
 from pypsa_gas.physics.corridors import Rays
@@ -61,6 +63,30 @@ class GasModel:
         if self.corridors is None:
             return self
         return replace(self, mix=add_rays(self.build, self.grid.corridors, self.corridors, rays))
+
+    @cached_property
+    def metered(self) -> tuple[pd.Index, Linear]:
+        """The Generators that show what drives draw, and those draws as steps by Generators."""
+        names, drawn = (
+            pd.Index([], dtype=object),
+            [Linear.of(np.empty((len(self.grid.timeline), 0), int))],
+        )
+        if self.corridors is not None:
+            own = self.grid.corridors.drives.query("not borrowed")
+            names = names.append(own.index)
+            drawn.append(self.corridors.fuel_at_each_bus[:, own.corridor.to_numpy()])
+        if self.drives is not None:
+            compressors = self.grid.switches["Compressor"]
+            names = names.append(compressors.names[has_drive(compressors)] + DRIVE)
+            drawn.append(self.drives.fuel[:, has_drive(compressors)])
+        return names, Linear.side_by_side(drawn)
+
+    def apply_rules_on_drives(self) -> None:
+        """Let the costs and constraints on the drives' Generators hold for what the drives draw."""
+        names, drawn = self.metered
+        if len(names):
+            resting = self.build.of_pypsa("Generator-p", names)
+            stand_for_drives(self.build.model, resting.label, drawn.label)
 
     def flows(self, solution: np.ndarray) -> Flows:
         """Return the pressures and flows, given every variable's value by label."""
@@ -128,7 +154,7 @@ def add_gas(n: Network, grid: Grid, history: History) -> GasModel:
         if len(arcs)
     }
     corridors = add_corridors(n, build, grid, history) if len(grid.corridors) else None
-    count_linepack(n, build, grid, history)
+    count_linepack(n, build, grid, history, corridors)
     gas = GasModel(build, grid, history, typical, pressure, swing_rows, pipes, switches, corridors)
     if not is_powered(grid.switches["Compressor"]).any():
         return gas
@@ -144,9 +170,8 @@ def _widest_flow(n: Network, grid: Grid, history: History, typical: np.ndarray) 
     """
     s, (low, high) = grid.segments, grid.pressure_range
     swing = s.capacity * s.mean(high.max(axis=0) - low.min(axis=0)) / grid.timeline.seconds.min()
-    islands = grid.island.max() + 1
     stored = np.bincount(
-        grid.island[grid.node_of[s.i]], swing * (history.model != "steady"), islands
+        grid.island[grid.node_of[s.i]], swing * (history.model != "steady"), grid.islands
     )
     forced = sum(
         np.maximum(arcs["flow_min"], -arcs["flow_max"]).clip(min=0).max(axis=0).sum()
@@ -161,8 +186,11 @@ def _replace_transport_limits(n: Network, build: Builder, grid: Grid) -> None:
     links = frames.plain(frames.pressure_driven(n, "Link"))
     stores = frames.plain(frames.labels(n, "Store", "Linepack"))
     bypasses = pd.Index([]).append([arcs.names + BYPASS for arcs in bypassed(grid)])
+    c = grid.corridors
+    drives = c.drives.index[~c.drives.borrowed].append(driven(grid).names + DRIVE)
     needed = {
-        "Store": (grid.pipes.names.append(grid.corridors.names) + LINEPACK, stores),
+        "Store": (grid.pipes.names.append(c.names[~c.borrowed]) + LINEPACK, stores),
+        "Generator": (drives, frames.plain(frames.labels(n, "Generator"))),
         "Link": (bypasses, links),
     }
     for component, (wanted, present) in needed.items():
@@ -173,14 +201,12 @@ def _replace_transport_limits(n: Network, build: Builder, grid: Grid) -> None:
             )
     if len(links):
         lower, upper = limited_by_user(n, grid.timeline)
-        build.lift("Link-fix-p-lower", ~lower[links])
-        build.lift("Link-fix-p-upper", ~upper[links])
+        lift(build, "Link-fix-p-lower", ~lower[links])
+        lift(build, "Link-fix-p-upper", ~upper[links])
     if len(stores):
         everywhere = pd.DataFrame(True, index=range(len(grid.timeline)), columns=stores)
         for name in ("Store-fix-e-lower", "Store-fix-e-upper", "Store-energy_balance"):
-            build.lift(name, everywhere)
-    if len(drives := grid.corridors.names.append(driven(grid).names) + DRIVE):
-        build.lift("Generator-fix-p-upper", pd.DataFrame(True, range(len(grid.timeline)), drives))
+            lift(build, name, everywhere)
     # Whatever outlived its element, or belongs to one that is never active, must stay idle.
     owners = pd.Index([]).append([arcs.names + BYPASS for arcs in grid.switches.values()])
     orphans = frames.plain(frames.labels(n, "Link", "Bypass")).difference(owners)

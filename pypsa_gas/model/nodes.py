@@ -12,13 +12,13 @@ from pypsa_gas.model.linear import Linear
 
 
 def add_pressures(build: Builder, grid: Grid) -> Linear:
-    """Add the pressure in bar at every point.
+    """Add the pressure in bar at every point but the hubs.
 
     pressure_min ≤ p ≤ pressure_max      (28b)
     p = pressure_set, where given        (28c)
     """
     low, high = grid.pressure_range
-    nodes, everywhere = len(grid.nodes), np.ones(low.shape, dtype=bool)
+    nodes, everywhere = len(grid.nodes), np.broadcast_to(~grid.is_hub[grid.node_of], low.shape)
     by_junction = build.along(grid.elements, grid.segments, "junction", ~grid.segments.last)
     parts = (
         (build.along(grid.nodes.index), "Bus-pressure", slice(nodes)),

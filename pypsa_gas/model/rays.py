@@ -3,6 +3,7 @@
     P = Σ μ_k        M = Σ μ_k·r_k        P·q = Σ μ_k·q(r_k)        W = Σ μ_k·w(r_k)
 
 By convexity every mix keeps the pressure limits, and overstates power only between two rays.
+A lumped corridor has rays for r ≥ 0 alone, with Σ μ_k·r_k ≥ |M|.
 """
 
 from __future__ import annotations
@@ -18,7 +19,8 @@ from pypsa_gas.model.linear import Linear
 from pypsa_gas.physics.corridors import Rays
 
 WEIGHT = "corridor_ray_weight"
-ROWS = ("mix_pressure", "mix_flow", "pressure_max", "pressure_min", "power")
+FLOW_ROWS = ("mix_flow", "mix_forward", "mix_backward")
+ROWS = ("mix_pressure", *FLOW_ROWS, "pressure_max", "pressure_min", "power")
 
 
 @dataclass(frozen=True)
@@ -36,15 +38,18 @@ def add_rays(build: Builder, c: Corridors, model: CorridorModel, rays: Rays) -> 
     by_section = build.along(c.names, c.sections, "section")
     weight = by_section.variable(WEIGHT, 0.0, np.inf, every, "ray")
     above_max, below_min = pressure_excess(c, model, weight, rays)
+    flow, lumped = (weight * rays.ratio).sum(), c["lumped"][c.sections.element]
     equations = {
-        "mix_pressure": (weight.sum() - model.pressure, "="),
-        "mix_flow": ((weight * rays.ratio).sum() - model.flow, "="),
-        "pressure_max": (above_max, "<="),
-        "pressure_min": (below_min, "<="),
+        "mix_pressure": (weight.sum() - model.pressure, "=", active),
+        "mix_flow": (flow - model.flow, "=", active & ~lumped),
+        "mix_forward": (flow - model.flow, ">=", active & lumped),
+        "mix_backward": (flow + model.flow, ">=", active & lumped),
+        "pressure_max": (above_max, "<=", active),
+        "pressure_min": (below_min, "<=", active),
     }
     rows = {
-        name: by_section.constrain(f"corridor_{name}", left, sign, 0.0, active)
-        for name, (left, sign) in equations.items()
+        name: by_section.constrain(f"corridor_{name}", left, sign, 0.0, where)
+        for name, (left, sign, where) in equations.items()
     }
     deficit = power_deficit(c, model, weight, rays)
     rows["power"] = build.along(c.names).constrain("corridor_power", deficit, "=", 0.0)

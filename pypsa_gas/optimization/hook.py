@@ -6,36 +6,42 @@ import logging
 import math
 import time
 import warnings
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from pypsa_gas.components.grid import Grid
+from pypsa_gas.components.record import clear_solution
 from pypsa_gas.components.state import State
 from pypsa_gas.components.timeline import Timeline
 from pypsa_gas.errors import GasError, GasWarning, listed, require_count
 from pypsa_gas.model.costs import linearise_quadratic_costs
 from pypsa_gas.model.gas import GasModel
 from pypsa_gas.model.history import History
+from pypsa_gas.model.pypsa_rows import rules_on_drives
 from pypsa_gas.optimization.bounds.ray_duals import most_saving
 from pypsa_gas.optimization.bounds.rays import enclosing_bound
-from pypsa_gas.optimization.formulation import checked_grid, formulate
+from pypsa_gas.optimization.formulation import checked_grid, formulate, with_borrowed_links
 from pypsa_gas.optimization.methods.table import METHODS
 from pypsa_gas.optimization.model_solution import ModelSolution
 from pypsa_gas.optimization.options import Hook, Options
 from pypsa_gas.optimization.run import checked_options, warm_up
 from pypsa_gas.optimization.scaling.matrices import column_scaling, read_program, refuse_concave
-from pypsa_gas.optimization.write import bare_result, clear_solution, warn_if_unphysical, write_gas
+from pypsa_gas.optimization.scaling.units import FLOW_UNITS, column_units
+from pypsa_gas.optimization.true_ports import write_ports
+from pypsa_gas.optimization.write import bare_result, warn_if_unphysical, write_gas
 from pypsa_gas.patches import (
     attach_to_model,
     copy_without_model,
     in_mga,
+    in_rolling_horizon,
     set_objective,
     uses_periods,
 )
 from pypsa_gas.result import save_result
-from pypsa_gas.solvers.program import TOLERANCE, QuadraticProgram
+from pypsa_gas.solvers.program import TOLERANCE, QuadraticProgram, unproven_by_duals
 
 if TYPE_CHECKING:
     from pypsa import Network
@@ -45,12 +51,15 @@ logger = logging.getLogger(__name__)
 # Segments times steps from which HiGHS stalls with PyPSA's defaults, by the objective's kind.
 STALLS_FROM = {"linear": 2000, "quadratic": 500}
 
-_OPTIONS = ("keep_linepack", "planes", "overestimator", "pwl_grid", "max_segment_steps", "rays")
+OPTIONS = ("keep_linepack", "planes", "overestimator", "pwl_grid", "max_segment_steps", "rays")
 
 # Up to this many variables, a bound that the duals leave weak is worth a solve of our own.
 QUICK_TO_ENCLOSE = 100_000
-# If tangents miss more than this share of the cost, the schedule does not count as optimal.
-HIDDEN_COST = 0.01
+# Tangents may miss this share of the cost, and duals may leave it unproven.
+UNPROVEN = 0.01
+# Workflows stop their solvers early. An answer that breaks a constraint by more is discarded.
+WORST_VIOLATION = 1e-3
+_LOOSE = "The solver's tolerances leave a constraint broken by {:.0e} of its size."
 _MGA_NOTE = "MGA's objective is no cost, so there is no cost or bound here. See n.statistics."
 
 
@@ -60,6 +69,7 @@ def extra_functionality(
     segment_length: float = 50,
     start: str | State = "cyclic",
     *,
+    corridors: bool | Mapping[str, Any] = False,
     cost_pieces: int | None = 50,
     **options: Any,
 ) -> Hook:
@@ -71,6 +81,8 @@ def extra_functionality(
     Args:
         method: `"pelp"`, `"milp"` or `"pwl"`.
         model: As in `n.gas.optimize`, like `segment_length` and `start`.
+        corridors: True treats the pipeline Links as corridors for this solve, as in
+            `n.gas.optimize`. A dict gives keywords of `n.gas.convert_to_corridors`.
         cost_pieces: HiGHS takes no quadratic costs with integers, so a model with both gets each
             square as this many straight pieces. None keeps the squares, for Gurobi or SCIP.
         **options: `keep_linepack`, `planes`, `overestimator`, `pwl_grid`, `max_segment_steps` or
@@ -85,8 +97,8 @@ def extra_functionality(
             f"n.gas.optimize(method={method!r}), which takes your own extra_functionality too."
         )
     given = {"method": method, "model": model, "segment_length": segment_length, "start": start}
-    checked = checked_options(**given | options)
-    if foreign := options.keys() - set(_OPTIONS):
+    checked = checked_options(**given | options, corridors=corridors)
+    if foreign := options.keys() - set(OPTIONS):
         raise GasError(
             f"{listed(sorted(foreign))} is no option of the hook. Give it to n.optimize."
         )
@@ -102,9 +114,12 @@ class _Hook:
 
     def __call__(self, n: Network, snapshots: Any = None, *ignored: Any, **named: Any) -> None:
         started, options, model = time.perf_counter(), self.options, n.model
-        grid = checked_grid(n, Timeline.of(n, snapshots), options)
+        view, borrowed = with_borrowed_links(n, options)
+        grid = checked_grid(view, Timeline.of(n, snapshots), options)
+        _refuse_pypsas_windows(n, grid, options)
         history = History(options.model, self._start(n, grid), options.keep_linepack)
         gas = formulate(n, grid, history, options)
+        gas.apply_rules_on_drives()
         quadratic = None
         if len(model.binaries) + len(model.integers):
             if model.is_quadratic and self.cost_pieces is not None:
@@ -122,7 +137,7 @@ class _Hook:
                 len(grid.segments) + len(grid.corridors.sections),
                 len(grid.timeline),
             )
-        attach_to_model(n, _WriteBack(gas, options, started, quadratic, in_mga()))
+        attach_to_model(n, _WriteBack(gas, options, started, quadratic, in_mga(), borrowed))
 
     def _start(self, n: Network, grid: Grid) -> str | State:
         if self.options.model == "steady":
@@ -136,6 +151,16 @@ class _Hook:
         return warm.flows.state_after(grid.timeline.last)
 
 
+def _refuse_pypsas_windows(n: Network, grid: Grid, options: Options) -> None:
+    holds_gas = options.model != "steady" and len(grid.pipes) + len(grid.corridors) > 0
+    if holds_gas and len(grid.timeline.rows) < len(n.snapshots) and in_rolling_horizon():
+        raise GasError(
+            "PyPSA's rolling horizon carries no linepack from one window to the next, so gas would "
+            "appear at each seam. Use n.gas.optimize_with_rolling_horizon, or give the hook "
+            "model='steady', which keeps friction and compression and holds no linepack."
+        )
+
+
 @dataclass(frozen=True)
 class _WriteBack:
     gas: GasModel
@@ -144,8 +169,25 @@ class _WriteBack:
     # Where tangents stand in for squares: the labels of the variables, and their true cost.
     quadratic: tuple[np.ndarray, QuadraticProgram] | None
     mga: bool
+    borrowed: dict[str, Any]
 
-    def __call__(self, n: Network) -> None:
+    def write_ports(self, n: Network) -> None:
+        values = np.full(n.model.shape[1], np.nan)
+        for _, variable in n.model.variables.items():
+            values[slice(*variable.range)] = variable.solution.transpose(
+                *variable.labels.dims
+            ).values.ravel()
+        write_ports(n, self.gas, values)
+        resting = self.gas.build.of_pypsa("Generator-p", self.gas.metered[0]).label
+        if resting.size and (missed := rules_on_drives(n.model, resting)):
+            warnings.warn(
+                f"The constraint {listed(missed)} was added after the hook, and so does not limit "
+                "what the drives draw. Add it before you call the hook.",
+                GasWarning,
+                stacklevel=2,
+            )
+
+    def write_gas(self, n: Network) -> None:
         solution = self._checked_solution(n.model)
         if solution.solved:
             set_objective(n, solution.cost)
@@ -159,61 +201,78 @@ class _WriteBack:
             result = bare_result(self.options, solution)
             warnings.warn(result.message, GasWarning, stacklevel=2)
         result = replace(result, seconds=time.perf_counter() - self.started)
-        save_result(n, result, self.gas.grid.timeline)
+        save_result(n, result, self.gas.grid.timeline, **self.borrowed)
         warn_if_unphysical(result)
 
     def _checked_solution(self, model: Any) -> ModelSolution:
         """PyPSA writes back whatever a solver calls "ok"."""
-        matrices, condition = model.matrices, model.termination_condition
-        program = read_program(matrices)
-        violation = program.violation(matrices.sol * column_scaling(matrices))
-        if violation > 100 * TOLERANCE:
+        matrices, condition = model.matrices, str(model.termination_condition)
+        program, column = read_program(matrices), np.full(model.shape[1] + 1, -1)
+        column[matrices.vlabels] = np.arange(program.columns)
+        x, unit = matrices.sol * column_scaling(matrices), column_units(self.gas, program, column)
+        if (violation := program.violation(x, unit)) > WORST_VIOLATION:
             return _discarded(condition, f"breaks the constraints by {violation:.0e}")
-        if (
-            condition != "optimal"
-            and not str(condition).endswith("_limit")
-            and not program.integer.any()
-        ):
-            return _discarded(condition, "nothing shows to be near the optimum")
         values, row_duals = np.full(model.shape[1], np.nan), None
         values[matrices.vlabels] = matrices.sol
-        cost, proven = float(model.objective.value), condition == "optimal"
-        bound = cost if proven else math.nan
+        cost, bound, at_a_limit = (
+            float(model.objective.value),
+            math.nan,
+            condition.endswith("_limit"),
+        )
         if program.integer.any():
             reported = getattr(getattr(model.solver, "report", None), "dual_bound", None)
             bound = math.nan if reported is None else reported
         elif all("dual" in constraint.data for _, constraint in model.constraints.items()):
             row_duals = np.zeros(model.shape[0])
-            row_duals[matrices.clabels] = matrices.dual
-        status, message = "optimal" if proven else "feasible", f"the solver ended {condition!r}"
-        if self.quadratic is not None:
-            labels, true = self.quadratic
-            hidden = (
-                values[labels] @ (true.Q @ values[labels]) / 2
-                - model["gas_cost"].solution.sum().item()
-            )
-            cost += hidden
-            if hidden > HIDDEN_COST * abs(cost):
-                status = "feasible"
-                message = "straight pieces stood in for the quadratic costs; raise cost_pieces"
+            row_duals[matrices.clabels] = duals = np.nan_to_num(matrices.dual)
+            # A barrier solver that stops early is "optimal" above the optimum.
+            if not at_a_limit:
+                bound = cost - max(unproven_by_duals(program, x, duals, FLOW_UNITS * unit), 0.0)
         solution = ModelSolution(
-            status,
-            message,
+            "optimal" if condition == "optimal" else "feasible",
+            f"the solver ended {condition!r}",
             cost=cost,
-            bound=math.nan if METHODS[self.options.method].physics == "approximate" else bound,
+            bound=bound,
             solver=str(getattr(model, "solver_name", "")),
+            remark=_LOOSE.format(violation) if violation > 10 * TOLERANCE else "",
             gas=self.gas,
             values=values,
             row_duals=row_duals,
         )
-        if self.gas.mix is None or math.isnan(solution.bound):
-            return solution
-        saving = most_saving(solution, program, matrices.vlabels)
-        bound -= saving
-        if not saving <= self.options.ray_gap * abs(cost) and program.columns <= QUICK_TO_ENCLOSE:
+        if self.gas.mix is not None:
+            solution = self._for_the_cones(solution, program, matrices.vlabels)
+        # Without crossover, HiGHS often says "unknown" of an answer that its duals prove.
+        proven = cost - np.fmax(bound, solution.bound) <= UNPROVEN * abs(cost)
+        if not (condition == "optimal" or at_a_limit or program.integer.any() or proven):
+            return _discarded(condition, "nothing shows to be near the optimum")
+        if METHODS[self.options.method].physics == "approximate":
+            solution = replace(solution, bound=math.nan)
+        return self._with_true_cost(model, solution)
+
+    def _for_the_cones(
+        self, solution: ModelSolution, program: QuadraticProgram, labels: np.ndarray
+    ) -> ModelSolution:
+        """The solver's bound holds for the model's rays. What more could save comes off it."""
+        cost, of_rays = solution.cost, solution.bound
+        bound = of_rays - most_saving(solution, program, labels)
+        close = cost - bound <= self.options.wanted_ray_gap * abs(cost)
+        if not close and program.columns <= QUICK_TO_ENCLOSE:
             bound = float(np.fmax(bound, enclosing_bound(self.gas, self.options)))
-        gap = (solution.bound - bound) / max(abs(cost), 1e-6)
+        # With integers, the rest of the gap is the search's.
+        gap = ((of_rays if program.integer.any() else cost) - bound) / max(abs(cost), 1e-6)
         return replace(solution, bound=bound, ray_gap=max(gap, 0.0) if gap < np.inf else math.nan)
+
+    def _with_true_cost(self, model: Any, solution: ModelSolution) -> ModelSolution:
+        """Add what the tangents that stood in for quadratic costs have hidden."""
+        if self.quadratic is None:
+            return solution
+        x, true = solution.values[self.quadratic[0]], self.quadratic[1]
+        hidden = x @ (true.Q @ x) / 2 - model["gas_cost"].solution.sum().item()
+        solution = replace(solution, cost=solution.cost + hidden)
+        if hidden <= UNPROVEN * abs(solution.cost):
+            return solution
+        message = "straight pieces stood in for the quadratic costs; raise cost_pieces"
+        return replace(solution, status="feasible", message=message)
 
 
 def _discarded(condition: str, fault: str) -> ModelSolution:

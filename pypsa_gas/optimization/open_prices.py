@@ -13,6 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from pypsa_gas.model.linear import ABSENT
+from pypsa_gas.model.pypsa_rows import balance_rows
 from pypsa_gas.optimization.model_solution import ModelSolution
 from pypsa_gas.optimization.scaled_model import ScaledModel
 from pypsa_gas.physics.metrics import EXACT
@@ -56,9 +57,7 @@ def with_settled_prices(model: ScaledModel, x: np.ndarray, found: ModelSolution)
 def _balances(model: ScaledModel) -> tuple[np.ndarray, np.ndarray]:
     """Return the labels of the mass balances at nodes and junctions, and their MW per unit."""
     gas, grid = model.gas, model.gas.grid
-    names = [name for name in gas.build.model.constraints if name.endswith("nodal_balance")]
-    at_nodes = np.max([gas.build.rows_of_pypsa(name, grid.nodes.index) for name in names], axis=0)
-    labels = np.hstack([at_nodes, gas.pipes.junction_rows])
+    labels = np.hstack([balance_rows(gas.build, grid.nodes.index), gas.pipes.junction_rows])
     per_unit = np.where(np.arange(labels.shape[1]) < len(grid.nodes), 1.0, grid.heating_value)
     return labels[labels != ABSENT], np.broadcast_to(per_unit, labels.shape)[labels != ABSENT]
 

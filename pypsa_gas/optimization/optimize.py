@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import time
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
+from pypsa_gas.components import frames
 from pypsa_gas.components.state import State
 from pypsa_gas.components.timeline import Timeline
 from pypsa_gas.components.transaction import transaction
 from pypsa_gas.components.transport import resize_transport
-from pypsa_gas.optimization.formulation import checked_grid
+from pypsa_gas.optimization.formulation import checked_grid, with_borrowed_links
 from pypsa_gas.optimization.options import Hook
 from pypsa_gas.optimization.run import checked_options, solve
 from pypsa_gas.optimization.write import warn_if_unphysical, write_solution
@@ -32,6 +34,7 @@ def optimize(
     solver_options: dict[str, Any] | None = None,
     extra_functionality: Hook | None = None,
     time_limit: float | None = None,
+    corridors: bool | Mapping[str, Any] = False,
     **options: Any,
 ) -> Result:
     """See `GasAccessor.optimize`."""
@@ -45,12 +48,15 @@ def optimize(
         solver_name=solver_name,
         solver_options=solver_options,
         time_limit=time_limit,
+        corridors=corridors,
         **options,
     )
     deadline, timeline = checked.deadline(), Timeline.of(n, snapshots)
-    grid = checked_grid(n, timeline, checked)
+    view, borrowed = with_borrowed_links(n, checked)
+    grid = checked_grid(view, timeline, checked)
     with transaction(n):
-        resize_transport(n)
+        if frames.has_gas(n):
+            resize_transport(n)
         solution = solve(n, grid, checked, deadline)
         solved = time.perf_counter()
         result = write_solution(n, timeline, solution, checked)
@@ -60,6 +66,6 @@ def optimize(
         result = replace(
             result, segments=len(grid.segments), seconds=ended - started, timings=timings
         )
-        save_result(n, result, timeline)
+        save_result(n, result, timeline, **borrowed)
     warn_if_unphysical(result)
     return result

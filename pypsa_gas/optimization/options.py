@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from numbers import Integral
 from typing import Any
@@ -16,6 +16,7 @@ from pypsa_gas.errors import GasError, require_choice, require_count, require_nu
 from pypsa_gas.model.history import FLOW_MODELS
 
 STARTS = ("cyclic", "steady", "warmup")
+RAY_GAP = 1e-3
 
 Hook = Callable[..., Any]
 
@@ -42,7 +43,8 @@ class Options:
     max_iterations: int = 100
     max_segment_steps: float = MAX_SEGMENT_STEPS
     rays: int | None = None
-    ray_gap: float = 1e-3
+    ray_gap: float | None = None
+    corridors: bool | Mapping[str, Any] | None = None
     bound: bool = True
     friction: str = "constant"
     extra_functionality: Hook | None = None
@@ -68,7 +70,12 @@ class Options:
             require_number("tolerance", self.tolerance, "a fraction above 0, such as 1e-6")
         require_count("planes", self.planes, 1)
         require_count("max_iterations", self.max_iterations, 1)
-        require_number("ray_gap", self.ray_gap, "a fraction above 0, such as 0.001")
+        if not isinstance(self.corridors, bool | Mapping | None):
+            raise GasError(
+                f"corridors is {self.corridors!r}. Give True, or a dict of the keywords of "
+                "n.gas.convert_to_corridors."
+            )
+        require_number("ray_gap", self.wanted_ray_gap, "a fraction above 0, such as 0.001")
         if self.rays is not None:
             require_count("rays", self.rays, 5)
             if not self.rays % 2:
@@ -91,6 +98,14 @@ class Options:
     def deadline(self) -> float:
         """Start the clock of the time limit."""
         return time.perf_counter() + (self.time_limit or math.inf)
+
+    @property
+    def wanted_ray_gap(self) -> float:
+        return RAY_GAP if self.ray_gap is None else self.ray_gap
+
+    @property
+    def borrows_links(self) -> bool:
+        return self.corridors is not None and self.corridors is not False
 
     @property
     def start_name(self) -> str:

@@ -54,10 +54,11 @@ class Prices:
 
         # Gas at a corridor's ends is worth less or more than at its nodes where limits bind.
         of_link, of_store = (self._hourly(self._y, rows) for rows in model.tie_rows)
+        of_store = np.where(c.borrowed, -self._at_nodes.to_numpy()[:, c.node0], of_store)
         of_inflow = np.sum([self._hourly(self._y, rows) for rows in model.limit_rows], axis=0)
-        at_stations = (
-            self._hourly(self._y, model.junction_rows) / c.heating_value[s.element[~s.last]]
-        )
+        inner = s.element[~s.last]
+        at_stations = self._hourly(self._y, model.junction_rows) / c.heating_value[inner]
+        at_stations = at_stations - of_store[:, inner]
         inlet, outlet = np.zeros((2, *c.section_active.shape))
         inlet[:, ~s.first] = outlet[:, ~s.last] = at_stations
         inlet[:, s.first], outlet[:, s.last] = -of_store - of_inflow, -of_store - of_link
@@ -78,8 +79,9 @@ class Prices:
             return np.sum([np.abs(self._hourly(self._y, labels)) for labels in rows], axis=0)
 
         of_flow = binding(self._gas.pipes.limit_rows)
+        of_nodes = {key: v[:, ~grid.is_hub] for key, v in self._pressure_limits(z).items()}
         found: list[Output] = [
-            ("Node", grid.nodes.index, self._pressure_limits(z)),
+            ("Node", grid.nodes.index[~grid.is_hub], of_nodes),
             ("Pipe", grid.pipes.names, {"mu_flow": of_flow[:, :pipes]}),
             ("Resistor", grid.drags.names, {"mu_flow": of_flow[:, pipes:]}),
         ]

@@ -12,18 +12,22 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from pypsa_gas.components import frames
+from pypsa_gas.components.borrowed import with_corridors
 from pypsa_gas.components.grid import Grid, build_grid
+from pypsa_gas.components.record import clear_solution, forget_results
 from pypsa_gas.components.shedding import shed_totals
 from pypsa_gas.components.timeline import Timeline
 from pypsa_gas.components.transaction import transaction
 from pypsa_gas.components.transport import resize_transport, write_optimal_sizes, write_peak_flows
 from pypsa_gas.errors import GasError, GasWarning, listed, require_count
-from pypsa_gas.optimization.formulation import checked_grid
+from pypsa_gas.optimization.formulation import checked_grid, with_borrowed_links
 from pypsa_gas.optimization.model_solution import ModelSolution
 from pypsa_gas.optimization.options import Hook, Options
 from pypsa_gas.optimization.run import checked_options, solve
+from pypsa_gas.optimization.true_ports import placed_draws
 from pypsa_gas.optimization.windows import Windows
-from pypsa_gas.optimization.write import clear_solution, warn_if_unphysical, write_solution
+from pypsa_gas.optimization.write import warn_if_unphysical, write_solution
 from pypsa_gas.patches import set_objective
 from pypsa_gas.physics.metrics import flow_reversals
 from pypsa_gas.result import Result, save_result
@@ -64,19 +68,27 @@ def optimize_with_rolling_horizon(
     checked = checked_options(extra_functionality=extra_functionality, **options)
     timeline = Timeline.of(n, snapshots)
     _check(n)
-    grid = checked_grid(n, Timeline.of(n, timeline.snapshots[:horizon]), checked)
+    view, borrowed = with_borrowed_links(n, checked)
+    grid = checked_grid(view, Timeline.of(n, timeline.snapshots[:horizon]), checked)
     with transaction(n):
-        resize_transport(n)
-        windows = Windows(n)
+        if frames.has_gas(n):
+            resize_transport(n)
+        forget_results(n)
+        # The windows hand back time series alone, so any spare ports must be there before them.
+        if len(grid.corridors):
+            placed_draws(n, grid.corridors, grid.timeline)
+        windows = Windows(
+            n, with_corridors(n, grid.corridors.table[grid.corridors.borrowed]) if borrowed else n
+        )
         parts = _solve_windows(windows, checked, grid, timeline.rows, horizon, overlap)
         clear_solution(n, Timeline.of(n))
         windows.write_back()
         if parts[0][0].solved:
             write_optimal_sizes(n, grid)
             write_peak_flows(n)
-        result = _total(parts, shed_totals(n, timeline), time.perf_counter() - started)
+        result = _total(parts, shed_totals(n, timeline, grid), time.perf_counter() - started)
         set_objective(n, result.objective if result.solved else None)
-        save_result(n, result, timeline)
+        save_result(n, result, timeline, **borrowed)
     warn_if_unphysical(result)
     return result
 
@@ -187,6 +199,8 @@ def _total(parts: list[tuple[Result, int]], shed: tuple[float, float], seconds: 
         linepack_swing_t=float(each("linepack_swing_t").sum()),
         flow_reversals=int(each("flow_reversals").sum()),
         inertia_share=float(share @ each("inertia_share")),
+        shaft_power_mw=float(share @ each("shaft_power_mw")),
+        lift_power_mw=float(share @ each("lift_power_mw")),
         power_shed_mwh=shed[0],
         gas_shed_t=shed[1],
         iterations=int(each("iterations").sum()),

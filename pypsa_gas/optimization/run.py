@@ -88,6 +88,7 @@ def _build_and_solve(
     gas = formulate(n, grid, history, options)
     if options.extra_functionality is not None:
         options.extra_functionality(n, grid.timeline.snapshots)
+    gas.apply_rules_on_drives()
     solver = Solver(solver_name(options), dict(options.solver_options or {}), deadline)
     try:
         model = ScaledModel.of(gas, options, solver)

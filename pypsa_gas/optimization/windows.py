@@ -35,8 +35,9 @@ def output_series(n: Network) -> list[tuple[str, str]]:
 
 
 class Windows:
-    def __init__(self, n: Network) -> None:
-        self._whole, self.network = n, copy_without_model(n)
+    def __init__(self, n: Network, view: Network) -> None:
+        """`view` is `n` itself, or its view with borrowed corridors."""
+        self._whole, self.network = n, copy_without_model(view)
         self._outputs = output_series(n)
         self._kept: dict[tuple[str, str], list[pd.DataFrame]] = defaultdict(list)
         self._levels: dict[str, pd.Series] = {}

@@ -13,7 +13,7 @@ import numpy as np
 
 from pypsa_gas.components.corridor_flows import CorridorFlows
 from pypsa_gas.components.outputs import physical_outputs, write_outputs
-from pypsa_gas.components.record import forget_results
+from pypsa_gas.components.record import clear_solution
 from pypsa_gas.components.remarks import remarks
 from pypsa_gas.components.shedding import shed_totals
 from pypsa_gas.components.state import State
@@ -25,7 +25,8 @@ from pypsa_gas.optimization.model_solution import ModelSolution
 from pypsa_gas.optimization.options import Options
 from pypsa_gas.optimization.prices import Prices
 from pypsa_gas.optimization.stand_ins import stand_ins_at_their_limit
-from pypsa_gas.patches import quiet_pypsa, set_objective
+from pypsa_gas.optimization.true_ports import write_ports
+from pypsa_gas.patches import quiet_pypsa
 from pypsa_gas.result import Result, measured
 
 if TYPE_CHECKING:
@@ -56,7 +57,7 @@ def write_solution(
     n: Network, timeline: Timeline, solution: ModelSolution, options: Options
 ) -> Result:
     """Fill the network as `n.optimize` does, or clear it of an earlier solution."""
-    if not solution.solved:
+    if solution.gas is None:
         clear_solution(n, timeline)
         return bare_result(options, solution)
     duals = np.empty(0) if solution.row_duals is None else solution.row_duals
@@ -66,6 +67,7 @@ def write_solution(
         n.model.assign_result(linopy.constants.Result(status, for_linopy))
         n.optimize.assign_solution()
         n.optimize.assign_duals(options.of_pypsa.get("assign_all_duals", False))
+        write_ports(n, solution.gas, solution.values)
         n.optimize.post_processing()
     return write_gas(n, solution, options)
 
@@ -82,8 +84,12 @@ def write_gas(n: Network, solution: ModelSolution, options: Options) -> Result:
             found += prices.limits(solution.column_duals)
     write_outputs(n, timeline, found)
     write_optimal_sizes(n, gas.grid)
-    power_shed, gas_shed = shed_totals(n, timeline)
+    power_shed, gas_shed = shed_totals(n, timeline, gas.grid)
     fields: dict[str, Any] = {"power_shed_mwh": power_shed, "gas_shed_t": gas_shed}
+    if flows.sections is not None:
+        share = (hours := timeline.weights(n, "stores")) / hours.sum()
+        fields["shaft_power_mw"] = float(share @ flows.sections.shaft_power.sum(axis=1))
+        fields["lift_power_mw"] = float(share @ flows.sections.lift_power)
     result = replace(bare_result(options, solution), **fields, **measured(flows))
     notes = [result.message, solution.remark, *remarks(flows)]
     if options.friction != "constant" and math.isfinite(result.lower_bound):
@@ -103,7 +109,7 @@ def _corridor_notes(
 ) -> Iterator[str]:
     if not math.isfinite(ray_gap):
         yield "It is not known how much more rays in the corridors could save."
-    elif ray_gap > options.ray_gap:
+    elif ray_gap > options.wanted_ray_gap:
         yield f"More rays in the corridors could save up to {ray_gap:.2%} of the cost."
     wasted, needed = (timeline.hours @ mw for mw in (flows.wasted_fuel, flows.needed_fuel))
     if wasted.sum() > max(LARGE_ERROR * needed.sum(), NEGLIGIBLE_MWH):
@@ -137,24 +143,6 @@ def bare_result(options: Options, solution: ModelSolution) -> Result:
         friction=options.friction,
         initial_state=options.start if isinstance(options.start, State) else None,
     )
-
-
-def clear_solution(n: Network, timeline: Timeline) -> None:
-    """Leave nothing of an earlier solve in the timeline's snapshots."""
-    forget_results(n)
-    set_objective(n, None)
-    for component in n.components:
-        defaults = component.defaults
-        for name in defaults.index[defaults.status.str.startswith("Output") & defaults.varying]:
-            frame = component.dynamic.get(name)
-            if frame is None or frame.empty:
-                continue
-            if len(timeline.rows) == len(frame):
-                component.dynamic[name] = frame.iloc[:, :0]
-            else:
-                frame = frame.astype(float)
-                frame.iloc[timeline.rows] = np.nan
-                component.dynamic[name] = frame
 
 
 def warn_if_unphysical(result: Result) -> None:

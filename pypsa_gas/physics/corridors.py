@@ -2,6 +2,7 @@
 
 One pipe at mean pressure p carries m = r·p. Friction then puts its ends at p·(1 ± q(r)), and the
 station that restores the loss takes the shaft power p·w(r). Both q and w are convex in r.
+A lumped corridor has one p and one r for all its sections, and rays on the size of r alone.
 """
 
 from __future__ import annotations
@@ -49,6 +50,9 @@ class Cone:
     pressure_min: np.ndarray
     pressure_max: np.ndarray
     rated_flow: np.ndarray  # kg/s in one pipe
+    lumped: np.ndarray | bool = False
+    stations: np.ndarray | float = 1.0  # the sections that each entry stands for
+    overload: np.ndarray | float = 1.0  # the most flow, as a multiple of the rated one
 
     def half_drop(self, ratio: np.ndarray) -> np.ndarray:
         """Return q = R·r²/2: half the pressure lost along the section, as a share of its mean."""
@@ -57,10 +61,10 @@ class Cone:
     def power(self, ratio: np.ndarray) -> np.ndarray:
         """Return w, the shaft power in MW for each bar of mean pressure.
 
-        w = |r|·c²·(((1 + q)/(1 − q))^e − 1) / (e·η), with e = (κ − 1)/κ
+        w = |r|·c²·(((1 + q)/(1 − q))^e − 1) / (e·η) for each station, with e = (κ − 1)/κ
         """
         q = self.half_drop(ratio)
-        return shaft_power(
+        return self.stations * shaft_power(
             np.abs(ratio),
             (1 + q) / (1 - q),
             self.speed_of_sound,
@@ -83,7 +87,11 @@ class Cone:
         return self.ratio_max * (self.pressure_max + self.pressure_min) / 2
 
     def rays(self, count: int) -> Rays:
-        """Return points on the cone, so that every mix of them keeps the pressure limits.
+        """Return points on the cone, so that every mix of them keeps the pressure limits."""
+        return self._at(np.where(self.lumped, self._sizes(count), self._both_ways(count)))
+
+    def _both_ways(self, count: int) -> np.ndarray:
+        """Return the r of a section's rays.
 
         They lie evenly at low flows and in constant proportion at high ones, which keeps the
         relative error of a chord even. The outermost lie just beyond `ratio_max`, so that the
@@ -91,11 +99,34 @@ class Cone:
         """
         a_side = (count - 3) // 2
         even_below = self._typical_ratio * 7 / a_side
-        share = np.arange(1, a_side + 1)[:, None] / a_side
-        forward = even_below * np.sinh(share * np.arcsinh(self.ratio_max / even_below))
+        rated, top = (np.arcsinh(r / even_below) for r in (self._typical_ratio, self.ratio_max))
+        # A corridor that is built for its flow runs at the rated one, so a ray lies just there.
+        at = np.clip(np.round(a_side * rated / top), 1, a_side)
+        rated = np.where(at < a_side, rated, top)
+        k = np.arange(1, a_side + 1)[:, None]
+        further = (top - rated) * np.maximum(k - at, 0) / np.maximum(a_side - at, 1)
+        forward = even_below * np.sinh(rated * np.minimum(k / at, 1.0) + further)
         beyond = self.ratio_max * np.sqrt(1 + (1 - self.widest_drop) / 10)
         forward = np.vstack([forward, beyond])
-        return self._at(np.vstack([-forward[::-1], np.zeros_like(beyond), forward]))
+        return np.vstack([-forward[::-1], np.zeros_like(beyond), forward])
+
+    def _sizes(self, count: int) -> np.ndarray:
+        """Return the r of a lumped corridor's rays.
+
+        Five in seven lie evenly up to the rated flow at `pressure_max`, where corridors mostly run.
+        """
+        even, top = count - max(2 * count // 7, 2), self._reach
+        knee = np.minimum(self._typical_ratio, top * (even - 1) / (count - 1))
+        further = np.geomspace(knee, top, count - even + 1)[1:]
+        return np.vstack([np.linspace(0.0, knee, even), further])
+
+    @cached_property
+    def _reach(self) -> np.ndarray:
+        """The largest r that a flow can have. A lumped one has it at `pressure_min`."""
+        # This solves r·pressure_min = flow·(1 − q), with room for the flow limit to bind first.
+        a = 1.001 * self.overload * self.rated_flow / self.pressure_min
+        at_the_limit = 2 * a / (1 + np.sqrt(1 + 2 * self.resistance * a**2))
+        return np.where(self.lumped, np.minimum(at_the_limit, self.ratio_max), self.ratio_max)
 
     def refined(self, rays: Rays, around: np.ndarray, width: float) -> Rays:
         """Return `rays` and more near r = `around` (steps by sections).
@@ -106,7 +137,8 @@ class Cone:
         reach = width * np.hypot(around, self._typical_ratio)
         new = around + CLUSTER[:, None, None] * reach
         # What would lie beyond the largest flow is mirrored back, where it is still of use.
-        new = 2 * np.clip(new, -self.ratio_max, self.ratio_max) - new
+        new = 2 * np.clip(new, -self._reach, self._reach) - new
+        new = np.where(self.lumped, np.abs(new), new)
         return self._at(np.sort(np.concatenate([old, new]), axis=0))
 
     def lowered(self, rays: Rays) -> Rays:
@@ -121,7 +153,11 @@ class Cone:
 
     @property
     def _typical_ratio(self) -> np.ndarray:
-        return np.minimum(self.rated_flow / self.pressure_max, self.ratio_max)
+        """The r of the rated flow when it enters at `pressure_max`, or else the largest."""
+        # This solves r·pressure_max = flow·(1 + q).
+        a = self.rated_flow / self.pressure_max
+        rated = 2 * a / (1 + np.sqrt(np.maximum(1 - 2 * self.resistance * a**2, 0.0)))
+        return np.minimum(rated, self.ratio_max)
 
 
 def _below(convex: Callable[[np.ndarray], np.ndarray], points: np.ndarray) -> np.ndarray:

@@ -13,6 +13,7 @@ import jinja2
 from plotly.offline import get_plotlyjs
 
 from pypsa_gas.analysis.verify import Verification
+from pypsa_gas.components.borrowed import as_solved
 from pypsa_gas.errors import GasError
 from pypsa_gas.io.save import check_target, replacing
 from pypsa_gas.physics.metrics import EXACT
@@ -41,6 +42,7 @@ def report(
     target = check_target(path)
     if not isinstance(verify, bool | Verification):
         raise GasError(f"verify is {verify!r}. Give True, False or the result of n.gas.verify().")
+    n = as_solved(n)
     view, result = View(n, scenario), saved_result(n)
     if result is None or result.solved:
         view.require_solution()

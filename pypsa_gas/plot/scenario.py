@@ -10,7 +10,7 @@ import pandas as pd
 
 from pypsa_gas.components import frames
 from pypsa_gas.components.attributes import host
-from pypsa_gas.components.record import check_format
+from pypsa_gas.components.borrowed import as_solved
 from pypsa_gas.errors import GasError, listed, require_choice, suggest
 from pypsa_gas.integrate.added_buses import meters
 from pypsa_gas.integrate.extra import mapped
@@ -27,7 +27,7 @@ class Scenario:
     """
 
     def __init__(self, n: Network, scenario: Any = None, fluid: str | None = None) -> None:
-        check_format(n)
+        n = as_solved(n)
         if not frames.has_gas(n):
             raise GasError("The network has no gas nodes to draw. Add some with n.gas.add.")
         if not n.has_scenarios and scenario is not None:

@@ -10,7 +10,7 @@ from pypsa_gas.analysis.explain import explain
 from pypsa_gas.analysis.verify import Verification, verify
 from pypsa_gas.optimization.methods.table import EXACT_METHODS
 from pypsa_gas.physics.metrics import EXACT
-from pypsa_gas.result import Result
+from pypsa_gas.result import Result, compression_in_words
 
 if TYPE_CHECKING:
     from pypsa import Network
@@ -120,7 +120,10 @@ def _lowered(result: Result) -> Finding:
 
 
 def _stations(result: Result) -> Finding:
-    return Finding("Stations", "Idealised", f"In corridors, {result.stations}.")
+    meaning = f"In corridors, {result.stations}."
+    if math.isfinite(result.lift_power_mw):
+        meaning += f" They need {compression_in_words(result)}."
+    return Finding("Stations", "Idealised", meaning)
 
 
 def _rays(result: Result) -> Finding:

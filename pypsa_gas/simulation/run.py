@@ -14,7 +14,7 @@ from pypsa_gas.components.flows import Flows
 from pypsa_gas.components.friction import FRICTION_LAWS
 from pypsa_gas.components.grid import Grid, build_grid
 from pypsa_gas.components.outputs import physical_outputs, write_outputs
-from pypsa_gas.components.record import forget_results, read_record, write_record
+from pypsa_gas.components.record import forget_results, last_solve
 from pypsa_gas.components.remarks import remarks
 from pypsa_gas.components.state import State
 from pypsa_gas.components.timeline import Timeline
@@ -94,7 +94,6 @@ def simulate(
             **fields,
         )
         save_result(n, result)
-        write_record(n, simulated_friction=None)
     if doubts:
         warnings.warn("\n".join(doubts), GasWarning, stacklevel=2)
     return result
@@ -113,7 +112,11 @@ def solved_friction(n: Network, result: Result | None) -> str:
     if result is None:
         return "constant"
     # Format version 1 keeps the law of a simulation beside its result.
-    return (result.method == METHOD and read_record(n, "simulated_friction")) or result.friction
+    return (
+        last_solve(n).get("simulated_friction") or result.friction
+        if result.method == METHOD
+        else result.friction
+    )
 
 
 def _earlier_start(n: Network, schedule: Schedule) -> State | None:

@@ -9,7 +9,7 @@ import numpy as np
 import qdldl
 from scipy import sparse
 
-from pypsa_gas.solvers.sparse import widened
+from pypsa_gas.solvers.sparse import row_maxima, widened
 
 # The largest relative residual that a solution may have, whatever its solver says of it.
 TOLERANCE = 1e-6
@@ -61,16 +61,20 @@ class QuadraticProgram:
     def cost(self, x: np.ndarray) -> float:
         return float(x @ (self.c + self.Q @ x / 2) + self.offset)
 
-    def violation(self, x: np.ndarray) -> float:
-        """Return the largest breach of a row or a bound, relative to the size of its terms."""
+    def violation(self, x: np.ndarray, unit: np.ndarray | None = None) -> float:
+        """Return the largest breach of a row or a bound, relative to the size of its terms.
+
+        A program that is not scaled needs the `unit` of each column.
+        """
         if not np.isfinite(x).all():
             return math.inf
         activity = self.A @ x
         rows = np.maximum(self.row_low - activity, activity - self.row_high)
         bounds = np.maximum(self.low - x, x - self.high)
+        of_rows = 1.0 if unit is None else row_maxima(self.A @ sparse.diags_array(unit))
         return max(
-            (rows / (1 + abs(self.A) @ np.abs(x))).max(initial=0.0),
-            (bounds / (1 + np.abs(x))).max(initial=0.0),
+            (rows / (of_rows + abs(self.A) @ np.abs(x))).max(initial=0.0),
+            (bounds / ((1.0 if unit is None else unit) + np.abs(x))).max(initial=0.0),
         )
 
     def with_rows(
@@ -181,3 +185,19 @@ def optimality_errors(program: QuadraticProgram, solution: Solution) -> tuple[fl
     # A wrong dual matters only as far as its column can move.
     reach = np.minimum(program.high - program.low, 1.0)
     return float(np.abs(residual * reach / size).max(initial=0.0)), gap
+
+
+def unproven_by_duals(
+    program: QuadraticProgram, x: np.ndarray, y: np.ndarray, typical: np.ndarray
+) -> float:
+    """Return how far the cost of x is above the bound that the row duals y give.
+
+    A solver that stops early leaves a reduced cost on some columns that have no bound on that
+    side. Each of those counts as if the column could move by its own size and a `typical` one.
+    """
+    y = np.where(np.isfinite(np.where(y > 0, program.row_low, program.row_high)), y, 0.0)
+    z = program.c + program.Q @ x - program.A.T @ y
+    row_limit = np.where(y > 0, program.row_low, np.where(y < 0, program.row_high, 0.0))
+    room = np.abs(x - np.where(z > 0, program.low, program.high))
+    room = np.where(np.isfinite(room), room, np.abs(x) + typical)
+    return float(y @ (program.A @ x - row_limit) + np.abs(z) @ room)

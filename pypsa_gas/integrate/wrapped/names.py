@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from pypsa_gas.components import frames
 from pypsa_gas.components.attributes import FUEL
 from pypsa_gas.components.companions import COMPANIONS
-from pypsa_gas.components.record import read_record, write_record
+from pypsa_gas.components.record import keep_solve, last_solve
 from pypsa_gas.integrate import extra
 from pypsa_gas.integrate.added_buses import coupled_plants
 from pypsa_gas.patches import Call
@@ -40,12 +40,12 @@ def _follow_elements(n: Network, names: Mapping[str, str]) -> None:
         present = frames.plain(frames.labels(n, component, kind))
         wanted = {old + suffix: new + suffix for old, new in names.items()}
         _relabel(n, component, {old: new for old, new in wanted.items() if old in present})
-    if (result := read_record(n, "result")) is not None:
+    if (result := (solve := last_solve(n)).get("result")) is not None:
         for key in result.keys() & {"state", "initial_state"}:
             lists = result[key].keys() & {"pipes", "corridors"}
             renamed = {k: [names.get(name, name) for name in result[key][k]] for k in lists}
             result = result | {key: result[key] | renamed}
-        write_record(n, result=result)
+        keep_solve(n, **solve | {"result": result})
 
 
 def _relabel(n: Network, component: str, names: Mapping[str, str]) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import warnings
 from typing import TYPE_CHECKING, Any
 
@@ -11,7 +12,7 @@ from pypsa_gas.components import frames
 from pypsa_gas.components.attributes import BYPASS, COUPLED_NODE, FUEL, LINEPACK, STATE_CODES
 from pypsa_gas.components.checks import check_network
 from pypsa_gas.components.companions import follow_owners
-from pypsa_gas.components.record import after_pypsa_solve
+from pypsa_gas.components.record import forget_results
 from pypsa_gas.components.timeline import Timeline
 from pypsa_gas.components.transaction import transaction
 from pypsa_gas.components.transport import (
@@ -20,13 +21,16 @@ from pypsa_gas.components.transport import (
     resize_transport,
     write_peak_flows,
 )
-from pypsa_gas.errors import GasError, GasWarning
+from pypsa_gas.errors import GasError, GasWarning, listed
 from pypsa_gas.integrate.added_buses import coupled_plants
 from pypsa_gas.integrate.extra import HOSTS
 from pypsa_gas.model.builder import Builder
+from pypsa_gas.patches import attached_to_model
 
 if TYPE_CHECKING:
     from pypsa import Network
+
+logger = logging.getLogger(__name__)
 
 
 def before_model(n: Network) -> None:
@@ -53,9 +57,26 @@ def after_model(n: Network, snapshots: Any) -> None:
         _limit_bypasses(n, snapshots)
 
 
+def after_assigning(n: Network) -> None:
+    """Put the true flows into PyPSA's tables, before it sums them up for each bus."""
+    if (hooked := attached_to_model(n)) is not None:
+        hooked.write_ports(n)
+
+
 def after_solve(n: Network) -> None:
+    """Fill the gas tables if the solved model had gas physics, and empty them if not."""
     write_peak_flows(n)
-    after_pypsa_solve(n)
+    forget_results(n)
+    if (hooked := attached_to_model(n)) is not None:
+        hooked.write_gas(n)
+    elif len(frames.names(n, "Corridor")) and "gas_corridor_flow" not in n.model.variables:
+        corridors = frames.table(n, "Corridor")
+        if len(free := corridors.index[corridors.flat_rate == 0]):
+            logger.warning(
+                "Corridor %s was solved as a plain Link that compresses for free. For its "
+                "physics, use n.gas.optimize or pypsa_gas.extra_functionality.",
+                listed(free),
+            )
 
 
 def _rest_closed_pipes(n: Network, snapshots: Any) -> None:

@@ -78,12 +78,12 @@ def _completed(n: Network, given: Any) -> pd.Series:
         )
     busmap = pd.concat([busmap, kept.to_series()]).astype(object)
     for kind in LINKS:
-        fuel_bus = frames.table(n, kind).get("fuel_bus", pd.Series([], dtype=object))
-        for name, bus in fuel_bus[fuel_bus.isin(buses.difference(busmap.index))].items():
-            raise GasError(
-                f"{kind} {name!r}: its fuel_bus {bus!r} is not in busmap, so it would be dropped. "
-                "Add it to busmap, or give another fuel_bus."
-            )
+        for column, named in frames.table(n, kind).filter(like="_bus").items():
+            for name, bus in named[named.isin(buses.difference(busmap.index))].items():
+                raise GasError(
+                    f"{kind} {name!r}: its {column} {bus!r} is not in busmap, so it would be "
+                    f"dropped. Add it to busmap, or give another {column}."
+                )
     return busmap
 
 

@@ -8,6 +8,7 @@ HANDLERS = Handlers(
     has_gas=frames.has_gas,
     before_model=solving.before_model,
     after_model=solving.after_model,
+    after_assigning=solving.after_assigning,
     after_solve=solving.after_solve,
     after_failure=record.forget_results,
     after_import=files.after_import,

@@ -6,6 +6,7 @@ import numpy as np
 
 from pypsa_gas.model.gas import GasModel
 from pypsa_gas.model.linear import ABSENT
+from pypsa_gas.model.rays import FLOW_ROWS
 from pypsa_gas.optimization.model_solution import ModelSolution
 from pypsa_gas.solvers.presolve import merge_rows
 from pypsa_gas.solvers.program import QuadraticProgram
@@ -42,12 +43,13 @@ def _shortfall(gas: GasModel, y: np.ndarray) -> np.ndarray:
     c = gas.grid.corridors
     dual = {name: np.where(rows == ABSENT, 0.0, y[rows]) for name, rows in gas.mix.rows.items()}
     of_drop = np.minimum(dual["pressure_max"] + dual["pressure_min"], 0.0)
+    of_flow = sum(dual[name] for name in FLOW_ROWS)
     of_power = dual["power"][:, c.sections.element]
     rays = c.cone.rays(PRICED_RAYS)
     lowered, most = c.cone.lowered(rays), np.zeros(of_drop.shape)
     for k in range(PRICED_RAYS):
         power = np.where(of_power < 0, lowered.power[:, k], rays.power[:, k])
-        gain = dual["mix_pressure"] + dual["mix_flow"] * rays.ratio[:, k]
+        gain = dual["mix_pressure"] + of_flow * rays.ratio[:, k]
         most = np.maximum(most, gain + of_drop * lowered.half_drop[:, k] + of_power * power)
     return most * c.section_active
 

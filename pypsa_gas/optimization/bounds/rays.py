@@ -33,7 +33,7 @@ from pypsa_gas.solvers.solver import Solver
 logger = logging.getLogger(__name__)
 
 # The first solve has this many rays for each section, by the size of the model.
-FEWEST_RAYS, MOST_FIRST_RAYS = 17, 129
+FEWEST_RAYS, MOST_FIRST_RAYS, LUMPED_RAYS = 17, 129, 7
 # The first refinement reaches about as far as the fewest rays lie apart, and each later one less.
 FIRST_WIDTH, NARROWING, MOST_REFINEMENTS = 0.2, 0.45, 10
 # Up to this many weights cost little time, so a small model starts with many rays.
@@ -43,6 +43,8 @@ BOUND_ACCURACY = 1e-6
 
 
 def first_count(grid: Grid) -> int:
+    if grid.corridors["lumped"].all():
+        return LUMPED_RAYS
     affordable = CHEAP_WEIGHTS // max(int(grid.corridors.section_active.sum()), 1)
     return min(max(affordable, FEWEST_RAYS), MOST_FIRST_RAYS) | 1
 
@@ -52,8 +54,10 @@ def refined(model: ScaledModel) -> tuple[ScaledModel, Solution, float]:
     options, solver = model.options, model.solver
     cone, first = model.gas.grid.corridors.cone, len(_rays(model))
     model, outer, gap = _bracketed(model)
-    for refinement in range(0 if options.rays else MOST_REFINEMENTS):
-        if not gap > options.ray_gap or solver.remaining <= 0:
+    # Lumping is coarser than its few rays, so those are refined only on request.
+    settled = options.rays or (options.ray_gap is None and np.all(cone.lumped))
+    for refinement in range(0 if settled else MOST_REFINEMENTS):
+        if not gap > options.wanted_ray_gap or solver.remaining <= 0:
             break
         rays, solved = _rays(model), model.root is not None and model.root.solved
         around = _ratio(model.scaling, model.root if model.root and solved else outer)
@@ -94,7 +98,7 @@ def _bracketed(model: ScaledModel) -> tuple[ScaledModel, Solution, float]:
     later = nullcontext(partial(solver.convex, enclosing))
     with in_background(solver, enclosing, accuracy) if large else later as wait:
         inner, outer = solver.convex(scaling.relaxation), wait()
-    if outer.status != "infeasible" and not _gap(inner, outer) <= model.options.ray_gap:
+    if outer.status != "infeasible" and not _gap(inner, outer) <= model.options.wanted_ray_gap:
         capped = enclosed(scaling, scaling.relaxation)
         if not outer.solved or capped.violation(outer.x) > 100 * BOUND_ACCURACY:
             again = solver.convex(capped, accuracy)

@@ -5,7 +5,6 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from pypsa_gas.components.attributes import DRIVE
 from pypsa_gas.components.grid import Grid
 from pypsa_gas.model.drives import Drives
 from pypsa_gas.model.gas import GasModel
@@ -36,9 +35,8 @@ def column_units(gas: GasModel, program: QuadraticProgram, column: np.ndarray) -
         for arcs in grid.arcs
     ]
     if gas.drives is not None:
-        of_shafts, names = shaft_power_units(gas, gas.drives), grid.switches["Compressor"].names
-        known += [(gas.drives.power, of_shafts)]
-        known += [(gas.build.of_pypsa("Generator-p", names + DRIVE), of_shafts)]
+        of_shafts = shaft_power_units(gas, gas.drives)
+        known += [(gas.drives.power, of_shafts), (gas.drives.fuel, of_shafts)]
     if gas.corridors is not None and gas.mix is not None:
         c = grid.corridors
         of_sections = c.cone.pressure_max / PRESSURE_UNITS
@@ -71,7 +69,7 @@ def shaft_power_units(gas: GasModel, drives: Drives) -> np.ndarray:
 def pressure_units(grid: Grid) -> np.ndarray:
     """Return the bar per unit at each point."""
     island = grid.island[grid.node_of]
-    highest = np.zeros(island.max() + 1)
+    highest = np.zeros(grid.islands)
     np.maximum.at(highest, island, grid.pressure_range[1].max(axis=0))
     return highest[island] / PRESSURE_UNITS
 
@@ -90,7 +88,13 @@ def _least_flow_unit(gas: GasModel) -> np.ndarray | float:
 def _power_unit(program: QuadraticProgram, of_gas: np.ndarray) -> float:
     """PyPSA's own columns get the unit of the gas, unless the loads are much larger."""
     loads = np.abs(program.row_low[(program.row_low == program.row_high) & (program.row_low != 0)])
-    return max(float(of_gas.max()), float(np.median(loads)) / FLOW_UNITS if len(loads) else 0.0)
+    return (
+        max(
+            float(of_gas.max(initial=0.0)),
+            float(np.median(loads)) / FLOW_UNITS if len(loads) else 0.0,
+        )
+        or 1.0
+    )
 
 
 def cost_unit(c: np.ndarray, curvature: np.ndarray) -> float:

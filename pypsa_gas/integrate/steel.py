@@ -1,0 +1,158 @@
+"""The pipes that a pipeline Link stands for, which stay the same whatever a run does with it.
+
+A natural gas pipeline is the same steel whether it is fixed, open to retrofit, or retrofitted for
+hydrogen. A pipeline that the model builds is the same when a later solve takes its size as given.
+"""
+
+from __future__ import annotations
+
+import os
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from pypsa_gas.components import corridors, frames
+from pypsa_gas.components.attributes import inputs
+from pypsa_gas.components.record import last_solve
+from pypsa_gas.errors import GasError, listed
+from pypsa_gas.integrate.pipeline_links import TWIN, without_year
+from pypsa_gas.physics import ratings
+
+if TYPE_CHECKING:
+    from pypsa import Network
+
+NEW_DIAMETER = 0.9  # m, of the pipes that a model builds
+RETROFIT_SHARE = 0.6  # MW of hydrogen for each MW of natural gas, as in PyPSA-Eur
+# Unless it is given its own, a retrofitted pipeline has these of the one that it was.
+OF_THE_STEEL = ("diameter", "roughness", "friction", "pressure_min", "pressure_max")
+
+
+class Steel:
+    """What a network's Links tell of the pipes behind them. Series are by Link, without twins."""
+
+    def __init__(self, n: Network, retrofit_share: float | None) -> None:
+        links = frames.first_scenario(n.components["Link"].static)
+        names = links.index.astype(str)
+        links = links[~(names.str.contains(TWIN) & names.str.replace(TWIN, "").isin(names))]
+        self._links = links = links.assign(carrier=links.carrier.astype(str))
+        self._new_routes = last_solve(n).get("new_routes", [])
+        # PyPSA-Eur names each pipeline by its carrier and its route.
+        named = zip(without_year(links.index), links.carrier, strict=True)
+        routes = [name.replace(carrier, "").strip() for name, carrier in named]
+        self._route = pd.Series(routes, links.index, object)
+        self._retrofitted = links.carrier.str.contains("retrofit", case=False)
+        of_gas = links.carrier.str.contains("pipe", case=False)
+        of_gas &= ~links.carrier.str.contains("retrofit|new|H2|hydrogen|CO2", case=False)
+        gas = pd.Series(links.index[of_gas], self._route[of_gas], object)
+        gas = gas[~gas.index.duplicated()]
+        self._predecessor = self._route[self._retrofitted].map(gas).dropna()
+        self._share, of_routes = self._retrofits(gas, retrofit_share)
+        involved = self._retrofitted | links.index.isin(self._predecessor)
+        self._first_capacity = self._route[involved].map(of_routes).astype(float)
+
+    def _retrofits(self, gas: pd.Series, share: float | None) -> tuple[float, pd.Series]:
+        """Return the share of a retrofit, and the MW of gas that each route had before any.
+
+        `gas` names the gas pipeline of each route.
+        """
+        links = self._links
+        whole = links.p_nom_max.where(np.isfinite(links.p_nom_max), links.p_nom)
+        # Of the vintages of a retrofit, the latest may take whatever the others have left.
+        route = self._route[links[self._retrofitted].sort_values("build_year").index]
+        taken = links.p_nom[route.index].where(route.duplicated(keep="last"), whole[route.index])
+        hydrogen, vintages = taken.groupby(route).sum(), taken.groupby(route).size()
+        left = whole[gas].set_axis(gas.index).reindex(hydrogen.index)
+        shares = (hydrogen / left)[(vintages == 1) & (hydrogen > 0) & (left > 0)]
+        share = share or (float(shares.median()) if len(shares) else RETROFIT_SHARE)
+        # A myopic run may have taken the earlier retrofits off the gas pipeline.
+        restored = (hydrogen / share).where((vintages > 1) | left.isna())
+        return share, np.fmax(left, restored)
+
+    @property
+    def is_new(self) -> pd.Series:
+        """Whether the model builds the Link's pipes, or has built them in an earlier solve."""
+        links = self._links
+        shrinks = (links.p_nom > 0) & (links.p_nom >= links.p_nom_max)
+        years = "-" + links.build_year.fillna(0).astype(int).astype(str)
+        inherited = np.isfinite(links.lifetime) & (without_year(links.index) + years == links.index)
+        built = inherited | links.index.isin(self._new_routes)
+        new = built | (links.p_nom_extendable & ~shrinks)
+        return new & ~links.index.isin(self._first_capacity.index)
+
+    def with_pipes(self, n: Network, table: pd.DataFrame, size: pd.Series) -> pd.DataFrame:
+        """Return the corridors of these `size`s in MW with a diameter, and retrofits with a rating.
+
+        The other ratings follow from the diameter. `n` must have the corridors' nodes.
+        """
+        relative = corridors.relative_capacity(n, table)
+        retrofitted = self._retrofitted.reindex(table.index, fill_value=False)
+        relative = np.where(retrofitted, self._share, relative)
+        existing = size.where(~self.is_new.reindex(table.index, fill_value=False)) / relative
+        existing = self._first_capacity.reindex(table.index).fillna(existing)
+        existing = existing.where(np.isfinite(existing) & (existing * relative >= 1))
+        one_pipe = (table.rating / relative).fillna(existing / ratings.parallel_pipes(existing))
+        diameter = table.diameter.fillna(ratings.diameter_for(one_pipe))
+        table = table.assign(diameter=diameter.fillna(NEW_DIAMETER))
+        rated = table.rating.reindex(self._predecessor).set_axis(self._predecessor.index)
+        same = table.diameter.reindex(self._predecessor).set_axis(self._predecessor.index)
+        rated = rated.reindex(table.index).where(same.reindex(table.index) == table.diameter)
+        of_retrofits = self._share * rated.fillna(ratings.capacity_of(table.diameter))
+        return table.assign(rating=table.rating.fillna(of_retrofits.where(retrofitted)))
+
+    def handed_on(self, given: pd.Series) -> pd.Series:
+        """Return values by Link, in which a retrofit that has none has its predecessor's."""
+        return given.fillna(given.reindex(self._predecessor).set_axis(self._predecessor.index))
+
+    def from_file(self, source: Any) -> pd.DataFrame:
+        """Return the diameters and pressure limits that PyPSA-Eur's clustered gas file gives."""
+        given = _read_clustered(source)
+        # A retrofit has the name of its row with another carrier, with or without a gas network.
+        routes = given.index.astype(str).str.replace("gas pipeline", "").str.strip()
+        ours = self._retrofitted | without_year(self._links.index).isin(given.index)
+        found = given.set_axis(routes)[~routes.duplicated()].reindex(self._route[ours])
+        found = found.set_axis(self._links.index[ours]).where(lambda values: values > 0)
+        if (
+            len(given)
+            and (self._links.carrier == "gas pipeline").any()
+            and found.isna().all(axis=None)
+        ):
+            raise GasError(
+                f"clustered_gas_network has the pipelines {listed(given.index, 2)}, and the "
+                "network none of them. Give the file that was clustered to the same regions."
+            )
+        # Our usual minimum would leave a pipeline of low pressure no range to work in.
+        least = (found.max_pressure_bar / 2).clip(1.0, inputs("Corridor")["pressure_min"].default)
+        return pd.DataFrame(
+            {
+                "diameter": found.diameter_mm / 1000,
+                "pressure_max": found.max_pressure_bar,
+                "pressure_min": least,
+            }
+        )
+
+
+def _read_clustered(source: Any) -> pd.DataFrame:
+    place = "clustered_gas_network"
+    if isinstance(source, str | os.PathLike):
+        place += f" {os.fspath(source)!r}"
+        try:
+            source = pd.read_csv(source, index_col=0)
+        except (OSError, ValueError) as error:
+            raise GasError(
+                f"{place} cannot be read ({error}). Give the CSV file that PyPSA-Eur's rule "
+                "cluster_gas_network wrote, or its table as a DataFrame."
+            ) from error
+    columns = ["diameter_mm", "max_pressure_bar"]
+    if not isinstance(source, pd.DataFrame) or not set(columns) <= set(source.columns):
+        raise GasError(
+            f"{place} needs the columns {listed(columns)}. Give the CSV file as PyPSA-Eur's rule "
+            "cluster_gas_network wrote it, or its table as a DataFrame."
+        )
+    numbers = source[columns].apply(pd.to_numeric, errors="coerce").astype(float)
+    for row, column in np.argwhere(numbers.isna() & source[columns].notna()):
+        raise GasError(
+            f"{place}, row {source.index[row]!r}: {columns[column]} is "
+            f"{source[columns].iloc[row, column]!r}. Give a number."
+        )
+    return numbers

@@ -1,0 +1,169 @@
+"""Every change that gas physics makes to the constraints and the objective that PyPSA built."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import linopy
+import numpy as np
+import pandas as pd
+import xarray as xr
+from linopy.constants import TERM_DIM
+
+from pypsa_gas.errors import GasError, listed
+from pypsa_gas.model.builder import PREFIX, Builder
+from pypsa_gas.model.linear import ABSENT, Linear
+
+
+def lift(build: Builder, name: str, where: pd.DataFrame) -> None:
+    """Empty the rows of one of PyPSA's constraints where `where` (steps by names) is true."""
+    if name not in build.model.constraints:
+        return
+    constraint = build.model.constraints[name].mutable()
+    rows = constraint.rhs.transpose(*build.time.dims, "name")
+    lifted = where.reindex(columns=rows.indexes["name"], fill_value=False).to_numpy(dtype=bool)
+    kept = rows.copy(data=~lifted.reshape(rows.shape))
+    # Bare variables spare xarray the aligning of coordinates, which takes most of the time.
+    data = constraint.data
+    emptied = {key: data[key].variable.where(kept.variable, 0.0) for key in ("coeffs", "rhs")}
+    _put_back(build.model, name, data.assign(emptied))
+
+
+def add_to_total(build: Builder, name: str, terms: Linear, sign: str, right: float) -> None:
+    """Add the sum of `terms` to one of PyPSA's totals, which has a row for each scenario."""
+    model, rows = build.model, build.time.isel(snapshot=0, drop=True)
+    data = {
+        key: ((*rows.dims, TERM_DIM), values.reshape(*rows.shape, -1))
+        for key, values in (("coeffs", terms.coefficients), ("vars", terms.labels))
+    }
+    total = linopy.LinearExpression(xr.Dataset(data, rows.coords), model)
+    if name in model.constraints:
+        old = model.constraints[name].mutable()
+        total, sign, right = total + old.lhs, old.sign, old.rhs
+        model.remove_constraints(name)
+    model.add_constraints(total, sign, right, name=name)
+
+
+def balance_rows(build: Builder, buses: pd.Index) -> np.ndarray:
+    """Return the labels of the nodal balances, as steps by `buses`."""
+    rows = [build.rows_of_pypsa(name, buses) for name in _balances(build.model)]
+    return np.max([np.full((len(build.timeline), len(buses)), ABSENT), *rows], axis=0)
+
+
+def _balances(model: linopy.Model) -> list[str]:
+    """PyPSA splits its nodal balance over several constraints, by the size of their rows."""
+    return [name for name in model.constraints if "nodal_balance" in name]
+
+
+def add_to_balances(build: Builder, buses: pd.Index, inflow: Linear) -> None:
+    """Add `inflow`, in MW as steps by `buses`, to their nodal balances. A bus may repeat."""
+    if not len(buses):
+        return
+    present = (inflow.labels != ABSENT) & (inflow.coefficients != 0)
+    if (lone := present.any(axis=(0, 2)) & (balance_rows(build, buses) == ABSENT).any(0)).any():
+        raise GasError(
+            f"Bus {listed(buses[lone].unique())} has no balance in PyPSA's model, since nothing "
+            "is attached to it. Add a Generator or a Store there, or name another bus."
+        )
+    column, term = np.nonzero(present.any(axis=0))
+    added = {"vars": np.where(present, inflow.labels, ABSENT), "coeffs": inflow.coefficients}
+    for name in _balances(build.model):
+        of_bus = build.model.constraints[name].labels.indexes["name"].get_indexer(buses)
+        if not (here := (row := of_bus[column]) >= 0).any():
+            continue
+        data, terms = _terms(build, name)
+        given = np.zeros(terms["vars"].shape[:2])
+        np.add.at(given.T, of_bus[of_bus >= 0], inflow.constant[:, of_bus >= 0].T)
+        given = xr.Variable((*build.time.dims, "name"), given.reshape(*build.time.shape, -1))
+        data = data.assign(rhs=data.rhs.variable - given)
+        # Each new term takes the next place in its row that is free in every step.
+        free = (terms["vars"] == ABSENT).all(axis=0)
+        rank = pd.Series(row[here]).groupby(row[here]).cumcount().to_numpy()
+        more = max((rank + 1 - free.sum(axis=1)[row[here]]).max(), 0)
+        free = np.pad(free, [(0, 0), (0, more)], constant_values=True)
+        place = np.argsort(~free, axis=1, kind="stable")[row[here], rank]
+        for key, fill in (("vars", ABSENT), ("coeffs", 0)):
+            terms[key] = np.pad(terms[key], [(0, 0), (0, 0), (0, more)], constant_values=fill)
+            terms[key][:, row[here], place] = added[key][:, column[here], term[here]]
+        _put_terms(build, name, data, terms)
+
+
+def cancel_in_balances(build: Builder, buses: pd.Index, inflow: Linear) -> None:
+    """Take `inflow` out of the balances of `buses`. Each of its variables may occur only once."""
+    rows, labels = balance_rows(build, buses), inflow.label
+    row_of, share = np.full(build.model.shape[1] + 1, ABSENT), np.zeros(build.model.shape[1] + 1)
+    row_of[labels], share[labels] = rows, inflow.coefficients[..., 0]
+    row_of[ABSENT] = ABSENT
+    for name in _balances(build.model):
+        if not buses.isin(names := build.model.constraints[name].labels.indexes["name"]).any():
+            continue
+        (data, terms), own = _terms(build, name), build.rows_of_pypsa(name, names)[..., None]
+        found = (row_of[terms["vars"]] == own) & (own != ABSENT)
+        # A Link may have two ports at one bus, and so two terms in its row.
+        step, bus, term = np.nonzero(found)
+        variable, first = np.unique(terms["vars"][found], return_index=True)
+        coefficients = terms["coeffs"].copy()
+        coefficients[step[first], bus[first], term[first]] -= share[variable]
+        left = np.where(found & (coefficients == 0), ABSENT, terms["vars"])
+        _put_terms(build, name, data, {"vars": left, "coeffs": coefficients})
+
+
+def _terms(build: Builder, name: str) -> tuple[xr.Dataset, dict[str, np.ndarray]]:
+    """Return a constraint's data, and its `vars` and `coeffs` as steps by names by terms."""
+    data = build.model.constraints[name].mutable().data
+    shape = len(build.timeline), data.sizes["name"], -1
+    sizes = {dim: data.sizes[dim] for dim in (*build.time.dims, "name", TERM_DIM)}
+    terms = {key: data[key].variable.set_dims(sizes).values for key in ("vars", "coeffs")}
+    return data, {key: values.reshape(shape) for key, values in terms.items()}
+
+
+def _put_terms(build: Builder, name: str, data: xr.Dataset, terms: dict[str, np.ndarray]) -> None:
+    order = [*data.labels.dims, TERM_DIM]
+    dims = *build.time.dims, "name", TERM_DIM
+    new = {
+        key: xr.Variable(dims, values.reshape(*build.time.shape, *values.shape[1:])).transpose(
+            *order
+        )
+        for key, values in terms.items()
+    }
+    _put_back(build.model, name, data.drop_dims(TERM_DIM).assign(new))
+
+
+def _put_back(model: linopy.Model, name: str, data: xr.Dataset) -> None:
+    model.remove_constraints(name)
+    model.constraints.add(linopy.Constraint(data, model, name, skip_broadcast=True))
+
+
+def rules_on_drives(model: linopy.Model, drives: np.ndarray) -> list[str]:
+    """Return the constraints in which these labels of `Generator-p` are the only ones."""
+    is_drive, is_other = np.zeros((2, model.shape[1] + 1), dtype=bool)
+    is_other[model.variables["Generator-p"].labels.to_numpy()] = True
+    is_drive[drives], is_other[drives] = True, False
+    is_drive[ABSENT] = is_other[ABSENT] = False
+    return [
+        name
+        for name, constraint in model.constraints.items()
+        if not name.startswith((PREFIX, "Generator-fix-p-")) and "nodal_balance" not in name
+        for labels in [constraint.vars.to_numpy()]
+        if is_drive[labels].any() and not is_other[labels].any()
+    ]
+
+
+def stand_for_drives(model: linopy.Model, drives: np.ndarray, fuel: np.ndarray) -> None:
+    """Put the variables `fuel` in the place of `drives`, wherever drives are really meant.
+
+    That is in the cost, in global constraints, and in rules on drives alone. A rule on all
+    Generators, such as one for reserve, goes on seeing Generators that rest.
+    """
+    new = np.append(np.arange(model.shape[1]), ABSENT)
+    new[drives[drives != ABSENT]] = fuel[drives != ABSENT]
+
+    def relabelled(data: Any) -> xr.Dataset:
+        return data.assign(vars=data.vars.copy(data=new[data.vars.to_numpy()]))
+
+    totals = [name for name in model.constraints if name.startswith("GlobalConstraint-")]
+    for name in dict.fromkeys(totals + rules_on_drives(model, drives)):
+        _put_back(model, name, relabelled(model.constraints[name].mutable().data))
+    cost = model.objective.expression
+    if np.isin(cost.vars, drives[drives != ABSENT]).any():
+        model.objective.expression = type(cost)(relabelled(cost.data), model)

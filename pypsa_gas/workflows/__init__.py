@@ -1,0 +1,1 @@
+"""Ready hooks for other people's workflows."""
