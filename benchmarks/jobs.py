@@ -190,6 +190,23 @@ def as_corridors(countries, steps):
     return row_of(result) | {"seconds": time.perf_counter() - started, "note": note}
 
 
+def hydrogen_routes(corridors):
+    """155 routes over a day, in which pipelines, storage and compression are all of the cost."""
+    package()
+    from examples.europe_hydrogen import transport_model, twins_have_one_size
+
+    n = transport_model(DATA / "europe", ["DE", "FR", "NL", "BE", "DK"])
+    started = time.perf_counter()
+    if corridors == "lumped":
+        result = n.gas.optimize(corridors=True, extra_functionality=twins_have_one_size)
+    else:
+        n.gas.convert_to_corridors()
+        result = n.gas.optimize(extra_functionality=twins_have_one_size)
+    seconds, A = time.perf_counter() - started, n.model.matrices.A
+    note = f"{A.shape[1]:,} variables, {A.count_nonzero():,} entries, {result.rays} rays"
+    return row_of(result) | {"seconds": seconds, "note": note}
+
+
 def with_drives(driven, method):
     n = read("case_b", 60)
     if driven:
@@ -263,6 +280,9 @@ SUITES = {
             (181, None, 8),
         )
         for job in (as_transport, as_corridors)
+    },
+    "routes": {
+        f"155 routes, {how}": partial(hydrogen_routes, how) for how in ("lumped", "sections")
     },
     "expressions": {
         f"{steps} steps, {segments} segments": partial(expressions, steps, segments)

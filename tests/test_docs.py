@@ -3,12 +3,16 @@
 import re
 import runpy
 from pathlib import Path
+from types import SimpleNamespace
 
 import matplotlib.pyplot as plt
 import nbclient
 import nbformat
+import pypsa
 import pytest
+import yaml
 from marks import slow_except
+from regions import regions
 
 from pypsa_gas.cli import main
 
@@ -55,7 +59,7 @@ def hydrogen_model(request):
 def iberian_model(request):
     names = example("europe_hydrogen")
     n = names["transport_model"](request.getfixturevalue("data") / "europe", ["ES", "PT"])
-    return names | {"n": n, "extra_functionality": names["twins_have_one_size"]}
+    return names | {"n": n}
 
 
 # A block marked `py` goes on from a model of the reader's own, for which these stand.
@@ -63,7 +67,6 @@ READERS_MODELS = {
     "README.md": hydrogen_model,
     "docs/example-hydrogen.md": hydrogen_model,
     "docs/example-europe.md": iberian_model,
-    "docs/pypsa-eur.md": iberian_model,
 }
 
 
@@ -73,7 +76,11 @@ def excerpts(page):
 
 def test_no_page_has_code_that_is_never_run():
     pages = ["README.md", *(f"docs/{page.name}" for page in (ROOT / "docs").glob("*.md"))]
-    assert set(filter(excerpts, pages)) == {*READERS_MODELS, "docs/pandapipes.md"}
+    assert set(filter(excerpts, pages)) == {
+        *READERS_MODELS,
+        "docs/pandapipes.md",
+        "docs/pypsa-eur.md",
+    }
 
 
 @pytest.mark.slow
@@ -84,6 +91,24 @@ def test_an_excerpt_runs_on_a_readers_model(page, request, tmp_path, monkeypatch
     exec(compile(excerpts(page), page, "exec"), names)
     assert names["n"].gas.result.status == "optimal"
     assert names["n"].gas.result.corridors > 0
+
+
+@pytest.mark.slow
+def test_the_excerpts_for_pypsa_eur_run_as_it_would_call_them(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    page = (ROOT / "docs" / "pypsa-eur.md").read_text(encoding="utf-8")
+    (hook, reading), n, names = EXCERPT.findall(page), regions(), {"pypsa": pypsa}
+    config = yaml.safe_load(re.findall(r"^```yaml\n(.*?)^```", page, re.DOTALL | re.MULTILINE)[1])
+    (tmp_path / "resources").mkdir()
+    (tmp_path / "resources/gas_network_base_s_2.csv").write_text(",diameter_mm,max_pressure_bar\n")
+    exec(hook, names)
+    n.optimize.create_model()
+    snakemake = SimpleNamespace(config=config, wildcards={"clusters": "2"})
+    names["custom_extra_functionality"](n, n.snapshots, snakemake)
+    n.optimize.solve_model()
+    n.export_to_netcdf("solved.nc")
+    exec(reading, names)
+    assert names["n"].gas.corridors.diameter["H2 pipeline"] == 1.2
 
 
 def test_the_export_of_the_manual_runs_in_pandapipes(data, tmp_path, monkeypatch):

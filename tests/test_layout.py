@@ -15,7 +15,7 @@ import pypsa_gas
 
 LAYERS = [
     {"errors", "patches"},
-    {"physics"},
+    {"physics", "files"},
     {"components"},
     {"model"},
     {"solvers"},

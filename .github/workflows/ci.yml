@@ -15,7 +15,7 @@ jobs:
     timeout-minutes: 90
     steps:
       - uses: actions/checkout@v4
-      # The repository variable names a .tar.gz of the data folder and the two files beside it.
+      # The repository variable names a .tar.gz of the data folder.
       - name: Fetch other people's networks
         if: vars.PYPSA_GAS_DATA_URL != ''
         env:

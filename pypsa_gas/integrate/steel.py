@@ -7,6 +7,7 @@ hydrogen. A pipeline that the model builds is the same when a later solve takes 
 from __future__ import annotations
 
 import os
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,6 +17,8 @@ from pypsa_gas.components import corridors, frames
 from pypsa_gas.components.attributes import inputs
 from pypsa_gas.components.record import last_solve
 from pypsa_gas.errors import GasError, listed
+from pypsa_gas.files.limits import MAX_SIZE
+from pypsa_gas.files.text import read_table
 from pypsa_gas.integrate.pipeline_links import TWIN, without_year
 from pypsa_gas.physics import ratings
 
@@ -133,26 +136,23 @@ class Steel:
 
 
 def _read_clustered(source: Any) -> pd.DataFrame:
-    place = "clustered_gas_network"
-    if isinstance(source, str | os.PathLike):
-        place += f" {os.fspath(source)!r}"
-        try:
-            source = pd.read_csv(source, index_col=0)
-        except (OSError, ValueError) as error:
-            raise GasError(
-                f"{place} cannot be read ({error}). Give the CSV file that PyPSA-Eur's rule "
-                "cluster_gas_network wrote, or its table as a DataFrame."
-            ) from error
     columns = ["diameter_mm", "max_pressure_bar"]
+    if isinstance(source, str | os.PathLike):
+        file = read_table(Path(source), columns, MAX_SIZE, [])
+        if all(column in file for column in columns):
+            numbers = {column: file.numbers(column, needed=False) for column in columns}
+            # The column of names has no header.
+            at = file.header.index("") if "" in file.header else 0
+            source = pd.DataFrame(numbers, [" ".join(row[at].split()) for row in file.rows])
     if not isinstance(source, pd.DataFrame) or not set(columns) <= set(source.columns):
         raise GasError(
-            f"{place} needs the columns {listed(columns)}. Give the CSV file as PyPSA-Eur's rule "
-            "cluster_gas_network wrote it, or its table as a DataFrame."
+            f"clustered_gas_network needs the columns {listed(columns)}. Give the CSV file that "
+            "PyPSA-Eur's rule cluster_gas_network wrote, or its table as a DataFrame."
         )
-    numbers = source[columns].apply(pd.to_numeric, errors="coerce").astype(float)
-    for row, column in np.argwhere(numbers.isna() & source[columns].notna()):
+    table = source[columns].apply(pd.to_numeric, errors="coerce").astype(float)
+    for row, column in np.argwhere(table.isna() & source[columns].notna()):
         raise GasError(
-            f"{place}, row {source.index[row]!r}: {columns[column]} is "
+            f"clustered_gas_network, row {source.index[row]!r}: {columns[column]} is "
             f"{source[columns].iloc[row, column]!r}. Give a number."
         )
-    return numbers
+    return table

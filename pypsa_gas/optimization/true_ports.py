@@ -25,7 +25,7 @@ def write_ports(n: Network, gas: GasModel, values: np.ndarray) -> None:
     """Correct the flows that PyPSA has assigned. `values` are the variables', by label."""
     c, model, timeline = gas.grid.corridors, gas.corridors, gas.grid.timeline
     drives, drawn = gas.metered
-    _write(n, timeline, "Generator", "p", drives, drawn.value(values))
+    _write(n, timeline, "Generator", "p", drives, np.maximum(drawn.value(values), 0.0))
     if model is None:
         return
     draws = placed_draws(n, c, timeline)

@@ -66,6 +66,7 @@ def verdict(n: Network, result: Result | None, replay: bool | Verification, why:
     if result.corridors:
         parts.append("The corridors' stations are idealised.")
         models = [physics] * (result.segments > 0) + [_stations(result), _rays(result)]
+        models += [_compression(result)] * math.isfinite(result.lift_power_mw)
     models += [_lowered(result)] * (result.lowered_pipes > 0)
     tones = {physics.tone, replayed.tone, shed.tone}
     tone = next(tone for tone in ("bad", "doubt", "good") if tone in tones)
@@ -120,10 +121,12 @@ def _lowered(result: Result) -> Finding:
 
 
 def _stations(result: Result) -> Finding:
-    meaning = f"In corridors, {result.stations}."
-    if math.isfinite(result.lift_power_mw):
-        meaning += f" They need {compression_in_words(result)}."
-    return Finding("Stations", "Idealised", meaning)
+    return Finding("Stations", "Idealised", f"In corridors, {result.stations}.")
+
+
+def _compression(result: Result) -> Finding:
+    meaning = f"The stations need {compression_in_words(result)}."
+    return Finding("Compression", f"{result.shaft_power_mw:,.1f} MW", meaning)
 
 
 def _rays(result: Result) -> Finding:

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from pypsa_gas.errors import GasError, listed
-from pypsa_gas.io.limits import MAX_SIZE
-from pypsa_gas.io.text import Table, key, read_table
+from pypsa_gas.files.limits import MAX_SIZE
+from pypsa_gas.files.text import Table, key, read_table
 
 # The columns by which each file's header row is known. The first numbers the rows.
 HEADERS = {

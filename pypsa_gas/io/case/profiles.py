@@ -9,9 +9,9 @@ import pandas as pd
 
 from pypsa_gas.components.timeline import step_seconds
 from pypsa_gas.errors import GasError, suggest
+from pypsa_gas.files.text import Table, key
 from pypsa_gas.io.case.clock import check_times
 from pypsa_gas.io.case.files import Elements, Files
-from pypsa_gas.io.text import Table, key
 
 # A row of a profile lasts this long, unless the parameter file says otherwise.
 ROW_SECONDS = 300.0

@@ -12,8 +12,8 @@ from functools import cache
 from pathlib import Path, PurePosixPath
 
 from pypsa_gas.errors import GasError, listed, suggest
+from pypsa_gas.files.limits import check_limit, check_size, read_bytes
 from pypsa_gas.io.gaslib.elements import Element, parse
-from pypsa_gas.io.limits import check_limit, check_size, read_bytes
 
 # By default, an archive that holds more than this when unpacked is refused.
 MAX_SIZE = 1000.0  # MB

@@ -11,8 +11,8 @@ from typing import TYPE_CHECKING
 from defusedxml import DefusedXmlException, ElementTree
 
 from pypsa_gas.errors import GasError, listed, suggest
-from pypsa_gas.io.limits import check_count
-from pypsa_gas.io.text import decode, key
+from pypsa_gas.files.limits import check_count
+from pypsa_gas.files.text import decode, key
 from pypsa_gas.physics.constants import NORM_PRESSURE
 
 if TYPE_CHECKING:

@@ -13,7 +13,7 @@ from pypsa import Network
 
 from pypsa_gas.components import edit
 from pypsa_gas.errors import GasError, listed
-from pypsa_gas.io.limits import MAX_SIZE, check_limit
+from pypsa_gas.files.limits import MAX_SIZE, check_limit
 from pypsa_gas.io.matgas import tables as formats
 from pypsa_gas.io.matgas.boundary import add_boundary
 from pypsa_gas.io.matgas.connections import connections

@@ -8,8 +8,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from pypsa_gas.errors import GasError
-from pypsa_gas.io.limits import check_count, read_bytes
-from pypsa_gas.io.text import Row, decode
+from pypsa_gas.files.limits import check_count, read_bytes
+from pypsa_gas.files.text import Row, decode
 
 _TOKEN = re.compile(r"""%.*|\.\.\..*|'(?:[^']|'')*'|"[^"]*"|[][{};=]|[^][{};=,\s%]+""")
 _ASSIGNMENT = re.compile(r"mgc\.(\w+)")

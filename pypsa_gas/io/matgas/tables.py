@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from pypsa_gas.errors import GasError, listed
+from pypsa_gas.files.text import Table
 from pypsa_gas.io.matgas.syntax import Document, Matrix
-from pypsa_gas.io.text import Table
 from pypsa_gas.physics.constants import NORM_PRESSURE, PASCAL_PER_BAR
 
 _ENDS = "id fr_junction to_junction"

@@ -16,8 +16,8 @@ import numpy as np
 import pandas as pd
 
 from pypsa_gas.errors import GasError
-from pypsa_gas.io.limits import check_count, read_bytes
-from pypsa_gas.io.text import decode
+from pypsa_gas.files.limits import check_count, read_bytes
+from pypsa_gas.files.text import decode
 
 _SAVE = "Save the net again with pandapipes.to_json."
 _TYPES = ("std_types", "std_type")  # the second in old files

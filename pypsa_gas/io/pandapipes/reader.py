@@ -14,7 +14,7 @@ from pypsa_gas.components import edit
 from pypsa_gas.components.attributes import inputs
 from pypsa_gas.components.transport import refresh_transport
 from pypsa_gas.errors import GasError, GasWarning, listed
-from pypsa_gas.io.limits import MAX_SIZE, check_limit
+from pypsa_gas.files.limits import MAX_SIZE, check_limit
 from pypsa_gas.io.notes import report
 from pypsa_gas.io.pandapipes import branches, matching, reach
 from pypsa_gas.io.pandapipes.conventions import ambient, mean_pressure

@@ -10,8 +10,8 @@ from typing import Any
 
 from pypsa_gas.components.attributes import Attribute, inputs, outputs
 from pypsa_gas.errors import GasError, listed, suggest
+from pypsa_gas.files.text import Table, key
 from pypsa_gas.io.tables.units import conversion, units_of
-from pypsa_gas.io.text import Table, key
 
 NAME = Attribute("name", "text", "", "", False, "input", "", "")
 # These stand in for an attribute that no column names.

@@ -16,11 +16,11 @@ from pypsa import Network
 from pypsa_gas.components import edit
 from pypsa_gas.components.attributes import KINDS, Attribute, inputs
 from pypsa_gas.errors import GasError, listed, suggest
-from pypsa_gas.io.limits import MAX_SIZE, check_limit
+from pypsa_gas.files.limits import MAX_SIZE, check_limit
+from pypsa_gas.files.text import Exact, Table, is_error
 from pypsa_gas.io.notes import report
 from pypsa_gas.io.tables.headers import Column, Headers
 from pypsa_gas.io.tables.sources import load
-from pypsa_gas.io.text import Exact, Table, is_error
 from pypsa_gas.patches import quiet_pypsa
 
 Source: TypeAlias = pd.DataFrame | str | os.PathLike[str] | tuple[str | os.PathLike[str], str]

@@ -17,8 +17,8 @@ import pandas as pd
 
 from pypsa_gas.components.attributes import KINDS
 from pypsa_gas.errors import GasError, listed
-from pypsa_gas.io.limits import check_count, check_size
-from pypsa_gas.io.text import (
+from pypsa_gas.files.limits import check_count, check_size
+from pypsa_gas.files.text import (
     Exact,
     Row,
     Table,

@@ -16,7 +16,7 @@ from pathlib import Path
 import numpy as np
 
 from pypsa_gas.errors import GasError, listed
-from pypsa_gas.io.limits import check_count, read_bytes
+from pypsa_gas.files.limits import check_count, read_bytes
 
 # UTF-32 first: its little-endian mark begins with that of UTF-16.
 _MARKS = {
