@@ -7,7 +7,7 @@ from pypsa_gas import patches
 from pypsa_gas.accessor import GasAccessor
 from pypsa_gas.components.state import State
 from pypsa_gas.errors import GasError, GasWarning
-from pypsa_gas.integrate.wrapped.table import HANDLERS
+from pypsa_gas.integrate.wrapped.handlers import HANDLERS
 
 if TYPE_CHECKING:
     from pypsa_gas.analysis.sweep import sweep

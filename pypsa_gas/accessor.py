@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any, cast
 
 import pandas as pd
 
-from pypsa_gas.components import edit
-from pypsa_gas.components.tables import SeriesTables, static_table
+from pypsa_gas.components.editing import edit
+from pypsa_gas.components.editing.views import SeriesTables, static_table
 
 if TYPE_CHECKING:
     import os
@@ -149,7 +149,7 @@ class GasAccessor:
                 the cost unproven; 0.001. Lumped corridors keep their seven unless you give it.
             rays (int): Use exactly this many rays for each section of a corridor instead.
         """
-        from pypsa_gas.optimization.optimize import optimize
+        from pypsa_gas.optimization.problem import optimize
 
         return optimize(
             self._n,
@@ -181,7 +181,7 @@ class GasAccessor:
             The last solve's result. Its `segment_length` is the one that was needed, and its
             `message` gives the verdict. The sections of corridors are not refined.
         """
-        from pypsa_gas.analysis.refine import optimize_and_refine
+        from pypsa_gas.analysis.verify import optimize_and_refine
 
         return optimize_and_refine(self._n, snapshots, finest=finest, **options)
 

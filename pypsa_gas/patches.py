@@ -7,6 +7,7 @@ import functools
 import inspect
 import io
 import logging
+import pkgutil
 import traceback
 import warnings
 from collections.abc import Callable, Iterator, Mapping
@@ -18,10 +19,17 @@ from typing import Any, NamedTuple
 import linopy
 import pandas as pd
 import pypsa
-from pypsa import Components, Network
-from pypsa.clustering.spatial import SpatialClusteringMixin
-from pypsa.clustering.temporal import TemporalClusteringMixin
-from pypsa.optimization.optimize import OptimizationAccessor
+from pypsa import Network
+
+from pypsa_gas.errors import GasError
+
+# The classes whose methods are wrapped, which another PyPSA may have moved or renamed.
+_NETWORK, _COMPONENTS = "pypsa:Network", "pypsa:Components"
+_OPTIMIZATION = "pypsa.optimization.optimize:OptimizationAccessor"
+_SPATIAL = "pypsa.clustering.spatial:SpatialClusteringMixin"
+_TEMPORAL = "pypsa.clustering.temporal:TemporalClusteringMixin"
+# The methods that this PyPSA lacks.
+MISSING: list[str] = []
 
 _ATTACHMENT = "_pypsa_gas_attachment"
 _UP_TO_DATE: ContextVar[Network | None] = ContextVar("up_to_date", default=None)
@@ -36,7 +44,9 @@ def quiet_pypsa() -> Iterator[None]:
         logger.setLevel(max(logger.getEffectiveLevel(), logging.WARNING))
     try:
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore", FutureWarning)
+            warnings.filterwarnings("ignore", ".*legacy_string_dtype", FutureWarning)
+            # Our variables must have PyPSA's own snapshots, of whatever kind those are.
+            warnings.filterwarnings("ignore", ".*uses dimension 'snapshot'", FutureWarning)
             yield
     finally:
         for logger, level in zip(loggers, levels, strict=True):
@@ -207,11 +217,11 @@ def install(accessor: Callable[[Network], Any], handlers: Handlers) -> None:
     Network.gas = property(accessor, doc="The gas network: see `pypsa_gas.GasAccessor`.")
     _wrap_optimization(handlers)
     for name, handler in handlers.of_network.items():
-        _hand_over(Network, name, handler, handlers.has_gas)
+        _hand_over(_NETWORK, name, handler, handlers.has_gas)
     for name, handler in handlers.of_spatial_clustering.items():
-        _hand_over(SpatialClusteringMixin, name, handler, handlers.has_gas)
+        _hand_over(_SPATIAL, name, handler, handlers.has_gas)
     for name, handler in handlers.of_temporal_clustering.items():
-        _hand_over(TemporalClusteringMixin, name, handler, handlers.has_gas)
+        _hand_over(_TEMPORAL, name, handler, handlers.has_gas)
 
     def read(original: Callable[..., Any], self: Network, /, *args: Any, **kwargs: Any) -> Any:
         returned = original(self, *args, **kwargs)
@@ -226,8 +236,8 @@ def install(accessor: Callable[[Network], Any], handlers: Handlers) -> None:
         return handlers.rename(call, self.name)
 
     for source in ("csv_folder", "excel", "hdf5", "netcdf"):
-        _wrap(Network, f"import_from_{source}", read)
-    _wrap(Components, "rename_component_names", rename)
+        _wrap(_NETWORK, f"import_from_{source}", read)
+    _wrap(_COMPONENTS, "rename_component_names", rename)
 
 
 def _wrap_optimization(handlers: Handlers) -> None:
@@ -264,28 +274,25 @@ def _wrap_optimization(handlers: Handlers) -> None:
         with up_to_date(self._n):
             return solve(original, self, *args, **kwargs)
 
-    _wrap(OptimizationAccessor, "create_model", create_model)
-    _wrap(OptimizationAccessor, "post_processing", post_processing)
-    _wrap(OptimizationAccessor, "__call__", optimize)
-    _wrap(OptimizationAccessor, "solve_model", solve)
+    _wrap(_OPTIMIZATION, "create_model", create_model)
+    _wrap(_OPTIMIZATION, "post_processing", post_processing)
+    _wrap(_OPTIMIZATION, "__call__", optimize)
+    _wrap(_OPTIMIZATION, "solve_model", solve)
 
 
-def _hand_over(
-    owner: type, name: str, handler: Handler, has_gas: Callable[[Network], bool]
-) -> None:
+def _hand_over(owner: str, name: str, handler: Handler, has_gas: Callable[[Network], bool]) -> None:
     """Wrap a method of Network or of one of its accessors, for the calls that involve gas."""
-    signature = inspect.signature(getattr(owner, name))
 
     def wrapper(original: Callable[..., Any], self: Any, /, *args: Any, **kwargs: Any) -> Any:
-        n = self if owner is Network else self._n
+        n = self if owner == _NETWORK else self._n
         if not any(isinstance(x, Network) and has_gas(x) for x in (n, *args, *kwargs.values())):
             return original(self, *args, **kwargs)
-        bound = signature.bind(self, *args, **kwargs)
+        bound = inspect.signature(original).bind(self, *args, **kwargs)
         bound.apply_defaults()
 
         def run(network: Network, /, **changes: Any) -> Any:
             target = network
-            if owner is not Network:
+            if owner != _NETWORK:
                 target = copy.copy(self)
                 target._n = network
             bound.arguments.update(changes, self=target)
@@ -316,8 +323,22 @@ def _without_lone_sub_networks(n: Network) -> Iterator[None]:
         c.static = none
 
 
-def _wrap(owner: type, name: str, wrapper: Callable[..., Any]) -> None:
-    original = getattr(owner, name)
+def require_wrapped(method: str, remedy: str) -> None:
+    if method in MISSING:
+        raise GasError(f"PyPSA {pypsa.__version__} has no method {method!r} to wrap. {remedy}")
+
+
+def _wrap(path: str, name: str, wrapper: Callable[..., Any]) -> None:
+    try:
+        owner = pkgutil.resolve_name(path)
+        original = getattr(owner, name)
+    except (ImportError, AttributeError):
+        MISSING.append(name)
+        logging.getLogger(__name__).warning(
+            "PyPSA %s has no %s.%s, so whatever took its place does not keep the gas tables right.",
+            *(pypsa.__version__, path.partition(":")[2], name),
+        )
+        return
 
     @functools.wraps(original)
     def wrapped(*args: Any, **kwargs: Any) -> Any:

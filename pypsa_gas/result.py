@@ -12,17 +12,17 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pypsa_gas.components import frames
-from pypsa_gas.components.flows import Flows
-from pypsa_gas.components.record import (
+from pypsa_gas.components.arrays.flows import Flows
+from pypsa_gas.components.arrays.timeline import Timeline
+from pypsa_gas.components.state import State, state_from_json, state_to_json
+from pypsa_gas.components.stored import frames
+from pypsa_gas.components.stored.record import (
     corridor_traffic,
     current_solve,
     keep_solve,
     outline,
     write_record,
 )
-from pypsa_gas.components.state import State, state_from_json, state_to_json
-from pypsa_gas.components.timeline import Timeline
 from pypsa_gas.errors import GasError
 from pypsa_gas.patches import objective_parts
 from pypsa_gas.physics.metrics import EXACT

@@ -287,3 +287,11 @@ def test_155_lumped_routes_cost_within_a_percent_of_their_sections(data):
     assert result.corridors == 155 and len(n.model.matrices.vlabels) < 17_000
     # The cost of the sections with refined rays, from a separate implementation.
     assert result.objective == pytest.approx(2_356_775, rel=0.01)
+
+
+def test_a_file_of_format_version_3_opens_whole():
+    n = pypsa.Network(ROOT / "tests" / "saved" / "format-3.nc")
+    saved = n.gas.result
+    assert saved.corridors and n.gas.corridors_t.linepack.notna().all(axis=None)
+    again = n.gas.optimize(corridors=True, extra_functionality=one_size)
+    assert again.objective == pytest.approx(saved.objective, rel=1e-5)

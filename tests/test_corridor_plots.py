@@ -13,7 +13,7 @@ from test_plots import close_figures, drawn, legend  # noqa: F401
 from test_report import figures, verdict
 
 from pypsa_gas import GasError
-from pypsa_gas.plot import coastlines
+from pypsa_gas.plot.maps import with_matplotlib
 
 PIPES = {"length": 200, "diameter": 0.9, "friction": 0.01, "rating": 8000}
 MARKUP = "<b>old</b> %{x}"
@@ -33,9 +33,9 @@ def cartopy(monkeypatch):
 
     feature = SimpleNamespace(COASTLINE=source((-90, 0), (6, 53)), BORDERS=source((6, 50), (7, 51)))
     monkeypatch.setitem(sys.modules, "cartopy", SimpleNamespace(feature=feature))
-    coastlines._outlines.cache_clear()
+    with_matplotlib._outlines.cache_clear()
     yield SimpleNamespace(asked=asked, feature=feature)
-    coastlines._outlines.cache_clear()
+    with_matplotlib._outlines.cache_clear()
 
 
 def hydrogen():

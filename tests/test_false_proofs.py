@@ -136,21 +136,31 @@ def test_the_hooks_cost_is_that_of_its_schedule():
     assert result.lower_bound <= best.objective <= true_cost < 1.01 * best.objective
 
 
-def test_the_hook_discards_what_a_solver_calls_unknown(monkeypatch):
+@pytest.mark.parametrize("proven", [True, False])
+def test_what_a_solver_calls_unknown_is_kept_only_if_its_duals_prove_it(monkeypatch, proven):
     n = line([1000, 2000])
     n.optimize.create_model()
     solve = type(n.model).solve
 
     def unsure(model, *args, **kwargs):
+        if not proven:
+            # The point meets every constraint, but is far from the cheapest.
+            model.add_constraints(model["Generator-p"].sel(name="well") <= 10, name="dear")
         solve(model, *args, **kwargs)
+        if not proven:
+            model.remove_constraints("dear")
         model.termination_condition = "unknown"
         return "ok", "unknown"
 
     monkeypatch.setattr(type(n.model), "solve", unsure)
+    hook = pypsa_gas.extra_functionality()
+    if proven:
+        assert n.optimize(extra_functionality=hook) == ("ok", "unknown")
+        assert n.gas.result.status == "feasible" and n.objective == pytest.approx(20 * 3000)
+        return
     with pytest.warns(GasWarning, match="'unknown'.*discarded"):
-        ended = n.optimize(extra_functionality=pypsa_gas.extra_functionality())
-    assert ended == ("warning", "unknown") and n.gas.result.status == "not_converged"
-    assert n.generators_t.p.empty
+        assert n.optimize(extra_functionality=hook) == ("warning", "unknown")
+    assert n.gas.result.status == "not_converged" and n.generators_t.p.empty
 
 
 @pytest.mark.parametrize("method", ["slp", *slow_except(["nlp", "pelp"])])

@@ -83,6 +83,14 @@ def test_a_method_has_the_signature_of_the_function_behind_it(name, method):
         assert list(signature.parameters.values())[1:] == list(behind.parameters.values())[1:]
 
 
+def test_only_one_file_converts_between_mass_and_energy():
+    """The readers are apart: they convert the units of the heating value itself."""
+    for file in {*PACKAGE.rglob("*.py")} - {*PACKAGE.glob("io/*/*.py"), *PACKAGE.glob("physics/*")}:
+        for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Mult | ast.Div):
+                assert "heating_value" not in re.sub(r"Energy\(.*\)", "", ast.unparse(node)), file
+
+
 def test_physics_needs_only_numpy():
     used = {
         name.split(".")[0] for file in (PACKAGE / "physics").glob("*.py") for name in imports(file)

@@ -18,9 +18,9 @@ from networks import capacity, line, tables
 
 import pypsa_gas
 from pypsa_gas import GasError, GasWarning
-from pypsa_gas.analysis.sweep_case import Job
-from pypsa_gas.analysis.sweep_digest import digest
-from pypsa_gas.analysis.sweep_folder import SweepFolder
+from pypsa_gas.analysis.sweeping.case import Job
+from pypsa_gas.analysis.sweeping.digest import digest
+from pypsa_gas.analysis.sweeping.folder import SweepFolder
 from pypsa_gas.integrate.resample import resampled
 
 

@@ -11,7 +11,7 @@ from matplotlib.quiver import Quiver
 from numpy.testing import assert_allclose
 
 from pypsa_gas import GasError, GasWarning, read_gaslib
-from pypsa_gas.plot.layout import positions
+from pypsa_gas.plot.maps.layout import positions
 
 DOLLARS = r"_$\frac{ $"
 

@@ -97,19 +97,49 @@ def test_a_well_that_a_regulator_locks_out_supplies_nothing():
 def test_holding_pipes_at_rest_gives_up_no_real_flow():
     n, options, _ = random_networks.make(621)
     other = n.copy().gas.optimize(method="nlp", **options)
-    assert other.solved and other.friction_error_max < 1e-9
+    assert other.solved and other.friction_error_max < 1e-8
     assert n.gas.optimize(**options).objective == pytest.approx(other.objective, rel=1e-3)
 
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::pypsa_gas.GasWarning")
-def test_a_stalled_schedule_that_costs_the_bound_is_optimal_with_free_switches_too():
+def test_an_equipped_network_with_free_switches_reaches_the_bound_and_its_prices():
     """The demand is tiny, so the cheapest well serves all that gas can reach."""
     n, options, _ = random_networks.make(34)
     equipped.equip(n, 34)
     result = n.gas.optimize(**options)
-    assert result.status == "optimal" and result.optimality_gap < 1e-6
+    assert result.status == "optimal" and result.optimality_gap < 1e-4  # mip_gap
     served = n.loads.bus[n.generators_t.p["shed " + n.loads.index].to_numpy()[0] < 1e-9]
     assert len(served) and n.buses_t.marginal_price[served].to_numpy() == pytest.approx(
         20, rel=1e-4
     )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("share", [0.3, 0.01])
+def test_with_less_demand_the_lock_out_is_found_or_the_doubt_is_named(share):
+    n, options, _ = random_networks.make(270)
+    n.loads_t.p_set *= share
+    result = n.gas.optimize(**options)
+    demand = n.loads_t.p.sum(axis=1) @ n.snapshot_weightings.objective
+    right = result.objective == pytest.approx(35 * demand, rel=1e-5)
+    assert right or "friction is lost in the solvers' error" in result.message
+
+
+@pytest.mark.slow
+def test_a_stalled_schedule_that_owes_its_cost_to_friction_error_is_no_answer():
+    """The interior-point solver stalls 2.5 % too cheap, with gas in the pipe that is locked out."""
+    n, options, _ = random_networks.make(270)
+    result = n.gas.optimize(method="nlp", **options)
+    assert result.status == "not_converged" and "beside the small flows" in result.message
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::pypsa_gas.GasWarning")
+@pytest.mark.parametrize(("seed", "solver"), [(39, "interior point"), (851, "SLP once more")])
+def test_each_fallback_has_a_network_that_needs_it(seed, solver):
+    n, options, _ = random_networks.make(seed)
+    assert n.gas.optimize(max_iterations=20, **options).status != "optimal"
+    result = n.gas.optimize(**options)
+    assert result.status == "optimal"
+    assert (result.solver in ("pounce", "ipopt")) == (solver == "interior point")

@@ -13,7 +13,7 @@ import pypsa_gas
 
 pytestmark = pytest.mark.filterwarnings("ignore::pypsa_gas.GasWarning")
 
-ROWS = [*((k, "slp") for k in range(25)), *((k, "nlp") for k in (0, 2, 8, 17, 22))]
+ROWS = [*((k, "slp") for k in range(27)), *((k, "nlp") for k in (0, 2, 8, 17, 22))]
 
 
 @pytest.fixture(scope="module")

@@ -9,7 +9,7 @@ from networks import built_once, empty, line
 
 import pypsa_gas
 from pypsa_gas import GasError
-from pypsa_gas.components import pypsa_attributes as rules
+from pypsa_gas.components.editing import pypsa_attributes as rules
 
 has_maintenance = pytest.mark.skipif(
     "maintainable" not in pypsa.Network().links, reason="this PyPSA has no maintenance"

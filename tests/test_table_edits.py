@@ -102,6 +102,8 @@ def test_an_edit_to_one_scenario_stays_there():
     assert solve(n, "plain") == pytest.approx((400 * 20 + 200 * (20 + 50)) / 2)
 
 
+# PyPSA's own warning loses its origin in `pytest.warns`.
+@pytest.mark.filterwarnings("ignore:The inplace keyword")
 def test_companions_follow_in_a_network_that_gas_physics_would_refuse():
     n = cheap_then_dear()
     n.add("Bus", "elsewhere", carrier="gas")

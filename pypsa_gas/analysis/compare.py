@@ -14,13 +14,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from pypsa_gas.components.checks import check_network
-from pypsa_gas.components.timeline import step_seconds
+from pypsa_gas.components.arrays.timeline import step_seconds
+from pypsa_gas.components.editing.checks import check_network
 from pypsa_gas.errors import GasError, GasWarning, require_choice
 from pypsa_gas.integrate.resample import resampled
-from pypsa_gas.optimization.methods.table import EXACT_METHODS, METHODS
-from pypsa_gas.optimization.optimize import optimize
-from pypsa_gas.optimization.run import checked_options
+from pypsa_gas.optimization.methods.catalogue import EXACT_METHODS, METHODS
+from pypsa_gas.optimization.problem import checked_options, optimize
 from pypsa_gas.patches import copy_without_model
 
 if TYPE_CHECKING:

@@ -11,19 +11,20 @@ import numpy as np
 import pandas as pd
 from tqdm.auto import tqdm
 
-from pypsa_gas.analysis.replay import parts_of, replay, subdivided
+from pypsa_gas.analysis.replay.pipes import parts_of, replay, subdivided
+from pypsa_gas.analysis.replay.survival import Survival
 from pypsa_gas.analysis.settings import like_last_solve, snapshot_position
-from pypsa_gas.analysis.survival import Survival
 from pypsa_gas.analysis.sweep import sweep
-from pypsa_gas.components import edit, frames
+from pypsa_gas.components.arrays.timeline import Timeline, step_seconds
 from pypsa_gas.components.attributes import SECTION_PRESSURE
-from pypsa_gas.components.borrowed import as_solved
-from pypsa_gas.components.columns import set_columns
-from pypsa_gas.components.shedding import SHEDDING, shedders
+from pypsa_gas.components.editing import edit
 from pypsa_gas.components.state import State, state_at
-from pypsa_gas.components.timeline import Timeline, step_seconds
+from pypsa_gas.components.stored import frames
+from pypsa_gas.components.stored.borrowed import as_solved
+from pypsa_gas.components.stored.columns import set_columns
+from pypsa_gas.components.stored.shedding import SHEDDING, shedders
 from pypsa_gas.errors import GasError, listed, suggest
-from pypsa_gas.optimization.carry import carry_on_from
+from pypsa_gas.optimization.rolling import carry_on_from
 from pypsa_gas.patches import copy_without_model, quiet_pypsa
 from pypsa_gas.physics.metrics import EXACT
 from pypsa_gas.result import Result, saved_result

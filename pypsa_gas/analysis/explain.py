@@ -7,14 +7,13 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from pypsa_gas.analysis.binding import binding_limits
-from pypsa_gas.analysis.conflicts import COLUMNS, least_breaches
+from pypsa_gas.analysis.limits import COLUMNS, binding_limits, least_breaches
 from pypsa_gas.analysis.settings import like_last_solve
-from pypsa_gas.components import frames
-from pypsa_gas.components.borrowed import as_solved
-from pypsa_gas.components.shedding import shedders
-from pypsa_gas.components.timeline import Timeline
-from pypsa_gas.optimization.optimize import optimize
+from pypsa_gas.components.arrays.timeline import Timeline
+from pypsa_gas.components.stored import frames
+from pypsa_gas.components.stored.borrowed import as_solved
+from pypsa_gas.components.stored.shedding import shedders
+from pypsa_gas.optimization.problem import optimize
 from pypsa_gas.patches import copy_without_model
 from pypsa_gas.result import Result, saved_result
 

@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 
 from pypsa_gas.analysis.settings import like_last_solve, snapshot_position
-from pypsa_gas.components import frames
-from pypsa_gas.components.borrowed import as_solved
-from pypsa_gas.components.shedding import shedders
-from pypsa_gas.components.timeline import Timeline
+from pypsa_gas.components.arrays.timeline import Timeline
+from pypsa_gas.components.stored import frames
+from pypsa_gas.components.stored.borrowed import as_solved
+from pypsa_gas.components.stored.shedding import shedders
 from pypsa_gas.errors import GasError, listed, suggest
-from pypsa_gas.optimization.methods.table import EXACT_METHODS
-from pypsa_gas.optimization.optimize import optimize
+from pypsa_gas.optimization.methods.catalogue import EXACT_METHODS
+from pypsa_gas.optimization.problem import optimize
 from pypsa_gas.patches import copy_without_model, quiet_pypsa
 
 if TYPE_CHECKING:

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from pypsa_gas.components.record import last_solve
-from pypsa_gas.components.timeline import Timeline
+from pypsa_gas.components.arrays.timeline import Timeline
+from pypsa_gas.components.stored.record import last_solve
 from pypsa_gas.errors import GasError
 from pypsa_gas.patches import uses_periods
 from pypsa_gas.result import saved_result

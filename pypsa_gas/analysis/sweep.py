@@ -12,11 +12,11 @@ import pandas as pd
 import pypsa
 from tqdm.auto import tqdm
 
-from pypsa_gas.analysis.sweep_case import Job
-from pypsa_gas.analysis.sweep_folder import SweepFolder
-from pypsa_gas.analysis.sweep_workers import on_cluster, on_processes
+from pypsa_gas.analysis.sweeping.case import Job
+from pypsa_gas.analysis.sweeping.folder import SweepFolder
+from pypsa_gas.analysis.sweeping.workers import on_cluster, on_processes
 from pypsa_gas.errors import GasError, listed, require_count, require_number
-from pypsa_gas.optimization.run import checked_options
+from pypsa_gas.optimization.problem import checked_options
 
 
 def sweep(

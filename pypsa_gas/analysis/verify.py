@@ -1,25 +1,28 @@
-"""`n.gas.verify`: whether a solved schedule holds when it is simulated on a finer grid."""
+"""Whether a schedule holds when it is simulated on a finer grid, and refining until it does."""
 
 from __future__ import annotations
 
+import logging
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cache, partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from pypsa_gas.analysis.replay import NO_VIOLATIONS, Replay, replay
-from pypsa_gas.analysis.section_replay import lumping_errors, replay_sections, true_sections
-from pypsa_gas.components import frames
-from pypsa_gas.components.borrowed import as_solved
-from pypsa_gas.components.timeline import Timeline, step_seconds
-from pypsa_gas.errors import GasError, require_number
-from pypsa_gas.optimization.methods.table import EXACT_METHODS
+from pypsa_gas.analysis.replay.pipes import NO_VIOLATIONS, Replay, replay
+from pypsa_gas.analysis.replay.sections import lumping_errors, replay_sections, true_sections
+from pypsa_gas.components.arrays.timeline import Timeline, step_seconds
+from pypsa_gas.components.stored import frames
+from pypsa_gas.components.stored.borrowed import as_solved
+from pypsa_gas.components.stored.record import transaction
+from pypsa_gas.errors import GasError, listed, require_number
+from pypsa_gas.optimization.methods.catalogue import EXACT_METHODS
+from pypsa_gas.optimization.problem import optimize
 from pypsa_gas.physics.metrics import EXACT
-from pypsa_gas.result import Result, saved_result
+from pypsa_gas.result import Result, save_result, saved_result
 from pypsa_gas.simulation.injections import when
 from pypsa_gas.simulation.run import METHOD, checked_grid
 
@@ -264,3 +267,34 @@ def _advice(
 
 def _segments(length: float) -> str:
     return "whole pipes" if math.isinf(length) else f"{length:g} km segments"
+
+
+logger = logging.getLogger(__name__)
+
+
+def optimize_and_refine(
+    n: Network, snapshots: Any = None, *, finest: float = 5, **options: Any
+) -> Result:
+    """See `GasAccessor.optimize_and_refine`."""
+    require_number("finest", finest, "a length in km above 0")
+    if options.get("method", "slp") not in EXACT_METHODS:
+        raise GasError(f"No grid mends a relaxation. Choose a method from {listed(EXACT_METHODS)}.")
+    length = options.pop("segment_length", 50)
+    with transaction(n):
+        while True:
+            result = optimize(n, snapshots, segment_length=length, **options)
+            if not result.solved:
+                return result
+            verdict = verify(n, min(finest, length))
+            longest = min(np.max(frames.table(n, "Pipe").length.to_numpy(), initial=0.0), length)
+            if verdict.ok or longest <= finest:
+                break
+            length = max(longest / 2, finest)
+            logger.info("the replay fails, so solving again on %g km segments", length)
+        holds = "holds" if verdict.ok else "does not hold"
+        note = f"The schedule {holds} in a replay on {verdict.segment_length:g} km segments."
+        result = replace(
+            result, message=" ".join(filter(None, [result.message, note, verdict.message]))
+        )
+        save_result(n, result, Timeline.of(n, snapshots))
+    return result

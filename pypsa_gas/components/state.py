@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pypsa_gas.components.corridor_flows import CorridorFlows
-from pypsa_gas.components.grid import Grid
+from pypsa_gas.components.arrays.corridor_flows import CorridorFlows
+from pypsa_gas.components.arrays.grid import Grid
 from pypsa_gas.errors import GasError, listed
 
 _ARRAYS = ("flow", "pressure_from", "pressure_to")

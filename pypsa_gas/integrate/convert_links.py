@@ -6,17 +6,18 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components, shortest_path
 
-from pypsa_gas.components import edit, frames
-from pypsa_gas.components.columns import set_columns
-from pypsa_gas.components.corridors import UNBUILT
-from pypsa_gas.components.fluids import speed_of_sound
-from pypsa_gas.components.inputs import Elements
-from pypsa_gas.components.transport import UNLIMITED_FLOW, ensure_carriers
-from pypsa_gas.integrate import sizing
-from pypsa_gas.integrate.added_buses import METER
-from pypsa_gas.integrate.choking import choking
-from pypsa_gas.integrate.conversion_warnings import warn_of_changes
+from pypsa_gas.components.arrays.corridors import UNBUILT
+from pypsa_gas.components.arrays.fluids import energy_of, speed_of_sound
+from pypsa_gas.components.editing import edit
+from pypsa_gas.components.editing.inputs import Elements
+from pypsa_gas.components.stored import frames
+from pypsa_gas.components.stored.columns import set_columns
+from pypsa_gas.components.stored.transport import UNLIMITED_FLOW, ensure_carriers
+from pypsa_gas.integrate.conversion_warnings import choking, warn_of_changes
+from pypsa_gas.integrate.extra import METER
 from pypsa_gas.integrate.pipeline_links import (
     ROUGHNESS,
     capacities,
@@ -38,6 +39,8 @@ from pypsa_gas.integrate.rows import (
     split,
 )
 from pypsa_gas.physics import ratings
+from pypsa_gas.physics.constants import PASCAL_PER_BAR
+from pypsa_gas.physics.energy import Energy
 from pypsa_gas.physics.friction import nikuradse
 
 if TYPE_CHECKING:
@@ -83,7 +86,7 @@ def convert_links(
         table["length"] = given.length.fillna(lengths(links))
         refuse("Link", ~(table.length >= 0), table.length, "length is {} km. Give 0 or more.")
         _add_nodes(n, table, pressure_min=pressure_min, pressure_max=pressure_max)
-        table["fluid"] = table.bus0.map(n.buses.carrier)
+        table["fluid"] = table.bus0.map(n.c.buses.static.carrier)
 
         for_both = {**given.capacity, **given.capacity.set_axis(twin)}
         size = capacities(n, links, pd.Series(for_both)[links.index])
@@ -145,7 +148,7 @@ def _size_pipes(n: Network, routes: pd.DataFrame, given: pd.DataFrame) -> pd.Dat
     fluids = frames.table(n, "Fluid").loc[pipes.fluid]
     typical = (low0 + low1 + high0 + high1).to_numpy() / 4
     sound = pd.Series(speed_of_sound(fluids, typical), pipes.index)
-    flow = pipes.capacity / fluids.heating_value.to_numpy()
+    flow = Energy(fluids.heating_value.to_numpy()).kg_per_s(pipes.capacity)
 
     relative = ratings.relative_capacity(fluids.heating_value.to_numpy(), sound)
     as_natural_gas = pipes.capacity / relative
@@ -163,9 +166,9 @@ def _size_pipes(n: Network, routes: pd.DataFrame, given: pd.DataFrame) -> pd.Dat
         high0,
         "both its buses are held at {} bar, so no gas can flow. Widen their limits.",
     )
-    route = sizing.route_lengths(routes)[pipes.index] if len(pipes) else pipes.length
-    share = sizing.PRESSURE_SHARE * pipes.length / route
-    passing = sizing.friction_that_passes(pipes, flow, sound, share * room)
+    route = route_lengths(routes)[pipes.index] if len(pipes) else pipes.length
+    share = PRESSURE_SHARE * pipes.length / route
+    passing = friction_that_passes(pipes, flow, sound, share * room)
     pipes["friction"] = given.friction.fillna(np.minimum(pipes.wall_friction, passing))
     pipes["lowered"] = given.friction.isna() & (pipes.friction < pipes.wall_friction)
     pipes["pressure_min"], pipes["pressure_max"] = np.minimum(low0, low1), np.maximum(high0, high1)
@@ -177,9 +180,9 @@ def _replace_links(
 ) -> pd.Series:
     """Replace the Links by pipes and short pipes, and return which of them got a meter."""
     twin = twin[table.index]
-    heating_value = table.fluid.map(frames.table(n, "Fluid").heating_value).astype(float)
+    energy = energy_of(n, table.fluid)
     life, serving = joint_life(links, twin), in_service(n, links, twin)
-    widest = heating_value * UNLIMITED_FLOW
+    widest = energy.mw(UNLIMITED_FLOW)
     least, most = _limits(n, twin, serving * size, table.flow_limit, widest)
     charges = {
         attribute: dense(n, "Link", attribute, links.index)
@@ -229,7 +232,7 @@ def _replace_links(
             **lowered if kind == "Pipe" else {},
             carrier=rows.carrier[names],
             **life.loc[names],
-            **{key: _for_add(mw[names] / heating_value[names]) for key, mw in limits.items()},
+            **{key: _for_add(energy[names].kg_per_s(mw[names])) for key, mw in limits.items()},
         )
     _keep_own_columns(n, rows, twin, size)
     return metered
@@ -272,7 +275,7 @@ def _add_meter_nodes(n: Network, table: pd.DataFrame) -> None:
     beside = nodes.static.loc[table.bus0, ["carrier", "x", "y", "height"]].set_axis(table.index)
     rows = nodes.static.index.get_indexer(table.bus0)
     names = table.index + METER
-    taken = pd.Series(names.isin(n.buses.index), table.index)
+    taken = pd.Series(names.isin(n.c.buses.static.index), table.index)
     refuse("Link", taken, pd.Series(names, table.index), "it needs the bus name {}. Rename yours.")
     edit.add(
         n,
@@ -320,5 +323,36 @@ def _keep_own_columns(n: Network, rows: pd.DataFrame, twin: pd.Series, size: pd.
     extra = extra.loc[:, ~extra.columns.str.match(r"gas_|(bus|efficiency)\d")]
     cost = rows.capital_cost * size
     total = cost[twin.index] + cost[twin].to_numpy() * (twin != twin.index)
-    per_mw = (total / n.links.p_nom[twin.index]).fillna(0.0)
+    per_mw = (total / n.c.links.static.p_nom[twin.index]).fillna(0.0)
     set_columns(n, "Link", extra.assign(capital_cost=per_mw))
+
+
+# The share of the range of squared pressure that friction may take along the longest route.
+# The rest is for heights, and for moving linepack at full flow.
+PRESSURE_SHARE = 0.8
+
+
+def route_lengths(links: pd.DataFrame) -> pd.Series:
+    """Return, for each Link, the km between the two farthest nodes of its island."""
+    codes, nodes = pd.factorize(pd.concat([links.bus0, links.bus1]))
+    start, end = codes.reshape(2, -1)
+    # Of parallel links the longest, since each must be able to run full.
+    longest = links.length.clip(lower=1e-9).groupby([start, end]).max()
+    ends = tuple(longest.index.get_level_values(i).to_numpy(np.int32) for i in (0, 1))
+    graph = sparse.csr_array((longest.to_numpy(), ends), shape=(len(nodes), len(nodes)))
+    distance = shortest_path(graph, directed=False)
+    farthest = pd.Series(np.where(np.isfinite(distance), distance, 0.0).max(axis=1))
+    island = connected_components(graph, directed=False)[1]
+    return np.maximum(links.length, farthest.groupby(island).transform("max").to_numpy()[start])
+
+
+def friction_that_passes(
+    pipes: pd.DataFrame, flow: pd.Series, speed_of_sound: pd.Series, squares: pd.Series
+) -> pd.Series:
+    """Return the Darcy factor at which `flow` lowers the squared pressure by `squares`.
+
+    `flow` is in kg/s and `squares` in bar².
+    """
+    area = pipes.parallel * np.pi * pipes.diameter**2 / 4
+    per_factor = pipes.length * 1000 / pipes.diameter * (speed_of_sound * flow / area) ** 2
+    return squares * PASCAL_PER_BAR**2 / per_factor

@@ -12,10 +12,12 @@ import numpy as np
 import pandas as pd
 from pypsa.geo import haversine_pts
 
-from pypsa_gas.components import corridors, edit, frames, ports
+from pypsa_gas.components.arrays import corridors
 from pypsa_gas.components.attributes import inputs
-from pypsa_gas.components.borrowed import with_corridors
-from pypsa_gas.components.checks import RULES
+from pypsa_gas.components.editing import edit
+from pypsa_gas.components.editing.checks import RULES
+from pypsa_gas.components.stored import frames, ports
+from pypsa_gas.components.stored.borrowed import with_corridors
 from pypsa_gas.errors import GasError, GasWarning, listed, require_number, suggest
 from pypsa_gas.integrate.pipeline_links import (
     ROUGHNESS,
@@ -27,6 +29,7 @@ from pypsa_gas.integrate.pipeline_links import (
 from pypsa_gas.integrate.rows import numbers_per_name, per_name, rebuilding, refuse
 from pypsa_gas.integrate.steel import OF_THE_STEEL, Steel
 from pypsa_gas.patches import copy_sharing_series
+from pypsa_gas.physics.energy import Energy
 from pypsa_gas.physics.friction import nikuradse
 
 if TYPE_CHECKING:
@@ -226,7 +229,7 @@ def _lengths(
 def _pipe_capacity(n: Network, table: pd.DataFrame) -> np.ndarray:
     fluids = corridors.fluids_of(n, table)
     sections, cone = corridors.cut_into_sections(table, fluids)
-    return cone.flow_max[sections.first] * fluids.heating_value.to_numpy()
+    return Energy(fluids.heating_value.to_numpy()).mw(cone.flow_max[sections.first])
 
 
 def _warn(table: pd.DataFrame) -> None:

@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 from pypsa.geo import haversine
 
-from pypsa_gas.components import frames
-from pypsa_gas.components.arguments import as_names
 from pypsa_gas.components.attributes import COUPLED_NODE, FUEL
-from pypsa_gas.components.columns import drop_series, set_columns, set_series
-from pypsa_gas.components.transport import SMALLEST_FUEL_LINK, ensure_carriers
+from pypsa_gas.components.editing.arguments import as_names
+from pypsa_gas.components.stored import frames
+from pypsa_gas.components.stored.columns import drop_series, set_columns, set_series
+from pypsa_gas.components.stored.transport import SMALLEST_FUEL_LINK, ensure_carriers
 from pypsa_gas.errors import GasError, listed, suggest
 from pypsa_gas.integrate.rows import (
     append,
@@ -57,7 +57,7 @@ def couple(
         _remove_fuel_cost(n, conversion, fuel_price, marginal_cost)
         table["marginal_cost"] = dense(n, "Generator", "marginal_cost", names).mean()
         _count_emissions_once(n, table.node)
-        table["carrier"] = n.generators.carrier
+        table["carrier"] = n.c.generators.static.carrier
         _connect(n, plants, table.node, conversion)
     return table
 
@@ -68,13 +68,15 @@ def _plants(n: Network, generators: Any) -> pd.DataFrame:
     names = as_names("Generator", sorted(generators) if isinstance(generators, set) else generators)
     if names.empty:
         raise GasError("generators is empty. Name at least one Generator.")
-    for name in names.difference(n.generators.index):
-        raise GasError(f"There is no Generator {name!r}. {suggest(name, n.generators.index)}")
-    plants = n.generators.loc[names].set_axis(names)
+    for name in names.difference(n.c.generators.static.index):
+        raise GasError(
+            f"There is no Generator {name!r}. {suggest(name, n.c.generators.static.index)}"
+        )
+    plants = n.c.generators.static.loc[names].set_axis(names)
     if COUPLED_NODE in plants:
         node = plants[COUPLED_NODE].fillna("")
         refuse("Generator", node != "", node, "it already draws its fuel from {}. Leave it out.")
-    unknown = ~plants.bus.isin(n.buses.index)
+    unknown = ~plants.bus.isin(n.c.buses.static.index)
     refuse("Generator", unknown, plants.bus, "bus is {}. Add that bus.")
     at_node = plants.bus.isin(frames.names(n, "Node"))
     refuse("Generator", at_node, plants.bus, "it supplies the gas node {}. Leave it out.")
@@ -109,7 +111,7 @@ def _nearest(n: Network, buses: pd.Series, nodes: pd.DataFrame) -> np.ndarray:
     if len(nodes) > 1:
         if len(nodes.drop_duplicates(["x", "y"])) == 1:
             raise GasError("All gas nodes have the same x and y, so none is nearest. Give nodes.")
-        places = n.buses.loc[nodes.index.union(buses.unique())]
+        places = n.c.buses.static.loc[nodes.index.union(buses.unique())]
         for axis, most in (("x", 360), ("y", 90)):
             text = f"{axis} is {{}}, which is not in degrees. Correct it, or give nodes."
             refuse("Bus", ~(places[axis].abs() <= most), places[axis], text)
@@ -117,7 +119,9 @@ def _nearest(n: Network, buses: pd.Series, nodes: pd.DataFrame) -> np.ndarray:
 
 
 def _distances(n: Network, buses: Any, nodes: Any) -> np.ndarray:
-    return haversine(*(n.buses.loc[names, ["x", "y"]].to_numpy() for names in (buses, nodes)))
+    return haversine(
+        *(n.c.buses.static.loc[names, ["x", "y"]].to_numpy() for names in (buses, nodes))
+    )
 
 
 def _efficiency(n: Network, names: pd.Index, efficiency: Any) -> pd.DataFrame:
@@ -164,17 +168,19 @@ def _remove_fuel_cost(
 
 def _count_emissions_once(n: Network, node: pd.Series) -> None:
     """Give plants a carrier without CO2 where the supplies of their gas already count it."""
-    emitting = n.carriers.index[n.carriers.co2_emissions != 0]
+    emitting = n.c.carriers.static.index[n.c.carriers.static.co2_emissions != 0]
     fluid = frames.table(n, "Node").carrier
-    supplies = pd.concat([n.generators, n.stores[~n.stores.e_cyclic]])
+    supplies = pd.concat([n.c.generators.static, n.c.stores.static[~n.c.stores.static.e_cyclic]])
     counted = supplies.bus[supplies.carrier.isin(emitting)].map(fluid).dropna()
-    carrier = n.generators.carrier[node.index]
+    carrier = n.c.generators.static.carrier[node.index]
     twice = carrier[carrier.isin(emitting).to_numpy() & node.map(fluid).isin(counted).to_numpy()]
     if twice.empty:
         return
     renamed = twice + " coupled"
-    looks = n.carriers.loc[twice.unique(), ["color", "nice_name"]].rename("{} coupled".format)
-    append(n, "Carrier", looks[~looks.index.isin(n.carriers.index)])
+    looks = n.c.carriers.static.loc[twice.unique(), ["color", "nice_name"]].rename(
+        "{} coupled".format
+    )
+    append(n, "Carrier", looks[~looks.index.isin(n.c.carriers.static.index)])
     set_columns(n, "Generator", renamed.to_frame("carrier"))
     logger.warning(
         "The gas supplies already count CO2, so Generator %s now has the carrier %s, without any.",
@@ -197,7 +203,7 @@ def _connect(n: Network, plants: pd.DataFrame, node: pd.Series, efficiency: pd.D
         bus0=terminals,
         bus1=plants.bus.to_numpy(),
         bus2=node.to_numpy(),
-        carrier=(node.map(n.buses.carrier) + " to power").to_numpy(),
+        carrier=(node.map(n.c.buses.static.carrier) + " to power").to_numpy(),
         p_nom=size.clip(lower=SMALLEST_FUEL_LINK).to_numpy(),
     )
     ensure_carriers(n, links.carrier)

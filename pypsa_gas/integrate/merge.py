@@ -8,14 +8,14 @@ from itertools import count
 import pandas as pd
 from pypsa import Network
 
-from pypsa_gas.components import frames
-from pypsa_gas.components.columns import set_columns
-from pypsa_gas.components.companions import COMPANIONS
-from pypsa_gas.components.record import check_format, read_record, write_record
-from pypsa_gas.components.transport import refresh_transport
+from pypsa_gas.components.stored import frames
+from pypsa_gas.components.stored.columns import set_columns
+from pypsa_gas.components.stored.companions import COMPANIONS
+from pypsa_gas.components.stored.record import check_format, read_record, write_record
+from pypsa_gas.components.stored.transport import refresh_transport
 from pypsa_gas.errors import GasError
 from pypsa_gas.integrate import extra
-from pypsa_gas.integrate.align import Resampler
+from pypsa_gas.integrate.resample import Resampler
 from pypsa_gas.integrate.rows import append, inputs_of, rebuilding, split
 
 logger = logging.getLogger(__name__)
@@ -80,8 +80,8 @@ def _new_names(n: Network, component: str, names: pd.Index, prefix: str) -> dict
 
 def _merge_carriers(n: Network, other: Network, tables: dict[str, pd.DataFrame]) -> dict[str, str]:
     """Add the carriers, and change those in `tables` that cannot be shared."""
-    theirs = inputs_of(other, "Carrier", other.carriers.index)
-    taken = {*n.carriers.index, *theirs.index}
+    theirs = inputs_of(other, "Carrier", other.c.carriers.static.index)
+    taken = {*n.c.carriers.static.index, *theirs.index}
     fluids, our_fluids = frames.table(other, "Fluid"), frames.table(n, "Fluid")
     renamed = {
         name: _unused(name, taken)
@@ -93,14 +93,14 @@ def _merge_carriers(n: Network, other: Network, tables: dict[str, pd.DataFrame])
         if "carrier" in static:
             static["carrier"] = static.carrier.replace(renamed)
 
-    shared = theirs.index.intersection(n.carriers.index)
+    shared = theirs.index.intersection(n.c.carriers.static.index)
     append(n, "Carrier", theirs.drop(shared))
     becoming_fluids = shared.intersection(fluids.index).difference(our_fluids.index)
     if len(becoming_fluids):
         gas_columns = theirs.columns.difference(n.components["Carrier"].defaults.index)
         set_columns(n, "Carrier", theirs.loc[becoming_fluids, gas_columns])
 
-    for name in shared[theirs.co2_emissions[shared] != n.carriers.co2_emissions[shared]]:
+    for name in shared[theirs.co2_emissions[shared] != n.c.carriers.static.co2_emissions[shared]]:
         if any((tables[component].carrier == name).any() for component in _EMITTERS):
             renamed[name] = _unused(f"{name} supply", taken)
             own = theirs.loc[[name], ["co2_emissions", "color"]]

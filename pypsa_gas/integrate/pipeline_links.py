@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from pypsa_gas.components import frames
-from pypsa_gas.components.corridors import UNBUILT
+from pypsa_gas.components.arrays.corridors import UNBUILT
+from pypsa_gas.components.stored import frames
 from pypsa_gas.errors import GasError, suggest
 from pypsa_gas.integrate.rows import dense, refuse
 from pypsa_gas.physics.fluids import PRESET_ALIASES
@@ -101,7 +101,7 @@ def pair_twins(links: pd.DataFrame) -> pd.Series:
 def capacities(n: Network, links: pd.DataFrame, given: pd.Series) -> pd.Series:
     """Return the capacity of each Link in MW: as given, else as optimised or fixed."""
     extendable = links.p_nom_extendable & given.isna()
-    if not (n.is_solved or (n.links.p_nom_opt > 0).any()):
+    if not (n.is_solved or (n.c.links.static.p_nom_opt > 0).any()):
         refuse(
             "Link",
             extendable,

@@ -1,4 +1,4 @@
-"""A copy of a network on other time steps."""
+"""Carrying time series, and whole networks, to other snapshots."""
 
 from __future__ import annotations
 
@@ -7,16 +7,67 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from pypsa_gas.components.record import clear_solution
-from pypsa_gas.components.timeline import Timeline, step_seconds
-from pypsa_gas.components.transport import refresh_transport
+from pypsa_gas.components.arrays.timeline import Timeline, step_seconds
+from pypsa_gas.components.stored.record import clear_solution
+from pypsa_gas.components.stored.transport import refresh_transport
 from pypsa_gas.errors import GasError
-from pypsa_gas.integrate.align import Resampler
 from pypsa_gas.integrate.extra import is_state
 from pypsa_gas.patches import copy_without_model, quiet_pypsa
 
 if TYPE_CHECKING:
     from pypsa import Network
+
+HOUR = pd.Timedelta(hours=1)
+
+
+class Resampler:
+    """A function that lays the source's horizon over the target's steps, repeating it if short."""
+
+    def __init__(self, source: Network, target: Network, by_date: bool = True) -> None:
+        """Line up the horizons. Unless `by_date`, steps follow each other by weighting alone."""
+        self.snapshots = target.snapshots
+        self.same = source.snapshots.equals(target.snapshots)
+        self._edges = np.append(0.0, source.snapshot_weightings["stores"].cumsum())
+        self._hours = target.snapshot_weightings["stores"].to_numpy(dtype=float)
+        self._starts = np.cumsum(self._hours) - self._hours
+        theirs, ours = (n.snapshots.get_level_values(-1) for n in (source, target))
+        if by_date and isinstance(theirs, pd.DatetimeIndex) and isinstance(ours, pd.DatetimeIndex):
+            if theirs.is_monotonic_increasing and theirs.is_unique:
+                last = self._edges[-1] - self._edges[-2]
+                starts = ((theirs - theirs[0]) / HOUR).to_numpy()
+                self._edges = np.append(starts, starts[-1] + last)
+            # On other dates, the time of day still lines up.
+            apart = ours[0] < theirs[0].normalize() or ours[0] >= theirs[0] + self._edges[-1] * HOUR
+            shift = ours[0].normalize() - theirs[0].normalize() if apart else 0 * HOUR
+            self._starts = ((ours - shift - theirs[0]) / HOUR).to_numpy()
+        ends = self._starts + self._hours
+        self.repeats = self._starts.min() < 0 or ends.max() > self._edges[-1] + 1e-9
+
+    def __call__(self, frame: pd.DataFrame, average: bool) -> pd.DataFrame:
+        """Return each step's mean, or its first value if `average` is off or there is no mean."""
+        values = frame.to_numpy(dtype=float)
+        if not self.same:
+            first = values[self._row(self._starts)]
+            finite = np.where(np.isfinite(values), values, 0.0)
+            mean, undefined = self._mean(finite), self._mean(1.0 * ~np.isfinite(values)) > 1e-9
+            # Rounding must not take a mean past a limit that the values keep.
+            mean = mean.clip(finite.min(axis=0), finite.max(axis=0))
+            values = np.where(average & ~undefined, mean, first)
+        return pd.DataFrame(values, index=self.snapshots, columns=frame.columns)
+
+    def _mean(self, values: np.ndarray) -> np.ndarray:
+        total = self._integral(values, self._starts + self._hours)
+        return (total - self._integral(values, self._starts)) / self._hours[:, None]
+
+    def _row(self, hours: np.ndarray) -> np.ndarray:
+        return np.searchsorted(self._edges, (hours + 1e-9) % self._edges[-1], side="right") - 1
+
+    def _integral(self, values: np.ndarray, hours: np.ndarray) -> np.ndarray:
+        areas = values * np.diff(self._edges)[:, None]
+        before, row = areas.cumsum(axis=0) - areas, self._row(hours)
+        rounds = (hours + 1e-9) // self._edges[-1]
+        within = hours - rounds * self._edges[-1] - self._edges[row]
+        return rounds[:, None] * areas.sum(axis=0) + before[row] + within[:, None] * values[row]
 
 
 def resampled(n: Network, step: Any) -> Network:

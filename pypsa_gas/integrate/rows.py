@@ -8,11 +8,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-import pypsa
 
-from pypsa_gas.components.columns import set_columns, set_series
-from pypsa_gas.components.record import check_format, forget_results
-from pypsa_gas.components.transaction import transaction
+from pypsa_gas.components.stored.columns import set_columns, set_series
+from pypsa_gas.components.stored.record import check_format, forget_results, transaction
 from pypsa_gas.errors import GasError, listed, suggest
 from pypsa_gas.patches import quiet_pypsa
 
@@ -29,8 +27,7 @@ def rebuilding(n: Network, function: str) -> Iterator[None]:
     if n.has_scenarios:
         raise GasError(f"{function} does not support scenarios. Call it before n.set_scenarios.")
     flags = {name: n.components[name].static.select_dtypes(bool) for name in n.all_components}
-    # Under the new interface, `n.links` would be no table.
-    with transaction(n), quiet_pypsa(), pypsa.option_context("api.new_components_api", False):
+    with transaction(n), quiet_pypsa():
         yield
         # New rows leave NaN in the user's own True/False columns, which netCDF cannot hold.
         for name, columns in flags.items():

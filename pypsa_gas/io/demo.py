@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 import pypsa
 
-from pypsa_gas.components import edit
-from pypsa_gas.components.shedding import SHEDDING
+from pypsa_gas.components.editing import edit
+from pypsa_gas.components.stored.shedding import SHEDDING
 from pypsa_gas.patches import quiet_pypsa
 
 

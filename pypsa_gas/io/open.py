@@ -9,7 +9,7 @@ from typing import Any
 
 from pypsa import Network
 
-from pypsa_gas.components.record import check_format
+from pypsa_gas.components.stored.record import check_format
 from pypsa_gas.errors import GasError, suggest
 from pypsa_gas.io.case import is_case, read_case
 from pypsa_gas.io.gaslib import read_gaslib
@@ -92,7 +92,7 @@ def _read_pypsa(path: Path) -> Network:
         raise GasError(
             f"{path} cannot be read as {PYPSA} ({reason}). Export it from PyPSA again."
         ) from error
-    if n.buses.empty:
+    if n.c.buses.static.empty:
         raise GasError(f"{path} holds no buses. Give a network that PyPSA exported.")
     check_format(n)
     return n

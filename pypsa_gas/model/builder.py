@@ -16,13 +16,25 @@ import pandas as pd
 import xarray as xr
 from linopy.constants import TERM_DIM
 
-from pypsa_gas.components.timeline import Timeline
+from pypsa_gas.components.arrays.timeline import Timeline
+from pypsa_gas.errors import GasError
 from pypsa_gas.model.linear import ABSENT, Linear
 from pypsa_gas.physics.segments import Segments
 
 PREFIX = "gas_"
 
 Numbers = np.ndarray | float
+
+
+@dataclass
+class _Stated:
+    """What we have put into the model, by name, so that a user's changes to it can be told."""
+
+    limits: dict[str, list[xr.DataArray]] = field(default_factory=dict)
+    rows: dict[str, xr.Dataset] = field(default_factory=dict)
+    # What the user has added to a constraint's right-hand side, or None if they removed it.
+    shifts: dict[str, np.ndarray | None] = field(default_factory=dict)
+    idle: set[str] = field(default_factory=set)  # variables that the equations no longer use
 
 
 @dataclass(frozen=True)
@@ -37,6 +49,8 @@ class Builder:
     time: xr.DataArray  # has PyPSA's own coordinates of time
     axes: dict[str, pd.Index] = field(default_factory=dict)
     cells: tuple[np.ndarray, ...] = ()  # each column's position on those axes
+    again: bool = False  # whether PyPSA's own constraints already have our changes
+    stated: _Stated = field(default_factory=_Stated)
 
     @classmethod
     def of(cls, model: linopy.Model, timeline: Timeline) -> Builder:
@@ -44,6 +58,35 @@ class Builder:
         like = next(v.labels for _, v in model.variables.items() if set(dims) <= set(v.dims))
         time = like.isel({d: 0 for d in like.dims if d not in dims}, drop=True)
         return cls(model, timeline, time.transpose(*dims))
+
+    def anew(self) -> Builder:
+        """Take our constraints out, and return a builder that states them again.
+
+        Our variables stay, and with them every constraint that the user has built on them.
+        """
+        stated, constraints = self.stated, self.model.constraints
+        for name, ours in stated.rows.items():
+            if name not in constraints:
+                stated.shifts[name] = None
+                continue
+            now = constraints[name].mutable().data
+            if not all(np.array_equal(now[key], ours[key]) for key in ("vars", "coeffs", "sign")):
+                raise GasError(
+                    f"extra_functionality changed the terms of {name!r}, which a warm-up or "
+                    "Colebrook friction must state anew. Change only its right-hand side, or "
+                    "remove it and add a constraint of your own."
+                )
+            stated.shifts[name] = np.nan_to_num(now.rhs.to_numpy() - ours.rhs.to_numpy())
+            self.model.remove_constraints(name)
+        stated.rows, stated.idle = {}, set(stated.limits)
+        return replace(self, again=True)
+
+    @property
+    def idle_variables(self) -> np.ndarray:
+        """The labels of the variables of another method, which stand in no constraint of ours."""
+        labels = [self.model.variables[name].labels.to_numpy().ravel() for name in self.stated.idle]
+        every = np.concatenate([np.empty(0, dtype=int), *labels])
+        return every[every != ABSENT]
 
     def along(
         self,
@@ -78,19 +121,29 @@ class Builder:
         if not mask.any():
             return Linear.of(np.full(mask.shape, ABSENT))
         where = self._labelled(mask, False, dims)
+        name = name if "-" in name else PREFIX + name
         # linopy 0.8 takes no limits for a binary.
-        limits = (
+        limits = [
             where.copy(data=self._spread(np.broadcast_to(limit, mask.shape), 0.0))
             for limit in (() if binary else (lower, upper))
-        )
-        added = self.model.add_variables(
-            *limits,
-            coords=where.coords if binary else None,
-            name=name if "-" in name else PREFIX + name,
-            mask=None if where.all() else where,
-            binary=binary,
-        )
-        return Linear.of(self._gathered(added.labels))
+        ]
+        if name not in self.stated.limits:
+            self.model.add_variables(
+                *limits,
+                coords=where.coords if binary else None,
+                name=name,
+                mask=None if where.all() else where,
+                binary=binary,
+            )
+        variable = self.model.variables[name]
+        for side, old, new in zip(
+            ("lower", "upper"), self.stated.limits.get(name, []), limits, strict=False
+        ):
+            now = getattr(variable, side)
+            variable.data[side] = now.copy(data=np.where(now.values == old.values, new, now))
+        self.stated.limits[name] = limits
+        self.stated.idle.discard(name)
+        return Linear.of(self._gathered(variable.labels))
 
     def constrain(
         self, name: str, left: Linear, sign: str, right: Any, mask: Any = True, *dims: str
@@ -101,7 +154,8 @@ class Builder:
         mask = np.broadcast_to(mask, row.shape)
         present = (row.labels != ABSENT) & (row.coefficients != 0) & mask[..., None]
         mask = mask & present.any(axis=-1)
-        if not mask.any():
+        shift = self.stated.shifts.get(name := PREFIX + name, np.zeros(()))
+        if not mask.any() or shift is None:
             return np.full(row.shape, ABSENT)
         terms = present.reshape(-1, present.shape[-1]).any(axis=0)
         where = self._labelled(mask, False, dims)
@@ -118,13 +172,16 @@ class Builder:
             "sign": (where.dims, np.full(where.shape, sign)),
             "rhs": where.copy(data=self._spread(np.where(mask, -row.constant, 0.0), 0.0)),
         }
+        self.stated.rows[name] = ours = xr.Dataset(data)
+        if shift.any() and shift.shape == where.shape:
+            ours = ours.assign(rhs=ours.rhs + shift)
         self.model.add_constraints(
-            linopy.Constraint(xr.Dataset(data), self.model, skip_broadcast=True),
-            name=PREFIX + name,
+            linopy.Constraint(ours, self.model, skip_broadcast=True),
+            name=name,
             mask=None if where.all() else where,
             freeze=False,
         )
-        return self._gathered(self.model.constraints[PREFIX + name].labels)
+        return self._gathered(self.model.constraints[name].labels)
 
     def of_pypsa(self, name: str, elements: pd.Index) -> Linear:
         """Return one of PyPSA's variables, absent for the `elements` that it does not cover."""
@@ -156,7 +213,11 @@ class Builder:
         """Remove one of our variables and the constraints that it stands in, if they are there."""
         present = [PREFIX + name for name in constraints if PREFIX + name in self.model.constraints]
         self.model.remove_constraints(present)
-        if PREFIX + variable in self.model.variables:
+        self.stated.rows = {
+            key: rows for key, rows in self.stated.rows.items() if key not in present
+        }
+        self.stated.idle.discard(PREFIX + variable)
+        if self.stated.limits.pop(PREFIX + variable, None) is not None:
             self.model.remove_variables(PREFIX + variable)
 
     @property

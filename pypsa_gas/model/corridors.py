@@ -2,6 +2,13 @@
 
 All variables count the N pipes together, so that M = N·m and P = N·p. That makes every equation
 linear in N, and the section's friction and power a cone, which `rays.py` adds.
+
+The cone of each section as a mix of rays, with weights μ ≥ 0.
+
+    P = Σ μ_k        M = Σ μ_k·r_k        P·q = Σ μ_k·q(r_k)        W = Σ μ_k·w(r_k)
+
+By convexity every mix keeps the pressure limits, and overstates power only between two rays.
+A lumped corridor has rays for r ≥ 0 alone, with Σ μ_k·r_k ≥ |M|.
 """
 
 from __future__ import annotations
@@ -12,17 +19,17 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from pypsa_gas.components.arrays.corridors import Corridors
+from pypsa_gas.components.arrays.grid import Grid, islands
 from pypsa_gas.components.attributes import LINEPACK
-from pypsa_gas.components.corridors import Corridors
-from pypsa_gas.components.grid import Grid, islands
-from pypsa_gas.components.ports import fuel_ports
 from pypsa_gas.components.state import State, sections_on_grid
+from pypsa_gas.components.stored.ports import fuel_ports
 from pypsa_gas.errors import GasError, listed
 from pypsa_gas.model.builder import Builder
 from pypsa_gas.model.history import FLOW_MODELS, History
 from pypsa_gas.model.linear import ABSENT, Linear
-from pypsa_gas.model.pypsa_rows import add_to_balances, cancel_in_balances
-from pypsa_gas.physics.constants import SECONDS_PER_HOUR
+from pypsa_gas.model.pypsa_rows import add_to_balances, cancel_in_balances, missing_in_pypsa
+from pypsa_gas.physics.corridors import Rays
 
 if TYPE_CHECKING:
     from pypsa import Network
@@ -73,9 +80,9 @@ def add_corridors(n: Network, build: Builder, grid: Grid, history: History) -> C
     )
     _keep_linepack(by_section, grid, P, N, history)
 
-    entering, leaving = M_in[:, s.first] * c.heating_value, M_out[:, s.last] * c.heating_value
-    discharge = -charge.total(s) * c.heating_value
-    tie_rows = _tie_to_pypsa(by_corridor, grid, discharge, leaving, P)
+    entering, leaving = c.energy.mw(M_in[:, s.first]), c.energy.mw(M_out[:, s.last])
+    released = c.energy.mw(-charge.total(s))
+    discharge, tie_rows = _tie_to_pypsa(by_corridor, grid, released, leaving, P, history)
     drawn = by_corridor.variable("corridor_fuel", 0.0, np.inf, c.active)
     fuel = drawn * c.fuel_buses
     flat_ports = _cancel_flat_rates(n, build, c)
@@ -125,9 +132,9 @@ def _keep_linepack(build: Builder, grid: Grid, P: Linear, N: Linear, history: Hi
 
 
 def _tie_to_pypsa(
-    build: Builder, grid: Grid, discharge: Linear, leaving: Linear, P: Linear
-) -> tuple[np.ndarray, np.ndarray]:
-    """Tie the corridors to their Links and Stores, and return the labels of both ties.
+    build: Builder, grid: Grid, released: Linear, leaving: Linear, P: Linear, history: History
+) -> tuple[Linear, tuple[np.ndarray, np.ndarray]]:
+    """Return what linepack gives at `bus0`, and the labels of the ties to Links and Stores.
 
     The Link less its twin carries what leaves at `bus1`. A Store at `bus0` has the rest.
     """
@@ -140,10 +147,14 @@ def _tie_to_pypsa(
             f"Corridor {listed(c.names[missing.any(axis=0)])}: its linepack Store is missing or "
             "inactive. n.gas.optimize and n.gas.set put it back."
         )
-    store_rows = build.constrain("corridor_store_flow", given, "=", discharge, ~c.borrowed)
-    held = (s.capacity * P).total(s) * c.heating_value / SECONDS_PER_HOUR
+    # A start may be stated anew, so a variable keeps it out of PyPSA's balances.
+    started = c.active & c.borrowed & (history.start != "cyclic") & (history.model != "steady")
+    given = given * ~c.borrowed + build.variable("corridor_discharge", -np.inf, np.inf, started)
+    tied = started | ~c.borrowed
+    store_rows = build.constrain("corridor_store_flow", given, "=", released, tied)
+    held = c.energy.mwh((s.capacity * P).total(s))
     build.constrain("corridor_store_level", level, "=", held, ~c.borrowed)
-    return link_rows, store_rows
+    return given + released * ~tied, (link_rows, store_rows)
 
 
 def _cancel_flat_rates(n: Network, build: Builder, c: Corridors) -> pd.DataFrame:
@@ -198,6 +209,9 @@ def _link_limit_rows(build: Builder, grid: Grid) -> list[np.ndarray]:
     c = grid.corridors
     lone = pd.Index(np.where(c["twin"] == "", c.names, ""))
     limits = (("upper", c.names), ("upper", c.twins), ("lower", lone))
+    upper = [f"Link-{size}-p-upper" for size in ("fix", "ext")]
+    if c.active.any() and not any(name in build.model.constraints for name in upper):
+        raise missing_in_pypsa("constraint", " or ".join(upper))
     return [
         build.rows_of_pypsa(f"Link-{size}-p-{side}", links)
         for size in ("fix", "ext")
@@ -215,3 +229,58 @@ def _limit_swing(build: Builder, grid: Grid, swing: Linear, N: Linear) -> list[n
         build.constrain("corridor_pressure_rise", swing, "<=", most, limited),
         build.constrain("corridor_pressure_fall", -swing, "<=", most, limited),
     ]
+
+
+WEIGHT = "corridor_ray_weight"
+FLOW_ROWS = ("mix_flow", "mix_forward", "mix_backward")
+ROWS = ("mix_pressure", *FLOW_ROWS, "pressure_max", "pressure_min", "power")
+
+
+@dataclass(frozen=True)
+class RayMix:
+    rays: Rays
+    weight: Linear  # μ, as steps by sections by rays
+    rows: dict[str, np.ndarray]  # labels of the constraints in which the weights stand
+
+
+def add_rays(build: Builder, c: Corridors, model: CorridorModel, rays: Rays) -> RayMix:
+    """Add the cone as a mix of `rays`, in place of any rays that the model has."""
+    active = c.section_active
+    build.remove(WEIGHT, [f"corridor_{name}" for name in ROWS])
+    every = np.broadcast_to(active[..., None], (*active.shape, len(rays)))
+    by_section = build.along(c.names, c.sections, "section")
+    weight = by_section.variable(WEIGHT, 0.0, np.inf, every, "ray")
+    above_max, below_min = pressure_excess(c, model, weight, rays)
+    flow, lumped = (weight * rays.ratio).sum(), c["lumped"][c.sections.element]
+    equations = {
+        "mix_pressure": (weight.sum() - model.pressure, "=", active),
+        "mix_flow": (flow - model.flow, "=", active & ~lumped),
+        "mix_forward": (flow - model.flow, ">=", active & lumped),
+        "mix_backward": (flow + model.flow, ">=", active & lumped),
+        "pressure_max": (above_max, "<=", active),
+        "pressure_min": (below_min, "<=", active),
+    }
+    rows = {
+        name: by_section.constrain(f"corridor_{name}", left, sign, 0.0, where)
+        for name, (left, sign, where) in equations.items()
+    }
+    deficit = power_deficit(c, model, weight, rays)
+    rows["power"] = build.along(c.names).constrain("corridor_power", deficit, "=", 0.0)
+    return RayMix(rays, weight, rows)
+
+
+def pressure_excess(
+    c: Corridors, model: CorridorModel, weight: Linear, rays: Rays
+) -> tuple[Linear, Linear]:
+    """Return by how much each section's ends are above the maximum and below the minimum.
+
+    These are P·(1 + q) − N·pressure_max and N·pressure_min − P·(1 − q).
+    """
+    N, P = model.parallel[:, c.sections.element], model.pressure
+    Pq = (weight * rays.half_drop).sum()
+    return P + Pq - N * c.cone.pressure_max, N * c.cone.pressure_min - P + Pq
+
+
+def power_deficit(c: Corridors, model: CorridorModel, weight: Linear, rays: Rays) -> Linear:
+    """Return the shaft power Σ W of a corridor's sections, less drive_efficiency·fuel."""
+    return (weight * rays.power).sum().total(c.sections) - c["drive_efficiency"] * model.fuel

@@ -10,9 +10,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from pypsa_gas.components.drives import compression_of, has_drive, is_powered
+from pypsa_gas.components.arrays.drives import compression_of, has_drive, is_powered
+from pypsa_gas.components.arrays.grid import Grid
 from pypsa_gas.components.elements.modes import allows, has_state, may_stop
-from pypsa_gas.components.grid import Grid
 from pypsa_gas.model.builder import Builder
 from pypsa_gas.model.linear import Linear
 from pypsa_gas.model.pypsa_rows import add_to_balances

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from pypsa_gas.components import frames
+from pypsa_gas.components.arrays.grid import Grid
 from pypsa_gas.components.attributes import LINEPACK
-from pypsa_gas.components.grid import Grid
+from pypsa_gas.components.stored import frames
 from pypsa_gas.model.builder import Builder
 from pypsa_gas.model.corridors import CorridorModel
 from pypsa_gas.model.history import History

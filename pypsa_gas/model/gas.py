@@ -9,30 +9,27 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from pypsa_gas.components import frames
+from pypsa_gas.components.arrays.corridor_flows import CorridorFlows
+from pypsa_gas.components.arrays.demand import most_throughput, typical_flow
+from pypsa_gas.components.arrays.drives import driven, has_drive, is_powered
+from pypsa_gas.components.arrays.flows import Flows
+from pypsa_gas.components.arrays.grid import Grid
 from pypsa_gas.components.attributes import BYPASS, DRIVE, LINEPACK, STATE_CODES
-from pypsa_gas.components.companions import refuse_edited_companions
-from pypsa_gas.components.corridor_flows import CorridorFlows
-from pypsa_gas.components.demand import most_throughput, typical_flow
-from pypsa_gas.components.drives import driven, has_drive, is_powered
-from pypsa_gas.components.elements.table import modes_of
-from pypsa_gas.components.flows import Flows
-from pypsa_gas.components.grid import Grid
+from pypsa_gas.components.elements.switches import modes_of
 from pypsa_gas.components.state import State, on_grid, sections_on_grid, state_at, with_sections
-from pypsa_gas.components.transport import UNLIMITED_FLOW, bypassed, limited_by_user
+from pypsa_gas.components.stored import frames
+from pypsa_gas.components.stored.companions import refuse_edited_companions
+from pypsa_gas.components.stored.transport import UNLIMITED_FLOW, bypassed, limited_by_user
 from pypsa_gas.errors import GasError, listed
 from pypsa_gas.model.builder import Builder
-from pypsa_gas.model.corridors import CorridorModel, add_corridors
+from pypsa_gas.model.corridors import CorridorModel, RayMix, add_corridors, add_rays
 from pypsa_gas.model.drives import Drives, add_drives
 from pypsa_gas.model.emissions import count_linepack
-from pypsa_gas.model.friction.directions import Directions
-from pypsa_gas.model.friction.pwl import Surface
+from pypsa_gas.model.friction import Directions, Surface
 from pypsa_gas.model.history import History
 from pypsa_gas.model.linear import Linear
-from pypsa_gas.model.nodes import add_pressures, limit_swing
-from pypsa_gas.model.pipes import Pipes, add_pipes
-from pypsa_gas.model.pypsa_rows import lift, stand_for_drives
-from pypsa_gas.model.rays import RayMix, add_rays
+from pypsa_gas.model.pipes import Pipes, add_pipes, add_pressures, limit_swing
+from pypsa_gas.model.pypsa_rows import lift, missing_in_pypsa, stand_for_drives
 from pypsa_gas.model.switches import Switches, add_switches
 from pypsa_gas.physics.corridors import Rays
 
@@ -134,10 +131,9 @@ class GasModel:
         return CorridorFlows(self.grid.corridors, N, P, M, charge, fuel, self.mix.rays)
 
 
-def add_gas(n: Network, grid: Grid, history: History) -> GasModel:
+def add_gas(n: Network, build: Builder, grid: Grid, history: History) -> GasModel:
     """Add pressures, mass, momentum and the switching elements to `n.model`."""
     refuse_edited_companions(n)
-    build = Builder.of(n.model, grid.timeline)
     _replace_transport_limits(n, build, grid)
     typical = typical_flow(n, grid)
     pressure = add_pressures(build, grid)
@@ -200,17 +196,22 @@ def _replace_transport_limits(n: Network, build: Builder, grid: Grid) -> None:
                 "n.gas.optimize and n.gas.set put it back."
             )
     if len(links):
-        lower, upper = limited_by_user(n, grid.timeline)
-        lift(build, "Link-fix-p-lower", ~lower[links])
-        lift(build, "Link-fix-p-upper", ~upper[links])
+        # PyPSA limits a committable Link in other rows, which hold as they are.
+        committable = frames.first_scenario(n.components["Link"].static).committable[links]
+        for side, by_user in zip(
+            ("lower", "upper"), limited_by_user(n, grid.timeline), strict=True
+        ):
+            lift(build, f"Link-fix-p-{side}", "Link-p", ~by_user[links[~committable.astype(bool)]])
     if len(stores):
         everywhere = pd.DataFrame(True, index=range(len(grid.timeline)), columns=stores)
         for name in ("Store-fix-e-lower", "Store-fix-e-upper", "Store-energy_balance"):
-            lift(build, name, everywhere)
+            lift(build, name, "Store-e", everywhere)
     # Whatever outlived its element, or belongs to one that is never active, must stay idle.
     owners = pd.Index([]).append([arcs.names + BYPASS for arcs in grid.switches.values()])
     orphans = frames.plain(frames.labels(n, "Link", "Bypass")).difference(owners)
     unused = stores.difference(needed["Store"][0])
+    if (any(map(len, grid.arcs)) or c.active.any()) and "Link-p" not in build.model.variables:
+        raise missing_in_pypsa("variable", "Link-p")
     for variable, names in (("Link-p", orphans), ("Store-p", unused), ("Store-e", unused)):
         name = f"idle_{variable.lower().replace('-', '_')}"
         build.along(names).constrain(name, build.of_pypsa(variable, names), "=", 0.0)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pypsa_gas.components.grid import Grid
+from pypsa_gas.components.arrays.grid import Grid
 from pypsa_gas.components.state import State, on_grid
 from pypsa_gas.model.builder import Builder
 from pypsa_gas.model.linear import Linear

@@ -1,4 +1,4 @@
-"""Mass and momentum in every segment, tied to the pipes' Links and Stores.
+"""Pressure at every point, and mass and momentum in every segment.
 
 Friction is left open here: `loss` is the paper's γ in bar, and a method says what it equals.
 """
@@ -9,13 +9,63 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pypsa_gas.components.arrays.grid import Grid
 from pypsa_gas.components.attributes import LINEPACK
-from pypsa_gas.components.grid import Grid
+from pypsa_gas.components.state import State, point_pressures
 from pypsa_gas.model.builder import Builder
 from pypsa_gas.model.history import FLOW_MODELS, History, of_segments
 from pypsa_gas.model.linear import Linear
-from pypsa_gas.model.outages import stored_pressure
 from pypsa_gas.physics.constants import SECONDS_PER_HOUR
+
+
+def add_pressures(build: Builder, grid: Grid) -> Linear:
+    """Add the pressure in bar at every point but the hubs.
+
+    pressure_min ≤ p ≤ pressure_max      (28b)
+    p = pressure_set, where given        (28c)
+    """
+    low, high = grid.pressure_range
+    nodes, everywhere = len(grid.nodes), np.broadcast_to(~grid.is_hub[grid.node_of], low.shape)
+    by_junction = build.along(grid.elements, grid.segments, "junction", ~grid.segments.last)
+    parts = (
+        (build.along(grid.nodes.index), "Bus-pressure", slice(nodes)),
+        (by_junction, "inner_pressure", slice(nodes, None)),
+    )
+    return Linear.side_by_side(
+        [by.variable(name, low[:, at], high[:, at], everywhere[:, at]) for by, name, at in parts]
+    )
+
+
+def limit_swing(build: Builder, grid: Grid, pressure: Linear, history: History) -> list[np.ndarray]:
+    """Add |p_t − p_{t−1}| ≤ pressure_rate_max·Δt, and return the labels of both sides."""
+    s, nodes, timeline = grid.segments, len(grid.nodes), grid.timeline
+    limited = np.isfinite(grid.rate_max)
+    if not limited.any():
+        return []
+    # The inside of a closed pipe is cut off, and meets its ends again at once when it opens.
+    inside = grid.active[:, ~s.last]
+    limited[:, nodes:] &= inside & (np.roll(inside, 1, axis=0) | timeline.first[:, None])
+    before = np.zeros(limited.shape)
+    if isinstance(history.start, State):
+        before = point_pressures(history.start, grid)[timeline.chain]
+        limited &= ~(timeline.first[:, None] & np.isnan(before))
+    swing = history.change(grid, pressure, lambda _: np.nan_to_num(before))
+    most = grid.rate_max * timeline.hours[:, None]
+    parts = (
+        (build.along(grid.nodes.index), "pressure", slice(nodes)),
+        (build.along(grid.elements, s, "junction", ~s.last), "inner_pressure", slice(nodes, None)),
+    )
+    return [
+        np.hstack(
+            [
+                by.constrain(
+                    f"{name}_{side}", sign * swing[:, at], "<=", most[:, at], limited[:, at]
+                )
+                for by, name, at in parts
+            ]
+        )
+        for side, sign in (("rise", 1.0), ("fall", -1.0))
+    ]
 
 
 @dataclass(frozen=True)
@@ -91,17 +141,17 @@ def _tie_to_pypsa(
 ) -> None:
     """Set Link-p = m_out, Store-p = m_out − m_in and Store-e = Σ h, in MW and MWh."""
     s, pipes = grid.segments, len(grid.pipes)
-    heating_value = grid.heating_value[s.i[s.first]]
-    link = build.of_pypsa("Link-p", grid.elements) / heating_value
+    energy = grid.energy[s.i[s.first]]
+    link = energy.kg_per_s(build.of_pypsa("Link-p", grid.elements))
     build.along(grid.elements).constrain("link", link, "=", leaving, grid.of_elements("active"))
     if not pipes:
         return
-    stores, heating_value = grid.pipes.names + LINEPACK, heating_value[:pipes]
+    stores, energy = grid.pipes.names + LINEPACK, energy[:pipes]
     build = build.along(grid.pipes.names)
-    discharge = build.of_pypsa("Store-p", stores) / heating_value
+    discharge = energy.kg_per_s(build.of_pypsa("Store-p", stores))
     build.constrain("store_flow", discharge, "=", (leaving - entering)[:, :pipes])
 
-    level = build.of_pypsa("Store-e", stores) / heating_value
+    level = energy.kg_per_s(build.of_pypsa("Store-e", stores))
     build.constrain("store_level", level, "=", linepack.total(s)[:, :pipes] / SECONDS_PER_HOUR)
 
 
@@ -114,3 +164,31 @@ def _limit_flows(build: Builder, grid: Grid, entering: Linear, leaving: Linear) 
         for end, flow in (("in", entering), ("out", leaving)):
             rows.append(build.constrain(f"pipe_{attribute}_{end}", flow, sign, limit, limited))
     return rows
+
+
+def stored_pressure(grid: Grid, p: Linear, history: History) -> Linear:
+    """Return the pressure that gives each segment's linepack.
+
+    In an open pipe that is p. In a closed one it is the pipe's mean in its last open step. One that
+    is closed from a steady start holds what it has when it opens, and one that never opens is at
+    its working pressure.
+    """
+    if not grid.closed.any():
+        return p
+    timeline, s, start = grid.timeline, grid.segments, history.start
+    open_steps = np.where(grid.active, np.arange(len(timeline))[:, None], np.nan)
+    openings = np.flatnonzero(timeline.first)
+    source = np.fmax.accumulate(open_steps, axis=0)
+    source[source < openings[timeline.chain, None]] = np.nan
+    given = np.broadcast_to(grid.working_pressure[s.element], source.shape)
+    if isinstance(start, State):
+        pressure = np.asarray(of_segments(grid, "pressure")(start))
+        given = s.total(pressure / s.count)[:, s.element]
+    else:
+        pick = np.fmax if start == "cyclic" else np.fmin
+        source = np.where(
+            np.isnan(source), pick.reduceat(open_steps, openings)[timeline.chain], source
+        )
+    known = ~np.isnan(source)
+    earlier = (p / s.count).total(s)[np.nan_to_num(source).astype(int), s.element]
+    return p * ~grid.closed + earlier * (grid.closed & known) + given * (grid.closed & ~known)

@@ -7,6 +7,7 @@ from typing import Any
 import linopy
 import numpy as np
 import pandas as pd
+import pypsa
 import xarray as xr
 from linopy.constants import TERM_DIM
 
@@ -15,10 +16,20 @@ from pypsa_gas.model.builder import PREFIX, Builder
 from pypsa_gas.model.linear import ABSENT, Linear
 
 
-def lift(build: Builder, name: str, where: pd.DataFrame) -> None:
-    """Empty the rows of one of PyPSA's constraints where `where` (steps by names) is true."""
-    if name not in build.model.constraints:
+def missing_in_pypsa(what: str, name: str) -> GasError:
+    return GasError(
+        f"The model of PyPSA {pypsa.__version__} has no {what} {name!r}, which gas physics must "
+        "change. If you removed it, do so after the gas equations are added. Otherwise upgrade "
+        "pypsa-gas, or go back to an earlier PyPSA."
+    )
+
+
+def lift(build: Builder, name: str, variable: str, where: pd.DataFrame) -> None:
+    """Empty the rows of PyPSA's constraint on `variable` where `where` (steps by names) is true."""
+    if build.again or (build.of_pypsa(variable, where.columns).label == ABSENT).all():
         return
+    if name not in build.model.constraints:
+        raise missing_in_pypsa("constraint", name)
     constraint = build.model.constraints[name].mutable()
     rows = constraint.rhs.transpose(*build.time.dims, "name")
     lifted = where.reindex(columns=rows.indexes["name"], fill_value=False).to_numpy(dtype=bool)
@@ -31,6 +42,8 @@ def lift(build: Builder, name: str, where: pd.DataFrame) -> None:
 
 def add_to_total(build: Builder, name: str, terms: Linear, sign: str, right: float) -> None:
     """Add the sum of `terms` to one of PyPSA's totals, which has a row for each scenario."""
+    if build.again:
+        return
     model, rows = build.model, build.time.isel(snapshot=0, drop=True)
     data = {
         key: ((*rows.dims, TERM_DIM), values.reshape(*rows.shape, -1))
@@ -41,6 +54,9 @@ def add_to_total(build: Builder, name: str, terms: Linear, sign: str, right: flo
         old = model.constraints[name].mutable()
         total, sign, right = total + old.lhs, old.sign, old.rhs
         model.remove_constraints(name)
+    elif any(other.endswith(name.partition("-")[2]) for other in model.constraints):
+        # PyPSA leaves out a total that has no terms, but this one seems to have another name.
+        raise missing_in_pypsa("constraint", name)
     model.add_constraints(total, sign, right, name=name)
 
 
@@ -52,12 +68,14 @@ def balance_rows(build: Builder, buses: pd.Index) -> np.ndarray:
 
 def _balances(model: linopy.Model) -> list[str]:
     """PyPSA splits its nodal balance over several constraints, by the size of their rows."""
-    return [name for name in model.constraints if "nodal_balance" in name]
+    if not (names := [name for name in model.constraints if "nodal_balance" in name]):
+        raise missing_in_pypsa("constraint", "Bus-nodal_balance")
+    return names
 
 
 def add_to_balances(build: Builder, buses: pd.Index, inflow: Linear) -> None:
-    """Add `inflow`, in MW as steps by `buses`, to their nodal balances. A bus may repeat."""
-    if not len(buses):
+    """Add `inflow`, in MW as steps by `buses` and without a constant, to their nodal balances."""
+    if build.again or not len(buses):
         return
     present = (inflow.labels != ABSENT) & (inflow.coefficients != 0)
     if (lone := present.any(axis=(0, 2)) & (balance_rows(build, buses) == ABSENT).any(0)).any():
@@ -68,14 +86,10 @@ def add_to_balances(build: Builder, buses: pd.Index, inflow: Linear) -> None:
     column, term = np.nonzero(present.any(axis=0))
     added = {"vars": np.where(present, inflow.labels, ABSENT), "coeffs": inflow.coefficients}
     for name in _balances(build.model):
-        of_bus = build.model.constraints[name].labels.indexes["name"].get_indexer(buses)
-        if not (here := (row := of_bus[column]) >= 0).any():
+        row = build.model.constraints[name].labels.indexes["name"].get_indexer(buses)[column]
+        if not (here := row >= 0).any():
             continue
         data, terms = _terms(build, name)
-        given = np.zeros(terms["vars"].shape[:2])
-        np.add.at(given.T, of_bus[of_bus >= 0], inflow.constant[:, of_bus >= 0].T)
-        given = xr.Variable((*build.time.dims, "name"), given.reshape(*build.time.shape, -1))
-        data = data.assign(rhs=data.rhs.variable - given)
         # Each new term takes the next place in its row that is free in every step.
         free = (terms["vars"] == ABSENT).all(axis=0)
         rank = pd.Series(row[here]).groupby(row[here]).cumcount().to_numpy()
@@ -90,6 +104,8 @@ def add_to_balances(build: Builder, buses: pd.Index, inflow: Linear) -> None:
 
 def cancel_in_balances(build: Builder, buses: pd.Index, inflow: Linear) -> None:
     """Take `inflow` out of the balances of `buses`. Each of its variables may occur only once."""
+    if build.again:
+        return
     rows, labels = balance_rows(build, buses), inflow.label
     row_of, share = np.full(build.model.shape[1] + 1, ABSENT), np.zeros(build.model.shape[1] + 1)
     row_of[labels], share[labels] = rows, inflow.coefficients[..., 0]
@@ -167,3 +183,62 @@ def stand_for_drives(model: linopy.Model, drives: np.ndarray, fuel: np.ndarray) 
     cost = model.objective.expression
     if np.isin(cost.vars, drives[drives != ABSENT]).any():
         model.objective.expression = type(cost)(relabelled(cost.data), model)
+
+
+# Further tangents lie at these shares of a variable's range, a fifth apart.
+SMALL_SHARES = 0.8 ** np.arange(5, 65)
+
+
+def linearise_quadratic_costs(model: linopy.Model, pieces: int) -> None:
+    """Replace each square by its tangents. They lie below it, so a bound stays a bound."""
+    matrices = model.matrices
+    curvature = matrices.Q.diagonal()
+    squared = np.flatnonzero(curvature)
+    low, high = (limit[squared] for limit in _ranges(matrices))
+    if matrices.Q.count_nonzero() > len(squared) or not np.isfinite(high - low).all():
+        raise GasError(
+            "The quadratic costs multiply different variables or belong to an extendable "
+            "component, so the hook cannot make straight pieces of them. Use n.gas.optimize, or "
+            "cost_pieces=None with Gurobi or SCIP."
+        )
+
+    def expression(coefficients: np.ndarray, labels: np.ndarray, dims: tuple[str, ...]) -> object:
+        data = {"coeffs": (dims, coefficients), "vars": (dims, labels)}
+        return linopy.LinearExpression(xr.Dataset(data), model)
+
+    dims = ("gas_square", "gas_piece")
+    costs = matrices.c
+    value = model.add_variables(xr.DataArray(np.zeros(len(squared)), dims=dims[0]), name="gas_cost")
+    even = low[:, None] + (high - low)[:, None] * np.linspace(0.0, 1.0, pieces + 1)
+    # A capacity may be a huge number that stands for "no limit", with the dispatch far below it.
+    ends = [high, low] if (low < 0).any() else [high]
+    at = np.hstack([even, *(end[:, None] * SMALL_SHARES for end in ends)])
+    slope = curvature[squared, None] * at
+    pairs = np.stack([value.labels.to_numpy(), matrices.vlabels[squared]], axis=-1)
+    above_tangent = expression(
+        np.stack([np.ones_like(slope), -slope], axis=-1),
+        np.repeat(pairs[:, None], at.shape[1], axis=1),
+        (*dims, TERM_DIM),
+    )
+    offset = xr.DataArray(-slope * at / 2, dims=dims)
+    model.add_constraints(above_tangent, ">=", offset, name="gas_cost_pieces")
+    linear = expression(costs[costs != 0], matrices.vlabels[costs != 0], (TERM_DIM,))
+    model.add_objective(value.sum() + linear, overwrite=True)
+
+
+def _ranges(matrices: linopy.matrices.MatrixAccessor) -> tuple[np.ndarray, np.ndarray]:
+    """Return each variable's lower and upper limit.
+
+    PyPSA writes them as rows, with a binary in them if the component is committable.
+    """
+    A, low, high = matrices.A.tocoo(), matrices.lb.copy(), matrices.ub.copy()
+    binary = matrices.vtypes[A.col] == "B"
+    alone = ~binary & (np.bincount(A.row, ~binary)[A.row] == 1)
+    for sense, excluded in ((1.0, ">"), (-1.0, "<")):
+        # With the row as Σ a·x ≤ b, the binaries take whichever value leaves most room.
+        a = sense * A.data
+        room = sense * matrices.b - np.bincount(A.row, binary * np.minimum(a, 0), len(matrices.b))
+        holds = alone & (matrices.sense[A.row] != excluded)
+        for side, tighter, limit in ((a > 0, np.minimum, high), (a < 0, np.maximum, low)):
+            tighter.at(limit, A.col[holds & side], room[A.row[holds & side]] / a[holds & side])
+    return low, high

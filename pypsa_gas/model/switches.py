@@ -10,10 +10,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pypsa_gas.components.arcs import Arcs
+from pypsa_gas.components.arrays.arcs import Arcs
+from pypsa_gas.components.arrays.grid import Grid
 from pypsa_gas.components.elements.modes import Mode, has_state, may_stop
-from pypsa_gas.components.elements.table import modes_of
-from pypsa_gas.components.grid import Grid
+from pypsa_gas.components.elements.switches import modes_of
 from pypsa_gas.model.builder import Builder
 from pypsa_gas.model.linear import ABSENT, Linear
 
@@ -53,7 +53,7 @@ def add_switches(
         _close_when_stopped(build, arcs, modes, chosen)
     flows, limit_rows = [], []
     for suffix in dict.fromkeys(mode.link_suffix for mode in modes):
-        flow = build.of_pypsa("Link-p", arcs.names + suffix) / grid.heating_value[arcs.node0]
+        flow = grid.energy[arcs.node0].kg_per_s(build.of_pypsa("Link-p", arcs.names + suffix))
         carried = [
             (m, ok, z)
             for m, ok, z in zip(modes, allowed, chosen, strict=True)

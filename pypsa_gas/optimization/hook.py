@@ -12,24 +12,25 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pypsa_gas.components.grid import Grid
-from pypsa_gas.components.record import clear_solution
+from pypsa_gas.components.arrays.grid import Grid
+from pypsa_gas.components.arrays.timeline import Timeline
 from pypsa_gas.components.state import State
-from pypsa_gas.components.timeline import Timeline
+from pypsa_gas.components.stored.record import clear_solution
 from pypsa_gas.errors import GasError, GasWarning, listed, require_count
-from pypsa_gas.model.costs import linearise_quadratic_costs
 from pypsa_gas.model.gas import GasModel
-from pypsa_gas.model.history import History
-from pypsa_gas.model.pypsa_rows import rules_on_drives
-from pypsa_gas.optimization.bounds.ray_duals import most_saving
-from pypsa_gas.optimization.bounds.rays import enclosing_bound
-from pypsa_gas.optimization.formulation import checked_grid, formulate, with_borrowed_links
-from pypsa_gas.optimization.methods.table import METHODS
-from pypsa_gas.optimization.model_solution import ModelSolution
+from pypsa_gas.model.pypsa_rows import linearise_quadratic_costs, rules_on_drives
+from pypsa_gas.optimization.methods.catalogue import METHODS
 from pypsa_gas.optimization.options import Hook, Options
-from pypsa_gas.optimization.run import checked_options, warm_up
-from pypsa_gas.optimization.scaling.matrices import column_scaling, read_program, refuse_concave
-from pypsa_gas.optimization.scaling.units import FLOW_UNITS, column_units
+from pypsa_gas.optimization.problem import Problem, checked_options
+from pypsa_gas.optimization.rays import enclosing_bound, most_saving
+from pypsa_gas.optimization.scaling import (
+    FLOW_UNITS,
+    Answer,
+    column_scaling,
+    column_units,
+    read_program,
+    refuse_concave,
+)
 from pypsa_gas.optimization.true_ports import write_ports
 from pypsa_gas.optimization.write import bare_result, warn_if_unphysical, write_gas
 from pypsa_gas.patches import (
@@ -37,6 +38,7 @@ from pypsa_gas.patches import (
     copy_without_model,
     in_mga,
     in_rolling_horizon,
+    require_wrapped,
     set_objective,
     uses_periods,
 )
@@ -114,12 +116,13 @@ class _Hook:
 
     def __call__(self, n: Network, snapshots: Any = None, *ignored: Any, **named: Any) -> None:
         started, options, model = time.perf_counter(), self.options, n.model
-        view, borrowed = with_borrowed_links(n, options)
-        grid = checked_grid(view, Timeline.of(n, snapshots), options)
-        _refuse_pypsas_windows(n, grid, options)
-        history = History(options.model, self._start(n, grid), options.keep_linepack)
-        gas = formulate(n, grid, history, options)
-        gas.apply_rules_on_drives()
+        require_wrapped(
+            "post_processing", "The hook cannot fill the gas tables. Use n.gas.optimize."
+        )
+        problem = Problem.checked(n, Timeline.of(n, snapshots), options)
+        _refuse_pypsas_windows(n, grid := problem.grid, options)
+        problem.add_physics(self._start(n, grid))
+        (gas := problem.gas).apply_rules_on_drives()
         quadratic = None
         if len(model.binaries) + len(model.integers):
             if model.is_quadratic and self.cost_pieces is not None:
@@ -137,16 +140,14 @@ class _Hook:
                 len(grid.segments) + len(grid.corridors.sections),
                 len(grid.timeline),
             )
-        attach_to_model(n, _WriteBack(gas, options, started, quadratic, in_mga(), borrowed))
+        attach_to_model(n, _WriteBack(gas, options, started, quadratic, in_mga(), problem.borrowed))
 
     def _start(self, n: Network, grid: Grid) -> str | State:
-        if self.options.model == "steady":
-            return "steady"
-        if self.options.start != "warmup":
+        if self.options.start != "warmup" or self.options.model == "steady":
             return self.options.start
         options = replace(self.options, of_pypsa={"multi_investment_periods": uses_periods(n)})
-        warm = warm_up(copy_without_model(n), grid, options, math.inf)
-        if not warm.solved:
+        (problem := Problem(copy_without_model(n), grid, options)).build()
+        if not (warm := problem.warm_up()).solved:
             raise GasError(f"start='warmup': {warm.message}. Choose another start.")
         return warm.flows.state_after(grid.timeline.last)
 
@@ -204,7 +205,7 @@ class _WriteBack:
         save_result(n, result, self.gas.grid.timeline, **self.borrowed)
         warn_if_unphysical(result)
 
-    def _checked_solution(self, model: Any) -> ModelSolution:
+    def _checked_solution(self, model: Any) -> Answer:
         """PyPSA writes back whatever a solver calls "ok"."""
         matrices, condition = model.matrices, str(model.termination_condition)
         program, column = read_program(matrices), np.full(model.shape[1] + 1, -1)
@@ -228,13 +229,13 @@ class _WriteBack:
             # A barrier solver that stops early is "optimal" above the optimum.
             if not at_a_limit:
                 bound = cost - max(unproven_by_duals(program, x, duals, FLOW_UNITS * unit), 0.0)
-        solution = ModelSolution(
+        solution = Answer(
             "optimal" if condition == "optimal" else "feasible",
             f"the solver ended {condition!r}",
             cost=cost,
             bound=bound,
             solver=str(getattr(model, "solver_name", "")),
-            remark=_LOOSE.format(violation) if violation > 10 * TOLERANCE else "",
+            remarks=(_LOOSE.format(violation),) * int(violation > 10 * TOLERANCE),
             gas=self.gas,
             values=values,
             row_duals=row_duals,
@@ -250,8 +251,8 @@ class _WriteBack:
         return self._with_true_cost(model, solution)
 
     def _for_the_cones(
-        self, solution: ModelSolution, program: QuadraticProgram, labels: np.ndarray
-    ) -> ModelSolution:
+        self, solution: Answer, program: QuadraticProgram, labels: np.ndarray
+    ) -> Answer:
         """The solver's bound holds for the model's rays. What more could save comes off it."""
         cost, of_rays = solution.cost, solution.bound
         bound = of_rays - most_saving(solution, program, labels)
@@ -262,7 +263,7 @@ class _WriteBack:
         gap = ((of_rays if program.integer.any() else cost) - bound) / max(abs(cost), 1e-6)
         return replace(solution, bound=bound, ray_gap=max(gap, 0.0) if gap < np.inf else math.nan)
 
-    def _with_true_cost(self, model: Any, solution: ModelSolution) -> ModelSolution:
+    def _with_true_cost(self, model: Any, solution: Answer) -> Answer:
         """Add what the tangents that stood in for quadratic costs have hidden."""
         if self.quadratic is None:
             return solution
@@ -275,8 +276,8 @@ class _WriteBack:
         return replace(solution, status="feasible", message=message)
 
 
-def _discarded(condition: str, fault: str) -> ModelSolution:
-    return ModelSolution(
+def _discarded(condition: str, fault: str) -> Answer:
+    return Answer(
         "not_converged",
         f"the solver ended {condition!r} with an answer that {fault}, so it was discarded. Use "
         "n.gas.optimize, which scales the model and tries several solvers",

@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-import math
-import time
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from numbers import Integral
 from typing import Any
 
-from pypsa_gas.components.friction import FRICTION_LAWS
-from pypsa_gas.components.grid import MAX_SEGMENT_STEPS
+from pypsa_gas.components.arrays.friction import FRICTION_LAWS
+from pypsa_gas.components.arrays.grid import MAX_SEGMENT_STEPS
 from pypsa_gas.components.state import State
 from pypsa_gas.errors import GasError, require_choice, require_count, require_number
 from pypsa_gas.model.history import FLOW_MODELS
@@ -94,10 +92,6 @@ class Options:
                 f"extra_functionality is {self.extra_functionality!r}. Give a function of "
                 "(n, snapshots)."
             )
-
-    def deadline(self) -> float:
-        """Start the clock of the time limit."""
-        return time.perf_counter() + (self.time_limit or math.inf)
 
     @property
     def wanted_ray_gap(self) -> float:

@@ -1,17 +1,25 @@
-"""What the duals say of linepack and of the gas network's limits."""
+"""What the duals say of linepack and of limits, and sensible prices where they leave them open."""
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
+from scipy import sparse
 
-from pypsa_gas.components.corridor_flows import CorridorFlows
-from pypsa_gas.components.elements.table import SWITCHES
-from pypsa_gas.components.outputs import Output
+from pypsa_gas.components.arrays.corridor_flows import CorridorFlows
+from pypsa_gas.components.elements.switches import SWITCHES
+from pypsa_gas.components.stored.outputs import Output
 from pypsa_gas.model.gas import GasModel
 from pypsa_gas.model.linear import ABSENT
+from pypsa_gas.model.pypsa_rows import balance_rows
+from pypsa_gas.optimization.cut import Cut
+from pypsa_gas.optimization.scaling import Answer
 from pypsa_gas.patches import uses_periods
+from pypsa_gas.physics.metrics import EXACT
+from pypsa_gas.solvers.program import QuadraticProgram
+from pypsa_gas.solvers.solver import SMALL
 
 if TYPE_CHECKING:
     from pypsa import Network
@@ -39,7 +47,7 @@ class Prices:
         """A MWh put into a segment spares half a MWh at each of its ends."""
         grid, s = self._grid, self._grid.segments
         inside = self._hourly(self._y, self._gas.pipes.junction_rows)
-        at_points = np.hstack([self._at_nodes, inside / grid.heating_value[len(grid.nodes) :]])
+        at_points = np.hstack([self._at_nodes, grid.energy[len(grid.nodes) :].price_per_mw(inside)])
         value = s.total(s.mean(at_points) / s.count)[:, : len(grid.pipes)]
         return [("Pipe", grid.pipes.names, {"linepack_value": value})]
 
@@ -54,10 +62,11 @@ class Prices:
 
         # Gas at a corridor's ends is worth less or more than at its nodes where limits bind.
         of_link, of_store = (self._hourly(self._y, rows) for rows in model.tie_rows)
-        of_store = np.where(c.borrowed, -self._at_nodes.to_numpy()[:, c.node0], of_store)
+        at_bus0 = self._at_nodes.to_numpy()[:, c.node0]
+        of_store = np.where(model.tie_rows[1] == ABSENT, -at_bus0, of_store)
         of_inflow = np.sum([self._hourly(self._y, rows) for rows in model.limit_rows], axis=0)
         inner = s.element[~s.last]
-        at_stations = self._hourly(self._y, model.junction_rows) / c.heating_value[inner]
+        at_stations = c.energy[inner].price_per_mw(self._hourly(self._y, model.junction_rows))
         at_stations = at_stations - of_store[:, inner]
         inlet, outlet = np.zeros((2, *c.section_active.shape))
         inlet[:, ~s.first] = outlet[:, ~s.last] = at_stations
@@ -68,7 +77,9 @@ class Prices:
             "mu_pressure_max": s.total(saving(mix.rows["pressure_max"])) * flows.parallel,
             "mu_pressure_rate_max": s.total(saving(*model.swing_rows))
             * (flows.parallel * self._grid.timeline.hours[:, None]),
-            "mu_flow": saving(*model.limit_rows, *model.link_limit_rows) * c.heating_value,
+            "mu_flow": c.energy.price_per_kg_per_s(
+                saving(*model.limit_rows, *model.link_limit_rows)
+            ),
         }
         return [("Corridor", c.names, values)]
 
@@ -131,3 +142,69 @@ class Prices:
             "mu_pressure_max": high[:, :nodes],
             "mu_pressure_set": np.where(fixed, -own, 0.0)[:, :nodes],
         } | ({"mu_pressure_rate_max": swing[:, :nodes]} if gas.swing_rows else {})
+
+
+# The extra demand that finds the prices, and the flow below which a node rests, in scaled units.
+PROBE, AT_REST = 0.05, 1e-4
+# Gas that costs this many times the dearest variable cannot be had.
+OUT_OF_REACH = 100.0
+MOST_PROBES = 6
+
+
+def with_settled_prices(model: Cut, x: np.ndarray, found: Answer) -> Answer:
+    """Return `found` with its open prices replaced. `x` is its scaled form."""
+    scaling, gas = model.scaling, model.gas
+    # A binary that is fixed for a pipe at rest would bar one direction to the extra demand.
+    if found.row_duals is None or gas.directions is not None or gas.surface is not None:
+        return found
+    labels, mw_per_unit = _balances(model)
+    rows, program = scaling.rows(labels), scaling.unmerged
+    slopes = program.c + program.Q @ x
+    dearest = scaling.dearest(slopes)
+    price = found.row_duals[labels] / mw_per_unit
+    resting = abs(program.A[rows]) @ np.abs(x) < AT_REST
+    odd = (price < -1e-6 * dearest) | (price > dearest * (1 + 1e-6))
+    doubtful = (odd | resting) if program.columns <= SMALL else (odd & resting)
+    if not (doubtful & odd).any():
+        return found
+
+    rows, labels, row_duals = rows[doubtful], labels[doubtful], found.row_duals.copy()
+    limit = OUT_OF_REACH * np.abs(slopes).max(initial=1.0)
+    # Extra demands may save together what none saves alone, as on both sides of a ramp. So those
+    # whose price stays negative are probed again without the others.
+    for _ in range(MOST_PROBES):
+        if not (probed := model.solver.convex(_probed(model, x, rows, limit))).solved:
+            break
+        reachable = probed.x[program.columns :] < PROBE / 100
+        row_duals[labels] = reachable * scaling.unscaled_duals(rows, probed.duals[0][rows])
+        negative = row_duals[labels] < -1e-6 * dearest
+        if negative.all() or not negative.any():
+            break
+        rows, labels = rows[negative], labels[negative]
+    return replace(found, row_duals=row_duals)
+
+
+def _balances(model: Cut) -> tuple[np.ndarray, np.ndarray]:
+    """Return the labels of the mass balances at nodes and junctions, and their MW per unit."""
+    gas, grid = model.gas, model.gas.grid
+    labels = np.hstack([balance_rows(gas.build, grid.nodes.index), gas.pipes.junction_rows])
+    per_unit = np.where(np.arange(labels.shape[1]) < len(grid.nodes), 1.0, grid.energy.mw(1.0))
+    return labels[labels != ABSENT], np.broadcast_to(per_unit, labels.shape)[labels != ABSENT]
+
+
+def _probed(model: Cut, x: np.ndarray, rows: np.ndarray, limit: float) -> QuadraticProgram:
+    """Linearise at x, and add a little demand to `rows`, which may go unserved at `limit`."""
+    program = model.scaling.unmerged.fixing_integers(x)
+    # Demands of equal size would share a saving that belongs to the smallest.
+    demand = np.bincount(rows, np.linspace(PROBE, PROBE / 2, len(rows)), program.rows)
+    low, high = program.row_low + demand, program.row_high + demand
+    if model.laws.error(x) < EXACT:
+        relaxing, slopes = model.scaling.relaxing, model.laws.slopes(x)
+        low, high = np.where(relaxing, -np.inf, low), np.where(relaxing, np.inf, high)
+        program = replace(program, row_low=low, row_high=high)
+        program = program.with_rows(slopes, slopes @ x, slopes @ x)
+    else:
+        program = replace(program, row_low=low, row_high=high)
+    unserved = sparse.eye_array(program.rows, format="csc")[:, rows]
+    elastic = program.with_columns(np.full(len(rows), limit), 0.0, PROBE)
+    return replace(elastic, A=sparse.hstack([program.A, unserved], format="csr"))

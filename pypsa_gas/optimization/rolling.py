@@ -6,29 +6,32 @@ import logging
 import math
 import time
 import warnings
+from collections import defaultdict
 from dataclasses import replace
+from itertools import product
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from pypsa_gas.components import frames
-from pypsa_gas.components.borrowed import with_corridors
-from pypsa_gas.components.grid import Grid, build_grid
-from pypsa_gas.components.record import clear_solution, forget_results
-from pypsa_gas.components.shedding import shed_totals
-from pypsa_gas.components.timeline import Timeline
-from pypsa_gas.components.transaction import transaction
-from pypsa_gas.components.transport import resize_transport, write_optimal_sizes, write_peak_flows
+from pypsa_gas.components.arrays.grid import Grid, build_grid
+from pypsa_gas.components.arrays.timeline import Timeline
+from pypsa_gas.components.stored import frames, record
+from pypsa_gas.components.stored.borrowed import with_corridors
+from pypsa_gas.components.stored.record import clear_solution, forget_results, transaction
+from pypsa_gas.components.stored.shedding import shed_totals
+from pypsa_gas.components.stored.transport import (
+    resize_transport,
+    write_optimal_sizes,
+    write_peak_flows,
+)
 from pypsa_gas.errors import GasError, GasWarning, listed, require_count
-from pypsa_gas.optimization.formulation import checked_grid, with_borrowed_links
-from pypsa_gas.optimization.model_solution import ModelSolution
 from pypsa_gas.optimization.options import Hook, Options
-from pypsa_gas.optimization.run import checked_options, solve
+from pypsa_gas.optimization.problem import Problem, checked_options
+from pypsa_gas.optimization.scaling import Answer
 from pypsa_gas.optimization.true_ports import placed_draws
-from pypsa_gas.optimization.windows import Windows
-from pypsa_gas.optimization.write import warn_if_unphysical, write_solution
-from pypsa_gas.patches import set_objective
+from pypsa_gas.optimization.write import warn_if_unphysical
+from pypsa_gas.patches import copy_without_model, quiet_pypsa, set_objective
 from pypsa_gas.physics.metrics import flow_reversals
 from pypsa_gas.result import Result, save_result
 
@@ -68,8 +71,8 @@ def optimize_with_rolling_horizon(
     checked = checked_options(extra_functionality=extra_functionality, **options)
     timeline = Timeline.of(n, snapshots)
     _check(n)
-    view, borrowed = with_borrowed_links(n, checked)
-    grid = checked_grid(view, Timeline.of(n, timeline.snapshots[:horizon]), checked)
+    opening = Problem.checked(n, Timeline.of(n, timeline.snapshots[:horizon]), checked)
+    grid, borrowed = opening.grid, opening.borrowed
     with transaction(n):
         if frames.has_gas(n):
             resize_transport(n)
@@ -138,9 +141,10 @@ def _solve_windows(
         timeline = Timeline.of(n, snapshots)
         grid = build_grid(n, timeline, options.segment_length, math.inf)
         grid = replace(grid.at_working_pressure(working), friction=options.friction)
-        solution = solve(n, grid, options, options.deadline(), end)
+        (problem := Problem(n, grid, options, end)).build()
+        solution = problem.solve()
         windows.drop_earlier_results()
-        result = write_solution(n, timeline, solution, options)
+        result = problem.write(solution)
         if not solution.solved:
             message = (
                 f"The window from {snapshots[0]} failed; the {first} snapshots before it are kept."
@@ -160,7 +164,7 @@ def _solve_windows(
     return parts
 
 
-def _over_first(result: Result, solution: ModelSolution, steps: int) -> Result:
+def _over_first(result: Result, solution: Answer, steps: int) -> Result:
     flows = solution.flows
     error = flows.friction_error[:steps]
     whole = steps == len(flows.flow)
@@ -210,3 +214,132 @@ def _total(parts: list[tuple[Result, int]], shed: tuple[float, float], seconds: 
         timings={key: sum(r.timings.get(key, 0.0) for r, _ in parts) for key in first.timings},
         state=solved[-1][0].state,
     )
+
+
+_COMMITTABLE = ("Generator", "Link", "Process")
+# Ramps and commitment look back on these series.
+_LOOKED_BACK_ON = set(product(_COMMITTABLE, ("p", "p0", "status", "start_up", "shut_down")))
+
+
+def output_series(n: Network) -> list[tuple[str, str]]:
+    """Return the component and name of every time series that a solve may write."""
+    ours = record.output_series(n)
+    for c in n.components:
+        written = c.defaults.status.str.startswith("Output") & c.defaults.varying
+        ours |= {(c.name, name) for name in c.defaults.index[written]}
+    return sorted(ours)
+
+
+class Windows:
+    def __init__(self, n: Network, view: Network) -> None:
+        """`view` is `n` itself, or its view with borrowed corridors."""
+        self._whole, self.network = n, copy_without_model(view)
+        self._outputs = output_series(n)
+        self._kept: dict[tuple[str, str], list[pd.DataFrame]] = defaultdict(list)
+        self._levels: dict[str, pd.Series] = {}
+        self._final_levels: dict[str, pd.Series] = {}
+        # Ramps and commitment look back on the snapshots before a window.
+        times = [
+            n.components[c].static.filter(like="min_").filter(like="_time") for c in _COMMITTABLE
+        ]
+        self._lookback = 1 + int(max(t.to_numpy().max(initial=0) for t in times))
+
+    def move_to(self, rows: np.ndarray, solved_before: np.ndarray) -> pd.Index:
+        """Hold the inputs of `rows` and the results just before them. Returns their snapshots."""
+        n, whole = self.network, self._whole
+        held = np.append(solved_before[-self._lookback :], rows).astype(int)
+        for c in n.components:
+            c.dynamic.update(
+                {name: frame.iloc[:, :0].iloc[:0] for name, frame in c.dynamic.items()}
+            )
+        with quiet_pypsa():
+            n.set_snapshots(whole.snapshots[held])
+        n.snapshot_weightings = whole.snapshot_weightings.iloc[held]
+        for c in whole.components:
+            for name, frame in c.dynamic.items():
+                if (c.name, name) in self._outputs:
+                    continue
+                if not frame.empty:
+                    n.components[c.name].dynamic[name] = frame.iloc[held].copy()
+        for component, name in self._kept.keys() & _LOOKED_BACK_ON:
+            earlier = pd.concat(self._kept[component, name][-self._lookback :])
+            n.components[component].dynamic[name] = earlier.reindex(n.snapshots, fill_value=0.0)
+        for component, levels in self._levels.items():
+            start_storage(n, component, levels, whole.snapshots[rows[0]])
+        return whole.snapshots[rows]
+
+    def drop_earlier_results(self) -> None:
+        """PyPSA writes an empty series at once, but merges into any other column by column."""
+        for component, name in self._kept.keys() & _LOOKED_BACK_ON:
+            series = self.network.components[component].dynamic
+            series[name] = series[name].iloc[:, :0]
+
+    def keep(self, snapshots: pd.Index) -> None:
+        """Keep the results of `snapshots`, and start storage from the last of them next time."""
+        n = self.network
+        for component, name in output_series(n):
+            frame = n.components[component].dynamic.get(name)
+            if frame is not None and not frame.empty:
+                self._kept[component, name].append(frame.loc[snapshots])
+        for component, (level, _, cyclic) in STORAGE.items():
+            c = n.components[component]
+            own = own_storage(n, component)
+            if own.empty:
+                continue
+            levels = c.dynamic[level][own]
+            if component not in self._final_levels:
+                self._final_levels[component] = levels.iloc[-1][c.static.loc[own, cyclic]]
+            self._levels[component] = levels.loc[snapshots[-1]]
+
+    def refill_cyclic_storage(self, n: Network, snapshots: pd.Index) -> None:
+        """Make what was cyclic end every window at least as full as it began the first."""
+        for component, levels in self._final_levels.items():
+            if len(levels):
+                name = f"{component}-{STORAGE[component][0]}"
+                final = n.model[name].sel(name=levels.index).isel(snapshot=-1, drop=True)
+                n.model.add_constraints(
+                    final >= levels.rename_axis("name"), name=f"gas_refill_{component}"
+                )
+
+    def write_back(self) -> None:
+        """Put everything kept into the long network; other snapshots get NaN."""
+        whole = self._whole
+        for (component, name), parts in self._kept.items():
+            whole.components[component].dynamic[name] = pd.concat(parts).reindex(whole.snapshots)
+        for c in whole.components if self._kept else ():
+            for column in c.static.columns[c.static.columns.str.endswith("_nom_opt")]:
+                c.static[column] = self.network.components[c.name].static[column]
+
+
+# For each storage component: its level, its initial level and its flag for cyclic operation.
+STORAGE = {
+    "Store": ("e", "e_initial", "e_cyclic"),
+    "StorageUnit": ("state_of_charge", "state_of_charge_initial", "cyclic_state_of_charge"),
+}
+
+
+def own_storage(n: Network, component: str) -> pd.Index:
+    """Return the user's active storage. Linepack is carried by the state of the pipes."""
+    static = n.components[component].static
+    return static.index[static.active].difference(frames.labels(n, component))
+
+
+def start_storage(n: Network, component: str, levels: pd.Series, snapshot: Any) -> None:
+    """Let storage enter `snapshot` with these levels."""
+    _, initial, cyclic = STORAGE[component]
+    static, step = n.components[component].static, Timeline.of(n, [snapshot])
+    # PyPSA takes no standing loss from an initial level.
+    loss = step.of_component(n, component, "standing_loss").iloc[0][levels.index]
+    static.loc[levels.index, initial] = levels * (1 - loss) ** step.hours[0]
+    static.loc[levels.index, [cyclic, f"{cyclic}_per_period"]] = False
+
+
+def carry_on_from(n: Network, solved: Timeline, first: int) -> None:
+    """Let a solved network's storage enter its step `first` as it did in the solution."""
+    for component, (level, _, cyclic) in STORAGE.items():
+        c, own = n.components[component], own_storage(n, component)
+        # The first snapshot follows the last where storage is cyclic, and nothing elsewhere.
+        own = own if first else own[c.static.loc[own, cyclic]]
+        if len(own):
+            levels = c.dynamic[level].loc[solved.snapshots[first - 1], own].fillna(0.0)
+            start_storage(n, component, levels, solved.snapshots[first])

@@ -11,10 +11,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from pypsa_gas.components.corridors import Corridors
-from pypsa_gas.components.outputs import write_steps
-from pypsa_gas.components.ports import further_ports, open_ports
-from pypsa_gas.components.timeline import Timeline
+from pypsa_gas.components.arrays.corridors import Corridors
+from pypsa_gas.components.arrays.timeline import Timeline
+from pypsa_gas.components.stored.outputs import write_steps
+from pypsa_gas.components.stored.ports import further_ports, open_ports
 from pypsa_gas.model.gas import GasModel
 
 if TYPE_CHECKING:

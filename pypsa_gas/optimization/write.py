@@ -11,20 +11,26 @@ from typing import TYPE_CHECKING, Any
 import linopy
 import numpy as np
 
-from pypsa_gas.components.corridor_flows import CorridorFlows
-from pypsa_gas.components.outputs import physical_outputs, write_outputs
-from pypsa_gas.components.record import clear_solution
-from pypsa_gas.components.remarks import remarks
-from pypsa_gas.components.shedding import shed_totals
+from pypsa_gas.components.arrays.corridor_flows import CorridorFlows
+from pypsa_gas.components.arrays.flows import Flows
+from pypsa_gas.components.arrays.timeline import Timeline
+from pypsa_gas.components.attributes import COUPLED_NODE, FUEL
+from pypsa_gas.components.editing.remarks import remarks
 from pypsa_gas.components.state import State
-from pypsa_gas.components.timeline import Timeline
-from pypsa_gas.components.transport import write_optimal_sizes
+from pypsa_gas.components.stored import frames
+from pypsa_gas.components.stored.outputs import physical_outputs, write_outputs
+from pypsa_gas.components.stored.record import clear_solution
+from pypsa_gas.components.stored.shedding import shed_totals
+from pypsa_gas.components.stored.transport import (
+    SMALLEST_FUEL_LINK,
+    UNLIMITED_FLOW,
+    write_optimal_sizes,
+)
 from pypsa_gas.errors import GasWarning, listed
-from pypsa_gas.optimization.methods.table import METHODS
-from pypsa_gas.optimization.model_solution import ModelSolution
+from pypsa_gas.optimization.methods.catalogue import METHODS
 from pypsa_gas.optimization.options import Options
 from pypsa_gas.optimization.prices import Prices
-from pypsa_gas.optimization.stand_ins import stand_ins_at_their_limit
+from pypsa_gas.optimization.scaling import Answer
 from pypsa_gas.optimization.true_ports import write_ports
 from pypsa_gas.patches import quiet_pypsa
 from pypsa_gas.result import Result, measured
@@ -53,9 +59,7 @@ _WHAT_NEXT = (
 _INFEASIBLE = "Proven: no schedule meets every limit. n.gas.explain() names those in conflict."
 
 
-def write_solution(
-    n: Network, timeline: Timeline, solution: ModelSolution, options: Options
-) -> Result:
+def write_solution(n: Network, timeline: Timeline, solution: Answer, options: Options) -> Result:
     """Fill the network as `n.optimize` does, or clear it of an earlier solution."""
     if solution.gas is None:
         clear_solution(n, timeline)
@@ -72,7 +76,7 @@ def write_solution(
     return write_gas(n, solution, options)
 
 
-def write_gas(n: Network, solution: ModelSolution, options: Options) -> Result:
+def write_gas(n: Network, solution: Answer, options: Options) -> Result:
     """Fill the gas tables, after PyPSA has filled its own."""
     gas, flows, ray_gap = solution.gas, solution.flows, solution.ray_gap
     assert gas is not None
@@ -91,7 +95,7 @@ def write_gas(n: Network, solution: ModelSolution, options: Options) -> Result:
         fields["shaft_power_mw"] = float(share @ flows.sections.shaft_power.sum(axis=1))
         fields["lift_power_mw"] = float(share @ flows.sections.lift_power)
     result = replace(bare_result(options, solution), **fields, **measured(flows))
-    notes = [result.message, solution.remark, *remarks(flows)]
+    notes = [result.message, *remarks(flows)]
     if options.friction != "constant" and math.isfinite(result.lower_bound):
         notes.append(_BOUND_OF_FACTORS)
     if flows.sections is not None:
@@ -121,7 +125,7 @@ def _corridor_notes(
         )
 
 
-def bare_result(options: Options, solution: ModelSolution) -> Result:
+def bare_result(options: Options, solution: Answer) -> Result:
     message = "" if solution.status == "optimal" else solution.message
     message = message and f"{message[0].upper()}{message[1:].rstrip('.')}."
     if solution.status == "infeasible" and METHODS[options.method].physics != "approximate":
@@ -137,8 +141,7 @@ def bare_result(options: Options, solution: ModelSolution) -> Result:
         objective=float(solution.cost) if solution.solved else math.nan,
         lower_bound=float(solution.bound) if math.isfinite(solution.bound) else math.nan,
         iterations=int(solution.iterations),
-        message=message,
-        timings=solution.timings,
+        message=" ".join(filter(None, [message, *solution.remarks])),
         solver=solution.solver,
         friction=options.friction,
         initial_state=options.start if isinstance(options.start, State) else None,
@@ -154,3 +157,36 @@ def warn_if_unphysical(result: Result) -> None:
             GasWarning,
             stacklevel=3,
         )
+
+
+# A flow within this share of a limit counts as held back by it.
+CLOSE = 1e-4
+
+
+def stand_ins_at_their_limit(n: Network, flows: Flows) -> str:
+    """Return a sentence on the first such limit that binds, or nothing."""
+    grid, s = flows.grid, flows.grid.segments
+    largest = s.total(np.maximum(np.abs(flows.mass_in), np.abs(flows.mass_out)), np.maximum)
+    carried = [(grid.elements, largest)]
+    carried += [
+        (arcs.names, np.abs(flows.switch_flow[kind])) for kind, arcs in grid.switches.items()
+    ]
+    for names, flow in carried:
+        if len(full := names[(np.abs(flow / UNLIMITED_FLOW - 1) < CLOSE).any(axis=0)]):
+            return (
+                f"{listed(full)} carries {UNLIMITED_FLOW:,.0f} kg/s, which only stands for no "
+                "limit, so a cheaper schedule may exist. Give it flow_min and flow_max."
+            )
+    generators = frames.first_scenario(n.components["Generator"].static)
+    if COUPLED_NODE not in generators:
+        return ""
+    links = generators.index[generators[COUPLED_NODE].fillna("") != ""] + FUEL
+    size, power = (
+        grid.timeline.of_component(n, "Link", a).reindex(columns=links) for a in ("p_nom", "p0")
+    )
+    if len(full := links[((size >= SMALLEST_FUEL_LINK) & (power > (1 - CLOSE) * size)).any()]):
+        return (
+            f"Link {listed(full)} is full, and its p_nom only stands for no limit, so a cheaper "
+            "schedule may exist. Raise that p_nom."
+        )
+    return ""

@@ -1,4 +1,4 @@
-"""Planes that enclose the friction law: the envelope of the paper's (20).
+"""The bounds on flow that follow from pressure limits, and the planes of the paper's (20) in them.
 
 Divided by p, friction is the curve r·|r| of r = m / p on [a, b], and a plane through the
 origin is the line `slope · r + offset`.
@@ -6,7 +6,58 @@ origin is the line `slope · r + offset`.
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
+
+from pypsa_gas.physics.segments import Segments
+
+
+@dataclass(frozen=True)
+class Bounds:
+    """The limits of flow, of friction loss and of the ratio of flow to pressure.
+
+    Arrays are steps by segments. In order, the fields are M⁻, M⁺, Γ⁻ and Γ⁺ of the paper, and a and
+    b of `envelope.py`.
+    """
+
+    flow_min: np.ndarray  # kg/s
+    flow_max: np.ndarray
+    loss_min: np.ndarray  # bar
+    loss_max: np.ndarray
+    ratio_min: np.ndarray  # of flow to pressure
+    ratio_max: np.ndarray
+
+
+def one_way(
+    resistance: np.ndarray,
+    incline: np.ndarray,
+    upstream: tuple[np.ndarray, np.ndarray],
+    downstream: tuple[np.ndarray, np.ndarray],
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the largest flow, friction loss and ratio m/p in one direction.
+
+    `upstream` and `downstream` hold the lowest and the highest pressure at each end.
+    """
+    high, low = upstream[1], downstream[0]
+    mean = (high + low) / 2
+    loss = np.maximum(high - low - incline * mean, 0.0)
+    # Flow grows with loss · pressure. Downhill, that product peaks at a downstream pressure
+    # which can lie above a very low minimum.
+    peak = np.clip(-incline * high / (2 + incline), low, downstream[1])
+    mean_at_peak = (high + peak) / 2
+    product = np.maximum(high - peak - incline * mean_at_peak, 0.0) * mean_at_peak
+    return np.sqrt(product / resistance), loss, np.sqrt(loss / mean / resistance)
+
+
+def bounds_from_limits(segments: Segments, p_min: np.ndarray, p_max: np.ndarray) -> Bounds:
+    """Return the bounds of every segment, given the pressure limits of every point (last axis)."""
+    at_i = p_min[..., segments.i], p_max[..., segments.i]
+    at_j = p_min[..., segments.j], p_max[..., segments.j]
+    flow_max, loss_max, b = one_way(segments.resistance, segments.incline, at_i, at_j)
+    flow_min, loss_min, a = one_way(segments.resistance, -segments.incline, at_j, at_i)
+    return Bounds(-flow_min, flow_max, -loss_min, loss_max, -a, b)
+
 
 # The tangent at r > 0 meets the curve again at −r / TOUCH.
 TOUCH = np.sqrt(2.0) - 1

@@ -57,7 +57,7 @@ class Plots:
                 their data once, and are left out if either is missing.
             scenario: The scenario to draw, if the network has any.
         """
-        from pypsa_gas.plot.map import draw_map
+        from pypsa_gas.plot.maps.with_matplotlib import draw_map
 
         view = View(self._n, scenario, fluid)
         return draw_map(view, snapshot, ax, friction_error, labels, color, geomap)
@@ -83,7 +83,7 @@ class Plots:
             fluid: The one fluid to draw; by default all.
             scenario: The scenario to draw, if the network has any.
         """
-        from pypsa_gas.plot.interactive import interactive_map
+        from pypsa_gas.plot.maps.with_plotly import interactive_map
 
         return interactive_map(View(self._n, scenario, fluid), friction_error, max_frames, color)
 
@@ -101,9 +101,9 @@ class Plots:
             unit: `"t"`, or `"GWh"` at the lower heating value.
             scenario: The scenario to draw, if the network has any.
         """
-        from pypsa_gas.plot.linepack import draw_linepack
+        from pypsa_gas.plot.charts import described, with_matplotlib
 
-        return draw_linepack(View(self._n, scenario), pipes, ax, unit)
+        return with_matplotlib.draw(described.linepack(View(self._n, scenario), pipes, unit), ax)
 
     def pressures(
         self,
@@ -128,9 +128,11 @@ class Plots:
                 snapshots.
             scenario: The scenario to draw, if the network has any.
         """
-        from pypsa_gas.plot.pressures import draw_pressures
+        from pypsa_gas.plot.charts import described, with_matplotlib
 
-        return draw_pressures(View(self._n, scenario), nodes, corridors, ax, by)
+        return with_matplotlib.draw(
+            described.pressures(View(self._n, scenario), nodes, corridors, by), ax
+        )
 
     def route(
         self,
@@ -154,7 +156,7 @@ class Plots:
                 square of the pressure is taken as linear along each pipe, as in steady flow.
             scenario: The scenario to draw, if the network has any.
         """
-        from pypsa_gas.plot.route import draw_route
+        from pypsa_gas.plot.charts.route import draw_route
 
         return draw_route(View(self._n, scenario), start, end, ax, result)
 
@@ -175,7 +177,7 @@ class Plots:
         Returns:
             The axes, one for each column.
         """
-        from pypsa_gas.plot.comparison import draw_comparison
+        from pypsa_gas.plot.charts.bars import draw_comparison
 
         return draw_comparison(table, columns, ax)
 
@@ -190,6 +192,6 @@ class Plots:
         Returns:
             The axes of the hours, the gas shed and the power shed.
         """
-        from pypsa_gas.plot.contingencies import draw_contingencies
+        from pypsa_gas.plot.charts.bars import draw_contingencies
 
         return draw_contingencies(table, ax, most)

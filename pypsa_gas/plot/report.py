@@ -13,12 +13,12 @@ import jinja2
 from plotly.offline import get_plotlyjs
 
 from pypsa_gas.analysis.verify import Verification
-from pypsa_gas.components.borrowed import as_solved
+from pypsa_gas.components.stored.borrowed import as_solved
 from pypsa_gas.errors import GasError
 from pypsa_gas.io.save import check_target, replacing
 from pypsa_gas.physics.metrics import EXACT
-from pypsa_gas.plot import charts
-from pypsa_gas.plot.interactive import frame_rows, interactive_map
+from pypsa_gas.plot.charts import described, with_plotly
+from pypsa_gas.plot.maps.with_plotly import frame_rows, interactive_map
 from pypsa_gas.plot.times import snapshot_label
 from pypsa_gas.plot.verdict import verdict
 from pypsa_gas.plot.view import View
@@ -53,14 +53,14 @@ def report(
         facts=_facts(view, result),
         verdict=verdict(n, result, verify, explain),
         figures={
-            name: [json.loads(figure.to_json()) for figure in figures if figure is not None]
+            name: [json.loads(figure.to_json()) for figure in figures]
             for name, figures in _figures(view, result).items()
         },
         numbers=_numbers(view) if len(view.solved) == 1 else {},
         solved=len(view.solved),
         corridors=len(view.corridors),
         frames=len(frame_rows(view)),
-        thinned=len(view.solved) > charts.MOST_POINTS,
+        thinned=len(view.solved) > with_plotly.MOST_POINTS,
         steady=result is not None and result.model == "steady",
         plotly=get_plotlyjs(),
     )
@@ -74,27 +74,37 @@ def _figures(view: View, result: Result | None) -> dict[str, list[Any]]:
         return {"map": [interactive_map(view)]}
     inexact = result is not None and result.friction_error_max >= EXACT
     nodes, corridors = view.nodes.index[~view.is_hub], view.corridors.ever_built
-    return {
-        "map": [interactive_map(view, friction_error=inexact)],
-        "linepack": [charts.linepack_chart(view)],
-        "pressures": [charts.pressure_range_chart(view, nodes, corridors[:0])],
-        "tightest": [charts.tightest_nodes_chart(view)],
-        "corridors": [charts.pressure_range_chart(view, nodes[:0], corridors)],
-        "compression": [charts.compression_chart(view)],
-        "prices": charts.price_charts(view),
+    over_time, unit = len(view.solved) > 1, _linepack_unit(view)
+    shown: dict[str, list[Any]] = {
+        "linepack": [described.linepack(view, None, unit)]
+        if over_time and len(view.linepack().T)
+        else [],
+        "pressures": [described.ranges(view, nodes, corridors[:0])] if len(nodes) else [],
+        "tightest": [described.tightest_nodes(view, nodes)] if over_time and len(nodes) else [],
+        "corridors": [described.ranges(view, nodes[:0], corridors)] if len(corridors) else [],
+        "compression": [described.compression(view)] if over_time and len(view.corridors) else [],
+        "prices": described.prices(view) if over_time else [],
     }
+    figures = {name: [with_plotly.draw(chart) for chart in own] for name, own in shown.items()}
+    return figures | {"map": [interactive_map(view, friction_error=inexact)]}
+
+
+def _linepack_unit(view: View) -> str:
+    """Corridors are sized in energy, and may hold fluids whose tonnes do not compare."""
+    return "GWh" if len(view.corridors) else "t"
 
 
 def _numbers(view: View) -> dict[str, list[str]]:
     """Return the lines of text that replace the charts over time if there is only one snapshot."""
-    row, unit = view.solved[0], charts.linepack_unit(view)
+    row, unit = view.solved[0], _linepack_unit(view)
     held, output = view.linepack(unit=unit).iloc[row], view.gas_fired.iloc[row]
-    prices = [(name, frame.iloc[row]) for name, frame in charts.prices_by_carrier(view)]
+    prices = [(name, frame.iloc[row]) for name, frame in described.prices_by_carrier(view)]
     return {
         "linepack": [f"{fluid}: {amount:,.1f} {unit}" for fluid, amount in held.items()]
         + [f"Gas-fired {carrier}: {mw:,.1f} MW" for carrier, mw in output.items()],
         "compression": [
-            f"{name}: {mw.iloc[row]:z,.1f} MW" for name, mw in charts.compression(view).items()
+            f"{name}: {mw.iloc[row]:z,.1f} MW"
+            for name, mw in described.compression_powers(view).items()
         ],
         "prices": [
             f"{name}: {x.mean():z,.2f} per MWh on average, from {x.min():z,.2f} to {x.max():z,.2f}"

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 from pypsa_gas.analysis.explain import explain
 from pypsa_gas.analysis.verify import Verification, verify
-from pypsa_gas.optimization.methods.table import EXACT_METHODS
+from pypsa_gas.optimization.methods.catalogue import EXACT_METHODS
 from pypsa_gas.physics.metrics import EXACT
 from pypsa_gas.result import Result, compression_in_words
 

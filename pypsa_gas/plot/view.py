@@ -3,18 +3,197 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
-from pypsa_gas.components import frames
-from pypsa_gas.components.attributes import ARCS, KIND_COLUMN, STATE_CODES, inputs
-from pypsa_gas.errors import GasError, require_choice, suggest
-from pypsa_gas.physics.constants import SECONDS_PER_HOUR
-from pypsa_gas.plot.corridors import CorridorView
-from pypsa_gas.plot.scenario import Scenario
+from pypsa_gas.components.arrays.corridors import UNBUILT, sizing_links
+from pypsa_gas.components.arrays.timeline import Timeline
+from pypsa_gas.components.attributes import (
+    ARCS,
+    KIND_COLUMN,
+    SECTION_PRESSURE,
+    STATE_CODES,
+    host,
+    inputs,
+)
+from pypsa_gas.components.stored import frames
+from pypsa_gas.components.stored.borrowed import as_solved
+from pypsa_gas.errors import GasError, listed, require_choice, suggest
+from pypsa_gas.integrate.extra import mapped, meters
+from pypsa_gas.physics.energy import Energy
 from pypsa_gas.plot.times import Times, snapshot_label
+
+if TYPE_CHECKING:
+    from pypsa import Network
+
+
+class Scenario:
+    """The tables and time series of one scenario.
+
+    Series have a row for each of the network's snapshots, and NaN where it is unsolved. The meter
+    of a converted Link is only bookkeeping, so its pipe starts at the node beside the meter.
+    """
+
+    def __init__(self, n: Network, scenario: Any = None, fluid: str | None = None) -> None:
+        n = as_solved(n)
+        if not frames.has_gas(n):
+            raise GasError("The network has no gas nodes to draw. Add some with n.gas.add.")
+        if not n.has_scenarios and scenario is not None:
+            raise GasError(f"scenario is {scenario!r}, but the network has none. Leave it out.")
+        if n.has_scenarios and scenario is None:
+            raise GasError(
+                f"The network has the scenarios {listed(n.scenarios)}. Choose one with scenario=."
+            )
+        if n.has_scenarios and scenario not in list(n.scenarios):
+            raise GasError(f"There is no scenario {scenario!r}. {suggest(scenario, n.scenarios)}")
+        self.n, self.scenario = n, scenario
+        carrier = self._own(frames.static(n, "Node")).carrier
+        if fluid is not None:
+            require_choice("fluid", fluid, carrier.unique())
+        self._hidden_nodes = carrier.index[:0] if fluid is None else carrier.index[carrier != fluid]
+        self.meters = meters(n)
+
+    def _own(self, frame: pd.DataFrame) -> pd.DataFrame:
+        if not isinstance(frame.index, pd.MultiIndex):
+            return frame
+        return frame[frame.index.get_level_values(0) == self.scenario].droplevel(0)
+
+    def static(self, component: str) -> pd.DataFrame:
+        static = self._own(self.n.components[component].static)
+        if component == "Link":
+            return self._without_meters(static)
+        return static.drop(self.meters.index) if component == "Bus" else static
+
+    def _without_meters(self, links: pd.DataFrame) -> pd.DataFrame:
+        if self.meters.empty:
+            return links
+        beside = self.meters.node.to_dict()
+        ends = {end: mapped(links[end], beside) for end in ("bus0", "bus1")}
+        return links.assign(**ends)[(ends["bus0"] != ends["bus1"]) | (links.bus0 == links.bus1)]
+
+    def table(self, kind: str) -> pd.DataFrame:
+        table = self._own(frames.static(self.n, kind))
+        if kind == "Fluid":
+            return table
+        table = table.drop(self.meters.index) if kind == "Node" else self._without_meters(table)
+        return table[~(table.index if kind == "Node" else table.bus0).isin(self._hidden_nodes)]
+
+    def series(self, component: str, attribute: str, names: pd.Index) -> pd.DataFrame:
+        stored = self.n.components[component].dynamic.get(attribute)
+        if stored is None or stored.empty:
+            return pd.DataFrame(np.nan, index=self.n.snapshots, columns=names)
+        if isinstance(stored.columns, pd.MultiIndex):
+            stored = self._own(stored.T).T
+        return stored.reindex(columns=names).astype(float)
+
+    def setting(self, kind: str, attribute: str) -> pd.DataFrame:
+        """Return an input, whether static or varying, as snapshots by elements."""
+        constant = self.table(kind)[attribute]
+        values = frames.over_time(constant, None, len(self.n.snapshots))
+        varying = self.series(host(kind), attribute, constant.index)
+        return varying.where(varying.notna(), values)
+
+    @cached_property
+    def nodes(self) -> pd.DataFrame:
+        return self.table("Node")
+
+    def require_nodes(self, links: pd.DataFrame) -> None:
+        for end in ("bus0", "bus1"):
+            for name, link in links[self.nodes.index.get_indexer(links[end]) < 0].iterrows():
+                raise GasError(
+                    f"{link.kind} {name!r}: {end} is {link[end]!r}, which is no gas node. Add that "
+                    "node, or remove the element."
+                )
+
+    @cached_property
+    def _heating_value(self) -> pd.Series:
+        return self.table("Fluid").heating_value
+
+    def energy(self, fluids: Any) -> Energy:
+        return Energy(self._heating_value.reindex(fluids).to_numpy())
+
+    @cached_property
+    def pressure(self) -> pd.DataFrame:
+        return self.series("Bus", "pressure", self.nodes.index)
+
+    @cached_property
+    def solved(self) -> np.ndarray:
+        """The positions of the snapshots that hold a solution."""
+        held = self.series("Link", "linepack", self.table("Corridor").index)
+        return np.flatnonzero(self.pressure.notna().any(axis=1) | held.notna().any(axis=1))
+
+
+class CorridorView:
+    """The corridors of one scenario. Their series are snapshots by corridors."""
+
+    def __init__(self, view: Scenario) -> None:
+        self._view, table = view, view.table("Corridor")
+        view.require_nodes(table.assign(kind="Corridor"))
+        self.table = table.assign(fluid=table.bus0.map(view.nodes.carrier))
+        self.names = table.index
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def series(self, attribute: str) -> pd.DataFrame:
+        return self._view.series("Link", attribute, self.names)
+
+    @cached_property
+    def _sizing_link(self) -> pd.Index:
+        return pd.Index(sizing_links(self._view.n)[self.names]) if len(self) else self.names
+
+    @cached_property
+    def _size(self) -> np.ndarray:
+        """The size of each corridor in MW: as the solve chose it, or else as far as it is known."""
+        links = self._view.static("Link").loc[self._sizing_link]
+        known = np.maximum(links.p_nom, links.p_nom_min)
+        chosen = links.p_nom_opt if len(self._view.solved) else known
+        return np.where(links.p_nom_extendable, chosen, links.p_nom).astype(float)
+
+    @cached_property
+    def built(self) -> pd.DataFrame:
+        """Whether each corridor has a size and is in service."""
+        built, n = self.series("pressure_low").notna(), self._view.n
+        if len(self) and not len(self._view.solved):
+            in_service = Timeline.of(n).active(n, "Corridor", self._sizing_link)
+            built |= in_service[: len(built)] & (self._size >= UNBUILT)
+        return built
+
+    @property
+    def ever_built(self) -> pd.Index:
+        return self.names[self.built.any().to_numpy(dtype=bool)]
+
+    @property
+    def capacity(self) -> np.ndarray:
+        """The capacity of each corridor in MW, or 0 where it is not built."""
+        return np.where(self.built, self._size, 0.0)
+
+    @property
+    def carried(self) -> np.ndarray:
+        """The MW that each corridor carries at its busier end, since the capacity limits both."""
+        ends = np.abs([self.series("mass_in"), self.series("mass_out")])
+        return self._view.energy(self.table.fluid).mw(ends.max(axis=0))
+
+    @cached_property
+    def mean_pressure(self) -> pd.DataFrame:
+        """The mean pressure of each corridor in bar, or NaN where it is not built.
+
+        It is the plain mean over the sections, which are equally long.
+        """
+        total = count = self.series("pressure_low").notna() * 0.0
+        for attribute in self._view.n.components["Link"].dynamic:
+            if attribute.startswith(SECTION_PRESSURE):
+                section = self.series(attribute)
+                total, count = total + section.fillna(0.0), count + section.notna()
+        return total / count.where(count > 0)
+
+    @cached_property
+    def limits(self) -> tuple[pd.DataFrame, pd.DataFrame]:
+        setting = self._view.setting
+        return setting("Corridor", "pressure_min"), setting("Corridor", "pressure_max")
+
 
 # Gas-fired output that never exceeds this is not drawn.
 NEGLIGIBLE_MW = 1e-3
@@ -170,4 +349,4 @@ class View(Scenario):
         tonnes = held.T.groupby(fluid, sort=False).sum(min_count=1).T / 1000
         if unit == "t":
             return tonnes
-        return tonnes * self.heating_value[tonnes.columns] / SECONDS_PER_HOUR
+        return self.energy(tonnes.columns).mwh(tonnes)

@@ -7,15 +7,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from pypsa_gas.components import frames
+from pypsa_gas.components.arrays.drives import driven, has_drive
+from pypsa_gas.components.arrays.flows import Flows
+from pypsa_gas.components.arrays.timeline import Timeline
 from pypsa_gas.components.attributes import BYPASS, DRIVE, LINEPACK
-from pypsa_gas.components.columns import drop_series
-from pypsa_gas.components.drives import driven, has_drive
-from pypsa_gas.components.flows import Flows
-from pypsa_gas.components.outputs import write_steps
-from pypsa_gas.components.remarks import shaft_power
-from pypsa_gas.components.timeline import Timeline
-from pypsa_gas.physics.constants import SECONDS_PER_HOUR
+from pypsa_gas.components.editing.remarks import shaft_power
+from pypsa_gas.components.stored import frames
+from pypsa_gas.components.stored.columns import drop_series
+from pypsa_gas.components.stored.outputs import write_steps
 from pypsa_gas.simulation import settings
 from pypsa_gas.simulation.injections import ONE_PORTS
 from pypsa_gas.simulation.march import Trajectory
@@ -54,7 +53,7 @@ def _write_injections(n: Network, run: Trajectory) -> None:
     slack = ports[ports.supply & ~injections.is_set.all(axis=0)].drop_duplicates("node")
     free = ~injections.is_set[:, slack.index]
     flow[:, slack.index] += run.intake[:, slack.node.to_numpy()] * free
-    power = flow * grid.heating_value[ports.node.to_numpy()] / ports.sign.to_numpy()
+    power = grid.energy[ports.node.to_numpy()].mw(flow) / ports.sign.to_numpy()
     held = (run.anchored | ~np.isnan(run.schedule.fixed)).any(axis=0)
     # What nothing determines stays out, so that it cannot pass as a dispatch later.
     known = np.asarray(injections.is_known.any(axis=0))
@@ -66,9 +65,9 @@ def _write_injections(n: Network, run: Trajectory) -> None:
 
 def _write_links(n: Network, flows: Flows) -> None:
     grid, s = flows.grid, flows.grid.segments
-    names, power = [grid.elements], [(flows.mass_out * grid.heating_value[s.i])[:, s.last]]
+    names, power = [grid.elements], [grid.energy[s.i].mw(flows.mass_out)[:, s.last]]
     for kind, arcs in grid.switches.items():
-        moved = flows.switch_flow[kind] * grid.heating_value[arcs.node0]
+        moved = grid.energy[arcs.node0].mw(flows.switch_flow[kind])
         if "fuel_fraction" in arcs.table:
             passed = moved * (flows.switch_state[kind] == settings.BYPASS)
             has_link = (arcs.names + BYPASS).isin(frames.plain(frames.labels(n, "Link", "Bypass")))
@@ -86,8 +85,9 @@ def _write_links(n: Network, flows: Flows) -> None:
 
 def _write_linepack(n: Network, flows: Flows) -> None:
     grid, s, pipes = flows.grid, flows.grid.segments, len(flows.grid.pipes)
-    for attribute, values in (("p", -flows.charge), ("e", flows.linepack / SECONDS_PER_HOUR)):
-        by_pipe = s.total(values * grid.heating_value[s.i])[:, :pipes]
+    energy = grid.energy[s.i]
+    for attribute, values in (("p", energy.mw(-flows.charge)), ("e", energy.mwh(flows.linepack))):
+        by_pipe = s.total(values)[:, :pipes]
         _put(n, grid.timeline, "Store", attribute, grid.pipes.names + LINEPACK, by_pipe)
 
 

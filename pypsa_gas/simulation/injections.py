@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from pypsa_gas.components import frames
-from pypsa_gas.components.grid import Grid
-from pypsa_gas.components.shedding import shedders
+from pypsa_gas.components.arrays.grid import Grid
+from pypsa_gas.components.stored import frames
+from pypsa_gas.components.stored.shedding import shedders
 from pypsa_gas.errors import GasError
 
 if TYPE_CHECKING:
@@ -49,7 +49,7 @@ def read_injections(n: Network, grid: Grid, dispatch_first: bool = False) -> Inj
         first, second = (dispatch, set_point) if dispatch_first else (set_point, dispatch)
         power = np.where(active, np.where(np.isnan(first), second, first), 0.0)
         tables.append(table)
-        flows.append(power * table.sign.to_numpy() / grid.heating_value[table.node.to_numpy()])
+        flows.append(grid.energy[table.node.to_numpy()].kg_per_s(power * table.sign.to_numpy()))
         is_set.append(~np.isnan(set_point) | ~active)
         is_known.append(~np.isnan(power))
     ports, flow = pd.concat(tables, ignore_index=True), np.hstack(flows)

@@ -2,7 +2,8 @@
 
 A tie is a switch that fixes its outlet pressure, outright or against its inlet. Ties have no
 resistance, so a loop of them repeats one equation and leaves one flow open. A zone with neither
-linepack nor a fixed pressure leaves its pressure level open.
+linepack nor a fixed pressure leaves its pressure level open, so one of its points, the anchor, is
+held at its solved pressure, or at a guess if the zone is at rest.
 """
 
 from __future__ import annotations

@@ -7,13 +7,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pypsa_gas.components.flows import Flows
-from pypsa_gas.components.remarks import shaft_power
+from pypsa_gas.components.arrays.flows import Flows
+from pypsa_gas.components.editing.remarks import shaft_power
 from pypsa_gas.components.state import point_pressures
 from pypsa_gas.simulation.injections import when
 from pypsa_gas.simulation.march import Trajectory
-from pypsa_gas.simulation.rules import Rules
-from pypsa_gas.simulation.settings import ACTIVE, CLOSED, SHUT
+from pypsa_gas.simulation.settings import ACTIVE, CLOSED, SHUT, Rules
 
 # In MW, or in bar per hour, a breach of less than this is a solver's noise.
 NOISE = 1e-4

@@ -17,7 +17,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from pypsa_gas.components.friction import relative_compressibility
+from pypsa_gas.components.arrays.friction import relative_compressibility
 from pypsa_gas.physics.constants import LOWEST_PRESSURE
 from pypsa_gas.simulation.layout import Layout, law
 from pypsa_gas.simulation.schedule import Schedule

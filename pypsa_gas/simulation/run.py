@@ -8,25 +8,23 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pypsa_gas.components import frames
-from pypsa_gas.components.checks import check_network
-from pypsa_gas.components.flows import Flows
-from pypsa_gas.components.friction import FRICTION_LAWS
-from pypsa_gas.components.grid import Grid, build_grid
-from pypsa_gas.components.outputs import physical_outputs, write_outputs
-from pypsa_gas.components.record import forget_results, last_solve
-from pypsa_gas.components.remarks import remarks
+from pypsa_gas.components.arrays.flows import Flows
+from pypsa_gas.components.arrays.friction import FRICTION_LAWS
+from pypsa_gas.components.arrays.grid import Grid, build_grid
+from pypsa_gas.components.arrays.timeline import Timeline
+from pypsa_gas.components.editing.checks import check_network
+from pypsa_gas.components.editing.remarks import remarks
 from pypsa_gas.components.state import State
-from pypsa_gas.components.timeline import Timeline
-from pypsa_gas.components.transaction import transaction
+from pypsa_gas.components.stored import frames
+from pypsa_gas.components.stored.outputs import physical_outputs, write_outputs
+from pypsa_gas.components.stored.record import forget_results, last_solve, transaction
 from pypsa_gas.errors import GasError, GasWarning, listed, require_choice, require_number
 from pypsa_gas.model.history import FLOW_MODELS
 from pypsa_gas.result import Result, measured, save_result, saved_result
 from pypsa_gas.simulation.dispatch import forget_transport, write_dispatch
-from pypsa_gas.simulation.flows import flows_of
 from pypsa_gas.simulation.injections import ONE_PORTS, when
 from pypsa_gas.simulation.limits import flow_excess, node_limits, other_breaches
-from pypsa_gas.simulation.march import Trajectory, march
+from pypsa_gas.simulation.march import Trajectory, flows_of, march
 from pypsa_gas.simulation.schedule import Schedule
 
 if TYPE_CHECKING:

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pypsa_gas.components.friction import FrictionFactors, compressibility_terms
-from pypsa_gas.components.grid import Grid
+from pypsa_gas.components.arrays.friction import FrictionFactors, compressibility_terms
+from pypsa_gas.components.arrays.grid import Grid
 from pypsa_gas.simulation.injections import Injections, read_injections, values_of
 from pypsa_gas.simulation.settings import Settings, read_settings
 

@@ -7,19 +7,69 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pypsa_gas.components.arcs import Arcs
+from pypsa_gas.components.arrays.arcs import Arcs
+from pypsa_gas.components.arrays.drives import compression_of
+from pypsa_gas.components.arrays.grid import Grid
 from pypsa_gas.components.attributes import STATE_CODES
-from pypsa_gas.components.drives import compression_of
 from pypsa_gas.components.elements.modes import may_stop
-from pypsa_gas.components.elements.table import SWITCHES, modes_of
-from pypsa_gas.components.grid import Grid
+from pypsa_gas.components.elements.switches import SWITCHES, modes_of
 from pypsa_gas.errors import GasError, listed
 from pypsa_gas.physics.compression import Compression
 from pypsa_gas.simulation.injections import values_of, when
-from pypsa_gas.simulation.rules import Rules
 
 if TYPE_CHECKING:
     from pypsa import Network
+
+
+@dataclass(frozen=True)
+class Rules:
+    """What one mode demands of an element's pressures.
+
+    Arrays are steps by elements, and NaN where the mode has no such rule.
+    """
+
+    # These three have the gain and the offset on a further first axis.
+    least: np.ndarray
+    most: np.ndarray
+    fixed: np.ndarray  # where the two are the same
+    outlet_set: np.ndarray
+    outlet_max: np.ndarray
+    inlet_min: np.ndarray
+
+    @classmethod
+    def of(cls, arcs: Arcs, state: str) -> Rules:
+        shape = arcs.active.shape
+        least, most = np.full((2, 2, *shape), np.nan)
+        outlet_set, outlet_max, inlet_min = np.full((3, *shape), np.nan)
+        for condition in (c for m in modes_of(arcs) if m.state == state for c in m.conditions):
+            inlet, outlet, low, high = (np.broadcast_to(v, shape) for v in vars(condition).values())
+            applies = ~(np.isnan(inlet) | np.isnan(outlet) | np.isnan(low) | np.isnan(high))
+            if not outlet.any():
+                inlet_min = np.where(applies, low / inlet, inlet_min)
+                continue
+            gain, (low, high) = -inlet / outlet, np.sort([low / outlet, high / outlet], axis=0)
+            if not inlet.any():
+                outlet_set = np.where(applies & (low == high), low, outlet_set)
+                outlet_max = np.where(applies & (low < high), high, outlet_max)
+                continue
+            # An open side counts only until another condition closes it.
+            least = np.where(applies & (np.isfinite(low) | np.isnan(least[0])), [gain, low], least)
+            most = np.where(applies & (np.isfinite(high) | np.isnan(most[0])), [gain, high], most)
+        fixed = np.where((least == most).all(axis=0), least, np.nan)
+        return cls(least, most, fixed, outlet_set, outlet_max, inlet_min)
+
+    @property
+    def sets_gain(self) -> np.ndarray:
+        """Whether the element chooses a ratio, as a compressor does, or else a difference."""
+        return self.least[0] != self.most[0]
+
+    def through(self, inlet: np.ndarray, outlet: np.ndarray) -> np.ndarray:
+        """Return the gain and the offset that lead from the inlet to the outlet pressures."""
+        gain, offset = self.least
+        with np.errstate(invalid="ignore"):
+            by_gain, by_offset = [(outlet - offset) / inlet, offset], [gain, outlet - gain * inlet]
+        return np.where(self.sets_gain, by_gain, by_offset)
+
 
 # A switch holds its setting, or rests against the least or the most outlet pressure that its
 # inlet allows, or passes nothing. A fixed loss is at LEAST going forward and at MOST going back.
@@ -187,7 +237,7 @@ def _fuel(grid: Grid, arcs: Arcs) -> tuple[np.ndarray, ...]:
     node = grid.nodes.index.get_indexer(
         np.where(arcs["fuel_bus"] == "", arcs["bus0"], arcs["fuel_bus"])
     )
-    per_megawatt = (node >= 0) / grid.heating_value[node]
-    share = arcs["fuel_fraction"] * grid.heating_value[arcs.node0] * per_megawatt
+    per_megawatt = grid.energy[node].kg_per_s(node >= 0)
+    share = grid.energy[arcs.node0].mw(arcs["fuel_fraction"]) * per_megawatt
     per_shaft_power = np.nan_to_num(per_megawatt / arcs["drive_efficiency"])
     return node, share, per_shaft_power, *vars(compression_of(grid, arcs)).values()

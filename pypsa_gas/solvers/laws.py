@@ -11,6 +11,9 @@ from scipy import sparse
 
 from pypsa_gas.solvers.program import QuadraticProgram
 
+# An error of this share of the real friction lets a pipe at rest carry 1 % of the largest flow.
+RESOLVED = 1e-4
+
 
 class NonlinearLaw(ABC):
     """Many equations residual(x) = 0 of one kind, scaled like the rows of the program."""
@@ -25,6 +28,14 @@ class NonlinearLaw(ABC):
     @abstractmethod
     def error(self, x: np.ndarray) -> float:
         """Return the largest residual, as a share of the range of its quantity."""
+
+    def load(self, x: np.ndarray) -> float:
+        """Return the largest share of its range that the law's quantity takes at x."""
+        return 1.0
+
+    def resolves(self, x: np.ndarray) -> bool:
+        """Whether the error is small beside the load, and not only beside the range."""
+        return self.error(x) <= RESOLVED * self.load(x)
 
     @abstractmethod
     def jacobian(self, x: np.ndarray) -> sparse.csr_array:
@@ -82,6 +93,9 @@ class Laws(NonlinearLaw):
 
     def error(self, x: np.ndarray) -> float:
         return float(np.max([law.error(x) for law in self.parts]))
+
+    def load(self, x: np.ndarray) -> float:
+        return min(law.load(x) for law in self.parts)
 
     def jacobian(self, x: np.ndarray) -> sparse.csr_array:
         return sparse.vstack([law.jacobian(x) for law in self.parts], format="csr")

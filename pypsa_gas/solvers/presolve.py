@@ -12,8 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from pypsa_gas.solvers.program import QuadraticProgram, Solution
-from pypsa_gas.solvers.sparse import row_maxima, scaled_rows
+from pypsa_gas.solvers.program import QuadraticProgram, Solution, row_maxima, scaled_rows
 
 Restore = Callable[[Solution], Solution]
 

@@ -9,7 +9,27 @@ import numpy as np
 import qdldl
 from scipy import sparse
 
-from pypsa_gas.solvers.sparse import row_maxima, widened
+
+def widened(matrix: sparse.sparray, rows: int, columns: int) -> sparse.csr_array:
+    """Return `matrix` with empty rows and columns added."""
+    matrix = sparse.csr_array(matrix)
+    pointers = np.pad(matrix.indptr, (0, rows - matrix.shape[0]), mode="edge")
+    return sparse.csr_array((matrix.data, matrix.indices, pointers), shape=(rows, columns))
+
+
+def scaled_rows(factor: np.ndarray, matrix: sparse.csr_array) -> sparse.csr_array:
+    data = matrix.data * np.repeat(factor, np.diff(matrix.indptr))
+    return sparse.csr_array((data, matrix.indices.copy(), matrix.indptr.copy()), shape=matrix.shape)
+
+
+def row_maxima(matrix: sparse.csr_array) -> np.ndarray:
+    """Return the largest magnitude in each row, and 1 for an empty one."""
+    filled = np.diff(matrix.indptr) > 0
+    largest = np.ones(matrix.shape[0])
+    if filled.any():
+        largest[filled] = np.maximum.reduceat(np.abs(matrix.data), matrix.indptr[:-1][filled])
+    return np.where(largest > 0, largest, 1.0)
+
 
 # The largest relative residual that a solution may have, whatever its solver says of it.
 TOLERANCE = 1e-6
@@ -163,7 +183,7 @@ def better(best: Solution | None, new: Solution, search: Solution) -> Solution:
     return replace(
         chosen,
         status="optimal" if proven else "feasible",
-        bound=min(search.bound, chosen.cost) if math.isfinite(search.bound) else math.nan,
+        bound=search.bound if math.isfinite(search.bound) else math.nan,
         iterations=search.iterations,
         message="" if proven else f"the search stopped before its proof: {search.message.lower()}",
     )

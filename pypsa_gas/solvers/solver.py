@@ -12,10 +12,10 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
-from pypsa_gas.solvers.attempts import SMALL, Attempt, by_simplex, default_attempts, price_level_of
-from pypsa_gas.solvers.backends import highs, piqp
+from pypsa_gas.errors import listed
+from pypsa_gas.solvers.abilities import SOLVERS, Abilities, Backend
+from pypsa_gas.solvers.backends import clarabel, highs, piqp
 from pypsa_gas.solvers.cost_cuts import CostCuts
 from pypsa_gas.solvers.presolve import InfeasibleLimits, presolve
 from pypsa_gas.solvers.program import (
@@ -27,7 +27,6 @@ from pypsa_gas.solvers.program import (
     better,
     optimality_errors,
 )
-from pypsa_gas.solvers.table import SOLVERS, Abilities
 
 logger = logging.getLogger(__name__)
 
@@ -41,6 +40,25 @@ MOST_CUT_ROUNDS = 12
 STRICT_INTEGERS = {"mip_feasibility_tolerance": 1e-9}
 
 
+# Up to this many columns, simplex is quick and a failed attempt costs next to nothing.
+TINY = 3000
+# Up to this many, the last digit is still cheap.
+SMALL = 10_000
+
+
+@dataclass(frozen=True)
+class Attempt:
+    solver: str
+    backend: Backend
+    options: dict[str, Any] = field(default_factory=dict)
+
+    def run(
+        self, program: QuadraticProgram, accuracy: float, seconds: float, price_level: float
+    ) -> Solution:
+        level = [price_level] * (self.solver in ("piqp", "clarabel"))
+        return self.backend(program, accuracy, seconds, self.options, *level)
+
+
 @dataclass
 class Solver:
     """The user's choice of solver, the deadline, and the time spent inside solvers."""
@@ -49,8 +67,10 @@ class Solver:
     options: dict[str, Any] = field(default_factory=dict)
     deadline: float = math.inf
     price_level: float = 1.0  # by which the cost is divided, so that the duals stay small
-    _spent: list[float] = field(default_factory=list)  # shared with copies, which so count too
-    _record: Counter[str] = field(default_factory=Counter)  # successes less failures, by attempt
+    # Copies of a solver share these, and so count too.
+    remarks: list[str] = field(default_factory=list)
+    _spent: list[float] = field(default_factory=list)
+    _record: Counter[str] = field(default_factory=Counter)  # successes less failures, by solver
 
     @property
     def abilities(self) -> Abilities:
@@ -107,32 +127,43 @@ class Solver:
         self, program: QuadraticProgram, accuracy: float, thorough: bool, rough: bool
     ) -> Solution:
         attempts, level = self._attempts(program, rough), self.price_level
-        claims, unproven = set(), None
-        for attempt in attempts if thorough else attempts[:1]:
+        claims, unproven, failure = set(), None, Solution("not_converged")
+        for number, attempt in enumerate(attempts if thorough else attempts[:1]):
             with self.timed():
                 found = attempt.run(program, accuracy, self.remaining, level)
             solution = _checked(program, found, accuracy)
             if solution.status == "optimal":
-                self._record.subtract(failed.name for failed in attempts[: attempts.index(attempt)])
-                self._record[attempt.name] += 1
+                self._record.subtract(failed.solver for failed in attempts[:number])
+                self._record[attempt.solver] += 1
+                if number and self.abilities.convex and (self.name or self.options):
+                    self._note_stand_in(attempt)
                 return solution
-            if attempt is attempts[0]:
-                level = price_level_of(program, found, level)
-            if solution.solved:
-                unproven = unproven or solution
-                solution = Solution("not_converged", message=solution.message)
-            logger.debug("%s ended %s: %s", attempt.name, solution.status, solution.message)
+            logger.debug("%s ended %s: %s", attempt.solver, solution.status, solution.message)
+            if not number:
+                level = _price_level_of(program, found, level)
+            unproven = unproven or (solution if solution.solved else None)
             # Two runs of one solver may well be wrong in the same way.
-            claims |= {attempt.backend} if solution.status == "infeasible" else set()
+            claims |= {attempt.solver} if solution.status == "infeasible" else set()
             if len(claims) >= 2 and unproven is None:
                 return solution
             if self.remaining <= 0:
                 return Solution("not_converged", message="the time limit was reached")
-        if unproven is not None:
-            return unproven if rough else replace(solution, status="not_converged")
-        if thorough and solution.status == "not_converged" and self._has_no_point(program):
-            return Solution("infeasible")
-        return solution
+            if solution.status == "unbounded" or failure.status != "unbounded":
+                status = "unbounded" if solution.status == "unbounded" else "not_converged"
+                failure = Solution(status, message=f"{attempt.solver}: {solution.message}")
+        return unproven if rough and unproven is not None else failure
+
+    @property
+    def _first(self) -> str:
+        return "piqp" if self.begins_with_piqp else str(self.name)
+
+    def _note_stand_in(self, attempt: Attempt) -> None:
+        given = f" with the solver_options {listed(self.options, 10)}" * bool(self.options)
+        if not self.remarks:
+            self.remarks.append(
+                f"The answers of {self._first}{given} were at times too rough to pass our checks, "
+                f"so {attempt.solver} with its default settings took those steps."
+            )
 
     def mixed(
         self,
@@ -200,24 +231,22 @@ class Solver:
         return replace(self, deadline=math.inf).convex(program.fixing_integers(found.x))
 
     def _attempts(self, program: QuadraticProgram, rough: bool) -> list[Attempt]:
-        named = self.abilities.convex
-        if named is None or self.begins_with_piqp:
-            awkward = rough and self.price_level > 1 and self.name is None
-            return default_attempts(program, self.options if named else {}, self._record, awkward)
-        own = Attempt(str(self.name), named, self.options, rescales=self.name == "clarabel")
-        return [own, *by_simplex(program) * (self.name == "highs")]
-
-    def _has_no_point(self, program: QuadraticProgram) -> bool:
-        """Interior-point solvers may fail on an infeasible problem without saying why."""
-        rows, identity = program.rows, sparse.eye_array(program.rows)
-        free = replace(program, c=program.c * 0, Q=program.Q * 0, offset=0.0)
-        elastic = free.with_columns(np.ones(2 * rows), 0.0, np.inf)
-        elastic = replace(elastic, A=sparse.hstack([program.A, identity, -identity], format="csr"))
-        with self.timed():
-            solution = _checked(
-                elastic, piqp.solve(elastic, ACCURACY, self.remaining, {}), ACCURACY
-            )
-        return solution.solved and solution.bound > 1e-5
+        """Return the solvers to try in turn. The user's choice and options come first."""
+        simplex = program.columns <= SMALL and not program.Q.nnz
+        attempts = [
+            Attempt("piqp", piqp.solve),
+            Attempt("clarabel", clarabel.solve),
+            Attempt("highs", highs.solve_by_simplex if simplex else highs.solve),
+        ]
+        # On the rounds of SLP in a planning model, PIQP mostly runs out of iterations.
+        handicap = 2 * (rough and self.price_level > 1)
+        if program.columns <= TINY:
+            attempts[1:] = attempts[:0:-1] if simplex else attempts[1:]
+        elif self._record["piqp"] - handicap < self._record["clarabel"] - 1:
+            attempts[:2] = attempts[1::-1]
+        if self.abilities.convex is None or not (self.name or self.options):
+            return attempts
+        return [Attempt(self._first, self.abilities.convex, self.options), *attempts]
 
 
 def _leaks(program: QuadraticProgram, found: Solution, rounded: Solution, gap: float) -> bool:
@@ -260,3 +289,12 @@ def _checked(program: QuadraticProgram, solution: Solution, accuracy: float) -> 
     if dual_residual <= 100 * allowed and gap <= allowed * size:
         return replace(solution, bound=cost - gap)
     return replace(solution, status="feasible", message=message)
+
+
+def _price_level_of(program: QuadraticProgram, failed: Solution, level: float) -> float:
+    """Return the scale for the next attempt, in which the last one's larger duals are near 10."""
+    if not failed.solved or not program.rows:
+        return level
+    # The duals of a run that diverged say nothing, and no true price is far above every cost.
+    large = float(np.quantile(np.abs(np.nan_to_num(failed.duals[0])), 0.95))
+    return max(large / 10, 1.0) if large <= 10 * np.abs(program.c).max() else level

@@ -1,1 +1,1 @@
-"""One file for each kind of element that switches between modes, and their table."""
+"""The kinds of element that switch between modes."""

@@ -10,10 +10,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from pypsa_gas.components.arcs import Arcs
+from pypsa_gas.components.arrays.arcs import Arcs
+from pypsa_gas.components.arrays.flows import Flows
 from pypsa_gas.components.attributes import STATE_CODES
-from pypsa_gas.components.flows import Flows
-from pypsa_gas.components.inputs import Elements
+from pypsa_gas.components.editing.inputs import Elements
 
 Numbers = np.ndarray | float
 

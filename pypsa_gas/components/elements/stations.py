@@ -1,12 +1,28 @@
-"""What compressors and regulators share: they are active in one direction, bypassed, or closed."""
+"""Stations: a compressor raises the pressure, and a regulator lowers it.
+
+Each is active in one direction, bypassed, or closed. A compressor draws its shaft power, or burns a
+share of its flow.
+"""
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
-from pypsa_gas.components.arcs import Arcs
-from pypsa_gas.components.attributes import STATE_CODES
-from pypsa_gas.components.elements.modes import EQUAL_PRESSURES, Condition, Mode, allows
+from pypsa_gas.components.arrays.arcs import Arcs
+from pypsa_gas.components.arrays.drives import compression_of, has_drive
+from pypsa_gas.components.arrays.flows import Flows
+from pypsa_gas.components.attributes import BYPASS, STATE_CODES
+from pypsa_gas.components.editing.inputs import Elements
+from pypsa_gas.components.elements.modes import (
+    EQUAL_PRESSURES,
+    Condition,
+    Mode,
+    Switch,
+    allows,
+    has_state,
+)
 
 
 def station_modes(stations: Arcs, conditions: list[Condition], bypass_link: str = "") -> list[Mode]:
@@ -29,3 +45,88 @@ def station_modes(stations: Arcs, conditions: list[Condition], bypass_link: str 
         Mode("bypass", may_bypass, flow_min, flow_max, [EQUAL_PRESSURES], bypass_link),
         Mode("closed", allows(stations, "closed")),
     ]
+
+
+def _compressor_modes(compressors: Arcs) -> list[Mode]:
+    """Return a compressor's modes.
+
+    While it is active, ratio_min · p_in ≤ p_out ≤ ratio_max · p_in: the paper's (28f).
+    """
+    ratio_min, ratio_max = compressors["ratio_min"], compressors["ratio_max"]
+    fixed = np.where(ratio_min == ratio_max, ratio_min, compressors["ratio_set"])
+    conditions = [
+        Condition(-np.where(np.isnan(fixed), ratio_min, np.nan), 1.0, low=0.0),
+        Condition(-np.where(np.isnan(fixed), ratio_max, np.nan), 1.0, high=0.0),
+        Condition(-fixed, 1.0, 0.0, 0.0),
+    ]
+    return station_modes(compressors, conditions, BYPASS)
+
+
+def _check_compressors(compressors: Elements) -> None:
+    static = compressors.static
+    driven = static.drive_efficiency.notna().to_numpy()
+    twice = driven & (static.fuel_fraction != 0).to_numpy()
+    remedy = "Both would draw the fuel. Set fuel_fraction to 0."
+    compressors.refuse(twice, remedy, "drive_efficiency", "fuel_fraction")
+    powered = driven | np.isfinite(compressors.values("power_max")).any(axis=0)
+    remedy = "With drive_efficiency or power_max, give 1 or more. A Regulator lowers the pressure."
+    compressors.refuse(powered & (compressors.values("ratio_min") < 1), remedy, "ratio_min")
+
+
+def _compressor_outputs(flows: Flows, compressors: Arcs) -> dict[str, np.ndarray]:
+    inlet, outlet = flows.pressure[:, compressors.node0], flows.pressure[:, compressors.node1]
+    running = flows.switch_state["Compressor"] == STATE_CODES["active"]
+    compressed = np.where(running, np.maximum(flows.switch_flow["Compressor"], 0.0), 0.0)
+    head = compression_of(flows.grid, compressors).head(inlet, np.maximum(outlet, inlet))
+    flat = flows.grid.energy[compressors.node0].mw(compressed) * compressors["fuel_fraction"]
+    paid_for = compressed * head if flows.drive_power is None else flows.drive_power
+    return {
+        "ratio": outlet / inlet,
+        "shaft_power": compressed * head,
+        "fuel": np.where(has_drive(compressors), paid_for / compressors["drive_efficiency"], flat),
+    }
+
+
+COMPRESSOR = Switch(
+    _compressor_modes,
+    check=_check_compressors,
+    outputs=_compressor_outputs,
+    limit="ratio or pressure limit",
+    settings="ratio_set or pressure_out_set",
+)
+
+
+def _regulator_modes(regulators: Arcs) -> list[Mode]:
+    """Return a regulator's modes. While it is active, drop_min ≤ p_in − p_out ≤ drop_max.
+
+    One that acts by itself is in whichever of these holds:
+
+        active   p_out = set point
+        closed   p_out ≥ set point
+        open     p_out ≤ set point,  p_out = p_in − drop_min
+        closed   p_out ≤ set point,  p_out ≥ p_in − drop_min, since gas cannot flow back
+    """
+    least, auto = regulators["drop_min"], has_state(regulators, "auto")
+    drop = Condition(1.0, -1.0, least, regulators["drop_max"])
+    active, bypass, closed = station_modes(regulators, [drop])
+    set_point = np.where(auto, regulators["pressure_out_set"], np.nan)
+    below, above = Condition(0.0, 1.0, high=set_point), Condition(0.0, 1.0, low=set_point)
+    wide_open, starved = Condition(1.0, -1.0, least, least), Condition(1.0, -1.0, high=least)
+    return [
+        replace(active, allowed=active.allowed | auto),
+        bypass,
+        replace(closed, allowed=closed.allowed | auto, conditions=[above]),
+        Mode("open", auto, active.flow_min, active.flow_max, [below, wide_open]),
+        Mode("closed", auto, conditions=[below, starved], variant="_starved"),
+    ]
+
+
+def _check_regulators(regulators: Elements) -> None:
+    auto = regulators.values("state") == STATE_CODES["auto"]
+    lacking = auto & np.isnan(regulators.values("pressure_out_set"))
+    regulators.refuse(lacking, "Give the pressure to hold, in bar.", "state", "pressure_out_set")
+
+
+REGULATOR = Switch(
+    _regulator_modes, check=_check_regulators, limit="pressure limit", settings="pressure_out_set"
+)

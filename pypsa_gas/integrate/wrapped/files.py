@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from pypsa_gas.components import frames
-from pypsa_gas.components.record import make_record_whole, meta_in_parts, output_series
+from pypsa_gas.components.stored import frames
+from pypsa_gas.components.stored.record import make_record_whole, meta_in_parts, output_series
 from pypsa_gas.integrate import extra
 from pypsa_gas.patches import Call
 

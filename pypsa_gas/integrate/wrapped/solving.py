@@ -8,22 +8,20 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pypsa_gas.components import frames
+from pypsa_gas.components.arrays.timeline import Timeline
 from pypsa_gas.components.attributes import BYPASS, COUPLED_NODE, FUEL, LINEPACK, STATE_CODES
-from pypsa_gas.components.checks import check_network
-from pypsa_gas.components.companions import follow_owners
-from pypsa_gas.components.record import forget_results
-from pypsa_gas.components.timeline import Timeline
-from pypsa_gas.components.transaction import transaction
-from pypsa_gas.components.transport import (
+from pypsa_gas.components.editing.checks import check_network
+from pypsa_gas.components.stored import frames
+from pypsa_gas.components.stored.companions import follow_owners
+from pypsa_gas.components.stored.record import forget_results, transaction
+from pypsa_gas.components.stored.transport import (
     GIVEN,
     limited_by_user,
     resize_transport,
     write_peak_flows,
 )
 from pypsa_gas.errors import GasError, GasWarning, listed
-from pypsa_gas.integrate.added_buses import coupled_plants
-from pypsa_gas.integrate.extra import HOSTS
+from pypsa_gas.integrate.extra import HOSTS, coupled_plants
 from pypsa_gas.model.builder import Builder
 from pypsa_gas.patches import attached_to_model
 

@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from pypsa_gas.components import frames
-from pypsa_gas.components.columns import set_series
-from pypsa_gas.components.record import check_format, forget_results
-from pypsa_gas.components.transport import refresh_transport
+from pypsa_gas.components.stored import frames
+from pypsa_gas.components.stored.columns import set_series
+from pypsa_gas.components.stored.record import check_format, forget_results
+from pypsa_gas.components.stored.transport import refresh_transport
 from pypsa_gas.errors import GasError, listed
 from pypsa_gas.integrate import extra
 from pypsa_gas.patches import Call, copy_without_model

@@ -11,14 +11,13 @@ import numpy as np
 import pandas as pd
 from pypsa import Network
 
-from pypsa_gas.components import edit
+from pypsa_gas.components.editing import edit
 from pypsa_gas.errors import GasError
 from pypsa_gas.files.limits import MAX_SIZE, check_limit
 from pypsa_gas.files.text import key
 from pypsa_gas.io.case.files import Elements, Files
 from pypsa_gas.io.case.profiles import Profiles
-from pypsa_gas.io.loads import add_carrier, add_sheddable_loads
-from pypsa_gas.io.notes import report
+from pypsa_gas.io.reading import add_carrier, add_sheddable_loads, report
 from pypsa_gas.patches import quiet_pypsa
 
 # These constants are in the authors' code, and not in the files.

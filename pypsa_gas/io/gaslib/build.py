@@ -9,12 +9,12 @@ import pandas as pd
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from pypsa_gas.components import edit
 from pypsa_gas.components.attributes import inputs
-from pypsa_gas.components.columns import set_series
+from pypsa_gas.components.editing import edit
+from pypsa_gas.components.stored.columns import set_series
 from pypsa_gas.io.gaslib.nomination import Nomination
 from pypsa_gas.io.gaslib.topology import Topology
-from pypsa_gas.io.loads import add_limited, add_sheddable_loads, compact
+from pypsa_gas.io.reading import add_limited, add_sheddable_loads, compact
 from pypsa_gas.physics.constants import NORM_PRESSURE
 
 if TYPE_CHECKING:
@@ -124,9 +124,9 @@ def add_boundary(
     too_much = (demand > most_out).any(axis=0)
     if too_much.any():
         excess = in_mw((demand - most_out).clip(min=0.0), too_much, " demand shedding")
-        least = compact(excess / n.generators.p_nom[excess.columns])
+        least = compact(excess / n.c.generators.static.p_nom[excess.columns])
         if isinstance(least, pd.DataFrame):
             set_series(n, "Generator", "p_min_pu", least)
         else:
-            n.generators.loc[excess.columns, "p_min_pu"] = least
+            n.c.generators.static.loc[excess.columns, "p_min_pu"] = least
     return nodes.index[too_much | (supply > most_in).any(axis=0)]

@@ -12,13 +12,12 @@ import numpy as np
 import pandas as pd
 from pypsa import Network
 
-from pypsa_gas.components.record import write_record
+from pypsa_gas.components.stored.record import write_record
 from pypsa_gas.errors import GasError, listed, require_number
 from pypsa_gas.io.gaslib import build, notes
 from pypsa_gas.io.gaslib.archive import MAX_SIZE, Archive
-from pypsa_gas.io.gaslib.drives import read_drives
 from pypsa_gas.io.gaslib.nomination import mix, no_nomination, read_nomination
-from pypsa_gas.io.gaslib.topology import read_topology
+from pypsa_gas.io.gaslib.topology import read_drives, read_topology
 from pypsa_gas.patches import quiet_pypsa
 
 logger = logging.getLogger(__name__)

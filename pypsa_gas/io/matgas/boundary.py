@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from pypsa_gas.components.shedding import SHEDDING
+from pypsa_gas.components.stored.shedding import SHEDDING
 from pypsa_gas.errors import listed
-from pypsa_gas.io.loads import add_carrier
 from pypsa_gas.io.matgas.tables import Elements, Units
-from pypsa_gas.physics.constants import SECONDS_PER_HOUR
+from pypsa_gas.io.reading import add_carrier
+from pypsa_gas.physics.energy import Energy
 
 if TYPE_CHECKING:
     from pypsa import Network
@@ -22,14 +22,15 @@ SUPPLY_COST, SHEDDING_COST = 1.0, 1000.0  # per MWh
 
 def add_boundary(n: Network, tables: dict[str, Elements], units: Units, notes: list[str]) -> None:
     fluid = n.gas.fluids.iloc[0]
+    energy = Energy(fluid.heating_value)
     parts = [
-        _points(tables[kind], tables["junction"], units, fluid.heating_value)
+        _points(tables[kind], tables["junction"], units, energy)
         for kind in ("receipt", "delivery", "transfer")
     ]
     points = pd.concat([part for part in parts if len(part)] or parts[:1])
     gives = points[points.is_receipt | (points.least < 0)]
     takes = points[~points.is_receipt & (points.most > 0) | ~points.index.isin(gives.index)]
-    notes.extend(_remarks(points, gives, takes, fluid.heating_value))
+    notes.extend(_remarks(points, gives, takes, energy))
 
     size = (0.0 - gives.least).clip(lower=0.0)
     n.add(
@@ -65,9 +66,7 @@ def add_boundary(n: Network, tables: dict[str, Elements], units: Units, notes: l
         )
 
 
-def _points(
-    table: Elements, junctions: Elements, units: Units, heating_value: float
-) -> pd.DataFrame:
+def _points(table: Elements, junctions: Elements, units: Units, energy: Energy) -> pd.DataFrame:
     """Return the least and the most MW that each element withdraws, and its prices per MWh."""
     is_receipt = table.kind == "receipt"
     word = "injection" if is_receipt else "withdrawal"
@@ -83,12 +82,12 @@ def _points(
     crossed = free & (flows["min"] > flows["max"])
     table.table.refuse(crossed, f"{word}_min", f"Keep it at or below {word}_max.")
     low, high = (
-        np.where(free, flows[side], flows["nominal"]) * units.flow * heating_value
+        energy.mw(np.where(free, flows[side], flows["nominal"]) * units.flow)
         for side in ("min", "max")
     )
     at = table.positions("junction_id", junctions)
     # Prices are per kg, and GasModels scales them inversely to the flows.
-    per_mwh = SECONDS_PER_HOUR / heating_value / units.flow
+    per_mwh = energy.kg(1.0) / units.flow
     columns = {
         "bus": junctions.names[at],
         "active": table.active & junctions.active[at],
@@ -102,7 +101,7 @@ def _points(
 
 
 def _remarks(
-    points: pd.DataFrame, gives: pd.DataFrame, takes: pd.DataFrame, heating_value: float
+    points: pd.DataFrame, gives: pd.DataFrame, takes: pd.DataFrame, energy: Energy
 ) -> list[str]:
     notes, active = [], points[points.active]
     if gives.offer.isna().any():
@@ -112,7 +111,7 @@ def _remarks(
     if (gap := max(active.least.sum(), -active.most.sum())) > 1e-9 * active.most.abs().sum():
         more = "leave than can enter" if active.least.sum() > 0 else "enter than can leave"
         notes.append(
-            f"{gap / heating_value:.4g} kg/s more must {more}, so there is no steady solution. "
+            f"{energy.kg_per_s(gap):.4g} kg/s more must {more}, so there is no steady solution. "
             "Make a receipt or a delivery dispatchable."
         )
     if len(both := active[(active.least < 0) & (active.most > 0) & (active.bid > active.offer)]):

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from pypsa import Network
 
-from pypsa_gas.components import edit
+from pypsa_gas.components.editing import edit
 from pypsa_gas.errors import GasError, listed
 from pypsa_gas.files.limits import MAX_SIZE, check_limit
 from pypsa_gas.io.matgas import tables as formats
@@ -19,7 +19,7 @@ from pypsa_gas.io.matgas.boundary import add_boundary
 from pypsa_gas.io.matgas.connections import connections
 from pypsa_gas.io.matgas.syntax import Document, parse
 from pypsa_gas.io.matgas.tables import COLUMNS, Elements, Units, extensions, scalar
-from pypsa_gas.io.notes import report
+from pypsa_gas.io.reading import report
 from pypsa_gas.patches import quiet_pypsa
 
 # The files count gas in kg/s, so no cost or pressure depends on this choice.

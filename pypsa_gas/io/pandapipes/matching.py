@@ -7,13 +7,13 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from pypsa_gas.components import edit
+from pypsa_gas.components.editing import edit
 from pypsa_gas.errors import listed
 from pypsa_gas.io.pandapipes.conventions import mean_pressure
 from pypsa_gas.io.pandapipes.pipeflow import schedule_of, switch_names, with_our_colebrook
 from pypsa_gas.simulation.march import Trajectory, march
-from pypsa_gas.simulation.modes import FLOW_NOISE, PRESSURE_NOISE
 from pypsa_gas.simulation.settings import SHUT
+from pypsa_gas.simulation.stepper import FLOW_NOISE, PRESSURE_NOISE
 
 if TYPE_CHECKING:
     from pypsa import Network

@@ -9,17 +9,15 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from pypsa_gas.components.friction import FrictionFactors
-from pypsa_gas.components.grid import build_grid
-from pypsa_gas.components.timeline import Timeline
-from pypsa_gas.io.pandapipes.conventions import mean_pressure
-from pypsa_gas.io.pandapipes.friction import LAWS, NetFriction
+from pypsa_gas.components.arrays.friction import FrictionFactors
+from pypsa_gas.components.arrays.grid import build_grid
+from pypsa_gas.components.arrays.timeline import Timeline
+from pypsa_gas.io.pandapipes.conventions import LAWS, NetFriction, mean_pressure
 from pypsa_gas.physics.constants import PASCAL_PER_BAR, SECONDS_PER_HOUR
 from pypsa_gas.simulation.march import Trajectory, march
-from pypsa_gas.simulation.modes import FLOW_NOISE
 from pypsa_gas.simulation.schedule import Schedule
 from pypsa_gas.simulation.settings import ACTIVE, BYPASS, CLOSED, HOLD, MOST, Settings
-from pypsa_gas.simulation.stepper import Unsolved
+from pypsa_gas.simulation.stepper import FLOW_NOISE, Unsolved
 
 if TYPE_CHECKING:
     from pypsa import Network

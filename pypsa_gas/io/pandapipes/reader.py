@@ -9,20 +9,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pypsa
+from scipy import sparse
+from scipy.sparse.csgraph import breadth_first_order, connected_components
 
-from pypsa_gas.components import edit
 from pypsa_gas.components.attributes import inputs
-from pypsa_gas.components.transport import refresh_transport
+from pypsa_gas.components.editing import edit
+from pypsa_gas.components.stored.transport import refresh_transport
 from pypsa_gas.errors import GasError, GasWarning, listed
 from pypsa_gas.files.limits import MAX_SIZE, check_limit
-from pypsa_gas.io.notes import report
-from pypsa_gas.io.pandapipes import branches, matching, reach
-from pypsa_gas.io.pandapipes.conventions import ambient, mean_pressure
+from pypsa_gas.io.pandapipes import branches, matching
+from pypsa_gas.io.pandapipes.conventions import ambient, friction_model, mean_pressure, read_fluid
 from pypsa_gas.io.pandapipes.document import Document, Table, load
-from pypsa_gas.io.pandapipes.fluid import read_fluid
-from pypsa_gas.io.pandapipes.friction import friction_model
 from pypsa_gas.io.pandapipes.pipeflow import pipeflow, schedule_of
+from pypsa_gas.io.reading import report
 from pypsa_gas.patches import quiet_pypsa
+from pypsa_gas.physics.energy import Energy
 
 # pandapipes has no prices, so the gas of every ext_grid costs this much.
 SUPPLY_COST = 1.0  # per MWh
@@ -96,7 +97,7 @@ def _build(net: Document, notes: list[str]) -> pypsa.Network:
         supplies,
         bus=nodes.index[grids.positions("junction", net["junction"])].to_numpy(),
         carrier=carrier,
-        p_nom=SUPPLY_MARGIN * largest_flow * fluid["heating_value"],
+        p_nom=Energy(fluid["heating_value"]).mw(SUPPLY_MARGIN * largest_flow),
         p_min_pu=-1.0,
         marginal_cost=SUPPLY_COST,
     )
@@ -143,7 +144,7 @@ def _supply(
     kind, at = every.text("type", "pt"), every.positions("junction", junctions)
     every.refuse(~np.isin(kind, ("p", "t", "pt", "tp", "auto")), "type", "Give 'p', 't' or 'pt'.")
     on, in_service = every.flags("in_service") & (kind != "t"), junctions.flags("in_service")
-    supplied = reach.reached(len(nodes), arcs, at[on & in_service[at]])
+    supplied = reached(len(nodes), arcs, at[on & in_service[at]])
     on = on & supplied[at]
     grids, names = every.where(on), branches.names_of(every)[0]
     gauge = grids.numbers("p_bar")
@@ -192,7 +193,7 @@ def _temperature(net: Document, nodes: pd.DataFrame, notes: list[str]) -> float:
 def _add_flows(
     n: pypsa.Network, net: Document, sources: np.ndarray, supplied: np.ndarray, notes: list[str]
 ) -> None:
-    fluid, nodes = n.gas.fluids.iloc[0], n.buses.index
+    fluid, nodes = n.gas.fluids.iloc[0], n.c.buses.static.index
 
     def attributes(table: Table) -> dict[str, Any]:
         node = table.positions("junction", net["junction"])
@@ -202,7 +203,7 @@ def _add_flows(
         return {
             "bus": nodes[node].to_numpy(),
             "carrier": fluid.name,
-            "p_set": flow * fluid.heating_value,
+            "p_set": Energy(fluid.heating_value).mw(flow),
             "active": table.flags("in_service") & supplied[node],
         }
 
@@ -225,7 +226,7 @@ def _match_pipeflow(
     notes: list[str],
 ) -> float:
     """Fit the network to the net's steady flow, and return the kg/s that then enter and leave."""
-    zone = reach.zones(len(nodes), arcs)
+    zone = zones(len(nodes), arcs)
     run = pipeflow(schedule_of(n), arcs, nodes.kelvin.to_numpy(), model)
     moved = np.abs(run.schedule.injection).sum()
     nominal = np.fmax(nodes.pressure_set, nodes.nominal).to_numpy()
@@ -270,3 +271,31 @@ def _set_limits(
             "and optimize finds no solution. Lower the demand, or raise the feed's pressure."
         )
         warnings.warn(notes[-1], GasWarning, stacklevel=5)
+
+
+def _passing(arcs: pd.DataFrame) -> pd.DataFrame:
+    return arcs[arcs.active & (arcs.state != "closed")]
+
+
+def _graph(count: int, tails: np.ndarray, heads: np.ndarray) -> sparse.csr_array:
+    ends = np.asarray(tails, dtype=int), np.asarray(heads, dtype=int)
+    return sparse.csr_array((np.ones(len(tails)), ends), shape=(count, count))
+
+
+def zones(count: int, arcs: pd.DataFrame) -> np.ndarray:
+    """Return a number for each node, which it shares with those that no station parts from it."""
+    arcs = _passing(arcs[~arcs.kind.isin(["Compressor", "Regulator"])])
+    return connected_components(_graph(count, arcs.node0, arcs.node1), directed=False)[1]
+
+
+def reached(count: int, arcs: pd.DataFrame, feeds: np.ndarray) -> np.ndarray:
+    """Return whether pandapipes finds a way to each node from the `feeds`.
+
+    It passes a pressure control only forwards, and a flow control that is at work not at all.
+    """
+    arcs = _passing(arcs[~np.isfinite(arcs.flow_max)])
+    both = arcs[~arcs.one_way]
+    tails = np.concatenate([arcs.node0, both.node1, np.full(len(feeds), count)])
+    heads = np.concatenate([arcs.node1, both.node0, feeds])
+    order = breadth_first_order(_graph(count + 1, tails, heads), count, return_predecessors=False)
+    return np.isin(np.arange(count), order)

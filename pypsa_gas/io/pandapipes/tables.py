@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pypsa_gas.components.friction import relative_compressibility
-from pypsa_gas.components.grid import speed_of_sound
+from pypsa_gas.components.arrays.friction import relative_compressibility
+from pypsa_gas.components.arrays.grid import speed_of_sound
 from pypsa_gas.errors import listed
 from pypsa_gas.io.pandapipes.conventions import (
     MJ_PER_KWH,
@@ -18,10 +18,9 @@ from pypsa_gas.io.pandapipes.conventions import (
     mean_pressure,
     roughness_for,
 )
-from pypsa_gas.io.pandapipes.loops import reversible, sole_feeds
-from pypsa_gas.io.pandapipes.snapshot import Snapshot
-from pypsa_gas.physics.colebrook import reynolds_per_flow
+from pypsa_gas.io.pandapipes.snapshot import Snapshot, reversible, sole_feeds
 from pypsa_gas.physics.constants import GAS_CONSTANT, PASCAL_PER_BAR
+from pypsa_gas.physics.friction import reynolds_per_flow
 from pypsa_gas.simulation.layout import law
 from pypsa_gas.simulation.settings import ACTIVE, CHECK, LEAST, SHUT
 

@@ -13,12 +13,12 @@ import numpy as np
 import pandas as pd
 from pypsa import Network
 
-from pypsa_gas.components import edit
 from pypsa_gas.components.attributes import KINDS, Attribute, inputs
+from pypsa_gas.components.editing import edit
 from pypsa_gas.errors import GasError, listed, suggest
 from pypsa_gas.files.limits import MAX_SIZE, check_limit
 from pypsa_gas.files.text import Exact, Table, is_error
-from pypsa_gas.io.notes import report
+from pypsa_gas.io.reading import report
 from pypsa_gas.io.tables.headers import Column, Headers
 from pypsa_gas.io.tables.sources import load
 from pypsa_gas.patches import quiet_pypsa
@@ -78,7 +78,11 @@ def read_tables(
     with quiet_pypsa():
         for kind, (table, found) in tables.items():
             _add(n, kind, table, found, notes)
-    if len(alone := n.buses.index.difference([*n.links.bus0, *n.links.bus1], sort=False)):
+    if len(
+        alone := n.c.buses.static.index.difference(
+            [*n.c.links.static.bus0, *n.c.links.static.bus1], sort=False
+        )
+    ):
         notes.append(f"Nothing is connected to {listed(alone)}.")
     report(n, "tables", "the tables", notes)
     return n
@@ -107,10 +111,15 @@ def _add(n: Network, kind: str, table: Table, found: dict[str, Column], notes: l
         own.refuse(np.equal(names, ""), own.header[0], "Give each row a name.")
         own.refuse(pd.Index(names).duplicated(), own.header[0], "So is an earlier row. Rename one.")
     for end in values.keys() & {"bus0", "bus1"}:
-        own, unknown = _alone(table, found[end]), ~pd.Index(values[end]).isin(n.buses.index)
+        own, unknown = (
+            _alone(table, found[end]),
+            ~pd.Index(values[end]).isin(n.c.buses.static.index),
+        )
         for name in values[end][unknown][:1]:
             own.refuse(
-                unknown, own.header[0], f"There is no such node. {suggest(name, n.buses.index)}"
+                unknown,
+                own.header[0],
+                f"There is no such node. {suggest(name, n.c.buses.static.index)}",
             )
     for name, column in values.items():
         default = found[name].attribute.default

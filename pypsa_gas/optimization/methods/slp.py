@@ -1,84 +1,343 @@
-"""The default method: SLP for exact physics, and the envelope for its bound."""
+"""Sequential linear programming: each nonlinear law as its tangent at the last point, repeated.
+
+Three things set this loop apart from the published one. Each tangent may be missed at a penalty,
+so no round is infeasible unless the problem is. The step is damped by the laws' own curvature,
+weighted with the duals, so the damping is Newton's and leaves the prices true. And Newton steps
+finish the physics once the cost has settled.
+"""
 
 from __future__ import annotations
 
-import math
-from contextlib import nullcontext
-from dataclasses import replace
-from functools import partial
+import logging
+from dataclasses import dataclass, replace
 
-from pypsa_gas.optimization.methods.nlp import interior_point
-from pypsa_gas.optimization.methods.switching import solve_exactly
-from pypsa_gas.optimization.scaled_model import ScaledModel
-from pypsa_gas.optimization.slp.coarse import coarse_start, coarsening_pays
-from pypsa_gas.optimization.slp.loop import Iterate, Slp
-from pypsa_gas.optimization.slp.published import published_slp
-from pypsa_gas.optimization.slp.resting import with_pipes_at_rest
-from pypsa_gas.solvers.background import in_background
-from pypsa_gas.solvers.program import QuadraticProgram, Solution
-from pypsa_gas.solvers.table import solvers_with
+import numpy as np
+from scipy import sparse
 
-# SLP mostly settles within ten rounds. After this many, the interior-point solver is the quicker.
-STALLED_AFTER = 20
-MOST_NLP_ITERATIONS = 400
+from pypsa_gas.optimization.cut import Cut
+from pypsa_gas.optimization.methods.newton import make_exact
+from pypsa_gas.optimization.scaling import PRESSURE_UNITS
+from pypsa_gas.physics.metrics import EXACT
+from pypsa_gas.solvers.laws import NonlinearLaw
+from pypsa_gas.solvers.program import TYPICAL_COST, QuadraticProgram, Solution, scaled_rows
+from pypsa_gas.solvers.solver import SMALL
+
+logger = logging.getLogger(__name__)
+
+# The default `tolerance` is tight where rounds are cheap, moderate where the rest of the model is
+# large, and loose above this many equations.
+TIGHT, MODERATE, LOOSE, MANY_EQUATIONS = 1e-7, 1e-5, 1e-4, 2500
+# After this many rounds, a schedule that costs no more than the bound is enough.
+PATIENCE = 6
+# A residual below this is the solver's noise.
+NOISE = 1e-8
+# A tangent that is missed by less than this counts as met.
+MISSED = 1e-7
+# Tolerances refer to at least this cost, since that of a network at rest is noise.
+LEAST_SIZE = TYPICAL_COST / 100
 
 
-def solve(model: ScaledModel) -> Solution:
-    if model.options.published:
-        return solve_exactly(model, published_slp)
-    if model.program.has_free_integers or model.root or not coarsening_pays(model):
-        return solve_exactly(model, iterate)
-    return _from_coarse_start(model)
+@dataclass(frozen=True)
+class Iterate:
+    """Where the loop stands: the variables, and the dual of each nonlinear equation."""
+
+    x: np.ndarray
+    multipliers: np.ndarray | float = 0.0
+    before: np.ndarray | None = None  # the variables one round earlier
 
 
-def iterate(
-    model: ScaledModel, program: QuadraticProgram, point: Iterate
-) -> tuple[Solution, Iterate]:
-    """Run SLP. Where it stalls, the interior-point solver has a go, and then SLP once more.
+def with_tangents(
+    program: QuadraticProgram, laws: NonlinearLaw, point: Iterate, penalty: float
+) -> QuadraticProgram:
+    """Add the laws' tangents at the point, the paper's (15). They may be missed at `penalty`."""
+    x = point.x
+    slopes, identity = laws.slopes(x, point.before), sparse.eye_array(len(laws))
+    elastic = program.with_columns(np.full(2 * len(laws), penalty), 0.0, np.inf)
+    level = slopes @ x - laws.residual(x)
+    return elastic.with_rows(
+        sparse.hstack([slopes, -identity, identity], format="csr"), level, level
+    )
 
-    If that fails too, the pipes that seem forced to rest are held there.
+
+def damped(
+    program: QuadraticProgram, laws: NonlinearLaw, x: np.ndarray, weight: np.ndarray
+) -> QuadraticProgram:
+    """Add the laws' curvature around x to the cost, each equation's with its `weight`."""
+    curvature = laws.curvature(x, weight)
+    return replace(program, Q=program.Q + curvature, c=program.c - curvature @ x)
+
+
+def cost_size(program: QuadraticProgram, x: np.ndarray) -> float:
+    """Return the cost that tolerances refer to, in which gains and losses do not cancel."""
+    return float(np.abs(x) @ np.abs(program.c + program.Q @ x / 2)) + LEAST_SIZE
+
+
+def saved_by_errors(
+    program: QuadraticProgram, laws: NonlinearLaw, solution: Solution, point: Iterate
+) -> float:
+    """Return what a schedule may save by its errors in the laws and the rows.
+
+    Near rest, a flow grows as the root of such an error, and saves twice its worth at the duals.
     """
-    slp = Slp.of(model, program)
-    if slp.most_rounds <= STALLED_AFTER:
-        return slp.run(point)
-    attempts = [replace(slp, most_rounds=STALLED_AFTER).run(point)]
-
-    def open_() -> bool:
-        return attempts[-1][0].status != "optimal" and model.solver.remaining > 0
-
-    if open_():
-        name, options = solvers_with("nonlinear")[0], {"max_iter": MOST_NLP_ITERATIONS}
-        helped = replace(model, solver=replace(model.solver, name=name, options=options))
-        attempts.append(interior_point(helped, program, point))
-    if open_():
-        nearest = attempts[1 if attempts[1][0].solved else 0][1]
-        attempts.append(replace(slp, most_rounds=slp.most_rounds - STALLED_AFTER).run(nearest))
-    best, point = min(reversed(attempts), key=lambda found: _rank(found[0]))
-    rounds = sum(solution.iterations for solution, _ in attempts[::2])
-    if open_() and best.solved and (proven := slp.at_its_own_bound(best)):
-        return replace(proven, iterations=rounds), point
-    if open_() and (rested := with_pipes_at_rest(model, program, best, point))[0].solved:
-        best, point = rested
-        rounds += best.iterations
-    return replace(best, iterations=rounds), point
+    activity = program.A @ solution.x
+    breach = activity - np.clip(activity, program.row_low, program.row_high)
+    in_laws = point.multipliers * laws.residual(solution.x)
+    return 2 * float(np.abs(solution.duals[0] * breach).sum() + np.abs(in_laws).sum())
 
 
-def _rank(solution: Solution) -> tuple[bool, float]:
-    return solution.status != "optimal", solution.cost if solution.solved else math.inf
+def first_penalty(program: QuadraticProgram, point: Iterate) -> float:
+    """Missing a tangent must cost more than meeting it with the dearest variable would."""
+    slopes = np.abs(program.c + program.Q @ point.x)
+    known = np.abs(point.multipliers).max(initial=0.0)
+    # A capacity is paid for once and used in every step, so its cost needs less of a margin.
+    running = slopes if program.steps is None else slopes[program.steps >= 0]
+    return max(3 * slopes.max(initial=1.0), 10 * known if known else 100 * running.max(initial=1.0))
 
 
-def _from_coarse_start(model: ScaledModel) -> Solution:
-    """With a start of its own, SLP need not wait for the envelope."""
-    program, solver, relaxation = model.program, model.solver, model.relaxation
-    later = nullcontext(partial(solver.convex, relaxation))
-    with in_background(solver, relaxation) if model.options.bound else later as envelope:
-        point = coarse_start(model)
-        solution = Solution("not_converged") if point is None else iterate(model, program, point)[0]
-        if solution.solved and not model.options.bound:
-            return solution
-        relaxed = model.report("lower bound", envelope())
-    if not solution.solved:
-        if not relaxed.solved:
-            return relaxed
-        solution, _ = iterate(replace(model, root=relaxed), program, Iterate(relaxed.x))
-    return replace(solution, bound=relaxed.bound)
+@dataclass(frozen=True)
+class Slp:
+    model: Cut
+    program: QuadraticProgram  # the model's, with any integers fixed
+    tolerance: float  # the share of the cost that the linearisation may still get wrong
+    most_rounds: int
+
+    @classmethod
+    def of(cls, model: Cut, program: QuadraticProgram) -> Slp:
+        default = TIGHT if program.columns + 2 * len(model.laws) <= SMALL else MODERATE
+        default = LOOSE if len(model.laws) > MANY_EQUATIONS else default
+        return cls(model, program, model.options.tolerance or default, model.options.max_iterations)
+
+    @property
+    def _root(self) -> Solution | None:
+        """The relaxation's solution, where it is that of this very program."""
+        return None if self.model.program.has_free_integers else self.model.root
+
+    @property
+    def _relaxed(self) -> Solution | None:
+        """The root, where its planes enclose the friction law."""
+        return self._root if self.model.options.friction == "constant" else None
+
+    def run(self, point: Iterate, finish: bool = True) -> tuple[Solution, Iterate]:
+        """Iterate from `point`. Unless `finish`, stop without making the physics exact."""
+        laws, solver = self.model.laws, self.model.solver
+        if not len(laws):
+            solution = replace(self._root or solver.convex(self.program), iterations=1)
+            return solution, Iterate(solution.x) if solution.solved else point
+        damping, penalty = Damping(), Penalty(first_penalty(self.program, point))
+        last, stop, rounds = None, f"{self.most_rounds} rounds did not settle the cost", 0
+        while rounds < self.most_rounds:
+            if solver.remaining <= 0:
+                stop = "the time limit was reached"
+                break
+            rounds += 1
+            size = cost_size(self.program, point.x)
+            floor = damping.level * size / len(laws)
+            weight = floor + damping.weights(point.multipliers * laws.concavity(point.x))
+            solution = self._subproblem(point, weight, penalty.level)
+            if solution.status == "feasible":
+                # A solver that could not prove its point may have left it anywhere.
+                sound = self._improves(point.x, self._split(solution)[1], floor, penalty.level)
+                solution = (
+                    solution if sound else Solution("not_converged", message=solution.message)
+                )
+            if not solution.solved:
+                logger.info("%sround %d: no answer", self.model.stage, rounds)
+                if damping.after_failure():
+                    continue
+                stop = f"the solvers failed on a round ({solution.message})"
+                break
+            last, new, miss = self._split(solution)
+            self.model.report(f"round {rounds}", last)
+
+            # What linearising got wrong is priced at the duals. A heavily damped step gets
+            # little wrong even far from the optimum, and so must meet a stricter limit.
+            at_stake = np.maximum(weight, np.abs(new.multipliers))
+            wrong = np.maximum(np.abs(laws.residual(new.x) - miss) - NOISE, 0.0)
+            linearisation_error = float(at_stake @ wrong) / size
+            allowed = self.tolerance * min(1.0, 100 * self.tolerance / damping.level)
+            settled = linearisation_error <= allowed and solution.status == "optimal"
+            improved = self._improves(point.x, new, floor, penalty.level)
+            logger.debug(
+                "%s by %s: penalty %.0e, damping %.0e, miss %.0e, linearisation error %.0e",
+                solution.status,
+                solution.solver,
+                penalty.level,
+                damping.level,
+                np.abs(miss).max(),
+                linearisation_error,
+            )
+            point = replace(new, before=point.x)
+            if np.abs(miss).max(initial=0.0) > MISSED:
+                if not penalty.after_miss(float(np.abs(miss).sum()), settled):
+                    stop = "no schedule near the last one meets the friction law"
+                    break
+            elif settled and not finish:
+                return replace(last, iterations=rounds), point
+            elif settled:
+                done = self.finished(replace(last, bound=last.cost), point, stop)
+                if done.status == "optimal":
+                    return replace(done, iterations=rounds), point
+                # The cost is settled but the physics is not: shorter steps bring it closer.
+                improved = False
+            elif rounds >= PATIENCE and finish and self._is_proven(last, self._relaxed):
+                done = self.finished(last, point, stop)
+                if done.status == "optimal":
+                    return replace(done, iterations=rounds), point
+            damping.after_round(improved)
+        if last is None or not finish:
+            return Solution("not_converged", point.x, iterations=rounds, message=stop), point
+        return replace(self.finished(last, point, stop), iterations=rounds), point
+
+    def finished(self, near: Solution, point: Iterate, doubt: str) -> Solution:
+        """Move a point onto the laws by Newton steps, and put it to the test of optimality.
+
+        It is optimal if it costs what a convex problem proves, whose duals are then its own. That
+        is the one with the laws' tangents, if `near` has a bound, or else the relaxation.
+        """
+        laws = self.model.laws
+        with self.model.solver.timed():
+            x = make_exact(self.program, laws, near.x)
+        if x is None:
+            return replace(near, status="not_converged", message=doubt)
+        exact = replace(near, status="optimal", x=x, cost=self.program.cost(x), message="")
+        saved = saved_by_errors(self.program, laws, exact, point)
+        for witness, slack in ((near, saved), (self._relaxed, 0.0)):
+            if witness is not None and self._is_proven(exact, witness, slack):
+                y, z = witness.duals
+                return replace(exact, row_duals=y[: self.program.rows], column_duals=z)
+        return replace(exact, status="feasible", message=doubt)
+
+    def _is_proven(self, schedule: Solution, witness: Solution | None, slack: float = 0.0) -> bool:
+        allowed = 10 * self.tolerance * cost_size(self.program, schedule.x)
+        return witness is not None and abs(schedule.cost - witness.bound) + slack <= allowed
+
+    def _subproblem(self, point: Iterate, weight: np.ndarray, penalty: float) -> Solution:
+        laws, accuracy = self.model.laws, min(self.tolerance / 10, 1e-6)
+        program = with_tangents(damped(self.program, laws, point.x, weight), laws, point, penalty)
+        return self.model.solver.convex(program, accuracy, rough=True)
+
+    def _split(self, solution: Solution) -> tuple[Solution, Iterate, np.ndarray]:
+        """Return the solution of `program`, the next point, and the miss of each tangent."""
+        columns, rows = self.program.columns, self.program.rows
+        of_rows, of_columns = solution.duals
+        x, (over, under) = solution.x[:columns], solution.x[columns:].reshape(2, -1)
+        own = Solution(
+            "optimal",
+            x,
+            of_rows[:rows],
+            of_columns[:columns],
+            self.program.cost(x),
+            solver=solution.solver,
+        )
+        return own, Iterate(x, of_rows[rows:]), over - under
+
+    def _improves(self, old: np.ndarray, new: Iterate, floor: float, penalty: float) -> bool:
+        """Compare by the exact penalty function that the new duals define."""
+        weight = np.minimum(1.1 * np.abs(new.multipliers) + floor, penalty)
+        before, after = (
+            self.program.cost(x) + weight @ np.abs(self.model.laws.residual(x))
+            for x in (old, new.x)
+        )
+        return bool(after < before)
+
+
+# The damping that every equation gets at least, as a share of the cost per equation.
+FIRST_DAMPING, LEAST_DAMPING, MOST_DAMPING = 3e-5, 1e-7, 1e3
+
+
+class Damping:
+    """How strongly each law's step is held back."""
+
+    def __init__(self) -> None:
+        self.level, self._least = FIRST_DAMPING, LEAST_DAMPING
+        self._failures = 0
+        self._memory = 0.0
+        self._weights: np.ndarray | float = 0.0
+
+    def weights(self, curvature: np.ndarray) -> np.ndarray:
+        """Return the Lagrangian's curvature, or a share of its size where it is negative."""
+        concave = min(0.3 * self.level / FIRST_DAMPING, 1.0)
+        now = np.maximum(curvature, -concave * curvature)
+        self._weights = weights = np.maximum(now, self._memory * self._weights)
+        return weights
+
+    def after_round(self, improved: bool) -> None:
+        if improved:
+            self.level, self._least = (
+                max(self.level / 4, self._least),
+                max(self._least / 1.5, LEAST_DAMPING),
+            )
+            return
+        # Rounds can cycle as limits bind and let go. So remember the laws that mattered, and do
+        # not soon return to a level that has failed.
+        self._memory = min(self._memory + 0.3, 0.8)
+        self._least = min(max(3 * self.level, FIRST_DAMPING), MOST_DAMPING)
+        self.level = min(max(10 * self.level, self._least), MOST_DAMPING)
+
+    def after_failure(self) -> bool:
+        """More curvature makes a round easier to solve. Return whether to try that."""
+        self._failures += 1
+        self.level = min(100 * self.level, MOST_DAMPING)
+        return self._failures < 4
+
+
+class Penalty:
+    """The cost of missing a tangent by one unit."""
+
+    def __init__(self, first: float) -> None:
+        self.level, self._highest, self._missed = first, first * 1e4, np.inf
+
+    def after_miss(self, missed: float, settled: bool) -> bool:
+        """Rise unless the misses are shrinking. Return False if even the highest fails."""
+        before, self._missed = self._missed, missed
+        if settled or missed > before / 2:
+            if self.level >= self._highest and missed > 0.999 * before:
+                return False
+            self.level = min(10 * self.level, self._highest)
+        return True
+
+
+# The paper's δ runs between these, on costs that are counted in the base below.
+FIRST_PENALTY, LAST_PENALTY = 1e-3, 1e3
+COST_BASE = 1000.0
+
+
+def published_slp(
+    model: Cut, program: QuadraticProgram, point: Iterate
+) -> tuple[Solution, Iterate]:
+    """Repeat γ = T(r), the paper's (15), with δ·‖x − x_last‖² on m and p and δ doubling."""
+    friction, x, penalty = model.friction, point.x, FIRST_PENALTY
+    # Per unit of the highest pressure, and of the flow that the widest pressure drop then drives.
+    pressure_base = friction.unit * PRESSURE_UNITS
+    drop = np.maximum(friction.scale_forward, friction.scale_backward)
+    flow_base = np.sqrt(drop * pressure_base / friction.resistance)
+    per_unit = sparse.vstack(
+        [
+            scaled_rows(1 / flow_base, friction.flow),
+            scaled_rows(1 / pressure_base, friction.pressure),
+        ]
+    )
+    distance = sparse.csr_array(per_unit.T @ per_unit) * (COST_BASE / model.cost_unit)
+    for rounds in range(1, model.options.max_iterations + 1):
+        pull = 2 * penalty * distance
+        near = replace(program, Q=program.Q + pull, c=program.c - pull @ x, offset=x @ pull @ x / 2)
+        solution = model.solver.convex(near.with_rows(friction.jacobian(x), 0.0, 0.0))
+        if not solution.solved:
+            message = f"round {rounds} had no solution; the default SLP copes with that"
+            return Solution("not_converged", iterations=rounds, message=message), Iterate(x)
+        x, (y, _) = solution.x, solution.duals
+        solution = replace(
+            solution,
+            row_duals=y[: program.rows],
+            cost=program.cost(x),
+            iterations=rounds,
+            message="",
+        )
+        model.report(f"round {rounds}", solution)
+        if friction.error(x) < EXACT:
+            return solution, Iterate(x, y[program.rows :])
+        if model.solver.remaining <= 0:
+            break
+        penalty = min(2 * penalty, LAST_PENALTY)
+    message = "the friction error was still too large at the limit on time or rounds"
+    return Solution("not_converged", iterations=rounds, message=message), Iterate(x)

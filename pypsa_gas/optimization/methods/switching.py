@@ -13,15 +13,14 @@ from dataclasses import replace
 import numpy as np
 
 from pypsa_gas.model.linear import ABSENT
-from pypsa_gas.optimization.methods.easing import eased_settings
-from pypsa_gas.optimization.scaled_model import ScaledModel
-from pypsa_gas.optimization.slp.coarse import Coarse
-from pypsa_gas.optimization.slp.loop import Iterate, first_penalty, with_tangents
-from pypsa_gas.solvers.choices import Choices
+from pypsa_gas.optimization.cut import Cut
+from pypsa_gas.optimization.methods.coarse import Coarse
+from pypsa_gas.optimization.methods.easing import Choices, eased_settings
+from pypsa_gas.optimization.methods.slp import Iterate, first_penalty, with_tangents
 from pypsa_gas.solvers.program import QuadraticProgram, Solution
 
 # Solves the physics from a point, for a problem whose integers are fixed.
-Local = Callable[[ScaledModel, QuadraticProgram, Iterate], tuple[Solution, Iterate]]
+Local = Callable[[Cut, QuadraticProgram, Iterate], tuple[Solution, Iterate]]
 
 # The physics is solved for at most this many settings of the integers.
 MOST_SETTINGS = 8
@@ -31,7 +30,7 @@ NODES, SECONDS = 200, 40.0
 # With this gap, a search stops at its first solution.
 ANY_GAP = 1e9
 # Up to this many nonlinear equations, the search over all steps at once is quick.
-SMALL = 300
+FEW_EQUATIONS = 300
 # From this many free switches, easing is quicker than branch and bound. Above the second number,
 # that does not get past its first node.
 MANY_SWITCHES, TOO_MANY_TO_BRANCH = 40, 300
@@ -39,7 +38,7 @@ MANY_SWITCHES, TOO_MANY_TO_BRANCH = 40, 300
 EASED_SETTINGS = 4
 
 
-def solve_exactly(model: ScaledModel, local: Local) -> Solution:
+def solve_exactly(model: Cut, local: Local) -> Solution:
     root = model.report("lower bound", model.solve_root())
     if not root.solved:
         return root
@@ -50,7 +49,7 @@ def solve_exactly(model: ScaledModel, local: Local) -> Solution:
 
 
 class _Search:
-    def __init__(self, model: ScaledModel, local: Local, root: Solution) -> None:
+    def __init__(self, model: Cut, local: Local, root: Solution) -> None:
         self.model, self.local, self.root, self.bound = model, local, root, root.bound
         self.best = Solution("not_converged", message="no setting of the switches gave a schedule")
         self.point: Iterate | None = None  # the latest, from which to choose again
@@ -64,7 +63,7 @@ class _Search:
 
     def run(self) -> Solution:
         model = self.model
-        if len(model.laws) > SMALL and not model.stage:
+        if len(model.laws) > FEW_EQUATIONS and not model.stage:
             self._try(self._held_all_the_time())
         choices = Choices.of(model.program)
         one_step = model.stage or model.gas.grid.timeline.first.all()

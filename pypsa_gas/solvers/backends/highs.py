@@ -53,7 +53,7 @@ def solve_by_simplex(
 
 
 def _continuous(program: QuadraticProgram, settings: dict[str, Any], seconds: float) -> Solution:
-    highs = loaded(program, settings | {"time_limit": seconds})
+    highs = loaded(program, {"time_limit": seconds} | settings)
     _run(highs)
     status, values = highs.getModelStatus(), highs.getSolution()
     if status in _STATUS or not (values.value_valid and values.dual_valid):

@@ -11,8 +11,13 @@ from scipy import sparse
 from pypsa_gas.errors import GasError, suggest
 from pypsa_gas.solvers.dissection import with_cuts
 from pypsa_gas.solvers.presolve import propagated
-from pypsa_gas.solvers.program import TYPICAL_COST, QuadraticProgram, Solution
-from pypsa_gas.solvers.sparse import row_maxima, scaled_rows
+from pypsa_gas.solvers.program import (
+    TYPICAL_COST,
+    QuadraticProgram,
+    Solution,
+    row_maxima,
+    scaled_rows,
+)
 
 _STATUS = {
     piqp.PIQP_PRIMAL_INFEASIBLE: "infeasible",

@@ -1,0 +1,188 @@
+"""How long a schedule lasts after an outage, if nobody changes it.
+
+Offtakes keep to the schedule, and stations hold their solved outlet pressures as far as they can.
+A supply gives no more than its schedule, and backs off rather than exceed its highest pressure.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from copy import deepcopy
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from pypsa_gas.components.attributes import STATE_CODES
+from pypsa_gas.components.state import State
+from pypsa_gas.model.history import FLOW_MODELS
+from pypsa_gas.simulation.injections import values_of
+from pypsa_gas.simulation.march import opening, stored
+from pypsa_gas.simulation.newton import Past, StepSolution
+from pypsa_gas.simulation.schedule import Schedule
+from pypsa_gas.simulation.settings import ACTIVE, CLOSED, HOLD
+from pypsa_gas.simulation.stepper import Stepper, Unsolved
+
+if TYPE_CHECKING:
+    from pypsa import Network
+
+# A limit counts as broken by more than this share of it.
+TOLERANCE = 1e-3
+# The supplies of one step change between holding a pressure and a flow at most this often.
+MOST_CHANGES = 12
+
+
+@dataclass(frozen=True)
+class Failure:
+    hours: float = math.inf
+    node: str = ""
+    limit: str = ""
+
+
+class Survival:
+    """The schedule from the moment of the outage on, in short steps."""
+
+    def __init__(self, n: Network, schedule: Schedule, model: str, start: State) -> None:
+        self._schedule, self._model, self._start = _holding_outlets(schedule), model, start
+        grid, ports = schedule.grid, schedule.injections.ports
+        # At a set pressure, a supply gives whatever it takes, up to its capacity.
+        supply, names = ports.supply.to_numpy(), ports.element[ports.supply]
+        size, share = (values_of(n, grid, "Generator", a, names) for a in ("p_nom", "p_max_pu"))
+        node = ports.node.to_numpy()[supply]
+        self._spare = np.zeros(schedule.injections.flow.shape)
+        capacity = np.nan_to_num(grid.energy[node].kg_per_s(size * share), posinf=1e9)
+        spare = (capacity - schedule.injections.flow[:, supply]).clip(min=0.0)
+        self._spare[:, supply] = spare * ~np.isnan(schedule.fixed[:, node])
+        # A finer step may itself pass a limit that the schedule only touches.
+        nodes = len(grid.nodes)
+        self._low, self._high = grid.p_min[:, :nodes].copy(), grid.p_max[:, :nodes].copy()
+        for step, (_, now) in enumerate(self._pressures(self._schedule, self._spare)):
+            self._low[step], self._high[step] = (
+                np.fmin(self._low[step], now),
+                np.fmax(self._high[step], now),
+            )
+
+    def after(self, kind: str, name: str) -> Failure:
+        grid, hours = self._schedule.grid, self._schedule.grid.timeline.hours
+        for step, (before, now) in enumerate(self._pressures(*self._without(kind, name))):
+            elapsed = float(hours[:step].sum())
+            if np.isnan(now).any():
+                return Failure(elapsed, grid.nodes.index[np.isnan(now)][0], "cut off")
+            failures = []
+            for label, sign, limit in (
+                ("pressure_min", -1, self._low[step]),
+                ("pressure_max", 1, self._high[step]),
+            ):
+                was, beyond = (sign * (p - limit) - TOLERANCE * limit for p in (before, now))
+                for node in np.flatnonzero((beyond > 0) & ~grid.is_hub):
+                    within = was[node] / (was[node] - beyond[node]) if was[node] < 0 else 0.0
+                    at = elapsed + float(hours[step] * within)
+                    failures.append(Failure(at, grid.nodes.index[node], label))
+            if failures:
+                return min(failures, key=lambda failure: failure.hours)
+        return Failure()
+
+    def _without(self, kind: str, name: str) -> tuple[Schedule, np.ndarray]:
+        schedule, spare = self._schedule, self._spare
+        grid, settings, injections = schedule.grid, schedule.settings, schedule.injections
+        if kind == "Pipe":
+            state = np.where(grid.pipes.names == name, STATE_CODES["closed"], grid.pipes["state"])
+            pipes = replace(grid.pipes, varying=grid.pipes.varying | {"state": state})
+            return replace(schedule, grid=replace(grid, pipes=pipes)), spare
+        if kind == "Compressor":
+            state = np.where(settings.labels == f"{kind} {name!r}", CLOSED, settings.state)
+            return replace(schedule, settings=replace(settings, state=state)), spare
+        kept = ~(injections.ports.supply & (injections.ports.element == name)).to_numpy()
+        injections = replace(injections, flow=injections.flow * kept)
+        inner = [(0, 0), (0, len(grid.node_of) - len(grid.nodes))]
+        injection = np.pad(injections.by_node(), inner)
+        return replace(schedule, injections=injections, injection=injection), spare * kept
+
+    def _pressures(
+        self, schedule: Schedule, spare: np.ndarray
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Yield the nodes' pressures before and after each step. NaN marks those cut off."""
+        grid, nodes, given = schedule.grid, len(schedule.grid.nodes), schedule.injections
+        more = replace(given, flow=spare).by_node()
+        supplied = replace(given, flow=given.flow * given.ports.supply.to_numpy()).by_node() + more
+        set_points = schedule.fixed[:, :nodes].copy()
+        ceiling = np.where(np.isnan(set_points), grid.p_max[:, :nodes], set_points)
+        injection = schedule.injection + np.pad(more, [(0, 0), (0, len(grid.node_of) - nodes)])
+        schedule = replace(schedule, injection=injection, settings=deepcopy(schedule.settings))
+        stepper, inertia = Stepper(schedule), bool(FLOW_MODELS[self._model][1])
+        point, past = opening(schedule, self._model, 0, self._start)
+        assert past is not None
+        for step in range(len(grid.timeline)):
+            before = point.pressure[:nodes]
+            # A set pressure stays where it takes gas out of the network, as an outlet.
+            outlet = ~np.isnan(set_points[step]) & (self._schedule.injection[step, :nodes] <= 0)
+            try:
+                point = _step(stepper, step, past, point, ceiling[step], supplied[step] > 0, outlet)
+            except Unsolved:
+                yield before, _cut_off(schedule, step, before)
+                return
+            stranded = np.isnan(schedule.fixed[step, :nodes]) & (point.intake[:nodes] > _NOISE)
+            yield before, np.where(stranded, np.nan, point.pressure[:nodes])
+            past = Past(stored(grid, step, point, past.pressure), point.flow, inertia)
+
+
+# A smaller flow than this, in kg/s, is a solver's noise.
+_NOISE = 1e-5
+
+
+def _step(
+    stepper: Stepper,
+    step: int,
+    past: Past,
+    start: StepSolution,
+    ceiling: np.ndarray,
+    supplies: np.ndarray,
+    outlet: np.ndarray,
+) -> StepSolution:
+    """Solve one step, with each supply either at its highest pressure or at its full flow."""
+    fixed, settings, nodes = stepper.schedule.fixed, stepper.schedule.settings, len(ceiling)
+    held = outlet | (supplies & (start.pressure[:nodes] >= ceiling * (1 - 1e-9)))
+    for _ in range(MOST_CHANGES):
+        fixed[step, :nodes] = np.where(held, ceiling, np.nan)
+        point, _, layout = stepper.solve(step, past, start)
+        dry = layout.zone[layout.anchors[point.intake[layout.anchors] > _NOISE]]
+        starved = np.isin(layout.zone[settings.node0], dry) & (settings.state[step] == ACTIVE)
+        if (starved := starved & (settings.gain[HOLD, step] == 0)).any():
+            _yield_to_supply(stepper.schedule, step, starved, layout.zone, supplies)
+            continue
+        over = (point.pressure[:nodes] > ceiling * (1 + 1e-9)) | (point.intake[:nodes] < -_NOISE)
+        wanted = outlet | (supplies & np.where(held, point.intake[:nodes] <= _NOISE, over))
+        if (wanted == held).all():
+            break
+        held = wanted
+    return point
+
+
+def _yield_to_supply(
+    schedule: Schedule, step: int, starved: np.ndarray, zone: np.ndarray, supplies: np.ndarray
+) -> None:
+    """A station with no linepack behind it passes only what is supplied, at its solved ratio."""
+    settings = schedule.settings
+    inlet, outlet = schedule.solved[step, settings.node0], schedule.solved[step, settings.node1]
+    settings.gain[HOLD, step, starved] = (outlet / inlet)[starved]
+    settings.offset[HOLD, step, starved] = 0.0
+    unsupplied = ~np.isin(zone[settings.node0], zone[: len(supplies)][supplies])
+    settings.state[step:, starved & unsupplied] = CLOSED
+
+
+def _cut_off(schedule: Schedule, step: int, pressure: np.ndarray) -> np.ndarray:
+    """Where no solution is left, blame the node that draws the most."""
+    blamed = np.arange(len(pressure)) == schedule.injection[step, : len(pressure)].argmin()
+    return np.where(blamed, np.nan, pressure)
+
+
+def _holding_outlets(schedule: Schedule) -> Schedule:
+    """Let every running station that has a range hold its solved outlet pressure."""
+    settings = schedule.settings
+    outlet = schedule.solved[:, settings.node1]
+    ranged = (settings.gain[1] != settings.gain[2]) | (settings.offset[1] != settings.offset[2])
+    holds = (settings.state == ACTIVE) & ranged & (settings.gain[HOLD] != 0) & ~np.isnan(outlet)
+    gain, offset = settings.gain.copy(), settings.offset.copy()
+    gain[HOLD][holds], offset[HOLD][holds] = 0.0, outlet[holds]
+    return replace(schedule, settings=replace(settings, gain=gain, offset=offset))

@@ -1,0 +1,1 @@
+"""The parts of `sweep`: its workers, and its rows on disk."""

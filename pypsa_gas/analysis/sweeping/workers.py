@@ -1,0 +1,140 @@
+"""Running the cases of a sweep on local processes or on a Dask cluster."""
+
+from __future__ import annotations
+
+import math
+import pickle
+import queue
+import threading
+from collections.abc import Generator
+from concurrent.futures import ThreadPoolExecutor, as_completed
+from typing import Any
+
+import loky
+
+from pypsa_gas.analysis.sweeping.case import Job, Row, failed, packed, solve_packed
+from pypsa_gas.errors import GasError, require_package
+
+Rows = Generator[tuple[Any, Row], None, None]
+
+# A case whose process dies is tried this many times in all.
+TRIES = 2
+ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "POLARS_MAX_THREADS"), "1")
+
+
+class _Worker:
+    """A process in a pool of its own, since a pool fails all its work when one process dies."""
+
+    def __init__(self, job: bytes, timeout: float | None) -> None:
+        self._job, self._timeout = job, None if timeout == math.inf else timeout
+        self._pool: Any = None
+        self._lock, self._stopped = threading.Lock(), False
+
+    def solve(self, case: bytes) -> bytes:
+        for _ in range(TRIES - 1):
+            try:
+                return self._try(case)
+            except loky.BrokenProcessPool:
+                continue
+        return self._try(case)
+
+    def _try(self, case: bytes) -> bytes:
+        with self._lock:
+            if self._stopped:
+                raise GasError("The sweep was stopped.")
+            new = self._pool is None
+            if new:
+                self._pool = loky.ProcessPoolExecutor(max_workers=1, env=ONE_THREAD)
+            pool = self._pool
+        try:
+            if new and self._timeout is not None:
+                # The time that a process takes to import PyPSA is not the case's.
+                pool.submit(packed, None).result()
+            return pool.submit(solve_packed, self._job, case).result(self._timeout)
+        except TimeoutError:
+            self._end_process()
+            raise TimeoutError(f"The case was ended after {self._timeout:g} s.") from None
+        except loky.BrokenProcessPool:
+            self._end_process()
+            raise
+
+    def _end_process(self) -> None:
+        with self._lock:
+            pool, self._pool = self._pool, None
+        if pool is not None:
+            pool.shutdown(kill_workers=True)
+
+    def stop(self) -> None:
+        self._stopped = True
+        self._end_process()
+
+
+def on_processes(job: Job, cases: dict[Any, Any], count: int | None, timeout: float | None) -> Rows:
+    """Solve the cases on local processes, and yield each name and row as it arrives."""
+    try:
+        shared = packed(job)
+    except Exception as error:
+        yield from ((name, failed(error)) for name in cases)
+        return
+    count = max(min(count or loky.cpu_count(), len(cases)), 1)
+    workers = [_Worker(shared, timeout) for _ in range(count)]
+    idle: queue.SimpleQueue[_Worker] = queue.SimpleQueue()
+    for worker in workers:
+        idle.put(worker)
+
+    def run(case: Any) -> Row:
+        try:
+            sent, worker = packed(case), idle.get()
+            try:
+                answer = worker.solve(sent)
+            finally:
+                idle.put(worker)
+            return pickle.loads(answer)
+        # Ctrl-C never arrives in this thread, so whatever is raised is the case's own.
+        except BaseException as error:
+            return failed(error)
+
+    # The spare thread packs the next case while every process is busy.
+    threads = ThreadPoolExecutor(count + 1)
+    try:
+        futures = {threads.submit(run, case): name for name, case in cases.items()}
+        for future in as_completed(futures):
+            yield futures[future], future.result()
+    finally:
+        threads.shutdown(wait=False, cancel_futures=True)
+        for worker in workers:
+            worker.stop()
+
+
+def on_cluster(job: Job, cases: dict[Any, Any], client: Any) -> Rows:
+    """Solve the cases on a Dask cluster, and yield each name and row as it arrives.
+
+    Dask itself gives a dead worker's cases to another.
+    """
+    distributed = require_package("distributed", '"dask[distributed]"', "A sweep with a client")
+    futures, shared = {}, b""
+    try:
+        for name, case in cases.items():
+            try:
+                shared, sent = shared or packed(job), packed(case)
+            except Exception as error:
+                yield name, failed(error)
+            else:
+                futures[client.submit(_one_at_a_time, shared, sent, pure=False)] = name
+        for future in distributed.as_completed(futures, loop=client.loop):
+            try:
+                row = pickle.loads(future.result())
+            except Exception as error:
+                row = failed(error)
+            yield futures[future], row
+    finally:
+        client.cancel(list(futures))
+
+
+_BUILDING = threading.Lock()
+
+
+def _one_at_a_time(job: bytes, case: bytes) -> bytes:
+    # A worker's threads share PyPSA's options, the warning filters and HiGHS's scheduler.
+    with _BUILDING:
+        return solve_packed(job, case)

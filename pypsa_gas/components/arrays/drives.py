@@ -1,0 +1,31 @@
+"""The compressors whose shaft power takes part in a solve, through a drive or a limit."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pypsa_gas.components.arrays.arcs import Arcs
+from pypsa_gas.components.arrays.fluids import squared_speed_of_sound
+from pypsa_gas.components.arrays.grid import Grid
+from pypsa_gas.physics.compression import Compression
+
+
+def has_drive(compressors: Arcs) -> np.ndarray:
+    return ~np.isnan(compressors["drive_efficiency"])
+
+
+def is_powered(compressors: Arcs) -> np.ndarray:
+    return has_drive(compressors) | np.isfinite(compressors["power_max"]).any(axis=0)
+
+
+def driven(grid: Grid) -> Arcs:
+    """Return the compressors that draw their shaft power, each through a Generator."""
+    compressors = grid.switches["Compressor"]
+    return compressors.where(has_drive(compressors))
+
+
+def compression_of(grid: Grid, compressors: Arcs) -> Compression:
+    fluids = grid.fluids.iloc[compressors.node0]
+    exponent = 1 - 1 / fluids.isentropic_exponent.to_numpy()
+    divisor = exponent * compressors["isentropic_efficiency"] * 1e6
+    return Compression(squared_speed_of_sound(fluids) / divisor, exponent)

@@ -1,0 +1,165 @@
+"""Pressures and flows on a grid, however they were found, and what follows from them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+import xarray as xr
+
+from pypsa_gas.components.arrays.corridor_flows import CorridorFlows
+from pypsa_gas.components.arrays.friction import following_resistance
+from pypsa_gas.components.arrays.grid import Grid
+from pypsa_gas.components.arrays.timeline import Timeline
+from pypsa_gas.components.state import State, state_at, with_sections
+from pypsa_gas.physics import metrics
+
+
+@dataclass(frozen=True)
+class Flows:
+    """The pressures and flows of a solution.
+
+    Arrays are steps by points, segments or elements. Inactive segments hold zeros.
+    """
+
+    grid: Grid
+    pressure: np.ndarray  # bar, by point
+    flow: np.ndarray  # kg/s, the mean of each segment
+    loss: np.ndarray  # bar that friction takes in the momentum equation
+    charge: np.ndarray  # kg/s by which each segment's linepack grows
+    acceleration: np.ndarray  # kg/s², whether or not the flow model has inertia
+    switch_flow: dict[str, np.ndarray]  # kg/s, by kind as in `grid.switches`
+    switch_state: dict[str, np.ndarray]  # state codes, likewise
+    initial: State  # before the first step
+    sections: CorridorFlows | None = field(default=None, kw_only=True)
+    # The pressure in closed segments, and NaN in the others.
+    held: np.ndarray = field(kw_only=True)
+    # By compressor, the shaft power that was paid for. A relaxation may pay for too little.
+    drive_power: np.ndarray | None = field(default=None, kw_only=True)
+
+    @cached_property
+    def mean_pressure(self) -> np.ndarray:
+        return self._unless_closed(self.grid.segments.mean(self.pressure))
+
+    def _unless_closed(self, pressure: np.ndarray) -> np.ndarray:
+        return np.where(self.grid.closed, self.held, pressure)
+
+    @cached_property
+    def resistance(self) -> np.ndarray:
+        """That of the friction law which the solution follows, at its flows and pressures."""
+        if self.grid.friction == "constant":
+            return self.grid.segments.resistance
+        return following_resistance(self.grid, self.flow, self.mean_pressure)
+
+    @property
+    def mass_in(self) -> np.ndarray:
+        return self.flow + self.charge / 2
+
+    @property
+    def mass_out(self) -> np.ndarray:
+        return self.flow - self.charge / 2
+
+    @cached_property
+    def linepack(self) -> np.ndarray:
+        return self.grid.segments.capacity * self.mean_pressure * self.grid.filled
+
+    @cached_property
+    def friction_error(self) -> np.ndarray:
+        grid = self.grid
+        return metrics.friction_error(
+            self.resistance, self.flow, self.mean_pressure, self.loss, grid.error_scales
+        )
+
+    @property
+    def friction_error_max(self) -> float:
+        return float(np.abs(self.friction_error).max(initial=0.0))
+
+    @property
+    def friction_error_rms(self) -> float:
+        return float(np.sqrt((self.friction_error**2).sum() / max(self.grid.active.sum(), 1)))
+
+    def with_sections(self, quantity: str) -> np.ndarray:
+        """Return `flow` or `charge` of the segments, followed by that of the corridor sections."""
+        parts = [self] if self.sections is None else [self, self.sections]
+        return np.hstack([getattr(part, quantity) for part in parts])
+
+    @property
+    def linepack_swing(self) -> np.ndarray:
+        """The kg by which linepack changes in each step, Σ |h_t − h_{t−1}|.
+
+        Its sum over the steps is the paper's (24).
+        """
+        return np.abs(self.with_sections("charge") * self.grid.timeline.seconds).sum(axis=1)
+
+    @property
+    def flow_reversals(self) -> int:
+        return metrics.flow_reversals(self.with_sections("flow"), self.grid.timeline.first)
+
+    @cached_property
+    def inertia_matters(self) -> np.ndarray:
+        s = self.grid.segments
+        return metrics.inertia_matters(s.inertia * self.acceleration, self.loss, s.length)
+
+    def state_after(self, steps: np.ndarray) -> State:
+        of_pipes = state_at(self.grid, self.flow, self.pressure, steps, self.held[steps])
+        return with_sections(of_pipes, self.sections, steps)
+
+    def dataset(self) -> xr.Dataset:
+        """Return the values of each segment in each snapshot."""
+        s, timeline = self.grid.segments, self.grid.timeline
+        values = {
+            "pressure": (self.mean_pressure, "bar"),
+            "pressure_from": (self._unless_closed(self.pressure[:, s.i]), "bar"),
+            "pressure_to": (self._unless_closed(self.pressure[:, s.j]), "bar"),
+            "mass_flow": (self.flow, "kg/s"),
+            "mass_in": (self.mass_in, "kg/s"),
+            "mass_out": (self.mass_out, "kg/s"),
+            "linepack": (self.linepack, "kg"),
+            "friction_loss": (self.loss, "bar"),
+            "friction_error": (self.friction_error, ""),
+            "inertia_loss": (s.inertia * self.acceleration, "bar"),
+            "inertia_matters": (self.inertia_matters, ""),
+        }
+        dataset = _labelled(values, timeline, "segment").assign_coords(
+            pipe=("segment", self.grid.elements[s.element].to_numpy(dtype=object)),
+            start_km=("segment", s.position * s.length / 1000),
+            length_km=("segment", s.length / 1000),
+        )
+        if self.sections is None:
+            return dataset
+        return dataset.merge(_section_dataset(self.sections, timeline))
+
+
+def _section_dataset(flows: CorridorFlows, timeline: Timeline) -> xr.Dataset:
+    c, s = flows.corridors, flows.corridors.sections
+    values = {
+        "section_pressure": (flows.pressure, "bar"),
+        "section_pressure_from": (flows.end_pressures[0], "bar"),
+        "section_pressure_to": (flows.end_pressures[1], "bar"),
+        "section_mass_flow": (flows.flow, "kg/s"),
+        "section_linepack": (flows.linepack, "kg"),
+        "section_shaft_power": (flows.shaft_power, "MW"),
+    }
+    return _labelled(values, timeline, "section").assign_coords(
+        corridor=("section", c.names[s.element].to_numpy(dtype=object)),
+        section_start_km=("section", s.position * s.length / 1000),
+    )
+
+
+def _labelled(
+    values: dict[str, tuple[np.ndarray, str]], timeline: Timeline, dimension: str
+) -> xr.Dataset:
+    columns = next(iter(values.values()))[0].shape[1]
+    coords = {"snapshot": timeline.snapshots, dimension: np.arange(columns)}
+    if timeline.scenarios is not None:
+        coords = {"scenario": timeline.scenarios.rename("scenario"), **coords}
+    shape = [len(index) for index in coords.values()]
+    return xr.Dataset(
+        {
+            name: xr.DataArray(
+                array.reshape(shape), list(coords.values()), list(coords), attrs={"units": unit}
+            )
+            for name, (array, unit) in values.items()
+        }
+    )

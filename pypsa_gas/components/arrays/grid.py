@@ -1,0 +1,291 @@
+"""A network's gas elements as NumPy arrays, with the pipes cut into segments."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
+
+from pypsa_gas.components.arrays.arcs import Arcs
+from pypsa_gas.components.arrays.corridors import Corridors, read_corridors
+from pypsa_gas.components.arrays.fluids import speed_of_sound
+from pypsa_gas.components.arrays.timeline import Timeline
+from pypsa_gas.components.attributes import ARCS, STATE_CODES, inputs
+from pypsa_gas.components.stored import frames
+from pypsa_gas.errors import GasError
+from pypsa_gas.physics.constants import LOWEST_PRESSURE
+from pypsa_gas.physics.energy import Energy
+from pypsa_gas.physics.envelope import Bounds, bounds_from_limits
+from pypsa_gas.physics.friction import nikuradse
+from pypsa_gas.physics.metrics import error_scales
+from pypsa_gas.physics.segments import Segments, cut, segment_counts
+
+if TYPE_CHECKING:
+    from pypsa import Network
+
+# A solve takes about 10 kB for each segment in each step.
+MAX_SEGMENT_STEPS = 1_000_000
+# No pipe has a lower friction factor, and compressibility adds less than this to any flow.
+LEAST_FRICTION, COLEBROOK_MARGIN = 0.005, 1.5
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Everything that the equations need. Points are the nodes, then the inner points."""
+
+    timeline: Timeline
+    nodes: pd.DataFrame
+    fluids: pd.DataFrame  # the fluid of each node
+    p_min: np.ndarray  # steps by points
+    p_max: np.ndarray
+    p_set: np.ndarray  # NaN where free
+    pipes: Arcs
+    drags: Arcs  # resistors with a drag factor: the elements of `segments` after the pipes
+    segments: Segments
+    working_pressure: np.ndarray  # by element
+    switches: dict[str, Arcs]  # the other arcs, by kind
+    corridors: Corridors
+    rate_max: np.ndarray  # bar per hour, as steps by points
+    friction: str = "constant"  # or colebrook, with which the factors follow flow and pressure
+
+    @cached_property
+    def elements(self) -> pd.Index:
+        """The names of the pipes and drag resistors, in the order of `segments.element`."""
+        return self.pipes.names.append(self.drags.names)
+
+    def of_elements(self, attribute: str) -> np.ndarray:
+        """Return `active` or a flow limit of the pipes and drag resistors, as steps by elements."""
+        parts = (self.pipes, self.drags)
+        return np.hstack([a.active if attribute == "active" else a[attribute] for a in parts])
+
+    @cached_property
+    def closed(self) -> np.ndarray:
+        """Whether each segment is in service, but in a closed pipe, as steps by segments."""
+        closed = self.pipes.active & (self.pipes["state"] == STATE_CODES["closed"])
+        return np.pad(closed, [(0, 0), (0, len(self.drags))])[:, self.segments.element]
+
+    @cached_property
+    def active(self) -> np.ndarray:
+        """Whether each segment is in service and open, as steps by segments."""
+        return self.of_elements("active")[:, self.segments.element] & ~self.closed
+
+    @cached_property
+    def filled(self) -> np.ndarray:
+        """Whether each segment holds gas, as steps by segments."""
+        return self.active | self.closed
+
+    @cached_property
+    def node_of(self) -> np.ndarray:
+        """The position of a node with the same fluid and island as each point."""
+        node0 = np.concatenate([self.pipes.node0, self.drags.node0])
+        inner = node0[self.segments.element[~self.segments.last]]
+        return np.concatenate([np.arange(len(self.nodes)), inner])
+
+    @cached_property
+    def energy(self) -> Energy:
+        """Of the gas at each point. The nodes come first."""
+        return Energy(self.fluids.heating_value.to_numpy()[self.node_of])
+
+    @cached_property
+    def bounds(self) -> Bounds:
+        bounds = bounds_from_limits(self.segments, self.p_min, self.p_max)
+        if self.friction == "constant":
+            return bounds
+        # Friction may fall below the constant factor's, and must not be cut off when it does.
+        wider = COLEBROOK_MARGIN * np.sqrt(self.segments.friction_factor / LEAST_FRICTION).clip(1)
+        return replace(bounds, flow_min=bounds.flow_min * wider, flow_max=bounds.flow_max * wider)
+
+    def at_working_pressure(self, pressure: np.ndarray) -> Grid:
+        """Return the grid with the compressibility of each element taken at another pressure."""
+        s = self.segments
+        fluids = self.fluids.iloc[self.node_of[s.i]]
+        segments = replace(s, speed_of_sound=speed_of_sound(fluids, pressure[s.element]))
+        return replace(self, segments=segments, working_pressure=pressure)
+
+    @cached_property
+    def error_scales(self) -> tuple[np.ndarray, np.ndarray]:
+        return error_scales(self.bounds, self.segments.mean(self.p_max))
+
+    @cached_property
+    def pressure_range(self) -> tuple[np.ndarray, np.ndarray]:
+        """The lowest and highest pressure of each point. Both equal its set point, if any."""
+        free = np.isnan(self.p_set)
+        return np.where(free, self.p_min, self.p_set), np.where(free, self.p_max, self.p_set)
+
+    @property
+    def arcs(self) -> list[Arcs]:
+        return [self.pipes, self.drags, *self.switches.values()]
+
+    @cached_property
+    def island(self) -> np.ndarray:
+        """The number of each node's island, or connected part, whatever the switches' states."""
+        return islands(len(self.nodes), self.arcs)
+
+    @property
+    def islands(self) -> int:
+        return int(self.island.max(initial=-1)) + 1
+
+    @cached_property
+    def segment_flow_max(self) -> pd.Series:
+        """The most kg/s that each segment can carry, indexed by its island."""
+        most = np.maximum(self.bounds.flow_max, -self.bounds.flow_min).max(axis=0)
+        return pd.Series(most, index=self.island[self.node_of[self.segments.i]])
+
+    @cached_property
+    def island_flow_max(self) -> np.ndarray:
+        """The kg/s that all the segments of each island could carry together."""
+        most = self.segment_flow_max
+        return np.bincount(most.index.to_numpy(), most.to_numpy(), self.islands)
+
+    @cached_property
+    def is_hub(self) -> np.ndarray:
+        """Whether each node is a hub: only corridors meet there, so it has no pressure."""
+        hub = np.zeros(len(self.nodes), dtype=bool)
+        hub[self.corridors.node0] = hub[self.corridors.node1] = True
+        for arcs in self.arcs:
+            hub[arcs.node0] = hub[arcs.node1] = False
+        return hub
+
+
+def islands(nodes: int, arcs: Sequence[Arcs | Corridors]) -> np.ndarray:
+    ends = np.concatenate([a.node0 for a in arcs]), np.concatenate([a.node1 for a in arcs])
+    graph = sparse.coo_array((np.ones(len(ends[0])), ends), shape=(nodes, nodes))
+    return connected_components(graph, directed=False)[1]
+
+
+def build_grid(
+    n: Network,
+    timeline: Timeline,
+    segment_length: float,
+    max_segment_steps: float = MAX_SEGMENT_STEPS,
+) -> Grid:
+    """Read a checked network. Elements that are never active are left out."""
+    static = frames.static(n, "Node")
+    nodes = frames.first_scenario(static)
+    fluids = frames.table(n, "Fluid").loc[nodes.carrier]
+    limits = _over_time(n, "Node", static)
+    p_min, p_max, p_set, rate = (
+        timeline.steps_of(limits[name], static.index, nodes.index)
+        for name in ("pressure_min", "pressure_max", "pressure_set", "pressure_rate_max")
+    )
+    p_min = np.maximum(p_min, LOWEST_PRESSURE)
+
+    switches = {kind: _read_arcs(n, kind, timeline, nodes.index) for kind in ARCS}
+    pipes, resistors = switches.pop("Pipe"), switches["Resistor"]
+    has_drag = resistors["drag_factor"] > 0
+    drags, switches["Resistor"] = resistors.where(has_drag), resistors.where(~has_drag)
+
+    counts = segment_counts(pipes["length"], segment_length)
+    if counts.sum() * len(timeline) > max_segment_steps:
+        raise GasError(
+            f"segment_length={segment_length:g} km makes {counts.sum():,.0f} segments, which over "
+            f"{len(timeline):,} steps is more than the limit of {max_segment_steps:,.0f} "
+            "segment-steps (about 10 kB of memory each). Use longer segments, fewer snapshots or "
+            "a rolling horizon, or raise max_segment_steps."
+        )
+    # Over all snapshots, so that every window of a rolling horizon sees the same pipes.
+    mid_range = (limits["pressure_min"] + limits["pressure_max"]) / 2
+    typical = np.where(np.isnan(limits["pressure_set"]), mid_range, limits["pressure_set"])
+    typical_by_node = pd.Series(typical.mean(axis=0), index=static.index.get_level_values(-1))
+    typical = typical_by_node.groupby(level=0, sort=False).mean().to_numpy()
+    between = [(typical[arcs.node0] + typical[arcs.node1]) / 2 for arcs in (pipes, drags)]
+    stated = pipes["working_pressure"]
+    working = np.append(np.where(np.isnan(stated), between[0], stated), between[1])
+    segments = _cut(pipes, drags, counts.astype(int), nodes, fluids, working)
+
+    corridors = read_corridors(n, timeline, nodes.index, fluids)
+    if corridors.section_active.sum() > max_segment_steps:
+        raise GasError(
+            f"The corridors have {len(corridors.sections):,} sections, which over "
+            f"{len(timeline):,} steps is more than the limit of {max_segment_steps:,.0f} "
+            "segment-steps. Use fewer snapshots or a rolling horizon, or raise max_segment_steps."
+        )
+
+    inner = segments.element[~segments.last]
+    ends = pipes.node0[inner], pipes.node1[inner]
+    return Grid(
+        timeline,
+        nodes,
+        fluids,
+        np.hstack([p_min, np.minimum(p_min[:, ends[0]], p_min[:, ends[1]])]),
+        np.hstack([p_max, np.maximum(p_max[:, ends[0]], p_max[:, ends[1]])]),
+        np.hstack([p_set, np.full((len(timeline), len(inner)), np.nan)]),
+        pipes,
+        drags,
+        segments,
+        working,
+        switches,
+        corridors,
+        np.hstack([rate, np.maximum(rate[:, ends[0]], rate[:, ends[1]])]),
+    )
+
+
+def _over_time(n: Network, kind: str, static: pd.DataFrame) -> dict[str, np.ndarray]:
+    series = frames.input_series(n, kind) if len(static) else {}
+    return {
+        name: frames.over_time(static[name], series.get(name), len(n.snapshots))
+        for name, attribute in inputs(kind).items()
+        if attribute.varies
+    }
+
+
+def _read_arcs(n: Network, kind: str, timeline: Timeline, nodes: pd.Index) -> Arcs:
+    static = frames.static(n, kind)
+    table = frames.first_scenario(static)
+    active = timeline.active(n, kind, table.index)
+    links = frames.first_scenario(n.components["Link"].static).loc[table.index]
+    # Maintenance that takes only a share of the capacity leaves the element running.
+    maintained = links.get("maintainable", False) & (links.get("maintenance_pu", 1.0) == 1)
+    table = table.assign(committable=links.committable, maintained=links.active & maintained)
+    arcs = Arcs(
+        kind,
+        table,
+        nodes.get_indexer(table.bus0),
+        nodes.get_indexer(table.bus1),
+        active,
+        {
+            name: timeline.steps_of(values, static.index, table.index)
+            for name, values in _over_time(n, kind, static).items()
+        },
+    )
+    return arcs if active.all() else arcs.where(active.any(axis=0))
+
+
+def _cut(
+    pipes: Arcs,
+    drags: Arcs,
+    counts: np.ndarray,
+    nodes: pd.DataFrame,
+    fluids: pd.DataFrame,
+    pressure: np.ndarray,
+) -> Segments:
+    def joined(of_pipes: np.ndarray, of_drags: np.ndarray | float) -> np.ndarray:
+        return np.concatenate([of_pipes, np.broadcast_to(of_drags, len(drags))])
+
+    node0, node1 = joined(pipes.node0, drags.node0), joined(pipes.node1, drags.node1)
+    counts = joined(counts, 1)
+    element, position, i, j = cut(counts, node0, node1, len(nodes))
+    rough = nikuradse(pipes["diameter"], pipes["roughness"])
+    height = nodes.height.to_numpy()
+    return Segments(
+        element,
+        position,
+        counts[element],
+        i,
+        j,
+        length=(joined(pipes["length"] * 1000, 0.0) / counts)[element],
+        diameter=joined(pipes["diameter"], drags["diameter"])[element],
+        parallel=joined(pipes["parallel"], 1.0)[element],
+        friction_factor=joined(
+            np.where(np.isnan(pipes["friction"]), rough, pipes["friction"]), 0.0
+        )[element],
+        local_loss=(joined(pipes["loss_coefficient"], drags["drag_factor"]) / counts)[element],
+        speed_of_sound=speed_of_sound(fluids.iloc[node0], pressure)[element],
+        rise=(joined(height[pipes.node1] - height[pipes.node0], 0.0) / counts)[element],
+    )

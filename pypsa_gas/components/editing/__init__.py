@@ -1,0 +1,1 @@
+"""Adding and changing gas elements, and checking what the user gave."""

@@ -1,0 +1,258 @@
+"""Refusing bad attributes, with the place, the value and the remedy."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from pypsa_gas.components.arrays.corridors import UNBUILT
+from pypsa_gas.components.attributes import KINDS, LINKS, STATE_CODES, inputs
+from pypsa_gas.components.editing.inputs import Elements
+from pypsa_gas.components.elements.switches import SWITCHES
+from pypsa_gas.components.stored import frames
+from pypsa_gas.components.stored.record import check_format
+from pypsa_gas.errors import GasError, suggest
+
+if TYPE_CHECKING:
+    from pypsa import Network
+
+Rule = tuple[Callable[[np.ndarray], np.ndarray], str]
+POSITIVE: Rule = (lambda v: (v <= 0) | np.isinf(v), "Give a finite number above 0.")
+
+# Each rule is a list of (what is wrong, remedy).
+RULES: dict[str, list[Rule]] = {
+    "positive": [POSITIVE],
+    "finite": [(np.isinf, "Give a finite number.")],
+    "not_negative": [(lambda v: v < 0, "Give 0 or more.")],
+    "above_one": [(lambda v: (v <= 1) | np.isinf(v), "Give a finite number above 1.")],
+    "fraction": [(lambda v: (v < 0) | (v >= 1), "Give a fraction from 0 to below 1.")],
+    "efficiency": [(lambda v: (v <= 0) | (v > 1), "Give a fraction above 0 and up to 1.")],
+    "kelvin": [(lambda v: (v < 150) | (v > 1000), "Give kelvin: 10 °C is 283.15 K.")],
+    "height": [(lambda v: np.abs(v) > 9000, "Give metres above sea level.")],
+    "pressure": [
+        (lambda v: (v < 0) | np.isinf(v), "Give a finite absolute pressure in bar, 0 or more."),
+        (lambda v: v > 1000, "That looks like pascals: divide by 100,000 to give bar."),
+    ],
+    "length": [
+        (lambda v: v == 0, "Give a length above 0, or add a ShortPipe instead."),
+        POSITIVE,
+        (lambda v: v > 12_000, "That looks like metres: divide by 1,000 to give km."),
+    ],
+    "spacing": [
+        (lambda v: v < 1, "Give 1 km or more, or inf for one station."),
+    ],
+    "diameter": [
+        POSITIVE,
+        (lambda v: v > 10, "That looks like millimetres: divide by 1,000 to give m."),
+    ],
+}
+
+# Pairs in which the first may not exceed the second.
+ORDERED = [
+    ("pressure_min", "pressure_max"),
+    ("pressure_min", "pressure_set"),
+    ("pressure_set", "pressure_max"),
+    ("flow_min", "flow_max"),
+    ("ratio_min", "ratio_max"),
+    ("ratio_min", "ratio_set"),
+    ("ratio_set", "ratio_max"),
+    ("drop_min", "drop_max"),
+    ("pressure_out_set", "pressure_out_max"),
+]
+
+
+def check_network(n: Network) -> None:
+    """Check every gas element, since tables may have been edited after they were added."""
+    check_format(n)
+    for kind in KINDS:
+        if len(frames.names(n, kind)):
+            elements = Elements.of(n, kind)
+            check_elements(n, elements)
+            _check_same_in_all_scenarios(elements)
+    if len(frames.names(n, "Corridor")):
+        _check_corridor_links(n, Elements.of(n, "Corridor"))
+    nodes = Elements.of(n, "Node")
+    nodes.refuse(
+        ~nodes.static.carrier.isin(frames.names(n, "Fluid")).to_numpy(),
+        "No such fluid: add it with n.gas.add('Fluid', ...).",
+        "carrier",
+    )
+
+
+def check_elements(n: Network, elements: Elements) -> None:
+    _check_each_attribute(elements)
+    for low, high in ORDERED:
+        if low in elements.static and high in elements.static:
+            crossed = elements.values(low) > elements.values(high)
+            elements.refuse(crossed, f"Keep {low} at or below {high}.", low, high)
+    if elements.kind in LINKS:
+        _check_ends(n, elements)
+    if elements.kind in _OWN_CHECKS:
+        _OWN_CHECKS[elements.kind](elements)
+
+
+def _check_each_attribute(elements: Elements) -> None:
+    for name, attribute in inputs(elements.kind).items():
+        column = elements.static[name]
+        if attribute.type in ("text", "state"):
+            if attribute.role == "required":
+                elements.refuse((column == "").to_numpy(), "Give it.", name)
+            if attribute.rule:
+                choices = attribute.rule.split("|")
+                unknown = ~column.isin(choices).to_numpy()
+                if unknown.any():
+                    elements.refuse(unknown, suggest(column[unknown].iloc[0], choices), name)
+                if name in elements.series:
+                    unknown = ~np.isin(elements.values(name), [STATE_CODES[c] for c in choices])
+                    elements.refuse(unknown, suggest("", choices), name)
+        elif attribute.type == "number":
+            values = elements.values(name)
+            if attribute.role == "required" or not pd.isna(attribute.default):
+                elements.refuse(np.isnan(values), f"Give it in {attribute.unit or 'full'}.", name)
+            for is_wrong, remedy in RULES.get(attribute.rule, []):
+                elements.refuse(is_wrong(values), remedy, name)
+
+
+def _check_ends(n: Network, elements: Elements) -> None:
+    fluid = frames.table(n, "Node").carrier
+    buses = frames.plain(n.components["Bus"].static.index)
+    static = elements.static
+    for end in ("bus0", "bus1"):
+        unknown = fluid.index.get_indexer(static[end]) < 0
+        if unknown.any():
+            bus = static[end][unknown].iloc[0]
+            how = "convert_to_corridors()" if elements.kind == "Corridor" else "add('Node', ...)"
+            remedy = (
+                f"That bus is not a gas node: make it one with n.gas.{how}."
+                if bus in buses
+                else "No such node: add it with n.gas.add('Node', ...). "
+                + suggest(bus, fluid.index)
+            )
+            elements.refuse(unknown, remedy.rstrip(), end)
+    elements.refuse(
+        (static.bus0 == static.bus1).to_numpy(), "Join two different nodes.", "bus0", "bus1"
+    )
+    fluid0, fluid1 = fluid[static.bus0].to_numpy(), fluid[static.bus1].to_numpy()
+    if (mixed := fluid0 != fluid1).any():
+        remedy = (
+            f"These nodes hold different fluids, {fluid0[mixed][0]!r} and {fluid1[mixed][0]!r}. "
+            "Join nodes of one fluid, or convert between them with a PyPSA Link."
+        )
+        elements.refuse(mixed, remedy, "bus0", "bus1")
+    for column in static.filter(like="_bus"):
+        unknown = (buses.get_indexer(static[column]) < 0) & (static[column] != "").to_numpy()
+        wanted = "the bus of the atmosphere" if column == "co2_bus" else "a gas node or a power bus"
+        elements.refuse(unknown, f"No such bus: name {wanted}.", column)
+
+
+def _check_fluid(elements: Elements) -> None:
+    fluid = elements.static
+    constant = fluid.compressibility == "constant"
+    elements.refuse(
+        (constant & fluid.speed_of_sound.isna()).to_numpy(),
+        "Give it in m/s, or give molar_mass and pseudocritical data.",
+        "speed_of_sound",
+    )
+    elements.refuse(
+        (~constant & fluid.molar_mass.isna()).to_numpy(), "Give it in kg/kmol.", "molar_mass"
+    )
+    elements.refuse(
+        (fluid.molar_mass < 1).to_numpy(), "Give kg/kmol: methane is 16.04.", "molar_mass"
+    )
+    elements.refuse(
+        (fluid.heating_value > 1000).to_numpy(), "Give MJ/kg: methane is 50.", "heating_value"
+    )
+    for name in ("pseudocritical_pressure", "pseudocritical_temperature"):
+        lacking = fluid.compressibility.isin(["papay", "aga"]) & ~(fluid[name] > 0)
+        elements.refuse(lacking.to_numpy(), "The correlation needs it.", name, "compressibility")
+
+
+def _check_node(elements: Elements) -> None:
+    for name in ("pressure_max", "pressure_set"):
+        elements.refuse(elements.values(name) < 0.02, "Give bar absolute, not gauge.", name)
+
+
+def _check_pipe(elements: Elements) -> None:
+    pipes = elements.static
+    neither = (pipes.friction.isna() & pipes.roughness.isna()).to_numpy()
+    elements.refuse(neither, "Give one, such as roughness=0.05 (mm).", "friction", "roughness")
+    too_rough = (pipes.roughness / 1000 >= pipes.diameter).to_numpy()
+    elements.refuse(too_rough, "Roughness must be far below the diameter.", "roughness", "diameter")
+
+
+def _check_corridor(elements: Elements) -> None:
+    _check_pipe(elements)
+    corridors = elements.static
+    elements.refuse(
+        (corridors.pressure_min < 1).to_numpy(),
+        "A station cannot compress from a vacuum: give 1 bar absolute or more.",
+        "pressure_min",
+    )
+    elements.refuse(
+        (corridors.feed_pressure < 1).to_numpy(), "Give 1 bar absolute or more.", "feed_pressure"
+    )
+    elements.refuse(
+        (corridors.co2_intensity > 2).to_numpy(),
+        "Give tonnes for each MWh: natural gas has 0.198.",
+        "co2_intensity",
+    )
+    elements.refuse(
+        (corridors.pressure_min == corridors.pressure_max).to_numpy(),
+        "Gas flows only with a fall in pressure: keep pressure_min below pressure_max.",
+        "pressure_min",
+        "pressure_max",
+    )
+
+
+def _check_corridor_links(n: Network, corridors: Elements) -> None:
+    """Check what a corridor takes from its Link and its twin, which PyPSA's tables hold."""
+    links, static = frames.first_scenario(n.components["Link"].static), corridors.static
+    for name in ("rating", "drive_efficiency"):
+        corridors.refuse(static[name].isna().to_numpy(), "Give it.", name)
+    unknown = ((static.co2_bus != "") & static.co2_intensity.isna()).to_numpy()
+    corridors.refuse(unknown, "Give the tonnes for each MWh of its fuel.", "co2_intensity")
+    has_twin = (static.twin != "").to_numpy()
+    twins = links.drop(frames.plain(frames.labels(n, "Link"))).reindex(static.twin)
+    opposite = (twins[["bus1", "bus0"]].to_numpy() == static[["bus0", "bus1"]].to_numpy()).all(1)
+    remedy = "Name a plain Link from its bus1 to its bus0, or set twin=''."
+    corridors.refuse(has_twin & ~opposite, remedy, "twin")
+    shared = static.twin.isin(frames.twins(n)[frames.twins(n).duplicated()]).to_numpy()
+    corridors.refuse(shared, "Another corridor has that twin. Give each its own.", "twin")
+
+    links = links.loc[frames.names(n, "Corridor").append(frames.twins(n))]
+    fixed = ~links.p_nom_extendable.astype(bool)
+    wrong = {"p_nom": fixed & ~links.p_nom.between(-UNBUILT, np.inf, inclusive="left")}
+    wrong |= {name: links[name].astype(bool) for name in _NOT_FOR_CORRIDORS if name in links}
+    for attribute, where in wrong.items():
+        for name in links.index[where]:
+            remedy = _NOT_FOR_CORRIDORS.get(attribute, "Give a finite number of MW, 0 or more.")
+            raise GasError(f"Corridor {name!r}: {attribute} is {links[attribute][name]}. {remedy}")
+
+
+# PyPSA applies these to one flow, and a corridor has another at each end.
+_NOT_FOR_CORRIDORS = {
+    "committable": "Set it to False, and give outages as p_min_pu and p_max_pu.",
+    "maintainable": "Set it to False, and give outages as p_min_pu and p_max_pu.",
+    "delay": "Set it to 0: linepack is what delays the gas.",
+}
+
+
+_OWN_CHECKS = {
+    "Fluid": _check_fluid,
+    "Node": _check_node,
+    "Pipe": _check_pipe,
+    "Corridor": _check_corridor,
+} | {kind: switch.check for kind, switch in SWITCHES.items() if switch.check}
+
+
+def _check_same_in_all_scenarios(elements: Elements) -> None:
+    if not isinstance(elements.static.index, pd.MultiIndex):
+        return
+    by_name = elements.static.groupby(level="name", sort=False)
+    for name, attribute in inputs(elements.kind).items():
+        if not attribute.varies:
+            differs = by_name[name].transform("nunique").to_numpy() > 1
+            elements.refuse(differs, "Keep it the same in all scenarios.", name)

@@ -1,0 +1,345 @@
+"""Adding, changing and removing gas elements."""
+
+from __future__ import annotations
+
+import math
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from pypsa_gas.components.arrays.corridors import with_defaults
+from pypsa_gas.components.arrays.grid import build_grid
+from pypsa_gas.components.arrays.timeline import Timeline
+from pypsa_gas.components.attributes import KIND_COLUMN, KINDS, LINKS, Attribute, host, inputs
+from pypsa_gas.components.editing.arguments import as_names, series_numbers, shaped, state_names
+from pypsa_gas.components.editing.checks import check_elements
+from pypsa_gas.components.editing.inputs import Elements
+from pypsa_gas.components.stored import frames
+from pypsa_gas.components.stored.columns import add_rows, drop_series, set_columns, set_series
+from pypsa_gas.components.stored.ports import co2_bus
+from pypsa_gas.components.stored.record import (
+    FORMAT_COLUMN,
+    FORMAT_VERSION,
+    check_format,
+    forget_results,
+    transaction,
+    write_record,
+)
+from pypsa_gas.components.stored.transport import ensure_carriers, link_carrier, refresh_transport
+from pypsa_gas.errors import GasError, listed, require_choice, suggest
+from pypsa_gas.patches import copy_without_model
+from pypsa_gas.physics.fluids import PRESET_ALIASES, PRESETS
+
+if TYPE_CHECKING:
+    from pypsa import Network
+
+HOSTS = ("Carrier", "Bus", "Link", "Store", "Generator")
+
+# PyPSA's own attributes that may be given along with the gas ones.
+PASSED_ON = {
+    "Carrier": ("co2_emissions", "color", "nice_name"),
+    "Bus": ("location", "country", "unit", "type"),
+    "Link": ("carrier", "build_year", "lifetime", "capital_cost", "type"),
+}
+
+
+def passed_on(n: Network, kind: str) -> list[str]:
+    """Return the names of PyPSA's own attributes that may be given to this kind of element.
+
+    A corridor is a Link in full, so it takes every input that PyPSA's Link has.
+    """
+    if kind != "Corridor":
+        return list(PASSED_ON[host(kind)])
+    defaults = n.components["Link"].defaults
+    return list(defaults.index[defaults.status != "Output"].drop(["name", *inputs(kind)], "ignore"))
+
+
+def add(n: Network, kind: str, name: Any, suffix: str = "", **attrs: Any) -> pd.Index:
+    """Check new elements, then put them into the network."""
+    require_choice("kind", kind, KINDS)
+    check_format(n)
+    names = as_names(kind, name, suffix)
+    if names.empty:
+        return names
+    given, series = _read(n, kind, names, attrs, np.ndim(name) == 0, suffix)
+    _refuse_taken(n, kind, names)
+    if kind == "Fluid":
+        given = _with_presets(given)
+    if kind == "Node":
+        given = _with_bus_values(n, given)
+    static = _completed(kind, given)
+    check_elements(n, Elements(kind, static, series, n.snapshots))
+    if kind == "Corridor":
+        if "co2_bus" not in given:
+            static["co2_bus"] = co2_bus(n, static.fuel_bus)
+        static = with_defaults(n, static)
+        given = _with_link_defaults(given, static.rating)
+    with transaction(n, HOSTS):
+        if kind == "Node":
+            _add_preset_fluids(n, static.carrier)
+        _insert(n, kind, static.join(given.drop(columns=static.columns, errors="ignore")))
+        for attribute, frame in series.items():
+            set_series(n, host(kind), attribute, frame)
+        after_change(n, strict=kind == "Corridor")
+    return names
+
+
+def mark_nodes(n: Network, corridors: pd.DataFrame) -> None:
+    """Make gas nodes of the corridors' buses, with the widest of their corridors' limits.
+
+    The limits of a new node matter only once a plain pipe is joined to it.
+    """
+    at_ends = pd.concat([corridors.set_index(end) for end in ("bus0", "bus1")]).groupby(level=0)
+    limits = at_ends.agg({"pressure_min": "min", "pressure_max": "max"})
+    buses = frames.plain(n.components["Bus"].static.index)
+    new = buses.intersection(limits.index).difference(frames.names(n, "Node"), sort=False)
+    if len(new):
+        static = _completed("Node", _with_bus_values(n, limits.loc[new]))
+        _add_preset_fluids(n, static.carrier)
+        _insert(n, "Node", static)
+
+
+def completed_corridors(n: Network, table: pd.DataFrame) -> pd.DataFrame:
+    """Return the checked inputs of corridors between gas nodes, with every default."""
+    static = _completed("Corridor", table)
+    check_elements(n, Elements("Corridor", static, {}, n.snapshots))
+    return with_defaults(n, static.drop(columns="active"))
+
+
+def mark_corridors(n: Network, static: pd.DataFrame) -> None:
+    """Give existing Links the inputs of corridors, unchecked."""
+    if len(static):
+        set_columns(n, "Link", _as_stored("Corridor", static).assign(**{KIND_COLUMN: "Corridor"}))
+
+
+def change(n: Network, kind: str, name: Any, **attrs: Any) -> None:
+    """Give existing elements new values; a constant replaces a time series."""
+    require_choice("kind", kind, KINDS)
+    names = _existing(n, kind, name)
+    given, series = _read(n, kind, names, attrs, np.ndim(name) == 0)
+    with transaction(n, HOSTS):
+        for attribute in given:
+            drop_series(n, host(kind), attribute, names)
+        write_static(n, kind, given)
+        for attribute, frame in series.items():
+            set_series(n, host(kind), attribute, frame)
+        after_change(n, strict=True)
+
+
+def write_static(n: Network, kind: str, values: pd.DataFrame) -> None:
+    """Store static values of existing elements, unchecked."""
+    if kind == "Fluid" and "compressibility" not in values:
+        if "speed_of_sound" in values:
+            values = values.assign(compressibility="constant")
+        elif any(column.startswith("pseudocritical") for column in values):
+            correlation = frames.table(n, kind).compressibility[frames.plain(values.index)]
+            values = values.assign(compressibility=correlation.replace("constant", "papay"))
+    if kind == "Corridor" and "fuel_bus" in values and "second_fuel_bus" not in values:
+        values = values.assign(second_fuel_bus="")
+    set_columns(n, host(kind), _as_stored(kind, values))
+    if kind == "Corridor" and "co2_intensity" not in values and {"fuel_bus", "co2_bus"} & {*values}:
+        table = frames.table(n, kind).loc[frames.plain(values.index)].assign(co2_intensity=np.nan)
+        set_columns(n, "Link", with_defaults(n, table)[["co2_intensity"]])
+
+
+def remove(n: Network, kind: str, name: Any, suffix: str = "") -> None:
+    """Remove elements, unless something else still refers to them."""
+    require_choice("kind", kind, KINDS)
+    names = _existing(n, kind, name, suffix)
+    if users := _users(n, kind, names):
+        raise GasError(f"{kind} {listed(names)} is still used by {users}. Remove those first.")
+    with transaction(n, HOSTS):
+        if kind == "Corridor":
+            twins = pd.Index(frames.table(n, kind).twin[names])
+            names = names.append(twins.intersection(frames.plain(n.c.links.static.index)))
+        n.remove(host(kind), names)
+        after_change(n)
+
+
+def after_change(n: Network, strict: bool = False) -> None:
+    """Drop the results, and bring the companions in line."""
+    forget_results(n)
+    write_record(n)
+    refresh_transport(n, check=strict)
+
+
+def _read(
+    n: Network, kind: str, names: pd.Index, attrs: dict[str, Any], single: bool, suffix: str = ""
+) -> tuple[pd.DataFrame, dict[str, pd.DataFrame]]:
+    known, of_pypsa = inputs(kind), passed_on(n, kind)
+    if kind == "Corridor":
+        known = known | {
+            key: _as_attribute(n.components["Link"].defaults.loc[key]) for key in of_pypsa
+        }
+    static, series = {}, {}
+    for key, value in attrs.items():
+        place = f"{kind} {listed(names, 2)}: {key}"
+        if key not in known and key not in of_pypsa:
+            choices = known | dict.fromkeys(of_pypsa)
+            raise GasError(f"{place} is not an attribute of a {kind}. {suggest(key, choices)}")
+        values = shaped(place, value, names, n.snapshots, single, suffix)
+        if values.ndim == 2:
+            if key not in known or not known[key].varies:
+                raise GasError(f"{place} cannot vary in time. Give one value per {kind}.")
+            numbers = series_numbers(place, known[key], values)
+            series[key] = pd.DataFrame(numbers, index=n.snapshots, columns=names)
+        elif key not in known:
+            static[key] = pd.Series(values, index=names).infer_objects()
+        elif known[key].type == "state":
+            static[key] = state_names(place, known[key], values)
+        else:
+            static[key] = frames.typed(kind, names, known[key], values)
+            if known[key].type == "whole":
+                static[key] = static[key].astype(int)
+    return pd.DataFrame(static, index=names), series
+
+
+def _as_attribute(of_pypsa: pd.Series) -> Attribute:
+    """Turn a row of PyPSA's defaults into an Attribute, so that its values get our checks."""
+    kind = {str: "text", bool: "flag", int: "whole"}.get(of_pypsa.typ, "number")
+    unit = of_pypsa.unit if isinstance(of_pypsa.unit, str) else ""
+    return Attribute(
+        str(of_pypsa.name), kind, unit, of_pypsa.default, of_pypsa.varying, "input", "", ""
+    )
+
+
+def _with_link_defaults(given: pd.DataFrame, rating: pd.Series) -> pd.DataFrame:
+    """Fill in the defaults that make a corridor one pipe that carries gas both ways."""
+    fixed = ~given.get("p_nom_extendable", pd.Series(False, given.index))
+    defaults = {"p_min_pu": -1.0, "p_nom": rating * fixed}
+    return given.assign(**{key: value for key, value in defaults.items() if key not in given})
+
+
+def _completed(kind: str, given: pd.DataFrame) -> pd.DataFrame:
+    missing = np.full(len(given), np.nan)
+    static = pd.DataFrame(
+        {
+            name: frames.typed(
+                kind, given.index, attribute, given[name].to_numpy() if name in given else missing
+            )
+            for name, attribute in inputs(kind).items()
+        },
+        index=given.index,
+    )
+    if "fuel_bus" in static:
+        static["fuel_bus"] = static.fuel_bus.where(static.fuel_bus != "", static.bus0)
+    return static
+
+
+def _preset(name: str) -> dict[str, float | str]:
+    return PRESETS.get(PRESET_ALIASES.get(name.lower(), ""), {})
+
+
+def _with_presets(given: pd.DataFrame) -> pd.DataFrame:
+    rows = []
+    for name in given.index:
+        own = given.loc[name].dropna().to_dict()
+        row = {"compressibility": "constant"} | _preset(name)
+        if "speed_of_sound" in own:
+            row["compressibility"] = "constant"
+        elif "pseudocritical_pressure" in own or "pseudocritical_temperature" in own:
+            row["compressibility"] = "papay"
+        elif row["compressibility"] == "constant" and own.keys() & {"molar_mass", "temperature"}:
+            row["compressibility"] = "papay" if "pseudocritical_pressure" in row else "ideal"
+        rows.append(row | own)
+    return pd.DataFrame(rows, index=given.index)
+
+
+def _with_bus_values(n: Network, given: pd.DataFrame) -> pd.DataFrame:
+    """Add the carrier and position of each Bus that becomes a Node, unless new ones are given."""
+    buses = frames.first_scenario(n.components["Bus"].static)
+    kept = buses.reindex(given.index)[["carrier", "x", "y"]]
+    electric = kept.carrier.isin(["AC", "DC"])
+    if electric.any():
+        raise GasError(
+            f"Node {listed(given.index[electric])}: a power bus has that name. Choose another."
+        )
+    return given.join(kept.drop(columns=given.columns, errors="ignore"))
+
+
+def _add_preset_fluids(n: Network, carriers: pd.Series) -> None:
+    fluids = frames.names(n, "Fluid")
+    for fluid in carriers[~carriers.isin(fluids)].unique():
+        if not _preset(fluid):
+            raise GasError(
+                f"Node {carriers.index[carriers == fluid][0]!r}: carrier {fluid!r} is no fluid. "
+                f"Add it with n.gas.add('Fluid', {fluid!r}, heating_value=..., "
+                f"speed_of_sound=...). {suggest(fluid, fluids.union(list(PRESETS)))}"
+            )
+        empty = pd.DataFrame(index=pd.Index([fluid], name="name"))
+        _insert(n, "Fluid", _completed("Fluid", _with_presets(empty)))
+
+
+def _refuse_taken(n: Network, kind: str, names: pd.Index) -> None:
+    # A plain Carrier or Bus may become a Fluid or Node, and a preset may be replaced.
+    taken = frames.names(n, kind)
+    if kind in LINKS:
+        taken = frames.plain(n.components["Link"].static.index)
+    elif kind == "Fluid":
+        stored = frames.table(n, kind)
+        taken = pd.Index([name for name in taken if not _is_preset(stored.loc[name])])
+    if len(clash := names.intersection(taken)):
+        raise GasError(
+            f"{kind} {listed(clash)}: the network already has a {host(kind)} of that name. "
+            "Choose another name, or change the element with n.gas.set."
+        )
+
+
+def _is_preset(fluid: pd.Series) -> bool:
+    preset = _preset(str(fluid.name))
+    return bool(preset) and all(fluid[key] == value for key, value in preset.items())
+
+
+def _as_stored(kind: str, values: pd.DataFrame) -> pd.DataFrame:
+    if "fuel_fraction" in values:
+        values = values.assign(fuel_fraction=0.0 - values.fuel_fraction)
+    # Other Links leave NaN in these columns, which netCDF cannot mix with booleans.
+    values = values.astype(
+        dict.fromkeys(values.columns.intersection(["can_bypass", "lumped"]), float)
+    )
+    return values.rename(columns=frames.FUEL_PORT) if kind == "Compressor" else values
+
+
+def _insert(n: Network, kind: str, values: pd.DataFrame) -> None:
+    values = _as_stored(kind, values).assign(**{KIND_COLUMN: kind})
+    if kind == "Fluid":
+        values[FORMAT_COLUMN] = float(FORMAT_VERSION)
+    if kind in LINKS:
+        if "carrier" not in values:
+            fluid = frames.table(n, "Node").carrier[values.bus0]
+            values["carrier"] = link_carrier(fluid, kind).to_numpy()
+        ensure_carriers(n, values.carrier)
+    add_rows(n, host(kind), values)
+
+
+def _existing(n: Network, kind: str, name: Any, suffix: str = "") -> pd.Index:
+    names, known = as_names(kind, name, suffix), frames.names(n, kind)
+    if len(unknown := names.difference(known)):
+        raise GasError(f"There is no {kind} {listed(unknown)}. {suggest(unknown[0], known)}")
+    return names
+
+
+def _users(n: Network, kind: str, names: pd.Index) -> str:
+    if kind == "Fluid":
+        carrier = frames.table(n, "Node").carrier
+        return f"Node {listed(carrier.index[carrier.isin(names)])}" * int(carrier.isin(names).any())
+    users = []
+    for component in sorted(n.one_port_components | n.branch_components) if kind == "Node" else ():
+        static = n.components[component].static
+        static = static.drop(frames.labels(n, component, "Linepack"))
+        attached = static.filter(regex=r"^bus\d*$").isin(list(names)).any(axis=1)
+        if attached.any():
+            users.append(f"{component} {listed(frames.plain(static.index[attached]))}")
+    return " and ".join(users)
+
+
+def copy_with_same_gas(n: Network) -> Network:
+    """Return a copy whose compressibility stays as it is when its pressure limits are changed."""
+    grid, copy = (
+        build_grid(n, Timeline.of(n, n.snapshots[:1]), math.inf, math.inf),
+        copy_without_model(n),
+    )
+    pressures = {"working_pressure": grid.working_pressure[: len(grid.pipes)]}
+    write_static(copy, "Pipe", pd.DataFrame(pressures, index=grid.pipes.names))
+    return copy

@@ -1,0 +1,1 @@
+"""How gas elements are kept in PyPSA's tables: reading them, and writing them back."""

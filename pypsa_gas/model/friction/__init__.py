@@ -1,1 +1,0 @@
-"""One file for each way to write γ = m·|m| / p."""

@@ -1,0 +1,84 @@
+"""What every method is given: the model as programs and laws, with the means to solve them."""
+
+from __future__ import annotations
+
+import logging
+from dataclasses import dataclass, replace
+
+from pypsa_gas.model.gas import GasModel
+from pypsa_gas.optimization.friction_law import ColebrookLaw, FrictionLaw
+from pypsa_gas.optimization.options import Options
+from pypsa_gas.optimization.power_law import PowerLaw
+from pypsa_gas.optimization.scaling import Scaling
+from pypsa_gas.solvers.laws import Laws, NonlinearLaw
+from pypsa_gas.solvers.program import QuadraticProgram, Solution
+from pypsa_gas.solvers.solver import Solver
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Cut:
+    """The exact problem is `program` with `laws`. In `relaxation`, linear rows stand for those."""
+
+    program: QuadraticProgram
+    laws: Laws
+    relaxation: QuadraticProgram
+    scaling: Scaling
+    options: Options
+    solver: Solver
+    root: Solution | None = None  # of `relaxation` with its integers relaxed, once it is known
+    stage: str = ""  # put before each line of progress
+
+    @classmethod
+    def of(cls, gas: GasModel, options: Options, solver: Solver) -> Cut:
+        scaling = Scaling(gas)
+        laws, solver = (
+            laws_of(scaling, options.planes),
+            replace(solver, price_level=scaling.price_level),
+        )
+        return cls(scaling.program, laws, scaling.relaxation, scaling, options, solver)
+
+    @property
+    def gas(self) -> GasModel:
+        return self.scaling.gas
+
+    @property
+    def cost_unit(self) -> float:
+        return self.scaling.cost_unit
+
+    @property
+    def friction(self) -> FrictionLaw:
+        friction = self.laws.parts[0]
+        assert isinstance(friction, FrictionLaw)
+        return friction
+
+    def with_program(self, program: QuadraticProgram, laws: Laws) -> Cut:
+        """Return another problem in the same units, to solve on the way to this one."""
+        relaxation = laws.relaxed(program)
+        return replace(self, program=program, laws=laws, relaxation=relaxation, root=None)
+
+    def solve_root(self) -> Solution:
+        return self.root or self.solver.convex(self.relaxation)
+
+    def report(self, what: str, solution: Solution) -> Solution:
+        """Log a line of progress, and pass the solution on."""
+        what = self.stage + what
+        if solution.solved:
+            cost = f"{solution.cost * self.cost_unit:,.2f}"
+            logger.info("%s: cost %s, friction error %.1e", what, cost, self.laws.error(solution.x))
+        else:
+            logger.info("%s: %s", what, solution.status.replace("_", " "))
+        return solution
+
+
+def laws_of(scaling: Scaling, planes: int) -> Laws:
+    """Friction comes first, which is where the methods that write it their own way look."""
+    gas = scaling.gas
+    friction = FrictionLaw.of(scaling, planes)
+    laws: list[NonlinearLaw] = [
+        friction if gas.grid.friction == "constant" else ColebrookLaw.around(friction, gas.grid)
+    ]
+    if gas.drives is not None and gas.drives.present.any():
+        laws.append(PowerLaw.of(scaling, gas.drives))
+    return Laws(tuple(laws))

@@ -1,1 +1,0 @@
-"""One file for each nonlinear law, and the table that lists them."""

@@ -1,0 +1,199 @@
+"""The local method with exact physics: SLP, and the interior-point solver where that stalls."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from contextlib import nullcontext
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from pypsa_gas.errors import listed
+from pypsa_gas.optimization.cut import Cut
+from pypsa_gas.optimization.friction_law import ColebrookLaw
+from pypsa_gas.optimization.methods.coarse import coarse_start, coarsening_pays
+from pypsa_gas.optimization.methods.slp import (
+    MODERATE,
+    Iterate,
+    Slp,
+    cost_size,
+    published_slp,
+    saved_by_errors,
+)
+from pypsa_gas.optimization.methods.switching import solve_exactly
+from pypsa_gas.solvers.abilities import solvers_with
+from pypsa_gas.solvers.background import in_background
+from pypsa_gas.solvers.laws import Laws
+from pypsa_gas.solvers.presolve import InfeasibleLimits, presolve
+from pypsa_gas.solvers.program import QuadraticProgram, Solution, optimality_errors
+
+# SLP mostly settles within ten rounds. After this many, the interior-point solver is the quicker.
+STALLED_AFTER = 20
+MOST_NLP_ITERATIONS = 400
+# In a pipe at rest the laminar factor is infinite, so the bound's is at most this multiple.
+MOST_LAMINAR = 1e4
+
+
+def solve_slp(model: Cut) -> Solution:
+    if model.options.published:
+        return solve_exactly(model, published_slp)
+    if model.program.has_free_integers or model.root or not coarsening_pays(model):
+        return solve_exactly(model, iterate)
+    return _from_coarse_start(model)
+
+
+def solve_nlp(model: Cut) -> Solution:
+    return solve_exactly(model, interior_point)
+
+
+def iterate(model: Cut, program: QuadraticProgram, start: Iterate) -> tuple[Solution, Iterate]:
+    """Run SLP. Where it stalls, the interior-point solver has a go before SLP goes on."""
+    slp = Slp.of(model, program)
+    if slp.most_rounds <= STALLED_AFTER:
+        return slp.run(start)
+    best = stalled = replace(slp, most_rounds=STALLED_AFTER).run(start)
+    name, options = solvers_with("nonlinear")[0], {"max_iter": MOST_NLP_ITERATIONS}
+    helped = replace(model, solver=replace(model.solver, name=name, options=options))
+    rounds = stalled[0].iterations
+    fallbacks = (
+        lambda: interior_point(helped, program, start),
+        lambda: with_pipes_at_rest(model, program, *best),
+        lambda: replace(slp, most_rounds=slp.most_rounds - STALLED_AFTER).run(stalled[1]),
+    )
+    for fallback in fallbacks:
+        if best[0].status == "optimal" or model.solver.remaining <= 0:
+            break
+        found = fallback()
+        rounds += found[0].iterations * (found[0].solver != name)
+        best = min(found, best, key=_rank) if found[0].x.size else best
+    return replace(best[0], iterations=rounds), best[1]
+
+
+def _rank(found: tuple[Solution, Iterate]) -> tuple[bool, float]:
+    solution = found[0]
+    return solution.status != "optimal", solution.cost if solution.solved else math.inf
+
+
+def _from_coarse_start(model: Cut) -> Solution:
+    """With a start of its own, SLP need not wait for the envelope."""
+    program, solver, relaxation = model.program, model.solver, model.relaxation
+    later = nullcontext(partial(solver.convex, relaxation))
+    with in_background(solver, relaxation) if model.options.bound else later as envelope:
+        point = coarse_start(model)
+        solution = Solution("not_converged") if point is None else iterate(model, program, point)[0]
+        if solution.solved and not model.options.bound:
+            return solution
+        relaxed = model.report("lower bound", envelope())
+    if not solution.solved:
+        if not relaxed.solved:
+            return relaxed
+        solution, _ = iterate(replace(model, root=relaxed), program, Iterate(relaxed.x))
+    return replace(solution, bound=relaxed.bound)
+
+
+def interior_point(
+    model: Cut, program: QuadraticProgram, point: Iterate
+) -> tuple[Solution, Iterate]:
+    solver, laws, slp = model.solver, model.laws, Slp.of(model, program)
+    try:
+        reduction = presolve(program)
+    except InfeasibleLimits:
+        return Solution("infeasible"), point
+    if not len(laws) or not reduction.program.columns:
+        return slp.run(point)
+    start = np.clip(point.x, program.low, program.high)
+    assert solver.abilities.nonlinear is not None
+    with solver.timed():
+        found = solver.abilities.nonlinear(reduction, laws, start, solver.remaining, solver.options)
+    y, of_laws = np.split(found.duals[0], [reduction.program.rows])
+    solution = reduction.restore(replace(found, row_duals=y))
+    tangents, (y, z) = laws.jacobian(solution.x), solution.duals
+    # Presolve gave the columns that it removed their duals without knowing of the laws.
+    removed = ~np.isin(np.arange(program.columns), reduction.columns)
+    solution = replace(solution, column_duals=z - removed * (tangents.T @ of_laws))
+
+    level = tangents @ solution.x - laws.residual(solution.x)
+    linearised = program.with_rows(tangents, level, level)
+    _, gap = optimality_errors(linearised, replace(solution, row_duals=np.append(y, of_laws)))
+    bound = program.cost(solution.x) - gap if found.status == "optimal" else math.nan
+    doubt = (
+        f"the schedule meets the physics, but is not proven a local optimum ({found.message}). "
+        "Judge its cost by lower_bound, and do not rely on its prices"
+    )
+    slp = replace(slp, tolerance=max(slp.tolerance, MODERATE))
+    done = slp.finished(replace(solution, bound=bound), Iterate(solution.x, of_laws), doubt)
+    done = done if done.solved else replace(done, message=found.message)
+    what = f"{solver.name}, {found.iterations} iterations"
+    return model.report(what, done), Iterate(done.x, of_laws)
+
+
+def solve_with_colebrook(model: Cut, solve: Callable[[Cut], Solution]) -> Solution:
+    """The planes of constant factors give a start, but they prove nothing of this law."""
+    model = replace(model, options=replace(model.options, bound=False))
+    solution = solve(model)
+    if solution.status == "infeasible":
+        solution = solve(replace(model, relaxation=model.program, root=None))
+    return replace(solution, bound=math.nan)
+
+
+def bound_with_solved_factors(model: Cut, program: QuadraticProgram, solution: Solution) -> float:
+    """Return a bound on every schedule with the solution's factors in each segment and step."""
+    friction, *others = model.laws.parts
+    assert isinstance(friction, ColebrookLaw)
+    envelope = Laws((friction.frozen(solution.x, MOST_LAMINAR), *others)).relaxed(program)
+    return model.report("lower bound", model.solver.convex(envelope)).bound
+
+
+# A pipe is taken as forced to rest if its friction is below this multiple of the point's own error,
+# and its dual is above this multiple of the dearest variable's cost.
+NOISE, STEEP = 10.0, 300.0
+# Whatever the error, it must also carry less than this share of its capacity.
+CREEPING = 0.02
+# Holding some pipes can show that others are forced too.
+MOST_PASSES, MOST_ROUNDS = 3, 20
+# Beyond what its error explains, holding may add this share to the cost of a known schedule.
+DEARER = 1e-3
+
+
+def with_pipes_at_rest(
+    model: Cut, program: QuadraticProgram, known: Solution, point: Iterate
+) -> tuple[Solution, Iterate]:
+    """Run SLP from where it stalled, with no flow in the pipes that were coming to rest.
+
+    A loop of stations may force a pipe to rest while gas is wanted through it. The least difference
+    in pressure would drive a flow as large as its root, so the pipe's duals grow without limit and
+    nothing can be proven. If `known`, the stalled solution, is truly cheaper, holding was wrong.
+    """
+    most = np.inf
+    if known.solved:
+        most = known.cost + saved_by_errors(program, model.laws, known, point)
+        most += DEARER * cost_size(program, known.x)
+    held, solution = np.zeros(len(model.friction), dtype=bool), Solution("not_converged")
+    for _ in range(MOST_PASSES):
+        forced = _forced_to_rest(model, program, point)
+        if solution.status == "optimal" or not (forced & ~held).any():
+            break
+        held |= forced
+        resting = program.with_rows(model.friction.flow[held], 0.0, 0.0)
+        # The relaxation's duals lack the added rows, so it cannot stand in for a round's.
+        slp = Slp.of(replace(model, root=None), resting)
+        solution, point = replace(slp, most_rounds=MOST_ROUNDS).run(Iterate(point.x))
+    if solution.status != "optimal" or solution.cost > most:
+        return Solution("not_converged"), point
+    grid = model.gas.grid
+    names = listed(grid.elements[np.unique(grid.segments.element[model.friction.segment[held]])])
+    remark = (
+        f"At times, stations in a loop leave no pressure to drive gas through {names}, so the flow "
+        "there was held at zero. Letting those stations close may lower the cost."
+    )
+    return replace(solution, row_duals=solution.duals[0][: program.rows], remark=remark), point
+
+
+def _forced_to_rest(model: Cut, program: QuadraticProgram, point: Iterate) -> np.ndarray:
+    law, x = model.friction, point.x
+    duals = np.abs(np.broadcast_to(point.multipliers, len(model.laws))[: len(law)])
+    dearest = np.abs(program.c + program.Q @ x).max(initial=0.0)
+    share = np.abs(law.ratio(x)) / np.maximum(law.ratio_max, -law.ratio_min)
+    return (share**2 <= min(NOISE * law.error(x), CREEPING**2)) & (duals > STEEP * dearest)

@@ -1,0 +1,115 @@
+"""The shaft power of every compressor with a drive or a limit: W = m·h(p_in, p_out)."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from pypsa_gas.model.drives import Drives
+from pypsa_gas.optimization.scaling import TYPICAL_POWER, Scaling, shaft_power_units
+from pypsa_gas.physics.compression import Compression
+from pypsa_gas.solvers.laws import MeanOver, NonlinearLaw
+from pypsa_gas.solvers.program import QuadraticProgram, row_maxima, scaled_rows
+
+# The curvature weighs the whole flow against this share of each pressure. It counts a flow as at
+# least the second share of the typical one.
+PRESSURE_SHARE, LEAST_FLOW = 0.2, 0.02
+# The downward curvature offsets part of the upward one. With all of that, SLP would only creep.
+UPWARD_SHARE = 0.5
+
+
+@dataclass(frozen=True)
+class PowerLaw(NonlinearLaw):
+    """The matrices turn a solution into MW, kg/s and bar, with one row for each equation."""
+
+    power: sparse.csr_array
+    arguments: tuple[sparse.csr_array, ...]  # flow, inlet and outlet
+    compression: Compression
+    planes: np.ndarray
+    unit: np.ndarray  # MW per unit of the residual
+    typical_flow: np.ndarray
+    step: np.ndarray
+    compressor: np.ndarray
+
+    @classmethod
+    def of(cls, scaling: Scaling, drives: Drives) -> PowerLaw:
+        gas, present = scaling.gas, drives.present
+        step, compressor = np.nonzero(present)
+        return cls(
+            scaling.operator(drives.power[present]),
+            tuple(scaling.operator(v[present]) for v in (drives.flow, drives.inlet, drives.outlet)),
+            drives.compression[compressor],
+            drives.planes[:, :, step, compressor],
+            shaft_power_units(gas, drives)[compressor],
+            gas.typical_flow[gas.grid.switches["Compressor"].node0[compressor]],
+            step,
+            compressor,
+        )
+
+    def __len__(self) -> int:
+        return len(self.unit)
+
+    def _at(self, x: np.ndarray) -> list[np.ndarray]:
+        return [matrix @ x for matrix in self.arguments]
+
+    def residual(self, x: np.ndarray) -> np.ndarray:
+        flow, inlet, outlet = self._at(x)
+        return (self.power @ x - flow * self.compression.head(inlet, outlet)) / self.unit
+
+    def error(self, x: np.ndarray) -> float:
+        return float(np.abs(self.residual(x)).max(initial=0.0)) / TYPICAL_POWER
+
+    def jacobian(self, x: np.ndarray) -> sparse.csr_array:
+        slopes = self.compression.gradient(*self._at(x))
+        return scaled_rows(1 / self.unit, self.power - self._combined(slopes))
+
+    def hessian(self, x: np.ndarray, weight: np.ndarray) -> sparse.csr_array:
+        return self._spread(self.compression.hessian(*self._at(x)), -weight)
+
+    def curvature(self, x: np.ndarray, weight: np.ndarray) -> sparse.csr_array:
+        """A product curves both ways. This keeps the directions in which it curves upwards."""
+        flow, inlet, outlet = at = self._at(x)
+        typical = np.maximum(flow, LEAST_FLOW * self.typical_flow)
+        size = np.stack([typical, PRESSURE_SHARE * inlet, PRESSURE_SHARE * outlet], axis=-1)
+        sizes = size[:, :, None] * size[:, None, :]
+        values, vectors = np.linalg.eigh(self.compression.hessian(*at) * sizes)
+        upwards = np.einsum("kia,ka,kja->kij", vectors, np.maximum(values, 0.0), vectors)
+        return self._spread(UPWARD_SHARE * upwards / sizes, weight)
+
+    def sparsity(self) -> tuple[sparse.csr_array, sparse.csr_array]:
+        nonlinear = sum(abs(matrix) for matrix in self.arguments)
+        return nonlinear + abs(self.power), nonlinear
+
+    def relaxed(self, program: QuadraticProgram) -> QuadraticProgram:
+        for of_power, *slopes, floor in self.planes:
+            used = of_power != 0
+            rows = (scaled_rows(of_power, self.power) + self._combined(np.array(slopes)))[used]
+            factor = 1 / row_maxima(rows)
+            program = program.with_rows(scaled_rows(factor, rows), floor[used] * factor, np.inf)
+        return program
+
+    def coarsened(
+        self, spread: sparse.csr_array, mean_over: MeanOver
+    ) -> tuple[PowerLaw, sparse.csr_array]:
+        mean = mean_over(self.step, self.compressor)
+        first = mean.indices[mean.indptr[:-1]]
+        arrays = ("unit", "typical_flow", "step", "compressor", "compression")
+        coarse = replace(
+            self,
+            power=self.power[first] @ spread,
+            arguments=tuple(matrix[first] @ spread for matrix in self.arguments),
+            planes=self.planes[:, :, first],
+            **{name: getattr(self, name)[first] for name in arrays},
+        )
+        return coarse, mean
+
+    def _combined(self, slopes: np.ndarray) -> sparse.csr_array:
+        return sum(map(scaled_rows, slopes, self.arguments))
+
+    def _spread(self, blocks: np.ndarray, weight: np.ndarray) -> sparse.csr_array:
+        """Return the weighted sum of the equations' 3 by 3 blocks, over the program's columns."""
+        blocks = blocks * (weight / self.unit)[:, None, None]
+        parts = (own.T @ self._combined(blocks[:, k].T) for k, own in enumerate(self.arguments))
+        return sparse.csr_array(sum(parts))

@@ -1,0 +1,388 @@
+"""The problem of power and gas together: check, build, cut, solve and write back.
+
+PyPSA's model is built once, and the user's `extra_functionality` is called once. A warm-up, or a
+repeat with other compressibilities, only states our own equations anew inside that model.
+"""
+
+from __future__ import annotations
+
+import inspect
+import math
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from dataclasses import fields, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pypsa
+from pypsa.optimization.optimize import OptimizationAccessor
+
+from pypsa_gas.components.arrays.demand import check_islands_have_supply
+from pypsa_gas.components.arrays.drives import is_powered
+from pypsa_gas.components.arrays.flows import Flows
+from pypsa_gas.components.arrays.grid import Grid, build_grid
+from pypsa_gas.components.arrays.timeline import Timeline
+from pypsa_gas.components.editing.checks import check_network
+from pypsa_gas.components.editing.pypsa_attributes import refuse_unsupported
+from pypsa_gas.components.editing.remarks import warn_of_zero_flow_limits
+from pypsa_gas.components.state import State, on_grid, sections_on_grid
+from pypsa_gas.components.stored import frames
+from pypsa_gas.components.stored.borrowed import to_json
+from pypsa_gas.components.stored.record import transaction
+from pypsa_gas.components.stored.transport import resize_transport
+from pypsa_gas.errors import GasError, listed, suggest
+from pypsa_gas.integrate.convert_to_corridors import borrow_links
+from pypsa_gas.model.builder import Builder
+from pypsa_gas.model.gas import GasModel, add_gas
+from pypsa_gas.model.history import History
+from pypsa_gas.optimization.cut import Cut
+from pypsa_gas.optimization.methods.catalogue import (
+    METHODS,
+    check_method,
+    require_laws,
+    solver_name,
+)
+from pypsa_gas.optimization.methods.exact import bound_with_solved_factors, solve_with_colebrook
+from pypsa_gas.optimization.options import Hook, Options
+from pypsa_gas.optimization.prices import with_settled_prices
+from pypsa_gas.optimization.rays import enclosed, first_count, for_the_cone, refined
+from pypsa_gas.optimization.scaling import Answer
+from pypsa_gas.optimization.tighten import tightened_bound
+from pypsa_gas.optimization.write import warn_if_unphysical, write_solution
+from pypsa_gas.patches import quiet_pypsa, up_to_date
+from pypsa_gas.physics.metrics import EXACT
+from pypsa_gas.result import Result, save_result
+from pypsa_gas.solvers.presolve import InfeasibleLimits
+from pypsa_gas.solvers.program import TOLERANCE, TYPICAL_COST, Solution
+from pypsa_gas.solvers.solver import Solver
+
+if TYPE_CHECKING:
+    from pypsa import Network
+
+# With Colebrook friction, linepack and heights keep one compressibility for each pipe. The solve is
+# repeated, at most so often, while that is further than this from the one at its pressure.
+AGREEMENT, MOST_REPEATS = 2e-3, 4
+
+UNRESOLVED = (
+    "The pipes carry so little that their friction is lost in the solvers' error. So do not rely "
+    "on how gas splits around a loop, or on whether a station in a loop holds it back."
+)
+
+
+def optimize(
+    n: Network,
+    snapshots: Any = None,
+    *,
+    method: str = "slp",
+    model: str = "dynamic",
+    segment_length: float = 50,
+    start: str | State = "cyclic",
+    solver_name: str | None = None,
+    solver_options: dict[str, Any] | None = None,
+    extra_functionality: Hook | None = None,
+    time_limit: float | None = None,
+    corridors: bool | Mapping[str, Any] = False,
+    **options: Any,
+) -> Result:
+    """See `GasAccessor.optimize`."""
+    given = {
+        key: value for key, value in locals().items() if key not in ("n", "snapshots", "options")
+    }
+    started = time.perf_counter()
+    problem = Problem.checked(n, Timeline.of(n, snapshots), checked_options(**given, **options))
+    with transaction(n):
+        if frames.has_gas(n):
+            resize_transport(n)
+        problem.build()
+        result = problem.write(problem.solve())
+        seconds = time.perf_counter() - started
+        # Checking the network counts as building.
+        build = seconds - result.timings["solve"] - result.timings["write"]
+        result = replace(result, seconds=seconds, timings=result.timings | {"build": build})
+        save_result(n, result, problem.grid.timeline, **problem.borrowed)
+    warn_if_unphysical(result)
+    return result
+
+
+def checked_options(**given: Any) -> Options:
+    """Sort a user's keywords into our options and PyPSA's, and refuse the rest."""
+    ours = [f.name for f in fields(Options) if f.name != "of_pypsa"]
+    of_model = inspect.signature(OptimizationAccessor.create_model).parameters
+    theirs = [name for name in of_model if name not in ("self", "snapshots", "kwargs")]
+    theirs += ["assign_all_duals", "model_kwargs"]
+    for name in given.keys() - {*ours, *theirs}:
+        raise GasError(f"Unknown option {name!r}. {suggest(name, ours + theirs)}")
+    options = Options(
+        **{name: value for name, value in given.items() if name in ours},
+        of_pypsa={name: value for name, value in given.items() if name in theirs},
+    )
+    check_method(options)
+    return options
+
+
+class Problem:
+    """A network's gas physics on a grid, and the steps from there to a filled network."""
+
+    gas: GasModel  # once it is built
+
+    def __init__(self, n: Network, grid: Grid, options: Options, end: State | None = None) -> None:
+        """`end` is the linepack to keep, if not that of the start. The time limit runs from now."""
+        self.n, self.grid, self.options, self.end = n, grid, options, end
+        self.deadline = time.perf_counter() + (options.time_limit or math.inf)
+        self.borrowed: dict[str, Any] = {}  # what to keep with the result of borrowed corridors
+        self._seconds = dict.fromkeys(("build", "solve", "solver", "write"), 0.0)
+
+    @classmethod
+    def checked(cls, n: Network, timeline: Timeline, options: Options) -> Problem:
+        """Return the problem of a network that has passed every check. It is not changed."""
+        view, borrowed = n, dict[str, Any]()
+        if options.borrows_links:
+            check_network(n)
+            asked = options.corridors if isinstance(options.corridors, Mapping) else {}
+            view, assumed = borrow_links(n, asked)
+            if len(assumed.inputs):
+                borrowed = {"corridors": to_json(assumed.inputs), "new_routes": assumed.new_routes}
+        elif not frames.has_gas(n):
+            raise GasError(
+                "The network has no gas nodes. Add some with n.gas.add('Node', ...), give "
+                "corridors=True for its pipeline Links, or convert them with "
+                "n.gas.convert_to_corridors() or n.gas.convert_links()."
+            )
+        problem = cls(n, _checked_grid(view, timeline, options), options)
+        problem.borrowed = borrowed
+        return problem
+
+    def build(self) -> None:
+        """Build PyPSA's model, and add the gas equations and the user's own."""
+        with self._timed("build"):
+            _create_model(self.n, self.grid.timeline, self.options.of_pypsa)
+            self.add_physics(self.options.start)
+            if self.options.extra_functionality is not None:
+                self.options.extra_functionality(self.n, self.grid.timeline.snapshots)
+            self.gas.apply_rules_on_drives()
+
+    def add_physics(self, start: str | State) -> None:
+        """Add the gas network to `n.model`: the paper's (28) and (30), with a method's (13)."""
+        if any(name in self.n.model.variables for name in ("Bus-pressure", "gas_corridor_flow")):
+            raise GasError(
+                "This model already has gas physics. Use n.gas.optimize or "
+                "pypsa_gas.extra_functionality, and only once."
+            )
+        self._state(Builder.of(self.n.model, self.grid.timeline), self.grid, self.options, start)
+
+    def cut(self, options: Options) -> Cut:
+        """Return the model as it now stands, as scaled matrices and laws with their solver."""
+        solver = Solver(solver_name(options), dict(options.solver_options or {}), self.deadline)
+        return Cut.of(self.gas, options, solver)
+
+    def solve(self) -> Answer:
+        """Solve the built problem, after its warm-up if it has one. The network is not changed."""
+        if self.options.start == "warmup" and self.options.model != "steady":
+            if not (warm := self.warm_up()).solved:
+                return warm
+            self._restate(self.grid, self.options, warm.flows.state_after(self.grid.timeline.last))
+        return self._solve_until_settled(self.options)
+
+    def write(self, answer: Answer) -> Result:
+        """Fill the network as `n.optimize` does, or clear it of an earlier solution."""
+        with self._timed("write"):
+            result = write_solution(self.n, self.grid.timeline, answer, self.options)
+        return replace(result, segments=len(self.grid.segments), timings=dict(self._seconds))
+
+    def warm_up(self) -> Answer:
+        """Run the horizon twice with exact dynamic physics, and return the second run."""
+        main = self.options
+        start: str | State = "steady"
+        options = Options(segment_length=main.segment_length, friction=main.friction, bound=False)
+        # The solver of an integer or nonlinear method may not suit SLP.
+        if main.method in ("slp", "pelp"):
+            options = replace(
+                options, solver_name=main.solver_name, solver_options=main.solver_options
+            )
+        for _ in range(2):
+            self._restate(self.grid, options, start)
+            if not (found := self._solve_until_settled(options)).solved:
+                reason = found.message or found.status
+                return Answer("not_converged", f"the warm-up has no solution ({reason})")
+            start = found.flows.state_after(self.grid.timeline.last)
+        return found
+
+    def _state(self, build: Builder, grid: Grid, options: Options, start: str | State) -> None:
+        # Until a warm-up has given its state, a steady start stands in for it.
+        start = "steady" if options.model == "steady" or start == "warmup" else start
+        with quiet_pypsa():
+            gas = add_gas(
+                self.n, build, grid, History(options.model, start, options.keep_linepack, self.end)
+            )
+            gas = gas.with_rays(grid.corridors.cone.rays(options.rays or first_count(grid)))
+            self.gas = METHODS[options.method].write_friction(gas, options)
+
+    def _restate(self, grid: Grid, options: Options, start: str | State) -> None:
+        with self._timed("build"):
+            self._state(self.gas.build.anew(), grid, options, start)
+
+    def _solve_until_settled(self, options: Options) -> Answer:
+        found = self._solve_once(options)
+        # A later window keeps the first one's compressibility, or gas would appear at the seam.
+        for _ in range(MOST_REPEATS if options.friction != "constant" and self.end is None else 0):
+            if not found.solved or time.perf_counter() >= self.deadline:
+                break
+            if (moved := _following_grid(found.flows, options.model)) is None:
+                break
+            self._restate(moved, options, self.gas.history.start)
+            again = self._solve_once(options)
+            found = replace(again, iterations=found.iterations + again.iterations)
+        return found
+
+    def _solve_once(self, options: Options) -> Answer:
+        try:
+            with self._timed("build"):
+                cut = self.cut(options)
+        except InfeasibleLimits:
+            return Answer("infeasible")
+        with self._timed("solve"):
+            found = _solve(cut)
+        self._seconds["solver"] += cut.solver.seconds
+        return found
+
+    @contextmanager
+    def _timed(self, step: str) -> Iterator[None]:
+        started = time.perf_counter()
+        yield
+        self._seconds[step] += time.perf_counter() - started
+
+
+def _checked_grid(n: Network, timeline: Timeline, options: Options) -> Grid:
+    check_network(n)
+    limit = options.max_segment_steps
+    if options.method == "pwl":
+        # Each grid cell takes about as much memory as a whole segment does in other methods.
+        limit /= (options.pwl_grid[0] - 1) * (options.pwl_grid[1] - 1)
+    grid = build_grid(n, timeline, options.segment_length, limit / max(options.planes / 10, 1))
+    grid = replace(grid, friction=options.friction)
+    compressors = grid.switches["Compressor"]
+    if METHODS[options.method].exact and (powered := is_powered(compressors)).any():
+        names = listed(compressors.names[powered])
+        require_laws(options, f"the drive_efficiency or power_max of Compressor {names}")
+    refuse_unsupported(n, grid)
+    warn_of_zero_flow_limits(grid)
+    if isinstance(options.start, State):
+        sections_on_grid(on_grid(options.start, grid), grid)
+    if options.model != "steady":
+        timeline.warn_of_contradicting_weights()
+    if options.model == "steady" or options.keep_linepack or options.start == "cyclic":
+        check_islands_have_supply(n, grid)
+    return grid
+
+
+class _Built(Exception):
+    """Stops `n.optimize` between building its model and solving it."""
+
+
+def _stop(n: Network, snapshots: Any) -> None:
+    raise _Built
+
+
+def _create_model(n: Network, timeline: Timeline, of_pypsa: dict[str, Any]) -> None:
+    """Go through `n.optimize` itself, so that whatever it refuses is refused here too."""
+    defaults, given = pypsa.options.params.optimize, dict(of_pypsa)
+    given.pop("assign_all_duals", None)
+    of_model = given.pop("model_kwargs", None) or defaults.model_kwargs
+    if given.get("include_objective_constant") is None:
+        given["include_objective_constant"] = defaults.include_objective_constant is not False
+    with quiet_pypsa(), up_to_date(n), suppress(_Built):
+        try:
+            if given.pop("consistency_check", True):
+                n.optimize(
+                    timeline.snapshots, model_kwargs=of_model, extra_functionality=_stop, **given
+                )
+            else:
+                n.optimize.create_model(
+                    timeline.snapshots, consistency_check=False, **given, **of_model
+                )
+        except (ValueError, NotImplementedError) as error:
+            raise GasError(f"PyPSA cannot build the model: {error}") from error
+
+
+def _following_grid(flows: Flows, model: str) -> Grid | None:
+    """Return the grid at the solved pressures, or None if the present one agrees with them."""
+    grid, s = flows.grid, flows.grid.segments
+    mean = s.total(np.average(flows.mean_pressure, axis=0, weights=grid.timeline.hours) / s.count)
+    stated = np.pad(~np.isnan(grid.pipes["working_pressure"]), (0, len(grid.drags)))
+    moved = grid.at_working_pressure(np.where(stated, grid.working_pressure, mean))
+    matters = (s.rise != 0) | ((s.capacity > 0) & (model != "steady"))
+    change = np.abs((moved.segments.speed_of_sound / s.speed_of_sound) ** 2 - 1)
+    return moved if (change[matters] > AGREEMENT).any() else None
+
+
+def _solve(cut: Cut) -> Answer:
+    """Run the method, check what it returns, and add the bound and the prices."""
+    options, outer, ray_gap = cut.options, None, math.nan
+    if cut.gas.mix is not None:
+        cut, outer, ray_gap = refined(cut)
+    method, constant = METHODS[options.method], options.friction == "constant"
+    solution = _verified(
+        cut, method.solve(cut) if constant else solve_with_colebrook(cut, method.solve)
+    )
+    if outer is not None and method.physics != "approximate" and constant:
+        solution = for_the_cone(cut, solution, outer)
+    if solution.solved and (options.tighten or (options.bound and not constant)):
+        program = cut.program if outer is None else enclosed(cut.scaling, cut.program)
+        bound = (tightened_bound if constant else bound_with_solved_factors)(cut, program, solution)
+        solution = replace(solution, bound=bound)
+    remarks = [solution.remark, *cut.solver.remarks]
+    solution = _with_honest_bound(solution, remarks)
+    if solution.solved and method.exact and _hides_friction(cut, solution.x):
+        remarks.append(UNRESOLVED)
+    found = replace(cut.scaling.unscaled(solution), ray_gap=ray_gap)
+    found = with_settled_prices(cut, solution.x, found)
+    return replace(found, remarks=(*found.remarks, *remarks))
+
+
+def _verified(cut: Cut, solution: Solution) -> Solution:
+    """Check the returned point itself against the model's own rows and laws."""
+    if solution.status == "unbounded":
+        return Solution(
+            "not_converged", message="the cost has no lower limit; check the capacities"
+        )
+    if not solution.solved:
+        return solution
+    exact = METHODS[cut.options.method].exact
+    violation = (cut.program if exact else cut.relaxation).violation(solution.x)
+    if violation > 10 * TOLERANCE or (exact and cut.laws.error(solution.x) >= EXACT):
+        message = "the solver's answer failed the check of its residuals"
+        return Solution("not_converged", iterations=solution.iterations, message=message)
+    # Where a method has stalled, such an error may be what lets the gas flow, and so set the cost.
+    stalled = exact and solution.status == "feasible" and cut.solver.remaining > 0
+    if stalled and _hides_friction(cut, solution.x):
+        message = "the friction error stayed too large beside the small flows that the pipes carry"
+        return Solution("not_converged", iterations=solution.iterations, message=message)
+    return solution
+
+
+def _hides_friction(cut: Cut, x: np.ndarray) -> bool:
+    """In a tree the demands fix every flow, however small. In a loop, only friction does."""
+    grid = cut.gas.grid
+    has_loop = sum(map(len, grid.arcs)) > len(grid.nodes) - grid.islands
+    return has_loop and not cut.friction.resolves(x)
+
+
+def _with_honest_bound(solution: Solution, remarks: list[str]) -> Solution:
+    """The bound and the cost come from two solves, so a tight bound may land just above the cost.
+
+    If that shows in five digits, the user is told. Beyond the solvers' tolerance, one is wrong.
+    """
+    cost, excess = solution.cost, solution.bound - solution.cost
+    noise = TOLERANCE * TYPICAL_COST
+    if max(abs(solution.bound), abs(cost)) <= noise and math.isfinite(excess):
+        return replace(solution, bound=cost)
+    if not excess > 0:
+        return solution
+    share = excess / max(abs(cost), excess)
+    said = f"bound came out {share:.1e} of the cost above it, so one of the two is off by that much"
+    if excess > noise + 10 * TOLERANCE * abs(cost):
+        return replace(solution, status="feasible", bound=math.nan, message=f"the {said}")
+    if share > 10 * TOLERANCE:
+        remarks.append(f"The {said}.")
+    return replace(solution, bound=cost)

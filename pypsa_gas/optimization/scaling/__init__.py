@@ -1,1 +1,0 @@
-"""Between the linopy model and a well-scaled quadratic program."""

@@ -1,1 +1,0 @@
-"""Sequential linear programming, with its coarse start and its Newton finish."""

@@ -1,0 +1,1 @@
+"""Charts: one description each, drawn by matplotlib or plotly."""

@@ -1,0 +1,268 @@
+"""What each chart shows, whichever library draws it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from itertools import cycle, product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pypsa_gas.components.attributes import COUPLED_NODE
+from pypsa_gas.errors import GasError, listed, require_choice
+from pypsa_gas.plot.style import COLOURS, FILLS, INK, LINES, ORANGE, RED, range_if_flat, short
+from pypsa_gas.plot.times import Times
+from pypsa_gas.plot.view import View
+
+# A pressure within this share of a limit counts as at that limit, as in a replay.
+AT_A_LIMIT = 1e-3
+# Up to this many nodes and corridors are named along the axis.
+MOST_NAMES = 50
+# The report shows the prices of up to this many carriers.
+MOST_PRICES = 6
+
+
+@dataclass(frozen=True)
+class Curve:
+    """A series over time. One without a name stays out of the legend."""
+
+    name: str
+    values: pd.Series | None  # None for an entry in the legend alone
+    colour: str
+    dash: str = "solid"  # or dashdot, dash or dot
+    width: float = 2.2
+    band: tuple[pd.Series, pd.Series] | None = None  # to shade between
+
+
+@dataclass(frozen=True)
+class OverTime:
+    """Curves over the snapshots, and behind them `stacked` areas of output on a second axis."""
+
+    times: Times
+    quantity: str
+    unit: str
+    curves: list[Curve]
+    stacked: tuple[Curve, ...] = ()
+    range: tuple[float, float] | None = None
+    from_zero: bool = False
+
+    second_axis = "Gas-fired output (MW)"
+
+    @property
+    def title(self) -> str:
+        return f"{self.quantity} ({self.unit})"
+
+
+@dataclass(frozen=True)
+class Ranges:
+    """A bar for the pressures of each node and corridor, within a bar for its limits."""
+
+    table: pd.DataFrame  # of `pressure_ranges`
+    along: str  # the title of the other axis
+    name: str  # of the inner bars
+
+    title = "Pressure (bar)"
+
+    @property
+    def named(self) -> bool:
+        return len(self.table) <= MOST_NAMES
+
+    def marks(self) -> list[tuple[str, str, str, np.ndarray, np.ndarray]]:
+        """Return the name, symbol, colour, positions and pressures of each kind of mark."""
+        marks = []
+        for what, symbol, colour in (("at", "circle", ORANGE), ("beyond", "x", RED)):
+            pressure = self.table[[f"{what}_min", f"{what}_max"]].to_numpy()
+            if (found := np.isfinite(pressure)).any():
+                name = f"{what.title()} a limit"
+                marks.append((name, symbol, colour, np.nonzero(found)[0], pressure[found]))
+        return marks
+
+
+def linepack(view: View, pipes: Any, unit: str) -> OverTime:
+    held, output = view.linepack(pipes, unit), view.gas_fired
+    if held.empty:
+        raise GasError("The network has no pipes, so no linepack. Add some with n.gas.add.")
+    curves = [
+        Curve(f"Linepack of {short(fluid)}", held[fluid], colour)
+        for fluid, colour in zip(held, cycle(LINES))
+    ]
+    top = output.cumsum(axis=1)
+    stacked = tuple(
+        Curve(f"Gas-fired {short(c)} (right axis)", mw, colour, band=(top[c] - mw, top[c]))
+        for (c, mw), colour in zip(output.items(), cycle(FILLS))
+    )
+    return OverTime(view.times, "Linepack", unit, curves, stacked, range_if_flat(held))
+
+
+def compression_powers(view: View) -> dict[str, pd.Series]:
+    """Return the MW of the corridors' stations by fluid, and of the compressors beside them."""
+    corridors, found = view.corridors, {}
+    if not len(corridors):
+        return {}
+    compressors = view.table("Compressor").index
+    groups = {
+        f"{short(fluid)} corridors": table.index
+        for fluid, table in corridors.table.groupby("fluid", sort=False)
+    }
+    for group, names in (groups | {"compressors": compressors}).items():
+        for attribute, text in (("shaft_power", "Shaft power of"), ("fuel", "Drawn by")):
+            if len(names):
+                found[f"{text} {group}"] = view.series("Link", attribute, names).sum(axis=1)
+    return found
+
+
+def compression(view: View) -> OverTime:
+    powers, styles = compression_powers(view), cycle(product(LINES, ("solid", "dot")))
+    curves = [Curve(*power, *style) for power, style in zip(powers.items(), styles, strict=False)]
+    return OverTime(view.times, "Compression power", "MW", curves, from_zero=True)
+
+
+def prices_by_carrier(view: View) -> list[tuple[str, pd.DataFrame]]:
+    """Return the prices at the buses of each fluid, and of the commonest other carriers."""
+    # A coupled plant's own bus has the price of power less that of its fuel.
+    generators = view.static("Generator")
+    coupled = generators.get(COUPLED_NODE, pd.Series("", generators.index)).fillna("") != ""
+    others = view.energy_buses.drop(generators.bus[coupled], errors="ignore")
+    groups = list(view.nodes.carrier.groupby(view.nodes.carrier, sort=False))
+    groups += sorted(others.groupby(others), key=lambda group: -len(group[1]))
+    found = [(name, view.series("Bus", "marginal_price", buses.index)) for name, buses in groups]
+    return [x for x in found if x[1].iloc[view.solved].notna().any(axis=None)][:MOST_PRICES]
+
+
+def prices(view: View) -> list[OverTime]:
+    charts = []
+    for (carrier, table), colour in zip(prices_by_carrier(view), COLOURS, strict=False):
+        buses, band = table.shape[1], (table.min(axis=1), table.max(axis=1))
+        name = short(carrier) + f": mean and range of {buses:,} buses" * (buses > 1)
+        curve = Curve(name, table.mean(axis=1), colour, band=band)
+        # From zero, so that the solver's noise does not look like a trend.
+        charts.append(OverTime(view.times, "Price", "currency/MWh", [curve], from_zero=True))
+    return charts
+
+
+def tightest_nodes(view: View, nodes: pd.Index) -> OverTime:
+    """Chart the margin over time of the nodes that come closest to their minimum pressure."""
+    margin = pressure_ranges(view, nodes, nodes[:0]).above_min.sort_values(kind="stable")
+    curves = [
+        Curve(short(name), view.pressure[name] - view.limits[0][name], colour)
+        for name, colour in zip(margin.index, COLOURS, strict=False)
+    ]
+    return OverTime(view.times, "Margin above minimum", "bar", curves, from_zero=True)
+
+
+def pressures(view: View, nodes: Any, corridors: Any, by: str | None) -> OverTime | Ranges:
+    view.require_solution()
+    nodes, corridors = _with_pressure(view, nodes, corridors)
+    if by is None:
+        few = len(nodes) + len(corridors) <= len(COLOURS)
+        by = "time" if few and len(view.solved) > 1 else "node"
+    require_choice("value of by", by, ("time", "node"))
+    return (_pressures_over_time if by == "time" else ranges)(view, nodes, corridors)
+
+
+def ranges(view: View, nodes: pd.Index, corridors: pd.Index) -> Ranges:
+    sizes = {"node": len(nodes), "corridor": len(corridors)}
+    counts = {noun: count for noun, count in sizes.items() if count}
+    along = " or ".join(counts).capitalize()
+    if sum(counts.values()) > MOST_NAMES:
+        counted = (f"{count:,} {noun}{'s' * (count > 1)}" for noun, count in counts.items())
+        along = f"{' and '.join(counted)}, in the order of their lowest pressure"
+    name = "Pressure, lowest to highest" if len(view.solved) > 1 or len(corridors) else "Pressure"
+    return Ranges(pressure_ranges(view, nodes, corridors), along, name)
+
+
+def _pressures_over_time(view: View, nodes: pd.Index, corridors: pd.Index) -> OverTime:
+    lowest, highest, *limits = _pressure_bands(view, nodes, corridors)
+    curves, colours = [], []
+    styles = cycle(product(("solid", "dashdot"), COLOURS))
+    # A node and a corridor may share a name, so columns go by position.
+    for k, (name, (dash, colour)) in enumerate(zip(nodes.append(corridors), styles, strict=False)):
+        band = (lowest.iloc[:, k], highest.iloc[:, k]) if k >= len(nodes) else None
+        curves.append(Curve(short(name), lowest.iloc[:, k], colour, dash, band=band))
+        curves += [Curve("", band[1], colour, dash)] if band else []
+        colours.append(colour)
+    for limit, dash, name in zip(limits, ("dash", "dot"), ("Minimum", "Maximum"), strict=True):
+        # Of limits that are alike only the last colour would show, and claim them for one node.
+        shades = np.where(limit.T.duplicated(), INK, colours)
+        curves += [Curve("", limit.iloc[:, k], shade, dash, 1.2) for k, shade in enumerate(shades)]
+        curves.append(Curve(name, None, INK, dash, 1.2))
+    return OverTime(view.times, "Pressure", "bar", curves)
+
+
+def _with_pressure(view: View, nodes: Any, corridors: Any) -> tuple[pd.Index, pd.Index]:
+    """Return the nodes and corridors to draw: those named, or else all that have a pressure."""
+    hubs, built = view.nodes.index[view.is_hub], view.corridors.ever_built
+    if nodes is None and corridors is None:
+        if view.is_hub.all() and built.empty:
+            raise GasError(
+                "No corridor is built, so there is no pressure to draw. n.gas.plot.map() shows "
+                "the candidates."
+            )
+        return view.nodes.index[~view.is_hub], built
+    if nodes is None:
+        nodes = hubs[:0]
+    else:
+        # Corridors pass here only to be told their own keyword.
+        nodes = view.chosen("Node", nodes, view.nodes.index.union(view.corridors.names, sort=False))
+    if len(wrong := nodes.difference(view.nodes.index)):
+        raise GasError(f"nodes holds the corridor {listed(wrong)}. Give it as corridors=.")
+    if len(wrong := nodes.intersection(hubs)):
+        raise GasError(
+            f"Node {listed(wrong)} has no pressure, since only corridors meet there. Name those "
+            "with corridors=."
+        )
+    corridors = built[:0] if corridors is None else view.chosen("Corridor", corridors)
+    if len(wrong := corridors.difference(built)):
+        raise GasError(
+            f"Corridor {listed(wrong)} is not built, so it has no pressure. Leave it out."
+        )
+    return nodes, corridors
+
+
+def _pressure_bands(view: View, nodes: pd.Index, corridors: pd.Index) -> list[pd.DataFrame]:
+    """Return the lowest and highest pressures, and their lower and upper limits.
+
+    Each table is snapshots by nodes and corridors.
+    """
+    of_nodes = view.pressure, view.pressure, *view.limits
+    of_corridors = (
+        *map(view.corridors.series, ("pressure_low", "pressure_high")),
+        *view.corridors.limits,
+    )
+    return [
+        pd.concat([at_nodes[nodes], along[corridors]], axis=1)
+        for at_nodes, along in zip(of_nodes, of_corridors, strict=True)
+    ]
+
+
+def pressure_ranges(view: View, nodes: pd.Index, corridors: pd.Index) -> pd.DataFrame:
+    """Return the range of pressure of each node and corridor over the solved snapshots.
+
+    `low` and `high` are the extremes of the pressure, and `min` and `max` its widest limits.
+    `above_min` is the least margin in bar. `at_min` is the pressure at which a node touches its
+    minimum, and `beyond_min` the one at which it breaks it most, or NaN; likewise for `max`.
+    """
+    view.require_solution()
+    lowest, highest, low, high = (
+        frame.to_numpy()[view.solved] for frame in _pressure_bands(view, nodes, corridors)
+    )
+    table = pd.DataFrame(
+        {
+            "low": np.fmin.reduce(lowest),
+            "high": np.fmax.reduce(highest),
+            "min": low.min(axis=0),
+            "max": high.max(axis=0),
+            "above_min": np.fmin.reduce(lowest - low),
+        },
+        index=nodes.append(corridors),
+    )
+    for side, pressure, excess in (
+        ("min", lowest, 1 - lowest / low),
+        ("max", highest, highest / high - 1),
+    ):
+        worst = np.nan_to_num(excess, nan=-np.inf).argmax(axis=0), np.arange(len(table))
+        table[f"at_{side}"] = np.where(np.abs(excess[worst]) <= AT_A_LIMIT, pressure[worst], np.nan)
+        table[f"beyond_{side}"] = np.where(excess[worst] > AT_A_LIMIT, pressure[worst], np.nan)
+    # Without names to look up, an order by pressure shows the network's levels.
+    return table if len(table) <= MOST_NAMES else table.sort_values("low", kind="stable")

@@ -1,0 +1,1 @@
+"""The network on a map: one scene, drawn by matplotlib or plotly."""
