@@ -168,26 +168,32 @@ def planning_model(countries, steps):
     package()
     from tests import sector_model
 
-    return sector_model.build(countries, steps=steps, retrofit=True), sector_model.constraints
+    start = "2015-01-19" if steps < 2700 else "2015-01-01"
+    n = sector_model.build(countries, steps=steps, start=start, retrofit=True)
+    return n, sector_model.constraints
 
 
 def as_transport(countries, steps):
+    """Plain PyPSA on HiPO, which is the kind of solver that the corridors get."""
     n, constraints = planning_model(countries, steps)
+    hipo = {"solver": "hipo", "hipo_system": "augmented", "hipo_ordering": "metis"}
+    # Unscaled, HiPO ends far from the optimum.
+    hipo |= {"user_objective_scale": -6, "user_bound_scale": -10}
     started = time.perf_counter()
     _, condition = n.optimize(
-        extra_functionality=constraints, log_to_console=False, solver_options={"time_limit": 300}
+        extra_functionality=constraints,
+        log_to_console=False,
+        solver_options=hipo | {"run_crossover": "off"},
+        io_api="direct",
     )
     return {"status": condition, "seconds": time.perf_counter() - started, "objective": n.objective}
 
 
-def as_corridors(countries, steps):
-    """The time includes the conversion."""
+def as_corridors(countries, steps, **options):
     n, constraints = planning_model(countries, steps)
-    started = time.perf_counter()
-    n.gas.convert_to_corridors()
-    result = n.gas.optimize(extra_functionality=constraints)
-    note = f"{result.corridors} corridors, {result.rays} rays. {result.message}"
-    return row_of(result) | {"seconds": time.perf_counter() - started, "note": note}
+    result = n.gas.optimize(corridors=True, extra_functionality=constraints, **options)
+    note = f"{result.corridors} corridors, by {result.solver}. {result.message}"
+    return row_of(result) | {"note": note}
 
 
 def hydrogen_routes(corridors):
@@ -253,6 +259,7 @@ def reference(method):
     }
 
 
+BENELUX = ["BE", "NL", "LU"]
 case_b = partial(case, "case_b", 15, 15)
 RIVALS = {"default": {}, "as published": {"published": True}, "nlp": {"method": "nlp"}}
 
@@ -273,14 +280,19 @@ SUITES = {
         "768 steps, rolling": partial(rolling, 32, 96),
     },
     "planning": {
-        f"{size} regions, {job.__name__.replace('_', ' ')}": partial(job, countries, steps)
-        for size, countries, steps in (
-            (12, ["BE", "NL", "LU"], 16),
-            (40, ["BE", "NL", "LU", "DE"], 16),
-            (181, None, 8),
+        f"{size} regions, {steps} steps, {name}": partial(job, countries, steps)
+        for size, countries, steps in ((12, BENELUX, 224), (40, [*BENELUX, "DE"], 56))
+        for name, job in (
+            ("plain", as_transport),
+            ("corridors", as_corridors),
+            ("corridors on HiPO", partial(as_corridors, solver_name="highs")),
         )
-        for job in (as_transport, as_corridors)
     },
+    "growth": {
+        f"12 regions, {steps} steps": partial(as_corridors, BENELUX, steps)
+        for steps in (56, 112, 224, 560)
+    },
+    "planning-year": {"12 regions, 2,920 steps": partial(as_corridors, BENELUX, 2920)},
     "routes": {
         f"155 routes, {how}": partial(hydrogen_routes, how) for how in ("lumped", "sections")
     },

@@ -145,7 +145,7 @@ class GasAccessor:
             max_iterations (int): The most rounds of SLP; 100.
             max_segment_steps (float): The largest grid to accept, as segments times steps;
                 1,000,000.
-            ray_gap (float): The corridors get more rays until those leave less than this share of
+            ray_gap (float): The corridors' rays move until they leave less than this share of
                 the cost unproven; 0.001. Lumped corridors keep their seven unless you give it.
             rays (int): Use exactly this many rays for each section of a corridor instead.
         """

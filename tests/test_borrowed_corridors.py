@@ -18,6 +18,7 @@ from test_corridors import PEAK, SECTION_CAPACITY, gas_lost, peaked, shaft_power
 import pypsa_gas
 from pypsa_gas import GasError
 from pypsa_gas.patches import copy_without_model
+from pypsa_gas.solvers.backends import clarabel
 
 ROOT = Path(__file__).parents[1]
 PIPE, TWIN, GAS = "H2 pipeline", "H2 pipeline-reversed", "gas pipeline new"
@@ -285,8 +286,29 @@ def test_155_lumped_routes_cost_within_a_percent_of_their_sections(data):
     n = example["transport_model"](data / "europe", ["DE", "FR", "NL", "BE", "DK"])
     result = n.gas.optimize(corridors=True, extra_functionality=one_size)
     assert result.corridors == 155 and len(n.model.matrices.vlabels) < 17_000
-    # The cost of the sections with refined rays, from a separate implementation.
-    assert result.objective == pytest.approx(2_356_775, rel=0.01)
+    sections = n.gas.optimize(corridors={"lumped": False}, extra_functionality=one_size)
+    assert result.objective == pytest.approx(sections.objective, rel=0.01)
+    # With 97 rays piled up, version 0.2 proved the optimum to lie between these two.
+    assert sections.lower_bound <= 2_367_176 and sections.objective >= 2_364_698
+    assert sections.rays == 13 and sections.optimality_gap < 1e-3
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("solver", ["clarabel", "highs"])
+def test_a_long_plan_goes_to_a_solver_with_nested_dissection(data, monkeypatch, solver):
+    if solver == "highs":
+        monkeypatch.setattr(clarabel, "has_pardiso", lambda: False)
+    elif not clarabel.has_pardiso():
+        pytest.skip("MKL is not installed")
+    n = sector_model.build(["BE", "NL", "LU"], steps=26, retrofit=True)
+    options = {"corridors": True, "extra_functionality": sector_model.constraints}
+    result = n.gas.optimize(**options)
+    assert result.status == "optimal" and result.solver == solver and imbalance(n) < 0.1
+    # PIQP, with a second solve for a close bound.
+    monkeypatch.setattr("pypsa_gas.solvers.dissection.LEAST_CAPACITIES", np.inf)
+    other = n.gas.optimize(**options)
+    assert result.objective == pytest.approx(other.objective, rel=1e-5)
+    assert result.lower_bound <= other.lower_bound <= result.objective
 
 
 def test_a_file_of_format_version_3_opens_whole():

@@ -97,8 +97,7 @@ def test_the_lowered_rays_pass_below_the_cone(seed):
     cone = Cone(
         10 ** rng.uniform(-4, 1, 1), C * one, 1.3 * one, 0.8 * one, low, low + 30, 200 * one
     )
-    rays = cone.rays(rng.choice([5, 9, 33]))
-    rays = cone.refined(rays, rng.uniform(-1, 1, (1, 1)) * cone.ratio_max, rng.uniform(0.01, 0.5))
+    rays = cone.moved(*rng.uniform(-1, 1, (2, 1, 1)) * cone.ratio_max, rng.uniform(0.01, 0.5))
     lowered, r = cone.lowered(rays), np.linspace(-1, 1, 5001) * cone.ratio_max
     for name in ("half_drop", "power"):
         above, below = (

@@ -12,9 +12,11 @@ import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import fields, replace
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import psutil
 import pypsa
 from pypsa.optimization.optimize import OptimizationAccessor
 
@@ -63,6 +65,10 @@ if TYPE_CHECKING:
 # With Colebrook friction, linepack and heights keep one compressibility for each pipe. The solve is
 # repeated, at most so often, while that is further than this from the one at its pressure.
 AGREEMENT, MOST_REPEATS = 2e-3, 4
+
+# The variables of each component in one step, and what each takes at the peak of a solve at least.
+VARIABLES = {"Generator": 1, "Link": 1, "Line": 1, "Store": 2, "StorageUnit": 3}
+BYTES_PER_VARIABLE = 2500
 
 UNRESOLVED = (
     "The pipes carry so little that their friction is lost in the solvers' error. So do not rely "
@@ -155,6 +161,7 @@ class Problem:
 
     def build(self) -> None:
         """Build PyPSA's model, and add the gas equations and the user's own."""
+        _require_memory(self.n, self.grid, self.options)
         with self._timed("build"):
             _create_model(self.n, self.grid.timeline, self.options.of_pypsa)
             self.add_physics(self.options.start)
@@ -274,6 +281,31 @@ def _checked_grid(n: Network, timeline: Timeline, options: Options) -> Grid:
     if options.model == "steady" or options.keep_linepack or options.start == "cyclic":
         check_islands_have_supply(n, grid)
     return grid
+
+
+def _require_memory(n: Network, grid: Grid, options: Options) -> None:
+    """Refuse a model that cannot fit, before the system kills the process for it."""
+    per_step = sum(len(frames.first_scenario(n.c[c].static)) * k for c, k in VARIABLES.items())
+    rays = options.rays or first_count(grid)
+    per_step += 3 * len(grid.segments) + (2 + rays) * len(grid.corridors.sections)
+    needed, free = BYTES_PER_VARIABLE * per_step * len(grid.timeline), _free_memory()
+    if needed > free:
+        raise GasError(
+            f"This model has about {per_step * len(grid.timeline):,} variables and needs at least "
+            f"{needed / 1e9:.1f} GB of memory, but {free / 1e9:.1f} GB are free. That is enough "
+            f"for {int(len(grid.timeline) * free / needed):,} of its {len(grid.timeline):,} steps. "
+            "Use fewer or longer snapshots (n.cluster.temporal), longer segments, lumped corridors "
+            "or a rolling horizon."
+        )
+
+
+def _free_memory() -> float:
+    free = psutil.virtual_memory().available + psutil.swap_memory().free
+    # A container may be allowed less than its machine has.
+    with suppress(OSError, ValueError):
+        allowed = int(Path("/sys/fs/cgroup/memory.max").read_text(encoding="ascii"))
+        free = min(free, allowed - psutil.Process().memory_info().rss)
+    return max(free, 0)
 
 
 class _Built(Exception):

@@ -1,15 +1,15 @@
 """How many rays the corridors need, and a bound that holds for the cone itself.
 
 Mixes of rays lie inside the cone, so their cost is too high to be a bound. The same rays with
-friction and power lowered enclose the cone, and give one. While the gap between the two is too
-wide, more rays are added around the flow of each section in each step.
+friction and power lowered enclose the cone, and give one. So do the duals, which say what any other
+ray could save. While the gap is too wide, the rays move to the flow of each section in each step.
 """
 
 from __future__ import annotations
 
-import logging
 import math
-from contextlib import nullcontext
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from functools import partial
 
@@ -19,23 +19,24 @@ from pypsa_gas.components.arrays.grid import Grid
 from pypsa_gas.errors import GasError
 from pypsa_gas.model.corridors import FLOW_ROWS, power_deficit, pressure_excess
 from pypsa_gas.model.gas import GasModel
-from pypsa_gas.model.linear import ABSENT
+from pypsa_gas.model.linear import ABSENT, Linear
 from pypsa_gas.optimization.cut import Cut
 from pypsa_gas.optimization.methods.switching import NODES, SECONDS
 from pypsa_gas.optimization.options import Options
 from pypsa_gas.optimization.scaling import Answer, Scaling
 from pypsa_gas.physics.corridors import Rays
-from pypsa_gas.solvers.background import in_background
+from pypsa_gas.solvers.dissection import needs_dissection
 from pypsa_gas.solvers.presolve import InfeasibleLimits, merge_rows
 from pypsa_gas.solvers.program import TOLERANCE, TYPICAL_COST, QuadraticProgram, Solution
 from pypsa_gas.solvers.solver import SMALL, Solver
 
-logger = logging.getLogger(__name__)
-
 # The first solve has this many rays for each section, by the size of the model.
 FEWEST_RAYS, MOST_FIRST_RAYS, LUMPED_RAYS = 17, 129, 7
-# The first refinement reaches about as far as the fewest rays lie apart, and each later one less.
-FIRST_WIDTH, NARROWING, MOST_REFINEMENTS = 0.2, 0.45, 10
+# The first move reaches about as far as the fewest rays lie apart, and each later one less.
+FIRST_WIDTH, NARROWING, MOST_MOVES = 0.2, 0.45, 10
+# The rays stay once a move closes less than this share of the gap.
+LEAST_GAIN = 0.1
+UNKNOWN = Solution("not_converged")
 # Up to this many weights cost little time, so a small model starts with many rays.
 CHEAP_WEIGHTS = 20_000
 # A large enclosing program is solved only this far. What is unproven comes off the bound.
@@ -50,24 +51,38 @@ def first_count(grid: Grid) -> int:
 
 
 def refined(model: Cut) -> tuple[Cut, Solution, float]:
-    """Return the model with enough rays, the solution of the enclosing program, and their gap."""
-    options, solver = model.options, model.solver
-    cone, first = model.gas.grid.corridors.cone, len(_rays(model))
-    model, outer, gap = _bracketed(model)
-    # Lumping is coarser than its few rays, so those are refined only on request.
+    """Return the model with good rays, a solution whose bound holds for the cones, and the gap."""
+    options, solver, cone = model.options, model.solver, model.gas.grid.corridors.cone
+    # Over a long horizon a second solve would double the time, so the duals must do.
+    encloses = not needs_dissection(model.relaxation)
+    with _enclosing(model, ceiling=False) if encloses else nullcontext(lambda: UNKNOWN) as wait:
+        model, outer, best = _priced(model)
+        outer = _higher(outer, wait())
+    width = FIRST_WIDTH * FEWEST_RAYS / len(_rays(model))
+    # Lumping is coarser than its few rays, so those are moved only on request.
     settled = options.rays or (options.ray_gap is None and np.all(cone.lumped))
-    for refinement in range(0 if settled else MOST_REFINEMENTS):
+    for _ in range(0 if settled else MOST_MOVES):
+        inner, gap = model.solve_root(), _gap(model, outer)
         if not gap > options.wanted_ray_gap or solver.remaining <= 0:
             break
-        rays, solved = _rays(model), model.root is not None and model.root.solved
-        around = _ratio(model.scaling, model.root if model.root and solved else outer)
-        width = FIRST_WIDTH * FEWEST_RAYS / first * NARROWING**refinement
-        finer = _bracketed(_with_rays(model, cone.refined(rays, around, width)))
-        if math.isnan(finer[2]) and solved:
+        rays, mean = _rays(model), _ratio(model.scaling, inner if inner.solved else outer)
+        moved = cone.moved(mean, mean if best is None else best, width)
+        finer, bound, best = _priced(_with_rays(model, moved))
+        if inner.solved and not finer.solve_root().solved:
             # The solvers failed or the time is up, so go back to the rays that worked.
-            return _with_rays(model, rays), outer, gap
-        model, outer, gap = finer
-    return model, outer, gap
+            model = replace(_with_rays(model, rays), root=inner)
+            break
+        if not inner.solved:
+            with _enclosing(finer) as wait:
+                outer = wait()
+        model, outer, width = finer, _higher(bound, outer), width * NARROWING
+        if inner.solved and _gap(model, outer) > (1 - LEAST_GAIN) * gap:
+            break
+    wanted = not outer.solved or (encloses and _gap(model, outer) > options.wanted_ray_gap)
+    if wanted and outer.status != "infeasible" and (not settled or _needs_ceiling(model, outer)):
+        with _enclosing(model) as wait:
+            outer = _higher(wait(), outer)
+    return model, outer, _gap(model, outer)
 
 
 def _rays(model: Cut) -> Rays:
@@ -87,32 +102,49 @@ def _with_rays(model: Cut, rays: Rays) -> Cut:
     return Cut.of(model.gas.with_rays(rays), model.options, model.solver)
 
 
-def _bracketed(model: Cut) -> tuple[Cut, Solution, float]:
-    """Solve the envelope inside the cones and around them, side by side."""
-    scaling, solver = model.scaling, model.solver
-    # The ceiling on fuel lies so close to its floor that it stalls the solver, and it binds
-    # only where power has a negative price.
-    enclosing = enclosed(scaling, scaling.relaxation, ceiling=False)
-    large = enclosing.columns > SMALL
-    accuracy = BOUND_ACCURACY if large else None
-    later = nullcontext(partial(solver.convex, enclosing))
-    with in_background(solver, enclosing, accuracy) if large else later as wait:
-        inner, outer = solver.convex(scaling.relaxation), wait()
-    if outer.status != "infeasible" and not _gap(inner, outer) <= model.options.wanted_ray_gap:
-        capped = enclosed(scaling, scaling.relaxation)
-        if not outer.solved or capped.violation(outer.x) > 100 * BOUND_ACCURACY:
-            again = solver.convex(capped, accuracy)
-            outer = again if again.status != "not_converged" else outer
-    gap = _gap(inner, outer)
-    logger.info("%d rays: they leave a gap of %.3f %%", len(_rays(model)), 100 * gap)
-    return replace(model, root=inner), outer, gap
+def _priced(model: Cut) -> tuple[Cut, Solution, np.ndarray | None]:
+    """Solve with the rays. Its duals give a bound for the cones, and the best r of each section."""
+    scaling, inner = model.scaling, model.solver.convex(model.relaxation)
+    model = replace(model, root=model.report(f"{len(_rays(model))} rays", inner))
+    if not inner.solved:
+        return model, UNKNOWN, None
+    answer = scaling.unscaled(inner)
+    assert answer.row_duals is not None
+    shortfall, best = _shortfall(scaling.gas, answer.row_duals)
+    saving, capacities, per_megawatt = _savings(scaling.gas, shortfall / scaling.cost_unit)
+    columns = scaling.columns(capacities)
+    gain = scaling.operator(capacities * per_megawatt).sum(axis=1)
+    saving += _largest_total(scaling.program, inner.cost, columns, gain)
+    return model, replace(inner, bound=inner.bound - saving) if saving < np.inf else UNKNOWN, best
 
 
-def _gap(inner: Solution, outer: Solution) -> float:
+def _enclosing(model: Cut, ceiling: bool = True) -> AbstractContextManager[Callable[[], Solution]]:
+    """The ceiling on fuel lies so close to its floor that it stalls the solver."""
+    program, solver = enclosed(model.scaling, model.relaxation, ceiling), model.solver
+    if program.columns > SMALL:
+        return solver.meanwhile(program, BOUND_ACCURACY)
+    return nullcontext(partial(solver.convex, program))
+
+
+def _needs_ceiling(model: Cut, outer: Solution) -> bool:
+    """It binds only where power has a negative price."""
+    capped = enclosed(model.scaling, model.relaxation)
+    return not outer.solved or capped.violation(outer.x) > 100 * BOUND_ACCURACY
+
+
+def _higher(one: Solution, other: Solution) -> Solution:
+    """Return the one that proves more."""
+    return max(
+        one, other, key=lambda s: (s.solved, s.bound if s.solved else s.status == "infeasible")
+    )
+
+
+def _gap(model: Cut, outer: Solution) -> float:
     """The gap is infinite if only the outer program is feasible, and NaN if rays cannot help."""
+    inner = model.solve_root()
     if not outer.solved or not inner.solved:
         return math.inf if outer.solved and inner.status == "infeasible" else math.nan
-    excess = inner.cost - outer.cost
+    excess = inner.cost - outer.bound
     return excess / abs(inner.cost) if excess > TOLERANCE * TYPICAL_COST else 0.0
 
 
@@ -169,27 +201,34 @@ PRICED_RAYS = 513
 def most_saving(solution: Answer, program: QuadraticProgram, labels: np.ndarray) -> float:
     """Return the most that the rays which the model lacks could save. It may be infinite.
 
-    A ray's weight is at most N·pressure_max, so the saving is at most that times the most
-    negative reduced cost. `labels` are those of `program`'s columns.
+    `labels` are those of `program`'s columns.
     """
-    gas = solution.gas
-    assert gas is not None and gas.corridors is not None
+    assert solution.gas is not None
     if solution.row_duals is None:
         return np.inf
+    shortfall, _ = _shortfall(solution.gas, solution.row_duals)
+    saving, capacities, per_megawatt = _savings(solution.gas, shortfall)
+    columns = np.searchsorted(labels, capacities.label)
+    return saving + _largest_total(merge_rows(program)[0], solution.cost, columns, per_megawatt)
+
+
+def _savings(gas: GasModel, shortfall: np.ndarray) -> tuple[float, Linear, np.ndarray]:
+    """Return the most that fixed corridors could save, the other capacities, and theirs per MW.
+
+    A ray's weight is at most N·pressure_max, so it saves at most that times its shortfall.
+    """
+    assert gas.corridors is not None
     c, parallel = gas.grid.corridors, gas.corridors.parallel
-    per_pipe = c.sections.total(_shortfall(gas, solution.row_duals) * c.cone.pressure_max)
-    saving = float((per_pipe * parallel.constant).sum())
+    per_pipe = c.sections.total(shortfall * c.cone.pressure_max)
     per_megawatt = (per_pipe * parallel.coefficients[..., 0]).sum(axis=0)
-    if not (chosen := (parallel.label[0] != ABSENT) & (per_megawatt > 0)).any():
-        return saving
-    columns = np.searchsorted(labels, parallel.label[0][chosen])
-    return saving + _largest_total(
-        merge_rows(program)[0], solution.cost, columns, per_megawatt[chosen]
-    )
+    label = parallel.label.max(axis=0)
+    chosen = (label != ABSENT) & (per_megawatt > 0)
+    fixed = float((per_pipe * parallel.constant).sum())
+    return fixed, Linear.of(label[chosen]), per_megawatt[chosen]
 
 
-def _shortfall(gas: GasModel, y: np.ndarray) -> np.ndarray:
-    """Return how far the best ray's reduced cost is below zero, as steps by sections."""
+def _shortfall(gas: GasModel, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return how far the best ray's reduced cost is below zero, and its r, as steps by sections."""
     assert gas.mix is not None
     c = gas.grid.corridors
     dual = {name: np.where(rows == ABSENT, 0.0, y[rows]) for name, rows in gas.mix.rows.items()}
@@ -197,12 +236,12 @@ def _shortfall(gas: GasModel, y: np.ndarray) -> np.ndarray:
     of_flow = sum(dual[name] for name in FLOW_ROWS)
     of_power = dual["power"][:, c.sections.element]
     rays = c.cone.rays(PRICED_RAYS)
-    lowered, most = c.cone.lowered(rays), np.zeros(of_drop.shape)
+    lowered, most, best = c.cone.lowered(rays), np.full(of_drop.shape, -np.inf), 0 * of_drop
     for k in range(PRICED_RAYS):
         power = np.where(of_power < 0, lowered.power[:, k], rays.power[:, k])
-        gain = dual["mix_pressure"] + of_flow * rays.ratio[:, k]
-        most = np.maximum(most, gain + of_drop * lowered.half_drop[:, k] + of_power * power)
-    return most * c.section_active
+        gain = of_flow * rays.ratio[:, k] + of_drop * lowered.half_drop[:, k] + of_power * power
+        most, best = np.maximum(most, gain), np.where(gain > most, rays.ratio[:, k], best)
+    return np.maximum(most + dual["mix_pressure"], 0.0) * c.section_active, best
 
 
 def _largest_total(

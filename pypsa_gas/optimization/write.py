@@ -120,8 +120,9 @@ def _corridor_notes(
         worst = flows.corridors.names[np.argsort(-wasted)[: (wasted > wasted.max() / 10).sum()]]
         yield (
             f"The drives drew {wasted.sum():,.4g} MWh more than the {needed.sum():,.4g} MWh that "
-            f"the flows need, most of all in Corridor {listed(worst, 3)}. That happens where "
-            "their energy is free or has a negative price. shaft_power is what the flows need."
+            f"the flows need, most of all in Corridor {listed(worst, 3)}. That happens "
+            "between rays, which a small ray_gap mends, and where their energy is free or has a "
+            "negative price. shaft_power is what the flows need."
         )
 
 

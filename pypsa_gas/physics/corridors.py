@@ -17,15 +17,15 @@ from pypsa_gas.physics.fluids import shaft_power
 
 # The distance between a chord and its curve is measured at this many points in each interval.
 CHORD_SAMPLES = 16
-# A refinement puts its rays at these shares of its reach, on both sides of the last solution.
-CLUSTER = np.array([-1.0, -0.55, -0.27, -0.08, 0.08, 0.27, 0.55, 1.0])
+# A move keeps this many rays across the cone, and puts the others at these shares of its reach.
+SPANNING, CLUSTER = 7, np.array([-1.0, -0.3, 0.0, 0.3, 1.0])
 
 
 @dataclass(frozen=True)
 class Rays:
     """Points on the cone, in rising order of r, for one pipe and one bar of mean pressure.
 
-    Arrays are sections by rays, or steps by sections by rays once they have been refined.
+    Arrays are sections by rays, or steps by sections by rays once they have been moved.
     """
 
     ratio: np.ndarray  # r, in kg/s
@@ -128,18 +128,18 @@ class Cone:
         at_the_limit = 2 * a / (1 + np.sqrt(1 + 2 * self.resistance * a**2))
         return np.where(self.lumped, np.minimum(at_the_limit, self.ratio_max), self.ratio_max)
 
-    def refined(self, rays: Rays, around: np.ndarray, width: float) -> Rays:
-        """Return `rays` and more near r = `around` (steps by sections).
+    def moved(self, mean: np.ndarray, best: np.ndarray, width: float) -> Rays:
+        """Return a few rays that span the cone, and more at r = `best` and near r = `mean`.
 
-        The new ones lie within `width` of that r, as a share of its size.
+        Both are steps by sections. The latter lie within `width`, as a share of that r's size.
         """
-        old = np.moveaxis(np.broadcast_to(rays.ratio, (*around.shape, len(rays))), -1, 0)
-        reach = width * np.hypot(around, self._typical_ratio)
-        new = around + CLUSTER[:, None, None] * reach
+        few = np.moveaxis(self.rays(SPANNING).ratio, -1, 0)[:, None]
+        near = mean + CLUSTER[:, None, None] * width * np.hypot(mean, self._typical_ratio)
         # What would lie beyond the largest flow is mirrored back, where it is still of use.
+        new = np.concatenate([near, best[None]])
         new = 2 * np.clip(new, -self._reach, self._reach) - new
         new = np.where(self.lumped, np.abs(new), new)
-        return self._at(np.sort(np.concatenate([old, new]), axis=0))
+        return self._at(np.sort(np.concatenate([few + 0 * mean, new]), axis=0))
 
     def lowered(self, rays: Rays) -> Rays:
         """Return the same rays with q and w so much lower that their chords pass below the cone."""

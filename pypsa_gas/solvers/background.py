@@ -1,27 +1,63 @@
-"""A convex solve on another core.
+"""Long solves: their progress, and a second process in which they can run and be stopped.
 
-PIQP holds Python's interpreter lock, so this takes a process. Only a forked one starts fast
-enough to pay; where forking is not safe, the solve runs when its solution is asked for.
+PIQP holds Python's interpreter lock and has no time limit, so that takes a process. Only a forked
+one starts fast enough to pay; where forking is not safe, the work is done when it is asked for.
 """
 
 from __future__ import annotations
 
 import ctypes
+import logging
 import math
 import multiprocessing
 import os
 import signal
 import sys
+import threading
+import time
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from multiprocessing.connection import Connection
 from multiprocessing.process import BaseProcess
 
-from pypsa_gas.solvers.program import QuadraticProgram, Solution
-from pypsa_gas.solvers.solver import Solver
+from pypsa_gas.solvers.program import Solution
+
+logger = logging.getLogger(__name__)
 
 PR_SET_PDEATHSIG = 1
+# A solve says where it stands this often, in seconds.
+PROGRESS_EVERY = 10.0
+TIME_IS_UP = Solution("not_converged", message="the time limit was reached")
+
+
+class Progress:
+    def __init__(self, solver: str) -> None:
+        self._solver = solver
+        self._started = self._said = time.perf_counter()
+
+    def __call__(self, iteration: int | None = None, gap: float = math.nan) -> None:
+        if (now := time.perf_counter()) - self._said >= PROGRESS_EVERY:
+            self._said = now
+            where = "running" if iteration is None else f"iteration {iteration}, gap {gap:.1e}"
+            logger.info("%s: %s, after %.0f s", self._solver, where, now - self._started)
+
+
+@contextmanager
+def deferring_ctrl_c() -> Iterator[list[int]]:
+    """Solvers swallow a KeyboardInterrupt in a callback, so note it and raise it afterwards."""
+    interrupts: list[int] = []
+    usual = signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    if not usual or threading.current_thread() is not threading.main_thread():
+        yield interrupts
+        return
+    signal.signal(signal.SIGINT, lambda number, _: interrupts.append(number))
+    try:
+        yield interrupts
+    finally:
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        if interrupts:
+            raise KeyboardInterrupt
 
 
 def _can_fork() -> bool:
@@ -33,27 +69,22 @@ def _can_fork() -> bool:
     )
 
 
-def _work(
-    solver: Solver, program: QuadraticProgram, accuracy: float | None, pipe: Connection, parent: int
-) -> None:
+def _work(solve: Callable[[], Solution], pipe: Connection, parent: int) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     # A parent that is killed cannot clean up, so the kernel is asked to end this process with it.
     ctypes.CDLL(None).prctl(PR_SET_PDEATHSIG, signal.SIGKILL)
-    if os.getppid() != parent:
-        return
-    # The first solver alone: the threads of HiGHS do not survive a fork.
-    pipe.send(solver.convex(program, accuracy, thorough=False))
+    if os.getppid() == parent:
+        # After an error the parent solves for itself, and so raises it.
+        with suppress(Exception):
+            pipe.send(solve())
 
 
-def _start(
-    solver: Solver, program: QuadraticProgram, accuracy: float | None
-) -> tuple[BaseProcess, Connection] | None:
+def _start(solve: Callable[[], Solution]) -> tuple[BaseProcess, Connection] | None:
     """Return the process and our end of its pipe, or None if the system has none to give."""
     context = multiprocessing.get_context("fork")
     try:
         ours, theirs = context.Pipe(duplex=False)
-        arguments = solver, program, accuracy, theirs, os.getpid()
-        process = context.Process(target=_work, args=arguments, daemon=True)
+        process = context.Process(target=_work, args=(solve, theirs, os.getpid()), daemon=True)
         with theirs, warnings.catch_warnings():
             # Python warns of idle threads in libraries that the child never calls.
             warnings.simplefilter("ignore")
@@ -64,27 +95,23 @@ def _start(
 
 
 @contextmanager
-def in_background(
-    solver: Solver, program: QuadraticProgram, accuracy: float | None = None
-) -> Iterator[Callable[[], Solution]]:
-    """Yield a function that waits for the solution of `program`."""
-    started = _start(solver, program, accuracy) if solver.begins_with_piqp and _can_fork() else None
-    if started is None:
-        yield lambda: solver.convex(program, accuracy)
+def in_background(solve: Callable[[], Solution]) -> Iterator[Callable[[float], Solution]]:
+    """Yield a function that waits so many seconds for the solution. `solve` may use no threads."""
+    if (started := _start(solve) if _can_fork() else None) is None:
+        yield lambda seconds: solve()
         return
     process, ours = started
 
-    def wait() -> Solution:
+    def wait(seconds: float) -> Solution:
+        deadline, progress = time.perf_counter() + seconds, Progress("piqp")
+        while not ours.poll(min(max(deadline - time.perf_counter(), 0), 1.0)):
+            if time.perf_counter() >= deadline:
+                return TIME_IS_UP
+            progress()
         try:
-            with solver.timed():
-                if not ours.poll(
-                    max(solver.remaining, 0) if math.isfinite(solver.remaining) else None
-                ):
-                    return Solution("not_converged", message="the time limit was reached")
-                solution = ours.recv()
+            return ours.recv()
         except EOFError:
-            return solver.convex(program, accuracy)
-        return solution if solution.solved else solver.convex(program, accuracy)
+            return solve()
 
     try:
         yield wait

@@ -18,6 +18,24 @@ from pypsa_gas.solvers.program import QuadraticProgram
 LEAST_SPACING, STATE_PER_STEP = 6, 11
 # On a shorter horizon, cuts do harm as often as good.
 LEAST_STEPS = 24
+# With fewer columns or capacities, any ordering is quick.
+LEAST_COLUMNS, LEAST_CAPACITIES = 10_000, 20
+
+
+def needs_dissection(program: QuadraticProgram) -> bool:
+    """Whether capacities that may be built tie together more steps than minimum degree can order.
+
+    Cuts do not help then, and it takes a solver that finds its own nested dissection.
+    """
+    if program.steps is None or program.steps.max(initial=0) < LEAST_STEPS:
+        return False
+    return program.columns > LEAST_COLUMNS and _capacities(program) >= LEAST_CAPACITIES
+
+
+def _capacities(program: QuadraticProgram) -> int:
+    assert program.steps is not None
+    entries = np.bincount(program.A.indices, minlength=program.columns)
+    return int(np.count_nonzero((program.steps < 0) & (entries > program.steps.max() / 2)))
 
 
 def with_cuts(upper: sparse.sparray, program: QuadraticProgram) -> sparse.csc_matrix:
@@ -34,10 +52,7 @@ def _pairs_at_cuts(program: QuadraticProgram) -> tuple[np.ndarray, np.ndarray]:
     step = program.steps[state]
     per_step = int(np.bincount(step).max())
     spacing = max(LEAST_SPACING, per_step // STATE_PER_STEP)
-    # Capacities that may be built tie all steps together, whatever the cuts.
-    entries = np.bincount(program.A.indices, minlength=program.columns)
-    capacities = np.count_nonzero((program.steps < 0) & (entries > step.max()))
-    if step.max() < max(2 * spacing, LEAST_STEPS) or capacities > per_step:
+    if step.max() < max(2 * spacing, LEAST_STEPS) or _capacities(program) > per_step:
         return none, none
     cut = step % spacing == 0
     members = sparse.csr_array((np.ones(cut.sum()), (step[cut], state[cut])))

@@ -189,12 +189,14 @@ def better(best: Solution | None, new: Solution, search: Solution) -> Solution:
     )
 
 
-def optimality_errors(program: QuadraticProgram, solution: Solution) -> tuple[float, float]:
+def optimality_errors(
+    program: QuadraticProgram, solution: Solution, price_level: float = 1.0
+) -> tuple[float, float]:
     """Return the relative dual residual, and the cost that the duals leave unproven."""
     x, (y, z) = solution.x, solution.duals
     gradient = program.c + program.Q @ x
     residual = gradient - program.A.T @ y - z
-    size = 1 + np.abs(gradient) + abs(program.A).T @ np.abs(y)
+    size = price_level + np.abs(gradient) + abs(program.A).T @ np.abs(y)
     gap = abs(float(residual @ x))
     for dual, value, low, high in (
         (y, program.A @ x, program.row_low, program.row_high),

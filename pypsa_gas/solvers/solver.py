@@ -6,9 +6,10 @@ import logging
 import math
 import time
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,9 @@ import numpy as np
 from pypsa_gas.errors import listed
 from pypsa_gas.solvers.abilities import SOLVERS, Abilities, Backend
 from pypsa_gas.solvers.backends import clarabel, highs, piqp
+from pypsa_gas.solvers.background import TIME_IS_UP, in_background
 from pypsa_gas.solvers.cost_cuts import CostCuts
+from pypsa_gas.solvers.dissection import needs_dissection
 from pypsa_gas.solvers.presolve import InfeasibleLimits, presolve
 from pypsa_gas.solvers.program import (
     TOLERANCE,
@@ -44,6 +47,8 @@ STRICT_INTEGERS = {"mip_feasibility_tolerance": 1e-9}
 TINY = 3000
 # Up to this many, the last digit is still cheap.
 SMALL = 10_000
+# Above this many, PIQP takes seconds, and so runs in a process that can be stopped.
+STOPPABLE = 30_000
 
 
 @dataclass(frozen=True)
@@ -55,8 +60,12 @@ class Attempt:
     def run(
         self, program: QuadraticProgram, accuracy: float, seconds: float, price_level: float
     ) -> Solution:
-        level = [price_level] * (self.solver in ("piqp", "clarabel"))
-        return self.backend(program, accuracy, seconds, self.options, *level)
+        level = [price_level] * (self.solver in ("piqp", "clarabel", "highs"))
+        solve = partial(self.backend, program, accuracy, seconds, self.options, *level)
+        if self.solver != "piqp" or program.columns <= STOPPABLE:
+            return solve()
+        with in_background(solve) as wait:
+            return wait(seconds)
 
 
 @dataclass
@@ -123,6 +132,25 @@ class Solver:
         accuracy = accuracy or (ACCURACY if reduced.columns <= SMALL else 10 * ACCURACY)
         return reduction.restore(self._in_turn(reduced, accuracy, thorough, rough))
 
+    @contextmanager
+    def meanwhile(
+        self, program: QuadraticProgram, accuracy: float | None = None
+    ) -> Iterator[Callable[[], Solution]]:
+        """Yield a function that waits for the solution of `program`, begun on another core."""
+        later = partial(self.convex, program, accuracy)
+        # The other solvers use threads, which fill the cores and do not survive a fork.
+        if self._attempts(program, False)[0].solver != "piqp":
+            yield later
+            return
+        with in_background(partial(later, thorough=False)) as wait:
+
+            def solution() -> Solution:
+                with self.timed():
+                    found = wait(self.remaining)
+                return found if found.solved or found is TIME_IS_UP else later()
+
+            yield solution
+
     def _in_turn(
         self, program: QuadraticProgram, accuracy: float, thorough: bool, rough: bool
     ) -> Solution:
@@ -131,7 +159,7 @@ class Solver:
         for number, attempt in enumerate(attempts if thorough else attempts[:1]):
             with self.timed():
                 found = attempt.run(program, accuracy, self.remaining, level)
-            solution = _checked(program, found, accuracy)
+            solution = _checked(program, found, accuracy, self.price_level)
             if solution.status == "optimal":
                 self._record.subtract(failed.solver for failed in attempts[:number])
                 self._record[attempt.solver] += 1
@@ -147,7 +175,7 @@ class Solver:
             if len(claims) >= 2 and unproven is None:
                 return solution
             if self.remaining <= 0:
-                return Solution("not_converged", message="the time limit was reached")
+                return TIME_IS_UP
             if solution.status == "unbounded" or failure.status != "unbounded":
                 status = "unbounded" if solution.status == "unbounded" else "not_converged"
                 failure = Solution(status, message=f"{attempt.solver}: {solution.message}")
@@ -240,13 +268,21 @@ class Solver:
         ]
         # On the rounds of SLP in a planning model, PIQP mostly runs out of iterations.
         handicap = 2 * (rough and self.price_level > 1)
-        if program.columns <= TINY:
+        if needs_dissection(program):
+            # PIQP cannot be given an ordering, and would take hours.
+            quick = clarabel.has_pardiso()
+            factorising = clarabel.WITH_PARDISO if quick else {"direct_solve_method": "faer"}
+            attempts = [Attempt("clarabel", clarabel.solve, factorising), attempts[2]]
+            attempts = attempts if quick else attempts[::-1]
+        elif program.columns <= TINY:
             attempts[1:] = attempts[:0:-1] if simplex else attempts[1:]
         elif self._record["piqp"] - handicap < self._record["clarabel"] - 1:
             attempts[:2] = attempts[1::-1]
         if self.abilities.convex is None or not (self.name or self.options):
             return attempts
-        return [Attempt(self._first, self.abilities.convex, self.options), *attempts]
+        ours = next((a.options for a in attempts if a.solver == self._first), {})
+        ours = {} if self.options.keys() & {"direct_solve_method", "max_threads"} else ours
+        return [Attempt(self._first, self.abilities.convex, ours | self.options), *attempts]
 
 
 def _leaks(program: QuadraticProgram, found: Solution, rounded: Solution, gap: float) -> bool:
@@ -276,14 +312,19 @@ def _judged(
     return chosen
 
 
-def _checked(program: QuadraticProgram, solution: Solution, accuracy: float) -> Solution:
+def _checked(
+    program: QuadraticProgram, solution: Solution, accuracy: float, price_level: float = 1.0
+) -> Solution:
     """Call a solution optimal only if its residuals prove it, and feasible if it is just that."""
     if not solution.solved:
         return solution
     allowed, message = max(TOLERANCE, 100 * accuracy), f"{solution.message}, with large residuals"
     if not program.violation(solution.x) <= allowed:
         return Solution("not_converged", message=message)
-    cost, (dual_residual, gap) = program.cost(solution.x), optimality_errors(program, solution)
+    cost, (dual_residual, gap) = (
+        program.cost(solution.x),
+        optimality_errors(program, solution, price_level),
+    )
     solution = replace(solution, x=np.clip(solution.x, program.low, program.high), cost=cost)
     size = TYPICAL_COST + abs(cost) + abs(cost - program.offset)
     if dual_residual <= 100 * allowed and gap <= allowed * size:

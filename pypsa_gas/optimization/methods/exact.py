@@ -24,7 +24,6 @@ from pypsa_gas.optimization.methods.slp import (
 )
 from pypsa_gas.optimization.methods.switching import solve_exactly
 from pypsa_gas.solvers.abilities import solvers_with
-from pypsa_gas.solvers.background import in_background
 from pypsa_gas.solvers.laws import Laws
 from pypsa_gas.solvers.presolve import InfeasibleLimits, presolve
 from pypsa_gas.solvers.program import QuadraticProgram, Solution, optimality_errors
@@ -60,7 +59,7 @@ def iterate(model: Cut, program: QuadraticProgram, start: Iterate) -> tuple[Solu
     fallbacks = (
         lambda: interior_point(helped, program, start),
         lambda: with_pipes_at_rest(model, program, *best),
-        lambda: replace(slp, most_rounds=slp.most_rounds - STALLED_AFTER).run(stalled[1]),
+        lambda: replace(_lenient(slp), most_rounds=slp.most_rounds - STALLED_AFTER).run(stalled[1]),
     )
     for fallback in fallbacks:
         if best[0].status == "optimal" or model.solver.remaining <= 0:
@@ -69,6 +68,11 @@ def iterate(model: Cut, program: QuadraticProgram, start: Iterate) -> tuple[Solu
         rounds += found[0].iterations * (found[0].solver != name)
         best = min(found, best, key=_rank) if found[0].x.size else best
     return replace(best[0], iterations=rounds), best[1]
+
+
+def _lenient(slp: Slp) -> Slp:
+    """The tightest default tolerance is for rounds that come cheap, and not for after a stall."""
+    return replace(slp, tolerance=slp.model.options.tolerance or max(slp.tolerance, MODERATE))
 
 
 def _rank(found: tuple[Solution, Iterate]) -> tuple[bool, float]:
@@ -80,7 +84,7 @@ def _from_coarse_start(model: Cut) -> Solution:
     """With a start of its own, SLP need not wait for the envelope."""
     program, solver, relaxation = model.program, model.solver, model.relaxation
     later = nullcontext(partial(solver.convex, relaxation))
-    with in_background(solver, relaxation) if model.options.bound else later as envelope:
+    with solver.meanwhile(relaxation) if model.options.bound else later as envelope:
         point = coarse_start(model)
         solution = Solution("not_converged") if point is None else iterate(model, program, point)[0]
         if solution.solved and not model.options.bound:
@@ -122,8 +126,9 @@ def interior_point(
         f"the schedule meets the physics, but is not proven a local optimum ({found.message}). "
         "Judge its cost by lower_bound, and do not rely on its prices"
     )
-    slp = replace(slp, tolerance=max(slp.tolerance, MODERATE))
-    done = slp.finished(replace(solution, bound=bound), Iterate(solution.x, of_laws), doubt)
+    done = _lenient(slp).finished(
+        replace(solution, bound=bound), Iterate(solution.x, of_laws), doubt
+    )
     done = done if done.solved else replace(done, message=found.message)
     what = f"{solver.name}, {found.iterations} iterations"
     return model.report(what, done), Iterate(done.x, of_laws)

@@ -1,7 +1,17 @@
-"""Clarabel, an interior-point solver that is slower than PIQP, and copes with worse scaling."""
+"""Clarabel, an interior-point solver that is slower than PIQP, and copes with worse scaling.
+
+With MKL's PARDISO it orders its matrices by nested dissection, and factorises on all cores.
+"""
 
 from __future__ import annotations
 
+import ctypes
+import os
+import sys
+import tempfile
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
 from typing import Any
 
 import clarabel
@@ -9,10 +19,22 @@ import numpy as np
 from scipy import sparse
 
 from pypsa_gas.errors import GasError, suggest
+from pypsa_gas.solvers.background import Progress, deferring_ctrl_c
 from pypsa_gas.solvers.dissection import with_cuts
 from pypsa_gas.solvers.program import TYPICAL_COST, QuadraticProgram, Solution
 
 _STATUS = {"PrimalInfeasible": "infeasible", "DualInfeasible": "unbounded"}
+MKL_PATH = "MKL_PARDISO_PATH"
+# By MKL's numbers: no refinement, no perturbed pivots, no 2-by-2 pivots, and both the factorisation
+# and the solves in parallel. These matrices need no pivoting, and refining doubles the time.
+IPARM, UNSET = {7: 0, 9: 30, 20: 2, 23: 1, 24: 2}, -(2**31)
+WITH_PARDISO = {
+    "direct_solve_method": "mkl",
+    "iterative_refinement_enable": False,
+    # It measures residuals against the largest variable, and we against each row's own terms.
+    "tol_feas": 1e-10,
+    "pardiso_iparm": [IPARM.get(k, UNSET) for k in range(64)],
+}
 
 
 def solve(
@@ -29,14 +51,25 @@ def solve(
     kinds = equation, ~equation & np.isfinite(high), ~equation & np.isfinite(low)
     rows = np.concatenate([np.flatnonzero(kind) for kind in kinds])
     sign = np.repeat([1.0, 1.0, -1.0], [kind.sum() for kind in kinds])
-    found = clarabel.DefaultSolver(
-        with_cuts(sparse.triu(program.Q) / price_level, program),
+    settings, Q = _settings(accuracy, seconds, price_level, options), sparse.triu(program.Q)
+    cut = settings.direct_solve_method == "qdldl"
+    solver = clarabel.DefaultSolver(
+        (with_cuts(Q, program) if cut else sparse.csc_matrix(Q)) / price_level,
         program.c / price_level,
         sparse.csc_matrix(sparse.diags_array(sign) @ limited[rows]),
         np.where(sign > 0, high[rows], -low[rows]),
         [clarabel.ZeroConeT(equation.sum()), clarabel.NonnegativeConeT(len(rows) - equation.sum())],
-        _settings(accuracy, seconds, price_level, options),
-    ).solve()
+        settings,
+    )
+    progress = Progress("clarabel")
+
+    def stops(info: Any) -> bool:
+        progress(info.iterations, info.gap_rel)
+        return bool(interrupts)
+
+    solver.set_termination_callback(stops)
+    with deferring_ctrl_c() as interrupts:
+        found = solver.solve()
     duals = np.bincount(rows, -sign * np.array(found.z) * price_level, len(low))
     # A run that stops short of its tolerance is still good if its residuals are.
     return Solution(
@@ -68,4 +101,30 @@ def _settings(accuracy: float, seconds: float, price_level: float, options: dict
                 f"solver_options: Clarabel has no setting {name!r}. {suggest(name, known)}"
             )
         setattr(settings, name, value)
+    # Clarabel sets the threads after PARDISO has planned for them, which corrupts its memory.
+    if settings.direct_solve_method == "mkl" and (settings.max_threads or not has_pardiso()):
+        raise GasError(
+            "solver_options: direct_solve_method='mkl' needs pip install 'pypsa-gas[mkl]', and "
+            "takes its threads from the variable MKL_NUM_THREADS, not from max_threads."
+        )
     return settings
+
+
+@cache
+def has_pardiso() -> bool:
+    """Load the MKL of this environment, if it has one, and return whether Clarabel can use it."""
+    found = sorted(Path(sys.prefix).glob("lib/libmkl_rt.so*"))
+    with tempfile.TemporaryDirectory() as folder, suppress(Exception):
+        if found and MKL_PATH not in os.environ:
+            # Clarabel looks, once, for a name without the version that the wheel gives it.
+            ctypes.CDLL(str(found[-1]))
+            Path(folder, "libmkl_rt.so").symlink_to(found[-1])
+            os.environ[MKL_PATH] = folder
+        try:
+            settings, one = clarabel.DefaultSettings(), sparse.csc_matrix([[1.0]])
+            settings.direct_solve_method, cones = "mkl", [clarabel.ZeroConeT(1)]
+            return bool(clarabel.DefaultSolver(one, np.ones(1), one, np.ones(1), cones, settings))
+        finally:
+            if os.environ.get(MKL_PATH) == folder:
+                del os.environ[MKL_PATH]
+    return False

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from dataclasses import replace
 from typing import Any
 
@@ -11,12 +12,16 @@ import numpy as np
 from scipy import sparse
 
 from pypsa_gas.errors import GasError
+from pypsa_gas.solvers.background import Progress
 from pypsa_gas.solvers.program import QuadraticProgram, SearchLimits, Solution
 
 _STATUS = {
     highspy.HighsModelStatus.kInfeasible: "infeasible",
     highspy.HighsModelStatus.kUnbounded: "unbounded",
 }
+
+# A line of HiPO's log has the iteration, two costs, two residuals and the gap.
+_ITERATION = re.compile(r"\s*(\d+)(?:\s+\S+e[+-]\d+){4}\s+(\S+e[+-]\d+)")
 
 
 class _QuietHighs(highspy.Highs):
@@ -31,29 +36,56 @@ def highs_options() -> dict[str, Any]:
 
     PyPSA's defaults leave HiGHS to choose simplex or its active-set method, and both stall on
     them. These select its interior-point solver HiPO, and let HiGHS finish with crossover and
-    simplex only where HiPO's own answer is not accurate enough.
+    simplex only where HiPO's own answer is not accurate enough. Its matrices are ordered by nested
+    dissection, which keeps the time of an iteration in proportion to the number of snapshots.
     """
-    return {"solver": "hipo", "run_crossover": "choose"}
+    ordering = {"hipo_system": "augmented", "hipo_ordering": "metis"}
+    return {"solver": "hipo", "run_crossover": "choose"} | ordering
 
 
 def solve(
-    program: QuadraticProgram, accuracy: float, seconds: float, options: dict[str, Any]
+    program: QuadraticProgram,
+    accuracy: float,
+    seconds: float,
+    options: dict[str, Any],
+    price_level: float = 1.0,
 ) -> Solution:
+    """HiPO sees costs over `price_level`."""
     # HiGHS restores wrong duals after presolve unless it has a basis.
     settings = highs_options() | {"run_crossover": "off", "presolve": "off"}
     settings |= {"ipm_optimality_tolerance": accuracy, "ipm_iteration_limit": 150}
-    return _continuous(program, settings | options, seconds)
+    if price_level > 1:
+        # Investment takes more iterations.
+        settings["ipm_iteration_limit"] = 400
+    costs = {name: getattr(program, name) / price_level for name in ("c", "Q", "offset")}
+    found = _continuous(replace(program, **costs), settings | options, seconds)
+    if not found.solved:
+        return found
+    y, z = found.duals
+    return replace(found, row_duals=y * price_level, column_duals=z * price_level)
 
 
 def solve_by_simplex(
-    program: QuadraticProgram, accuracy: float, seconds: float, options: dict[str, Any]
+    program: QuadraticProgram, accuracy: float, seconds: float, *unused: Any
 ) -> Solution:
     """Simplex is slow on large models, but its verdict on feasibility is the most reliable."""
     return _continuous(program, {}, seconds)
 
 
 def _continuous(program: QuadraticProgram, settings: dict[str, Any], seconds: float) -> Solution:
-    highs = loaded(program, {"time_limit": seconds} | settings)
+    quiet = {"time_limit": seconds, "log_to_console": False, "output_flag": True}
+    highs, progress = loaded(program, quiet | settings), Progress("highs")
+
+    pieces: list[str] = []
+
+    def logged(event: Any) -> None:
+        pieces.append(event.message)
+        if event.message.endswith("\n"):
+            if line := _ITERATION.match("".join(pieces)):
+                progress(int(line[1]), float(line[2]))
+            pieces.clear()
+
+    highs.cbLogging += logged
     _run(highs)
     status, values = highs.getModelStatus(), highs.getSolution()
     if status in _STATUS or not (values.value_valid and values.dual_valid):

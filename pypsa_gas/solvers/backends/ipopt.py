@@ -3,10 +3,6 @@
 from __future__ import annotations
 
 import math
-import signal
-import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
 from importlib import import_module
 from typing import Any
 
@@ -14,6 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from pypsa_gas.errors import GasError
+from pypsa_gas.solvers.background import deferring_ctrl_c
 from pypsa_gas.solvers.laws import NonlinearLaw
 from pypsa_gas.solvers.presolve import Reduction
 from pypsa_gas.solvers.program import Solution
@@ -25,7 +22,7 @@ class Callbacks:
     def __init__(self, reduction: Reduction, laws: NonlinearLaw, whole: np.ndarray) -> None:
         self._program, self._columns = reduction.program, reduction.columns
         self._laws, self._whole = laws, whole.copy()
-        self.iterations, self.interrupted = 0, False
+        self.iterations, self.interrupts = 0, list[int]()
         every, nonlinear = (pattern[:, self._columns] for pattern in laws.sparsity())
         self._in_laws = every.nonzero()
         self._in_hessian = sparse.tril(abs(self._program.Q) + nonlinear.T @ nonlinear).nonzero()
@@ -64,23 +61,7 @@ class Callbacks:
 
     def intermediate(self, *progress: Any, **named: Any) -> bool:
         self.iterations = int(named["iter_count"] if named else progress[1])
-        return not self.interrupted
-
-
-@contextmanager
-def _noting_ctrl_c(callbacks: Callbacks) -> Iterator[None]:
-    """The solvers swallow a KeyboardInterrupt in a callback, so stop them and raise it after."""
-    usual = signal.getsignal(signal.SIGINT) is signal.default_int_handler
-    if not usual or threading.current_thread() is not threading.main_thread():
-        yield
-        return
-    signal.signal(signal.SIGINT, lambda *_: setattr(callbacks, "interrupted", True))
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, signal.default_int_handler)
-        if callbacks.interrupted:
-            raise KeyboardInterrupt
+        return not self.interrupts
 
 
 def _entries(matrix: sparse.csr_array, where: tuple[np.ndarray, np.ndarray]) -> np.ndarray:
@@ -126,7 +107,7 @@ def solve(
             nlp.add_option(option, value)
         except (TypeError, ValueError, RuntimeError) as error:
             raise GasError(f"solver_options: {name} does not take {option}={value!r}.") from error
-    with _noting_ctrl_c(callbacks):
+    with deferring_ctrl_c() as callbacks.interrupts:
         x, info = nlp.solve(start[reduction.columns])
     message = info["status_msg"]
     return Solution(
