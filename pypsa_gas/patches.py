@@ -45,6 +45,10 @@ def quiet_pypsa() -> Iterator[None]:
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".*legacy_string_dtype", FutureWarning)
+            # An older PyPSA uses what its own libraries have deprecated.
+            warnings.filterwarnings(
+                "ignore", category=FutureWarning, module=r"(pypsa|linopy|pandas)\."
+            )
             # Our variables must have PyPSA's own snapshots, of whatever kind those are.
             warnings.filterwarnings("ignore", ".*uses dimension 'snapshot'", FutureWarning)
             yield

@@ -224,8 +224,8 @@ class _WriteBack:
             reported = getattr(getattr(model.solver, "report", None), "dual_bound", None)
             bound = math.nan if reported is None else reported
         elif all("dual" in constraint.data for _, constraint in model.constraints.items()):
-            row_duals = np.zeros(model.shape[0])
-            row_duals[matrices.clabels] = duals = np.nan_to_num(matrices.dual)
+            row_duals = _duals_by_label(model)
+            duals = row_duals[matrices.clabels]
             # A barrier solver that stops early is "optimal" above the optimum.
             if not at_a_limit:
                 bound = cost - max(unproven_by_duals(program, x, duals, FLOW_UNITS * unit), 0.0)
@@ -274,6 +274,15 @@ class _WriteBack:
             return solution
         message = "straight pieces stood in for the quadratic costs; raise cost_pieces"
         return replace(solution, status="feasible", message=message)
+
+
+def _duals_by_label(model: Any) -> np.ndarray:
+    """In linopy 0.8, `matrices.dual` shifts the duals of a constraint that has masked rows."""
+    duals = np.zeros(model.shape[0] + 1)
+    for _, constraint in model.constraints.items():
+        labels = constraint.labels
+        duals[labels.values] = np.nan_to_num(constraint.dual.transpose(*labels.dims).values)
+    return duals[:-1]
 
 
 def _discarded(condition: str, fault: str) -> Answer:
