@@ -79,7 +79,9 @@ class Steel:
         links = self._links
         shrinks = (links.p_nom > 0) & (links.p_nom >= links.p_nom_max)
         years = "-" + links.build_year.fillna(0).astype(int).astype(str)
-        inherited = np.isfinite(links.lifetime) & (without_year(links.index) + years == links.index)
+        # With pyarrow, pandas cannot add an empty index of objects to text.
+        with_year = without_year(links.index).astype(str) + years
+        inherited = np.isfinite(links.lifetime) & (with_year == links.index)
         built = inherited | links.index.isin(self._new_routes)
         new = built | (links.p_nom_extendable & ~shrinks)
         return new & ~links.index.isin(self._first_capacity.index)
