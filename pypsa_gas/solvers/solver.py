@@ -319,13 +319,16 @@ def _checked(
     if not solution.solved:
         return solution
     allowed, message = max(TOLERANCE, 100 * accuracy), f"{solution.message}, with large residuals"
-    if not program.violation(solution.x) <= allowed:
+    # It is the clipped point that goes on, and the final check would refuse it without a retry.
+    inside = np.clip(solution.x, program.low, program.high)
+    clipped_well = program.violation(inside) <= max(allowed, 10 * TOLERANCE)
+    if not (program.violation(solution.x) <= allowed and clipped_well):
         return Solution("not_converged", message=message)
     cost, (dual_residual, gap) = (
         program.cost(solution.x),
         optimality_errors(program, solution, price_level),
     )
-    solution = replace(solution, x=np.clip(solution.x, program.low, program.high), cost=cost)
+    solution = replace(solution, x=inside, cost=cost)
     size = TYPICAL_COST + abs(cost) + abs(cost - program.offset)
     if dual_residual <= 100 * allowed and gap <= allowed * size:
         return replace(solution, bound=cost - gap)
