@@ -317,3 +317,46 @@ def test_a_file_of_format_version_3_opens_whole():
     assert saved.corridors and n.gas.corridors_t.linepack.notna().all(axis=None)
     again = n.gas.optimize(corridors=True, extra_functionality=one_size)
     assert again.objective == pytest.approx(saved.objective, rel=1e-5)
+
+
+def with_vintages(sizes, **of_the_last):
+    """The hydrogen pipeline, fixed and split into vintages. It is full at the peak."""
+    n = regions()
+    pair = n.links.loc[[PIPE, TWIN]].assign(p_nom_extendable=False)
+    n.remove("Link", pair.index)
+    for year, size in enumerate(sizes, start=2030):
+        changes = of_the_last if year == 2029 + len(sizes) else {}
+        vintage = pair.assign(p_nom=size, build_year=year, lifetime=50, **changes).add_suffix(
+            f"-{year}", axis=0
+        )
+        n.add("Link", vintage.index, **vintage)
+    return n
+
+
+@pytest.mark.parametrize("options", [{}, {"start": "steady"}, {"start": "warmup"}])
+def test_vintages_share_a_state_and_cost_what_one_pipeline_does(options):
+    one, many, rate = (
+        with_vintages([4200]),
+        with_vintages([200, 3000, 1000]),
+        {"pressure_rate_max": 1},
+    )
+    costs = [solve(n, "borrowed", corridors=rate, **options).objective for n in (one, many)]
+    assert costs[1] == pytest.approx(costs[0], rel=1e-6)
+    ours = [name for name in one.model.variables if "corridor" in name and "discharge" not in name]
+    assert [(many.model[v].labels >= 0).sum() for v in ours] == [
+        (one.model[v].labels >= 0).sum() for v in ours
+    ]
+    whole, parts = one.gas.corridors_t, many.gas.corridors_t
+    for year, share in ((2030, 2 / 42), (2031, 30 / 42), (2032, 10 / 42)):
+        for key, factor in (("mass_in", share), ("linepack", share), ("linepack_value", 1)):
+            expected = factor * whole[key][f"{PIPE}-2030"]
+            np.testing.assert_allclose(parts[key][f"{PIPE}-{year}"], expected, rtol=2e-3)
+    assert imbalance(many) < 1e-2
+
+
+@pytest.mark.parametrize("unlike", [{"marginal_cost": 500.0}, {"p_max_pu": 0.2}])
+def test_a_vintage_that_runs_otherwise_keeps_its_own_state(unlike):
+    apart, n = (with_vintages([200, 3000, 1000], **unlike) for _ in range(2))
+    expected = solve(apart, "converted", corridors={"lumped": True}).objective
+    assert solve(n, "borrowed").objective == pytest.approx(expected, rel=1e-6)
+    assert (n.model["gas_corridor_flow"].labels >= 0).sum() == 3 * len(n.snapshots)

@@ -1,9 +1,8 @@
 """Corridors: N pipes side by side, with a station after each section.
 
 All variables count the N pipes together, so that M = N·m and P = N·p. That makes every equation
-linear in N, and the section's friction and power a cone, which `rays.py` adds.
-
-The cone of each section as a mix of rays, with weights μ ≥ 0.
+linear in N, and the section's friction and power a cone. That is written as a mix of rays, with
+weights μ ≥ 0.
 
     P = Σ μ_k        M = Σ μ_k·r_k        P·q = Σ μ_k·q(r_k)        W = Σ μ_k·w(r_k)
 
@@ -14,7 +13,7 @@ A lumped corridor has rays for r ≥ 0 alone, with Σ μ_k·r_k ≥ |M|.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -56,6 +55,43 @@ class CorridorModel:
     link_limit_rows: list[np.ndarray]  # PyPSA's, of the flow at bus1
 
 
+@dataclass(frozen=True)
+class _Pooling:
+    """Gives corridors that share a state one set of variables and rows, which count all their pipes.
+
+    Each corridor gets its share of those variables, and the labels of those rows.
+    """
+
+    build: Builder
+    leader: np.ndarray
+    share: np.ndarray
+
+    @classmethod
+    def by_corridor(cls, build: Builder, c: Corridors) -> _Pooling:
+        return cls(build.along(c.names), c.leader, c.share)
+
+    @classmethod
+    def by_section(cls, build: Builder, c: Corridors) -> _Pooling:
+        s = c.sections
+        leader = np.flatnonzero(s.first)[c.leader[s.element]] + s.position
+        return cls(build.along(c.names, s, "section"), leader, c.share[:, s.element])
+
+    @property
+    def leads(self) -> np.ndarray:
+        return self.leader == np.arange(len(self.leader))
+
+    def variable(self, name: str, lower: float, mask: np.ndarray, **dims: int) -> Linear:
+        along = (..., *[None] * len(dims))
+        mask = np.broadcast_to((mask & self.leads)[along], (*mask.shape, *dims.values()))
+        total = self.build.variable(name, lower, np.inf, mask, *dims)
+        return total[:, self.leader] * self.share[along]
+
+    def constrain(self, name: str, left: Linear, sign: str, mask: Any = True) -> np.ndarray:
+        """Add `left sign 0`."""
+        rows = self.build.constrain(name, left / self.share, sign, 0.0, mask & self.leads)
+        return rows[:, self.leader]
+
+
 def add_corridors(n: Network, build: Builder, grid: Grid, history: History) -> CorridorModel:
     """Add the mass balance of each section, and tie it to the corridor's Link and buses.
 
@@ -68,9 +104,9 @@ def add_corridors(n: Network, build: Builder, grid: Grid, history: History) -> C
     parallel = chosen * build.capacity(c.sizing_link) / c["rating"] + np.nan_to_num(c.parallel)
     N = parallel[:, s.element]
 
-    by_section, by_corridor = build.along(c.names, s, "section"), build.along(c.names)
-    M = by_section.variable("corridor_flow", -np.inf, np.inf, active)
-    P = by_section.variable("corridor_pressure", -np.inf, np.inf, active)
+    by_section, by_corridor = _Pooling.by_section(build, c), _Pooling.by_corridor(build, c)
+    M = by_section.variable("corridor_flow", -np.inf, active)
+    P = by_section.variable("corridor_pressure", -np.inf, active)
     swing = active * history.change(grid, P, lambda state: N * _pressure_of(state, grid))
     charge = FLOW_MODELS[history.model][0] * s.capacity * swing / grid.timeline.seconds
     M_in, M_out = M + charge / 2, M - charge / 2
@@ -78,12 +114,12 @@ def add_corridors(n: Network, build: Builder, grid: Grid, history: History) -> C
     junction_rows = by_station.constrain(
         "corridor_mass", M_out[:, ~s.last], "=", M_in[:, ~s.first], active[:, ~s.last]
     )
-    _keep_linepack(by_section, grid, P, N, history)
+    _keep_linepack(by_section.build, grid, P, N, history)
 
     entering, leaving = c.energy.mw(M_in[:, s.first]), c.energy.mw(M_out[:, s.last])
     released = c.energy.mw(-charge.total(s))
-    discharge, tie_rows = _tie_to_pypsa(by_corridor, grid, released, leaving, P, history)
-    drawn = by_corridor.variable("corridor_fuel", 0.0, np.inf, c.active)
+    discharge, tie_rows = _tie_to_pypsa(by_corridor.build, grid, released, leaving, P, history)
+    drawn = by_corridor.variable("corridor_fuel", 0.0, c.active)
     fuel = drawn * c.fuel_buses
     flat_ports = _cancel_flat_rates(n, build, c)
     _enter_balances(build, c, discharge, drawn)
@@ -107,7 +143,10 @@ def add_corridors(n: Network, build: Builder, grid: Grid, history: History) -> C
 
 
 def _pressure_of(state: State, grid: Grid) -> np.ndarray:
-    return sections_on_grid(state, grid).section_pressure[grid.timeline.chain]
+    c, s = grid.corridors, grid.corridors.sections
+    pressure = sections_on_grid(state, grid).section_pressure[grid.timeline.chain]
+    shared = c.pooled(pressure[:, s.first])[:, s.element]
+    return np.where(s.count == 1, shared, pressure)
 
 
 def _refuse_free_gas(grid: Grid, history: History) -> None:
@@ -180,9 +219,9 @@ def _enter_balances(build: Builder, c: Corridors, discharge: Linear, drawn: Line
     add_to_balances(build, pd.Index(buses), Linear.side_by_side(inflows))
 
 
-def _limit_inflow(n: Network, build: Builder, grid: Grid, entering: Linear) -> list[np.ndarray]:
+def _limit_inflow(n: Network, pool: _Pooling, grid: Grid, entering: Linear) -> list[np.ndarray]:
     """Hold p_min_pu·p_nom ≤ flow ≤ p_max_pu·p_nom at `bus0`, as PyPSA has it at `bus1`."""
-    c, timeline = grid.corridors, grid.timeline
+    c, timeline, build = grid.corridors, grid.timeline, pool.build
 
     def limit(attribute: str, links: pd.Index) -> Linear:
         p_nom, per_unit = (
@@ -196,8 +235,8 @@ def _limit_inflow(n: Network, build: Builder, grid: Grid, entering: Linear) -> l
     least = limit("p_min_pu", c.names) - limit("p_max_pu", c.twins)
     most = limit("p_max_pu", c.names) - limit("p_min_pu", c.twins)
     return [
-        build.constrain("corridor_inflow_min", entering, ">=", least, c.active),
-        build.constrain("corridor_inflow_max", entering, "<=", most, c.active),
+        pool.constrain("corridor_inflow_min", entering - least, ">=", c.active),
+        pool.constrain("corridor_inflow_max", entering - most, "<=", c.active),
     ]
 
 
@@ -219,15 +258,15 @@ def _link_limit_rows(build: Builder, grid: Grid) -> list[np.ndarray]:
     ]
 
 
-def _limit_swing(build: Builder, grid: Grid, swing: Linear, N: Linear) -> list[np.ndarray]:
+def _limit_swing(pool: _Pooling, grid: Grid, swing: Linear, N: Linear) -> list[np.ndarray]:
     """Limit how fast the pressure changes: |P_t − P_{t−1}| ≤ N·pressure_rate_max·Δt."""
     c = grid.corridors
     rate = c["pressure_rate_max"][c.sections.element]
     limited = c.section_active & np.isfinite(rate)
     most = N * (np.where(limited, rate, 0.0) * grid.timeline.hours[:, None])
     return [
-        build.constrain("corridor_pressure_rise", swing, "<=", most, limited),
-        build.constrain("corridor_pressure_fall", -swing, "<=", most, limited),
+        pool.constrain("corridor_pressure_rise", swing - most, "<=", limited),
+        pool.constrain("corridor_pressure_fall", -swing - most, "<=", limited),
     ]
 
 
@@ -247,9 +286,8 @@ def add_rays(build: Builder, c: Corridors, model: CorridorModel, rays: Rays) -> 
     """Add the cone as a mix of `rays`, in place of any rays that the model has."""
     active = c.section_active
     build.remove(WEIGHT, [f"corridor_{name}" for name in ROWS])
-    every = np.broadcast_to(active[..., None], (*active.shape, len(rays)))
-    by_section = build.along(c.names, c.sections, "section")
-    weight = by_section.variable(WEIGHT, 0.0, np.inf, every, "ray")
+    by_section = _Pooling.by_section(build, c)
+    weight = by_section.variable(WEIGHT, 0.0, active, ray=len(rays))
     above_max, below_min = pressure_excess(c, model, weight, rays)
     flow, lumped = (weight * rays.ratio).sum(), c["lumped"][c.sections.element]
     equations = {
@@ -261,11 +299,11 @@ def add_rays(build: Builder, c: Corridors, model: CorridorModel, rays: Rays) -> 
         "pressure_min": (below_min, "<=", active),
     }
     rows = {
-        name: by_section.constrain(f"corridor_{name}", left, sign, 0.0, where)
+        name: by_section.constrain(f"corridor_{name}", left, sign, where)
         for name, (left, sign, where) in equations.items()
     }
     deficit = power_deficit(c, model, weight, rays)
-    rows["power"] = build.along(c.names).constrain("corridor_power", deficit, "=", 0.0)
+    rows["power"] = _Pooling.by_corridor(build, c).constrain("corridor_power", deficit, "=")
     return RayMix(rays, weight, rows)
 
 

@@ -29,6 +29,8 @@ HALVED = 0.03
 # The least slope is that at half this share of a pipe's capacity, where friction is below 1e-7 of
 # its range.
 LEAST_SLOPE = 3e-4
+# An error of this share of the real friction lets a pipe at rest carry 1 % of the largest flow.
+RESOLVED = 1e-4
 
 
 @dataclass(frozen=True)
@@ -100,6 +102,10 @@ class FrictionLaw(NonlinearLaw):
         return float(
             np.maximum(loss / self.scale_forward, -loss / self.scale_backward).max(initial=0)
         )
+
+    def resolves(self, x: np.ndarray) -> bool:
+        """Whether the error is small beside the load, and not only beside the range."""
+        return self.error(x) <= RESOLVED * self.load(x)
 
     def rows(self, of_flow: np.ndarray, of_pressure: np.ndarray) -> sparse.csr_array:
         """Return the rows γ − of_flow·m − of_pressure·p."""

@@ -71,14 +71,15 @@ class Prices:
         inlet, outlet = np.zeros((2, *c.section_active.shape))
         inlet[:, ~s.first] = outlet[:, ~s.last] = at_stations
         inlet[:, s.first], outlet[:, s.last] = -of_store - of_inflow, -of_store - of_link
+        # How the duals fall on the Links of corridors that share a state is arbitrary.
         values = {
-            "linepack_value": s.total((inlet + outlet) / 2 / s.count),
+            "linepack_value": c.pooled(s.total((inlet + outlet) / 2 / s.count)),
             "mu_pressure_min": s.total(saving(mix.rows["pressure_min"])) * flows.parallel,
             "mu_pressure_max": s.total(saving(mix.rows["pressure_max"])) * flows.parallel,
             "mu_pressure_rate_max": s.total(saving(*model.swing_rows))
             * (flows.parallel * self._grid.timeline.hours[:, None]),
             "mu_flow": c.energy.price_per_kg_per_s(
-                saving(*model.limit_rows, *model.link_limit_rows)
+                c.pooled(saving(*model.limit_rows, *model.link_limit_rows))
             ),
         }
         return [("Corridor", c.names, values)]

@@ -156,9 +156,9 @@ def enclosed(scaling: Scaling, program: QuadraticProgram, ceiling: bool = True) 
     lowered = c.cone.lowered(mix.rays)
     replaced = [mix.rows[name] for name in ("pressure_max", "pressure_min", "power")]
     program = program.only_rows(~scaling.has_label(program, replaced))
+    every = np.broadcast_to(c.leader == np.arange(len(c)), c.active.shape)
     for excess in pressure_excess(c, model, mix.weight, lowered):
-        program = scaling.with_limit(program, excess[c.section_active])
-    every = np.ones(c.active.shape, dtype=bool)
+        program = scaling.with_limit(program, excess[(every & c.active)[:, c.sections.element]])
     program = scaling.with_limit(program, power_deficit(c, model, mix.weight, lowered)[every])
     if not ceiling:
         return program

@@ -21,7 +21,7 @@ Backend = Callable[..., Solution]
 class Abilities:
     """The function for each kind of program, or None where the default solvers step in.
 
-    convex      (program, accuracy, seconds, options), with duals
+    convex      (program, accuracy, seconds, options, price_level), with duals
     mixed       (program, limits, start, options), for integers with quadratic costs
     conic       (program, cones, limits, start, options), for integers with cones
     nonlinear   (reduction, laws, start, seconds, options), for a local optimum

@@ -11,9 +11,6 @@ from scipy import sparse
 
 from pypsa_gas.solvers.program import QuadraticProgram
 
-# An error of this share of the real friction lets a pipe at rest carry 1 % of the largest flow.
-RESOLVED = 1e-4
-
 
 class NonlinearLaw(ABC):
     """Many equations residual(x) = 0 of one kind, scaled like the rows of the program."""
@@ -32,10 +29,6 @@ class NonlinearLaw(ABC):
     def load(self, x: np.ndarray) -> float:
         """Return the largest share of its range that the law's quantity takes at x."""
         return 1.0
-
-    def resolves(self, x: np.ndarray) -> bool:
-        """Whether the error is small beside the load, and not only beside the range."""
-        return self.error(x) <= RESOLVED * self.load(x)
 
     @abstractmethod
     def jacobian(self, x: np.ndarray) -> sparse.csr_array:

@@ -60,8 +60,7 @@ class Attempt:
     def run(
         self, program: QuadraticProgram, accuracy: float, seconds: float, price_level: float
     ) -> Solution:
-        level = [price_level] * (self.solver in ("piqp", "clarabel", "highs"))
-        solve = partial(self.backend, program, accuracy, seconds, self.options, *level)
+        solve = partial(self.backend, program, accuracy, seconds, self.options, price_level)
         if self.solver != "piqp" or program.columns <= STOPPABLE:
             return solve()
         with in_background(solve) as wait:
@@ -84,10 +83,6 @@ class Solver:
     @property
     def abilities(self) -> Abilities:
         return SOLVERS[self.name or "piqp"]
-
-    @property
-    def begins_with_piqp(self) -> bool:
-        return self.name in (None, "piqp") or self.abilities.convex is None
 
     def default(self) -> Solver:
         """Return the default solvers, with this one's deadline and its count of seconds."""
@@ -164,7 +159,7 @@ class Solver:
                 self._record.subtract(failed.solver for failed in attempts[:number])
                 self._record[attempt.solver] += 1
                 if number and self.abilities.convex and (self.name or self.options):
-                    self._note_stand_in(attempt)
+                    self._note_stand_in(attempts[0], attempt)
                 return solution
             logger.debug("%s ended %s: %s", attempt.solver, solution.status, solution.message)
             if not number:
@@ -181,15 +176,11 @@ class Solver:
                 failure = Solution(status, message=f"{attempt.solver}: {solution.message}")
         return unproven if rough and unproven is not None else failure
 
-    @property
-    def _first(self) -> str:
-        return "piqp" if self.begins_with_piqp else str(self.name)
-
-    def _note_stand_in(self, attempt: Attempt) -> None:
+    def _note_stand_in(self, first: Attempt, attempt: Attempt) -> None:
         given = f" with the solver_options {listed(self.options, 10)}" * bool(self.options)
         if not self.remarks:
             self.remarks.append(
-                f"The answers of {self._first}{given} were at times too rough to pass our checks, "
+                f"The answers of {first.solver}{given} were at times too rough to pass our checks, "
                 f"so {attempt.solver} with its default settings took those steps."
             )
 
@@ -270,19 +261,14 @@ class Solver:
         handicap = 2 * (rough and self.price_level > 1)
         if needs_dissection(program):
             # PIQP cannot be given an ordering, and would take hours.
-            quick = clarabel.has_pardiso()
-            factorising = clarabel.WITH_PARDISO if quick else {"direct_solve_method": "faer"}
-            attempts = [Attempt("clarabel", clarabel.solve, factorising), attempts[2]]
-            attempts = attempts if quick else attempts[::-1]
+            attempts = [attempts[1], attempts[2]][:: 1 if clarabel.has_pardiso() else -1]
         elif program.columns <= TINY:
             attempts[1:] = attempts[:0:-1] if simplex else attempts[1:]
         elif self._record["piqp"] - handicap < self._record["clarabel"] - 1:
             attempts[:2] = attempts[1::-1]
         if self.abilities.convex is None or not (self.name or self.options):
             return attempts
-        ours = next((a.options for a in attempts if a.solver == self._first), {})
-        ours = {} if self.options.keys() & {"direct_solve_method", "max_threads"} else ours
-        return [Attempt(self._first, self.abilities.convex, ours | self.options), *attempts]
+        return [Attempt(self.name or "piqp", self.abilities.convex, self.options), *attempts]
 
 
 def _leaks(program: QuadraticProgram, found: Solution, rounded: Solution, gap: float) -> bool:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING
@@ -27,6 +28,10 @@ if TYPE_CHECKING:
 ELECTRIC_DRIVE, TURBINE = 0.95, 0.35
 # A fixed Link of fewer MW is what a solver left of one that it did not build.
 UNBUILT = 1e-3
+# The attributes of a Link that bear on how it runs.
+OF_OPERATION = (
+    r"^(active|bus\d+|efficiency\d*|marginal_cost.*|p_(min|max)_pu|p_set|p_init|ramp_.*)$"
+)
 
 
 @dataclass(frozen=True)
@@ -47,6 +52,7 @@ class Corridors:
     parallel: np.ndarray  # N, or NaN where the optimiser chooses it
     sections: Segments  # of one pipe
     cone: Cone
+    leader: np.ndarray  # the position of the corridor whose state it shares, or its own
 
     def __len__(self) -> int:
         return len(self.table)
@@ -93,7 +99,22 @@ class Corridors:
         """Return the same corridors with none of them lumped."""
         table = self.table.assign(lumped=False)
         sections, cone = cut_into_sections(table, self.fluids)
-        return replace(self, table=table, sections=sections, cone=cone)
+        return replace(self, table=table, sections=sections, cone=cone, leader=np.arange(len(self)))
+
+    @cached_property
+    def share(self) -> np.ndarray:
+        """Each corridor's part of the pipes that share its state."""
+        pipes = np.where(self.parallel > 0, self.parallel, 1.0)
+        return pipes / self._over_the_pool(pipes)
+
+    def pooled(self, values: np.ndarray) -> np.ndarray:
+        """Return the mean of steps by corridors over the pipes that share a state."""
+        return self._over_the_pool(self.share * values)
+
+    def _over_the_pool(self, values: np.ndarray) -> np.ndarray:
+        total = np.zeros(values.shape)
+        np.add.at(total.T, self.leader, values.T)
+        return total[:, self.leader]
 
     @cached_property
     def section_active(self) -> np.ndarray:
@@ -114,9 +135,41 @@ def read_corridors(
     if table.lumped.any():
         cone = replace(cone, overload=_overload(n, table)[sections.element])
     borrowed = table.index.isin(frames.borrowed(n))
+    leader = _leaders(n, table, borrowed & table.lumped.to_numpy(dtype=bool), parallel)
     return Corridors(
-        table, node0, node1, fluids, borrowed, active, sizing_link, parallel, sections, cone
+        table, node0, node1, fluids, borrowed, active, sizing_link, parallel, sections, cone, leader
     )
+
+
+def _leaders(
+    n: Network, table: pd.DataFrame, may_share: np.ndarray, parallel: np.ndarray
+) -> np.ndarray:
+    """Return, for each corridor, the first one that differs from it in nothing but a fixed size.
+
+    The cone is convex, so such corridors lose nothing by running at one pressure.
+    """
+    leader = np.arange(len(table))
+    if not (may_share := may_share & ~np.isnan(parallel).any(axis=0)).any():
+        return leader
+    links = n.components["Link"]
+    static = links.static.filter(regex=OF_OPERATION).assign(p_nom=links.static.p_nom > UNBUILT)
+    varying = [
+        frames.plain(f.columns) for a, f in links.dynamic.items() if re.match(OF_OPERATION, a)
+    ]
+    unique = pd.Index([]).append([*varying, frames.plain(static.index[static.p_set.notna()])])
+    by_link = pd.util.hash_pandas_object(static, index=False).groupby(level=-1).sum()
+    size = frames.first_scenario(links.static).p_nom
+    traits = table.drop(columns="twin").assign(
+        own=by_link[table.index].to_numpy(),
+        twin=by_link.reindex(table.twin, fill_value=0).to_numpy(),
+        back=(size.reindex(table.twin).to_numpy() / size[table.index]).round(6),
+        in_service=pd.util.hash_pandas_object(pd.DataFrame(parallel.T > 0), index=False).to_numpy(),
+    )
+    alike = pd.util.hash_pandas_object(traits, index=False).to_numpy()
+    may_share &= ~table.index.isin(unique) & ~table.twin.isin(unique).to_numpy()
+    first = pd.Series(leader[may_share]).groupby(alike[may_share]).transform("first")
+    leader[may_share] = first
+    return leader
 
 
 def _overload(n: Network, table: pd.DataFrame) -> np.ndarray:

@@ -20,7 +20,7 @@ from scipy import sparse
 
 from pypsa_gas.errors import GasError, suggest
 from pypsa_gas.solvers.background import Progress, deferring_ctrl_c
-from pypsa_gas.solvers.dissection import with_cuts
+from pypsa_gas.solvers.dissection import needs_dissection, with_cuts
 from pypsa_gas.solvers.program import TYPICAL_COST, QuadraticProgram, Solution
 
 _STATUS = {"PrimalInfeasible": "infeasible", "DualInfeasible": "unbounded"}
@@ -51,6 +51,8 @@ def solve(
     kinds = equation, ~equation & np.isfinite(high), ~equation & np.isfinite(low)
     rows = np.concatenate([np.flatnonzero(kind) for kind in kinds])
     sign = np.repeat([1.0, 1.0, -1.0], [kind.sum() for kind in kinds])
+    if needs_dissection(program) and not options.keys() & {"direct_solve_method", "max_threads"}:
+        options = (WITH_PARDISO if has_pardiso() else {"direct_solve_method": "faer"}) | options
     settings, Q = _settings(accuracy, seconds, price_level, options), sparse.triu(program.Q)
     cut = settings.direct_solve_method == "qdldl"
     solver = clarabel.DefaultSolver(

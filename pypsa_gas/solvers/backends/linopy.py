@@ -35,8 +35,14 @@ _DEFAULTS: dict[str, dict[str, Any]] = {
 
 
 def solve(
-    name: str, program: QuadraticProgram, gap: float, seconds: float, options: dict[str, Any]
+    name: str,
+    program: QuadraticProgram,
+    gap: float,
+    seconds: float,
+    options: dict[str, Any],
+    price_level: float = 1.0,
 ) -> Solution:
+    """These solvers scale costs for themselves, so `price_level` is not used."""
     model, labels, blocks = _as_model(program)
     settings = dict(_DEFAULTS.get(name, {}))
     if name in _LIMITS:
