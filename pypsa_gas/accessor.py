@@ -192,27 +192,32 @@ class GasAccessor:
         *,
         snapshots: Any = None,
         extra_functionality: Hook | None = None,
+        pace: Any = "even",
         **options: Any,
     ) -> Result:
-        """Solve window by window, carrying every segment's state, storage, ramps and commitment.
+        """Solve window by window, so that the schedule meets every constraint of the whole model.
 
         `start` applies to the first window. Unless `keep_linepack=False`, each window ends with at
         least the linepack in each island that the first began with. Cyclic storage ends each at
-        least at its first level. If a window fails, the earlier ones stay in the network and later
+        its first level. If a window fails, the earlier ones stay in the network and later
         snapshots hold NaN.
 
         Args:
             horizon: Snapshots in each window.
             overlap: How many of them only look ahead, and are solved again by the next window.
             snapshots: The snapshots to cover; by default all.
-            extra_functionality: Called for each window, with a network that holds only that window.
+            extra_functionality: Write it as for `n.gas.optimize`: a sum over `snapshots` is one
+                over the whole horizon. It is called more than once, on a copy of the network.
+            pace: How much of what is left of a budget a window may use, or must. `"even"` gives it
+                its share of the hours left, and a weight for each snapshot its share of those.
+                `"greedy"` lets it use all, and owe only what later snapshots cannot deliver.
             **options: As for `n.gas.optimize`. `time_limit` applies to each window.
 
         Returns:
             The totals over the kept snapshots. With several windows there is no `lower_bound`,
             since theirs say nothing of the whole horizon.
         """
-        from pypsa_gas.optimization.rolling import optimize_with_rolling_horizon
+        from pypsa_gas.optimization.rolling.run import optimize_with_rolling_horizon
 
         return optimize_with_rolling_horizon(
             self._n,
@@ -220,6 +225,7 @@ class GasAccessor:
             overlap,
             snapshots=snapshots,
             extra_functionality=extra_functionality,
+            pace=pace,
             **options,
         )
 
@@ -425,10 +431,12 @@ class GasAccessor:
         *,
         fuel_price: Any = None,
         marginal_cost: Any = None,
+        fuel_no_load: Any = None,
+        fuel_start_up: Any = None,
     ) -> pd.DataFrame:
         """Make Generators draw their fuel from gas nodes, in place.
 
-        Each stays a Generator with its name, limits, ramps and commitment. It moves to the bus
+        Each stays a Generator with its name, carrier, limits and commitment. It moves to the bus
         "<name> terminal", from which the Link "<name> fuel" passes its power on and draws the gas.
         Fuel is then paid for at the gas supplies, so the Generator's marginal cost becomes 0 unless
         `fuel_price` or `marginal_cost` is given. The arguments after `generators` take one value, a
@@ -438,10 +446,14 @@ class GasAccessor:
             generators: One name or several.
             nodes: The gas node of each. By default the nearest by longitude and latitude, of
                 natural gas if there is hydrogen too.
-            efficiency: MW of power per MW of gas. By default the Generator's own, unless that is 1.
+            efficiency: MW of power per MW of gas. By default the Generator's own, which may be
+                piecewise, unless that is 1.
             fuel_price: The price per MWh of gas that the marginal cost contains. Only that part is
                 taken out.
             marginal_cost: What remains of the cost per MWh of power, instead of `fuel_price`.
+            fuel_no_load: The MW of gas that a committable plant burns while it is on, beyond what
+                its output takes.
+            fuel_start_up: The MWh that it burns in the snapshot in which it starts.
 
         Returns:
             A row for each Generator, with its bus, node, distance in km, efficiency, carrier, and
@@ -460,6 +472,8 @@ class GasAccessor:
             efficiency,
             fuel_price=fuel_price,
             marginal_cost=marginal_cost,
+            fuel_no_load=fuel_no_load,
+            fuel_start_up=fuel_start_up,
         )
 
     def merge(self, other: Network, *, prefix: str = "") -> pd.DataFrame:
@@ -576,11 +590,11 @@ class GasAccessor:
         progress: bool = True,
         **options: Any,
     ) -> pd.DataFrame:
-        """Take out each pipe, compressor and gas supply in turn, from the solved state.
+        """Take out each pipe, corridor, compressor and source of gas in turn, as it was solved.
 
         Each outage comes without warning, and lasts to the end of the horizon. It is simulated
-        with the schedule left as it is, and then optimised anew, with linepack and storage free to
-        run down and every load free to be shed. The network is not changed.
+        with the schedule left as it is, and then solved anew for the least shedding, with linepack
+        and storage free to run down. The network is not changed.
 
         Args:
             snapshot: The snapshot at whose beginning the outages occur; by default the first.
@@ -592,10 +606,11 @@ class GasAccessor:
         Returns:
             A row for each outage, the most urgent first. `hours` is the time until the first
             `limit` is broken, at `node`, and is infinite if none is within the horizon.
-            `gas_shed_t` and `power_shed_mwh` are what the new schedule sheds from then on, and
-            `status` and `message` say how its solve ended.
+            `gas_shed_t`, `power_shed_mwh` and a column such as `heat_shed_mwh` for each other
+            carrier are what the new schedule sheds from then on, and `curtailed_mwh` what it takes
+            from plants that must run. `status` and `message` say how its solve ended.
         """
-        from pypsa_gas.analysis.contingencies import contingencies
+        from pypsa_gas.analysis.outages.study import contingencies
 
         return contingencies(self._n, snapshot, elements, step=step, progress=progress, **options)
 

@@ -160,3 +160,56 @@ def test_merge_refuses_what_it_cannot_join():
     n.set_scenarios({"low": 0.5, "high": 0.5})
     with pytest.raises(GasError, match="before n.set_scenarios"):
         n.gas.merge(gas_grid())
+
+
+@pytest.mark.parametrize("kind", ["primary_energy", "operational_limit"])
+def test_other_limits_on_a_plants_carrier_hold(kind):
+    n = with_gas()
+    n.add("Carrier", "CCGT", co2_emissions=0.2)
+    n.carriers["gas_usage"] = (n.carriers.index == "CCGT") * 1.0
+    n.generators.loc[["well", "ccgt"], "carrier"] = ["gas", "CCGT"]
+    attribute, most = {"primary_energy": ("gas_usage", 600), "operational_limit": ("CCGT", 300)}[
+        kind
+    ]
+    n.add(
+        "GlobalConstraint", "cap", type=kind, carrier_attribute=attribute, sense="<=", constant=most
+    )
+    assert n.gas.couple("ccgt").carrier.item() == "CCGT"
+    n.gas.optimize()
+    assert n.generators_t.p.ccgt.sum() == pytest.approx(300)
+
+
+@pytest.mark.parametrize("physics", [True, False])
+def test_a_plant_burns_gas_at_no_load_and_to_start(physics, tmp_path):
+    n = with_gas(committable=True, p_min_pu=0.2, up_time_before=0)
+    n.snapshot_weightings *= 2.0
+    n.gas.couple("ccgt", marginal_cost=3, fuel_no_load=30, fuel_start_up=400)
+    n.export_to_netcdf(tmp_path / "n.nc")
+    n = pypsa.Network(tmp_path / "n.nc")
+    n.gas.optimize(model="steady") if physics else n.optimize(include_objective_constant=False)
+    assert n.links_t.p0["ccgt idling"].tolist() == pytest.approx([0, 230, 30, 30], abs=1e-4)
+    assert n.generators_t.p.well.sum() == pytest.approx((400 + 450 + 100) / 0.5 + 290)
+
+
+@pytest.mark.parametrize(
+    ("plant", "fuel", "message"),
+    [({}, 5, "committable=True"), ({"committable": True}, -5, "fuel_no_load is -5")],
+)
+def test_wrong_fuel_at_no_load_is_refused(plant, fuel, message):
+    n = with_gas(**plant)
+    with pytest.raises(GasError, match=message):
+        n.gas.couple("ccgt", fuel_no_load=fuel)
+    assert n.generators.bus.ccgt == "town" and "ccgt fuel" not in n.links.index
+
+
+@pytest.mark.skipif(not hasattr(pypsa.Network().c.generators, "piecewise"), reason="needs curves")
+def test_a_piecewise_efficiency_sets_the_fuel_and_its_co2_counts_once():
+    n = with_gas(p_nom=800, efficiency={0.0: 0.0, 0.25: 0.25, 1.0: 0.5})
+    n.generators.loc["well", "carrier"] = "gas"
+    n.gas.couple("ccgt")
+    n.generators.loc["ccgt", "p_nom"] = 500
+    fuel = np.interp([50, 400, 500, 100], [0, 125, 500], [0, 500, 1000])
+    n.add("GlobalConstraint", "co2", sense="<=", constant=0.2 * fuel.sum() + 1)
+    assert n.gas.optimize(model="steady").status == "optimal"
+    assert n.generators_t.p.well.to_numpy() == pytest.approx(fuel)
+    assert n.links_t.p2["ccgt fuel"].to_numpy() == pytest.approx(fuel)

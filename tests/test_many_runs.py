@@ -1,5 +1,6 @@
 """Compare and sweep."""
 
+import contextlib
 import json
 import math
 import os
@@ -12,6 +13,7 @@ import warnings
 from functools import partial
 
 import numpy as np
+import psutil
 import pypsa
 import pytest
 from networks import capacity, line, tables
@@ -247,3 +249,26 @@ def test_a_folder_of_format_version_1_goes_on(tmp_path):
     with pytest.warns(GasWarning, match="earlier release"):
         table = pypsa_gas.sweep({"x": line(1000)}, output=tmp_path, **options)
     assert table.objective["x"] == 12.5
+
+
+@pytest.mark.slow
+def test_a_worker_dies_with_its_parent(tmp_path):
+    mark = tmp_path / "pid"
+    script = (
+        "import os, pathlib, time, pypsa_gas\n"
+        f"mark = pathlib.Path({str(mark)!r})\n"
+        "wait = lambda _: (mark.write_text(str(os.getpid())), time.sleep(99))\n"
+        "pypsa_gas.sweep([1], wait, workers=1, progress=False)"
+    )
+    with subprocess.Popen([sys.executable, "-c", script]) as parent:
+        while parent.poll() is None and not (mark.exists() and mark.read_text()):
+            time.sleep(0.1)
+        worker = psutil.Process(int(mark.read_text()))
+        parent.kill()
+    with contextlib.suppress(psutil.NoSuchProcess):
+        for _ in range(300):
+            if worker.status() == psutil.STATUS_ZOMBIE:
+                return
+            time.sleep(0.1)
+        worker.kill()
+        pytest.fail("the worker still runs")

@@ -176,7 +176,7 @@ def test_random_networks_with_every_element_solve(seed):
 def test_losing_a_supply_or_its_compressor_is_the_same_outage():
     n = line([1000] * 8)
     n.gas.add("Node", "source", pressure_min=40, pressure_max=60)
-    n.gas.add("Compressor", "k", bus0="source", bus1="field")
+    n.gas.add("Compressor", "k", bus0="source", bus1="field", can_bypass=False)
     n.generators.loc["well", "bus"] = "source"
     n.gas.optimize(model="quasi-dynamic", segment_length=math.inf)
     usable = n.gas.pipes_t.linepack.trunk[0] - (30 + math.hypot(30, 10 / K)) / 2 * PER_BAR

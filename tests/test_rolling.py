@@ -1,8 +1,12 @@
 import numpy as np
+import pandas as pd
 import pytest
-from networks import HEATING_VALUE, line
+from marks import slow_except
+from networks import HEATING_VALUE, empty, line
+from operation import operated, with_contract, worst_breach
 
 from pypsa_gas import GasError
+from pypsa_gas.optimization.rolling import run
 
 DEMAND = 3000 + 2200 * np.sin(np.arange(12) * np.pi / 3)
 
@@ -80,3 +84,101 @@ def test_what_windows_cannot_share_is_refused():
     n.generators.loc["well", "p_nom_extendable"] = True
     with pytest.raises(GasError, match="'well' is extendable"):
         n.gas.optimize_with_rolling_horizon(3)
+
+
+@pytest.fixture
+def short_stretches(monkeypatch):
+    """Each window gets a model of its own, as they do in a year of a large network."""
+    monkeypatch.setattr(run, "STRETCH_VARIABLES", 1)
+
+
+@pytest.mark.parametrize(
+    ("pace", "expected"),
+    slow_except(
+        [
+            ("even", (1000, 1000, 1000)),
+            ("greedy", (2000, 1000, 0)),
+            ((0, 0, 1, 0, 1, 1), (0, 1000, 2000)),
+        ],
+        ("even", (1000, 1000, 1000)),
+    ),
+)
+def test_a_contract_is_paced_and_holds_in_total(pace, expected, short_stretches):
+    n = with_contract(6, e_sum_max=3000)
+    result = n.gas.optimize_with_rolling_horizon(2, model="steady", pace=pace)
+    taken = n.generators_t.p.contract.to_numpy().reshape(3, 2).sum(axis=1)
+    assert taken == pytest.approx(expected, abs=0.01) and result.objective == pytest.approx(90_000)
+    assert ("e_sum_max" in result.message) == (pace != "greedy")
+
+
+def test_a_take_or_pay_is_taken_while_it_can_be():
+    n = with_contract(cost=30, e_sum_min=1800, p_max_pu=[1, 1, 0.1, 0.1])
+    n.gas.optimize_with_rolling_horizon(2, model="steady")
+    assert n.generators_t.p.contract.cumsum()[[1, 3]].tolist() == pytest.approx([1600, 1800])
+
+
+def test_the_pace_gives_way_where_nothing_else_is_feasible():
+    n = with_contract(e_sum_max=2000)
+    n.generators_t.p_max_pu["spot"] = [0.2, 0.2, 1, 1]
+    result = n.gas.optimize_with_rolling_horizon(2, model="steady")
+    assert result.status == "optimal" and "departed" in result.message
+    assert n.generators_t.p.contract.cumsum()[[1, 3]].tolist() == pytest.approx([1600, 2000], abs=1)
+    assert n.buses_t.marginal_price.max(axis=None) == pytest.approx(20)
+
+
+@pytest.mark.parametrize(
+    ("pace", "message"),
+    [
+        ("evn", "Did you mean 'even'"),
+        ([1, 2], "each of the 4"),
+        (pd.Series([1, 1, 1]), "snapshot 3"),
+    ],
+)
+def test_a_wrong_pace_is_refused(pace, message):
+    with pytest.raises(GasError, match=message):
+        with_contract().gas.optimize_with_rolling_horizon(2, pace=pace)
+
+
+def test_a_peak_of_the_users_own_is_paid_once(short_stretches):
+    def charge(n, snapshots):
+        peak = n.model.add_variables(0, name="peak")
+        n.model.add_constraints(n.model["Generator-p"].sel(name="well") <= peak, name="below")
+        n.model.objective += 7 * peak
+
+    n = line([100, 100, 900, 100, 100, 100, 100, 300])
+    result = n.gas.optimize_with_rolling_horizon(2, model="steady", extra_functionality=charge)
+    assert result.objective == pytest.approx(20 * 1800 + 7 * 900)
+
+
+def test_the_messages_of_later_windows_are_kept():
+    n = empty(4)
+    n.gas.add("Node", "a", pressure_set=[45, 45, 30, 30])
+    n.gas.add("Node", ["b", "c"])
+    gates = {"bus0": "a", "bus1": ["b", "c"], "state": "auto", "pressure_out_set": [46, 40]}
+    n.gas.add("Regulator", ["north", "south"], **gates)
+    n.add("Generator", "well", bus="a", p_nom=500, marginal_cost=20)
+    n.add("Load", ["b", "c"], bus=["b", "c"], p_set=100)
+    assert "From '2': Regulator 'north', 'south'" in n.gas.optimize_with_rolling_horizon(2).message
+
+
+@pytest.mark.skipif("maintainable" not in empty().generators, reason="needs PyPSA's maintenance")
+def test_maintenance_is_done_once(short_stretches):
+    n = with_contract(12, maintainable=True, maintenance_duration=3)
+    assert n.gas.optimize_with_rolling_horizon(2, model="steady").objective == pytest.approx(
+        150_000
+    )
+    assert worst_breach(n)[1] < 1e-3
+
+
+@pytest.mark.parametrize("seed", slow_except(range(12), 1))
+def test_a_rolling_schedule_meets_every_constraint_of_the_whole_model(seed, monkeypatch):
+    n, rule = operated(seed, 18 if seed % 2 else 11)
+    monkeypatch.setattr(run, "STRETCH_VARIABLES", 300 if seed % 2 else 10**5)
+    horizon, overlap = [(4, 0), (6, 2), (3, 1)][seed % 3]
+    result = n.gas.optimize_with_rolling_horizon(horizon, overlap, extra_functionality=rule)
+    assert result.status == "optimal", result
+    name, excess = worst_breach(n, rule)
+    assert excess < 0.01, name
+    cost = n.get_switchable_as_dense("Generator", "marginal_cost") * n.generators_t.p
+    starts = 500 * n.generators_t.start_up.ccgt.sum()
+    assert result.objective == pytest.approx(cost.sum(axis=None) + starts)

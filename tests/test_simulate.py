@@ -356,3 +356,14 @@ def test_random_meshes_conserve_mass_and_momentum(seed):
     assert forces[0] == pytest.approx(0, abs=1e-8)
     net = n.generators_t.p.sum(axis=1) - n.loads_t.p.sum(axis=1) - n.gas.compressors_t.fuel.booster
     assert (net / HEATING_VALUE).tolist() == pytest.approx((m_in - m_out).sum(axis=1), abs=1e-8)
+
+
+@pytest.mark.parametrize(("cyclic", "last"), [(True, 200), (False, 0)])
+def test_a_cargo_lands_after_its_delay(cyclic, last):
+    n = line([2000] * 4, shedding=False)
+    n.gas.set("Node", "field", pressure_set=60)
+    n.add("Bus", "overseas", carrier="LNG")
+    cargo = {"p_set": [1500, 0, 0, 200], "delay": 2, "cyclic_delay": cyclic}
+    n.add("Link", "ship", bus0="overseas", bus1="city", p_nom=5000, **cargo)
+    n.gas.simulate(model="steady")
+    assert n.generators_t.p.well.tolist() == pytest.approx([2000, 2000 - last, 500, 2000])

@@ -102,13 +102,6 @@ def test_rolling_applies_standing_losses_at_its_seams():
     assert list(n.stores_t.e.tank) == pytest.approx(1000 * np.cumprod([1, 0.81, 0.64, 0.81]))
 
 
-def test_rolling_refuses_a_delay():
-    n = line([500] * 4)
-    n.add("Link", "ship", bus0="field", bus1="city", p_nom=10, delay=2)
-    with pytest.raises(GasError, match="'ship' has a delay"):
-        n.gas.optimize_with_rolling_horizon(2)
-
-
 @has_maintenance
 def test_what_pypsa_refuses_is_refused():
     n = line([500] * 4)

@@ -12,7 +12,7 @@ import pandas as pd
 import pypsa
 from tqdm.auto import tqdm
 
-from pypsa_gas.analysis.sweeping.case import Job
+from pypsa_gas.analysis.sweeping.case import Job, Row
 from pypsa_gas.analysis.sweeping.folder import SweepFolder
 from pypsa_gas.analysis.sweeping.workers import on_cluster, on_processes
 from pypsa_gas.errors import GasError, listed, require_count, require_number
@@ -57,6 +57,25 @@ def sweep(
         k: v for k, v in options.items() if k not in ("snapshots", "extra_functionality")
     }
     checked_options(extra_functionality=options.get("extra_functionality"), **solve_options)
+    job = Job(build, measure, options)
+    rows = run_cases(job, named, progress, workers, client, output, timeout)
+    table = pd.DataFrame(rows, index=pd.Index(list(named), name="case", tupleize_cols=False))
+    table = table.reindex(
+        columns=pd.Index(["status", "objective"]).union(table.columns, sort=False)
+    )
+    return table.astype({name: float for name in table if table[name].isna().all()})
+
+
+def run_cases(
+    job: Job,
+    named: dict[Any, Any],
+    progress: bool,
+    workers: int | None = None,
+    client: Any = None,
+    output: str | os.PathLike[str] | None = None,
+    timeout: float | None = None,
+) -> list[Row]:
+    """Return the row of each case, in their order."""
     if workers is not None:
         require_count("workers", workers, 1)
     if timeout is not None:
@@ -66,7 +85,6 @@ def sweep(
                 f"timeout is {timeout!r}, but a client's workers cannot be stopped from here. "
                 "Give time_limit instead, or leave out client."
             )
-    job = Job(build, measure, options)
     folder = None if output is None else SweepFolder(Path(output), job, named)
     rows = {} if folder is None else folder.finished()
     left = {name: case for name, case in named.items() if name not in rows}
@@ -82,14 +100,7 @@ def sweep(
             if folder is not None:
                 folder.save(name, row)
             bar.update()
-    table = pd.DataFrame(
-        [rows[name] for name in named],
-        index=pd.Index(list(named), name="case", tupleize_cols=False),
-    )
-    table = table.reindex(
-        columns=pd.Index(["status", "objective"]).union(table.columns, sort=False)
-    )
-    return table.astype({name: float for name in table if table[name].isna().all()})
+    return [rows[name] for name in named]
 
 
 def _named(cases: Mapping[Any, Any] | Iterable[Any]) -> dict[Any, Any]:

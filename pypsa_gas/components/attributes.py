@@ -33,7 +33,9 @@ BORROWED_COLUMN = "gas_borrowed"
 LINEPACK, BYPASS, DRIVE = " linepack", " bypass", " drive"
 SECOND_DRIVE = " second drive"
 # A coupled plant names its gas node in this column, and draws through the Link with this suffix.
-COUPLED_NODE, FUEL = "gas_node", " fuel"
+COUPLED_NODE, FUEL, IDLING = "gas_node", " fuel", " idling"
+# What a coupled plant burns whatever it makes: MW while it is on, and MWh for each start.
+FIXED_FUEL = ("fuel_no_load", "fuel_start_up")
 # With a number, the Link series that holds the mean pressure in that section of each corridor.
 SECTION_PRESSURE = "gas_section_pressure_"
 

@@ -73,6 +73,14 @@ def state_at(
     )
 
 
+def of_chain(state: State, chain: int) -> State:
+    """Return the state of one scenario or investment period."""
+    arrays: dict[str, Any] = {
+        k: v[[chain]] for k, v in vars(state).items() if isinstance(v, np.ndarray) and len(v) > 1
+    }
+    return replace(state, **arrays)
+
+
 def point_pressures(state: State, grid: Grid) -> np.ndarray:
     """Return the state's pressures as chains by points, with NaN where it has none."""
     s, fitted = grid.segments, on_grid(state, grid)

@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 from pypsa.geo import haversine
 
-from pypsa_gas.components.attributes import COUPLED_NODE, FUEL
+from pypsa_gas.components.attributes import COUPLED_NODE, FIXED_FUEL, FUEL
 from pypsa_gas.components.editing.arguments import as_names
 from pypsa_gas.components.stored import frames
 from pypsa_gas.components.stored.columns import drop_series, set_columns, set_series
+from pypsa_gas.components.stored.plants import follow_plants, with_curves
 from pypsa_gas.components.stored.transport import SMALLEST_FUEL_LINK, ensure_carriers
 from pypsa_gas.errors import GasError, listed, suggest
 from pypsa_gas.integrate.rows import (
@@ -25,6 +26,7 @@ from pypsa_gas.integrate.rows import (
     refuse,
     split,
 )
+from pypsa_gas.model.plants import counted_at_the_supplies
 from pypsa_gas.physics.fluids import PRESET_ALIASES
 
 if TYPE_CHECKING:
@@ -44,6 +46,8 @@ def couple(
     *,
     fuel_price: Any = None,
     marginal_cost: Any = None,
+    fuel_no_load: Any = None,
+    fuel_start_up: Any = None,
 ) -> pd.DataFrame:
     """See `GasAccessor.couple`."""
     with rebuilding(n, "couple"):
@@ -51,14 +55,27 @@ def couple(
         names = plants.index
         table = pd.DataFrame({"bus": plants.bus, "node": _nodes(n, plants, nodes)})
         table["distance"] = _distances(n, table.bus, table.node).diagonal()
-        conversion = _efficiency(n, names, efficiency)
+        given = numbers_per_name("efficiency", efficiency, names)
+        curves = _curves(n, plants, given.index[given.isna()], fuel_price)
+        at_full_load = pd.Series(
+            {name: curve.iloc[-1] for name, curve in curves.items()}, dtype=float
+        )
+        conversion = _efficiency(n, names, given.fillna(at_full_load))
         table["efficiency"] = conversion.mean()
         table["marginal_cost_before"] = dense(n, "Generator", "marginal_cost", names).mean()
         _remove_fuel_cost(n, conversion, fuel_price, marginal_cost)
         table["marginal_cost"] = dense(n, "Generator", "marginal_cost", names).mean()
-        _count_emissions_once(n, table.node)
         table["carrier"] = n.c.generators.static.carrier
-        _connect(n, plants, table.node, conversion)
+        _connect(n, plants, table.node, conversion, curves)
+        for key, value in zip(FIXED_FUEL, (fuel_no_load, fuel_start_up), strict=True):
+            if len(fuel := numbers_per_name(key, value, names).dropna()):
+                set_columns(n, "Generator", fuel.to_frame(key))
+        follow_plants(n)
+        if len(twice := counted_at_the_supplies(n).intersection(names)):
+            logger.warning(
+                "The gas supplies already count CO2, so limits on it leave out Generator %s.",
+                listed(twice),
+            )
     return table
 
 
@@ -84,10 +101,8 @@ def _plants(n: Network, generators: Any) -> pd.DataFrame:
     least = dense(n, "Generator", "p_min_pu", names)
     text = "p_min_pu is {}, and running backwards would make gas. Give 0 or more."
     refuse("Generator", (least < 0).any(), least, text)
-    for attribute, curves in getattr(n.components["Generator"], "piecewise", {}).items():
-        curved = pd.Series(names.isin(curves.columns.get_level_values(0)), names)
-        if attribute in ("marginal_cost", "efficiency"):
-            refuse("Generator", curved, plants.bus, f"{attribute} is piecewise. Give one value.")
+    curved = pd.Series(names.isin(with_curves(n, "Generator", "marginal_cost")), names)
+    refuse("Generator", curved, plants.bus, "marginal_cost is piecewise. Give one value.")
     return plants
 
 
@@ -124,8 +139,29 @@ def _distances(n: Network, buses: Any, nodes: Any) -> np.ndarray:
     )
 
 
-def _efficiency(n: Network, names: pd.Index, efficiency: Any) -> pd.DataFrame:
-    given = numbers_per_name("efficiency", efficiency, names)
+def _curves(
+    n: Network, plants: pd.DataFrame, names: pd.Index, fuel_price: Any
+) -> dict[str, pd.Series]:
+    """Return the efficiency over the share of p_nom, of those of `names` that have a curve."""
+    curves, priced = {}, numbers_per_name("fuel_price", fuel_price, plants.index).notna()
+    for name in names.intersection(with_curves(n, "Generator", "efficiency")):
+        points = n.components["Generator"].piecewise["efficiency"][name].dropna()
+        curves[name] = curve = points.set_index("p_pu").efficiency.loc[lambda c: c.index > 0]
+        span, is_fraction = (
+            f"{curve.min():g} to {curve.max():g}",
+            curve.between(0, 1, "right").all(),
+        )
+        problems = {
+            f"runs from {span}. Give fractions above 0 and up to 1.": not is_fraction,
+            "PyPSA needs a fixed p_nom for that.": plants.p_nom_extendable[name],
+            "fuel_price is then no fixed part of its cost. Give marginal_cost.": priced[name],
+        }
+        for text in (text for text, holds in problems.items() if holds):
+            raise GasError(f"Generator {name!r}: efficiency is piecewise, and {text}")
+    return curves
+
+
+def _efficiency(n: Network, names: pd.Index, given: pd.Series) -> pd.DataFrame:
     values = dense(n, "Generator", "efficiency", names)
     text = "efficiency is {}, PyPSA's default. Give its real one, such as efficiency=0.5."
     refuse("Generator", given.isna() & (values == 1).all(), values, text)
@@ -166,30 +202,13 @@ def _remove_fuel_cost(
             set_series(n, "Generator", attribute, frame)
 
 
-def _count_emissions_once(n: Network, node: pd.Series) -> None:
-    """Give plants a carrier without CO2 where the supplies of their gas already count it."""
-    emitting = n.c.carriers.static.index[n.c.carriers.static.co2_emissions != 0]
-    fluid = frames.table(n, "Node").carrier
-    supplies = pd.concat([n.c.generators.static, n.c.stores.static[~n.c.stores.static.e_cyclic]])
-    counted = supplies.bus[supplies.carrier.isin(emitting)].map(fluid).dropna()
-    carrier = n.c.generators.static.carrier[node.index]
-    twice = carrier[carrier.isin(emitting).to_numpy() & node.map(fluid).isin(counted).to_numpy()]
-    if twice.empty:
-        return
-    renamed = twice + " coupled"
-    looks = n.c.carriers.static.loc[twice.unique(), ["color", "nice_name"]].rename(
-        "{} coupled".format
-    )
-    append(n, "Carrier", looks[~looks.index.isin(n.c.carriers.static.index)])
-    set_columns(n, "Generator", renamed.to_frame("carrier"))
-    logger.warning(
-        "The gas supplies already count CO2, so Generator %s now has the carrier %s, without any.",
-        listed(twice.index),
-        listed(renamed.unique()),
-    )
-
-
-def _connect(n: Network, plants: pd.DataFrame, node: pd.Series, efficiency: pd.DataFrame) -> None:
+def _connect(
+    n: Network,
+    plants: pd.DataFrame,
+    node: pd.Series,
+    efficiency: pd.DataFrame,
+    curves: dict[str, pd.Series],
+) -> None:
     names = plants.index
     terminals = names + " terminal"
     buses = inputs_of(n, "Bus", plants.bus).set_axis(terminals)
@@ -208,5 +227,10 @@ def _connect(n: Network, plants: pd.DataFrame, node: pd.Series, efficiency: pd.D
     )
     ensure_carriers(n, links.carrier)
     append(n, "Link", links, series)
+    for name, curve in curves.items():
+        row = links.loc[name + FUEL].to_dict() | {"efficiency2": {0.0: 0.0, **(-1 / curve)}}
+        n.add("Link", name + FUEL, **row, overwrite=True)
+        # What reads no curves gets the most that the plant burns for a MWh.
+        n.components["Link"].static.loc[name + FUEL, "efficiency2"] = -1 / curve.min()
     moved = pd.DataFrame({"bus": terminals.to_numpy(), COUPLED_NODE: node}, index=names)
     set_columns(n, "Generator", moved)

@@ -17,6 +17,7 @@ from pypsa_gas.components.attributes import (
     inputs,
 )
 from pypsa_gas.components.stored import frames
+from pypsa_gas.components.stored.plants import coupled_plants
 from pypsa_gas.components.stored.transport import GIVEN
 
 if TYPE_CHECKING:
@@ -92,13 +93,6 @@ def follow_names(n: Network, target: str, new: Mapping[str, str]) -> None:
 
 
 METER = " meter"
-
-
-def coupled_plants(n: Network) -> pd.DataFrame:
-    generators = frames.first_scenario(n.components["Generator"].static)
-    if COUPLED_NODE not in generators:
-        return generators.iloc[:0]
-    return generators[generators[COUPLED_NODE].to_numpy(dtype=object, na_value="") != ""]
 
 
 def terminals(n: Network) -> pd.Series:

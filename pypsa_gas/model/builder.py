@@ -103,11 +103,6 @@ class Builder:
         axes[dim] = pd.RangeIndex(position.max(initial=-1) + 1, name=dim)
         return replace(self, axes=axes, cells=(element, position))
 
-    def at_the_end(self) -> Builder:
-        """Return a builder for arrays that have only the last step of each chain."""
-        last = self.timeline.last[: len(self.timeline.rows)]
-        return replace(self, time=self.time.isel(snapshot=last))
-
     def variable(
         self,
         name: str,

@@ -57,7 +57,7 @@ class CorridorModel:
 
 @dataclass(frozen=True)
 class _Pooling:
-    """Gives corridors that share a state one set of variables and rows, which count all their pipes.
+    """Gives corridors that share a state one set of variables and rows, for all their pipes.
 
     Each corridor gets its share of those variables, and the labels of those rows.
     """
@@ -162,11 +162,11 @@ def _refuse_free_gas(grid: Grid, history: History) -> None:
 
 def _keep_linepack(build: Builder, grid: Grid, P: Linear, N: Linear, history: History) -> None:
     """Require P, and so the linepack, to be at least as high at the end as at the start."""
-    c, s, timeline = grid.corridors, grid.corridors.sections, grid.timeline
+    c, s = grid.corridors, grid.corridors.sections
     floor = history.final_floor(grid, P, lambda state: N * _pressure_of(state, grid))
     if floor is not None:
         island = islands(len(grid.nodes), [c])[c.node0[s.element]]
-        at_end = timeline.last[:, None] & c.section_active
+        at_end = history.ends(grid) & c.section_active
         history.keep(build, "corridor_final_linepack", P - floor, at_end, s.capacity, island)
 
 

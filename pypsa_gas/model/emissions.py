@@ -27,7 +27,7 @@ def count_linepack(
     """Add Σ Δt·(linepack's discharge), times its fluid's share, to each limit that counts it."""
     limits = frames.first_scenario(n.components["GlobalConstraint"].static)
     limits = limits[limits.type.isin(["primary_energy", "operational_limit"])]
-    if limits.empty or history.start == "cyclic" or history.model == "steady":
+    if limits.empty or history.start == "cyclic" or history.refilled or history.model == "steady":
         return
     owners, carriers = (grid.pipes, grid.corridors), n.components["Carrier"].static
     discharge = build.of_pypsa("Store-p", grid.pipes.names + LINEPACK)

@@ -24,7 +24,14 @@ class History:
     model: str
     start: str | State  # "cyclic", "steady", or the state before the first step
     keep_linepack: bool = True
-    end: State | None = None  # if given, each island keeps this state's linepack instead
+    # For the later windows of a rolling horizon: each island keeps the linepack of this state
+    # instead, and the first window may have been cyclic.
+    end: State | None = None
+    refilled: bool = False
+
+    def ends(self, grid: Grid) -> np.ndarray:
+        """Return, as a column, the steps that may be the last. A window picks its own."""
+        return grid.timeline.last[:, None] | (self.end is not None)
 
     def change(self, grid: Grid, values: Linear, in_state: InState) -> Linear:
         """Return the change v_t − v_{t−1} of `values` in each step."""
@@ -69,9 +76,9 @@ class History:
         holding = np.flatnonzero(capacity > 0)
         islands, first = np.unique(island[holding], return_index=True)
         share = capacity * (islands[:, None] == island)
-        mean = (surplus * at_end)[timeline.last][:, None] * (share / share.sum(axis=1)[:, None])
+        mean = (surplus * at_end)[:, None] * (share / share.sum(axis=1)[:, None])
         names = build.axes["name"][build.cells[0][holding[first]]]
-        build.along(names).at_the_end().constrain(name, mean.sum(), ">=", 0.0)
+        build.along(names).constrain(name, mean.sum(), ">=", 0.0)
 
 
 def of_segments(grid: Grid, quantity: str) -> InState:

@@ -128,7 +128,7 @@ def _keep_linepack(build: Builder, grid: Grid, p: Linear, history: History) -> N
     """Require the linepack h to be at least as high at the end as at the start."""
     s, floor = grid.segments, history.final_floor(grid, p, of_segments(grid, "pressure"))
     if floor is not None and len(grid.pipes):
-        at_end, surplus = grid.timeline.last[:, None] & grid.filled & (s.capacity > 0), p - floor
+        at_end, surplus = history.ends(grid) & grid.filled & (s.capacity > 0), p - floor
         if (at_end & grid.closed).any():
             in_all = (surplus / s.count).total(s)[:, s.element]
             surplus = surplus * ~grid.closed + in_all * grid.closed

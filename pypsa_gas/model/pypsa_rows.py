@@ -60,6 +60,13 @@ def add_to_total(build: Builder, name: str, terms: Linear, sign: str, right: flo
     model.add_constraints(total, sign, right, name=name)
 
 
+def drop_from_total(model: linopy.Model, name: str, labels: np.ndarray) -> None:
+    """Take the variables with these labels out of one of PyPSA's totals, if the model has it."""
+    if name in model.constraints:
+        data = model.constraints[name].mutable().data
+        _put_back(model, name, data.assign(vars=data.vars.where(~data.vars.isin(labels), ABSENT)))
+
+
 def balance_rows(build: Builder, buses: pd.Index) -> np.ndarray:
     """Return the labels of the nodal balances, as steps by `buses`."""
     rows = [build.rows_of_pypsa(name, buses) for name in _balances(build.model)]

@@ -3,9 +3,13 @@
 from __future__ import annotations
 
 import logging
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from pypsa_gas.model.gas import GasModel
+from pypsa_gas.model.linear import ABSENT
 from pypsa_gas.optimization.friction_law import ColebrookLaw, FrictionLaw
 from pypsa_gas.optimization.options import Options
 from pypsa_gas.optimization.power_law import PowerLaw
@@ -15,6 +19,9 @@ from pypsa_gas.solvers.program import QuadraticProgram, Solution
 from pypsa_gas.solvers.solver import Solver
 
 logger = logging.getLogger(__name__)
+
+# Cuts a window or an outage from the whole model.
+Part = Callable[[Scaling], Scaling]
 
 
 @dataclass(frozen=True)
@@ -27,17 +34,16 @@ class Cut:
     scaling: Scaling
     options: Options
     solver: Solver
+    part: Part | None = None  # how it was cut, unless it is the whole model
     root: Solution | None = None  # of `relaxation` with its integers relaxed, once it is known
     stage: str = ""  # put before each line of progress
 
     @classmethod
-    def of(cls, gas: GasModel, options: Options, solver: Solver) -> Cut:
-        scaling = Scaling(gas)
-        laws, solver = (
-            laws_of(scaling, options.planes),
-            replace(solver, price_level=scaling.price_level),
-        )
-        return cls(scaling.program, laws, scaling.relaxation, scaling, options, solver)
+    def of(cls, whole: Scaling, options: Options, solver: Solver, part: Part | None = None) -> Cut:
+        scaling = whole if part is None else part(whole)
+        laws = laws_of(scaling, options.planes)
+        solver = replace(solver, price_level=scaling.price_level)
+        return cls(scaling.program, laws, scaling.relaxation, scaling, options, solver, part)
 
     @property
     def gas(self) -> GasModel:
@@ -52,6 +58,11 @@ class Cut:
         friction = self.laws.parts[0]
         assert isinstance(friction, FrictionLaw)
         return friction
+
+    @property
+    def carrying(self) -> np.ndarray:
+        """Where `friction` has an equation, as steps by segments of the whole model."""
+        return self.scaling.columns(self.gas.pipes.flow) != ABSENT
 
     def with_program(self, program: QuadraticProgram, laws: Laws) -> Cut:
         """Return another problem in the same units, to solve on the way to this one."""
@@ -79,6 +90,6 @@ def laws_of(scaling: Scaling, planes: int) -> Laws:
     laws: list[NonlinearLaw] = [
         friction if gas.grid.friction == "constant" else ColebrookLaw.around(friction, gas.grid)
     ]
-    if gas.drives is not None and gas.drives.present.any():
+    if gas.drives is not None and (scaling.columns(gas.drives.power) != ABSENT).any():
         laws.append(PowerLaw.of(scaling, gas.drives))
     return Laws(tuple(laws))

@@ -16,7 +16,7 @@ from pypsa_gas.components.arrays.friction import (
     relative_compressibility,
 )
 from pypsa_gas.components.arrays.grid import Grid
-from pypsa_gas.model.linear import Linear
+from pypsa_gas.model.linear import ABSENT, Linear
 from pypsa_gas.optimization.scaling import Scaling, pressure_units
 from pypsa_gas.physics.envelope import lower_planes, upper_planes
 from pypsa_gas.physics.friction import friction_loss, tangent
@@ -57,7 +57,8 @@ class FrictionLaw(NonlinearLaw):
         """Return the law of the pipes, or of the flow and friction of one `part` of them."""
         pipes, grid = scaling.gas.pipes, scaling.gas.grid
         flow, loss = part or (pipes.flow, pipes.loss)
-        active, (step, segment) = grid.active, np.nonzero(grid.active)
+        active = scaling.columns(pipes.flow) != ABSENT
+        step, segment = np.nonzero(active)
         return cls(
             scaling.operator(flow[active]),
             scaling.operator(pipes.pressure[active]),
@@ -68,7 +69,7 @@ class FrictionLaw(NonlinearLaw):
             grid.bounds.ratio_min[active],
             grid.bounds.ratio_max[active],
             pressure_units(grid)[grid.segments.i[segment]],
-            step,
+            step - scaling.steps.start,
             segment,
             planes,
         )

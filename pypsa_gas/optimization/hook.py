@@ -149,7 +149,7 @@ class _Hook:
         (problem := Problem(copy_without_model(n), grid, options)).build()
         if not (warm := problem.warm_up()).solved:
             raise GasError(f"start='warmup': {warm.message}. Choose another start.")
-        return warm.flows.state_after(grid.timeline.last)
+        return warm.state
 
 
 def _refuse_pypsas_windows(n: Network, grid: Grid, options: Options) -> None:

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from pypsa_gas.model.drives import Drives
+from pypsa_gas.model.linear import ABSENT
 from pypsa_gas.optimization.scaling import TYPICAL_POWER, Scaling, shaft_power_units
 from pypsa_gas.physics.compression import Compression
 from pypsa_gas.solvers.laws import MeanOver, NonlinearLaw
@@ -35,7 +36,7 @@ class PowerLaw(NonlinearLaw):
 
     @classmethod
     def of(cls, scaling: Scaling, drives: Drives) -> PowerLaw:
-        gas, present = scaling.gas, drives.present
+        gas, present = scaling.gas, scaling.columns(drives.power) != ABSENT
         step, compressor = np.nonzero(present)
         return cls(
             scaling.operator(drives.power[present]),
@@ -44,7 +45,7 @@ class PowerLaw(NonlinearLaw):
             drives.planes[:, :, step, compressor],
             shaft_power_units(gas, drives)[compressor],
             gas.typical_flow[gas.grid.switches["Compressor"].node0[compressor]],
-            step,
+            step - scaling.steps.start,
             compressor,
         )
 

@@ -152,9 +152,9 @@ OUT_OF_REACH = 100.0
 MOST_PROBES = 6
 
 
-def with_settled_prices(model: Cut, x: np.ndarray, found: Answer) -> Answer:
-    """Return `found` with its open prices replaced. `x` is its scaled form."""
-    scaling, gas = model.scaling, model.gas
+def with_settled_prices(model: Cut, found: Answer) -> Answer:
+    """Return `found` with its open prices replaced."""
+    scaling, gas, x = model.scaling, model.gas, found.x
     # A binary that is fixed for a pipe at rest would bar one direction to the extra demand.
     if found.row_duals is None or gas.directions is not None or gas.surface is not None:
         return found
@@ -190,7 +190,8 @@ def _balances(model: Cut) -> tuple[np.ndarray, np.ndarray]:
     gas, grid = model.gas, model.gas.grid
     labels = np.hstack([balance_rows(gas.build, grid.nodes.index), gas.pipes.junction_rows])
     per_unit = np.where(np.arange(labels.shape[1]) < len(grid.nodes), 1.0, grid.energy.mw(1.0))
-    return labels[labels != ABSENT], np.broadcast_to(per_unit, labels.shape)[labels != ABSENT]
+    here = model.scaling.rows(labels) != ABSENT
+    return labels[here], np.broadcast_to(per_unit, labels.shape)[here]
 
 
 def _probed(model: Cut, x: np.ndarray, rows: np.ndarray, limit: float) -> QuadraticProgram:
@@ -207,5 +208,4 @@ def _probed(model: Cut, x: np.ndarray, rows: np.ndarray, limit: float) -> Quadra
     else:
         program = replace(program, row_low=low, row_high=high)
     unserved = sparse.eye_array(program.rows, format="csc")[:, rows]
-    elastic = program.with_columns(np.full(len(rows), limit), 0.0, PROBE)
-    return replace(elastic, A=sparse.hstack([program.A, unserved], format="csr"))
+    return program.with_slacks(unserved, limit, PROBE)

@@ -38,7 +38,7 @@ from pypsa_gas.integrate.convert_to_corridors import borrow_links
 from pypsa_gas.model.builder import Builder
 from pypsa_gas.model.gas import GasModel, add_gas
 from pypsa_gas.model.history import History
-from pypsa_gas.optimization.cut import Cut
+from pypsa_gas.optimization.cut import Cut, Part
 from pypsa_gas.optimization.methods.catalogue import (
     METHODS,
     check_method,
@@ -49,7 +49,7 @@ from pypsa_gas.optimization.methods.exact import bound_with_solved_factors, solv
 from pypsa_gas.optimization.options import Hook, Options
 from pypsa_gas.optimization.prices import with_settled_prices
 from pypsa_gas.optimization.rays import enclosed, first_count, for_the_cone, refined
-from pypsa_gas.optimization.scaling import Answer
+from pypsa_gas.optimization.scaling import Answer, Scaling
 from pypsa_gas.optimization.tighten import tightened_bound
 from pypsa_gas.optimization.write import warn_if_unphysical, write_solution
 from pypsa_gas.patches import quiet_pypsa, up_to_date
@@ -132,10 +132,21 @@ class Problem:
 
     gas: GasModel  # once it is built
 
-    def __init__(self, n: Network, grid: Grid, options: Options, end: State | None = None) -> None:
-        """`end` is the linepack to keep, if not that of the start. The time limit runs from now."""
-        self.n, self.grid, self.options, self.end = n, grid, options, end
+    def __init__(
+        self,
+        n: Network,
+        grid: Grid,
+        options: Options,
+        end: State | None = None,
+        refilled: bool = False,
+    ) -> None:
+        """See `History` for `end` and `refilled`. The time limit runs from now."""
+        self.n, self.grid, self.options, self.end, self.refilled = n, grid, options, end, refilled
         self.deadline = time.perf_counter() + (options.time_limit or math.inf)
+        self.part: Part | None = None  # what to cut from the model, if not all of it
+        self.users_own: set[str] = set()  # the names that `extra_functionality` has added
+        self.settles_prices = True
+        self._scaling: Scaling | None = None
         self.borrowed: dict[str, Any] = {}  # what to keep with the result of borrowed corridors
         self._seconds = dict.fromkeys(("build", "solve", "solver", "write"), 0.0)
 
@@ -166,7 +177,9 @@ class Problem:
             _create_model(self.n, self.grid.timeline, self.options.of_pypsa)
             self.add_physics(self.options.start)
             if self.options.extra_functionality is not None:
+                before = {*self.n.model.variables, *self.n.model.constraints}
                 self.options.extra_functionality(self.n, self.grid.timeline.snapshots)
+                self.users_own = {*self.n.model.variables, *self.n.model.constraints} - before
             self.gas.apply_rules_on_drives()
 
     def add_physics(self, start: str | State) -> None:
@@ -178,17 +191,24 @@ class Problem:
             )
         self._state(Builder.of(self.n.model, self.grid.timeline), self.grid, self.options, start)
 
+    @property
+    def scaling(self) -> Scaling:
+        """The whole model as it now stands."""
+        if self._scaling is None or self._scaling.gas is not self.gas:
+            self._scaling = Scaling.of(self.gas)
+        return self._scaling
+
     def cut(self, options: Options) -> Cut:
         """Return the model as it now stands, as scaled matrices and laws with their solver."""
         solver = Solver(solver_name(options), dict(options.solver_options or {}), self.deadline)
-        return Cut.of(self.gas, options, solver)
+        return Cut.of(self.scaling, options, solver, self.part)
 
     def solve(self) -> Answer:
         """Solve the built problem, after its warm-up if it has one. The network is not changed."""
         if self.options.start == "warmup" and self.options.model != "steady":
             if not (warm := self.warm_up()).solved:
                 return warm
-            self._restate(self.grid, self.options, warm.flows.state_after(self.grid.timeline.last))
+            self._restate(self.grid, self.options, warm.state)
         return self._solve_until_settled(self.options)
 
     def write(self, answer: Answer) -> Result:
@@ -212,16 +232,15 @@ class Problem:
             if not (found := self._solve_until_settled(options)).solved:
                 reason = found.message or found.status
                 return Answer("not_converged", f"the warm-up has no solution ({reason})")
-            start = found.flows.state_after(self.grid.timeline.last)
+            start = found.state
         return found
 
     def _state(self, build: Builder, grid: Grid, options: Options, start: str | State) -> None:
         # Until a warm-up has given its state, a steady start stands in for it.
         start = "steady" if options.model == "steady" or start == "warmup" else start
         with quiet_pypsa():
-            gas = add_gas(
-                self.n, build, grid, History(options.model, start, options.keep_linepack, self.end)
-            )
+            history = History(options.model, start, options.keep_linepack, self.end, self.refilled)
+            gas = add_gas(self.n, build, grid, history)
             gas = gas.with_rays(grid.corridors.cone.rays(options.rays or first_count(grid)))
             self.gas = METHODS[options.method].write_friction(gas, options)
 
@@ -235,9 +254,9 @@ class Problem:
         for _ in range(MOST_REPEATS if options.friction != "constant" and self.end is None else 0):
             if not found.solved or time.perf_counter() >= self.deadline:
                 break
-            if (moved := _following_grid(found.flows, options.model)) is None:
+            if (working := _following_pressure(found.flows, options.model)) is None:
                 break
-            self._restate(moved, options, self.gas.history.start)
+            self._restate(self.grid.at_working_pressure(working), options, self.gas.history.start)
             again = self._solve_once(options)
             found = replace(again, iterations=found.iterations + again.iterations)
         return found
@@ -249,7 +268,8 @@ class Problem:
         except InfeasibleLimits:
             return Answer("infeasible")
         with self._timed("solve"):
-            found = _solve(cut)
+            cut, found = _solve(cut)
+            found = with_settled_prices(cut, found) if self.settles_prices else found
         self._seconds["solver"] += cut.solver.seconds
         return found
 
@@ -283,11 +303,16 @@ def _checked_grid(n: Network, timeline: Timeline, options: Options) -> Grid:
     return grid
 
 
-def _require_memory(n: Network, grid: Grid, options: Options) -> None:
-    """Refuse a model that cannot fit, before the system kills the process for it."""
+def variables_per_step(n: Network, grid: Grid, options: Options) -> int:
+    """Return about how many the model will have."""
     per_step = sum(len(frames.first_scenario(n.c[c].static)) * k for c, k in VARIABLES.items())
     rays = options.rays or first_count(grid)
-    per_step += 3 * len(grid.segments) + (2 + rays) * len(grid.corridors.sections)
+    return per_step + 3 * len(grid.segments) + (2 + rays) * len(grid.corridors.sections)
+
+
+def _require_memory(n: Network, grid: Grid, options: Options) -> None:
+    """Refuse a model that cannot fit, before the system kills the process for it."""
+    per_step = variables_per_step(n, grid, options)
     needed, free = BYTES_PER_VARIABLE * per_step * len(grid.timeline), _free_memory()
     if needed > free:
         raise GasError(
@@ -337,19 +362,19 @@ def _create_model(n: Network, timeline: Timeline, of_pypsa: dict[str, Any]) -> N
             raise GasError(f"PyPSA cannot build the model: {error}") from error
 
 
-def _following_grid(flows: Flows, model: str) -> Grid | None:
-    """Return the grid at the solved pressures, or None if the present one agrees with them."""
+def _following_pressure(flows: Flows, model: str) -> np.ndarray | None:
+    """Return the solved working pressures, or None if the present ones agree with them."""
     grid, s = flows.grid, flows.grid.segments
     mean = s.total(np.average(flows.mean_pressure, axis=0, weights=grid.timeline.hours) / s.count)
     stated = np.pad(~np.isnan(grid.pipes["working_pressure"]), (0, len(grid.drags)))
     moved = grid.at_working_pressure(np.where(stated, grid.working_pressure, mean))
     matters = (s.rise != 0) | ((s.capacity > 0) & (model != "steady"))
     change = np.abs((moved.segments.speed_of_sound / s.speed_of_sound) ** 2 - 1)
-    return moved if (change[matters] > AGREEMENT).any() else None
+    return moved.working_pressure if (change[matters] > AGREEMENT).any() else None
 
 
-def _solve(cut: Cut) -> Answer:
-    """Run the method, check what it returns, and add the bound and the prices."""
+def _solve(cut: Cut) -> tuple[Cut, Answer]:
+    """Run the method, check what it returns, and add the bound. The cut may get other rays."""
     options, outer, ray_gap = cut.options, None, math.nan
     if cut.gas.mix is not None:
         cut, outer, ray_gap = refined(cut)
@@ -368,8 +393,7 @@ def _solve(cut: Cut) -> Answer:
     if solution.solved and method.exact and _hides_friction(cut, solution.x):
         remarks.append(UNRESOLVED)
     found = replace(cut.scaling.unscaled(solution), ray_gap=ray_gap)
-    found = with_settled_prices(cut, solution.x, found)
-    return replace(found, remarks=(*found.remarks, *remarks))
+    return cut, replace(found, remarks=(*found.remarks, *remarks))
 
 
 def _verified(cut: Cut, solution: Solution) -> Solution:

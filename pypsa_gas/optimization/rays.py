@@ -50,6 +50,12 @@ def first_count(grid: Grid) -> int:
     return min(max(affordable, FEWEST_RAYS), MOST_FIRST_RAYS) | 1
 
 
+def may_move(grid: Grid, options: Options) -> bool:
+    """Lumping is coarser than its few rays, so those are moved only on request."""
+    wanted = ~grid.corridors["lumped"].astype(bool) | (options.ray_gap is not None)
+    return not options.rays and bool(wanted.any())
+
+
 def refined(model: Cut) -> tuple[Cut, Solution, float]:
     """Return the model with good rays, a solution whose bound holds for the cones, and the gap."""
     options, solver, cone = model.options, model.solver, model.gas.grid.corridors.cone
@@ -59,8 +65,7 @@ def refined(model: Cut) -> tuple[Cut, Solution, float]:
         model, outer, best = _priced(model)
         outer = _higher(outer, wait())
     width = FIRST_WIDTH * FEWEST_RAYS / len(_rays(model))
-    # Lumping is coarser than its few rays, so those are moved only on request.
-    settled = options.rays or (options.ray_gap is None and np.all(cone.lumped))
+    settled = not may_move(model.gas.grid, options)
     for _ in range(0 if settled else MOST_MOVES):
         inner, gap = model.solve_root(), _gap(model, outer)
         if not gap > options.wanted_ray_gap or solver.remaining <= 0:
@@ -94,12 +99,12 @@ def _ratio(scaling: Scaling, solution: Solution) -> np.ndarray:
     """Return each mix's mean r. Where nothing is built, the solver's noise leans to the best r."""
     mix = scaling.gas.mix
     assert mix is not None
-    weight = np.maximum(mix.weight.value(scaling.values(solution.x)), 1e-30)
+    weight = np.fmax(mix.weight.value(scaling.values(solution.x)), 1e-30)
     return (weight * mix.rays.ratio).sum(axis=-1) / weight.sum(axis=-1)
 
 
 def _with_rays(model: Cut, rays: Rays) -> Cut:
-    return Cut.of(model.gas.with_rays(rays), model.options, model.solver)
+    return Cut.of(Scaling.of(model.gas.with_rays(rays)), model.options, model.solver, model.part)
 
 
 def _priced(model: Cut) -> tuple[Cut, Solution, np.ndarray | None]:
@@ -183,7 +188,7 @@ def for_the_cone(model: Cut, solution: Solution, outer: Solution) -> Solution:
 def enclosing_bound(gas: GasModel, options: Options) -> float:
     """Bound a model that another solver has solved. Return NaN if ours cannot take it."""
     try:
-        scaling = Scaling(gas)
+        scaling = Scaling.of(gas)
         solver = Solver(price_level=scaling.price_level)
         for ceiling in (False, True):
             enclosing = enclosed(scaling, scaling.relaxation, ceiling)
@@ -230,7 +235,7 @@ def _savings(gas: GasModel, shortfall: np.ndarray) -> tuple[float, Linear, np.nd
 def _shortfall(gas: GasModel, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return how far the best ray's reduced cost is below zero, and its r, as steps by sections."""
     assert gas.mix is not None
-    c = gas.grid.corridors
+    c, y = gas.grid.corridors, np.nan_to_num(y)
     dual = {name: np.where(rows == ABSENT, 0.0, y[rows]) for name, rows in gas.mix.rows.items()}
     of_drop = np.minimum(dual["pressure_max"] + dual["pressure_min"], 0.0)
     of_flow = sum(dual[name] for name in FLOW_ROWS)

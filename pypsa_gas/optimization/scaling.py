@@ -14,11 +14,15 @@ from scipy import sparse
 
 from pypsa_gas.components.arrays.flows import Flows
 from pypsa_gas.components.arrays.grid import Grid
+from pypsa_gas.components.arrays.timeline import Timeline
+from pypsa_gas.components.state import State
 from pypsa_gas.errors import GasError
 from pypsa_gas.model.drives import Drives
 from pypsa_gas.model.gas import GasModel
 from pypsa_gas.model.linear import ABSENT, Linear
-from pypsa_gas.solvers.presolve import merge_rows
+from pypsa_gas.optimization.labels import NO_STEP, Labels
+from pypsa_gas.solvers.dissection import needs_dissection
+from pypsa_gas.solvers.presolve import Restore, merge_rows
 from pypsa_gas.solvers.program import QuadraticProgram, Solution, row_maxima, scaled_rows
 
 # Solvers do best when the largest flows are about this many units, and pressures about this many.
@@ -28,6 +32,8 @@ PRESSURE_UNITS = 8.0
 TYPICAL_RATIO, TYPICAL_POWER = 1.3, 10.0
 # Flows are scaled as if the pipes carried at least this share of what they can.
 LEAST_LOAD = 1e-3
+# PyPSA's variables for what storage holds, or can hold.
+LEVELS = "^(?:Store-e|Store-e_nom|StorageUnit-state_of_charge)$"
 
 
 def column_units(gas: GasModel, program: QuadraticProgram, column: np.ndarray) -> np.ndarray:
@@ -132,69 +138,173 @@ class Answer:
     values: np.ndarray = field(default_factory=lambda: np.empty(0))
     row_duals: np.ndarray | None = None
     column_duals: np.ndarray | None = None
-    cost_by_step: np.ndarray = field(default_factory=lambda: np.empty(0))
+    steps: slice = field(default_factory=lambda: slice(None))  # of the model, that it covers
     ray_gap: float = math.nan
+    scaling: Scaling | None = None  # in which it was solved
+    x: np.ndarray = field(default_factory=lambda: np.empty(0))  # there, and so scaled
 
     @property
     def solved(self) -> bool:
         return self.gas is not None
 
     @cached_property
-    def flows(self) -> Flows:
+    def all_flows(self) -> Flows:
+        """In every step of the model. Those that it does not cover may have NaN."""
         assert self.gas is not None
         return self.gas.flows(self.values)
 
+    @cached_property
+    def flows(self) -> Flows:
+        return self.all_flows.over(self.steps)
 
+    @property
+    def state(self) -> State:
+        return self.flows.state_after(self.flows.grid.timeline.last)
+
+
+@dataclass(frozen=True)
 class Scaling:
-    """The programs have the model's columns in their order, and its limits as bounds.
+    """A model, or a part of one, as programs that have its columns in their order.
 
-    `program` leaves out the rows that relax the nonlinear laws, and `relaxation` has them last.
-    `unmerged` has every row of the model, in its order.
+    `unmerged` has every row, in the model's order. `program` has limits as bounds, and leaves out
+    the rows that relax the nonlinear laws. `relaxation` has those last.
     """
 
-    def __init__(self, gas: GasModel) -> None:
-        self.gas, self._model = gas, gas.build.model
-        self._matrices = matrices = self._model.matrices
-        refuse_unsupported(self._model, matrices)
-        self._column = np.full(self._model.shape[1] + 1, ABSENT)
-        self._column[matrices.vlabels] = np.arange(len(matrices.vlabels))
+    gas: GasModel
+    unmerged: QuadraticProgram
+    cost_unit: float
+    variables: Labels
+    constraints: Labels
+    # By column and by row. What a part has added to the model has the label ABSENT.
+    column_labels: np.ndarray
+    unit: np.ndarray
+    row_labels: np.ndarray
+    row_factor: np.ndarray
+    relaxing: np.ndarray
+    steps: slice  # of the model's timeline, which the programs cover
+    known: np.ndarray | None = None  # by label, the values of the columns that were taken out
 
-        whole = read_program(matrices)
-        refuse_concave(self._model, whole)
-        self._unit = unit = column_units(gas, whole, self._column)
+    @classmethod
+    def of(cls, gas: GasModel) -> Scaling:
+        model = gas.build.model
+        matrices = model.matrices
+        refuse_unsupported(model, matrices)
+        variables, labels = Labels.of(model.variables, model.shape[1]), matrices.vlabels
+        whole = replace(read_program(matrices), steps=variables.in_time[0][labels].astype(int))
+        refuse_concave(model, whole)
+        column = _positions(labels, variables.size)
+        unit = column_units(gas, whole, column)
+        if needs_dissection(whole):
+            # An interior point starts as far outside every row as the largest variable is large.
+            # Seasonal storage is far larger than any flow, and so would leave every row inexact.
+            unit[variables.marked(LEVELS)[labels]] *= 2 * math.sqrt(len(gas.grid.timeline))
         A = whole.A @ sparse.diags_array(unit)
-        self._row_factor = 1 / row_maxima(A)
+        row_factor = 1 / row_maxima(A)
         Q = sparse.diags_array(unit) @ whole.Q @ sparse.diags_array(unit)
-        self.cost_unit = cost_unit(whole.c * unit, Q.diagonal())
+        of_cost = cost_unit(whole.c * unit, Q.diagonal())
         whole = QuadraticProgram(
-            whole.c * unit / self.cost_unit,
-            sparse.csr_array(Q / self.cost_unit),
-            scaled_rows(self._row_factor, A),
-            whole.row_low * self._row_factor,
-            whole.row_high * self._row_factor,
+            whole.c * unit / of_cost,
+            sparse.csr_array(Q / of_cost),
+            scaled_rows(row_factor, A),
+            whole.row_low * row_factor,
+            whole.row_high * row_factor,
             whole.low / unit,
             whole.high / unit,
             whole.integer,
-            steps=self.columns_in_time[0],
+            steps=whole.steps,
         )
-        idle = self._column[gas.build.idle_variables]
-        whole = whole.fixing(idle, whole.low[idle])
-        self.relaxing = np.isin(matrices.clabels, _flat(gas.relaxing_rows))
-        self.unmerged = whole
-        self.program, origin, self._unmerge = merge_rows(whole.only_rows(~self.relaxing))
-        self._row_labels = matrices.clabels[~self.relaxing][origin]
-        planes = whole.only_rows(self.relaxing)
-        self.relaxation = self.program.with_rows(planes.A, planes.row_low, planes.row_high)
+        idle = column[gas.build.idle_variables]
+        return cls(
+            gas,
+            whole.fixing(idle, whole.low[idle]),
+            of_cost,
+            variables,
+            Labels.of(model.constraints, model.shape[0]),
+            labels,
+            unit,
+            matrices.clabels,
+            row_factor,
+            np.isin(matrices.clabels, _flat(gas.relaxing_rows)),
+            slice(0, len(gas.grid.timeline)),
+        )
+
+    def only_rows(self, rows: np.ndarray) -> Scaling:
+        return replace(
+            self,
+            unmerged=self.unmerged.only_rows(rows),
+            row_labels=self.row_labels[rows],
+            row_factor=self.row_factor[rows],
+            relaxing=self.relaxing[rows],
+        )
+
+    def only_columns(self, kept: np.ndarray, x: np.ndarray, steps: slice) -> Scaling:
+        """Return the part for some `steps`, with the other columns at x, and without their cost."""
+        program = self.unmerged.only_columns(kept, np.where(kept, 0.0, np.nan_to_num(x)))
+        return replace(
+            self,
+            unmerged=replace(program, offset=0.0, steps=_within(steps, self._steps[kept])),
+            column_labels=self.column_labels[kept],
+            unit=self.unit[kept],
+            steps=steps,
+            known=self.values(x),
+        )
+
+    def with_program(self, program: QuadraticProgram) -> Scaling:
+        """Replace `unmerged` by a program that may have more columns and rows at its end."""
+        columns, rows = (
+            (0, program.columns - len(self.unit)),
+            (0, program.rows - len(self.relaxing)),
+        )
+        return replace(
+            self,
+            unmerged=program,
+            column_labels=np.pad(self.column_labels, columns, constant_values=ABSENT),
+            unit=np.pad(self.unit, columns, constant_values=1.0),
+            row_labels=np.pad(self.row_labels, rows, constant_values=ABSENT),
+            row_factor=np.pad(self.row_factor, rows, constant_values=1.0),
+            relaxing=np.pad(self.relaxing, rows),
+        )
+
+    @cached_property
+    def _merged(self) -> tuple[QuadraticProgram, np.ndarray, Restore]:
+        program, origin, unmerge = merge_rows(self.unmerged.only_rows(~self.relaxing))
+        return program, self.row_labels[~self.relaxing][origin], unmerge
+
+    @property
+    def program(self) -> QuadraticProgram:
+        return self._merged[0]
+
+    @cached_property
+    def relaxation(self) -> QuadraticProgram:
+        planes = self.unmerged.only_rows(self.relaxing)
+        return self.program.with_rows(planes.A, planes.row_low, planes.row_high)
+
+    @cached_property
+    def timeline(self) -> Timeline:
+        return self.gas.grid.timeline.over(self.steps)
+
+    @property
+    def _steps(self) -> np.ndarray:
+        return self.variables.in_time[0][self.column_labels]
 
     @cached_property
     def columns_in_time(self) -> tuple[np.ndarray, np.ndarray]:
-        """The step of each column, and its series through time."""
-        return steps_and_series(self._model.variables, self._matrices.vlabels)
+        """The step of each column within `timeline`, and its series through time."""
+        return self._in_time(self.variables, self.column_labels)
 
     @cached_property
     def rows_in_time(self) -> tuple[np.ndarray, np.ndarray]:
         """The same for the rows of `program`."""
-        return steps_and_series(self._model.constraints, self._row_labels)
+        return self._in_time(self.constraints, self._merged[1])
+
+    def _in_time(self, known: Labels, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        step, series = _within(self.steps, known.in_time[0][labels]), known.in_time[1][labels]
+        alone = np.where(labels == ABSENT, known.size + np.arange(len(labels)), labels)
+        return step, np.where(step == NO_STEP, alone, series)
+
+    @cached_property
+    def _column(self) -> np.ndarray:
+        return _positions(self.column_labels, self.variables.size)
 
     @cached_property
     def price_level(self) -> float:
@@ -206,7 +316,7 @@ class Scaling:
         invested = (self.columns_in_time[0] < 0) & (program.c > 0) & (program.low < program.high)
         if not invested.any():
             return 1.0
-        per_step = np.median(program.c[invested]) / len(self.gas.grid.timeline)
+        per_step = np.median(program.c[invested]) / len(self.timeline)
         return max(10 * float(per_step), 1.0)
 
     def columns(self, variable: Linear) -> np.ndarray:
@@ -216,14 +326,14 @@ class Scaling:
         """Return the matrix that turns x into a flat array of expressions, less their constants."""
         columns = self._column[expression.labels]
         present = columns != ABSENT
-        data = (expression.coefficients * self._unit[columns])[present]
+        data = (expression.coefficients * self.unit[columns])[present]
         pointers = np.append(0, np.cumsum(present.sum(axis=-1)))
-        shape = (len(columns), len(self._unit))
+        shape = (len(columns), len(self.unit))
         return sparse.csr_array((data, columns[present], pointers), shape=shape)
 
     def has_label(self, program: QuadraticProgram, labels: list[np.ndarray]) -> np.ndarray:
         """Return which rows have these labels. `program` must begin with our own one's rows."""
-        found = np.isin(self._row_labels, _flat(labels))
+        found = np.isin(self._merged[1], np.setdiff1d(_flat(labels), ABSENT))
         return np.pad(found, (0, program.rows - len(found)))
 
     def with_limit(self, program: QuadraticProgram, excess: Linear) -> QuadraticProgram:
@@ -231,14 +341,13 @@ class Scaling:
         A = self.operator(excess)
         A.sum_duplicates()
         A.eliminate_zeros()
-        factor = 1 / row_maxima(A)
-        return program.with_rows(scaled_rows(factor, A), -np.inf, -excess.constant * factor)
+        factor, here = 1 / row_maxima(A), np.diff(A.indptr) > 0
+        limit = -excess.constant * factor
+        return program.with_rows(scaled_rows(factor, A)[here], -np.inf, limit[here])
 
     def values(self, x: np.ndarray) -> np.ndarray:
         """Return x in the model's units, indexed by its labels."""
-        values = np.full(self._model.shape[1], np.nan)
-        values[self._matrices.vlabels] = x * self._unit
-        return values
+        return _by_label(self.variables, self.column_labels, x * self.unit, self.known)
 
     def unscaled(self, solution: Solution) -> Answer:
         """Take a solution of `program` or of `relaxation` back to the model."""
@@ -248,33 +357,57 @@ class Scaling:
         )
         if not solution.solved:
             return found
-        x, program = solution.x, self.program
-        by_column = x * (program.c + program.Q @ x / 2) * self.cost_unit
-        by_step = np.bincount(np.maximum(self.columns_in_time[0], 0), by_column)
-        found = replace(found, gas=self.gas, values=self.values(x), cost_by_step=by_step)
+        program = self.program
+        values = self.values(solution.x)
+        found = replace(
+            found, gas=self.gas, values=values, steps=self.steps, scaling=self, x=solution.x
+        )
         if (y := solution.row_duals) is None:
             return found
-        of_rows, of_columns = self._unmerge(replace(solution, row_duals=y[: program.rows])).duals
+        of_rows, of_columns = self._merged[2](replace(solution, row_duals=y[: program.rows])).duals
         duals = np.zeros(len(self.relaxing))
         duals[~self.relaxing] = of_rows
         if len(y) >= self.relaxation.rows:
             duals[self.relaxing] = y[program.rows : self.relaxation.rows]
-        row_duals, column_duals = np.full(self._model.shape[0], np.nan), np.zeros(len(found.values))
-        row_duals[self._matrices.clabels] = self.unscaled_duals(slice(None), duals)
-        column_duals[self._matrices.vlabels] = of_columns / self._unit * self.cost_unit
+        duals, of_columns = self.unscaled_duals(slice(None), duals), of_columns / self.unit
+        row_duals = _by_label(self.constraints, self.row_labels, duals)
+        column_duals = _by_label(
+            self.variables, self.column_labels, of_columns * self.cost_unit, 0.0
+        )
         return replace(found, row_duals=row_duals, column_duals=column_duals)
 
     def unscaled_duals(self, rows: np.ndarray | slice, duals: np.ndarray) -> np.ndarray:
         """Return the duals of some rows of the `unmerged` program in the model's units."""
-        return duals * self._row_factor[rows] * self.cost_unit
+        return duals * self.row_factor[rows] * self.cost_unit
 
     def dearest(self, slopes: np.ndarray) -> float:
         """Return the largest of the cost's scaled `slopes`, in the model's units."""
-        return float(np.abs(slopes / self._unit).max(initial=0.0) * self.cost_unit)
+        return float(np.abs(slopes / self.unit).max(initial=0.0) * self.cost_unit)
 
     def rows(self, labels: np.ndarray) -> np.ndarray:
-        """Return the positions of these constraints in the `unmerged` program."""
-        return pd.Index(self._matrices.clabels).get_indexer(labels)
+        """Return the positions of these constraints in the `unmerged` program, or ABSENT."""
+        return _positions(self.row_labels, self.constraints.size)[labels]
+
+
+def _positions(labels: np.ndarray, size: int) -> np.ndarray:
+    position = np.full(size + 1, ABSENT)
+    position[labels] = np.arange(len(labels))
+    position[ABSENT] = ABSENT
+    return position
+
+
+def _within(steps: slice, step: np.ndarray) -> np.ndarray:
+    return np.where(
+        (steps.start <= step) & (step < steps.stop), step - steps.start, NO_STEP
+    ).astype(int)
+
+
+def _by_label(
+    known: Labels, labels: np.ndarray, values: np.ndarray, others: np.ndarray | float | None = None
+) -> np.ndarray:
+    found = np.full(known.size, np.nan if others is None else others)
+    found[labels[labels != ABSENT]] = values[labels != ABSENT]
+    return found
 
 
 def _flat(labels: Sequence[np.ndarray]) -> np.ndarray:
@@ -334,19 +467,3 @@ def refuse_concave(model: Any, program: QuadraticProgram) -> None:
         f"{place} is not convex, so no solver here can prove an optimum. Keep "
         "marginal_cost_quadratic at 0 or more, and write a falling cost with integers."
     )
-
-
-def steps_and_series(container: Any, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the step of each label (−1 if it has none), and the first label of its series."""
-    size = max(item.range[1] for _, item in container.items())
-    step, series = np.full(size, -1), np.arange(size)
-    for _, item in container.items():
-        own = item.labels
-        time = [dim for dim in ("scenario", "snapshot") if dim in own.dims]
-        if set(time) - {"scenario"} and own.size:
-            by_step = np.arange(*item.range).reshape(own.shape)
-            by_step = np.moveaxis(by_step, own.get_axis_num(time), range(len(time)))
-            by_step = by_step.reshape(np.prod(by_step.shape[: len(time)]), -1)
-            step[by_step] = np.arange(len(by_step))[:, None]
-            series[by_step] = by_step[0]
-    return step[labels], series[labels]

@@ -14,11 +14,11 @@ import numpy as np
 from pypsa_gas.components.arrays.corridor_flows import CorridorFlows
 from pypsa_gas.components.arrays.flows import Flows
 from pypsa_gas.components.arrays.timeline import Timeline
-from pypsa_gas.components.attributes import COUPLED_NODE, FUEL
+from pypsa_gas.components.attributes import FUEL
 from pypsa_gas.components.editing.remarks import remarks
 from pypsa_gas.components.state import State
-from pypsa_gas.components.stored import frames
 from pypsa_gas.components.stored.outputs import physical_outputs, write_outputs
+from pypsa_gas.components.stored.plants import coupled_plants, with_curves
 from pypsa_gas.components.stored.record import clear_solution
 from pypsa_gas.components.stored.shedding import shed_totals
 from pypsa_gas.components.stored.transport import (
@@ -80,13 +80,13 @@ def write_gas(n: Network, solution: Answer, options: Options) -> Result:
     """Fill the gas tables, after PyPSA has filled its own."""
     gas, flows, ray_gap = solution.gas, solution.flows, solution.ray_gap
     assert gas is not None
-    timeline, found = gas.grid.timeline, physical_outputs(flows)
+    timeline, found = flows.grid.timeline, physical_outputs(solution.all_flows)
     if solution.row_duals is not None:
         prices = Prices(n, gas, solution.row_duals)
-        found += prices.corridors(flows.sections) + prices.linepack()
+        found += prices.corridors(solution.all_flows.sections) + prices.linepack()
         if solution.column_duals is not None and METHODS[options.method].exact:
             found += prices.limits(solution.column_duals)
-    write_outputs(n, timeline, found)
+    write_outputs(n, gas.grid.timeline, found)
     write_optimal_sizes(n, gas.grid)
     power_shed, gas_shed = shed_totals(n, timeline, gas.grid)
     fields: dict[str, Any] = {"power_shed_mwh": power_shed, "gas_shed_t": gas_shed}
@@ -178,10 +178,9 @@ def stand_ins_at_their_limit(n: Network, flows: Flows) -> str:
                 f"{listed(full)} carries {UNLIMITED_FLOW:,.0f} kg/s, which only stands for no "
                 "limit, so a cheaper schedule may exist. Give it flow_min and flow_max."
             )
-    generators = frames.first_scenario(n.components["Generator"].static)
-    if COUPLED_NODE not in generators:
+    if coupled_plants(n).empty:
         return ""
-    links = generators.index[generators[COUPLED_NODE].fillna("") != ""] + FUEL
+    links = (coupled_plants(n).index + FUEL).difference(with_curves(n, "Link", "efficiency2"))
     size, power = (
         grid.timeline.of_component(n, "Link", a).reindex(columns=links) for a in ("p_nom", "p0")
     )

@@ -186,11 +186,11 @@ class Plots:
 
         Args:
             table: What `n.gas.contingencies` returned, or some of its rows.
-            ax: Three axes to draw on; by default those of a new figure.
+            ax: Three or more axes to draw on; by default those of a new figure.
             most: How many rows to draw at most, from the top.
 
         Returns:
-            The axes of the hours, the gas shed and the power shed.
+            The axes of the hours, the gas shed, the power shed, and any other MWh that are lost.
         """
         from pypsa_gas.plot.charts.bars import draw_contingencies
 

@@ -11,6 +11,7 @@ import pandas as pd
 from scipy import sparse
 
 from pypsa_gas.components.arrays.grid import Grid
+from pypsa_gas.components.arrays.timeline import Timeline
 from pypsa_gas.components.stored import frames
 from pypsa_gas.components.stored.shedding import shedders
 from pypsa_gas.errors import GasError
@@ -99,7 +100,7 @@ def _ports(
                     yield table, nothing, nothing, nothing.astype(bool)
                 continue
             dispatch = values_of(n, grid, component, f"p{port}", here.index)
-            set_point = _set_point(n, grid, component, port, here.index)
+            set_point = _set_point(n, grid.timeline, component, port, here.index)
             yield table, set_point, dispatch, _active(grid, here)
 
 
@@ -110,9 +111,35 @@ def values_of(
     return grid.timeline.of_component(n, component, attribute)[names].to_numpy()
 
 
-def _set_point(n: Network, grid: Grid, component: str, port: str, names: pd.Index) -> np.ndarray:
+def _set_point(
+    n: Network, timeline: Timeline, component: str, port: str, names: pd.Index
+) -> np.ndarray:
+    """Return the MW that enter a port, given the set point of the step in which they left."""
+    suffix = "" if (component, port) == ("Link", "1") else port
+    c, every = n.components[component], Timeline.of(n)
+    delays = frames.first_scenario(c.static).reindex(
+        names, columns=[f"delay{suffix}", f"cyclic_delay{suffix}"]
+    )
+    delays = delays.set_axis(["delay", "cyclic"], axis=1).reset_index(drop=True).query("delay > 0")
+    power = _dispatch_set(n, every if len(delays) else timeline, component, names)
+    if len(delays):
+        power = power.reshape(-1, len(n.snapshots), len(names)).copy()
+        for (delay, cyclic), alike in delays.groupby(["delay", "cyclic"]):
+            weights = n.snapshot_weightings.generators
+            left, arrives = c.get_delay_source_indexer(n.snapshots, weights, delay, bool(cyclic))
+            power[..., alike.index] = np.where(
+                arrives[:, None], power[:, left][..., alike.index], 0
+            )
+        power = power[:, timeline.rows].reshape(len(timeline), -1)
+    if component not in MULTI_PORTS or (component, port) == ("Link", "0"):
+        return power
+    gain = f"rate{port}" if component == "Process" else f"efficiency{suffix}"
+    return -power * timeline.of_component(n, component, gain)[names].to_numpy()
+
+
+def _dispatch_set(n: Network, timeline: Timeline, component: str, names: pd.Index) -> np.ndarray:
     def read(attribute: str) -> np.ndarray:
-        return values_of(n, grid, component, attribute, names)
+        return timeline.of_component(n, component, attribute)[names].to_numpy()
 
     power = read("p_set")
     if component == "StorageUnit":
@@ -125,10 +152,6 @@ def _set_point(n: Network, grid: Grid, component: str, port: str, names: pd.Inde
         bound = (read("p_min_pu") == share) & (read("p_nom_extendable") + read("committable") == 0)
         with np.errstate(invalid="ignore"):
             power = np.where(np.isnan(power) & bound, share * read("p_nom"), power)
-    if component == "Process":
-        return -power * read(f"rate{port}")
-    if component == "Link" and port != "0":
-        return -power * read("efficiency" if port == "1" else f"efficiency{port}")
     return power
 
 

@@ -21,6 +21,8 @@ from contextlib import contextmanager, suppress
 from multiprocessing.connection import Connection
 from multiprocessing.process import BaseProcess
 
+import psutil
+
 from pypsa_gas.solvers.program import Solution
 
 logger = logging.getLogger(__name__)
@@ -69,14 +71,29 @@ def _can_fork() -> bool:
     )
 
 
+def die_with_parent(parent: int) -> None:
+    """A parent that is killed cannot clean up, so its children must end by themselves."""
+
+    def watch() -> None:
+        with suppress(psutil.NoSuchProcess):
+            psutil.Process(parent).wait()
+        os._exit(1)
+
+    if sys.platform != "linux":
+        threading.Thread(target=watch, daemon=True).start()
+        return
+    # The kernel can end it even while a solver holds Python's interpreter lock.
+    ctypes.CDLL(None).prctl(PR_SET_PDEATHSIG, signal.SIGKILL)
+    if os.getppid() != parent:
+        os._exit(1)
+
+
 def _work(solve: Callable[[], Solution], pipe: Connection, parent: int) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
-    # A parent that is killed cannot clean up, so the kernel is asked to end this process with it.
-    ctypes.CDLL(None).prctl(PR_SET_PDEATHSIG, signal.SIGKILL)
-    if os.getppid() == parent:
-        # After an error the parent solves for itself, and so raises it.
-        with suppress(Exception):
-            pipe.send(solve())
+    die_with_parent(parent)
+    # After an error the parent solves for itself, and so raises it.
+    with suppress(Exception):
+        pipe.send(solve())
 
 
 def _start(solve: Callable[[], Solution]) -> tuple[BaseProcess, Connection] | None:

@@ -53,25 +53,6 @@ def presolve(program: QuadraticProgram) -> Reduction:
     return Reduction(program, columns, [*steps, restore])
 
 
-def _only_columns(
-    program: QuadraticProgram, kept: np.ndarray, values: np.ndarray
-) -> QuadraticProgram:
-    """Return the program in the `kept` columns, with the others at `values` (zero where kept)."""
-    shift = program.A @ values
-    return QuadraticProgram(
-        (program.c + program.Q @ values)[kept],
-        program.Q[kept][:, kept],
-        program.A[:, kept],
-        program.row_low - shift,
-        program.row_high - shift,
-        program.low[kept],
-        program.high[kept],
-        program.integer[kept],
-        program.cost(values),
-        None if program.steps is None else program.steps[kept],
-    )
-
-
 def _drop_fixed_columns(program: QuadraticProgram) -> tuple[QuadraticProgram, np.ndarray, Restore]:
     kept = program.low != program.high
     values = np.where(kept, 0.0, program.low)
@@ -85,7 +66,7 @@ def _drop_fixed_columns(program: QuadraticProgram) -> tuple[QuadraticProgram, np
         z[kept] = solution.column_duals
         return replace(solution, x=x, column_duals=z)
 
-    return (program if kept.all() else _only_columns(program, kept, values)), kept, restore
+    return (program if kept.all() else program.only_columns(kept, values)), kept, restore
 
 
 def _drop_slack_columns(program: QuadraticProgram) -> tuple[QuadraticProgram, np.ndarray, Restore]:
@@ -115,7 +96,7 @@ def _drop_slack_columns(program: QuadraticProgram) -> tuple[QuadraticProgram, np
         )
 
     return (
-        _only_columns(program.only_rows(kept_rows), kept, np.zeros(program.columns)),
+        program.only_rows(kept_rows).only_columns(kept, np.zeros(program.columns)),
         kept,
         restore,
     )
@@ -221,8 +202,8 @@ def activity_range(program: QuadraticProgram) -> tuple[np.ndarray, np.ndarray]:
     """Return the least and the most that each row can be within the columns' bounds."""
     A = program.A
     ends = np.sort([A.data * program.low[A.indices], A.data * program.high[A.indices]], axis=0)
-    row = np.repeat(np.arange(program.rows), np.diff(A.indptr))
-    return np.bincount(row, ends[0], program.rows), np.bincount(row, ends[1], program.rows)
+    row = np.repeat(np.arange(A.shape[0]), np.diff(A.indptr))
+    return np.bincount(row, ends[0], A.shape[0]), np.bincount(row, ends[1], A.shape[0])
 
 
 def propagated(program: QuadraticProgram, passes: int, margin: float) -> QuadraticProgram:

@@ -107,7 +107,7 @@ class QuadraticProgram:
             row_high=np.append(self.row_high, np.broadcast_to(high, A.shape[0])),
         )
 
-    def with_columns(self, c: np.ndarray, low: float, high: float) -> QuadraticProgram:
+    def with_columns(self, c: np.ndarray, low: float, high: np.ndarray | float) -> QuadraticProgram:
         """Add continuous variables, which are as yet in no row."""
         total = self.columns + len(c)
         return replace(
@@ -125,6 +125,29 @@ class QuadraticProgram:
         return replace(
             self, A=self.A[keep], row_low=self.row_low[keep], row_high=self.row_high[keep]
         )
+
+    def only_columns(self, kept: np.ndarray, values: np.ndarray) -> QuadraticProgram:
+        """Return the program in the `kept` columns, with the others at `values` (0 where kept)."""
+        shift = self.A @ values
+        return QuadraticProgram(
+            (self.c + self.Q @ values)[kept],
+            self.Q[kept][:, kept],
+            self.A[:, kept],
+            self.row_low - shift,
+            self.row_high - shift,
+            self.low[kept],
+            self.high[kept],
+            self.integer[kept],
+            self.cost(values),
+            None if self.steps is None else self.steps[kept],
+        )
+
+    def with_slacks(
+        self, entries: sparse.sparray, c: np.ndarray | float, high: np.ndarray | float = np.inf
+    ) -> QuadraticProgram:
+        """Add variables from 0 to `high`, with these entries in the rows."""
+        wider = self.with_columns(np.broadcast_to(c, entries.shape[1]), 0.0, high)
+        return replace(wider, A=sparse.hstack([self.A, entries], format="csr"))
 
     def relaxed(self) -> QuadraticProgram:
         return replace(self, integer=np.zeros(self.columns, dtype=bool))

@@ -44,6 +44,8 @@ class Job:
     build: Callable[[Any], pypsa.Network] | None
     measure: Callable[[pypsa.Network], Mapping[str, Any]] | None
     options: dict[str, Any]
+    # Gives each case's row in their place. It lives on in the worker, and so can keep a model.
+    study: Callable[[Any], Row] | None = None
     # A worker starts with the default options of PyPSA and linopy, and not with the caller's.
     settings: dict[str, Any] = field(default_factory=changed_options)
 
@@ -53,7 +55,7 @@ def packed(value: Any) -> bytes:
     return pickled_without_model(value, cloudpickle.Pickler)
 
 
-def solve_packed(job: bytes, case: bytes) -> bytes:
+def solve_packed(job: bytes, case: bytes, in_caller: bool = False) -> bytes:
     started = time.perf_counter()
     try:
         # The same notes from every case would bury the progress bar.
@@ -64,18 +66,38 @@ def solve_packed(job: bytes, case: bytes) -> bytes:
             quiet_pypsa(),
         ):
             warnings.simplefilter("always", GasWarning)
-            row = _solve(pickle.loads(job), case)
+            row = _solve(_unpacked(job), case)
         if notes := dict.fromkeys(str(w.message) for w in caught if w.category is GasWarning):
             row.setdefault("warning", " ".join(notes))
         return packed(row)
     # A case may call sys.exit. Ctrl-C reaches the caller too, which then stops the sweep.
     except BaseException as error:
+        if in_caller and isinstance(error, KeyboardInterrupt):
+            raise
         return packed(failed(error) | {"seconds": time.perf_counter() - started})
+
+
+_STUDY: dict[bytes, Job] = {}
+
+
+def _unpacked(job: bytes) -> Job:
+    if job in _STUDY:
+        return _STUDY[job]
+    forget_study()
+    if (unpacked := pickle.loads(job)).study is not None:
+        _STUDY[job] = unpacked
+    return unpacked
+
+
+def forget_study() -> None:
+    _STUDY.clear()
 
 
 def _solve(job: Job, packed_case: bytes) -> Row:
     with only_options(job.settings):
         n = pickle.loads(packed_case)
+        if job.study:
+            return job.study(n)
         if job.build:
             n = job.build(n)
         elif callable(n) and not isinstance(n, pypsa.Network):

@@ -23,7 +23,9 @@ from pypsa_gas.io.save import replacing
 class SweepFolder:
     def __init__(self, path: Path, job: Job, cases: dict[Any, Any]) -> None:
         self._path = path
-        shared = digest(job.build, job.measure, job.settings, sorted(job.options.items()))
+        shared = digest(
+            job.study or job.build, job.measure, job.settings, sorted(job.options.items())
+        )
         self._digests = {name: _of_case(shared, case, job) for name, case in cases.items()}
         hook = job.options.get("extra_functionality")
         ours = {"format_version": FORMAT_VERSION, "options": job.options, "hook": digest(hook)}

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+import multiprocessing
+import os
 import pickle
 import queue
 import threading
@@ -12,8 +14,9 @@ from typing import Any
 
 import loky
 
-from pypsa_gas.analysis.sweeping.case import Job, Row, failed, packed, solve_packed
+from pypsa_gas.analysis.sweeping.case import Job, Row, failed, forget_study, packed, solve_packed
 from pypsa_gas.errors import GasError, require_package
+from pypsa_gas.solvers.background import die_with_parent
 
 Rows = Generator[tuple[Any, Row], None, None]
 
@@ -44,7 +47,9 @@ class _Worker:
                 raise GasError("The sweep was stopped.")
             new = self._pool is None
             if new:
-                self._pool = loky.ProcessPoolExecutor(max_workers=1, env=ONE_THREAD)
+                self._pool = loky.ProcessPoolExecutor(
+                    1, initializer=die_with_parent, initargs=(os.getpid(),), env=ONE_THREAD
+                )
             pool = self._pool
         try:
             if new and self._timeout is not None:
@@ -76,6 +81,9 @@ def on_processes(job: Job, cases: dict[Any, Any], count: int | None, timeout: fl
     except Exception as error:
         yield from ((name, failed(error)) for name in cases)
         return
+    if multiprocessing.current_process().daemon:
+        yield from _in_this_process(shared, cases, timeout)
+        return
     count = max(min(count or loky.cpu_count(), len(cases)), 1)
     workers = [_Worker(shared, timeout) for _ in range(count)]
     idle: queue.SimpleQueue[_Worker] = queue.SimpleQueue()
@@ -104,6 +112,24 @@ def on_processes(job: Job, cases: dict[Any, Any], count: int | None, timeout: fl
         threads.shutdown(wait=False, cancel_futures=True)
         for worker in workers:
             worker.stop()
+
+
+def _in_this_process(job: bytes, cases: dict[Any, Any], timeout: float | None) -> Rows:
+    """The worker of a pool may have no children."""
+    if timeout is not None and timeout < math.inf:
+        raise GasError(
+            f"timeout is {timeout!r}, but this process is a daemon, and may not start one that "
+            "could be ended. Give time_limit instead."
+        )
+    try:
+        for name, case in cases.items():
+            try:
+                row = pickle.loads(solve_packed(job, packed(case), in_caller=True))
+            except Exception as error:
+                row = failed(error)
+            yield name, row
+    finally:
+        forget_study()
 
 
 def on_cluster(job: Job, cases: dict[Any, Any], client: Any) -> Rows:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -41,3 +41,7 @@ class Arcs:
             self.active[:, chosen],
             {name: values[:, chosen] for name, values in self.varying.items()},
         )
+
+    def over(self, steps: slice) -> Arcs:
+        varying = {name: values[steps] for name, values in self.varying.items()}
+        return replace(self, active=self.active[steps], varying=varying)

@@ -32,6 +32,12 @@ class CorridorFlows:
     fuel: np.ndarray  # MW drawn, as steps by corridors
     rays: Rays
 
+    def over(self, steps: slice) -> CorridorFlows:
+        arrays = self.parallel, self.total_pressure, self.flow, self.charge, self.fuel
+        N, P, M, charge, fuel = (values[steps] for values in arrays)
+        rays = Rays(*(v[steps] if v.ndim > 2 else v for v in vars(self.rays).values()))
+        return CorridorFlows(self.corridors.over(steps), N, P, M, charge, fuel, rays)
+
     @cached_property
     def built(self) -> np.ndarray:
         c = self.corridors

@@ -95,6 +95,9 @@ class Corridors:
         """How many buses share each corridor's fuel."""
         return 1 + (self["second_fuel_bus"] != "")
 
+    def over(self, steps: slice) -> Corridors:
+        return replace(self, active=self.active[steps], parallel=self.parallel[steps])
+
     def in_sections(self) -> Corridors:
         """Return the same corridors with none of them lumped."""
         table = self.table.assign(lumped=False)

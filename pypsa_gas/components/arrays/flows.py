@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -12,7 +12,7 @@ from pypsa_gas.components.arrays.corridor_flows import CorridorFlows
 from pypsa_gas.components.arrays.friction import following_resistance
 from pypsa_gas.components.arrays.grid import Grid
 from pypsa_gas.components.arrays.timeline import Timeline
-from pypsa_gas.components.state import State, state_at, with_sections
+from pypsa_gas.components.state import State, of_chain, state_at, with_sections
 from pypsa_gas.physics import metrics
 
 
@@ -37,6 +37,22 @@ class Flows:
     held: np.ndarray = field(kw_only=True)
     # By compressor, the shaft power that was paid for. A relaxation may pay for too little.
     drive_power: np.ndarray | None = field(default=None, kw_only=True)
+
+    def over(self, steps: slice) -> Flows:
+        """Return a run of steps within one chain. `initial` remains that of the chain."""
+        if len(self.flow[steps]) == len(self.flow):
+            return self
+        arrays = ("pressure", "flow", "loss", "charge", "acceleration", "held")
+        return replace(
+            self,
+            grid=self.grid.over(steps),
+            initial=of_chain(self.initial, self.grid.timeline.chain[steps][0]),
+            switch_flow={kind: values[steps] for kind, values in self.switch_flow.items()},
+            switch_state={kind: values[steps] for kind, values in self.switch_state.items()},
+            sections=self.sections and self.sections.over(steps),
+            drive_power=None if self.drive_power is None else self.drive_power[steps],
+            **{name: getattr(self, name)[steps] for name in arrays},
+        )
 
     @cached_property
     def mean_pressure(self) -> np.ndarray:

@@ -101,6 +101,17 @@ class Grid:
         wider = COLEBROOK_MARGIN * np.sqrt(self.segments.friction_factor / LEAST_FRICTION).clip(1)
         return replace(bounds, flow_min=bounds.flow_min * wider, flow_max=bounds.flow_max * wider)
 
+    def over(self, steps: slice) -> Grid:
+        return replace(
+            self,
+            timeline=self.timeline.over(steps),
+            switches={kind: arcs.over(steps) for kind, arcs in self.switches.items()},
+            **{name: getattr(self, name).over(steps) for name in ("pipes", "drags", "corridors")},
+            **{
+                name: getattr(self, name)[steps] for name in ("p_min", "p_max", "p_set", "rate_max")
+            },
+        )
+
     def at_working_pressure(self, pressure: np.ndarray) -> Grid:
         """Return the grid with the compressibility of each element taken at another pressure."""
         s = self.segments

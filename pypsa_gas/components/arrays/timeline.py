@@ -56,6 +56,13 @@ class Timeline:
     def __len__(self) -> int:
         return len(self.hours)
 
+    def over(self, steps: slice) -> Timeline:
+        """Return a run of its steps. With scenarios, that can only be all of them."""
+        if len(self.hours[steps]) == len(self):
+            return self
+        first = np.append(True, self.first[steps][1:])
+        return Timeline(self.snapshots[steps], None, self.rows[steps], self.hours[steps], first)
+
     @cached_property
     def seconds(self) -> np.ndarray:
         """The length of each step in seconds, as a column."""

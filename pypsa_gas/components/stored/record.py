@@ -222,6 +222,7 @@ def transaction(n: Network, components: Iterable[str] | None = None) -> Iterator
         (c, c.static.copy(), {key: frame.copy() for key, frame in c.dynamic.items()})
         for c in (n.components[name] for name in components or sorted(n.all_components))
     ]
+    curves = [(c.piecewise, dict(c.piecewise)) for c, _, _ in saved if hasattr(c, "piecewise")]
     meta, solve = dict(n.meta), solve_parts(n)
     try:
         yield
@@ -230,6 +231,9 @@ def transaction(n: Network, components: Iterable[str] | None = None) -> Iterator
             component.static = static
             component.dynamic.clear()
             component.dynamic.update(dynamic)
+        for piecewise, before in curves:
+            piecewise.clear()
+            piecewise.update(before)
         n.meta = meta
         set_solve_parts(n, solve)
         raise

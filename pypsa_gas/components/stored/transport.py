@@ -26,6 +26,7 @@ from pypsa_gas.components.elements.switches import modes_of
 from pypsa_gas.components.stored import frames
 from pypsa_gas.components.stored.columns import add_rows, drop_series, set_columns, set_series
 from pypsa_gas.components.stored.companions import keeping_edits
+from pypsa_gas.components.stored.plants import follow_plants
 from pypsa_gas.errors import GasError, listed
 
 if TYPE_CHECKING:
@@ -100,6 +101,7 @@ def resize_transport(n: Network) -> None:
     bypasses = [_companions(n, arcs, BYPASS, ["bus0", "bus1"]) for arcs in bypassed(grid)]
     _keep_companions(n, "Link", "Bypass", pd.concat(bypasses))
     _size_links(n, grid)
+    follow_plants(n)
 
 
 def _companions(

@@ -8,13 +8,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from pypsa_gas.components.attributes import FUEL
+from pypsa_gas.components.attributes import FUEL, IDLING
 from pypsa_gas.components.stored import frames
 from pypsa_gas.components.stored.companions import COMPANIONS
+from pypsa_gas.components.stored.plants import coupled_plants
 from pypsa_gas.components.stored.record import keep_solve, last_solve
 from pypsa_gas.components.stored.transport import refresh_transport
 from pypsa_gas.integrate import extra
-from pypsa_gas.integrate.extra import coupled_plants, meters, terminals
+from pypsa_gas.integrate.extra import meters, terminals
 from pypsa_gas.patches import Call
 
 if TYPE_CHECKING:
@@ -35,8 +36,10 @@ def rename(call: Call, component: str) -> None:
             _follow_elements(n, names)
         if component == "Generator":
             plants = coupled_plants(n).index
-            fuel = {old + FUEL: new + FUEL for old, new in names.items() if new in plants}
-            _relabel(n, "Link", fuel)
+            for end in (FUEL, IDLING):
+                _relabel(
+                    n, "Link", {old + end: new + end for old, new in names.items() if new in plants}
+                )
 
 
 def _follow_elements(n: Network, names: Mapping[str, str]) -> None:
@@ -57,6 +60,8 @@ def _relabel(n: Network, component: str, names: Mapping[str, str]) -> None:
     taken = frames.plain(c.static.index).difference(list(names))
     names = {old: new for old, new in names.items() if new not in taken}
     c.static = c.static.rename(index=names, level=c.static.index.nlevels - 1)
+    for key, curves in getattr(c, "piecewise", {}).items():
+        c.piecewise[key] = curves.rename(columns=names, level=0) if not curves.empty else curves
     for key, frame in c.dynamic.items():
         c.dynamic[key] = frame.rename(columns=names, level=frame.columns.nlevels - 1)
 

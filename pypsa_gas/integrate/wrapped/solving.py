@@ -13,6 +13,7 @@ from pypsa_gas.components.attributes import BYPASS, COUPLED_NODE, FUEL, LINEPACK
 from pypsa_gas.components.editing.checks import check_network
 from pypsa_gas.components.stored import frames
 from pypsa_gas.components.stored.companions import follow_owners
+from pypsa_gas.components.stored.plants import coupled_plants, follow_plants
 from pypsa_gas.components.stored.record import forget_results, transaction
 from pypsa_gas.components.stored.transport import (
     GIVEN,
@@ -21,8 +22,9 @@ from pypsa_gas.components.stored.transport import (
     write_peak_flows,
 )
 from pypsa_gas.errors import GasError, GasWarning, listed
-from pypsa_gas.integrate.extra import HOSTS, coupled_plants
+from pypsa_gas.integrate.extra import HOSTS
 from pypsa_gas.model.builder import Builder
+from pypsa_gas.model.plants import add_fixed_fuel, count_co2_once
 from pypsa_gas.patches import attached_to_model
 
 if TYPE_CHECKING:
@@ -32,6 +34,7 @@ logger = logging.getLogger(__name__)
 
 
 def before_model(n: Network) -> None:
+    follow_plants(n)
     if not any(len(frames.labels(n, component)) for component in ("Link", "Store", "Generator")):
         return
     try:
@@ -49,7 +52,11 @@ def before_model(n: Network) -> None:
 
 
 def after_model(n: Network, snapshots: Any) -> None:
-    _refuse_moved_plants(n)
+    if len(coupled_plants(n)):
+        _refuse_moved_plants(n)
+        build = Builder.of(n.model, Timeline.of(n, snapshots))
+        add_fixed_fuel(n, build)
+        count_co2_once(n, build)
     _rest_closed_pipes(n, snapshots)
     if len(frames.labels(n, "Link", "Bypass")):
         _limit_bypasses(n, snapshots)
@@ -89,8 +96,6 @@ def _rest_closed_pipes(n: Network, snapshots: Any) -> None:
 
 def _refuse_moved_plants(n: Network) -> None:
     plants = coupled_plants(n)
-    if plants.empty:
-        return
     links = frames.first_scenario(n.components["Link"].static)
     terminal = links.bus0.reindex(plants.index + FUEL).set_axis(plants.index)
     for name in plants.index[terminal.notna() & (terminal != plants.bus)]:

@@ -24,7 +24,7 @@ TOLERANCE, MOST_ROUNDS = 5e-5, 6
 
 
 def coarsening_pays(model: Cut) -> bool:
-    timeline = model.gas.grid.timeline
+    timeline = model.scaling.timeline
     steps = len(timeline) / timeline.first.sum()
     coupled = model.options.model != "steady"
     return coupled and len(model.laws) >= LEAST_EQUATIONS and steps >= LEAST_STEPS
@@ -32,8 +32,8 @@ def coarsening_pays(model: Cut) -> bool:
 
 def coarse_start(model: Cut) -> Iterate | None:
     """Return None if the coarse problem has no solution, which proves nothing of the fine one."""
-    gas = model.gas
-    coarse = Coarse(model, _groups(gas.grid.timeline.first, alone=gas.history.start != "cyclic"))
+    alone = model.gas.history.start != "cyclic"
+    coarse = Coarse(model, _groups(model.scaling.timeline.first, alone))
     relaxed = model.solver.convex(coarse.model.relaxation, 1e-4, thorough=False)
     if not relaxed.solved:
         return None

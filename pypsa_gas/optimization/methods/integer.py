@@ -26,7 +26,7 @@ class Split:
         directions = model.gas.directions
         assert isinstance(directions, Directions)
         self.model = model
-        self.binaries = model.scaling.columns(directions.forward)[model.gas.grid.active]
+        self.binaries = model.scaling.columns(directions.forward)[model.carrying]
         self.parts = [
             FrictionLaw.of(model.scaling, model.options.planes, part)
             for part in zip(directions.flows, directions.losses, strict=True)
@@ -187,7 +187,7 @@ def _first_incumbent(model: Cut) -> Solution:
     """Run Newton's method on the surface, with the plane of each triangle that holds x."""
     surface, solver = model.gas.surface, model.solver
     assert isinstance(surface, Surface)
-    friction, active = model.friction, model.gas.grid.active
+    friction, active = model.friction, model.carrying
     bits = model.scaling.columns(surface.bits)[active]
     flow, pressure, loss = (a[active] for a in (surface.flow, surface.pressure, surface.loss))
     # Barycentric weights are linear in (m, p, 1); pinv copes with triangles of no area.

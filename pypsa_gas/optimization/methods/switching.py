@@ -66,7 +66,7 @@ class _Search:
         if len(model.laws) > FEW_EQUATIONS and not model.stage:
             self._try(self._held_all_the_time())
         choices = Choices.of(model.program)
-        one_step = model.stage or model.gas.grid.timeline.first.all()
+        one_step = model.stage or model.scaling.timeline.first.all()
         if not self.done and len(choices) >= MANY_SWITCHES and (one_step or not self.best.solved):
             self._ease(choices)
         hopeless = self.best.solved and one_step and len(choices) > TOO_MANY_TO_BRANCH
@@ -126,9 +126,9 @@ class _Search:
         for chosen in (z for kind in gas.switches.values() for _, z in kind.chosen):
             switches[model.scaling.columns(chosen)] = True
         switches = switches[:ABSENT]
-        if not switches.any() or gas.grid.timeline.first.all():
+        if not switches.any() or model.scaling.timeline.first.all():
             return None
-        coarse = Coarse(model, gas.grid.timeline.chain, switches)
+        coarse = Coarse(model, model.scaling.timeline.chain, switches)
         average = solve_exactly(coarse.model, self.local)
         if not average.solved:
             return None

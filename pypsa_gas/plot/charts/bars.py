@@ -128,14 +128,19 @@ def draw_contingencies(table: pd.DataFrame, ax: Any, most: int) -> np.ndarray:
         raise GasError("Give the table that n.gas.contingencies returns, or some of its rows.")
     require_count("most", most, 1)
     shown = table.head(most)
+    wanted = OUTAGE_PANELS | {
+        column: (f"{title[0].upper()}{title[1:]} (MWh)", ORANGE, "not solved")
+        for column in shown.filter(regex="_mwh$").columns.drop("power_shed_mwh")
+        if (shown[column] > 0).any()
+        for title in [label(column.removesuffix("_mwh").replace("_shed", " shed"))]
+    }
     if ax is None:
-        ax = plt.subplots(1, 3, figsize=(10, 1.2 + 0.32 * len(shown)), layout="constrained")[1]
-    if len(panels := np.ravel(ax)) != len(OUTAGE_PANELS):
-        raise GasError(f"ax holds {len(panels)} axes. Give {len(OUTAGE_PANELS)}.")
+        size = 1 + 3 * len(wanted), 1.2 + 0.32 * len(shown)
+        ax = plt.subplots(1, len(wanted), figsize=size, layout="constrained")[1]
+    if not len(OUTAGE_PANELS) <= len(panels := np.ravel(ax)) <= len(wanted):
+        raise GasError(f"ax holds {len(panels)} axes. Give {len(wanted)}.")
     rows = np.arange(len(shown))
-    for panel, (column, (title, colour, otherwise)) in zip(
-        panels, OUTAGE_PANELS.items(), strict=True
-    ):
+    for panel, (column, (title, colour, otherwise)) in zip(panels, wanted.items(), strict=False):
         values = shown[column].to_numpy(dtype=float)
         known = np.isfinite(values)
         bars = panel.barh(rows, np.where(known, values, 0.0), height=0.65, color=colour)

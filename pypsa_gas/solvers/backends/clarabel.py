@@ -33,6 +33,8 @@ WITH_PARDISO = {
     "iterative_refinement_enable": False,
     # It measures residuals against the largest variable, and we against each row's own terms.
     "tol_feas": 1e-10,
+    # With the default, a factorisation without pivoting breaks down just before the end.
+    "static_regularization_constant": 1e-7,
     "pardiso_iparm": [IPARM.get(k, UNSET) for k in range(64)],
 }
 
@@ -52,7 +54,8 @@ def solve(
     rows = np.concatenate([np.flatnonzero(kind) for kind in kinds])
     sign = np.repeat([1.0, 1.0, -1.0], [kind.sum() for kind in kinds])
     if needs_dissection(program) and not options.keys() & {"direct_solve_method", "max_threads"}:
-        options = (WITH_PARDISO if has_pardiso() else {"direct_solve_method": "faer"}) | options
+        factorising = WITH_PARDISO if has_pardiso() else {"direct_solve_method": "faer"}
+        options = factorising | {"max_iter": 400} | options
     settings, Q = _settings(accuracy, seconds, price_level, options), sparse.triu(program.Q)
     cut = settings.direct_solve_method == "qdldl"
     solver = clarabel.DefaultSolver(

@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from pypsa_gas.analysis.outages.elements import Outage
 from pypsa_gas.components.attributes import STATE_CODES
 from pypsa_gas.components.state import State
 from pypsa_gas.model.history import FLOW_MODELS
@@ -21,7 +22,7 @@ from pypsa_gas.simulation.injections import values_of
 from pypsa_gas.simulation.march import opening, stored
 from pypsa_gas.simulation.newton import Past, StepSolution
 from pypsa_gas.simulation.schedule import Schedule
-from pypsa_gas.simulation.settings import ACTIVE, CLOSED, HOLD
+from pypsa_gas.simulation.settings import ACTIVE, CLOSED, HOLD, Settings
 from pypsa_gas.simulation.stepper import Stepper, Unsolved
 
 if TYPE_CHECKING:
@@ -63,9 +64,9 @@ class Survival:
                 np.fmax(self._high[step], now),
             )
 
-    def after(self, kind: str, name: str) -> Failure:
+    def after(self, outage: Outage) -> Failure:
         grid, hours = self._schedule.grid, self._schedule.grid.timeline.hours
-        for step, (before, now) in enumerate(self._pressures(*self._without(kind, name))):
+        for step, (before, now) in enumerate(self._pressures(*self._without(outage))):
             elapsed = float(hours[:step].sum())
             if np.isnan(now).any():
                 return Failure(elapsed, grid.nodes.index[np.isnan(now)][0], "cut off")
@@ -83,17 +84,18 @@ class Survival:
                 return min(failures, key=lambda failure: failure.hours)
         return Failure()
 
-    def _without(self, kind: str, name: str) -> tuple[Schedule, np.ndarray]:
-        schedule, spare = self._schedule, self._spare
+    def _without(self, outage: Outage) -> tuple[Schedule, np.ndarray]:
+        schedule, spare, kind, name = self._schedule, self._spare, outage.kind, outage.name
         grid, settings, injections = schedule.grid, schedule.settings, schedule.injections
         if kind == "Pipe":
             state = np.where(grid.pipes.names == name, STATE_CODES["closed"], grid.pipes["state"])
             pipes = replace(grid.pipes, varying=grid.pipes.varying | {"state": state})
             return replace(schedule, grid=replace(grid, pipes=pipes)), spare
         if kind == "Compressor":
-            state = np.where(settings.labels == f"{kind} {name!r}", CLOSED, settings.state)
-            return replace(schedule, settings=replace(settings, state=state)), spare
-        kept = ~(injections.ports.supply & (injections.ports.element == name)).to_numpy()
+            tripped = _tripped(settings, settings.labels == f"{kind} {name!r}", outage.keeps_bypass)
+            return replace(schedule, settings=tripped), spare
+        ports = zip(injections.ports.component, injections.ports.element, strict=True)
+        kept = np.array([element not in outage.parts.get(of, ()) for of, element in ports])
         injections = replace(injections, flow=injections.flow * kept)
         inner = [(0, 0), (0, len(grid.node_of) - len(grid.nodes))]
         injection = np.pad(injections.by_node(), inner)
@@ -125,6 +127,20 @@ class Survival:
             stranded = np.isnan(schedule.fixed[step, :nodes]) & (point.intake[:nodes] > _NOISE)
             yield before, np.where(stranded, np.nan, point.pressure[:nodes])
             past = Past(stored(grid, step, point, past.pressure), point.flow, inertia)
+
+
+def _tripped(settings: Settings, which: np.ndarray, keeps_bypass: bool) -> Settings:
+    """The bypass of a machine that was running has a check valve, as if its ratio were 1."""
+    if not keeps_bypass:
+        return replace(settings, state=np.where(which, CLOSED, settings.state))
+    return replace(
+        settings,
+        gain=np.where(which, 1.0, settings.gain),
+        offset=np.where(which, 0.0, settings.offset),
+        fixed_flow=np.where(which, np.nan, settings.fixed_flow),
+        fuel_share=settings.fuel_share * ~which,
+        per_shaft_power=settings.per_shaft_power * ~which,
+    )
 
 
 # A smaller flow than this, in kg/s, is a solver's noise.

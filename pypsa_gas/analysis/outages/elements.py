@@ -1,0 +1,109 @@
+"""What can fail: pipes, corridors, compressors, and every way by which gas enters."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from pypsa_gas.components.arrays.timeline import Timeline
+from pypsa_gas.components.attributes import BYPASS, DRIVE, LINEPACK, SECOND_DRIVE
+from pypsa_gas.components.stored import frames
+from pypsa_gas.components.stored.shedding import shedders
+from pypsa_gas.errors import GasError, listed, suggest
+
+if TYPE_CHECKING:
+    from pypsa import Network
+
+GAS_ELEMENTS = ("Pipe", "Compressor", "Corridor")
+# The table's word for each of PyPSA's components that can bring gas.
+SOURCES = {
+    "Generator": "Supply",
+    "StorageUnit": "Storage",
+    "Store": "Storage",
+    "Link": "Link",
+    "Process": "Process",
+}
+
+
+@dataclass(frozen=True)
+class Outage:
+    kind: str
+    name: str
+    parts: dict[str, list[str]]  # the rows of PyPSA's components that stand for it
+    keeps_bypass: bool = False
+    unheld: tuple[str, ...] = ()  # the nodes at which nothing is left to hold a set pressure
+
+
+def outages(n: Network, elements: Any) -> list[Outage]:
+    cases = [*_of_gas_elements(n), *_of_sources(n)]
+    if elements is None:
+        return cases
+    wanted, known = pd.Index(np.atleast_1d(elements)), [case.name for case in cases]
+    if wanted.empty:
+        raise GasError("elements is empty. Give at least one name, or None for all.")
+    if len(unknown := wanted.difference(known)):
+        raise GasError(
+            f"elements: {listed(unknown)} is no active pipe, compressor or corridor, and brings no "
+            f"gas to a node. {suggest(unknown[0], known)}"
+        )
+    return [case for case in cases if case.name in wanted]
+
+
+def _of_gas_elements(n: Network) -> list[Outage]:
+    cases, bypassed = [], frames.plain(frames.labels(n, "Link", "Bypass"))
+    own = {c: set(frames.labels(n, c)) for c in ("Store", "Generator")}
+    for kind in GAS_ELEMENTS:
+        for name, row in frames.table(n, kind).query("active").iterrows():
+            parts = {
+                "Link": [name, *filter(None, [row.get("twin")])],
+                "Store": sorted({name + LINEPACK} & own["Store"]),
+                "Generator": sorted({name + DRIVE, name + SECOND_DRIVE} & own["Generator"]),
+            }
+            keeps_bypass = bool(row.get("can_bypass", False)) or name + BYPASS in bypassed
+            cases.append(Outage(kind, name, parts, keeps_bypass))
+    return cases
+
+
+def _of_sources(n: Network) -> list[Outage]:
+    sources = pd.concat([_feeding(n, component) for component in SOURCES])
+    is_held = Timeline.of(n).of_component(n, "Bus", "pressure_set").notna().any()
+    sources["unheld"] = ~sources.node.duplicated(keep=False) & is_held[sources.node].to_numpy()
+    return [
+        Outage(SOURCES[component], name, {component: [name]}, unheld=tuple(at.node[at.unheld]))
+        for (component, name), at in sources.groupby(["component", "element"], sort=False)
+    ]
+
+
+def _feeding(n: Network, component: str) -> pd.DataFrame:
+    """Return a row for each `node` into which an `element` of this `component` can put gas."""
+    others = {"Generator": shedders(n).index, "Link": frames.twins(n)}.get(component, [])
+    static = n.components[component].static.drop([*frames.labels(n, component), *others])
+    static, timeline, nodes = static[static.active], Timeline.of(n), frames.names(n, "Node")
+
+    def read(attribute: str) -> np.ndarray:
+        return timeline.of_component(n, component, attribute, static.index).to_numpy()
+
+    found = []
+    for port in static.filter(regex=r"^bus\d*$"):
+        number, feeds = port.removeprefix("bus"), static[port].isin(nodes).to_numpy()
+        if not feeds.any():
+            continue
+        if component == "Generator":
+            feeds = feeds & (static.sign > 0).to_numpy()
+        elif number:
+            name = (
+                "rate" + number
+                if component == "Process"
+                else "efficiency" + number * (number != "1")
+            )
+            gain = -1.0 if (component, number) == ("Link", "0") else read(name)
+            feeds = feeds & ((gain * read("p_max_pu") > 0) | (gain * read("p_min_pu") > 0)).any(
+                axis=0
+            )
+        found += [(component, name, node) for name, node in static[port][feeds].items()]
+    return pd.DataFrame(
+        found, columns=["component", "element", "node"], dtype=object
+    ).drop_duplicates()

@@ -1,0 +1,280 @@
+"""The least that must be shed after an outage.
+
+The model is that of the whole solved horizon, with the steps before the outage fixed as they were
+solved. So storage, ramps, commitment, cargo under way and every budget go on from where they were.
+Only shedding has a cost, so every real option comes before it, however dear.
+"""
+
+from __future__ import annotations
+
+import math
+import time
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from pypsa_gas.analysis.outages.elements import GAS_ELEMENTS, Outage
+from pypsa_gas.components.arrays.grid import build_grid
+from pypsa_gas.components.arrays.timeline import Timeline
+from pypsa_gas.components.editing import edit
+from pypsa_gas.components.stored import frames
+from pypsa_gas.components.stored.shedding import shedders
+from pypsa_gas.components.stored.transport import resize_transport
+from pypsa_gas.model.linear import ABSENT
+from pypsa_gas.model.pypsa_rows import balance_rows
+from pypsa_gas.optimization.labels import NO_STEP, Ledger
+from pypsa_gas.optimization.options import Options
+from pypsa_gas.optimization.parts import BALANCES, OF_GAS, Spans, within_rounding
+from pypsa_gas.optimization.problem import Problem
+from pypsa_gas.optimization.scaling import LEVELS, Answer, Scaling
+from pypsa_gas.optimization.write import bare_result, stand_ins_at_their_limit
+from pypsa_gas.patches import copy_without_model
+from pypsa_gas.solvers.presolve import activity_range
+from pypsa_gas.solvers.program import QuadraticProgram
+
+if TYPE_CHECKING:
+    from pypsa import Network
+
+# Each of these is so many times dearer than the one before: the user's own shedding, shedding any
+# other load, curtailing what must run, and a balance that is broken in any other way.
+DEARER = 10.0
+CURTAILED = "curtailed_mwh"
+# Less than this, in scaled units, is a solver's way to say zero.
+NOISE = 1e-5
+_OF_ELEMENTS = "^gas_(?!pressure_)"
+_OF_BALANCE = (
+    "No schedule keeps everything running that must, so some of it is curtailed, or else the "
+    "balance at its bus is broken: what is left over counts as curtailed, and what lacks as shed."
+)
+
+
+class Redispatch:
+    """One model, from which every outage is cut that needs no other equations."""
+
+    def __init__(self, n: Network, timeline: Timeline, steps: slice, options: Options) -> None:
+        """`n` is solved over `timeline`, and its outages last through `steps`."""
+        resize_transport(n)
+        opens = timeline.first | np.isin(np.arange(len(timeline)), [steps.start, steps.stop])
+        grid = build_grid(n, replace(timeline, first=opens), options.segment_length, math.inf)
+        apart = replace(grid.corridors, leader=np.arange(len(grid.corridors)))
+        self.n, self.steps = n, steps
+        self.problem = Problem(
+            n, replace(grid, friction=options.friction, corridors=apart), options
+        )
+        self.problem.settles_prices = False
+        self.problem.build()
+        self.spans, self.solved = Spans(self.problem.scaling), _as_solved(n, self.problem.scaling)
+
+    @classmethod
+    def with_other_equations(
+        cls, n: Network, outage: Outage, timeline: Timeline, steps: slice, options: Options
+    ) -> Redispatch:
+        n = copy_without_model(n)
+        if outage.keeps_bypass:
+            edit.change(n, outage.kind, outage.name, state="free", can_bypass=True)
+        if outage.unheld:
+            edit.change(n, "Node", list(outage.unheld), pressure_set=np.nan)
+        return cls(n, timeline, steps, options)
+
+    def after(self, outage: Outage) -> dict[str, Any]:
+        """Return the outage's row of the table."""
+        problem = self.problem
+        problem.deadline = time.perf_counter() + (problem.options.time_limit or math.inf)
+        for last_resort in (False, True):
+            problem.part = part = _Part(self, outage, last_resort)
+            if (answer := problem.solve()).solved or time.perf_counter() >= problem.deadline:
+                break
+        result = bare_result(problem.options, answer)
+        if not answer.solved:
+            return {"status": result.status, "message": result.message}
+        held_back = stand_ins_at_their_limit(self.n, answer.flows)
+        notes = [result.message, _OF_BALANCE * last_resort, held_back]
+        status = "feasible" if held_back else result.status
+        return part.totals(answer) | {"status": status, "message": " ".join(filter(None, notes))}
+
+
+def _as_solved(n: Network, whole: Scaling) -> Ledger:
+    """Return the value of each of PyPSA's variables that its tables hold."""
+    solved, timeline = Ledger(), whole.timeline
+    for name, block in whole.variables:
+        component, _, attribute = name.partition("-")
+        if component in n.all_components and block.timed and len(block.sizes) == 2:
+            series = n.components[component].dynamic
+            if attribute in ("p", "s") and not len(series.get(attribute, pd.DataFrame()).columns):
+                attribute = "p0" if "p0" in series else attribute
+            if attribute in series and block.elements is not None:
+                values = timeline.of_component(n, component, attribute, block.elements)
+                solved.arrays[name] = values.fillna(0.0).to_numpy(copy=True)
+    by_label, (drives, drawn) = np.append(solved.by_label(whole.variables), 0), whole.gas.metered
+    by_label[drawn.label] = timeline.of_component(n, "Generator", "p", drives).fillna(0.0)
+    solved.take(whole.variables, by_label, slice(None))
+    return solved
+
+
+def column_names(n: Network) -> pd.Series:
+    """Return, for each bus, the column in which the MWh that are shed there count."""
+    buses = n.components["Bus"].static
+    names = buses.carrier.astype(str).mask(frames.is_electric(n, buses.index.to_series()), "power")
+    return names + "_shed_mwh"
+
+
+@dataclass
+class _Part:
+    model: Redispatch
+    outage: Outage
+    last_resort: bool
+
+    def __call__(self, whole: Scaling) -> Scaling:
+        model, steps = self.model, self.model.steps
+        spans = model.spans if model.spans.whole is whole else Spans(whole)
+        x = spans.scaled(model.solved, missing=np.nan)
+        within = (steps.start <= spans.step) & (spans.step < steps.stop)
+        failed, its_own = self._failed(spans)
+        unknown = np.isnan(x) & ~within & ~spans.columns_named(OF_GAS)
+
+        program, rows = _leaning_on_the_solved_end(spans, np.nan_to_num(x)), spans.own
+        size = abs(program.A)
+        bears = size @ within > 0
+        # A variable that no table holds follows from its own rows, if the outage needs it at all.
+        unknown &= (size[bears] @ (unknown & (spans.step != NO_STEP))).any() | (
+            spans.step == NO_STEP
+        )
+        live = (within & ~failed) | unknown
+        known = np.where(live | within, 0.0, np.nan_to_num(x))
+        kept = (size @ live > 0) & (~spans.of_gas | ((steps.start <= rows) & (rows < steps.stop)))
+        # Rows that only the past has may hold gas variables, which are not known there.
+        kept &= bears | (size @ (np.isnan(x) & ~live) == 0)
+        balances = spans.rows_named(BALANCES)
+        kept &= (size @ (live & ~its_own) > 0) | balances
+        kept |= spans.rows_named("nodal_balance") & (steps.start <= rows) & (rows < steps.stop)
+        if self.outage.kind in GAS_ELEMENTS and not self.outage.keeps_bypass:
+            kept &= ~spans.rows_named(_OF_ELEMENTS, pd.Index([self.outage.name]))
+
+        part = whole.with_program(program).only_rows(kept)
+        size = abs(part.unmerged.A) @ np.abs(known)
+        part = part.only_columns(live, np.where(live, np.nan, known), steps)
+        program, (low, high) = part.unmerged, (limit[live] for limit in spans.ranges)
+        reach = np.array(activity_range(replace(program, low=low, high=high)))
+        low, high = within_rounding(np.array([program.row_low, program.row_high]), reach, size)
+        return self._with_shedding(part.with_program(replace(program, row_low=low, row_high=high)))
+
+    def _failed(self, spans: Spans) -> tuple[np.ndarray, np.ndarray]:
+        """Return the columns that are 0 once the element has failed, and all that are its own."""
+        outage, name = self.outage, pd.Index([self.outage.name])
+        if outage.keeps_bypass:
+            running = spans.columns_named("^gas_compressor_active$", name)
+            return running, running
+        own = spans.columns_named(_OF_ELEMENTS, name) & (outage.kind in GAS_ELEMENTS)
+        for component, names in outage.parts.items():
+            own |= spans.columns_named(f"^{component}-", pd.Index(names))
+        # Storage that cannot be reached keeps what it holds.
+        stays = spans.columns_named(f"{LEVELS}|-spill$") & (outage.kind not in GAS_ELEMENTS)
+        return own & ~stays, own
+
+    def _with_shedding(self, part: Scaling) -> Scaling:
+        """Return the part with the shedding as its only cost, and note how to count that."""
+        n, program = self.model.n, part.unmerged
+        build, buses, own = part.gas.build, n.components["Bus"].static.index, shedders(n)
+        hours = build.timeline.weights(n, "generators")[:, None]
+
+        def read(component: str, attribute: str, names: pd.Index) -> np.ndarray:
+            return build.timeline.of_component(n, component, attribute, names).to_numpy()
+
+        # Each table has a row for each column that counts, with its MWh per unit and their price.
+        column = part.columns(build.of_pypsa("Generator-p", own.index))
+        sign = own.sign.to_numpy()
+        price = read("Generator", "marginal_cost", own.index) / np.abs(sign)
+        price = np.maximum(price, price.max(initial=1.0) / 1e4)
+        at = (column != ABSENT) & (sign > 0)
+        counted = [_counted(at, column, hours * sign * part.unit[column], price, own.bus)]
+        dearest = price.max(initial=1.0)
+
+        loads = n.components["Load"].static.query("active")
+        drawn = (read("Load", "p_set", loads.index) * -loads.sign.to_numpy()).clip(min=0)
+        demand = pd.DataFrame(drawn.T).groupby(loads.bus.to_numpy()).sum().reindex(buses).T
+        demand, row = demand.fillna(0.0).to_numpy(), part.rows(balance_rows(build, buses))
+        factor, identity = part.row_factor[row], sparse.eye_array(program.rows, format="csc")
+        slacks = [(demand > 0, 1.0, demand * factor, 1, buses)]
+        if self.last_resort:
+            slacks += [(True, 1.0, np.inf, 3, buses), (True, -1.0, np.inf, 3, CURTAILED)]
+        for wanted, direction, most, rank, where in slacks:
+            at = wanted & (row != ABSENT)
+            column = program.columns + np.cumsum(at).reshape(at.shape) - 1
+            counted.append(_counted(at, column, hours / factor, dearest * DEARER**rank, where))
+            most = np.broadcast_to(most, at.shape)[at]
+            program = program.with_slacks(direction * identity[:, row[at]], 0.0, most)
+        if self.last_resort:
+            program, table = _with_curtailment(n, part.with_program(program), hours)
+            counted.append(table.assign(price=dearest * DEARER**2))
+
+        self._counted = table = pd.concat(counted)
+        cost = (table.energy * table.price).to_numpy()
+        unit = float(np.median(cost[table.price == table.price.min()])) if len(cost) else 1.0
+        c = np.bincount(table.column, cost / unit, program.columns)
+        program = replace(program, c=c, Q=sparse.csr_array(program.Q.shape))
+        return replace(part.with_program(program), cost_unit=unit)
+
+    def totals(self, answer: Answer) -> dict[str, float]:
+        n, table, grid = self.model.n, self._counted, self.model.problem.grid
+        x = answer.x[table.column]
+        mwh = (np.where(x > NOISE, x, 0.0) * table.energy).groupby(table.place).sum()
+        at_nodes = mwh.reindex(grid.nodes.index, fill_value=0.0)
+        tonnes = grid.energy[: len(grid.nodes)].kg(at_nodes.to_numpy()).sum() / 1000
+        names = pd.concat([column_names(n), pd.Series({CURTAILED: CURTAILED})])
+        # One fluid needs no column besides its tonnes.
+        mwh = (
+            mwh if grid.nodes.carrier.nunique() > 1 else mwh.drop(grid.nodes.index, errors="ignore")
+        )
+        by_carrier = mwh.groupby(names).sum().to_dict()
+        return {"gas_shed_t": float(tonnes), "power_shed_mwh": 0.0, CURTAILED: 0.0} | by_carrier
+
+
+def _counted(
+    at: np.ndarray, column: np.ndarray, energy: Any, price: Any, place: Any
+) -> pd.DataFrame:
+    values = {
+        "column": column,
+        "energy": energy,
+        "price": price,
+        "place": np.asarray(place, object),
+    }
+    return pd.DataFrame({key: np.broadcast_to(v, at.shape)[at] for key, v in values.items()})
+
+
+def _leaning_on_the_solved_end(spans: Spans, x: np.ndarray) -> QuadraticProgram:
+    """What is cyclic began where the schedule ended, and is now free to end elsewhere."""
+    program, rows = spans.whole.unmerged, np.flatnonzero(spans.wraps)
+    entries = program.A[rows].tocoo()
+    around = spans.step[entries.col] > spans.own[rows[entries.row]]
+    where = rows[entries.row[around]], entries.col[around]
+    wrapping = sparse.csr_array((entries.data[around], where), program.A.shape)
+    shift = wrapping @ x
+    return replace(
+        program,
+        A=program.A - wrapping,
+        row_low=program.row_low - shift,
+        row_high=program.row_high - shift,
+    )
+
+
+def _with_curtailment(
+    n: Network, part: Scaling, hours: np.ndarray
+) -> tuple[QuadraticProgram, pd.DataFrame]:
+    """Let the buses see less of a plant's dispatch than its own limits do."""
+    program, build, tables = part.unmerged, part.gas.build, []
+    at_buses = sparse.diags_array(1.0 * part.constraints.marked("nodal_balance")[part.row_labels])
+    for component in ("Generator", "Link", "Process"):
+        static = n.components[component].static.drop(frames.labels(n, component))
+        column = part.columns(build.of_pypsa(f"{component}-p", static.index))
+        least = build.timeline.of_component(n, component, "p_min_pu", static.index).to_numpy()
+        size = np.abs(static.get("sign", pd.Series(1.0, static.index)).to_numpy())
+        at = (column != ABSENT) & (least >= 0)
+        tables.append(_counted(at, column, hours * size * part.unit[column], 0.0, CURTAILED))
+    table = pd.concat(tables)
+    identity = sparse.eye_array(program.columns, format="csr")[table.column.to_numpy()]
+    wider = program.with_slacks(-(at_buses @ program.A @ identity.T), 0.0)
+    wider = wider.with_rows(sparse.hstack([identity, -sparse.eye_array(len(table))]), 0.0, np.inf)
+    return wider, table.assign(column=program.columns + np.arange(len(table)))

@@ -1,0 +1,157 @@
+"""`n.gas.contingencies`: each element out of service in turn, into one table."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from pypsa_gas.analysis.outages.elements import Outage, outages
+from pypsa_gas.analysis.outages.redispatch import CURTAILED, Redispatch
+from pypsa_gas.analysis.outages.survival import Survival
+from pypsa_gas.analysis.replay.pipes import parts_of, replay, subdivided
+from pypsa_gas.analysis.settings import like_last_solve, snapshot_position
+from pypsa_gas.analysis.sweep import run_cases
+from pypsa_gas.analysis.sweeping.case import Job, Row, failed
+from pypsa_gas.components.arrays.timeline import Timeline, step_seconds
+from pypsa_gas.components.attributes import SECTION_PRESSURE
+from pypsa_gas.components.state import State, of_chain, state_at
+from pypsa_gas.components.stored import frames
+from pypsa_gas.components.stored.borrowed import as_solved
+from pypsa_gas.errors import GasError
+from pypsa_gas.optimization.options import Options
+from pypsa_gas.optimization.problem import checked_options
+from pypsa_gas.patches import copy_without_model, quiet_pypsa
+from pypsa_gas.physics.metrics import EXACT
+from pypsa_gas.result import Result, saved_result
+from pypsa_gas.simulation.run import METHOD, checked_grid, solved_friction
+from pypsa_gas.simulation.schedule import Schedule
+
+if TYPE_CHECKING:
+    from pypsa import Network
+
+_OF_SWEEP = ("workers", "client", "output", "timeout")
+_FIRST = ["hours", "node", "limit", "gas_shed_t", "power_shed_mwh"]
+_LAST = [CURTAILED, "status", "message"]
+
+
+def contingencies(
+    n: Network,
+    snapshot: Any = None,
+    elements: Any = None,
+    *,
+    step: Any = "5min",
+    progress: bool = True,
+    **options: Any,
+) -> pd.DataFrame:
+    """See `GasAccessor.contingencies`."""
+    n = as_solved(n)
+    seconds, last = step_seconds(step), like_last_solve(n, "contingencies", {})
+    result = _exact_result(n)
+    solved = Timeline.of(n, n.snapshots[frames.solved_rows(n)])
+    first = 0 if snapshot is None else snapshot_position(solved, "snapshot", snapshot)
+    steps = slice(first, int(np.flatnonzero(solved.chain == solved.chain[first])[-1]) + 1)
+    timeline, cases = Timeline.of(n, solved.snapshots[steps]), outages(n, elements)
+    start = _state_before(n, result, solved, first)
+    # Linepack is what bridges an outage, so it counts even after a steady solve.
+    model = "dynamic" if result.model == "steady" else result.model
+
+    base = copy_without_model(n)
+    with quiet_pypsa():
+        base.optimize.fix_optimal_capacities()
+    _ramp_from_the_schedule(base, solved)
+    fine = subdivided(timeline, parts_of(timeline, seconds))
+    grid = checked_grid(base, fine, result.segment_length)
+    schedule = Schedule.of(base, grid, solved_friction(n, result), replay=True)
+
+    of_sweep = {key: options.pop(key) for key in _OF_SWEEP if key in options}
+    ours = {"snapshots": timeline.snapshots, "model": model, "start": start, "keep_linepack": False}
+    given: dict[str, Any] = last | ours | {"bound": False} | options
+    given.pop("measure", None)
+    checked = checked_options(**{key: v for key, v in given.items() if key != "snapshots"})
+    until = snapshot_position(solved, "snapshots", Timeline.of(n, given["snapshots"]).snapshots[-1])
+    steps = slice(first, min(max(until, first) + 1, steps.stop))
+    study = _Study(base, solved, steps, checked, Survival(base, schedule, model, start))
+    rows = run_cases(Job(None, None, given, study), dict(enumerate(cases)), progress, **of_sweep)
+
+    table = pd.DataFrame(rows, pd.Index([case.name for case in cases], name="name"))
+    carriers = sorted(set(table.filter(like="_shed_")) - {*_FIRST})
+    table = table.reindex(columns=[*_FIRST, *carriers, *_LAST])
+    # Only a last resort can shed at a bus without a Load.
+    table[carriers] = table[carriers].fillna(0.0).where(table.gas_shed_t.notna(), axis=0)
+    table.insert(0, "kind", [case.kind for case in cases])
+    return table.sort_values(["hours", "gas_shed_t"], ascending=[True, False], kind="stable")
+
+
+@dataclass(frozen=True)
+class _Study:
+    """What a worker needs to answer both questions about any outage."""
+
+    n: Network
+    timeline: Timeline
+    steps: slice
+    options: Options
+    survival: Survival
+
+    @cached_property
+    def _shared(self) -> Redispatch:
+        return Redispatch(copy_without_model(self.n), self.timeline, self.steps, self.options)
+
+    def __call__(self, outage: Outage) -> Row:
+        row = vars(self.survival.after(outage))
+        try:
+            if not outage.keeps_bypass and not outage.unheld:
+                return row | self._shared.after(outage)
+            arguments = self.n, outage, self.timeline, self.steps, self.options
+            return row | Redispatch.with_other_equations(*arguments).after(outage)
+        except Exception as error:
+            return row | failed(error)
+
+
+def _ramp_from_the_schedule(n: Network, solved: Timeline) -> None:
+    """Nothing says where a plant stood before the first snapshot, unless `p_init` does."""
+    for component, attribute in (("Generator", "p"), ("Link", "p0"), ("Process", "p")):
+        static = n.components[component].static
+        scheduled = solved.of_component(n, component, attribute).iloc[0]
+        static["p_init"] = static.p_init.fillna(scheduled.drop(frames.labels(n, component)))
+
+
+def _exact_result(n: Network) -> Result:
+    result = saved_result(n)
+    if result is None or not result.solved or result.method == METHOD:
+        raise GasError(
+            "The network holds no schedule to start from, or has changed since. Run "
+            "n.gas.optimize() first."
+        )
+    if result.friction_error_max >= EXACT:
+        raise GasError(
+            f"The schedule of method {result.method!r} does not follow the friction law, so its "
+            "linepack may not exist. Solve with method='slp' first."
+        )
+    return result
+
+
+def _state_before(n: Network, result: Result, solved: Timeline, first: int) -> State:
+    """The tables lack the inner points, so replay the schedule on its own grid to find them."""
+    steady = result.model == "steady"
+    if solved.first[first] and result.initial_state is not None and not steady:
+        return of_chain(result.initial_state, int(solved.chain[first]))
+    run = replay(n, result, solved, result.segment_length, math.inf).run
+    if run.failure is not None:
+        raise GasError(f"The schedule cannot be replayed: {run.failure} Solve again.")
+    grid, step = run.schedule.grid, np.array([first if steady else first - 1])
+    state = state_at(grid, run.flow, run.pressure, step, run.held[step])
+    if not len(c := grid.corridors):
+        return state
+    by_position = [
+        frames.series(n, "Corridor", f"{SECTION_PRESSURE}{k}").reindex(columns=c.names).to_numpy()
+        for k in range(c.sections.count.max())
+    ]
+    pressure = np.array(by_position)[c.sections.position, solved.rows[step], c.sections.element]
+    pressure = np.where(np.isnan(pressure), c.cone.pressure_min, pressure)[None]
+    names = c.names[c.sections.element]
+    return replace(state, corridors=names, section_flow=0 * pressure, section_pressure=pressure)
