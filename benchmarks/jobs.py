@@ -109,6 +109,18 @@ def rolling(days, horizon):
     )
 
 
+def all_outages():
+    n = read("case_b", 60)
+    n.gas.optimize()
+    started = time.perf_counter()
+    table = n.gas.contingencies(progress=False)
+    return {
+        "status": ", ".join(f"{k} {status}" for status, k in table.status.value_counts().items()),
+        "seconds": time.perf_counter() - started,
+        "note": f"{table.gas_shed_t.sum():,.1f} t and {table.power_shed_mwh.sum():,.0f} MWh shed",
+    }
+
+
 def price_error():
     """The default's prices against those of a far tighter tolerance."""
     n, prices = read("case_b", 15), []
@@ -345,8 +357,9 @@ SUITES = {
         for method in ("nqp", "pwl")
         for minutes in (240, 120, 60, 15)
     },
+    "outages": {"Case B, every outage": all_outages},
     "prices": {"case_b, tolerance 1e-4 against 1e-6": price_error},
-    "sweep": {"every 100th day": partial(nominations, 100), "all days": partial(nominations, 1)},
+    "sweep": {"every 20th day": partial(nominations, 20), "all days": partial(nominations, 1)},
     "reference": reference("slp"),
     "reference-nlp": reference("nlp"),
 }

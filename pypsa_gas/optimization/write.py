@@ -78,9 +78,8 @@ def write_solution(n: Network, timeline: Timeline, solution: Answer, options: Op
 
 def write_gas(n: Network, solution: Answer, options: Options) -> Result:
     """Fill the gas tables, after PyPSA has filled its own."""
-    gas, flows, ray_gap = solution.gas, solution.flows, solution.ray_gap
+    gas, found = solution.gas, physical_outputs(solution.all_flows)
     assert gas is not None
-    timeline, found = flows.grid.timeline, physical_outputs(solution.all_flows)
     if solution.row_duals is not None:
         prices = Prices(n, gas, solution.row_duals)
         found += prices.corridors(solution.all_flows.sections) + prices.linepack()
@@ -88,7 +87,13 @@ def write_gas(n: Network, solution: Answer, options: Options) -> Result:
             found += prices.limits(solution.column_duals)
     write_outputs(n, gas.grid.timeline, found)
     write_optimal_sizes(n, gas.grid)
-    power_shed, gas_shed = shed_totals(n, timeline, gas.grid)
+    return summary(n, solution, options)
+
+
+def summary(n: Network, solution: Answer, options: Options) -> Result:
+    """Return the figures and the notes of a solution whose dispatch the network holds."""
+    flows, timeline, ray_gap = solution.flows, solution.flows.grid.timeline, solution.ray_gap
+    power_shed, gas_shed = shed_totals(n, timeline, flows.grid)
     fields: dict[str, Any] = {"power_shed_mwh": power_shed, "gas_shed_t": gas_shed}
     if flows.sections is not None:
         share = (hours := timeline.weights(n, "stores")) / hours.sum()

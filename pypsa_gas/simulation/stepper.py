@@ -34,11 +34,17 @@ class Stepper:
         self._layouts = Layouts(schedule)
 
     def solve(
-        self, step: int, past: Past | None, start: StepSolution
+        self, step: int, past: Past | None, start: StepSolution, guess: np.ndarray | None = None
     ) -> tuple[StepSolution, np.ndarray, Layout]:
-        """Return the step's solution, whose pressures may have collapsed, its modes and layout."""
-        schedule = self.schedule
-        modes, point = schedule.settings.first_modes(step), start
+        """Return the step's solution, whose pressures may have collapsed, its modes and layout.
+
+        `guess` has the modes to try first for the stations that are running.
+        """
+        schedule, settings = self.schedule, self.schedule.settings
+        modes, point = settings.first_modes(step), start
+        if guess is not None:
+            running = (settings.state[step] == ACTIVE) & np.isnan(settings.fixed_flow[step])
+            modes = np.where(running, guess, modes)
         given = np.where(
             np.isnan(schedule.fixed[step]), schedule.solved[step], schedule.fixed[step]
         )

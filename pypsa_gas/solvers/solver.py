@@ -316,6 +316,7 @@ def _checked(
     )
     solution = replace(solution, x=inside, cost=cost)
     size = TYPICAL_COST + abs(cost) + abs(cost - program.offset)
+    logger.debug("dual residual %.0e, unproven %.0e", dual_residual, gap / size)
     if dual_residual <= 100 * allowed and gap <= allowed * size:
         return replace(solution, bound=cost - gap)
     return replace(solution, status="feasible", message=message)

@@ -115,12 +115,14 @@ class Survival:
         stepper, inertia = Stepper(schedule), bool(FLOW_MODELS[self._model][1])
         point, past = opening(schedule, self._model, 0, self._start)
         assert past is not None
+        held, modes = point.pressure[:nodes] >= ceiling[0] * (1 - 1e-9), None
         for step in range(len(grid.timeline)):
             before = point.pressure[:nodes]
             # A set pressure stays where it takes gas out of the network, as an outlet.
             outlet = ~np.isnan(set_points[step]) & (self._schedule.injection[step, :nodes] <= 0)
             try:
-                point = _step(stepper, step, past, point, ceiling[step], supplied[step] > 0, outlet)
+                limits = ceiling[step], supplied[step] > 0, outlet
+                point, held, modes = _step(stepper, step, past, (point, held, modes), *limits)
             except Unsolved:
                 yield before, _cut_off(schedule, step, before)
                 return
@@ -151,17 +153,21 @@ def _step(
     stepper: Stepper,
     step: int,
     past: Past,
-    start: StepSolution,
+    before: tuple[StepSolution, np.ndarray, np.ndarray | None],
     ceiling: np.ndarray,
     supplies: np.ndarray,
     outlet: np.ndarray,
-) -> StepSolution:
-    """Solve one step, with each supply either at its highest pressure or at its full flow."""
+) -> tuple[StepSolution, np.ndarray, np.ndarray | None]:
+    """Solve one step, with each supply either at its highest pressure or at its full flow.
+
+    Also returns which are at their pressure, and the switches' modes. Both mostly stay as `before`.
+    """
     fixed, settings, nodes = stepper.schedule.fixed, stepper.schedule.settings, len(ceiling)
-    held = outlet | (supplies & (start.pressure[:nodes] >= ceiling * (1 - 1e-9)))
+    start, held, modes = before
+    held = outlet | (supplies & held)
     for _ in range(MOST_CHANGES):
         fixed[step, :nodes] = np.where(held, ceiling, np.nan)
-        point, _, layout = stepper.solve(step, past, start)
+        point, modes, layout = stepper.solve(step, past, start, modes)
         dry = layout.zone[layout.anchors[point.intake[layout.anchors] > _NOISE]]
         starved = np.isin(layout.zone[settings.node0], dry) & (settings.state[step] == ACTIVE)
         if (starved := starved & (settings.gain[HOLD, step] == 0)).any():
@@ -172,7 +178,7 @@ def _step(
         if (wanted == held).all():
             break
         held = wanted
-    return point
+    return point, held, modes
 
 
 def _yield_to_supply(

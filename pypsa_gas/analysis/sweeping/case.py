@@ -15,11 +15,15 @@ from typing import Any
 import cloudpickle
 import pypsa
 
+from pypsa_gas.analysis.sweeping.together import alike, room, solve_together
+from pypsa_gas.components.arrays.timeline import Timeline
 from pypsa_gas.errors import GasError, GasWarning
 from pypsa_gas.io.open import open_network
-from pypsa_gas.optimization.problem import optimize
+from pypsa_gas.optimization.problem import Problem, checked_options, optimize
+from pypsa_gas.optimization.write import warn_if_unphysical
 from pypsa_gas.patches import (
     changed_options,
+    copy_without_model,
     logging_to,
     only_options,
     pickled_without_model,
@@ -55,26 +59,66 @@ def packed(value: Any) -> bytes:
     return pickled_without_model(value, cloudpickle.Pickler)
 
 
-def solve_packed(job: bytes, case: bytes, in_caller: bool = False) -> bytes:
-    started = time.perf_counter()
-    try:
-        # The same notes from every case would bury the progress bar.
-        with (
-            _same_place_afterwards(),
-            logging_to(logging.NullHandler(), "pypsa", "pypsa_gas"),
-            warnings.catch_warnings(record=True, action="ignore") as caught,
-            quiet_pypsa(),
-        ):
-            warnings.simplefilter("always", GasWarning)
-            row = _solve(_unpacked(job), case)
-        if notes := dict.fromkeys(str(w.message) for w in caught if w.category is GasWarning):
-            row.setdefault("warning", " ".join(notes))
-        return packed(row)
-    # A case may call sys.exit. Ctrl-C reaches the caller too, which then stops the sweep.
-    except BaseException as error:
-        if in_caller and isinstance(error, KeyboardInterrupt):
-            raise
-        return packed(failed(error) | {"seconds": time.perf_counter() - started})
+def solve_packed(
+    job: bytes, cases: list[bytes], in_caller: bool = False
+) -> tuple[list[bytes], int]:
+    """Solve the first cases: one, or as many as share a model.
+
+    Returns their rows, and how many cases could have been solved together.
+    """
+    waiting: list[tuple[_Run, Problem]] = []
+    runs, most = [], 1
+    for case in cases:
+        runs.append(run := _Run(in_caller))
+        with run.isolated():
+            if (problem := _begin(run, _unpacked(job), case, waiting)) is not None:
+                waiting.append((run, problem))
+                most = room(problem)
+        if run.row is not None or len(waiting) >= most:
+            break
+    if waiting:
+        _finish(_unpacked(job), waiting)
+    return [run.packed_row() for run in runs], most if len(waiting) == len(runs) else 1
+
+
+@dataclass
+class _Run:
+    """One case, which may be taken up more than once."""
+
+    in_caller: bool
+    row: Row | None = None
+    seconds: float = 0.0
+    notes: dict[str, None] = field(default_factory=dict)
+
+    @contextmanager
+    def isolated(self) -> Iterator[None]:
+        started = time.perf_counter()
+        try:
+            # The same notes from every case would bury the progress bar.
+            with (
+                _same_place_afterwards(),
+                logging_to(logging.NullHandler(), "pypsa", "pypsa_gas"),
+                warnings.catch_warnings(record=True, action="ignore") as caught,
+                quiet_pypsa(),
+            ):
+                warnings.simplefilter("always", GasWarning)
+                yield
+            self.notes |= dict.fromkeys(str(w.message) for w in caught if w.category is GasWarning)
+        # A case may call sys.exit. Ctrl-C reaches the caller too, which then stops the sweep.
+        except BaseException as error:
+            if self.in_caller and isinstance(error, KeyboardInterrupt):
+                raise
+            self.row = failed(error) | {"seconds": self.seconds + time.perf_counter() - started}
+        self.seconds += time.perf_counter() - started
+
+    def packed_row(self) -> bytes:
+        assert self.row is not None
+        if self.notes:
+            self.row.setdefault("warning", " ".join(self.notes))
+        try:
+            return packed(self.row)
+        except Exception as error:
+            return packed(failed(error) | {"seconds": self.seconds})
 
 
 _STUDY: dict[bytes, Job] = {}
@@ -93,11 +137,13 @@ def forget_study() -> None:
     _STUDY.clear()
 
 
-def _solve(job: Job, packed_case: bytes) -> Row:
+def _begin(run: _Run, job: Job, case: bytes, waiting: list[tuple[_Run, Problem]]) -> Problem | None:
+    """Solve a case, or return it checked if it can share a model with those that are waiting."""
     with only_options(job.settings):
-        n = pickle.loads(packed_case)
+        n = pickle.loads(case)
         if job.study:
-            return job.study(n)
+            run.row = job.study(n)
+            return None
         if job.build:
             n = job.build(n)
         elif callable(n) and not isinstance(n, pypsa.Network):
@@ -105,8 +151,34 @@ def _solve(job: Job, packed_case: bytes) -> Row:
         n = open_network(n) if isinstance(n, str | os.PathLike) else n
         if not isinstance(n, pypsa.Network):
             raise GasError(f"The case is a {type(n).__name__}. Give or build a network.")
-        result = optimize(n, **job.options)
-        return result.to_dict() | (dict(job.measure(n)) if job.measure and result.solved else {})
+        if not job.measure and changed_options() == job.settings:
+            options = checked_options(**{k: v for k, v in job.options.items() if k != "snapshots"})
+            problem = Problem.checked(n, Timeline.of(n, job.options.get("snapshots")), options)
+            if room(problem) > 1 and (not waiting or alike(waiting[0][1].n, n)):
+                # A function may hand out the same network each time.
+                problem.n = copy_without_model(n)
+                return problem
+        run.row = _solved(job, n)
+        return None
+
+
+def _finish(job: Job, waiting: list[tuple[_Run, Problem]]) -> None:
+    results = solve_together([problem for _, problem in waiting]) if len(waiting) > 1 else iter(())
+    for run, problem in waiting:
+        with run.isolated(), only_options(job.settings):
+            try:
+                result = next(results, None)
+            except Exception:
+                # Whatever is wrong with one of them will be raised for that one alone.
+                result = None
+            if result is not None:
+                warn_if_unphysical(result)
+            run.row = _solved(job, problem.n) if result is None else result.to_dict()
+
+
+def _solved(job: Job, n: pypsa.Network) -> Row:
+    result = optimize(n, **job.options)
+    return result.to_dict() | (dict(job.measure(n)) if job.measure and result.solved else {})
 
 
 @contextmanager

@@ -8,8 +8,9 @@ import os
 import pickle
 import queue
 import threading
+from collections import deque
 from collections.abc import Generator
-from concurrent.futures import ThreadPoolExecutor, as_completed
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import loky
@@ -31,17 +32,24 @@ class _Worker:
     def __init__(self, job: bytes, timeout: float | None) -> None:
         self._job, self._timeout = job, None if timeout == math.inf else timeout
         self._pool: Any = None
+        self.wants = 1  # cases at a time
         self._lock, self._stopped = threading.Lock(), False
 
-    def solve(self, case: bytes) -> bytes:
-        for _ in range(TRIES - 1):
+    def solve(self, cases: list[bytes]) -> list[bytes]:
+        """Return the rows of the first cases."""
+        for tries_left in reversed(range(TRIES + (len(cases) > 1))):
             try:
-                return self._try(case)
+                rows, together = self._try(cases)
+                break
             except loky.BrokenProcessPool:
-                continue
-        return self._try(case)
+                if not tries_left:
+                    raise
+                cases = cases[:1]
+        # Each case has its own timeout, so each needs its own turn.
+        self.wants = together if self._timeout is None else 1
+        return rows
 
-    def _try(self, case: bytes) -> bytes:
+    def _try(self, cases: list[bytes]) -> tuple[list[bytes], int]:
         with self._lock:
             if self._stopped:
                 raise GasError("The sweep was stopped.")
@@ -55,7 +63,7 @@ class _Worker:
             if new and self._timeout is not None:
                 # The time that a process takes to import PyPSA is not the case's.
                 pool.submit(packed, None).result()
-            return pool.submit(solve_packed, self._job, case).result(self._timeout)
+            return pool.submit(solve_packed, self._job, cases).result(self._timeout)
         except TimeoutError:
             self._end_process()
             raise TimeoutError(f"The case was ended after {self._timeout:g} s.") from None
@@ -86,32 +94,53 @@ def on_processes(job: Job, cases: dict[Any, Any], count: int | None, timeout: fl
         return
     count = max(min(count or loky.cpu_count(), len(cases)), 1)
     workers = [_Worker(shared, timeout) for _ in range(count)]
-    idle: queue.SimpleQueue[_Worker] = queue.SimpleQueue()
-    for worker in workers:
-        idle.put(worker)
+    left, lock, stopped = deque(cases), threading.Lock(), threading.Event()
+    arrived: queue.SimpleQueue[tuple[Any, Row]] = queue.SimpleQueue()
 
-    def run(case: Any) -> Row:
-        try:
-            sent, worker = packed(case), idle.get()
+    def take(worker: _Worker) -> list[Any]:
+        with lock:
+            return [left.popleft() for _ in range(min(worker.wants, math.ceil(len(left) / count)))]
+
+    def run(worker: _Worker) -> None:
+        while not stopped.is_set() and (names := take(worker)):
+            sent = []
             try:
-                answer = worker.solve(sent)
-            finally:
-                idle.put(worker)
-            return pickle.loads(answer)
-        # Ctrl-C never arrives in this thread, so whatever is raised is the case's own.
-        except BaseException as error:
-            return failed(error)
+                for name in names:
+                    sent.append(packed(cases[name]))
+            except BaseException as error:
+                arrived.put((names.pop(len(sent)), failed(error)))
+            rows = _rows(worker, sent) if sent else []
+            with lock:
+                left.extendleft(reversed(names[len(rows) :]))
+            for pair in zip(names, rows, strict=False):
+                arrived.put(pair)
 
-    # The spare thread packs the next case while every process is busy.
-    threads = ThreadPoolExecutor(count + 1)
+    threads = ThreadPoolExecutor(count)
     try:
-        futures = {threads.submit(run, case): name for name, case in cases.items()}
-        for future in as_completed(futures):
-            yield futures[future], future.result()
+        for worker in workers:
+            threads.submit(run, worker)
+        for _ in cases:
+            yield arrived.get()
     finally:
-        threads.shutdown(wait=False, cancel_futures=True)
+        stopped.set()
+        threads.shutdown(wait=False)
         for worker in workers:
             worker.stop()
+
+
+def _rows(worker: _Worker, cases: list[bytes]) -> list[Row]:
+    # Ctrl-C never arrives in this thread, so whatever is raised is the first case's own.
+    try:
+        answers = worker.solve(cases)
+    except BaseException as error:
+        return [failed(error)]
+    rows = []
+    for answer in answers:
+        try:
+            rows.append(pickle.loads(answer))
+        except BaseException as error:
+            rows.append(failed(error))
+    return rows
 
 
 def _in_this_process(job: bytes, cases: dict[Any, Any], timeout: float | None) -> Rows:
@@ -124,7 +153,7 @@ def _in_this_process(job: bytes, cases: dict[Any, Any], timeout: float | None) -
     try:
         for name, case in cases.items():
             try:
-                row = pickle.loads(solve_packed(job, packed(case), in_caller=True))
+                row = pickle.loads(solve_packed(job, [packed(case)], in_caller=True)[0][0])
             except Exception as error:
                 row = failed(error)
             yield name, row
@@ -163,4 +192,4 @@ _BUILDING = threading.Lock()
 def _one_at_a_time(job: bytes, case: bytes) -> bytes:
     # A worker's threads share PyPSA's options, the warning filters and HiGHS's scheduler.
     with _BUILDING:
-        return solve_packed(job, case)
+        return solve_packed(job, [case])[0][0]

@@ -57,11 +57,12 @@ class Timeline:
         return len(self.hours)
 
     def over(self, steps: slice) -> Timeline:
-        """Return a run of its steps. With scenarios, that can only be all of them."""
+        """Return a run of its steps: all of them, or some of one scenario."""
         if len(self.hours[steps]) == len(self):
             return self
         first = np.append(True, self.first[steps][1:])
-        return Timeline(self.snapshots[steps], None, self.rows[steps], self.hours[steps], first)
+        own = np.arange(len(self))[steps] % len(self.rows)
+        return Timeline(self.snapshots[own], None, self.rows[own], self.hours[steps], first)
 
     @cached_property
     def seconds(self) -> np.ndarray:

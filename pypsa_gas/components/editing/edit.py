@@ -3,6 +3,9 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -159,9 +162,24 @@ def remove(n: Network, kind: str, name: Any, suffix: str = "") -> None:
 
 def after_change(n: Network, strict: bool = False) -> None:
     """Drop the results, and bring the companions in line."""
-    forget_results(n)
-    write_record(n)
-    refresh_transport(n, check=strict)
+    if _IN_BULK.get() is not n:
+        forget_results(n)
+        write_record(n)
+        refresh_transport(n, check=strict)
+
+
+_IN_BULK: ContextVar[Network | None] = ContextVar("in_bulk", default=None)
+
+
+@contextmanager
+def in_bulk(n: Network) -> Iterator[None]:
+    """Put off `after_change` to the end of the enclosed code, since it works on every element."""
+    token = _IN_BULK.set(n)
+    try:
+        yield
+    finally:
+        _IN_BULK.reset(token)
+    after_change(n)
 
 
 def _read(

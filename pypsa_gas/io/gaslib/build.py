@@ -55,7 +55,6 @@ def add_grid(
     high = pd.DataFrame([one.pressure_max for one in nominations], columns=nodes.index)
     limits = {"pressure_min": low, "pressure_max": high}
     _add(n, "Node", nodes[["x", "y", "height"]].assign(carrier=FLUID), limits)
-    # Each call resizes the elements before it, so the many go last.
     for kind, table in sorted(topology.arcs.items(), key=lambda item: len(item[1])):
         table = table.assign(flow_min=table.flow_min * density, flow_max=table.flow_max * density)
         varying = {}

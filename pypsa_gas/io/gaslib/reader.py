@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 from pypsa import Network
 
+from pypsa_gas.components.editing.edit import in_bulk
 from pypsa_gas.components.stored.record import write_record
 from pypsa_gas.errors import GasError, listed, require_number
 from pypsa_gas.io.gaslib import build, notes
@@ -102,8 +103,9 @@ def read_gaslib(
             raise GasError(f"the sources' {name} is {gas[name]:g}. Give a number above 0.")
         per_volume = heating_value * gas.normDensity if heating_value else gas.calorificValue
         with quiet_pypsa():
-            build.add_fluid(n, gas, per_volume / gas.normDensity)
-            build.add_grid(n, topology, nominations, gas.normDensity, ratio_max)
+            with in_bulk(n):
+                build.add_fluid(n, gas, per_volume / gas.normDensity)
+                build.add_grid(n, topology, nominations, gas.normDensity, ratio_max)
             cut = build.add_boundary(n, topology.nodes, supply, demand, per_volume)
     except GasError as error:
         raise GasError(f"{net}: {error}") from None
