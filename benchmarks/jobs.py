@@ -121,6 +121,19 @@ def all_outages():
     }
 
 
+def unit_commitment(physics, weak_station):
+    package()
+    from examples.unit_commitment import GAP, day_ahead_model, solve_plain
+
+    n = day_ahead_model(DATA / "cases" / "case_b", weak_station)
+    if physics:
+        return row_of(n.gas.optimize(mip_gap=GAP))
+    started = time.perf_counter()
+    solve_plain(n)
+    seconds = time.perf_counter() - started
+    return {"status": n.model.termination_condition, "seconds": seconds, "objective": n.objective}
+
+
 def price_error():
     """The default's prices against those of a far tighter tolerance."""
     n, prices = read("case_b", 15), []
@@ -358,6 +371,11 @@ SUITES = {
         for minutes in (240, 120, 60, 15)
     },
     "outages": {"Case B, every outage": all_outages},
+    "commitment": {
+        f"{name}{', weak station' * weak}": partial(unit_commitment, physics, weak)
+        for weak in (False, True)
+        for name, physics in (("plain PyPSA", False), ("exact physics", True))
+    },
     "prices": {"case_b, tolerance 1e-4 against 1e-6": price_error},
     "sweep": {"every 20th day": partial(nominations, 20), "all days": partial(nominations, 1)},
     "reference": reference("slp"),

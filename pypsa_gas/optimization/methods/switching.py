@@ -15,6 +15,7 @@ import numpy as np
 from pypsa_gas.model.linear import ABSENT
 from pypsa_gas.optimization.cut import Cut
 from pypsa_gas.optimization.methods.coarse import Coarse
+from pypsa_gas.optimization.methods.commitment import at_gas_prices
 from pypsa_gas.optimization.methods.easing import Choices, eased_settings
 from pypsa_gas.optimization.methods.slp import Iterate, first_penalty, with_tangents
 from pypsa_gas.solvers.program import QuadraticProgram, Solution
@@ -113,11 +114,34 @@ class _Search:
 
     def _search(self, program: QuadraticProgram, start: Solution | None) -> Solution:
         solver, gap = self.model.solver, self.model.options.mip_gap
+        start, bound = self._committed(program, start)
+        if start is not None and start.cost - bound <= gap * abs(start.cost):
+            return replace(start, status="optimal", bound=bound)
         found = solver.mixed(program, gap, start, NODES, min(SECONDS, solver.remaining / 2))
+        found = replace(found, bound=float(np.fmax(found.bound, bound)))
         if found.status == "not_converged" and self.point is None and solver.remaining > 0:
             # Without any setting there is no answer at all, so go on until the first.
             return solver.mixed(program, ANY_GAP)
         return found
+
+    def _committed(
+        self, program: QuadraticProgram, start: Solution | None
+    ) -> tuple[Solution | None, float]:
+        """Return `start`, or a better commitment at the prices of gas, and the bound that gives."""
+        model, solver = self.model, self.model.solver
+        large = len(model.laws) > FEW_EQUATIONS and not model.stage
+        if not large or (rest := at_gas_prices(model, program)) is None:
+            return start, np.nan
+        # Half of the gap is left for what the prices get wrong.
+        found = solver.mixed(
+            rest, model.options.mip_gap / 2, None, NODES, min(SECONDS, solver.remaining / 2)
+        )
+        if not found.solved:
+            return start, np.nan
+        whole = solver.completed(program, found)
+        return whole if whole.solved and not (
+            start and start.cost <= whole.cost
+        ) else start, found.bound
 
     def _held_all_the_time(self) -> Iterate | None:
         """Find the settings that suit the average step, by a search as small as one step's."""
