@@ -50,6 +50,7 @@ nav:
       - Europe's hydrogen network: example-europe.md
       - SciGRID-DE with gas: example-scigrid.md
       - Hydrogen linepack: example-hydrogen.md
+      - Unit commitment: example-commitment.md
       - The paper, reproduced: paper.md
   - Background:
       - The model: model.md

@@ -1,9 +1,9 @@
-"""Europe's hydrogen network, planned as a transport model and with the physics of corridors.
+"""What linepack is worth to a planned hydrogen network, over a day and over a year.
 
 The 181 regions with their demand, electrolysers and caverns, and the 418 candidate routes, are
 those of Neumann et al. (2023), "The potential role of a hydrogen network in Europe". The costs are
-made up, and every region has Germany's weather of one day, shifted by longitude. What is minimised
-is the cost of pipelines, storage and compression.
+made up, and every region has Germany's weather of 2015, shifted by longitude. What is minimised
+is the cost of pipelines, storage and compression. The study takes Poland and Czechia.
 
     python europe_hydrogen.py DATA_FOLDER [MAP.png]
 """
@@ -18,15 +18,16 @@ import pypsa
 
 import pypsa_gas  # noqa: F401  (gives every Network its `gas`)
 
-DAY, STEP = "2015-04-15", 3
-YEARS = 1 / 365
+DAY, YEAR, STEP = "2015-04-15", "2015", 3
 MW_PER_TWH = 1e6 / 8760
 PIPELINE_COST = 30  # € per MW, km and year
 FLAT_RATE = 0.018  # MW of power for each MW of hydrogen and 1,000 km, as in PyPSA-Eur
-BUILT = 100  # MW, from which a route counts as built
+SWING = 0.3  # bar per hour, or about a tenth of the highest pressure in a day
 
 
-def transport_model(folder: Path, countries: list[str] | None = None) -> pypsa.Network:
+def transport_model(
+    folder: Path, countries: list[str] | None = None, period: str = DAY
+) -> pypsa.Network:
     regions = pd.read_csv(folder / "regions_181.csv", index_col=0).rename_axis(None)
     regions = regions[regions.country.isin(countries)] if countries else regions
     routes = pd.read_csv(folder / "h2_network_181.csv", index_col=0).rename_axis(None)
@@ -36,11 +37,14 @@ def transport_model(folder: Path, countries: list[str] | None = None) -> pypsa.N
 
     def profile(column: str, hours_per_degree: float) -> pd.DataFrame:
         shifts = (hours_per_degree * (regions.x - 10)).round().astype(int)
-        hourly = pd.DataFrame({name: weather[column].shift(k) for name, k in shifts.items()})
-        return hourly.loc[DAY].resample(f"{STEP}h").mean()
+        hourly = pd.DataFrame(
+            {name: np.roll(weather[column], k) for name, k in shifts.items()}, weather.index
+        )
+        return hourly.loc[period].resample(f"{STEP}h").mean()
 
     n = pypsa.Network(snapshots=profile("solar", 0).index)
     n.snapshot_weightings *= STEP
+    years = years_of(n)
     names, h2 = regions.index, (regions.index + " H2").to_numpy()
     n.add("Carrier", ["AC", "H2", "H2 Electrolysis", "H2 pipeline", "tank", "cavern"])
     n.add("Bus", names, " H2", carrier="H2", x=regions.x, y=regions.y)
@@ -63,7 +67,8 @@ def transport_model(folder: Path, countries: list[str] | None = None) -> pypsa.N
         p_nom=peak,
         p_max_pu=output / peak,
     )
-    # A cavern can turn over only about a tenth of its content in a day.
+    # A cavern takes ten days to fill, so a shorter period can use only a part of it.
+    usable = min(365 * years / 10, 1.0)
     has_caverns = (regions.caverns_TWh > 2).to_numpy()
     n.add(
         "Store",
@@ -73,7 +78,7 @@ def transport_model(folder: Path, countries: list[str] | None = None) -> pypsa.N
         carrier=np.where(has_caverns, "cavern", "tank"),
         e_nom_extendable=True,
         e_cyclic=True,
-        capital_cost=np.where(has_caverns, 10 * 150, 4500) * YEARS,
+        capital_cost=np.where(has_caverns, 150 / usable, 4500) * years,
     )
     # The stations buy their power from a grid that the model leaves out.
     n.add("Bus", "grid", carrier="AC")
@@ -90,9 +95,13 @@ def transport_model(folder: Path, countries: list[str] | None = None) -> pypsa.N
             carrier="H2 pipeline",
             length=routes.length * (not suffix),
             p_nom_extendable=True,
-            capital_cost=PIPELINE_COST * routes.length * YEARS * (not suffix),
+            capital_cost=PIPELINE_COST * routes.length * years * (not suffix),
         )
     return n
+
+
+def years_of(n: pypsa.Network) -> float:
+    return n.snapshot_weightings.objective.sum() / 8760
 
 
 def twins_have_one_size(n: pypsa.Network, snapshots: pd.Index) -> None:
@@ -105,8 +114,7 @@ def outcome(n: pypsa.Network) -> dict[str, float]:
     routes = n.links[(n.links.carrier == "H2 pipeline") & (n.links.length > 0)]
     stored = n.stores.e_nom_opt.groupby(n.stores.carrier).sum() / 1e3
     return {
-        "cost (M€/a)": n.objective / YEARS / 1e6,
-        "routes built (km)": routes.length[routes.p_nom_opt > BUILT].sum(),
+        "cost (M€/a)": n.objective / years_of(n) / 1e6,
         "capacity built (TW·km)": routes.length @ routes.p_nom_opt / 1e6,
         "tanks (GWh)": stored.get("tank", 0.0),
         "caverns (GWh)": stored.get("cavern", 0.0),
@@ -114,20 +122,23 @@ def outcome(n: pypsa.Network) -> dict[str, float]:
     }
 
 
-def main(data: Path, picture: Path | None = None, countries: list[str] | None = None):
-    n = transport_model(Path(data) / "europe", countries)
-    n.optimize(extra_functionality=twins_have_one_size, log_to_console=False)
-    outcomes = {"transport": outcome(n)}
-
-    n.gas.convert_to_corridors()
-    for label, model in (("corridors, no linepack", "steady"), ("corridors", "dynamic")):
-        result = n.gas.optimize(model=model, extra_functionality=twins_have_one_size)
-        if result.status != "optimal":
-            raise RuntimeError(result)
-        outcomes[label] = outcome(n)
+def main(data: Path, picture: Path | None = None, countries=("PL", "CZ"), periods=(DAY, YEAR)):
+    cases = {
+        "no linepack": {"corridors": True, "model": "steady"},
+        "limited swing": {"corridors": {"pressure_rate_max": SWING}},
+        "free swing": {"corridors": True},
+    }
+    outcomes = {}
+    for period in periods:
+        n = transport_model(Path(data) / "europe", list(countries), period)
+        for label, options in cases.items():
+            result = n.gas.optimize(extra_functionality=twins_have_one_size, **options)
+            if result.status != "optimal":
+                raise RuntimeError(result)
+            outcomes[period, label] = outcome(n) | {"proven gap (%)": 100 * result.optimality_gap}
 
     table = pd.DataFrame(outcomes)
-    print(result, table.round(1).to_string(), sep="\n\n")
+    print(result, table.round(2).to_string(), sep="\n\n")
     if picture is not None:
         n.gas.plot.map().figure.savefig(picture, dpi=110)
     return table

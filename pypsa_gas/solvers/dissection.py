@@ -16,8 +16,11 @@ from pypsa_gas.solvers.program import QuadraticProgram
 
 # Cuts lie at least this many steps apart, and a step further for so many variables of state.
 LEAST_SPACING, STATE_PER_STEP = 6, 11
-# On a shorter horizon, cuts do harm as often as good.
-LEAST_STEPS = 24
+# Where the state is a small part of a step, as beside a large power grid, they are cheap. They then
+# lie no further apart than this many steps, times that part.
+WIDTHS = 56
+# On a shorter horizon with fewer columns, cuts do harm as often as good.
+LEAST_STEPS, MANY_COLUMNS = 24, 50_000
 # With fewer columns or capacities, any ordering is quick.
 LEAST_COLUMNS, LEAST_CAPACITIES = 10_000, 20
 
@@ -51,8 +54,10 @@ def _pairs_at_cuts(program: QuadraticProgram) -> tuple[np.ndarray, np.ndarray]:
         return none, none
     step = program.steps[state]
     per_step = int(np.bincount(step).max())
-    spacing = max(LEAST_SPACING, per_step // STATE_PER_STEP)
-    if step.max() < max(2 * spacing, LEAST_STEPS) or _capacities(program) > per_step:
+    width = program.columns // (step.max() + 1)
+    spacing = max(LEAST_SPACING, min(per_step // STATE_PER_STEP, WIDTHS * per_step // width))
+    least_steps = LEAST_STEPS * (program.columns < MANY_COLUMNS)
+    if step.max() < max(2 * spacing, least_steps) or _capacities(program) > per_step:
         return none, none
     cut = step % spacing == 0
     members = sparse.csr_array((np.ones(cut.sum()), (step[cut], state[cut])))

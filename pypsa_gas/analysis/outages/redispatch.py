@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 import time
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -20,6 +21,7 @@ from pypsa_gas.analysis.outages.elements import GAS_ELEMENTS, Outage
 from pypsa_gas.components.arrays.grid import build_grid
 from pypsa_gas.components.arrays.timeline import Timeline
 from pypsa_gas.components.editing import edit
+from pypsa_gas.components.elements.switches import modes_of
 from pypsa_gas.components.stored import frames
 from pypsa_gas.components.stored.shedding import shedders
 from pypsa_gas.components.stored.transport import resize_transport
@@ -52,10 +54,26 @@ _OF_BALANCE = (
 
 
 class Redispatch:
-    """One model, from which every outage is cut that needs no other equations."""
+    """One model, from which outages are cut."""
 
-    def __init__(self, n: Network, timeline: Timeline, steps: slice, options: Options) -> None:
-        """`n` is solved over `timeline`, and its outages last through `steps`."""
+    def __init__(
+        self,
+        n: Network,
+        timeline: Timeline,
+        steps: slice,
+        options: Options,
+        serves: Sequence[Outage],
+    ) -> None:
+        """`n` is solved over `timeline`, and the outages last through `steps`."""
+        n = copy_without_model(n)
+        # A compressor that may be tripped gets every mode here, and `_barred` takes them away.
+        given = build_grid(n, timeline, math.inf, math.inf).switches["Compressor"]
+        self._allowed = {mode.state: mode.allowed for mode in modes_of(given)}
+        with edit.in_bulk(n):
+            if tripped := [outage.name for outage in serves if outage.keeps_bypass]:
+                edit.change(n, "Compressor", tripped, state="free", can_bypass=True)
+            if unheld := [node for outage in serves for node in outage.unheld]:
+                edit.change(n, "Node", unheld, pressure_set=np.nan)
         resize_transport(n)
         opens = timeline.first | np.isin(np.arange(len(timeline)), [steps.start, steps.stop])
         grid = build_grid(n, replace(timeline, first=opens), options.segment_length, math.inf)
@@ -68,25 +86,27 @@ class Redispatch:
         self.problem.build()
         self.spans, self.solved = Spans(self.problem.scaling), _as_solved(n, self.problem.scaling)
 
-    @classmethod
-    def with_other_equations(
-        cls, n: Network, outage: Outage, timeline: Timeline, steps: slice, options: Options
-    ) -> Redispatch:
-        n = copy_without_model(n)
-        if outage.keeps_bypass:
-            edit.change(n, outage.kind, outage.name, state="free", can_bypass=True)
-        if outage.unheld:
-            edit.change(n, "Node", list(outage.unheld), pressure_set=np.nan)
-        return cls(n, timeline, steps, options)
+    def barred(self, outage: Outage, instead: str | None) -> np.ndarray:
+        """Return the labels of the compressors' modes that cannot hold after the outage."""
+        gas, labels = self.problem.gas, [np.empty(0, dtype=int)]
+        tripped = (gas.grid.switches["Compressor"].names == outage.name) & (instead is not None)
+        for state, chosen in gas.switches["Compressor"].chosen if len(tripped) else ():
+            labels.append(chosen.label[np.where(tripped, state != instead, ~self._allowed[state])])
+        return np.concatenate(labels)
 
     def after(self, outage: Outage) -> dict[str, Any]:
-        """Return the outage's row of the table."""
-        problem = self.problem
+        """Return the outage's row of the table. A bypass is open or shut, whichever is better."""
+        problem, found = self.problem, list[tuple[Answer, _Part]]()
         problem.deadline = time.perf_counter() + (problem.options.time_limit or math.inf)
         for last_resort in (False, True):
-            problem.part = part = _Part(self, outage, last_resort)
-            if (answer := problem.solve()).solved or time.perf_counter() >= problem.deadline:
+            for instead in ("bypass", "closed") if outage.keeps_bypass else (None,):
+                problem.part = part = _Part(self, outage, instead, last_resort)
+                found.append((answer := problem.solve(), part))
+                if answer.solved and not part.sheds(answer).any():
+                    break
+            if any(one.solved for one, _ in found) or time.perf_counter() >= problem.deadline:
                 break
+        answer, part = min(reversed(found), key=lambda f: f[0].cost if f[0].solved else math.inf)
         result = bare_result(problem.options, answer)
         if not answer.solved:
             return {"status": result.status, "message": result.message}
@@ -125,6 +145,7 @@ def column_names(n: Network) -> pd.Series:
 class _Part:
     model: Redispatch
     outage: Outage
+    instead: str | None  # the state that a tripped compressor takes
     last_resort: bool
 
     def __call__(self, whole: Scaling) -> Scaling:
@@ -164,15 +185,15 @@ class _Part:
     def _failed(self, spans: Spans) -> tuple[np.ndarray, np.ndarray]:
         """Return the columns that are 0 once the element has failed, and all that are its own."""
         outage, name = self.outage, pd.Index([self.outage.name])
+        barred = np.isin(spans.whole.column_labels, self.model.barred(outage, self.instead))
         if outage.keeps_bypass:
-            running = spans.columns_named("^gas_compressor_active$", name)
-            return running, running
+            return barred, barred
         own = spans.columns_named(_OF_ELEMENTS, name) & (outage.kind in GAS_ELEMENTS)
         for component, names in outage.parts.items():
             own |= spans.columns_named(f"^{component}-", pd.Index(names))
         # Storage that cannot be reached keeps what it holds.
         stays = spans.columns_named(f"{LEVELS}|-spill$") & (outage.kind not in GAS_ELEMENTS)
-        return own & ~stays, own
+        return (own & ~stays) | barred, own
 
     def _with_shedding(self, part: Scaling) -> Scaling:
         """Return the part with the shedding as its only cost, and note how to count that."""
@@ -217,10 +238,13 @@ class _Part:
         program = replace(program, c=c, Q=sparse.csr_array(program.Q.shape))
         return replace(part.with_program(program), cost_unit=unit)
 
+    def sheds(self, answer: Answer) -> np.ndarray:
+        x = answer.x[self._counted.column]
+        return np.where(x > NOISE, x, 0.0)
+
     def totals(self, answer: Answer) -> dict[str, float]:
         n, table, grid = self.model.n, self._counted, self.model.problem.grid
-        x = answer.x[table.column]
-        mwh = (np.where(x > NOISE, x, 0.0) * table.energy).groupby(table.place).sum()
+        mwh = (self.sheds(answer) * table.energy).groupby(table.place).sum()
         at_nodes = mwh.reindex(grid.nodes.index, fill_value=0.0)
         tonnes = grid.energy[: len(grid.nodes)].kg(at_nodes.to_numpy()).sum() / 1000
         names = pd.concat([column_names(n), pd.Series({CURTAILED: CURTAILED})])

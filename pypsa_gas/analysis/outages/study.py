@@ -19,6 +19,7 @@ from pypsa_gas.analysis.sweep import run_cases
 from pypsa_gas.analysis.sweeping.case import Job, Row, failed
 from pypsa_gas.components.arrays.timeline import Timeline, step_seconds
 from pypsa_gas.components.attributes import SECTION_PRESSURE
+from pypsa_gas.components.elements.modes import may_stop
 from pypsa_gas.components.state import State, of_chain, state_at
 from pypsa_gas.components.stored import frames
 from pypsa_gas.components.stored.borrowed import as_solved
@@ -75,7 +76,10 @@ def contingencies(
     checked = checked_options(**{key: v for key, v in given.items() if key != "snapshots"})
     until = snapshot_position(solved, "snapshots", Timeline.of(n, given["snapshots"]).snapshots[-1])
     steps = slice(first, min(max(until, first) + 1, steps.stop))
-    study = _Study(base, solved, steps, checked, Survival(base, schedule, model, start))
+    # A free pressure, or a free state of what PyPSA may stop, would change the other outages too.
+    stoppable = grid.switches["Compressor"].names[may_stop(grid.switches["Compressor"])]
+    sharing = [c for c in cases if not c.unheld and not (c.keeps_bypass and c.name in stoppable)]
+    study = _Study(base, solved, steps, checked, Survival(base, schedule, model, start), sharing)
     rows = run_cases(Job(None, None, given, study), dict(enumerate(cases)), progress, **of_sweep)
 
     table = pd.DataFrame(rows, pd.Index([case.name for case in cases], name="name"))
@@ -96,18 +100,20 @@ class _Study:
     steps: slice
     options: Options
     survival: Survival
+    sharing: list[Outage]  # those that are cut from one model
+
+    def _model(self, outages: list[Outage]) -> Redispatch:
+        return Redispatch(self.n, self.timeline, self.steps, self.options, outages)
 
     @cached_property
     def _shared(self) -> Redispatch:
-        return Redispatch(copy_without_model(self.n), self.timeline, self.steps, self.options)
+        return self._model(self.sharing)
 
     def __call__(self, outage: Outage) -> Row:
         row = vars(self.survival.after(outage))
         try:
-            if not outage.keeps_bypass and not outage.unheld:
-                return row | self._shared.after(outage)
-            arguments = self.n, outage, self.timeline, self.steps, self.options
-            return row | Redispatch.with_other_equations(*arguments).after(outage)
+            model = self._shared if outage in self.sharing else self._model([outage])
+            return row | model.after(outage)
         except Exception as error:
             return row | failed(error)
 

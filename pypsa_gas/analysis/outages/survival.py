@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 from copy import deepcopy
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
@@ -115,17 +116,18 @@ class Survival:
         stepper, inertia = Stepper(schedule), bool(FLOW_MODELS[self._model][1])
         point, past = opening(schedule, self._model, 0, self._start)
         assert past is not None
-        held, modes = point.pressure[:nodes] >= ceiling[0] * (1 - 1e-9), None
+        held = point.pressure[:nodes] >= ceiling[0] * (1 - 1e-9)
+        now = _Moment(point, held, None, np.zeros(len(schedule.settings.labels), dtype=bool))
         for step in range(len(grid.timeline)):
             before = point.pressure[:nodes]
             # A set pressure stays where it takes gas out of the network, as an outlet.
             outlet = ~np.isnan(set_points[step]) & (self._schedule.injection[step, :nodes] <= 0)
             try:
-                limits = ceiling[step], supplied[step] > 0, outlet
-                point, held, modes = _step(stepper, step, past, (point, held, modes), *limits)
+                now = _step(stepper, step, past, now, ceiling[step], supplied[step] > 0, outlet)
             except Unsolved:
                 yield before, _cut_off(schedule, step, before)
                 return
+            point = now.point
             stranded = np.isnan(schedule.fixed[step, :nodes]) & (point.intake[:nodes] > _NOISE)
             yield before, np.where(stranded, np.nan, point.pressure[:nodes])
             past = Past(stored(grid, step, point, past.pressure), point.flow, inertia)
@@ -149,21 +151,47 @@ def _tripped(settings: Settings, which: np.ndarray, keeps_bypass: bool) -> Setti
 _NOISE = 1e-5
 
 
-def _step(
+@dataclass(frozen=True)
+class _Moment:
+    """A step's solution, and what mostly stays as it is in the next."""
+
+    point: StepSolution
+    held: np.ndarray  # the supplies that are at their highest pressure
+    modes: np.ndarray | None
+    starved: np.ndarray  # the stations that get too little gas to hold their outlet
+
+
+def _step(stepper: Stepper, step: int, past: Past, before: _Moment, *limits: np.ndarray) -> _Moment:
+    """Solve one step, at first as if the stations that were starved still were."""
+    settings = stepper.schedule.settings
+    gain, offset = settings.gain[HOLD, step].copy(), settings.offset[HOLD, step].copy()
+    presumed, now = before.starved & (gain == 0) & (settings.state[step] == ACTIVE), None
+    if presumed.any():
+        _at_solved_ratio(stepper.schedule, step, presumed)
+        with suppress(Unsolved):
+            now = _settled(stepper, step, past, before, *limits)
+    if now is not None:
+        dry = np.isnan(stepper.schedule.fixed[step]) & (now.point.intake > _NOISE)
+        if dry.any() or (now.point.pressure[settings.node1] > offset)[presumed].any():
+            now = None
+    if now is None:
+        settings.gain[HOLD, step], settings.offset[HOLD, step] = gain, offset
+        now = _settled(stepper, step, past, before, *limits)
+    return replace(now, starved=settings.gain[HOLD, step] != gain)
+
+
+def _settled(
     stepper: Stepper,
     step: int,
     past: Past,
-    before: tuple[StepSolution, np.ndarray, np.ndarray | None],
+    before: _Moment,
     ceiling: np.ndarray,
     supplies: np.ndarray,
     outlet: np.ndarray,
-) -> tuple[StepSolution, np.ndarray, np.ndarray | None]:
-    """Solve one step, with each supply either at its highest pressure or at its full flow.
-
-    Also returns which are at their pressure, and the switches' modes. Both mostly stay as `before`.
-    """
+) -> _Moment:
+    """Solve one step, with each supply either at its highest pressure or at its full flow."""
     fixed, settings, nodes = stepper.schedule.fixed, stepper.schedule.settings, len(ceiling)
-    start, held, modes = before
+    start, held, modes = before.point, before.held, before.modes
     held = outlet | (supplies & held)
     for _ in range(MOST_CHANGES):
         fixed[step, :nodes] = np.where(held, ceiling, np.nan)
@@ -178,7 +206,7 @@ def _step(
         if (wanted == held).all():
             break
         held = wanted
-    return point, held, modes
+    return replace(before, point=point, held=held, modes=modes)
 
 
 def _yield_to_supply(
@@ -186,11 +214,16 @@ def _yield_to_supply(
 ) -> None:
     """A station with no linepack behind it passes only what is supplied, at its solved ratio."""
     settings = schedule.settings
-    inlet, outlet = schedule.solved[step, settings.node0], schedule.solved[step, settings.node1]
-    settings.gain[HOLD, step, starved] = (outlet / inlet)[starved]
-    settings.offset[HOLD, step, starved] = 0.0
+    _at_solved_ratio(schedule, step, starved)
     unsupplied = ~np.isin(zone[settings.node0], zone[: len(supplies)][supplies])
     settings.state[step:, starved & unsupplied] = CLOSED
+
+
+def _at_solved_ratio(schedule: Schedule, step: int, which: np.ndarray) -> None:
+    settings = schedule.settings
+    inlet, outlet = schedule.solved[step, settings.node0], schedule.solved[step, settings.node1]
+    settings.gain[HOLD, step, which] = (outlet / inlet)[which]
+    settings.offset[HOLD, step, which] = 0.0
 
 
 def _cut_off(schedule: Schedule, step: int, pressure: np.ndarray) -> np.ndarray:
