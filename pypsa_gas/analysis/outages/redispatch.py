@@ -28,6 +28,7 @@ from pypsa_gas.components.stored.transport import resize_transport
 from pypsa_gas.model.linear import ABSENT
 from pypsa_gas.model.pypsa_rows import balance_rows
 from pypsa_gas.optimization.labels import NO_STEP, Ledger
+from pypsa_gas.optimization.methods.exact import STALLED_AFTER
 from pypsa_gas.optimization.options import Options
 from pypsa_gas.optimization.parts import BALANCES, OF_GAS, Spans, within_rounding
 from pypsa_gas.optimization.problem import Problem
@@ -47,6 +48,7 @@ CURTAILED = "curtailed_mwh"
 # Less than this, in scaled units, is a solver's way to say zero.
 NOISE = 1e-5
 _OF_ELEMENTS = "^gas_(?!pressure_)"
+_OF_BYPASS = "No schedule was found with the bypass open throughout. Opening it at times may help."
 _OF_BALANCE = (
     "No schedule keeps everything running that must, so some of it is curtailed, or else the "
     "balance at its bus is broken: what is left over counts as curtailed, and what lacks as shed."
@@ -78,7 +80,7 @@ class Redispatch:
         opens = timeline.first | np.isin(np.arange(len(timeline)), [steps.start, steps.stop])
         grid = build_grid(n, replace(timeline, first=opens), options.segment_length, math.inf)
         apart = replace(grid.corridors, leader=np.arange(len(grid.corridors)))
-        self.n, self.steps = n, steps
+        self.n, self.steps, self._options = n, steps, options
         self.problem = Problem(
             n, replace(grid, friction=options.friction, corridors=apart), options
         )
@@ -96,10 +98,15 @@ class Redispatch:
 
     def after(self, outage: Outage) -> dict[str, Any]:
         """Return the outage's row of the table. A bypass is open or shut, whichever is better."""
-        problem, found = self.problem, list[tuple[Answer, _Part]]()
+        problem = self.problem
         problem.deadline = time.perf_counter() + (problem.options.time_limit or math.inf)
-        for last_resort in (False, True):
-            for instead in ("bypass", "closed") if outage.keeps_bypass else (None,):
+        states, options = ("bypass", "closed") if outage.keeps_bypass else (None,), self._options
+        # One of two states may well be infeasible, which SLP's fallbacks take long to give up on.
+        quick = replace(options, max_iterations=min(options.max_iterations, STALLED_AFTER))
+        turns = [(quick, False)] * outage.keeps_bypass + [(options, False), (options, True)]
+        for how, last_resort in turns:
+            problem.options, found = how, []
+            for instead in states:
                 problem.part = part = _Part(self, outage, instead, last_resort)
                 found.append((answer := problem.solve(), part))
                 if answer.solved and not part.sheds(answer).any():
@@ -111,7 +118,8 @@ class Redispatch:
         if not answer.solved:
             return {"status": result.status, "message": result.message}
         held_back = stand_ins_at_their_limit(self.n, answer.flows)
-        notes = [result.message, _OF_BALANCE * last_resort, held_back]
+        unopened = not found[0][0].solved and bool(part.sheds(answer).any())
+        notes = [result.message, _OF_BALANCE * last_resort, _OF_BYPASS * unopened, held_back]
         status = "feasible" if held_back else result.status
         return part.totals(answer) | {"status": status, "message": " ".join(filter(None, notes))}
 
