@@ -70,7 +70,6 @@ def solve_step(
     """
     points, segments = len(start.pressure), len(start.flow)
     linear, right = _linear_part(schedule, step, layout, modes, levels, past)
-    magnitudes, rows = abs(linear).tocsr(), linear.tocsr()
     x = np.zeros(len(right))
     x[: points + segments] = np.append(start.pressure, start.flow * schedule.grid.active[step])
     x[layout.held] = levels
@@ -86,10 +85,17 @@ def solve_step(
         np.concatenate([linear.col, s.i, s.j, own, of_drives.ravel()]),
     )
 
+    # Making a sparse matrix takes longer than factorising a small one, so this one is refilled.
+    places, place = np.unique(pattern[1].astype(int) * len(x) + pattern[0], return_inverse=True)
+    pointers = np.searchsorted(places, len(x) * np.arange(len(x) + 1))
+    jacobian = sparse.csc_array((np.zeros(len(places)), places % len(x), pointers), linear.shape)
+
     error = last_error = np.inf
     for iteration in range(MAX_ITERATIONS + 1):
-        residual = rows @ x - right
-        scale = magnitudes @ np.abs(x) + np.abs(right) + np.abs(x[points:]).max(initial=1e-6)
+        terms = linear.data * x[linear.col]
+        residual = np.bincount(linear.row, terms, len(x)) - right
+        scale = np.bincount(linear.row, np.abs(terms), len(x)) + np.abs(right)
+        scale += np.abs(x[points:]).max(initial=1e-6)
         residual[own], scale[own], slopes = _momentum(schedule, step, past, p, m)
         if len(burning):
             burnt, by_drives = _turbines(settings, burning, *x[of_drives])
@@ -99,7 +105,7 @@ def solve_step(
         stalled = error <= STALLED_TOLERANCE and error > last_error / 2
         if error <= TOLERANCE or stalled or not np.isfinite(error) or iteration == MAX_ITERATIONS:
             break
-        jacobian = sparse.csc_array((np.append(linear.data, slopes), pattern), shape=linear.shape)
+        jacobian.data[:] = np.bincount(place, np.append(linear.data, slopes))
         try:
             change = splu(jacobian).solve(-residual)
         except RuntimeError:  # singular

@@ -48,7 +48,7 @@ TINY = 3000
 # Up to this many, the last digit is still cheap.
 SMALL = 10_000
 # Above this many, PIQP takes seconds, and so runs in a process that can be stopped.
-STOPPABLE = 30_000
+STOPPABLE = 40_000
 
 
 @dataclass(frozen=True)
