@@ -201,9 +201,7 @@ def planning_model(countries, steps):
 def as_transport(countries, steps):
     """Plain PyPSA on HiPO, which is the kind of solver that the corridors get."""
     n, constraints = planning_model(countries, steps)
-    hipo = {"solver": "hipo", "hipo_system": "augmented", "hipo_ordering": "metis"}
-    # Unscaled, HiPO ends far from the optimum.
-    hipo |= {"user_objective_scale": -6, "user_bound_scale": -10}
+    hipo = package().highs_options(n)
     started = time.perf_counter()
     _, condition = n.optimize(
         extra_functionality=constraints,

@@ -57,8 +57,8 @@ def day_ahead_model(folder: Path, weak_station: bool = True) -> pypsa.Network:
     return n
 
 
-def solve_plain(n: pypsa.Network) -> None:
-    n.optimize(mip_rel_gap=GAP, log_to_console=False, include_objective_constant=False)
+def solve_plain(n: pypsa.Network, gap: float = GAP) -> None:
+    n.optimize(mip_rel_gap=gap, log_to_console=False, include_objective_constant=False)
 
 
 def held_to(status: pd.DataFrame):
@@ -98,12 +98,12 @@ def draw(boxes: pd.DataFrame, physics: pd.DataFrame, picture: Path) -> None:
     figure.savefig(picture, dpi=110)
 
 
-def main(data: Path, picture: Path | None = None) -> pd.DataFrame:
+def main(data: Path, picture: Path | None = None, gap: float = GAP) -> pd.DataFrame:
     n = day_ahead_model(Path(data) / "cases" / "case_b")
-    solve_plain(n)
+    solve_plain(n, gap)
     outcomes, boxes = {"boxes": outcome(n)}, commitment(n)
     for label, rule in (("their commitment, with physics", held_to(boxes)), ("physics", None)):
-        result = n.gas.optimize(mip_gap=GAP, extra_functionality=rule)
+        result = n.gas.optimize(mip_gap=gap, extra_functionality=rule)
         if result.status != "optimal":
             raise RuntimeError(result)
         outcomes[label] = outcome(n) | {"hours changed": (commitment(n) != boxes).sum(axis=None)}

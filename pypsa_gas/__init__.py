@@ -17,9 +17,8 @@ if TYPE_CHECKING:
     from pypsa_gas.io.matgas import read_matgas
     from pypsa_gas.io.pandapipes import from_pandapipes, to_pandapipes, write_pandapipes
     from pypsa_gas.io.tables import read_tables
-    from pypsa_gas.optimization.hook import extra_functionality
+    from pypsa_gas.optimization.hook import extra_functionality, highs_options
     from pypsa_gas.result import Result
-    from pypsa_gas.solvers.backends.highs import highs_options
     from pypsa_gas.workflows.pypsa_eur import pypsa_eur
 
 __version__ = "0.1.0"
@@ -52,7 +51,7 @@ _MODULES = {
     "extra_functionality": "optimization.hook",
     "from_pandapipes": "io.pandapipes",
     "gaslib_scenarios": "io.gaslib",
-    "highs_options": "solvers.backends.highs",
+    "highs_options": "optimization.hook",
     "pypsa_eur": "workflows.pypsa_eur",
     "read_case": "io.case",
     "read_gaslib": "io.gaslib",

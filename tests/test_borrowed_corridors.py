@@ -360,3 +360,13 @@ def test_a_vintage_that_runs_otherwise_keeps_its_own_state(unlike):
     expected = solve(apart, "converted", corridors={"lumped": True}).objective
     assert solve(n, "borrowed").objective == pytest.approx(expected, rel=1e-6)
     assert (n.model["gas_corridor_flow"].labels >= 0).sum() == 3 * len(n.snapshots)
+
+
+def test_scaled_options_for_highs_give_the_same_plan():
+    n, hook = regions(), pypsa_gas.extra_functionality(corridors=True)
+    options = pypsa_gas.highs_options(n)
+    assert (options["user_bound_scale"], options["user_objective_scale"]) == (-13, -6)
+    n.optimize(
+        extra_functionality=lambda *a: (one_size(*a), hook(*a)), solver_options=options, **QUIET
+    )
+    assert n.gas.result.objective == pytest.approx(solve(regions(), "borrowed").objective, rel=1e-5)

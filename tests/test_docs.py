@@ -56,9 +56,9 @@ def hydrogen_model(request):
     return {"n": example("hydrogen_linepack")["transport_model"]()}
 
 
-def iberian_model(request):
+def polish_model(request):
     names = example("europe_hydrogen")
-    n = names["transport_model"](request.getfixturevalue("data") / "europe", ["ES", "PT"])
+    n = names["transport_model"](request.getfixturevalue("data") / "europe", ["PL", "CZ"])
     return names | {"n": n}
 
 
@@ -66,7 +66,7 @@ def iberian_model(request):
 READERS_MODELS = {
     "README.md": hydrogen_model,
     "docs/example-hydrogen.md": hydrogen_model,
-    "docs/example-europe.md": iberian_model,
+    "docs/example-europe.md": polish_model,
 }
 
 

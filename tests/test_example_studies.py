@@ -23,12 +23,19 @@ def test_linepack_replaces_part_of_the_hydrogen_storage():
 
 
 def test_linepack_replaces_storage_in_a_hydrogen_network(data, tmp_path):
-    table = main("europe_hydrogen")(data, tmp_path / "map.png", countries=["ES", "PT"])
-    cost = table.loc["cost (M€/a)"]
-    stored = table.loc["tanks (GWh)"] + table.loc["caverns (GWh)"]
-    assert cost["corridors, no linepack"] == pytest.approx(cost["transport"], rel=0.05)
-    assert cost["corridors"] < cost["transport"] and stored["corridors"] < 0.8 * stored["transport"]
-    assert (tmp_path / "map.png").exists()
+    periods = ["2015-04-15"]
+    table = main("europe_hydrogen")(data, tmp_path / "map.png", periods=periods)[periods[0]]
+    cost, stored = table.loc["cost (M€/a)"], table.loc["caverns (GWh)"]
+    assert cost["free swing"] < cost["limited swing"] < cost["no linepack"]
+    assert stored["free swing"] < 0.2 * stored["no linepack"] and (tmp_path / "map.png").exists()
+
+
+def test_a_weak_station_changes_the_commitment(data, tmp_path):
+    table = main("unit_commitment")(data, tmp_path / "plants.png", gap=0.02)
+    cost, shed = table.loc["cost (k$)"], table.loc["shed (MWh)"]
+    assert cost["boxes"] < cost["physics"] < 0.98 * cost["their commitment, with physics"]
+    assert shed["physics"] < 0.1 and table.loc["hours changed", "physics"] > 10
+    assert (tmp_path / "plants.png").exists()
 
 
 @pytest.mark.parametrize("hours", [range(17, 19), range(24)], ids=["evening", "day"])

@@ -207,7 +207,7 @@ def test_the_hook_hints_at_solver_options_on_a_large_model(caplog):
     n.optimize.create_model()
     with caplog.at_level(logging.WARNING):
         pypsa_gas.extra_functionality(segment_length=1)(n, n.snapshots)
-    assert "highs_options()" in caplog.text
+    assert "highs_options(n)" in caplog.text
 
 
 def test_the_hook_discards_an_answer_that_breaks_the_constraints():

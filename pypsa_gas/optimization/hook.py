@@ -43,6 +43,7 @@ from pypsa_gas.patches import (
     uses_periods,
 )
 from pypsa_gas.result import save_result
+from pypsa_gas.solvers.backends.highs import HIPO
 from pypsa_gas.solvers.program import TOLERANCE, QuadraticProgram, unproven_by_duals
 
 if TYPE_CHECKING:
@@ -109,6 +110,30 @@ def extra_functionality(
     return _Hook(checked, cost_pieces)
 
 
+def highs_options(n: Network | None = None) -> dict[str, Any]:
+    """Return `solver_options` with which HiGHS solves large continuous gas models.
+
+    PyPSA's defaults leave HiGHS to choose simplex or its active-set method, and both stall on
+    them. These select its interior-point solver HiPO, and let HiGHS finish with crossover and
+    simplex only where HiPO's own answer is not accurate enough.
+
+    Args:
+        n: The network, to have its typical load and running cost scaled to about 1. A planning
+            model needs that, or HiPO ends far from its optimum.
+    """
+    options: dict[str, Any] = HIPO | {"run_crossover": "choose"}
+    if n is None:
+        return options
+    timeline = Timeline.of(n)
+    loads = timeline.of_component(n, "Load", "p_set").abs().max()
+    costs = timeline.of_component(n, "Generator", "marginal_cost").abs().max()
+    costs = costs[costs >= 1] * n.snapshot_weightings.objective.mean()
+    for option, sizes in (("user_bound_scale", loads), ("user_objective_scale", costs)):
+        if (typical := sizes[sizes > 0].median()) > 1:
+            options[option] = -round(math.log2(typical))
+    return options
+
+
 @dataclass(frozen=True)
 class _Hook:
     options: Options
@@ -135,7 +160,7 @@ class _Hook:
         ):
             logger.warning(
                 "With %d segments over %d steps, HiGHS may stall on PyPSA's default settings. "
-                "Unless you have, pass solver_options=pypsa_gas.highs_options() to n.optimize, "
+                "Unless you have, pass solver_options=pypsa_gas.highs_options(n) to n.optimize, "
                 "or call n.gas.optimize(method='pelp').",
                 len(grid.segments) + len(grid.corridors.sections),
                 len(grid.timeline),

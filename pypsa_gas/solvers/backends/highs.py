@@ -31,16 +31,9 @@ class _QuietHighs(highspy.Highs):
         super().enableCallbacks()
 
 
-def highs_options() -> dict[str, Any]:
-    """Return `solver_options` with which HiGHS solves large continuous gas models.
-
-    PyPSA's defaults leave HiGHS to choose simplex or its active-set method, and both stall on
-    them. These select its interior-point solver HiPO, and let HiGHS finish with crossover and
-    simplex only where HiPO's own answer is not accurate enough. Its matrices are ordered by nested
-    dissection, which keeps the time of an iteration in proportion to the number of snapshots.
-    """
-    ordering = {"hipo_system": "augmented", "hipo_ordering": "metis"}
-    return {"solver": "hipo", "run_crossover": "choose"} | ordering
+# HiPO on matrices that are ordered by nested dissection, which keeps the time of an iteration in
+# proportion to the number of steps.
+HIPO = {"solver": "hipo", "hipo_system": "augmented", "hipo_ordering": "metis"}
 
 
 def solve(
@@ -52,7 +45,7 @@ def solve(
 ) -> Solution:
     """HiPO sees costs over `price_level`."""
     # HiGHS restores wrong duals after presolve unless it has a basis.
-    settings = highs_options() | {"run_crossover": "off", "presolve": "off"}
+    settings = HIPO | {"run_crossover": "off", "presolve": "off"}
     settings |= {"ipm_optimality_tolerance": accuracy, "ipm_iteration_limit": 150}
     if price_level > 1:
         # Investment takes more iterations.
