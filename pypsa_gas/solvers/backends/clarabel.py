@@ -32,7 +32,7 @@ WITH_PARDISO = {
     "direct_solve_method": "mkl",
     "iterative_refinement_enable": False,
     # It measures residuals against the largest variable, and we against each row's own terms.
-    "tol_feas": 1e-10,
+    "tol_feas": 1e-9,
     # With the default, a factorisation without pivoting breaks down just before the end.
     "static_regularization_constant": 1e-7,
     "pardiso_iparm": [IPARM.get(k, UNSET) for k in range(64)],
