@@ -165,7 +165,7 @@ class _Rows:
         )
         has_level = np.bincount(self._entries.row, levels, program.rows) > 0
         endless = np.array([[-np.inf], [np.inf]])
-        unseen = self._is_budget & ~self._budgets.complete & (later * np.sign(endless) > 0)
+        unseen = self._is_budget & (not self._budgets.complete) & (later * np.sign(endless) > 0)
         left = limits - np.where(has_level | unseen, endless, later)[::-1]
         paced = np.clip(self._paced(limits, has_level), *left)
         local = self._reaching & ~self._is_budget
