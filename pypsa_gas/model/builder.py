@@ -213,6 +213,9 @@ class Builder:
         }
         self.stated.idle.discard(PREFIX + variable)
         if self.stated.limits.pop(PREFIX + variable, None) is not None:
+            # linopy 0.8 would take each empty term of any constraint for a masked one of these.
+            data = self.model.variables[PREFIX + variable].data
+            data["labels"] = data.labels.where(data.labels != ABSENT, data.labels.max().item())
             self.model.remove_variables(PREFIX + variable)
 
     @property
