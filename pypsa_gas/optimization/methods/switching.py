@@ -117,7 +117,9 @@ class _Search:
         start, bound = self._committed(program, start)
         if start is not None and start.cost - bound <= gap * abs(start.cost):
             return replace(start, status="optimal", bound=bound)
-        found = solver.mixed(program, gap, start, NODES, min(SECONDS, solver.remaining / 2))
+        # With a schedule and a commitment at the prices of gas, the whole search seldom gains.
+        seconds = SECONDS / 4 if self.best.solved and np.isfinite(bound) else SECONDS
+        found = solver.mixed(program, gap, start, NODES, min(seconds, solver.remaining / 2))
         found = replace(found, bound=float(np.fmax(found.bound, bound)))
         if found.status == "not_converged" and self.point is None and solver.remaining > 0:
             # Without any setting there is no answer at all, so go on until the first.
