@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import logging
 import time
 from collections import defaultdict
@@ -190,7 +191,9 @@ def _solve_stretches(
         if tally.failure is not None or (number := numbers.stop) == len(plan.windows):
             return tally
         before = stretch.carried(answer, plan.from_window(number)[1])
-        del stretch, answer, result
+        # A linopy model refers to itself, so it would outlive the building of the next.
+        del stretch, answer, result, n.model
+        gc.collect()
 
 
 def _output_series(n: Network) -> list[tuple[str, str]]:
