@@ -52,6 +52,7 @@ class GasAccessor:
     resistors, resistors_t = _static("Resistor"), _series("Resistor")
     short_pipes, short_pipes_t = _static("ShortPipe"), _series("ShortPipe")
     corridors, corridors_t = _static("Corridor"), _series("Corridor")
+    injections, injections_t = _static("Injection"), _series("Injection")
 
     @property
     def result(self) -> Result | None:
@@ -71,7 +72,8 @@ class GasAccessor:
         """Add one element or many, as `n.add` does, and return their names.
 
         Args:
-            kind: Fluid, Node, Pipe, Corridor, Compressor, Valve, Regulator, Resistor or ShortPipe.
+            kind: Fluid, Node, Pipe, Corridor, Compressor, Valve, Regulator, Resistor, ShortPipe or
+                Injection.
             name: One name or several. A Node may take the name of a Bus, and becomes it.
             suffix: Appended to each name.
             **attrs: Scalars, one value per name, or time series.

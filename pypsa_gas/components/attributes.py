@@ -19,8 +19,12 @@ KINDS = {
     "Resistor": ("Link", "resistors"),
     "ShortPipe": ("Link", "short_pipes"),
     "Corridor": ("Link", "corridors"),
+    "Injection": ("Link", "injections"),
 }
-LINKS = tuple(kind for kind, (host, _) in KINDS.items() if host == "Link")
+# These join two nodes of one fluid.
+LINKS = tuple(kind for kind, (host, _) in KINDS.items() if host == "Link" and kind != "Injection")
+# These are Links in full: they take every input of PyPSA's Link.
+FULL_LINKS = ("Corridor", "Injection")
 # An arc ties the pressures of its two nodes together. A corridor's stations keep them apart.
 ARCS = tuple(kind for kind in LINKS if kind != "Corridor")
 GROUPS = {"Link": LINKS, "Arc": ARCS, "Station": ("Compressor", "Regulator")}

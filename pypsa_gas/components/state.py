@@ -10,10 +10,14 @@ import pandas as pd
 
 from pypsa_gas.components.arrays.corridor_flows import CorridorFlows
 from pypsa_gas.components.arrays.grid import Grid
+from pypsa_gas.components.arrays.mix import Mix
 from pypsa_gas.errors import GasError, listed
+from pypsa_gas.physics.parcels import Parcels
 
 _ARRAYS = ("flow", "pressure_from", "pressure_to")
 _SECTION_ARRAYS = ("section_flow", "section_pressure")
+_OF_BLENDS = ("fluids", "shares", "tanks", "tank_shares")
+_NAMES = ("pipes", "corridors", "nodes", "fluids", "tanks")
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +35,10 @@ class State:
             its range.
         nodes: The gas nodes.
         node_pressure: Their pressure in bar, with the same rows.
+        fluids: The injected gases, if there are any.
+        shares: Their shares by volume, as rows by segments by fluids.
+        tanks: The storage that holds a blend, such as `"Store cavern"`.
+        tank_shares: The shares in it, as rows by tanks by fluids.
     """
 
     pipes: pd.Index
@@ -42,6 +50,10 @@ class State:
     section_pressure: np.ndarray = field(default_factory=lambda: np.empty((1, 0)))
     nodes: pd.Index = field(default_factory=lambda: pd.Index([], dtype=object))
     node_pressure: np.ndarray = field(default_factory=lambda: np.empty((1, 0)))
+    fluids: pd.Index = field(default_factory=lambda: pd.Index([], dtype=object))
+    shares: np.ndarray = field(default_factory=lambda: np.empty((1, 0, 0)))
+    tanks: pd.Index = field(default_factory=lambda: pd.Index([], dtype=object))
+    tank_shares: np.ndarray = field(default_factory=lambda: np.empty((1, 0, 0)))
 
     @property
     def pressure(self) -> np.ndarray:
@@ -107,6 +119,53 @@ def with_sections(state: State, flows: CorridorFlows | None, steps: np.ndarray) 
     )
 
 
+def with_mix(
+    state: State, grid: Grid, mix: Mix | None, steps: np.ndarray, opening: bool = False
+) -> State:
+    """Return `state` with the shares after `steps`. With `opening`, the tanks' are their first."""
+    if mix is None or not len(grid.blend):
+        return state
+    in_tanks = mix.in_tanks_before[:, grid.timeline.first] if opening else mix.in_tanks[:, steps]
+    return replace(
+        state,
+        fluids=grid.blend.fluids.index,
+        shares=np.moveaxis(mix.in_segments[:, steps, : len(state.pipes)], 0, -1),
+        tanks=grid.blend.tanks.index,
+        tank_shares=np.moveaxis(in_tanks, 0, -1),
+    )
+
+
+def _of_injected_gases(state: State, shares: np.ndarray, places: int, grid: Grid) -> np.ndarray:
+    """Return some of the state's shares as chains by places by the gases of `grid`."""
+    fluids = grid.blend.fluids.index
+    found = np.zeros((_chains(state.flow, grid), places, len(fluids) + 1))
+    if shares.size:
+        found[..., fluids.get_indexer(state.fluids)] = shares
+        unknown = ~state.fluids.isin(fluids) & shares.any(axis=(0, 1))
+        if unknown.any():
+            raise GasError(
+                f"start: the state holds {listed(state.fluids[unknown])}, which no Injection of "
+                "this network brings. Keep that Injection with p_nom=0, or use another state."
+            )
+    return found[..., :-1]
+
+
+def tank_shares(state: State, grid: Grid, tanks: pd.Index) -> np.ndarray:
+    """Return the shares as gases by chains by `tanks`, with NaN for one that the state lacks."""
+    shares = _of_injected_gases(state, state.tank_shares, len(state.tanks), grid)
+    shares = np.pad(shares, [(0, 0), (0, 1), (0, 0)], constant_values=np.nan)
+    return np.moveaxis(shares[:, state.tanks.get_indexer(tanks)], -1, 0)
+
+
+def starting_from(state: State, grid: Grid) -> Grid:
+    """Return the grid with room for the state's shares, which may lie beyond today's limits."""
+    if not len(grid.blend):
+        return grid
+    in_tanks = np.nan_to_num(tank_shares(state, grid, state.tanks)).max(axis=(1, 2), initial=0.0)
+    most = np.maximum(on_grid(state, grid).shares.max(axis=(0, 1), initial=0.0), in_tanks)
+    return replace(grid, blend=replace(grid.blend, initial_most=most))
+
+
 def sections_on_grid(state: State, grid: Grid) -> State:
     """Return `state` arranged for the corridors and chains of `grid`."""
     c, s = grid.corridors, grid.corridors.sections
@@ -147,7 +206,7 @@ def _chains(values: np.ndarray, grid: Grid) -> int:
 def on_grid(state: State, grid: Grid) -> State:
     """Return `state` fitted to the pipes, segments and chains of `grid`.
 
-    Each pipe keeps its linepack, even if it is cut into other segments.
+    Each pipe keeps its linepack of each gas, even if it is cut into other segments.
     """
     s, chains = grid.segments, _chains(state.flow, grid)
     pipe = s.element < len(grid.pipes)
@@ -159,10 +218,13 @@ def on_grid(state: State, grid: Grid) -> State:
     flow, p_from, p_to = (
         np.broadcast_to(getattr(state, name), (chains, len(state.pipes))) for name in _ARRAYS
     )
-    pipes = grid.elements[element]
+    pipes, shares = grid.elements[element], _of_injected_gases(state, state.shares, len(state.pipes), grid)
+    in_tanks = _of_injected_gases(state, state.tank_shares, len(state.tanks), grid)
+    state = replace(state, fluids=grid.blend.fluids.index, tank_shares=in_tanks)
     if pipes.equals(state.pipes) or pipes.empty:
         arrays = (a[:, : len(pipes)] for a in (flow, p_from, p_to))
-        return replace(state, pipes=pipes, **dict(zip(_ARRAYS, arrays, strict=True)))
+        fitted: dict[str, Any] = dict(zip(_ARRAYS, arrays, strict=True))
+        return replace(state, pipes=pipes, shares=shares[:, : len(pipes)], **fitted)
 
     names = state.pipes.unique()
     sizes = np.bincount(names.get_indexer(state.pipes))
@@ -186,20 +248,27 @@ def on_grid(state: State, grid: Grid) -> State:
     factor = old_mean / new_mean
     middle, _ = locate((position + 0.5) / count)
     new_from, new_to = new_from * factor, new_to * factor
-    return replace(
-        state, pipes=pipes, flow=flow[:, middle], pressure_from=new_from, pressure_to=new_to
+    old_pipe = names.get_indexer(state.pipes)
+    shares = np.array(
+        [
+            Parcels(old_pipe, (p_from + p_to)[c], shares[c]).divided(old, (new_from + new_to)[c])
+            for c in range(chains)
+        ]
     )
+    pressures: dict[str, Any] = {"pressure_from": new_from, "pressure_to": new_to}
+    return replace(state, pipes=pipes, flow=flow[:, middle], shares=shares, **pressures)
 
 
 def state_to_json(state: State) -> dict[str, Any]:
     names = ("pipes", *_ARRAYS, *("corridors", *_SECTION_ARRAYS) * (len(state.corridors) > 0))
     names += ("nodes", "node_pressure") * (len(state.nodes) > 0)
+    names += _OF_BLENDS * (len(state.fluids) > 0)
     return {name: getattr(state, name).tolist() for name in names}
 
 
 def state_from_json(saved: dict[str, Any]) -> State:
     values: dict[str, Any] = {
-        name: pd.Index(v) if name in ("pipes", "corridors", "nodes") else np.array(v, dtype=float)
+        name: pd.Index(v) if name in _NAMES else np.array(v, dtype=float)
         for name, v in saved.items()
     }
     return State(**values)

@@ -8,12 +8,16 @@ import numpy as np
 import pandas as pd
 
 from pypsa_gas.components.arrays.grid import Grid
+from pypsa_gas.components.arrays.timeline import Timeline
 from pypsa_gas.components.attributes import LINEPACK
 from pypsa_gas.components.stored import frames
+from pypsa_gas.model.blend.mixing import ByGas
+from pypsa_gas.model.blend.tanks import Tanks
 from pypsa_gas.model.builder import Builder
 from pypsa_gas.model.corridors import CorridorModel
 from pypsa_gas.model.history import History
 from pypsa_gas.model.linear import Linear
+from pypsa_gas.model.pipes import Pipes
 from pypsa_gas.model.pypsa_rows import add_to_total
 from pypsa_gas.patches import uses_periods
 
@@ -22,36 +26,75 @@ if TYPE_CHECKING:
 
 
 def count_linepack(
-    n: Network, build: Builder, grid: Grid, history: History, corridors: CorridorModel | None
+    n: Network,
+    build: Builder,
+    grid: Grid,
+    history: History,
+    pipes: Pipes,
+    corridors: CorridorModel | None,
 ) -> None:
     """Add Σ Δt·(linepack's discharge), times its fluid's share, to each limit that counts it."""
-    limits = frames.first_scenario(n.components["GlobalConstraint"].static)
-    limits = limits[limits.type.isin(["primary_energy", "operational_limit"])]
-    if limits.empty or history.start == "cyclic" or history.refilled or history.model == "steady":
+    if (limits := _limits(n)).empty or history.start == "cyclic" or history.refilled or history.model == "steady":
         return
-    owners, carriers = (grid.pipes, grid.corridors), n.components["Carrier"].static
+    owners, s = (grid.pipes, grid.corridors), grid.segments
     discharge = build.of_pypsa("Store-p", grid.pipes.names + LINEPACK)
     if corridors is not None:
         discharge = Linear.side_by_side([discharge, corridors.discharge])
     fluid = grid.nodes.carrier.to_numpy()[np.concatenate([own.node0 for own in owners])]
     for name, limit in limits.iterrows():
-        if limit.type == "primary_energy":
-            share = (
-                frames.first_scenario(carriers)[limit.carrier_attribute].reindex(fluid).to_numpy()
-            )
-        else:
-            share = fluid == limit.carrier_attribute
-        weights = _hours(n, grid, limit.investment_period)[:, None] * np.nan_to_num(share)
-        if weights.any():
-            add_to_total(
-                build, f"GlobalConstraint-{name}", discharge * weights, limit.sense, limit.constant
-            )
+        own = _shares(n, limit, grid.nodes.carrier.to_numpy()[grid.node_of[s.i]])
+        injected = [-part for part in pipes.injected.charge]
+        terms = [discharge * _shares(n, limit, fluid), *_beyond_own(n, grid, limit, injected, s.i, own)]
+        _count(n, build, name, limit, Linear.side_by_side(terms))
 
 
-def _hours(n: Network, grid: Grid, period: float) -> np.ndarray:
-    timeline = grid.timeline
+def count_tanks(n: Network, build: Builder, grid: Grid, tanks: Tanks) -> None:
+    """Where PyPSA counts what storage has given off, its injected gases count as what they are."""
+    static = frames.first_scenario(n.components[tanks.component].static).loc[tanks.table.name]
+    cyclic = static["e_cyclic" if tanks.component == "Store" else "cyclic_state_of_charge"]
+    node = tanks.table.node.to_numpy()
+    for name, limit in _limits(n).iterrows():
+        own = _shares(n, limit, static.carrier.to_numpy()) * ~cyclic.to_numpy(dtype=bool)
+        given_off = [part * (own != 0) for part in tanks.given_off]
+        terms = _beyond_own(n, grid, limit, given_off, node, own)
+        _count(n, build, name, limit, Linear.side_by_side(terms))
+
+
+def _limits(n: Network) -> pd.DataFrame:
+    limits = frames.first_scenario(n.components["GlobalConstraint"].static)
+    return limits[limits.type.isin(["primary_energy", "operational_limit"])]
+
+
+def _shares(n: Network, limit: pd.Series, carriers: np.ndarray) -> np.ndarray:
+    """Return what a MWh of each carrier counts towards a limit."""
+    if limit.type != "primary_energy":
+        return 1.0 * (carriers == limit.carrier_attribute)
+    known = frames.first_scenario(n.components["Carrier"].static)[limit.carrier_attribute]
+    return np.nan_to_num(known.reindex(carriers).to_numpy())
+
+
+def _beyond_own(
+    n: Network, grid: Grid, limit: pd.Series, injected: ByGas, point: np.ndarray, own: np.ndarray
+) -> list[Linear]:
+    """Return what these volumes count beyond the `own` share at which they are already counted."""
+    shares = _shares(n, limit, grid.blend.fluids.index.to_numpy())
+    return [
+        grid.energy[point].mw(part * density) * (share - own)
+        for part, density, share in zip(injected, grid.gases[point].energy_density, shares, strict=True)
+    ]
+
+
+def _count(n: Network, build: Builder, name: str, limit: pd.Series, rate: Linear) -> None:
+    terms = rate * hours_in(n, build.timeline, limit.investment_period)[:, None]
+    if terms.coefficients.any():
+        add_to_total(build, f"GlobalConstraint-{name}", terms, limit.sense, limit.constant)
+
+
+def hours_in(n: Network, timeline: Timeline, period: float, weighting: str = "stores") -> np.ndarray:
+    """Return the hours for which each step counts in a limit on one `period`, or on all if NaN."""
+    hours = np.resize(n.snapshot_weightings[weighting].to_numpy()[timeline.rows], len(timeline))
     if not uses_periods(n):
-        return timeline.hours
+        return hours
     periods = np.resize(timeline.snapshots.get_level_values(0).to_numpy(), len(timeline))
     years = n.investment_period_weightings.years[periods].to_numpy()
-    return timeline.hours * years * (pd.isna(period) | (periods == period))
+    return hours * years * (pd.isna(period) | (periods == period))

@@ -16,11 +16,14 @@ from pypsa_gas.components.arrays.flows import Flows
 from pypsa_gas.components.arrays.grid import Grid
 from pypsa_gas.components.attributes import BYPASS, DRIVE, LINEPACK, STATE_CODES
 from pypsa_gas.components.elements.switches import modes_of
-from pypsa_gas.components.state import State, on_grid, sections_on_grid, state_at, with_sections
+from pypsa_gas.components.state import State, on_grid, sections_on_grid, state_at, with_mix, with_sections
 from pypsa_gas.components.stored import frames
 from pypsa_gas.components.stored.companions import refuse_edited_companions
 from pypsa_gas.components.stored.transport import UNLIMITED_FLOW, bypassed, limited_by_user
 from pypsa_gas.errors import GasError, listed
+from pypsa_gas.model.blend.mixing import Mixing
+from pypsa_gas.model.blend.nodes import add_node_shares
+from pypsa_gas.model.blend.whole import BlendModel, add_blend
 from pypsa_gas.model.builder import Builder
 from pypsa_gas.model.corridors import CorridorModel, RayMix, add_corridors, add_rays
 from pypsa_gas.model.drives import Drives, add_drives
@@ -48,7 +51,8 @@ class GasModel:
     pipes: Pipes
     switches: dict[str, Switches]  # of the kinds that the network has
     corridors: CorridorModel | None
-    drives: Drives | None = None
+    drives: Drives | None
+    blend: BlendModel | None
     mix: RayMix | None = None
     # What the method adds for friction.
     directions: Directions | None = None
@@ -88,7 +92,9 @@ class GasModel:
     def flows(self, solution: np.ndarray) -> Flows:
         """Return the pressures and flows, given every variable's value by label."""
         grid, pipes = self.grid, self.pipes
-        pressure, flow = self.pressure.value(solution), pipes.flow.value(solution)
+        gases, injected, steady = grid.gases[grid.segments.i], pipes.injected, self.history.model == "steady"
+        pressure, flow = self.pressure.value(solution), gases.mass(pipes.flow, injected.flow).value(solution)
+        mix = self.blend and self.blend.mix(solution, pipes, steady, self.typical_flow)
         none = np.zeros((len(grid.timeline), 0))
         switch_flow, switch_state = (
             dict.fromkeys(grid.switches, none),
@@ -107,18 +113,20 @@ class GasModel:
             before = grid.timeline.last if start == "cyclic" else grid.timeline.first
             of_pipes = state_at(grid, flow, pressure, before, held[before])
             initial = with_sections(of_pipes, sections, before)
+            initial = with_mix(initial, grid, mix, before, opening=True)
         return Flows(
             grid,
             pressure,
             flow,
-            pipes.loss.value(solution),
-            pipes.charge.value(solution),
+            gases.mass(pipes.loss, injected.loss).value(solution),
+            gases.mass(pipes.charge, injected.charge).value(solution),
             pipes.acceleration.value(solution),
             switch_flow,
             switch_state,
             initial,
             sections=sections,
             held=held,
+            mix=mix,
             drive_power=None if self.drives is None else self.drives.power.value(solution),
         )
 
@@ -131,31 +139,37 @@ class GasModel:
         return CorridorFlows(self.grid.corridors, N, P, M, charge, fuel, self.mix.rays)
 
 
-def add_gas(n: Network, build: Builder, grid: Grid, history: History) -> GasModel:
-    """Add pressures, mass, momentum and the switching elements to `n.model`."""
+def add_gas(n: Network, build: Builder, grid: Grid, history: History, exact: bool) -> GasModel:
+    """Add pressures, mass, momentum and the switching elements to `n.model`.
+
+    `exact` says whether the method will meet the nonlinear laws.
+    """
     refuse_edited_companions(n)
     _replace_transport_limits(n, build, grid)
     typical = typical_flow(n, grid)
     pressure = add_pressures(build, grid)
     swing_rows = limit_swing(build, grid, pressure, history)
-    pipes = add_pipes(build, grid, pressure, history)
+    add_node_shares(mixing := Mixing(grid), build)
+    pipes = add_pipes(build, grid, pressure, history, mixing)
     free = any(
         np.sum([mode.allowed for mode in modes_of(arcs)], axis=0).max(initial=0) > 1
         for arcs in grid.switches.values()
     )
     widest = _widest_flow(n, grid, history, typical) if free else np.zeros(len(grid.nodes))
     switches = {
-        kind: add_switches(build, grid, pressure, arcs, widest[arcs.node0])
+        kind: add_switches(build, grid, pressure, arcs, widest[arcs.node0], mixing)
         for kind, arcs in grid.switches.items()
         if len(arcs)
     }
     corridors = add_corridors(n, build, grid, history) if len(grid.corridors) else None
-    count_linepack(n, build, grid, history, corridors)
-    gas = GasModel(build, grid, history, typical, pressure, swing_rows, pipes, switches, corridors)
-    if not is_powered(grid.switches["Compressor"]).any():
-        return gas
-    drives = add_drives(build, grid, pressure, switches["Compressor"].own_flow)
-    return replace(gas, drives=drives, relaxing_rows=(drives.plane_rows,))
+    count_linepack(n, build, grid, history, pipes, corridors)
+    drives = None
+    if is_powered(grid.switches["Compressor"]).any():
+        drives = add_drives(build, grid, pressure, switches["Compressor"], mixing)
+    blend = add_blend(n, mixing, build, history, exact)
+    relaxing = (*([drives.plane_rows] if drives else []), *mixing.relaxing_rows)
+    parts = pipes, switches, corridors, drives, blend
+    return GasModel(build, grid, history, typical, pressure, swing_rows, *parts, relaxing_rows=relaxing)
 
 
 def _widest_flow(n: Network, grid: Grid, history: History, typical: np.ndarray) -> np.ndarray:
@@ -174,7 +188,8 @@ def _widest_flow(n: Network, grid: Grid, history: History, typical: np.ndarray) 
         for arcs in grid.switches.values()
     )
     most = 2 * (most_throughput(n, grid) + (grid.island_flow_max + stored)[grid.island] + forced)
-    return np.minimum(np.maximum(most, 10 * typical), UNLIMITED_FLOW)
+    heaviest = grid.density_range[1][: len(grid.nodes)]
+    return np.minimum(np.maximum(most, 10 * typical) * heaviest, UNLIMITED_FLOW)
 
 
 def _replace_transport_limits(n: Network, build: Builder, grid: Grid) -> None:

@@ -92,3 +92,44 @@ def of_segments(grid: Grid, quantity: str) -> InState:
         return np.pad(values, [(0, 0), (0, len(grid.drags))])
 
     return read
+
+
+def partial_pressure(grid: Grid, gas: int) -> InState:
+    """Return a function that reads p·y of one injected gas from a state, as steps by segments."""
+
+    def read(state: State) -> np.ndarray:
+        fitted = on_grid(state, grid)
+        values = (fitted.pressure * fitted.shares[..., gas])[grid.timeline.chain]
+        return np.pad(values, [(0, 0), (0, len(grid.drags))])
+
+    return read
+
+
+def stored_pressure(
+    grid: Grid, p: Linear, history: History, in_state: InState, unopened: np.ndarray | float
+) -> Linear:
+    """Return the pressure that gives each segment's linepack.
+
+    In an open pipe that is p. In a closed one it is the pipe's mean in its last open step. One that
+    is closed from a steady start holds what it has when it opens, and one that never opens is at
+    the `unopened` pressure.
+    """
+    if not grid.closed.any():
+        return p
+    timeline, s, start = grid.timeline, grid.segments, history.start
+    open_steps = np.where(grid.active, np.arange(len(timeline))[:, None], np.nan)
+    openings = np.flatnonzero(timeline.first)
+    source = np.fmax.accumulate(open_steps, axis=0)
+    source[source < openings[timeline.chain, None]] = np.nan
+    given = np.broadcast_to(unopened, source.shape)
+    if isinstance(start, State):
+        pressure = np.asarray(in_state(start))
+        given = s.total(pressure / s.count)[:, s.element]
+    else:
+        pick = np.fmax if start == "cyclic" else np.fmin
+        source = np.where(
+            np.isnan(source), pick.reduceat(open_steps, openings)[timeline.chain], source
+        )
+    known = ~np.isnan(source)
+    earlier = (p / s.count).total(s)[np.nan_to_num(source).astype(int), s.element]
+    return p * ~grid.closed + earlier * (grid.closed & known) + given * (grid.closed & ~known)

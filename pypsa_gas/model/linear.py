@@ -35,6 +35,19 @@ class Linear:
         return cls(np.ones((*labels.shape, 1)), labels[..., None], np.zeros(labels.shape))
 
     @classmethod
+    def given(cls, values: np.ndarray) -> Linear:
+        """Return expressions without a variable."""
+        shape = (*values.shape, 0)
+        return cls(np.empty(shape), np.empty(shape, dtype=int), values.astype(float))
+
+    @classmethod
+    def stacked(cls, parts: Sequence[Linear]) -> Linear:
+        """Return arrays of steps by elements as one, along a new third axis."""
+        steps, columns = parts[0].shape
+        position = np.arange(len(parts) * columns).reshape(len(parts), columns).T
+        return cls.side_by_side(parts)[np.arange(steps)[:, None, None], position]
+
+    @classmethod
     def side_by_side(cls, parts: Sequence[Linear]) -> Linear:
         terms = max(part.labels.shape[-1] for part in parts)
 
@@ -57,6 +70,11 @@ class Linear:
     def label(self) -> np.ndarray:
         """The variables' labels, if each expression is a plain variable."""
         return self.labels[..., 0]
+
+    @property
+    def exists(self) -> np.ndarray:
+        """Whether each expression has a variable."""
+        return np.asarray((self.labels != ABSENT).any(axis=-1))
 
     def __getitem__(self, key: Any) -> Linear:
         return Linear(self.coefficients[key], self.labels[key], self.constant[key])
@@ -109,6 +127,23 @@ class Linear:
         first, count = np.flatnonzero(segments.first)[:, None], segments.count[segments.first, None]
         along = np.arange(count.max(initial=1))
         return (self[:, first + np.minimum(along, count - 1)] * (along < count)).sum()
+
+    def sum_by(self, group: np.ndarray, groups: int) -> Linear:
+        """Return the sum of the columns in each group, from an array of steps by columns."""
+        count = np.bincount(group, minlength=groups)[:, None]
+        along = np.arange(count.max(initial=0))
+        position = np.minimum(np.cumsum(count)[:, None] - count + along, len(group) - 1)
+        return (self[:, np.argsort(group, kind="stable")[position]] * (along < count)).sum()
+
+    def only(self, terms: np.ndarray) -> Linear:
+        """Return the chosen terms alone, without the constant, in as few places as they need."""
+        terms = terms & (self.labels != ABSENT) & (self.coefficients != 0)
+        order = np.argsort(~terms, axis=-1, kind="stable")[..., : terms.sum(axis=-1).max(initial=0)]
+        coefficients, labels = (
+            np.take_along_axis(np.where(terms, values, none), order, axis=-1)
+            for values, none in ((self.coefficients, 0.0), (self.labels, ABSENT))
+        )
+        return Linear(coefficients, labels, np.zeros(self.shape))
 
     def value(self, solution: np.ndarray) -> np.ndarray:
         """Return the expressions' values, given the value of every variable by its label."""

@@ -5,6 +5,7 @@ Friction is left open here: `loss` is the paper's γ in bar, and a method says w
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,8 +13,10 @@ import numpy as np
 from pypsa_gas.components.arrays.grid import Grid
 from pypsa_gas.components.attributes import LINEPACK
 from pypsa_gas.components.state import State, point_pressures
+from pypsa_gas.model.blend.mixing import ByGas, Mixing
+from pypsa_gas.model.blend.pipes import InPipes, add_in_pipes
 from pypsa_gas.model.builder import Builder
-from pypsa_gas.model.history import FLOW_MODELS, History, of_segments
+from pypsa_gas.model.history import FLOW_MODELS, History, of_segments, partial_pressure, stored_pressure
 from pypsa_gas.model.linear import Linear
 from pypsa_gas.physics.constants import SECONDS_PER_HOUR
 
@@ -70,7 +73,10 @@ def limit_swing(build: Builder, grid: Grid, pressure: Linear, history: History) 
 
 @dataclass(frozen=True)
 class Pipes:
-    """The variables and constraints of the pipes, as steps by segments."""
+    """The variables and constraints of the pipes, as steps by segments.
+
+    In a blend, flow and charge are volumes, and `loss` is what that volume of the own gas loses.
+    """
 
     by_segment: Builder
     flow: Linear  # m
@@ -81,9 +87,12 @@ class Pipes:
     acceleration: Linear  # dm/dt
     junction_rows: np.ndarray  # labels of the mass balances at the inner points
     limit_rows: list[np.ndarray]  # labels of the elements' flow limits
+    injected: InPipes
 
 
-def add_pipes(build: Builder, grid: Grid, at_points: Linear, history: History) -> Pipes:
+def add_pipes(
+    build: Builder, grid: Grid, at_points: Linear, history: History, mixing: Mixing
+) -> Pipes:
     """Add the equations of each segment. The numbers are those of the paper.
 
         p = (p_i + p_j) / 2,   m = (m_in + m_out) / 2                        (6)
@@ -91,7 +100,8 @@ def add_pipes(build: Builder, grid: Grid, at_points: Linear, history: History) -
         S·(h_t − h_{t−1}) / Δt = m_in − m_out                                (30a)
         I·(m_t − m_{t−1}) / Δt + A·(p_j − p_i) / Δx + λ·c² / (2·D·A) · γ = 0    (30b)
 
-    Momentum also has a term for heights, and is multiplied by Δx / A to be in bar.
+    Momentum also has a term for heights, and is multiplied by Δx / A to be in bar. In a
+    blend, inertia, heights and friction follow the mass of the mix, and PyPSA sees its energy.
     """
     by_segment = build.along(grid.elements, grid.segments)
     by_junction = build.along(grid.elements, grid.segments, "junction", ~grid.segments.last)
@@ -104,29 +114,44 @@ def add_pipes(build: Builder, grid: Grid, at_points: Linear, history: History) -
     p = (p_i + p_j) / 2
 
     # Mass: S·dh/dt = m_in − m_out, and what leaves one segment enters the next.
-    stored = stored_pressure(grid, p, history)
-    rise = history.change(grid, stored, of_segments(grid, "pressure"))
+    in_state = of_segments(grid, "pressure")
+    stored = stored_pressure(grid, p, history, in_state, grid.working_pressure[s.element])
+    rise = history.change(grid, stored, in_state)
     charge = storage * active * s.capacity * rise / dt
     m_in, m_out = m + charge / 2, m - charge / 2
     junction_rows = by_junction.constrain(
         "mass", m_out[:, ~s.last], "=", m_in[:, ~s.first], active[:, ~s.last]
     )
 
-    acceleration = active * history.change(grid, m, of_segments(grid, "flow")) / dt
-    momentum = inertia * s.inertia * acceleration + p_j - p_i + s.incline * p + loss
+    gases, injected = grid.gases[s.i], add_in_pipes(mixing, build, history, p, loss, (m_in, m_out))
+    mass = gases.mass(m, injected.flow)
+    acceleration = active * history.change(grid, mass, of_segments(grid, "flow")) / dt
+    climbing = s.incline * gases.mass(p, injected.pressure)
+    friction = gases.mass(loss, injected.loss)
+    momentum = inertia * s.inertia * acceleration + p_j - p_i + climbing + friction
     by_segment.constrain("momentum", momentum, "=", 0.0, active)
 
-    _keep_linepack(by_segment, grid, stored, history)
+    held = gases.energy(stored, injected.stored_pressure)
+    _keep_linepack(by_segment, grid, held, history)
 
-    entering, leaving = m_in[:, s.first], m_out[:, s.last]
-    _tie_to_pypsa(build, grid, entering, leaving, s.capacity * stored * grid.filled)
-    limit_rows = _limit_flows(build, grid, entering, leaving)
-    return Pipes(by_segment, m, p, stored, loss, charge, acceleration, junction_rows, limit_rows)
+    def at_the_ends(of: Callable[[Linear, ByGas], Linear]) -> tuple[Linear, Linear]:
+        return of(m_in, injected.inflow)[:, s.first], of(m_out, injected.outflow)[:, s.last]
+
+    _tie_to_pypsa(build, grid, *at_the_ends(gases.energy), s.capacity * held * grid.filled)
+    limit_rows = _limit_flows(build, grid, *at_the_ends(gases.mass))
+    rows = junction_rows, limit_rows
+    return Pipes(by_segment, m, p, stored, loss, charge, acceleration, *rows, injected)
 
 
 def _keep_linepack(build: Builder, grid: Grid, p: Linear, history: History) -> None:
-    """Require the linepack h to be at least as high at the end as at the start."""
-    s, floor = grid.segments, history.final_floor(grid, p, of_segments(grid, "pressure"))
+    """Require the energy in the linepack h to be at least as high at the end as at the start."""
+
+    def in_state(state: State) -> np.ndarray:
+        injected = [partial_pressure(grid, k)(state) for k in range(len(grid.blend))]
+        return grid.gases[s.i].energy(of_segments(grid, "pressure")(state), injected)
+
+    s = grid.segments
+    floor = history.final_floor(grid, p, in_state)
     if floor is not None and len(grid.pipes):
         at_end, surplus = history.ends(grid) & grid.filled & (s.capacity > 0), p - floor
         if (at_end & grid.closed).any():
@@ -164,31 +189,3 @@ def _limit_flows(build: Builder, grid: Grid, entering: Linear, leaving: Linear) 
         for end, flow in (("in", entering), ("out", leaving)):
             rows.append(build.constrain(f"pipe_{attribute}_{end}", flow, sign, limit, limited))
     return rows
-
-
-def stored_pressure(grid: Grid, p: Linear, history: History) -> Linear:
-    """Return the pressure that gives each segment's linepack.
-
-    In an open pipe that is p. In a closed one it is the pipe's mean in its last open step. One that
-    is closed from a steady start holds what it has when it opens, and one that never opens is at
-    its working pressure.
-    """
-    if not grid.closed.any():
-        return p
-    timeline, s, start = grid.timeline, grid.segments, history.start
-    open_steps = np.where(grid.active, np.arange(len(timeline))[:, None], np.nan)
-    openings = np.flatnonzero(timeline.first)
-    source = np.fmax.accumulate(open_steps, axis=0)
-    source[source < openings[timeline.chain, None]] = np.nan
-    given = np.broadcast_to(grid.working_pressure[s.element], source.shape)
-    if isinstance(start, State):
-        pressure = np.asarray(of_segments(grid, "pressure")(start))
-        given = s.total(pressure / s.count)[:, s.element]
-    else:
-        pick = np.fmax if start == "cyclic" else np.fmin
-        source = np.where(
-            np.isnan(source), pick.reduceat(open_steps, openings)[timeline.chain], source
-        )
-    known = ~np.isnan(source)
-    earlier = (p / s.count).total(s)[np.nan_to_num(source).astype(int), s.element]
-    return p * ~grid.closed + earlier * (grid.closed & known) + given * (grid.closed & ~known)

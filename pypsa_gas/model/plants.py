@@ -42,11 +42,21 @@ def counted_at_the_supplies(n: Network) -> pd.Index:
     return plants.index[twice]
 
 
-def count_co2_once(n: Network, build: Builder) -> None:
-    """Take those plants out of the limits on CO2. Every other limit on their carrier holds."""
+def counted_at_the_plants(n: Network) -> pd.Index:
+    """Return the other coupled plants whose carrier emits."""
+    plants, carriers = coupled_plants(n), frames.first_scenario(n.components["Carrier"].static)
+    emitting = plants.index[plants.carrier.isin(carriers.index[carriers.co2_emissions != 0])]
+    return emitting.difference(counted_at_the_supplies(n)).astype(object)
+
+
+def co2_limits(n: Network) -> pd.DataFrame:
     limits = frames.first_scenario(n.components["GlobalConstraint"].static)
-    limits = limits.query("type == 'primary_energy' and carrier_attribute == 'co2_emissions'")
-    if len(limits) and len(plants := counted_at_the_supplies(n)):
+    return limits.query("type == 'primary_energy' and carrier_attribute == 'co2_emissions'")
+
+
+def count_co2_once(n: Network, build: Builder) -> None:
+    """Take the plants counted at the supplies out of the limits on CO2, and out of no other."""
+    if len(limits := co2_limits(n)) and len(plants := counted_at_the_supplies(n)):
         variables = ("Generator-p", "Generator-p_primary_piecewise")
         labels = np.hstack([build.of_pypsa(name, plants).label for name in variables])
         for name in limits.index:

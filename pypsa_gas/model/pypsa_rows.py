@@ -73,6 +73,25 @@ def balance_rows(build: Builder, buses: pd.Index) -> np.ndarray:
     return np.max([np.full((len(build.timeline), len(buses)), ABSENT), *rows], axis=0)
 
 
+def terms_of(build: Builder, name: str, elements: pd.Index) -> Linear:
+    """Return left side less right side of one of PyPSA's constraints, as steps by `elements`."""
+    if name not in build.model.constraints:
+        raise missing_in_pypsa("constraint", name)
+    data, terms = _terms(build, name)
+    column = data.indexes["name"].get_indexer(elements)
+    sizes = {dim: data.sizes[dim] for dim in (*build.time.dims, "name")}
+    right = data.rhs.variable.set_dims(sizes).values.reshape(len(build.timeline), -1)[:, column]
+    here = build.rows_of_pypsa(name, elements) != ABSENT
+    row = Linear(np.nan_to_num(terms["coeffs"][:, column]), terms["vars"][:, column], right)
+    return row.only(here[..., None]) - np.where(here, right, 0.0)
+
+
+def balance_terms(build: Builder, buses: pd.Index) -> Linear:
+    """Return the MW that enter each bus less those that leave it, as PyPSA's balances have them."""
+    first, *rest = (terms_of(build, name, buses) for name in _balances(build.model))
+    return sum(rest, first)
+
+
 def _balances(model: linopy.Model) -> list[str]:
     """PyPSA splits its nodal balance over several constraints, by the size of their rows."""
     if not (names := [name for name in model.constraints if "nodal_balance" in name]):

@@ -14,6 +14,8 @@ from pypsa_gas.components.arrays.arcs import Arcs
 from pypsa_gas.components.arrays.grid import Grid
 from pypsa_gas.components.elements.modes import Mode, has_state, may_stop
 from pypsa_gas.components.elements.switches import modes_of
+from pypsa_gas.model.blend.links import through_switches
+from pypsa_gas.model.blend.mixing import ByGas, Mixing
 from pypsa_gas.model.builder import Builder
 from pypsa_gas.model.linear import ABSENT, Linear
 
@@ -23,14 +25,15 @@ class Switches:
     """Steps by elements of one kind."""
 
     flow: Linear
-    own_flow: Linear  # without what passes through a bypass
+    own_volume: Linear  # without what passes through a bypass
+    own_injected: ByGas  # each injected gas's part of that
     chosen: list[tuple[str, Linear]]  # the state of each mode, and 1 where that mode holds
     setting_rows: list[np.ndarray]  # labels of the conditions of the active mode
     limit_rows: list[np.ndarray]
 
 
 def add_switches(
-    build: Builder, grid: Grid, pressure: Linear, arcs: Arcs, widest: np.ndarray
+    build: Builder, grid: Grid, pressure: Linear, arcs: Arcs, widest: np.ndarray, mixing: Mixing
 ) -> Switches:
     """Add one kind of switch, with z = 1 in the mode that holds.
 
@@ -51,25 +54,28 @@ def add_switches(
 
     if may_stop(arcs).any():
         _close_when_stopped(build, arcs, modes, chosen)
-    flows, limit_rows = [], []
+    flows, volumes, limit_rows, gases = [], [], [], grid.gases[arcs.node0]
     for suffix in dict.fromkeys(mode.link_suffix for mode in modes):
-        flow = grid.energy[arcs.node0].kg_per_s(build.of_pypsa("Link-p", arcs.names + suffix))
+        power, link = build.of_pypsa("Link-p", arcs.names + suffix), name + suffix.replace(" ", "_")
         carried = [
             (m, ok, z)
             for m, ok, z in zip(modes, allowed, chosen, strict=True)
             if m.link_suffix == suffix
         ]
+        injected = through_switches(mixing, build, link, arcs, power, carried, widest)
+        volume = gases.volume(grid.energy[arcs.node0].kg_per_s(power), injected)
+        flow = gases.mass(volume, injected)
         for side, sign, direction in (("flow_min", ">=", -1.0), ("flow_max", "<=", 1.0)):
             limit, bounded = chosen[0] * 0.0, np.ones_like(free)
             for mode, ok, z in carried:
                 finite = np.isfinite(getattr(mode, side))
                 limit = limit + z * np.where(finite, getattr(mode, side), direction * widest)
                 bounded &= free | ~ok | finite
-            label = f"{name}{suffix.replace(' ', '_')}_{side}"
-            rows = build.constrain(label, flow, sign, limit, bounded & (flow.label != ABSENT))
+            rows = build.constrain(f"{link}_{side}", flow, sign, limit, bounded & power.exists)
             given = np.isfinite(arcs[side]) & (arcs[side] != 0)
             limit_rows.append(np.where(given, rows, ABSENT))
         flows.append(flow)
+        volumes.append((volume, injected))
 
     setting_rows: list[np.ndarray] = []
     for mode, ok, z in zip(modes, allowed, chosen, strict=True):
@@ -77,7 +83,7 @@ def add_switches(
             conditions = _add_conditions(build, grid, pressure, arcs, mode, ok, free, z)
             setting_rows += conditions if mode.state == "active" else []
     states = [(mode.state, z) for mode, z in zip(modes, chosen, strict=True)]
-    return Switches(sum(flows[1:], flows[0]), flows[0], states, setting_rows, limit_rows)
+    return Switches(sum(flows[1:], flows[0]), *volumes[0], states, setting_rows, limit_rows)
 
 
 def _close_when_stopped(

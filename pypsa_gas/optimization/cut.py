@@ -11,6 +11,7 @@ import numpy as np
 from pypsa_gas.model.gas import GasModel
 from pypsa_gas.model.linear import ABSENT
 from pypsa_gas.optimization.friction_law import ColebrookLaw, FrictionLaw
+from pypsa_gas.optimization.mixing_law import MixingLaw
 from pypsa_gas.optimization.options import Options
 from pypsa_gas.optimization.power_law import PowerLaw
 from pypsa_gas.optimization.scaling import Scaling
@@ -90,6 +91,9 @@ def laws_of(scaling: Scaling, planes: int) -> Laws:
     laws: list[NonlinearLaw] = [
         friction if gas.grid.friction == "constant" else ColebrookLaw.around(friction, gas.grid)
     ]
-    if gas.drives is not None and (scaling.columns(gas.drives.power) != ABSENT).any():
-        laws.append(PowerLaw.of(scaling, gas.drives))
+    if (drives := gas.drives) is not None:
+        works = (work for work in drives.works if (scaling.columns(work.power) != ABSENT).any())
+        laws += [PowerLaw.of(scaling, drives, work) for work in works]
+    if gas.blend is not None and gas.blend.mixing.products:
+        laws.append(MixingLaw.of(scaling, gas.blend.mixing))
     return Laws(tuple(laws))

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from pypsa_gas.model.drives import Drives
+from pypsa_gas.model.drives import Drives, Work
 from pypsa_gas.model.linear import ABSENT
 from pypsa_gas.optimization.scaling import TYPICAL_POWER, Scaling, shaft_power_units
 from pypsa_gas.physics.compression import Compression
@@ -35,14 +35,14 @@ class PowerLaw(NonlinearLaw):
     compressor: np.ndarray
 
     @classmethod
-    def of(cls, scaling: Scaling, drives: Drives) -> PowerLaw:
-        gas, present = scaling.gas, scaling.columns(drives.power) != ABSENT
+    def of(cls, scaling: Scaling, drives: Drives, work: Work) -> PowerLaw:
+        gas, present = scaling.gas, scaling.columns(work.power) != ABSENT
         step, compressor = np.nonzero(present)
         return cls(
-            scaling.operator(drives.power[present]),
-            tuple(scaling.operator(v[present]) for v in (drives.flow, drives.inlet, drives.outlet)),
-            drives.compression[compressor],
-            drives.planes[:, :, step, compressor],
+            scaling.operator(work.power[present]),
+            tuple(scaling.operator(v[present]) for v in (work.flow, drives.inlet, drives.outlet)),
+            work.compression[compressor],
+            work.planes[:, :, step, compressor],
             shaft_power_units(gas, drives)[compressor],
             gas.typical_flow[gas.grid.switches["Compressor"].node0[compressor]],
             step - scaling.steps.start,

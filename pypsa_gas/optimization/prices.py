@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from pypsa_gas.components.arrays.corridor_flows import CorridorFlows
+from pypsa_gas.components.arrays.mix import Mix
 from pypsa_gas.components.elements.switches import SWITCHES
 from pypsa_gas.components.stored.outputs import Output
 from pypsa_gas.model.gas import GasModel
@@ -101,12 +102,23 @@ class Prices:
             values = {"mu_flow": binding(switches.limit_rows)}
             if SWITCHES[kind].limit:
                 values["mu_setting"] = binding(
-                    [*switches.setting_rows, switches.flow.label * 0 + ABSENT]
+                    [*switches.setting_rows, np.full(switches.flow.shape, ABSENT)]
                 )
             if kind == "Compressor" and self._gas.drives is not None:
                 values["mu_power_max"] = binding([self._gas.drives.limit_rows])
             found.append((kind, grid.switches[kind].names, values))
         return found
+
+    def quality(self, mix: Mix | None) -> list[Output]:
+        grid, blend = self._grid, self._gas.blend
+        if mix is None or blend is None or blend.limit_rows is None:
+            return []
+        slopes = grid.quality.limit_slopes(grid.blend.limits, mix.at_nodes)
+        values = {
+            f"mu_{name}": np.abs(self._hourly(self._y, rows)) * slopes[name]
+            for name, rows in blend.limit_rows.items()
+        }
+        return [("Node", grid.nodes.index, values)]
 
     def _pressure_limits(self, z: np.ndarray) -> dict[str, np.ndarray]:
         """A node's limits also set the bounds of its pipes, so those duals are the node's."""

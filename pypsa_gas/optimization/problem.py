@@ -25,10 +25,11 @@ from pypsa_gas.components.arrays.drives import is_powered
 from pypsa_gas.components.arrays.flows import Flows
 from pypsa_gas.components.arrays.grid import Grid, build_grid
 from pypsa_gas.components.arrays.timeline import Timeline
+from pypsa_gas.components.editing.blend_checks import refuse_impossible_quality, refuse_untraceable_gas, warn_of_silent_conversion
 from pypsa_gas.components.editing.checks import check_network
 from pypsa_gas.components.editing.pypsa_attributes import refuse_unsupported
 from pypsa_gas.components.editing.remarks import warn_of_zero_flow_limits
-from pypsa_gas.components.state import State, on_grid, sections_on_grid
+from pypsa_gas.components.state import State, on_grid, sections_on_grid, starting_from
 from pypsa_gas.components.stored import frames
 from pypsa_gas.components.stored.borrowed import to_json
 from pypsa_gas.components.stored.record import transaction
@@ -238,9 +239,10 @@ class Problem:
     def _state(self, build: Builder, grid: Grid, options: Options, start: str | State) -> None:
         # Until a warm-up has given its state, a steady start stands in for it.
         start = "steady" if options.model == "steady" or start == "warmup" else start
+        grid = starting_from(start, grid) if isinstance(start, State) else grid
         with quiet_pypsa():
             history = History(options.model, start, options.keep_linepack, self.end, self.refilled)
-            gas = add_gas(self.n, build, grid, history)
+            gas = add_gas(self.n, build, grid, history, METHODS[options.method].exact)
             gas = gas.with_rays(grid.corridors.cone.rays(options.rays or first_count(grid)))
             self.gas = METHODS[options.method].write_friction(gas, options)
 
@@ -292,7 +294,12 @@ def _checked_grid(n: Network, timeline: Timeline, options: Options) -> Grid:
     if METHODS[options.method].exact and (powered := is_powered(compressors)).any():
         names = listed(compressors.names[powered])
         require_laws(options, f"the drive_efficiency or power_max of Compressor {names}")
+    if METHODS[options.method].exact and len(grid.blend):
+        require_laws(options, f"the blend that Injection {listed(grid.blend.injections.index)} makes")
     refuse_unsupported(n, grid)
+    refuse_untraceable_gas(n, grid)
+    refuse_impossible_quality(grid)
+    warn_of_silent_conversion(n, grid)
     warn_of_zero_flow_limits(grid)
     if isinstance(options.start, State):
         sections_on_grid(on_grid(options.start, grid), grid)
@@ -307,6 +314,7 @@ def variables_per_step(n: Network, grid: Grid, options: Options) -> int:
     """Return about how many the model will have."""
     per_step = sum(len(frames.first_scenario(n.c[c].static)) * k for c, k in VARIABLES.items())
     rays = options.rays or first_count(grid)
+    per_step += len(grid.blend) * (4 * len(grid.segments) + len(grid.nodes) + sum(map(len, grid.arcs)))
     return per_step + 3 * len(grid.segments) + (2 + rays) * len(grid.corridors.sections)
 
 

@@ -30,6 +30,8 @@ FLOW_UNITS = 200.0
 PRESSURE_UNITS = 8.0
 # Lifting the largest flows by this ratio takes this many units of shaft power.
 TYPICAL_RATIO, TYPICAL_POWER = 1.3, 10.0
+# The highest share of an injected gas is about this many units.
+SHARE_UNITS = 10.0
 # Flows are scaled as if the pipes carried at least this share of what they can.
 LEAST_LOAD = 1e-3
 # PyPSA's variables for what storage holds, or can hold.
@@ -53,7 +55,16 @@ def column_units(gas: GasModel, program: QuadraticProgram, column: np.ndarray) -
     ]
     if gas.drives is not None:
         of_shafts = shaft_power_units(gas, gas.drives)
-        known += [(gas.drives.power, of_shafts), (gas.drives.fuel, of_shafts)]
+        known += [(work.power, of_shafts) for work in gas.drives.works]
+        known += [(gas.drives.fuel, of_shafts)]
+    if gas.blend is not None:
+        wholes, sizes = whole_units(gas), gas.blend.mixing.share_size
+        known += [
+            (part, (wholes[measure][0] * size)[point])
+            for parts, point, measure in gas.blend.mixing.measures
+            for part, size in zip(parts, sizes, strict=True)
+            if measure in wholes
+        ]
     if gas.corridors is not None and gas.mix is not None:
         c = grid.corridors
         of_sections = c.cone.pressure_max / PRESSURE_UNITS
@@ -71,6 +82,15 @@ def column_units(gas: GasModel, program: QuadraticProgram, column: np.ndarray) -
     return unit
 
 
+def whole_units(gas: GasModel) -> dict[str, tuple[np.ndarray, float]]:
+    """Return, by what a blend splits into gases, its unit at each point and its size in those."""
+    return {
+        "flow": (_flow_units(gas)[gas.grid.node_of], FLOW_UNITS),
+        "pressure": (pressure_units(gas.grid), PRESSURE_UNITS),
+        "share": (np.full(len(gas.grid.node_of), 1 / SHARE_UNITS), SHARE_UNITS),
+    }
+
+
 def _flow_units(gas: GasModel) -> np.ndarray:
     return np.maximum(gas.typical_flow / FLOW_UNITS, _least_flow_unit(gas))
 
@@ -79,7 +99,7 @@ def shaft_power_units(gas: GasModel, drives: Drives) -> np.ndarray:
     """Return the MW per unit of each compressor."""
     inlet = gas.grid.switches["Compressor"].node0
     pressure = gas.grid.p_max[:, inlet].max(axis=0)
-    head = drives.compression.head(pressure, TYPICAL_RATIO * pressure)
+    head = drives.works[0].compression.head(pressure, TYPICAL_RATIO * pressure)
     return _flow_units(gas)[inlet] * FLOW_UNITS * head / TYPICAL_POWER
 
 

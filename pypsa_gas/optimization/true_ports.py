@@ -1,4 +1,4 @@
-"""Writing what corridors really draw and deliver into the ports of their Links.
+"""Writing what corridors really draw and deliver, and what a blend emits, into PyPSA's ports.
 
 In the model a Link carries the flow that leaves its corridor, and the rest goes straight into the
 nodal balances. Here it all comes back into PyPSA's tables, so that every bus balances in them.
@@ -15,6 +15,7 @@ from pypsa_gas.components.arrays.corridors import Corridors
 from pypsa_gas.components.arrays.timeline import Timeline
 from pypsa_gas.components.stored.outputs import write_steps
 from pypsa_gas.components.stored.ports import further_ports, open_ports
+from pypsa_gas.model.blend.burners import Burners
 from pypsa_gas.model.gas import GasModel
 
 if TYPE_CHECKING:
@@ -26,6 +27,8 @@ def write_ports(n: Network, gas: GasModel, values: np.ndarray) -> None:
     c, model, timeline = gas.grid.corridors, gas.corridors, gas.grid.timeline
     drives, drawn = gas.metered
     _write(n, timeline, "Generator", "p", drives, np.maximum(drawn.value(values), 0.0))
+    if gas.blend is not None and gas.blend.burners is not None:
+        _write_co2(n, timeline, gas.blend.burners, values)
     if model is None:
         return
     draws = placed_draws(n, c, timeline)
@@ -49,6 +52,14 @@ def write_ports(n: Network, gas: GasModel, values: np.ndarray) -> None:
     burnt = draws[draws.port <= 1]
     np.add.at(np.moveaxis(taken, 1, 2), (burnt.port, burnt.corridor), power[:, burnt.index].T)
     _write_ends(n, timeline, c, taken, forward)
+
+
+def _write_co2(n: Network, timeline: Timeline, burners: Burners, values: np.ndarray) -> None:
+    spared = burners.spared.value(values)
+    for (component, port), at in burners.ports.groupby(["component", "port"]).indices.items():
+        names, attribute = pd.Index(burners.ports.name.iloc[at]), port.replace("bus", "p")
+        assigned = timeline.of_component(n, component, attribute, names).to_numpy()
+        _write(n, timeline, component, attribute, names, assigned + spared[:, at])
 
 
 def _write_ends(

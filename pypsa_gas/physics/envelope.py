@@ -50,13 +50,24 @@ def one_way(
     return np.sqrt(product / resistance), loss, np.sqrt(loss / mean / resistance)
 
 
-def bounds_from_limits(segments: Segments, p_min: np.ndarray, p_max: np.ndarray) -> Bounds:
-    """Return the bounds of every segment, given the pressure limits of every point (last axis)."""
+def bounds_from_limits(
+    segments: Segments,
+    p_min: np.ndarray,
+    p_max: np.ndarray,
+    lightest: np.ndarray | float = 1.0,
+    heaviest: np.ndarray | float = 1.0,
+) -> Bounds:
+    """Return the bounds of every segment, given the pressure limits of every point (last axis).
+
+    For a blend, give the range of its density over that of the own gas. The flows are then
+    volumes, and the losses those of the same volume of the own gas.
+    """
     at_i = p_min[..., segments.i], p_max[..., segments.i]
     at_j = p_min[..., segments.j], p_max[..., segments.j]
-    flow_max, loss_max, b = one_way(segments.resistance, segments.incline, at_i, at_j)
-    flow_min, loss_min, a = one_way(segments.resistance, -segments.incline, at_j, at_i)
-    return Bounds(-flow_min, flow_max, -loss_min, loss_max, -a, b)
+    least, most = np.sort([segments.incline * lightest, segments.incline * heaviest], axis=0)
+    flow_max, loss_max, b = one_way(segments.resistance * lightest, least, at_i, at_j)
+    flow_min, loss_min, a = one_way(segments.resistance * lightest, -most, at_j, at_i)
+    return Bounds(-flow_min, flow_max, -loss_min / lightest, loss_max / lightest, -a, b)
 
 
 # The tangent at r > 0 meets the curve again at −r / TOUCH.

@@ -32,6 +32,12 @@ PRESET_ALIASES = {
     "hydrogen": "H2",
 }
 
+
+def preset(name: str) -> dict[str, float | str]:
+    """Return the values of the fluid with this name, or none."""
+    return PRESETS.get(PRESET_ALIASES.get(name.lower(), ""), {})
+
+
 # Hydrogen is far above its critical point, where the natural-gas fits do not hold. Its
 # Abel-Noble equation p (v - b) = R T has one constant, the co-volume b.
 HYDROGEN_COVOLUME = 0.0150  # m³/kmol

@@ -13,6 +13,7 @@ from scipy import sparse
 from pypsa_gas.components.arrays.grid import Grid
 from pypsa_gas.components.arrays.timeline import Timeline
 from pypsa_gas.components.stored import frames
+from pypsa_gas.components.stored.ports import port_gain
 from pypsa_gas.components.stored.shedding import shedders
 from pypsa_gas.errors import GasError
 
@@ -131,10 +132,9 @@ def _set_point(
                 arrives[:, None], power[:, left][..., alike.index], 0
             )
         power = power[:, timeline.rows].reshape(len(timeline), -1)
-    if component not in MULTI_PORTS or (component, port) == ("Link", "0"):
+    if component not in MULTI_PORTS:
         return power
-    gain = f"rate{port}" if component == "Process" else f"efficiency{suffix}"
-    return -power * timeline.of_component(n, component, gain)[names].to_numpy()
+    return -power * port_gain(n, timeline, component, f"bus{port}", names)
 
 
 def _dispatch_set(n: Network, timeline: Timeline, component: str, names: pd.Index) -> np.ndarray:

@@ -240,4 +240,4 @@ def _fuel(grid: Grid, arcs: Arcs) -> tuple[np.ndarray, ...]:
     per_megawatt = grid.energy[node].kg_per_s(node >= 0)
     share = grid.energy[arcs.node0].mw(arcs["fuel_fraction"]) * per_megawatt
     per_shaft_power = np.nan_to_num(per_megawatt / arcs["drive_efficiency"])
-    return node, share, per_shaft_power, *vars(compression_of(grid, arcs)).values()
+    return node, share, per_shaft_power, *vars(compression_of(grid, arcs)[0]).values()

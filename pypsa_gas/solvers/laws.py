@@ -53,9 +53,22 @@ class NonlinearLaw(ABC):
         """Return 1 where a residual is concave or neither, and −1 where it is convex."""
         return np.ones(len(self))
 
+    @property
+    def has_kinks(self) -> bool:
+        return False
+
+    def rounded(self, rounding: float) -> NonlinearLaw:
+        """Return the law with any kinks rounded, over this share of their quantity's size."""
+        return self
+
     @abstractmethod
     def sparsity(self) -> tuple[sparse.csr_array, sparse.csr_array]:
         """Return, as equations by columns, where each can be non-zero and where it is nonlinear."""
+
+    @property
+    def columns(self) -> np.ndarray:
+        """The columns that the equations depend on."""
+        return np.unique(self.sparsity()[0].indices)
 
     @abstractmethod
     def relaxed(self, program: QuadraticProgram) -> QuadraticProgram:
@@ -104,6 +117,13 @@ class Laws(NonlinearLaw):
 
     def concavity(self, x: np.ndarray) -> np.ndarray:
         return np.concatenate([law.concavity(x) for law in self.parts])
+
+    @property
+    def has_kinks(self) -> bool:
+        return any(law.has_kinks for law in self.parts)
+
+    def rounded(self, rounding: float) -> Laws:
+        return Laws(tuple(law.rounded(rounding) for law in self.parts))
 
     def sparsity(self) -> tuple[sparse.csr_array, sparse.csr_array]:
         every, nonlinear = zip(*(law.sparsity() for law in self.parts), strict=True)

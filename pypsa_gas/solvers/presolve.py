@@ -38,15 +38,16 @@ class Reduction:
         return solution
 
 
-def presolve(program: QuadraticProgram) -> Reduction:
+def presolve(program: QuadraticProgram, needed: np.ndarray | tuple[()] = ()) -> Reduction:
+    """The `needed` columns stand in equations beside the program, and so are no mere reports."""
     columns, steps = np.arange(program.columns), []
     while True:
-        for rule in (_drop_fixed_columns, _drop_slack_columns):
-            program, kept, restore = rule(program)
-            columns = columns[kept]
-            steps.append(restore)
-        program, _, restore = merge_rows(program)
-        steps.append(restore)
+        program, kept, of_fixed = _drop_fixed_columns(program)
+        columns = columns[kept]
+        program, kept, of_slacks = _drop_slack_columns(program, np.isin(columns, needed))
+        columns = columns[kept]
+        program, _, of_rows = merge_rows(program)
+        steps += [of_fixed, of_slacks, of_rows]
         if not (program.low == program.high).any():
             break
     program, restore = _drop_idle_rows(program)
@@ -69,10 +70,10 @@ def _drop_fixed_columns(program: QuadraticProgram) -> tuple[QuadraticProgram, np
     return (program if kept.all() else program.only_columns(kept, values)), kept, restore
 
 
-def _drop_slack_columns(program: QuadraticProgram) -> tuple[QuadraticProgram, np.ndarray, Restore]:
+def _drop_slack_columns(program: QuadraticProgram, needed: np.ndarray) -> tuple[QuadraticProgram, np.ndarray, Restore]:
     """A free column that costs nothing and stands in one equation just reports its value."""
     uses = np.bincount(program.A.indices, minlength=program.columns)
-    free = np.isinf(program.low) & np.isinf(program.high) & ~program.integer
+    free = np.isinf(program.low) & np.isinf(program.high) & ~program.integer & ~needed
     candidate = free & (uses == 1) & (program.c == 0) & (np.diff(program.Q.indptr) == 0)
     entries = np.flatnonzero(candidate[program.A.indices] & (program.A.data != 0))
     rows = np.searchsorted(program.A.indptr, entries, side="right") - 1

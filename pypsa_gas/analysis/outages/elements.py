@@ -11,6 +11,7 @@ import pandas as pd
 from pypsa_gas.components.arrays.timeline import Timeline
 from pypsa_gas.components.attributes import BYPASS, DRIVE, LINEPACK, SECOND_DRIVE
 from pypsa_gas.components.stored import frames
+from pypsa_gas.components.stored.ports import port_directions
 from pypsa_gas.components.stored.shedding import shedders
 from pypsa_gas.errors import GasError, listed, suggest
 
@@ -83,9 +84,6 @@ def _feeding(n: Network, component: str) -> pd.DataFrame:
     static = n.components[component].static.drop([*frames.labels(n, component), *others])
     static, timeline, nodes = static[static.active], Timeline.of(n), frames.names(n, "Node")
 
-    def read(attribute: str) -> np.ndarray:
-        return timeline.of_component(n, component, attribute, static.index).to_numpy()
-
     found = []
     for port in static.filter(regex=r"^bus\d*$"):
         number, feeds = port.removeprefix("bus"), static[port].isin(nodes).to_numpy()
@@ -94,15 +92,7 @@ def _feeding(n: Network, component: str) -> pd.DataFrame:
         if component == "Generator":
             feeds = feeds & (static.sign > 0).to_numpy()
         elif number:
-            name = (
-                "rate" + number
-                if component == "Process"
-                else "efficiency" + number * (number != "1")
-            )
-            gain = -1.0 if (component, number) == ("Link", "0") else read(name)
-            feeds = feeds & ((gain * read("p_max_pu") > 0) | (gain * read("p_min_pu") > 0)).any(
-                axis=0
-            )
+            feeds = feeds & port_directions(n, timeline, component, port, static.index)[0].any(0)
         found += [(component, name, node) for name, node in static[port][feeds].items()]
     return pd.DataFrame(
         found, columns=["component", "element", "node"], dtype=object

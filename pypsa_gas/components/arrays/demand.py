@@ -10,17 +10,11 @@ import pandas as pd
 from pypsa_gas.components.arrays.grid import Grid, islands
 from pypsa_gas.components.attributes import STATE_CODES
 from pypsa_gas.components.stored import frames
+from pypsa_gas.components.stored.ports import port_gain
 from pypsa_gas.errors import GasError, listed
 
 if TYPE_CHECKING:
     from pypsa import Network
-
-
-def _own(n: Network, component: str) -> pd.DataFrame:
-    """Return the active components that bring gas to an island, or take it away."""
-    static = n.components[component].static
-    static = frames.first_scenario(static.drop(frames.pressure_driven(n, component)))
-    return static[static.active.astype(bool)]
 
 
 def _at_nodes(grid: Grid, buses: pd.Series, values: np.ndarray | pd.Series) -> np.ndarray:
@@ -30,15 +24,21 @@ def _at_nodes(grid: Grid, buses: pd.Series, values: np.ndarray | pd.Series) -> n
 
 
 def _loads(n: Network, grid: Grid) -> tuple[pd.Series, np.ndarray]:
-    loads = _own(n, "Load")
+    loads = frames.users_own(n, "Load")
     drawn = grid.timeline.of_component(n, "Load", "p_set")[loads.index] * -loads.sign
     return loads.bus, np.nan_to_num(drawn.to_numpy(dtype=float))
+
+
+def negative_loads(n: Network, grid: Grid) -> np.ndarray:
+    """Return the MW that Loads bring into each node, as steps by nodes."""
+    buses, drawn = _loads(n, grid)
+    return np.maximum(-drawn, 0.0) @ (buses.to_numpy()[:, None] == grid.nodes.index.to_numpy())
 
 
 def typical_flow(n: Network, grid: Grid) -> np.ndarray:
     """Return, for each node, roughly the kg/s that its whole island moves at the peak."""
     buses, drawn = _loads(n, grid)
-    links, generators = _own(n, "Link"), _own(n, "Generator")
+    links, generators = frames.users_own(n, "Link"), frames.users_own(n, "Generator")
 
     def by_island(megawatts: np.ndarray) -> np.ndarray:
         return np.bincount(grid.island, grid.energy[: len(grid.nodes)].kg_per_s(megawatts))
@@ -67,7 +67,7 @@ def check_islands_have_supply(n: Network, grid: Grid) -> None:
     buses, drawn = _loads(n, grid)
     sources = _at_nodes(grid, buses, (drawn < 0).any(axis=0))
     for component in ("Generator", "Store", "StorageUnit", "Link", "Process"):
-        static = _own(n, component)
+        static = frames.users_own(n, component)
         for port in static.filter(regex=r"^bus\d*$"):
             feeds = np.ones(len(static))
             if (component, port) == ("Link", "bus0"):
@@ -107,7 +107,7 @@ def most_throughput(n: Network, grid: Grid) -> np.ndarray:
     buses, drawn = _loads(n, grid)
     attach(buses, -drawn)
     for component in ("Generator", "StorageUnit", "Store", "Link", "Process"):
-        static = _own(n, component)
+        static = frames.users_own(n, component)
         ports = [
             port for port in static.filter(regex=r"^bus\d*$") if static[port].isin(nodes).any()
         ]
@@ -123,13 +123,7 @@ def most_throughput(n: Network, grid: Grid) -> np.ndarray:
                 rate = 2 * size / timeline.hours[:, None] * np.abs(read("sign"))
                 attach(static[port], -rate, rate)
                 continue
-            number = port.removeprefix("bus")
-            factor = {"Link": "efficiency" + number * (number != "1"), "Process": "rate" + number}
-            gain = (
-                -1.0
-                if (component, number) == ("Link", "0")
-                else read(factor.get(component, "sign"))
-            )
+            gain = port_gain(n, timeline, component, port, static.index)
             with np.errstate(invalid="ignore"):
                 attach(static[port], *(size * read(a) * gain for a in ("p_min_pu", "p_max_pu")))
     # A corridor's Store is not limited by its size.

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numpy as np
+import pandas as pd
 
 from pypsa_gas.components.arrays.arcs import Arcs
 from pypsa_gas.components.arrays.fluids import squared_speed_of_sound
@@ -24,8 +25,13 @@ def driven(grid: Grid) -> Arcs:
     return compressors.where(has_drive(compressors))
 
 
-def compression_of(grid: Grid, compressors: Arcs) -> Compression:
-    fluids = grid.fluids.iloc[compressors.node0]
+def compression_of(grid: Grid, compressors: Arcs) -> list[Compression]:
+    """Return that of the own gas at each inlet, and then that of each injected gas."""
+    every = grid.blend.beside(grid.fluids.iloc[compressors.node0])
+    return [_compression(fluids, compressors) for fluids in every]
+
+
+def _compression(fluids: pd.DataFrame, compressors: Arcs) -> Compression:
     exponent = 1 - 1 / fluids.isentropic_exponent.to_numpy()
     divisor = exponent * compressors["isentropic_efficiency"] * 1e6
     return Compression(squared_speed_of_sound(fluids) / divisor, exponent)

@@ -11,8 +11,9 @@ import xarray as xr
 from pypsa_gas.components.arrays.corridor_flows import CorridorFlows
 from pypsa_gas.components.arrays.friction import following_resistance
 from pypsa_gas.components.arrays.grid import Grid
+from pypsa_gas.components.arrays.mix import Mix
 from pypsa_gas.components.arrays.timeline import Timeline
-from pypsa_gas.components.state import State, of_chain, state_at, with_sections
+from pypsa_gas.components.state import State, of_chain, state_at, with_mix, with_sections
 from pypsa_gas.physics import metrics
 
 
@@ -37,6 +38,7 @@ class Flows:
     held: np.ndarray = field(kw_only=True)
     # By compressor, the shaft power that was paid for. A relaxation may pay for too little.
     drive_power: np.ndarray | None = field(default=None, kw_only=True)
+    mix: Mix | None = field(default=None, kw_only=True)  # None if there is no Injection
 
     def over(self, steps: slice) -> Flows:
         """Return a run of steps within one chain. `initial` remains that of the chain."""
@@ -50,6 +52,7 @@ class Flows:
             switch_flow={kind: values[steps] for kind, values in self.switch_flow.items()},
             switch_state={kind: values[steps] for kind, values in self.switch_state.items()},
             sections=self.sections and self.sections.over(steps),
+            mix=self.mix and self.mix.over(steps),
             drive_power=None if self.drive_power is None else self.drive_power[steps],
             **{name: getattr(self, name)[steps] for name in arrays},
         )
@@ -61,12 +64,29 @@ class Flows:
     def _unless_closed(self, pressure: np.ndarray) -> np.ndarray:
         return np.where(self.grid.closed, self.held, pressure)
 
+    @property
+    def shares_at_nodes(self) -> np.ndarray:
+        """Those of the injected gases, as gases by steps by nodes."""
+        none = np.zeros((0, len(self.flow), len(self.grid.nodes)))
+        return none if self.mix is None else self.mix.at_nodes
+
+    @property
+    def volume(self) -> np.ndarray:
+        """Each segment's mean flow, as the kg/s that the same volume of its own gas would be."""
+        return self.flow if self.mix is None else self.mix.volume
+
+    @cached_property
+    def density(self) -> np.ndarray | float:
+        """That of the gas in each segment, relative to its own gas."""
+        gases = self.grid.gases[self.grid.segments.i]
+        return 1.0 if self.mix is None else gases.mass(1.0, self.mix.in_segments)
+
     @cached_property
     def resistance(self) -> np.ndarray:
-        """That of the friction law which the solution follows, at its flows and pressures."""
+        """That of the friction law which the solution follows, for the own gas."""
         if self.grid.friction == "constant":
             return self.grid.segments.resistance
-        return following_resistance(self.grid, self.flow, self.mean_pressure)
+        return following_resistance(self.grid, self.volume, self.mean_pressure)
 
     @property
     def mass_in(self) -> np.ndarray:
@@ -78,14 +98,12 @@ class Flows:
 
     @cached_property
     def linepack(self) -> np.ndarray:
-        return self.grid.segments.capacity * self.mean_pressure * self.grid.filled
+        return self.grid.segments.capacity * self.mean_pressure * self.density * self.grid.filled
 
     @cached_property
     def friction_error(self) -> np.ndarray:
-        grid = self.grid
-        return metrics.friction_error(
-            self.resistance, self.flow, self.mean_pressure, self.loss, grid.error_scales
-        )
+        resistance, scales = self.resistance * self.density, self.grid.error_scales
+        return metrics.friction_error(resistance, self.volume, self.mean_pressure, self.loss, scales)
 
     @property
     def friction_error_max(self) -> float:
@@ -119,7 +137,7 @@ class Flows:
 
     def state_after(self, steps: np.ndarray) -> State:
         of_pipes = state_at(self.grid, self.flow, self.pressure, steps, self.held[steps])
-        return with_sections(of_pipes, self.sections, steps)
+        return with_mix(with_sections(of_pipes, self.sections, steps), self.grid, self.mix, steps)
 
     def dataset(self) -> xr.Dataset:
         """Return the values of each segment in each snapshot."""
@@ -142,9 +160,23 @@ class Flows:
             start_km=("segment", s.position * s.length / 1000),
             length_km=("segment", s.length / 1000),
         )
+        if self.mix is not None and len(self.grid.blend):
+            dataset = dataset.merge(_mix_dataset(self.mix, self.grid))
         if self.sections is None:
             return dataset
         return dataset.merge(_section_dataset(self.sections, timeline))
+
+
+def _mix_dataset(mix: Mix, grid: Grid) -> xr.Dataset:
+    by_gas = [
+        _labelled({"share": (in_segments, "")}, grid.timeline, "segment").merge(
+            _labelled({"node_share": (at_nodes, "")}, grid.timeline, "node")
+        )
+        for in_segments, at_nodes in zip(mix.in_segments, mix.at_nodes, strict=True)
+    ]
+    names = {"fluid": grid.blend.fluids.index, "node": grid.nodes.index}
+    coords = {dim: index.to_numpy(dtype=object) for dim, index in names.items()}
+    return xr.concat(by_gas, "fluid").assign_coords(coords).transpose(..., "fluid")
 
 
 def _section_dataset(flows: CorridorFlows, timeline: Timeline) -> xr.Dataset:

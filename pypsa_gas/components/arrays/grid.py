@@ -13,12 +13,14 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from pypsa_gas.components.arrays.arcs import Arcs
+from pypsa_gas.components.arrays.blend import QUALITY_LIMITS, Blend, read_blend
 from pypsa_gas.components.arrays.corridors import Corridors, read_corridors
 from pypsa_gas.components.arrays.fluids import speed_of_sound
 from pypsa_gas.components.arrays.timeline import Timeline
 from pypsa_gas.components.attributes import ARCS, STATE_CODES, inputs
 from pypsa_gas.components.stored import frames
 from pypsa_gas.errors import GasError
+from pypsa_gas.physics.blends import Gases, Quality, mix_range
 from pypsa_gas.physics.constants import LOWEST_PRESSURE
 from pypsa_gas.physics.energy import Energy
 from pypsa_gas.physics.envelope import Bounds, bounds_from_limits
@@ -52,6 +54,7 @@ class Grid:
     switches: dict[str, Arcs]  # the other arcs, by kind
     corridors: Corridors
     rate_max: np.ndarray  # bar per hour, as steps by points
+    blend: Blend
     friction: str = "constant"  # or colebrook, with which the factors follow flow and pressure
 
     @cached_property
@@ -93,8 +96,48 @@ class Grid:
         return Energy(self.fluids.heating_value.to_numpy()[self.node_of])
 
     @cached_property
+    def gases(self) -> Gases:
+        """The injected gases at each point.
+
+        So that volumes add up, each part has one pressure at which they are compared with its own
+        gas: the mean working pressure of what its pipes hold.
+        """
+        if not len(self.blend):
+            return Gases(*np.empty((2, 0, len(self.node_of))))
+        s, part = self.segments, self.blend.part
+        size, own = s.area * s.length, part[self.node_of[s.i]]
+        held = np.bincount(own, size * self.working_pressure[s.element], len(part))
+        pressure = held / np.maximum(np.bincount(own, size, len(part)), 1e-12)
+        return self.blend.gases(self.fluids, pressure[part])[self.node_of]
+
+    @cached_property
+    def quality(self) -> Quality:
+        return self.blend.quality(self.fluids, self.gases[: len(self.nodes)])
+
+    @cached_property
+    def most_at_nodes(self) -> np.ndarray:
+        """A share that each gas cannot exceed, as gases by steps by nodes."""
+        return self.quality.most_shares(self.blend.limits, self.blend.reaches)
+
+    @cached_property
+    def most_held(self) -> np.ndarray:
+        """The same for whatever holds gas near each point, which got it from some node."""
+        blend, most = self.blend, np.zeros(self.blend.reaches.shape)
+        if len(blend):
+            np.maximum.at(most.T, blend.part, self.most_at_nodes.max(axis=1).T)
+        most = np.maximum(most[:, blend.part].T, blend.initial_most).T * blend.reaches
+        return most[:, self.node_of]
+
+    @cached_property
+    def density_range(self) -> tuple[np.ndarray, np.ndarray]:
+        """The least and the most that a blend near each point weighs, relative to its own gas."""
+        low, high = mix_range(self.gases.density - 1, self.most_held)
+        return 1 + low, 1 + high
+
+    @cached_property
     def bounds(self) -> Bounds:
-        bounds = bounds_from_limits(self.segments, self.p_min, self.p_max)
+        densities = (density[self.segments.i] for density in self.density_range)
+        bounds = bounds_from_limits(self.segments, self.p_min, self.p_max, *densities)
         if self.friction == "constant":
             return bounds
         # Friction may fall below the constant factor's, and must not be cut off when it does.
@@ -106,7 +149,10 @@ class Grid:
             self,
             timeline=self.timeline.over(steps),
             switches={kind: arcs.over(steps) for kind, arcs in self.switches.items()},
-            **{name: getattr(self, name).over(steps) for name in ("pipes", "drags", "corridors")},
+            **{
+                name: getattr(self, name).over(steps)
+                for name in ("pipes", "drags", "corridors", "blend")
+            },
             **{
                 name: getattr(self, name)[steps] for name in ("p_min", "p_max", "p_set", "rate_max")
             },
@@ -218,6 +264,10 @@ def build_grid(
             "segment-steps. Use fewer snapshots or a rolling horizon, or raise max_segment_steps."
         )
 
+    quality = {
+        name: timeline.steps_of(limits[name], static.index, nodes.index) for name in QUALITY_LIMITS
+    }
+    island = islands(len(nodes), [pipes, drags, *switches.values()])
     inner = segments.element[~segments.last]
     ends = pipes.node0[inner], pipes.node1[inner]
     return Grid(
@@ -234,6 +284,7 @@ def build_grid(
         switches,
         corridors,
         np.hstack([rate, np.maximum(rate[:, ends[0]], rate[:, ends[1]])]),
+        read_blend(n, nodes, island, quality),
     )
 
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from pypsa_gas.components.arrays.blend import injected_fluids
 from pypsa_gas.components.arrays.corridors import UNBUILT
 from pypsa_gas.components.attributes import KINDS, LINKS, STATE_CODES, inputs
 from pypsa_gas.components.editing.inputs import Elements
@@ -15,12 +16,14 @@ from pypsa_gas.components.elements.switches import SWITCHES
 from pypsa_gas.components.stored import frames
 from pypsa_gas.components.stored.record import check_format
 from pypsa_gas.errors import GasError, suggest
+from pypsa_gas.physics.fluids import preset
 
 if TYPE_CHECKING:
     from pypsa import Network
 
 Rule = tuple[Callable[[np.ndarray], np.ndarray], str]
 POSITIVE: Rule = (lambda v: (v <= 0) | np.isinf(v), "Give a finite number above 0.")
+NOT_PER_VOLUME = "Give MJ per norm m³: natural gas has a heating value near 38 and an index near 50."
 
 # Each rule is a list of (what is wrong, remedy).
 RULES: dict[str, list[Rule]] = {
@@ -29,6 +32,9 @@ RULES: dict[str, list[Rule]] = {
     "not_negative": [(lambda v: v < 0, "Give 0 or more.")],
     "above_one": [(lambda v: (v <= 1) | np.isinf(v), "Give a finite number above 1.")],
     "fraction": [(lambda v: (v < 0) | (v >= 1), "Give a fraction from 0 to below 1.")],
+    "share": [(lambda v: (v < 0) | (v > 1), "Give a share from 0 to 1: 10 % is 0.1.")],
+    "per_volume": [(lambda v: (v < 0) | (v > 150), NOT_PER_VOLUME)],
+    "per_volume_max": [(lambda v: (v <= 0) | ((v > 150) & np.isfinite(v)), NOT_PER_VOLUME)],
     "efficiency": [(lambda v: (v <= 0) | (v > 1), "Give a fraction above 0 and up to 1.")],
     "kelvin": [(lambda v: (v < 150) | (v > 1000), "Give kelvin: 10 °C is 283.15 K.")],
     "height": [(lambda v: np.abs(v) > 9000, "Give metres above sea level.")],
@@ -55,6 +61,7 @@ ORDERED = [
     ("pressure_min", "pressure_max"),
     ("pressure_min", "pressure_set"),
     ("pressure_set", "pressure_max"),
+    ("wobbe_min", "wobbe_max"),
     ("flow_min", "flow_max"),
     ("ratio_min", "ratio_max"),
     ("ratio_min", "ratio_set"),
@@ -74,6 +81,8 @@ def check_network(n: Network) -> None:
             _check_same_in_all_scenarios(elements)
     if len(frames.names(n, "Corridor")):
         _check_corridor_links(n, Elements.of(n, "Corridor"))
+    if len(frames.names(n, "Injection")):
+        _check_injection_links(n, Elements.of(n, "Injection"))
     nodes = Elements.of(n, "Node")
     nodes.refuse(
         ~nodes.static.carrier.isin(frames.names(n, "Fluid")).to_numpy(),
@@ -90,6 +99,8 @@ def check_elements(n: Network, elements: Elements) -> None:
             elements.refuse(crossed, f"Keep {low} at or below {high}.", low, high)
     if elements.kind in LINKS:
         _check_ends(n, elements)
+    if elements.kind == "Injection":
+        _check_injection(n, elements)
     if elements.kind in _OWN_CHECKS:
         _OWN_CHECKS[elements.kind](elements)
 
@@ -116,22 +127,25 @@ def _check_each_attribute(elements: Elements) -> None:
                 elements.refuse(is_wrong(values), remedy, name)
 
 
+def _require_node(n: Network, elements: Elements, end: str) -> None:
+    nodes = frames.names(n, "Node")
+    if (unknown := nodes.get_indexer(elements.static[end]) < 0).any():
+        bus = elements.static[end][unknown].iloc[0]
+        how = "convert_to_corridors()" if elements.kind == "Corridor" else "add('Node', ...)"
+        remedy = (
+            f"That bus is not a gas node: make it one with n.gas.{how}."
+            if bus in frames.plain(n.components["Bus"].static.index)
+            else "No such node: add it with n.gas.add('Node', ...). " + suggest(bus, nodes)
+        )
+        elements.refuse(unknown, remedy.rstrip(), end)
+
+
 def _check_ends(n: Network, elements: Elements) -> None:
     fluid = frames.table(n, "Node").carrier
     buses = frames.plain(n.components["Bus"].static.index)
     static = elements.static
     for end in ("bus0", "bus1"):
-        unknown = fluid.index.get_indexer(static[end]) < 0
-        if unknown.any():
-            bus = static[end][unknown].iloc[0]
-            how = "convert_to_corridors()" if elements.kind == "Corridor" else "add('Node', ...)"
-            remedy = (
-                f"That bus is not a gas node: make it one with n.gas.{how}."
-                if bus in buses
-                else "No such node: add it with n.gas.add('Node', ...). "
-                + suggest(bus, fluid.index)
-            )
-            elements.refuse(unknown, remedy.rstrip(), end)
+        _require_node(n, elements, end)
     elements.refuse(
         (static.bus0 == static.bus1).to_numpy(), "Join two different nodes.", "bus0", "bus1"
     )
@@ -139,13 +153,65 @@ def _check_ends(n: Network, elements: Elements) -> None:
     if (mixed := fluid0 != fluid1).any():
         remedy = (
             f"These nodes hold different fluids, {fluid0[mixed][0]!r} and {fluid1[mixed][0]!r}. "
-            "Join nodes of one fluid, or convert between them with a PyPSA Link."
+            "Join nodes of one fluid. An Injection blends one into the other, and a PyPSA Link "
+            "converts between them."
         )
         elements.refuse(mixed, remedy, "bus0", "bus1")
     for column in static.filter(like="_bus"):
         unknown = (buses.get_indexer(static[column]) < 0) & (static[column] != "").to_numpy()
         wanted = "the bus of the atmosphere" if column == "co2_bus" else "a gas node or a power bus"
         elements.refuse(unknown, f"No such bus: name {wanted}.", column)
+
+
+def _check_injection(n: Network, injections: Elements) -> None:
+    source, buses = injections.static.bus0, frames.plain(n.components["Bus"].static.index)
+    _require_node(n, injections, "bus1")
+    remedy = "No such bus: add it with the gas as its carrier, as in n.add('Bus', ..., carrier='H2')."
+    injections.refuse(~source.isin(buses).to_numpy(), remedy, "bus0")
+    same = (source == injections.static.bus1).to_numpy()
+    injections.refuse(same, "Give the bus that the gas comes from as bus0.", "bus0", "bus1")
+    remedy = (
+        "That is a power bus. Give the electrolyser a Link to a Bus with carrier='H2', and inject "
+        "from there."
+    )
+    injections.refuse(frames.is_electric(n, source).to_numpy(), remedy, "bus0")
+    fluid = injected_fluids(n, source)
+    _require_fluid(injections, fluid, fluid.isin(frames.names(n, "Fluid")) | fluid.map(preset).map(bool))
+
+
+def _require_fluid(injections: Elements, fluid: pd.Series, known: pd.Series) -> None:
+    for name in fluid[~known.to_numpy(dtype=bool)]:
+        remedy = (
+            f"Its carrier {name!r} is no fluid. Add it with n.gas.add('Fluid', {name!r}, "
+            "heating_value=..., speed_of_sound=...)."
+        )
+        injections.refuse((fluid == name).to_numpy(), remedy, "bus0")
+
+
+def _check_injection_links(n: Network, injections: Elements) -> None:
+    """Check what an injection takes from its Link, which PyPSA's tables hold."""
+    fluid = injected_fluids(n, injections.static.bus0)
+    _require_fluid(injections, fluid, fluid.isin(frames.names(n, "Fluid")))
+    links = n.components["Link"]
+    for attribute, (least, most, remedy) in _INJECTION_RANGES.items():
+        constant = links.static[attribute][injections.static.index]
+        varying = frames.series(n, "Injection", attribute)
+        values = frames.over_time(constant, varying, len(n.snapshots))
+        for step, column in np.argwhere(~((least <= values) & (values <= most))):
+            name = constant.index[column]
+            when = f" at snapshot {n.snapshots[step]}" * (name in varying)
+            raise GasError(
+                f"Injection {name!r}{when}: {attribute} is {values[step, column]:g}. {remedy}"
+            )
+
+
+_ONE_WAY = "Give 0 or more: gas that has mixed cannot be taken out again by itself."
+_INJECTION_RANGES = {
+    "p_nom": (-UNBUILT, np.inf, "Give 0 MW or more."),
+    "p_min_pu": (0.0, np.inf, _ONE_WAY),
+    "p_max_pu": (0.0, np.inf, _ONE_WAY),
+    "efficiency": (0.0, 1.0, "Give the share of the gas that arrives, from 0 to 1."),
+}
 
 
 def _check_fluid(elements: Elements) -> None:

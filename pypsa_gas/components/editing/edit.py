@@ -11,10 +11,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from pypsa_gas.components.arrays.blend import injected_fluids
 from pypsa_gas.components.arrays.corridors import with_defaults
 from pypsa_gas.components.arrays.grid import build_grid
 from pypsa_gas.components.arrays.timeline import Timeline
-from pypsa_gas.components.attributes import KIND_COLUMN, KINDS, LINKS, Attribute, host, inputs
+from pypsa_gas.components.attributes import FULL_LINKS, KIND_COLUMN, KINDS, Attribute, host, inputs
 from pypsa_gas.components.editing.arguments import as_names, series_numbers, shaped, state_names
 from pypsa_gas.components.editing.checks import check_elements
 from pypsa_gas.components.editing.inputs import Elements
@@ -32,7 +33,7 @@ from pypsa_gas.components.stored.record import (
 from pypsa_gas.components.stored.transport import ensure_carriers, link_carrier, refresh_transport
 from pypsa_gas.errors import GasError, listed, require_choice, suggest
 from pypsa_gas.patches import copy_without_model
-from pypsa_gas.physics.fluids import PRESET_ALIASES, PRESETS
+from pypsa_gas.physics.fluids import PRESETS, preset
 
 if TYPE_CHECKING:
     from pypsa import Network
@@ -48,11 +49,8 @@ PASSED_ON = {
 
 
 def passed_on(n: Network, kind: str) -> list[str]:
-    """Return the names of PyPSA's own attributes that may be given to this kind of element.
-
-    A corridor is a Link in full, so it takes every input that PyPSA's Link has.
-    """
-    if kind != "Corridor":
+    """Return the names of PyPSA's own attributes that may be given to this kind of element."""
+    if kind not in FULL_LINKS:
         return list(PASSED_ON[host(kind)])
     defaults = n.components["Link"].defaults
     return list(defaults.index[defaults.status != "Output"].drop(["name", *inputs(kind)], "ignore"))
@@ -81,10 +79,12 @@ def add(n: Network, kind: str, name: Any, suffix: str = "", **attrs: Any) -> pd.
     with transaction(n, HOSTS):
         if kind == "Node":
             _add_preset_fluids(n, static.carrier)
+        if kind == "Injection":
+            _add_preset_fluids(n, injected_fluids(n, static.bus0))
         _insert(n, kind, static.join(given.drop(columns=static.columns, errors="ignore")))
         for attribute, frame in series.items():
             set_series(n, host(kind), attribute, frame)
-        after_change(n, strict=kind == "Corridor")
+        after_change(n, strict=kind in FULL_LINKS)
     return names
 
 
@@ -125,6 +125,9 @@ def change(n: Network, kind: str, name: Any, **attrs: Any) -> None:
         for attribute in given:
             drop_series(n, host(kind), attribute, names)
         write_static(n, kind, given)
+        if kind == "Injection":
+            check_elements(n, injections := Elements.of(n, kind))
+            _add_preset_fluids(n, injected_fluids(n, injections.static.bus0))
         for attribute, frame in series.items():
             set_series(n, host(kind), attribute, frame)
         after_change(n, strict=True)
@@ -186,7 +189,7 @@ def _read(
     n: Network, kind: str, names: pd.Index, attrs: dict[str, Any], single: bool, suffix: str = ""
 ) -> tuple[pd.DataFrame, dict[str, pd.DataFrame]]:
     known, of_pypsa = inputs(kind), passed_on(n, kind)
-    if kind == "Corridor":
+    if kind in FULL_LINKS:
         known = known | {
             key: _as_attribute(n.components["Link"].defaults.loc[key]) for key in of_pypsa
         }
@@ -245,15 +248,11 @@ def _completed(kind: str, given: pd.DataFrame) -> pd.DataFrame:
     return static
 
 
-def _preset(name: str) -> dict[str, float | str]:
-    return PRESETS.get(PRESET_ALIASES.get(name.lower(), ""), {})
-
-
 def _with_presets(given: pd.DataFrame) -> pd.DataFrame:
     rows = []
     for name in given.index:
         own = given.loc[name].dropna().to_dict()
-        row = {"compressibility": "constant"} | _preset(name)
+        row = {"compressibility": "constant"} | preset(name)
         if "speed_of_sound" in own:
             row["compressibility"] = "constant"
         elif "pseudocritical_pressure" in own or "pseudocritical_temperature" in own:
@@ -279,7 +278,7 @@ def _with_bus_values(n: Network, given: pd.DataFrame) -> pd.DataFrame:
 def _add_preset_fluids(n: Network, carriers: pd.Series) -> None:
     fluids = frames.names(n, "Fluid")
     for fluid in carriers[~carriers.isin(fluids)].unique():
-        if not _preset(fluid):
+        if not preset(fluid):
             raise GasError(
                 f"Node {carriers.index[carriers == fluid][0]!r}: carrier {fluid!r} is no fluid. "
                 f"Add it with n.gas.add('Fluid', {fluid!r}, heating_value=..., "
@@ -292,7 +291,7 @@ def _add_preset_fluids(n: Network, carriers: pd.Series) -> None:
 def _refuse_taken(n: Network, kind: str, names: pd.Index) -> None:
     # A plain Carrier or Bus may become a Fluid or Node, and a preset may be replaced.
     taken = frames.names(n, kind)
-    if kind in LINKS:
+    if host(kind) == "Link":
         taken = frames.plain(n.components["Link"].static.index)
     elif kind == "Fluid":
         stored = frames.table(n, kind)
@@ -305,8 +304,8 @@ def _refuse_taken(n: Network, kind: str, names: pd.Index) -> None:
 
 
 def _is_preset(fluid: pd.Series) -> bool:
-    preset = _preset(str(fluid.name))
-    return bool(preset) and all(fluid[key] == value for key, value in preset.items())
+    values = preset(str(fluid.name))
+    return bool(values) and all(fluid[key] == value for key, value in values.items())
 
 
 def _as_stored(kind: str, values: pd.DataFrame) -> pd.DataFrame:
@@ -323,9 +322,9 @@ def _insert(n: Network, kind: str, values: pd.DataFrame) -> None:
     values = _as_stored(kind, values).assign(**{KIND_COLUMN: kind})
     if kind == "Fluid":
         values[FORMAT_COLUMN] = float(FORMAT_VERSION)
-    if kind in LINKS:
+    if host(kind) == "Link":
         if "carrier" not in values:
-            fluid = frames.table(n, "Node").carrier[values.bus0]
+            fluid = frames.first_scenario(n.components["Bus"].static).carrier[values.bus0]
             values["carrier"] = link_carrier(fluid, kind).to_numpy()
         ensure_carriers(n, values.carrier)
     add_rows(n, host(kind), values)
@@ -340,8 +339,12 @@ def _existing(n: Network, kind: str, name: Any, suffix: str = "") -> pd.Index:
 
 def _users(n: Network, kind: str, names: pd.Index) -> str:
     if kind == "Fluid":
-        carrier = frames.table(n, "Node").carrier
-        return f"Node {listed(carrier.index[carrier.isin(names)])}" * int(carrier.isin(names).any())
+        fluids = {
+            "Node": frames.table(n, "Node").carrier,
+            "Injection": injected_fluids(n, frames.table(n, "Injection").bus0),
+        }
+        used = {user: fluid.index[fluid.isin(names)] for user, fluid in fluids.items()}
+        return " and ".join(f"{user} {listed(own)}" for user, own in used.items() if len(own))
     users = []
     for component in sorted(n.one_port_components | n.branch_components) if kind == "Node" else ():
         static = n.components[component].static

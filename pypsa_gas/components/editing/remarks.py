@@ -40,7 +40,19 @@ def warn_of_zero_flow_limits(grid: Grid) -> None:
 
 def remarks(flows: Flows, trust_stated_friction: bool = False) -> list[str]:
     factors = _factors_off(flows, trust_stated_friction)
-    return [*missed_set_points(flows), *_unpaid_power(flows), *factors]
+    return [*missed_set_points(flows), *_unpaid_power(flows), *factors, *_of_the_blend(flows)]
+
+
+def _of_the_blend(flows: Flows) -> Iterator[str]:
+    if flows.mix is None or not len(flows.grid.blend):
+        return
+    if not flows.mix.tracked:
+        yield (
+            "This method conserves each gas, but does not track the mix: it may send an injected "
+            "gas to whichever consumers have room for it. admixture is only what those would get."
+        )
+    if flows.grid.friction != "constant":
+        yield "A blend has the Reynolds number and the compressibility of the same volume of the own gas."
 
 
 def missed_set_points(flows: Flows) -> Iterator[str]:
@@ -86,8 +98,8 @@ def _factors_off(flows: Flows, trust_stated_friction: bool) -> Iterator[str]:
     grid, s = flows.grid, flows.grid.segments
     if not len(grid.pipes):
         return
-    per_resistance = flows.flow**2 / flows.mean_pressure
-    following = following_resistance(grid, flows.flow, flows.mean_pressure, also_stated=True)
+    per_resistance = flows.volume**2 / flows.mean_pressure
+    following = following_resistance(grid, flows.volume, flows.mean_pressure, also_stated=True)
     true, used = (s.total(r * per_resistance) for r in (following, flows.resistance))
     floor = np.maximum(MINOR_LOSS * true.max(), NO_LOSS * s.total(flows.mean_pressure / s.count))
     # A factor that was lowered to stand for stations is named elsewhere.

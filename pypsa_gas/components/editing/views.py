@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from pypsa_gas.components.arrays.blend import injected_fluids
 from pypsa_gas.components.arrays.corridors import sizing_links
 from pypsa_gas.components.attributes import STATE_NAMES, attributes, host, inputs
 from pypsa_gas.components.editing import edit
@@ -80,12 +81,16 @@ def static_table(n: Network, kind: str) -> pd.DataFrame:
     table = frames.static(shown, kind)
     if kind == "Corridor":
         table = table.join(_corridor_sizes(shown, table))
+    if kind == "Injection":
+        of_links = n.components["Link"].static.loc[table.index, [*_OF_INJECTIONS, "p_nom_opt"]]
+        table = table.assign(fluid=injected_fluids(n, table.bus0)).join(of_links)
     return LiveFrame.of(table, partial(_save_static, n, kind))
 
 
 # The attributes of PyPSA's Link that the table of corridors shows and takes.
 _OF_LINKS = ["p_nom", "p_nom_extendable", "p_nom_min", "p_nom_max", "p_nom_mod"]
 _OF_LINKS += ["p_min_pu", "p_max_pu", "capital_cost", "carrier", "build_year", "lifetime"]
+_OF_INJECTIONS = [*_OF_LINKS, "efficiency", "marginal_cost"]
 
 
 def _corridor_sizes(n: Network, table: pd.DataFrame) -> pd.DataFrame:
@@ -124,8 +129,11 @@ def _save_static(n: Network, kind: str, old: pd.DataFrame, new: pd.DataFrame) ->
             edit.write_static(n, kind, pd.DataFrame({name: values}, index=index))
     for name in old.columns.difference(list(inputs(kind))):
         if not new[name].equals(old[name]):
-            if name not in _OF_LINKS:
-                raise GasError(f"{name!r} is a result. Set p_nom or rating instead.")
+            if name == "fluid":
+                raise GasError("An injection's fluid is the carrier of its bus0. Set that instead.")
+            if name not in _OF_INJECTIONS:
+                sizes = "p_nom or rating" if kind == "Corridor" else "p_nom"
+                raise GasError(f"{name!r} is a result. Set {sizes} instead.")
             edit.write_static(n, kind, new[[name]])
     _after_edit(n)
 

@@ -77,8 +77,12 @@ def _compressor_outputs(flows: Flows, compressors: Arcs) -> dict[str, np.ndarray
     inlet, outlet = flows.pressure[:, compressors.node0], flows.pressure[:, compressors.node1]
     running = flows.switch_state["Compressor"] == STATE_CODES["active"]
     compressed = np.where(running, np.maximum(flows.switch_flow["Compressor"], 0.0), 0.0)
-    head = compression_of(flows.grid, compressors).head(inlet, np.maximum(outlet, inlet))
-    flat = flows.grid.energy[compressors.node0].mw(compressed) * compressors["fuel_fraction"]
+    grid, shares = flows.grid, np.nan_to_num(flows.shares_at_nodes[..., compressors.node0])
+    gases, laws = grid.gases[compressors.node0], compression_of(grid, compressors)
+    heads = np.array([law.head(inlet, np.maximum(outlet, inlet)) for law in laws])
+    head = (heads * gases.mass_fractions(shares)).sum(axis=0)
+    energy = compressed * gases.energy(1.0, shares) / gases.mass(1.0, shares)
+    flat = grid.energy[compressors.node0].mw(energy) * compressors["fuel_fraction"]
     paid_for = compressed * head if flows.drive_power is None else flows.drive_power
     return {
         "ratio": outlet / inlet,

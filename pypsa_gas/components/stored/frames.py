@@ -31,7 +31,10 @@ _ELECTRIC_CARRIERS = ["", "ac", "dc", "electricity", "power", "low voltage"]
 
 
 def labels(n: Network, component: str, kind: str | None = None) -> pd.Index:
-    """Return the labels of the rows of a PyPSA component that hold `kind`, or any gas element."""
+    """Return the labels of the rows of a PyPSA component that hold `kind`, or any gas element.
+
+    An Injection counts only if it is asked for, since it is handled like the user's own Links.
+    """
     frame = n.components[component].static
     if KIND_COLUMN not in frame:
         # The index of an empty table may hold numbers, to which no suffix can be added.
@@ -39,7 +42,7 @@ def labels(n: Network, component: str, kind: str | None = None) -> pd.Index:
             frame.index[:0] if len(frame) or frame.index.nlevels > 1 else frame.index.astype(object)
         )
     marks = frame[KIND_COLUMN].to_numpy(dtype=object, na_value="")
-    return frame.index[marks != "" if kind is None else marks == kind]
+    return frame.index[(marks != "") & (marks != "Injection") if kind is None else marks == kind]
 
 
 def pressure_driven(n: Network, component: str) -> pd.Index:
@@ -51,6 +54,12 @@ def pressure_driven(n: Network, component: str) -> pd.Index:
     suffixes = {"Store": [LINEPACK], "Generator": [DRIVE, SECOND_DRIVE]}.get(component, [""])
     of_corridors = [name + suffix for name in names(n, "Corridor") for suffix in suffixes]
     return ours[~ours.get_level_values(-1).isin(of_corridors)]
+
+
+def users_own(n: Network, component: str) -> pd.DataFrame:
+    """Return the active rows that bring gas to the arcs, take it away, or do not touch them."""
+    static = first_scenario(n.components[component].static.drop(pressure_driven(n, component)))
+    return static[static.active.astype(bool)]
 
 
 def borrowed(n: Network) -> pd.Index:

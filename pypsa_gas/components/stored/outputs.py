@@ -10,10 +10,12 @@ import pandas as pd
 
 from pypsa_gas.components.arrays.corridor_flows import CorridorFlows
 from pypsa_gas.components.arrays.flows import Flows
+from pypsa_gas.components.arrays.mix import Mix
 from pypsa_gas.components.arrays.timeline import Timeline
 from pypsa_gas.components.attributes import SECTION_PRESSURE, host, outputs
 from pypsa_gas.components.elements.switches import SWITCHES
 from pypsa_gas.components.stored.columns import set_series
+from pypsa_gas.physics.energy import Energy
 
 if TYPE_CHECKING:
     from pypsa import Network
@@ -48,7 +50,26 @@ def physical_outputs(flows: Flows) -> list[Output]:
         if (further := SWITCHES[kind].outputs) is not None:
             values |= further(flows, arcs)
         found.append((kind, arcs.names, values))
+    found += [] if flows.mix is None else _of_the_blend(flows, flows.mix)
     return found if flows.sections is None else found + _of_corridors(flows.sections)
+
+
+def _of_the_blend(flows: Flows, mix: Mix) -> list[Output]:
+    grid, s, injections = flows.grid, flows.grid.segments, flows.grid.blend.injections
+    of_nodes = {
+        "admixture": mix.at_nodes.sum(axis=0),
+        "heating_value": grid.quality.heating_value(mix.at_nodes),
+        "wobbe_index": grid.quality.wobbe_index(mix.at_nodes),
+    }
+    in_pipes = s.total(mix.in_segments.sum(axis=0) * flows.mean_pressure) / s.total(flows.mean_pressure)
+    node, gas = injections.node.to_numpy(), injections.gas.to_numpy()
+    heating_values = np.array([f.heating_value for f in grid.blend.beside(grid.fluids)])
+    mass_flow = Energy(heating_values[gas + 1, node]).kg_per_s(mix.delivered)
+    return [
+        ("Node", grid.nodes.index, of_nodes),
+        ("Pipe", grid.pipes.names, {"admixture": in_pipes[:, : len(grid.pipes)]}),
+        ("Injection", injections.index, {"mass_flow": mass_flow}),
+    ]
 
 
 def _of_corridors(flows: CorridorFlows) -> list[Output]:

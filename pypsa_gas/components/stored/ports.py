@@ -1,7 +1,8 @@
-"""The further ports of Links: flat rates of compression energy, and the CO2 of burnt gas."""
+"""The ports of PyPSA's components: what each brings, flat rates of compression, and CO2."""
 
 from __future__ import annotations
 
+import re
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,6 +11,7 @@ import pandas as pd
 from pypsa_gas.components.arrays.timeline import Timeline
 from pypsa_gas.components.stored import frames
 from pypsa_gas.components.stored.columns import drop_series, set_columns
+from pypsa_gas.components.stored.plants import with_curves
 from pypsa_gas.patches import quiet_pypsa
 from pypsa_gas.physics.fluids import PRESET_ALIASES
 
@@ -17,6 +19,66 @@ if TYPE_CHECKING:
     from pypsa import Network
 
 NATURAL_GAS_CO2 = 0.198  # t per MWh, as in PyPSA-Eur
+
+
+def gain_attribute(component: str, port: str) -> str | None:
+    """Return the attribute that multiplies `p` at a port such as "bus2". A Link's bus0 has none."""
+    number = port.removeprefix("bus")
+    if component == "Link":
+        return None if number == "0" else "efficiency" + number * (number != "1")
+    return "rate" + number if component == "Process" else "sign"
+
+
+def port_gain(
+    n: Network, timeline: Timeline, component: str, port: str, names: pd.Index
+) -> np.ndarray:
+    """Return the MW that enter the bus at a port for each MW of `p`, as steps by `names`."""
+    if (attribute := gain_attribute(component, port)) is None:
+        return np.full((len(timeline), len(names)), -1.0)
+    return timeline.of_component(n, component, attribute, names).to_numpy()
+
+
+def port_directions(
+    n: Network, timeline: Timeline, component: str, port: str, names: pd.Index
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return where each can feed the bus at a port, and where it can draw on it."""
+    limits = (timeline.of_component(n, component, a, names) for a in ("p_min_pu", "p_max_pu"))
+    ends = port_gain(n, timeline, component, port, names) * np.array(list(limits))
+    return ends.max(axis=0) > 0, ends.min(axis=0) < 0
+
+
+def ports_at(n: Network, timeline: Timeline, buses: pd.Index) -> pd.DataFrame:
+    """Return a row for each `port` that the user's Links and Processes have at these buses.
+
+    It says whether the port `feeds` its `bus` or `draws` on it, or does `both` in one step, and
+    whether it is `delayed` or `curved`. The index is the `component` and the `name` together.
+    """
+    flags = ["feeds", "draws", "both", "delayed", "curved"]
+    found: list[tuple[object, ...]] = []
+    for component in ("Link", "Process"):
+        static = frames.users_own(n, component)
+        for port in static.filter(regex=r"^bus\d+$"):
+            if (own := static[static[port].isin(buses)]).empty:
+                continue
+            feeds, draws = port_directions(n, timeline, component, port, own.index)
+            attribute = gain_attribute(component, port) or ""
+            delay = re.sub("efficiency|rate", "delay", attribute)
+            values = (
+                *(where.any(axis=0) for where in (feeds, draws, feeds & draws)),
+                own.reindex(columns=[delay]).iloc[:, 0] > 0,
+                own.index.isin(with_curves(n, component, attribute)),
+            )
+            found += [(component, port, *row) for row in zip(own.index, own[port], *values, strict=True)]
+    table = pd.DataFrame(found, columns=["component", "port", "name", "bus", *flags], dtype=object)
+    index = pd.Index(table.component + " " + table.name, dtype=object)
+    return table.astype(dict.fromkeys(flags, bool)).set_axis(index)
+
+
+def holds_co2(n: Network) -> pd.Series:
+    """Return, by bus, whether it is one for CO2."""
+    carrier = _carriers(n)
+    emissions = carrier.map(frames.first_scenario(n.components["Carrier"].static).co2_emissions)
+    return carrier.str.contains("co2|carbon", case=False) | (emissions < 0)
 
 
 def further_ports(n: Network, links: pd.Index) -> pd.DataFrame:
@@ -105,23 +167,18 @@ def _carriers(n: Network) -> pd.Series:
 
 def _burners(n: Network) -> pd.DataFrame:
     """Return a row for each `co2_bus` that a `burner` feeds while it draws at its `fuel_bus`."""
-    carrier = _carriers(n)
-    emissions = carrier.map(frames.first_scenario(n.components["Carrier"].static).co2_emissions)
-    holds_co2 = carrier.str.contains("co2|carbon", case=False) | (emissions < 0)
-    clean = frames.is_electric(n, carrier.index.to_series()) | holds_co2
+    carrier, for_co2 = _carriers(n), holds_co2(n)
+    clean = frames.is_electric(n, carrier.index.to_series()) | for_co2
     clean |= carrier.str.lower().map(PRESET_ALIASES) == "H2"
     found: list[tuple[object, ...]] = []
-    for component, factor in (("Link", "efficiency"), ("Process", "rate")):
+    for component in ("Link", "Process"):
         static = frames.first_scenario(n.components[component].static)
         static = static[static.bus0.isin(carrier.index[~clean])]
         drawn = -static.rate0 if component == "Process" else pd.Series(1.0, static.index)
-        for port in [1, *_numbers(static)]:
-            name = "efficiency" if (factor, port) == ("efficiency", 1) else f"{factor}{port}"
-            own = static[static[f"bus{port}"].isin(carrier.index[holds_co2]) & (drawn > 0)]
-            made = (
-                Timeline.of(n).of_component(n, component, name, own.index).mean() / drawn[own.index]
-            )
-            found += zip(own.index, own.bus0, own[f"bus{port}"], made, strict=True)
+        for port in (f"bus{number}" for number in (1, *_numbers(static))):
+            own = static[static[port].isin(carrier.index[for_co2]) & (drawn > 0)]
+            made = port_gain(n, Timeline.of(n), component, port, own.index).mean(axis=0)
+            found += zip(own.index, own.bus0, own[port], made / drawn[own.index], strict=True)
     table = pd.DataFrame(
         found, columns=["burner", "fuel_bus", "co2_bus", "intensity"], dtype=object
     )

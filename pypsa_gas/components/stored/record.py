@@ -184,7 +184,7 @@ def forget_results(n: Network) -> None:
     """Drop the gas results, so that they cannot pass as those of a changed network."""
     solve = last_solve(n)
     ours: dict[str, pd.Index] = {c: frames.plain(frames.labels(n, c)) for c in ("Bus", "Link")}
-    ours["Link"] = ours["Link"].union(_borrowed_links(solve))
+    ours["Link"] = ours["Link"].union([*_borrowed_links(solve), *frames.names(n, "Injection")])
     for component, name in output_series(n):
         dynamic = n.components[component].dynamic
         if name in dynamic and len(ours[component]):

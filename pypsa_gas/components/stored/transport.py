@@ -28,6 +28,7 @@ from pypsa_gas.components.stored.columns import add_rows, drop_series, set_colum
 from pypsa_gas.components.stored.companions import keeping_edits
 from pypsa_gas.components.stored.plants import follow_plants
 from pypsa_gas.errors import GasError, listed
+from pypsa_gas.physics.envelope import bounds_from_limits
 
 if TYPE_CHECKING:
     from pypsa import Network
@@ -42,7 +43,7 @@ UNLIMITED_FLOW = 1e4
 SMALLEST_FUEL_LINK = 1e4
 
 _COLOURS = {"pipe": "#0072B2", "linepack": "#56B4E9", "compressor": "#D55E00"}
-_COLOURS |= {"corridor": "#009E73", "drive": "#D55E00"}
+_COLOURS |= {"corridor": "#009E73", "drive": "#D55E00", "injection": "#CC79A7"}
 
 
 def link_carrier(fluid: pd.Series, kind: str) -> pd.Series:
@@ -200,7 +201,7 @@ def _keep_companions(n: Network, component: str, kind: str, wanted: pd.DataFrame
 
 def _flow_ranges(grid: Grid) -> list[tuple[pd.Index, Arcs, np.ndarray, np.ndarray]]:
     """Return, for each group of Links, its names, arcs, and least and most kg/s in each step."""
-    bounds, pipes = grid.bounds, len(grid.pipes)
+    bounds, pipes = bounds_from_limits(grid.segments, grid.p_min, grid.p_max), len(grid.pipes)
     least, most = bounds.flow_min, bounds.flow_max
     ranges = [
         (grid.pipes.names, grid.pipes, least[:, :pipes], most[:, :pipes]),

@@ -102,7 +102,7 @@ def interior_point(
 ) -> tuple[Solution, Iterate]:
     solver, laws, slp = model.solver, model.laws, Slp.of(model, program)
     try:
-        reduction = presolve(program)
+        reduction = presolve(program, laws.columns)
     except InfeasibleLimits:
         return Solution("infeasible"), point
     if not len(laws) or not reduction.program.columns:

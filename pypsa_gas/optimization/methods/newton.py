@@ -29,7 +29,7 @@ AT_A_LIMIT, STIFFENING = 1e-7, 0.3
 
 def make_exact(program: QuadraticProgram, laws: NonlinearLaw, x: np.ndarray) -> np.ndarray | None:
     """Return a point near x that meets every row, bound and law, or None."""
-    reduction = presolve(program)
+    reduction = presolve(program, laws.columns)
     reduced, columns = reduction.program, reduction.columns
     x = np.clip(x, program.low, program.high)
     best, least = None, np.inf

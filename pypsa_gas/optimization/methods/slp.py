@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import logging
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -100,12 +101,17 @@ class Slp:
     program: QuadraticProgram  # the model's, with any integers fixed
     tolerance: float  # the share of the cost that the linearisation may still get wrong
     most_rounds: int
+    rounding: float = 0.0  # of the laws' kinks, in the rounds
 
     @classmethod
     def of(cls, model: Cut, program: QuadraticProgram) -> Slp:
         default = TIGHT if program.columns + 2 * len(model.laws) <= SMALL else MODERATE
         default = LOOSE if len(model.laws) > MANY_EQUATIONS else default
         return cls(model, program, model.options.tolerance or default, model.options.max_iterations)
+
+    @cached_property
+    def laws(self) -> NonlinearLaw:
+        return self.model.laws.rounded(self.rounding)
 
     @property
     def _root(self) -> Solution | None:
@@ -119,7 +125,7 @@ class Slp:
 
     def run(self, point: Iterate, finish: bool = True) -> tuple[Solution, Iterate]:
         """Iterate from `point`. Unless `finish`, stop without making the physics exact."""
-        laws, solver = self.model.laws, self.model.solver
+        laws, solver = self.laws, self.model.solver
         if not len(laws):
             solution = replace(self._root or solver.convex(self.program), iterations=1)
             return solution, Iterate(solution.x) if solution.solved else point
@@ -132,7 +138,7 @@ class Slp:
             rounds += 1
             size = cost_size(self.program, point.x)
             floor = damping.level * size / len(laws)
-            weight = floor + damping.weights(point.multipliers * laws.concavity(point.x))
+            weight = floor + damping.weights(point.multipliers, laws.concavity(point.x))
             solution = self._subproblem(point, weight, penalty.level)
             if solution.status == "feasible":
                 # A solver that could not prove its point may have left it anywhere.
@@ -212,7 +218,7 @@ class Slp:
         return witness is not None and abs(schedule.cost - witness.bound) + slack <= allowed
 
     def _subproblem(self, point: Iterate, weight: np.ndarray, penalty: float) -> Solution:
-        laws, accuracy = self.model.laws, min(self.tolerance / 10, 1e-6)
+        laws, accuracy = self.laws, min(self.tolerance / 10, 1e-6)
         program = with_tangents(damped(self.program, laws, point.x, weight), laws, point, penalty)
         return self.model.solver.convex(program, accuracy, rough=True)
 
@@ -235,7 +241,7 @@ class Slp:
         """Compare by the exact penalty function that the new duals define."""
         weight = np.minimum(1.1 * np.abs(new.multipliers) + floor, penalty)
         before, after = (
-            self.program.cost(x) + weight @ np.abs(self.model.laws.residual(x))
+            self.program.cost(x) + weight @ np.abs(self.laws.residual(x))
             for x in (old, new.x)
         )
         return bool(after < before)
@@ -254,8 +260,9 @@ class Damping:
         self._memory = 0.0
         self._weights: np.ndarray | float = 0.0
 
-    def weights(self, curvature: np.ndarray) -> np.ndarray:
+    def weights(self, multipliers: np.ndarray | float, concavity: np.ndarray) -> np.ndarray:
         """Return the Lagrangian's curvature, or a share of its size where it is negative."""
+        curvature = np.where(concavity == 0, np.abs(multipliers), multipliers * concavity)
         concave = min(0.3 * self.level / FIRST_DAMPING, 1.0)
         now = np.maximum(curvature, -concave * curvature)
         self._weights = weights = np.maximum(now, self._memory * self._weights)

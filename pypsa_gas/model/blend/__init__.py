@@ -1,0 +1,1 @@
+"""The equations that carry injected gases through the network. Without any, they add nothing."""

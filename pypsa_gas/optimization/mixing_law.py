@@ -1,0 +1,173 @@
+"""The mixing of every blend: injected = whole⁺·left − whole⁻·right.
+
+With the mean m and the half difference d of the two shares, that is whole·m + |whole|·d. It has a
+kink where a flow turns, and optima tend to lie there. So the methods first solve it with the kink
+rounded, which lets a little gas diffuse across wherever next to nothing flows.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from pypsa_gas.model.blend.mixing import Mixing
+from pypsa_gas.model.linear import ABSENT, Linear
+from pypsa_gas.optimization.scaling import SHARE_UNITS, Scaling, whole_units
+from pypsa_gas.physics.blends import rounded_magnitude
+from pypsa_gas.solvers.laws import MeanOver, NonlinearLaw
+from pypsa_gas.solvers.program import QuadraticProgram, row_maxima, scaled_rows
+
+# A switch's mode counts as possible while its binary is above this.
+POSSIBLE = 1e-3
+import os
+T = {k: float(os.environ.get(k, v)) for k, v in dict(LEAST_WHOLE=0.05, BIL=0.25, KINK=1.0).items()}
+
+
+@dataclass(frozen=True)
+class Affine:
+    """Turns a solution into one quantity for each equation."""
+
+    matrix: sparse.csr_array
+    constant: np.ndarray
+
+    @classmethod
+    def of(cls, scaling: Scaling, known: np.ndarray, parts: list[Linear]) -> Affine:
+        matrix = sparse.vstack([scaling.operator(part) for part in parts], format="csr")
+        matrix.sum_duplicates()
+        matrix.eliminate_zeros()
+        return cls(matrix, np.concatenate([part.value(known) for part in parts]))
+
+    def __call__(self, x: np.ndarray) -> np.ndarray:
+        return self.matrix @ x + self.constant
+
+
+@dataclass(frozen=True)
+class MixingLaw(NonlinearLaw):
+    injected: Affine
+    whole: Affine
+    left: Affine
+    right: Affine
+    forward: Affine  # above 0 where the whole may be positive
+    backward: Affine
+    whole_size: np.ndarray  # of the largest wholes
+    share_size: np.ndarray
+    unit: np.ndarray  # of the residual
+    planes: np.ndarray
+    step: np.ndarray
+    series: np.ndarray
+    rounding: float = 0.0  # the share of `whole_size` within which the kink is rounded
+
+    @classmethod
+    def of(cls, scaling: Scaling, mixing: Mixing) -> MixingLaw:
+        known = np.nan_to_num(scaling.values(np.zeros(len(scaling.unit))))
+        units, expressions, arrays, first = whole_units(scaling.gas), [], [], 0
+        for product in mixing.products:
+            unit, count = units[product.measure]
+            for k, witness in enumerate(product.witness):
+                here = scaling.columns(witness) != ABSENT
+                step, column = np.nonzero(here)
+                own = product.injected[k], product.whole, product.left[k], product.right[k]
+                expressions.append([part[here] for part in (*own, *product.directions)])
+                point, size = product.point[column], mixing.share_size[k]
+                sizes = unit[point] * count, size[point], unit[point] * size[point]
+                when = step - scaling.steps.start, first + column
+                arrays.append([*sizes, product.planes[:, k, step, column], *when])
+                first += len(product.point)
+        affine = (Affine.of(scaling, known, list(parts)) for parts in zip(*expressions, strict=True))
+        return cls(*affine, *(np.concatenate(parts, -1) for parts in zip(*arrays, strict=True)))
+
+    def __len__(self) -> int:
+        return len(self.unit)
+
+    def rounded(self, rounding: float) -> MixingLaw:
+        return replace(self, rounding=rounding)
+
+    @property
+    def has_kinks(self) -> bool:
+        return True
+
+    def _at(self, x: np.ndarray) -> tuple[np.ndarray, ...]:
+        """Return the whole, m, d, and |whole| with its two derivatives."""
+        whole, left, right = self.whole(x), self.left(x), self.right(x)
+        forward, backward = self.forward(x) > POSSIBLE, self.backward(x) > POSSIBLE
+        # What can only go one way has no kink, even if rounding leaves it on the other side.
+        sign, both = np.where(backward, -1.0, 1.0), forward & backward
+        magnitude, slope, bend = rounded_magnitude(whole, self.rounding * self.whole_size)
+        return (
+            whole,
+            (left + right) / 2,
+            (left - right) / 2,
+            np.where(both, magnitude, sign * whole),
+            np.where(both, slope, sign),
+            both * bend,
+        )
+
+    def residual(self, x: np.ndarray) -> np.ndarray:
+        whole, mean, half, magnitude, _, _ = self._at(x)
+        return (self.injected(x) - whole * mean - magnitude * half) / self.unit
+
+    def error(self, x: np.ndarray) -> float:
+        return float(np.abs(self.residual(x)).max(initial=0.0)) / SHARE_UNITS
+
+    def _of_shares(self, mean: np.ndarray, half: np.ndarray) -> sparse.csr_array:
+        """Return mean·dm + half·dd."""
+        of_left = scaled_rows((mean + half) / 2, self.left.matrix)
+        return of_left + scaled_rows((mean - half) / 2, self.right.matrix)
+
+    def jacobian(self, x: np.ndarray) -> sparse.csr_array:
+        whole, mean, half, magnitude, slope, _ = self._at(x)
+        carried = scaled_rows(mean + slope * half, self.whole.matrix)
+        carried = carried + self._of_shares(whole, magnitude)
+        return scaled_rows(1 / self.unit, self.injected.matrix - carried)
+
+    def hessian(self, x: np.ndarray, weight: np.ndarray) -> sparse.csr_array:
+        _, _, half, _, slope, bend = self._at(x)
+        factor, of_whole = -weight / self.unit, self.whole.matrix
+        mixed = of_whole.T @ self._of_shares(factor, factor * slope)
+        bent = of_whole.T @ scaled_rows(factor * bend * half, of_whole)
+        return sparse.csr_array(mixed + mixed.T + bent)
+
+    def curvature(self, x: np.ndarray, weight: np.ndarray) -> sparse.csr_array:
+        whole, _, half, magnitude, slope, bend = self._at(x)
+        factor, of_whole = weight / self.unit, self.whole.matrix
+        both = (self.forward(x) > POSSIBLE) & (self.backward(x) > POSSIBLE)
+        size = np.maximum(np.abs(whole), T["LEAST_WHOLE"] * self.whole_size)
+        ratio = self.share_size / size
+        kink = T["KINK"] * both * np.abs(half) / np.maximum(np.abs(whole), max(self.rounding, 1e-6) * self.whole_size)
+        source = self._of_shares(np.ones(len(self)), slope)
+        return sparse.csr_array(
+            of_whole.T @ scaled_rows(factor * (T["BIL"] * ratio + kink), of_whole)
+            + source.T @ scaled_rows(factor * T["BIL"] / ratio, source)
+        )
+
+    def concavity(self, x: np.ndarray) -> np.ndarray:
+        return np.zeros(len(self))
+
+    def sparsity(self) -> tuple[sparse.csr_array, sparse.csr_array]:
+        nonlinear = sum(abs(part.matrix) for part in (self.whole, self.left, self.right))
+        return nonlinear + abs(self.injected.matrix), nonlinear
+
+    def relaxed(self, program: QuadraticProgram) -> QuadraticProgram:
+        for sign, (slope, offset) in ((-1.0, self.planes[:2]), (1.0, self.planes[2:])):
+            used = np.isfinite(offset)
+            rows = sign * (self.injected.matrix - scaled_rows(slope, self.whole.matrix))[used]
+            limit = sign * (offset + slope * self.whole.constant - self.injected.constant)[used]
+            factor = 1 / row_maxima(rows)
+            program = program.with_rows(scaled_rows(factor, rows), -np.inf, limit * factor)
+        return program
+
+    def coarsened(
+        self, spread: sparse.csr_array, mean_over: MeanOver
+    ) -> tuple[MixingLaw, sparse.csr_array]:
+        mean = mean_over(self.step, self.series)
+        first = mean.indices[mean.indptr[:-1]]
+        coarse = {
+            name: Affine(sparse.csr_array(mean @ own.matrix @ spread), mean @ own.constant)
+            if isinstance(own, Affine)
+            else own[..., first]
+            for name, own in vars(self).items()
+            if name != "rounding"
+        }
+        return replace(self, **coarse), mean
