@@ -125,6 +125,9 @@ def add_pipes(
 
     gases, injected = grid.gases[s.i], add_in_pipes(mixing, build, history, p, loss, (m_in, m_out))
     mass = gases.mass(m, injected.flow)
+    if inertia:
+        # One variable to carry from step to step, instead of three, halves the solvers' work.
+        mass = mixing.named(by_segment, "mass_flow", mass, s.i, active)
     acceleration = active * history.change(grid, mass, of_segments(grid, "flow")) / dt
     climbing = s.incline * gases.mass(p, injected.pressure)
     friction = gases.mass(loss, injected.loss)

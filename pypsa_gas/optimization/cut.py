@@ -61,6 +61,11 @@ class Cut:
         return friction
 
     @property
+    def equations(self) -> int:
+        """The size of the network over time, as its laws of friction and power count it."""
+        return sum(len(law) for law in self.laws.parts if not isinstance(law, MixingLaw))
+
+    @property
     def carrying(self) -> np.ndarray:
         """Where `friction` has an equation, as steps by segments of the whole model."""
         return self.scaling.columns(self.gas.pipes.flow) != ABSENT

@@ -21,8 +21,10 @@ from pypsa_gas.solvers.program import QuadraticProgram, row_maxima, scaled_rows
 
 # A switch's mode counts as possible while its binary is above this.
 POSSIBLE = 1e-3
-import os
-T = {k: float(os.environ.get(k, v)) for k, v in dict(LEAST_WHOLE=0.05, BIL=0.25, KINK=1.0).items()}
+# The curvature counts a whole as at least this share of the largest.
+LEAST_WHOLE = 0.05
+# The products' curvatures mostly cancel along a flow, so only this share of each holds steps back.
+UPWARD_SHARE = 0.05
 
 
 @dataclass(frozen=True)
@@ -88,12 +90,20 @@ class MixingLaw(NonlinearLaw):
     def has_kinks(self) -> bool:
         return True
 
+    def start(self, x: np.ndarray) -> np.ndarray:
+        """A relaxation's shares mean nothing. At none, the tangents carry gas along its flows."""
+        x = x.copy()
+        x[self.left.matrix.indices] = x[self.right.matrix.indices] = 0.0
+        return x
+
+    def _turns(self, x: np.ndarray) -> np.ndarray:
+        return (self.forward(x) > POSSIBLE) & (self.backward(x) > POSSIBLE)
+
     def _at(self, x: np.ndarray) -> tuple[np.ndarray, ...]:
         """Return the whole, m, d, and |whole| with its two derivatives."""
         whole, left, right = self.whole(x), self.left(x), self.right(x)
-        forward, backward = self.forward(x) > POSSIBLE, self.backward(x) > POSSIBLE
-        # What can only go one way has no kink, even if rounding leaves it on the other side.
-        sign, both = np.where(backward, -1.0, 1.0), forward & backward
+        # What can only go one way has no kink, even if noise leaves it on the other side.
+        sign, both = np.where(self.backward(x) > POSSIBLE, -1.0, 1.0), self._turns(x)
         magnitude, slope, bend = rounded_magnitude(whole, self.rounding * self.whole_size)
         return (
             whole,
@@ -130,16 +140,17 @@ class MixingLaw(NonlinearLaw):
         return sparse.csr_array(mixed + mixed.T + bent)
 
     def curvature(self, x: np.ndarray, weight: np.ndarray) -> sparse.csr_array:
-        whole, _, half, magnitude, slope, bend = self._at(x)
+        """Hold back the two factors of each product, and a flow on its way to the kink."""
+        whole, _, half, _, slope, _ = self._at(x)
         factor, of_whole = weight / self.unit, self.whole.matrix
-        both = (self.forward(x) > POSSIBLE) & (self.backward(x) > POSSIBLE)
-        size = np.maximum(np.abs(whole), T["LEAST_WHOLE"] * self.whole_size)
-        ratio = self.share_size / size
-        kink = T["KINK"] * both * np.abs(half) / np.maximum(np.abs(whole), max(self.rounding, 1e-6) * self.whole_size)
+        ratio = self.share_size / np.maximum(np.abs(whole), LEAST_WHOLE * self.whole_size)
+        # The parabola that touches |whole| on both sides of the kink has this curvature.
+        distance = np.maximum(np.abs(whole), (self.rounding or LEAST_WHOLE) * self.whole_size)
+        kink = self._turns(x) * np.abs(half) / distance
         source = self._of_shares(np.ones(len(self)), slope)
         return sparse.csr_array(
-            of_whole.T @ scaled_rows(factor * (T["BIL"] * ratio + kink), of_whole)
-            + source.T @ scaled_rows(factor * T["BIL"] / ratio, source)
+            of_whole.T @ scaled_rows(factor * (UPWARD_SHARE * ratio + kink), of_whole)
+            + source.T @ scaled_rows(factor * UPWARD_SHARE / ratio, source)
         )
 
     def concavity(self, x: np.ndarray) -> np.ndarray:

@@ -65,6 +65,7 @@ def column_units(gas: GasModel, program: QuadraticProgram, column: np.ndarray) -
             for part, size in zip(parts, sizes, strict=True)
             if measure in wholes
         ]
+        known += [(variable, flow[point]) for variable, point in gas.blend.mixing.flows]
     if gas.corridors is not None and gas.mix is not None:
         c = grid.corridors
         of_sections = c.cone.pressure_max / PRESSURE_UNITS

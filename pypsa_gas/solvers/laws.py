@@ -50,12 +50,16 @@ class NonlinearLaw(ABC):
         """Return `hessian` with each equation's part made positive semidefinite, for damping."""
 
     def concavity(self, x: np.ndarray) -> np.ndarray:
-        """Return 1 where a residual is concave or neither, and −1 where it is convex."""
+        """Return 1 where a residual is concave, −1 where it is convex, and 0 for a saddle."""
         return np.ones(len(self))
 
     @property
     def has_kinks(self) -> bool:
         return False
+
+    def start(self, x: np.ndarray) -> np.ndarray:
+        """Return the point to begin at, given a solution x of the relaxation."""
+        return x
 
     def rounded(self, rounding: float) -> NonlinearLaw:
         """Return the law with any kinks rounded, over this share of their quantity's size."""
@@ -121,6 +125,11 @@ class Laws(NonlinearLaw):
     @property
     def has_kinks(self) -> bool:
         return any(law.has_kinks for law in self.parts)
+
+    def start(self, x: np.ndarray) -> np.ndarray:
+        for law in self.parts:
+            x = law.start(x)
+        return x
 
     def rounded(self, rounding: float) -> Laws:
         return Laws(tuple(law.rounded(rounding) for law in self.parts))

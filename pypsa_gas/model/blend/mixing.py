@@ -68,6 +68,7 @@ class Mixing:
     at_nodes: Side = field(init=False)
     products: list[Product] = field(default_factory=list)
     exchanges: list[Exchange] = field(default_factory=list)
+    flows: list[tuple[Linear, np.ndarray]] = field(default_factory=list)
     relaxing_rows: list[np.ndarray] = field(default_factory=list)
     # Each variable with its points, and the measure of the whole that it is a part of.
     measures: list[tuple[ByGas, np.ndarray, str]] = field(default_factory=list)
@@ -111,6 +112,15 @@ class Mixing:
         by_gas = [variable[:, :, k] for k in range(len(self))]
         self.measures.append((by_gas, point, measure))
         return by_gas
+
+    def named(self, by: Builder, name: str, flow: Linear, point: np.ndarray, where: np.ndarray) -> Linear:
+        """Return a variable that equals `flow` wherever a blend flows, and `flow` itself elsewhere."""
+        if not (blended := self.present(point, where).any(axis=-1)).any():
+            return flow
+        variable = by.variable(name, -np.inf, np.inf, blended)
+        by.constrain(name, variable, "=", flow, blended)
+        self.flows.append((variable, point))
+        return variable + flow * ~blended
 
     def constrain(
         self, by: Builder, name: str, rows: ByGas, sign: str, where: np.ndarray

@@ -27,7 +27,7 @@ def coarsening_pays(model: Cut) -> bool:
     timeline = model.scaling.timeline
     steps = len(timeline) / timeline.first.sum()
     coupled = model.options.model != "steady"
-    return coupled and len(model.laws) >= LEAST_EQUATIONS and steps >= LEAST_STEPS
+    return coupled and model.equations >= LEAST_EQUATIONS and steps >= LEAST_STEPS
 
 
 def coarse_start(model: Cut) -> Iterate | None:

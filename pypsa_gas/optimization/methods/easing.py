@@ -126,7 +126,7 @@ def eased_settings(model: Cut, choices: Choices, root: Solution) -> list[Iterate
     program, solver = model.program, model.solver
     dearest = np.abs(program.c + program.Q @ root.x).max(initial=1.0)
     prices = np.full(len(choices.binary), FIRST_PRICE * dearest)
-    point = Iterate(root.x, np.zeros(len(model.laws)))
+    point = Iterate(model.laws.start(root.x), np.zeros(len(model.laws)))
     found: list[tuple[float, Iterate]] = []
     # The exact solves that follow need time too.
     reserve = solver.remaining / 4 if np.isfinite(solver.remaining) else 0.0

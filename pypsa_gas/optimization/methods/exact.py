@@ -31,6 +31,9 @@ from pypsa_gas.solvers.program import QuadraticProgram, Solution, optimality_err
 # SLP mostly settles within ten rounds. After this many, the interior-point solver is the quicker.
 STALLED_AFTER = 20
 MOST_NLP_ITERATIONS = 400
+# Its options while kinks are still to be sharpened, and for starting from the last such solution.
+ROUGHLY = {"tol": 1e-3, "constr_viol_tol": 1e-3, "max_iter": 100}
+NEARBY = dict.fromkeys(("mu_init", "bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac"), 1e-4)
 # In a pipe at rest the laminar factor is infinite, so the bound's is at most this multiple.
 MOST_LAMINAR = 1e4
 
@@ -100,19 +103,27 @@ def _from_coarse_start(model: Cut) -> Solution:
 def interior_point(
     model: Cut, program: QuadraticProgram, point: Iterate
 ) -> tuple[Solution, Iterate]:
-    solver, laws, slp = model.solver, model.laws, Slp.of(model, program)
+    solver, laws, slp = model.solver, model.laws, _lenient(Slp.of(model, program))
     try:
         reduction = presolve(program, laws.columns)
     except InfeasibleLimits:
         return Solution("infeasible"), point
     if not len(laws) or not reduction.program.columns:
-        return slp.run(point)
-    start = np.clip(point.x, program.low, program.high)
+        return Slp.of(model, program).run(point)
     assert solver.abilities.nonlinear is not None
-    with solver.timed():
-        found = solver.abilities.nonlinear(reduction, laws, start, solver.remaining, solver.options)
-    y, of_laws = np.split(found.duals[0], [reduction.program.rows])
-    solution = reduction.restore(replace(found, row_duals=y))
+    point, iterations, warm = point.begun(laws), 0, dict[str, float]()
+    while True:
+        laws, start = model.laws.rounded(point.rounding or 0.0), np.clip(point.x, program.low, program.high)
+        options = warm | (ROUGHLY if slp.is_unsharp(Iterate(start, rounding=point.rounding)) else {})
+        with solver.timed():
+            found = solver.abilities.nonlinear(reduction, laws, start, solver.remaining, options | solver.options)
+        y, of_laws = np.split(found.duals[0], [reduction.program.rows])
+        iterations, warm = iterations + found.iterations, NEARBY
+        solution = reduction.restore(replace(found, row_duals=y, iterations=iterations))
+        point = Iterate(solution.x, of_laws, rounding=point.rounding)
+        if not slp.is_unsharp(point) or solver.remaining <= 0:
+            break
+        point = point.sharpened()
     tangents, (y, z) = laws.jacobian(solution.x), solution.duals
     # Presolve gave the columns that it removed their duals without knowing of the laws.
     removed = ~np.isin(np.arange(program.columns), reduction.columns)
@@ -121,17 +132,16 @@ def interior_point(
     level = tangents @ solution.x - laws.residual(solution.x)
     linearised = program.with_rows(tangents, level, level)
     _, gap = optimality_errors(linearised, replace(solution, row_duals=np.append(y, of_laws)))
-    bound = program.cost(solution.x) - gap if found.status == "optimal" else math.nan
+    proven = found.status == "optimal" and not slp.is_unsharp(point)
+    bound = program.cost(solution.x) - gap if proven else math.nan
     doubt = (
         f"the schedule meets the physics, but is not proven a local optimum ({found.message}). "
         "Judge its cost by lower_bound, and do not rely on its prices"
     )
-    done = _lenient(slp).finished(
-        replace(solution, bound=bound), Iterate(solution.x, of_laws), doubt
-    )
+    done = slp.finished(replace(solution, bound=bound), point, doubt)
     done = done if done.solved else replace(done, message=found.message)
-    what = f"{solver.name}, {found.iterations} iterations"
-    return model.report(what, done), Iterate(done.x, of_laws)
+    what = f"{solver.name}, {iterations} iterations"
+    return model.report(what, done), replace(point, x=done.x)
 
 
 def solve_with_colebrook(model: Cut, solve: Callable[[Cut], Solution]) -> Solution:

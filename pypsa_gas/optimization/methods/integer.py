@@ -195,13 +195,13 @@ def _first_incumbent(model: Cut) -> Solution:
     integer = model.program.integer.copy()
     integer[bits] = False
     point = solver.mixed(
-        replace(model.program, integer=integer),
+        replace(model.relaxation, integer=integer),
         model.options.mip_gap,
         seconds=solver.remaining / 3,
     )
     if not point.solved:
         return point
-    convex = replace(model.program, integer=integer).fixing_integers(point.x)
+    convex = replace(model.relaxation, integer=integer).fixing_integers(point.x)
     x = Slp.of(model, convex).run(Iterate(point.x), finish=False)[1].x
     best, laws, tried = Solution("not_converged"), np.arange(len(friction)), set()
     for _ in range(MOST_NEWTON_STEPS):

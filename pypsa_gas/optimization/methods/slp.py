@@ -3,14 +3,14 @@
 Three things set this loop apart from the published one. Each tangent may be missed at a penalty,
 so no round is infeasible unless the problem is. The step is damped by the laws' own curvature,
 weighted with the duals, so the damping is Newton's and leaves the prices true. And Newton steps
-finish the physics once the cost has settled.
+finish the physics once the cost has settled. Where a law has kinks, the rounds begin with those
+rounded, and sharpen them until that no longer shows in the cost.
 """
 
 from __future__ import annotations
 
 import logging
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -36,6 +36,9 @@ NOISE = 1e-8
 MISSED = 1e-7
 # Tolerances refer to at least this cost, since that of a network at rest is noise.
 LEAST_SIZE = TYPICAL_COST / 100
+# Kinks are rounded over these shares of their quantity: at first, at most in the end, and at least.
+# A wide rounding lets flows find their direction, where a narrow one would trap them at rest.
+FIRST_ROUNDING, FINAL_ROUNDING, LEAST_ROUNDING = 1e-1, 1e-3, 1e-7
 
 
 @dataclass(frozen=True)
@@ -45,6 +48,15 @@ class Iterate:
     x: np.ndarray
     multipliers: np.ndarray | float = 0.0
     before: np.ndarray | None = None  # the variables one round earlier
+    rounding: float | None = None  # of the laws' kinks; None before the first round
+
+    def begun(self, laws: NonlinearLaw) -> Iterate:
+        if self.rounding is not None:
+            return self
+        return replace(self, x=laws.start(self.x), rounding=FIRST_ROUNDING * laws.has_kinks)
+
+    def sharpened(self) -> Iterate:
+        return replace(self, rounding=self.rounding and max(self.rounding / 10, LEAST_ROUNDING))
 
 
 def with_tangents(
@@ -101,17 +113,12 @@ class Slp:
     program: QuadraticProgram  # the model's, with any integers fixed
     tolerance: float  # the share of the cost that the linearisation may still get wrong
     most_rounds: int
-    rounding: float = 0.0  # of the laws' kinks, in the rounds
 
     @classmethod
     def of(cls, model: Cut, program: QuadraticProgram) -> Slp:
         default = TIGHT if program.columns + 2 * len(model.laws) <= SMALL else MODERATE
-        default = LOOSE if len(model.laws) > MANY_EQUATIONS else default
+        default = LOOSE if model.equations > MANY_EQUATIONS else default
         return cls(model, program, model.options.tolerance or default, model.options.max_iterations)
-
-    @cached_property
-    def laws(self) -> NonlinearLaw:
-        return self.model.laws.rounded(self.rounding)
 
     @property
     def _root(self) -> Solution | None:
@@ -120,15 +127,17 @@ class Slp:
 
     @property
     def _relaxed(self) -> Solution | None:
-        """The root, where its planes enclose the friction law."""
-        return self._root if self.model.options.friction == "constant" else None
+        """The root, where its planes enclose the friction law and its duals are those of limits."""
+        plain = self.model.options.friction == "constant" and not len(self.model.gas.grid.blend)
+        return self._root if plain else None
 
     def run(self, point: Iterate, finish: bool = True) -> tuple[Solution, Iterate]:
         """Iterate from `point`. Unless `finish`, stop without making the physics exact."""
-        laws, solver = self.laws, self.model.solver
+        laws, solver = self.model.laws, self.model.solver
         if not len(laws):
             solution = replace(self._root or solver.convex(self.program), iterations=1)
             return solution, Iterate(solution.x) if solution.solved else point
+        point = point.begun(laws)
         damping, penalty = Damping(), Penalty(first_penalty(self.program, point))
         last, stop, rounds = None, f"{self.most_rounds} rounds did not settle the cost", 0
         while rounds < self.most_rounds:
@@ -136,13 +145,14 @@ class Slp:
                 stop = "the time limit was reached"
                 break
             rounds += 1
+            laws = self._laws_at(point)
             size = cost_size(self.program, point.x)
             floor = damping.level * size / len(laws)
             weight = floor + damping.weights(point.multipliers, laws.concavity(point.x))
             solution = self._subproblem(point, weight, penalty.level)
             if solution.status == "feasible":
                 # A solver that could not prove its point may have left it anywhere.
-                sound = self._improves(point.x, self._split(solution)[1], floor, penalty.level)
+                sound = self._improves(point, self._split(solution)[1], floor, penalty.level)
                 solution = (
                     solution if sound else Solution("not_converged", message=solution.message)
                 )
@@ -162,18 +172,25 @@ class Slp:
             linearisation_error = float(at_stake @ wrong) / size
             allowed = self.tolerance * min(1.0, 100 * self.tolerance / damping.level)
             settled = linearisation_error <= allowed and solution.status == "optimal"
-            improved = self._improves(point.x, new, floor, penalty.level)
+            new = replace(new, before=point.x, rounding=point.rounding)
+            blur = self.blur(new)
+            improved = self._improves(point, new, floor, penalty.level)
             logger.debug(
-                "%s by %s: penalty %.0e, damping %.0e, miss %.0e, linearisation error %.0e",
+                "%s by %s: penalty %.0e, damping %.0e, miss %.0e, linearisation error %.0e, blur %.0e",
                 solution.status,
                 solution.solver,
                 penalty.level,
                 damping.level,
                 np.abs(miss).max(),
                 linearisation_error,
+                blur,
             )
-            point = replace(new, before=point.x)
-            if np.abs(miss).max(initial=0.0) > MISSED:
+            point = new
+            if self.is_unsharp(point):
+                # There is no use in settling the rounded law more closely than it is to the true one.
+                if linearisation_error <= max(blur, (point.rounding or 0.0) / 100, allowed):
+                    point = point.sharpened()
+            elif np.abs(miss).max(initial=0.0) > MISSED:
                 if not penalty.after_miss(float(np.abs(miss).sum()), settled):
                     stop = "no schedule near the last one meets the friction law"
                     break
@@ -213,12 +230,28 @@ class Slp:
                 return replace(exact, row_duals=y[: self.program.rows], column_duals=z)
         return replace(exact, status="feasible", message=doubt)
 
+    def _laws_at(self, point: Iterate) -> NonlinearLaw:
+        return self.model.laws.rounded(point.rounding or 0.0)
+
+    def blur(self, point: Iterate) -> float:
+        """Return the share of the cost that the rounding of kinks is worth, at the duals."""
+        if not point.rounding:
+            return 0.0
+        change = self._laws_at(point).residual(point.x) - self.model.laws.residual(point.x)
+        return float(np.abs(point.multipliers * change).sum()) / cost_size(self.program, point.x)
+
+    def is_unsharp(self, point: Iterate) -> bool:
+        """Whether the kinks are still too round for a solution to count as one of the true laws."""
+        rounding = point.rounding or 0.0
+        shows = rounding > LEAST_ROUNDING and self.blur(point) > self.tolerance
+        return shows or rounding > FINAL_ROUNDING * 1.01
+
     def _is_proven(self, schedule: Solution, witness: Solution | None, slack: float = 0.0) -> bool:
         allowed = 10 * self.tolerance * cost_size(self.program, schedule.x)
         return witness is not None and abs(schedule.cost - witness.bound) + slack <= allowed
 
     def _subproblem(self, point: Iterate, weight: np.ndarray, penalty: float) -> Solution:
-        laws, accuracy = self.laws, min(self.tolerance / 10, 1e-6)
+        laws, accuracy = self._laws_at(point), min(self.tolerance / 10, 1e-6)
         program = with_tangents(damped(self.program, laws, point.x, weight), laws, point, penalty)
         return self.model.solver.convex(program, accuracy, rough=True)
 
@@ -237,12 +270,12 @@ class Slp:
         )
         return own, Iterate(x, of_rows[rows:]), over - under
 
-    def _improves(self, old: np.ndarray, new: Iterate, floor: float, penalty: float) -> bool:
+    def _improves(self, old: Iterate, new: Iterate, floor: float, penalty: float) -> bool:
         """Compare by the exact penalty function that the new duals define."""
         weight = np.minimum(1.1 * np.abs(new.multipliers) + floor, penalty)
         before, after = (
-            self.program.cost(x) + weight @ np.abs(self.laws.residual(x))
-            for x in (old, new.x)
+            self.program.cost(x) + weight @ np.abs(self._laws_at(old).residual(x))
+            for x in (old.x, new.x)
         )
         return bool(after < before)
 

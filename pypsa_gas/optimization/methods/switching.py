@@ -64,7 +64,7 @@ class _Search:
 
     def run(self) -> Solution:
         model = self.model
-        if len(model.laws) > FEW_EQUATIONS and not model.stage:
+        if model.equations > FEW_EQUATIONS and not model.stage:
             self._try(self._held_all_the_time())
         choices = Choices.of(model.program)
         one_step = model.stage or model.scaling.timeline.first.all()
@@ -131,7 +131,7 @@ class _Search:
     ) -> tuple[Solution | None, float]:
         """Return `start`, or a better commitment at the prices of gas, and the bound that gives."""
         model, solver = self.model, self.model.solver
-        large = len(model.laws) > FEW_EQUATIONS and not model.stage
+        large = model.equations > FEW_EQUATIONS and not model.stage
         if not large or (rest := at_gas_prices(model, program)) is None:
             return start, np.nan
         # Half of the gap is left for what the prices get wrong.
