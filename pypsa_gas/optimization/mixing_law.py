@@ -140,16 +140,19 @@ class MixingLaw(NonlinearLaw):
         return sparse.csr_array(mixed + mixed.T + bent)
 
     def curvature(self, x: np.ndarray, weight: np.ndarray) -> sparse.csr_array:
-        """Hold back the two factors of each product, and a flow on its way to the kink."""
+        """Hold back the shares, and each whole that can turn.
+
+        An offtake is left free. Demand mostly fixes it, and its many terms would fill the factors.
+        """
         whole, _, half, _, slope, _ = self._at(x)
-        factor, of_whole = weight / self.unit, self.whole.matrix
+        factor, turns = weight / self.unit, self._turns(x)
         ratio = self.share_size / np.maximum(np.abs(whole), LEAST_WHOLE * self.whole_size)
         # The parabola that touches |whole| on both sides of the kink has this curvature.
         distance = np.maximum(np.abs(whole), (self.rounding or LEAST_WHOLE) * self.whole_size)
-        kink = self._turns(x) * np.abs(half) / distance
+        of_whole, held_back = self.whole.matrix[turns], np.abs(half) / distance + UPWARD_SHARE * ratio
         source = self._of_shares(np.ones(len(self)), slope)
         return sparse.csr_array(
-            of_whole.T @ scaled_rows(factor * (UPWARD_SHARE * ratio + kink), of_whole)
+            of_whole.T @ scaled_rows((factor * held_back)[turns], of_whole)
             + source.T @ scaled_rows(factor * UPWARD_SHARE / ratio, source)
         )
 

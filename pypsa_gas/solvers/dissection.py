@@ -19,8 +19,8 @@ LEAST_SPACING, STATE_PER_STEP = 6, 11
 # Where the state is a small part of a step, as beside a large power grid, they are cheap. They then
 # lie no further apart than this many steps, times that part.
 WIDTHS = 56
-# On a shorter horizon with fewer columns, cuts do harm as often as good.
-LEAST_STEPS, MANY_COLUMNS = 24, 50_000
+# On a shorter horizon with fewer columns and less state, cuts do harm as often as good.
+LEAST_STEPS, MANY_COLUMNS, MUCH_STATE = 24, 50_000, 100
 # With fewer columns or capacities, any ordering is quick.
 LEAST_COLUMNS, LEAST_CAPACITIES = 10_000, 20
 
@@ -56,7 +56,7 @@ def _pairs_at_cuts(program: QuadraticProgram) -> tuple[np.ndarray, np.ndarray]:
     per_step = int(np.bincount(step).max())
     width = program.columns // (step.max() + 1)
     spacing = max(LEAST_SPACING, min(per_step // STATE_PER_STEP, WIDTHS * per_step // width))
-    least_steps = LEAST_STEPS * (program.columns < MANY_COLUMNS)
+    least_steps = LEAST_STEPS * (program.columns < MANY_COLUMNS and per_step < MUCH_STATE)
     if step.max() < max(2 * spacing, least_steps) or _capacities(program) > per_step:
         return none, none
     cut = step % spacing == 0

@@ -152,14 +152,13 @@ class Mixing:
         left, right = (np.broadcast_to(side.most, present.shape) for side in sides)
         below, above = _chord(right, -high, -low), _chord(left, low, high)
         planes = np.array([below[0], -below[1], *above])
-        for side, sign, (slope, offset) in (("below", ">=", planes[:2]), ("above", "<=", planes[2:])):
-            bounded = np.isfinite(offset)
-            rows = [
-                part - whole * slope[k] - np.where(bounded[k], offset[k], 0.0)
-                for k, part in enumerate(injected)
-            ]
-            where = np.moveaxis(present & bounded, 0, -1)
-            self.relaxing_rows.append(self.constrain(by, f"{name}_{side}", rows, sign, where))
+        slopes, offsets = (np.moveaxis(planes[k::2], (0, 1), (-1, -2)) for k in (0, 1))
+        bounded = np.isfinite(offsets) & np.moveaxis(present, 0, -1)[..., None]
+        plane = whole[:, :, None, None] * slopes + np.where(bounded, offsets, 0.0)
+        beyond = (Linear.stacked(injected)[:, :, :, None] - plane) * np.array([-1.0, 1.0])
+        self.relaxing_rows.append(
+            by.constrain(f"{name}_envelope", beyond, "<=", 0.0, bounded, "fluid", "plane")
+        )
         shares = sides[0].shares, sides[1].shares
         self.products.append(
             Product(injected, whole, *shares, directions, witness, point, measure, planes)

@@ -114,20 +114,21 @@ def interior_point(
     point, iterations, warm = point.begun(laws), 0, dict[str, float]()
     while True:
         laws, start = model.laws.rounded(point.rounding or 0.0), np.clip(point.x, program.low, program.high)
-        options = warm | (ROUGHLY if slp.is_unsharp(Iterate(start, rounding=point.rounding)) else {})
+        options = warm | (ROUGHLY if point.is_blunt else {})
         with solver.timed():
             found = solver.abilities.nonlinear(reduction, laws, start, solver.remaining, options | solver.options)
         y, of_laws = np.split(found.duals[0], [reduction.program.rows])
         iterations, warm = iterations + found.iterations, NEARBY
-        solution = reduction.restore(replace(found, row_duals=y, iterations=iterations))
-        point = Iterate(solution.x, of_laws, rounding=point.rounding)
+        x = reduction.restore(replace(found, row_duals=None)).x
+        point = Iterate(x, of_laws, rounding=point.rounding)
         if not slp.is_unsharp(point) or solver.remaining <= 0:
             break
         point = point.sharpened()
-    tangents, (y, z) = laws.jacobian(solution.x), solution.duals
-    # Presolve gave the columns that it removed their duals without knowing of the laws.
-    removed = ~np.isin(np.arange(program.columns), reduction.columns)
-    solution = replace(solution, column_duals=z - removed * (tangents.T @ of_laws))
+    # The duals of what presolve removed depend on the laws too, so those go into the cost.
+    tangents = laws.jacobian(x)
+    priced = presolve(replace(program, c=program.c - tangents.T @ of_laws), laws.columns)
+    solution = priced.restore(replace(found, row_duals=y, iterations=iterations))
+    y = solution.duals[0]
 
     level = tangents @ solution.x - laws.residual(solution.x)
     linearised = program.with_rows(tangents, level, level)

@@ -55,6 +55,10 @@ class Iterate:
             return self
         return replace(self, x=laws.start(self.x), rounding=FIRST_ROUNDING * laws.has_kinks)
 
+    @property
+    def is_blunt(self) -> bool:
+        return (self.rounding or 0.0) > 2 * FINAL_ROUNDING
+
     def sharpened(self) -> Iterate:
         return replace(self, rounding=self.rounding and max(self.rounding / 10, LEAST_ROUNDING))
 
@@ -117,7 +121,7 @@ class Slp:
     @classmethod
     def of(cls, model: Cut, program: QuadraticProgram) -> Slp:
         default = TIGHT if program.columns + 2 * len(model.laws) <= SMALL else MODERATE
-        default = LOOSE if model.equations > MANY_EQUATIONS else default
+        default = LOOSE if len(model.laws) > MANY_EQUATIONS else default
         return cls(model, program, model.options.tolerance or default, model.options.max_iterations)
 
     @property
@@ -242,9 +246,8 @@ class Slp:
 
     def is_unsharp(self, point: Iterate) -> bool:
         """Whether the kinks are still too round for a solution to count as one of the true laws."""
-        rounding = point.rounding or 0.0
-        shows = rounding > LEAST_ROUNDING and self.blur(point) > self.tolerance
-        return shows or rounding > FINAL_ROUNDING * 1.01
+        shows = (point.rounding or 0.0) > LEAST_ROUNDING and self.blur(point) > self.tolerance
+        return shows or point.is_blunt
 
     def _is_proven(self, schedule: Solution, witness: Solution | None, slack: float = 0.0) -> bool:
         allowed = 10 * self.tolerance * cost_size(self.program, schedule.x)
