@@ -82,6 +82,8 @@ class Result:
         lift_power_mw: What it would add to that to lift gas from `feed_pressure` to `pressure_max`
             where it is fed in. It is not in the cost.
         feed_pressure: The corridors' `feed_pressure` in bar, or the lowest of several.
+        admixture: The highest share by volume of injected gases at any node. NaN without an
+            Injection, and if the method does not track the mix.
     """
 
     status: str
@@ -118,6 +120,7 @@ class Result:
     shaft_power_mw: float = math.nan
     lift_power_mw: float = math.nan
     feed_pressure: float = math.nan
+    admixture: float = math.nan
 
     @property
     def solved(self) -> bool:
@@ -211,6 +214,8 @@ class Result:
                 rows["compression"] = _wrapped(compression_in_words(self))
             known = math.isfinite(self.ray_gap)
             rows["rays"] = f"{self.rays}" + f", which cause a gap of {self.ray_gap:.3%}" * known
+        if not math.isnan(self.admixture):
+            rows["admixture"] = f"up to {self.admixture:.2%} by volume"
         rows["linepack swing"] = f"{self.linepack_swing_t:,.1f} t"
         rows["flow reversals"] = str(self.flow_reversals)
         return rows
@@ -241,7 +246,9 @@ def measured(flows: Flows) -> dict[str, Any]:
         }
     share = grid.pipes["friction"] / grid.pipes["wall_friction"]
     share = share[(grid.friction == "constant") | np.isnan(grid.pipes["roughness"])]
+    tracked = flows.mix is not None and flows.mix.tracked
     return of_corridors | {
+        "admixture": float(flows.shares_at_nodes.sum(axis=0).max()) if tracked else math.nan,
         "lowered_pipes": int((share < 1).sum()),
         "friction_share": float(share[share < 1].min(initial=1.0)),
         "friction_error_max": flows.friction_error_max,

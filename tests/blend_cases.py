@@ -24,7 +24,10 @@ def case(seed, nodes=6, steps=12, hours=2.0):
 
     def wave(mean, swing):
         phase = rng.uniform(0, 2 * math.pi)
-        return [mean * max(1 + swing * math.sin(phase + 2 * math.pi * t / steps), 0) for t in range(steps)]
+        return [
+            mean * max(1 + swing * math.sin(phase + 2 * math.pi * t / steps), 0)
+            for t in range(steps)
+        ]
 
     return {
         "steps": steps,
@@ -37,11 +40,20 @@ def case(seed, nodes=6, steps=12, hours=2.0):
         "gas_price": 30.0,
         "shedding_price": 1000.0,
         "pipes": [
-            {"bus0": a, "bus1": b, "length": rng.uniform(30, 90), "diameter": rng.uniform(0.5, 0.7) + 0.2 * (a == 0), "friction": 0.01}
+            {
+                "bus0": a,
+                "bus1": b,
+                "length": rng.uniform(30, 90),
+                "diameter": rng.uniform(0.5, 0.7) + 0.2 * (a == 0),
+                "friction": 0.01,
+            }
             for a, b in ends
         ],
         "loads": {k: wave(rng.uniform(3000, 7000) / nodes, 0.4) for k in range(1, nodes)},
-        "electrolysers": {k: {"available": wave(200, 1.5), "price": rng.uniform(2, 15)} for k in rng.sample(range(1, nodes), 2)},
+        "electrolysers": {
+            k: {"available": wave(200, 1.5), "price": rng.uniform(2, 15)}
+            for k in rng.sample(range(1, nodes), 2)
+        },
     }
 
 

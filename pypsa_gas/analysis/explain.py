@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from pypsa_gas.analysis.limits import COLUMNS, binding_limits, least_breaches
 from pypsa_gas.analysis.settings import like_last_solve
+from pypsa_gas.components.arrays.blend import QUALITY_LIMITS
 from pypsa_gas.components.arrays.timeline import Timeline
 from pypsa_gas.components.stored import frames
 from pypsa_gas.components.stored.borrowed import as_solved
@@ -43,7 +46,8 @@ class Explanation:
         conflicts: Without a solution, each limit that would have to give way: its `kind`, `name`
             and `limit`, the largest `amount` and its `unit`, and the `first` and `last` snapshot.
         limits: The limits that force those conflicts or the shedding, the strongest first.
-            `saving` is what easing each by 1 % would save, in currency for shedding.
+            `saving` is what easing each by 1 % would save, in currency for shedding. If all
+            demand is served, they are the limits on the mix that hold an injected gas back.
         text: The sentences.
     """
 
@@ -113,7 +117,7 @@ def _shedding(n: Network, timeline: Timeline, result: Result) -> Explanation:
     if max(result.power_shed_mwh, result.gas_shed_t) < NOISE * min(
         1.0, abs(result.objective) * 1e-4
     ):
-        return Explanation("served", "All demand is served.")
+        return _served(n, timeline, result)
     names = shedders(n).index
     output, price = (
         timeline.of_component(n, "Generator", a)[names] for a in ("p", "marginal_cost")
@@ -131,10 +135,29 @@ def _shedding(n: Network, timeline: Timeline, result: Result) -> Explanation:
         if len(limits)
         else "No limit of the gas network binds: look at power plants, lines and closed switches."
     )
-    for row in limits.head(SHOWN).itertuples():
-        when = _when(timeline, row.first, row.last)
-        lines.append(f"  {row.saving:>12,.0f}  the {row.limit} of {row.kind} {row.name!r}, {when}")
-    return Explanation("shedding", "\n".join(lines), limits=limits)
+    return Explanation("shedding", "\n".join(lines + _ranking(timeline, limits)), limits=limits)
+
+
+def _served(n: Network, timeline: Timeline, result: Result) -> Explanation:
+    """With nothing shed, what is left to ask is which limits hold an injected gas back."""
+    text = "All demand is served."
+    if math.isnan(result.admixture):
+        return Explanation("served", text)
+    limits = binding_limits(n, timeline)
+    limits = limits[limits.limit.isin(QUALITY_LIMITS)]
+    least = max(1e-8 * abs(result.objective), 1e-3 * np.max(limits.saving.to_numpy(), initial=0.0))
+    if (limits := limits[limits.saving > least].reset_index(drop=True)).empty:
+        return Explanation("served", f"{text} No limit on the mix binds.")
+    text += " Easing each of these limits on the mix by 1 % would save, at the margin:"
+    return Explanation("served", "\n".join([text, *_ranking(timeline, limits)]), limits=limits)
+
+
+def _ranking(timeline: Timeline, limits: pd.DataFrame) -> list[str]:
+    return [
+        f"  {row.saving:>12,.0f}  the {row.limit} of {row.kind} {row.name!r}, "
+        + _when(timeline, row.first, row.last)
+        for row in limits.head(SHOWN).itertuples()
+    ]
 
 
 def _when(timeline: Timeline, first: Any, last: Any) -> str:

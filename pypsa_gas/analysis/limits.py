@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from pypsa_gas.components.arrays.blend import QUALITY_LIMITS
 from pypsa_gas.components.arrays.demand import typical_flow
 from pypsa_gas.components.arrays.grid import Grid, build_grid
 from pypsa_gas.components.arrays.timeline import Timeline
@@ -54,6 +55,8 @@ def _rates(
     pressure = solved("Node", "pressure")
     for limit in ("pressure_min", "pressure_max", "pressure_set"):
         yield "Node", limit, solved("Node", f"mu_{limit}").abs() * pressure
+    for limit, quantity in QUALITY_LIMITS.items():
+        yield "Node", limit, solved("Node", f"mu_{limit}") * solved("Node", quantity)
     for kind in LINKS:
         yield kind, "flow limit", solved(kind, "mu_flow") * solved(kind, "mass_flow").abs()
     for kind, limit in ((kind, switch.limit) for kind, switch in SWITCHES.items() if switch.limit):

@@ -42,6 +42,11 @@ _SECTION_ADVICE = (
     "misses, narrow the corridor's pressure limits by the worst violation, or give it a "
     "pressure_rate_max."
 )
+_FRONT_ADVICE = (
+    "The optimiser mixes the gas evenly in each segment and each step, which smears a front. Solve "
+    "on shorter segments and steps, or tighten that limit by the excess."
+)
+_UNTRACKED_ADVICE = "This method does not track the mix. Solve with method='slp' for exact physics."
 _LUMPED_ADVICE = " Solving with lumped=False gives each section its own pressure."
 
 
@@ -70,6 +75,8 @@ class Verification:
         lumping_error_bar: The most by which the highest or lowest pressure of a lumped corridor
             differs from that of its true sections. NaN if none is lumped.
         lumping_error_power: The share by which those sections need more shaft power in all.
+        admixture: The highest share of injected gases that passes any node at any moment. NaN
+            without a blend.
     """
 
     ok: bool
@@ -85,6 +92,7 @@ class Verification:
     narrow_miss: bool = False
     lumping_error_bar: float = math.nan
     lumping_error_power: float = math.nan
+    admixture: float = math.nan
 
     def to_dict(self) -> dict[str, Any]:
         """Return the scalars for JSON: `violations` is a count, and NaN and infinity are None."""
@@ -106,6 +114,8 @@ class Verification:
         if not math.isnan(self.linepack_drift_t):
             rows["linepack drift"] = f"{round(self.linepack_drift_t, 1) + 0.0:+,.1f} t"
             rows["unscheduled gas"] = f"{self.unscheduled_t:,.1f} t"
+        if not math.isnan(self.admixture):
+            rows["admixture"] = f"up to {self.admixture:.2%} by volume"
         if not math.isnan(self.lumping_error_bar):
             rows["lumping"] = (
                 f"the true sections are up to {self.lumping_error_bar:.2f} bar off, and need "
@@ -131,7 +141,7 @@ def verify(
         )
     timeline = Timeline.of(n, n.snapshots[rows])
     grid = checked_grid(n, timeline, segment_length)
-    replays, faults, advice = [], [], []
+    replays, faults, advice, admixture = [], [], [], math.nan
     if not grid.is_hub.all():
         on_grid = partial(replay, n, result, timeline)
         replays.append(fine := on_grid(segment_length, seconds))
@@ -139,6 +149,11 @@ def verify(
             longest = frames.table(n, "Pipe").length.to_numpy().max(initial=0.0)
             asked = float(segment_length), seconds
             advice.append(_advice(result, cache(on_grid), fine, asked, longest, tolerance))
+        if fine.of_quality:
+            faults += fine.of_quality
+            advice += [_quality_advice(result)]
+        if fine.run.carried:
+            admixture = float(np.nan_to_num(fine.run.injected("worst")[0]).max())
     drift = sum(replayed.linepack_drift for replayed in replays)
     true = true_sections(n, grid, result) if result.corridors else None
     lumping = (math.nan, math.nan) if true is None else lumping_errors(n, true)
@@ -164,9 +179,12 @@ def verify(
         message="\n".join(faults),
         advice="\n".join(advice),
         pressure_violation_share=share,
-        narrow_miss=bool(faults) and share < NARROW and not any(_faults(r, 1.0) for r in replays),
+        narrow_miss=bool(faults)
+        and share < NARROW
+        and not any(_faults(r, 1.0) or r.of_quality for r in replays),
         lumping_error_bar=lumping[0],
         lumping_error_power=lumping[1],
+        admixture=admixture,
     )
 
 
@@ -263,6 +281,12 @@ def _advice(
         f"The cause is the grid: the schedule holds on the {_segments(own)} and the steps that it "
         f"was solved on. {remedy} again with {' and '.join(changes)}."
     )
+
+
+def _quality_advice(result: Result) -> str:
+    if result.method == METHOD:
+        return "The simulation itself leaves the limits on the mix: change its injections."
+    return _FRONT_ADVICE if result.method in EXACT_METHODS else _UNTRACKED_ADVICE
 
 
 def _segments(length: float) -> str:

@@ -34,7 +34,12 @@ def count_linepack(
     corridors: CorridorModel | None,
 ) -> None:
     """Add Σ Δt·(linepack's discharge), times its fluid's share, to each limit that counts it."""
-    if (limits := _limits(n)).empty or history.start == "cyclic" or history.refilled or history.model == "steady":
+    if (
+        (limits := _limits(n)).empty
+        or history.start == "cyclic"
+        or history.refilled
+        or history.model == "steady"
+    ):
         return
     owners, s = (grid.pipes, grid.corridors), grid.segments
     discharge = build.of_pypsa("Store-p", grid.pipes.names + LINEPACK)
@@ -44,7 +49,10 @@ def count_linepack(
     for name, limit in limits.iterrows():
         own = _shares(n, limit, grid.nodes.carrier.to_numpy()[grid.node_of[s.i]])
         injected = [-part for part in pipes.injected.charge]
-        terms = [discharge * _shares(n, limit, fluid), *_beyond_own(n, grid, limit, injected, s.i, own)]
+        terms = [
+            discharge * _shares(n, limit, fluid),
+            *_beyond_own(n, grid, limit, injected, s.i, own),
+        ]
         _count(n, build, name, limit, Linear.side_by_side(terms))
 
 
@@ -80,7 +88,9 @@ def _beyond_own(
     shares = _shares(n, limit, grid.blend.fluids.index.to_numpy())
     return [
         grid.energy[point].mw(part * density) * (share - own)
-        for part, density, share in zip(injected, grid.gases[point].energy_density, shares, strict=True)
+        for part, density, share in zip(
+            injected, grid.gases[point].energy_density, shares, strict=True
+        )
     ]
 
 
@@ -90,7 +100,9 @@ def _count(n: Network, build: Builder, name: str, limit: pd.Series, rate: Linear
         add_to_total(build, f"GlobalConstraint-{name}", terms, limit.sense, limit.constant)
 
 
-def hours_in(n: Network, timeline: Timeline, period: float, weighting: str = "stores") -> np.ndarray:
+def hours_in(
+    n: Network, timeline: Timeline, period: float, weighting: str = "stores"
+) -> np.ndarray:
     """Return the hours for which each step counts in a limit on one `period`, or on all if NaN."""
     hours = np.resize(n.snapshot_weightings[weighting].to_numpy()[timeline.rows], len(timeline))
     if not uses_periods(n):

@@ -16,7 +16,14 @@ from pypsa_gas.components.arrays.flows import Flows
 from pypsa_gas.components.arrays.grid import Grid
 from pypsa_gas.components.attributes import BYPASS, DRIVE, LINEPACK, STATE_CODES
 from pypsa_gas.components.elements.switches import modes_of
-from pypsa_gas.components.state import State, on_grid, sections_on_grid, state_at, with_mix, with_sections
+from pypsa_gas.components.state import (
+    State,
+    on_grid,
+    sections_on_grid,
+    state_at,
+    with_mix,
+    with_sections,
+)
 from pypsa_gas.components.stored import frames
 from pypsa_gas.components.stored.companions import refuse_edited_companions
 from pypsa_gas.components.stored.transport import UNLIMITED_FLOW, bypassed, limited_by_user
@@ -92,8 +99,15 @@ class GasModel:
     def flows(self, solution: np.ndarray) -> Flows:
         """Return the pressures and flows, given every variable's value by label."""
         grid, pipes = self.grid, self.pipes
-        gases, injected, steady = grid.gases[grid.segments.i], pipes.injected, self.history.model == "steady"
-        pressure, flow = self.pressure.value(solution), gases.mass(pipes.flow, injected.flow).value(solution)
+        gases, injected, steady = (
+            grid.gases[grid.segments.i],
+            pipes.injected,
+            self.history.model == "steady",
+        )
+        pressure, flow = (
+            self.pressure.value(solution),
+            gases.mass(pipes.flow, injected.flow).value(solution),
+        )
         mix = self.blend and self.blend.mix(solution, pipes, steady, self.typical_flow)
         none = np.zeros((len(grid.timeline), 0))
         switch_flow, switch_state = (
@@ -169,7 +183,9 @@ def add_gas(n: Network, build: Builder, grid: Grid, history: History, exact: boo
     blend = add_blend(n, mixing, build, history, exact)
     relaxing = (*([drives.plane_rows] if drives else []), *mixing.relaxing_rows)
     parts = pipes, switches, corridors, drives, blend
-    return GasModel(build, grid, history, typical, pressure, swing_rows, *parts, relaxing_rows=relaxing)
+    return GasModel(
+        build, grid, history, typical, pressure, swing_rows, *parts, relaxing_rows=relaxing
+    )
 
 
 def _widest_flow(n: Network, grid: Grid, history: History, typical: np.ndarray) -> np.ndarray:

@@ -28,6 +28,7 @@ class History:
     # instead, and the first window may have been cyclic.
     end: State | None = None
     refilled: bool = False
+    tanks: State | None = None  # gives the mix in storage, which the steady model needs too
 
     def ends(self, grid: Grid) -> np.ndarray:
         """Return, as a column, the steps that may be the last. A window picks its own."""

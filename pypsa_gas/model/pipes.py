@@ -16,7 +16,13 @@ from pypsa_gas.components.state import State, point_pressures
 from pypsa_gas.model.blend.mixing import ByGas, Mixing
 from pypsa_gas.model.blend.pipes import InPipes, add_in_pipes
 from pypsa_gas.model.builder import Builder
-from pypsa_gas.model.history import FLOW_MODELS, History, of_segments, partial_pressure, stored_pressure
+from pypsa_gas.model.history import (
+    FLOW_MODELS,
+    History,
+    of_segments,
+    partial_pressure,
+    stored_pressure,
+)
 from pypsa_gas.model.linear import Linear
 from pypsa_gas.physics.constants import SECONDS_PER_HOUR
 

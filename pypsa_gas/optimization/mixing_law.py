@@ -77,7 +77,9 @@ class MixingLaw(NonlinearLaw):
                 when = step - scaling.steps.start, first + column
                 arrays.append([*sizes, product.planes[:, k, step, column], *when])
                 first += len(product.point)
-        affine = (Affine.of(scaling, known, list(parts)) for parts in zip(*expressions, strict=True))
+        affine = (
+            Affine.of(scaling, known, list(parts)) for parts in zip(*expressions, strict=True)
+        )
         return cls(*affine, *(np.concatenate(parts, -1) for parts in zip(*arrays, strict=True)))
 
     def __len__(self) -> int:
@@ -149,7 +151,10 @@ class MixingLaw(NonlinearLaw):
         ratio = self.share_size / np.maximum(np.abs(whole), LEAST_WHOLE * self.whole_size)
         # The parabola that touches |whole| on both sides of the kink has this curvature.
         distance = np.maximum(np.abs(whole), (self.rounding or LEAST_WHOLE) * self.whole_size)
-        of_whole, held_back = self.whole.matrix[turns], np.abs(half) / distance + UPWARD_SHARE * ratio
+        of_whole, held_back = (
+            self.whole.matrix[turns],
+            np.abs(half) / distance + UPWARD_SHARE * ratio,
+        )
         source = self._of_shares(np.ones(len(self)), slope)
         return sparse.csr_array(
             of_whole.T @ scaled_rows((factor * held_back)[turns], of_whole)

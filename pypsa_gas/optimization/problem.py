@@ -25,7 +25,11 @@ from pypsa_gas.components.arrays.drives import is_powered
 from pypsa_gas.components.arrays.flows import Flows
 from pypsa_gas.components.arrays.grid import Grid, build_grid
 from pypsa_gas.components.arrays.timeline import Timeline
-from pypsa_gas.components.editing.blend_checks import refuse_impossible_quality, refuse_untraceable_gas, warn_of_silent_conversion
+from pypsa_gas.components.editing.blend_checks import (
+    refuse_impossible_quality,
+    refuse_untraceable_gas,
+    warn_of_silent_conversion,
+)
 from pypsa_gas.components.editing.checks import check_network
 from pypsa_gas.components.editing.pypsa_attributes import refuse_unsupported
 from pypsa_gas.components.editing.remarks import warn_of_zero_flow_limits
@@ -237,11 +241,14 @@ class Problem:
         return found
 
     def _state(self, build: Builder, grid: Grid, options: Options, start: str | State) -> None:
+        state = start if isinstance(start, State) else None
+        grid = grid if state is None else starting_from(state, grid)
         # Until a warm-up has given its state, a steady start stands in for it.
         start = "steady" if options.model == "steady" or start == "warmup" else start
-        grid = starting_from(start, grid) if isinstance(start, State) else grid
         with quiet_pypsa():
-            history = History(options.model, start, options.keep_linepack, self.end, self.refilled)
+            history = History(
+                options.model, start, options.keep_linepack, self.end, self.refilled, state
+            )
             gas = add_gas(self.n, build, grid, history, METHODS[options.method].exact)
             gas = gas.with_rays(grid.corridors.cone.rays(options.rays or first_count(grid)))
             self.gas = METHODS[options.method].write_friction(gas, options)
@@ -295,7 +302,9 @@ def _checked_grid(n: Network, timeline: Timeline, options: Options) -> Grid:
         names = listed(compressors.names[powered])
         require_laws(options, f"the drive_efficiency or power_max of Compressor {names}")
     if METHODS[options.method].exact and len(grid.blend):
-        require_laws(options, f"the blend that Injection {listed(grid.blend.injections.index)} makes")
+        require_laws(
+            options, f"the blend that Injection {listed(grid.blend.injections.index)} makes"
+        )
     refuse_unsupported(n, grid)
     refuse_untraceable_gas(n, grid)
     refuse_impossible_quality(grid)
@@ -314,7 +323,9 @@ def variables_per_step(n: Network, grid: Grid, options: Options) -> int:
     """Return about how many the model will have."""
     per_step = sum(len(frames.first_scenario(n.c[c].static)) * k for c, k in VARIABLES.items())
     rays = options.rays or first_count(grid)
-    per_step += len(grid.blend) * (4 * len(grid.segments) + len(grid.nodes) + sum(map(len, grid.arcs)))
+    per_step += len(grid.blend) * (
+        4 * len(grid.segments) + len(grid.nodes) + sum(map(len, grid.arcs))
+    )
     return per_step + 3 * len(grid.segments) + (2 + rays) * len(grid.corridors.sections)
 
 

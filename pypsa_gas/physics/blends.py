@@ -54,6 +54,9 @@ class Gases:
         """Return the energy, as the kg of the own gas that hold as much."""
         return _weighted(volume, injected, self.energy_density)
 
+    def energy_in_mass(self, mass: Any, injected: Iterable[Any]) -> Any:
+        return _weighted(mass, injected, 1 + self.energy_density - self.density)
+
     def mass_fractions(self, shares: np.ndarray) -> np.ndarray:
         """Return the share by mass of the own gas, and then that of each injected one."""
         injected = shares * self.density[:, None] / self.mass(1.0, shares)
@@ -131,7 +134,9 @@ class Quality:
     def limit_slopes(self, limits: dict[str, np.ndarray], shares: np.ndarray) -> dict[str, Any]:
         """Return how far a unit of each limit moves its constraint, which is one on u and q."""
         per_index = 2 * (1 + (shares * self.heavier).sum(axis=0)) / self.own_wobbe_index**2
-        indices = {name: np.nan_to_num(limits[name], posinf=0) for name in ("wobbe_min", "wobbe_max")}
+        indices = {
+            name: np.nan_to_num(limits[name], posinf=0) for name in ("wobbe_min", "wobbe_max")
+        }
         of_indices = {name: per_index * limit for name, limit in indices.items()}
         return {"admixture_max": 1.0, "heating_value_min": 1 / self.own_heating_value} | of_indices
 

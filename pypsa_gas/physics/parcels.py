@@ -45,7 +45,7 @@ class Parcels:
     def filling(self, content: np.ndarray) -> Parcels:
         """Return them stretched or squeezed, so that each pipe has this content."""
         volume = self.volume * content[self.pipe] / self.content(len(content))[self.pipe]
-        return Parcels(self.pipe, volume, self.shares)
+        return Parcels(self.pipe[volume > 0], volume[volume > 0], self.shares[volume > 0])
 
     def pushed(self, front: Parcels, back: Parcels, left: np.ndarray, kept: np.ndarray) -> Parcels:
         """Add parcels at `bus0` and at `bus1`. Each pipe then keeps what follows the volume that
@@ -62,6 +62,8 @@ class Parcels:
 
     def stirred(self, pipes: np.ndarray) -> Parcels:
         """Return them with the chosen pipes mixed evenly."""
+        if not pipes.any():
+            return self
         mean = self.divided(np.arange(len(pipes)), np.ones(len(pipes)))[self.pipe]
         return Parcels(self.pipe, self.volume, np.where(pipes[self.pipe, None], mean, self.shares))
 

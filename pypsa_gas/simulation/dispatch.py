@@ -25,8 +25,8 @@ if TYPE_CHECKING:
 
 def write_dispatch(n: Network, run: Trajectory, flows: Flows) -> None:
     _write_injections(n, run)
-    _write_links(n, flows)
-    _write_linepack(n, flows)
+    _write_links(n, run, flows)
+    _write_linepack(n, run, flows)
     compressors = flows.grid.switches["Compressor"]
     drawn = (shaft_power(flows) / compressors["drive_efficiency"])[:, has_drive(compressors)]
     _put(n, flows.grid.timeline, "Generator", "p", driven(flows.grid).names + DRIVE, drawn)
@@ -52,7 +52,9 @@ def _write_injections(n: Network, run: Trajectory) -> None:
     ports, flow = injections.ports, injections.flow.copy()
     slack = ports[ports.supply & ~injections.is_set.all(axis=0)].drop_duplicates("node")
     free = ~injections.is_set[:, slack.index]
-    flow[:, slack.index] += run.intake[:, slack.node.to_numpy()] * free
+    nodes = len(grid.nodes)
+    intake = grid.gases[:nodes].energy(run.intake[:, :nodes], run.injected("intake"))
+    flow[:, slack.index] += intake[:, slack.node.to_numpy()] * free
     power = grid.energy[ports.node.to_numpy()].mw(flow) / ports.sign.to_numpy()
     held = (run.anchored | ~np.isnan(run.schedule.fixed)).any(axis=0)
     # What nothing determines stays out, so that it cannot pass as a dispatch later.
@@ -63,11 +65,14 @@ def _write_injections(n: Network, run: Trajectory) -> None:
         _put(n, grid.timeline, component, "p", pd.Index(ports.element[own]), power[:, own])
 
 
-def _write_links(n: Network, flows: Flows) -> None:
-    grid, s = flows.grid, flows.grid.segments
-    names, power = [grid.elements], [grid.energy[s.i].mw(flows.mass_out)[:, s.last]]
-    for kind, arcs in grid.switches.items():
-        moved = grid.energy[arcs.node0].mw(flows.switch_flow[kind])
+def _write_links(n: Network, run: Trajectory, flows: Flows) -> None:
+    grid, s, inlet = flows.grid, flows.grid.segments, run.schedule.settings.node0
+    leaving = grid.gases[s.i].energy_in_mass(flows.mass_out, run.injected("outflow"))
+    names, power = [grid.elements], [grid.energy[s.i].mw(leaving)[:, s.last]]
+    through = grid.gases[inlet].energy(run.switch_flow, run.injected("through_switches"))
+    splits = np.cumsum([len(arcs) for arcs in grid.switches.values()])[:-1]
+    by_kind = np.hsplit(grid.energy[inlet].mw(through), splits)
+    for (kind, arcs), moved in zip(grid.switches.items(), by_kind, strict=True):
         if "fuel_fraction" in arcs.table:
             passed = moved * (flows.switch_state[kind] == settings.BYPASS)
             has_link = (arcs.names + BYPASS).isin(frames.plain(frames.labels(n, "Link", "Bypass")))
@@ -83,10 +88,12 @@ def _write_links(n: Network, flows: Flows) -> None:
         )
 
 
-def _write_linepack(n: Network, flows: Flows) -> None:
+def _write_linepack(n: Network, run: Trajectory, flows: Flows) -> None:
     grid, s, pipes = flows.grid, flows.grid.segments, len(flows.grid.pipes)
-    energy = grid.energy[s.i]
-    for attribute, values in (("p", energy.mw(-flows.charge)), ("e", energy.mwh(flows.linepack))):
+    energy, gases = grid.energy[s.i], grid.gases[s.i]
+    charge = gases.energy_in_mass(flows.charge, run.injected("inflow") - run.injected("outflow"))
+    held = flows.linepack / flows.density * gases.energy(1.0, run.injected("in_segments"))
+    for attribute, values in (("p", energy.mw(-charge)), ("e", energy.mwh(held))):
         by_pipe = s.total(values)[:, :pipes]
         _put(n, grid.timeline, "Store", attribute, grid.pipes.names + LINEPACK, by_pipe)
 

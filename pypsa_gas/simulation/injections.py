@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from pypsa_gas.components.arrays.blend import OWN_GAS, Blend
 from pypsa_gas.components.arrays.grid import Grid
 from pypsa_gas.components.arrays.timeline import Timeline
 from pypsa_gas.components.stored import frames
@@ -25,10 +27,23 @@ MULTI_PORTS = ("Link", "Process")
 
 
 @dataclass(frozen=True)
+class Roles:
+    """The energy that enters the nodes in one step, in kg/s of their own gas."""
+
+    injected: np.ndarray  # gases by nodes
+    tanks: np.ndarray
+    links: np.ndarray  # the two ends by the user's Links between nodes
+    offtake: np.ndarray  # by node: what consumers take, less what is shed
+    all_but_own: np.ndarray  # by node: the sum of all these, without the supplies of its own gas
+
+
+@dataclass(frozen=True)
 class Injections:
     """The flows into the gas nodes, with a column for each port that is no gas element's own."""
 
-    ports: pd.DataFrame  # component, element, node, sign, and whether it is a `supply`
+    # The component, element, port, node and sign of each, and whether it is a `supply` or `sheds`. In a
+    # blend: which injected `gas` it brings, and which `tank` or `link_end` it is, or else −1.
+    ports: pd.DataFrame
     flow: np.ndarray  # steps by ports, kg/s into the node
     is_set: np.ndarray  # where a set point gives the flow
     is_known: np.ndarray  # where a set point or a dispatch does
@@ -39,6 +54,27 @@ class Injections:
         count = len(self.ports)
         where = (np.arange(count), self.ports.node.to_numpy())
         return self.flow @ sparse.csr_array((np.ones(count), where), shape=(count, self.nodes))
+
+    def roles(self, step: int, gases: int, tanks: int, links: int) -> Roles:
+        """Sort the flows of one step by what they do to the mix."""
+        flow, (node, gas, tank, link_end, sheds) = self.flow[step], self._columns
+
+        def total(chosen: np.ndarray, by: np.ndarray = node, size: int = self.nodes) -> np.ndarray:
+            return np.bincount(by[chosen], flow[chosen], size).astype(float)
+
+        special = (gas >= 0) | (tank >= 0) | (link_end >= 0)
+        offtake = np.maximum(-total(~special & ((flow < 0) | (sheds > 0))), 0.0)
+        return Roles(
+            np.array([total(gas == k) for k in range(gases)]),
+            total(tank >= 0, tank, tanks),
+            total(link_end >= 0, link_end, 2 * links).reshape(2, links),
+            offtake,
+            total(special) - offtake,
+        )
+
+    @cached_property
+    def _columns(self) -> np.ndarray:
+        return self.ports[["node", "gas", "tank", "link_end", "sheds"]].to_numpy(dtype=int).T
 
 
 def read_injections(n: Network, grid: Grid, dispatch_first: bool = False) -> Injections:
@@ -60,10 +96,27 @@ def read_injections(n: Network, grid: Grid, dispatch_first: bool = False) -> Inj
             f"{ports.component[port]} {ports.element[port]!r} at {when(grid, step)}: its power "
             "is infinite. Give a finite p_set in MW."
         )
-    ports["supply"] = (ports.component == "Generator") & ~ports.element.isin(shedders(n).index)
+    is_generator = ports.component == "Generator"
+    ports["sheds"] = is_generator & ports.element.isin(shedders(n).index)
+    ports["supply"] = is_generator & ~ports.sheds
+    ports = ports.assign(**_in_the_blend(ports, grid.blend))
     return Injections(
         ports, np.nan_to_num(flow), np.hstack(is_set), np.hstack(is_known), len(grid.nodes)
     )
+
+
+def _in_the_blend(ports: pd.DataFrame, blend: Blend) -> dict[str, np.ndarray | int]:
+    if not len(blend):
+        return {"gas": OWN_GAS, "tank": -1, "link_end": -1}
+    of_links = ports.element.where(ports.component == "Link", "")
+    link = blend.links.index.get_indexer(of_links)
+    end = ports.port.map({"0": 0, "1": 1}).fillna(-1).to_numpy(dtype=int)
+    gas = blend.injections.gas.reindex(of_links.where(end == 1, ""), fill_value=OWN_GAS)
+    return {
+        "gas": gas.to_numpy(),
+        "tank": blend.tanks.index.get_indexer(ports.component + " " + ports.element),
+        "link_end": np.where((link >= 0) & (end >= 0), end * len(blend.links) + link, -1),
+    }
 
 
 def when(grid: Grid, step: int) -> str:
@@ -91,6 +144,7 @@ def _ports(
                 {
                     "component": component,
                     "element": here.index.to_numpy(dtype=object),
+                    "port": port,
                     "node": node[node >= 0],
                     "sign": -1.0 if port else here.sign.to_numpy(dtype=float),
                 }

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pypsa_gas.components.arrays.blend import QUALITY_LIMITS, worst_quality
 from pypsa_gas.components.arrays.flows import Flows
 from pypsa_gas.components.editing.remarks import shaft_power
 from pypsa_gas.components.state import point_pressures
@@ -16,6 +17,8 @@ from pypsa_gas.simulation.settings import ACTIVE, CLOSED, SHUT, Rules
 
 # In MW, or in bar per hour, a breach of less than this is a solver's noise.
 NOISE = 1e-4
+# So is one of less than this share by volume.
+NO_SHARE = 1e-5
 
 
 def node_limits(run: Trajectory) -> tuple[np.ndarray, np.ndarray]:
@@ -89,4 +92,32 @@ def other_breaches(flows: Flows, share: float, parts: np.ndarray | None = None) 
             yield (
                 f"{kind} {names[k]!r} has {value[step, k]:.4g} {unit} at "
                 f"{when(grid, last[step])}, and its {attribute} is {limit[last[step], k]:.4g}."
+            )
+
+
+def quality_breaches(run: Trajectory, share: float) -> Iterator[str]:
+    """Name the worst breach of each limit on the mix, at any moment in which gas passes a node.
+
+    `admixture_max` may be passed by `share` of itself. The other limits may be passed by a tenth of
+    that, since a blend changes them about ten times less.
+    """
+    grid = run.schedule.grid
+    if not any(grid.blend.is_limited(name).any() for name in QUALITY_LIMITS):
+        return
+    own = worst_quality(grid.quality, np.zeros((len(grid.blend), 1, len(grid.nodes))))
+    worst = run.injected("worst") if run.carried else own[:, None]
+    for name, values in zip(QUALITY_LIMITS, worst, strict=True):
+        limit, is_share = grid.blend.limits[name], name == "admixture_max"
+        values, allowed = np.broadcast_to(values, limit.shape), share if is_share else share / 10
+        with np.errstate(invalid="ignore"):
+            beyond = (values - limit) * (1 if name.endswith("max") else -1) - allowed * limit
+        if (broken := beyond > NO_SHARE).any():
+            step, k = np.unravel_index(np.where(broken, beyond, 0.0).argmax(), beyond.shape)
+            value, bound = (
+                f"{v[step, k]:.2%}" if is_share else f"{v[step, k]:.4g} MJ/m³"
+                for v in (values, limit)
+            )
+            yield (
+                f"The gas at Node {grid.nodes.index[k]!r} reaches {value} at {when(grid, int(step))}, "
+                f"and its {name} is {bound}. Nodes beyond that limit: {broken.any(axis=0).sum()}."
             )

@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
+import pandas as pd
 from scipy import optimize
 
 from pypsa_gas.components.arrays.flows import Flows
 from pypsa_gas.components.arrays.grid import Grid
-from pypsa_gas.components.state import State, on_grid, point_pressures, state_at
+from pypsa_gas.components.arrays.mix import Mix
+from pypsa_gas.components.state import State, on_grid, point_pressures, state_at, with_mix
 from pypsa_gas.model.history import FLOW_MODELS
 from pypsa_gas.physics.constants import LOWEST_PRESSURE
+from pypsa_gas.simulation.blending import Blending
 from pypsa_gas.simulation.injections import when
+from pypsa_gas.simulation.medium import Carried
 from pypsa_gas.simulation.newton import Past, StepSolution
 from pypsa_gas.simulation.schedule import Schedule
 from pypsa_gas.simulation.settings import (
@@ -41,6 +45,7 @@ class Trajectory:
     """The pressures, flows and modes of a simulation.
 
     Arrays are steps by points, segments or switches, with NaN in the steps that were not reached.
+    In a blend the flows are volumes, apart from `flow_before`.
     """
 
     schedule: Schedule
@@ -57,13 +62,40 @@ class Trajectory:
     held_before: np.ndarray
     iterations: int = 0
     failure: Unsolved | None = None
+    carried: list[Carried] = field(default_factory=list)  # of each step that was reached
+    shares_before: list[np.ndarray] = field(default_factory=list)  # of each chain, by segment
+
+    def injected(self, name: str) -> np.ndarray:
+        """Return one array of `Carried` for all steps, as gases by steps by places."""
+        if not self.carried:
+            return np.empty((0, 1, 1))
+        return np.stack([getattr(step, name) for step in self.carried], axis=1)
+
+    @property
+    def mix(self) -> Mix | None:
+        grid, ports = self.schedule.grid, self.schedule.injections.ports
+        if not len(names := grid.blend.injections.index):
+            return None
+        ports = ports.query("component == 'Link' and port == '1'")
+        ports = ports.index[pd.Index(ports.element).get_indexer(names)]
+        energy = grid.energy[grid.blend.injections.node.to_numpy()]
+        places = {"at_nodes": len(grid.nodes), "in_segments": len(grid.segments)}
+        shares = [
+            self.injected(name)
+            if self.carried
+            else np.empty((0, len(self.flow), places.get(name, 0)))
+            for name in (*places, "in_tanks_before", "in_tanks")
+        ]
+        return Mix(*shares, self.flow, energy.mw(self.schedule.injections.flow[:, ports]))
 
     @property
     def initial(self) -> State:
         chains = np.arange(len(self.flow_before))
-        return state_at(
-            self.schedule.grid, self.flow_before, self.pressure_before, chains, self.held_before
-        )
+        grid, mix = self.schedule.grid, self.mix
+        state = state_at(grid, self.flow_before, self.pressure_before, chains, self.held_before)
+        if mix is not None and self.carried:
+            mix = replace(mix, in_segments=np.stack(self.shares_before, axis=1))
+        return with_mix(state, grid, mix, chains, opening=True)
 
 
 def march(
@@ -71,7 +103,8 @@ def march(
 ) -> Trajectory:
     """Simulate until the end, or until the first step without a solution.
 
-    With a cyclic start, the search for the cycle begins at the state `near`.
+    With a cyclic start, the search for the cycle begins at the state `near`. Unless `start` is a
+    state, that also gives the mix in storage.
     """
     grid = schedule.grid
     timeline, points, segments = grid.timeline, len(grid.node_of), len(grid.segments)
@@ -92,11 +125,12 @@ def march(
     )
     stepper, has_storage = Stepper(schedule), FLOW_MODELS[model][0]
     state = start if isinstance(start, State) else near if start == "cyclic" else None
+    of_tanks = start if isinstance(start, State) else near
     state = on_grid(state, grid) if state is not None and has_storage and len(grid.pipes) else None
     try:
         for chain in range(chains):
             own = np.flatnonzero(timeline.chain == chain)
-            point, past = opening(schedule, model, own[0], state)
+            point, past = opening(schedule, model, own[0], state, of_tanks)
             if start == "cyclic" and has_storage and len(grid.pipes):
                 point, past = _cycle(run, stepper, own, point, past)
             _advance(run, stepper, own, point, past)
@@ -107,7 +141,7 @@ def march(
 
 
 def opening(
-    schedule: Schedule, model: str, step: int, state: State | None
+    schedule: Schedule, model: str, step: int, state: State | None, of_tanks: State | None
 ) -> tuple[StepSolution, Past | None]:
     """Return the point from which to solve a chain's first step, and what came before it."""
     grid = schedule.grid
@@ -120,7 +154,8 @@ def opening(
         known = point_pressures(state, grid)[chain]
         pressure = np.where(np.isnan(known), pressure, known)
         past = Past(mean, flow, bool(FLOW_MODELS[model][1]))
-    return StepSolution(pressure, flow, np.zeros(0), np.zeros(0)), past
+    contents = Blending(schedule).opening(step, state, of_tanks) if len(grid.blend) else None
+    return StepSolution(pressure, flow, np.zeros(0), np.zeros(0), contents=contents), past
 
 
 def stored(grid: Grid, step: int, point: StepSolution, before: np.ndarray | None) -> np.ndarray:
@@ -135,7 +170,7 @@ def stored(grid: Grid, step: int, point: StepSolution, before: np.ndarray | None
 
 def _past(run: Trajectory, mean: np.ndarray, point: StepSolution) -> Past | None:
     storage, inertia = FLOW_MODELS[run.model]
-    return Past(mean, point.flow, bool(inertia)) if storage else None
+    return Past(mean, point.mass_flow, bool(inertia)) if storage else None
 
 
 def _advance(
@@ -143,23 +178,29 @@ def _advance(
 ) -> None:
     grid = run.schedule.grid
     chain = grid.timeline.chain[steps[0]]
-    run.pressure_before[chain], run.flow_before[chain] = point.pressure, point.flow
+    run.pressure_before[chain], run.flow_before[chain] = point.pressure, point.mass_flow
     mean = None if past is None else past.pressure
     if mean is not None:
         apart = ~np.isclose(mean, grid.segments.mean(point.pressure), rtol=1e-9, atol=0.0)
         run.held_before[chain] = np.where(apart & grid.closed[steps].any(axis=0), mean, np.nan)
+    if point.contents is not None and mean is not None:
+        s = grid.segments
+        run.shares_before.append(point.contents.parcels.divided(s.element, s.capacity * mean).T)
     for step in steps:
         point, run.modes[step], layout = stepper.solve(step, past, point)
         run.pressure[step], run.flow[step] = np.maximum(point.pressure, 0.0), point.flow
         run.switch_flow[step], run.intake[step] = point.switch_flow, point.intake
         run.anchored[step, layout.anchors] = True
+        if point.contents is not None and point.contents.carried is not None:
+            run.carried.append(point.contents.carried)
         mean = stored(grid, step, point, mean)
         run.held[step] = np.where(grid.closed[step], mean, np.nan)
         if point.pressure.min() <= LOWEST_PRESSURE:
             raise Unsolved("infeasible", _collapse(run.schedule, step, point.pressure))
         if past is None and step == steps[0]:
-            run.pressure_before[chain], run.flow_before[chain] = point.pressure, point.flow
+            run.pressure_before[chain], run.flow_before[chain] = point.pressure, point.mass_flow
             run.held_before[chain] = run.held[step]
+            run.shares_before += [carried.in_segments for carried in run.carried[-1:]]
         past = _past(run, mean, point)
 
 
@@ -196,16 +237,19 @@ def _cycle(
     mean = stored(grid, steps[-1], point, s.mean(point.pressure) if past is None else past.pressure)
 
     def packed(at: StepSolution, mean: np.ndarray) -> np.ndarray:
-        return np.concatenate([at.pressure, mean[shut], at.flow])
+        shares = [] if at.contents is None else stepper.blending.packed(at.contents)
+        return np.concatenate([at.pressure, mean[shut], at.mass_flow, shares])
 
     scale = np.maximum(packed(point, mean), 1.0)
-    scale[points + len(shut) :] = np.abs(point.flow).max() + 1.0
+    splits = np.cumsum([points, len(shut), len(s)])
+    scale[splits[1] : splits[2]] = np.abs(point.flow).max() + 1.0
 
     def unpacked(x: np.ndarray) -> tuple[StepSolution, np.ndarray]:
-        pressure, held, flow = np.split(x * scale, [points, points + len(shut)])
+        pressure, held, flow, shares = np.split(x * scale, splits)
+        contents = point.contents and stepper.blending.unpacked(shares, point.contents)
         mean = s.mean(pressure)
         mean[shut] = held
-        return replace(point, pressure=pressure, flow=flow), mean
+        return replace(point, pressure=pressure, flow=flow, contents=contents), mean
 
     island = grid.island[grid.node_of]
     floats = ~np.isin(island, island[(~np.isnan(schedule.fixed[steps])).any(axis=0)])
@@ -265,9 +309,13 @@ def flows_of(run: Trajectory, start: str | State) -> Flows:
         return grid.active * (values - earlier) / timeline.seconds
 
     mean = np.where(grid.closed, run.held, s.mean(run.pressure))
-    acceleration = rate(run.flow, initial.flow)
+    mix, gases = run.mix, grid.gases[s.i]
+    inflow, outflow = run.injected("inflow"), run.injected("outflow")
+    flow = gases.mass(run.flow, (inflow + outflow) / 2)
+    acceleration = rate(flow, initial.flow)
+    climbing = s.incline * mean * gases.mass(1.0, run.injected("in_segments"))
     # What momentum leaves for friction, so that the friction error measures the residual.
-    loss = run.pressure[:, s.i] - run.pressure[:, s.j] - s.incline * mean
+    loss = run.pressure[:, s.i] - run.pressure[:, s.j] - climbing
     loss = grid.active * (loss - inertia * s.inertia * acceleration)
     state = np.select(
         [run.modes == SHUT, *(settings.is_loss & (run.modes == mode) for mode in (LEAST, MOST))],
@@ -286,12 +334,13 @@ def flows_of(run: Trajectory, start: str | State) -> Flows:
     return Flows(
         grid,
         run.pressure,
-        run.flow,
+        flow,
         loss,
-        storage * s.capacity * rate(mean, initial.pressure),
+        gases.mass(storage * s.capacity * rate(mean, initial.pressure), inflow - outflow),
         acceleration,
-        by_kind(run.switch_flow),
+        by_kind(grid.gases[settings.node0].mass(run.switch_flow, run.injected("through_switches"))),
         by_kind(state),
         initial,
         held=run.held,
+        mix=mix,
     )

@@ -20,6 +20,7 @@ from scipy.sparse.linalg import splu
 from pypsa_gas.components.arrays.friction import relative_compressibility
 from pypsa_gas.physics.constants import LOWEST_PRESSURE
 from pypsa_gas.simulation.layout import Layout, law
+from pypsa_gas.simulation.medium import Contents, Medium
 from pypsa_gas.simulation.schedule import Schedule
 from pypsa_gas.simulation.settings import ACTIVE, SHUT, Settings
 
@@ -32,7 +33,7 @@ TOLERANCE, STALLED_TOLERANCE = 1e-13, 1e-10
 
 @dataclass(frozen=True)
 class Past:
-    """The mean pressure and the flow of each segment one step earlier."""
+    """The mean pressure and the mass flow of each segment one step earlier."""
 
     pressure: np.ndarray
     flow: np.ndarray
@@ -41,7 +42,10 @@ class Past:
 
 @dataclass(frozen=True)
 class StepSolution:
-    """The pressures and flows in one step, and how well they solve its equations."""
+    """The pressures and flows in one step, and how well they solve its equations.
+
+    In a blend, the flows are volumes.
+    """
 
     pressure: np.ndarray
     flow: np.ndarray
@@ -49,6 +53,11 @@ class StepSolution:
     intake: np.ndarray  # kg/s that each held point adds to its injection
     iterations: int = 0
     residual: float = 0.0
+    contents: Contents | None = None
+
+    @property
+    def mass_flow(self) -> np.ndarray:
+        return self.flow if self.contents is None else self.flow - self.contents.medium.missing_mass
 
     @property
     def converged(self) -> bool:
@@ -63,13 +72,14 @@ def solve_step(
     levels: np.ndarray,
     past: Past | None,
     start: StepSolution,
+    medium: Medium,
 ) -> StepSolution:
     """Solve one step, with the `layout.held` points at the pressures `levels`.
 
     Without a `past`, the step is solved in steady state.
     """
     points, segments = len(start.pressure), len(start.flow)
-    linear, right = _linear_part(schedule, step, layout, modes, levels, past)
+    linear, right = _linear_part(schedule, step, layout, modes, levels, past, medium)
     x = np.zeros(len(right))
     x[: points + segments] = np.append(start.pressure, start.flow * schedule.grid.active[step])
     x[layout.held] = levels
@@ -96,9 +106,9 @@ def solve_step(
         residual = np.bincount(linear.row, terms, len(x)) - right
         scale = np.bincount(linear.row, np.abs(terms), len(x)) + np.abs(right)
         scale += np.abs(x[points:]).max(initial=1e-6)
-        residual[own], scale[own], slopes = _momentum(schedule, step, past, p, m)
+        residual[own], scale[own], slopes = _momentum(schedule, step, past, medium, p, m)
         if len(burning):
-            burnt, by_drives = _turbines(settings, burning, *x[of_drives])
+            burnt, by_drives = _turbines(settings, medium, burning, *x[of_drives])
             residual -= np.bincount(settings.fuel_node[burning], burnt, len(x))
             slopes = np.append(slopes, -by_drives)
         last_error, error = error, np.abs(residual / scale).max()
@@ -125,14 +135,19 @@ def solve_step(
 
 
 def _turbines(
-    settings: Settings, which: np.ndarray, flow: np.ndarray, inlet: np.ndarray, outlet: np.ndarray
+    settings: Settings,
+    medium: Medium,
+    which: np.ndarray,
+    flow: np.ndarray,
+    inlet: np.ndarray,
+    outlet: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the kg/s that these drives burn, and the slopes by their flow, inlet and outlet."""
     # The law has no meaning where the pressure has collapsed.
     sound = np.minimum(inlet, outlet) > LOWEST_PRESSURE
     pressures = (np.where(sound, pressure, 1.0) for pressure in (inlet, outlet))
     slopes = settings.compression[which].gradient(flow, *pressures)
-    slopes = slopes * settings.per_shaft_power[which] * sound
+    slopes = slopes * (settings.per_shaft_power * (1 + medium.more_per_power))[which] * sound
     return slopes[0] * flow, slopes
 
 
@@ -147,19 +162,20 @@ def _pressure(head: np.ndarray) -> np.ndarray:
 
 
 def _momentum(
-    schedule: Schedule, step: int, past: Past | None, p: np.ndarray, m: np.ndarray
+    schedule: Schedule, step: int, past: Past | None, medium: Medium, p: np.ndarray, m: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return momentum's residual in bar, its scale, and its slopes by p_i, p_j and m."""
     grid = schedule.grid
     s, active = grid.segments, grid.active[step]
     above, head = np.maximum(p, LOWEST_PRESSURE), _head(p)
-    mean = s.mean(above)
+    mean, density = s.mean(above), 1 - medium.lighter
+    incline = s.incline * density
     inertia, push = 0.0, 0.0
     if past is not None and past.has_inertia:
         inertia = s.inertia / grid.timeline.seconds[step]
-        push = inertia * (m - past.flow)
-    drive = head[s.i] - head[s.j] - mean * (s.incline * mean + push)
-    z, z_slope = relative_compressibility(schedule.compressibility, mean)
+        push = inertia * (m - medium.missing_mass - past.flow)
+    drive = head[s.i] - head[s.j] - mean * (incline * mean + push)
+    z, z_slope = (density * v for v in relative_compressibility(schedule.compressibility, mean))
     resistance = schedule.friction.at(m)[0] * z
     residual = resistance * m * np.abs(m) - drive
 
@@ -168,7 +184,7 @@ def _momentum(
     driven = np.sqrt(np.abs(drive) / resistance)
     between = np.maximum((np.abs(m) + driven) / 2, 1e-8 * mean / np.sqrt(s.resistance))
     by_flow = 2 * schedule.friction.at(between)[1] * z * between + mean * inertia
-    by_mean = s.incline * mean + push / 2 + resistance * z_slope / z * m * np.abs(m) / 2
+    by_mean = incline * mean + push / 2 + resistance * z_slope / z * m * np.abs(m) / 2
     by_ends = (
         by_mean * (p[s.i] > LOWEST_PRESSURE) - above[s.i],
         by_mean * (p[s.j] > LOWEST_PRESSURE) + above[s.j],
@@ -185,6 +201,7 @@ def _linear_part(
     modes: np.ndarray,
     levels: np.ndarray,
     past: Past | None,
+    medium: Medium,
 ) -> tuple[sparse.coo_array, np.ndarray]:
     """Return the matrix and right-hand side of all equations but momentum, whose rows are empty."""
     grid, settings, s = schedule.grid, schedule.settings, schedule.grid.segments
@@ -196,8 +213,8 @@ def _linear_part(
     entries: list[tuple[np.ndarray, np.ndarray, np.ndarray | float]] = []
 
     # Mass at each point.
-    right[:points] = -schedule.injection[step]
-    fuel = settings.fuel_share * (settings.state[step] == ACTIVE)
+    right[:points] = -schedule.injection[step] - medium.extra_volume
+    fuel = settings.fuel_share * (1 + medium.more_per_flow) * (settings.state[step] == ACTIVE)
     entries += [(s.i, flow, -1.0), (s.j, flow, 1.0), (layout.head, tie, 1.0)]
     entries += [(settings.node0, tie[:switches], -1.0), (settings.fuel_node, tie[:switches], -fuel)]
     if past is not None:
@@ -208,7 +225,7 @@ def _linear_part(
 
     # The flow of each tie.
     given = np.where(np.isnan(settings.fixed_flow), settings.solved_flow, settings.fixed_flow)[step]
-    right[tie[:switches]] = np.where(modes == SHUT, 0.0, given)
+    right[tie[:switches]] = np.where(modes == SHUT, 0.0, given / (1 - medium.lighter_in_switches))
     potential = np.zeros(points + 1, dtype=int)
     potential[layout.roots] = -1
     potential[potential == 0] = extra

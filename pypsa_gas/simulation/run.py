@@ -12,6 +12,10 @@ from pypsa_gas.components.arrays.flows import Flows
 from pypsa_gas.components.arrays.friction import FRICTION_LAWS
 from pypsa_gas.components.arrays.grid import Grid, build_grid
 from pypsa_gas.components.arrays.timeline import Timeline
+from pypsa_gas.components.editing.blend_checks import (
+    refuse_untraceable_gas,
+    warn_of_silent_conversion,
+)
 from pypsa_gas.components.editing.checks import check_network
 from pypsa_gas.components.editing.remarks import remarks
 from pypsa_gas.components.state import State
@@ -23,7 +27,7 @@ from pypsa_gas.model.history import FLOW_MODELS
 from pypsa_gas.result import Result, measured, save_result, saved_result
 from pypsa_gas.simulation.dispatch import forget_transport, write_dispatch
 from pypsa_gas.simulation.injections import ONE_PORTS, when
-from pypsa_gas.simulation.limits import flow_excess, node_limits, other_breaches
+from pypsa_gas.simulation.limits import flow_excess, node_limits, other_breaches, quality_breaches
 from pypsa_gas.simulation.march import Trajectory, flows_of, march
 from pypsa_gas.simulation.schedule import Schedule
 
@@ -59,8 +63,8 @@ def simulate(
     if model != "steady":
         timeline.warn_of_contradicting_weights()
     schedule = Schedule.of(n, grid, friction)
-    earlier = _earlier_start(n, schedule)
-    start = start or earlier or "steady"
+    earlier, last = _earlier_start(n, schedule), saved_result(n)
+    start = start or (earlier if last is not None and last.model != "steady" else None) or "steady"
     built = time.perf_counter()
 
     run = march(schedule, model, start, near=earlier)
@@ -102,7 +106,10 @@ def checked_grid(n: Network, timeline: Timeline, segment_length: float) -> Grid:
     if not frames.has_gas(n):
         raise GasError("The network has no gas nodes. Add some with n.gas.add('Node', ...).")
     check_network(n)
-    return build_grid(n, timeline, segment_length, MAX_SEGMENT_STEPS)
+    grid = build_grid(n, timeline, segment_length, MAX_SEGMENT_STEPS)
+    refuse_untraceable_gas(n, grid)
+    warn_of_silent_conversion(n, grid)
+    return grid
 
 
 def solved_friction(n: Network, result: Result | None) -> str:
@@ -123,7 +130,7 @@ def _earlier_start(n: Network, schedule: Schedule) -> State | None:
     Return None unless this run begins at the same steps.
     """
     result, timeline = saved_result(n), schedule.grid.timeline
-    if result is None or result.initial_state is None or result.model == "steady":
+    if result is None or result.initial_state is None:
         return None
     if result.method == METHOD and result.start != "state":
         return None
@@ -183,4 +190,9 @@ def _beyond_limits(run: Trajectory, flows: Flows) -> list[str]:
         )
     # An import states its factors so that the simulation reproduces the other program's.
     remarked = remarks(flows, trust_stated_friction=True)
-    return [*notes, *other_breaches(flows, _NOTICEABLE), *remarked]
+    return [
+        *notes,
+        *other_breaches(flows, _NOTICEABLE),
+        *quality_breaches(run, _NOTICEABLE),
+        *remarked,
+    ]

@@ -11,7 +11,9 @@ import numpy as np
 from pypsa_gas.components.arrays.friction import FrictionFactors, compressibility_terms
 from pypsa_gas.components.arrays.grid import Grid
 from pypsa_gas.simulation.injections import Injections, read_injections, values_of
+from pypsa_gas.simulation.medium import Medium
 from pypsa_gas.simulation.settings import Settings, read_settings
+from pypsa_gas.simulation.tanks import Tanks
 
 if TYPE_CHECKING:
     from pypsa import Network
@@ -27,6 +29,7 @@ class Schedule:
     settings: Settings
     injection: np.ndarray  # kg/s
     solved: np.ndarray  # bar in the solution that the network holds, or NaN
+    tanks: Tanks
 
     @classmethod
     def of(
@@ -49,6 +52,14 @@ class Schedule:
             read_settings(n, grid, solved, assume),
             np.pad(injections.by_node(), inner),
             np.pad(solved, inner, constant_values=np.nan),
+            Tanks.of(n, grid, injections),
+        )
+
+    @cached_property
+    def own_gas(self) -> Medium:
+        grid, switches = self.grid, len(self.settings.node0)
+        return Medium.own_gas(
+            len(grid.segments), len(grid.node_of), switches, len(grid.blend.links)
         )
 
     @cached_property

@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Any
 
 import networkx as nx
 import numpy as np
 
 from pypsa_gas.errors import listed
 from pypsa_gas.physics.constants import LOWEST_PRESSURE
+from pypsa_gas.simulation.blending import Blending
 from pypsa_gas.simulation.injections import when
 from pypsa_gas.simulation.layout import Layout, Layouts, law
+from pypsa_gas.simulation.medium import Medium
 from pypsa_gas.simulation.newton import Past, StepSolution, solve_step
 from pypsa_gas.simulation.schedule import Schedule
 from pypsa_gas.simulation.settings import ACTIVE, HOLD, LEAST, MOST, SHUT
@@ -31,6 +34,7 @@ class Stepper:
     def __init__(self, schedule: Schedule) -> None:
         self.schedule = schedule
         self.iterations = 0
+        self.blending = Blending(schedule)
         self._layouts = Layouts(schedule)
 
     def solve(
@@ -38,8 +42,36 @@ class Stepper:
     ) -> tuple[StepSolution, np.ndarray, Layout]:
         """Return the step's solution, whose pressures may have collapsed, its modes and layout.
 
-        `guess` has the modes to try first for the stations that are running.
+        `guess` has the modes to try first for the stations that are running. In a blend, `start`
+        must have the contents that the step before left.
         """
+        if (before := start.contents) is None:
+            return self._settled(step, past, start, guess, self.schedule.own_gas)
+        found: list[Any] = [(start,)]
+
+        def flowing(medium: Medium) -> tuple[StepSolution, np.ndarray]:
+            last = found[0][0] if found[0][0].pressure.min() > LOWEST_PRESSURE else start
+            found[0] = self._settled(step, past, last, guess, medium)
+            return found[0][:2]
+
+        contents = self.blending.solve(step, past, before, flowing)
+        point, modes, layout = found[0]
+        if contents is None:
+            raise Unsolved(
+                "not_converged",
+                f"The flows and the mix of the gases did not agree at {when(self.schedule.grid, step)}. "
+                "Use shorter steps, or a flow model with linepack.",
+            )
+        return replace(point, contents=contents), modes, layout
+
+    def _settled(
+        self,
+        step: int,
+        past: Past | None,
+        start: StepSolution,
+        guess: np.ndarray | None,
+        medium: Medium,
+    ) -> tuple[StepSolution, np.ndarray, Layout]:
         schedule, settings = self.schedule, self.schedule.settings
         modes, point = settings.first_modes(step), start
         if guess is not None:
@@ -51,7 +83,9 @@ class Stepper:
         for attempt in range(MAX_ROUNDS):
             levels = np.where(np.isnan(given), point.pressure, given)
             layout = self._layouts.of(step, modes, past is not None)
-            point = solve_step(schedule, step, layout, modes, levels[layout.held], past, point)
+            point = solve_step(
+                schedule, step, layout, modes, levels[layout.held], past, point, medium
+            )
             self.iterations += point.iterations
             if not point.converged:
                 self._check_anchors(step, layout, modes, replace(point, intake=0 * point.intake))

@@ -70,7 +70,9 @@ def _drop_fixed_columns(program: QuadraticProgram) -> tuple[QuadraticProgram, np
     return (program if kept.all() else program.only_columns(kept, values)), kept, restore
 
 
-def _drop_slack_columns(program: QuadraticProgram, needed: np.ndarray) -> tuple[QuadraticProgram, np.ndarray, Restore]:
+def _drop_slack_columns(
+    program: QuadraticProgram, needed: np.ndarray
+) -> tuple[QuadraticProgram, np.ndarray, Restore]:
     """A free column that costs nothing and stands in one equation just reports its value."""
     uses = np.bincount(program.A.indices, minlength=program.columns)
     free = np.isinf(program.low) & np.isinf(program.high) & ~program.integer & ~needed

@@ -47,7 +47,7 @@ DEARER = 10.0
 CURTAILED = "curtailed_mwh"
 # Less than this, in scaled units, is a solver's way to say zero.
 NOISE = 1e-5
-_OF_ELEMENTS = "^gas_(?!pressure_)"
+_OF_ELEMENTS = "^gas_(?!pressure_|node_|tank_|border_)"
 _OF_BYPASS = "No schedule was found with the bypass open throughout. Opening it at times may help."
 _OF_BALANCE = (
     "No schedule keeps everything running that must, so some of it is curtailed, or else the "

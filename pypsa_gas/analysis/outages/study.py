@@ -20,7 +20,7 @@ from pypsa_gas.analysis.sweeping.case import Job, Row, failed
 from pypsa_gas.components.arrays.timeline import Timeline, step_seconds
 from pypsa_gas.components.attributes import SECTION_PRESSURE
 from pypsa_gas.components.elements.modes import may_stop
-from pypsa_gas.components.state import State, of_chain, state_at
+from pypsa_gas.components.state import State, of_chain
 from pypsa_gas.components.stored import frames
 from pypsa_gas.components.stored.borrowed import as_solved
 from pypsa_gas.errors import GasError
@@ -146,11 +146,15 @@ def _state_before(n: Network, result: Result, solved: Timeline, first: int) -> S
     steady = result.model == "steady"
     if solved.first[first] and result.initial_state is not None and not steady:
         return of_chain(result.initial_state, int(solved.chain[first]))
-    run = replay(n, result, solved, result.segment_length, math.inf).run
-    if run.failure is not None:
-        raise GasError(f"The schedule cannot be replayed: {run.failure} Solve again.")
-    grid, step = run.schedule.grid, np.array([first if steady else first - 1])
-    state = state_at(grid, run.flow, run.pressure, step, run.held[step])
+    replayed = replay(n, result, solved, result.segment_length, math.inf)
+    if replayed.flows is None:
+        raise GasError(f"The schedule cannot be replayed: {replayed.run.failure} Solve again.")
+    grid, step = replayed.flows.grid, np.array([first if steady else first - 1])
+    state = replayed.flows.state_after(step)
+    if len(grid.blend):
+        # A replay's sharp fronts pass limits that the schedule kept, which no redispatch can undo.
+        most = grid.most_held[:, grid.segments.i[: len(state.pipes)]].T
+        state = replace(state, shares=np.minimum(state.shares, most))
     if not len(c := grid.corridors):
         return state
     by_position = [

@@ -114,7 +114,7 @@ class Survival:
         injection = schedule.injection + np.pad(more, [(0, 0), (0, len(grid.node_of) - nodes)])
         schedule = replace(schedule, injection=injection, settings=deepcopy(schedule.settings))
         stepper, inertia = Stepper(schedule), bool(FLOW_MODELS[self._model][1])
-        point, past = opening(schedule, self._model, 0, self._start)
+        point, past = opening(schedule, self._model, 0, self._start, self._start)
         assert past is not None
         held = point.pressure[:nodes] >= ceiling[0] * (1 - 1e-9)
         now = _Moment(point, held, None, np.zeros(len(schedule.settings.labels), dtype=bool))
@@ -130,7 +130,7 @@ class Survival:
             point = now.point
             stranded = np.isnan(schedule.fixed[step, :nodes]) & (point.intake[:nodes] > _NOISE)
             yield before, np.where(stranded, np.nan, point.pressure[:nodes])
-            past = Past(stored(grid, step, point, past.pressure), point.flow, inertia)
+            past = Past(stored(grid, step, point, past.pressure), point.mass_flow, inertia)
 
 
 def _tripped(settings: Settings, which: np.ndarray, keeps_bypass: bool) -> Settings:

@@ -10,12 +10,19 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
+from pypsa_gas.components.arrays.flows import Flows
 from pypsa_gas.components.arrays.timeline import Timeline
 from pypsa_gas.errors import GasError
 from pypsa_gas.physics.constants import SECONDS_PER_HOUR
 from pypsa_gas.result import Result
 from pypsa_gas.simulation.injections import values_of
-from pypsa_gas.simulation.limits import Excess, flow_excess, node_limits, other_breaches
+from pypsa_gas.simulation.limits import (
+    Excess,
+    flow_excess,
+    node_limits,
+    other_breaches,
+    quality_breaches,
+)
 from pypsa_gas.simulation.march import Trajectory, flows_of, march
 from pypsa_gas.simulation.run import MAX_SEGMENT_STEPS, checked_grid, solved_friction
 from pypsa_gas.simulation.schedule import Schedule
@@ -23,7 +30,7 @@ from pypsa_gas.simulation.schedule import Schedule
 if TYPE_CHECKING:
     from pypsa import Network
 
-# Shaft power and the rate of pressure may pass their limits by this share.
+# Shaft power, the rate of pressure and the admixture may pass their limits by this share.
 OTHER_TOLERANCE = 0.02
 
 NO_VIOLATIONS = pd.DataFrame(
@@ -44,6 +51,8 @@ class Replay:
     scheduled_linepack: np.ndarray  # kg by solved step
     excess: Excess
     breaches: tuple[str, ...] = ()  # of the limits on power and on the rate of pressure
+    of_quality: tuple[str, ...] = ()  # the breaches of the limits on the mix
+    flows: Flows | None = None  # unless the run failed
 
     @cached_property
     def _starts(self) -> np.ndarray:
@@ -91,14 +100,11 @@ class Replay:
     @property
     def linepack_drift(self) -> float:
         """The kg of linepack beyond the schedule at the end, in the worst scenario or period."""
-        grid = self.run.schedule.grid
-        if self.run.failure is not None:
+        if self.flows is None:
             return math.nan
         if self.run.model == "steady":
             return 0.0
-        s, last = grid.segments, grid.timeline.last
-        mean = np.where(grid.closed[last], self.run.held[last], s.mean(self.run.pressure[last]))
-        held = (s.capacity * mean * grid.filled[last]).sum(axis=1)
+        held = self.flows.linepack[self.flows.grid.timeline.last].sum(axis=1)
         drift = held - self.scheduled_linepack[self.timeline.last]
         return float(drift[np.abs(drift).argmax()])
 
@@ -119,14 +125,15 @@ def replay(
     grid = checked_grid(n, subdivided(timeline, parts), segment_length)
     schedule = Schedule.of(n, grid, solved_friction(n, result), replay=True)
     start = result.initial_state if result.model != "steady" and result.initial_state else "steady"
-    run = march(schedule, result.model, start)
+    run = march(schedule, result.model, start, near=result.initial_state)
     linepack = np.nansum(values_of(n, grid, "Link", "linepack", grid.pipes.names), axis=1)
     scheduled = linepack[np.cumsum(parts) - 1]
     if run.failure is not None:
         return Replay(timeline, run, parts, scheduled, Excess())
     flows = flows_of(run, start)
     breaches = tuple(other_breaches(flows, OTHER_TOLERANCE, parts))
-    return Replay(timeline, run, parts, scheduled, flow_excess(flows), breaches)
+    of_quality = tuple(quality_breaches(run, OTHER_TOLERANCE))
+    return Replay(timeline, run, parts, scheduled, flow_excess(flows), breaches, of_quality, flows)
 
 
 def parts_of(timeline: Timeline, seconds: float) -> np.ndarray:

@@ -19,7 +19,13 @@ from pypsa_gas.physics.constants import GAS_CONSTANT
 if TYPE_CHECKING:
     from pypsa import Network
 
-QUALITY_LIMITS = ("admixture_max", "heating_value_min", "wobbe_min", "wobbe_max")
+# Each limit on the mix, with the output that it limits.
+QUALITY_LIMITS = {
+    "admixture_max": "admixture",
+    "heating_value_min": "heating_value",
+    "wobbe_min": "wobbe_index",
+    "wobbe_max": "wobbe_index",
+}
 # PyPSA's storage, with the name of its level.
 LEVEL = {"Store": "e", "StorageUnit": "state_of_charge"}
 STORAGE = tuple(LEVEL)
@@ -74,6 +80,13 @@ class Blend:
     def beside(self, own: pd.DataFrame) -> list[pd.DataFrame]:
         """Return the `own` fluids of some places, and then each injected gas as often."""
         return [own, *(self.fluids.iloc[np.full(len(own), k)] for k in range(len(self)))]
+
+
+def worst_quality(quality: Quality, shares: np.ndarray) -> np.ndarray:
+    """Return, by each of `QUALITY_LIMITS` and by node, the worst value over the shares' steps."""
+    index, heating_value = quality.wobbe_index(shares), quality.heating_value(shares)
+    most = shares.sum(axis=0).max(axis=0)
+    return np.array([most, heating_value.min(axis=0), index.min(axis=0), index.max(axis=0)])
 
 
 def injected_fluids(n: Network, sources: pd.Series) -> pd.Series:

@@ -103,7 +103,9 @@ class Flows:
     @cached_property
     def friction_error(self) -> np.ndarray:
         resistance, scales = self.resistance * self.density, self.grid.error_scales
-        return metrics.friction_error(resistance, self.volume, self.mean_pressure, self.loss, scales)
+        return metrics.friction_error(
+            resistance, self.volume, self.mean_pressure, self.loss, scales
+        )
 
     @property
     def friction_error_max(self) -> float:

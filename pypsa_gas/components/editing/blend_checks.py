@@ -83,10 +83,17 @@ def _refuse_ways_back(n: Network, grid: Grid, drawing: pd.DataFrame) -> None:
         onward = holds[tail] & holds[head] & ~is_node[tail]
         # Searching backwards from one extra bus behind all nodes finds every bus that leads to one.
         targets = np.flatnonzero(is_node & (carrier == fluid))
-        ends = np.append(head[onward], np.full(len(targets), len(buses))), np.append(tail[onward], targets)
+        ends = (
+            np.append(head[onward], np.full(len(targets), len(buses))),
+            np.append(tail[onward], targets),
+        )
         graph = sparse.csr_array((np.ones(len(ends[0])), ends), shape=(len(buses) + 1,) * 2)
         returns = np.isin(head, breadth_first_order(graph, len(buses))[0])
-        leaves = ways.index.isin(drawing.index) & ways.bus.isin(drawing.bus) & (carrier.iloc[tail] == fluid).to_numpy()
+        leaves = (
+            ways.index.isin(drawing.index)
+            & ways.bus.isin(drawing.bus)
+            & (carrier.iloc[tail] == fluid).to_numpy()
+        )
         for name, way in ways[returns & leaves & (tail != head)].iterrows():
             remedy = (
                 "Use a Link or a gas element instead."
@@ -129,7 +136,9 @@ def warn_of_silent_conversion(n: Network, grid: Grid) -> None:
     links = links[backwards | links.bus1.isin(nodes)]
     if links.empty:
         return
-    lossless = port_gain(n, grid.timeline, "Link", "bus1", links.index).max(axis=0) >= NO_METHANATION
+    lossless = (
+        port_gain(n, grid.timeline, "Link", "bus1", links.index).max(axis=0) >= NO_METHANATION
+    )
     from_hydrogen = links.bus0.map(is_hydrogen).eq(True) | backwards[links.index]
     named = (links.index + links.carrier).str.contains("electroly", case=False)
     if len(names := links.index[(from_hydrogen & lossless) | named]):

@@ -23,7 +23,9 @@ if TYPE_CHECKING:
 
 Rule = tuple[Callable[[np.ndarray], np.ndarray], str]
 POSITIVE: Rule = (lambda v: (v <= 0) | np.isinf(v), "Give a finite number above 0.")
-NOT_PER_VOLUME = "Give MJ per norm m³: natural gas has a heating value near 38 and an index near 50."
+NOT_PER_VOLUME = (
+    "Give MJ per norm m³: natural gas has a heating value near 38 and an index near 50."
+)
 
 # Each rule is a list of (what is wrong, remedy).
 RULES: dict[str, list[Rule]] = {
@@ -166,7 +168,9 @@ def _check_ends(n: Network, elements: Elements) -> None:
 def _check_injection(n: Network, injections: Elements) -> None:
     source, buses = injections.static.bus0, frames.plain(n.components["Bus"].static.index)
     _require_node(n, injections, "bus1")
-    remedy = "No such bus: add it with the gas as its carrier, as in n.add('Bus', ..., carrier='H2')."
+    remedy = (
+        "No such bus: add it with the gas as its carrier, as in n.add('Bus', ..., carrier='H2')."
+    )
     injections.refuse(~source.isin(buses).to_numpy(), remedy, "bus0")
     same = (source == injections.static.bus1).to_numpy()
     injections.refuse(same, "Give the bus that the gas comes from as bus0.", "bus0", "bus1")
@@ -176,7 +180,9 @@ def _check_injection(n: Network, injections: Elements) -> None:
     )
     injections.refuse(frames.is_electric(n, source).to_numpy(), remedy, "bus0")
     fluid = injected_fluids(n, source)
-    _require_fluid(injections, fluid, fluid.isin(frames.names(n, "Fluid")) | fluid.map(preset).map(bool))
+    _require_fluid(
+        injections, fluid, fluid.isin(frames.names(n, "Fluid")) | fluid.map(preset).map(bool)
+    )
 
 
 def _require_fluid(injections: Elements, fluid: pd.Series, known: pd.Series) -> None:

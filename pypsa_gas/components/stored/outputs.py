@@ -61,7 +61,9 @@ def _of_the_blend(flows: Flows, mix: Mix) -> list[Output]:
         "heating_value": grid.quality.heating_value(mix.at_nodes),
         "wobbe_index": grid.quality.wobbe_index(mix.at_nodes),
     }
-    in_pipes = s.total(mix.in_segments.sum(axis=0) * flows.mean_pressure) / s.total(flows.mean_pressure)
+    in_pipes = s.total(mix.in_segments.sum(axis=0) * flows.mean_pressure) / s.total(
+        flows.mean_pressure
+    )
     node, gas = injections.node.to_numpy(), injections.gas.to_numpy()
     heating_values = np.array([f.heating_value for f in grid.blend.beside(grid.fluids)])
     mass_flow = Energy(heating_values[gas + 1, node]).kg_per_s(mix.delivered)

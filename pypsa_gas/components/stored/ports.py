@@ -68,7 +68,9 @@ def ports_at(n: Network, timeline: Timeline, buses: pd.Index) -> pd.DataFrame:
                 own.reindex(columns=[delay]).iloc[:, 0] > 0,
                 own.index.isin(with_curves(n, component, attribute)),
             )
-            found += [(component, port, *row) for row in zip(own.index, own[port], *values, strict=True)]
+            found += [
+                (component, port, *row) for row in zip(own.index, own[port], *values, strict=True)
+            ]
     table = pd.DataFrame(found, columns=["component", "port", "name", "bus", *flags], dtype=object)
     index = pd.Index(table.component + " " + table.name, dtype=object)
     return table.astype(dict.fromkeys(flags, bool)).set_axis(index)

@@ -48,7 +48,9 @@ def add_burners(n: Network, mixing: Mixing, build: Builder, offtake: Offtake) ->
 
     # A burner's `p` is in proportion to its fuel, and so can be split into gases in its place.
     links, processes = (
-        build.of_pypsa(f"{component}-p", pd.Index(burners.name.where(burners.component == component)))
+        build.of_pypsa(
+            f"{component}-p", pd.Index(burners.name.where(burners.component == component))
+        )
         for component in ("Link", "Process")
     )
     power = links + processes
@@ -72,7 +74,9 @@ def add_burners(n: Network, mixing: Mixing, build: Builder, offtake: Offtake) ->
         return energy.mw(sum(rest, first))
 
     if len(plants := plants[("Link " + plants + FUEL).isin(burners.index)]):
-        _correct_limits(n, build, plants, clean(True)[:, burners.index.get_indexer("Link " + plants + FUEL)])
+        _correct_limits(
+            n, build, plants, clean(True)[:, burners.index.get_indexer("Link " + plants + FUEL)]
+        )
     spared = clean(False)[:, burners.index.get_indexer(ports.burner)] * gains(ports)
     add_to_balances(build, pd.Index(ports.bus), -spared)
     return Burners(ports, spared)
@@ -86,4 +90,6 @@ def _correct_limits(n: Network, build: Builder, plants: pd.Index, clean: Linear)
     spared = clean * (carrier.map(carriers.co2_emissions).to_numpy() / efficiency)
     for name, limit in co2_limits(n).iterrows():
         hours = hours_in(n, timeline, limit.investment_period, "generators")[:, None]
-        add_to_total(build, f"GlobalConstraint-{name}", -spared * hours, limit.sense, limit.constant)
+        add_to_total(
+            build, f"GlobalConstraint-{name}", -spared * hours, limit.sense, limit.constant
+        )

@@ -71,7 +71,9 @@ def through_links(n: Network, mixing: Mixing, build: Builder) -> None:
     node0, node1 = links.node0.to_numpy(), links.node1.to_numpy()
     power = build.of_pypsa("Link-p", links.index)
     limits = _dispatch_range(n, grid.timeline, "Link", links.index)
-    injected = _leaving(mixing, build.along(links.index), "plain_link", node0, power, x[node1], limits)
+    injected = _leaving(
+        mixing, build.along(links.index), "plain_link", node0, power, x[node1], limits
+    )
     gain = port_gain(n, grid.timeline, "Link", "bus1", links.index)
     mixing.exchanges.append(Exchange(node1, power * gain, [part * gain for part in injected]))
 

@@ -113,7 +113,9 @@ class Mixing:
         self.measures.append((by_gas, point, measure))
         return by_gas
 
-    def named(self, by: Builder, name: str, flow: Linear, point: np.ndarray, where: np.ndarray) -> Linear:
+    def named(
+        self, by: Builder, name: str, flow: Linear, point: np.ndarray, where: np.ndarray
+    ) -> Linear:
         """Return a variable that equals `flow` wherever a blend flows, and `flow` itself elsewhere."""
         if not (blended := self.present(point, where).any(axis=-1)).any():
             return flow

@@ -121,7 +121,9 @@ def limit_quality(mixing: Mixing, build: Builder) -> dict[str, np.ndarray]:
         first, *rest = (part * factor for part, factor in zip(parts, factors, strict=True))
         return sum(rest, first)
 
-    linear = quality.linear_limits(blend.limits, np.broadcast_to(blend.reaches[:, None], x.most.shape))
+    linear = quality.linear_limits(
+        blend.limits, np.broadcast_to(blend.reaches[:, None], x.most.shape)
+    )
     for name in ("admixture_max", "heating_value_min"):
         factor, limit = linear[name]
         left = weighted(x.shares, factor)

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from pypsa_gas.components.arrays.blend import LEVEL, STORAGE
-from pypsa_gas.components.state import State, tank_shares
+from pypsa_gas.components.state import tank_shares
 from pypsa_gas.model.blend.mixing import ByGas, Exchange, Mixing
 from pypsa_gas.model.builder import Builder
 from pypsa_gas.model.history import History
@@ -55,7 +55,12 @@ def _add(
     component: str,
     table: pd.DataFrame,
 ) -> Tanks:
-    grid, timeline, names, node = mixing.grid, build.timeline, pd.Index(table.name), table.node.to_numpy()
+    grid, timeline, names, node = (
+        mixing.grid,
+        build.timeline,
+        pd.Index(table.name),
+        table.node.to_numpy(),
+    )
     gases, energy, hours = grid.gases[node], grid.energy[node], timeline.hours[:, None]
     by, prefix = build.along(names), f"tank_{component.lower()}"
 
@@ -88,8 +93,8 @@ def _add(
         last = np.flatnonzero(timeline.last)[timeline.chain, None]
         before = np.where(before > steps, last, before)
     held_before = [part[before, columns] * known for part in held]
-    if isinstance(history.start, State):
-        shares = tank_shares(history.start, grid, table.index)[:, timeline.chain]
+    if history.tanks is not None:
+        shares = tank_shares(history.tanks, grid, table.index)[:, timeline.chain]
         given = timeline.first[:, None] & ~np.isnan(shares[0])
         per_mwh = energy.kg_per_s(np.nan_to_num(shares / gases.energy(1.0, shares)))
         held_before = [

@@ -46,7 +46,9 @@ class BlendModel:
 
         def shares(parts: ByGas, whole: Linear, least: np.ndarray | float = 0.0) -> np.ndarray:
             whole_ = whole.value(solution)
-            return (values(parts, whole) / np.where(np.abs(whole_) > least, whole_, np.nan)).clip(0, 1)
+            return (values(parts, whole) / np.where(np.abs(whole_) > least, whole_, np.nan)).clip(
+                0, 1
+            )
 
         flowing = shares(inside.flow, pipes.flow, noise[grid.segments.i])
         in_segments = shares(inside.stored_pressure, pipes.stored_pressure)
@@ -59,7 +61,10 @@ class BlendModel:
             at_nodes = np.where(grid.blend.reaches[:, None], served, 0.0)
         in_tanks = np.zeros((2, len(self.mixing), len(grid.timeline), len(grid.blend.tanks)))
         for tanks in self.tanks:
-            least, own = noise[tanks.table.node], grid.blend.tanks.index.get_indexer(tanks.table.index)
+            least, own = (
+                noise[tanks.table.node],
+                grid.blend.tanks.index.get_indexer(tanks.table.index),
+            )
             in_tanks[0][..., own] = shares(tanks.held_before, tanks.level_before, least)
             in_tanks[1][..., own] = shares(tanks.held, tanks.level, least)
         return Mix(
@@ -72,7 +77,9 @@ class BlendModel:
         )
 
 
-def add_blend(n: Network, mixing: Mixing, build: Builder, history: History, tracked: bool) -> BlendModel | None:
+def add_blend(
+    n: Network, mixing: Mixing, build: Builder, history: History, tracked: bool
+) -> BlendModel | None:
     """Add what is left once the pipes, switches and drives are in the model."""
     if not len(mixing.grid.blend.injections):
         return None

@@ -33,7 +33,9 @@ STALLED_AFTER = 20
 MOST_NLP_ITERATIONS = 400
 # Its options while kinks are still to be sharpened, and for starting from the last such solution.
 ROUGHLY = {"tol": 1e-3, "constr_viol_tol": 1e-3, "max_iter": 100}
-NEARBY = dict.fromkeys(("mu_init", "bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac"), 1e-4)
+NEARBY = dict.fromkeys(
+    ("mu_init", "bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac"), 1e-4
+)
 # In a pipe at rest the laminar factor is infinite, so the bound's is at most this multiple.
 MOST_LAMINAR = 1e4
 
@@ -113,10 +115,15 @@ def interior_point(
     assert solver.abilities.nonlinear is not None
     point, iterations, warm = point.begun(laws), 0, dict[str, float]()
     while True:
-        laws, start = model.laws.rounded(point.rounding or 0.0), np.clip(point.x, program.low, program.high)
+        laws, start = (
+            model.laws.rounded(point.rounding or 0.0),
+            np.clip(point.x, program.low, program.high),
+        )
         options = warm | (ROUGHLY if point.is_blunt else {})
         with solver.timed():
-            found = solver.abilities.nonlinear(reduction, laws, start, solver.remaining, options | solver.options)
+            found = solver.abilities.nonlinear(
+                reduction, laws, start, solver.remaining, options | solver.options
+            )
         y, of_laws = np.split(found.duals[0], [reduction.program.rows])
         iterations, warm = iterations + found.iterations, NEARBY
         x = reduction.restore(replace(found, row_duals=None)).x

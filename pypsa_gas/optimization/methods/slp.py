@@ -30,6 +30,8 @@ logger = logging.getLogger(__name__)
 TIGHT, MODERATE, LOOSE, MANY_EQUATIONS = 1e-7, 1e-5, 1e-4, 2500
 # After this many rounds, a schedule that costs no more than the bound is enough.
 PATIENCE = 6
+# A round within this multiple of the tolerance has nearly settled.
+NEARLY = 10.0
 # A residual below this is the solver's noise.
 NOISE = 1e-8
 # A tangent that is missed by less than this counts as met.
@@ -121,7 +123,7 @@ class Slp:
     @classmethod
     def of(cls, model: Cut, program: QuadraticProgram) -> Slp:
         default = TIGHT if program.columns + 2 * len(model.laws) <= SMALL else MODERATE
-        default = LOOSE if len(model.laws) > MANY_EQUATIONS else default
+        default = LOOSE if model.equations > MANY_EQUATIONS else default
         return cls(model, program, model.options.tolerance or default, model.options.max_iterations)
 
     @property
@@ -175,7 +177,8 @@ class Slp:
             wrong = np.maximum(np.abs(laws.residual(new.x) - miss) - NOISE, 0.0)
             linearisation_error = float(at_stake @ wrong) / size
             allowed = self.tolerance * min(1.0, 100 * self.tolerance / damping.level)
-            settled = linearisation_error <= allowed and solution.status == "optimal"
+            unsettled = linearisation_error / allowed if solution.status == "optimal" else np.inf
+            settled = unsettled <= 1
             new = replace(new, before=point.x, rounding=point.rounding)
             blur = self.blur(new)
             improved = self._improves(point, new, floor, penalty.level)
@@ -206,8 +209,8 @@ class Slp:
                     return replace(done, iterations=rounds), point
                 # The cost is settled but the physics is not: shorter steps bring it closer.
                 improved = False
-            elif rounds >= PATIENCE and finish and self._is_proven(last, self._relaxed):
-                done = self.finished(last, point, stop)
+            elif finish and (witness := self._early_witness(last, rounds, unsettled)):
+                done = self.finished(witness, point, stop)
                 if done.status == "optimal":
                     return replace(done, iterations=rounds), point
             damping.after_round(improved)
@@ -233,6 +236,15 @@ class Slp:
                 y, z = witness.duals
                 return replace(exact, row_duals=y[: self.program.rows], column_duals=z)
         return replace(exact, status="feasible", message=doubt)
+
+    def _early_witness(self, last: Solution, rounds: int, unsettled: float) -> Solution | None:
+        """Return the last round, with any bound that it gives, if finishing is worth a try already.
+
+        A blend's rounds take several times as long as that try.
+        """
+        if self.model.laws.has_kinks and unsettled <= NEARLY:
+            return replace(last, bound=last.cost)
+        return last if rounds >= PATIENCE and self._is_proven(last, self._relaxed) else None
 
     def _laws_at(self, point: Iterate) -> NonlinearLaw:
         return self.model.laws.rounded(point.rounding or 0.0)

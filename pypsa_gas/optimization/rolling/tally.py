@@ -83,6 +83,7 @@ class Tally:
             gas_shed_t=shed[1],
             iterations=sum(window.iterations for window in self._windows),
             rays=max(window.rays for window in self._windows),
+            admixture=float(each("admixture").max()),
             ray_gap=float(each("ray_gap").max()),
             seconds=seconds,
             timings={key: sum(r.timings[key] for r in results) for key in results[0].timings},
