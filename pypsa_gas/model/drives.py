@@ -81,10 +81,8 @@ def add_drives(
         a, b, of_inlet, of_outlet, floor = np.moveaxis(work.planes, 0, -1)
         terms = (work.power, a), (work.flow, b), (inlet, of_inlet), (outlet, of_outlet)
         first, *rest = (variable[:, :, None] * factor for variable, factor in terms)
-        used, name = (
-            work.power.exists[..., None] & (a != 0),
-            "compressor_envelope" + f"_{k}" * (k > 0),
-        )
+        used = work.power.exists[..., None] & (a != 0)
+        name = f"compressor_injected_power_{k}_envelope" if k else "compressor_envelope"
         rows.append(build.constrain(name, sum(rest, first), ">=", floor, used, "plane"))
     return Drives(power, drawn, inlet, outlet, works, np.array(rows), limit_rows)
 

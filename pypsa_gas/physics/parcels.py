@@ -34,7 +34,7 @@ class Parcels:
         return np.moveaxis(np.reshape(found, (len(found), *at.shape)), 0, -1)
 
     def divided(self, pipe: np.ndarray, size: np.ndarray) -> np.ndarray:
-        """Return the shares in pieces that fill each `pipe` in turn, in proportion to their `size`."""
+        """Return the shares in pieces that fill each `pipe` in turn, in proportion to `size`."""
         whole = np.bincount(pipe, size)[pipe]
         content = self.content(pipe.max(initial=0) + 1)[pipe]
         volume = content * size / np.where(whole > 0, whole, 1.0)

@@ -51,6 +51,7 @@ class Plots:
             labels: Whether to name the nodes; by default if there are at most 50. A larger map
                 with corridors names a few.
             color: What the colour of corridors shows: `"loading"` or their mean `"pressure"`.
+                `"admixture"` colours nodes and pipes by their share of injected gases.
             fluid: The one fluid to draw; by default all.
             geomap: Whether to draw coastlines and borders, or their resolution: `"10m"`, `"50m"`
                 or `"110m"`. By default if there are corridors. They need cartopy, which downloads
@@ -80,6 +81,7 @@ class Plots:
             max_frames: The most snapshots on the slider, evenly chosen. By default 200, or fewer
                 on a large network. The one with the lowest mean pressure is always among them.
             color: What the colour of corridors shows: `"loading"` or their mean `"pressure"`.
+                `"admixture"` colours the nodes by their share of injected gases.
             fluid: The one fluid to draw; by default all.
             scenario: The scenario to draw, if the network has any.
         """
@@ -141,6 +143,7 @@ class Plots:
         ax: Axes | None = None,
         *,
         result: Result | None = None,
+        color: str = "time",
         scenario: Any = None,
     ) -> Axes:
         """Draw pressure over distance between two nodes, with a curve for each snapshot.
@@ -154,11 +157,13 @@ class Plots:
             ax: The axes to draw on; by default those of a new figure.
             result: What the solve returned, for the pressures inside the pipes. Without it, the
                 square of the pressure is taken as linear along each pipe, as in steady flow.
+            color: What the colour of the curves shows: their `"time"`, or the `"admixture"` at each
+                place. Without `result`, each pipe has its mean.
             scenario: The scenario to draw, if the network has any.
         """
         from pypsa_gas.plot.charts.route import draw_route
 
-        return draw_route(View(self._n, scenario), start, end, ax, result)
+        return draw_route(View(self._n, scenario), start, end, ax, result, color)
 
     def comparison(
         self,

@@ -83,9 +83,11 @@ def _figures(view: View, result: Result | None) -> dict[str, list[Any]]:
         "tightest": [described.tightest_nodes(view, nodes)] if over_time and len(nodes) else [],
         "corridors": [described.ranges(view, nodes[:0], corridors)] if len(corridors) else [],
         "compression": [described.compression(view)] if over_time and len(view.corridors) else [],
+        "admixture": [described.admixtures(view)] if over_time and view.has_blend else [],
         "prices": described.prices(view) if over_time else [],
     }
     figures = {name: [with_plotly.draw(chart) for chart in own] for name, own in shown.items()}
+    figures["blend"] = [interactive_map(view, colouring="admixture")] if view.has_blend else []
     return figures | {"map": [interactive_map(view, friction_error=inexact)]}
 
 

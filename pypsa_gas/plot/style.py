@@ -23,6 +23,9 @@ BLUE, ORANGE, GREEN, RED, PINK, SKY = COLOURS = (
 INK, GREY, PALE = "#222222", "#8A8F98", "#DDE0E4"
 FILLS = (ORANGE, PINK, SKY, GREY)
 LINES = (BLUE, GREEN, INK, RED)
+# From no injected gas to the most.
+ADMIXTURE_COLOURS = ("#C9CCD1", PINK, "#A03C78", "#4A0F33")
+ADMIXTURE = "Admixture (% by volume)"
 
 # Names with more characters than this are shortened.
 LONGEST_LABEL = 28

@@ -68,6 +68,9 @@ def verdict(n: Network, result: Result | None, replay: bool | Verification, why:
         models = [physics] * (result.segments > 0) + [_stations(result), _rays(result)]
         models += [_compression(result)] * math.isfinite(result.lift_power_mw)
     models += [_lowered(result)] * (result.lowered_pipes > 0)
+    if math.isfinite(result.admixture):
+        meaning = "The highest share by volume of injected gases at a node."
+        models.append(Finding("Admixture", f"{100 * result.admixture:.3g} %", meaning))
     tones = {physics.tone, replayed.tone, shed.tone}
     tone = next(tone for tone in ("bad", "doubt", "good") if tone in tones)
     return Verdict(" ".join(parts), tone, [_cost(result), _gap(result), *models, replayed, shed])
@@ -154,6 +157,9 @@ def _replay(n: Network, replay: bool | Verification, result: Result) -> Finding:
         if worst >= 5e-4
         else f"no {place} leaves its limits."
     )
+    if math.isfinite(replay.admixture):
+        meaning = meaning.replace("its limits", "its pressure limits")
+        meaning += f" The admixture reaches {100 * replay.admixture:.3g} %."
     if replay.ok:
         return Finding("Replay", "Holds", meaning, "good")
     value, tone = (NARROW_MISS, "doubt") if replay.narrow_miss else ("Fails", "bad")

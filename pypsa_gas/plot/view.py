@@ -13,6 +13,7 @@ from pypsa_gas.components.arrays.timeline import Timeline
 from pypsa_gas.components.attributes import (
     ARCS,
     KIND_COLUMN,
+    LINEPACK,
     SECTION_PRESSURE,
     STATE_CODES,
     host,
@@ -242,6 +243,28 @@ class View(Scenario):
     def limits(self) -> tuple[pd.DataFrame, pd.DataFrame]:
         return self.setting("Node", "pressure_min"), self.setting("Node", "pressure_max")
 
+    @cached_property
+    def admixture(self) -> pd.DataFrame:
+        """The share of injected gases at each node, in per cent by volume."""
+        return 100 * self.series("Bus", "admixture", self.nodes.index)
+
+    @property
+    def has_blend(self) -> bool:
+        return bool(self.admixture.notna().any(axis=None))
+
+    def require_blend(self) -> None:
+        self.require_solution()
+        if not self.has_blend:
+            raise GasError(
+                "color is 'admixture', but the solution has none. Add an Injection and solve again."
+            )
+
+    @cached_property
+    def admixture_range(self) -> tuple[float, float]:
+        """The range of its colour scale, for all snapshots. It is wide enough to hide noise."""
+        in_pipes = 100 * self.series("Link", "admixture", self.arcs.index).to_numpy()
+        return 0.0, float(np.nan_to_num(np.append(self.admixture, in_pipes)).max(initial=0.1))
+
     def require_solution(self) -> None:
         if not len(self.solved):
             raise GasError(
@@ -346,7 +369,9 @@ class View(Scenario):
         names = self.chosen(kind, pipes, bus0.index)
         fluid = bus0[names].map(self.nodes.carrier).to_numpy()
         held = self.series("Link", "linepack", names)
-        tonnes = held.T.groupby(fluid, sort=False).sum(min_count=1).T / 1000
-        if unit == "t":
-            return tonnes
-        return self.energy(tonnes.columns).mwh(tonnes)
+        if unit == "GWh":
+            # A blend has no one heating value, but the pipe's Store holds its energy.
+            in_stores = self.series("Store", "e", names + LINEPACK).to_numpy()
+            blended = self.series("Link", "admixture", names).notna()
+            held = self.energy(fluid).mwh(held).mask(blended, in_stores)
+        return held.T.groupby(fluid, sort=False).sum(min_count=1).T / 1000

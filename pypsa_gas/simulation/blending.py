@@ -71,7 +71,7 @@ class Blending:
     def solve(
         self, step: int, past: Past | None, before: Contents, flowing: Flowing
     ) -> Contents | None:
-        """Return the contents after the step, or None. The last call of `flowing` is the solution."""
+        """Return the contents after the step, or None. The last call of `flowing` solves it."""
         arrays, scale = (
             list(vars(before.medium).values()),
             np.abs(self.schedule.injection).max() + 1e-3,

@@ -41,8 +41,8 @@ class Roles:
 class Injections:
     """The flows into the gas nodes, with a column for each port that is no gas element's own."""
 
-    # The component, element, port, node and sign of each, and whether it is a `supply` or `sheds`. In a
-    # blend: which injected `gas` it brings, and which `tank` or `link_end` it is, or else −1.
+    # The component, element, port, node and sign of each, and whether it is a `supply` or `sheds`.
+    # In a blend: which injected `gas` it brings, and which `tank` or `link_end` it is, or else −1.
     ports: pd.DataFrame
     flow: np.ndarray  # steps by ports, kg/s into the node
     is_set: np.ndarray  # where a set point gives the flow

@@ -118,6 +118,7 @@ def quality_breaches(run: Trajectory, share: float) -> Iterator[str]:
                 for v in (values, limit)
             )
             yield (
-                f"The gas at Node {grid.nodes.index[k]!r} reaches {value} at {when(grid, int(step))}, "
-                f"and its {name} is {bound}. Nodes beyond that limit: {broken.any(axis=0).sum()}."
+                f"The gas at Node {grid.nodes.index[k]!r} reaches {value} at "
+                f"{when(grid, int(step))}, and its {name} is {bound}. Nodes beyond that limit: "
+                f"{broken.any(axis=0).sum()}."
             )

@@ -59,7 +59,7 @@ class Stepper:
         if contents is None:
             raise Unsolved(
                 "not_converged",
-                f"The flows and the mix of the gases did not agree at {when(self.schedule.grid, step)}. "
+                f"The flows and the mix did not agree at {when(self.schedule.grid, step)}. "
                 "Use shorter steps, or a flow model with linepack.",
             )
         return replace(point, contents=contents), modes, layout

@@ -46,7 +46,7 @@ class Tanks:
         charge[:, ports.tank] = -injections.flow[:, ports.index] * timeline.seconds
         gain = pd.DataFrame(charge + energy.kg(inflow))
         summed = energy.kg(initial) + gain.groupby(timeline.chain).cumsum()
-        # A replay may cut a snapshot into several steps, and the solved level is that after the last.
+        # A replay may cut a snapshot into several steps. The solved level is that after the last.
         snapshot = np.cumsum(
             timeline.first | (np.diff(np.resize(timeline.rows, len(timeline)), prepend=-1) != 0)
         )

@@ -50,13 +50,13 @@ def refuse_untraceable_gas(n: Network, grid: Grid) -> None:
     for name, port in ports[odd].iterrows():
         raise GasError(
             f"{name} has a delay or a piecewise efficiency at Node {port.bus!r}, so its gas cannot "
-            "be told in a blend. Give it one efficiency and no delay, and put those on a Link before it."
+            "be told in a blend. Put that on a Link of its own, with a Bus between the two."
         )
     for name, port in ports[ports.both & ~passing].iterrows():
         raise GasError(
             f"{name} can both feed Node {port.bus!r} and draw its blend, so the gas that it gives "
-            "cannot be told. If it leads to storage or to more of the network, make its other bus a "
-            "gas node with n.gas.add('Node', ...). Otherwise split it into one for each direction."
+            "cannot be told. If it leads to storage or to more of the network, make its other bus "
+            "a gas node with n.gas.add('Node', ...). Otherwise split it into one for each way."
         )
     _refuse_ways_back(n, grid, ports[ports.draws & ~passing])
     stores = pd.Index(blend.tanks.name[blend.tanks.component == "Store"])
@@ -98,8 +98,8 @@ def _refuse_ways_back(n: Network, grid: Grid, drawing: pd.DataFrame) -> None:
             remedy = (
                 "Use a Link or a gas element instead."
                 if way.to in grid.nodes.index
-                else f"Make that bus a gas node, with n.gas.add('Node', {way.to!r}, carrier={fluid!r}): "
-                "Links and storage then pass the mix on."
+                else f"Make that bus a gas node with n.gas.add('Node', {way.to!r}, "
+                f"carrier={fluid!r}). Links and storage then pass the mix on."
             )
             raise GasError(
                 f"{name} takes a blend from Node {way.bus!r} to {way.to!r}, from where it would "
@@ -120,8 +120,8 @@ def refuse_impossible_quality(grid: Grid) -> None:
             raise GasError(
                 f"Node {grid.nodes.index[node]!r}: {name} is {blend.limits[name][step, node]:g} "
                 f"{inputs('Node')[name].unit}, which no mix can meet: its own gas has "
-                f"{np.broadcast_to(own, limit.shape)[step, node]:.4g}. These limits are on the lower "
-                "heating value, which for natural gas is a tenth below the higher one."
+                f"{np.broadcast_to(own, limit.shape)[step, node]:.4g}. These limits are on the "
+                "lower heating value, which for natural gas is a tenth below the higher one."
             )
 
 

@@ -52,7 +52,7 @@ def _of_the_blend(flows: Flows) -> Iterator[str]:
             "gas to whichever consumers have room for it. admixture is only what those would get."
         )
     if flows.grid.friction != "constant":
-        yield "A blend has the Reynolds number and the compressibility of the same volume of the own gas."
+        yield "A blend's friction factor is that of the same volume of the own gas."
 
 
 def missed_set_points(flows: Flows) -> Iterator[str]:

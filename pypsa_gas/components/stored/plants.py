@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 def coupled_plants(n: Network) -> pd.DataFrame:
     generators = frames.first_scenario(n.components["Generator"].static)
     if COUPLED_NODE not in generators:
-        return generators.iloc[:0]
+        return generators.iloc[:0].assign(**{COUPLED_NODE: ""})
     return generators[generators[COUPLED_NODE].to_numpy(dtype=object, na_value="") != ""]
 
 

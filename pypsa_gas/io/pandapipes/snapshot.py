@@ -59,6 +59,11 @@ def read_snapshot(n: Network, snapshot: Any, notes: list[str]) -> Snapshot:
             f"A pandapipes net has one fluid, and this network has {listed(carriers)}. Remove "
             "the nodes of the others from a copy."
         )
+    if len(grid.blend):
+        raise GasError(
+            f"Injection {listed(grid.blend.injections.index)} makes a blend, and a pandapipes net "
+            "has one fluid. Remove the Injections from a copy, and solve that."
+        )
     if len(grid.corridors):
         raise GasError(
             f"Corridor {listed(grid.corridors.names)}: pandapipes has no such element. Export a "
@@ -186,4 +191,5 @@ def _flow_if_bypassed(snapshot: Snapshot, switch: np.integer) -> float:
     schedule = replace(schedule, settings=replace(schedule.settings, gain=gain, offset=offset))
     start = StepSolution(snapshot.pressure, snapshot.flow, np.zeros(0), np.zeros(0))
     levels = snapshot.pressure[layout.held]
-    return float(solve_step(schedule, 0, layout, modes, levels, None, start).switch_flow[switch])
+    point = solve_step(schedule, 0, layout, modes, levels, None, start, schedule.own_gas)
+    return float(point.switch_flow[switch])

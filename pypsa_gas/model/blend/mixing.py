@@ -116,7 +116,7 @@ class Mixing:
     def named(
         self, by: Builder, name: str, flow: Linear, point: np.ndarray, where: np.ndarray
     ) -> Linear:
-        """Return a variable that equals `flow` wherever a blend flows, and `flow` itself elsewhere."""
+        """Return a variable that equals `flow` where a blend flows, and elsewhere `flow` itself."""
         if not (blended := self.present(point, where).any(axis=-1)).any():
             return flow
         variable = by.variable(name, -np.inf, np.inf, blended)
@@ -159,7 +159,7 @@ class Mixing:
         plane = whole[:, :, None, None] * slopes + np.where(bounded, offsets, 0.0)
         beyond = (Linear.stacked(injected)[:, :, :, None] - plane) * np.array([-1.0, 1.0])
         self.relaxing_rows.append(
-            by.constrain(f"{name}_envelope", beyond, "<=", 0.0, bounded, "fluid", "plane")
+            by.constrain(f"{name}_mix_envelope", beyond, "<=", 0.0, bounded, "fluid", "plane")
         )
         shares = sides[0].shares, sides[1].shares
         self.products.append(

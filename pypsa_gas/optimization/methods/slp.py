@@ -183,7 +183,7 @@ class Slp:
             blur = self.blur(new)
             improved = self._improves(point, new, floor, penalty.level)
             logger.debug(
-                "%s by %s: penalty %.0e, damping %.0e, miss %.0e, linearisation error %.0e, blur %.0e",
+                "%s by %s: penalty %.0e, damping %.0e, miss %.0e, error %.0e, blur %.0e",
                 solution.status,
                 solution.solver,
                 penalty.level,
@@ -194,7 +194,7 @@ class Slp:
             )
             point = new
             if self.is_unsharp(point):
-                # There is no use in settling the rounded law more closely than it is to the true one.
+                # The rounded law need not be settled more closely than it is to the true one.
                 if linearisation_error <= max(blur, (point.rounding or 0.0) / 100, allowed):
                     point = point.sharpened()
             elif np.abs(miss).max(initial=0.0) > MISSED:

@@ -151,6 +151,18 @@ def tightest_nodes(view: View, nodes: pd.Index) -> OverTime:
     return OverTime(view.times, "Margin above minimum", "bar", curves, from_zero=True)
 
 
+def admixtures(view: View) -> OverTime:
+    """Chart the share of injected gases at the nodes that get most, and their lowest limit."""
+    nodes = view.admixture.mean().dropna().sort_values(ascending=False, kind="stable").index
+    curves = [
+        Curve(short(name), view.admixture[name], colour)
+        for name, colour in zip(nodes, COLOURS, strict=False)
+    ]
+    limit = 100 * view.setting("Node", "admixture_max")[nodes[: len(curves)]].min(axis=1)
+    curves += [Curve("Lowest limit", limit, INK, "dot", 1.2)] * bool(limit.max() < 100)
+    return OverTime(view.times, "Admixture", "% by volume", curves, from_zero=True)
+
+
 def pressures(view: View, nodes: Any, corridors: Any, by: str | None) -> OverTime | Ranges:
     view.require_solution()
     nodes, corridors = _with_pressure(view, nodes, corridors)

@@ -7,12 +7,25 @@ from typing import TYPE_CHECKING, Any
 
 import networkx as nx
 import numpy as np
+import pandas as pd
 from matplotlib import dates
 from matplotlib.collections import LineCollection
+from matplotlib.colors import LinearSegmentedColormap
 
-from pypsa_gas.errors import GasError, listed
+from pypsa_gas.errors import GasError, listed, require_choice
 from pypsa_gas.plot.maps.scene import DEVICES
-from pypsa_gas.plot.style import BLUE, GREY, INK, PALE, axes, label, legend_above, tidy
+from pypsa_gas.plot.style import (
+    ADMIXTURE,
+    ADMIXTURE_COLOURS,
+    BLUE,
+    GREY,
+    INK,
+    PALE,
+    axes,
+    label,
+    legend_above,
+    tidy,
+)
 from pypsa_gas.plot.times import GAP, snapshot_label
 from pypsa_gas.plot.view import View
 from pypsa_gas.result import Result
@@ -27,8 +40,11 @@ POINTS_PER_PIECE = 9
 MOST_NAMES = 30
 
 
-def draw_route(view: View, start: Any, end: Any, ax: Axes | None, result: Result | None) -> Axes:
-    view.require_solution()
+def draw_route(
+    view: View, start: Any, end: Any, ax: Axes | None, result: Result | None, colouring: str
+) -> Axes:
+    require_choice("color", colouring, ("time", "admixture"))
+    (view.require_blend if colouring == "admixture" else view.require_solution)()
     nodes, arcs = _shortest_way(view, str(start), str(end))
     km = np.append(0.0, view.arcs.length[arcs].cumsum())
     dataset = None if result is None else _dataset(view, result)
@@ -38,7 +54,14 @@ def draw_route(view: View, start: Any, end: Any, ax: Axes | None, result: Result
     ]
     x, pressure = (np.concatenate(parts, axis=-1) for parts in zip(*pieces, strict=True))
     ax = axes(ax, 9, 4.8)
-    handles = _lines(ax, view, x, pressure)
+    if colouring == "admixture":
+        shares = [
+            _admixture(view, arc, ends, len(along), dataset)
+            for arc, ends, (along, _) in zip(arcs, pairwise(nodes), pieces, strict=True)
+        ]
+        handles = _lines_by_admixture(ax, view, x, pressure, np.hstack(shares))
+    else:
+        handles = _lines(ax, view, x, pressure)
     low, high = (limit[nodes].iloc[view.solved] for limit in view.limits)
     # Limits far from any pressure would flatten the curves.
     reach = max(np.ptp(pressure), 0.1 * pressure.max())
@@ -147,6 +170,40 @@ def _profile(
     part, squares = along - piece, knots**2
     pressure = np.sqrt(squares[:, piece] * (1 - part) + squares[:, piece + 1] * part)
     return at + arc.length * along / pieces, pressure
+
+
+def _admixture(
+    view: View, name: str, ends: tuple[str, str], points: int, dataset: xr.Dataset | None
+) -> np.ndarray:
+    """Return the per cent of injected gases after each point of an arc's profile."""
+    arc = view.arcs.loc[name]
+    if arc.kind != "Pipe":
+        return view.admixture[list(ends)].to_numpy()[view.solved]
+    shares = view.series("Link", "admixture", pd.Index([name])).to_numpy()[view.solved]
+    if dataset is not None and "share" in dataset:
+        shares = (
+            dataset.share.isel(segment=dataset["pipe"].to_numpy() == name).sum("fluid").to_numpy()
+        )
+        shares = shares if arc.bus0 == ends[0] else shares[:, ::-1]
+    return (
+        100
+        * shares[:, np.minimum(np.arange(points) // (POINTS_PER_PIECE - 1), shares.shape[1] - 1)]
+    )
+
+
+def _lines_by_admixture(
+    ax: Axes, view: View, x: np.ndarray, pressure: np.ndarray, admixture: np.ndarray
+) -> list[Any]:
+    points = np.stack(np.broadcast_arrays(x, pressure), axis=-1)
+    pieces = np.stack([points[:, :-1], points[:, 1:]], axis=2).reshape(-1, 2, 2)
+    # The highest shares go on top, where curves overlap.
+    order = np.argsort(values := np.nan_to_num(admixture[:, :-1].ravel()), kind="stable")
+    colours = LinearSegmentedColormap.from_list("", ADMIXTURE_COLOURS)
+    lines = LineCollection(list(pieces[order]), linewidths=2, capstyle="round", cmap=colours)
+    lines.set(array=values[order], clim=(0.0, max(view.admixture_range[1], values.max())))
+    ax.add_collection(lines)
+    ax.figure.colorbar(lines, ax=ax, pad=0.02, label=ADMIXTURE)
+    return []
 
 
 def _lines(ax: Axes, view: View, x: np.ndarray, pressure: np.ndarray) -> list[Any]:

@@ -3,15 +3,26 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from pypsa_gas.components.stored import frames
 from pypsa_gas.components.stored.shedding import shedders
 from pypsa_gas.errors import require_choice
 from pypsa_gas.plot.maps.layout import Page
-from pypsa_gas.plot.style import BLUE, GREEN, ORANGE, PINK, RED, SKY, range_if_flat
+from pypsa_gas.plot.style import (
+    ADMIXTURE,
+    ADMIXTURE_COLOURS,
+    BLUE,
+    GREEN,
+    ORANGE,
+    PINK,
+    RED,
+    SKY,
+    range_if_flat,
+)
 from pypsa_gas.plot.view import View
 
 # By default, a map names all its nodes if it has no more than this many.
@@ -30,6 +41,7 @@ ROLES = {
     "Node": Symbol("o", "circle", 1.0),
     "Node with supply": Symbol("s", "square", 1.2),
     "Node with plant": Symbol("D", "diamond", 1.05),
+    "Node with injection": Symbol("^", "triangle-up", 1.4),
 }
 DEVICES = {
     "Resistor": Symbol("p", "pentagon", 0.9, ORANGE),
@@ -39,11 +51,30 @@ DEVICES = {
 }
 
 
+class NodeColours(NamedTuple):
+    values: pd.DataFrame  # snapshots by nodes
+    title: str
+    unit: str
+    colours: Any  # a name or a list
+    range: tuple[float, float]
+
+
 class Scene(Page):
     def __init__(self, view: View, colouring: str = "loading") -> None:
         require_choice("color", colouring, COLOURINGS)
         super().__init__(view)
         self.colouring = colouring
+        if colouring == "admixture":
+            view.require_blend()
+
+    @cached_property
+    def node_colours(self) -> NodeColours:
+        view = self.view
+        if self.colouring == "admixture":
+            return NodeColours(
+                view.admixture, ADMIXTURE, "%", ADMIXTURE_COLOURS, view.admixture_range
+            )
+        return NodeColours(view.pressure, "Pressure (bar)", "bar", "viridis", self.pressure_range)
 
     @cached_property
     def paths(self) -> np.ndarray:
@@ -144,10 +175,10 @@ class Scene(Page):
         generators = view.static("Generator").drop(shedders(view.n).index)
         supplies = set(generators.bus[(generators.sign > 0) & (generators.p_max_pu > 0)])
         plants = set(view.ports.bus)
-        node, supply, plant = ROLES
-        return np.array(
-            [supply if x in supplies else plant if x in plants else node for x in names]
-        )
+        injections = view.static("Link").bus1[frames.names(view.n, "Injection")]
+        node, supply, plant, injection = ROLES
+        has = [names.isin(list(nodes)) for nodes in (injections, supplies, plants)]
+        return np.select(has, [injection, supply, plant], node)
 
     @cached_property
     def label_sides(self) -> np.ndarray:
@@ -177,7 +208,7 @@ class Scene(Page):
         return sides[chosen].round(6)
 
 
-COLOURINGS = ("loading", "pressure")
+COLOURINGS = ("loading", "pressure", "admixture")
 # Each fluid has its own hue, from idle to full.
 RAMPS = (
     ("#BFE0F5", SKY, BLUE, "#06214A"),

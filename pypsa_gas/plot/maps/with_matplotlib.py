@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection
-from matplotlib.colors import LinearSegmentedColormap, Normalize
+from matplotlib.colors import LinearSegmentedColormap, Normalize, to_rgba
 from matplotlib.lines import Line2D
 from matplotlib.patheffects import withStroke
 
@@ -66,7 +66,7 @@ def draw_map(
         _names(ax, scene, scene.bundles.main_nodes)
     if len(view.solved):
         when = for_matplotlib(snapshot_label(view.n.snapshots[row]))
-        what = colouring.capitalize() if has_corridors else "Pressure"
+        what = colouring.capitalize() if has_corridors or colouring == "admixture" else "Pressure"
         ax.set_title(f"{what} and flow in snapshot {when}", loc="left", fontsize="medium")
     ax.legend(
         handles=handles,
@@ -103,14 +103,14 @@ def _with_corridors(ax: Axes, scene: Scene, row: int, handles: list[Line2D]) -> 
 
 def _nodes(ax: Axes, scene: Scene, row: int) -> list[Line2D]:
     solved, handles = len(scene.view.solved), []
-    norm = Normalize(*scene.pressure_range) if solved else None
+    shown, scale = scene.node_colours, _node_scale(scene)
     for role, symbol in ROLES.items():
         if role in scene.roles:
             handles.append(_key(role, symbol))
         if not (own := (scene.roles == role) & ~scene.view.is_hub).any():
             continue
-        pressure = scene.view.pressure.to_numpy()[row, own]
-        colour: dict[str, Any] = {"c": pressure, "norm": norm, "cmap": "viridis"}
+        colour: dict[str, Any] = {"c": shown.values.to_numpy()[row, own], "plotnonfinite": True}
+        colour |= {"norm": scale.norm, "cmap": scale.cmap}
         ax.scatter(
             scene.points[own].real,
             scene.points[own].imag,
@@ -123,8 +123,15 @@ def _nodes(ax: Axes, scene: Scene, row: int) -> list[Line2D]:
             **(colour if solved else {"c": "white"}),
         )
     if scene.shows_pressure:
-        colour_bar(ax, ScalarMappable(norm, "viridis"), "Pressure (bar)")
+        colour_bar(ax, scale, shown.title)
     return handles
+
+
+def _node_scale(scene: Scene) -> ScalarMappable:
+    colours = scene.node_colours.colours
+    if not isinstance(colours, str):
+        colours = LinearSegmentedColormap.from_list("", colours).with_extremes(bad="white")
+    return ScalarMappable(Normalize(*scene.node_colours.range), colours)
 
 
 def _devices(ax: Axes, scene: Scene, row: int) -> list[Line2D]:
@@ -163,6 +170,10 @@ def _arcs(ax: Axes, scene: Scene, row: int, errors: np.ndarray | None) -> list[L
         scale = ScalarMappable(Normalize(*scene.friction_range), colours)
         lines.set_color(list(scale.to_rgba(errors)))
         colour_bar(ax, scale, "Friction error of pipes (%)")
+    elif scene.colouring == "admixture":
+        inside = 100 * scene.view.series("Link", "admixture", scene.view.arcs.index).to_numpy()[row]
+        colours = _node_scale(scene).to_rgba(inside)
+        lines.set_color(list(np.where(np.isnan(inside)[:, None], to_rgba(GREY), colours)))
     ax.add_collection(lines)
     handles = []
     if (shown := (share != 0) & scene.has_room).any():

@@ -134,17 +134,17 @@ def _fixed(scene: Scene, friction_error: bool) -> dict[str, Trace]:
     return traces
 
 
-def _nodes(scene: Scene, role: str, own: np.ndarray, with_pressure: bool) -> Trace:
+def _nodes(scene: Scene, role: str, own: np.ndarray, coloured: bool) -> Trace:
     nodes, size = scene.view.nodes.index, (1.4 * scene.node_sizes[own]).astype("f4")
     trace = at(
         scene.points[own],
         name=role,
         hovertext=[for_plotly(name) for name in nodes[own]],
         hovertemplate="%{hovertext}"
-        + "<br>%{marker.color:.4~g} bar" * with_pressure
+        + f"<br>%{{marker.color:.4~g}} {scene.node_colours.unit}" * coloured
         + "<extra></extra>",
         marker={"symbol": ROLES[role].plotly, "size": size, "line": {"color": INK, "width": 0.5}}
-        | {"opacity": 1, "coloraxis": "coloraxis" if with_pressure else None},
+        | {"opacity": 1, "coloraxis": "coloraxis" if coloured else None},
     )
     if len(nodes) <= MOST_LABELS:
         trace |= {
@@ -184,8 +184,9 @@ def _varying(scene: Scene, row: int, friction_error: bool) -> dict[str, Trace]:
         arrows["color"] = np.nan_to_num(scene.friction_error[row]).astype("f4")
     traces: dict[str, Trace] = {FLOW: {"marker": arrows, "customdata": flow}}
     pressure, closed = view.pressure.iloc[row].to_numpy("f4"), view.closed.iloc[row].to_numpy()
+    shown = scene.node_colours.values.iloc[row].to_numpy("f4")
     for role in ROLES:
-        colour = pressure[(scene.roles == role) & ~view.is_hub] if len(view.solved) else "white"
+        colour = shown[(scene.roles == role) & ~view.is_hub] if len(view.solved) else "white"
         traces[role] = {"marker": {"color": colour}}
     for kind, symbol in DEVICES.items():
         own = (view.arcs.kind == kind).to_numpy()
@@ -221,7 +222,8 @@ def _layout(scene: Scene, friction_error: bool, corridors: CorridorTraces | None
         layout[axis]["range"] = [values.min() - slack, values.max() + slack]
     scales = {}
     if scene.shows_pressure:
-        scales["coloraxis"] = colour_axis("Pressure (bar)", "Viridis", scene.pressure_range)
+        shown = scene.node_colours
+        scales["coloraxis"] = colour_axis(shown.title, shown.colours, shown.range)
     if friction_error:
         colours = [GREY, *FRICTION_COLOURS[1:]]
         scales["coloraxis2"] = colour_axis("Friction error (%)", colours, scene.friction_range)
