@@ -31,6 +31,7 @@ nav:
   - Tasks:
       - Build a network: build.md
       - Drives, outages and valves: equipment.md
+      - Blend hydrogen and other gases: blends.md
       - Upgrade pipelines to corridors: corridors.md
       - Use it in PyPSA-Eur: pypsa-eur.md
       - Add gas to an existing model: existing-model.md
@@ -50,6 +51,7 @@ nav:
       - Europe's hydrogen network: example-europe.md
       - SciGRID-DE with gas: example-scigrid.md
       - Hydrogen linepack: example-hydrogen.md
+      - Wind into the gas grid: example-blend.md
       - Unit commitment: example-commitment.md
       - The paper, reproduced: paper.md
   - Background:

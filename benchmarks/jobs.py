@@ -261,6 +261,32 @@ def seeded_networks(seeds, with_every_element=False):
     }
 
 
+def blended_case_b(limit):
+    """The median of three runs each, with and without electrolysers, taken in turn."""
+    package()
+    from examples.hydrogen_blend import windy_case, with_electrolysers
+
+    builds = (lambda: windy_case(DATA), lambda: with_electrolysers(windy_case(DATA), limit))
+    runs = zip(*([build().gas.optimize() for build in builds] for _ in range(3)), strict=True)
+    plain, blended = (sorted(results, key=lambda r: r.seconds)[1] for results in runs)
+    note = f"{blended.seconds / plain.seconds:.1f} times the {plain.seconds:.1f} s without"
+    return row_of(blended) | {"note": note}
+
+
+def seeded_blends(model):
+    package()
+    from tests.blend_cases import case, network
+
+    started = time.perf_counter()
+    results = [network(case(seed)).gas.optimize(model=model) for seed in range(1, 101)]
+    return {
+        "status": f"{sum(r.status == 'optimal' for r in results)} of 100 optimal",
+        "seconds": time.perf_counter() - started,
+        "optimality_gap": max(r.optimality_gap for r in results),
+        "friction_error_max": max(r.friction_error_max for r in results),
+    }
+
+
 def expressions(steps, segments):
     from benchmarks.expressions import compare
 
@@ -327,6 +353,8 @@ SUITES = {
         f"seeds {first} to {first + 99}": partial(seeded_networks, range(first, first + 100))
         for first in range(0, 1000, 100)
     },
+    "blends": {f"Case B, {x:.0%}": partial(blended_case_b, x) for x in (0.02, 0.1, 0.2)},
+    "seeded-blends": {m: partial(seeded_blends, m) for m in ("steady", "quasi-dynamic", "dynamic")},
     "year": {"365 days, rolling": partial(rolling, 365, 96)},
     "general": {
         **{

@@ -622,3 +622,21 @@ def test_a_plain_link_from_hydrogen_is_questioned(efficiency, warns):
             warnings.simplefilter("always", GasWarning)
             run()
         assert any("Link 'feed' turns hydrogen" in str(w.message) for w in caught) == warns
+
+
+@pytest.mark.slow
+def test_figures_and_the_report_show_the_share(tmp_path):
+    n = inject(line(DAY), "field", p_max_pu=[1, 1, 0, 0])
+    result = n.gas.optimize(segment_length=20)
+    ax = n.gas.plot.map(0, color="admixture")
+    assert "Admixture" in ax.get_title("left")
+    route = n.gas.plot.route("field", "city", color="admixture", result=result)
+    coloured = [c.get_array() for c in route.collections if c.get_array() is not None]
+    assert np.max(coloured) == pytest.approx(100 * result.dataset.share.max().item())
+    assert "Admixture" in n.gas.plot.iplot(color="admixture").to_json()
+    n.gas.report(tmp_path / "report.html")
+    assert "Blend" in (tmp_path / "report.html").read_text(encoding="utf-8")
+    plain = line(DAY)
+    plain.gas.optimize()
+    with pytest.raises(GasError, match="Injection"):
+        plain.gas.plot.map(color="admixture")

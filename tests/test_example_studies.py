@@ -46,3 +46,11 @@ def test_a_compressor_outage_moves_power_from_gas_to_coal(data, hours):
     assert change["coal plants (GWh)"] == pytest.approx(-change["gas plants (GWh)"], rel=0.1)
     assert change["power price (€/MWh)"] > 0
     assert change["cost of all hours (M€)"] > 0
+
+
+def test_a_limit_on_the_average_promises_too_much_hydrogen(data, tmp_path):
+    table = main("hydrogen_blend")(data, tmp_path / "blend.png", limits=(0.1,)).loc["10 %"]
+    saved, highest = table["wind saved (%)"], table["highest share (%)"]
+    assert saved.to_list() == pytest.approx([17, 47], abs=1)
+    assert highest["at each node"] == pytest.approx(10, abs=1e-4) and highest["on average"] > 50
+    assert (tmp_path / "blend.png").exists()

@@ -99,16 +99,11 @@ class GasModel:
     def flows(self, solution: np.ndarray) -> Flows:
         """Return the pressures and flows, given every variable's value by label."""
         grid, pipes = self.grid, self.pipes
-        gases, injected, steady = (
-            grid.gases[grid.segments.i],
-            pipes.injected,
-            self.history.model == "steady",
-        )
-        pressure, flow = (
-            self.pressure.value(solution),
-            gases.mass(pipes.flow, injected.flow).value(solution),
-        )
-        mix = self.blend and self.blend.mix(solution, pipes, steady, self.typical_flow)
+        gases, injected, mix = grid.gases[grid.segments.i], pipes.injected, None
+        pressure = self.pressure.value(solution)
+        flow = gases.mass(pipes.flow, injected.flow).value(solution)
+        if self.blend is not None:
+            mix = self.blend.mix(solution, pipes, self.history.model == "steady", self.typical_flow)
         none = np.zeros((len(grid.timeline), 0))
         switch_flow, switch_state = (
             dict.fromkeys(grid.switches, none),

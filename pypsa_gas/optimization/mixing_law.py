@@ -8,6 +8,7 @@ rounded, which lets a little gas diffuse across wherever next to nothing flows.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -77,10 +78,11 @@ class MixingLaw(NonlinearLaw):
                 when = step - scaling.steps.start, first + column
                 arrays.append([*sizes, product.planes[:, k, step, column], *when])
                 first += len(product.point)
-        affine = (
-            Affine.of(scaling, known, list(parts)) for parts in zip(*expressions, strict=True)
-        )
-        return cls(*affine, *(np.concatenate(parts, -1) for parts in zip(*arrays, strict=True)))
+        fields: list[Any] = [
+            *(Affine.of(scaling, known, list(parts)) for parts in zip(*expressions, strict=True)),
+            *(np.concatenate(parts, -1) for parts in zip(*arrays, strict=True)),
+        ]
+        return cls(*fields)
 
     def __len__(self) -> int:
         return len(self.unit)
@@ -182,7 +184,7 @@ class MixingLaw(NonlinearLaw):
     ) -> tuple[MixingLaw, sparse.csr_array]:
         mean = mean_over(self.step, self.series)
         first = mean.indices[mean.indptr[:-1]]
-        coarse = {
+        coarse: dict[str, Any] = {
             name: Affine(sparse.csr_array(mean @ own.matrix @ spread), mean @ own.constant)
             if isinstance(own, Affine)
             else own[..., first]

@@ -80,13 +80,14 @@ class Trajectory:
         ports = ports.index[pd.Index(ports.element).get_indexer(names)]
         energy = grid.energy[grid.blend.injections.node.to_numpy()]
         places = {"at_nodes": len(grid.nodes), "in_segments": len(grid.segments)}
-        shares = [
+        at_nodes, in_segments, opening, closing = (
             self.injected(name)
             if self.carried
             else np.empty((0, len(self.flow), places.get(name, 0)))
             for name in (*places, "in_tanks_before", "in_tanks")
-        ]
-        return Mix(*shares, self.flow, energy.mw(self.schedule.injections.flow[:, ports]))
+        )
+        delivered = energy.mw(self.schedule.injections.flow[:, ports])
+        return Mix(at_nodes, in_segments, opening, closing, self.flow, delivered)
 
     @property
     def initial(self) -> State:
@@ -237,7 +238,7 @@ def _cycle(
     mean = stored(grid, steps[-1], point, s.mean(point.pressure) if past is None else past.pressure)
 
     def packed(at: StepSolution, mean: np.ndarray) -> np.ndarray:
-        shares = [] if at.contents is None else stepper.blending.packed(at.contents)
+        shares = np.empty(0) if at.contents is None else stepper.blending.packed(at.contents)
         return np.concatenate([at.pressure, mean[shut], at.mass_flow, shares])
 
     scale = np.maximum(packed(point, mean), 1.0)

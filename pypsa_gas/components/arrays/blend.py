@@ -113,7 +113,7 @@ def read_blend(
     reaches = np.zeros((len(names), len(nodes)), dtype=bool)
     reaches[gas[foreign], part[node[foreign]]] = True
     reaches = reaches[:, part]
-    blended = reaches.any(axis=0)
+    blended = np.asarray(reaches.any(axis=0))
     return Blend(
         frames.table(n, "Fluid").loc[names],
         pd.DataFrame({"node": node, "gas": gas}, table.index),

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 # Methanation keeps at most 83 % of hydrogen's lower heating value.
 NO_METHANATION = 0.9
-_HYDROGEN = r"(?i)(?:^|[^a-z])(?:h2|hydrogen)(?:[^a-z]|$)"
+HYDROGEN = r"(?i)(?:^|[^a-z])(?:h2|hydrogen)(?:[^a-z]|$)"
 
 
 def refuse_untraceable_gas(n: Network, grid: Grid) -> None:
@@ -73,7 +73,7 @@ def _refuse_ways_back(n: Network, grid: Grid, drawing: pd.DataFrame) -> None:
     carrier = frames.first_scenario(n.components["Bus"].static).carrier.astype(str)
     buses, is_node = carrier.index, carrier.index.isin(grid.nodes.index)
     converted = frames.is_electric(n, buses.to_series()) | holds_co2(n)
-    converted |= carrier.str.contains(_HYDROGEN) | carrier.str.contains("heat", case=False)
+    converted |= carrier.str.contains(HYDROGEN) | carrier.str.contains("heat", case=False)
     converted |= carrier.isin(frames.names(n, "Fluid"))
     ports = ports_at(n, grid.timeline, buses).query("port in ['bus0', 'bus1']")
     ways = ports[ports.draws].join(ports[ports.feeds].bus.rename("to"), how="inner")
@@ -130,7 +130,7 @@ def warn_of_silent_conversion(n: Network, grid: Grid) -> None:
     links = frames.users_own(n, "Link")
     links = links[~links.index.isin(frames.names(n, "Injection"))]
     carrier = frames.first_scenario(n.components["Bus"].static).carrier.astype(str)
-    is_hydrogen = carrier.str.contains(_HYDROGEN)
+    is_hydrogen = carrier.str.contains(HYDROGEN)
     nodes = grid.nodes.index[~is_hydrogen[grid.nodes.index].to_numpy()]
     backwards = links.bus0.isin(nodes) & links.bus1.map(is_hydrogen).eq(True) & (links.p_min_pu < 0)
     links = links[backwards | links.bus1.isin(nodes)]

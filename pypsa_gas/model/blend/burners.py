@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -10,8 +11,10 @@ import pandas as pd
 
 from pypsa_gas.components.arrays.burners import burners_of, carbon_free_shares
 from pypsa_gas.components.attributes import FUEL
+from pypsa_gas.components.editing.blend_checks import HYDROGEN
 from pypsa_gas.components.stored import frames
 from pypsa_gas.components.stored.ports import port_gain
+from pypsa_gas.errors import listed
 from pypsa_gas.model.blend.mixing import Mixing
 from pypsa_gas.model.blend.nodes import Offtake
 from pypsa_gas.model.builder import Builder
@@ -22,6 +25,8 @@ from pypsa_gas.model.pypsa_rows import add_to_balances, add_to_total
 
 if TYPE_CHECKING:
     from pypsa import Network
+
+logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -36,6 +41,7 @@ def add_burners(n: Network, mixing: Mixing, build: Builder, offtake: Offtake) ->
     burners, ports = burners_of(n, grid, plants)
     if burners.empty:
         return None
+    _name_gases_without_co2(n, grid.blend.fluids.index)
     node = burners.node.to_numpy()
     gases, energy, by = grid.gases[node], grid.energy[node], build.along(burners.index)
 
@@ -80,6 +86,16 @@ def add_burners(n: Network, mixing: Mixing, build: Builder, offtake: Offtake) ->
     spared = clean(False)[:, burners.index.get_indexer(ports.burner)] * gains(ports)
     add_to_balances(build, pd.Index(ports.bus), -spared)
     return Burners(ports, spared)
+
+
+def _name_gases_without_co2(n: Network, fluids: pd.Index) -> None:
+    emitted = frames.first_scenario(n.components["Carrier"].static).co2_emissions[fluids]
+    if len(names := fluids[(emitted == 0) & ~fluids.str.contains(HYDROGEN)]):
+        logger.warning(
+            "The injected %s counts as emitting no CO2. If it is fossil, give its Fluid "
+            "co2_emissions in t/MWh.",
+            listed(names),
+        )
 
 
 def _correct_limits(n: Network, build: Builder, plants: pd.Index, clean: Linear) -> None:

@@ -46,7 +46,8 @@ def through_switches(
         mass = np.where(free & (mass == np.inf), widest, np.maximum(mass, 0.0))
         most = mass / grid.density_range[0][arcs.node0]
         limits.append(sign * np.max(most, axis=0))
-        directions.append(sum(z * (own > 0) for (*_, z), own in zip(modes, most, strict=True)))
+        first, *rest = (z * (own > 0) for (*_, z), own in zip(modes, most, strict=True))
+        directions.append(sum(rest, first))
         # No gas gets through in a mode that allows no flow this way.
         room = sum(z * np.where(free, own, 0.0) for (*_, z), own in zip(modes, most, strict=True))
         shares = grid.most_held[:, arcs.node0]

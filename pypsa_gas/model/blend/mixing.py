@@ -117,7 +117,7 @@ class Mixing:
         self, by: Builder, name: str, flow: Linear, point: np.ndarray, where: np.ndarray
     ) -> Linear:
         """Return a variable that equals `flow` where a blend flows, and elsewhere `flow` itself."""
-        if not (blended := self.present(point, where).any(axis=-1)).any():
+        if not (blended := np.asarray(self.present(point, where).any(axis=-1))).any():
             return flow
         variable = by.variable(name, -np.inf, np.inf, blended)
         by.constrain(name, variable, "=", flow, blended)

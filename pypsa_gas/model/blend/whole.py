@@ -45,32 +45,31 @@ class BlendModel:
             return np.reshape([part.value(solution) for part in parts], (len(parts), *like.shape))
 
         def shares(parts: ByGas, whole: Linear, least: np.ndarray | float = 0.0) -> np.ndarray:
-            whole_ = whole.value(solution)
-            return (values(parts, whole) / np.where(np.abs(whole_) > least, whole_, np.nan)).clip(
-                0, 1
-            )
+            total = whole.value(solution)
+            total = np.where(np.abs(total) > least, total, np.nan)
+            return np.clip(values(parts, whole) / total, 0.0, 1.0)
 
         flowing = shares(inside.flow, pipes.flow, noise[grid.segments.i])
         in_segments = shares(inside.stored_pressure, pipes.stored_pressure)
         holds = (grid.segments.capacity > 0) & (self.tracked or not steady) | grid.closed
         at_nodes = np.zeros((0, len(grid.timeline), len(grid.nodes)))
         if self.offtake is not None and self.tracked:
-            at_nodes = values(self.mixing.at_nodes.shares, self.offtake.volume).clip(0, 1)
+            at_nodes = values(self.mixing.at_nodes.shares, self.offtake.volume).clip(0, 1).round(12)
         elif self.offtake is not None:
             served = shares(self.offtake.injected, self.offtake.volume, noise[: len(grid.nodes)])
             at_nodes = np.where(grid.blend.reaches[:, None], served, 0.0)
         in_tanks = np.zeros((2, len(self.mixing), len(grid.timeline), len(grid.blend.tanks)))
         for tanks in self.tanks:
-            least, own = (
-                noise[tanks.table.node],
-                grid.blend.tanks.index.get_indexer(tanks.table.index),
-            )
+            least = noise[tanks.table.node]
+            own = grid.blend.tanks.index.get_indexer(tanks.table.index)
             in_tanks[0][..., own] = shares(tanks.held_before, tanks.level_before, least)
             in_tanks[1][..., own] = shares(tanks.held, tanks.level, least)
+        opening, closing = np.nan_to_num(in_tanks)
         return Mix(
             at_nodes,
             np.nan_to_num(np.where(holds, in_segments, flowing)),
-            *np.nan_to_num(in_tanks),
+            opening,
+            closing,
             pipes.flow.value(solution),
             self.delivered.value(solution),
             self.tracked or not len(self.mixing),

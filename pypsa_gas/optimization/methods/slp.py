@@ -139,11 +139,11 @@ class Slp:
 
     def run(self, point: Iterate, finish: bool = True) -> tuple[Solution, Iterate]:
         """Iterate from `point`. Unless `finish`, stop without making the physics exact."""
-        laws, solver = self.model.laws, self.model.solver
-        if not len(laws):
+        solver = self.model.solver
+        if not len(self.model.laws):
             solution = replace(self._root or solver.convex(self.program), iterations=1)
             return solution, Iterate(solution.x) if solution.solved else point
-        point = point.begun(laws)
+        point = point.begun(self.model.laws)
         damping, penalty = Damping(), Penalty(first_penalty(self.program, point))
         last, stop, rounds = None, f"{self.most_rounds} rounds did not settle the cost", 0
         while rounds < self.most_rounds:

@@ -172,8 +172,8 @@ def _arcs(ax: Axes, scene: Scene, row: int, errors: np.ndarray | None) -> list[L
         colour_bar(ax, scale, "Friction error of pipes (%)")
     elif scene.colouring == "admixture":
         inside = 100 * scene.view.series("Link", "admixture", scene.view.arcs.index).to_numpy()[row]
-        colours = _node_scale(scene).to_rgba(inside)
-        lines.set_color(list(np.where(np.isnan(inside)[:, None], to_rgba(GREY), colours)))
+        by_share = _node_scale(scene).to_rgba(inside)
+        lines.set_color(list(np.where(np.isnan(inside)[:, None], to_rgba(GREY), by_share)))
     ax.add_collection(lines)
     handles = []
     if (shown := (share != 0) & scene.has_room).any():
