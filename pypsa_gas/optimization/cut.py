@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pypsa_gas.components.arrays.blend import OWN_GAS
 from pypsa_gas.model.gas import GasModel
 from pypsa_gas.model.linear import ABSENT
 from pypsa_gas.optimization.friction_law import ColebrookLaw, FrictionLaw
@@ -74,6 +75,23 @@ class Cut:
         """Return another problem in the same units, to solve on the way to this one."""
         relaxation = laws.relaxed(program)
         return replace(self, program=program, laws=laws, relaxation=relaxation, root=None)
+
+    def unblended(self) -> Cut:
+        """Return the problem without any injected gas, and so without the law of mixing."""
+        blend, held = self.gas.blend, np.zeros(self.program.columns + 1, dtype=bool)
+        assert blend is not None
+        foreign = self.gas.grid.blend.injections.gas.to_numpy() != OWN_GAS
+        parts = [part for parts, *_ in blend.mixing.measures for part in parts]
+        for variable in (blend.delivered[:, foreign], *parts):
+            held[self.scaling.columns(variable)] = True
+        held, none = held[:ABSENT], np.zeros(held[:ABSENT].sum())
+        return replace(
+            self,
+            program=self.program.fixing(held, none),
+            relaxation=self.relaxation.fixing(held, none),
+            laws=Laws(tuple(law for law in self.laws.parts if not isinstance(law, MixingLaw))),
+            root=None,
+        )
 
     def solve_root(self) -> Solution:
         return self.root or self.solver.convex(self.relaxation)

@@ -64,11 +64,16 @@ class _Search:
 
     def run(self) -> Solution:
         model = self.model
-        if model.equations > FEW_EQUATIONS and not model.stage:
+        if is_blend := model.laws.has_kinks and not model.stage:
+            # The tangents of mixing tie each flow to its direction, which would blind the search.
+            plain = solve_exactly(model.unblended(), self.local)
+            self._try(Iterate(plain.x) if plain.solved else None)
+        if model.equations > FEW_EQUATIONS and not model.stage and not self.best.solved:
             self._try(self._held_all_the_time())
         choices = Choices.of(model.program)
         one_step = model.stage or model.scaling.timeline.first.all()
-        if not self.done and len(choices) >= MANY_SWITCHES and (one_step or not self.best.solved):
+        worth_easing = (one_step and not is_blend) or not self.best.solved
+        if not self.done and len(choices) >= MANY_SWITCHES and worth_easing:
             self._ease(choices)
         hopeless = self.best.solved and one_step and len(choices) > TOO_MANY_TO_BRANCH
         if not self.done and not hopeless:
