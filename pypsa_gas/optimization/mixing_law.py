@@ -22,8 +22,9 @@ from pypsa_gas.solvers.program import QuadraticProgram, row_maxima, scaled_rows
 
 # A switch's mode counts as possible while its binary is above this.
 POSSIBLE = 1e-3
-# The curvature counts a whole as at least this share of the largest.
-LEAST_WHOLE = 0.05
+# To hold back a whole, it counts as at least the first share of the largest. To hold back a share,
+# it counts as at least the second: at rest its dual is arbitrary, and would freeze the share.
+LEAST_WHOLE, AT_REST = 0.05, 3e-4
 # The products' curvatures mostly cancel along a flow, so only this share of each holds steps back.
 UPWARD_SHARE = 0.05
 
@@ -153,14 +154,13 @@ class MixingLaw(NonlinearLaw):
         ratio = self.share_size / np.maximum(np.abs(whole), LEAST_WHOLE * self.whole_size)
         # The parabola that touches |whole| on both sides of the kink has this curvature.
         distance = np.maximum(np.abs(whole), (self.rounding or LEAST_WHOLE) * self.whole_size)
-        of_whole, held_back = (
-            self.whole.matrix[turns],
-            np.abs(half) / distance + UPWARD_SHARE * ratio,
-        )
+        of_whole = self.whole.matrix[turns]
+        held_back = np.abs(half) / distance + UPWARD_SHARE * ratio
+        carried = np.maximum(np.abs(whole), AT_REST * self.whole_size) / self.share_size
         source = self._of_shares(np.ones(len(self)), slope)
         return sparse.csr_array(
             of_whole.T @ scaled_rows((factor * held_back)[turns], of_whole)
-            + source.T @ scaled_rows(factor * UPWARD_SHARE / ratio, source)
+            + source.T @ scaled_rows(factor * UPWARD_SHARE * carried, source)
         )
 
     def concavity(self, x: np.ndarray) -> np.ndarray:

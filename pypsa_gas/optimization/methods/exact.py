@@ -16,6 +16,7 @@ from pypsa_gas.optimization.friction_law import ColebrookLaw
 from pypsa_gas.optimization.methods.coarse import coarse_start, coarsening_pays
 from pypsa_gas.optimization.methods.slp import (
     MODERATE,
+    PATIENCE,
     Iterate,
     Slp,
     cost_size,
@@ -53,8 +54,23 @@ def solve_nlp(model: Cut) -> Solution:
 
 
 def iterate(model: Cut, program: QuadraticProgram, start: Iterate) -> tuple[Solution, Iterate]:
-    """Run SLP. Where it stalls, the interior-point solver has a go before SLP goes on."""
+    """Rounds settle slowly beside kinks, so there the tightest tolerance only gets a few more."""
     slp = Slp.of(model, program)
+    if not model.laws.has_kinks or (lenient := _lenient(slp)).tolerance == slp.tolerance:
+        return _until_settled(slp, start)
+    found, point = _until_settled(lenient, start)
+    if found.status != "optimal" or found.iterations >= slp.most_rounds:
+        return found, point
+    finer, further = replace(slp, most_rounds=PATIENCE).run(point)
+    rounds = found.iterations + finer.iterations
+    if finer.status == "optimal" and finer.cost <= found.cost + lenient.tolerance * abs(found.cost):
+        found, point = finer, further
+    return replace(found, iterations=rounds), point
+
+
+def _until_settled(slp: Slp, start: Iterate) -> tuple[Solution, Iterate]:
+    """Run SLP. Where it stalls, the interior-point solver has a go before SLP goes on."""
+    model, program = slp.model, slp.program
     if slp.most_rounds <= STALLED_AFTER:
         return slp.run(start)
     best = stalled = replace(slp, most_rounds=STALLED_AFTER).run(start)
