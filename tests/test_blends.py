@@ -254,6 +254,24 @@ def test_nothing_seeps_through_a_closed_valve_or_against_the_flow(state):
     assert n.gas.nodes_t.admixture[["field", "clean"]].to_numpy() == pytest.approx(0, abs=1e-7)
 
 
+@pytest.mark.parametrize("run", ["optimize", "simulate"])
+def test_a_dead_end_has_the_gas_that_stands_next_to_it(run):
+    n = inject(inject(line(2000), "city"), "city", name="idle")
+    n.gas.add("Node", ["spur", "tip", "branch"], admixture_max=0.1)
+    n.gas.add("Pipe", "spur", bus0="field", bus1="spur", **PIPE)
+    n.gas.add(
+        "ShortPipe", ["tip", "branch"], bus0=["spur", "city"], bus1=["tip", "branch"], flow_min=0
+    )
+    n.gas.set("Injection", "idle", bus1="tip")
+    n.gas.set("Pipe", "spur", flow_min=0)
+    n.gas.optimize(model="steady")
+    if run == "simulate":
+        n.gas.simulate(model="steady")
+    shares = n.gas.nodes_t.admixture.iloc[0]
+    assert shares[["spur", "tip", "branch"]].to_list() == pytest.approx([0, 0, 0.1], abs=1e-7)
+    assert n.gas.pipes_t.admixture.spur[0] == pytest.approx(0, abs=1e-7)
+
+
 def test_a_closed_pipe_keeps_its_mix():
     n = inject(line([2000, 2000, 0, 2000]), "field", p_set=[30, 30, 0, 0])
     n.gas.set("Pipe", "trunk", state=["open", "open", "closed", "open"])

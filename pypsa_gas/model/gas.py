@@ -102,8 +102,6 @@ class GasModel:
         gases, injected, mix = grid.gases[grid.segments.i], pipes.injected, None
         pressure = self.pressure.value(solution)
         flow = gases.mass(pipes.flow, injected.flow).value(solution)
-        if self.blend is not None:
-            mix = self.blend.mix(solution, pipes, self.history.model == "steady", self.typical_flow)
         none = np.zeros((len(grid.timeline), 0))
         switch_flow, switch_state = (
             dict.fromkeys(grid.switches, none),
@@ -114,6 +112,9 @@ class GasModel:
             switch_state[kind] = np.sum(
                 [STATE_CODES[k] * (z.value(solution) > 0.5) for k, z in switches.chosen], 0
             )
+        if self.blend is not None:
+            steady = self.history.model == "steady"
+            mix = self.blend.mix(solution, pipes, steady, self.typical_flow, switch_state)
         start, sections = self.history.start, self._corridor_flows(solution)
         held = np.where(grid.closed, pipes.stored_pressure.value(solution), np.nan)
         if isinstance(start, State):

@@ -19,6 +19,7 @@ from pypsa_gas.components.state import State, on_grid, tank_shares
 from pypsa_gas.physics.compression import Compression
 from pypsa_gas.physics.constants import LOWEST_PRESSURE
 from pypsa_gas.physics.parcels import Parcels
+from pypsa_gas.simulation.injections import Roles
 from pypsa_gas.simulation.medium import Carried, Contents, Medium
 from pypsa_gas.simulation.newton import Past, StepSolution
 from pypsa_gas.simulation.schedule import Schedule
@@ -72,10 +73,8 @@ class Blending:
         self, step: int, past: Past | None, before: Contents, flowing: Flowing
     ) -> Contents | None:
         """Return the contents after the step, or None. The last call of `flowing` solves it."""
-        arrays, scale = (
-            list(vars(before.medium).values()),
-            np.abs(self.schedule.injection).max() + 1e-3,
-        )
+        arrays = list(vars(before.medium).values())
+        scale = np.abs(self.schedule.injection).max() + 1e-3
         splits = np.cumsum([len(array) for array in arrays])[:-1]
         units = np.concatenate(
             [np.full(len(a), scale if k in (1, 2) else 1.0) for k, a in enumerate(arrays)]
@@ -156,28 +155,37 @@ class Blending:
             step, parcels, moved, point, held, now, x, past
         )
         through = moved.inflow[0, len(grid.elements) :][: len(modes)].T / seconds
-        upstream = np.where(point.switch_flow < 0, settings.node1, settings.node0)
-        in_links = thinner[np.where(roles.links[0] > 0, of_links[1], of_links[0])]
+        worst = np.where(moved.flowing, worst_quality(grid.quality, moved.shares.T), np.nan)
+        spare = np.minimum(own, 0.0) * x
+        carried = Carried(x, y, before.in_tanks, after, inflow, outflow, through, spare, worst)
+        medium = self._medium(step, point, carried, roles, given - taken / seconds)
+        return Contents(parcels, after, medium, carried)
 
+    def _medium(
+        self, step: int, point: StepSolution, carried: Carried, roles: Roles, of_tanks: np.ndarray
+    ) -> Medium:
+        """Return what the flows see of the mix. `of_tanks` is the volume that each tank gives."""
+        grid, settings, x = self.schedule.grid, self.schedule.settings, carried.at_nodes
+        nodes, links = len(grid.nodes), grid.blend.links
+        gases, of_segments = grid.gases[:nodes], grid.gases[grid.segments.i]
+        thinner = 1 / gases.energy(1.0, x) - 1
+        of_links = np.array([links.node0, links.node1], dtype=int).reshape(2, -1)
+        in_links = thinner[np.where(roles.links[0] > 0, of_links[1], of_links[0])]
         extra = (roles.injected / gases.energy_density - roles.injected).sum(axis=0)
         extra -= roles.offtake * thinner
-        extra += np.bincount(tanks.node, given - taken / seconds - roles.tanks, nodes)
+        extra += np.bincount(self.schedule.tanks.node, of_tanks - roles.tanks, nodes)
         extra += np.bincount(of_links.ravel(), (roles.links * in_links).ravel(), nodes)
-        of_segments, at_the_drive = grid.gases[s.i], 1 + thinner[settings.fuel_node]
-        flow = (inflow + outflow) / 2
-        medium = Medium(
-            1 - of_segments.mass(1.0, y),
-            -of_segments.mass(np.zeros(len(s)), flow),
+        upstream = np.where(point.switch_flow < -_noise(point), settings.node1, settings.node0)
+        at_the_drive = 1 + thinner[settings.fuel_node]
+        return Medium(
+            1 - of_segments.mass(1.0, carried.in_segments),
+            -of_segments.mass(np.zeros(len(point.flow)), (carried.inflow + carried.outflow) / 2),
             np.pad(extra, (0, len(grid.node_of) - nodes)),
             1 - gases.mass(1.0, x)[upstream],
             at_the_drive / (1 + thinner[settings.node0]) - 1,
             at_the_drive * self._harder(step, point, x) - 1,
             in_links,
         )
-        worst = np.where(moved.flowing, worst_quality(grid.quality, moved.shares.T), np.nan)
-        spare = np.minimum(own, 0.0) * x
-        carried = Carried(x, y, before.in_tanks, after, inflow, outflow, through, spare, worst)
-        return Contents(parcels, after, medium, carried)
 
     def _in_segments(
         self,
@@ -192,12 +200,10 @@ class Blending:
     ) -> tuple[Parcels, np.ndarray, np.ndarray, np.ndarray]:
         """Return the parcels, and the shares, inflows and outflows of the segments."""
         grid, s = self.schedule.grid, self.schedule.grid.segments
-        seconds, ends = (
-            grid.timeline.seconds[step],
-            (s.i[s.first][s.element], s.j[s.last][s.element]),
-        )
+        seconds = grid.timeline.seconds[step]
+        ends = s.i[s.first][s.element], s.j[s.last][s.element]
         # In steady flow a pipe holds the gas of its source, and at rest the mean of its ends.
-        forward = np.clip(point.flow / (1e-7 * np.abs(point.flow).max(initial=0.0) + 1e-12), -1, 1)
+        forward = np.sign(point.flow) * (np.abs(point.flow) > _noise(point))
         steady = (
             (x[:, ends[0]] * (1 + forward) + x[:, ends[1]] * (1 - forward)) / 2 * grid.active[step]
         )
@@ -229,3 +235,8 @@ class Blending:
     @cached_property
     def _compression(self) -> list[Compression]:
         return compression_of(self.schedule.grid, self.schedule.grid.switches["Compressor"])
+
+
+def _noise(point: StepSolution) -> float:
+    """Return the flow below which its direction is the solver's noise."""
+    return float(1e-7 * np.abs(np.append(point.flow, point.switch_flow)).max(initial=0.0) + 1e-12)

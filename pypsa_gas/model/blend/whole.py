@@ -12,6 +12,7 @@ from pypsa_gas.model.blend.burners import Burners, add_burners
 from pypsa_gas.model.blend.links import through_borders, through_links
 from pypsa_gas.model.blend.mixing import ByGas, Mixing
 from pypsa_gas.model.blend.nodes import Offtake, add_injections, add_offtake, limit_quality
+from pypsa_gas.model.blend.resting import with_standing_gas
 from pypsa_gas.model.blend.tanks import Tanks, add_tanks
 from pypsa_gas.model.builder import Builder
 from pypsa_gas.model.emissions import count_tanks
@@ -36,8 +37,15 @@ class BlendModel:
     burners: Burners | None = None
     tracked: bool = False  # whether the method solves the mixing equations
 
-    def mix(self, solution: np.ndarray, pipes: Pipes, steady: bool, typical: np.ndarray) -> Mix:
-        """`typical` is the flow of each node's island."""
+    def mix(
+        self,
+        solution: np.ndarray,
+        pipes: Pipes,
+        steady: bool,
+        typical: np.ndarray,
+        states: dict[str, np.ndarray],
+    ) -> Mix:
+        """`typical` is the flow of each node's island, and `states` are those of the switches."""
         grid, inside = self.mixing.grid, pipes.injected
         noise = NOISE * typical[grid.node_of]
 
@@ -65,7 +73,7 @@ class BlendModel:
             in_tanks[0][..., own] = shares(tanks.held_before, tanks.level_before, least)
             in_tanks[1][..., own] = shares(tanks.held, tanks.level, least)
         opening, closing = np.nan_to_num(in_tanks)
-        return Mix(
+        mix = Mix(
             at_nodes,
             np.nan_to_num(np.where(holds, in_segments, flowing)),
             opening,
@@ -74,6 +82,16 @@ class BlendModel:
             self.delivered.value(solution),
             self.tracked or not len(self.mixing),
         )
+        if self.offtake is None or not self.tracked:
+            return mix
+        nodes = np.arange(len(grid.nodes))
+        passing = np.abs(self.offtake.volume.value(solution))
+        for exchange in self.mixing.exchanges:
+            kg_per_s = grid.energy[exchange.node].kg_per_s(exchange.energy.value(solution))
+            np.add.at(passing.T, exchange.node, np.abs(kg_per_s).T)
+        stands = steady & grid.active & (np.abs(mix.volume) <= noise[grid.segments.i])
+        resting = np.hstack([(passing <= noise[nodes]) & grid.blend.blended, stands])
+        return with_standing_gas(mix, grid, resting, states)
 
 
 def add_blend(

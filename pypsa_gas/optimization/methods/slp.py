@@ -197,6 +197,9 @@ class Slp:
                 # The rounded law need not be settled more closely than it is to the true one.
                 if linearisation_error <= max(blur, (point.rounding or 0.0) / 100, allowed):
                     point = point.sharpened()
+                # Rounding may force a miss in mixing, but not in friction.
+                if ((of_friction := np.abs(miss[: len(self.model.friction)])) > MISSED).any():
+                    penalty.after_miss(float(of_friction.sum()), settled)
             elif np.abs(miss).max(initial=0.0) > MISSED:
                 if not penalty.after_miss(float(np.abs(miss).sum()), settled):
                     stop = "no schedule near the last one meets the friction law"
