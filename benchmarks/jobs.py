@@ -6,6 +6,7 @@ import math
 import os
 import time
 import warnings
+from collections import Counter
 from functools import partial
 from pathlib import Path
 
@@ -287,6 +288,28 @@ def seeded_blends(model):
     }
 
 
+def random_blends(seeds):
+    """The random networks, with hydrogen for 5 % of the peak at each of three nodes."""
+    import numpy as np
+
+    package()
+    from tests import random_networks
+
+    def status(seed):
+        (n, options, _), rng = random_networks.make(seed), np.random.default_rng(0)
+        size = 0.05 * n.get_switchable_as_dense("Load", "p_set").sum(axis=1).max()
+        for node in rng.choice(n.gas.nodes.index, 3, replace=False):
+            site, weather = f"H2 {node}", rng.uniform(0, 1, len(n.snapshots))
+            n.add("Bus", site, carrier="H2")
+            n.add("Generator", site, bus=site, p_nom=size, p_max_pu=weather, marginal_cost=-1)
+            n.gas.add("Injection", site, bus0=site, bus1=node, p_nom=size)
+        n.gas.set("Node", n.gas.nodes.index, admixture_max=0.1)
+        return n.gas.optimize(time_limit=45, **options).status
+
+    started, statuses = time.perf_counter(), Counter(map(status, seeds))
+    return {"status": str(dict(statuses)), "seconds": time.perf_counter() - started}
+
+
 def expressions(steps, segments):
     from benchmarks.expressions import compare
 
@@ -355,6 +378,7 @@ SUITES = {
     },
     "blends": {f"Case B, {x:.0%}": partial(blended_case_b, x) for x in (0.02, 0.1, 0.2)},
     "seeded-blends": {m: partial(seeded_blends, m) for m in ("steady", "quasi-dynamic", "dynamic")},
+    "random-blends": {"seeds 100 to 149": partial(random_blends, range(100, 150))},
     "year": {"365 days, rolling": partial(rolling, 365, 96)},
     "general": {
         **{

@@ -344,7 +344,7 @@ def test_a_generator_that_runs_both_ways_takes_the_mix_and_gives_the_own_gas():
 
 @pytest.mark.parametrize("start", slow_except(["steady", "warmup", "state"], "state"))
 def test_every_start_keeps_each_gas_and_the_energy_in_the_pipes(start):
-    n = inject(line(DAY), "field", p_max_pu=[0, 1, 1, 1])
+    n = inject(line([3000, 3000, 2000, 1000]), "field", p_max_pu=[0, 1, 1, 1])
     if start == "state":
         start = inject(line(DAY, limit=0.2), "field").gas.optimize(segment_length=30).state
         n.gas.set("Node", "city", admixture_max=0.25)
@@ -355,6 +355,7 @@ def test_every_start_keeps_each_gas_and_the_energy_in_the_pipes(start):
     if not isinstance(start, str):
         assert before == pytest.approx(hydrogen_in_pipes(n, start), rel=1e-9)
     injected, delivered = hydrogen_balance(n, hydrogen_in_pipes(n, result.state) - before)
+    assert injected > 10
     assert delivered == pytest.approx(injected, rel=1e-6)
     assert n.c.stores.dynamic.p["trunk linepack"].sum() <= 1e-3
 
@@ -373,6 +374,7 @@ def test_a_rolling_horizon_carries_the_mix_across_its_seams(model):
     assert n.gas.nodes_t.mu_admixture_max.sum().sum() > 0
 
 
+@pytest.mark.slow
 def test_scenarios_have_their_own_mixes():
     def network(limit=0.1):
         n = inject(line(DAY, limit), "field", p_max_pu=[1, 1, 0, 0])
@@ -500,6 +502,7 @@ def test_hydrogen_that_is_left_in_pipes_and_storage_earns_no_credit():
     assert 0.2 * burnt.sum() == pytest.approx(1800, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_outages_of_an_injection_and_in_a_blend():
     n = inject(line(DAY), "field")
     n.gas.optimize(model="dynamic")
@@ -658,3 +661,15 @@ def test_figures_and_the_report_show_the_share(tmp_path):
     plain.gas.optimize()
     with pytest.raises(GasError, match="Injection"):
         plain.gas.plot.map(color="admixture")
+
+
+def test_free_switches_do_no_worse_than_without_the_blend(data):
+    n = pypsa_gas.read_gaslib(data / "gaslib" / "GasLib-24.zip")
+    plain = n.gas.optimize()
+    for node in n.gas.nodes.index[::8]:
+        inject(n, node, price=0, name=f"H2 {node}", p_nom=100)
+    n.gas.set("Node", n.gas.nodes.index, admixture_max=0.1)
+    result = n.gas.optimize()
+    assert result.status == "optimal"
+    assert result.lower_bound <= result.objective < plain.objective
+    assert n.gas.verify(segment_length=50).pressure_violation_bar < 1e-6

@@ -218,10 +218,8 @@ def on_grid(state: State, grid: Grid) -> State:
     flow, p_from, p_to = (
         np.broadcast_to(getattr(state, name), (chains, len(state.pipes))) for name in _ARRAYS
     )
-    pipes, shares = (
-        grid.elements[element],
-        _of_injected_gases(state, state.shares, len(state.pipes), grid),
-    )
+    pipes = grid.elements[element]
+    shares = _of_injected_gases(state, state.shares, len(state.pipes), grid)
     in_tanks = _of_injected_gases(state, state.tank_shares, len(state.tanks), grid)
     state = replace(state, fluids=grid.blend.fluids.index, tank_shares=in_tanks)
     if pipes.equals(state.pipes) or pipes.empty:

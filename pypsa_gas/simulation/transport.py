@@ -71,10 +71,8 @@ def move(
     overlap = np.minimum(taken[:, 1:, None], new[:, None, 1:])
     overlap = overlap - np.maximum(taken[:, :-1, None], new[:, None, :-1])
     which, moment, earlier = np.nonzero(overlap > 0)
-    rows, columns = (
-        node[end, k][which] * moments + moment,
-        source[end, k][which] * moments + earlier,
-    )
+    rows = node[end, k][which] * moments + moment
+    columns = source[end, k][which] * moments + earlier
 
     # The memory is for what no gas from outside reaches, such as a loop that only circulates.
     total = fed * flowing + np.bincount(node.ravel(), drawn.ravel(), nodes)

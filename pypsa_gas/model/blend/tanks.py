@@ -55,12 +55,8 @@ def _add(
     component: str,
     table: pd.DataFrame,
 ) -> Tanks:
-    grid, timeline, names, node = (
-        mixing.grid,
-        build.timeline,
-        pd.Index(table.name),
-        table.node.to_numpy(),
-    )
+    grid, timeline = mixing.grid, build.timeline
+    names, node = pd.Index(table.name), table.node.to_numpy()
     gases, energy, hours = grid.gases[node], grid.energy[node], timeline.hours[:, None]
     by, prefix = build.along(names), f"tank_{component.lower()}"
 

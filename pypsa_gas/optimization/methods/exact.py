@@ -131,10 +131,8 @@ def interior_point(
     assert solver.abilities.nonlinear is not None
     point, iterations, warm = point.begun(laws), 0, dict[str, float]()
     while True:
-        laws, start = (
-            model.laws.rounded(point.rounding or 0.0),
-            np.clip(point.x, program.low, program.high),
-        )
+        laws = model.laws.rounded(point.rounding or 0.0)
+        start = np.clip(point.x, program.low, program.high)
         options = warm | (ROUGHLY if point.is_blunt else {})
         with solver.timed():
             found = solver.abilities.nonlinear(
