@@ -212,6 +212,7 @@ class Handlers:
     after_import: Callable[[Network], None]
     rename: Callable[[Call, str], None]
     of_network: Mapping[str, Handler]
+    of_optimization: Mapping[str, Handler]
     of_spatial_clustering: Mapping[str, Handler]
     of_temporal_clustering: Mapping[str, Handler]
 
@@ -220,12 +221,14 @@ def install(accessor: Callable[[Network], Any], handlers: Handlers) -> None:
     """Give every Network `n.gas`, and keep the gas tables right through PyPSA's own calls."""
     Network.gas = property(accessor, doc="The gas network: see `pypsa_gas.GasAccessor`.")
     _wrap_optimization(handlers)
-    for name, handler in handlers.of_network.items():
-        _hand_over(_NETWORK, name, handler, handlers.has_gas)
-    for name, handler in handlers.of_spatial_clustering.items():
-        _hand_over(_SPATIAL, name, handler, handlers.has_gas)
-    for name, handler in handlers.of_temporal_clustering.items():
-        _hand_over(_TEMPORAL, name, handler, handlers.has_gas)
+    for owner, methods in (
+        (_NETWORK, handlers.of_network),
+        (_OPTIMIZATION, handlers.of_optimization),
+        (_SPATIAL, handlers.of_spatial_clustering),
+        (_TEMPORAL, handlers.of_temporal_clustering),
+    ):
+        for name, handler in methods.items():
+            _hand_over(owner, name, handler, handlers.has_gas)
 
     def read(original: Callable[..., Any], self: Network, /, *args: Any, **kwargs: Any) -> Any:
         returned = original(self, *args, **kwargs)

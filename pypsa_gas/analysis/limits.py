@@ -100,7 +100,7 @@ def least_breaches(n: Network, options: dict[str, Any]) -> tuple[pd.DataFrame, p
     Return None if there is no solution even with breaches.
     """
     timeline = Timeline.of(n, options.get("snapshots"))
-    grid = build_grid(n, Timeline.of(n), math.inf, math.inf)
+    grid = build_grid(n, Timeline.of(n), math.inf, math.inf, as_built=True)
     soft = _softened(n, grid)
     limits = {
         name: values[timeline.rows, : len(grid.nodes)]

@@ -27,7 +27,13 @@ LINKS = tuple(kind for kind, (host, _) in KINDS.items() if host == "Link" and ki
 FULL_LINKS = ("Corridor", "Injection")
 # An arc ties the pressures of its two nodes together. A corridor's stations keep them apart.
 ARCS = tuple(kind for kind in LINKS if kind != "Corridor")
-GROUPS = {"Link": LINKS, "Arc": ARCS, "Station": ("Compressor", "Regulator")}
+BUILDABLE = ("Pipe", "Compressor")
+GROUPS = {
+    "Link": LINKS,
+    "Arc": ARCS,
+    "Station": ("Compressor", "Regulator"),
+    "Buildable": BUILDABLE,
+}
 
 KIND_COLUMN = "gas_kind"
 # Marks the Links that are corridors for one solve alone. The user's network never has this column.

@@ -70,11 +70,12 @@ def state_at(
 ) -> State:
     """Return the state after `steps`, from flows by segment and pressures by point.
 
-    `held` is the pressure in the closed segments after those steps, and NaN in the others.
+    `held` is the pressure in the closed segments after those steps, and NaN in the others. A
+    candidate that is not built is empty.
     """
     s = grid.segments
     pipe = s.element < len(grid.pipes)
-    at_points = pressure[steps]
+    at_points, held = pressure[steps], np.where(grid.candidate & ~grid.filled[steps], 0.0, held)
     return State(
         grid.elements[s.element[pipe]],
         flow[steps][:, pipe],
@@ -99,6 +100,7 @@ def point_pressures(state: State, grid: Grid) -> np.ndarray:
     pressure = np.full((int(grid.timeline.first.sum()), len(grid.node_of)), np.nan)
     pressure[:, s.j[: len(fitted.pipes)]] = fitted.pressure_to
     pressure[:, s.i[: len(fitted.pipes)]] = fitted.pressure_from
+    pressure[pressure == 0] = np.nan
     known = grid.nodes.index.get_indexer(state.nodes)
     pressure[:, known[known >= 0]] = state.node_pressure[:, known >= 0]
     return pressure
@@ -211,6 +213,7 @@ def on_grid(state: State, grid: Grid) -> State:
     s, chains = grid.segments, _chains(state.flow, grid)
     pipe = s.element < len(grid.pipes)
     element, position, count = s.element[pipe], s.position[pipe], s.count[pipe]
+    state = _with_empty(state, grid.pipes.names[grid.pipes.candidate].difference(state.pipes))
     if len(missing := grid.pipes.names.difference(state.pipes)):
         raise GasError(
             f"start: the state has no pipe {listed(missing)}. Use a state from this network."
@@ -246,7 +249,7 @@ def on_grid(state: State, grid: Grid) -> State:
     old_mean = np.add.reduceat(p_from + p_to, offsets, axis=1)[:, old] / sizes[old]
     starts = np.flatnonzero(position == 0)
     new_mean = np.add.reduceat(new_from + new_to, starts, axis=1)[:, element] / count
-    factor = old_mean / new_mean
+    factor = old_mean / np.where(new_mean > 0, new_mean, 1.0)
     middle, _ = locate((position + 0.5) / count)
     new_from, new_to = new_from * factor, new_to * factor
     old_pipe = names.get_indexer(state.pipes)
@@ -258,6 +261,15 @@ def on_grid(state: State, grid: Grid) -> State:
     )
     pressures: dict[str, Any] = {"pressure_from": new_from, "pressure_to": new_to}
     return replace(state, pipes=pipes, flow=flow[:, middle], shares=shares, **pressures)
+
+
+def _with_empty(state: State, pipes: pd.Index) -> State:
+    if pipes.empty:
+        return state
+    more = [(0, 0), (0, len(pipes))]
+    arrays: dict[str, Any] = {name: np.pad(getattr(state, name), more) for name in _ARRAYS}
+    shares = np.pad(state.shares, [*more, (0, 0)])
+    return replace(state, pipes=state.pipes.append(pipes), shares=shares, **arrays)
 
 
 def state_to_json(state: State) -> dict[str, Any]:

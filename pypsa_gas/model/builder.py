@@ -195,11 +195,11 @@ class Builder:
             labels[:, columns >= 0] = by_step[:, columns[columns >= 0]]
         return labels
 
-    def capacity(self, links: pd.Index) -> Linear:
-        """Return `Link-p_nom` in every step, absent for the `links` that are not extendable."""
+    def decision(self, name: str, links: pd.Index) -> Linear:
+        """Return a variable of investment in every step, absent for the `links` that lack it."""
         labels = np.full(len(links), ABSENT)
-        if "Link-p_nom" in self.model.variables:
-            variable = self.model.variables["Link-p_nom"].labels
+        if name in self.model.variables:
+            variable = self.model.variables[name].labels
             columns = variable.indexes["name"].get_indexer(links)
             labels[columns >= 0] = variable.to_numpy()[columns[columns >= 0]]
         return Linear.of(np.tile(labels, (len(self.timeline), 1)))

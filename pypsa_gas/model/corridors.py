@@ -101,7 +101,7 @@ def add_corridors(n: Network, build: Builder, grid: Grid, history: History) -> C
     c, s, active = grid.corridors, grid.corridors.sections, grid.corridors.section_active
     _refuse_free_gas(grid, history)
     chosen = np.isnan(c.parallel)
-    parallel = chosen * build.capacity(c.sizing_link) / c["rating"] + np.nan_to_num(c.parallel)
+    parallel = chosen * build.decision("Link-p_nom", c.sizing_link) / c["rating"] + np.nan_to_num(c.parallel)
     N = parallel[:, s.element]
 
     by_section, by_corridor = _Pooling.by_section(build, c), _Pooling.by_corridor(build, c)
@@ -228,7 +228,7 @@ def _limit_inflow(n: Network, pool: _Pooling, grid: Grid, entering: Linear) -> l
             timeline.of_component(n, "Link", a, links).fillna(0.0).to_numpy()
             for a in ("p_nom", attribute)
         )
-        chosen = build.capacity(links)
+        chosen = build.decision("Link-p_nom", links)
         in_service = build.of_pypsa("Link-p", links).label != ABSENT
         return (chosen + np.where(chosen.label == ABSENT, p_nom, 0.0)) * (per_unit * in_service)
 

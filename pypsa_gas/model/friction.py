@@ -130,8 +130,8 @@ def add_surface(pipes: Pipes, grid: Grid, points: tuple[int, int]) -> Surface:
     weight = build.variable(
         "weight", 0.0, 1.0, np.broadcast_to(active[..., None, None], m.shape), "triangle", "corner"
     )
-    per_triangle = weight.sum()
-    build.constrain("weights_add_up", per_triangle.sum(), "=", 1.0, active)
+    per_triangle, built = weight.sum(), pipes.candidates.built if pipes.candidates else 1.0
+    build.constrain("weights_add_up", per_triangle.sum(), "=", built, active)
     build.constrain("surface_flow", pipes.flow, "=", (weight * m).sum().sum(), active)
     build.constrain("surface_pressure", pipes.pressure, "=", (weight * p).sum().sum(), active)
     build.constrain("surface_friction", pipes.loss, "=", (weight * loss).sum().sum(), active)

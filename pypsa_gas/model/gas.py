@@ -89,6 +89,16 @@ class GasModel:
             drawn.append(self.drives.fuel[:, has_drive(compressors)])
         return names, Linear.side_by_side(drawn)
 
+    @cached_property
+    def candidates(self) -> pd.Index:
+        of_kinds = [arcs.names[arcs.candidate] for arcs in self.grid.arcs]
+        return pd.Index([], dtype=object).append(of_kinds)
+
+    @cached_property
+    def decisions(self) -> Linear:
+        """Whether each candidate is built, as steps by candidates."""
+        return self.build.decision("Link-n_mod", self.candidates)
+
     def apply_rules_on_drives(self) -> None:
         """Let the costs and constraints on the drives' Generators hold for what the drives draw."""
         names, drawn = self.metered
@@ -98,7 +108,8 @@ class GasModel:
 
     def flows(self, solution: np.ndarray) -> Flows:
         """Return the pressures and flows, given every variable's value by label."""
-        grid, pipes = self.grid, self.pipes
+        unbuilt, pipes = self.candidates[self.decisions.value(solution)[0] < 0.5], self.pipes
+        grid = self.grid.without(unbuilt) if len(unbuilt) else self.grid
         gases, injected, mix = grid.gases[grid.segments.i], pipes.injected, None
         pressure = self.pressure.value(solution)
         flow = gases.mass(pipes.flow, injected.flow).value(solution)
@@ -224,11 +235,14 @@ def _replace_transport_limits(n: Network, build: Builder, grid: Grid) -> None:
             )
     if len(links):
         # PyPSA limits a committable Link in other rows, which hold as they are.
-        committable = frames.first_scenario(n.components["Link"].static).committable[links]
+        static = frames.first_scenario(n.components["Link"].static).loc[links]
+        plain = static[~static.committable.astype(bool)]
         for side, by_user in zip(
             ("lower", "upper"), limited_by_user(n, grid.timeline), strict=True
         ):
-            lift(build, f"Link-fix-p-{side}", "Link-p", ~by_user[links[~committable.astype(bool)]])
+            for extendable, own in plain.groupby("p_nom_extendable"):
+                name = f"Link-{'ext' if extendable else 'fix'}-p-{side}"
+                lift(build, name, "Link-p", ~by_user[own.index])
     if len(stores):
         everywhere = pd.DataFrame(True, index=range(len(grid.timeline)), columns=stores)
         for name in ("Store-fix-e-lower", "Store-fix-e-upper", "Store-energy_balance"):

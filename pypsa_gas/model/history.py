@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -29,10 +29,28 @@ class History:
     end: State | None = None
     refilled: bool = False
     tanks: State | None = None  # gives the mix in storage, which the steady model needs too
+    # By segment, in the history of pipes that may be candidates: see `of_candidates`.
+    built: Linear | float = 1.0
+    candidate: np.ndarray | np.bool_ = np.False_
+    new: np.ndarray | np.bool_ = np.False_
+
+    def of_candidates(self, grid: Grid, built: Linear) -> History:
+        """Return the history of the segments, of which the candidates get no gas for free.
+
+        They hold what the state says only if they are built. One that is empty there begins in a
+        steady state. Each must end with the gas that it began with.
+        """
+        new = grid.candidate
+        if isinstance(self.start, State):
+            new = new & (of_segments(grid, "pressure")(self.start) == 0)
+        return replace(self, built=built, candidate=grid.candidate, new=new)
 
     def ends(self, grid: Grid) -> np.ndarray:
         """Return, as a column, the steps that may be the last. A window picks its own."""
         return grid.timeline.last[:, None] | (self.end is not None)
+
+    def if_built(self, values: Linear | np.ndarray) -> Linear | np.ndarray:
+        return values if isinstance(values, Linear) else self.built * values
 
     def change(self, grid: Grid, values: Linear, in_state: InState) -> Linear:
         """Return the change v_t − v_{t−1} of `values` in each step."""
@@ -41,7 +59,8 @@ class History:
         before[timeline.first] = np.flatnonzero(timeline.last)
         first = timeline.first[:, None]
         if isinstance(self.start, State):
-            return values - values[before] * ~first - first * in_state(self.start)
+            given = self.if_built(in_state(self.start))
+            return (values - values[before] * ~first - given * first) * ~(first & self.new)
         still = first if self.start == "steady" else first & timeline.last[:, None]
         return (values - values[before]) * ~still
 
@@ -49,12 +68,18 @@ class History:
         self, grid: Grid, pressure: Linear, in_state: InState
     ) -> Linear | np.ndarray | None:
         """Return the mean pressure, and so the linepack, that each segment must end with."""
-        if not self.keep_linepack or self.start == "cyclic" or self.model == "steady":
+        if not self._keeps.any() or self.start == "cyclic" or self.model == "steady":
             return None
         state = self.end or self.start
-        if isinstance(state, State):
-            return in_state(state)
-        return pressure[np.flatnonzero(grid.timeline.first)[grid.timeline.chain]]
+        opening = pressure[np.flatnonzero(grid.timeline.first)[grid.timeline.chain]]
+        if not isinstance(state, State):
+            return opening
+        given = self.if_built(in_state(state))
+        return given + opening * self.new if self.new.any() else given
+
+    @property
+    def _keeps(self) -> np.ndarray | np.bool_:
+        return self.candidate | self.keep_linepack
 
     def keep(
         self,
@@ -66,7 +91,7 @@ class History:
         island: np.ndarray,
     ) -> None:
         """Keep the pressure's `surplus` over its floor at 0 or more, by segment or by island."""
-        timeline = build.timeline
+        timeline, at_end = build.timeline, at_end & self._keeps
         if not isinstance(self.end or self.start, State):
             at_end = at_end & ~timeline.first[:, None]
         if self.end is None:
@@ -133,4 +158,5 @@ def stored_pressure(
         )
     known = ~np.isnan(source)
     earlier = (p / s.count).total(s)[np.nan_to_num(source).astype(int), s.element]
-    return p * ~grid.closed + earlier * (grid.closed & known) + given * (grid.closed & ~known)
+    given = history.if_built(given * (grid.closed & ~known))
+    return p * ~grid.closed + earlier * (grid.closed & known) + given

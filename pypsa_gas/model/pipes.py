@@ -16,6 +16,7 @@ from pypsa_gas.components.state import State, point_pressures
 from pypsa_gas.model.blend.mixing import ByGas, Mixing
 from pypsa_gas.model.blend.pipes import InPipes, add_in_pipes
 from pypsa_gas.model.builder import Builder
+from pypsa_gas.model.candidates import Candidates, add_candidates
 from pypsa_gas.model.history import (
     FLOW_MODELS,
     History,
@@ -94,6 +95,7 @@ class Pipes:
     junction_rows: np.ndarray  # labels of the mass balances at the inner points
     limit_rows: list[np.ndarray]  # labels of the elements' flow limits
     injected: InPipes
+    candidates: Candidates | None
 
 
 def add_pipes(
@@ -116,7 +118,10 @@ def add_pipes(
 
     m = by_segment.variable("flow", bounds.flow_min, bounds.flow_max, active)
     loss = by_segment.variable("friction", bounds.loss_min, bounds.loss_max, active)
-    p_i, p_j = at_points[:, s.i], at_points[:, s.j]
+    (p_i, p_j), candidates = (at_points[:, s.i], at_points[:, s.j]), None
+    if grid.candidate.any():
+        candidates = add_candidates(build, grid, at_points, m)
+        (p_i, p_j), history = candidates.ends, history.of_candidates(grid, candidates.built)
     p = (p_i + p_j) / 2
 
     # Mass: S·dh/dt = m_in − m_out, and what leaves one segment enters the next.
@@ -147,9 +152,9 @@ def add_pipes(
         return of(m_in, injected.inflow)[:, s.first], of(m_out, injected.outflow)[:, s.last]
 
     _tie_to_pypsa(build, grid, *at_the_ends(gases.energy), s.capacity * held * grid.filled)
-    limit_rows = _limit_flows(build, grid, *at_the_ends(gases.mass))
+    limit_rows = _limit_flows(build, grid, *at_the_ends(gases.mass), history)
     rows = junction_rows, limit_rows
-    return Pipes(by_segment, m, p, stored, loss, charge, acceleration, *rows, injected)
+    return Pipes(by_segment, m, p, stored, loss, charge, acceleration, *rows, injected, candidates)
 
 
 def _keep_linepack(build: Builder, grid: Grid, p: Linear, history: History) -> None:
@@ -189,12 +194,13 @@ def _tie_to_pypsa(
     build.constrain("store_level", level, "=", linepack.total(s)[:, :pipes] / SECONDS_PER_HOUR)
 
 
-def _limit_flows(build: Builder, grid: Grid, entering: Linear, leaving: Linear) -> list[np.ndarray]:
+def _limit_flows(build: Builder, grid: Grid, entering: Linear, leaving: Linear, history: History) -> list[np.ndarray]:
     """Hold flow_min ≤ m ≤ flow_max at both ends of each element."""
-    rows, build = [], build.along(grid.elements)
+    s, rows, build = grid.segments, [], build.along(grid.elements)
     for attribute, sign in (("flow_min", ">="), ("flow_max", "<=")):
-        limit = grid.of_elements(attribute)
-        limited = np.isfinite(limit) & grid.active[:, grid.segments.first]
+        given = grid.of_elements(attribute)[:, s.element]
+        limited = (np.isfinite(given) & grid.active)[:, s.first]
+        limit = history.if_built(np.where(np.isfinite(given), given, 0.0))[:, s.first]
         for end, flow in (("in", entering), ("out", leaving)):
             rows.append(build.constrain(f"pipe_{attribute}_{end}", flow, sign, limit, limited))
     return rows

@@ -17,6 +17,7 @@ from pypsa_gas.components.elements.switches import modes_of
 from pypsa_gas.model.blend.links import through_switches
 from pypsa_gas.model.blend.mixing import ByGas, Mixing
 from pypsa_gas.model.builder import Builder
+from pypsa_gas.model.candidates import built
 from pypsa_gas.model.linear import ABSENT, Linear
 
 
@@ -89,7 +90,11 @@ def add_switches(
 def _close_when_stopped(
     build: Builder, arcs: Arcs, modes: list[Mode], chosen: list[Linear]
 ) -> None:
-    """An element that is off or in maintenance is closed, or else bypassed if its state is free."""
+    """An element that is off or in maintenance is closed, or else bypassed if its state is free.
+
+    One that is not built is closed.
+    """
+    unbuilt = 1.0 - built(build, arcs)
     off = (1.0 - build.of_pypsa("Link-status", arcs.names)) * arcs["committable"].astype(float)
     down = build.of_pypsa("Link-maintenance", arcs.names) * arcs["maintained"].astype(float)
     name, where = arcs.kind.lower(), arcs.active & may_stop(arcs)
@@ -98,7 +103,8 @@ def _close_when_stopped(
     idle = sum((z for m, z in zip(modes, chosen, strict=True) if m.state == "bypass"), closed)
     for reason, stopped in (("off", off), ("maintained", down)):
         build.constrain(f"{name}_{reason}", idle, ">=", stopped, where)
-    build.constrain(f"{name}_running", closed, "<=", off + down, where & ~free & ~shut)
+    build.constrain(f"{name}_unbuilt", closed, ">=", unbuilt, where & arcs.candidate)
+    build.constrain(f"{name}_running", closed, "<=", off + down + unbuilt, where & ~free & ~shut)
 
 
 def _add_conditions(

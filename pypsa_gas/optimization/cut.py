@@ -38,6 +38,7 @@ class Cut:
     solver: Solver
     part: Part | None = None  # how it was cut, unless it is the whole model
     root: Solution | None = None  # of `relaxation` with its integers relaxed, once it is known
+    hint: Solution | None = None  # integers to try first, and a bound, from a search further out
     stage: str = ""  # put before each line of progress
 
     @classmethod
@@ -74,7 +75,7 @@ class Cut:
     def with_program(self, program: QuadraticProgram, laws: Laws) -> Cut:
         """Return another problem in the same units, to solve on the way to this one."""
         relaxation = laws.relaxed(program)
-        return replace(self, program=program, laws=laws, relaxation=relaxation, root=None)
+        return replace(self, program=program, laws=laws, relaxation=relaxation, root=None, hint=None)
 
     def unblended(self) -> Cut:
         """Return the problem without any injected gas, and so without the law of mixing."""

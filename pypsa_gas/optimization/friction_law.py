@@ -45,6 +45,7 @@ class FrictionLaw(NonlinearLaw):
     scale_backward: np.ndarray  # |Γ⁻|
     ratio_min: np.ndarray  # a, the least m/p
     ratio_max: np.ndarray  # b
+    least_pressure: np.ndarray  # below that of any pipe which holds gas
     unit: np.ndarray  # bar per unit of the residual
     step: np.ndarray
     segment: np.ndarray
@@ -68,6 +69,7 @@ class FrictionLaw(NonlinearLaw):
             grid.error_scales[1][active],
             grid.bounds.ratio_min[active],
             grid.bounds.ratio_max[active],
+            grid.segments.mean(grid.pressure_range[0])[active] / 2,
             pressure_units(grid)[grid.segments.i[segment]],
             step - scaling.steps.start,
             segment,
@@ -81,25 +83,29 @@ class FrictionLaw(NonlinearLaw):
         arrays = (f.name for f in fields(self) if f.name != "planes")
         return replace(self, **{name: getattr(self, name)[keep] for name in arrays})
 
+    def pressure_at(self, x: np.ndarray) -> np.ndarray:
+        """A candidate that is not built has neither pressure nor flow, and so no friction."""
+        return np.maximum(self.pressure @ x, self.least_pressure)
+
     def ratio(self, x: np.ndarray) -> np.ndarray:
-        return (self.flow @ x) / (self.pressure @ x)
+        return (self.flow @ x) / self.pressure_at(x)
 
     def residual(self, x: np.ndarray) -> np.ndarray:
         """Return γ − m·|m|/p."""
-        exact = friction_loss(self.resistance, self.flow @ x, self.pressure @ x)
+        exact = friction_loss(self.resistance, self.flow @ x, self.pressure_at(x))
         return (self.loss @ x - exact) / self.unit
 
     def error(self, x: np.ndarray) -> float:
         """Return Φ∞, the paper's (22)."""
         scales = self.scale_forward, self.scale_backward
         errors = friction_error(
-            self.resistance, self.flow @ x, self.pressure @ x, self.loss @ x, scales
+            self.resistance, self.flow @ x, self.pressure_at(x), self.loss @ x, scales
         )
         return float(np.abs(errors).max(initial=0.0))
 
     def load(self, x: np.ndarray) -> float:
         """Return the largest friction of a flow that is really carried, as a share of its Γ."""
-        loss = friction_loss(self.resistance, self.flow @ x, self.pressure @ x)
+        loss = friction_loss(self.resistance, self.flow @ x, self.pressure_at(x))
         return float(
             np.maximum(loss / self.scale_forward, -loss / self.scale_backward).max(initial=0)
         )
@@ -129,7 +135,7 @@ class FrictionLaw(NonlinearLaw):
         gets the secant through zero. At zero, the slope is that of the flow which the difference
         in pressure calls for, and never quite nothing.
         """
-        r, p = self.ratio(x), self.pressure @ x
+        r, p = self.ratio(x), self.pressure_at(x)
         slope = 2 * np.abs(r)
         if before is not None:
             earlier = self.ratio(before)
@@ -145,7 +151,7 @@ class FrictionLaw(NonlinearLaw):
     def curvature(self, x: np.ndarray, weight: np.ndarray) -> sparse.csr_array:
         """Return Σ weight · 2/p · (dm − r·dp)². Friction is linear along a ray."""
         off_ray = self.flow - scaled_rows(self.ratio(x), self.pressure)
-        factor = weight * 2 * self.resistance / (self.pressure @ x) / self.unit
+        factor = weight * 2 * self.resistance / self.pressure_at(x) / self.unit
         return sparse.csr_array(off_ray.T @ scaled_rows(factor, off_ray))
 
     def concavity(self, x: np.ndarray) -> np.ndarray:
@@ -217,7 +223,7 @@ class ColebrookLaw(FrictionLaw):
 
     def frozen(self, x: np.ndarray, most: float = np.inf) -> FrictionLaw:
         """Return the law whose constant factors are those at x, up to `most` times the present."""
-        z, _ = relative_compressibility(self.compressibility.T, self.pressure @ x)
+        z, _ = relative_compressibility(self.compressibility.T, self.pressure_at(x))
         resistance = np.minimum(self.factors.at(self.flow @ x)[0] * z, most * self.resistance)
         narrower = np.sqrt(self.resistance / resistance)
         return replace(
@@ -234,7 +240,7 @@ class ColebrookLaw(FrictionLaw):
         return self.frozen(x).error(x)
 
     def _derivatives(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        m, p = self.flow @ x, self.pressure @ x
+        m, p = self.flow @ x, self.pressure_at(x)
         size = np.maximum(np.abs(m), CREEPING)
         resistance, marginal = self.factors.at(size)
         z, slope = relative_compressibility(self.compressibility.T, p)

@@ -53,6 +53,8 @@ def column_units(gas: GasModel, program: QuadraticProgram, column: np.ndarray) -
         (gas.build.of_pypsa("Link-p", arcs.names), grid.energy.mw(flow)[arcs.node0])
         for arcs in grid.arcs
     ]
+    if gas.pipes.candidates is not None:
+        known += [(variable, pressure[at]) for variable, at in gas.pipes.candidates.pressures]
     if gas.drives is not None:
         of_shafts = shaft_power_units(gas, gas.drives)
         known += [(work.power, of_shafts) for work in gas.drives.works]

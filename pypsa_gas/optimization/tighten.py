@@ -66,7 +66,7 @@ def _ratio_range(
     program: QuadraticProgram, friction: FrictionLaw, a: np.ndarray, b: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Narrow [a, b] by the bounds of m, γ and p, since r = m/p and r·|r| = γ/p."""
-    pressures = np.array([friction.pressure @ program.low, friction.pressure @ program.high])
+    pressures = np.array([friction.pressure_at(program.low), friction.pressure_at(program.high)])
     ends = []
     for limit, extreme in ((program.low, np.min), (program.high, np.max)):
         squared = extreme((friction.loss @ limit) / pressures, axis=0) / friction.resistance
@@ -112,7 +112,7 @@ def _narrowed(
     """
     finder, ends = RangeFinder(program), {-1.0: a.copy(), 1.0: b.copy()}
     columns = len(x)
-    p_low, p_high = (friction.pressure @ limit[:columns] for limit in (program.low, program.high))
+    p_low, p_high = (friction.pressure_at(limit[:columns]) for limit in (program.low, program.high))
     ratio = friction.ratio(x)
     for sign, end in ends.items():
         # Neighbours in time have nearly the same optimal basis.
@@ -126,5 +126,5 @@ def _narrowed(
                 most, at = found[0] + MARGIN * np.abs(direction.data).max(), found[1][:columns]
                 limit = guess + sign * most / (p_low[law] if most > 0 else p_high[law])
                 end[law] = sign * min(sign * end[law], sign * limit)
-                guess = (friction.flow[[law]] @ at)[0] / (friction.pressure[[law]] @ at)[0]
+                guess = friction.ratio(at)[law]
     return ends[-1.0], ends[1.0]

@@ -106,7 +106,7 @@ def checked_grid(n: Network, timeline: Timeline, segment_length: float) -> Grid:
     if not frames.has_gas(n):
         raise GasError("The network has no gas nodes. Add some with n.gas.add('Node', ...).")
     check_network(n)
-    grid = build_grid(n, timeline, segment_length, MAX_SEGMENT_STEPS)
+    grid = build_grid(n, timeline, segment_length, MAX_SEGMENT_STEPS, as_built=True)
     refuse_untraceable_gas(n, grid)
     warn_of_silent_conversion(n, grid)
     return grid

@@ -32,6 +32,11 @@ class Arcs:
     def names(self) -> pd.Index:
         return self.table.index
 
+    @property
+    def candidate(self) -> np.ndarray:
+        """Whether it is still open if each element is built."""
+        return self["candidate"] if "candidate" in self.table else np.zeros(len(self), dtype=bool)
+
     def where(self, chosen: np.ndarray | np.bool_) -> Arcs:
         return Arcs(
             self.kind,

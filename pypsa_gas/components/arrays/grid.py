@@ -19,6 +19,7 @@ from pypsa_gas.components.arrays.fluids import speed_of_sound
 from pypsa_gas.components.arrays.timeline import Timeline
 from pypsa_gas.components.attributes import ARCS, STATE_CODES, inputs
 from pypsa_gas.components.stored import frames
+from pypsa_gas.components.stored.candidates import built
 from pypsa_gas.errors import GasError
 from pypsa_gas.physics.blends import Gases, Quality, mix_range
 from pypsa_gas.physics.constants import LOWEST_PRESSURE
@@ -82,6 +83,11 @@ class Grid:
     def filled(self) -> np.ndarray:
         """Whether each segment holds gas, as steps by segments."""
         return self.active | self.closed
+
+    @cached_property
+    def candidate(self) -> np.ndarray:
+        """Whether each segment belongs to a candidate."""
+        return np.append(self.pipes.candidate, self.drags.candidate)[self.segments.element]
 
     @cached_property
     def node_of(self) -> np.ndarray:
@@ -158,6 +164,15 @@ class Grid:
             },
         )
 
+    def without(self, names: pd.Index) -> Grid:
+        """Return the same grid with these elements out of service."""
+
+        def rest(arcs: Arcs) -> Arcs:
+            return replace(arcs, active=arcs.active & ~arcs.names.isin(names))
+
+        switches = {kind: rest(arcs) for kind, arcs in self.switches.items()}
+        return replace(self, pipes=rest(self.pipes), switches=switches)
+
     def at_working_pressure(self, pressure: np.ndarray) -> Grid:
         """Return the grid with the compressibility of each element taken at another pressure."""
         s = self.segments
@@ -221,8 +236,13 @@ def build_grid(
     timeline: Timeline,
     segment_length: float,
     max_segment_steps: float = MAX_SEGMENT_STEPS,
+    *,
+    as_built: bool = False,
 ) -> Grid:
-    """Read a checked network. Elements that are never active are left out."""
+    """Read a checked network. Elements that are never active are left out.
+
+    With `as_built`, so are the candidates that the last solve did not build.
+    """
     static = frames.static(n, "Node")
     nodes = frames.first_scenario(static)
     fluids = frames.table(n, "Fluid").loc[nodes.carrier]
@@ -233,7 +253,7 @@ def build_grid(
     )
     p_min = np.maximum(p_min, LOWEST_PRESSURE)
 
-    switches = {kind: _read_arcs(n, kind, timeline, nodes.index) for kind in ARCS}
+    switches = {kind: _read_arcs(n, kind, timeline, nodes.index, as_built) for kind in ARCS}
     pipes, resistors = switches.pop("Pipe"), switches["Resistor"]
     has_drag = resistors["drag_factor"] > 0
     drags, switches["Resistor"] = resistors.where(has_drag), resistors.where(~has_drag)
@@ -297,10 +317,13 @@ def _over_time(n: Network, kind: str, static: pd.DataFrame) -> dict[str, np.ndar
     }
 
 
-def _read_arcs(n: Network, kind: str, timeline: Timeline, nodes: pd.Index) -> Arcs:
+def _read_arcs(n: Network, kind: str, timeline: Timeline, nodes: pd.Index, as_built: bool) -> Arcs:
     static = frames.static(n, kind)
     table = frames.first_scenario(static)
     active = timeline.active(n, kind, table.index)
+    if as_built and "candidate" in table:
+        active = active & (~table.candidate.to_numpy() | built(n, table.index))
+        table = table.assign(candidate=False)
     links = frames.first_scenario(n.components["Link"].static).loc[table.index]
     # Maintenance that takes only a share of the capacity leaves the element running.
     maintained = links.get("maintainable", False) & (links.get("maintenance_pu", 1.0) == 1)

@@ -32,6 +32,7 @@ RULES: dict[str, list[Rule]] = {
     "positive": [POSITIVE],
     "finite": [(np.isinf, "Give a finite number.")],
     "not_negative": [(lambda v: v < 0, "Give 0 or more.")],
+    "cost": [(lambda v: (v < 0) | np.isinf(v), "Give a finite cost, 0 or more.")],
     "above_one": [(lambda v: (v <= 1) | np.isinf(v), "Give a finite number above 1.")],
     "fraction": [(lambda v: (v < 0) | (v >= 1), "Give a fraction from 0 to below 1.")],
     "share": [(lambda v: (v < 0) | (v > 1), "Give a share from 0 to 1: 10 % is 0.1.")],

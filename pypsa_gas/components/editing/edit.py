@@ -15,7 +15,7 @@ from pypsa_gas.components.arrays.blend import injected_fluids
 from pypsa_gas.components.arrays.corridors import with_defaults
 from pypsa_gas.components.arrays.grid import build_grid
 from pypsa_gas.components.arrays.timeline import Timeline
-from pypsa_gas.components.attributes import FULL_LINKS, KIND_COLUMN, KINDS, Attribute, host, inputs
+from pypsa_gas.components.attributes import FULL_LINKS, KIND_COLUMN, KINDS, Attribute, host, inputs, outputs
 from pypsa_gas.components.editing.arguments import as_names, series_numbers, shaped, state_names
 from pypsa_gas.components.editing.checks import check_elements
 from pypsa_gas.components.editing.inputs import Elements
@@ -196,6 +196,9 @@ def _read(
     static, series = {}, {}
     for key, value in attrs.items():
         place = f"{kind} {listed(names, 2)}: {key}"
+        # So that a table under `n.gas` can be given back as it is.
+        if key == "built" and key in outputs(kind):
+            continue
         if key not in known and key not in of_pypsa:
             choices = known | dict.fromkeys(of_pypsa)
             raise GasError(f"{place} is not an attribute of a {kind}. {suggest(key, choices)}")
@@ -213,7 +216,14 @@ def _read(
             static[key] = frames.typed(kind, names, known[key], values)
             if known[key].type == "whole":
                 static[key] = static[key].astype(int)
-    return pd.DataFrame(static, index=names), series
+    given = pd.DataFrame(static, index=names)
+    if "candidate" in given and "capital_cost" in given:
+        for name in names[given.candidate & (given.capital_cost != 0)]:
+            raise GasError(
+                f"{kind} {name!r}: capital_cost is {given.capital_cost[name]}, but a candidate is "
+                "built whole. Give the cost of all of it as build_cost."
+            )
+    return given, series
 
 
 def _as_attribute(of_pypsa: pd.Series) -> Attribute:
@@ -313,7 +323,7 @@ def _as_stored(kind: str, values: pd.DataFrame) -> pd.DataFrame:
         values = values.assign(fuel_fraction=0.0 - values.fuel_fraction)
     # Other Links leave NaN in these columns, which netCDF cannot mix with booleans.
     values = values.astype(
-        dict.fromkeys(values.columns.intersection(["can_bypass", "lumped"]), float)
+        dict.fromkeys(values.columns.intersection(["can_bypass", "lumped", "candidate"]), float)
     )
     return values.rename(columns=frames.FUEL_PORT) if kind == "Compressor" else values
 

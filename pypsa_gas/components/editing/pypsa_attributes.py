@@ -13,6 +13,7 @@ import pandas as pd
 from pypsa_gas.components.arrays.grid import Grid
 from pypsa_gas.components.attributes import KIND_COLUMN, STATE_CODES
 from pypsa_gas.components.stored import frames
+from pypsa_gas.components.stored.candidates import modules
 from pypsa_gas.components.stored.transport import GIVEN, has_stand_in_size
 from pypsa_gas.errors import GasError
 
@@ -66,7 +67,7 @@ _OF_PRESSURE = "Linepack follows from the pressures, so change those limits inst
 _OF_DRIVE = "The drive draws what compression needs. Limit that with power_max."
 REFUSED = {
     "Link": {
-        "p_nom_extendable": "Its size follows from physics. To build pipelines, use a Corridor.",
+        "p_nom_extendable": "Its size follows from physics. Give it candidate=True, or use a Corridor.",
         "efficiency": "It keeps all its gas. Put a loss on a plain Link, or use convert_links.",
         "delay": "Linepack is what delays the gas.",
     },
@@ -79,6 +80,8 @@ REFUSED = {
     },
     "Generator": dict.fromkeys(("p_nom_extendable", *STOPPING), _OF_DRIVE),
 }
+_NOT_FOR_CANDIDATES = ("p_nom", "p_nom_min", "p_nom_set", "overnight_cost", "fom_cost")
+_OF_CANDIDATE = "A candidate is built whole, for its build_cost. Limit it with flow_max."
 _CAN_STOP = ("Compressor", "Regulator", "Valve")
 
 
@@ -86,12 +89,16 @@ def refuse_unsupported(n: Network, grid: Grid) -> None:
     """Refuse each of PyPSA's inputs that gas physics would ignore or turn into a wrong number."""
     links = frames.plain(frames.pressure_driven(n, "Link"))
     owned = {c: frames.plain(frames.labels(n, c)) for c in ("Store", "Generator")} | {"Link": links}
+    ours = modules(n).index
     for component, names in owned.items():
         for attribute, remedy in REFUSED[component].items():
-            _refuse(n, component, attribute, _changed(n, component, attribute, names), remedy)
+            asked = names.difference(ours) if attribute == "p_nom_extendable" else names
+            _refuse(n, component, attribute, _changed(n, component, attribute, asked), remedy)
         for attribute, curves in getattr(n.components[component], "piecewise", {}).items():
             for name in names.intersection(curves.columns.get_level_values(0)):
                 raise GasError(f"{component} {name!r}: {attribute} is piecewise. Give one value.")
+    for attribute in _NOT_FOR_CANDIDATES:
+        _refuse(n, "Link", attribute, _changed(n, "Link", attribute, ours), _OF_CANDIDATE)
     _refuse_drive_limits(n, owned["Generator"])
     series = n.components["Store"].dynamic["e_min_pu"].columns.get_level_values(-1)
     _refuse(n, "Store", "e_min_pu", owned["Store"].intersection(series), _OF_PRESSURE)

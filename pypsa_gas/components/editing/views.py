@@ -11,11 +11,12 @@ import pandas as pd
 
 from pypsa_gas.components.arrays.blend import injected_fluids
 from pypsa_gas.components.arrays.corridors import sizing_links
-from pypsa_gas.components.attributes import STATE_NAMES, attributes, host, inputs
+from pypsa_gas.components.attributes import BUILDABLE, STATE_NAMES, attributes, host, inputs
 from pypsa_gas.components.editing import edit
 from pypsa_gas.components.editing.arguments import series_numbers, shaped, state_names
 from pypsa_gas.components.stored import frames
 from pypsa_gas.components.stored.borrowed import as_solved
+from pypsa_gas.components.stored.candidates import built
 from pypsa_gas.components.stored.columns import drop_series, set_series
 from pypsa_gas.components.stored.record import check_format, forget_results
 from pypsa_gas.components.stored.transport import refresh_transport
@@ -81,6 +82,8 @@ def static_table(n: Network, kind: str) -> pd.DataFrame:
     table = frames.static(shown, kind)
     if kind == "Corridor":
         table = table.join(_corridor_sizes(shown, table))
+    if kind in BUILDABLE:
+        table = table.assign(built=built(n, table.index))
     if kind == "Injection":
         of_links = n.components["Link"].static.loc[table.index, [*_OF_INJECTIONS, "p_nom_opt"]]
         table = table.assign(fluid=injected_fluids(n, table.bus0)).join(of_links)
@@ -132,8 +135,8 @@ def _save_static(n: Network, kind: str, old: pd.DataFrame, new: pd.DataFrame) ->
             if name == "fluid":
                 raise GasError("An injection's fluid is the carrier of its bus0. Set that instead.")
             if name not in _OF_INJECTIONS:
-                sizes = "p_nom or rating" if kind == "Corridor" else "p_nom"
-                raise GasError(f"{name!r} is a result. Set {sizes} instead.")
+                instead = {"built": "candidate and active", "parallel_opt": "p_nom or rating"}
+                raise GasError(f"{name!r} is a result. Set {instead.get(name, 'p_nom')} instead.")
             edit.write_static(n, kind, new[[name]])
     _after_edit(n)
 

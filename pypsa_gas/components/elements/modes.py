@@ -59,8 +59,8 @@ def allows(arcs: Arcs, state: str) -> np.ndarray:
 
 
 def may_stop(arcs: Arcs) -> np.ndarray:
-    """Return whether PyPSA's unit commitment or maintenance may close each element."""
-    return np.asarray(arcs["committable"] | arcs["maintained"], dtype=bool)
+    """Return whether unit commitment, maintenance or not being built may close each element."""
+    return np.asarray(arcs["committable"] | arcs["maintained"] | arcs.candidate, dtype=bool)
 
 
 def open_mode(arcs: Arcs, allowed: np.ndarray | bool = True) -> Mode:

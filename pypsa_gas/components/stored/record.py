@@ -18,6 +18,7 @@ import pandas as pd
 from pypsa_gas.components.arrays.timeline import Timeline
 from pypsa_gas.components.attributes import KINDS, SECTION_PRESSURE, host, outputs
 from pypsa_gas.components.stored import frames
+from pypsa_gas.components.stored.candidates import forget_choice
 from pypsa_gas.errors import GasError
 from pypsa_gas.patches import set_objective
 
@@ -200,6 +201,7 @@ def forget_results(n: Network) -> None:
 def clear_solution(n: Network, timeline: Timeline) -> None:
     """Leave nothing of an earlier solve in the timeline's snapshots."""
     forget_results(n)
+    forget_choice(n)
     set_objective(n, None)
     for component in n.components:
         defaults = component.defaults

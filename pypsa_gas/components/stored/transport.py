@@ -24,6 +24,13 @@ from pypsa_gas.components.attributes import BYPASS, DRIVE, KIND_COLUMN, LINEPACK
 from pypsa_gas.components.editing.checks import check_network
 from pypsa_gas.components.elements.switches import modes_of
 from pypsa_gas.components.stored import frames
+from pypsa_gas.components.stored.candidates import (
+    MODULE,
+    built,
+    candidates,
+    show_at_size,
+    sized_as_built,
+)
 from pypsa_gas.components.stored.columns import add_rows, drop_series, set_columns, set_series
 from pypsa_gas.components.stored.companions import keeping_edits
 from pypsa_gas.components.stored.plants import follow_plants
@@ -101,7 +108,8 @@ def resize_transport(n: Network) -> None:
     _keep_companions(n, "Generator", "SecondDrive", second)
     bypasses = [_companions(n, arcs, BYPASS, ["bus0", "bus1"]) for arcs in bypassed(grid)]
     _keep_companions(n, "Link", "Bypass", pd.concat(bypasses))
-    _size_links(n, grid)
+    with sized_as_built(n):
+        _size_links(n, grid)
     follow_plants(n)
 
 
@@ -113,16 +121,21 @@ def _companions(
     return rows.set_axis(owners.names + suffix)
 
 
+def _linepack_range(grid: Grid) -> tuple[np.ndarray, np.ndarray]:
+    """Return the least and the most MWh that each pipe can hold."""
+    s, (low, high) = grid.segments, grid.pressure_range
+    per_bar = grid.energy[s.i].mwh(s.capacity)
+    least, most = s.mean(low).min(axis=0), s.mean(high).max(axis=0)
+    return s.total(per_bar * least)[: len(grid.pipes)], s.total(per_bar * most)[: len(grid.pipes)]
+
+
 def _linepack_stores(n: Network, grid: Grid) -> pd.DataFrame:
-    pipes, segments = grid.pipes, grid.segments
-    per_bar = grid.energy[segments.i].mwh(segments.capacity)
-    low, high = grid.pressure_range
-    least = (per_bar * segments.mean(low).min(axis=0))[: len(pipes)]
-    most = (per_bar * segments.mean(high).max(axis=0))[: len(pipes)]
+    pipes, (least, most) = grid.pipes, _linepack_range(grid)
     stores = _companions(n, pipes, LINEPACK, ["bus0"]).rename(columns={"bus0": "bus"})
     return stores.assign(
         carrier=(grid.nodes.carrier.iloc[pipes.node0] + LINEPACK).to_numpy(),
-        e_nom=most,
+        # Plain PyPSA cannot tie a Store's size to a Link's, so it gets what is sure to exist.
+        e_nom=most * ~pipes.candidate,
         e_min_pu=least / most,
         e_cyclic=True,
         e_cyclic_per_period=n.has_periods,
@@ -130,10 +143,7 @@ def _linepack_stores(n: Network, grid: Grid) -> pd.DataFrame:
 
 
 def _corridor_stores(n: Network, grid: Grid) -> pd.DataFrame:
-    """Return the rows of the Stores that hold the corridors' linepack.
-
-    Plain PyPSA cannot tie a Store's size to a Link's, so each gets only what is sure to exist.
-    """
+    """Return the rows of the Stores that hold the linepack which the corridors are sure to have."""
     c = grid.corridors
     links = frames.first_scenario(n.components["Link"].static)
     sure = links.p_nom_min[c.sizing_link].to_numpy() / c["rating"] * c.active
@@ -176,6 +186,9 @@ def write_optimal_sizes(n: Network, grid: Grid) -> None:
     drawn = drawn.loc[:, drawn.columns.isin(frames.labels(n, "Generator"))]
     if not drawn.empty:
         set_columns(n, "Generator", drawn.max().groupby(level=-1).max().to_frame("p_nom_opt"))
+    if (pipes := grid.pipes).candidate.any():
+        sizes = pd.DataFrame({"e_nom_opt": _linepack_range(grid)[1] * built(n, pipes.names)})
+        set_columns(n, "Store", sizes.set_axis(pipes.names + LINEPACK)[pipes.candidate])
     if (c := grid.corridors).borrowed.all():
         return
     links = frames.first_scenario(n.components["Link"].static)
@@ -267,7 +280,8 @@ def has_stand_in_size(n: Network) -> pd.Index:
     if GIVEN + "p_nom" not in links:
         return links.index[:0]
     unlimited = energy_of(n, links.bus0.map(frames.table(n, "Node").carrier)).mw(UNLIMITED_FLOW)
-    return links.index[np.isclose(links.p_nom, unlimited) & (links.p_nom == links[GIVEN + "p_nom"])]
+    size = links.p_nom + links.reindex(columns=[MODULE])[MODULE].fillna(0.0)
+    return links.index[np.isclose(size, unlimited) & (links.p_nom == links[GIVEN + "p_nom"])]
 
 
 def write_peak_flows(n: Network) -> None:
@@ -275,7 +289,8 @@ def write_peak_flows(n: Network) -> None:
     flows = n.components["Link"].dynamic["p0"]
     if not flows.empty and len(names := has_stand_in_size(n)):
         peak = flows.abs().max().groupby(level=-1).max().reindex(names).fillna(0.0)
-        set_columns(n, "Link", peak.to_frame("p_nom_opt"))
+        set_columns(n, "Link", peak.drop(candidates(n).index, errors="ignore").to_frame("p_nom_opt"))
+        show_at_size(n, peak[built(n, names)])
 
 
 def limited_by_user(n: Network, timeline: Timeline) -> tuple[pd.DataFrame, pd.DataFrame]:

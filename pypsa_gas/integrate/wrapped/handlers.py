@@ -22,6 +22,7 @@ HANDLERS = Handlers(
         "export_to_hdf5": files.export,
         "export_to_netcdf": files.export,
     },
+    of_optimization={"fix_optimal_capacities": solving.fix_optimal_capacities},
     of_spatial_clustering={"get_clustering_from_busmap": spatial.cluster},
     of_temporal_clustering={
         "get_resample_result": temporal.resample,

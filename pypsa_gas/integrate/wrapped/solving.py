@@ -12,20 +12,24 @@ from pypsa_gas.components.arrays.timeline import Timeline
 from pypsa_gas.components.attributes import BYPASS, COUPLED_NODE, FUEL, LINEPACK, STATE_CODES
 from pypsa_gas.components.editing.checks import check_network
 from pypsa_gas.components.stored import frames
+from pypsa_gas.components.stored.candidates import as_decided, modules
+from pypsa_gas.components.stored.columns import set_columns
 from pypsa_gas.components.stored.companions import follow_owners
 from pypsa_gas.components.stored.plants import coupled_plants, follow_plants
 from pypsa_gas.components.stored.record import forget_results, transaction
 from pypsa_gas.components.stored.transport import (
     GIVEN,
     limited_by_user,
+    refresh_transport,
     resize_transport,
     write_peak_flows,
 )
 from pypsa_gas.errors import GasError, GasWarning, listed
 from pypsa_gas.integrate.extra import HOSTS
 from pypsa_gas.model.builder import Builder
+from pypsa_gas.model.candidates import add_decisions
 from pypsa_gas.model.plants import add_fixed_fuel, count_co2_once
-from pypsa_gas.patches import attached_to_model
+from pypsa_gas.patches import Call, attached_to_model
 
 if TYPE_CHECKING:
     from pypsa import Network
@@ -58,6 +62,8 @@ def after_model(n: Network, snapshots: Any) -> None:
         add_fixed_fuel(n, build)
         count_co2_once(n, build)
     _rest_closed_pipes(n, snapshots)
+    if len(modules(n)):
+        add_decisions(n, Builder.of(n.model, Timeline.of(n, snapshots)))
     if len(frames.labels(n, "Link", "Bypass")):
         _limit_bypasses(n, snapshots)
 
@@ -82,6 +88,14 @@ def after_solve(n: Network) -> None:
                 "physics, use n.gas.optimize or pypsa_gas.extra_functionality.",
                 listed(free),
             )
+
+
+def fix_optimal_capacities(call: Call) -> None:
+    """The candidates become plain elements, in service if they were built."""
+    if len(decided := as_decided(call.n)):
+        set_columns(call.n, "Link", decided)
+        refresh_transport(call.n)
+    call.run(call.n)
 
 
 def _rest_closed_pipes(n: Network, snapshots: Any) -> None:

@@ -20,7 +20,9 @@ if TYPE_CHECKING:
 SUPPLY_COST, SHEDDING_COST = 1.0, 1000.0  # per MWh
 
 
-def add_boundary(n: Network, tables: dict[str, Elements], units: Units, notes: list[str]) -> None:
+def add_boundary(
+    n: Network, tables: dict[str, Elements], units: Units, priced: bool, notes: list[str]
+) -> None:
     fluid = n.gas.fluids.iloc[0]
     energy = Energy(fluid.heating_value)
     parts = [
@@ -28,6 +30,12 @@ def add_boundary(n: Network, tables: dict[str, Elements], units: Units, notes: l
         for kind in ("receipt", "delivery", "transfer")
     ]
     points = pd.concat([part for part in parts if len(part)] or parts[:1])
+    if not priced:
+        points = points.assign(offer=0.0, bid=0.0)
+        notes.append(
+            "The cost is that of the candidates alone, as in GasModels: gas is free, and so is "
+            "leaving a dispatchable delivery unserved."
+        )
     gives = points[points.is_receipt | (points.least < 0)]
     takes = points[~points.is_receipt & (points.most > 0) | ~points.index.isin(gives.index)]
     notes.extend(_remarks(points, gives, takes, energy))

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pypsa_gas.errors import listed
-from pypsa_gas.io.matgas.tables import Elements, Units
+from pypsa_gas.io.matgas.tables import CANDIDATES, Elements, Units
 
 KINDS = {
     "pipe": "Pipe",
@@ -18,21 +18,26 @@ KINDS = {
     "valve": "Valve",
     "regulator": "Regulator",
     "compressor": "Compressor",
+    "ne_pipe": "Pipe",
+    "ne_compressor": "Compressor",
 }
-# A power limit above this stands for none.
-_UNLIMITED_POWER = 1e9
+# A power limit from this many MW stands for none.
+_UNLIMITED_POWER = 1e3
 
 
 def connections(
-    tables: dict[str, Elements], units: Units, notes: list[str]
+    tables: dict[str, Elements], units: Units, efficiency: float, notes: list[str]
 ) -> Iterator[tuple[str, pd.DataFrame]]:
     """Yield our kind and the attributes of each table's elements."""
     for name, kind in KINDS.items():
-        if not len(arcs := tables[name]):
+        if name not in tables or not len(arcs := tables[name]):
             continue
         common = _common(arcs, tables["junction"], units)
-        if name == "compressor":
-            yield kind, _compressors(arcs, common, notes)
+        if name in CANDIDATES:
+            common = common.assign(candidate=True, build_cost=arcs.numbers("construction_cost"))
+        if kind == "Compressor":
+            limited = _with_power_limits(arcs, common, units, efficiency, notes)
+            yield kind, _compressors(arcs, limited, notes)
         elif name == "regulator":
             yield kind, _regulators(arcs, common, notes)
         else:
@@ -55,7 +60,7 @@ def _common(arcs: Elements, junctions: Elements, units: Units) -> pd.DataFrame:
 
 
 def _own(arcs: Elements, units: Units) -> dict[str, np.ndarray | str]:
-    if arcs.kind == "pipe":
+    if KINDS[arcs.kind] == "Pipe":
         return {
             "length": arcs.numbers("length") * units.length,
             "diameter": arcs.numbers("diameter") * units.diameter,
@@ -79,6 +84,27 @@ def _regulators(arcs: Elements, common: pd.DataFrame, notes: list[str]) -> pd.Da
     return common.assign(state="free", can_bypass=common.flow_min < 0)
 
 
+def _with_power_limits(
+    arcs: Elements, common: pd.DataFrame, units: Units, efficiency: float, notes: list[str]
+) -> pd.DataFrame:
+    most = arcs.numbers("power_max") * units.power
+    limited = (most < _UNLIMITED_POWER) & common.active.to_numpy()
+    if (lowering := limited & (arcs.numbers("c_ratio_min") < 1)).any():
+        notes.append(
+            f"Not modelled: the power_max of {listed(arcs.names[lowering])}, which may lower the "
+            "pressure."
+        )
+    if not (limited := limited & ~lowering).any():
+        return common
+    notes.append(
+        f"With an isentropic_efficiency of {efficiency:.3f}, the shaft power that power_max limits "
+        "is that of GasModels" + ", less what a real gas saves" * (efficiency == 1) + "."
+    )
+    return common.assign(
+        power_max=np.where(limited, most, np.inf), isentropic_efficiency=efficiency
+    )
+
+
 def _compressors(arcs: Elements, common: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
     """Return the compressors, and a reversed twin for each that compresses both ways."""
     # 0 compresses both ways, 1 passes gas forwards only, and 2 lets it back uncompressed.
@@ -94,8 +120,6 @@ def _compressors(arcs: Elements, common: pd.DataFrame, notes: list[str]) -> pd.D
     notes.append(
         "Compressors burn no fuel and cost nothing. Those that can pass gas back may also close."
     )
-    if (limited := (arcs.numbers("power_max") < _UNLIMITED_POWER) & common.active).any():
-        notes.append(f"Not modelled: the power_max of {listed(arcs.names[limited])}.")
     both = table[back & (ways == 0)]
     if both.empty:
         return table
@@ -103,6 +127,9 @@ def _compressors(arcs: Elements, common: pd.DataFrame, notes: list[str]) -> pd.D
     twins = both.assign(
         bus0=both.bus1, bus1=both.bus0, flow_min=-both.flow_max, flow_max=-both.flow_min
     )
+    if "candidate" in table:
+        table = table.assign(project=np.where(table.index.isin(both.index), table.index, ""))
+        twins = twins.assign(project=twins.index, build_cost=0.0)
     table = pd.concat([table, twins.set_axis(twins.index + " reversed")])
     # Where all flow runs the other way, one of the two can only stay closed.
     never = (table.flow_max < 0) & ~table.can_bypass

@@ -18,7 +18,7 @@ from pypsa_gas.io.matgas import tables as formats
 from pypsa_gas.io.matgas.boundary import add_boundary
 from pypsa_gas.io.matgas.connections import connections
 from pypsa_gas.io.matgas.syntax import Document, parse
-from pypsa_gas.io.matgas.tables import COLUMNS, Elements, Units, extensions, scalar
+from pypsa_gas.io.matgas.tables import CANDIDATES, COLUMNS, Elements, Units, extensions, scalar
 from pypsa_gas.io.reading import report
 from pypsa_gas.patches import quiet_pypsa
 
@@ -28,7 +28,9 @@ HEATING_VALUE = 50.0  # MJ/kg
 _PRESSURE_LIMITS = {"pipe": ("p", "p"), "compressor": ("inlet_p", "outlet_p")}
 
 
-def read_matgas(path: str | os.PathLike[str], *, max_size: float = MAX_SIZE) -> Network:
+def read_matgas(
+    path: str | os.PathLike[str], *, candidates: bool = False, max_size: float = MAX_SIZE
+) -> Network:
     """Read a matgas file of GasModels.jl, in SI units, US units or per unit.
 
     Receipts become Generators and deliveries become Loads, at 50 MJ/kg. What is assumed or left
@@ -36,6 +38,8 @@ def read_matgas(path: str | os.PathLike[str], *, max_size: float = MAX_SIZE) -> 
 
     Args:
         path: The `.m` file. It is read as data, and never run.
+        candidates: Whether to read `ne_pipe` and `ne_compressor`. Gas then has no price, so that
+            the cost is that of building, as in GasModels.
         max_size: The most MB that it may hold.
 
     Returns:
@@ -51,10 +55,12 @@ def read_matgas(path: str | os.PathLike[str], *, max_size: float = MAX_SIZE) -> 
     notes: list[str] = []
     fluid = _fluid(document, notes)
     units = Units.of(document, fluid["speed_of_sound"])
-    tables = {kind: Elements(document, kind) for kind in COLUMNS}
+    kinds = [kind for kind in COLUMNS if candidates or kind not in CANDIDATES]
+    tables = {kind: Elements(document, kind) for kind in kinds}
     if not len(tables["junction"]):
         raise GasError(f"{document.path} has no junctions. Give a matgas file with mgc.junction.")
-    elements = [("Node", _nodes(tables, units, notes)), *connections(tables, units, notes)]
+    arcs = connections(tables, units, _efficiency(document, fluid), notes)
+    elements = [("Node", _nodes(tables, units, notes)), *arcs]
 
     n = Network(name=document.name or document.path.stem)
     with quiet_pypsa():
@@ -66,10 +72,11 @@ def read_matgas(path: str | os.PathLike[str], *, max_size: float = MAX_SIZE) -> 
                 )
         except GasError as error:
             raise GasError(f"{document.path}: {error}") from None
-        add_boundary(n, tables, units, notes)
-    read = {"sources", *COLUMNS, *(name for kind in COLUMNS for name in extensions(document, kind))}
+        add_boundary(n, tables, units, not candidates, notes)
+    read = {"sources", *kinds, *(name for kind in kinds for name in extensions(document, kind))}
     if rest := [k for k, matrix in document.matrices.items() if matrix.rows and k not in read]:
         notes.append(f"Left out: the tables {listed(rest, 12)}.")
+        notes[-1] += " candidates=True reads those of candidates." * bool(CANDIDATES.keys() & rest)
     report(n, "matgas", document.path.name, notes)
     return n
 
@@ -102,6 +109,13 @@ def _fluid(document: Document, notes: list[str]) -> dict[str, Any]:
         "temperature": temperature,
         "isentropic_exponent": scalar(document, "specific_heat_capacity_ratio", 1.4),
     }
+
+
+def _efficiency(document: Document, fluid: dict[str, Any]) -> float:
+    """GasModels compresses an ideal gas without loss, whatever its speed of sound in the pipes."""
+    gravity = scalar(document, "gas_specific_gravity", formats.SPECIFIC_GRAVITY)
+    ideal = formats.AIR_GAS_CONSTANT * fluid["temperature"] / gravity
+    return min(fluid["speed_of_sound"] ** 2 / ideal, 1.0)
 
 
 def _nodes(tables: dict[str, Elements], units: Units, notes: list[str]) -> pd.DataFrame:

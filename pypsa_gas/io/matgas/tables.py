@@ -39,8 +39,15 @@ COLUMNS = {
     "delivery": (f"{_WITHDRAWAL} status", "bid_price"),
     "transfer": (f"{_WITHDRAWAL} status", "bid_price offer_price"),
 }
+# The tables of candidates, and of what each is a candidate.
+CANDIDATES = {"ne_pipe": "pipe", "ne_compressor": "compressor"}
+COLUMNS |= {
+    name: (f"{COLUMNS[kind][0]} construction_cost", COLUMNS[kind][1])
+    for name, kind in CANDIDATES.items()
+}
 # GasModels' defaults.
 AIR_MOLAR_MASS, GAS_CONSTANT = 0.02896, 8.314  # kg/mol, J/(mol K)
+AIR_GAS_CONSTANT = 286.76  # J/(kg K), in the power of compressors
 SPECIFIC_GRAVITY, TEMPERATURE = 0.6, 288.706
 
 
@@ -74,6 +81,7 @@ class Units:
     diameter: float  # m
     flow: float  # kg/s
     height: float  # m
+    power: float = 1e-6  # MW
 
     @classmethod
     def of(cls, document: Document, speed_of_sound: float) -> Units:
@@ -87,7 +95,7 @@ class Units:
         if system.lower() == "si" and per_unit:
             pascal, metres = (scalar(document, f"base_{name}") for name in ("pressure", "length"))
             flow = scalar(document, "base_flow", pascal / speed_of_sound)
-            return cls(pascal / PASCAL_PER_BAR, metres / 1000, 1.0, flow, metres)
+            return cls(pascal / PASCAL_PER_BAR, metres / 1000, 1.0, flow, metres, flow / 1e6)
         if system.lower() == "si":
             return cls(1 / PASCAL_PER_BAR, 1e-3, 1.0, 1.0, 1.0)
         if system.lower() != "usc" or per_unit:

@@ -28,7 +28,7 @@ TOLERANCE = 1e-7
 
 
 def schedule_of(n: Network) -> Schedule:
-    return Schedule.of(n, build_grid(n, Timeline.of(n), math.inf), "constant")
+    return Schedule.of(n, build_grid(n, Timeline.of(n), math.inf, as_built=True), "constant")
 
 
 def switch_names(schedule: Schedule) -> pd.Index:

@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 from pypsa_gas.errors import GasError, listed, require_choice, suggest
 from pypsa_gas.model.friction import add_directions, add_envelope, add_surface, add_tangents
 from pypsa_gas.model.gas import GasModel
 from pypsa_gas.optimization.cut import Cut
 from pypsa_gas.optimization.methods import exact, integer
+from pypsa_gas.optimization.methods.expansion import with_candidates
 from pypsa_gas.optimization.options import Options
 from pypsa_gas.solvers.abilities import require_installed, solvers_with
 from pypsa_gas.solvers.program import Solution
@@ -49,8 +51,8 @@ def _surface(gas: GasModel, options: Options) -> GasModel:
 
 
 METHODS = {
-    "slp": Method(_envelope, exact.solve_slp, "exact", takes_laws=True),
-    "nlp": Method(_envelope, exact.solve_nlp, "exact", needs="nonlinear", takes_laws=True),
+    "slp": Method(_envelope, partial(with_candidates, solve=exact.solve_slp), "exact", takes_laws=True),
+    "nlp": Method(_envelope, partial(with_candidates, solve=exact.solve_nlp), "exact", needs="nonlinear", takes_laws=True),
     "pelp": Method(_envelope, integer.solve_pelp, "relaxed", in_linopy=True),
     "milp": Method(_directions, integer.solve_milp, "relaxed", in_linopy=True),
     "misocp": Method(_directions, integer.solve_misocp, "relaxed", needs="conic"),

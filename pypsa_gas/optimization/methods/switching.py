@@ -64,7 +64,10 @@ class _Search:
 
     def run(self) -> Solution:
         model = self.model
-        if is_blend := model.laws.has_kinks and not model.stage:
+        if model.hint is not None:
+            self.bound = float(np.fmax(self.bound, model.hint.bound))
+            self._try(Iterate(model.hint.x))
+        if (is_blend := model.laws.has_kinks and not model.stage) and not self.done:
             # The tangents of mixing tie each flow to its direction, which would blind the search.
             plain = solve_exactly(model.unblended(), self.local)
             self._try(Iterate(plain.x) if plain.solved else None)
