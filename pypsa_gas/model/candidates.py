@@ -29,7 +29,10 @@ MARGIN = 0.01
 def add_decisions(n: Network, build: Builder) -> None:
     """Build each candidate at most once, with its bypass, and together with its whole project."""
     links = modules(n)
-    b, once = build.decision("Link-n_mod", links.index), np.arange(len(build.timeline))[:, None] == 0
+    b, once = (
+        build.decision("Link-n_mod", links.index),
+        np.arange(len(build.timeline))[:, None] == 0,
+    )
     by_link, name = build.along(links.index), links.index.to_series()
     by_link.constrain("built_once", b, "<=", 1.0, once)
 

@@ -101,7 +101,9 @@ def add_corridors(n: Network, build: Builder, grid: Grid, history: History) -> C
     c, s, active = grid.corridors, grid.corridors.sections, grid.corridors.section_active
     _refuse_free_gas(grid, history)
     chosen = np.isnan(c.parallel)
-    parallel = chosen * build.decision("Link-p_nom", c.sizing_link) / c["rating"] + np.nan_to_num(c.parallel)
+    parallel = chosen * build.decision("Link-p_nom", c.sizing_link) / c["rating"] + np.nan_to_num(
+        c.parallel
+    )
     N = parallel[:, s.element]
 
     by_section, by_corridor = _Pooling.by_section(build, c), _Pooling.by_corridor(build, c)

@@ -194,7 +194,9 @@ def _tie_to_pypsa(
     build.constrain("store_level", level, "=", linepack.total(s)[:, :pipes] / SECONDS_PER_HOUR)
 
 
-def _limit_flows(build: Builder, grid: Grid, entering: Linear, leaving: Linear, history: History) -> list[np.ndarray]:
+def _limit_flows(
+    build: Builder, grid: Grid, entering: Linear, leaving: Linear, history: History
+) -> list[np.ndarray]:
     """Hold flow_min ≤ m ≤ flow_max at both ends of each element."""
     s, rows, build = grid.segments, [], build.along(grid.elements)
     for attribute, sign in (("flow_min", ">="), ("flow_max", "<=")):

@@ -75,7 +75,9 @@ class Cut:
     def with_program(self, program: QuadraticProgram, laws: Laws) -> Cut:
         """Return another problem in the same units, to solve on the way to this one."""
         relaxation = laws.relaxed(program)
-        return replace(self, program=program, laws=laws, relaxation=relaxation, root=None, hint=None)
+        return replace(
+            self, program=program, laws=laws, relaxation=relaxation, root=None, hint=None
+        )
 
     def unblended(self) -> Cut:
         """Return the problem without any injected gas, and so without the law of mixing."""

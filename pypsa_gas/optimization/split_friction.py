@@ -44,7 +44,9 @@ class SplitFriction:
             entries = factor, (np.arange(count), columns)
             return sparse.csr_array(entries, shape=(count, program.columns))
 
-        m, loss, p = (widened(v, count, program.columns) for v in (law.flow, law.loss, law.pressure))
+        m, loss, p = (
+            widened(v, count, program.columns) for v in (law.flow, law.loss, law.pressure)
+        )
         own = (
             picking(first + k * count + np.arange(count), unit)
             for k, unit in enumerate((row_maxima(law.flow), law.unit, law.unit))
@@ -109,7 +111,9 @@ def _sharing_a_direction(model: Cut) -> tuple[np.ndarray, np.ndarray]:
         return np.arange(len(law)), np.ones(len(law))
     i, j = s.i[s.first][s.element], s.j[s.last][s.element]
     keys = np.minimum(i, j), np.maximum(i, j), np.where(s.rise == 0, -1, s.element)
-    group = pd.MultiIndex.from_arrays([law.step, *(key[law.segment] for key in keys)]).factorize()[0]
+    group = pd.MultiIndex.from_arrays([law.step, *(key[law.segment] for key in keys)]).factorize()[
+        0
+    ]
     return group, np.where(i < j, 1.0, -1.0)[law.segment]
 
 

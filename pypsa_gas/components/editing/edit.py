@@ -15,7 +15,15 @@ from pypsa_gas.components.arrays.blend import injected_fluids
 from pypsa_gas.components.arrays.corridors import with_defaults
 from pypsa_gas.components.arrays.grid import build_grid
 from pypsa_gas.components.arrays.timeline import Timeline
-from pypsa_gas.components.attributes import FULL_LINKS, KIND_COLUMN, KINDS, Attribute, host, inputs, outputs
+from pypsa_gas.components.attributes import (
+    FULL_LINKS,
+    KIND_COLUMN,
+    KINDS,
+    Attribute,
+    host,
+    inputs,
+    outputs,
+)
 from pypsa_gas.components.editing.arguments import as_names, series_numbers, shaped, state_names
 from pypsa_gas.components.editing.checks import check_elements
 from pypsa_gas.components.editing.inputs import Elements

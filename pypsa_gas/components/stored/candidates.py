@@ -32,7 +32,9 @@ def candidates(n: Network) -> pd.DataFrame:
     links = n.components["Link"].static
     if "candidate" not in links:
         return links.iloc[:0].pipe(frames.first_scenario)
-    ours = links.loc[frames.labels(n, "Link", "Pipe").append(frames.labels(n, "Link", "Compressor"))]
+    ours = links.loc[
+        frames.labels(n, "Link", "Pipe").append(frames.labels(n, "Link", "Compressor"))
+    ]
     return frames.first_scenario(ours[ours.candidate == 1])
 
 
@@ -66,12 +68,16 @@ def sized_as_built(n: Network) -> Iterator[None]:
     size = links.get(_SIZES[1], pd.Series(dtype=float))
     if len(size := size[size > 0]):
         links = links.loc[size.index]
-        values = links[_SIZES].sub(size, axis=0).assign(
-            p_nom_extendable=True,
-            **dict.fromkeys(("p_nom_mod", "p_nom_max", MODULE), size),
-            capital_cost=links.build_cost.fillna(0.0) / size,
-            # What was built stays so, and costs the same at its new size.
-            p_nom_opt=size * (_is_built(links) & links.index.isin(before.index)),
+        values = (
+            links[_SIZES]
+            .sub(size, axis=0)
+            .assign(
+                p_nom_extendable=True,
+                **dict.fromkeys(("p_nom_mod", "p_nom_max", MODULE), size),
+                capital_cost=links.build_cost.fillna(0.0) / size,
+                # What was built stays so, and costs the same at its new size.
+                p_nom_opt=size * (_is_built(links) & links.index.isin(before.index)),
+            )
         )
         set_columns(n, "Link", values)
 

@@ -289,7 +289,9 @@ def write_peak_flows(n: Network) -> None:
     flows = n.components["Link"].dynamic["p0"]
     if not flows.empty and len(names := has_stand_in_size(n)):
         peak = flows.abs().max().groupby(level=-1).max().reindex(names).fillna(0.0)
-        set_columns(n, "Link", peak.drop(candidates(n).index, errors="ignore").to_frame("p_nom_opt"))
+        set_columns(
+            n, "Link", peak.drop(candidates(n).index, errors="ignore").to_frame("p_nom_opt")
+        )
         show_at_size(n, peak[built(n, names)])
 
 

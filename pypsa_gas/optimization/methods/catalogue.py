@@ -51,8 +51,16 @@ def _surface(gas: GasModel, options: Options) -> GasModel:
 
 
 METHODS = {
-    "slp": Method(_envelope, partial(with_candidates, solve=exact.solve_slp), "exact", takes_laws=True),
-    "nlp": Method(_envelope, partial(with_candidates, solve=exact.solve_nlp), "exact", needs="nonlinear", takes_laws=True),
+    "slp": Method(
+        _envelope, partial(with_candidates, solve=exact.solve_slp), "exact", takes_laws=True
+    ),
+    "nlp": Method(
+        _envelope,
+        partial(with_candidates, solve=exact.solve_nlp),
+        "exact",
+        needs="nonlinear",
+        takes_laws=True,
+    ),
     "pelp": Method(_envelope, integer.solve_pelp, "relaxed", in_linopy=True),
     "milp": Method(_directions, integer.solve_milp, "relaxed", in_linopy=True),
     "misocp": Method(_directions, integer.solve_misocp, "relaxed", needs="conic"),

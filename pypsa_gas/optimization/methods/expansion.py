@@ -99,7 +99,10 @@ class _Search:
     def _search(self, program: QuadraticProgram, seconds: float) -> Solution:
         """Return the cheapest design of `program` that is new, and may beat the best."""
         if self.floors:
-            designs, rows = np.array(list(self.floors)), np.zeros((len(self.floors), program.columns))
+            designs, rows = (
+                np.array(list(self.floors)),
+                np.zeros((len(self.floors), program.columns)),
+            )
             rows[:, self.columns] = 1 - 2 * designs
             program = program.with_rows(sparse.csr_array(rows), 1 - designs.sum(axis=1), np.inf)
         if self.best.solved:
