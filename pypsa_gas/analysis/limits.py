@@ -26,6 +26,13 @@ if TYPE_CHECKING:
 
 # Limits are ranked by what easing each by this share would save.
 EASED_BY = 0.01
+OF_ENVELOPE = {
+    "speed_max": "greatest speed (top of the envelope)",
+    "surge": "surge line (left edge of the envelope)",
+    "speed_min": "least speed (bottom of the envelope)",
+    "choke": "choke line (right edge of the envelope)",
+    "drive": "drives' power",
+}
 
 
 def binding_limits(n: Network, timeline: Timeline, with_costs: bool = True) -> pd.DataFrame:
@@ -67,6 +74,8 @@ def _rates(
         dual = solved(kind, f"mu_{limit}")
         level = timeline.of_component(n, host(kind), limit)[dual.columns].to_numpy()
         yield kind, limit, dual * np.where(np.isfinite(level), level, 0.0)
+    for edge, limit in OF_ENVELOPE.items():
+        yield "Compressor", limit, solved("Compressor", f"mu_{edge}")
     corridors = frames.table(n, "Corridor")
     for limit in ("pressure_min", "pressure_max", "pressure_rate_max"):
         dual = solved("Corridor", f"mu_{limit}")

@@ -33,7 +33,11 @@ GROUPS = {
     "Arc": ARCS,
     "Station": ("Compressor", "Regulator"),
     "Buildable": BUILDABLE,
+    "Switch": ("Compressor", "Regulator", "Valve"),
 }
+
+# Attributes with a structure of their own, which PyPSA's files hold as text.
+IN_JSON = ("envelope", "combinations")
 
 KIND_COLUMN = "gas_kind"
 # Marks the Links that are corridors for one solve alone. The user's network never has this column.

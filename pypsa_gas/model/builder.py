@@ -16,6 +16,7 @@ import pandas as pd
 import xarray as xr
 from linopy.constants import TERM_DIM
 
+from pypsa_gas.components.arrays.machines import Machines
 from pypsa_gas.components.arrays.timeline import Timeline
 from pypsa_gas.errors import GasError
 from pypsa_gas.model.linear import ABSENT, Linear
@@ -91,11 +92,11 @@ class Builder:
     def along(
         self,
         names: pd.Index,
-        segments: Segments | None = None,
+        segments: Segments | Machines | None = None,
         dim: str = "segment",
         where: np.ndarray | slice = slice(None),
     ) -> Builder:
-        """Return a builder for arrays over `names`, or over their `segments` in `where`."""
+        """Return a builder for arrays over `names`, or over their parts in `where`."""
         axes = {"name": pd.Index(names, name="name", dtype=object)}
         if segments is None:
             return replace(self, axes=axes, cells=(np.arange(len(names)),))

@@ -11,25 +11,18 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from pypsa_gas.components.arrays.drives import compression_of, has_drive, is_powered
+from pypsa_gas.components.arrays.drives import compression_of, has_envelope, is_metered, is_powered
 from pypsa_gas.components.arrays.grid import Grid
+from pypsa_gas.components.arrays.machines import Machines
 from pypsa_gas.components.elements.modes import allows, has_state, may_stop
 from pypsa_gas.model.blend.mixing import Mixing
 from pypsa_gas.model.builder import Builder
 from pypsa_gas.model.linear import Linear
+from pypsa_gas.model.machines import MachineModel, add_machines
 from pypsa_gas.model.pypsa_rows import add_to_balances
 from pypsa_gas.model.switches import Switches
+from pypsa_gas.model.work import Work
 from pypsa_gas.physics.compression import Compression
-
-
-@dataclass(frozen=True)
-class Work:
-    """What compressing one gas takes. Arrays are steps by compressors."""
-
-    power: Linear  # its first term is a variable wherever the law holds
-    flow: Linear  # m
-    compression: Compression
-    planes: np.ndarray  # as from `Compression.planes`
 
 
 @dataclass(frozen=True)
@@ -38,53 +31,66 @@ class Drives:
 
     power: Linear  # W
     fuel: Linear  # what the drive draws
-    inlet: Linear
-    outlet: Linear
-    works: list[Work]  # on the own gas, then on each injected one
-    plane_rows: np.ndarray
+    plain: list[Work]  # without an envelope: on the own gas, then on each injected one
+    maps: MachineModel | None
+    plane_rows: list[np.ndarray]
     limit_rows: np.ndarray
+
+    @property
+    def works(self) -> list[Work]:
+        return self.plain + (self.maps.works if self.maps else [])
 
 
 def add_drives(
-    build: Builder, grid: Grid, pressure: Linear, compressors: Switches, mixing: Mixing
+    build: Builder,
+    grid: Grid,
+    pressure: Linear,
+    compressors: Switches,
+    mixing: Mixing,
+    machines: Machines,
 ) -> Drives:
     """Add the shaft power W of each compressor that has a drive or a limit.
 
     W ≤ power_max
-    W = drive_efficiency · (what the drive draws at fuel_bus)
+    what the drive draws at fuel_bus = W / drive_efficiency + fuel_no_load, while it runs
     """
     c = grid.switches["Compressor"]
-    build, present = build.along(c.names), c.active & allows(c, "active") & is_powered(c)
-    power = build.variable("compressor_power", 0.0, np.inf, present)
-    limited = present & np.isfinite(c["power_max"])
+    build, powered = build.along(c.names), c.active & allows(c, "active") & is_powered(c)
+    present = powered & ~has_envelope(c)
+    power = own = build.variable("compressor_power", 0.0, np.inf, present)
+    running = next(chosen for state, chosen in compressors.chosen if state == "active")
+    fuel = own * np.nan_to_num(1 / c["drive_efficiency"]) + running * (
+        c["fuel_no_load"] * ~has_envelope(c)
+    )
+    maps = add_machines(build, grid, pressure, compressors, machines) if len(machines) else None
+    if maps is not None:
+        power, fuel = power + maps.by_station(maps.power), fuel + maps.fuel
+    limited = powered & np.isfinite(c["power_max"])
     limit_rows = build.constrain("compressor_power_max", power, "<=", c["power_max"], limited)
 
-    driven = c.active & has_drive(c)
+    driven = c.active & is_metered(c)
     drawn = build.variable("compressor_fuel", 0.0, np.inf, driven)
     add_to_balances(
         build, pd.Index(np.where(c["fuel_bus"] == "", c["bus0"], c["fuel_bus"])), -drawn
     )
-    efficiency = np.nan_to_num(c["drive_efficiency"])
-    build.constrain("compressor_drive", efficiency * drawn, "=", power, driven)
+    efficiency = np.nan_to_num(c["drive_efficiency"], nan=1.0)
+    build.constrain("compressor_drive", efficiency * drawn, "=", efficiency * fuel, driven)
 
     of_injected = mixing.parts(build, "compressor_injected_power", c.node0, present, "power")
     injected, densities = compressors.own_injected, grid.gases[c.node0].density
-    powers = [sum((-part for part in of_injected), power), *of_injected]
+    powers = [sum((-part for part in of_injected), own), *of_injected]
     flows = [sum((-part for part in injected), compressors.own_volume)]
     flows += [part * density for part, density in zip(injected, densities, strict=True)]
-    works = [
-        Work(own, flow, compression, _planes(grid, compression))
-        for own, flow, compression in zip(powers, flows, compression_of(grid, c), strict=True)
+    ends, each = (pressure[:, c.node0], pressure[:, c.node1]), np.arange(len(c))
+    plain = [
+        Work(name, part, (flow, *ends), law, _planes(grid, law), build, each)
+        for k, (part, flow, law) in enumerate(
+            zip(powers, flows, compression_of(grid, c), strict=True)
+        )
+        for name in [f"compressor_injected_power_{k}" if k else "compressor"]
     ]
-    inlet, outlet, rows = pressure[:, c.node0], pressure[:, c.node1], []
-    for k, work in enumerate(works):
-        a, b, of_inlet, of_outlet, floor = np.moveaxis(work.planes, 0, -1)
-        terms = (work.power, a), (work.flow, b), (inlet, of_inlet), (outlet, of_outlet)
-        first, *rest = (variable[:, :, None] * factor for variable, factor in terms)
-        used = work.power.exists[..., None] & (a != 0)
-        name = f"compressor_injected_power_{k}_envelope" if k else "compressor_envelope"
-        rows.append(build.constrain(name, sum(rest, first), ">=", floor, used, "plane"))
-    return Drives(power, drawn, inlet, outlet, works, np.array(rows), limit_rows)
+    rows = [work.add_planes() for work in plain + (maps.works if maps else [])]
+    return Drives(power, drawn, plain, maps, rows, limit_rows)
 
 
 def _planes(grid: Grid, compression: Compression) -> np.ndarray:

@@ -11,9 +11,10 @@ import pandas as pd
 
 from pypsa_gas.components.arrays.corridor_flows import CorridorFlows
 from pypsa_gas.components.arrays.demand import most_throughput, typical_flow
-from pypsa_gas.components.arrays.drives import driven, has_drive, is_powered
+from pypsa_gas.components.arrays.drives import driven, is_metered, is_powered
 from pypsa_gas.components.arrays.flows import Flows
 from pypsa_gas.components.arrays.grid import Grid
+from pypsa_gas.components.arrays.machines import Machines
 from pypsa_gas.components.attributes import BYPASS, DRIVE, LINEPACK, STATE_CODES
 from pypsa_gas.components.elements.switches import modes_of
 from pypsa_gas.components.state import (
@@ -32,6 +33,7 @@ from pypsa_gas.model.blend.mixing import Mixing
 from pypsa_gas.model.blend.nodes import add_node_shares
 from pypsa_gas.model.blend.whole import BlendModel, add_blend
 from pypsa_gas.model.builder import Builder
+from pypsa_gas.model.combinations import add_combinations
 from pypsa_gas.model.corridors import CorridorModel, RayMix, add_corridors, add_rays
 from pypsa_gas.model.drives import Drives, add_drives
 from pypsa_gas.model.emissions import count_linepack
@@ -85,8 +87,8 @@ class GasModel:
             drawn.append(self.corridors.fuel_at_each_bus[:, own.corridor.to_numpy()])
         if self.drives is not None:
             compressors = self.grid.switches["Compressor"]
-            names = names.append(compressors.names[has_drive(compressors)] + DRIVE)
-            drawn.append(self.drives.fuel[:, has_drive(compressors)])
+            names = names.append(compressors.names[is_metered(compressors)] + DRIVE)
+            drawn.append(self.drives.fuel[:, is_metered(compressors)])
         return names, Linear.side_by_side(drawn)
 
     @cached_property
@@ -135,6 +137,7 @@ class GasModel:
             of_pipes = state_at(grid, flow, pressure, before, held[before])
             initial = with_sections(of_pipes, sections, before)
             initial = with_mix(initial, grid, mix, before, opening=True)
+        maps = None if self.drives is None else self.drives.maps
         return Flows(
             grid,
             pressure,
@@ -149,6 +152,8 @@ class GasModel:
             held=held,
             mix=mix,
             drive_power=None if self.drives is None else self.drives.power.value(solution),
+            drawn=None if self.drives is None else self.drives.fuel.value(solution),
+            on_maps=None if maps is None else maps.points(solution),
         )
 
     def _corridor_flows(self, solution: np.ndarray) -> CorridorFlows | None:
@@ -172,23 +177,33 @@ def add_gas(n: Network, build: Builder, grid: Grid, history: History, exact: boo
     swing_rows = limit_swing(build, grid, pressure, history)
     add_node_shares(mixing := Mixing(grid), build)
     pipes = add_pipes(build, grid, pressure, history, mixing)
-    free = any(
+    machines = Machines.of(grid)
+    free = (machines.count > 1).any() or any(
         np.sum([mode.allowed for mode in modes_of(arcs)], axis=0).max(initial=0) > 1
         for arcs in grid.switches.values()
     )
     widest = _widest_flow(n, grid, history, typical) if free else np.zeros(len(grid.nodes))
     switches = {
-        kind: add_switches(build, grid, pressure, arcs, widest[arcs.node0], mixing)
+        kind: add_switches(
+            build,
+            grid,
+            pressure,
+            arcs,
+            widest[arcs.node0],
+            mixing,
+            machines if kind == "Compressor" else None,
+        )
         for kind, arcs in grid.switches.items()
         if len(arcs)
     }
+    add_combinations(build, grid, switches, machines, widest)
     corridors = add_corridors(n, build, grid, history) if len(grid.corridors) else None
     count_linepack(n, build, grid, history, pipes, corridors)
     drives = None
-    if is_powered(grid.switches["Compressor"]).any():
-        drives = add_drives(build, grid, pressure, switches["Compressor"], mixing)
+    if len(machines) or (is_powered(machines.compressors) | is_metered(machines.compressors)).any():
+        drives = add_drives(build, grid, pressure, switches["Compressor"], mixing, machines)
     blend = add_blend(n, mixing, build, history, exact)
-    relaxing = (*([drives.plane_rows] if drives else []), *mixing.relaxing_rows)
+    relaxing = (*(drives.plane_rows if drives else []), *mixing.relaxing_rows)
     parts = pipes, switches, corridors, drives, blend
     return GasModel(
         build, grid, history, typical, pressure, swing_rows, *parts, relaxing_rows=relaxing

@@ -12,6 +12,7 @@ import numpy as np
 
 from pypsa_gas.components.arrays.arcs import Arcs
 from pypsa_gas.components.arrays.grid import Grid
+from pypsa_gas.components.arrays.machines import Machines
 from pypsa_gas.components.elements.modes import Mode, has_state, may_stop
 from pypsa_gas.components.elements.switches import modes_of
 from pypsa_gas.model.blend.links import through_switches
@@ -31,10 +32,17 @@ class Switches:
     chosen: list[tuple[str, Linear]]  # the state of each mode, and 1 where that mode holds
     setting_rows: list[np.ndarray]  # labels of the conditions of the active mode
     limit_rows: list[np.ndarray]
+    configurations: Linear | None  # 1 where each of the machines' runs
 
 
 def add_switches(
-    build: Builder, grid: Grid, pressure: Linear, arcs: Arcs, widest: np.ndarray, mixing: Mixing
+    build: Builder,
+    grid: Grid,
+    pressure: Linear,
+    arcs: Arcs,
+    widest: np.ndarray,
+    mixing: Mixing,
+    machines: Machines | None,
 ) -> Switches:
     """Add one kind of switch, with z = 1 in the mode that holds.
 
@@ -42,15 +50,27 @@ def add_switches(
         Σ z·flow_min ≤ flow ≤ Σ z·flow_max
         low ≤ inlet·p_in + outlet·p_out ≤ high, for each condition of a mode with z = 1
 
-    `widest` is the most kg/s that a free element without flow limits may carry.
+    `widest` is the most kg/s that a free element without flow limits may carry. Where `machines`
+    have several configurations, each has a z, and that of the active mode is their sum.
     """
     name, modes, build = arcs.kind.lower(), modes_of(arcs), build.along(arcs.names)
     allowed = [mode.allowed & arcs.active for mode in modes]
-    free: np.ndarray = np.sum(allowed, axis=0) > 1
+    several = allowed[0] & (machines.count > 1 if machines else False)
+    free: np.ndarray = (np.sum(allowed, axis=0) > 1) | several
     chosen = [
-        build.variable(f"{name}_{mode.name}", 0.0, 1.0, ok & free, binary=True) + 1.0 * (ok & ~free)
-        for mode, ok in zip(modes, allowed, strict=True)
+        build.variable(
+            f"{name}_{mode.name}", 0.0, 1.0, ok & free & ~(several & (k == 0)), binary=True
+        )
+        + 1.0 * (ok & ~free)
+        for k, (mode, ok) in enumerate(zip(modes, allowed, strict=True))
     ]
+    configurations = None
+    if machines:
+        by_map, station = build.along(arcs.names, machines, "configuration"), machines.element
+        own = by_map.variable(f"{name}_configuration", 0.0, 1.0, several[:, station], binary=True)
+        configurations = own + chosen[0][:, station]
+        total = chosen[0] + own.sum_by(station, len(arcs))
+        chosen[0] = total.only(total.labels != ABSENT) + total.constant
     build.constrain(f"{name}_one_mode", sum(chosen[1:], chosen[0]), "=", 1.0, free)
 
     if may_stop(arcs).any():
@@ -84,7 +104,8 @@ def add_switches(
             conditions = _add_conditions(build, grid, pressure, arcs, mode, ok, free, z)
             setting_rows += conditions if mode.state == "active" else []
     states = [(mode.state, z) for mode, z in zip(modes, chosen, strict=True)]
-    return Switches(sum(flows[1:], flows[0]), *volumes[0], states, setting_rows, limit_rows)
+    rows_of_limits = setting_rows, limit_rows
+    return Switches(sum(flows[1:], flows[0]), *volumes[0], states, *rows_of_limits, configurations)
 
 
 def _close_when_stopped(
@@ -92,7 +113,8 @@ def _close_when_stopped(
 ) -> None:
     """An element that is off or in maintenance is closed, or else bypassed if its state is free.
 
-    One that is not built is closed.
+    One that is not built is closed. A free compressor is on only while it is active, or else it
+    would dodge its start-up cost and its least time on.
     """
     unbuilt = 1.0 - built(build, arcs)
     off = (1.0 - build.of_pypsa("Link-status", arcs.names)) * arcs["committable"].astype(float)
@@ -103,6 +125,8 @@ def _close_when_stopped(
     idle = sum((z for m, z in zip(modes, chosen, strict=True) if m.state == "bypass"), closed)
     for reason, stopped in (("off", off), ("maintained", down)):
         build.constrain(f"{name}_{reason}", idle, ">=", stopped, where)
+    if arcs.kind == "Compressor":
+        build.constrain(f"{name}_on", idle, "<=", off + down, where & free & arcs["committable"])
     build.constrain(f"{name}_unbuilt", closed, ">=", unbuilt, where & arcs.candidate)
     build.constrain(f"{name}_running", closed, "<=", off + down + unbuilt, where & ~free & ~shut)
 

@@ -68,6 +68,17 @@ class Cut:
         return sum(len(law) for law in self.laws.parts if not isinstance(law, MixingLaw))
 
     @property
+    def maps(self) -> list[PowerLaw]:
+        return [law for law in self.laws.parts if isinstance(law, PowerLaw) and law.is_on_a_map]
+
+    def with_maps_enclosed(self) -> Cut:
+        """Return the problem in which to choose configurations: one at rest has no tangent."""
+        if not (maps := self.maps):
+            return self
+        others = tuple(law for law in self.laws.parts if all(law is not own for own in maps))
+        return replace(self, program=Laws(tuple(maps)).relaxed(self.program), laws=Laws(others))
+
+    @property
     def carrying(self) -> np.ndarray:
         """Where `friction` has an equation, as steps by segments of the whole model."""
         return self.scaling.columns(self.gas.pipes.flow) != ABSENT
@@ -119,7 +130,7 @@ def laws_of(scaling: Scaling, planes: int) -> Laws:
     ]
     if (drives := gas.drives) is not None:
         works = (work for work in drives.works if (scaling.columns(work.power) != ABSENT).any())
-        laws += [PowerLaw.of(scaling, drives, work) for work in works]
+        laws += [PowerLaw.of(scaling, work) for work in works]
     if gas.blend is not None and gas.blend.mixing.products:
         laws.append(MixingLaw.of(scaling, gas.blend.mixing))
     return Laws(tuple(laws))

@@ -1,4 +1,4 @@
-"""The shaft power of every compressor with a drive or a limit: W = m·h(p_in, p_out)."""
+"""The laws of compressors, such as the shaft power W = m·h(p_in, p_out). See `model.work`."""
 
 from __future__ import annotations
 
@@ -7,10 +7,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from pypsa_gas.model.drives import Drives, Work
 from pypsa_gas.model.linear import ABSENT
-from pypsa_gas.optimization.scaling import TYPICAL_POWER, Scaling, shaft_power_units
-from pypsa_gas.physics.compression import Compression
+from pypsa_gas.model.work import Formula, Work
+from pypsa_gas.optimization.scaling import TYPICAL_POWER, Scaling
+from pypsa_gas.physics.maps import MapPower
 from pypsa_gas.solvers.laws import MeanOver, NonlinearLaw
 from pypsa_gas.solvers.program import QuadraticProgram, row_maxima, scaled_rows
 
@@ -27,26 +27,26 @@ class PowerLaw(NonlinearLaw):
 
     power: sparse.csr_array
     arguments: tuple[sparse.csr_array, ...]  # flow, inlet and outlet
-    compression: Compression
+    formula: Formula
     planes: np.ndarray
     unit: np.ndarray  # MW per unit of the residual
     typical_flow: np.ndarray
     step: np.ndarray
-    compressor: np.ndarray
+    column: np.ndarray
 
     @classmethod
-    def of(cls, scaling: Scaling, drives: Drives, work: Work) -> PowerLaw:
+    def of(cls, scaling: Scaling, work: Work) -> PowerLaw:
         gas, present = scaling.gas, scaling.columns(work.power) != ABSENT
-        step, compressor = np.nonzero(present)
+        step, column = np.nonzero(present)
         return cls(
             scaling.operator(work.power[present]),
-            tuple(scaling.operator(v[present]) for v in (work.flow, drives.inlet, drives.outlet)),
-            work.compression[compressor],
-            work.planes[:, :, step, compressor],
-            shaft_power_units(gas, drives)[compressor],
-            gas.typical_flow[gas.grid.switches["Compressor"].node0[compressor]],
+            tuple(scaling.operator(v[present]) for v in work.arguments),
+            work.formula[column],
+            work.planes[:, :, step, column],
+            scaling.unit[scaling.columns(work.power)[present]],
+            gas.typical_flow[gas.grid.switches["Compressor"].node0[work.compressor[column]]],
             step - scaling.steps.start,
-            compressor,
+            column,
         )
 
     def __len__(self) -> int:
@@ -56,28 +56,36 @@ class PowerLaw(NonlinearLaw):
         return [matrix @ x for matrix in self.arguments]
 
     def residual(self, x: np.ndarray) -> np.ndarray:
-        flow, inlet, outlet = self._at(x)
-        return (self.power @ x - flow * self.compression.head(inlet, outlet)) / self.unit
+        return (self.power @ x - self.formula.power(*self._at(x))) / self.unit
 
     def error(self, x: np.ndarray) -> float:
         return float(np.abs(self.residual(x)).max(initial=0.0)) / TYPICAL_POWER
 
     def jacobian(self, x: np.ndarray) -> sparse.csr_array:
-        slopes = self.compression.gradient(*self._at(x))
+        slopes = self.formula.gradient(*self._at(x))
         return scaled_rows(1 / self.unit, self.power - self._combined(slopes))
 
     def hessian(self, x: np.ndarray, weight: np.ndarray) -> sparse.csr_array:
-        return self._spread(self.compression.hessian(*self._at(x)), -weight)
+        return self._spread(self.formula.hessian(*self._at(x)), -weight)
 
     def curvature(self, x: np.ndarray, weight: np.ndarray) -> sparse.csr_array:
         """A product curves both ways. This keeps the directions in which it curves upwards."""
         flow, inlet, outlet = at = self._at(x)
         typical = np.maximum(flow, LEAST_FLOW * self.typical_flow)
-        size = np.stack([typical, PRESSURE_SHARE * inlet, PRESSURE_SHARE * outlet], axis=-1)
+        size = np.stack([typical, *PRESSURE_SHARE * np.maximum([inlet, outlet], 1e-3)], axis=-1)
         sizes = size[:, :, None] * size[:, None, :]
-        values, vectors = np.linalg.eigh(self.compression.hessian(*at) * sizes)
+        values, vectors = np.linalg.eigh(self.formula.hessian(*at) * sizes)
         upwards = np.einsum("kia,ka,kja->kij", vectors, np.maximum(values, 0.0), vectors)
         return self._spread(UPWARD_SHARE * upwards / sizes, weight)
+
+    @property
+    def is_on_a_map(self) -> bool:
+        return isinstance(self.formula, MapPower)
+
+    def floors(self, x: np.ndarray) -> sparse.csr_array:
+        """Return the tangents of the maps that run at x. They also hold for machines at rest."""
+        assert isinstance(self.formula, MapPower)
+        return self.jacobian(x)[self.formula.running(self._at(x)[1])]
 
     def sparsity(self) -> tuple[sparse.csr_array, sparse.csr_array]:
         nonlinear = sum(abs(matrix) for matrix in self.arguments)
@@ -94,9 +102,9 @@ class PowerLaw(NonlinearLaw):
     def coarsened(
         self, spread: sparse.csr_array, mean_over: MeanOver
     ) -> tuple[PowerLaw, sparse.csr_array]:
-        mean = mean_over(self.step, self.compressor)
+        mean = mean_over(self.step, self.column)
         first = mean.indices[mean.indptr[:-1]]
-        arrays = ("unit", "typical_flow", "step", "compressor", "compression")
+        arrays = ("unit", "typical_flow", "step", "column", "formula")
         coarse = replace(
             self,
             power=self.power[first] @ spread,

@@ -14,10 +14,12 @@ from pypsa_gas.components.elements.switches import SWITCHES
 from pypsa_gas.components.stored.outputs import Output
 from pypsa_gas.model.gas import GasModel
 from pypsa_gas.model.linear import ABSENT
+from pypsa_gas.model.machines import MachineModel
 from pypsa_gas.model.pypsa_rows import balance_rows
 from pypsa_gas.optimization.cut import Cut
 from pypsa_gas.optimization.scaling import Answer
 from pypsa_gas.patches import uses_periods
+from pypsa_gas.physics.maps import EDGES, edge_kinds
 from pypsa_gas.physics.metrics import EXACT
 from pypsa_gas.solvers.program import QuadraticProgram
 from pypsa_gas.solvers.solver import SMALL
@@ -85,7 +87,7 @@ class Prices:
         }
         return [("Corridor", c.names, values)]
 
-    def limits(self, z: np.ndarray) -> list[Output]:
+    def limits(self, z: np.ndarray, solution: np.ndarray) -> list[Output]:
         grid, pipes = self._grid, len(self._grid.pipes)
 
         def binding(rows: list[np.ndarray]) -> np.ndarray:
@@ -106,8 +108,23 @@ class Prices:
                 )
             if kind == "Compressor" and self._gas.drives is not None:
                 values["mu_power_max"] = binding([self._gas.drives.limit_rows])
+                values |= self._edges(self._gas.drives.maps, solution)
             found.append((kind, grid.switches[kind].names, values))
         return found
+
+    def _edges(self, maps: MachineModel | None, solution: np.ndarray) -> dict[str, np.ndarray]:
+        if maps is None:
+            return {}
+        machines, running = maps.machines, maps.running.value(solution) > 0.5
+        rows = np.moveaxis(maps.edge_rows, -1, 0)
+        of_edges = np.abs(self._hourly(self._y, rows)) * maps.inlet.value(solution)
+        kinds = edge_kinds(machines.edges).T[:, None]
+        values = {
+            f"mu_{name}": (of_edges * (kinds == k)).sum(axis=0) for k, name in enumerate(EDGES)
+        }
+        values["mu_drive"] = np.abs(self._hourly(self._y, maps.load_rows))
+        of_station = machines.element[:, None] == np.arange(len(machines.compressors))
+        return {name: (value * running) @ of_station for name, value in values.items()}
 
     def quality(self, mix: Mix | None) -> list[Output]:
         grid, blend = self._grid, self._gas.blend

@@ -21,7 +21,7 @@ import pypsa
 from pypsa.optimization.optimize import OptimizationAccessor
 
 from pypsa_gas.components.arrays.demand import check_islands_have_supply
-from pypsa_gas.components.arrays.drives import is_powered
+from pypsa_gas.components.arrays.drives import has_envelope, is_powered
 from pypsa_gas.components.arrays.flows import Flows
 from pypsa_gas.components.arrays.grid import Grid, build_grid
 from pypsa_gas.components.arrays.timeline import Timeline
@@ -301,6 +301,8 @@ def _checked_grid(n: Network, timeline: Timeline, options: Options) -> Grid:
     if METHODS[options.method].exact and (powered := is_powered(compressors)).any():
         names = listed(compressors.names[powered])
         require_laws(options, f"the drive_efficiency or power_max of Compressor {names}")
+    if METHODS[options.method].exact and (mapped := has_envelope(compressors)).any():
+        require_laws(options, f"the envelope of Compressor {listed(compressors.names[mapped])}")
     if METHODS[options.method].exact and len(grid.blend):
         require_laws(
             options, f"the blend that Injection {listed(grid.blend.injections.index)} makes"

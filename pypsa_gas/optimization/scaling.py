@@ -56,9 +56,14 @@ def column_units(gas: GasModel, program: QuadraticProgram, column: np.ndarray) -
     if gas.pipes.candidates is not None:
         known += [(variable, pressure[at]) for variable, at in gas.pipes.candidates.pressures]
     if gas.drives is not None:
-        of_shafts = shaft_power_units(gas, gas.drives)
-        known += [(work.power, of_shafts) for work in gas.drives.works]
+        of_shafts, inlet = shaft_power_units(gas, gas.drives), grid.switches["Compressor"].node0
+        known += [(work.power, of_shafts) for work in gas.drives.plain]
         known += [(gas.drives.fuel, of_shafts)]
+        if (maps := gas.drives.maps) is not None:
+            k, of_flow, of_pressure = maps.machines.element, flow[inlet], pressure[inlet]
+            known += [(maps.seen[0], of_flow), (maps.seen[1], of_pressure), (maps.flow, of_flow[k])]
+            known += [(maps.inlet, of_pressure[k]), (maps.lift, of_pressure[k])]
+            known += [(maps.power, of_shafts[k]), (maps.load, np.array(1 / TYPICAL_POWER))]
     if gas.blend is not None:
         wholes, sizes = whole_units(gas), gas.blend.mixing.share_size
         known += [
@@ -102,7 +107,7 @@ def shaft_power_units(gas: GasModel, drives: Drives) -> np.ndarray:
     """Return the MW per unit of each compressor."""
     inlet = gas.grid.switches["Compressor"].node0
     pressure = gas.grid.p_max[:, inlet].max(axis=0)
-    head = drives.works[0].compression.head(pressure, TYPICAL_RATIO * pressure)
+    head = drives.plain[0].formula.power(np.ones(1), pressure, TYPICAL_RATIO * pressure)
     return _flow_units(gas)[inlet] * FLOW_UNITS * head / TYPICAL_POWER
 
 

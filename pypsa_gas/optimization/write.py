@@ -84,7 +84,9 @@ def write_gas(n: Network, solution: Answer, options: Options) -> Result:
         prices = Prices(n, gas, solution.row_duals)
         found += prices.corridors(solution.all_flows.sections) + prices.linepack()
         if solution.column_duals is not None and METHODS[options.method].exact:
-            found += prices.limits(solution.column_duals) + prices.quality(solution.all_flows.mix)
+            found += prices.limits(solution.column_duals, solution.values) + prices.quality(
+                solution.all_flows.mix
+            )
     write_outputs(n, gas.grid.timeline, found)
     write_optimal_sizes(n, gas.grid)
     return summary(n, solution, options)

@@ -31,6 +31,9 @@ class Compression:
         """Return h, the MW for each kg/s."""
         return self.scale(inlet) * ((outlet / inlet) ** self.exponent - 1)
 
+    def power(self, flow: np.ndarray, inlet: np.ndarray, outlet: np.ndarray) -> np.ndarray:
+        return flow * self.head(inlet, outlet)
+
     def gradient(self, flow: np.ndarray, inlet: np.ndarray, outlet: np.ndarray) -> np.ndarray:
         """Return the derivatives of W by flow, inlet and outlet, on a new first axis."""
         e, scale, lift = self.exponent, self.scale(inlet), (outlet / inlet) ** self.exponent
@@ -81,3 +84,55 @@ class Compression:
             pressures = [m * rise * ratio[0], -m * rise]
             planes.append([1.0 * used, -head * used, *pressures, m * (h_low - head)])
         return np.array(planes)
+
+
+@dataclass(frozen=True)
+class RealGas:
+    """A quantity x times κ or over κ, where κ is c²(p_in) over its value at one pressure.
+
+    It takes the arguments of `Compression`, with x as the flow, so that one law serves both.
+    """
+
+    factor: np.ndarray  # the parabola of κ
+    exponent: np.ndarray  # 1 or −1
+
+    def __getitem__(self, which: np.ndarray) -> RealGas:
+        return RealGas(self.factor[:, which], self.exponent[which])
+
+    def _derivatives(self, inlet: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        (a, b, c), s = self.factor, self.exponent
+        kappa = a + inlet * (b + inlet * c)
+        value, slope = kappa**s, (b + 2 * c * inlet) / kappa
+        return value, s * value * slope, s * value * ((s - 1) * slope**2 + 2 * c / kappa)
+
+    def power(self, x: np.ndarray | float, inlet: np.ndarray, _: object = None) -> np.ndarray:
+        return x * self._derivatives(inlet)[0]
+
+    def gradient(self, x: np.ndarray, inlet: np.ndarray, _: np.ndarray) -> np.ndarray:
+        value, slope, _ = self._derivatives(inlet)
+        return np.stack([value, x * slope, np.zeros_like(x)])
+
+    def hessian(self, x: np.ndarray, inlet: np.ndarray, _: np.ndarray) -> np.ndarray:
+        (_, slope, curved), blocks = self._derivatives(inlet), np.zeros((len(x), 3, 3))
+        blocks[:, 0, 1], blocks[:, 1, 0], blocks[:, 1, 1] = slope, slope, x * curved
+        return blocks
+
+    def planes_of_flow(self, inlet: Range) -> np.ndarray:
+        """Return planes, as `Compression` does, for any x ≥ 0."""
+        factors = self.power(1.0, np.linspace(*inlet, _SAMPLES))
+        least, most = factors.min(axis=0) - _GAPS, factors.max(axis=0) + _GAPS
+        one, zero = np.ones_like(least), np.zeros_like(least)
+        return np.array([[one, -least, zero, zero, zero], [-one, most, zero, zero, zero]])
+
+    def planes_of_pressure(self, inlet: Range) -> np.ndarray:
+        """Return them for x = p_in: the chord, moved down and up."""
+        p = np.linspace(*inlet, _SAMPLES)
+        values = self.power(p, p)
+        slope = (values[-1] - values[0]) / np.maximum(p[-1] - p[0], 1e-6)
+        rest, one, zero = values - slope * p, np.ones_like(slope), np.zeros_like(slope)
+        least, most = rest.min(axis=0) - _GAPS * p[-1], rest.max(axis=0) + _GAPS * p[-1]
+        return np.array([[one, zero, -slope, zero, least], [-one, zero, slope, zero, -most]])
+
+
+# κ is so smooth that between this many pressures it strays by less than the second share.
+_SAMPLES, _GAPS = 33, 2e-4

@@ -184,6 +184,7 @@ class Blending:
             1 - gases.mass(1.0, x)[upstream],
             at_the_drive / (1 + thinner[settings.node0]) - 1,
             at_the_drive * self._harder(step, point, x) - 1,
+            at_the_drive - 1,
             in_links,
         )
 

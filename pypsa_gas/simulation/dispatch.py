@@ -7,11 +7,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from pypsa_gas.components.arrays.drives import driven, has_drive
+from pypsa_gas.components.arrays.drives import driven, is_metered
 from pypsa_gas.components.arrays.flows import Flows
 from pypsa_gas.components.arrays.timeline import Timeline
 from pypsa_gas.components.attributes import BYPASS, DRIVE, LINEPACK
-from pypsa_gas.components.editing.remarks import shaft_power
+from pypsa_gas.components.elements.stations import power_and_draw
 from pypsa_gas.components.stored import frames
 from pypsa_gas.components.stored.columns import drop_series
 from pypsa_gas.components.stored.outputs import write_steps
@@ -28,7 +28,7 @@ def write_dispatch(n: Network, run: Trajectory, flows: Flows) -> None:
     _write_links(n, run, flows)
     _write_linepack(n, run, flows)
     compressors = flows.grid.switches["Compressor"]
-    drawn = (shaft_power(flows) / compressors["drive_efficiency"])[:, has_drive(compressors)]
+    drawn = power_and_draw(flows, compressors)[1][:, is_metered(compressors)]
     _put(n, flows.grid.timeline, "Generator", "p", driven(flows.grid).names + DRIVE, drawn)
 
 

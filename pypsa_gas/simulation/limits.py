@@ -69,9 +69,9 @@ def flow_excess(flows: Flows) -> Excess:
 
 
 def other_breaches(flows: Flows, share: float, parts: np.ndarray | None = None) -> Iterator[str]:
-    """Name the worst breach by more than `share` of a `power_max`, and of a `pressure_rate_max`.
+    """Name the worst breach by more than `share` of `power_max`, `pressure_rate_max` and maps.
 
-    Both count as means over each `parts` steps, which together make one snapshot.
+    All count as means over each `parts` steps, which together make one snapshot.
     """
     grid, timeline, nodes = flows.grid, flows.grid.timeline, len(flows.grid.nodes)
     parts = np.ones(len(timeline), dtype=int) if parts is None else parts
@@ -92,6 +92,27 @@ def other_breaches(flows: Flows, share: float, parts: np.ndarray | None = None) 
             yield (
                 f"{kind} {names[k]!r} has {value[step, k]:.4g} {unit} at "
                 f"{when(grid, last[step])}, and its {attribute} is {limit[last[step], k]:.4g}."
+            )
+    yield from _beyond_the_maps(flows, share, first, parts)
+
+
+def _beyond_the_maps(
+    flows: Flows, share: float, first: np.ndarray, parts: np.ndarray
+) -> Iterator[str]:
+    if (points := flows.working_points) is None:
+        return
+    grid, compressors = flows.grid, flows.grid.switches["Compressor"]
+    for values, what in (
+        (points.overshoot, "flow and lift than its envelope reaches"),
+        (points.load, "power than the drives in its envelope give"),
+    ):
+        beyond = np.add.reduceat(np.nan_to_num(values), first) / parts[:, None] - 1
+        if (broken := beyond > share).any():
+            step, k = np.unravel_index(beyond.argmax(), beyond.shape)
+            yield (
+                f"Compressor {compressors.names[k]!r} needs {beyond[step, k]:.2%} more {what} at "
+                f"{when(grid, first[step] + parts[step] - 1)}. "
+                f"Stations beyond that: {broken.any(axis=0).sum()}."
             )
 
 

@@ -344,4 +344,5 @@ def flows_of(run: Trajectory, start: str | State) -> Flows:
         initial,
         held=run.held,
         mix=mix,
+        on_maps=settings.on_maps if len(settings.machines) else None,
     )

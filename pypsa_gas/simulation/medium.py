@@ -23,11 +23,12 @@ class Medium:
     lighter_in_switches: np.ndarray
     more_per_flow: np.ndarray
     more_per_power: np.ndarray
+    more_per_drawn: np.ndarray
     thinner_in_links: np.ndarray  # by the user's Links between nodes: volume per energy, less 1
 
     @classmethod
     def own_gas(cls, segments: int, points: int, switches: int, links: int) -> Medium:
-        return cls(*map(np.zeros, (segments, segments, points, *[switches] * 3, links)))
+        return cls(*map(np.zeros, (segments, segments, points, *[switches] * 4, links)))
 
 
 @dataclass(frozen=True)

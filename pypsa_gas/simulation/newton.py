@@ -29,6 +29,9 @@ MAX_ITERATIONS = 100
 # A residual may be this share of its equation's largest terms. The looser tolerance holds when
 # rounding stops further progress.
 TOLERANCE, STALLED_TOLERANCE = 1e-13, 1e-10
+# The fuel of a map has no slopes, and is too small to need them. It may jump between
+# configurations, so it follows the flows for this many iterations only.
+FOLLOWING = 30
 
 
 @dataclass(frozen=True)
@@ -90,6 +93,8 @@ def solve_step(
     of_drives = np.stack(
         [points + segments + burning, settings.node0[burning], settings.node1[burning]]
     )
+    drawing = (settings.per_drawn > 0) & (settings.state[step] == ACTIVE) & (modes != SHUT)
+    per_drawn, drawn = settings.per_drawn * (1 + medium.more_per_drawn), np.zeros(len(x))
     pattern = (
         np.concatenate([linear.row, own, own, own, np.tile(settings.fuel_node[burning], 3)]),
         np.concatenate([linear.col, s.i, s.j, own, of_drives.ravel()]),
@@ -111,6 +116,10 @@ def solve_step(
             burnt, by_drives = _turbines(settings, medium, burning, *x[of_drives])
             residual -= np.bincount(settings.fuel_node[burning], burnt, len(x))
             slopes = np.append(slopes, -by_drives)
+        if drawing.any() and iteration <= FOLLOWING:
+            mw = settings.drawn(step, x[points + segments :][: len(modes)], p)
+            drawn = np.bincount(settings.fuel_node[drawing], (mw * per_drawn)[drawing], len(x))
+        residual -= drawn
         last_error, error = error, np.abs(residual / scale).max()
         stalled = error <= STALLED_TOLERANCE and error > last_error / 2
         if error <= TOLERANCE or stalled or not np.isfinite(error) or iteration == MAX_ITERATIONS:

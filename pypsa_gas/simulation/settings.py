@@ -8,13 +8,15 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from pypsa_gas.components.arrays.arcs import Arcs
-from pypsa_gas.components.arrays.drives import compression_of
+from pypsa_gas.components.arrays.drives import compression_of, has_envelope, is_metered
 from pypsa_gas.components.arrays.grid import Grid
+from pypsa_gas.components.arrays.machines import Machines
 from pypsa_gas.components.attributes import STATE_CODES
 from pypsa_gas.components.elements.modes import may_stop
 from pypsa_gas.components.elements.switches import SWITCHES, modes_of
 from pypsa_gas.errors import GasError, listed
 from pypsa_gas.physics.compression import Compression
+from pypsa_gas.physics.constants import LOWEST_PRESSURE
 from pypsa_gas.simulation.injections import values_of, when
 
 if TYPE_CHECKING:
@@ -102,9 +104,23 @@ class Settings:
     fuel_share: np.ndarray  # kg burnt for each kg compressed
     per_shaft_power: np.ndarray  # kg/s burnt for each MW
     compression: Compression
+    per_drawn: np.ndarray  # kg/s burnt for each MW of `drawn`
+    machines: Machines
+    on_maps: np.ndarray  # as in `Flows`: the solved configurations
     given_state: np.ndarray  # as `state`, but with check and auto, which count as active there
     starts_shut: np.ndarray  # where one of those two was solved as closed
     assumed: list[str] = field(default_factory=list)
+
+    def drawn(self, step: int, flow: np.ndarray, pressure: np.ndarray) -> np.ndarray:
+        """Return the MW that each switch draws at no load, or else for its envelope, if it runs."""
+        c = self.machines.compressors
+        drawn = c["fuel_no_load"]
+        if len(self.machines):
+            inlet, outlet = np.maximum(pressure[[c.node0, c.node1]], LOWEST_PRESSURE)
+            points = self.machines.working(flow[: len(c)], inlet, outlet, self.on_maps[:, step])
+            drawn = np.where(has_envelope(c), np.nan_to_num(points.fuel), drawn)
+        # The compressors are the first of the switches.
+        return np.pad(drawn, (0, len(flow) - len(c)))
 
     def first_modes(self, step: int) -> np.ndarray:
         state = self.state[step]
@@ -147,10 +163,13 @@ def read_settings(n: Network, grid: Grid, solved: np.ndarray, assume: bool = Fal
     laws = [_laws(arcs, state, solved, gaps) for arcs, state in zip(kinds, states, strict=True)]
     gain, offset, fixed_flow = (np.concatenate(part, axis=-1) for part in zip(*laws, strict=True))
     fuel = zip(*(_fuel(grid, arcs) for arcs in kinds), strict=True)
-    fuel_node, fuel_share, per_shaft_power, *terms = (np.concatenate(part, -1) for part in fuel)
+    fuel_node, fuel_share, per_shaft_power, per_drawn, *terms = (
+        np.concatenate(part, -1) for part in fuel
+    )
     by_itself = np.isin(np.hstack(given), [CHECK, AUTO])
     solved_state = [values_of(n, grid, "Link", "state_opt", arcs.names) for arcs in kinds]
     solved_flow = [values_of(n, grid, "Link", "mass_flow", arcs.names) for arcs in kinds]
+    configuration = values_of(n, grid, "Link", "configuration", grid.switches["Compressor"].names)
     return Settings(
         labels=np.array([f"{a.kind} {name!r}" for a in kinds for name in a.names], dtype=object),
         node0=np.concatenate([arcs.node0 for arcs in kinds]),
@@ -165,6 +184,9 @@ def read_settings(n: Network, grid: Grid, solved: np.ndarray, assume: bool = Fal
         fuel_share=fuel_share,
         per_shaft_power=per_shaft_power,
         compression=Compression(*terms),
+        per_drawn=per_drawn,
+        machines=Machines.of(grid),
+        on_maps=np.stack([configuration, *np.full((2, *configuration.shape), np.nan)]),
         given_state=np.hstack(given),
         starts_shut=by_itself & (np.hstack(solved_state) == CLOSED),
         assumed=gaps.assumed or [],
@@ -230,14 +252,15 @@ def _laws(
 
 
 def _fuel(grid: Grid, arcs: Arcs) -> tuple[np.ndarray, ...]:
-    """Return the fuel node, the kg/s burnt per kg/s and per MW, and the terms of compression."""
+    """Return the fuel node, the kg/s burnt per kg/s and per MW of two kinds, and compression."""
     if "fuel_fraction" not in arcs.table:
         none = np.zeros(len(arcs))
-        return np.full(len(arcs), -1), none, none, np.zeros((3, len(arcs))), none
+        return np.full(len(arcs), -1), none, none, none, np.zeros((3, len(arcs))), none
     node = grid.nodes.index.get_indexer(
         np.where(arcs["fuel_bus"] == "", arcs["bus0"], arcs["fuel_bus"])
     )
     per_megawatt = grid.energy[node].kg_per_s(node >= 0)
     share = grid.energy[arcs.node0].mw(arcs["fuel_fraction"]) * per_megawatt
-    per_shaft_power = np.nan_to_num(per_megawatt / arcs["drive_efficiency"])
-    return node, share, per_shaft_power, *vars(compression_of(grid, arcs)[0]).values()
+    per_shaft_power = np.nan_to_num(per_megawatt / arcs["drive_efficiency"]) * ~has_envelope(arcs)
+    per_drawn = per_megawatt * (has_envelope(arcs) | (arcs["fuel_no_load"] > 0)) * is_metered(arcs)
+    return node, share, per_shaft_power, per_drawn, *vars(compression_of(grid, arcs)[0]).values()

@@ -93,7 +93,8 @@ class Redispatch:
         gas, labels = self.problem.gas, [np.empty(0, dtype=int)]
         tripped = (gas.grid.switches["Compressor"].names == outage.name) & (instead is not None)
         for state, chosen in gas.switches["Compressor"].chosen if len(tripped) else ():
-            labels.append(chosen.label[np.where(tripped, state != instead, ~self._allowed[state])])
+            barred = np.where(tripped, state != instead, ~self._allowed[state])
+            labels.append(chosen.labels[barred].ravel())
         return np.concatenate(labels)
 
     def after(self, outage: Outage) -> dict[str, Any]:

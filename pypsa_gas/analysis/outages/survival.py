@@ -144,6 +144,7 @@ def _tripped(settings: Settings, which: np.ndarray, keeps_bypass: bool) -> Setti
         fixed_flow=np.where(which, np.nan, settings.fixed_flow),
         fuel_share=settings.fuel_share * ~which,
         per_shaft_power=settings.per_shaft_power * ~which,
+        per_drawn=settings.per_drawn * ~which,
     )
 
 

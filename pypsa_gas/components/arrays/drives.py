@@ -15,14 +15,24 @@ def has_drive(compressors: Arcs) -> np.ndarray:
     return ~np.isnan(compressors["drive_efficiency"])
 
 
+def has_envelope(compressors: Arcs) -> np.ndarray:
+    return np.asarray(compressors["envelope"] != "", dtype=bool)
+
+
 def is_powered(compressors: Arcs) -> np.ndarray:
     return has_drive(compressors) | np.isfinite(compressors["power_max"]).any(axis=0)
 
 
+def is_metered(compressors: Arcs) -> np.ndarray:
+    """Return whether each may draw anything but the fuel_fraction of its flow."""
+    recycles = has_envelope(compressors) & (compressors["fuel_fraction"] > 0)
+    return has_drive(compressors) | (compressors["fuel_no_load"] > 0) | recycles
+
+
 def driven(grid: Grid) -> Arcs:
-    """Return the compressors that draw their shaft power, each through a Generator."""
+    """Return the compressors that draw through a Generator."""
     compressors = grid.switches["Compressor"]
-    return compressors.where(has_drive(compressors))
+    return compressors.where(is_metered(compressors))
 
 
 def compression_of(grid: Grid, compressors: Arcs) -> list[Compression]:

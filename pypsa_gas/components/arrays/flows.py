@@ -11,8 +11,10 @@ import xarray as xr
 from pypsa_gas.components.arrays.corridor_flows import CorridorFlows
 from pypsa_gas.components.arrays.friction import following_resistance
 from pypsa_gas.components.arrays.grid import Grid
+from pypsa_gas.components.arrays.machines import Machines, WorkingPoints
 from pypsa_gas.components.arrays.mix import Mix
 from pypsa_gas.components.arrays.timeline import Timeline
+from pypsa_gas.components.attributes import STATE_CODES
 from pypsa_gas.components.state import State, of_chain, state_at, with_mix, with_sections
 from pypsa_gas.physics import metrics
 
@@ -38,6 +40,9 @@ class Flows:
     held: np.ndarray = field(kw_only=True)
     # By compressor, the shaft power that was paid for. A relaxation may pay for too little.
     drive_power: np.ndarray | None = field(default=None, kw_only=True)
+    drawn: np.ndarray | None = field(default=None, kw_only=True)  # MW, by their Generators
+    # What is known of the compressors' working points, as for `Machines.working`.
+    on_maps: np.ndarray | None = field(default=None, kw_only=True)
     mix: Mix | None = field(default=None, kw_only=True)  # None if there is no Injection
 
     def over(self, steps: slice) -> Flows:
@@ -54,6 +59,8 @@ class Flows:
             sections=self.sections and self.sections.over(steps),
             mix=self.mix and self.mix.over(steps),
             drive_power=None if self.drive_power is None else self.drive_power[steps],
+            drawn=None if self.drawn is None else self.drawn[steps],
+            on_maps=None if self.on_maps is None else self.on_maps[:, steps],
             **{name: getattr(self, name)[steps] for name in arrays},
         )
 
@@ -80,6 +87,20 @@ class Flows:
         """That of the gas in each segment, relative to its own gas."""
         gases = self.grid.gases[self.grid.segments.i]
         return 1.0 if self.mix is None else gases.mass(1.0, self.mix.in_segments)
+
+    @cached_property
+    def working_points(self) -> WorkingPoints | None:
+        """Those of the compressors with an envelope. They are NaN while one does not run."""
+        if self.on_maps is None:
+            return None
+        c, shares = self.grid.switches["Compressor"], np.nan_to_num(self.shares_at_nodes)
+        volume = self.switch_flow["Compressor"] / self.grid.gases[c.node0].mass(
+            1.0, shares[..., c.node0]
+        )
+        ends = self.pressure[:, c.node0], self.pressure[:, c.node1]
+        found = Machines.of(self.grid).working(volume, *ends, self.on_maps)
+        running = self.switch_state["Compressor"] == STATE_CODES["active"]
+        return WorkingPoints(*np.where(running, list(vars(found).values()), np.nan))
 
     @cached_property
     def resistance(self) -> np.ndarray:

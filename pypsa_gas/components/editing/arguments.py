@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pypsa_gas.components.arrays.envelopes import as_text, is_one_envelope
 from pypsa_gas.components.attributes import STATE_CODES, Attribute
 from pypsa_gas.errors import GasError, listed, suggest
 
@@ -18,6 +19,17 @@ def as_names(kind: str, name: Any, suffix: str = "") -> pd.Index:
     if "" in names:
         raise GasError(f"A {kind} has an empty name. Give it one.")
     return names.astype(object).rename("name")
+
+
+def as_json(attribute: str, value: Any, names: pd.Index) -> Any:
+    """Return one structured value, or one for each name, as the text in which they are stored."""
+    by_name = isinstance(value, dict) and set(map(str, value)) == set(names)
+    one = isinstance(value, dict) or not pd.api.types.is_list_like(value)
+    if is_one_envelope(value) if attribute == "envelope" else one and not by_name:
+        return as_text(value)
+    if isinstance(value, dict | pd.Series):
+        return {name: as_text(one) for name, one in value.items()}
+    return [as_text(one) for one in value]
 
 
 def shaped(

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pypsa_gas.components.arrays.blend import injected_fluids
+from pypsa_gas.components.arrays.combinations import demands
 from pypsa_gas.components.arrays.corridors import UNBUILT
 from pypsa_gas.components.attributes import KINDS, LINKS, STATE_CODES, inputs
 from pypsa_gas.components.editing.inputs import Elements
@@ -32,6 +33,7 @@ RULES: dict[str, list[Rule]] = {
     "positive": [POSITIVE],
     "finite": [(np.isinf, "Give a finite number.")],
     "not_negative": [(lambda v: v < 0, "Give 0 or more.")],
+    "amount": [(lambda v: (v < 0) | np.isinf(v), "Give a finite number, 0 or more.")],
     "cost": [(lambda v: (v < 0) | np.isinf(v), "Give a finite cost, 0 or more.")],
     "above_one": [(lambda v: (v <= 1) | np.isinf(v), "Give a finite number above 1.")],
     "fraction": [(lambda v: (v < 0) | (v >= 1), "Give a fraction from 0 to below 1.")],
@@ -104,6 +106,8 @@ def check_elements(n: Network, elements: Elements) -> None:
         _check_ends(n, elements)
     if elements.kind == "Injection":
         _check_injection(n, elements)
+    if "combinations" in elements.static:
+        demands(elements.kind, elements.static)
     if elements.kind in _OWN_CHECKS:
         _OWN_CHECKS[elements.kind](elements)
 

@@ -17,6 +17,7 @@ from pypsa_gas.components.arrays.grid import build_grid
 from pypsa_gas.components.arrays.timeline import Timeline
 from pypsa_gas.components.attributes import (
     FULL_LINKS,
+    IN_JSON,
     KIND_COLUMN,
     KINDS,
     Attribute,
@@ -24,7 +25,13 @@ from pypsa_gas.components.attributes import (
     inputs,
     outputs,
 )
-from pypsa_gas.components.editing.arguments import as_names, series_numbers, shaped, state_names
+from pypsa_gas.components.editing.arguments import (
+    as_json,
+    as_names,
+    series_numbers,
+    shaped,
+    state_names,
+)
 from pypsa_gas.components.editing.checks import check_elements
 from pypsa_gas.components.editing.inputs import Elements
 from pypsa_gas.components.stored import frames
@@ -54,12 +61,22 @@ PASSED_ON = {
     "Bus": ("location", "country", "unit", "type"),
     "Link": ("carrier", "build_year", "lifetime", "capital_cost", "type"),
 }
+# Any of these makes a compressor committable.
+COMMITMENT = (
+    "start_up_cost",
+    "shut_down_cost",
+    "stand_by_cost",
+    "min_up_time",
+    "min_down_time",
+    "up_time_before",
+    "down_time_before",
+)
 
 
 def passed_on(n: Network, kind: str) -> list[str]:
     """Return the names of PyPSA's own attributes that may be given to this kind of element."""
     if kind not in FULL_LINKS:
-        return list(PASSED_ON[host(kind)])
+        return [*PASSED_ON[host(kind)], *("committable", *COMMITMENT) * (kind == "Compressor")]
     defaults = n.components["Link"].defaults
     return list(defaults.index[defaults.status != "Output"].drop(["name", *inputs(kind)], "ignore"))
 
@@ -197,10 +214,8 @@ def _read(
     n: Network, kind: str, names: pd.Index, attrs: dict[str, Any], single: bool, suffix: str = ""
 ) -> tuple[pd.DataFrame, dict[str, pd.DataFrame]]:
     known, of_pypsa = inputs(kind), passed_on(n, kind)
-    if kind in FULL_LINKS:
-        known = known | {
-            key: _as_attribute(n.components["Link"].defaults.loc[key]) for key in of_pypsa
-        }
+    typed = of_pypsa if kind in FULL_LINKS else {"committable", *COMMITMENT}.intersection(of_pypsa)
+    known = known | {key: _as_attribute(n.components["Link"].defaults.loc[key]) for key in typed}
     static, series = {}, {}
     for key, value in attrs.items():
         place = f"{kind} {listed(names, 2)}: {key}"
@@ -210,6 +225,7 @@ def _read(
         if key not in known and key not in of_pypsa:
             choices = known | dict.fromkeys(of_pypsa)
             raise GasError(f"{place} is not an attribute of a {kind}. {suggest(key, choices)}")
+        value = as_json(key, value, names) if key in IN_JSON else value
         values = shaped(place, value, names, n.snapshots, single, suffix)
         if values.ndim == 2:
             if key not in known or not known[key].varies:
@@ -222,6 +238,9 @@ def _read(
             static[key] = state_names(place, known[key], values)
         else:
             static[key] = frames.typed(kind, names, known[key], values)
+            if kind == "Compressor" and key in COMMITMENT:
+                for wrong in static[key][(static[key] < 0) | np.isinf(static[key])]:
+                    raise GasError(f"{place} is {wrong:g}. Give a finite number, 0 or more.")
             if known[key].type == "whole":
                 static[key] = static[key].astype(int)
     given = pd.DataFrame(static, index=names)
@@ -231,6 +250,8 @@ def _read(
                 f"{kind} {name!r}: capital_cost is {given.capital_cost[name]}, but a candidate is "
                 "built whole. Give the cost of all of it as build_cost."
             )
+    if kind == "Compressor" and given.columns.isin(COMMITMENT).any() and "committable" not in given:
+        given["committable"] = True
     return given, series
 
 

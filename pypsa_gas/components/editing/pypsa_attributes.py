@@ -67,7 +67,7 @@ _OF_PRESSURE = "Linepack follows from the pressures, so change those limits inst
 _OF_DRIVE = "The drive draws what compression needs. Limit that with power_max."
 REFUSED = {
     "Link": {
-        "p_nom_extendable": "Its size follows from physics. Give it candidate=True, or use a Corridor.",
+        "p_nom_extendable": "Its size follows from physics. Use candidate=True, or a Corridor.",
         "efficiency": "It keeps all its gas. Put a loss on a plain Link, or use convert_links.",
         "delay": "Linepack is what delays the gas.",
     },

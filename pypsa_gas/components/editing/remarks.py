@@ -7,12 +7,13 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from pypsa_gas.components.arrays.drives import is_powered
+from pypsa_gas.components.arrays.drives import has_envelope, is_powered
 from pypsa_gas.components.arrays.flows import Flows
 from pypsa_gas.components.arrays.friction import following_resistance
 from pypsa_gas.components.arrays.grid import Grid
 from pypsa_gas.components.attributes import STATE_CODES
 from pypsa_gas.components.elements.modes import may_stop
+from pypsa_gas.components.elements.stations import power_and_draw
 from pypsa_gas.components.elements.switches import SWITCHES
 from pypsa_gas.errors import GasWarning, listed
 
@@ -51,6 +52,8 @@ def _of_the_blend(flows: Flows) -> Iterator[str]:
             "This method conserves each gas, but does not track the mix: it may send an injected "
             "gas to whichever consumers have room for it. admixture is only what those would get."
         )
+    if flows.on_maps is not None:
+        yield "A compressor with an envelope treats a blend as the same volume of the own gas."
     if flows.grid.friction != "constant":
         yield "A blend's friction factor is that of the same volume of the own gas."
 
@@ -74,9 +77,7 @@ def missed_set_points(flows: Flows) -> Iterator[str]:
 
 def shaft_power(flows: Flows) -> np.ndarray:
     """Return the MW that each compressor's flow and ratio need."""
-    outputs = SWITCHES["Compressor"].outputs
-    assert outputs is not None
-    return outputs(flows, flows.grid.switches["Compressor"])["shaft_power"]
+    return power_and_draw(flows, flows.grid.switches["Compressor"])[0]
 
 
 def _unpaid_power(flows: Flows) -> Iterator[str]:
@@ -84,7 +85,10 @@ def _unpaid_power(flows: Flows) -> Iterator[str]:
         return
     compressors, hours = flows.grid.switches["Compressor"], flows.grid.timeline.hours
     needed = shaft_power(flows) * is_powered(compressors)
-    off = (np.abs(needed - flows.drive_power) > POWER_OFF * needed + NO_POWER).any(axis=0)
+    # Machines whose power costs nothing may recycle more than they must.
+    short = needed - flows.drive_power
+    off = np.where(has_envelope(compressors), short, np.abs(short)) > POWER_OFF * needed + NO_POWER
+    off = off.any(axis=0)
     if off.any():
         true, counted = (hours @ mw[:, off].sum(axis=1) for mw in (needed, flows.drive_power))
         yield (

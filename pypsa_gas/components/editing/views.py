@@ -7,11 +7,20 @@ from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from pypsa_gas.components.arrays.blend import injected_fluids
 from pypsa_gas.components.arrays.corridors import sizing_links
-from pypsa_gas.components.attributes import BUILDABLE, STATE_NAMES, attributes, host, inputs
+from pypsa_gas.components.arrays.envelopes import as_text
+from pypsa_gas.components.attributes import (
+    BUILDABLE,
+    IN_JSON,
+    STATE_NAMES,
+    attributes,
+    host,
+    inputs,
+)
 from pypsa_gas.components.editing import edit
 from pypsa_gas.components.editing.arguments import series_numbers, shaped, state_names
 from pypsa_gas.components.stored import frames
@@ -128,6 +137,8 @@ def _save_static(n: Network, kind: str, old: pd.DataFrame, new: pd.DataFrame) ->
             values, index = new.loc[changed, name].to_numpy(), new.index[changed]
             if attribute.type == "state":
                 values = state_names(f"{kind} {listed(index)}: {name}", attribute, values)
+            if name in IN_JSON:
+                values = np.array([as_text(value) for value in values], dtype=object)
             values = frames.typed(kind, index, attribute, values)
             edit.write_static(n, kind, pd.DataFrame({name: values}, index=index))
     for name in old.columns.difference(list(inputs(kind))):

@@ -11,7 +11,8 @@ from dataclasses import replace
 import numpy as np
 
 from pypsa_gas.components.arrays.arcs import Arcs
-from pypsa_gas.components.arrays.drives import compression_of, has_drive
+from pypsa_gas.components.arrays.drives import compression_of, has_envelope
+from pypsa_gas.components.arrays.envelopes import BadEnvelope, configurations
 from pypsa_gas.components.arrays.flows import Flows
 from pypsa_gas.components.attributes import BYPASS, STATE_CODES
 from pypsa_gas.components.editing.inputs import Elements
@@ -23,6 +24,7 @@ from pypsa_gas.components.elements.modes import (
     allows,
     has_state,
 )
+from pypsa_gas.errors import GasError
 
 
 def station_modes(stations: Arcs, conditions: list[Condition], bypass_link: str = "") -> list[Mode]:
@@ -71,24 +73,51 @@ def _check_compressors(compressors: Elements) -> None:
     powered = driven | np.isfinite(compressors.values("power_max")).any(axis=0)
     remedy = "With drive_efficiency or power_max, give 1 or more. A Regulator lowers the pressure."
     compressors.refuse(powered & (compressors.values("ratio_min") < 1), remedy, "ratio_min")
+    bare = ((static.envelope == "") & static.envelope_pressure.notna()).to_numpy()
+    compressors.refuse(bare, "Give an envelope, or leave that out.", "envelope_pressure")
+    for name, station in static[static.envelope != ""].iterrows():
+        try:
+            configurations(station.envelope, station.isentropic_efficiency)
+        except BadEnvelope as error:
+            raise GasError(f"Compressor {name!r}, envelope: {error}") from None
+
+
+def _compressed(flows: Flows, compressors: Arcs) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return whether each runs, the kg/s that it then passes, and the injected gases' shares."""
+    running = flows.switch_state["Compressor"] == STATE_CODES["active"]
+    flow = np.where(running, np.maximum(flows.switch_flow["Compressor"], 0.0), 0.0)
+    return running, flow, np.nan_to_num(flows.shares_at_nodes[..., compressors.node0])
+
+
+def power_and_draw(flows: Flows, compressors: Arcs) -> tuple[np.ndarray, np.ndarray]:
+    """Return the MW of shaft power that the flows need, and what the drives draw for that."""
+    inlet, outlet = flows.pressure[:, compressors.node0], flows.pressure[:, compressors.node1]
+    running, flow, shares = _compressed(flows, compressors)
+    gases, laws = flows.grid.gases[compressors.node0], compression_of(flows.grid, compressors)
+    heads = np.array([law.head(inlet, np.maximum(outlet, inlet)) for law in laws])
+    power = flow * (heads * gases.mass_fractions(shares)).sum(axis=0)
+    drawn = np.nan_to_num(power / compressors["drive_efficiency"])
+    drawn = drawn + running * compressors["fuel_no_load"]
+    if (points := flows.working_points) is None:
+        return power, drawn
+    on_maps = np.nan_to_num([points.shaft_power, points.fuel])
+    return tuple(np.where(has_envelope(compressors), on_maps, [power, drawn]))
 
 
 def _compressor_outputs(flows: Flows, compressors: Arcs) -> dict[str, np.ndarray]:
-    inlet, outlet = flows.pressure[:, compressors.node0], flows.pressure[:, compressors.node1]
-    running = flows.switch_state["Compressor"] == STATE_CODES["active"]
-    compressed = np.where(running, np.maximum(flows.switch_flow["Compressor"], 0.0), 0.0)
-    grid, shares = flows.grid, np.nan_to_num(flows.shares_at_nodes[..., compressors.node0])
-    gases, laws = grid.gases[compressors.node0], compression_of(grid, compressors)
-    heads = np.array([law.head(inlet, np.maximum(outlet, inlet)) for law in laws])
-    head = (heads * gases.mass_fractions(shares)).sum(axis=0)
-    energy = compressed * gases.energy(1.0, shares) / gases.mass(1.0, shares)
+    grid, (_, flow, shares) = flows.grid, _compressed(flows, compressors)
+    gases, (power, drawn) = grid.gases[compressors.node0], power_and_draw(flows, compressors)
+    energy = flow * gases.energy(1.0, shares) / gases.mass(1.0, shares)
     flat = grid.energy[compressors.node0].mw(energy) * compressors["fuel_fraction"]
-    paid_for = compressed * head if flows.drive_power is None else flows.drive_power
-    return {
-        "ratio": outlet / inlet,
-        "shaft_power": compressed * head,
-        "fuel": np.where(has_drive(compressors), paid_for / compressors["drive_efficiency"], flat),
+    found = {
+        "ratio": flows.pressure[:, compressors.node1] / flows.pressure[:, compressors.node0],
+        "shaft_power": power,
+        "fuel": flat + (drawn if flows.drawn is None else flows.drawn),
     }
+    if (points := flows.working_points) is not None:
+        found["configuration"] = points.configuration
+        found["machine_flow"], found["machine_ratio"] = points.flow, points.ratio
+    return found
 
 
 COMPRESSOR = Switch(

@@ -110,6 +110,11 @@ class Archive:
     def parse(self, file: File, root: str) -> Element:
         return parse(self.read(file), str(file), root, _FILE_SHARE * self._max_size)
 
+    def beside_the_network(self, suffix: str) -> list[File]:
+        """Return the files of one type: those named like the network, or else all."""
+        files = [file for file in self.files if file.suffix == suffix]
+        return [file for file in files if file.inner.stem == self.net.inner.stem] or files
+
     def nominations(self) -> dict[str, File]:
         """Return the nomination files by name.
 

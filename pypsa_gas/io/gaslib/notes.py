@@ -81,11 +81,13 @@ def on_nominations(nominations: list[Nomination], cut: pd.Index) -> Iterator[str
         yield f"The flow at {listed(cut)} is cut to the network's limit there."
 
 
-def on_stations(topology: Topology, ratio_max: float | None, drives: bool) -> Iterator[str]:
+def on_stations(
+    topology: Topology, ratio_max: float | None, drives: bool, maps: bool
+) -> Iterator[str]:
     arcs = topology.arcs
     if arcs.keys() & {"Valve", "Regulator", "Compressor"}:
         yield "The optimiser chooses the state of every valve, regulator and compressor."
-    if "Compressor" in arcs:
+    if "Compressor" in arcs and not maps:
         ratio = f"a ratio of {ratio_max:g}" if ratio_max else "any ratio within their pressures"
         fuel = "" if drives else " burn no fuel (drives), and"
         yield f"Compressors{fuel} reach {ratio} (ratio_max)."
@@ -99,11 +101,11 @@ def on_stations(topology: Topology, ratio_max: float | None, drives: bool) -> It
 
 
 def on_the_rest(
-    topology: Topology, nominations: list[Nomination], files: list[File], drives: bool
+    topology: Topology, nominations: list[Nomination], files: list[File], drives: bool, maps: bool
 ) -> Iterator[str]:
     if not topology.geographic:
         yield "x and y are the file's drawing positions: it has no longitude or latitude."
-    suffixes = {file.suffix for file in files} - ({".cs"} if drives else set())
+    suffixes = {file.suffix for file in files} - {".cs" * drives, ".cdf" * maps}
     left_out = [f"{what} ({suffix})" for suffix, what in _OTHER_FILES.items() if suffix in suffixes]
     left_out += sorted(sum((one.unread for one in nominations), Counter(topology.unread)))
     if left_out:

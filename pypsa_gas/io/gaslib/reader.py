@@ -12,13 +12,16 @@ import numpy as np
 import pandas as pd
 from pypsa import Network
 
-from pypsa_gas.components.editing.edit import in_bulk
+from pypsa_gas.components.editing import edit
 from pypsa_gas.components.stored.record import write_record
 from pypsa_gas.errors import GasError, listed, require_number
 from pypsa_gas.io.gaslib import build, notes
 from pypsa_gas.io.gaslib.archive import MAX_SIZE, Archive
+from pypsa_gas.io.gaslib.combinations import read_combinations
+from pypsa_gas.io.gaslib.maps import add_maps
 from pypsa_gas.io.gaslib.nomination import mix, no_nomination, read_nomination
-from pypsa_gas.io.gaslib.topology import read_drives, read_topology
+from pypsa_gas.io.gaslib.stations import drives_table, read_stations
+from pypsa_gas.io.gaslib.topology import read_topology
 from pypsa_gas.patches import quiet_pypsa
 
 logger = logging.getLogger(__name__)
@@ -32,6 +35,7 @@ def read_gaslib(
     ratio_max: float | None = None,
     heating_value: float | None = None,
     drives: bool = False,
+    maps: bool = False,
     max_size: float = MAX_SIZE,
 ) -> Network:
     """Read a GasLib network with a nomination.
@@ -55,6 +59,8 @@ def read_gaslib(
             pressures do not depend on it.
         drives: Whether to take each station's `power_max` and `drive_efficiency` from the `.cs`
             file. By default compressors burn no fuel and have no limit on power.
+        maps: Whether each station also gets its `envelope` and `fuel_no_load` from that file, and
+            the switches get their allowed `combinations` from a `.cdf`. It needs `drives`.
         max_size: The most MB that an archive may hold unpacked. One file may hold a tenth.
 
     Returns:
@@ -71,15 +77,19 @@ def read_gaslib(
         raise GasError(f"ratio_max is {ratio_max!r}. Give a finite number of 1 or more.")
     if heating_value is not None:
         require_number("heating_value", heating_value, "MJ/kg above 0, such as 46")
+    if maps and not drives:
+        raise GasError("maps is True, but the machines need their drives. Add drives=True.")
     with Archive(path, max_size) as archive:
         net, files = archive.net, archive.choose(wanted)
         topology = read_topology(archive.parse(net, "network"))
         roots = (archive.parse(file, "boundaryValue") for file in files)
         nominations = [read_nomination(root, topology) for root in roots]
         on_drives: list[str] = []
-        if drives and (stations := topology.arcs.get("Compressor")) is not None:
-            of_stations = read_drives(archive, stations.index, on_drives)
-            topology.arcs["Compressor"] = stations.join(of_stations)
+        stations = {}
+        if drives and (table := topology.arcs.get("Compressor")) is not None:
+            stations = read_stations(archive, table.index, maps, on_drives)
+            topology.arcs["Compressor"] = table.join(drives_table(stations, table.index, on_drives))
+        combinations = read_combinations(archive, topology, on_drives) if maps else {}
     if not files:
         if factors is not None:
             raise GasError(f"{path} has no nomination for profile to scale. Give scenario too.")
@@ -103,9 +113,13 @@ def read_gaslib(
             raise GasError(f"the sources' {name} is {gas[name]:g}. Give a number above 0.")
         per_volume = heating_value * gas.normDensity if heating_value else gas.calorificValue
         with quiet_pypsa():
-            with in_bulk(n):
+            with edit.in_bulk(n):
                 build.add_fluid(n, gas, per_volume / gas.normDensity)
                 build.add_grid(n, topology, nominations, gas.normDensity, ratio_max)
+                if maps:
+                    add_maps(n, stations, on_drives)
+                for kind, of_kind in combinations.items():
+                    edit.change(n, kind, list(of_kind), combinations=of_kind)
             cut = build.add_boundary(n, topology.nodes, supply, demand, per_volume)
     except GasError as error:
         raise GasError(f"{net}: {error}") from None
@@ -116,9 +130,9 @@ def read_gaslib(
         notes.on_heating_value(gas, heating_value),
         *notes.on_several_gases(nominations, inflows, gas),
         *(notes.on_nominations(nominations, cut) if files else ()),
-        *notes.on_stations(topology, ratio_max, drives),
+        *notes.on_stations(topology, ratio_max, drives, maps),
         *on_drives,
-        *notes.on_the_rest(topology, nominations, archive.files, drives),
+        *notes.on_the_rest(topology, nominations, archive.files, drives, maps),
     ]
     write_record(n, gaslib={"nominations": [str(f.inner) for f in files], "notes": remarks})
     logger.warning("Read %s.%s", net.inner.name, "".join(f"\n  {remark}" for remark in remarks))

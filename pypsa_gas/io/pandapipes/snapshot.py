@@ -98,9 +98,11 @@ def read_snapshot(n: Network, snapshot: Any, notes: list[str]) -> Snapshot:
     inlet, outlet = pressure[settings.node0], pressure[settings.node1]
     of_drives = np.nan_to_num(settings.per_shaft_power * settings.compression.head(inlet, outlet))
     burning = (settings.fuel_share + of_drives) * (settings.state[0] == ACTIVE)
-    if burning.any() and not is_solved:
+    drawing = settings.per_drawn * (settings.state[0] == ACTIVE) * is_solved
+    if (burning + settings.per_drawn).any() and not is_solved:
         notes.append("Compressors burn no fuel, since their flows are not known.")
     fuel = burning * settings.solved_flow[0]
+    fuel = fuel + drawing * settings.drawn(0, settings.solved_flow[0], pressure)
     return Snapshot(
         schedule, is_solved, modes, layout, pressure, port_flow, solved("mass_flow"), charge, fuel
     )

@@ -19,6 +19,7 @@ from pypsa_gas.optimization.cut import Cut
 from pypsa_gas.optimization.methods.slp import Iterate, cost_size, damped, with_tangents
 from pypsa_gas.solvers.presolve import activity_range
 from pypsa_gas.solvers.program import QuadraticProgram, Solution, row_maxima, scaled_rows, widened
+from pypsa_gas.solvers.solver import Solver
 
 # Interior-point solvers stall on a column that costs next to nothing and has no upper limit.
 FARTHEST = 1e3
@@ -33,14 +34,24 @@ class Choices:
     A: sparse.csr_array
     limit: np.ndarray
     owner: np.ndarray  # the alternative of each row
+    # The rows of binaries alone, and their columns, if any of them tie groups to something else.
+    ties: tuple[QuadraticProgram, np.ndarray] | None
 
     @classmethod
     def of(cls, program: QuadraticProgram) -> Choices:
         free = program.integer & (program.low == 0) & (program.high == 1)
-        of_binaries, rest = (program.A @ sparse.diags_array(1.0 * part) for part in (free, ~free))
+        fixed = program.integer & (program.low == program.high)
+        given = program.A @ np.where(fixed, program.low, 0.0)
+        program = replace(
+            program, row_low=program.row_low - given, row_high=program.row_high - given
+        )
+        of_binaries, rest = (
+            program.A @ sparse.diags_array(1.0 * part) for part in (free, ~free & ~fixed)
+        )
         of_binaries.eliminate_zeros()
         rest.eliminate_zeros()
-        members = sparse.csr_array(of_binaries[_exactly_one(program, of_binaries, rest)] != 0)
+        exactly_one = _exactly_one(program, of_binaries, rest)
+        members = sparse.csr_array(of_binaries[exactly_one] != 0)
         group = np.repeat(np.arange(members.shape[0]), np.diff(members.indptr))
         # A row that ties several groups together says nothing of any one alternative.
         touched = sparse.csr_array((of_binaries != 0).astype(int) @ members.T.astype(int))
@@ -55,7 +66,13 @@ class Choices:
         binds = activity_range(blank.with_rows(A, -np.inf, limit))[1] > limit + 1e-9
         factor = 1 / row_maxima(A[binds])
         A, limit = scaled_rows(factor, A[binds]), limit[binds] * factor
-        return cls(members.indices, group, A, limit, np.tile(owner, 2)[binds])
+        pure, ties = (np.diff(rest.indptr) == 0) & (np.diff(of_binaries.indptr) > 0), None
+        if (pure & ~own & (np.diff(touched.indptr) > 0)).any():
+            columns = np.zeros(program.columns, dtype=bool)
+            columns[of_binaries[pure].indices] = True
+            small = program.only_rows(pure).only_columns(columns, np.zeros(program.columns))
+            ties = replace(small, Q=0 * small.Q, offset=0.0), np.flatnonzero(columns)
+        return cls(members.indices, group, A, limit, np.tile(owner, 2)[binds], ties)
 
     def __len__(self) -> int:
         return int(self.group.max(initial=-1)) + 1
@@ -78,11 +95,19 @@ class Choices:
         chosen = self.least(np.bincount(self.owner, ties, len(self.binary)))
         return np.isin(np.arange(len(self.binary)), chosen)
 
-    def choosing(self, x: np.ndarray, chosen: np.ndarray) -> np.ndarray:
-        """Return x with the binaries of these alternatives at 1, and the others at 0."""
-        x = x.copy()
+    def choosing(self, x: np.ndarray, values: np.ndarray, solver: Solver) -> np.ndarray:
+        """Return x with the binaries set to the alternatives of least value that go together."""
+        x, least = x.copy(), self.least(values)
         x[self.binary] = 0.0
-        x[self.binary[chosen]] = 1.0
+        x[self.binary[least]] = 1.0
+        if self.ties is not None:
+            (program, columns), cost = self.ties, np.zeros(len(x))
+            excess = values - values[least][self.group]
+            cost[self.binary] = np.sqrt(excess / excess.max(initial=1e-12)) + 1e-4 * (
+                1 - x[self.binary]
+            )
+            if (found := solver.mixed(replace(program, c=cost[columns]), 1e-2, None, 1)).solved:
+                x[columns] = np.round(found.x)
         return x
 
     def priced(self, program: QuadraticProgram, prices: np.ndarray) -> QuadraticProgram:
@@ -132,12 +157,14 @@ def eased_settings(model: Cut, choices: Choices, root: Solution) -> list[Iterate
     reserve = solver.remaining / 4 if np.isfinite(solver.remaining) else 0.0
     for number in range(int(np.clip(len(choices) // 2, FEWEST_ROUNDS, MOST_ROUNDS))):
         distances = choices.distances(point.x)
-        nearest = choices.least(prices * distances)
+        nearest = np.flatnonzero(
+            choices.choosing(point.x, prices * distances, solver)[choices.binary]
+        )
         unsettled = distances[nearest] > SETTLED
         if number > FREE_ROUNDS and (number % 2 or not unsettled.any()):
             closing = choices.loosest & unsettled[choices.group]
-            chosen = choices.least(np.where(closing, -1.0, prices * distances))
-            setting = replace(point, x=choices.choosing(point.x, chosen))
+            values = np.where(closing, -1e-9, prices * distances)
+            setting = replace(point, x=choices.choosing(point.x, values, solver))
             found += [(cost := _estimated_cost(model, setting, 100 * dearest), setting)]
             logger.info(
                 "%seasing round %d: %d switches unsettled, cost about %s",
@@ -149,7 +176,9 @@ def eased_settings(model: Cut, choices: Choices, root: Solution) -> list[Iterate
             if not unsettled.any() and not at_bound:
                 prices = np.minimum(prices, REHEATED_PRICE * dearest)
         prices[nearest[unsettled]] *= GROWTH if number >= FREE_ROUNDS else 1.0
-        weights = _weights(choices, prices, distances) * (1.0 if number >= FREE_ROUNDS else 0.01)
+        weights = _weights(choices, prices, distances, nearest) * (
+            1.0 if number >= FREE_ROUNDS else 0.01
+        )
         eased = _linearised(model, point, max(10 * dearest, prices.max()))
         solution = solver.convex(choices.priced(eased, weights), 1e-5, thorough=False, rough=True)
         if solution.solved:
@@ -160,9 +189,13 @@ def eased_settings(model: Cut, choices: Choices, root: Solution) -> list[Iterate
     return [Iterate(setting.x) for cost, setting in sorted(found, key=lambda pair: pair[0])]
 
 
-def _weights(choices: Choices, prices: np.ndarray, distances: np.ndarray) -> np.ndarray:
+def _weights(
+    choices: Choices, prices: np.ndarray, distances: np.ndarray, nearest: np.ndarray
+) -> np.ndarray:
     """Share out each switch's penalty among its modes, mostly to the one that is nearest."""
     closeness = 1 / (prices * (distances + SETTLED / 100))
+    # What is nearer still does not go together with the other switches.
+    closeness = np.where(closeness > closeness[nearest][choices.group], 0.0, closeness)
     share = closeness / np.bincount(choices.group, closeness)[choices.group]
     return prices * share + 1e-4 * prices.min()
 

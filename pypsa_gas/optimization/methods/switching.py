@@ -12,7 +12,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pypsa_gas.model.linear import ABSENT
+from pypsa_gas.model.linear import ABSENT, Linear
 from pypsa_gas.optimization.cut import Cut
 from pypsa_gas.optimization.methods.coarse import Coarse
 from pypsa_gas.optimization.methods.commitment import at_gas_prices
@@ -87,7 +87,7 @@ class _Search:
         return best
 
     def _ease(self, choices: Choices) -> None:
-        settings = eased_settings(self.model, choices, self.root)
+        settings = eased_settings(self.model.with_maps_enclosed(), choices, self.root)
         enough = len(self.tried) + EASED_SETTINGS
         while settings and not self.done and len(self.tried) < enough:
             self._try(settings.pop(0))
@@ -158,7 +158,7 @@ class _Search:
         model, gas = self.model, self.model.gas
         switches = np.zeros(model.program.columns + 1, dtype=bool)
         for chosen in (z for kind in gas.switches.values() for _, z in kind.chosen):
-            switches[model.scaling.columns(chosen)] = True
+            switches[model.scaling.columns(Linear.of(chosen.labels))] = True
         switches = switches[:ABSENT]
         if not switches.any() or model.scaling.timeline.first.all():
             return None
@@ -178,7 +178,10 @@ class _Search:
             return None
         model, x = self.model, self.point.x
         penalty = first_penalty(model.relaxation, self.point)
-        linearised = with_tangents(model.relaxation, model.laws, Iterate(x), penalty)
+        laws, linearised = model.with_maps_enclosed().laws, model.relaxation
+        for law in model.maps:
+            linearised = linearised.with_rows(law.floors(x), 0.0, np.inf)
+        linearised = with_tangents(linearised, laws, Iterate(x), penalty)
         padded = np.pad(x, (0, linearised.columns - len(x)))
         start = model.solver.convex(linearised.fixing_integers(padded), thorough=False)
         found = self._search(linearised, start)
