@@ -101,7 +101,10 @@ class Prices:
             ("Resistor", grid.drags.names, {"mu_flow": of_flow[:, pipes:]}),
         ]
         for kind, switches in self._gas.switches.items():
-            values = {"mu_flow": binding(switches.limit_rows)}
+            # The same rows hold the flow of every other mode at zero.
+            arcs, flow = grid.switches[kind], switches.flow.value(solution)
+            at_limit = np.isclose(flow, [arcs["flow_min"], arcs["flow_max"]], 1e-3).any(axis=0)
+            values = {"mu_flow": binding(switches.limit_rows) * at_limit}
             if SWITCHES[kind].limit:
                 values["mu_setting"] = binding(
                     [*switches.setting_rows, np.full(switches.flow.shape, ABSENT)]

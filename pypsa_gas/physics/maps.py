@@ -223,7 +223,7 @@ def serving(corners: np.ndarray, edges: np.ndarray, point: np.ndarray) -> np.nda
         first.max(axis=-1).clip(min=0),
         np.where(along < 0, share, 1.0).min(axis=-1).clip(max=1),
     )
-    share = np.linspace(np.where(first <= last, first, np.nan), last, 5)
+    share = np.linspace(*np.where(first <= last, [first, last], np.nan), 5)
     on_edges = np.moveaxis(corners + share[..., None] * along, -2, 0).reshape(-1, *point.shape)
     inside = ((edges[..., :2] * point[..., None, :]).sum(axis=-1) <= edges[..., 2]).all(axis=-1)
     return np.concatenate([np.where(inside[..., None], point, np.nan)[None], on_edges])
