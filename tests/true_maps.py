@@ -46,7 +46,7 @@ def points_of(machine):
 
 
 def checked(n, archive, slack=0.02):
-    """Return each working point's reach within `slack`, and the least fuel and power that it needs."""
+    """Return each working point's reach within `slack`, and its least fuel and power."""
     fluid, t, rows = n.gas.fluids.iloc[0], n.gas.compressors_t, []
     e, reduced = (
         1 - 1 / fluid.isentropic_exponent,

@@ -7,8 +7,10 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 from pypsa_gas.components.arrays.blend import OWN_GAS
+from pypsa_gas.components.attributes import BYPASS
 from pypsa_gas.model.gas import GasModel
 from pypsa_gas.model.linear import ABSENT
 from pypsa_gas.optimization.friction_law import ColebrookLaw, FrictionLaw
@@ -40,6 +42,7 @@ class Cut:
     root: Solution | None = None  # of `relaxation` with its integers relaxed, once it is known
     hint: Solution | None = None  # integers to try first, and a bound, from a search further out
     stage: str = ""  # put before each line of progress
+    quiet: bool = False  # whether to leave those lines out
 
     @classmethod
     def of(cls, whole: Scaling, options: Options, solver: Solver, part: Part | None = None) -> Cut:
@@ -83,6 +86,15 @@ class Cut:
         """Where `friction` has an equation, as steps by segments of the whole model."""
         return self.scaling.columns(self.gas.pipes.flow) != ABSENT
 
+    @property
+    def switch_flows(self) -> np.ndarray:
+        """The columns of the flows through switches and their bypasses."""
+        names = pd.Index([]).append([arcs.names for arcs in self.gas.grid.switches.values()])
+        columns = self.scaling.columns(
+            self.gas.build.of_pypsa("Link-p", names.append(names + BYPASS))
+        )
+        return columns[columns != ABSENT]
+
     def with_program(self, program: QuadraticProgram, laws: Laws) -> Cut:
         """Return another problem in the same units, to solve on the way to this one."""
         relaxation = laws.relaxed(program)
@@ -113,6 +125,8 @@ class Cut:
     def report(self, what: str, solution: Solution) -> Solution:
         """Log a line of progress, and pass the solution on."""
         what = self.stage + what
+        if self.quiet:
+            return solution
         if solution.solved:
             cost = f"{solution.cost * self.cost_unit:,.2f}"
             logger.info("%s: cost %s, friction error %.1e", what, cost, self.laws.error(solution.x))

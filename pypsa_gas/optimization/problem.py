@@ -43,6 +43,7 @@ from pypsa_gas.integrate.convert_to_corridors import borrow_links
 from pypsa_gas.model.builder import Builder
 from pypsa_gas.model.gas import GasModel, add_gas
 from pypsa_gas.model.history import History
+from pypsa_gas.optimization.circulation import without_circulation
 from pypsa_gas.optimization.cut import Cut, Part
 from pypsa_gas.optimization.methods.catalogue import (
     METHODS,
@@ -403,6 +404,7 @@ def _solve(cut: Cut) -> tuple[Cut, Answer]:
     solution = _verified(
         cut, method.solve(cut) if constant else solve_with_colebrook(cut, method.solve)
     )
+    solution = without_circulation(cut, solution)
     if outer is not None and method.physics != "approximate" and constant:
         solution = for_the_cone(cut, solution, outer)
     if solution.solved and (options.tighten or (options.bound and not constant)):

@@ -47,6 +47,7 @@ _WIDE_GAP = (
     "The wide gap may be the bound's doing and not the schedule's. For a better bound, give "
     "tighten=SECONDS, or narrow the pressure limits to what is real."
 )
+_OTHER_SETTINGS = "Other settings of the free switches may also cost less: not all were tried."
 _BOUND_OF_FACTORS = (
     "lower_bound holds for the friction factors and compressibilities that each segment has in "
     "each step of this solution."
@@ -112,6 +113,9 @@ def summary(n: Network, solution: Answer, options: Options) -> Result:
         result = replace(result, status="feasible", lower_bound=math.nan)
     elif result.optimality_gap > WIDE_GAP and METHODS[options.method].exact:
         notes.append(_WIDE_GAP)
+        gas = solution.gas
+        if gas and any(z.exists.any() for own in gas.switches.values() for _, z in own.chosen):
+            notes.append(_OTHER_SETTINGS)
     return replace(result, ray_gap=ray_gap, message=" ".join(filter(None, [*notes, held_back])))
 
 

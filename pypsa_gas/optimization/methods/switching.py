@@ -2,21 +2,25 @@
 
 The mixed-integer envelope gives the bound and the first settings, and the physics is solved
 exactly for those. While that costs more than the bound, the laws are linearised at the exact
-solution and the integers are chosen again. With many switches, `easing.py` finds settings first.
+solution and the integers are chosen again. With many switches, `easing.py` and `rounding.py` find
+settings first.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 
 from pypsa_gas.model.linear import ABSENT, Linear
 from pypsa_gas.optimization.cut import Cut
+from pypsa_gas.optimization.methods.choices import Choices
 from pypsa_gas.optimization.methods.coarse import Coarse
 from pypsa_gas.optimization.methods.commitment import at_gas_prices
-from pypsa_gas.optimization.methods.easing import Choices, eased_settings
+from pypsa_gas.optimization.methods.easing import FEWEST_ROUNDS, eased_settings
+from pypsa_gas.optimization.methods.rounding import Rounding
 from pypsa_gas.optimization.methods.slp import Iterate, first_penalty, with_tangents
 from pypsa_gas.solvers.program import QuadraticProgram, Solution
 
@@ -37,6 +41,8 @@ FEW_EQUATIONS = 300
 MANY_SWITCHES, TOO_MANY_TO_BRANCH = 40, 300
 # The physics is solved for this many of the settings that easing finds.
 EASED_SETTINGS = 4
+# A gap below this is mostly the bound's doing, and not worth rounding for.
+WIDE_GAP = 0.02
 
 
 def solve_exactly(model: Cut, local: Local) -> Solution:
@@ -47,6 +53,10 @@ def solve_exactly(model: Cut, local: Local) -> Solution:
         return _Search(model, local, root).run()
     solution, _ = local(replace(model, root=root), model.program.relaxed(), Iterate(root.x))
     return replace(solution, bound=root.bound)
+
+
+def _is_wide(cost: float, bound: float) -> bool:
+    return not np.isfinite(cost) or cost - bound > WIDE_GAP * abs(cost) + 1e-6
 
 
 class _Search:
@@ -78,19 +88,38 @@ class _Search:
         worth_easing = (one_step and not is_blend) or not self.best.solved
         if not self.done and len(choices) >= MANY_SWITCHES and worth_easing:
             self._ease(choices)
+        if self.best.solved and (len(choices) >= MANY_SWITCHES or model.maps):
+            self._improve(choices)
         hopeless = self.best.solved and one_step and len(choices) > TOO_MANY_TO_BRANCH
         if not self.done and not hopeless:
+            unsolved = not self.best.solved
             self._branch()
+            if unsolved and self.best.solved and model.maps:
+                self._improve(choices)
         best = replace(self.best, bound=self.bound, iterations=self.rounds)
         if best.status == "optimal" and model.solver.remaining <= 0:
             return replace(best, status="feasible", message="the time limit was reached")
         return best
 
     def _ease(self, choices: Choices) -> None:
-        settings = eased_settings(self.model.with_maps_enclosed(), choices, self.root)
+        """Easing goes on after its first rounds only if rounding has not done better by then."""
+        eased = eased_settings(self.model.with_maps_enclosed(), choices, self.root)
+        found = list(islice(eased, FEWEST_ROUNDS // 2))
+        cheapest = min((cost for cost, _ in found), default=np.inf)
+        if _is_wide(cheapest, self.bound):
+            self._try(Rounding(self.model, choices, SECONDS / 2).first(self.root))
+        if not self.best.cost < cheapest:
+            found += eased
         enough = len(self.tried) + EASED_SETTINGS
-        while settings and not self.done and len(self.tried) < enough:
-            self._try(settings.pop(0))
+        for cost, setting in sorted(found, key=lambda pair: pair[0]):
+            if self.done or len(self.tried) >= enough or cost > self.best.cost:
+                break
+            self._try(setting)
+
+    def _improve(self, choices: Choices) -> None:
+        if _is_wide(self.best.cost, self.bound) and self.best.column_duals is not None:
+            rounding = Rounding(self.model, choices, 1.5 * SECONDS)
+            self._try(rounding.improved(self.best, lambda cost: _is_wide(cost, self.bound)))
 
     def _branch(self) -> None:
         model, enough = self.model, len(self.tried) + MOST_SETTINGS
