@@ -18,7 +18,9 @@ from scipy.spatial import ConvexHull, HalfspaceIntersection, QhullError
 EDGES = ("speed_max", "surge", "speed_min", "choke")
 # Lines of equal speed may slope either way, by up to this angle.
 _TILT = np.radians(15)
-MOST_DEGREE = 4
+MOST_DEGREE = 6
+# A fit may leave the range of its values by this factor.
+_SWING = 1.25
 # A polygon in a curved map has at most this many corners, and none that adds less than this area.
 MOST_CORNERS, SLIVER = 10, 1e-3
 # There are at most this many planes below a surface, or enough for the second share of its height.
@@ -83,18 +85,28 @@ def inscribed(flow: np.ndarray, least: np.ndarray, most: np.ndarray) -> np.ndarr
         return None
 
 
-def fitted(points: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Return the coefficients of uⁱ·vʲ, of the highest degree that these points pin down."""
+def fitted(points: np.ndarray, values: np.ndarray, corners: np.ndarray, above: bool = False) -> np.ndarray:
+    """Return the coefficients of uⁱ·vʲ, of the highest degree that stays tame within `corners`.
+
+    The errors are relative. With `above`, none of them is negative.
+    """
     terms = _powers(points[:, 0])[:, :, None] * _powers(points[:, 1])[:, None, :]
     order = np.add.outer(*[np.arange(MOST_DEGREE + 1)] * 2)
-    coefficients = np.zeros(order.shape)
+    coefficients, everywhere = np.zeros(order.shape), spread_over(corners, 4).T
     for degree in range(MOST_DEGREE + 1):
         used = order <= degree
-        found, _, rank, _ = np.linalg.lstsq(terms[:, used], values)
+        shares = terms[:, used] / values[:, None]
+        found, _, rank, _ = np.linalg.lstsq(shares, ones := np.ones(len(values)))
         # A curve through every point would swing between them.
         if rank < used.sum() or (degree > 1 and len(values) < 2 * rank):
             break
-        coefficients[used] = found
+        if above and (found := linprog(shares.sum(axis=0), -shares, -ones, bounds=(None, None)).x) is None:
+            break
+        trial = np.zeros(order.shape)
+        trial[used] = found
+        between = polynomial(trial, *everywhere)
+        if values.min() / _SWING <= between.min() and between.max() <= _SWING * values.max():
+            coefficients = trial
     return coefficients
 
 

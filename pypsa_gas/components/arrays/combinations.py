@@ -27,6 +27,8 @@ def demands(kind: str, static: pd.DataFrame) -> pd.DataFrame:
         choices: dict[str, Any] = dict(CHOICES)
         if kind == "Valve":
             choices["state"] = CHOICES["state"][:2]
+        elif not element.can_bypass:
+            choices["state"] = CHOICES["state"][:3]
         if element.get("envelope"):
             own = configurations(element.envelope, element.isentropic_efficiency)
             choices["configuration"] = [one.name for one in own]

@@ -12,7 +12,7 @@ import pandas as pd
 from scipy.spatial import ConvexHull, QhullError
 
 from pypsa_gas.errors import suggest
-from pypsa_gas.physics.maps import edges_of, fitted, polynomial, spread_over
+from pypsa_gas.physics.maps import edges_of, fitted, polynomial
 
 KEYS = ("name", "corners", "efficiency", "power_max", "no_load", "heat_rate")
 # A corner may lie this far inside the others, as a share of the map's extent.
@@ -92,7 +92,6 @@ def _configuration(given: dict[str, Any], efficiency: float) -> Configuration:
     points = _rows(given.get("corners"), "corners", 2, _CORNERS)
     extent = points.max(axis=0) - [0, 1]
     corners = _hull(points, extent)
-    everywhere = spread_over(corners, 4)
 
     def surface(key: str, most: float, factor: np.ndarray, default: float) -> np.ndarray:
         """Return the polynomial of `factor` over this key's value."""
@@ -105,16 +104,10 @@ def _configuration(given: dict[str, Any], efficiency: float) -> Configuration:
             limit = f" and at most {most:g}" * np.isfinite(most)
             raise BadEnvelope(f"{key} is {wrong:g}. Keep it above 0{limit}.")
         at = (rows[:, :2] - [0, 1]) / extent
-        values = polynomial(factor, *at.T) / rows[:, 2]
-        coefficients = fitted(at, values)
-        between = polynomial(coefficients, *everywhere.T)
-        if between.min() < values.min() / 1.25 or between.max() > 1.25 * values.max():
-            raise BadEnvelope(f"the rows of {key} leave parts of the map open. {remedy}.")
         # A limit must hold at every point that is given.
-        excess = (values / polynomial(coefficients, *at.T)).max() if key == "power_max" else 1.0
-        return coefficients * excess
+        return fitted(at, polynomial(factor, *at.T) / rows[:, 2], corners, key == "power_max")
 
-    loss = surface("efficiency", 1.0, fitted(corners[:1], np.ones(1)), efficiency)
+    loss = surface("efficiency", 1.0, fitted(corners[:1], np.ones(1), corners), efficiency)
     load = surface("power_max", np.inf, loss, np.inf)
     factors = {key: given.get(key, 1.0) for key in ("no_load", "heat_rate")}
     for key, value in factors.items():

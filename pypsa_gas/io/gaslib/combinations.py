@@ -18,7 +18,7 @@ _DIRECTIONS = dict.fromkeys(("0", "false", "forward"), "forward") | dict.fromkey
 def read_combinations(
     archive: Archive, topology: Topology, notes: list[str]
 ) -> dict[str, dict[str, Any]]:
-    """Return the attribute `combinations`, by kind and name."""
+    """Return the attribute `combinations`, by kind and name. A bypass that it needs is added."""
     if not (files := archive.beside_the_network(".cdf")):
         return {}
     if len(files) > 1:
@@ -27,6 +27,7 @@ def read_combinations(
     groups = by_id(archive.parse(files[0], "combinedDecisions").children("decisionGroup"))
     found: dict[str, dict[str, Any]] = {}
     unknown: set[str] = set()
+    bypassed: list[str] = []
     for group, element in groups.items():
         for combination, decision in by_id(element.children("decision")).items():
             for name, switch in by_id(decision.children()).items():
@@ -36,13 +37,19 @@ def read_combinations(
                     unknown.add(name)
                     continue
                 own = found.setdefault(kind, {}).setdefault(name, {}).setdefault(group, {})
-                own[combination] = _asked(switch)
+                own[combination] = asked = _asked(switch)
+                table = topology.arcs[kind]
+                if asked["state"] == "bypass" and not table.get("can_bypass", {}).get(name, True):
+                    table.loc[name, "can_bypass"] = True
+                    bypassed.append(name)
     notes.append(
         f"From {files[0].inner.name}, the switches of {len(groups):,} groups may only be set in "
         "the combinations that it lists, as long as their state is free."
     )
     if unknown:
         notes.append(f"That file also names {listed(sorted(unknown))}, which the network lacks.")
+    if bypassed:
+        notes.append(f"That file bypasses {listed(bypassed)}, so each has a bypass after all.")
     if seasonal := [name for name, group in groups.items() if group.children("validity")]:
         notes.append(f"The combinations of {listed(seasonal)} hold at all dates and temperatures.")
     return found

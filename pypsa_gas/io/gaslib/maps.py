@@ -31,7 +31,7 @@ if TYPE_CHECKING:
     from pypsa import Network
 
 # Flows and heads are sampled at this many values each, and the surfaces at this many.
-SAMPLES, ROWS = 400, 7
+SAMPLES, ROWS = 400, 10
 # Ratios are given for the inlet pressure from which this one reaches the highest outlet pressure.
 TYPICAL_RATIO = 1.5
 # A drive's consumption is taken as the straight line from no load through this share of full load.
@@ -196,7 +196,7 @@ def _configuration(stages: list[list[Unit]], gas: _Gas, pressure: float) -> dict
     if len(flow) < ROWS or (corners := inscribed(flow, least, most)) is None:
         return None
     rows = []
-    for column in np.moveaxis(cloud[:, _spread(cloud.shape[1], ROWS + 2)], 1, 0):
+    for column in np.moveaxis(cloud[:, _spread(cloud.shape[1], ROWS + 3)], 1, 0):
         column = column[:, ~np.isnan(column[0])]
         rows += list(column[:, _spread(column.shape[1], ROWS)].T)
     table = np.round(rows, 4)

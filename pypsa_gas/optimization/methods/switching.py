@@ -52,7 +52,24 @@ def solve_exactly(model: Cut, local: Local) -> Solution:
     if model.program.has_free_integers:
         return _Search(model, local, root).run()
     solution, _ = local(replace(model, root=root), model.program.relaxed(), Iterate(root.x))
-    return replace(solution, bound=root.bound)
+    return replace(_reseated(model, local, solution), bound=root.bound)
+
+
+def _reseated(model: Cut, local: Local, solution: Solution) -> Solution:
+    """Let machines that recycle and throttle move to a better corner of their maps.
+
+    Each end of the least speed is a local optimum, and only the planes see them both.
+    """
+    if not model.maps or not solution.solved or model.solver.remaining <= 0:
+        return solution
+    enclosed, point = model.with_maps_enclosed(), Iterate(solution.x)
+    program = enclosed.program.fixing_integers(point.x)
+    found = model.solver.convex(with_tangents(program, enclosed.laws, point, first_penalty(program, point)))
+    if not found.solved:
+        return solution
+    again, _ = local(model, model.program.fixing_integers(point.x), Iterate(found.x[: len(point.x)]))
+    better = again.status == "optimal" and again.cost < solution.cost
+    return replace(again if better else solution, iterations=solution.iterations + again.iterations)
 
 
 def _is_wide(cost: float, bound: float) -> bool:
@@ -96,7 +113,8 @@ class _Search:
             self._branch()
             if unsolved and self.best.solved and model.maps:
                 self._improve(choices)
-        best = replace(self.best, bound=self.bound, iterations=self.rounds)
+        best = _reseated(model, self.local, replace(self.best, iterations=self.rounds))
+        best = replace(best, bound=self.bound)
         if best.status == "optimal" and model.solver.remaining <= 0:
             return replace(best, status="feasible", message="the time limit was reached")
         return best
