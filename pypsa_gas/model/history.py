@@ -75,7 +75,7 @@ class History:
         if not isinstance(state, State):
             return opening
         given = self.if_built(in_state(state))
-        return given + opening * self.new if self.new.any() else given
+        return given + opening * np.asarray(self.new) if self.new.any() else given
 
     @property
     def _keeps(self) -> np.ndarray | np.bool_:
@@ -158,5 +158,5 @@ def stored_pressure(
         )
     known = ~np.isnan(source)
     earlier = (p / s.count).total(s)[np.nan_to_num(source).astype(int), s.element]
-    given = history.if_built(given * (grid.closed & ~known))
-    return p * ~grid.closed + earlier * (grid.closed & known) + given
+    at_start = history.if_built(given * (grid.closed & ~known))
+    return p * ~grid.closed + earlier * (grid.closed & known) + at_start

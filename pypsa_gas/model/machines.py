@@ -82,7 +82,7 @@ def add_machines(
 
     inlets = low[:, c.node0], high[:, c.node0]
     real = _add_real_gas(by_station, machines, present, switches.own_volume, p_in, p_out, inlets)
-    own = tuple(work.power for work in real)
+    own = real[0].power, real[1].power
     station_flow = own[0] + switches.own_volume * ~own[0].exists
     station_inlet = own[1] + p_in * ~own[1].exists
     least, most = (

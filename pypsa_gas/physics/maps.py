@@ -85,7 +85,9 @@ def inscribed(flow: np.ndarray, least: np.ndarray, most: np.ndarray) -> np.ndarr
         return None
 
 
-def fitted(points: np.ndarray, values: np.ndarray, corners: np.ndarray, above: bool = False) -> np.ndarray:
+def fitted(
+    points: np.ndarray, values: np.ndarray, corners: np.ndarray, above: bool = False
+) -> np.ndarray:
     """Return the coefficients of uⁱ·vʲ, of the highest degree that stays tame within `corners`.
 
     The errors are relative. With `above`, none of them is negative.
@@ -100,7 +102,11 @@ def fitted(points: np.ndarray, values: np.ndarray, corners: np.ndarray, above: b
         # A curve through every point would swing between them.
         if rank < used.sum() or (degree > 1 and len(values) < 2 * rank):
             break
-        if above and (found := linprog(shares.sum(axis=0), -shares, -ones, bounds=(None, None)).x) is None:
+        if (
+            above
+            and (found := linprog(shares.sum(axis=0), -shares, -ones, bounds=(None, None)).x)
+            is None
+        ):
             break
         trial = np.zeros(order.shape)
         trial[used] = found
@@ -203,7 +209,7 @@ class MapPower:
         planes = -top * facets[:, [0, 1, 3]] / facets[:, [2]]
         # The margin covers what the surface may sag between the points.
         planes[:, 2] -= (planes @ fine.T - height).max(axis=1) + 2e-4 * top
-        below, reached, chosen = planes @ fine.T, np.zeros(len(fine)), []
+        below, reached, chosen = planes @ fine.T, np.zeros(len(fine)), list[int]()
         while len(chosen) < MOST_PLANES and (below - reached).max() > CLOSE_ENOUGH * top:
             chosen.append(np.maximum(below - reached, 0.0).sum(axis=1).argmax())
             reached = np.maximum(reached, below[chosen[-1]])
@@ -235,7 +241,8 @@ def serving(corners: np.ndarray, edges: np.ndarray, point: np.ndarray) -> np.nda
         first.max(axis=-1).clip(min=0),
         np.where(along < 0, share, 1.0).min(axis=-1).clip(max=1),
     )
-    share = np.linspace(*np.where(first <= last, [first, last], np.nan), 5)
+    first, last = np.where(first <= last, [first, last], np.nan)
+    share = np.linspace(first, last, 5)
     on_edges = np.moveaxis(corners + share[..., None] * along, -2, 0).reshape(-1, *point.shape)
     inside = ((edges[..., :2] * point[..., None, :]).sum(axis=-1) <= edges[..., 2]).all(axis=-1)
     return np.concatenate([np.where(inside[..., None], point, np.nan)[None], on_edges])

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 class Plots:
     """Figures of a gas network and its solution. Calling it draws the map.
 
-    None of them changes the network. All but the maps and `comparison` need a solution, and leave
+    None of them changes the network. All but the maps, `envelope` and `comparison` need a solution, and leave
     out the snapshots that have none.
     """
 
@@ -164,6 +164,18 @@ class Plots:
         from pypsa_gas.plot.charts.route import draw_route
 
         return draw_route(View(self._n, scenario), start, end, ax, result, color)
+
+    def envelope(self, compressor: str, ax: Axes | None = None, *, scenario: Any = None) -> Axes:
+        """Draw a compressor's envelope, with its working points if it is solved.
+
+        Args:
+            compressor: Its name.
+            ax: The axes to draw on; by default those of a new figure.
+            scenario: The scenario to draw, if the network has any.
+        """
+        from pypsa_gas.plot.charts.envelope import draw_envelope
+
+        return draw_envelope(View(self._n, scenario), compressor, ax)
 
     def comparison(
         self,

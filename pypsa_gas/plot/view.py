@@ -21,6 +21,7 @@ from pypsa_gas.components.attributes import (
 )
 from pypsa_gas.components.stored import frames
 from pypsa_gas.components.stored.borrowed import as_solved
+from pypsa_gas.components.stored.candidates import built, candidates
 from pypsa_gas.errors import GasError, listed, require_choice, suggest
 from pypsa_gas.integrate.extra import mapped, meters
 from pypsa_gas.physics.energy import Energy
@@ -198,6 +199,7 @@ class CorridorView:
 
 # Gas-fired output that never exceeds this is not drawn.
 NEGLIGIBLE_MW = 1e-3
+UNCHOSEN = "Candidate, not built"
 
 
 class View(Scenario):
@@ -237,7 +239,20 @@ class View(Scenario):
         for kind in (kind for kind in ARCS if "state" in inputs(kind)):
             given = self.setting(kind, "state").reindex(columns=state.columns)
             state = state.where(state.notna(), given)
-        return (state == STATE_CODES["closed"]) | ~self.arcs.active.to_numpy(dtype=bool)
+        absent = ~self.arcs.active.to_numpy(dtype=bool) | self.candidates[UNCHOSEN]
+        return (state == STATE_CODES["closed"]) | absent
+
+    @cached_property
+    def candidates(self) -> dict[str, np.ndarray]:
+        """Which arcs are candidates, by what has become of them."""
+        names = self.arcs.index
+        is_one, is_built = names.isin(candidates(self.n).index), built(self.n, names)
+        decided = bool(len(self.solved))
+        return {
+            "Built": is_built & decided,
+            UNCHOSEN: is_one & ~is_built & decided,
+            "Candidate": is_one & (not decided),
+        }
 
     @cached_property
     def limits(self) -> tuple[pd.DataFrame, pd.DataFrame]:

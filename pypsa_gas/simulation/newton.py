@@ -94,7 +94,8 @@ def solve_step(
         [points + segments + burning, settings.node0[burning], settings.node1[burning]]
     )
     drawing = (settings.per_drawn > 0) & (settings.state[step] == ACTIVE) & (modes != SHUT)
-    per_drawn, drawn = settings.per_drawn * (1 + medium.more_per_drawn), np.zeros(len(x))
+    per_drawn = settings.per_drawn * (1 + medium.more_per_drawn)
+    drawn: np.ndarray = np.zeros(len(x))
     pattern = (
         np.concatenate([linear.row, own, own, own, np.tile(settings.fuel_node[burning], 3)]),
         np.concatenate([linear.col, s.i, s.j, own, of_drives.ravel()]),

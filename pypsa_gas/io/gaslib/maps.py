@@ -228,7 +228,8 @@ def add_maps(n: Network, stations: dict[str, Station], notes: list[str]) -> None
     """Give the compressors their envelopes, and the consumption of their smallest configuration."""
     fluid, nodes = frames.table(n, "Fluid").loc[[FLUID]], frames.table(n, "Node")
     gas = _Gas(squared_speed_of_sound(fluid)[:, 0] / 1000, 1 - 1 / fluid.isentropic_exponent.item())
-    compressors, rows, empty, mixed = frames.table(n, "Compressor"), {}, [], []
+    compressors, empty, mixed = frames.table(n, "Compressor"), [], []
+    rows: dict[str, dict[str, Any]] = {}
     for name, station in stations.items():
         own = compressors.loc[name]
         inlet, outlet = (

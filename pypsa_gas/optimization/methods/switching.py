@@ -64,10 +64,14 @@ def _reseated(model: Cut, local: Local, solution: Solution) -> Solution:
         return solution
     enclosed, point = model.with_maps_enclosed(), Iterate(solution.x)
     program = enclosed.program.fixing_integers(point.x)
-    found = model.solver.convex(with_tangents(program, enclosed.laws, point, first_penalty(program, point)))
+    found = model.solver.convex(
+        with_tangents(program, enclosed.laws, point, first_penalty(program, point))
+    )
     if not found.solved:
         return solution
-    again, _ = local(model, model.program.fixing_integers(point.x), Iterate(found.x[: len(point.x)]))
+    again, _ = local(
+        model, model.program.fixing_integers(point.x), Iterate(found.x[: len(point.x)])
+    )
     better = again.status == "optimal" and again.cost < solution.cost
     return replace(again if better else solution, iterations=solution.iterations + again.iterations)
 

@@ -18,6 +18,7 @@ from pypsa_gas.plot.style import (
     BLUE,
     GREEN,
     ORANGE,
+    PALE,
     PINK,
     RED,
     SKY,
@@ -49,6 +50,9 @@ DEVICES = {
     "Regulator": Symbol("P", "cross", 1.0, PINK),
     "Compressor": Symbol("*", "star", 1.7, RED),
 }
+
+# The colour of the band behind each kind of candidate, in the order of `View.candidates`.
+CANDIDATE_COLOURS = ("#5FC9A3", PALE, "#FBD9A5")
 
 
 class NodeColours(NamedTuple):
@@ -83,6 +87,12 @@ class Scene(Page):
         twins = pd.Series(low).groupby([low, high])
         rank = (twins.cumcount() - (twins.transform("size") - 1) / 2).to_numpy()
         return self.fanned(self.ends, self.points[high] - self.points[low], rank, 0.05)
+
+    @property
+    def bands(self) -> list[tuple[str, str, np.ndarray]]:
+        """The name, colour and paths of each kind of candidate that there is."""
+        kinds = zip(self.view.candidates.items(), CANDIDATE_COLOURS, strict=True)
+        return [(name, colour, self.paths[own]) for (name, own), colour in kinds if own.any()]
 
     @cached_property
     def bundles(self) -> Bundles:

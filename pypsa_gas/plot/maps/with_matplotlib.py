@@ -29,7 +29,7 @@ from pypsa_gas.plot.maps.scene import (
 )
 from pypsa_gas.plot.style import GREY, INK, axes, colour_bar, for_matplotlib, label, xy
 from pypsa_gas.plot.times import snapshot_label
-from pypsa_gas.plot.view import View
+from pypsa_gas.plot.view import UNCHOSEN, View
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -176,6 +176,10 @@ def _arcs(ax: Axes, scene: Scene, row: int, errors: np.ndarray | None) -> list[L
         lines.set_color(list(np.where(np.isnan(inside)[:, None], to_rgba(GREY), by_share)))
     ax.add_collection(lines)
     handles = []
+    for name, colour, paths in scene.bands:
+        band = LineCollection(list(xy(paths)), colors=colour, lw=widest + 4, zorder=0.9, label=name)
+        ax.add_collection(band)
+        handles.append(Line2D([], [], color=colour, lw=7, label=name))
     if (shown := (share != 0) & scene.has_room).any():
         along = ((scene.paths[:, 2] - scene.paths[:, 0]) * np.sign(share))[shown]
         _arrowheads(ax, scene.arrow_points[shown], along / np.abs(along), scene, scene.size)
@@ -185,7 +189,7 @@ def _arcs(ax: Axes, scene: Scene, row: int, errors: np.ndarray | None) -> list[L
         for flow in (float(f"{part * scene.largest_flow:.1g}") for part in (0.2, 0.8)):
             width = THINNEST + (widest - THINNEST) * flow / scene.largest_flow
             handles.append(Line2D([], [], color=GREY, lw=width, label=f"{flow:g} kg/s"))
-    if closed.any():
+    if (closed & ~scene.view.candidates[UNCHOSEN]).any():
         style: dict[str, Any] = {"marker": "X", "mfc": "white", "mec": INK, "mew": 0.5}
         handles.append(Line2D([], [], color=GREY, ls=":", label="Closed (hollow)", **style))
     return handles

@@ -56,7 +56,18 @@ def interactive_map(
     names += [name for name in ROLES | DEVICES if name in fixed or name in scene.roles]
     keys = [*map(_key, names), *(corridors.keys() if corridors else [])]
     layout = _layout(scene, friction_error, corridors)
-    figure = go.Figure([_lines(scene), *traces, *_hubs(scene), *keys], layout)
+    bands = [
+        at(
+            broken(paths),
+            mode="lines",
+            line={"color": colour, "width": 9},
+            name=name,
+            hoverinfo="skip",
+            zorder=-1,
+        )
+        for name, colour, paths in scene.bands
+    ]
+    figure = go.Figure([_lines(scene), *traces, *_hubs(scene), *keys, *bands], layout)
     if len(rows) > 1:
         # A frame holds only what changes, which keeps the file small.
         changing = list(range(1, len(traces) + 1))
