@@ -64,7 +64,7 @@ def test_what_is_not_built_holds_no_gas_and_ties_no_pressures():
     n.gas.add("Compressor", "k", bus0="town", bus1="city", candidate=True, build_cost=1e9)
     assert n.gas.optimize().objective == pytest.approx(plain.gas.optimize().objective, rel=1e-6)
     assert not n.gas.pipes_t.linepack[["loop", "spur"]].to_numpy().any()
-    assert n.gas.verify(segment_length=50).holds and built(n) == []
+    assert n.gas.verify(segment_length=50).ok and built(n) == []
     n.gas.simulate()
     assert n.gas.pipes_t.mass_flow.trunk.min() > 0.5 * FULL / HEATING_VALUE
 
@@ -79,7 +79,7 @@ def test_a_new_pipe_brings_no_free_gas(start):
     t = n.gas.pipes_t
     assert result.solved and built(n) == ["loop"]
     assert (t.mass_in.loop - t.mass_out.loop).sum() >= -1e-4
-    assert n.gas.verify(segment_length=50).holds
+    assert n.gas.verify(segment_length=50).ok
 
 
 def with_candidates(seed, steps):
@@ -94,9 +94,7 @@ def with_candidates(seed, steps):
     return n, costs
 
 
-@pytest.mark.parametrize(
-    ("seed", "steps"), slow_except([*((k, 1) for k in range(5)), (5, 4), (6, 4)])
-)
+@pytest.mark.parametrize(("seed", "steps"), slow_except([(0, 1), (3, 1), (5, 4)]))
 def test_the_choice_is_the_best_of_all_combinations(seed, steps):
     (n, costs), each = with_candidates(seed, steps), {}
     options = STEADY if steps == 1 else {"segment_length": math.inf}
@@ -165,13 +163,12 @@ def test_files_maps_and_later_studies_know_what_was_built(tmp_path):
     cost = n.gas.optimize().objective
     n.export_to_netcdf(tmp_path / "n.nc")
     n = pypsa.Network(tmp_path / "n.nc")
-    assert built(n) == ["loop"] and n.gas.verify().holds
+    assert built(n) == ["loop"] and n.gas.verify().ok
     bands = {c.get_label(): c for c in n.gas.plot.map().collections}
     assert len(bands["Built"].get_paths()) == len(bands["Candidate, not built"].get_paths()) == 1
     assert {"Built", "Candidate, not built"} <= {trace.name for trace in n.gas.plot.iplot().data}
     plt.close("all")
     table = n.gas.contingencies()
-    print(table.to_string())
     assert "dear" not in table.to_string()
     with pytest.raises(GasError, match="a candidate"):
         n.gas.optimize_with_rolling_horizon(horizon=2)

@@ -62,8 +62,8 @@ def test_machines_recycle_and_throttle_and_pay_for_it(method, outlet):
     assert t.fuel.k.to_numpy() == pytest.approx(fuel, rel=1e-4)
     served = np.array([0.4, 2, 3]) * MW_PER_VOLUME
     assert n.generators_t.p.well.to_numpy() == pytest.approx(served + fuel, rel=1e-6)
-    assert "choke line" in n.gas.explain().limits.limit[0]
-    assert n.gas.verify().holds
+    assert "choke line" in str(n.gas.explain())
+    assert n.gas.verify().ok
     assert n.gas.simulate(model="steady").message == ""
     assert n.gas.compressors_t.fuel.k.to_numpy() == pytest.approx(fuel, rel=1e-4)
 
@@ -115,7 +115,7 @@ def test_the_cheapest_configuration_that_is_strong_enough_runs(method):
     assert t.configuration.k.fillna(-1).tolist() == [0, 1, 1, -1]
     fuel = [3 + power(1.2, 1.25) / 0.4, *(6 + power(q, 1.25, 0.75) / 0.4 for q in (2.5, 5)), 0]
     assert t.fuel.k.to_numpy() == pytest.approx(fuel, abs=1e-3)
-    assert n.gas.verify().holds
+    assert n.gas.verify().ok
 
 
 def test_a_simulation_names_a_station_beyond_its_map_or_its_drives():

@@ -263,6 +263,15 @@ def on_grid(state: State, grid: Grid) -> State:
     return replace(state, pipes=pipes, flow=flow[:, middle], shares=shares, **pressures)
 
 
+def with_new_pipes(state: State, first: State) -> State:
+    """Fill the empty segments of `state` as they are in the `first` step, where they are steady."""
+    empty = state.pressure == 0
+    arrays: dict[str, Any] = {
+        name: np.where(empty, getattr(first, name), getattr(state, name)) for name in _ARRAYS
+    }
+    return replace(state, **arrays)
+
+
 def _with_empty(state: State, pipes: pd.Index) -> State:
     if pipes.empty:
         return state

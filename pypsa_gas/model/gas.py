@@ -23,6 +23,7 @@ from pypsa_gas.components.state import (
     sections_on_grid,
     state_at,
     with_mix,
+    with_new_pipes,
     with_sections,
 )
 from pypsa_gas.components.stored import frames
@@ -132,6 +133,11 @@ class GasModel:
         held = np.where(grid.closed, pipes.stored_pressure.value(solution), np.nan)
         if isinstance(start, State):
             initial = sections_on_grid(on_grid(start, grid), grid)
+            if grid.candidate.any():
+                first = grid.timeline.first
+                initial = with_new_pipes(
+                    initial, state_at(grid, flow, pressure, first, held[first])
+                )
         else:
             before = grid.timeline.last if start == "cyclic" else grid.timeline.first
             of_pipes = state_at(grid, flow, pressure, before, held[before])

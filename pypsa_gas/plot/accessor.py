@@ -20,8 +20,8 @@ if TYPE_CHECKING:
 class Plots:
     """Figures of a gas network and its solution. Calling it draws the map.
 
-    None of them changes the network. All but the maps, `envelope` and `comparison` need a solution, and leave
-    out the snapshots that have none.
+    None of them changes the network. All but the maps, `envelope` and `comparison` need a
+    solution, and leave out the snapshots that have none.
     """
 
     def __init__(self, n: Network) -> None:

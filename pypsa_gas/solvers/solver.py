@@ -216,9 +216,9 @@ class Solver:
         cuts, quadratic = CostCuts(program), program.Q.count_nonzero() > 0
         if quadratic:
             guess = best or self.convex(program)
-            if not guess.solved:
+            if not guess.solved and guess.status != "not_converged":
                 return guess
-            cuts.add_around(guess.x)
+            cuts.add_around(guess.x if guess.solved else np.zeros(program.columns))
         bound = -math.inf
         for _ in range(MOST_CUT_ROUNDS):
             seconds = deadline - time.perf_counter()

@@ -11,6 +11,7 @@ import pandas as pd
 from pypsa_gas.components.arrays.timeline import Timeline
 from pypsa_gas.components.attributes import BYPASS, DRIVE, LINEPACK, SECOND_DRIVE
 from pypsa_gas.components.stored import frames
+from pypsa_gas.components.stored.candidates import as_decided
 from pypsa_gas.components.stored.ports import port_directions
 from pypsa_gas.components.stored.shedding import shedders
 from pypsa_gas.errors import GasError, listed, suggest
@@ -56,8 +57,10 @@ def outages(n: Network, elements: Any) -> list[Outage]:
 def _of_gas_elements(n: Network) -> list[Outage]:
     cases, bypassed = [], frames.plain(frames.labels(n, "Link", "Bypass"))
     own = {c: set(frames.labels(n, c)) for c in ("Store", "Generator")}
+    unbuilt = as_decided(n).query("not active").index
     for kind in GAS_ELEMENTS:
-        for name, row in frames.table(n, kind).query("active").iterrows():
+        table = frames.table(n, kind).query("active").drop(unbuilt, errors="ignore")
+        for name, row in table.iterrows():
             parts = {
                 "Link": [name, *filter(None, [row.get("twin")])],
                 "Store": sorted({name + LINEPACK} & own["Store"]),

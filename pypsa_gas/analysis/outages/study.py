@@ -20,7 +20,7 @@ from pypsa_gas.analysis.sweeping.case import Job, Row, failed
 from pypsa_gas.components.arrays.timeline import Timeline, step_seconds
 from pypsa_gas.components.attributes import SECTION_PRESSURE
 from pypsa_gas.components.elements.modes import may_stop
-from pypsa_gas.components.state import State, of_chain
+from pypsa_gas.components.state import State, of_chain, on_grid
 from pypsa_gas.components.stored import frames
 from pypsa_gas.components.stored.borrowed import as_solved
 from pypsa_gas.errors import GasError
@@ -79,7 +79,8 @@ def contingencies(
     # A free pressure, or a free state of what PyPSA may stop, would change the other outages too.
     stoppable = grid.switches["Compressor"].names[may_stop(grid.switches["Compressor"])]
     sharing = [c for c in cases if not c.unheld and not (c.keeps_bypass and c.name in stoppable)]
-    study = _Study(base, solved, steps, checked, Survival(base, schedule, model, start), sharing)
+    opening = on_grid(start, grid) if isinstance(start, State) and len(grid.pipes) else start
+    study = _Study(base, solved, steps, checked, Survival(base, schedule, model, opening), sharing)
     rows = run_cases(Job(None, None, given, study), dict(enumerate(cases)), progress, **of_sweep)
 
     table = pd.DataFrame(rows, pd.Index([case.name for case in cases], name="name"))

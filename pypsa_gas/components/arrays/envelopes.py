@@ -101,7 +101,7 @@ def _configuration(given: dict[str, Any], efficiency: float) -> Configuration:
             return factor / value
         rows = _rows(value if isinstance(value, list) else [[1, 1, value]], key, 3, remedy)
         for wrong in rows[(rows[:, 2] <= 0) | (rows[:, 2] > most), 2]:
-            limit = f" and at most {most:g}" * np.isfinite(most)
+            limit = f" and at most {most:g}" * (most < np.inf)
             raise BadEnvelope(f"{key} is {wrong:g}. Keep it above 0{limit}.")
         at = (rows[:, :2] - [0, 1]) / extent
         # A limit must hold at every point that is given.

@@ -84,7 +84,8 @@ class _Search:
         reserve = self.remaining / 2
         while self.best.solved and not self.done and self.remaining > reserve:
             kept = split.program.fixing(split.binaries, split.directions(self.best.x))
-            if not (found := self._search(kept, (self.remaining - reserve) / 2)).solved:
+            found = self._search(kept, (self.remaining - reserve) / 2)
+            if not found.solved or found.cost > self.worth_trying + 1e-6:
                 break
             split = self._examine(split, found, self.bound)
         return split
@@ -114,10 +115,12 @@ class _Search:
 
     def _examine(self, split: SplitFriction, found: Solution, bound: float) -> SplitFriction:
         """Add the tangents that a proposal breaks. If it may still beat the best, solve it."""
-        x = found.x
+        x, before = found.x, split
         for _ in range(MOST_CUT_ROUNDS):
             solution = self.model.solver.convex(split.program.fixing_integers(found.x))
-            if solution.status == "infeasible" or solution.cost > self.worth_trying + 1e-6:
+            dear = solution.status == "infeasible" or solution.cost > self.worth_trying + 1e-6
+            # Without a new tangent, the same proposal would come again.
+            if dear and split is not before:
                 return split
             if not solution.solved or (tighter := split.cut_off(x := solution.x)) is None:
                 break

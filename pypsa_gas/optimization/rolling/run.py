@@ -98,8 +98,9 @@ def _check(n: Network) -> None:
         extendable = c.static.filter(like="_nom_extendable").any(axis=1)
         if extendable.any():
             raise GasError(
-                f"{c.name} {listed(c.static.index[extendable])} is extendable or a candidate, and each "
-                "window would build its own capacity. Call n.optimize.fix_optimal_capacities() first."
+                f"{c.name} {listed(c.static.index[extendable])} is extendable or a candidate, "
+                "and each window would build its own capacity. Call "
+                "n.optimize.fix_optimal_capacities() first."
             )
 
 

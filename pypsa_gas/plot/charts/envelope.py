@@ -57,7 +57,7 @@ def draw_envelope(view: View, name: str, ax: Axes | None) -> Axes:
 
 
 def _points(view: View, name: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return, while it runs, its configuration and the points of the station and of its machines."""
+    """Return, while it runs, its configuration and the points of the station and the machines."""
     table = view.table("Compressor").loc[[name]]
     station, outputs = (
         table.iloc[0],
