@@ -31,6 +31,8 @@ nav:
   - Tasks:
       - Build a network: build.md
       - Drives, outages and valves: equipment.md
+      - Real compressors: machines.md
+      - Choose what to build: candidates.md
       - Blend hydrogen and other gases: blends.md
       - Upgrade pipelines to corridors: corridors.md
       - Use it in PyPSA-Eur: pypsa-eur.md

@@ -147,15 +147,43 @@ def price_error():
     return row_of(result) | {"note": note}
 
 
-def gaslib(name, day=False, **options):
+def gaslib(name, day=False, load=1.0, maps=False, **options):
     profile = [0.85 + 0.25 * math.sin(hour * math.pi / 12) for hour in range(24)] if day else None
-    n = package().read_gaslib(DATA / "gaslib" / f"GasLib-{name}.zip", profile=profile)
+    how = {"drives": True, "maps": True} if maps else {}
+    profile = profile if load == 1 else [load]
+    n = package().read_gaslib(DATA / "gaslib" / f"GasLib-{name}.zip", profile=profile, **how)
     result = n.gas.optimize(model="dynamic" if day else "steady", **options)
     if not result.solved:
         return row_of(result)
     shed = n.generators_t.p.loc[:, n.generators.carrier == "load shedding"].to_numpy().sum()
     delivered = 1 - shed / n.loads_t.p.to_numpy().sum()
     return row_of(result) | {"note": f"{delivered:.2%} delivered. {result.message}"}
+
+
+def on_maps(size, day, entry):
+    """With the entries' pressure capped, so that stations must run."""
+    from tests import true_maps
+
+    archive = DATA / "gaslib" / f"GasLib-{size}.zip"
+    profile = [1 + 0.15 * math.sin(hour * math.pi / 12) for hour in range(24 if day else 1)]
+    n = package().read_gaslib(archive, profile=profile, drives=True, maps=True)
+    supplies = n.generators.index[n.generators.carrier == "gas"]
+    n.generators.loc[supplies, "p_nom"] *= 1.05
+    if entry:
+        n.gas.set("Node", n.generators.bus[supplies].to_numpy(), pressure_max=entry)
+    result = n.gas.optimize(model="dynamic" if day else "steady")
+    note = "no station runs"
+    if len(points := true_maps.checked(n, archive)):
+        off = (points.fuel / points.true_fuel - 1).abs().max()
+        note = f"{points.within_reach.sum()} of {len(points)} within reach"
+        note += f", fuel {off:.1%} off" * (size == 40)
+    return row_of(result) | {"note": note}
+
+
+def expansion(name):
+    n = package().read_matgas(DATA / "matgas" / f"{name}.m", candidates=True)
+    result = n.gas.optimize(model="steady")
+    return row_of(result) | {"note": f"{result.objective:.2f}"}
 
 
 def scigrid(size=40, **options):
@@ -398,7 +426,27 @@ SUITES = {
         for driven in (False, True)
     },
     "equipped": {"seeds 0 to 99": partial(seeded_networks, range(100), True)},
+    "maps": {
+        f"GasLib-{size}, {'day' if day else 'steady'}, entries {entry or 'free'}": partial(
+            on_maps, size, day, entry
+        )
+        for size, day, entry in (
+            (40, False, 55),
+            (40, True, None),
+            (40, True, 55),
+            (135, False, 45),
+            (135, True, 45),
+        )
+    },
+    "expansion": {
+        name: partial(expansion, name)
+        for name in ("A1", "case-6-ne", "gaslib-40-E-5", "gaslib-40-E-10", "gaslib-40-E-50")
+    },
     "gaslib": {
+        **{
+            f"GasLib-2607 at {load:.0%}": partial(gaslib, 2607, load=load)
+            for load in (0.8, 0.9, 1.0, 1.1)
+        },
         **{
             f"GasLib-{name}": partial(gaslib, name)
             for name in (11, 24, 40, 134, 135, "Integration", 582)

@@ -150,9 +150,9 @@ def test_a_compressor_is_built_where_it_pays(rules):
         assert result.objective == pytest.approx(min(20 * FULL + cost, 40 * FULL), abs=11)
 
 
-def test_a_project_is_built_whole():
-    n = looped(FULL + 100, project="south")
-    n.gas.add("Pipe", "twin", candidate=True, build_cost=7000, project="south", **LOOP)
+def test_a_group_is_built_whole():
+    n = looped(FULL + 100, build_group="south")
+    n.gas.add("Pipe", "twin", candidate=True, build_cost=7000, build_group="south", **LOOP)
     assert n.gas.optimize(**STEADY).objective == pytest.approx(20 * (FULL + 100) + 12_000)
     assert built(n) == ["loop", "twin"]
 

@@ -27,7 +27,7 @@ MARGIN = 0.01
 
 
 def add_decisions(n: Network, build: Builder) -> None:
-    """Build each candidate at most once, with its bypass, and together with its whole project."""
+    """Build each candidate at most once, with its bypass, and together with its whole group."""
     links = modules(n)
     b, once = (
         build.decision("Link-n_mod", links.index),
@@ -36,10 +36,10 @@ def add_decisions(n: Network, build: Builder) -> None:
     by_link, name = build.along(links.index), links.index.to_series()
     by_link.constrain("built_once", b, "<=", 1.0, once)
 
-    project = links.get("project", name[:0]).reindex(links.index).fillna("")
-    leader = name.groupby(project).transform("first").where(project != "", name)
+    group = links.get("build_group", name[:0]).reindex(links.index).fillna("")
+    leader = name.groupby(group).transform("first").where(group != "", name)
     others = once & (leader != name).to_numpy()
-    by_link.constrain("project", b, "=", b[:, links.index.get_indexer(leader)], others)
+    by_link.constrain("build_group", b, "=", b[:, links.index.get_indexer(leader)], others)
 
     bypass = build.of_pypsa("Link-p", links.index + BYPASS)
     size = frames.first_scenario(n.components["Link"].static).p_nom.reindex(links.index + BYPASS)

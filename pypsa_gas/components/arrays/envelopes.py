@@ -11,8 +11,9 @@ import numpy as np
 import pandas as pd
 from scipy.spatial import ConvexHull, QhullError
 
+from pypsa_gas.components.arrays.map_fits import fitted
 from pypsa_gas.errors import suggest
-from pypsa_gas.physics.maps import edges_of, fitted, polynomial
+from pypsa_gas.physics.maps import edges_of, polynomial
 
 KEYS = ("name", "corners", "efficiency", "power_max", "no_load", "heat_rate")
 # A corner may lie this far inside the others, as a share of the map's extent.

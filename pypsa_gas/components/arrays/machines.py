@@ -12,6 +12,7 @@ from pypsa_gas.components.arrays.drives import has_envelope
 from pypsa_gas.components.arrays.envelopes import Configuration, configurations
 from pypsa_gas.components.arrays.fluids import squared_speed_of_sound
 from pypsa_gas.components.arrays.grid import Grid
+from pypsa_gas.components.arrays.map_fits import enclosing
 from pypsa_gas.physics.compression import RealGas
 from pypsa_gas.physics.maps import MOST_DEGREE, MapPower, edges_of, overshoot, serving
 
@@ -210,4 +211,4 @@ class _Surface:
 
 @lru_cache(maxsize=4096)
 def _enclosing(surface: _Surface) -> np.ndarray:
-    return surface.law.enclosing(surface.corners)
+    return enclosing(surface.law, surface.corners)

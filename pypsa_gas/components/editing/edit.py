@@ -90,6 +90,11 @@ def add(n: Network, kind: str, name: Any, suffix: str = "", **attrs: Any) -> pd.
         return names
     given, series = _read(n, kind, names, attrs, np.ndim(name) == 0, suffix)
     _refuse_taken(n, kind, names)
+    if "build_cost" in given and "candidate" not in given and (given.build_cost > 0).any():
+        raise GasError(
+            f"{kind} {listed(names)} has a build_cost, but would be there for free. Add "
+            "candidate=True."
+        )
     if kind == "Fluid":
         given = _with_presets(given)
     if kind == "Node":

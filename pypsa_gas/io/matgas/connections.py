@@ -128,8 +128,8 @@ def _compressors(arcs: Elements, common: pd.DataFrame, notes: list[str]) -> pd.D
         bus0=both.bus1, bus1=both.bus0, flow_min=-both.flow_max, flow_max=-both.flow_min
     )
     if "candidate" in table:
-        table = table.assign(project=np.where(table.index.isin(both.index), table.index, ""))
-        twins = twins.assign(project=twins.index, build_cost=0.0)
+        table = table.assign(build_group=np.where(table.index.isin(both.index), table.index, ""))
+        twins = twins.assign(build_group=twins.index, build_cost=0.0)
     table = pd.concat([table, twins.set_axis(twins.index + " reversed")])
     # Where all flow runs the other way, one of the two can only stay closed.
     never = (table.flow_max < 0) & ~table.can_bypass

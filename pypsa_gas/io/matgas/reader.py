@@ -25,7 +25,7 @@ from pypsa_gas.patches import quiet_pypsa
 # The files count gas in kg/s, so no cost or pressure depends on this choice.
 HEATING_VALUE = 50.0  # MJ/kg
 # For each table, the limits that hold at its from and its to junction.
-_PRESSURE_LIMITS = {"pipe": ("p", "p"), "compressor": ("inlet_p", "outlet_p")}
+_PRESSURE_LIMITS = {"compressor": ("inlet_p", "outlet_p"), "pipe": ("p", "p")}
 
 
 def read_matgas(
@@ -125,9 +125,22 @@ def _nodes(tables: dict[str, Elements], units: Units, notes: list[str]) -> pd.Da
         arcs = tables[kind]
         ends = [arcs.positions(column, junctions) for column in ("fr_junction", "to_junction")]
         on = arcs.active & junctions.active[ends[0]] & junctions.active[ends[1]]
+        floors, ceilings = low.copy(), high.copy()
         for at, prefix in zip(ends, prefixes, strict=True):
-            np.maximum.at(low, at[on], arcs.numbers(f"{prefix}_min")[on])
-            np.minimum.at(high, at[on], arcs.numbers(f"{prefix}_max")[on])
+            np.maximum.at(floors, at[on], arcs.numbers(f"{prefix}_min")[on])
+            np.minimum.at(ceilings, at[on], arcs.numbers(f"{prefix}_max")[on])
+        raised, lowered = junctions.names[floors > low], junctions.names[ceilings < high]
+        if kind == "pipe":
+            floors = low
+            if len(raised):
+                notes.append(
+                    f"As in GasModels, the pipes' p_min does not hold at {listed(raised)}."
+                )
+            if len(lowered):
+                notes.append(f"The pipes' p_max holds at {listed(lowered)}, unlike in GasModels.")
+        elif len(both := raised.union(lowered)):
+            notes.append(f"The compressors' pressure limits hold at {listed(both)} at all times.")
+        low, high = floors, ceilings
     remedy = "With p_min and the limits of its connections, that leaves no pressure. Widen one."
     junctions.table.refuse(low > high, "p_max", remedy)
 

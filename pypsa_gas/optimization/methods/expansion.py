@@ -40,6 +40,7 @@ class _Search:
         self.model, self.solve, self.columns = model, solve, columns
         self.best = Solution("not_converged", message="no choice of candidates gave a schedule")
         self.floors: dict[tuple[float, ...], float] = {}  # the bound of each design that was solved
+        self.failed: set[tuple[float, ...]] = set()  # those among them that gave no schedule
         self.bound = -math.inf  # of all the others
         self.rounds = 0
         solver = model.solver
@@ -71,7 +72,31 @@ class _Search:
             split = self._keeping_directions(split, first)
             while not self.done and (found := self._proposal(split.program, self.remaining)).solved:
                 split = self._examine(split, found, self.bound)
+            self._raise_floors(split)
         return self._answer()
+
+    def _raise_floors(self, split: SplitFriction) -> None:
+        """A local solve that fails proves nothing of its design, but the relaxation may."""
+        for design, floor in self.floors.items():
+            for _ in range(MOST_CUT_ROUNDS):
+                if floor >= self.worth_trying or self.remaining <= 0:
+                    break
+                program, gap = (
+                    split.program.fixing(self.columns, np.array(design)),
+                    self.model.options.mip_gap,
+                )
+                found = self.model.solver.mixed(program, gap / 2, seconds=self.remaining / 2)
+                floor = float(
+                    np.fmax(floor, math.inf if found.status == "infeasible" else found.bound)
+                )
+                if (
+                    design not in self.failed
+                    or not found.solved
+                    or not (tighter := split.cut_off(found.x))
+                ):
+                    break
+                split = tighter
+            self.floors[design] = floor
 
     def _keeping_directions(self, split: SplitFriction, first: Solution) -> SplitFriction:
         """Find good designs quickly: those in which gas flows the way that it does in the best."""
@@ -144,8 +169,9 @@ class _Search:
         self.rounds += solution.iterations
         proven = math.inf if solution.status == "infeasible" else solution.bound
         self.floors[tuple(design)] = float(np.fmax(np.fmax(proven, bound), self.bound))
+        self.failed |= set() if solution.solved else {tuple(design)}
         model.report(f"design {len(self.floors)}, with {design.sum():.0f} built", solution)
-        if solution.solved and not self.best.cost <= solution.cost:
+        if solution.solved and not (self.best.solved and self.best.cost <= solution.cost):
             self.best = solution
         return True
 
@@ -158,6 +184,12 @@ class _Search:
             message = (
                 f"the search over candidates was stopped after {len(self.floors)} designs, so a "
                 "cheaper one may exist. With a time_limit, it goes on for that long"
+            )
+            return replace(best, status="feasible", message=message)
+        if doubtful := sum(self.floors[design] < self.worth_trying for design in self.failed):
+            message = (
+                f"for {doubtful} cheaper choices of candidates, no schedule was found, but none "
+                "was proven not to exist"
             )
             return replace(best, status="feasible", message=message)
         return best

@@ -91,7 +91,12 @@ class _Search:
     @property
     def done(self) -> bool:
         gap = self.model.options.mip_gap * abs(self.best.cost) + 1e-6
-        return self.best.cost - self.bound <= gap or self.model.solver.remaining <= 0
+        closed = self.best.solved and self.best.cost - self.bound <= gap
+        return closed or self.model.solver.remaining <= 0
+
+    def beats(self, cost: float) -> bool:
+        """A point that breaks the physics has a cost too, which counts for nothing."""
+        return self.best.solved and self.best.cost < cost
 
     def run(self) -> Solution:
         model = self.model
@@ -130,11 +135,11 @@ class _Search:
         cheapest = min((cost for cost, _ in found), default=np.inf)
         if _is_wide(cheapest, self.bound):
             self._try(Rounding(self.model, choices, SECONDS / 2).first(self.root))
-        if not self.best.cost < cheapest:
+        if not self.beats(cheapest):
             found += eased
         enough = len(self.tried) + EASED_SETTINGS
         for cost, setting in sorted(found, key=lambda pair: pair[0]):
-            if self.done or len(self.tried) >= enough or cost > self.best.cost:
+            if self.done or len(self.tried) >= enough or self.beats(cost):
                 break
             self._try(setting)
 
@@ -167,7 +172,7 @@ class _Search:
         solution, self.point = self.local(self.model, program.fixing_integers(point.x), point)
         self.model.report(f"setting {len(self.tried)}", solution)
         self.rounds += solution.iterations
-        if not self.best.solved or solution.cost < self.best.cost:
+        if not self.best.solved or (solution.solved and solution.cost < self.best.cost):
             self.best = solution
         return True
 
