@@ -72,7 +72,8 @@ def read_matgas(
                 )
         except GasError as error:
             raise GasError(f"{document.path}: {error}") from None
-        add_boundary(n, tables, units, not candidates, notes)
+        building = any(len(tables[kind]) for kind in CANDIDATES if kind in tables)
+        add_boundary(n, tables, units, not building, notes)
     read = {"sources", *kinds, *(name for kind in kinds for name in extensions(document, kind))}
     if rest := [k for k, matrix in document.matrices.items() if matrix.rows and k not in read]:
         notes.append(f"Left out: the tables {listed(rest, 12)}.")

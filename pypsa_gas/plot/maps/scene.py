@@ -92,7 +92,7 @@ class Scene(Page):
     def bands(self) -> list[tuple[str, str, np.ndarray]]:
         """The name, colour and paths of each kind of candidate that there is."""
         kinds = zip(self.view.candidates.items(), CANDIDATE_COLOURS, strict=True)
-        return [(name, colour, self.paths[own]) for (name, own), colour in kinds if own.any()]
+        return [(name, colour, self.paths[own]) for (name, own), colour in kinds if own.any()][::-1]
 
     @cached_property
     def bundles(self) -> Bundles:
