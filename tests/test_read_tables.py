@@ -1,9 +1,12 @@
 import io
 import math
 
+import geopandas
 import openpyxl
 import pandas as pd
+import pypsa
 import pytest
+from shapely import LineString
 
 from pypsa_gas import GasError, read_tables
 
@@ -124,18 +127,23 @@ def test_defaults_and_stray_rows_are_said(tmp_path):
     [
         ("[m]", "[furlong]", "length in the unknown unit 'furlong'"),
         ("[barg]", "[km]", "pressure_min in the unknown unit 'km'"),
-        ("Diameter in mm", "diameter", "diameter is 500.*state the unit in the header"),
+        ("Diameter in mm", "diameter", "diameter is '500'.*state the unit in the header"),
         ("Diameter in mm", "DN", "no column 'diameter'.*columns="),
         ("pressure_max", "presure_max", "Did you mean 'pressure_max'"),
-        ("pressure_max", "Max. pressure", "Did you mean 'pressure_max'"),
+        ("pressure_max", "Pressure max. here", "Did you mean 'pressure_max'"),
         ("roughness", "length_km", "both .* give length"),
         ("spur,007", "spur,7", "line 3: bus0 is '7'. There is no such node"),
-        ("spur", "trunk", "line 3: name is 'trunk'. So is an earlier row"),
+        ("NA,19", "007,19", "line 4: name is '007'. So is an earlier row"),
         ("spur", "#REF!", "line 3: name is '#REF!'"),
         ("spur", "#2", "line 3: '#2' may be a name"),
         ("19,7", "19,#N/A", r"line 4: pressure_max \(MPa\) is '#N/A'"),
         ("42125", "", "line 2: length .* is empty"),
-        ("42125", "42 km", "line 2: length .* is '42 km'"),
+        ("42125", "42 bar", "line 2: length .* is '42 bar'. Give a number"),
+        ("42125", "--", "line 2: length .* is '--'. Give a number, or length="),
+        (",500,", ',"36, 32, 10",', "line 2: .* several values"),
+        (",500,", ",24/36,", "line 2: .* several values"),
+        (",500,", ",400-500,", "line 2: .* several values"),
+        ("(MPa)", "[mbar]", "line 2: .* below the atmosphere"),
         ("name,pressure_min", "Nord,29,7\nname,pressure_min", "line 1: .* above the header"),
     ],
 )
@@ -158,3 +166,137 @@ def test_bad_tables_are_named(tmp_path, old, new, message):
 def test_bad_arguments(arguments, message):
     with pytest.raises(GasError, match=message):
         read_tables(frame(NODES), frame(PIPES), **arguments)
+
+
+def read(tmp_path, text, **arguments):
+    (tmp_path / "pipes.csv").write_text(text, "utf-8")
+    return read_tables(tmp_path / "pipes.csv", **{"roughness": 0.05} | arguments)
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "from,to,length,diameter\n,,m,mm\na,b,850,500\n",
+        "Table 3\n-,-,[m],(mm)\nfrom,to,length*,diameter¹\na,b,850*,500 (a)\n* Rounded, as built\n",
+        "from,to,length,diameter\na,b*,850 m,DN 500\n* A border point\nSource: the operator\n",
+        "ends,length_m,Pipe diameter [cm]\na → b,850,50\nTotal,850,\n",
+        "node_id,lengthKm,diameter\n\"['a', 'b']\",0.85,500mm\n",
+    ],
+)
+def test_a_published_table_of_pipes_is_enough(tmp_path, text):
+    pipe = read(tmp_path, text).gas.pipes.iloc[0]
+    assert (pipe.bus0, pipe.bus1) == ("a", "b")
+    assert [pipe.length, pipe.diameter, pipe.roughness] == pytest.approx([0.85, 0.5, 0.05])
+
+
+def test_inches_repeated_names_zero_lengths_and_keywords(tmp_path):
+    rows = ["main,a,b,8 5/8,10,", "main,b,c,8⅝,0,900", "main,c,d,NPS 24,5,1000", "ring,d,d,6,1,"]
+    text = "\n".join(["name,from,to,diameter [in],length [mi],MAOP (psig)", *rows])
+    n = read(tmp_path, text, pressure_max="50 barg", pressure_min={"a": 30})
+    assert n.gas.pipes.diameter.to_dict() == pytest.approx({"main": 0.219075, "main (3)": 0.6096})
+    assert list(n.gas.short_pipes.index) == ["main (2)"] and "'ring'" in notes(n)
+    assert n.gas.nodes.pressure_max.tolist() == pytest.approx(
+        [51.01325, 63.066, 63.066, 69.961], 1e-5
+    )
+    assert n.gas.nodes.pressure_min.tolist() == [30, 1, 1, 1]
+    with pytest.raises(GasError, match="Did you mean 'roughness'"):
+        read(tmp_path, text, roughnes=1)
+
+
+def test_a_column_of_kinds_and_units_of_every_family(tmp_path):
+    text = (
+        "type,from,to,length,diameter,fuel_fraction,power_max [kW],flow_max [Nm³/h],state\n"
+        "P,a,b,9,0.5,,,,\nC,b,c,,,0.5%,2500,3600,\nV,c,d,,,,,500 MW,closed\nV,a,d,,,,,,\nR,d,e\n"
+    )
+    with pytest.raises(GasError, match=r"line 6: type is 'R'.*kinds=\{'R'"):
+        read(tmp_path, text)
+    n = read(tmp_path, text, kinds={"R": "Regulator"})
+    station, gas = n.gas.compressors.iloc[0], n.gas.fluids.iloc[0]
+    assert [station.fuel_fraction, station.power_max] == pytest.approx([0.005, 2.5])
+    assert station.flow_max == pytest.approx(gas.molar_mass / 22.414, rel=0.01)
+    assert n.gas.valves.flow_max.iloc[0] == pytest.approx(500 / gas.heating_value)
+    assert n.gas.valves.state.tolist() == ["closed", "open"] and len(n.gas.regulators) == 1
+
+
+def test_a_mapped_header_keeps_the_unit_in_its_suffix():
+    nodes = pd.DataFrame({"name": ["a", "b"], "top_barg": 16.0, "altitude_ft": [0, 1000]})
+    pipes = pd.DataFrame({"from": ["a"], "to": "b", "distMeters": 850, "D_in": 300})
+    columns = {"top_barg": "pressure_max", "altitude_ft": "height", "distMeters": "length"}
+    n = read_tables(nodes, pipes, columns=columns | {"D_in": "diameter [mm]"}, friction=0.01)
+    found = [
+        *n.gas.pipes.iloc[0][["length", "diameter"]],
+        *n.gas.nodes.loc["b", ["height", "pressure_max"]],
+    ]
+    assert found == pytest.approx([0.85, 0.3, 304.8, 17.01325])
+
+
+def test_percentages_and_names_survive_excel(tmp_path):
+    book, pipes = openpyxl.Workbook(), frame(PIPES).replace("NA", "=G1+A2")
+    for row in (
+        ["from", "to", "fuel_fraction [%]", "drive_efficiency"],
+        ["a", "Süd", 0.015, None],
+        ["b", "a", 0, 0.35],
+    ):
+        book.active.append(row)
+    book.active["C2"].number_format = book.active["D3"].number_format = "0.0%"
+    book.save(tmp_path / "stations.xlsx")
+    n = read_tables(None, pipes, compressors=tmp_path / "stations.xlsx")
+    assert n.gas.compressors.fuel_fraction.iloc[0] == pytest.approx(0.015)
+    assert n.gas.compressors.drive_efficiency.iloc[1] == pytest.approx(0.35)
+    n.export_to_excel(tmp_path / "saved.xlsx")
+    assert pypsa.Network(tmp_path / "saved.xlsx").gas.pipes.bus1.spur == "=G1+A2"
+
+
+@pytest.mark.parametrize(
+    ("cells", "words"),
+    [
+        ("750,0.3,0.05", "750 km"),
+        ("120,0.1,0.05", "small diameter"),
+        ("9,0.5,1e-5", "roughness [m]"),
+    ],
+)
+def test_an_unlikely_number_is_questioned(tmp_path, cells, words):
+    assert words in notes(read(tmp_path, f"from,to,length,diameter,roughness\na,b,{cells}"))
+    stated = f"from,to,length [km],diameter,roughness [mm]\na,b,{cells}"
+    assert "truly" not in notes(read(tmp_path, stated))
+
+
+@pytest.mark.parametrize("form", ["frame", ".geojson", ".gpkg", "columns"])
+def test_lines_on_a_map_give_nodes_and_lengths(tmp_path, form):
+    lines = [LineString([(8, 50), (8, 50.5), (8, 51)]), LineString([(8.00005, 51), (8, 52)])]
+    source = geopandas.GeoDataFrame({"diameter_mm": [500, 300]}, geometry=lines, crs=4326).to_crs(
+        25832
+    )
+    if form == "columns":
+        ends = {"from_lon": [8, 8.00005], "from_lat": [50, 51], "to_lon": 8, "to_lat": [51, 52]}
+        source = pd.DataFrame(ends).assign(diameter=[0.5, 0.3])
+    elif form != "frame":
+        source.to_file(source := tmp_path / f"grid{form}")
+    n = read_tables(source, roughness=0.05, snap=5)
+    # A degree of the meridian there, on WGS 84.
+    assert n.gas.pipes.length.tolist() == pytest.approx([111.239, 111.258], abs=2e-3)
+    assert n.gas.nodes.y.tolist() == pytest.approx([50, 51, 52])
+    apart = read_tables(source, roughness=0.05)
+    assert len(apart.gas.nodes) == 4 and "but not joined" in notes(apart)
+    nodes = pd.DataFrame({"name": list("abc"), "x": 8, "y": [50, 51, 52]})
+    assert read_tables(nodes, source, roughness=0.05, snap=5).gas.pipes.bus1.tolist() == ["b", "c"]
+
+
+def test_heights_follow_from_the_rise_of_each_pipe(tmp_path):
+    n = read(
+        tmp_path, "from,to,length,diameter,height difference [ft]\na,b,9,0.5,100\nc,b,9,0.5,-50"
+    )
+    assert n.gas.nodes.height.tolist() == pytest.approx([0, 30.48, 45.72])
+
+
+def test_scigrid_and_morgen_take_one_call_each(data):
+    path = data / "tables" / "scigrid_gas_pipes.csv"
+    n, table = read_tables(path, roughness=0.05), pd.read_csv(path, index_col="id")
+    assert len(n.gas.pipes) == len(table) - 1 and "INET_PL_316" in notes(n)
+    assert n.gas.pipes.length.sum() == pytest.approx(table.length_km.sum())
+    assert n.gas.nodes.loc["LKD_N_930", ["x", "y"]].tolist() == [9.29094, 54.80609]
+    n = read_tables(data / "tables" / "DeWS00.net")
+    assert (len(n.gas.pipes), len(n.gas.short_pipes)) == (24, 15)
+    assert n.gas.pipes.iloc[0][["length", "diameter", "roughness"]].tolist() == pytest.approx(
+        [4, 0.89, 0.01]
+    )

@@ -37,6 +37,9 @@ UNSCHEDULED_TOLERANCE = 0.05
 NARROW = 0.02
 # The advice tries these segment lengths, and names the longest that shows the fault.
 _ADVISED_LENGTHS = (100.0, 50.0, 25.0, 15.0, 10.0, 5.0, 2.0)  # km
+# The verdict is also tried on steps of this many minutes, or on longer ones if there would be more
+# than the second number.
+SHORT_STEP, MOST_SHORT_STEPS = 5, 600
 _SECTION_ADVICE = (
     "The optimiser sees each section of a corridor as one segment. To leave room for what that "
     "misses, narrow the corridor's pressure limits by the worst violation, or give it a "
@@ -77,6 +80,8 @@ class Verification:
         lumping_error_power: The share by which those sections need more shaft power in all.
         admixture: The highest share of injected gases that passes any node at any moment. NaN
             without a blend.
+        caveat: What a replay on shorter steps finds, if its verdict is the other one. It is only
+            looked for if no `step` is given.
     """
 
     ok: bool
@@ -93,6 +98,7 @@ class Verification:
     lumping_error_bar: float = math.nan
     lumping_error_power: float = math.nan
     admixture: float = math.nan
+    caveat: str = ""
 
     def to_dict(self) -> dict[str, Any]:
         """Return the scalars for JSON: `violations` is a count, and NaN and infinity are None."""
@@ -123,7 +129,7 @@ class Verification:
             )
         lines = [f"The schedule {verdict} when replayed on {grid}"]
         lines += [f"  {label:<16}{text}" for label, text in rows.items()]
-        return "\n".join(filter(None, [*lines, self.message, self.advice]))
+        return "\n".join(filter(None, [*lines, self.message, self.advice, self.caveat]))
 
 
 def verify(
@@ -132,6 +138,16 @@ def verify(
     """See `GasAccessor.verify`."""
     seconds = math.inf if step is None else step_seconds(step)
     require_number("tolerance", tolerance, "a share of the limit, such as 0.001", zero=True)
+    return _verified(n, segment_length, seconds, tolerance, with_caveat=step is None)
+
+
+def _verified(
+    n: Network,
+    segment_length: float,
+    seconds: float = math.inf,
+    tolerance: float = 1e-3,
+    with_caveat: bool = False,
+) -> Verification:
     n = as_solved(n)
     result, rows = saved_result(n), frames.solved_rows(n)
     if result is None or not result.solved or not len(rows):
@@ -142,6 +158,7 @@ def verify(
     timeline = Timeline.of(n, n.snapshots[rows])
     grid = checked_grid(n, timeline, segment_length)
     replays, faults, advice, admixture = [], [], [], math.nan
+    caveat = ""
     if not grid.is_hub.all():
         on_grid = partial(replay, n, result, timeline)
         replays.append(fine := on_grid(segment_length, seconds))
@@ -152,6 +169,10 @@ def verify(
         if fine.of_quality:
             faults += fine.of_quality
             advice += [_quality_advice(result)]
+        if with_caveat and result.model != "steady":
+            caveat = _on_shorter_steps(
+                partial(on_grid, segment_length), timeline, not faults, tolerance
+            )
         if fine.run.carried:
             admixture = float(np.nan_to_num(fine.run.injected("worst")[0]).max())
     drift = sum(replayed.linepack_drift for replayed in replays)
@@ -185,7 +206,28 @@ def verify(
         lumping_error_bar=lumping[0],
         lumping_error_power=lumping[1],
         admixture=admixture,
+        caveat=caveat,
     )
+
+
+def _on_shorter_steps(
+    on_steps: Callable[[float], Replay], timeline: Timeline, holds: bool, tolerance: float
+) -> str:
+    """A long step smooths a swing in the replay just as it did in the solve."""
+    longest = timeline.hours.max() * 60
+    minutes = max(SHORT_STEP, math.ceil(longest / max(MOST_SHORT_STEPS // len(timeline), 3)))
+    if minutes >= longest or timeline.hours.sum() * 60 / minutes > 10 * MOST_SHORT_STEPS:
+        return (
+            ""
+            if minutes >= longest
+            else "The horizon is too long to try shorter steps unasked: give step."
+        )
+    shorter = on_steps(60 * minutes)
+    faults = [*_faults(shorter, tolerance), *shorter.of_quality]
+    if holds == (not faults):
+        return ""
+    found = f"it does not hold. {faults[0]}" if faults else "it holds."
+    return f"Shorter steps change this verdict: with step='{minutes:g}min', {found}"
 
 
 def _beyond(table: pd.DataFrame, tolerance: float) -> pd.DataFrame:
@@ -309,7 +351,7 @@ def optimize_and_refine(
             result = optimize(n, snapshots, segment_length=length, **options)
             if not result.solved:
                 return result
-            verdict = verify(n, min(finest, length))
+            verdict = _verified(n, min(finest, length))
             longest = min(np.max(frames.table(n, "Pipe").length.to_numpy(), initial=0.0), length)
             if verdict.ok or longest <= finest:
                 break

@@ -8,7 +8,7 @@ import io
 import re
 import unicodedata
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import islice
 from pathlib import Path
@@ -27,7 +27,10 @@ _MARKS = {
     codecs.BOM_UTF8: "utf-8-sig",
 }
 _DELIMITERS = ",;\t|"
-_BLANKS = {"", "nan", "na", "n/a", "#n/a", "null", "none", "-"}
+_BLANKS = {"", "nan", "na", "n/a", "#n/a", "null", "none", "n.a.", "unknown", "?"}
+FOOTNOTE_MARK = re.compile(
+    r"[*†‡§]+|[⁰¹²³⁴⁵⁶⁷⁸⁹ᵃᵇᶜᵈᵉ]+|\[\w{1,2}\](?= )|\(?[a-f\d]\)(?= )|(?i:notes?|sources?|quelle) ?:"
+)
 _EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.IGNORECASE)
 _FIGURES = re.compile(r"[+-]?\.?\d[\d.,:eE+-]*")
@@ -75,6 +78,7 @@ class Table:
     rows: list[list[str]]
     lines: list[int]
     delimiter: str = ","
+    above: list[str] = field(default_factory=list)  # the row before the header
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -97,7 +101,7 @@ class Table:
         if column not in self and not np.any(needed):
             return np.full(len(self), np.nan)
         cells = self.text(column)
-        blank = np.array([cell.lower() in _BLANKS for cell in cells], dtype=bool)
+        blank = np.array(list(map(is_blank, cells)), dtype=bool)
         self.refuse(blank & needed, column, "Give a number.")
         values = np.array([self._number(cell) for cell in cells], dtype=float)
         if (wrong := ~np.isfinite(values) & ~blank).any():
@@ -114,13 +118,13 @@ class Table:
         """Raise a GasError for the first wrong row."""
         for row in np.flatnonzero(wrong):
             cell = self.text(column)[row]
-            shown = repr(cell) if cell else "empty"
+            shown = repr(cell[:60] + "…" * (len(cell) > 60)) if cell else "empty"
             raise GasError(f"{self.path}, line {self.lines[row]}: {column} is {shown}. {remedy}")
 
     def take(self, rows: Iterable[int]) -> Table:
         order = list(rows)
         cells, lines = [self.rows[i] for i in order], [self.lines[i] for i in order]
-        return Table(self.path, self.header, cells, lines, self.delimiter)
+        return Table(self.path, self.header, cells, lines, self.delimiter, self.above)
 
     @cached_property
     def _decimal_marks(self) -> set[str]:
@@ -205,13 +209,24 @@ def table_of(
                 f"line {rows[position][0]}. Move the header to the top, or delete the row."
             )
     for line, row in body:
-        if any(row[len(header) :]) and not is_comment(row):
+        if any(row[len(header) :]) and not is_comment(row) and not is_footnote(row):
             raise GasError(
                 f"{path}, line {line}: {len(row)} cells under {len(header)} column names. "
                 "Remove the extra ones; a decimal comma needs quotes or semicolons."
             )
     cells = [row + [""] * (len(header) - len(row)) for _, row in body]
-    return Table(path, header, cells, [line for line, _ in body], delimiter)
+    above = rows[position - 1][1] if position else []
+    return Table(path, header, cells, [line for line, _ in body], delimiter, above)
+
+
+def is_blank(cell: str) -> bool:
+    return cell.lower().strip("-–—") in _BLANKS
+
+
+def is_footnote(row: list[str]) -> bool:
+    """Tell whether a row begins with a footnote's mark, and goes on as a sentence."""
+    words = " ".join(row).split()
+    return bool(FOOTNOTE_MARK.match(row[0])) and len(words) > 1 and not holds_numbers(row)
 
 
 def is_error(cell: str) -> bool:

@@ -73,7 +73,7 @@ def sized_as_built(n: Network) -> Iterator[None]:
             .sub(size, axis=0)
             .assign(
                 p_nom_extendable=True,
-                # A station that had been running would have to be built, to finish its least time on.
+                # A station that had been running would have to be built, to go on running.
                 up_time_before=0,
                 **dict.fromkeys(("p_nom_mod", "p_nom_max", MODULE), size),
                 capital_cost=links.build_cost.fillna(0.0) / size,

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
@@ -25,7 +27,25 @@ def export(call: Call) -> Any:
 def export_to_excel(call: Call) -> Any:
     with _ready_to_save(call.n):
         call.n.meta = meta_in_parts(call.n)
-        return call.run(call.n)
+        returned = call.run(call.n)
+    _formulas_as_text(Path(call.arguments["path"]))
+    return returned
+
+
+def _formulas_as_text(path: Path) -> None:
+    """A network holds no formulas, but text that begins with = is written as one."""
+    if path.suffix.lower() not in (".xlsx", ".xlsm"):
+        return
+    with zipfile.ZipFile(path) as packed:
+        if not any(b"<f>" in packed.read(name) for name in packed.namelist()):
+            return
+    import openpyxl
+
+    book = openpyxl.load_workbook(path)
+    for cell in (cell for sheet in book for row in sheet.iter_rows() for cell in row):
+        if cell.data_type == "f":
+            cell.data_type, cell.quotePrefix = "s", True
+    book.save(path)
 
 
 @contextmanager

@@ -57,7 +57,7 @@ def on_several_gases(
     if len(off := off[off > 1e-6]):
         shares = ", ".join(f"{100 * share:.2g} % in {name}" for name, share in off.items())
         yield (
-            f"All snapshots share one gas, the mean over the {len(nominations)} nominations. "
+            f"All snapshots share one gas, the average over the {len(nominations)} nominations. "
             f"A single nomination's differs from it by up to {shares}."
         )
 

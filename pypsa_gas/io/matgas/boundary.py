@@ -62,6 +62,9 @@ def add_boundary(
     flexible = takes[takes.most > takes.least.clip(lower=0.0)]
     flexible = flexible.set_axis(flexible.index + " shedding")
     if len(flexible):
+        weight = (flexible.priority / flexible.priority[flexible.priority > 0].min()).fillna(0.0)
+        if flexible.priority.nunique() > 1:
+            notes.append("Where there is no bid_price, shedding costs in proportion to priority.")
         add_carrier(n, SHEDDING, "#CC3311")
         n.add(
             "Generator",
@@ -70,7 +73,9 @@ def add_boundary(
             carrier=SHEDDING,
             active=flexible.active,
             p_nom=flexible.most - flexible.least.clip(lower=0.0),
-            marginal_cost=flexible.bid.fillna(np.fmax(SHEDDING_COST, 10 * gives.offer.max())),
+            marginal_cost=flexible.bid.fillna(
+                weight * np.fmax(SHEDDING_COST, 10 * gives.offer.max())
+            ),
         )
 
 
@@ -104,6 +109,7 @@ def _points(table: Elements, junctions: Elements, units: Units, energy: Energy) 
         "most": -low if is_receipt else high,
         "offer": table.numbers("offer_price", np.nan) * per_mwh,
         "bid": table.numbers("bid_price", np.nan) * per_mwh,
+        "priority": table.numbers("priority", 1.0),
     }
     return pd.DataFrame(columns, index=table.names)
 

@@ -74,6 +74,8 @@ def read_matgas(
             raise GasError(f"{document.path}: {error}") from None
         building = any(len(tables[kind]) for kind in CANDIDATES if kind in tables)
         add_boundary(n, tables, units, not building, notes)
+    if unread := [column for table in tables.values() for column in table.unread]:
+        notes.append(f"Left out: the columns {listed(unread, 24)}.")
     read = {"sources", *kinds, *(name for kind in kinds for name in extensions(document, kind))}
     if rest := [k for k, matrix in document.matrices.items() if matrix.rows and k not in read]:
         notes.append(f"Left out: the tables {listed(rest, 12)}.")

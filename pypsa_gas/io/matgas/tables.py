@@ -113,7 +113,7 @@ class Elements:
     """One table, with the columns of its extensions such as `mgc.pipe_data`."""
 
     def __init__(self, document: Document, kind: str) -> None:
-        self.kind = kind
+        self.kind, self._asked = kind, {"pipeline_name", "edi_id"}
         matrix = document.matrices.get(kind, Matrix([]))
         header, rows = _header(document, kind, matrix), [row for _, row in matrix.rows]
         for name in extensions(document, kind):
@@ -137,11 +137,22 @@ class Elements:
         return len(self.table)
 
     def numbers(self, column: str, default: float | None = None) -> np.ndarray:
+        self._asked.add(column)
         if default is not None and column not in self.table:
             return np.full(len(self), default)
         values = np.array([_number(cell) for cell in self.table.text(column)], dtype=float)
         self.table.refuse(np.isnan(values), column, "Give a number such as 1234.5.")
         return values
+
+    @property
+    def unread(self) -> list[str]:
+        """The columns with numbers that nothing has asked for."""
+        cells = zip(self.table.header, zip(*self.table.rows, strict=True), strict=False)
+        return [
+            f"{self.kind}.{column}"
+            for column, own in cells
+            if column not in self._asked and np.nan_to_num(list(map(_number, own))).any()
+        ]
 
     def choice(
         self, column: str, choices: tuple[int, ...], default: int | None = None

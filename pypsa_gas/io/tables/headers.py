@@ -1,114 +1,142 @@
-"""Which attribute each column holds, in which unit, and the conversion to ours."""
+"""Which attribute each column holds, and in which unit."""
 
 from __future__ import annotations
 
 import difflib
 import re
-import unicodedata
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 from pypsa_gas.components.attributes import Attribute, inputs, outputs
 from pypsa_gas.errors import GasError, listed, suggest
 from pypsa_gas.files.text import Table, key
-from pypsa_gas.physics.constants import NORM_PRESSURE
+from pypsa_gas.io.tables.footnotes import without_mark
+from pypsa_gas.io.tables.units import conversion, plain, units_of
 
-METRES = {"m": 1.0, "km": 1e3, "cm": 1e-2, "mm": 1e-3, "µm": 1e-6}
-METRES |= {"in": 0.0254, "ft": 0.3048, "mi": 1609.344}
-BARS = {"bar": 1.0, "mbar": 1e-3, "Pa": 1e-5, "hPa": 1e-3, "kPa": 1e-2, "MPa": 10.0}
-BARS |= {"psi": 0.06894757293168, "atm": NORM_PRESSURE}
-FLOWS = {"kg/s": 1.0, "kg/h": 1 / 3600, "t/h": 1 / 3.6, "t/d": 1 / 86.4}
-SHARES = {"-": 1.0, "1": 1.0, "pu": 1.0, "MW/MW": 1.0, "%": 0.01}
-POSITIONS = {"deg": 1.0, "°": 1.0, "m": 1.0, "km": 1.0}
-
-_SPELT_OUT = {"inch": "in", "inches": "in", '"': "in", "feet": "ft", "foot": "ft", "um": "μm"}
-_SPELT_OUT |= {"mile": "mi", "miles": "mi", "degree": "deg", "degrees": "deg", "percent": "%"}
-_SPELT_OUT |= {
-    prefix + word: f"{prefix[:1]}m"
-    for prefix in ("", "milli", "centi", "kilo")
-    for word in ("meter", "metre", "meters", "metres")
-}
+Known = Mapping[str, Attribute]  # by `key` of the name
 
 
-def units_of(attribute: Attribute) -> dict[str, tuple[float, float]]:
-    """Return the factor and the offset from each unit that suits an attribute to its own."""
-    family = POSITIONS if attribute.name in ("x", "y") else SHARES
-    if attribute.unit not in ("", *SHARES):
-        families = (units for units in (METRES, BARS, FLOWS) if attribute.unit in units)
-        family = next(families, {attribute.unit: 1.0})
-    own = family.get(attribute.unit, 1.0)
-    units = {unit: (size / own, 0.0) for unit, size in family.items()}
-    if family is BARS:
-        # A difference of pressures is the same in gauge and in absolute terms.
-        air = NORM_PRESSURE if attribute.rule == "pressure" else 0.0
-        for unit, size in BARS.items():
-            units |= {f"{unit}g": (size, air), f"{unit}a": (size, 0.0)}
-    return units
+def _extra(name: str, kind: str = "text", unit: str = "") -> Attribute:
+    return Attribute(
+        name, kind, unit, "" if kind == "text" else float("nan"), False, "input", "", ""
+    )
 
 
-def conversion(attribute: Attribute, unit: str) -> tuple[float, float] | None:
-    """Return the factor and the offset for a unit as people spell it, or None if it is unknown."""
-    known = {_plain(name): value for name, value in units_of(attribute).items()}
-    return known.get(_plain(unit)) if unit else (1.0, 0.0)
+NAME, KIND = _extra("name"), _extra("kind")
+# What a table of connections may say of their ends. A list is a cell with one value for each point.
+OF_ENDS = [
+    *map(_extra, ("ends", "geometry", "point0", "point1")),
+    *(_extra(name, "list") for name in ("x", "y")),
+    *(_extra(name, "number") for name in ("x0", "y0", "x1", "y1")),
+]
+# What it may say of the nodes, if they have no table.
+OF_NODES = [
+    _extra("height_difference", "number", "m"),
+    *(
+        replace(inputs("Node")[name], default=float("nan"))
+        for name in ("pressure_min", "pressure_max")
+    ),
+]
 
-
-def _plain(unit: str) -> str:
-    unit = re.sub(r"[\s()._,]", "", unicodedata.normalize("NFKC", unit)).casefold()
-    unit = re.sub(r"abs(olute)?$", "a", re.sub(r"(gauge|ü)$", "g", unit))
-    return _SPELT_OUT.get(unit, unit)
-
-
-NAME = Attribute("name", "text", "", "", False, "input", "", "")
+_AXES = {"x": ("x", "lon", "long", "lng", "longitude"), "y": ("y", "lat", "latitude")}
+_SIDES = [
+    ("from", "to"),
+    ("start", "end"),
+    ("source", "target"),
+    ("in", "out"),
+    ("origin", "destination"),
+]
 # These stand in for an attribute that no column names.
-_ALIASES = {"id": "name", "from": "bus0", "to": "bus1"}
+_ALIASES = {"id": "name", "nodeid": "ends", "nodeids": "ends", "nodes": "ends", "wkt": "geometry"}
+_ALIASES |= {"maxpressure": "pressure_max", "maop": "pressure_max", "minpressure": "pressure_min"}
+_ALIASES |= {word: axis for axis, words in _AXES.items() for word in words}
+_ALIASES |= {
+    word + name: name
+    for word in ("pipe", "pipeline")
+    for name in ("length", "diameter", "roughness")
+}
+_ALIASES |= {"innerdiameter": "diameter", "frictionfactor": "friction"}
+_ALIASES |= {
+    both: f"{axis}{end}"
+    for axis, words in _AXES.items()
+    for word in words
+    for pair in (*_SIDES, "01")
+    for end, side in enumerate(pair)
+    for both in (word + side, side + word)
+}
+# So do these, but only together, since a source alone is mostly a citation.
+_PAIRS = [
+    (before + first + after, before + second + after)
+    for first, second in (*_SIDES, "01", "12")
+    for word in ("", "node", "bus", "junction", "identifier")
+    for before, after in ((word, ""), ("", word))
+    if word or first.isalpha()
+]
+_KIND_HEADERS = ("kind", "type", "element", "elementtype", "component")
 _BRACKETS = re.compile(r"(.+?)\s*(?:\[(.*)\]|\((.*)\))", re.DOTALL)
-_SEPARATOR = re.compile(r"\s+in\s+|\s*[/,]\s*|[\s_]+", re.IGNORECASE)
+_SEPARATOR = re.compile(r"\s+(?i:in)\s+|\s*[/,]\s*|[\s_-]+|(?<=[a-z])(?=[A-Z])")
 
 
 @dataclass(frozen=True)
 class Column:
     position: int
     attribute: Attribute
-    factor: float
-    offset: float
+    unit: str = ""  # as stated
+
+
+def by_key(*attributes: Attribute) -> dict[str, Attribute]:
+    return {key(one.name): one for one in attributes}
 
 
 def attributes_of(kind: str) -> dict[str, Attribute]:
-    return {key(name): one for name, one in ({"name": NAME} | inputs(kind)).items()}
+    return by_key(NAME, *inputs(kind).values())
 
 
 def _split(header: str) -> tuple[str, str]:
-    """Return a header without the unit in its brackets, and that unit."""
+    """Return a header without its footnote and the unit in its brackets, and that unit."""
+    header = without_mark(header, bracketed=False)
     match = _BRACKETS.fullmatch(header)
-    return (match[1], (match[2] or match[3] or "").strip()) if match else (header, "")
+    return (
+        (without_mark(match[1], bracketed=False), (match[2] or match[3] or "").strip())
+        if match
+        else (header, "")
+    )
 
 
-def _meaning(header: str, known: Mapping[str, Attribute]) -> tuple[Attribute, str] | None:
+def _cuts(name: str) -> Iterator[tuple[str, str]]:
+    return ((name[: gap.start()], name[gap.end() :]) for gap in _SEPARATOR.finditer(name[:80]))
+
+
+def _meaning(header: str, known: Known) -> tuple[Attribute, str] | None:
     """Return the attribute and the unit in `diameter [mm]`, `diameter_mm` or `diameter in mm`."""
     name, unit = _split(header)
     if key(name) in known:
         return known[key(name)], unit or "%" * name.endswith("%")
-    for gap in _SEPARATOR.finditer(header[:80]):
-        attribute, unit = known.get(key(header[: gap.start()])), header[gap.end() :]
-        if attribute and attribute.type == "number" and unit and conversion(attribute, unit):
-            return attribute, unit
+    for before, suffix in (*_cuts(header), *_cuts(name)):
+        attribute = known.get(key(before))
+        if attribute and attribute.type == "number" and suffix and conversion(attribute, suffix):
+            return attribute, suffix
     return None
+
+
+def _aliases(known: Known) -> dict[str, Attribute]:
+    return {alias: known[key(name)] for alias, name in _ALIASES.items() if key(name) in known}
 
 
 class Headers:
     """The reading of headers, with the user's `columns`."""
 
-    def __init__(self, columns: Any, kinds: list[str]) -> None:
+    def __init__(self, columns: Any, known: Known) -> None:
         if not isinstance(columns, Mapping | None):
             raise GasError(
                 f"columns is {columns!r}. Give a dict such as {{'DN': 'diameter [mm]'}}."
             )
-        known = {name: one for kind in kinds for name, one in attributes_of(kind).items()}
         self._renamed: dict[str, str | None] = {}
         self._unused: dict[str, str] = {}
         for given, wanted in (columns or {}).items():
             theirs, ours = str(given), None if wanted is None else str(wanted)
+            ours = "ends" if ours and key(ours) == "bus0bus1" else ours
             if ours is not None and not _meaning(ours, known):
                 if not _meaning(theirs, known):
                     choices = [one.name for one in known.values()]
@@ -123,10 +151,9 @@ class Headers:
         names = (key(header) or header, key(_split(header)[0]))
         return next((name for name in names if name in self._renamed), None)
 
-    def is_known(self, kind: str, header: str) -> bool:
-        return bool(
-            self._entry(header) or key(header) in _ALIASES or _meaning(header, attributes_of(kind))
-        )
+    def is_known(self, known: Known, header: str) -> bool:
+        paired = "bus0" in known and any(key(header) in pair for pair in _PAIRS)
+        return bool(self._entry(header) or paired or _meaning(header, {**_aliases(known), **known}))
 
     def refuse_unused(self) -> None:
         if self._unused:
@@ -135,9 +162,23 @@ class Headers:
                 "for that attribute. Spell it as in the header, or leave it out."
             )
 
-    def read(self, kind: str, table: Table, notes: list[str]) -> dict[str, Column]:
+    def of_kinds(self, table: Table) -> list[tuple[int, bool]]:
+        """Return the columns that may say what each row is, and whether `columns` says so."""
+        entries = list(map(self._entry, table.header))
+        if mapped := [
+            k for k, entry in enumerate(entries) if entry and self._renamed[entry] == "kind"
+        ]:
+            self._unused.pop(entries[mapped[0]] or "", None)
+            return [(mapped[0], True)]
+        return [
+            (k, False)
+            for k, header in enumerate(table.header)
+            if entries[k] is None and key(header) in _KIND_HEADERS
+        ]
+
+    def read(self, kind: str, known: Known, table: Table, notes: list[str]) -> dict[str, Column]:
         """Return the columns that hold attributes, by attribute, and note the others."""
-        known, unread = attributes_of(kind), {}
+        unread: dict[int, str] = {}
         found: dict[str, Column] = {}
         for position, header in enumerate(table.header):
             entry = self._entry(header)
@@ -157,15 +198,7 @@ class Headers:
                     f"{table.path}: both {table.header[first.position]!r} and {header!r} give "
                     f"{column.attribute.name}. Keep one, or map the other to None in columns."
                 )
-        # A saved DataFrame has its index in a first column without a header.
-        aliases = _ALIASES | {key(kind): "name"}
-        for position in sorted(unread, key=lambda at: not unread[at]):
-            name = aliases.get(
-                key(unread[position]), "" if unread[position] or position else "name"
-            )
-            if name in known and name not in found:
-                found[name] = Column(position, known[name], 1.0, 0.0)
-                del unread[position]
+        _take_aliases(kind, known, table, unread, found)
         _refuse_misspelt(kind, table, list(unread.values()), found)
         if unread:
             names = (header or f"column {position + 1}" for position, header in unread.items())
@@ -173,23 +206,68 @@ class Headers:
         return found
 
 
+def _take_aliases(
+    kind: str, known: Known, table: Table, unread: dict[int, str], found: dict[str, Column]
+) -> None:
+    """Move the columns that stand for an absent attribute from `unread` to `found`."""
+    positions = {key(header): position for position, header in unread.items()}
+    for pair in _PAIRS if "bus0" in known else ():
+        wanted = {
+            end: name for end, name in zip(("bus0", "bus1"), pair, strict=True) if end not in found
+        }
+        if all(name in positions for name in wanted.values()):
+            for end, name in wanted.items():
+                found[end] = Column(positions[name], known[end])
+                del unread[positions[name]]
+    # Names that repeat are no names, if there are identifiers too.
+    if "name" in found and "id" in positions and kind != "Node":
+        names, ids = (
+            {row[k] for row in table.rows} - {""} for k in (found["name"].position, positions["id"])
+        )
+        if len(names) < len(ids) == len(table):
+            position = found.pop("name").position
+            unread[position] = table.header[position]
+    # A saved DataFrame has its index in a first column without a header.
+    aliases = _aliases(known) | {key(kind): NAME} | ({"nodeid": NAME} if kind == "Node" else {})
+    for position in sorted(unread, key=lambda at: not unread[at]):
+        meaning = (
+            _meaning(unread[position], aliases) if unread[position] or position else (NAME, "")
+        )
+        if meaning and meaning[0].name not in found:
+            found[meaning[0].name] = _column(table, position, *meaning)
+            del unread[position]
+
+
 def _column(table: Table, position: int, attribute: Attribute, unit: str) -> Column:
+    """`unit` is the one that came with the attribute's name, in the header or in `columns`."""
     header = table.header[position]
     if attribute.type != "number":
-        return Column(position, attribute, 1.0, 0.0)
-    own = _split(header)[1]
-    change = conversion(attribute, unit or own)
-    if change is None:
+        return Column(position, attribute)
+    name, own = _split(header)
+    suffix = next((end for _, end in _cuts(name) if end and conversion(attribute, end)), "")
+    # In a header of the user's own, "in" may well mean inner.
+    stated = [
+        text for text in (unit, own, "" if unit and plain(suffix) == "in" else suffix) if text
+    ]
+    if stated and conversion(attribute, stated[0]) is None:
         raise GasError(
             f"{table.path}: the column {header!r} gives {attribute.name} in the unknown unit "
-            f"{unit or own!r}. Use {listed(units_of(attribute), 10)}."
+            f"{stated[0]!r}. Use {listed(units_of(attribute), 10)}."
         )
-    if own and conversion(attribute, own) not in (None, change):
-        raise GasError(
-            f"{table.path}: the column {header!r} is in {own}, but columns says {unit}. "
-            "Correct one."
-        )
-    return Column(position, attribute, *change)
+    for other in stated[1:]:
+        theirs, ours = conversion(attribute, other), conversion(attribute, stated[0])
+        # A header in bar leaves it open whether that is gauge.
+        if (
+            theirs
+            and ours
+            and theirs != ours
+            and not (other == suffix and plain(stated[0]) == f"{plain(other)}g")
+        ):
+            raise GasError(
+                f"{table.path}: the column {header!r} is in {other}, but columns says "
+                f"{stated[0]}. Correct one."
+            )
+    return Column(position, attribute, stated[0] if stated else "")
 
 
 def _refuse_misspelt(kind: str, table: Table, unread: list[str], found: dict[str, Column]) -> None:

@@ -1,16 +1,19 @@
-"""The cells of a CSV file, an Excel sheet or a DataFrame."""
+"""The cells of a CSV file, an Excel sheet, a layer of a map or a DataFrame."""
 
 from __future__ import annotations
 
 import os
+import re
 import warnings
 import zipfile
 from collections.abc import Callable
 from contextlib import closing
+from dataclasses import replace
 from numbers import Real
 from pathlib import Path
 from typing import Any
 
+import geopandas
 import numpy as np
 import openpyxl
 import pandas as pd
@@ -30,6 +33,7 @@ from pypsa_gas.files.text import (
     table_of,
     without_comments,
 )
+from pypsa_gas.io.tables import geodata
 
 _WORKBOOKS, _OTHER_WORKBOOKS = (".xlsx", ".xlsm"), (".xls", ".xlsb", ".ods", ".numbers")
 
@@ -43,16 +47,24 @@ def load(
     notes: list[str],
 ) -> Table:
     """Return the table that was given as the argument `what`, such as "pipes"."""
+    if isinstance(source, geopandas.GeoDataFrame) and source.active_geometry_name:
+        source = geodata.as_frame(source, what, notes)
     if isinstance(source, pd.DataFrame):
-        return _from_frame(source, what)
+        return _from_frame(source, Path(f"the {what} table"), is_known)
     path, sheet = source if isinstance(source, tuple) and len(source) == 2 else (source, None)
     if not isinstance(path, str | os.PathLike):
         raise GasError(
-            f"{what} is a {type(path).__name__}. Give a DataFrame, or a CSV or Excel file."
+            f"{what} is a {type(path).__name__}. Give a DataFrame, or the path of a file."
         )
     path = Path(path).expanduser()
     if not os.path.isfile(path):
         raise GasError(f"{what} is {str(path)!r}, which is no file. Check the path.")
+    if path.suffix.lower() in geodata.SUFFIXES:
+        features = geodata.read_layer(path, sheet, what, max_size)
+        is_geo = isinstance(features, geopandas.GeoDataFrame)
+        return _from_frame(
+            geodata.as_frame(features, what, notes) if is_geo else features, path, is_known
+        )
     if path.suffix.lower() in _OTHER_WORKBOOKS:
         raise GasError(f"{path} is a kind of workbook that is not read. Save it as .xlsx or CSV.")
     if path.suffix.lower() in _WORKBOOKS:
@@ -79,13 +91,17 @@ def load(
 def _cell(value: Any) -> str:
     if value is None or (np.ndim(value) == 0 and pd.isna(value)):
         return ""
+    if isinstance(value, Exact):
+        return value
+    if isinstance(value, np.ndarray):
+        return str(value.tolist())
     if isinstance(value, Real) and not isinstance(value, bool):
         # A column with a gap holds whole numbers as floats, and they may be names.
         return Exact(str(value).removesuffix(".0"))
     return str(value).strip().strip("\u200b")
 
 
-def _from_frame(frame: pd.DataFrame, what: str) -> Table:
+def _from_frame(frame: pd.DataFrame, path: Path, is_known: Callable[[str], bool]) -> Table:
     header = [" ".join(map(str, c)) if isinstance(c, tuple) else str(c) for c in frame.columns]
     header = ["" if name.startswith("Unnamed: ") else name.strip() for name in header]
     rows = [list(map(_cell, row)) for row in frame.itertuples(index=False, name=None)]
@@ -96,7 +112,12 @@ def _from_frame(frame: pd.DataFrame, what: str) -> Table:
         rows = [[*map(_cell, label), *row] for label, row in zip(labels, rows, strict=True)]
     filled = [position for position, row in enumerate(rows) if any(row)]
     lines = list(range(1, len(rows) + 1))
-    return Table(Path(f"the {what} table"), header, rows, lines).take(filled)
+    table = Table(path, header, rows, lines).take(filled)
+    if not len(table) or any(map(is_known, header)) or not any(map(is_known, table.rows[0])):
+        return table
+    # pandas took the row of units for the header, and numbered those that repeat.
+    above = [re.sub(r"\.\d+$", "", unit) for unit in header]
+    return replace(table.take(range(1, len(table))), header=table.rows[0], above=above)
 
 
 def _from_workbook(
@@ -172,6 +193,13 @@ def _rows(sheet: Any, max_size: float) -> dict[int, list[Any]]:
     sheet.reset_dimensions()
     for line, cells in enumerate(sheet.iter_rows(), 1):
         check_count("it", count := count + max(len(cells), 1), "cells", max_size)
-        # A formula that gives empty text has no value either, but is marked as text.
-        rows[line] = ["" if c.value is None and c.data_type == "str" else c.value for c in cells]
+        rows[line] = list(map(_shown, cells))
     return rows
+
+
+def _shown(cell: Any) -> Any:
+    # A sheet holds 35 % as 0.35. A per cent sign in quotes is only a label.
+    if isinstance(cell.value, Real) and "%" in re.sub(r'"[^"]*"|\\.', "", cell.number_format or ""):
+        return Exact(f"{100 * float(cell.value):.15g}%")
+    # A formula that gives empty text has no value either, but is marked as text.
+    return "" if cell.value is None and cell.data_type == "str" else cell.value

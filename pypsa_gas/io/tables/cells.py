@@ -1,0 +1,147 @@
+"""The values in a table's cells, however they are written."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pypsa_gas.components.attributes import Attribute
+from pypsa_gas.errors import listed
+from pypsa_gas.files.text import Exact, Table, is_blank, is_error
+from pypsa_gas.io.tables.footnotes import without_mark
+from pypsa_gas.io.tables.headers import Column
+from pypsa_gas.io.tables.units import Conversion, conversion, units_of
+
+_FLAGS = dict.fromkeys(["true", "yes", "y", "1", "1.0", "wahr", "vrai"], True)
+_FLAGS |= dict.fromkeys(["false", "no", "n", "0", "0.0", "falsch", "faux"], False)
+_INFINITE = {"inf", "infinity", "∞"}
+_NOMINAL = re.compile(r"(DN|NPS)[\s-]*(.+)", re.IGNORECASE)
+_WITH_UNIT = re.compile(r"(.*?[\d¼-¾⅐-⅞])\s*((?![eE][+-]?\d)[^\d\s.,/⁄¼-¾⅐-⅞+;&–-]\D*(?:3\D*)?)")
+# A half, a quarter or an eighth. Any other pair, such as 24/36, is two sizes.
+_FRACTION = re.compile(r"(?:(\d+)[\s-]+)?(\d+)[/⁄](2|4|8|16|32)")
+_SEVERAL = re.compile(
+    r"\d\W?\s*(,\s|[;/&+–-]|to|and|or)\s*\d|(\d{1,2},){2}\d{1,2}(?!\d)", re.IGNORECASE
+)
+
+
+@dataclass(frozen=True)
+class Cells:
+    """A table, with its values by attribute and in our units. Flows may still need their fluid."""
+
+    table: Table
+    columns: dict[str, Column]
+    values: pd.DataFrame  # its index is the position in `table`
+    units: pd.DataFrame  # of each number, as stated
+
+    def refuse(self, name: str, wrong: Any, remedy: str) -> None:
+        """Raise a GasError for the first cell of a column whose position is in `wrong`."""
+        own = _alone(self.table, self.columns[name])
+        own.refuse(np.isin(np.arange(len(own)), wrong), own.header[0], remedy)
+
+
+def read_cells(table: Table, found: dict[str, Column], notes: list[str]) -> Cells:
+    values: dict[str, Any] = {}
+    for name, column in found.items():
+        own = _alone(table, column)
+        errors = np.array([is_error(cell) for (cell,) in own.rows])
+        own.refuse(errors, own.header[0], "That is a spreadsheet's error. Mend the cell there.")
+        if column.attribute.type == "flag":
+            values[name] = words(own, _FLAGS, "Give true or false.")
+        elif column.attribute.type != "number":
+            values[name] = [tidy(cell) for (cell,) in own.rows]
+    # Names such as 1.2 must not count as evidence of the file's decimal mark.
+    numeric = {name: column for name, column in found.items() if column.attribute.type == "number"}
+    parts = {name: _parts(_alone(table, column), column, notes) for name, column in numeric.items()}
+    bare = [[own[row][0] for own in parts.values()] for row in range(len(table))]
+    numbers = replace(table, header=[table.header[c.position] for c in numeric.values()], rows=bare)
+    units = {name: [unit for _, unit, _ in own] for name, own in parts.items()}
+    for header, (name, column) in zip(numbers.header, numeric.items(), strict=True):
+        signs = np.array([sign for *_, sign in parts[name]])
+        given = np.where(signs, np.copysign(np.inf, signs), numbers.numbers(header, needed=False))
+        changes = [conversion(column.attribute, unit) or Conversion() for unit in units[name]]
+        values[name] = given * [c.factor for c in changes] + [c.offset for c in changes]
+    index = pd.RangeIndex(len(table))
+    return Cells(table, found, pd.DataFrame(values, index), pd.DataFrame(units, index))
+
+
+def tidy(cell: str) -> str:
+    return " ".join(unicodedata.normalize("NFC", cell).split())
+
+
+def _alone(table: Table, column: Column) -> Table:
+    header = table.header[column.position] or column.attribute.name
+    return replace(table, header=[header], rows=[[row[column.position]] for row in table.rows])
+
+
+def _parts(own: Table, column: Column, notes: list[str]) -> list[tuple[str, str, int]]:
+    """Return each cell's bare number, its unit, and its sign if it is infinite."""
+    attribute, found = column.attribute, []
+    for position, (cell,) in enumerate(own.rows):
+        text, unit = split_unit(cell, attribute)
+        remedy = ""
+        if not isinstance(text, Exact) and _SEVERAL.search(re.sub(r"[eE][+-]", "", text)):
+            remedy = "It holds several values. Give one, or a row for each."
+        elif unit and conversion(attribute, unit) is None:
+            remedy = f"Give a number, bare or in {listed(units_of(attribute), 10)}."
+        if remedy:
+            own.refuse(np.arange(len(own)) == position, own.header[0], remedy)
+        if attribute.name == "diameter" and _NOMINAL.fullmatch(cell):
+            notes.append(f"The nominal sizes in {own.path.name} are taken as inner diameters.")
+        sign = (-1 if text[0] == "-" else 1) if text.lower().lstrip("+-") in _INFINITE else 0
+        found.append((Exact("0") if sign else text, _unit_within(unit, column), sign))
+    return found
+
+
+def _unit_within(unit: str, column: Column) -> str:
+    """A cell in plain bar is gauge pressure if its column is."""
+    of_column = conversion(column.attribute, column.unit)
+    if unit and of_column and of_column.offset and conversion(column.attribute, f"{unit}g"):
+        return f"{unit}g"
+    return unit or column.unit
+
+
+def split_unit(cell: str, attribute: Attribute) -> tuple[str, str]:
+    """Return the number in `DN500`, `8 5/8"`, `0.5%` or `42 km*`, and the unit that it states."""
+    if isinstance(cell, Exact):
+        return (Exact(cell[:-1]), "%") if cell.endswith("%") else (cell, "")
+    text, unit = without_mark(cell) or cell, ""
+    if is_blank(text):
+        return "", ""
+    if attribute.name == "diameter" and (nominal := _NOMINAL.fullmatch(text)):
+        text, unit = nominal[2], "mm" if nominal[1].upper() == "DN" else "in"
+    if stated := _WITH_UNIT.fullmatch(text):
+        text, unit = stated[1], stated[2]
+    spelt = re.sub(
+        "[¼-¾⅐-⅞]", lambda one: " " + unicodedata.normalize("NFKC", one[0]), text
+    ).strip()
+    if (
+        (fraction := _FRACTION.fullmatch(spelt))
+        and int(fraction[2]) % 2
+        and int(fraction[2]) < int(fraction[3])
+    ):
+        text = Exact(int(fraction[1] or 0) + int(fraction[2]) / int(fraction[3]))
+    return text, unit
+
+
+def words(own: Table, meanings: Mapping[str, Any], remedy: str) -> np.ndarray:
+    cells = ["" if is_blank(cell) else without_mark(tidy(cell)).lower() for (cell,) in own.rows]
+    own.refuse(
+        np.array([bool(cell) and cell not in meanings for cell in cells]), own.header[0], remedy
+    )
+    return np.array([meanings.get(cell, np.nan) for cell in cells], dtype=object)
+
+
+def states(cells: Cells, rows: pd.Index, attribute: Attribute) -> np.ndarray:
+    """Return the states in these rows, which hold one kind of element."""
+    choices = attribute.rule.split("|")
+    meanings = {state: state for state in choices}
+    if "open" in choices:
+        meanings |= {word: "open" if on else "closed" for word, on in _FLAGS.items()}
+    own = _alone(cells.table, cells.columns["state"]).take(rows)
+    return words(own, meanings, f"Choose from {listed(choices, 12)}.")

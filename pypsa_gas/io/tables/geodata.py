@@ -1,0 +1,70 @@
+"""Lines and points from GeoJSON, a GeoPackage or a GeoDataFrame, as a plain table."""
+
+from __future__ import annotations
+
+from pathlib import Path
+from typing import Any
+
+import geopandas
+import pandas as pd
+import shapely
+
+from pypsa_gas.errors import GasError, listed
+from pypsa_gas.files.limits import read_bytes
+from pypsa_gas.files.text import decode, key
+
+SUFFIXES = (".geojson", ".json", ".gpkg")
+
+
+def read_layer(path: Path, layer: Any, what: str, max_size: float) -> geopandas.GeoDataFrame:
+    raw = read_bytes(path, max_size)
+    # The library goes by the content, and would follow other formats to other files.
+    if not raw.startswith(b"SQLite format 3"):
+        raw = decode(raw, str(path)).lstrip().encode()
+        if not raw.startswith(b"{") or b'"Feature' not in raw:
+            raise GasError(
+                f"{path} is neither GeoJSON with features nor a GeoPackage. Save it as one."
+            )
+    source = raw if raw.startswith(b"{") else path
+    try:
+        layers = geopandas.list_layers(source)
+        if layer is None and len(layers) > 1:
+            shape = "Point" if what == "nodes" else "LineString"
+            named = layers.name[layers.name.map(key).isin([what, what[:-1]])]
+            fitting = (
+                named
+                if len(named)
+                else layers.name[layers.geometry_type.str.contains(shape, na=False)]
+            )
+            layer = fitting.item() if len(fitting) == 1 else what
+        if layer is not None and layer not in list(layers.name):
+            raise GasError(
+                f"{path} has no one layer for {layer!r}, but {listed(layers.name, 12)}. Choose one "
+                f"with {what}=(path, layer)."
+            )
+        return geopandas.read_file(source, layer=layer)
+    except GasError:
+        raise
+    except Exception as error:  # geopandas passes on whatever GDAL raises.
+        raise GasError(
+            f"{path} cannot be read: {error}. Save it again as GeoJSON or a GeoPackage."
+        ) from None
+
+
+def as_frame(features: geopandas.GeoDataFrame, what: str, notes: list[str]) -> pd.DataFrame:
+    """Return the points of nodes as `x` and `y`, or lines as text, in longitude and latitude."""
+    if features.crs is not None and features.crs.to_epsg() != 4326:
+        features = features.to_crs(4326)
+    shapes = features.geometry
+    fitting = (
+        shapes.geom_type.isin(["Point"] if what == "nodes" else ["LineString", "MultiLineString"])
+        | shapes.isna()
+    )
+    if not fitting.all():
+        others = listed(shapes.geom_type[~fitting].unique())
+        notes.append(f"Left out of the {what}: {(~fitting).sum()} features of the type {others}.")
+    table, shapes = pd.DataFrame(features.drop(columns=shapes.name))[fitting], shapes[fitting]
+    table = table.dropna(axis=1, how="all")
+    if what == "nodes":
+        return table.assign(x=shapes.x, y=shapes.y)
+    return table.assign(geometry=shapely.to_wkt(shapes.to_numpy(), -1, output_dimension=2))
