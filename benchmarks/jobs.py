@@ -180,6 +180,15 @@ def on_maps(size, day, entry):
     return row_of(result) | {"note": note}
 
 
+def against_others(name, *arguments, **options):
+    package()
+    from tests import outside
+
+    place = DATA / "matgas" / arguments[0] if isinstance(arguments[0], str) else DATA
+    arguments = arguments[1:] if place != DATA else arguments
+    return {"note": str(getattr(outside, name)(place, *arguments, **options))}
+
+
 def expansion(name):
     n = package().read_matgas(DATA / "matgas" / f"{name}.m", candidates=True)
     result = n.gas.optimize(model="steady")
@@ -437,6 +446,16 @@ SUITES = {
             (135, False, 45),
             (135, True, 45),
         )
+    },
+    "validation": {
+        **{
+            f"Yamal, {seconds} s, {km} km": partial(against_others, "yamal_error", seconds, km)
+            for seconds, km in ((3600, 50), (3600, 5), (900, 15), (300, 50), (300, 5), (60, 2))
+        },
+        "fast transient": partial(against_others, "fast_errors", 1, 0.5),
+        "case-6, no limits": partial(against_others, "cost_less_worth", "case-6-no-power-limits.m"),
+        "case-6, at rest": partial(against_others, "cost_less_worth", "case-6.m", ratio_max=1),
+        "gaslib-40-E-ls": partial(against_others, "delivered", "gaslib-40-E-ls.m"),
     },
     "expansion": {
         name: partial(expansion, name)

@@ -11,7 +11,7 @@ import pypsa_gas
 
 
 def transient(folder, seconds, km):
-    """Return GasTranSim.jl's outlet pressure and ours in bar, by second, and our network."""
+    """Return GasTranSim.jl's outlet pressure and ours in bar, by second."""
     pipe, boundary, parameters = (
         json.loads((folder / f"{name}.json").read_text()) for name in ("network", "bc", "params")
     )
@@ -36,28 +36,35 @@ def transient(folder, seconds, km):
     )
     assert n.gas.simulate(segment_length=km, start="steady").solved
     ours = np.interp(theirs.index, times, n.gas.nodes_t.pressure.outlet)
-    return pd.DataFrame({"theirs": theirs, "ours": ours}), n
+    return pd.DataFrame({"theirs": theirs, "ours": ours}).set_axis(theirs.index.values.round())
 
 
-def worst(pressures, after=0):
-    return (pressures.ours - pressures.theirs).loc[after:].abs().max()
+def yamal_error(data, seconds, km):
+    """The line starts out of balance, so its first four hours do not count."""
+    pressures = transient(data / "transient" / "yamal-europe", seconds, km).loc[4 * 3600 :]
+    return (pressures.ours - pressures.theirs).abs().max()
 
 
-def welfare(path, compression=0.0):
-    """Return GasModels' objective: the cost of gas less its worth per second, and of compression."""
+def fast_errors(data, seconds=1, km=0.5):
+    """Return the largest error in the two seconds at which the flow jumps, and in all others."""
+    pressures = transient(data / "transient" / "1-pipe-fast-transients", seconds, km)
+    errors = (pressures.ours - pressures.theirs).abs()
+    return errors[[600, 1800]].max(), errors.drop([600, 1800]).max()
+
+
+def cost_less_worth(path, **compressors):
+    """Return GasModels' objective, which counts per second."""
     n = pypsa_gas.read_matgas(path)
     shedding = n.generators[n.generators.carrier == "load shedding"]
     worth = (
         shedding.marginal_cost @ n.loads.p_set[shedding.index.str.removesuffix(" shedding")].values
     )
-    if compression:
-        n.add("Bus", "grid")
-        n.add("Generator", "power", bus="grid", p_nom=1e3, marginal_cost=3600 * compression)
-        n.gas.set("Compressor", n.gas.compressors.index, drive_efficiency=1, fuel_bus="grid")
-    return (n.gas.optimize(model="steady", segment_length=math.inf).objective - worth) / 3600, n
+    n.gas.set("Compressor", n.gas.compressors.index, **compressors)
+    return (n.gas.optimize(model="steady", segment_length=math.inf).objective - worth) / 3600
 
 
 def delivered(path):
+    """Return the kg/s that the dispatchable deliveries get."""
     n = pypsa_gas.read_matgas(path)
     shed = n.gas.optimize(model="steady", segment_length=math.inf).gas_shed_t / 3.6
-    return n.loads.p_set.sum() / 50 - shed
+    return n.generators.p_nom[n.generators.carrier == "load shedding"].sum() / 50 - shed

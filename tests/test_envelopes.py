@@ -302,8 +302,10 @@ def test_gaslib_works_within_its_own_maps(data, size, hours, entry):
 def test_gaslib_stations_have_their_parallel_and_serial_configurations(data):
     n = pypsa_gas.read_gaslib(data / "gaslib" / "GasLib-24.zip", drives=True, maps=True)
     parts = configurations(n.gas.compressors.envelope["CS3"], 0.8)
-    print([(p.name, p.extent, p.no_load) for p in parts])
-    assert len(parts) == 4
+    serial, first, parallel, second = (part.extent for part in parts)
+    assert parallel == pytest.approx([first[0] + second[0], min(first[1], second[1])], rel=0.01)
+    assert 1 + serial[1] == pytest.approx((1 + first[1]) * (1 + second[1]), rel=0.02)
+    assert parts[0].no_load == pytest.approx(parts[1].no_load + parts[3].no_load)
 
 
 @pytest.mark.slow

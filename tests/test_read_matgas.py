@@ -107,7 +107,7 @@ def test_headers_extensions_and_other_tables(tmp_path):
     assert (drag.drag_factor, drag.active, n.gas.short_pipes.flow_min.item()) == (4.5, False, 0)
     assert n.gas.pipes[["flow_min", "flow_max"]].iloc[0].tolist() == [-70, 0]
     assert (n.gas.valves.state.item(), n.gas.regulators.can_bypass.item()) == ("free", False)
-    for words in ("'ne_pipe'", "power_max of 'compressor 4'", "factors of 'regulator 1'"):
+    for words in ("'ne_pipe'", "compressor.operating_cost", "factors of 'regulator 1'"):
         assert words in notes(n)
 
 

@@ -105,8 +105,13 @@ def _configuration(given: dict[str, Any], efficiency: float) -> Configuration:
             limit = f" and at most {most:g}" * (most < np.inf)
             raise BadEnvelope(f"{key} is {wrong:g}. Keep it above 0{limit}.")
         at = (rows[:, :2] - [0, 1]) / extent
-        # A limit must hold at every point that is given.
-        return fitted(at, polynomial(factor, *at.T) / rows[:, 2], corners, key == "power_max")
+        above = polynomial(factor, *at.T)
+        # A limit must hold at every point that is given, whatever the fit of efficiency missed.
+        if key == "power_max" and np.shape(exact := given.get("efficiency")) == rows.shape:
+            above = np.where(
+                (np.array(exact) == rows)[:, :2].all(axis=1), 1 / np.array(exact)[:, 2], above
+            )
+        return fitted(at, above / rows[:, 2], corners, key == "power_max")
 
     loss = surface("efficiency", 1.0, fitted(corners[:1], np.ones(1), corners), efficiency)
     load = surface("power_max", np.inf, loss, np.inf)

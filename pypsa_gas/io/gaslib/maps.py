@@ -159,20 +159,27 @@ def _in_parallel(maps: list[_Map]) -> _Map | None:
 
 def _in_series(stages: list[_Map], gas: _Gas, pressure: float) -> np.ndarray:
     """Return Q, ratio, efficiency and the most MW, by flow and position. NaN is off a map."""
-    inlet = np.repeat(stages[0].flow[:, None], SAMPLES // 4, axis=1)
+    # The last flow of a stage may be lost to rounding.
+    flows = np.linspace(stages[0].flow[0], stages[0].flow[-1] * (1 - 1e-9), SAMPLES)
+    inlet = np.repeat(flows[:, None], SAMPLES // 4, axis=1)
     position, outlet = np.linspace(0, 1, inlet.shape[1]), np.full(inlet.shape, pressure)
     total, loads = np.zeros(inlet.shape), defaultdict[Drive, Any](float)
     for stage in stages:
         flow = inlet * (gas.volume(outlet) / gas.volume(pressure))
-        least, most = (
-            np.interp(flow, stage.flow, ends, np.nan, np.nan) for ends in (stage.least, stage.most)
-        )
+        # One stage may recycle while another does not. A single one leaves that to the solve.
+        top = stage.most.argmax() if len(stages) > 1 else 0
+        least = np.interp(flow, stage.flow, stage.least, right=np.nan)
+        most = np.interp(flow, stage.flow[top:], stage.most[top:], right=np.nan)
         # An efficiency needs some head to show in.
         head = np.maximum(least + position * (most - least), 1e-6)
-        taken, of_drives = stage.work(flow, head)
-        total, outlet = total + taken, outlet * gas.ratio(outlet, head)
+        surging = np.interp(
+            head, np.maximum.accumulate(stage.most[: top + 1]), stage.flow[: top + 1]
+        )
+        more = np.maximum(surging / flow, 1.0)
+        taken, of_drives = stage.work(more * flow, head)
+        total, outlet = total + more * taken, outlet * gas.ratio(outlet, head)
         for drive, load in of_drives.items():
-            loads[drive] += load
+            loads[drive] += more * load
     ratio, power = outlet / pressure, total / 1000 / np.max(list(loads.values()), axis=0)
     efficiency = np.minimum(gas.head(pressure, ratio) / total, 1.0)
     sound = (np.min(list(loads.values()), axis=0) > 0) & (efficiency > 0)

@@ -114,13 +114,12 @@ class _Search:
         worth_easing = (one_step and not is_blend) or not self.best.solved
         if not self.done and len(choices) >= MANY_SWITCHES and worth_easing:
             self._ease(choices)
-        if self.best.solved and (len(choices) >= MANY_SWITCHES or model.maps):
+        if early := self.best.solved and (len(choices) >= MANY_SWITCHES or bool(model.maps)):
             self._improve(choices)
         hopeless = self.best.solved and one_step and len(choices) > TOO_MANY_TO_BRANCH
         if not self.done and not hopeless:
-            unsolved = not self.best.solved
             self._branch()
-            if unsolved and self.best.solved and model.maps:
+            if self.best.solved and not early and (model.maps or (one_step and not model.stage)):
                 self._improve(choices)
         best = _reseated(model, self.local, replace(self.best, iterations=self.rounds))
         best = replace(best, bound=self.bound)
@@ -144,7 +143,8 @@ class _Search:
             self._try(setting)
 
     def _improve(self, choices: Choices) -> None:
-        if _is_wide(self.best.cost, self.bound) and self.best.column_duals is not None:
+        has_duals = len(choices) and self.best.column_duals is not None
+        if has_duals and _is_wide(self.best.cost, self.bound) and not self.model.options.published:
             rounding = Rounding(self.model, choices, 1.5 * SECONDS)
             self._try(rounding.improved(self.best, lambda cost: _is_wide(cost, self.bound)))
 
