@@ -27,44 +27,52 @@ plugins:
               returns_multiple_items: false
               returns_named_value: false
 nav:
-  - Tutorial: index.md
-  - Tasks:
+  - Start: index.md
+  - Extend a PyPSA model:
+      - Give pipelines physics: corridors.md
+      - Use it in PyPSA-Eur: pypsa-eur.md
+      - Turn Links into pipes: existing-model.md
+      - Use PyPSA's own features: with-pypsa.md
+      - Blend hydrogen and other gases: blends.md
+      - "Example: Europe's hydrogen": example-europe.md
+      - "Example: hydrogen linepack": example-hydrogen.md
+  - Add gas to a power study:
+      - Couple your plants: power-study.md
       - Build a network: build.md
       - Drives, outages and valves: equipment.md
       - Real compressors: machines.md
       - Choose what to build: candidates.md
-      - Blend hydrogen and other gases: blends.md
-      - Upgrade pipelines to corridors: corridors.md
-      - Use it in PyPSA-Eur: pypsa-eur.md
-      - Add gas to an existing model: existing-model.md
-      - Read tables and matgas files: tables.md
-      - Read the paper's cases: cases.md
+      - "Example: SciGRID-DE with gas": example-scigrid.md
+      - "Example: wind into the gas grid": example-blend.md
+      - "Example: unit commitment": example-commitment.md
+  - Import a network:
+      - Read a table of pipelines: tables.md
       - Read GasLib: gaslib.md
       - Exchange with pandapipes: pandapipes.md
+      - Read matgas files: matgas.md
+      - Read the paper's cases: cases.md
+      - "Example: one country": example-country.md
+  - Solve and check:
       - Choose a method: methods.md
-      - Use PyPSA's own features: with-pypsa.md
       - Simulate: simulate.md
       - Verify a schedule: verify.md
       - Explain a result: explain.md
       - Test for outages: contingencies.md
       - Run many cases: many-runs.md
       - Draw and report: figures.md
-  - Examples:
-      - Europe's hydrogen network: example-europe.md
-      - SciGRID-DE with gas: example-scigrid.md
-      - Hydrogen linepack: example-hydrogen.md
-      - Wind into the gas grid: example-blend.md
-      - Unit commitment: example-commitment.md
-      - The paper, reproduced: paper.md
   - Background:
+      - Limits: limits.md
+      - Validation: validation.md
+      - Speed: performance.md
       - The model: model.md
       - How it is solved: algorithms.md
-      - Speed and accuracy: performance.md
-      - Limits: limits.md
+      - The paper, reproduced: paper.md
   - Reference:
       - Python: api.md
       - Attributes: attributes.md
+      - PyPSA, feature by feature: pypsa-features.md
       - Command line: cli.md
       - Saved files: files.md
+      - Changelog: changelog.md
       - The way of the data: data-flow.md
       - Development: development.md

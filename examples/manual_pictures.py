@@ -7,6 +7,7 @@ import io
 import logging
 import os
 import re
+import runpy
 import shutil
 import sys
 import tempfile
@@ -30,6 +31,19 @@ def drive(n):
     n.gas.nodes_t.pressure[["station", "city"]].plot(ax=bottom, color=[ORANGE, BLUE], marker="o")
     bottom.set(ylabel="Pressure (bar)", xlabel="Hour", xlim=(-0.5, 11.5))
     bottom.legend(frameon=False)
+    return figure
+
+
+def yamal():
+    transient = runpy.run_path(str(DOCS.parent / "tests" / "outside.py"))["transient"]
+    figure, ax = plt.subplots(figsize=(8, 4), layout="constrained")
+    for seconds, km, colour, name in ((3600, 50, ORANGE, "1 h"), (300, 5, BLUE, "5 min")):
+        found = transient(Path("data/transient/yamal-europe"), seconds, km).loc[4 * 3600 :]
+        ax.plot(found.index / 3600, found.ours, color=colour, label=f"{name} and {km} km")
+    ax.plot(found.index / 3600, found.theirs, "o", color="0.1", ms=3, label="GasTranSim.jl")
+    ax.set(xlabel="Hour", ylabel="Outlet pressure (bar)")
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.legend(frameon=False)
     return figure
 
 
@@ -61,6 +75,7 @@ def top_of_report():
 
 
 DRAWN = {
+    "yamal": lambda names, page: yamal(),
     "report": lambda names, page: top_of_report(),
     "drive": lambda names, page: drive(names["n"]),
     "linepack": lambda names, page: names["figure"],
@@ -90,6 +105,8 @@ def draw(path):
 if __name__ == "__main__":
     logging.disable(logging.INFO)
     with tempfile.TemporaryDirectory() as folder:
+        if data := os.environ.get("PYPSA_GAS_DATA"):
+            Path(folder, "data").symlink_to(Path(data).resolve())
         os.chdir(folder)
         for path in [DOCS / name for name in sys.argv[1:]] or sorted(DOCS.glob("*.md")):
             draw(path)

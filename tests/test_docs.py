@@ -2,19 +2,26 @@
 
 import re
 import runpy
+import textwrap
+import tomllib
 from pathlib import Path
 from types import SimpleNamespace
 
 import matplotlib.pyplot as plt
 import nbclient
 import nbformat
+import pandas as pd
 import pypsa
 import pytest
 import yaml
 from marks import slow_except
 from regions import regions
 
+import pypsa_gas
 from pypsa_gas.cli import main
+from pypsa_gas.components.arrays.arcs import Arcs
+from pypsa_gas.components.attributes import KINDS
+from pypsa_gas.components.elements import modes
 
 ROOT = Path(__file__).parent.parent
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
@@ -81,6 +88,32 @@ def test_no_page_has_code_that_is_never_run():
         "docs/pandapipes.md",
         "docs/pypsa-eur.md",
     }
+
+
+def test_the_element_that_the_guide_adds_has_its_modes():
+    indented = re.compile(r"^ +```py\w*\n(.*?)^ +```", re.DOTALL | re.MULTILINE)
+    pages = (page.read_text(encoding="utf-8") for page in (ROOT / "docs").glob("*.md"))
+    (code,) = (block for page in pages for block in indented.findall(page))
+    exec(textwrap.dedent(code), names := dict(vars(modes)))
+    flaps = Arcs("Flap", pd.DataFrame({"flow_max": [9.0]}), [0], [1], [[True]], {})
+    assert [mode.state for mode in names["FLAP"].modes(flaps)] == ["open", "closed"]
+
+
+def test_the_reference_has_all_that_is_public():
+    page = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    shown = {path.rpartition(".")[2] for path in re.findall(r"^::: (\S+)", page, re.MULTILINE)}
+    shown |= set(re.search(r"members: \[(.*)\]", page)[1].split(", "))
+    tables = {table + end for _, table in KINDS.values() for end in ("", "_t")}
+    of_accessor = {name for name in vars(pypsa_gas.GasAccessor) if name[0] != "_"} - tables
+    assert shown == {*pypsa_gas.__all__, *of_accessor, "Plots", "Verification", "Explanation"}
+
+
+def test_the_changelog_begins_with_this_version():
+    page = (ROOT / "docs" / "changelog.md").read_text(encoding="utf-8")
+    stated = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
+    assert (
+        re.search("^## (.*)", page, re.MULTILINE)[1] == pypsa_gas.__version__ == stated["version"]
+    )
 
 
 @pytest.mark.slow
