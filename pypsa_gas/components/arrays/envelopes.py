@@ -107,7 +107,7 @@ def _configuration(given: dict[str, Any], efficiency: float) -> Configuration:
         at = (rows[:, :2] - [0, 1]) / extent
         above = polynomial(factor, *at.T)
         # A limit must hold at every point that is given, whatever the fit of efficiency missed.
-        if key == "power_max" and np.shape(exact := given.get("efficiency")) == rows.shape:
+        if key == "power_max" and np.shape(exact := given.get("efficiency", [])) == rows.shape:
             above = np.where(
                 (np.array(exact) == rows)[:, :2].all(axis=1), 1 / np.array(exact)[:, 2], above
             )

@@ -102,9 +102,9 @@ def _lines(cells: Cells, rows: pd.DataFrame) -> np.ndarray | None:
         )
     if all(name in rows for name in PLACES):
         points = rows[PLACES].to_numpy(dtype=float).reshape(-1, 2, 2)
-        return np.where(
-            np.isnan(points).any(axis=(1, 2)), None, shapely.linestrings(np.nan_to_num(points))
-        )
+        lines = np.asarray(shapely.linestrings(np.nan_to_num(points)))
+        lines[np.isnan(points).any(axis=(1, 2))] = None
+        return lines
     if "x" not in rows or "y" not in rows or not rows.x.str.startswith(("[", "(")).any():
         return None
     lines = np.full(len(rows), None)

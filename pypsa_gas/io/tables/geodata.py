@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 from pathlib import Path
 from typing import Any
 
@@ -42,7 +43,14 @@ def read_layer(path: Path, layer: Any, what: str, max_size: float) -> geopandas.
                 f"{path} has no one layer for {layer!r}, but {listed(layers.name, 12)}. Choose one "
                 f"with {what}=(path, layer)."
             )
-        return geopandas.read_file(source, layer=layer)
+        features = geopandas.read_file(source, layer=layer)
+        # The library skips what it does not take for a feature.
+        listing = json.loads(raw).get("features", features) if source is raw else features
+        if len(listing) != len(features):
+            raise GasError(
+                f"{path} lists {len(listing)} features, of which {len(features)} are valid. Give each the type 'Feature'."
+            )
+        return features
     except GasError:
         raise
     except Exception as error:  # geopandas passes on whatever GDAL raises.
