@@ -258,6 +258,14 @@ def test_files_and_the_figure_keep_the_working_points(tmp_path, suffix):
     assert solved(n).objective == pytest.approx(result.objective)
 
 
+@pytest.mark.slow
+def test_an_envelope_that_is_too_long_for_a_cell_survives_excel(tmp_path):
+    n = station([1], 50, envelope={"name": "long" * 20_000, "corners": BOX})
+    n.export_to_excel(tmp_path / "saved.xlsx")
+    saved = pypsa.Network(tmp_path / "saved.xlsx")
+    assert saved.gas.compressors.envelope.k == n.gas.compressors.envelope.k
+
+
 def test_free_switches_keep_to_their_combinations():
     n = empty(2)
     n.gas.add("Node", ["field", "east", "west"], pressure_min=30, pressure_max=70)

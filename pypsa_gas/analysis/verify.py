@@ -298,6 +298,8 @@ def _advice(
                 f"The cause is the method: {result.method!r} left a friction error of "
                 f"{result.friction_error_max:.1%}. Solve with method='slp' for exact physics."
             )
+        if result.admixture > 0:
+            return _FRONT_ADVICE
         return (
             "It fails on the grid of the solve too, so the network's tables were probably changed "
             "after the solve. Solve again."

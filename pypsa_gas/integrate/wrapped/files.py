@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -10,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from pypsa_gas.components.attributes import IN_JSON
 from pypsa_gas.components.stored import frames
 from pypsa_gas.components.stored.record import make_record_whole, meta_in_parts, output_series
 from pypsa_gas.integrate import extra
@@ -17,6 +19,8 @@ from pypsa_gas.patches import Call
 
 if TYPE_CHECKING:
     from pypsa import Network
+
+LONGEST_CELL = 32_000
 
 
 def export(call: Call) -> Any:
@@ -27,9 +31,27 @@ def export(call: Call) -> Any:
 def export_to_excel(call: Call) -> Any:
     with _ready_to_save(call.n):
         call.n.meta = meta_in_parts(call.n)
+        _split_long_text(call.n.components["Link"].static)
         returned = call.run(call.n)
     _formulas_as_text(Path(call.arguments["path"]))
     return returned
+
+
+def _split_long_text(links: pd.DataFrame) -> None:
+    """A cell of Excel's would cut a station's envelope off."""
+    for column in links.columns.intersection(IN_JSON):
+        text = links[column].astype(str)
+        for start in range(0, text.str.len().max(), LONGEST_CELL):
+            part = f"{column} part {start // LONGEST_CELL}" if start else column
+            links[part] = text.str[start : start + LONGEST_CELL]
+
+
+def _join_long_text(links: pd.DataFrame) -> None:
+    for column in links.columns.intersection(IN_JSON):
+        for number in itertools.count(1):
+            if (part := f"{column} part {number}") not in links:
+                break
+            links[column] = links[column] + links.pop(part).fillna("")
 
 
 def _formulas_as_text(path: Path) -> None:
@@ -86,6 +108,7 @@ def _keep_series_at_their_default(n: Network) -> None:
 def after_import(n: Network) -> None:
     make_record_whole(n)
     extra.fill_text(n)
+    _join_long_text(n.components["Link"].static)
     _make_floats(n)
     _mend_names(n)
 

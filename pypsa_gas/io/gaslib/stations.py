@@ -103,7 +103,15 @@ def read_stations(
         + " A nomination holds no fuel, so raise the entries' p_nom, or the fuel is taken from "
         "the exits."
     )
-    return {name: _station(stations[name]) for name in names if name in stations}
+    found = {name: _station(stations[name]) for name in names if name in stations}
+    if held := [
+        name
+        for name, station in found.items()
+        for stages in station.values()
+        if any(drive.element.value("powerMin", POWER, 0.0) for drive in full_loads(stages))
+    ]:
+        notes.append(f"Not modelled: the powerMin of the drives in {listed(dict.fromkeys(held))}.")
+    return found
 
 
 def _station(station: Element) -> Station:

@@ -48,7 +48,8 @@ def read_layer(path: Path, layer: Any, what: str, max_size: float) -> geopandas.
         listing = json.loads(raw).get("features", features) if source is raw else features
         if len(listing) != len(features):
             raise GasError(
-                f"{path} lists {len(listing)} features, of which {len(features)} are valid. Give each the type 'Feature'."
+                f"{path} lists {len(listing)} features, of which {len(features)} are "
+                "valid. Give each the type 'Feature'."
             )
         return features
     except GasError:
