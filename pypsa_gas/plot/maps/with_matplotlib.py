@@ -189,7 +189,7 @@ def _arcs(ax: Axes, scene: Scene, row: int, errors: np.ndarray | None) -> list[L
         for flow in (float(f"{part * scene.largest_flow:.1g}") for part in (0.2, 0.8)):
             width = THINNEST + (widest - THINNEST) * flow / scene.largest_flow
             handles.append(Line2D([], [], color=GREY, lw=width, label=f"{flow:g} kg/s"))
-    if (closed & ~scene.view.candidates[UNCHOSEN]).any():
+    if closed[~scene.view.candidates[UNCHOSEN]].any():
         style: dict[str, Any] = {"marker": "X", "mfc": "white", "mec": INK, "mew": 0.5}
         handles.append(Line2D([], [], color=GREY, ls=":", label="Closed (hollow)", **style))
     return handles
