@@ -44,6 +44,7 @@ def seeded(seed, *size):
     return blend_cases.network(blend_cases.case(seed, *size))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "method"),
     slow_except(
@@ -52,6 +53,7 @@ def seeded(seed, *size):
         ("2 quasi-dynamic", "nlp"),
     ),
 )
+@pytest.mark.every_case
 def test_the_costs_of_a_separate_implementation_are_met(name, method):
     row = ROWS[name]
     n = seeded(int(row["seed"]), int(row["nodes"]), int(row["steps"]), float(row["hours"]))
@@ -76,6 +78,7 @@ def test_a_seeded_mesh_keeps_its_limits_and_each_gas(seed):
     assert 2 * consumed(n).sum().sum() - delivered == pytest.approx(natural, rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("x", [0.2, 1.0])
 def test_a_blended_pipe_has_the_capacity_of_its_mix(x):
     n = inject(line(1e4, limit=x), "field")
@@ -113,6 +116,7 @@ def test_a_junction_mixes_several_gases_by_volume():
     assert n.gas.pipes_t.mass_flow.trunk[0] == pytest.approx(1600 / 50 + 300 / 25)
 
 
+@pytest.mark.slow
 def test_a_lighter_gas_loses_less_pressure_to_climbing():
     n = inject(line(1, limit=1, shedding=False), "field", p_set=0.5)
     n.gas.set("Node", "city", height=1000)
@@ -122,6 +126,7 @@ def test_a_lighter_gas_loses_less_pressure_to_climbing():
     assert n.gas.nodes_t.pressure.city[0] == pytest.approx(70 * math.exp(-climb), rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("own_name", [True, False])
 def test_injecting_the_own_gas_changes_nothing(own_name):
     mw = [3000, 5500, 6000, 3500]
@@ -148,6 +153,7 @@ LIMITS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", LIMITS)
 def test_a_limit_binds_and_its_dual_and_the_price_are_true(name):
     (level, output, easing), step = LIMITS[name], 1e-3
@@ -170,6 +176,7 @@ def test_a_limit_binds_and_its_dual_and_the_price_are_true(name):
     assert first.saving == pytest.approx(saving / step * level / 100, rel=2e-3)
 
 
+@pytest.mark.slow
 def test_shedding_spares_the_mix_and_does_not_dilute_it():
     n = inject(line(2000), "city")
     n.c.generators.static.loc["well", "p_nom"] = 1000
@@ -178,6 +185,7 @@ def test_shedding_spares_the_mix_and_does_not_dilute_it():
     assert share_by_volume("H2", H2=hydrogen, gas=1000) == pytest.approx(0.1, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_an_injection_is_built_like_a_link():
     def built(cost):
         n = inject(line(DAY), "city", p_nom=0, p_nom_extendable=True, capital_cost=cost)
@@ -212,6 +220,7 @@ def every_element():
     return inject(demand(n, "8", [1960, 980]), "0")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("run", ["optimize", "simulate"])
 def test_gas_passes_every_kind_of_element_with_its_mix(run):
     n = every_element()
@@ -233,6 +242,7 @@ def test_gas_passes_every_kind_of_element_with_its_mix(run):
     assert supplied - [2000, 1000] == pytest.approx(power / 0.35, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_flow_limits_hold_for_the_mass_of_the_mix():
     n = inject(line(3000, limit=0.3), "field")
     n.gas.set("Pipe", "trunk", flow_max=40)
@@ -241,6 +251,7 @@ def test_flow_limits_hold_for_the_mass_of_the_mix():
     assert consumed(n).city[0] > 40 * 50 * 1.05
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("state", ["closed", "free"])
 def test_nothing_seeps_through_a_closed_valve_or_against_the_flow(state):
     n = inject(line(DAY), "city")
@@ -254,6 +265,7 @@ def test_nothing_seeps_through_a_closed_valve_or_against_the_flow(state):
     assert n.gas.nodes_t.admixture[["field", "clean"]].to_numpy() == pytest.approx(0, abs=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("run", ["optimize", "simulate"])
 def test_a_dead_end_has_the_gas_that_stands_next_to_it(run):
     n = inject(inject(line(2000), "city"), "city", name="idle")
@@ -272,6 +284,7 @@ def test_a_dead_end_has_the_gas_that_stands_next_to_it(run):
     assert n.gas.pipes_t.admixture.spur[0] == pytest.approx(0, abs=1e-7)
 
 
+@pytest.mark.slow
 def test_a_closed_pipe_keeps_its_mix():
     n = inject(line([2000, 2000, 0, 2000]), "field", p_set=[30, 30, 0, 0])
     n.gas.set("Pipe", "trunk", state=["open", "open", "closed", "open"])
@@ -294,6 +307,7 @@ def with_storage(component, **attrs):
     return n
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("run", ["optimize", "simulate"])
 @pytest.mark.parametrize(
     ("component", "attrs", "own_gas"),
@@ -316,6 +330,7 @@ def test_storage_gives_back_what_it_took(component, attrs, own_gas, run):
     assert n.gas.nodes_t.admixture.city.to_numpy() == pytest.approx([0.1, 0.1, x, x], rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ["steady", "dynamic"])
 def test_cyclic_storage_behind_links_keeps_each_gas(model):
     n = inject(line(DAY), "city", p_max_pu=[1, 1, 0, 0])
@@ -333,6 +348,7 @@ def test_cyclic_storage_behind_links_keeps_each_gas(model):
     assert n.gas.verify().admixture == pytest.approx(0.1, rel=0.02)
 
 
+@pytest.mark.slow
 def test_a_generator_that_runs_both_ways_takes_the_mix_and_gives_the_own_gas():
     n = inject(line([1000, 1000], shedding=False), "field", p_set=40)
     n.gas.set("Node", ["field", "city"], admixture_max=1)
@@ -342,6 +358,7 @@ def test_a_generator_that_runs_both_ways_takes_the_mix_and_gives_the_own_gas():
     assert n.gas.nodes_t.admixture.city.to_numpy() == pytest.approx(expected, rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("start", slow_except(["steady", "warmup", "state"], "state"))
 def test_every_start_keeps_each_gas_and_the_energy_in_the_pipes(start):
     n = inject(line([3000, 3000, 2000, 1000]), "field", p_max_pu=[0, 1, 1, 1])
@@ -360,6 +377,7 @@ def test_every_start_keeps_each_gas_and_the_energy_in_the_pipes(start):
     assert n.c.stores.dynamic.p["trunk linepack"].sum() <= 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", slow_except(["dynamic", "steady"], "dynamic"))
 def test_a_rolling_horizon_carries_the_mix_across_its_seams(model):
     n = inject(line(DAY * 3, hours=2), "field", p_max_pu=[1, 1, 0, 0] * 3)
@@ -391,6 +409,7 @@ def test_scenarios_have_their_own_mixes():
     assert n.gas.verify().admixture == pytest.approx(0.2, rel=0.1)
 
 
+@pytest.mark.slow
 def test_an_injection_begins_with_its_period():
     n = inject(line(DAY), "field", build_year=2040, lifetime=30)
     n.add("Store", "cavern", bus="city", e_nom=400, e_cyclic_per_period=True)
@@ -401,6 +420,7 @@ def test_an_injection_begins_with_its_period():
     assert shares[2040].to_numpy() == pytest.approx(0.1, abs=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", slow_except(["hook", "pelp", "milp", "misocp", "pwl"], "hook"))
 def test_a_relaxation_conserves_each_gas_and_says_that_it_does_not_track_it(method):
     n = seeded(3, 4, 3)
@@ -427,6 +447,7 @@ def cut_of(n, **options):
     return problem, problem.cut(checked)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", slow_except(range(4), 0))
 def test_the_relaxation_never_cuts_off_a_true_schedule(seed):
     rng = np.random.default_rng(seed)
@@ -442,6 +463,7 @@ def test_the_relaxation_never_cuts_off_a_true_schedule(seed):
     assert cut.laws.relaxed(cut.program).violation(found.x) < 1e-6
 
 
+@pytest.mark.slow
 def test_the_derivatives_of_mixing_match_finite_differences():
     _, cut = cut_of(every_element())
     law, rng = cut.laws.parts[-1].rounded(0.5), np.random.default_rng(0)
@@ -464,6 +486,7 @@ def with_a_plant(n):
 FOSSIL = 1 - share_of_energy(0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["slp", "pelp"])
 def test_a_co2_bus_gets_only_the_fossil_share(method):
     n = with_a_plant(inject(line(1000), "field"))
@@ -479,6 +502,7 @@ def test_a_co2_bus_gets_only_the_fossil_share(method):
     assert n.c.links.dynamic.p0.plant[0] == pytest.approx(200 / (0.2 + 0.2 * FOSSIL), rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("counted_at", ["plant", "well"])
 def test_a_co2_limit_counts_only_the_fossil_share(counted_at):
     n = with_a_plant(inject(line(0, hours=2), "field"))
@@ -513,6 +537,7 @@ def test_outages_of_an_injection_and_in_a_blend():
     assert table.gas_shed_t.well > 100
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", slow_except(["netcdf", "csv_folder", "excel", "hdf5"], "netcdf"))
 def test_files_keep_a_blend(kind, tmp_path):
     n = inject(line(DAY), "field", p_max_pu=[1, 1, 0, 0])
@@ -530,6 +555,7 @@ def test_files_keep_a_blend(kind, tmp_path):
     assert opened.gas.optimize().objective == pytest.approx(result.objective, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_a_change_drops_the_mix():
     n = inject(line(2000), "field")
     n.gas.optimize()
@@ -619,6 +645,7 @@ def test_gas_that_cannot_be_told_is_refused(change, text, run):
         getattr(n.gas, run)()
 
 
+@pytest.mark.slow
 def test_a_state_with_a_gas_that_the_network_lacks_is_refused():
     state = inject(line(1000), "field").gas.optimize().state
     with pytest.raises(GasError, match="the state holds 'H2', which no Injection"):
@@ -632,6 +659,7 @@ def test_pandapipes_gets_no_blend_as_if_it_were_one_gas(tmp_path):
         pypsa_gas.write_pandapipes(n, tmp_path / "net.json")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("efficiency", "warns"), [(1.0, True), (0.95, True), (0.8, False)])
 def test_a_plain_link_from_hydrogen_is_questioned(efficiency, warns):
     n = line(1000)
@@ -663,6 +691,7 @@ def test_figures_and_the_report_show_the_share(tmp_path):
         plain.gas.plot.map(color="admixture")
 
 
+@pytest.mark.slow
 def test_free_switches_do_no_worse_than_without_the_blend(data):
     n = pypsa_gas.read_gaslib(data / "gaslib" / "GasLib-24.zip")
     plain = n.gas.optimize()

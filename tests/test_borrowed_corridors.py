@@ -31,6 +31,7 @@ def solved():
     return n
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("route", ["borrowed", "hook"])
 def test_nothing_is_added_and_only_a_spare_port_is_set(route):
     n, expected = regions(), regions()
@@ -51,6 +52,7 @@ def test_the_ports_hold_the_true_flows_at_both_ends(solved):
     assert ports.p2[GAS].to_numpy() == pytest.approx(-0.198 * t.fuel[GAS].to_numpy())
 
 
+@pytest.mark.slow
 def test_both_routes_solve_the_same_problem():
     borrowed, converted = regions(), regions()
     cost = solve(borrowed, "borrowed", corridors={"lumped": False}, rays=17).objective
@@ -59,6 +61,7 @@ def test_both_routes_solve_the_same_problem():
     np.testing.assert_allclose(*values, rtol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", slow_except(range(8), 0, 1))
 def test_twins_balance_and_never_run_backwards_whatever_the_ends_do(seed):
     """Prices swing at both ends, so that linepack is also filled and drawn from both at once."""
@@ -123,6 +126,7 @@ def test_a_network_without_pipelines_is_simply_solved():
     assert n.gas.corridors.empty and n.buses_t.marginal_price.grid.tolist() == [3, 3]
 
 
+@pytest.mark.slow
 def test_borrowed_corridors_work_beside_pipes():
     n = line([3000, 4500])
     n.add("Bus", "town", carrier="gas")
@@ -134,6 +138,7 @@ def test_borrowed_corridors_work_beside_pipes():
     assert n.gas.optimize().corridors == 0 and n.gas.corridors.empty
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", slow_except(["scenarios", "periods"], "scenarios"))
 def test_scenarios_and_periods_have_their_own_flows(kind):
     n = regions((3000, 4000))
@@ -152,6 +157,7 @@ def test_scenarios_and_periods_have_their_own_flows(kind):
     assert n.gas.verify().lumping_error_bar >= 0
 
 
+@pytest.mark.slow
 def test_our_rolling_horizon_carries_the_linepack_of_borrowed_corridors():
     n = regions()
     n.links.loc[[PIPE, TWIN, GAS], ["p_nom", "p_nom_extendable"]] = 12000, False
@@ -161,6 +167,7 @@ def test_our_rolling_horizon_carries_the_linepack_of_borrowed_corridors():
     np.testing.assert_allclose(t.linepack.diff()[1:], 3600 * (t.mass_in - t.mass_out)[1:], atol=1)
 
 
+@pytest.mark.slow
 def test_an_infeasible_solve_can_be_explained():
     n = regions()
     n.remove("Generator", "local")
@@ -231,6 +238,7 @@ def test_verify_says_how_far_the_true_sections_are_off():
     assert 0 < check.lumping_error_power < 0.1 and "true sections" in repr(check)
 
 
+@pytest.mark.slow
 def test_a_state_passes_between_lumped_corridors_and_sections():
     for first, then in ((True, False), (False, True)):
         state = peaked(lumped=first).gas.optimize().state
@@ -333,6 +341,7 @@ def with_vintages(sizes, **of_the_last):
     return n
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"start": "steady"}, {"start": "warmup"}])
 def test_vintages_share_a_state_and_cost_what_one_pipeline_does(options):
     one, many, rate = (
@@ -354,6 +363,7 @@ def test_vintages_share_a_state_and_cost_what_one_pipeline_does(options):
     assert imbalance(many) < 1e-2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unlike", [{"marginal_cost": 500.0}, {"p_max_pu": 0.2}])
 def test_a_vintage_that_runs_otherwise_keeps_its_own_state(unlike):
     apart, n = (with_vintages([200, 3000, 1000], **unlike) for _ in range(2))
@@ -362,6 +372,7 @@ def test_a_vintage_that_runs_otherwise_keeps_its_own_state(unlike):
     assert (n.model["gas_corridor_flow"].labels >= 0).sum() == 3 * len(n.snapshots)
 
 
+@pytest.mark.slow
 def test_scaled_options_for_highs_give_the_same_plan():
     n, hook = regions(), pypsa_gas.extra_functionality(corridors=True)
     options = pypsa_gas.highs_options(n)

@@ -30,6 +30,7 @@ def built(n):
     return [name for t in (n.gas.pipes, n.gas.compressors) for name in t.index[t.built]]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", slow_except(["slp", "nlp"], "slp"))
 def test_a_loop_is_built_once_it_saves_more_than_it_costs(method):
     for short, names in ((5.0, []), (5.2, ["loop"])):
@@ -49,6 +50,7 @@ def test_every_method_builds_what_is_plainly_needed(method):
     assert built(n) == ["loop"] and result.objective == pytest.approx(30 * FULL + 5000, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_the_hook_and_plain_pypsa_build_it_too():
     for hook in (pypsa_gas.extra_functionality(**STEADY), None):
         n = looped(1.5 * FULL)
@@ -56,6 +58,7 @@ def test_the_hook_and_plain_pypsa_build_it_too():
         assert built(n) == ["loop"] and n.objective == pytest.approx(30 * FULL + 5000)
 
 
+@pytest.mark.slow
 def test_what_is_not_built_holds_no_gas_and_ties_no_pressures():
     demand = FULL * np.array([0.6, 1.1, 1.2, 0.7])
     n, plain = looped(demand, 1e9), line(demand)
@@ -69,6 +72,7 @@ def test_what_is_not_built_holds_no_gas_and_ties_no_pressures():
     assert n.gas.pipes_t.mass_flow.trunk.min() > 0.5 * FULL / HEATING_VALUE
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("start", slow_except(["cyclic", "steady", "warmup", "state"], "state"))
 def test_a_new_pipe_brings_no_free_gas(start):
     demand = FULL * np.array([0.9, 1.6, 1.6, 0.9])
@@ -110,6 +114,7 @@ def test_the_choice_is_the_best_of_all_combinations(seed, steps):
     assert each[tuple(costs.index.isin(built(n)))] == pytest.approx(result.objective, rel=2e-4)
 
 
+@pytest.mark.slow
 def test_one_decision_serves_all_scenarios():
     for chance, names in ((0.01, []), (0.1, ["loop"])):
         n = looped(0.5 * FULL)
@@ -121,6 +126,7 @@ def test_one_decision_serves_all_scenarios():
         assert n.gas.pipes.built.groupby("name").all().loop == bool(names)
 
 
+@pytest.mark.slow
 def test_a_candidate_serves_and_costs_from_its_period_on():
     n = empty()
     n.set_snapshots(pd.MultiIndex.from_product([[2030, 2040, 2050], [0, 1]]))
@@ -136,6 +142,7 @@ def test_a_candidate_serves_and_costs_from_its_period_on():
     assert (n.gas.pipes_t.linepack.loop > 0).tolist() == [False] * 2 + [True] * 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rules", slow_except([{}, {"start_up_cost": 10, "min_up_time": 3}], {}))
 def test_a_compressor_is_built_where_it_pays(rules):
     for cost, names in ((1e3, ["k"]), (1e8, [])):
@@ -157,6 +164,7 @@ def test_a_group_is_built_whole():
     assert built(n) == ["loop", "twin"]
 
 
+@pytest.mark.slow
 def test_files_maps_and_later_studies_know_what_was_built(tmp_path):
     n = looped([1.5 * FULL] * 4)
     n.gas.add("Pipe", "dear", candidate=True, build_cost=1e9, **LOOP)
@@ -200,6 +208,7 @@ OPTIMA = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", slow_except(list(OPTIMA), "case-6-ne"))
 def test_the_expansion_optima_of_gasmodels(data, name):
     n = pypsa_gas.read_matgas(data / "matgas" / f"{name}.m", candidates=True)

@@ -19,6 +19,7 @@ def saved(tmp_path):
     return save
 
 
+@pytest.mark.slow
 def test_the_demo_shows_linepack_deciding(capsys, tmp_path):
     assert main(["demo", "--report", str(tmp_path / "r.html")]) == 0
     cuts = next(row for row in capsys.readouterr().out.splitlines() if row.startswith("Power cuts"))

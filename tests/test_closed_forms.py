@@ -205,6 +205,7 @@ def test_free_switches_take_the_only_state_that_serves(kind, attrs, outlet, stat
     assert result.lower_bound == pytest.approx(result.objective, rel=2e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "attrs", "expected"),
     [

@@ -25,11 +25,13 @@ def after(n, *arguments, **options):
     return n.gas.contingencies(*arguments, step="30min", progress=False, **options)
 
 
+@pytest.mark.slow
 def test_a_contract_that_is_used_up_stays_so():
     n = with_contract(cost=[10, 10, 30, 30], e_sum_max=2000)
     assert after(n, 2, "spot").gas_shed_t.item() == pytest.approx(2000 * TONNES, abs=LINEPACK)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", slow_except(["co2", "own rule", "own variable"], "own variable"))
 def test_so_does_any_other_budget(kind):
     n = with_contract(cost=[10, 10, 30, 30], carrier="dirty")
@@ -49,12 +51,14 @@ def test_so_does_any_other_budget(kind):
     assert table.gas_shed_t.item() == pytest.approx(1500 * TONNES, abs=LINEPACK)
 
 
+@pytest.mark.slow
 def test_a_take_or_pay_that_is_met_is_not_owed_again():
     table = after(with_contract(e_sum_min=2500), 3, ["spot", "contract"])
     assert (table.status == "optimal").all() and (table.gas_shed_t == 0).all()
     assert (table.curtailed_mwh == 0).all()
 
 
+@pytest.mark.slow
 def test_lost_heat_has_a_column_and_a_panel():
     n = line([0] * 4, shedding=False)
     n.add("Bus", "heat", carrier="heat")
@@ -65,6 +69,7 @@ def test_lost_heat_has_a_column_and_a_panel():
     assert n.gas.plot.contingencies(table)[-1].get_xlabel() == "Heat shed (MWh)"
 
 
+@pytest.mark.slow
 def test_any_real_option_comes_before_shedding():
     n = line([1000] * 4)
     n.add("Bus", "tank")
@@ -73,6 +78,7 @@ def test_any_real_option_comes_before_shedding():
     assert after(n, None, "trunk").gas_shed_t.item() == pytest.approx(4 * 300 * TONNES)
 
 
+@pytest.mark.slow
 def test_every_way_in_can_fail():
     n = short_line(2, 2000)
     n.add("Generator", "well", bus="field", p_nom=200, marginal_cost=10)
@@ -89,6 +95,7 @@ def test_every_way_in_can_fail():
     assert list(table.kind[["cavern", "holder", "regasifier"]]) == ["Storage", "Storage", "Link"]
 
 
+@pytest.mark.slow
 def test_a_corridor_can_fail():
     n = corridor([1000] * 4)
     table = after(n, 1, n.gas.corridors.index)
@@ -96,6 +103,7 @@ def test_a_corridor_can_fail():
     assert table.gas_shed_t.item() == pytest.approx(3000 * 3.6 / n.gas.fluids.heating_value.item())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("state", "can_bypass", "shed"),
     slow_except(
@@ -112,6 +120,7 @@ def test_a_tripped_compressor_keeps_its_bypass(state, can_bypass, shed):
     assert (row.hours == math.inf) != shed
 
 
+@pytest.mark.slow
 def test_what_must_run_is_curtailed_and_reported():
     n = with_contract(p_min_pu=0.6)
     n.add("Bus", "grid")
@@ -123,6 +132,7 @@ def test_what_must_run_is_curtailed_and_reported():
     assert figures == pytest.approx((2000 * TONNES, 200, 2 * (600 + 200)), rel=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("first", slow_except([0, 1], 0))
 def test_ramps_hold_from_the_first_snapshot_on(first):
     n = with_contract(4 + first)
@@ -131,6 +141,7 @@ def test_ramps_hold_from_the_first_snapshot_on(first):
     assert shed == pytest.approx((750 + 500 + 250) * TONNES, abs=LINEPACK)
 
 
+@pytest.mark.slow
 def test_cargo_under_way_arrives_and_cyclic_storage_may_run_down():
     n = with_contract()
     n.generators.loc["spot", "p_nom"] = 0
@@ -142,6 +153,7 @@ def test_cargo_under_way_arrives_and_cyclic_storage_may_run_down():
     assert shed == pytest.approx((3000 - 300 - 500) * TONNES, abs=LINEPACK)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", slow_except(range(8), 0))
 def test_the_outage_of_an_idle_element_sheds_nothing(seed):
     n, rule = operated(seed)

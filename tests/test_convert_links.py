@@ -191,6 +191,7 @@ def converted(n, **arguments):
 ONE_WAY = {"p_min_pu": 0}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("links", "mw", "reasons"),
     slow_except(
@@ -238,6 +239,7 @@ def test_a_lowered_friction_factor_is_told_and_shown(tmp_path):
     assert converted(model(length=1500.0), friction=0.001)[1] == ""
 
 
+@pytest.mark.slow
 def test_capital_cost_that_leaves_the_objective_is_told():
     n = between({"AB": {"p_nom": 0, "p_nom_extendable": True, "capital_cost": 5}}, 800)
     n.optimize()

@@ -38,6 +38,7 @@ def twins(**attrs):
     }
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*no length")
 @pytest.mark.parametrize(
     ("links", "megawatts"),

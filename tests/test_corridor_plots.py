@@ -115,6 +115,7 @@ def test_map_shows_size_loading_and_direction(hubs):
     assert "Node with plant" not in legend(ax)
 
 
+@pytest.mark.slow
 def test_pressure_has_one_scale_for_corridors_and_nodes(mixed):
     ax = mixed.gas.plot.map(0, color="pressure")
     mean = sum(mixed.links_t[f"gas_section_pressure_{k}"].loc[0] for k in (0, 1)) / 2

@@ -70,6 +70,7 @@ def test_a_turbine_burns_gas_at_bus0():
     assert n.generators_t.p.well[0] - 9000 == pytest.approx(2 * shaft_power(9000) / 0.35, rel=3e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("rays", slow_except([5, 9, None], None))
 def test_investment_trades_pipes_against_power_and_the_bound_holds(rays):
     def cost(pipes):
@@ -133,6 +134,7 @@ def priced():
     return congested()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("step", slow_except([0, 2], 0))
 def test_prices_are_finite_differences(priced, step):
     (n, base), (_, cost) = priced, congested(more=20 * (np.arange(4) == step))
@@ -179,6 +181,7 @@ def test_modular_sizes_are_whole_pipes():
         assert found.lower_bound <= expected <= found.objective <= found.lower_bound * 1.001
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("extendable", slow_except([False, True], True))
 def test_the_hooks_duals_alone_give_a_bound(extendable, monkeypatch):
     monkeypatch.setattr(inspect.getmodule(pypsa_gas.extra_functionality), "QUICK_TO_ENCLOSE", 0)
@@ -196,6 +199,7 @@ def test_an_unbuilt_corridor_has_no_pressure():
     assert n.gas.corridors.parallel_opt.trunk < 1e-6 and n.gas.verify().ok
 
 
+@pytest.mark.slow
 def test_wasted_power_is_named_and_the_bound_allows_for_it():
     n = corridor([3000, 3000])
     n.generators.loc["power", "marginal_cost"] = -10
@@ -287,6 +291,7 @@ def test_statistics_show_capacity_cost_and_linepack():
     assert drawn == pytest.approx(n.gas.corridors_t.fuel.trunk.sum(), rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_steady_flow_replays_exactly_and_a_breach_is_named():
     n = corridor([SECTION_CAPACITY] * 3, rating=1e5)
     n.gas.optimize()

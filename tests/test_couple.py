@@ -39,6 +39,7 @@ def with_gas(**plant):
     return n
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "plant",
     [
@@ -179,6 +180,7 @@ def test_other_limits_on_a_plants_carrier_hold(kind):
     assert n.generators_t.p.ccgt.sum() == pytest.approx(300)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("physics", [True, False])
 def test_a_plant_burns_gas_at_no_load_and_to_start(physics, tmp_path):
     n = with_gas(committable=True, p_min_pu=0.2, up_time_before=0)

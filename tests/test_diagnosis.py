@@ -82,6 +82,7 @@ def test_the_cause_of_shedding_ranks_first(build, cause):
     assert cause in zip(top.name, top.limit, strict=True)
 
 
+@pytest.mark.slow
 def test_the_saving_is_what_easing_the_limit_saves():
     n = line([3000, 7500, 7500, 3000])
     cost = n.gas.optimize(segment_length=20).objective

@@ -127,6 +127,7 @@ def test_a_simulation_names_a_station_beyond_its_map_or_its_drives():
     assert "more power than the drives" in message
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("stated", [np.nan, 30])
 def test_a_real_gas_has_its_own_volume_and_may_keep_the_head(stated):
     papay = {"molar_mass": 17, "temperature": 283, "pseudocritical_pressure": 46}
@@ -152,6 +153,7 @@ def test_a_real_gas_has_its_own_volume_and_may_keep_the_head(stated):
     assert n.gas.optimize(model="steady").solved == (stated == 30)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("rules", "running"),
     [
@@ -246,6 +248,7 @@ def test_bad_values_are_refused_and_change_nothing(given, words):
     assert n.gas.compressors.envelope.k == as_text(BOX)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("suffix", slow_except([".nc", "", ".h5"][:2], ".nc"))
 def test_files_and_the_figure_keep_the_working_points(tmp_path, suffix):
     n = station([0.5, 5], 50, envelope=TWO)
@@ -285,6 +288,7 @@ def test_free_switches_keep_to_their_combinations():
 DAY = 1 + 0.15 * np.sin(np.arange(24) * np.pi / 12)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("size", "hours", "entry"),
     slow_except([(40, 1, 55), (40, 24, None), (135, 1, 45), (135, 24, None)], (40, 1, 55)),

@@ -55,6 +55,7 @@ def test_a_coupled_plants_link_is_named_where_it_binds():
         assert n.gas.optimize().status == "feasible"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", slow_except(range(6), 1))
 def test_freeing_a_switch_never_raises_the_bound(seed):
     n = meshed(seed, nodes=5, steps=2, load=[0.5, 2, 4][seed % 3])
@@ -78,6 +79,7 @@ def hamlet_behind_a_station(kind):
     return n
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::pypsa_gas.GasWarning")
 @pytest.mark.parametrize("kind", slow_except(["Compressor", "Regulator", "Valve"], "Regulator"))
 @pytest.mark.parametrize("method", ["slp", "pelp"])

@@ -42,6 +42,7 @@ def solved():
     return n
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("route", ["copy", "netcdf", "csv"])
 def test_a_solved_network_survives_and_solves_to_the_same_answer(solved, route, tmp_path):
     if route == "copy":
@@ -104,6 +105,7 @@ def cost_of_the_line():
     return line(PEAKY).gas.optimize(method="pelp").objective
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cut", slow_except(["slice", "remove", "inactive"], "remove"))
 def test_a_pipe_that_is_gone_leaves_no_storage_behind(cut, cost_of_the_line):
     n = line(PEAKY)
@@ -127,6 +129,7 @@ def test_limits_that_the_user_puts_on_a_pipes_link_hold():
     np.testing.assert_allclose(n.links_t.p0.trunk, [3000, capacity() / 4], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_old_results_never_pass_as_current():
     n = line([1000, 2000, 3000], shedding=False)
     n.gas.optimize()
@@ -158,6 +161,7 @@ def test_the_users_own_series_of_the_same_name_are_left_alone():
     assert n.links_t["linepack"].to_dict("list") == {"plant": [1, 2, 3]}
 
 
+@pytest.mark.slow
 def test_ctrl_c_leaves_the_network_as_it_was(solved, monkeypatch):
     n = solved.copy()
     before = tables(n)
@@ -172,6 +176,7 @@ def test_ctrl_c_leaves_the_network_as_it_was(solved, monkeypatch):
         assert tables(n) == before
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "start", "options"),
     [
@@ -274,6 +279,7 @@ def test_all_duals_are_assigned_on_request(rolling, solved):
     np.testing.assert_allclose(n.generators_t.mu_lower["city shedding"], [980, 0], atol=1e-3)
 
 
+@pytest.mark.slow
 def test_unit_commitment_stays_off_where_the_pipe_cannot_feed_its_minimum():
     # Against a high pressure at the plant, the pipe's steady limit is below the minimum load.
     n = with_plant((2500, 2500, 2500), committable=True, p_min_pu=0.7, start_up_cost=10)
@@ -289,6 +295,7 @@ def test_unit_commitment_stays_off_where_the_pipe_cannot_feed_its_minimum():
     assert result.friction_error_max < 1e-6 and result.lower_bound <= result.objective
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("start", slow_except(["cyclic", "steady"], "cyclic"))
 def test_linepack_is_never_carried_across_periods(start):
     n = line([1000, 1000, 1000])
@@ -314,6 +321,7 @@ def test_linepack_is_never_carried_across_periods(start):
     assert n.gas.optimize(start=start).objective == pytest.approx(both.objective, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_scenarios_cost_what_each_costs_alone():
     n = line(PEAKY)
     n.set_scenarios({"mild": 0.75, "cold": 0.25})

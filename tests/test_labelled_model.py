@@ -7,6 +7,7 @@ from networks import corridor, line
 import pypsa_gas
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", slow_except(["pelp", "milp", "pwl"], "pelp"))
 def test_everything_has_snapshots_and_names(method):
     n = corridor([3000, 4000], pressure_rate_max=2)

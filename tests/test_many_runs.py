@@ -285,6 +285,7 @@ def demanding(peak, **well):
     return n
 
 
+@pytest.mark.slow
 def test_cases_that_share_a_model_give_what_each_does_alone():
     cases = [demanding(2000), demanding(9000, marginal_cost=30), demanding(4000, p_min_pu=0.9)]
     cases += [demanding(3000), line([900] * 3, length=60), demanding(1000)]

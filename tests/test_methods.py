@@ -96,6 +96,7 @@ def test_more_planes_and_the_overestimator_never_lower_the_bound(n):
     assert without <= with_it * (1 + 1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "solver"),
     [
@@ -136,6 +137,7 @@ def test_ipopt_takes_a_time_limit(cyipopt, n, exact):
     assert result.objective == pytest.approx(exact.objective, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_the_tolerance_trades_rounds_for_cost_but_never_for_physics(n, exact, best):
     loose, closer = (solve(n, tolerance=tolerance) for tolerance in (1e-2, 1e-4))
     assert loose.iterations < closer.iterations < exact.iterations
@@ -147,6 +149,7 @@ def test_the_tolerance_trades_rounds_for_cost_but_never_for_physics(n, exact, be
         solve(n, tolerance=0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", slow_except(METHODS, "slp", "nlp", "milp"))
 def test_every_method_takes_switches_and_the_users_constraints(method):
     n = line([2500, 3500])

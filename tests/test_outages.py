@@ -25,6 +25,7 @@ def beside(state, demand=3000):
     return n
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("start", "state"),
     slow_except(
@@ -167,6 +168,7 @@ def test_a_network_with_a_spare_pipe_survives_its_outage():
     assert row.hours == math.inf and row.gas_shed_t < 1e-4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", slow_except(range(6), 1))
 def test_random_networks_with_every_element_solve(seed):
     assert fault(random_networks.make, seed) == ""

@@ -21,6 +21,7 @@ def test_a_fast_transient_follows_gastransim(data):
     assert at_the_jumps < 2.6 and otherwise < 0.4
 
 
+@pytest.mark.slow
 def test_the_optimal_flows_of_gasmodels(data):
     found = outside.cost_less_worth(data / "matgas" / "case-6-no-power-limits.m")
     assert found == pytest.approx(-253.683, abs=1e-3)

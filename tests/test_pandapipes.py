@@ -147,6 +147,7 @@ def test_old_and_new_files_match_their_saved_results(data, version):
     assert n.gas.pipes_t.mass_flow.iloc[0].to_numpy() == pytest.approx(flows, abs=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", slow_except(["example_0.14.0_gas", "H_net_PC", "delta_PC"], "example_0.14.0_gas")
 )
@@ -259,6 +260,7 @@ def assorted(compressibility, height):
     return n
 
 
+@pytest.mark.slow
 def test_a_written_file_reads_back_without_pandapipes(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "pandapipes", None)
     n = assorted("ideal", 400)

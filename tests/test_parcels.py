@@ -79,6 +79,7 @@ def test_a_steady_blend_loses_the_pressure_of_its_mix(x):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", slow_except(range(1, 7), 1))
 def test_meshes_with_turning_flows_conserve_hydrogen(seed):
     n = blend_cases.network(blend_cases.case(seed))
@@ -101,6 +102,7 @@ def test_a_cyclic_simulation_ends_with_the_mix_that_it_began_with():
     assert delivered == pytest.approx(injected, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_verify_reports_the_peak_that_a_smeared_front_hid():
     n = inject(line([2000] * 12, limit=1), "field", p_max_pu=[1] + [0] * 11)
     n.gas.set("Node", "city", admixture_max=0.05)

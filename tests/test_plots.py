@@ -66,6 +66,7 @@ def area_top(area, x):
     return [points[points[:, 0] == at, 1].max() for at in x]
 
 
+@pytest.mark.slow
 def test_map_shows_pressures_directions_and_elements(n):
     ax = plt.subplots()[1]
     assert n.gas.plot.map(1, ax) is ax

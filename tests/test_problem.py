@@ -33,6 +33,7 @@ def test_the_users_function_is_called_once_and_holds_in_the_answer(options):
     assert calls == [3] and n.generators_t.p["well"].max() == pytest.approx(1200)
 
 
+@pytest.mark.slow
 def test_loose_tolerances_give_the_same_answer_and_are_named():
     n = pypsa_gas.demo_network()
     n.set_snapshots(n.snapshots[:6])
@@ -73,6 +74,7 @@ def test_one_solver_alone_proves_no_infeasibility(monkeypatch):
     assert n.gas.optimize().status == "infeasible"
 
 
+@pytest.mark.slow
 def test_under_ramps_a_node_at_rest_has_the_price_of_one_more_megawatt():
     def solved(demand):
         n = line(demand, shedding=False)

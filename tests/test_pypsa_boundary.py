@@ -47,6 +47,7 @@ def test_readers_under_the_new_components_api(data, read):
     under_both_interfaces(lambda: read(data))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("convert", ["convert_links", "convert_to_corridors"])
 def test_a_study_under_the_new_components_api(tmp_path, convert):
     def study():
@@ -107,6 +108,7 @@ def test_so_is_one_that_only_corridors_need(monkeypatch):
         n.gas.optimize()
 
 
+@pytest.mark.slow
 def test_a_method_that_pypsa_has_dropped_costs_only_its_own_feature():
     code = """
 import pypsa, pypsa.clustering.temporal as temporal

@@ -26,6 +26,7 @@ def solved(request):
     return n
 
 
+@pytest.mark.slow
 def test_every_bus_balances_in_pypsas_own_tables(solved):
     assert imbalance(solved) < 1e-4
     hydrogen = solved.buses_t.p[["north H2", "south H2", "north gas", "co2 atmosphere"]]
@@ -57,6 +58,7 @@ def test_no_drive_counts_as_curtailed(solved):
     assert not curtailed.index.get_level_values(-1).str.contains("drive").any()
 
 
+@pytest.mark.slow
 def test_the_result_outlives_a_new_meta_and_a_file(solved, tmp_path):
     n, result = copy_without_model(solved), solved.gas.result
     n.meta = {"foresight": "overnight", "pypsa_gas": {"pressure_max": 80}}
@@ -108,6 +110,7 @@ def test_captured_co2_counts_towards_the_intensity_but_is_not_where_it_goes():
     assert (row.co2_bus, row.co2_intensity) == ("co2 atmosphere", pytest.approx(0.2))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("route", slow_except(ROUTES, "converted"))
 def test_a_reserve_rule_neither_limits_the_drives_nor_counts_on_them(route):
     def reserve(n, snapshots):
@@ -121,6 +124,7 @@ def test_a_reserve_rule_neither_limits_the_drives_nor_counts_on_them(route):
     assert offered.to_numpy().max(initial=0.0) < 1e-6
 
 
+@pytest.mark.slow
 def test_costs_and_rules_on_the_drives_alone_hold_for_what_they_draw():
     def limit(n, snapshots):
         drive = n.model["Generator-p"].sel(name=GAS + " drive")
@@ -143,6 +147,7 @@ def test_costs_and_rules_on_the_drives_alone_hold_for_what_they_draw():
         n.optimize(extra_functionality=too_late, **QUIET)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("route", slow_except(ROUTES, "converted", "hook"))
 def test_a_myopic_run_builds_only_what_demand_has_grown_by(route):
     old = None
@@ -156,6 +161,7 @@ def test_a_myopic_run_builds_only_what_demand_has_grown_by(route):
         old = n
 
 
+@pytest.mark.slow
 def test_a_period_without_new_pipelines_keeps_the_inherited_ones():
     old, n = regions((2000,) * 2, 2030), regions((2000,) * 2, 2040)
     solve(old, "converted")
@@ -256,6 +262,7 @@ def hooked(**options):
     return {"extra_functionality": both, "log_to_console": False}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("own_solve", [True, False])
 @pytest.mark.parametrize("lumped", slow_except([True, False], True))
 def test_the_hooks_bound_holds_when_the_solver_stops_early(lumped, own_solve, monkeypatch):
@@ -267,6 +274,7 @@ def test_the_hooks_bound_holds_when_the_solver_stops_early(lumped, own_solve, mo
     assert 0.98 * best < n.gas.result.lower_bound <= best < n.gas.result.objective
 
 
+@pytest.mark.slow
 def test_the_hooks_bound_holds_for_pipes_too():
     n = pypsa_gas.demo_network()
     n.set_snapshots(n.snapshots[:6])
@@ -279,6 +287,7 @@ def test_the_hooks_bound_holds_for_pipes_too():
     assert best * (1 - 1e-3) < n.gas.result.lower_bound <= best * (1 + 1e-9)
 
 
+@pytest.mark.slow
 def test_the_cost_is_pypsas_after_an_iterative_expansion(tmp_path):
     n = with_lines(regions())
     n.optimize.optimize_transmission_expansion_iteratively(
@@ -295,6 +304,7 @@ def test_the_cost_is_pypsas_after_an_iterative_expansion(tmp_path):
     assert n.gas.corridors.diameter[PIPE] == 0.9
 
 
+@pytest.mark.slow
 def test_pypsas_rolling_horizon_is_refused_unless_there_is_no_linepack():
     n = regions()
     n.links.loc[[PIPE, TWIN, GAS], ["p_nom", "p_nom_extendable"]] = 12000, False
@@ -311,6 +321,7 @@ def called_with(block, **config):
     return n
 
 
+@pytest.mark.slow
 def test_the_block_of_the_configuration_sets_the_hook_and_the_corridors():
     n = called_with({"model": "steady", "diameter": {"H2 pipeline": 1.2}, "rays": None})
     n.optimize.solve_model(log_to_console=False)

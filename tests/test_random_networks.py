@@ -52,6 +52,7 @@ def test_mass_is_conserved_and_the_bound_is_below_the_exact_cost(seed):
     assert abs(momentum * dx / area)[1:].max() < 1.0  # Pa
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", slow_except([2, 7, 9], 7))
 def test_slp_agrees_with_the_interior_point_solver(seed):
     n = meshed(seed, nodes=7, load=2)
@@ -64,6 +65,7 @@ def test_slp_agrees_with_the_interior_point_solver(seed):
 AT_REST = [3, 6, 8, 12, 34, 39, 57, 69, 80, 104, 111, 692]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::pypsa_gas.GasWarning")
 @pytest.mark.parametrize("seed", slow_except(AT_REST, 3, 34))
 def test_networks_with_stations_in_loops_pass_an_outside_check(seed):

@@ -28,6 +28,7 @@ def warm(read):
     return read("case_a", 15).gas.optimize(segment_length=math.inf, start="warmup")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("row", "method"), slow_except(ROWS, (10, "slp"), (0, "nlp")))
 def test_reference_row(data, read, warm, row, method):
     wanted = pd.read_csv(Path(__file__).parents[1] / "benchmarks/reference/pipes.csv").iloc[row]
@@ -97,6 +98,7 @@ def prices(read):
     return n.buses_t.marginal_price
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("bus", "hour"),
     slow_except(
@@ -113,6 +115,7 @@ def test_prices_are_the_finite_differences_of_the_exact_cost(read, prices, bus, 
     assert prices[bus].iloc[hour] == pytest.approx((costs[1] - costs[-1]) / 2, rel=0.01)
 
 
+@pytest.mark.slow
 def test_the_value_of_linepack_is_the_finite_difference_of_gas_put_into_a_pipe(read):
     n, costs = read("case_a", 60), []
     for megawatts in (1.0, -1.0):

@@ -63,6 +63,7 @@ def figures(path):
     return {name: json.loads(text, object_hook=unpacked) for name, text in found}
 
 
+@pytest.mark.slow
 def test_verdict_gives_the_result_the_replay_and_the_cause(n, page):
     text, result = verdict(page), n.gas.result
     assert text.startswith("The schedule holds in a replay. Load is shed.")
@@ -112,6 +113,7 @@ def test_replay_that_cannot_run_is_said(n, tmp_path, monkeypatch):
     assert "Replay Skipped" in verdict(n.gas.report(tmp_path / "r.html", verify=False))
 
 
+@pytest.mark.slow
 def test_failed_solve_gets_a_page_and_no_solve_an_error(tmp_path):
     n = networks.line([9000], shedding=False)
     with pytest.raises(GasError, match=r"Run n\.gas\.optimize"):
@@ -212,6 +214,7 @@ def hover(tab, trace):
     return text
 
 
+@pytest.mark.slow
 def test_slider_changes_the_map(n, page, opened):
     tab, events = opened
     city = tab.locator("#map-1 .scatterlayer .trace").nth(2).locator(".point")

@@ -55,6 +55,7 @@ def solved():
     return n
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("named", slow_except(["power buses", "all buses"], "power buses"))
 def test_clustering_the_power_buses_keeps_the_gas_network(solved, named):
     busmap = POWER
@@ -74,6 +75,7 @@ def test_clustering_the_power_buses_keeps_the_gas_network(solved, named):
     assert cost(n) == pytest.approx(solved.objective, rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", ["hac", "greedy_modularity"])
 def test_pypsas_own_busmaps_of_the_power_buses_work(method):
     if method == "hac":
@@ -107,6 +109,7 @@ def coarser(n, how, steps):
     return clustering.downsample(stride) if how == "downsample" else clustering.segment(steps)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("how", ["resample", "downsample", "map", "segment"])
 def test_longer_steps_keep_states_set_points_and_open_limits(solved, how):
     require(how)
@@ -195,6 +198,7 @@ def test_a_slice_takes_terminals_and_meters_along():
     assert part.stores.index.tolist() == ["9 linepack"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", slow_except(FILES, *list(FILES)[:2]))
 def test_every_format_keeps_the_inputs_and_the_result(solved, form, tmp_path):
     require(form)
@@ -302,6 +306,7 @@ HARMLESS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", slow_except(list(range(12)), 0))
 def test_random_operations_that_should_change_nothing_keep_the_cost(solved, seed, tmp_path):
     rng = np.random.default_rng(seed)

@@ -11,6 +11,7 @@ from pypsa_gas.optimization.rolling import run
 DEMAND = 3000 + 2200 * np.sin(np.arange(12) * np.pi / 3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("overlap", "start", "cyclic"),
     [pytest.param(0, "steady", False, marks=pytest.mark.slow), (2, "cyclic", True)],
@@ -55,6 +56,7 @@ def test_no_gas_is_gained_or_lost_at_the_seams(overlap, start, cyclic):
     assert n.stores.drop(columns="e_nom_opt").equals(inputs)
 
 
+@pytest.mark.slow
 def test_commitment_is_carried_between_windows():
     n = line([0, 0, 2000, 0, 0, 0])
     n.generators.loc["well", ["committable", "min_up_time", "up_time_before", "stand_by_cost"]] = (
@@ -69,6 +71,7 @@ def test_commitment_is_carried_between_windows():
     assert status == [0, 0, 1, 1, 1, 0]
 
 
+@pytest.mark.slow
 def test_a_failed_window_keeps_the_earlier_ones():
     n = line([1000, 2000, 1000, 2000, 50_000, 1000], shedding=False)
     result = n.gas.optimize_with_rolling_horizon(2)
@@ -92,6 +95,7 @@ def short_stretches(monkeypatch):
     monkeypatch.setattr(run, "STRETCH_VARIABLES", 1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("pace", "expected"),
     slow_except(
@@ -111,12 +115,14 @@ def test_a_contract_is_paced_and_holds_in_total(pace, expected, short_stretches)
     assert ("e_sum_max" in result.message) == (pace != "greedy")
 
 
+@pytest.mark.slow
 def test_a_take_or_pay_is_taken_while_it_can_be():
     n = with_contract(cost=30, e_sum_min=1800, p_max_pu=[1, 1, 0.1, 0.1])
     n.gas.optimize_with_rolling_horizon(2, model="steady")
     assert n.generators_t.p.contract.cumsum()[[1, 3]].tolist() == pytest.approx([1600, 1800])
 
 
+@pytest.mark.slow
 def test_the_pace_gives_way_where_nothing_else_is_feasible():
     n = with_contract(e_sum_max=2000)
     n.generators_t.p_max_pu["spot"] = [0.2, 0.2, 1, 1]
@@ -139,6 +145,7 @@ def test_a_wrong_pace_is_refused(pace, message):
         with_contract().gas.optimize_with_rolling_horizon(2, pace=pace)
 
 
+@pytest.mark.slow
 def test_a_peak_of_the_users_own_is_paid_once(short_stretches):
     def charge(n, snapshots):
         peak = n.model.add_variables(0, name="peak")
@@ -150,6 +157,7 @@ def test_a_peak_of_the_users_own_is_paid_once(short_stretches):
     assert result.objective == pytest.approx(20 * 1800 + 7 * 900)
 
 
+@pytest.mark.slow
 def test_the_messages_of_later_windows_are_kept():
     n = empty(4)
     n.gas.add("Node", "a", pressure_set=[45, 45, 30, 30])
@@ -161,6 +169,7 @@ def test_the_messages_of_later_windows_are_kept():
     assert "From '2': Regulator 'north', 'south'" in n.gas.optimize_with_rolling_horizon(2).message
 
 
+@pytest.mark.slow
 @pytest.mark.skipif("maintainable" not in empty().generators, reason="needs PyPSA's maintenance")
 def test_maintenance_is_done_once(short_stretches):
     n = with_contract(12, maintainable=True, maintenance_duration=3)
@@ -170,6 +179,7 @@ def test_maintenance_is_done_once(short_stretches):
     assert worst_breach(n)[1] < 1e-3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", slow_except(range(12), 1))
 def test_a_rolling_schedule_meets_every_constraint_of_the_whole_model(seed, monkeypatch):
     n, rule = operated(seed, 18 if seed % 2 else 11)

@@ -92,6 +92,7 @@ def test_linepack_counts_in_global_limits(kind):
     assert result.gas_shed_t == pytest.approx(1400 / 50 * 3.6, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_rolling_applies_standing_losses_at_its_seams():
     n = line([500] * 4)
     n.snapshot_weightings *= 2.0

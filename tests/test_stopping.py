@@ -83,6 +83,7 @@ def test_a_solve_says_its_iteration_and_gap(monkeypatch, caplog, solver):
     assert f"{solver}: iteration 3, gap" in caplog.text
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["clarabel", "highs"])
 def test_ctrl_c_ends_a_convex_solve_within_an_iteration_or_two(monkeypatch, solver):
     n, seen = corridor([5000, 7000]), []

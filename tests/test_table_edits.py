@@ -36,6 +36,7 @@ def cheap_then_dear():
     return n
 
 
+@pytest.mark.slow
 @every_way
 def test_companions_go_and_come_back_with_their_elements(way):
     n = cheap_then_dear()
@@ -54,6 +55,7 @@ def test_linepack_moves_with_its_pipe(way):
     assert solve(n, way) == pytest.approx(100 * (20 + 50) + 200 * 1000, rel=1e-6)
 
 
+@pytest.mark.slow
 @every_way
 def test_a_corridors_linepack_follows_its_size(way):
     edited, built = corridor([500, 500]), corridor([500, 500], p_nom=600)
@@ -65,6 +67,7 @@ def test_a_corridors_linepack_follows_its_size(way):
     assert edited.stores.e_nom.item() == pytest.approx(built.stores.e_nom.item())
 
 
+@pytest.mark.slow
 @every_way
 def test_a_limit_on_a_compressors_link_holds_for_its_bypass(way):
     n = empty(3)
@@ -79,6 +82,7 @@ def test_a_limit_on_a_compressors_link_holds_for_its_bypass(way):
     np.testing.assert_allclose(n.generators_t.p.well, [200, 200, 100], atol=1e-2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("attribute", "value"), [("active", False), ("e_nom", 0.0)])
 def test_an_edited_linepack_store_holds_in_transport_and_is_refused_by_physics(attribute, value):
     n = cheap_then_dear()

@@ -30,6 +30,7 @@ def test_case_a_exact_schedule_holds_and_pelp_does_not(data):
     assert relaxed.violations.violation_bar[0] == relaxed.pressure_violation_bar
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("seed", "model", "start"),
     [
