@@ -198,7 +198,7 @@ def _verified(
         segment_length=float(segment_length),
         step_minutes=float(steps[0].hours.max() * 60),
         message="\n".join(faults),
-        advice="\n".join(advice),
+        advice="\n".join(dict.fromkeys(advice)),
         pressure_violation_share=share,
         narrow_miss=bool(faults)
         and share < NARROW
