@@ -128,7 +128,7 @@ def test_defaults_and_stray_rows_are_said(tmp_path):
         ("[m]", "[furlong]", "length in the unknown unit 'furlong'"),
         ("[barg]", "[km]", "pressure_min in the unknown unit 'km'"),
         ("Diameter in mm", "diameter", "diameter is '500'.*state the unit in the header"),
-        ("Diameter in mm", "DN", "no column 'diameter'.*columns="),
+        ("Diameter in mm", "Nennweite", "no column 'diameter'.*columns="),
         ("pressure_max", "presure_max", "Did you mean 'pressure_max'"),
         ("pressure_max", "Pressure max. here", "Did you mean 'pressure_max'"),
         ("roughness", "length_km", "both .* give length"),
@@ -180,6 +180,9 @@ def read(tmp_path, text, **arguments):
         "Table 3\n-,-,[m],(mm)\nfrom,to,length*,diameter¹\na,b,850*,500 (a)\n* Rounded, as built\n",
         "from,to,length,diameter\na,b*,850 m,DN 500\n* A border point\nSource: the operator\n",
         "ends,length_m,Pipe diameter [cm]\na → b,850,50\nTotal,850,\n",
+        "from,to,length,diameter\n#,,m,m\na,b,850,0.5\n",
+        "Unit,,in m,in mm\nfrom,to,length,diameter\na,b,850,Ø 500\n",
+        "from,to,length,DN\na,b,0.85,500\n",
         "node_id,lengthKm,diameter\n\"['a', 'b']\",0.85,500mm\n",
     ],
 )
@@ -230,6 +233,45 @@ def test_a_mapped_header_keeps_the_unit_in_its_suffix():
     assert found == pytest.approx([0.85, 0.3, 304.8, 17.01325])
 
 
+@pytest.mark.parametrize(
+    ("header", "km"),
+    [
+        ("Miles", 16.09344),
+        ("Miles of pipe", 16.09344),
+        ("length_m_total", 0.01),
+        ("meters", 0.01),
+        ("Length in service", 10),
+        ("Miles marker [km]", 10),
+    ],
+)
+def test_a_mapped_header_keeps_its_unit_wherever_that_stands(tmp_path, header, km):
+    n = read(tmp_path, f"from,to,{header},diameter\na,b,10,0.5", columns={header: "length"})
+    assert n.gas.pipes.length.item() == pytest.approx(km)
+
+
+@pytest.mark.parametrize(
+    ("cells", "metres", "words"),
+    [
+        (["8 5/8", "2"], [0.219075, 0.0508], "in inches"),
+        (["DN 1.000", "DN 900"], [1.0, 0.9], "nominal sizes"),
+        (["0.5 mm", "500 mm"], [0.0005, 0.5], "truly 0.0005 m"),
+    ],
+)
+def test_the_cells_of_a_diameter_tell_its_unit(tmp_path, cells, metres, words):
+    n = read(tmp_path, "from,to,length,diameter\na,b,1.5,{}\nb,c,2,{}".format(*cells))
+    assert n.gas.pipes.diameter.tolist() == pytest.approx(metres) and words in notes(n)
+
+
+@pytest.mark.parametrize(
+    ("own", "other"), [("roughness", "friction"), ("friction", "roughness")], ids=str
+)
+def test_a_keyword_does_not_override_the_friction_that_a_row_gives_otherwise(own, other):
+    pipes = pd.DataFrame({"from": "a", "to": ["b", "B"], own: [0.02, None]})
+    n = read_tables(pipes, length=5, diameter=0.5, **{other: 0.01})
+    assert n.gas.pipes[[own, other]].fillna(0).to_numpy().tolist() == [[0.02, 0], [0, 0.01]]
+    assert "'b', 'B' differ only in their capitals" in notes(n)
+
+
 def test_percentages_and_names_survive_excel(tmp_path):
     book, pipes = openpyxl.Workbook(), frame(PIPES).replace("NA", "=G1+A2")
     for row in (
@@ -261,7 +303,7 @@ def test_an_unlikely_number_is_questioned(tmp_path, cells, words):
     assert "truly" not in notes(read(tmp_path, stated))
 
 
-@pytest.mark.parametrize("form", ["frame", ".geojson", ".gpkg", "columns"])
+@pytest.mark.parametrize("form", ["frame", ".geojson", ".gpkg", "columns", "lists"])
 def test_lines_on_a_map_give_nodes_and_lengths(tmp_path, form):
     lines = [LineString([(8, 50), (8, 50.5), (8, 51)]), LineString([(8.00005, 51), (8, 52)])]
     source = geopandas.GeoDataFrame({"diameter_mm": [500, 300]}, geometry=lines, crs=4326).to_crs(
@@ -270,6 +312,9 @@ def test_lines_on_a_map_give_nodes_and_lengths(tmp_path, form):
     if form == "columns":
         ends = {"from_lon": [8, 8.00005], "from_lat": [50, 51], "to_lon": 8, "to_lat": [51, 52]}
         source = pd.DataFrame(ends).assign(diameter=[0.5, 0.3])
+    elif form == "lists":
+        points = [str(list(line.coords)) for line in lines]
+        source = pd.DataFrame({"geometry": points, "diameter": [0.5, 0.3]})
     elif form != "frame":
         source.to_file(source := tmp_path / f"grid{form}")
     n = read_tables(source, roughness=0.05, snap=5)

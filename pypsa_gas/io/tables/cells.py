@@ -16,7 +16,7 @@ from pypsa_gas.errors import listed
 from pypsa_gas.files.text import Exact, Table, is_blank, is_error
 from pypsa_gas.io.tables.footnotes import without_mark
 from pypsa_gas.io.tables.headers import Column
-from pypsa_gas.io.tables.units import Conversion, conversion, units_of
+from pypsa_gas.io.tables.units import NOMINAL, Conversion, conversion, units_of
 
 _FLAGS = dict.fromkeys(["true", "yes", "y", "1", "1.0", "wahr", "vrai"], True)
 _FLAGS |= dict.fromkeys(["false", "no", "n", "0", "0.0", "falsch", "faux"], False)
@@ -82,6 +82,13 @@ def _alone(table: Table, column: Column) -> Table:
 def _parts(own: Table, column: Column, notes: list[str]) -> list[tuple[str, str, int]]:
     """Return each cell's bare number, its unit, and its sign if it is infinite."""
     attribute, found = column.attribute, []
+    if attribute.name == "diameter":
+        cells = [cell for (cell,) in own.rows]
+        if column.unit.upper() in NOMINAL or any(map(_NOMINAL.fullmatch, cells)):
+            notes.append(f"The nominal sizes in {own.path.name} are taken as inner diameters.")
+        if not column.unit and any(_fraction(without_mark(cell)) for cell in cells):
+            notes.append(f"The diameters in {own.path.name} have fractions, and so are in inches.")
+            column = replace(column, unit="in")
     for position, (cell,) in enumerate(own.rows):
         text, unit = split_unit(cell, attribute)
         remedy = ""
@@ -91,8 +98,6 @@ def _parts(own: Table, column: Column, notes: list[str]) -> list[tuple[str, str,
             remedy = f"Give a number, bare or in {listed(units_of(attribute), 10)}."
         if remedy:
             own.refuse(np.arange(len(own)) == position, own.header[0], remedy)
-        if attribute.name == "diameter" and _NOMINAL.fullmatch(cell):
-            notes.append(f"The nominal sizes in {own.path.name} are taken as inner diameters.")
         sign = (-1 if text[0] == "-" else 1) if text.lower().lstrip("+-") in _INFINITE else 0
         found.append((Exact("0") if sign else text, _unit_within(unit, column), sign))
     return found
@@ -113,20 +118,23 @@ def split_unit(cell: str, attribute: Attribute) -> tuple[str, str]:
     text, unit = without_mark(cell) or cell, ""
     if is_blank(text):
         return "", ""
-    if attribute.name == "diameter" and (nominal := _NOMINAL.fullmatch(text)):
-        text, unit = nominal[2], "mm" if nominal[1].upper() == "DN" else "in"
+    if attribute.name == "diameter":
+        text = text.lstrip("Øø⌀ ")
+        if nominal := _NOMINAL.fullmatch(text):
+            text, unit = nominal[2], NOMINAL[nominal[1].upper()]
+            # A DN is whole, so its mark can only set off the thousands.
+            text = re.sub(r"^(\d)[.,](\d{3})$", r"\1\2", text) if unit == "mm" else text
     if stated := _WITH_UNIT.fullmatch(text):
         text, unit = stated[1], stated[2]
-    spelt = re.sub(
-        "[¼-¾⅐-⅞]", lambda one: " " + unicodedata.normalize("NFKC", one[0]), text
-    ).strip()
-    if (
-        (fraction := _FRACTION.fullmatch(spelt))
-        and int(fraction[2]) % 2
-        and int(fraction[2]) < int(fraction[3])
-    ):
-        text = Exact(int(fraction[1] or 0) + int(fraction[2]) / int(fraction[3]))
-    return text, unit
+    return _fraction(text) or text, unit
+
+
+def _fraction(text: str) -> Exact | None:
+    spelt = re.sub("[¼-¾⅐-⅞]", lambda one: " " + unicodedata.normalize("NFKC", one[0]), text)
+    if not (found := _FRACTION.fullmatch(spelt.strip())):
+        return None
+    whole, above, below = (int(part or 0) for part in found.groups())
+    return Exact(whole + above / below) if above % 2 and above < below else None
 
 
 def words(own: Table, meanings: Mapping[str, Any], remedy: str) -> np.ndarray:

@@ -30,8 +30,8 @@ LIKELY = {
     ("pressure_min", "pressure_max", "pressure_set", "pressure_out_set", "pressure_out_max"),
     (0.0, 300.0, "", "psi"),
 )
-# No gas pipe is wider than this, in m.
-WIDEST = 3.0
+# No gas pipe is narrower or wider than this, in m.
+NARROWEST, WIDEST = 0.004, 3.0
 # A pipe of a town has less than the first diameter or the second pressure, and is shorter than the
 # third number of km.
 NARROW, LOW_PRESSURE, TOWN = 0.2, 17.1, 50.0
@@ -70,7 +70,7 @@ def doubts(
     def question(name: str, odd: pd.Series, unit: str, why: str = "") -> Iterator[str]:
         if odd.any():
             ours, value = inputs(kind)[name].unit, rows[name][odd].iloc[0]
-            advice = f" If it is in {unit}, write '{name} [{unit}]'." if unit else ""
+            advice = f" If its unit is {unit!r}, write '{name} [{unit}]'." if unit else ""
             first = f"{value:g} {ours}".strip() + " and the like" * int(odd.sum() > 1)
             yield f"Is the {name} of {listed(rows['name'][odd])} truly {first}{why}?{advice}"
 
@@ -81,6 +81,8 @@ def doubts(
         unsure = ~stated.get(name, False) | name.endswith("efficiency") if name in stated else False
         yield from question(name, (values < low) & unsure, smaller)
         yield from question(name, (values > high) & np.isfinite(values) & unsure, larger)
+    if kind == "Pipe" and "diameter" in stated:
+        yield from question("diameter", (rows.diameter < NARROWEST) & stated.diameter, "m")
     if kind != "Pipe" or "length" not in stated:
         return
     small = (rows.diameter < NARROW) | (rows.bus0.map(pressure) < LOW_PRESSURE)

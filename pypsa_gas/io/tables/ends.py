@@ -82,11 +82,19 @@ def _literal(text: str) -> Any:
         return None
 
 
+def _as_wkt(text: str) -> str:
+    """Return a list of points, such as [(4.3, 51.2), (4.9, 51.4)], as a line."""
+    try:
+        return str(shapely.LineString(points).wkt) if (points := _literal(text)) else text
+    except (ValueError, TypeError, shapely.errors.ShapelyError):
+        return text
+
+
 def _lines(cells: Cells, rows: pd.DataFrame) -> np.ndarray | None:
     """Return each row's line, or None where it has none."""
 
     def shapes(name: str, kinds: list[int], example: str) -> np.ndarray:
-        found = shapely.from_wkt(rows[name].to_numpy(dtype=object), on_invalid="ignore")
+        found = shapely.from_wkt(rows[name].map(_as_wkt).to_numpy(object), on_invalid="ignore")
         wrong = ~np.isin(shapely.get_type_id(found), kinds) & ~rows[name].map(is_blank)
         cells.refuse(name, rows.index[wrong], f"Give it as {example}, with the longitude first.")
         return np.asarray(found)
@@ -193,6 +201,8 @@ def nodes_of(links: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
     """Return a node for each name among the ends, with what the connections say of it."""
     names = links[["bus0", "bus1"]].to_numpy().ravel()
     nodes = pd.DataFrame(index=pd.unique(names))
+    if len(alike := nodes.index[nodes.index.map(str.casefold).duplicated(keep=False)]):
+        notes.append(f"{listed(alike)} differ only in their capitals, but are nodes of their own.")
     if "x0" in links:
         points = pd.DataFrame(
             links[PLACES].to_numpy(dtype=float).reshape(-1, 2), names, ["x", "y"]

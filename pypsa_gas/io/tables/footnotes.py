@@ -30,8 +30,9 @@ def with_units(table: Table) -> Table:
     if not below and not _are_units(table.above):
         return table
     units, header = table.rows[0] if below else table.above, list(table.header)
-    for position, unit in enumerate(units[: len(header)]):
-        if plain(unit := unit.strip("[]") if unit[:1] != "(" else unit[1:-1]).strip("-–—") == "":
+    for position, unit in enumerate(map(_bare_unit, units[: len(header)])):
+        # The first cell may label the row.
+        if not plain(unit).strip("-–—") or (not position and not is_unit(unit)):
             continue
         stated = re.search(r"[\[(](.*)[\])]$", header[position])
         if stated and is_unit(stated[1]) and plain(stated[1]) != plain(unit):
@@ -44,8 +45,14 @@ def with_units(table: Table) -> Table:
     return replace(table.take(range(below, len(table))), header=header)
 
 
+def _bare_unit(cell: str) -> str:
+    cell = re.sub(r"^#?\s*(in\s+)?", "", cell)
+    return cell[1:-1] if cell[:1] == "(" else cell.strip("[]")
+
+
 def _are_units(row: list[str]) -> bool:
     """A first cell such as "m" may be a node's name."""
+    row = list(map(_bare_unit, row))
     cells = [cell for cell in row if cell and plain(cell) != "1"]
     units = [cell for cell in row[1:] if is_unit(cell)] or [
         c for c in row[:1] if is_unit(c) and len(c) > 1

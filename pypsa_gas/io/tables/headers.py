@@ -56,7 +56,8 @@ _ALIASES |= {
     for word in ("pipe", "pipeline")
     for name in ("length", "diameter", "roughness")
 }
-_ALIASES |= {"innerdiameter": "diameter", "frictionfactor": "friction"}
+_ALIASES |= dict.fromkeys(("innerdiameter", "dn", "nps"), "diameter")
+_ALIASES |= {"frictionfactor": "friction"}
 _ALIASES |= {
     both: f"{axis}{end}"
     for axis, words in _AXES.items()
@@ -193,6 +194,8 @@ class Headers:
                     unread[position] = header
                 continue
             column = _column(table, position, *meaning)
+            if column.unit not in (meaning[1], _split(header)[1], header[-len(column.unit) :]):
+                notes.append(f"By its header, {header!r} is taken to be in {column.unit}.")
             if (first := found.setdefault(column.attribute.name, column)) is not column:
                 raise GasError(
                     f"{table.path}: both {table.header[first.position]!r} and {header!r} give "
@@ -249,6 +252,9 @@ def _column(table: Table, position: int, attribute: Attribute, unit: str) -> Col
     stated = [
         text for text in (unit, own, "" if unit and plain(suffix) == "in" else suffix) if text
     ]
+    # So the unit in "Miles of pipe" counts, unless one is stated more plainly.
+    words = [word for word in _SEPARATOR.split(name[:80]) if word.lower() not in ("", "in", "1")]
+    stated = stated or [word for word in words if conversion(attribute, word)][:1]
     if stated and conversion(attribute, stated[0]) is None:
         raise GasError(
             f"{table.path}: the column {header!r} gives {attribute.name} in the unknown unit "

@@ -24,7 +24,7 @@ from pypsa_gas.io.reading import report
 from pypsa_gas.io.tables import ends
 from pypsa_gas.io.tables.cells import Cells, read_cells, split_unit, states
 from pypsa_gas.io.tables.doubts import doubts, refuse_impossible
-from pypsa_gas.io.tables.footnotes import with_units, without_footnotes
+from pypsa_gas.io.tables.footnotes import without_footnotes
 from pypsa_gas.io.tables.headers import KIND, OF_ENDS, OF_NODES, Headers, attributes_of, by_key
 from pypsa_gas.io.tables.kinds import split_kinds
 from pypsa_gas.io.tables.sources import load
@@ -35,6 +35,8 @@ from pypsa_gas.physics.energy import Energy
 Source: TypeAlias = pd.DataFrame | str | os.PathLike[str] | tuple[str | os.PathLike[str], str]
 
 MOLAR_VOLUME = 22.414  # m³/kmol at norm conditions
+# A row that has one of these does not lack the other.
+_INSTEAD = {"roughness": "friction", "friction": "roughness"}
 
 
 def read_tables(
@@ -157,7 +159,7 @@ def _read(
     known = attributes_of(kind) | (by_key(*OF_ENDS, *OF_NODES * alone) if kind != "Node" else {})
     is_known = partial(headers.is_known, known)
     table = load(source, KINDS[kind][1], is_known, _needed(kind), max_size, notes)
-    table = without_footnotes(with_units(table), kind != "Node", notes)
+    table = without_footnotes(table, kind != "Node", notes)
     each = np.full(len(table), kind, dtype=object)
     if kind == "Pipe":
         table, each = split_kinds(table, headers, kinds)
@@ -348,8 +350,8 @@ def _completed(
         filling = rows["name"].map(value) if isinstance(value, dict) else value
         own = rows[name].astype(object) if name in rows else pd.Series(np.nan, rows.index, object)
         gaps = (own.isna() | (own == "")).to_numpy()
-        if name == "roughness" and "friction" in rows:
-            gaps = gaps & rows.friction.isna().to_numpy()
+        if (other := _INSTEAD.get(name)) in cells.columns:
+            gaps = gaps & cells.values[other].reindex(rows.index).isna().to_numpy()
         rows[name] = (
             pd.Series(np.where(gaps, np.asarray(filling, dtype=object), own))
             .infer_objects()

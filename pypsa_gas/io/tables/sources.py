@@ -34,6 +34,7 @@ from pypsa_gas.files.text import (
     without_comments,
 )
 from pypsa_gas.io.tables import geodata
+from pypsa_gas.io.tables.footnotes import with_units
 
 _WORKBOOKS, _OTHER_WORKBOOKS = (".xlsx", ".xlsm"), (".xls", ".xlsb", ".ods", ".numbers")
 
@@ -46,7 +47,7 @@ def load(
     max_size: float,
     notes: list[str],
 ) -> Table:
-    """Return the table that was given as the argument `what`, such as "pipes"."""
+    """Return the table that was given as the argument `what`, with any units in its header."""
     if isinstance(source, geopandas.GeoDataFrame) and source.active_geometry_name:
         source = geodata.as_frame(source, what, notes)
     if isinstance(source, pd.DataFrame):
@@ -79,6 +80,7 @@ def load(
                 f"{path.name} is not UTF-8, and is read as Windows-1252. If its names look wrong, "
                 "save it as UTF-8."
             )
+    table = with_units(table)
     for line, row in zip(table.lines, table.rows, strict=True):
         if is_comment(row) and holds_numbers(row):
             raise GasError(
@@ -113,11 +115,11 @@ def _from_frame(frame: pd.DataFrame, path: Path, is_known: Callable[[str], bool]
     filled = [position for position, row in enumerate(rows) if any(row)]
     lines = list(range(1, len(rows) + 1))
     table = Table(path, header, rows, lines).take(filled)
-    if not len(table) or any(map(is_known, header)) or not any(map(is_known, table.rows[0])):
-        return table
-    # pandas took the row of units for the header, and numbered those that repeat.
-    above = [re.sub(r"\.\d+$", "", unit) for unit in header]
-    return replace(table.take(range(1, len(table))), header=table.rows[0], above=above)
+    if len(table) and not any(map(is_known, header)) and any(map(is_known, table.rows[0])):
+        # pandas took the row of units for the header, and numbered those that repeat.
+        above = [re.sub(r"\.\d+$", "", unit) for unit in header]
+        table = replace(table.take(range(1, len(table))), header=table.rows[0], above=above)
+    return with_units(table)
 
 
 def _from_workbook(

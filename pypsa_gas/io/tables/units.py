@@ -12,6 +12,7 @@ from pypsa_gas.physics.constants import NORM_PRESSURE
 
 METRES = {"m": 1.0, "km": 1e3, "cm": 1e-2, "mm": 1e-3, "µm": 1e-6}
 METRES |= {"in": 0.0254, "ft": 0.3048, "yd": 0.9144, "mi": 1609.344}
+NOMINAL = {"DN": "mm", "NPS": "in"}
 BARS = {"bar": 1.0, "mbar": 1e-3, "Pa": 1e-5, "hPa": 1e-3, "kPa": 1e-2, "MPa": 10.0}
 BARS |= {"psi": 0.06894757293168, "atm": NORM_PRESSURE}
 SECONDS = {"s": 1.0, "min": 60.0, "h": 3600.0, "d": 86_400.0}
@@ -75,6 +76,8 @@ def units_of(attribute: Attribute) -> dict[str, Conversion]:
         family = next(families, {attribute.unit: 1.0})
     own = family.get(attribute.unit, 1.0)
     units = {unit: Conversion(size / own) for unit, size in family.items()}
+    if attribute.name == "diameter":
+        units |= {name: units[unit] for name, unit in NOMINAL.items()}
     if family is BARS:
         # A difference of pressures is the same in gauge and in absolute terms.
         air = NORM_PRESSURE if attribute.rule == "pressure" else 0.0
