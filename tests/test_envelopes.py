@@ -231,6 +231,7 @@ def test_corners_may_come_in_any_order_and_any_container():
         ({"envelope": [(1, 1.1), (2, np.nan), (3, 1.4)]}, "corners is"),
         ({"envelope": [(-1, 1.1), *BOX]}, r"point \(-1, 1.1\)"),
         ({"envelope": [(1.2, 0.5), (1.2, 3), (1.5, 3)]}, "m³/s first"),
+        ({"envelope": [(3600, 1.1), (9000, 1.1), (7200, 1.4)]}, "divide m³/h by 3,600"),
         ({"envelope": [*BOX, (2, 1.3)]}, r"\(2, 1.3\) lies inside"),
         ({"envelope": {"corners": BOX, "efficiency": 80}}, "efficiency is 80"),
         ({"envelope": [TWO[0], {"corners": BOX, "power": 1}]}, "configuration 1, 'power'"),
