@@ -393,6 +393,25 @@ def test_a_rolling_horizon_carries_the_mix_across_its_seams(model):
 
 
 @pytest.mark.slow
+def test_a_window_that_begins_with_hydrogen_finds_its_stations_settings():
+    """The second half repeats the first, so its cost is known."""
+    n = fluids(6)
+    limits = {"pressure_min": 40, "pressure_max": 70, "admixture_max": 0.1}
+    n.gas.add("Node", ["field", "town", "city"], **limits)
+    n.gas.add("Node", "terminal", pressure_set=45)
+    ends = {"bus0": ["field", "town"], "bus1": ["town", "city"]}
+    n.gas.add("Pipe", ["north", "south"], **PIPE | {"length": 40}, **ends)
+    corners = [(1.2, 1.12), (1.9, 1.08), (3.0, 1.3), (2.6, 1.45), (1.8, 1.52)]
+    machine = {"envelope": corners, "drive_efficiency": 0.35, "fuel_no_load": 4}
+    n.gas.add("Compressor", "k", bus0="terminal", bus1="field", state="free", **machine)
+    n.add("Generator", "well", bus="terminal", p_nom=6000, marginal_cost=30)
+    inject(demand(n, "city", np.tile([1500.0, 2000, 2500], 2), False), "town", p_nom=200)
+    half = n.copy().gas.optimize(n.snapshots[:3])
+    rolled = n.gas.optimize_with_rolling_horizon(3)
+    assert rolled.status == "optimal" and rolled.objective <= 2 * half.objective * (1 + 1e-4)
+
+
+@pytest.mark.slow
 def test_scenarios_have_their_own_mixes():
     def network(limit=0.1):
         n = inject(line(DAY, limit), "field", p_max_pu=[1, 1, 0, 0])

@@ -9,6 +9,8 @@ import random_networks
 from marks import slow_except
 from networks import HEATING_VALUE, C, meshed
 
+from pypsa_gas.optimization.methods import exact
+
 LOADS = [1, 2, 0.3, 5, 1e-3, 1e-5, 0]
 MODELS = ["dynamic", "steady", "quasi-dynamic"]
 
@@ -62,7 +64,7 @@ def test_slp_agrees_with_the_interior_point_solver(seed):
 
 
 # In these, a loop with a compressor or a regulator forces a pipe to rest, or demand is tiny.
-AT_REST = [3, 6, 8, 12, 34, 39, 57, 69, 80, 104, 111, 692]
+AT_REST = [3, 6, 8, 12, 34, 39, 57, 69, 80, 104, 111, 664, 692, 851]
 
 
 @pytest.mark.slow
@@ -96,17 +98,6 @@ def test_a_well_that_a_regulator_locks_out_supplies_nothing():
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::pypsa_gas.GasWarning")
-def test_a_schedule_whose_proof_hangs_on_rounding_is_physical_and_says_what_it_is():
-    """The duals of this network grow without limit, and some processors lose the proof."""
-    n, options, _ = random_networks.make(664)
-    result = n.gas.optimize(**options)
-    momentum, mass = random_networks.residuals(n, options)
-    assert result.status == "optimal" or "not proven a local optimum" in result.message
-    assert result.lower_bound <= result.objective and momentum < 1e-4 and mass < 1e-3
-
-
-@pytest.mark.slow
 def test_holding_pipes_at_rest_gives_up_no_real_flow():
     n, options, _ = random_networks.make(621)
     other = n.copy().gas.optimize(method="nlp", **options)
@@ -136,8 +127,7 @@ def test_with_less_demand_the_lock_out_is_found_or_the_doubt_is_named(share):
     result = n.gas.optimize(**options)
     demand = n.loads_t.p.sum(axis=1) @ n.snapshot_weightings.objective
     right = result.objective == pytest.approx(35 * demand, rel=1e-5)
-    doubt = "friction is lost in the solvers' error" if result.solved else "beside the small flows"
-    assert right or doubt in result.message
+    assert right or "friction is lost in the solvers' error" in result.message
 
 
 @pytest.mark.slow
@@ -150,11 +140,20 @@ def test_a_stalled_schedule_that_owes_its_cost_to_friction_error_is_no_answer():
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::pypsa_gas.GasWarning")
-@pytest.mark.parametrize(("seed", "solver"), [(39, "interior point"), (851, "SLP once more")])
-def test_each_fallback_has_a_network_that_needs_it(seed, solver):
-    n, options, _ = random_networks.make(seed)
-    # Whether the first rounds stall depends on the processor's rounding.
-    stalls = n.gas.optimize(max_iterations=20, **options).status != "optimal"
+def test_the_interior_point_solver_takes_over_where_slp_stalls():
+    n, options, _ = random_networks.make(39)
+    assert n.gas.optimize(max_iterations=20, **options).status != "optimal"
     result = n.gas.optimize(**options)
-    assert result.status == "optimal"
-    assert (result.solver in ("pounce", "ipopt")) == (stalls and solver == "interior point")
+    assert result.status == "optimal" and result.solver in ("pounce", "ipopt")
+
+
+@pytest.mark.slow
+def test_slp_goes_on_where_the_interior_point_solver_fails_too(monkeypatch):
+    """Which networks come this far depends on the processor's rounding, so both limits are cut."""
+    n = meshed(7, nodes=7, load=2)
+    expected = n.gas.optimize(segment_length=math.inf).objective
+    monkeypatch.setattr(exact, "STALLED_AFTER", 1)
+    monkeypatch.setattr(exact, "MOST_NLP_ITERATIONS", 1)
+    result = n.gas.optimize(segment_length=math.inf)
+    assert result.status == "optimal" and result.solver not in ("pounce", "ipopt")
+    assert result.objective == pytest.approx(expected, rel=1e-4)

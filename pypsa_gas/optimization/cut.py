@@ -81,6 +81,12 @@ class Cut:
         others = tuple(law for law in self.laws.parts if all(law is not own for own in maps))
         return replace(self, program=Laws(tuple(maps)).relaxed(self.program), laws=Laws(others))
 
+    def hides_friction(self, x: np.ndarray) -> bool:
+        """In a tree the demands fix every flow, however small. In a loop, only friction does."""
+        grid = self.gas.grid
+        has_loop = sum(map(len, grid.arcs)) > len(grid.nodes) - grid.islands
+        return has_loop and not self.friction.resolves(x)
+
     @property
     def carrying(self) -> np.ndarray:
         """Where `friction` has an equation, as steps by segments of the whole model."""
@@ -110,11 +116,17 @@ class Cut:
         parts = [part for parts, *_ in blend.mixing.measures for part in parts]
         for variable in (blend.delivered[:, foreign], *parts):
             held[self.scaling.columns(variable)] = True
-        held, none = held[:ABSENT], np.zeros(held[:ABSENT].sum())
+        held = held[:ABSENT]
+
+        def without_them(program: QuadraticProgram) -> QuadraticProgram:
+            # Their own balances go too, so that what the pipes begin with counts as the own gas.
+            others = abs(program.A) @ ~held > 0
+            return program.only_rows(others).fixing(held, np.zeros(held.sum()))
+
         return replace(
             self,
-            program=self.program.fixing(held, none),
-            relaxation=self.relaxation.fixing(held, none),
+            program=without_them(self.program),
+            relaxation=without_them(self.relaxation),
             laws=Laws(tuple(law for law in self.laws.parts if not isinstance(law, MixingLaw))),
             root=None,
         )

@@ -413,7 +413,7 @@ def _solve(cut: Cut) -> tuple[Cut, Answer]:
         solution = replace(solution, bound=bound)
     remarks = [solution.remark, *cut.solver.remarks]
     solution = _with_honest_bound(solution, remarks)
-    if solution.solved and method.exact and _hides_friction(cut, solution.x):
+    if solution.solved and method.exact and cut.hides_friction(solution.x):
         remarks.append(UNRESOLVED)
     found = replace(cut.scaling.unscaled(solution), ray_gap=ray_gap)
     return cut, replace(found, remarks=(*found.remarks, *remarks))
@@ -434,17 +434,10 @@ def _verified(cut: Cut, solution: Solution) -> Solution:
         return Solution("not_converged", iterations=solution.iterations, message=message)
     # Where a method has stalled, such an error may be what lets the gas flow, and so set the cost.
     stalled = exact and solution.status == "feasible" and cut.solver.remaining > 0
-    if stalled and _hides_friction(cut, solution.x):
+    if stalled and cut.hides_friction(solution.x):
         message = "the friction error stayed too large beside the small flows that the pipes carry"
         return Solution("not_converged", iterations=solution.iterations, message=message)
     return solution
-
-
-def _hides_friction(cut: Cut, x: np.ndarray) -> bool:
-    """In a tree the demands fix every flow, however small. In a loop, only friction does."""
-    grid = cut.gas.grid
-    has_loop = sum(map(len, grid.arcs)) > len(grid.nodes) - grid.islands
-    return has_loop and not cut.friction.resolves(x)
 
 
 def _with_honest_bound(solution: Solution, remarks: list[str]) -> Solution:

@@ -24,6 +24,7 @@ from pypsa_gas.optimization.methods.slp import (
     saved_by_errors,
 )
 from pypsa_gas.optimization.methods.switching import solve_exactly
+from pypsa_gas.physics.metrics import EXACT
 from pypsa_gas.solvers.abilities import solvers_with
 from pypsa_gas.solvers.laws import Laws
 from pypsa_gas.solvers.presolve import InfeasibleLimits, presolve
@@ -202,9 +203,10 @@ def with_pipes_at_rest(
     A loop of stations may force a pipe to rest while gas is wanted through it. The least difference
     in pressure would drive a flow as large as its root, so the pipe's duals grow without limit and
     nothing can be proven. If `known`, the stalled solution, is truly cheaper, holding was wrong.
+    One whose friction is lost in its error says nothing.
     """
     most = np.inf
-    if known.solved:
+    if known.solved and not model.hides_friction(known.x):
         most = known.cost + saved_by_errors(program, model.laws, known, point)
         most += DEARER * cost_size(program, known.x)
     held, solution = np.zeros(len(model.friction), dtype=bool), Solution("not_converged")
@@ -233,4 +235,6 @@ def _forced_to_rest(model: Cut, program: QuadraticProgram, point: Iterate) -> np
     duals = np.abs(np.broadcast_to(point.multipliers, len(model.laws))[: len(law)])
     dearest = np.abs(program.c + program.Q @ x).max(initial=0.0)
     share = np.abs(law.ratio(x)) / np.maximum(law.ratio_max, -law.ratio_min)
-    return (share**2 <= min(NOISE * law.error(x), CREEPING**2)) & (duals > STEEP * dearest)
+    # Newton's steps shrink the law's error, but not the flow that the rows' error has let through.
+    noise = NOISE * max(law.error(x), EXACT)
+    return (share**2 <= min(noise, CREEPING**2)) & (duals > STEEP * dearest)

@@ -169,7 +169,9 @@ class _Search:
         ):
             return False
         self.tried.add(key)
-        solution, self.point = self.local(self.model, program.fixing_integers(point.x), point)
+        solution, point = self.local(self.model, program.fixing_integers(point.x), point)
+        # The duals of a setting without a schedule are only the penalty, which has run away.
+        self.point = point if solution.solved else Iterate(point.x)
         self.model.report(f"setting {len(self.tried)}", solution)
         self.rounds += solution.iterations
         if not self.best.solved or (solution.solved and solution.cost < self.best.cost):
