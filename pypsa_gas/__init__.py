@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from pypsa_gas.result import Result
     from pypsa_gas.workflows.pypsa_eur import pypsa_eur
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "GasAccessor",

@@ -101,6 +101,7 @@ class GasAccessor:
         extra_functionality: Hook | None = None,
         time_limit: float | None = None,
         corridors: bool | Mapping[str, Any] = False,
+        refine: bool = True,
         **options: Any,
     ) -> Result:
         """Solve power and gas together, and fill the network as `n.optimize` does.
@@ -126,14 +127,19 @@ class GasAccessor:
             corridors: True treats the pipeline Links as lumped corridors for this solve alone. No
                 component is added, and the Links' own ports get the true flows. A dict gives
                 keywords of `convert_to_corridors`, such as `{"lumped": False}`.
+            refine: Whether a fine simulation corrects slp and nlp until the schedule holds in it.
+                False gives the paper's plain equations on the snapshots and segments, as the other
+                methods always do.
             **options: Those below, and those of PyPSA's `create_model` (such as
                 `multi_investment_periods`), `model_kwargs` and `assign_all_duals`.
 
         Keyword Args:
             keep_linepack (bool): Whether each segment must end with at least the gas it started
                 with. True by default.
-            friction (str): `"constant"` gives each pipe one friction factor and compressibility.
-                With `"colebrook"`, for slp and nlp, they follow its flow and pressure.
+            friction (str): `"auto"`, the default, follows Colebrook's law in a pipe that has only a
+                `roughness`, and `"colebrook"` in every pipe that has one. Both take the gas as
+                real. `"constant"`, the default of the plain equations, gives each pipe one
+                friction factor and one compressibility.
             mip_gap (float): The relative gap at which branch and bound stops; 1e-4.
             planes (int): Planes on each side of the envelope, for the bound, pelp and milp; 3.
             overestimator (bool): Whether milp and misocp also limit friction from above; True.
@@ -143,7 +149,7 @@ class GasAccessor:
                 which saves a core and half the memory; True.
             tighten (float): Seconds to spend on a better `lower_bound` after an exact solve; 0.
             tolerance (float): SLP stops when its last step was worth less than this share of the
-                cost; 1e-7, or 1e-5 above 10,000 variables, or 1e-4 above 2,500 segment-steps.
+                cost; from 1e-7 for small problems to 1e-4 for large ones with integers.
             max_iterations (int): The most rounds of SLP; 100.
             max_segment_steps (float): The largest grid to accept, as segments times steps;
                 1,000,000.
@@ -165,25 +171,21 @@ class GasAccessor:
             extra_functionality=extra_functionality,
             time_limit=time_limit,
             corridors=corridors,
+            refine=refine,
             **options,
         )
 
     def optimize_and_refine(
         self, snapshots: Any = None, *, finest: float = 5, **options: Any
     ) -> Result:
-        """Solve, replay the schedule, and halve the segments until it holds in the replay.
+        """Solve as `n.gas.optimize` does, and choose how fine the correcting simulation is.
 
         Args:
             snapshots: The snapshots to solve; by default all.
-            finest: The segments of the replay in km, and so the shortest that are solved on.
-            **options: As for `n.gas.optimize`. `segment_length` is the first to try, and
-                `time_limit` applies to each solve.
-
-        Returns:
-            The last solve's result. Its `segment_length` is the one that was needed, and its
-            `message` gives the verdict. The sections of corridors are not refined.
+            finest: The longest that a segment of that simulation may be, in km.
+            **options: As for `n.gas.optimize`, with the method `"slp"` or `"nlp"`.
         """
-        from pypsa_gas.analysis.verify import optimize_and_refine
+        from pypsa_gas.optimization.problem import optimize_and_refine
 
         return optimize_and_refine(self._n, snapshots, finest=finest, **options)
 
@@ -238,7 +240,8 @@ class GasAccessor:
         model: str = "dynamic",
         segment_length: float = 50,
         start: str | State | None = None,
-        friction: str = "constant",
+        friction: str | None = None,
+        refine: bool = True,
     ) -> Result:
         """Compute pressures and flows from given injections and settings, and fill the gas tables.
 
@@ -249,12 +252,12 @@ class GasAccessor:
         Args:
             snapshots: Those to simulate; by default all.
             model: `"dynamic"`, `"quasi-dynamic"` or `"steady"`.
-            segment_length: The longest that a segment may be, in km.
+            segment_length: The longest that a segment of the result may be, in km.
             start: `"steady"`, `"cyclic"` or a `State`. By default a solved network starts where its
                 solution started, and any other in steady state.
-            friction: `"constant"` as in `optimize`, or `"colebrook"`, which lets the friction
-                factor of each pipe that has a `roughness` follow its flow, and compressibility
-                follow the pressure.
+            friction: As for `n.gas.optimize`.
+            refine: Whether snapshots and segments are cut as finely as their error asks for. False
+                takes one implicit step for each snapshot, on the segments as they are.
 
         Returns:
             A Result whose status is `"optimal"` if the equations were solved. If the pressure
@@ -273,6 +276,7 @@ class GasAccessor:
             segment_length=segment_length,
             start=start,
             friction=friction,
+            refine=refine,
         )
 
     def convert_links(
@@ -532,7 +536,7 @@ class GasAccessor:
     def verify(
         self, segment_length: float = 5, step: Any = None, *, tolerance: float = 1e-3
     ) -> Verification:
-        """Replay the solved schedule with exact physics on a finer grid. The network is unchanged.
+        """Replay the solved schedule in a fine simulation. The network is unchanged.
 
         The simulator gets the solved injections, withdrawals and settings, and starts from the same
         state, in the same flow model. Each section of a corridor is replayed as a pipe of its own,
@@ -540,7 +544,8 @@ class GasAccessor:
 
         Args:
             segment_length: The longest that a segment may be, in km.
-            step: The longest that a step may be, such as `"5min"`. By default the snapshots' own.
+            step: The longest that a step may be, such as `"1min"`. The simulator shortens both
+                further, as far as their error asks for.
             tolerance: The share of a pressure limit by which a node may miss it.
 
         Returns:

@@ -52,7 +52,8 @@ class Result:
         start: The start, or `"state"`.
         segment_length: The longest that a segment could be, in km.
         objective: The cost. NaN, like the figures below, if there is no solution.
-        lower_bound: No schedule with exact physics on this grid costs less. NaN if unknown.
+        lower_bound: No schedule costs less under the equations that were solved, with their last
+            correction if the result is `refined`. NaN where nothing was proven.
         friction_error_max: The largest friction error, as a fraction.
         friction_error_rms: Its root mean square over segments and steps.
         linepack_swing_t: The sum of all changes in linepack, in tonnes.
@@ -73,7 +74,7 @@ class Result:
         ray_gap: The share of the cost that more rays could save at most. NaN if unknown.
         solver: The solver that found the schedule. `"pounce"` under `"slp"` means that SLP
             stalled, and the method of `"nlp"` finished the run.
-        friction: `"constant"`, or `"colebrook"` if the factors followed flow and pressure.
+        friction: The law of friction: `"auto"`, `"colebrook"` or `"constant"`.
         lowered_pipes: The number of pipes whose friction factor is lowered to stand for compressor
             stations, as `convert_links` does on long routes.
         friction_share: The least share of its wall's friction factor that one of them has.
@@ -84,6 +85,9 @@ class Result:
         feed_pressure: The corridors' `feed_pressure` in bar, or the lowest of several.
         admixture: The highest share by volume of injected gases at any node. NaN without an
             Injection, and if the method does not track the mix.
+        refined: Whether the pipes' pressures, flows and linepack are those of a fine simulation,
+            and not of the plain equations on the snapshots and segments.
+        replays: The number of fine simulations that corrected the solve.
     """
 
     status: str
@@ -121,6 +125,8 @@ class Result:
     lift_power_mw: float = math.nan
     feed_pressure: float = math.nan
     admixture: float = math.nan
+    refined: bool = False
+    replays: int = 0
 
     @property
     def solved(self) -> bool:
@@ -195,7 +201,8 @@ class Result:
             rows["shed"] = (
                 f"{self.power_shed_mwh:,.1f} MWh of power, {self.gas_shed_t:,.1f} t of gas"
             )
-        exact = "with lowered friction" if self.lowered_pipes else "exact physics"
+        exact = "exact physics" if self.refined else "of the plain equations, not refined"
+        exact = "with lowered friction" if self.lowered_pipes else exact
         rows["friction error"] = (
             f"{self.friction_error_max:.0e} ({exact})"
             if self.friction_error_max < EXACT
@@ -245,7 +252,7 @@ def measured(flows: Flows) -> dict[str, Any]:
             "feed_pressure": float(grid.corridors.feed_pressure.min()),
         }
     share = grid.pipes["friction"] / grid.pipes["wall_friction"]
-    share = share[(grid.friction == "constant") | np.isnan(grid.pipes["roughness"])]
+    share = share[(grid.friction != "colebrook") | np.isnan(grid.pipes["roughness"])]
     tracked = flows.mix is not None and flows.mix.tracked
     return of_corridors | {
         "admixture": float(flows.shares_at_nodes.sum(axis=0).max()) if tracked else math.nan,
@@ -257,7 +264,7 @@ def measured(flows: Flows) -> dict[str, Any]:
         "flow_reversals": flows.flow_reversals,
         "inertia_share": float(flows.inertia_matters.sum() / max(grid.active.sum(), 1)),
         "segments": len(grid.segments),
-        "state": flows.state_after(grid.timeline.last),
+        "state": flows.state,
         "initial_state": flows.initial,
         "_flows": flows,
     }

@@ -42,6 +42,13 @@ def weymouth_constant(length, diameter, friction):
     return np.sqrt(diameter * area**2 / (friction * C**2 * length * 1000)) * 1e5
 
 
+def papay_speed_of_sound(bar, kelvin=283.15):
+    """That of the preset natural gas."""
+    p, t = bar / 46, kelvin / 195
+    z = 1 - 3.52 * p * np.exp(-2.26 * t) + 0.274 * p**2 * np.exp(-1.878 * t)
+    return np.sqrt(z * 8314.462618 * kelvin / 17)
+
+
 def shed_at(n, bus, cost=1000.0):
     n.add(
         "Generator",

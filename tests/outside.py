@@ -10,8 +10,8 @@ import pypsa
 import pypsa_gas
 
 
-def transient(folder, seconds, km):
-    """Return GasTranSim.jl's outlet pressure and ours in bar, by second."""
+def transient(folder, seconds, **options):
+    """Return GasTranSim.jl's outlet pressure and ours in bar, at the seconds that both have."""
     pipe, boundary, parameters = (
         json.loads((folder / f"{name}.json").read_text()) for name in ("network", "bc", "params")
     )
@@ -31,23 +31,22 @@ def transient(folder, seconds, km):
         "Pipe", "line", bus0="inlet", bus1="outlet", friction=pipe["friction_factor"], **sizes
     )
     n.add("Generator", "supply", bus="inlet", p_nom=1e6)
-    n.add(
-        "Load", "offtake", bus="outlet", p_set=50 * np.interp(times, taken["time"], taken["value"])
-    )
-    assert n.gas.simulate(segment_length=km, start="steady").solved
-    ours = np.interp(theirs.index, times, n.gas.nodes_t.pressure.outlet)
-    return pd.DataFrame({"theirs": theirs, "ours": ours}).set_axis(theirs.index.values.round())
+    mean = np.interp(times - seconds / 2, taken["time"], taken["value"])
+    n.add("Load", "offtake", bus="outlet", p_set=50 * mean)
+    assert n.gas.simulate(start="steady", **options).solved
+    theirs = theirs.groupby(theirs.index.values.round().astype(int)).first()
+    return pd.DataFrame({"theirs": theirs, "ours": n.gas.nodes_t.pressure.outlet}).dropna()
 
 
-def yamal_error(data, seconds, km):
+def yamal_error(data, seconds, refine=True):
     """The line starts out of balance, so its first four hours do not count."""
-    pressures = transient(data / "transient" / "yamal-europe", seconds, km).loc[4 * 3600 :]
-    return (pressures.ours - pressures.theirs).abs().max()
+    pressures = transient(data / "transient" / "yamal-europe", seconds, refine=refine)
+    return (pressures.ours - pressures.theirs).abs().loc[4 * 3600 :].max()
 
 
-def fast_errors(data, seconds=1, km=0.5):
+def fast_errors(data):
     """Return the largest error in the two seconds at which the flow jumps, and in all others."""
-    pressures = transient(data / "transient" / "1-pipe-fast-transients", seconds, km)
+    pressures = transient(data / "transient" / "1-pipe-fast-transients", 1, segment_length=0.5)
     errors = (pressures.ours - pressures.theirs).abs()
     return errors[[600, 1800]].max(), errors.drop([600, 1800]).max()
 

@@ -133,17 +133,19 @@ def residuals(n, options):
     )
 
 
-def fault(seed):
+def fault(seed, refine=True):
     """What is wrong with the answer on this seed ('' if nothing), and a line about it."""
     n, options, about = make(seed)
     began = time.process_time()
     try:
-        result = n.gas.optimize(time_limit=45, **options)
+        result = n.gas.optimize(time_limit=90, refine=refine, **options)
     except Exception as error:
         return f"{type(error).__name__}: {error}"[:120], about
     about += f"; {result.iterations} rounds {time.process_time() - began:.1f} s"
     if result.status != "optimal":
         return f"{result.status}: {result.message}", about
+    if refine:
+        return n.gas.verify(segment_length=2, step="1min").message, about
     momentum, mass = residuals(n, options)
     about += f" gap {result.optimality_gap or 0:.3f}"
     wrong = {

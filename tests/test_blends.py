@@ -57,7 +57,7 @@ def seeded(seed, *size):
 def test_the_costs_of_a_separate_implementation_are_met(name, method):
     row = ROWS[name]
     n = seeded(int(row["seed"]), int(row["nodes"]), int(row["steps"]), float(row["hours"]))
-    result = n.gas.optimize(model=row["model"], method=method)
+    result = n.gas.optimize(model=row["model"], method=method, refine=False)
     assert result.status == "optimal"
     assert result.objective == pytest.approx(float(row["cost"]), rel=1e-5)
     assert result.lower_bound <= result.objective
@@ -69,7 +69,7 @@ def test_the_costs_of_a_separate_implementation_are_met(name, method):
 @pytest.mark.parametrize("seed", slow_except(range(101, 109), 101))
 def test_a_seeded_mesh_keeps_its_limits_and_each_gas(seed):
     n, model = seeded(seed), ("dynamic", "quasi-dynamic", "steady")[seed % 3]
-    result = n.gas.optimize(model=model)
+    result = n.gas.optimize(model=model, refine=False)
     assert result.status == "optimal"
     assert (n.gas.nodes_t.admixture <= n.gas.nodes.admixture_max + 1e-7).all(axis=None)
     injected, delivered = hydrogen_balance(n)
@@ -382,7 +382,7 @@ def test_every_start_keeps_each_gas_and_the_energy_in_the_pipes(start):
 def test_a_rolling_horizon_carries_the_mix_across_its_seams(model):
     n = inject(line(DAY * 3, hours=2), "field", p_max_pu=[1, 1, 0, 0] * 3)
     n.add("Store", "cavern", bus="city", e_nom=4000, p_set=[-300, -300, 200, 200] * 3)
-    result = n.gas.optimize_with_rolling_horizon(4, 1, model=model)
+    result = n.gas.optimize_with_rolling_horizon(4, 1, model=model, refine=False)
     assert result.status == "optimal"
     in_cavern = share_of_energy(result.state.tank_shares.item()) * n.c.stores.dynamic.e.cavern[11]
     held = hydrogen_in_pipes(n, result.state) - hydrogen_in_pipes(n, result.initial_state)
@@ -406,8 +406,8 @@ def test_a_window_that_begins_with_hydrogen_finds_its_stations_settings():
     n.gas.add("Compressor", "k", bus0="terminal", bus1="field", state="free", **machine)
     n.add("Generator", "well", bus="terminal", p_nom=6000, marginal_cost=30)
     inject(demand(n, "city", np.tile([1500.0, 2000, 2500], 2), False), "town", p_nom=200)
-    half = n.copy().gas.optimize(n.snapshots[:3])
-    rolled = n.gas.optimize_with_rolling_horizon(3)
+    half = n.copy().gas.optimize(n.snapshots[:3], refine=False)
+    rolled = n.gas.optimize_with_rolling_horizon(3, refine=False)
     assert rolled.status == "optimal" and rolled.objective <= 2 * half.objective * (1 + 1e-4)
 
 
@@ -421,8 +421,10 @@ def test_scenarios_have_their_own_mixes():
     n = network()
     n.set_scenarios({"low": 0.25, "high": 0.75})
     n.c.buses.static.loc["high", "admixture_max"] = 0.2
-    low, high = (network(limit).gas.optimize().objective for limit in (0.1, 0.2))
-    assert n.gas.optimize().objective == pytest.approx(0.25 * low + 0.75 * high, rel=1e-5)
+    low, high = (network(limit).gas.optimize(refine=False).objective for limit in (0.1, 0.2))
+    assert n.gas.optimize(refine=False).objective == pytest.approx(
+        0.25 * low + 0.75 * high, rel=1e-5
+    )
     highest = n.gas.nodes_t.admixture.max().groupby("scenario").max()
     assert highest.to_dict() == pytest.approx({"low": 0.1, "high": 0.2})
     assert n.gas.verify().admixture == pytest.approx(0.2, rel=0.1)
@@ -433,7 +435,7 @@ def test_an_injection_begins_with_its_period():
     n = inject(line(DAY), "field", build_year=2040, lifetime=30)
     n.add("Store", "cavern", bus="city", e_nom=400, e_cyclic_per_period=True)
     n.investment_periods = [2030, 2040]
-    assert n.gas.optimize(multi_investment_periods=True).status == "optimal"
+    assert n.gas.optimize(multi_investment_periods=True, refine=False).status == "optimal"
     shares = n.gas.nodes_t.admixture.city
     assert shares[2030].to_numpy() == pytest.approx(0, abs=1e-7)
     assert shares[2040].to_numpy() == pytest.approx(0.1, abs=1e-6)
@@ -477,7 +479,7 @@ def test_the_relaxation_never_cuts_off_a_true_schedule(seed):
     inject(n, "2", "biogas", p_nom=200)
     n.gas.set("Node", "3", wobbe_min=47, wobbe_max=50, heating_value_min=35, height=400)
     n.add("Store", "cavern", bus="1", e_nom=500, e_cyclic=True)
-    problem, cut = cut_of(n)
+    problem, cut = cut_of(n, refine=False)
     found = problem.solve()
     assert found.solved
     assert cut.relaxation.violation(found.x) < 1e-6
@@ -542,7 +544,7 @@ def test_hydrogen_that_is_left_in_pipes_and_storage_earns_no_credit():
     n.c.generators.static.loc["well", "carrier"] = "gas"
     n.add("Store", "cavern", bus="field", carrier="gas", e_nom=1e4, p_set=-500)
     n.add("GlobalConstraint", "co2", carrier_attribute="co2_emissions", sense="<=", constant=1800)
-    n.gas.optimize(start="steady", keep_linepack=False)
+    n.gas.optimize(start="steady", keep_linepack=False, refine=False)
     burnt = consumed(n).city * (1 - share_of_energy(n.gas.nodes_t.admixture.city))
     assert 0.2 * burnt.sum() == pytest.approx(1800, rel=1e-6)
 
@@ -722,4 +724,4 @@ def test_free_switches_do_no_worse_than_without_the_blend(data):
     result = n.gas.optimize()
     assert result.status == "optimal"
     assert result.lower_bound <= result.objective < plain.objective
-    assert n.gas.verify(segment_length=50).pressure_violation_bar < 1e-6
+    assert n.gas.verify().ok

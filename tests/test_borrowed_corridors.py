@@ -323,7 +323,8 @@ def test_a_file_of_format_version_3_opens_whole():
     n = pypsa.Network(ROOT / "tests" / "saved" / "format-3.nc")
     saved = n.gas.result
     assert saved.corridors and n.gas.corridors_t.linepack.notna().all(axis=None)
-    again = n.gas.optimize(corridors=True, extra_functionality=one_size)
+    n.gas.add("Fluid", "gas", speed_of_sound=350)  # the preset that it was solved with
+    again = n.gas.optimize(corridors=True, extra_functionality=one_size, refine=False)
     assert again.objective == pytest.approx(saved.objective, rel=1e-5)
 
 

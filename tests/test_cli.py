@@ -93,6 +93,7 @@ def test_an_hourly_run_can_warm_up_at_the_papers_step(data, capsys):
         "warmup",
         "--warmup-step",
         "15min",
+        "--no-refine",
         "--json",
     ]
     assert main(["solve", str(data / "cases" / "case_a"), *flags]) == 0

@@ -67,7 +67,7 @@ def test_linepack_is_density_times_volume_and_follows_uneven_steps():
     n = line([1000, 5200, 500, 3000])
     hours = np.array([2, 0.25, 3, 1])
     n.snapshot_weightings = pd.DataFrame(dict.fromkeys(n.snapshot_weightings, hours), n.snapshots)
-    result = n.gas.optimize(segment_length=math.inf)
+    result = n.gas.optimize(segment_length=math.inf, refine=False)
     pipe, pressure = n.gas.pipes_t, n.gas.nodes_t.pressure
     linepack = pipe.linepack.trunk.to_numpy()
     np.testing.assert_allclose(
@@ -117,16 +117,7 @@ def test_inertia_matters_only_above_both_of_its_thresholds():
 def test_hydrogen_and_a_one_bar_grid_share_a_network_with_a_trunk_line():
     n = line(3000)
     n.gas.add("Node", ["h0", "h1"], carrier="H2", pressure_max=80, pressure_set=[70, np.nan])
-    n.gas.add(
-        "Pipe",
-        "h",
-        bus0="h0",
-        bus1="h1",
-        length=75,
-        diameter=0.5,
-        friction=0.01,
-        working_pressure=60,
-    )
+    n.gas.add("Pipe", "h", bus0="h0", bus1="h1", length=75, diameter=0.5, friction=0.01)
     n.gas.add(
         "Node", ["s0", "s1"], pressure_min=1.02, pressure_max=1.1, pressure_set=[1.06, np.nan]
     )
@@ -135,7 +126,7 @@ def test_hydrogen_and_a_one_bar_grid_share_a_network_with_a_trunk_line():
     n.add("Load", ["h", "s"], bus=["h1", "s1"], p_set=[1800, 0.15])
     assert n.gas.optimize(model="steady").status == "optimal"
     pressure = n.gas.nodes_t.pressure.iloc[0]
-    c = np.sqrt(1.038 * 8314.46 * 283.15 / 2.016)
+    c = np.sqrt((8314.46 * 283.15 + 0.015 * (70 + pressure.h1) / 2 * 1e5) / 2.016)
     assert pressure.h1 == pytest.approx(np.sqrt(70**2 - (15 / (K * C / c)) ** 2), rel=1e-4)
     street = weymouth_constant(0.4, 0.05, 0.03)
     assert 1.06 - pressure.s1 == pytest.approx(

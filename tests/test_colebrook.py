@@ -6,8 +6,8 @@ import numpy as np
 import pypsa
 import pytest
 from marks import slow_except
-from networks import C, empty
-from scipy import optimize
+from networks import C, empty, papay_speed_of_sound, weymouth_constant
+from scipy import integrate, optimize
 
 from pypsa_gas import GasError
 
@@ -34,17 +34,29 @@ def drop(flow):
 def test_each_step_gets_the_factor_of_its_own_flow(method):
     flows = [0.02, 0.005, 0.0005]
     n = main([*flows, 0.0])
-    result = n.gas.optimize(method=method, model="steady", friction="colebrook")
-    assert result.status == "optimal" and n.gas.result.friction == "colebrook"
-    assert "lower_bound holds for the friction factors" in result.message
+    result = n.gas.optimize(method=method, model="steady")
+    assert result.status == "optimal" and not result.message
     assert result.lower_bound == pytest.approx(result.objective)
     expected = [*map(drop, flows), 0.0]
     assert (1.063 - n.gas.nodes_t.pressure.b).to_numpy() == pytest.approx(expected, 1e-5, 1e-7)
 
 
-def test_constant_factors_that_are_far_off_are_named():
-    result = main([0.02, 0.02]).gas.optimize(model="steady")
-    assert "'main' is up to 5" in result.message and "friction='colebrook'" in result.message
+@pytest.mark.parametrize("run", ["optimize", "simulate"])
+def test_a_stated_factor_is_kept_unless_colebrook_is_asked_for(run):
+    n = main([0.02])
+    n.gas.set("Pipe", "main", friction=0.01)
+    stated = 1.063 - math.sqrt(1.063**2 - (0.02 / weymouth_constant(1.5, 0.1, 0.01)) ** 2)
+    for friction, expected in ((None, stated), ("colebrook", drop(0.02))):
+        assert getattr(n.gas, run)(model="steady", friction=friction).status == "optimal"
+        assert 1.063 - n.gas.nodes_t.pressure.b[0] == pytest.approx(expected, rel=1e-4)
+
+
+def test_the_plain_equations_take_the_factor_of_fully_rough_flow():
+    n = main([0.02])
+    assert n.gas.optimize(model="steady", refine=False).friction == "constant"
+    nikuradse = (2 * math.log10(100 / 0.007) + 1.138) ** -2
+    squares = (0.02 / weymouth_constant(1.5, 0.1, nikuradse)) ** 2
+    assert 1.063**2 - n.gas.nodes_t.pressure.b[0] ** 2 == pytest.approx(squares, rel=1e-3)
 
 
 def test_compressibility_follows_the_pressure_in_friction_and_linepack():
@@ -53,27 +65,32 @@ def test_compressibility_follows_the_pressure_in_friction_and_linepack():
     n.gas.add("Pipe", "p", bus0="a", bus1="b", length=50, diameter=0.5, friction=0.01)
     n.add("Generator", "plant", bus="a", p_nom=5000, marginal_cost=20)
     n.add("Load", "works", bus="b", p_set=1200)
-    assert n.gas.optimize(friction="colebrook", start="steady").status == "optimal"
-    outlet, area = n.gas.nodes_t.pressure.b[0], math.pi * 0.5**2 / 4
-    mean = (40 + outlet) / 2 * 1e5
-    squared = (8314.462618 * 283.15 + 0.015 * mean) / 2.01588
-    assert 40**2 - outlet**2 == pytest.approx(1000 * squared * 10**2 / area**2 / 1e10, rel=1e-5)
-    assert n.gas.pipes_t.linepack.p[0] == pytest.approx(area * 5e4 * mean / squared, rel=2e-3)
-    assert abs(n.gas.verify(50).linepack_drift_t) < 1e-4
+    assert n.gas.optimize(start="steady").status == "optimal"
+    outlet, area = n.gas.nodes_t.pressure.b[0] * 1e5, math.pi * 0.5**2 / 4
+
+    def density(pascal):
+        return 2.01588 * pascal / (8314.462618 * 283.15 + 0.015 * pascal)
+
+    # Along the pipe, ρ·dp = −friction·dx.
+    friction = 0.01 / 0.5 * (10 / area) ** 2 / 2
+    length = integrate.quad(density, outlet, 40e5)[0] / friction
+    held = area * integrate.quad(lambda pascal: density(pascal) ** 2, outlet, 40e5)[0] / friction
+    assert length == pytest.approx(5e4, rel=1e-4)
+    assert n.gas.pipes_t.linepack.p[0] == pytest.approx(held, rel=1e-4)
+
+
+@pytest.mark.parametrize(("bar", "kelvin"), [(5, 283.15), (70, 283.15), (70, 323.15)])
+def test_the_preset_gas_has_its_density_at_any_pressure_and_temperature(bar, kelvin):
+    n = pypsa.Network()
+    n.gas.add("Node", ["gate", "town"], pressure_set=[bar, np.nan])
+    n.gas.set("Fluid", "gas", temperature=kelvin)
+    n.gas.add("Pipe", "main", bus0="gate", bus1="town", length=10, diameter=0.2, friction=0.02)
+    n.add("Generator", "supply", bus="gate")
+    n.gas.simulate()
+    density = bar * 1e5 / papay_speed_of_sound(bar, kelvin) ** 2
+    assert n.gas.pipes_t.linepack.main.item() == pytest.approx(density * math.pi * 100, rel=1e-6)
 
 
 def test_methods_with_constant_factors_refuse_it():
     with pytest.raises(GasError, match="'pelp' cannot take friction='colebrook'"):
         main([0.02, 0.02]).gas.optimize(method="pelp", friction="colebrook")
-
-
-@pytest.mark.parametrize("stated", [{}, {"friction": 0.02}])
-def test_a_simulation_doubts_only_the_factors_that_it_chose_itself(stated):
-    n = pypsa.Network()
-    n.gas.add("Node", ["feed", "end"], pressure_set=[1.1, math.nan], pressure_max=1.2)
-    pipe = {"bus0": "feed", "bus1": "end", "length": 1, "diameter": 0.1, "roughness": 0.1}
-    n.gas.add("Pipe", "main", **pipe, **stated)
-    n.add("Generator", "supply", bus="feed", p_nom=10, marginal_cost=1)
-    n.add("Load", "homes", bus="end", p_set=0.25)
-    assert ("too low" in n.gas.simulate(model="steady").message) == (not stated)
-    assert "too low" in n.gas.optimize(model="steady").message

@@ -71,6 +71,7 @@ def test_diameters_follow_the_published_points():
 
 def test_overrides_give_the_weymouth_flow():
     n = model("gas", length=1.0)
+    n.gas.add("Fluid", "gas", speed_of_sound=350)
     n.gas.convert_links(
         length=100,
         diameter=0.5,

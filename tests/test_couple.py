@@ -176,7 +176,7 @@ def test_other_limits_on_a_plants_carrier_hold(kind):
         "GlobalConstraint", "cap", type=kind, carrier_attribute=attribute, sense="<=", constant=most
     )
     assert n.gas.couple("ccgt").carrier.item() == "CCGT"
-    n.gas.optimize()
+    n.gas.optimize(refine=False)
     assert n.generators_t.p.ccgt.sum() == pytest.approx(300)
 
 

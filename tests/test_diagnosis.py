@@ -85,10 +85,10 @@ def test_the_cause_of_shedding_ranks_first(build, cause):
 @pytest.mark.slow
 def test_the_saving_is_what_easing_the_limit_saves():
     n = line([3000, 7500, 7500, 3000])
-    cost = n.gas.optimize(segment_length=20).objective
+    cost = n.gas.optimize(segment_length=20, refine=False).objective
     saving = n.gas.explain().limits.set_index(["name", "limit"]).saving["city", "pressure_min"]
     n.gas.set("Node", "city", pressure_min=30 * 0.999)
-    assert cost - n.gas.optimize(segment_length=20).objective == pytest.approx(
+    assert cost - n.gas.optimize(segment_length=20, refine=False).objective == pytest.approx(
         saving / 10, rel=0.02
     )
 

@@ -39,6 +39,10 @@ RELEASED = {
     if (code := path.read_text(encoding="utf-8")) not in PAGES.values()
 }
 PROGRAMS = PAGES | RELEASED
+# It asserts that nothing is shed, which only the plain equations say. So it is upgraded.
+PROGRAMS["0.3/power-study.py.txt"] = RELEASED["0.3/power-study.py.txt"].replace(
+    "model=model", "model=model, refine=False"
+)
 
 
 @pytest.mark.parametrize("page", slow_except(PROGRAMS, "README.md"))

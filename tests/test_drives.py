@@ -89,7 +89,7 @@ def test_a_power_limit_sets_the_flow_and_explain_ranks_it():
 def test_a_cheap_night_packs_the_line_as_scipy_does():
     price, demand = (10.0, 10.0, 400.0, 400.0), 2000 / HEATING_VALUE
     n = boosted(2000, price)
-    result = n.gas.optimize(model="quasi-dynamic", **WHOLE)
+    result = n.gas.optimize(model="quasi-dynamic", **WHOLE, refine=False)
     per_bar = math.pi * 0.5**2 / 4 * 75e3 / C**2 * 1e5 / 3600
 
     def inflow(x):

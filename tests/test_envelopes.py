@@ -303,7 +303,8 @@ def test_gaslib_works_within_its_own_maps(data, size, hours, entry):
         n.gas.set("Node", sources.to_numpy(), pressure_max=entry)
     else:
         n.gas.set("Compressor", n.gas.compressors.index[:6], state="active")
-    assert n.gas.optimize(model="steady" if hours == 1 else "dynamic", time_limit=30).solved
+    model = "steady" if hours == 1 else "dynamic"
+    assert n.gas.optimize(model=model, refine=(size, hours) == (40, 1), time_limit=30).solved
     points = true_maps.checked(n, archive)
     assert len(points) >= hours and points.within_reach.all()
     if size == 40:

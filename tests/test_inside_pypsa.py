@@ -51,7 +51,7 @@ def test_a_solved_network_survives_and_solves_to_the_same_answer(solved, route, 
         path = tmp_path / ("n.nc" if route == "netcdf" else "n")
         solved.export_to_netcdf(path) if route == "netcdf" else solved.export_to_csv_folder(path)
         other = pypsa.Network(path)
-    assert other.meta["pypsa_gas"]["format_version"] == 3
+    assert other.meta["pypsa_gas"]["format_version"] == 4
     assert other.gas.result.to_dict() == solved.gas.result.to_dict()
     for table in ("fluids", "nodes", "pipes", "compressors", "valves"):
         ours, theirs = (pd.DataFrame(getattr(n.gas, table)) for n in (solved, other))
@@ -67,12 +67,21 @@ def test_a_file_of_format_version_1_opens_whole():
     assert n.gas.compressors.fuel_fraction["booster"] == 0.01
     assert n.gas.nodes_t.pressure.field.tolist() == pytest.approx([60, 50])
     assert n.gas.result.state.pipes.tolist() == ["trunk", "trunk"]
-    assert n.gas.result.objective == pytest.approx(n.gas.optimize().objective, rel=1e-6)
+    assert n.gas.result.objective == pytest.approx(n.gas.optimize(refine=False).objective, rel=1e-6)
+
+
+def test_a_file_of_format_version_4_opens_whole():
+    n = pypsa.Network(Path(__file__).parent / "saved" / "format-4.nc")
+    result = n.gas.result
+    assert result.refined and result.replays and len(result.state.pipes) == 32
+    assert n.gas.nodes_t.pressure.city.tolist() == pytest.approx([59.5055, 30.0209, 56.6213], 1e-5)
+    assert n.gas.compressors_t.outlet_excess.booster.tolist() == [0, 0, 0]
+    assert n.gas.verify().ok
 
 
 def test_a_newer_format_is_refused(solved):
     n = solved.copy()
-    n.meta["pypsa_gas"]["format_version"] = 4
+    n.meta["pypsa_gas"]["format_version"] += 1
     with pytest.raises(GasError, match="Upgrade"):
         n.gas.optimize()
 
@@ -329,8 +338,8 @@ def test_scenarios_cost_what_each_costs_alone():
     n.gas.nodes.loc[("cold", "city"), "pressure_min"] = 35
     cold = line(np.multiply(PEAKY, 1.4))
     cold.gas.set("Node", "city", pressure_min=35)
-    alone = [network.gas.optimize() for network in (line(PEAKY), cold)]
-    result = n.gas.optimize()
+    alone = [network.gas.optimize(refine=False) for network in (line(PEAKY), cold)]
+    result = n.gas.optimize(refine=False)
     assert result.objective == pytest.approx(
         0.75 * alone[0].objective + 0.25 * alone[1].objective, rel=1e-5
     )

@@ -34,7 +34,7 @@ def test_a_pipe_and_a_snapshot_can_be_selected():
         flow = n.model["gas_flow"].sel(name="loop", segment=0, snapshot=1)
         n.model.add_constraints(flow <= 10, name="throttle")
 
-    n.gas.optimize(extra_functionality=at_most_ten)
+    n.gas.optimize(extra_functionality=at_most_ten, refine=False)
     assert n.gas.pipes_t.mass_flow.loop[1] == pytest.approx(10)
     momentum = n.model.constraints["gas_momentum"].labels.sel(snapshot=1)
     assert (momentum >= 0).sum("segment").to_series().to_dict() == {"trunk": 2, "loop": 1}

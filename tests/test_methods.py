@@ -25,7 +25,8 @@ def n():
 
 
 def solve(n, method="slp", **options):
-    return n.gas.optimize(method=method, segment_length=math.inf, **options)
+    """The plain equations are what all seven have in common."""
+    return n.gas.optimize(method=method, segment_length=math.inf, refine=False, **options)
 
 
 @pytest.fixture(scope="module")

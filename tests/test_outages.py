@@ -37,7 +37,7 @@ def test_an_outage_beside_a_healthy_pipe_sheds_nothing(start, state, tmp_path):
     is_open = np.array([digit == "1" for digit in state])
     n = beside(is_open)
     n.generators_t.marginal_cost["well"] = [20.0, 25, 20, 22]
-    result = n.gas.optimize(start=start, segment_length=25)
+    result = n.gas.optimize(start=start, segment_length=25, refine=False)
     assert result.status == "optimal" and result.gas_shed_t < 1e-4
     t = n.gas.pipes_t
     held, net = t.linepack.spare.to_numpy(), (t.mass_in - t.mass_out).spare.to_numpy()
@@ -49,7 +49,7 @@ def test_an_outage_beside_a_healthy_pipe_sheds_nothing(start, state, tmp_path):
     n.export_to_netcdf(tmp_path / "n.nc")
     n = pypsa.Network(tmp_path / "n.nc")
     assert abs(n.gas.verify(25).linepack_drift_t) < 1e-2
-    assert n.gas.simulate(segment_length=25).solved
+    assert n.gas.simulate(segment_length=25, refine=False).solved
     assert n.gas.pipes_t.linepack.spare.to_numpy() == pytest.approx(held, rel=1e-6)
 
 
@@ -136,7 +136,7 @@ def test_a_swing_limit_caps_what_linepack_earns():
 def test_contingencies_give_the_closed_form_time_to_failure():
     n = line([1000] * 8, shedding=False)
     n.gas.set("Node", "field", pressure_set=70)
-    n.gas.optimize(model="quasi-dynamic", segment_length=math.inf)
+    n.gas.optimize(model="quasi-dynamic", segment_length=math.inf, refine=False)
     table = n.gas.contingencies(1, workers=1, progress=False)
     # With nothing entering, the mean flow is half of what leaves.
     full, least = (70 + math.sqrt(70**2 - (20 / K) ** 2)) / 2, (30 + math.hypot(30, 10 / K)) / 2
@@ -181,6 +181,9 @@ def test_losing_a_supply_or_its_compressor_is_the_same_outage():
     n.gas.add("Compressor", "k", bus0="source", bus1="field", can_bypass=False)
     n.generators.loc["well", "bus"] = "source"
     n.gas.optimize(model="quasi-dynamic", segment_length=math.inf)
-    usable = n.gas.pipes_t.linepack.trunk[0] - (30 + math.hypot(30, 10 / K)) / 2 * PER_BAR
+    # A pipe that drains evenly has a flow in proportion with the distance from its closed end.
+    along = np.linspace(0, 1, 1001)
+    least = np.sqrt(30**2 + (20 / K) ** 2 * (1 - along**3) / 3).mean()
+    usable = n.gas.pipes_t.linepack.trunk[0] - least * PER_BAR
     table = n.gas.contingencies(1, ["k", "well"], workers=1, progress=False)
     assert list(table.hours) == pytest.approx([usable / 20 / 3600] * 2, abs=0.01)

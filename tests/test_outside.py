@@ -1,24 +1,22 @@
-"""Results of GasTranSim.jl and GasModels.jl, and what the length of a step hides."""
+"""Results of GasTranSim.jl and GasModels.jl."""
 
-import numpy as np
 import outside
 import pytest
 from marks import slow_except
-from networks import capacity, line
 
 
 @pytest.mark.parametrize(
-    ("seconds", "km", "bar"),
-    slow_except([(60, 2, 0.11), (300, 5, 0.36), (3600, 50, 3.0)], (300, 5, 0.36)),
+    ("seconds", "bar"),
+    slow_except([(60, 0.02), (360, 0.09), (1440, 0.94), (3600, 2.01)], (360, 0.09)),
 )
-def test_the_yamal_line_is_as_close_as_the_manual_says(data, seconds, km, bar):
-    assert 0.9 * bar < outside.yamal_error(data, seconds, km) < bar
+def test_the_yamal_line_is_as_close_as_the_manual_says(data, seconds, bar):
+    assert 0.9 * bar < outside.yamal_error(data, seconds) < bar
 
 
 @pytest.mark.slow
 def test_a_fast_transient_follows_gastransim(data):
     at_the_jumps, otherwise = outside.fast_errors(data)
-    assert at_the_jumps < 2.6 and otherwise < 0.4
+    assert at_the_jumps < 0.43 and otherwise < 0.33
 
 
 @pytest.mark.slow
@@ -36,16 +34,3 @@ def test_the_load_shedding_of_gasmodels(data):
     assert outside.delivered(data / "matgas" / "gaslib-40-E-ls.m") == pytest.approx(
         420.91, abs=0.01
     )
-
-
-def test_verify_says_when_shorter_steps_change_its_verdict():
-    n = line(capacity() * np.array([0.7, 0.7, 0.9, 0.7, 0.7, 0.7]), shedding=False)
-    n.gas.set("Node", "field", pressure_set=70)
-    n.gas.simulate(segment_length=5)
-    lowest = n.gas.nodes_t.pressure.city.min()
-    for margin, changes in ((0.1, True), (8.0, False)):
-        n.gas.set("Node", "city", pressure_min=lowest - margin)
-        n.gas.simulate(segment_length=5)
-        verdict = n.gas.verify()
-        assert verdict.ok and n.gas.verify(step="5min").ok != changes
-        assert ("step='5min', it does not hold. Node 'city'" in str(verdict)) == changes

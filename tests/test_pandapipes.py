@@ -295,7 +295,7 @@ def test_what_cannot_be_written_leaves_no_file(tmp_path):
 )
 def test_pipeflow_reproduces_every_element(pandapipes, model, compressibility, height):
     n = assorted(compressibility, height)
-    n.gas.simulate(model=model, segment_length=math.inf)
+    n.gas.simulate(model=model, segment_length=math.inf, refine=False)
     net = to_pandapipes(n, snapshot=1)
     assert computed(pandapipes, net) == pytest.approx(pressures(n, 1), rel=1e-4)
     assert -net.res_ext_grid.mdot_kg_per_s.sum() * 50 == pytest.approx(n.generators_t.p.well[1])

@@ -52,7 +52,7 @@ def test_a_front_arrives_sharp_when_the_linepack_has_been_pushed_out(pipes, hour
 def test_a_hydrogen_front_travels_with_its_volume():
     n, city = chain(1, 60, 1 / 6)
     inject(n, "0", p_set=np.append(0, np.full(59, 100)))
-    result = n.gas.simulate(segment_length=10)
+    result = n.gas.simulate(segment_length=10, refine=False)
     first = int(np.flatnonzero(n.gas.nodes_t.admixture[city] > 1e-6)[0])
     # Until then the city gets pure gas, at 40 kg/s, from what the pipe first held.
     assert first == 1 + int(n.gas.pipes_t.linepack["1"][0] / 40 / 600)
@@ -83,8 +83,8 @@ def test_a_steady_blend_loses_the_pressure_of_its_mix(x):
 @pytest.mark.parametrize("seed", slow_except(range(1, 7), 1))
 def test_meshes_with_turning_flows_conserve_hydrogen(seed):
     n = blend_cases.network(blend_cases.case(seed))
-    n.gas.optimize(model="dynamic")
-    result = n.gas.simulate(segment_length=20)
+    n.gas.optimize(model="dynamic", refine=False)
+    result = n.gas.simulate(segment_length=20, refine=False)
     assert result.friction_error_max < 1e-7
     held = hydrogen_in_pipes(n, result.state) - hydrogen_in_pipes(n, result.initial_state)
     injected, delivered = hydrogen_balance(n, held)
@@ -94,24 +94,28 @@ def test_meshes_with_turning_flows_conserve_hydrogen(seed):
     assert supplied == pytest.approx(stored, abs=1e-6 * 2 * n.c.loads.dynamic.p.sum().sum())
 
 
-def test_a_cyclic_simulation_ends_with_the_mix_that_it_began_with():
+@pytest.mark.parametrize(
+    ("refine", "closes"), slow_except([(False, 1e-7), (True, 5e-4)], (False, 1e-7))
+)
+@pytest.mark.every_case
+def test_a_cyclic_simulation_ends_with_the_mix_that_it_began_with(refine, closes):
     n = inject(line([2000] * 6, limit=1, shedding=False), "field", p_set=[90, 90, 0, 0, 0, 0])
-    result = n.gas.simulate(start="cyclic")
-    assert result.state.shares == pytest.approx(result.initial_state.shares, abs=1e-7)
+    result = n.gas.simulate(start="cyclic", refine=refine)
+    assert result.state.shares == pytest.approx(result.initial_state.shares, abs=closes)
     injected, delivered = hydrogen_balance(n)
-    assert delivered == pytest.approx(injected, rel=1e-6)
+    assert delivered == pytest.approx(injected, rel=10 * closes)
 
 
 @pytest.mark.slow
 def test_verify_reports_the_peak_that_a_smeared_front_hid():
     n = inject(line([2000] * 12, limit=1), "field", p_max_pu=[1] + [0] * 11)
     n.gas.set("Node", "city", admixture_max=0.05)
-    assert n.gas.optimize().admixture > 0.2
+    assert n.gas.optimize(refine=False).admixture > 0.2
     assert n.gas.nodes_t.admixture.city.max() == pytest.approx(0.05)
     verdict = n.gas.verify()
     assert not verdict.ok and not verdict.narrow_miss
     assert "The gas at Node 'city' reaches" in verdict.message
-    assert "admixture_max is 5.00%" in verdict.message and "smears a front" in verdict.advice
+    assert "admixture_max is 5.00%" in verdict.message and "plain equations" in verdict.advice
     assert "admixture_max is 5.00%" in n.gas.simulate().message
 
 

@@ -52,7 +52,7 @@ def test_a_bound_above_the_cost_is_not_hidden(monkeypatch, above, status):
         return replace(found, bound=found.cost * (1 + above))
 
     monkeypatch.setattr(Solver, "convex", too_high)
-    result = line([1000, 2000]).gas.optimize()
+    result = line([1000, 2000]).gas.optimize(refine=False)
     assert result.status == status
     if status == "optimal":
         assert result.lower_bound == result.objective and not result.message

@@ -10,6 +10,7 @@ import pandas as pd
 import pypsa
 import pytest
 from marks import slow_except
+from networks import papay_speed_of_sound
 from regions import CO2, EARLY_STOP, QUIET, ROUTES, hand_on, imbalance, one_size, regions, solve
 
 import pypsa_gas
@@ -82,7 +83,7 @@ def test_the_result_says_what_lifting_the_gas_would_add(solved):
     # Hydrogen at the middle of its range, by the Abel-Noble equation.
     of_hydrogen = np.sqrt((8314.46 * 283.15 + 0.015 * 55e5) / 2.01588)
     lift = -t.mass_out[PIPE].mean() * head(of_hydrogen, 0.41 / 1.41)
-    lift += t.mass_in[GAS].mean() * head(350, 0.3 / 1.3)
+    lift += t.mass_in[GAS].mean() * head(papay_speed_of_sound(55), 0.3 / 1.3)
     assert (result.feed_pressure, result.lift_power_mw) == (30, pytest.approx(lift, rel=1e-5))
     assert result.shaft_power_mw == pytest.approx(t.shaft_power.sum(axis=1).mean())
 

@@ -19,7 +19,9 @@ MODELS = ["dynamic", "steady", "quasi-dynamic"]
 def test_mass_is_conserved_and_the_bound_is_below_the_exact_cost(seed):
     n = meshed(seed, nodes=[5, 8, 14][seed % 3], load=LOADS[seed % 7], heights=seed % 4 == 0)
     model = MODELS[seed // 2 % 3]
-    result = n.gas.optimize(model=model, segment_length=40, start=["cyclic", "steady"][seed % 2])
+    result = n.gas.optimize(
+        model=model, segment_length=40, start=["cyclic", "steady"][seed % 2], refine=False
+    )
     assert result.status == "optimal"
     assert result.lower_bound <= result.objective
 
@@ -58,13 +60,16 @@ def test_mass_is_conserved_and_the_bound_is_below_the_exact_cost(seed):
 @pytest.mark.parametrize("seed", slow_except([2, 7, 9], 7))
 def test_slp_agrees_with_the_interior_point_solver(seed):
     n = meshed(seed, nodes=7, load=2)
-    slp, nlp = (n.gas.optimize(method=method, segment_length=math.inf) for method in ("slp", "nlp"))
+    slp, nlp = (
+        n.gas.optimize(method=method, segment_length=math.inf, refine=False)
+        for method in ("slp", "nlp")
+    )
     assert slp.optimality_gap > 1e-3
     assert slp.objective == pytest.approx(nlp.objective, rel=1e-5)
 
 
 # In these, a loop with a compressor or a regulator forces a pipe to rest, or demand is tiny.
-AT_REST = [3, 6, 8, 12, 34, 39, 57, 69, 80, 104, 111, 664, 692, 851]
+AT_REST = [3, 6, 8, 12, 34, 39, 57, 69, 80, 104, 111, 692]
 
 
 @pytest.mark.slow
@@ -72,15 +77,30 @@ AT_REST = [3, 6, 8, 12, 34, 39, 57, 69, 80, 104, 111, 664, 692, 851]
 @pytest.mark.parametrize("seed", slow_except(AT_REST, 3, 34))
 def test_networks_with_stations_in_loops_pass_an_outside_check(seed):
     n, options, _ = random_networks.make(seed)
-    result = n.gas.optimize(**options)
+    result = n.gas.optimize(**options, refine=False)
     momentum, mass = random_networks.residuals(n, options)
     assert result.status == "optimal" and result.lower_bound <= result.objective
     assert momentum < 1e-4 and mass < 1e-3
 
 
 @pytest.mark.slow
+@pytest.mark.every_case
 @pytest.mark.filterwarnings("ignore::pypsa_gas.GasWarning")
-@pytest.mark.parametrize("seed", [289, 409, 528, 556])
+@pytest.mark.parametrize("seed", [664, 851])
+def test_nearly_idle_loops_end_optimal_and_pass_both_checks(seed):
+    """Their gas is ideal and their flow as good as steady, so the plain equations are right too."""
+    n, options, _ = random_networks.make(seed)
+    result = n.gas.optimize(**options)
+    assert result.status == "optimal" and n.gas.verify().ok
+    plain = n.gas.optimize(**options, refine=False)
+    assert plain.status == "optimal" and plain.objective == pytest.approx(result.objective, 1e-4)
+    momentum, mass = random_networks.residuals(n, options)
+    assert momentum < 1e-4 and mass < 1e-3
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::pypsa_gas.GasWarning")
+@pytest.mark.parametrize("seed", [409, 528, 556])
 def test_free_switches_reach_the_bound_where_demand_is_tiny(seed):
     n, options, _ = random_networks.make(seed)
     result = n.gas.optimize(**options)
@@ -100,9 +120,11 @@ def test_a_well_that_a_regulator_locks_out_supplies_nothing():
 @pytest.mark.slow
 def test_holding_pipes_at_rest_gives_up_no_real_flow():
     n, options, _ = random_networks.make(621)
-    other = n.copy().gas.optimize(method="nlp", **options)
+    other = n.copy().gas.optimize(method="nlp", **options, refine=False)
     assert other.solved and other.friction_error_max < 1e-8
-    assert n.gas.optimize(**options).objective == pytest.approx(other.objective, rel=1e-3)
+    assert n.gas.optimize(**options, refine=False).objective == pytest.approx(
+        other.objective, rel=1e-3
+    )
 
 
 @pytest.mark.slow
@@ -121,29 +143,30 @@ def test_an_equipped_network_with_free_switches_reaches_the_bound_and_its_prices
 
 @pytest.mark.slow
 @pytest.mark.parametrize("share", [0.3, 0.01])
-def test_with_less_demand_the_lock_out_is_found_or_the_doubt_is_named(share):
+@pytest.mark.every_case
+def test_with_less_demand_the_lock_out_is_found_too(share):
     n, options, _ = random_networks.make(270)
     n.loads_t.p_set *= share
     result = n.gas.optimize(**options)
     demand = n.loads_t.p.sum(axis=1) @ n.snapshot_weightings.objective
-    right = result.objective == pytest.approx(35 * demand, rel=1e-5)
-    assert right or "friction is lost in the solvers' error" in result.message
+    assert result.status == "optimal" and result.objective == pytest.approx(35 * demand, rel=1e-5)
 
 
 @pytest.mark.slow
-def test_a_stalled_schedule_that_owes_its_cost_to_friction_error_is_no_answer():
-    """The interior-point solver stalls 2.5 % too cheap, with gas in the pipe that is locked out."""
+def test_the_interior_point_solver_finds_the_lock_out_too():
+    """At first it stalls 2.5 % too cheap, with gas in the pipe that is locked out."""
     n, options, _ = random_networks.make(270)
     result = n.gas.optimize(method="nlp", **options)
-    assert result.status == "not_converged" and "beside the small flows" in result.message
+    demand = n.loads_t.p.sum(axis=1) @ n.snapshot_weightings.objective
+    assert result.status == "optimal" and result.objective == pytest.approx(35 * demand, rel=1e-5)
 
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::pypsa_gas.GasWarning")
 def test_the_interior_point_solver_takes_over_where_slp_stalls():
     n, options, _ = random_networks.make(39)
-    assert n.gas.optimize(max_iterations=20, **options).status != "optimal"
-    result = n.gas.optimize(**options)
+    assert n.gas.optimize(max_iterations=20, **options, refine=False).status != "optimal"
+    result = n.gas.optimize(**options, refine=False)
     assert result.status == "optimal" and result.solver in ("pounce", "ipopt")
 
 
@@ -151,9 +174,9 @@ def test_the_interior_point_solver_takes_over_where_slp_stalls():
 def test_slp_goes_on_where_the_interior_point_solver_fails_too(monkeypatch):
     """Which networks come this far depends on the processor's rounding, so both limits are cut."""
     n = meshed(7, nodes=7, load=2)
-    expected = n.gas.optimize(segment_length=math.inf).objective
+    expected = n.gas.optimize(segment_length=math.inf, refine=False).objective
     monkeypatch.setattr(exact, "STALLED_AFTER", 1)
     monkeypatch.setattr(exact, "MOST_NLP_ITERATIONS", 1)
-    result = n.gas.optimize(segment_length=math.inf)
+    result = n.gas.optimize(segment_length=math.inf, refine=False)
     assert result.status == "optimal" and result.solver not in ("pounce", "ipopt")
     assert result.objective == pytest.approx(expected, rel=1e-4)

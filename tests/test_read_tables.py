@@ -108,6 +108,7 @@ def test_columns_stations_and_a_solve():
     n = read_tables(nodes, pipes, compressors=stations, valves=valves, columns=columns)
     assert "'Owner'" in notes(n) and "pressure_max is 100 bar" in notes(n)
     assert (n.gas.compressors.fuel_fraction.item(), n.gas.valves.drop_max.item()) == (0.005, 30)
+    n.gas.set("Fluid", "gas", speed_of_sound=350)
     n.add("Generator", "well", bus="1", p_nom=5000)
     n.add("Load", "town", bus="3", p_set=2000)
     n.gas.simulate()

@@ -1,4 +1,4 @@
-"""The paper's cases against a separate implementation and the published figures."""
+"""The plain equations on the paper's cases, against a separate implementation and the paper."""
 
 import math
 from pathlib import Path
@@ -25,7 +25,7 @@ def read(data):
 
 @pytest.fixture(scope="module")
 def warm(read):
-    return read("case_a", 15).gas.optimize(segment_length=math.inf, start="warmup")
+    return read("case_a", 15).gas.optimize(segment_length=math.inf, start="warmup", refine=False)
 
 
 @pytest.mark.slow
@@ -38,6 +38,7 @@ def test_reference_row(data, read, warm, row, method):
         segment_length=wanted.segment_km,
         # The reference warms up at 15 minutes, whatever the step of the main run.
         start=warm.initial_state if wanted.start == "warmup" else wanted.start,
+        refine=False,
     )
     assert result.status == "optimal" and result.friction_error_max < 1e-6
     assert result.segments == wanted.segments
@@ -56,7 +57,9 @@ def test_the_warm_up_ends_in_the_published_state(warm):
 def test_pelp_has_the_published_gap_and_error(read, warm):
     n = read("case_a", 15)
     with pytest.warns(pypsa_gas.GasWarning, match="flexibility"):
-        pelp = n.gas.optimize(method="pelp", segment_length=math.inf, start=warm.initial_state)
+        pelp = n.gas.optimize(
+            method="pelp", segment_length=math.inf, start=warm.initial_state, refine=False
+        )
     assert 100 * (pelp.objective / warm.objective - 1) == pytest.approx(-0.94, abs=0.005)
     assert 100 * pelp.friction_error_max == pytest.approx(32.09, abs=0.005)
     assert pelp.friction_error_by_pipe.max() == pelp.friction_error_max
@@ -77,7 +80,7 @@ def test_table_two(read, warm, method, overestimator, published):
     # A wide gap stops the search at its first incumbent, which already has the published cost.
     options = {"method": method, "overestimator": overestimator, "mip_gap": 0.02}
     result = read("case_a", 15).gas.optimize(
-        segment_length=math.inf, start=warm.initial_state, **options
+        segment_length=math.inf, start=warm.initial_state, **options, refine=False
     )
     assert round(100 * (result.objective / warm.objective - 1), 2) == published
     assert result.lower_bound < result.objective
@@ -85,7 +88,7 @@ def test_table_two(read, warm, method, overestimator, published):
 
 def test_slp_as_published_reaches_the_same_cost(read, warm):
     result = read("case_a", 15).gas.optimize(
-        segment_length=math.inf, start=warm.initial_state, published=True
+        segment_length=math.inf, start=warm.initial_state, published=True, refine=False
     )
     assert result.friction_error_max < 1e-6
     assert result.objective == pytest.approx(warm.objective, rel=1e-5)
@@ -94,7 +97,7 @@ def test_slp_as_published_reaches_the_same_cost(read, warm):
 @pytest.fixture(scope="module")
 def prices(read):
     n = read("case_a", 60)
-    n.gas.optimize(segment_length=math.inf)
+    n.gas.optimize(segment_length=math.inf, refine=False)
     return n.buses_t.marginal_price
 
 
@@ -111,7 +114,7 @@ def test_prices_are_the_finite_differences_of_the_exact_cost(read, prices, bus, 
     costs = {}
     for change in (1.0, -1.0):
         n.loads_t.p_set.loc[n.snapshots[hour], "probe"] = change
-        costs[change] = n.gas.optimize(segment_length=math.inf).objective
+        costs[change] = n.gas.optimize(segment_length=math.inf, refine=False).objective
     assert prices[bus].iloc[hour] == pytest.approx((costs[1] - costs[-1]) / 2, rel=0.01)
 
 
@@ -130,6 +133,8 @@ def test_the_value_of_linepack_is_the_finite_difference_of_gas_put_into_a_pipe(r
         n.add("Load", ["u", "v"], bus=["gas 1", "gas 2"], overwrite=True)
         for load in ("u", "v"):
             n.loads_t.p_set[load] = -megawatts / 4 * (np.arange(24) == 8)
-        costs.append(n.gas.optimize(extra_functionality=inject_at_the_middle).objective)
+        costs.append(
+            n.gas.optimize(extra_functionality=inject_at_the_middle, refine=False).objective
+        )
     value = n.gas.pipes_t.linepack_value["pipe 1"].iloc[8]
     assert value == pytest.approx((costs[1] - costs[0]) / 2, rel=0.01)

@@ -99,7 +99,7 @@ def test_relaxation_is_called_one(tmp_path):
     text = verdict(path)
     assert text.startswith("The schedule does not hold in a replay. It breaks the friction law.")
     assert f"{100 * result.friction_error_max:.3g} % off" in text
-    assert "25 km segments" in text and replay.advice in text
+    assert replay.message in text and replay.advice in text
     assert "coloraxis2" in figures(path)["map-1"]["layout"]
 
 

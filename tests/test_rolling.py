@@ -33,7 +33,9 @@ def test_no_gas_is_gained_or_lost_at_the_seams(overlap, start, cyclic):
         e_cyclic=cyclic,
     )
     inputs = n.stores.drop(columns="e_nom_opt")
-    result = n.gas.optimize_with_rolling_horizon(5, overlap, start=start, segment_length=20)
+    result = n.gas.optimize_with_rolling_horizon(
+        5, overlap, start=start, segment_length=20, refine=False
+    )
     assert result.status == "optimal" and result.friction_error_max < 1e-6
     assert np.isnan(result.lower_bound)
 

@@ -220,22 +220,24 @@ def test_a_closed_off_part_rests():
 def test_a_state_carries_a_run_on_and_needs_no_fixed_pressure():
     flow = [20, 45, 30, 10, 35, 50]
     whole, halves = fixed_line(flow), fixed_line(flow)
-    whole.gas.simulate(segment_length=10)
-    state = halves.gas.simulate([0, 1, 2], segment_length=10).state
+    whole.gas.simulate(segment_length=10, refine=False)
+    state = halves.gas.simulate([0, 1, 2], segment_length=10, refine=False).state
     halves.gas.set("Node", "field", pressure_set=np.nan)
     halves.generators_t.p_set["well"] = whole.generators_t.p["well"]
-    halves.gas.simulate([3, 4, 5], segment_length=10, start=state)
+    halves.gas.simulate([3, 4, 5], segment_length=10, start=state, refine=False)
     assert pressure(halves, "city")[3:] == pytest.approx(pressure(whole, "city")[3:], rel=1e-10)
     assert np.isnan(pressure(halves, "city")[:3]).all()
 
 
-def test_a_cyclic_run_ends_where_it_began():
+@pytest.mark.parametrize(("refine", "closes"), [(False, 1e-7), (True, 3e-5)])
+def test_a_cyclic_run_ends_where_it_began(refine, closes):
     # No steady flow could carry the first step.
     n = fixed_line([1.02 * 60 * K, 10, 20, 30])
     n.snapshot_weightings["stores"] = 0.25
-    result = n.gas.simulate(start="cyclic", segment_length=15)
-    assert result.state.pressure == pytest.approx(result.initial_state.pressure, rel=1e-7)
-    assert n.generators_t.p["well"].sum() == pytest.approx(n.loads_t.p["homes"].sum(), rel=1e-6)
+    result = n.gas.simulate(start="cyclic", segment_length=15, refine=refine)
+    assert result.state.pressure == pytest.approx(result.initial_state.pressure, rel=closes)
+    supplied, taken = n.generators_t.p["well"].sum(), n.loads_t.p["homes"].sum()
+    assert supplied == pytest.approx(taken, rel=10 * closes)
 
 
 def test_a_collapse_is_placed_and_leaves_no_results():
@@ -340,7 +342,7 @@ def test_random_meshes_conserve_mass_and_momentum(seed):
     n.gas.set("Compressor", "booster", ratio_set=1.45)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", GasWarning)
-        assert n.gas.simulate(segment_length=math.inf).solved
+        assert n.gas.simulate(segment_length=math.inf, refine=False).solved
     pipes, over_time, nodes = n.gas.pipes, n.gas.pipes_t, n.gas.nodes
     seconds = n.snapshot_weightings["stores"].to_numpy()[1:, None] * 3600
     p0, p1 = (n.gas.nodes_t.pressure[pipes[end]].to_numpy() * 1e5 for end in ("bus0", "bus1"))

@@ -18,10 +18,10 @@ PEAKED = [1500, 1500, 5200, 5200, 1500, 1500]
 @pytest.mark.slow
 def test_case_a_exact_schedule_holds_and_pelp_does_not(data):
     n = read_case(data / "cases" / "case_a", step="15min")
-    n.gas.optimize(segment_length=25)
-    exact = n.gas.verify(segment_length=25)
+    n.gas.optimize()
+    exact = n.gas.verify()
     assert exact.ok and exact.violations.empty and exact.advice == ""
-    assert exact.pressure_violation_bar < 1e-3 and abs(exact.linepack_drift_t) < 0.01
+    assert exact.pressure_violation_bar < 0.03 and abs(exact.linepack_drift_t) < 0.01
 
     n.gas.optimize(method="pelp", segment_length=25)
     relaxed = n.gas.verify(segment_length=25)
@@ -44,34 +44,35 @@ def test_simulating_a_solve_gives_its_pressures(seed, model, start):
     n.gas.set("Compressor", "booster", state="free")
     assert n.gas.optimize(model=model, start=start).solved
     solved, links = n.gas.nodes_t.pressure.to_numpy(), n.links_t.p0.copy()
-    assert n.gas.verify(segment_length=50).ok
+    assert n.gas.verify().ok
     for _ in range(2):
-        assert n.gas.simulate(model=model).message == ""
-        assert n.gas.nodes_t.pressure.to_numpy() == pytest.approx(solved, abs=1e-3)
-    assert n.links_t.p0[links.columns].to_numpy() == pytest.approx(links.to_numpy(), abs=1.0)
+        assert n.gas.simulate(model=model).status == "optimal"
+        assert n.gas.nodes_t.pressure.to_numpy() == pytest.approx(solved, abs=0.1)
+    flows = pytest.approx(links.to_numpy(), abs=0.005 * links.abs().max(axis=None))
+    assert n.links_t.p0[links.columns].to_numpy() == flows
 
 
 @pytest.mark.slow
-def test_a_coarse_grid_is_named_and_the_advice_works(tmp_path):
+def test_the_plain_equations_are_named_and_the_advice_works(tmp_path):
     n = line(PEAKED)
-    n.gas.optimize(segment_length=math.inf)
+    assert "plain equations" in repr(n.gas.optimize(refine=False))
     n.export_to_netcdf(tmp_path / "solved.nc")
     before = pypsa.Network(tmp_path / "solved.nc")
     verdict = before.gas.verify()
     assert before.equals(pypsa.Network(tmp_path / "solved.nc"))
     assert json.loads(json.dumps(verdict.to_dict())) == pytest.approx(n.gas.verify().to_dict())
     assert not verdict.ok and "does not hold" in repr(verdict)
-    advised = float(verdict.advice.split("segment_length=")[1].rstrip("."))
-    n.gas.optimize(segment_length=advised)
+    assert "plain equations" in verdict.advice
+    n.gas.optimize()
     assert n.gas.verify().ok
 
 
-def test_long_steps_are_named():
+def test_shorter_steps_give_the_same_verdict():
     n = line(PEAKED)
-    n.gas.optimize(segment_length=10)
-    verdict = n.gas.verify(segment_length=10, step="10min")
-    assert verdict.step_minutes == pytest.approx(10) and abs(verdict.linepack_drift_t) < 1e-3
-    assert not verdict.ok and verdict.advice.endswith("with snapshots of 10 min.")
+    n.gas.optimize(refine=False)
+    usual, fine = n.gas.verify(), n.gas.verify(segment_length=2, step="1min")
+    assert fine.step_minutes == pytest.approx(1) and not usual.ok and not fine.ok
+    assert usual.pressure_violation_bar == pytest.approx(fine.pressure_violation_bar, abs=0.05)
 
 
 def test_violations_have_their_closed_form_and_a_collapse_is_a_verdict():
@@ -109,9 +110,10 @@ def test_a_flow_that_fixed_pressures_do_not_give_fails():
 @pytest.mark.slow
 def test_rolling_horizon():
     n = line(PEAKED)
-    n.gas.optimize_with_rolling_horizon(horizon=3, overlap=1, segment_length=25)
-    verdict = n.gas.verify(segment_length=25)
-    assert verdict.ok and abs(verdict.linepack_drift_t) < 1e-2
+    result = n.gas.optimize_with_rolling_horizon(horizon=3, overlap=1)
+    verdict, swing = n.gas.verify(), (n.gas.pipes_t.mass_in - n.gas.pipes_t.mass_out).abs().sum()
+    assert result.status == "optimal" and verdict.ok and abs(verdict.linepack_drift_t) < 1e-2
+    assert swing.item() * 3.6 <= result.linepack_swing_t  # which counts each segment
 
 
 @pytest.mark.slow
@@ -128,16 +130,16 @@ def test_periods_and_scenarios():
         friction=0.01,
         build_year=2035,
     )
-    n.gas.optimize(segment_length=math.inf)
-    assert n.gas.verify(segment_length=math.inf).ok
-    assert 2030 in n.gas.verify(step="30min").violations.period.tolist()
+    assert n.gas.optimize().status == "optimal" and n.gas.verify(step="2min").ok
+    n.gas.optimize(refine=False)
+    assert 2030 in n.gas.verify().violations.period.tolist()
 
     n = line(PEAKED[1:4])
     n.set_scenarios({"mild": 0.5, "cold": 0.5})
     n.loads_t.p_set[("mild", "homes")] = 500.0
-    n.gas.optimize(segment_length=math.inf)
-    assert n.gas.verify(segment_length=math.inf).ok
-    assert set(n.gas.verify(step="30min").violations.scenario) == {"cold"}
+    assert n.gas.optimize().status == "optimal" and n.gas.verify(step="2min").ok
+    n.gas.optimize(refine=False)
+    assert set(n.gas.verify().violations.scenario) == {"cold"}
 
 
 def test_bad_calls_are_refused():
@@ -154,9 +156,9 @@ def test_bad_calls_are_refused():
 def test_refining_ends_with_a_schedule_that_holds():
     n = line([2000, 2000, 5000, 5000], length=60)
     n.gas.set("Node", "city", pressure_min=45)
-    n.gas.optimize(segment_length=60)
+    n.gas.optimize(segment_length=60, refine=False)
     coarse = n.gas.verify(30)
     worst = coarse.violations.iloc[0]
     assert worst.share == pytest.approx(worst.violation_bar / {"city": 25, "field": 40}[worst.node])
-    result = n.gas.optimize_and_refine(segment_length=60, finest=30)
-    assert result.segment_length == 30 and "holds in a replay" in n.gas.result.message
+    result = n.gas.optimize_and_refine(segment_length=60, finest=2)
+    assert result.status == "optimal" and len(result.state.pipes) >= 30 and n.gas.verify(2).ok

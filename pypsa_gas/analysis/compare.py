@@ -89,6 +89,8 @@ def compare_on(
         if not exact:
             general = {k: v for k, v in options.items() if not k.startswith("solver_")}
             exact = [_run(network_at, "slp", grid, general)]
+        # The plain equations' own optimum is the measure only where nothing was refined.
+        exact = [row for row in exact if row.get("refined")] or exact
         best = pd.Series([row.get("objective") for row in exact], dtype=float).min()
         for row in group:
             cost = math.nan if row.get("objective") is None else row["objective"]

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from pypsa_gas.components.arrays.friction import friction_law
 from pypsa_gas.components.arrays.timeline import Timeline
 from pypsa_gas.components.stored.record import last_solve
 from pypsa_gas.errors import GasError
@@ -23,8 +24,14 @@ def like_last_solve(n: Network, study: str, options: dict[str, Any]) -> dict[str
     last: dict[str, Any] = {}
     if (result := saved_result(n)) is not None:
         last = {"model": result.model, "segment_length": result.segment_length}
-        if result.friction != "constant" and options.get("method", "slp") in ("slp", "nlp"):
-            last["friction"] = result.friction
+        # A study of a relaxation's result is still one of the true physics.
+        if result.method in ("slp", "nlp", "simulation") and options.get("method", "slp") in (
+            "slp",
+            "nlp",
+        ):
+            last["refine"] = result.refined
+            if result.friction != friction_law(None, result.refined):
+                last["friction"] = result.friction
         known = result.start in ("state", "warmup") and result.initial_state is not None
         if known or result.start != "state":
             last["start"] = result.initial_state if known else result.start

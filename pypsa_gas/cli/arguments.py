@@ -33,6 +33,7 @@ SOLVE_OPTIONS = (
     "max_iterations",
     "max_segment_steps",
     "friction",
+    "refine",
     "bound",
     "ray_gap",
 )
@@ -89,8 +90,7 @@ def parser() -> argparse.ArgumentParser:
         "--segment-length", type=float, default=50.0, metavar="KM|inf", help="default 50"
     )
     _add_solve_options(solve)
-    solve.add_argument("--verify", action="store_true", help="replay the schedule on a finer grid")
-    solve.add_argument("--refine", action="store_true", help="shorten the segments until it holds")
+    solve.add_argument("--verify", action="store_true", help="check it in a fine simulation")
     solve.add_argument("--json", action="store_true", help="print the result as one JSON object")
     _add_outputs(solve)
 
@@ -165,7 +165,8 @@ def _add_solve_options(sub: argparse.ArgumentParser) -> None:
     add("--overestimator", action=switch, help="for milp and misocp (default on)")
     add("--pwl-grid", type=int, nargs=2, metavar=("FLOW", "PRESSURE"), help="points (9 2)")
     add("--published", action="store_true", default=None, help="SLP exactly as published")
-    add("--friction", metavar="LAW", help="constant (default), or colebrook to follow the flow")
+    add("--refine", action=switch, help="correct slp and nlp by a fine simulation (default)")
+    add("--friction", metavar="LAW", help="auto (default), colebrook or constant")
     add("--bound", action=switch, help="prove a lower bound on a large solve too (default)")
     add("--ray-gap", type=float, metavar="FRACTION", help="the gap that corridors may add (0.001)")
     add("--tighten", type=float, metavar="SECONDS", help="spend this long on a better bound")

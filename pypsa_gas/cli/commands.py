@@ -20,6 +20,7 @@ from pypsa_gas.io.open import is_case_folder, open_network
 from pypsa_gas.io.save import check_target, save_network, save_table
 from pypsa_gas.model.history import FLOW_MODELS
 from pypsa_gas.optimization.methods.catalogue import METHODS
+from pypsa_gas.optimization.problem import checked_options
 from pypsa_gas.result import Result
 
 if TYPE_CHECKING:
@@ -34,9 +35,7 @@ def demo(arguments: Namespace, say: Say) -> int:
     _check_outputs(arguments)
     logging.getLogger("pypsa_gas").setLevel(logging.WARNING)
     n = pypsa_gas.demo_network()
-    results = {
-        model: n.gas.optimize(model=model, segment_length=10) for model in ("steady", "dynamic")
-    }
+    results = {model: n.gas.optimize(model=model) for model in ("steady", "dynamic")}
     say(demo_text(results["steady"], results["dynamic"]))
     _write_outputs(n, arguments)
     return 0 if all(result.solved for result in results.values()) else 1
@@ -45,9 +44,8 @@ def demo(arguments: Namespace, say: Say) -> int:
 def solve(arguments: Namespace, say: Say) -> int:
     _check_outputs(arguments)
     n, length = _open(arguments, arguments.step), arguments.segment_length
-    options = _options(arguments, length)
-    optimize = n.gas.optimize_and_refine if arguments.refine else n.gas.optimize
-    result = optimize(
+    options = _options(arguments, arguments.method, length)
+    result = n.gas.optimize(
         method=arguments.method, model=arguments.model, segment_length=length, **options
     )
     scalars, notes, verdict = result.to_dict(), [repr(result)], True
@@ -76,7 +74,7 @@ def compare(arguments: Namespace, say: Say) -> int:
     except ValueError as error:
         raise GasError(f"--segment-length: {error}. Give km, or inf.") from None
     networks = {step: _open(arguments, step) for step in steps}
-    options = _options(arguments, min(lengths))
+    options = _options(arguments, "slp", min(lengths))
     table = compare_on(networks.__getitem__, methods, models, steps, lengths, options)
     say(
         table.to_json(orient="records", double_precision=15)
@@ -122,13 +120,15 @@ def _open(arguments: Namespace, step: str | None) -> Network:
     return resampled(open_network(arguments.path, **given), step)
 
 
-def _options(arguments: Namespace, segment_length: float) -> dict[str, Any]:
+def _options(arguments: Namespace, method: str, segment_length: float) -> dict[str, Any]:
     given = {name: getattr(arguments, name) for name in SOLVE_OPTIONS}
     options = {name: value for name, value in given.items() if value is not None}
     if arguments.warmup_step is not None:
         if arguments.start != "warmup":
             raise GasError("--warmup-step needs --start warmup.")
-        options["start"] = _warm_state(_open(arguments, arguments.warmup_step), segment_length)
+        refine = checked_options(method=method, **options).refine
+        n = _open(arguments, arguments.warmup_step)
+        options["start"] = _warm_state(n, segment_length, refine)
     elif str(arguments.start).lower().endswith(".nc"):
         result = open_network(arguments.start).gas.result
         if result is None or result.state is None:
@@ -137,8 +137,8 @@ def _options(arguments: Namespace, segment_length: float) -> dict[str, Any]:
     return options
 
 
-def _warm_state(n: Network, segment_length: float) -> State:
-    result = n.gas.optimize(method="pelp", segment_length=segment_length, start="warmup")
+def _warm_state(n: Network, segment_length: float, refine: bool) -> State:
+    result = n.gas.optimize(segment_length=segment_length, start="warmup", refine=refine)
     if result.initial_state is None:
         raise GasError(f"--start warmup: {result.message} Choose another start.")
     return result.initial_state

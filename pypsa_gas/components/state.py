@@ -12,6 +12,7 @@ from pypsa_gas.components.arrays.corridor_flows import CorridorFlows
 from pypsa_gas.components.arrays.grid import Grid
 from pypsa_gas.components.arrays.mix import Mix
 from pypsa_gas.errors import GasError, listed
+from pypsa_gas.physics.fluids import Compressibility
 from pypsa_gas.physics.parcels import Parcels
 
 _ARRAYS = ("flow", "pressure_from", "pressure_to")
@@ -54,6 +55,8 @@ class State:
     shares: np.ndarray = field(default_factory=lambda: np.empty((1, 0, 0)))
     tanks: pd.Index = field(default_factory=lambda: pd.Index([], dtype=object))
     tank_shares: np.ndarray = field(default_factory=lambda: np.empty((1, 0, 0)))
+    # A simulation's own, with positions in `pipes.unique()`. Files keep only the segments' shares.
+    _parcels: Parcels | None = None
 
     @property
     def pressure(self) -> np.ndarray:
@@ -65,24 +68,69 @@ class State:
         return text + f", and {self.corridors.nunique()} corridors" * (len(self.corridors) > 0)
 
 
-def state_at(
-    grid: Grid, flow: np.ndarray, pressure: np.ndarray, steps: np.ndarray, held: np.ndarray
-) -> State:
-    """Return the state after `steps`, from flows by segment and pressures by point.
+def state_at(grid: Grid, flow: np.ndarray, pressure: np.ndarray, held: np.ndarray) -> State:
+    """Return a state, from rows of flows by segment and of pressures by point.
 
-    `held` is the pressure in the closed segments after those steps, and NaN in the others. A
-    candidate that is not built is empty.
+    `held` is the pressure in the segments that are cut off from their ends, and NaN in the others.
     """
     s = grid.segments
     pipe = s.element < len(grid.pipes)
-    at_points, held = pressure[steps], np.where(grid.candidate & ~grid.filled[steps], 0.0, held)
     return State(
         grid.elements[s.element[pipe]],
-        flow[steps][:, pipe],
-        np.where(np.isnan(held), at_points[:, s.i], held)[:, pipe],
-        np.where(np.isnan(held), at_points[:, s.j], held)[:, pipe],
+        flow[:, pipe],
+        np.where(np.isnan(held), pressure[:, s.i], held)[:, pipe],
+        np.where(np.isnan(held), pressure[:, s.j], held)[:, pipe],
         nodes=grid.nodes.index,
-        node_pressure=at_points[:, : len(grid.nodes)],
+        node_pressure=pressure[:, : len(grid.nodes)],
+    )
+
+
+def held_pressure(grid: Grid, packing: np.ndarray, steps: np.ndarray | slice) -> np.ndarray:
+    """Return `held` for `state_at`. A candidate that is not built is empty."""
+    held = np.where(grid.closed[steps], grid.compressibility.pressure(packing[steps]), np.nan)
+    return np.where(grid.candidate & ~grid.filled[steps], 0.0, held)
+
+
+def with_pipes_of(state: State, finer: State) -> State:
+    """Return `finer` with the corridors of `state`, and with its empty candidates."""
+    sections = {name: getattr(state, name) for name in ("corridors", *_SECTION_ARRAYS)}
+    return replace(_with_empty(finer, state.pipes.difference(finer.pipes)), **sections)
+
+
+def in_segments(state: State, grid: Grid) -> tuple[np.ndarray, np.ndarray]:
+    """Return the packing and the flow of the grid's segments, as chains by segments.
+
+    Each segment gets the gas that the state has along its length. Resistors hold none.
+    """
+    s, fitted = grid.segments, on_grid(state, grid)
+    flow, pressure = (
+        np.pad(v, [(0, 0), (0, len(grid.drags))]) for v in (fitted.flow, fitted.pressure)
+    )
+    packing = grid.compressibility.packing(pressure)
+    if fitted.pipes.equals(state.pipes):
+        return packing, flow
+    element = grid.elements.get_indexer(state.pipes)
+    own = np.flatnonzero(element >= 0)[np.argsort(element[element >= 0], kind="stable")]
+    element = element[own]
+    count = np.bincount(element, minlength=len(grid.elements))
+    # Along all pipes in turn, each has the length 1.
+    ends = (
+        element + (np.arange(len(own)) + 1 - (np.cumsum(count) - count)[element]) / count[element]
+    )
+    gas = Compressibility(grid.compressibility.terms[:, s.first][:, element])
+
+    def averaged(values: np.ndarray) -> np.ndarray:
+        at = np.column_stack([ends - 1 / count[element], ends]).ravel()
+        sums = np.cumsum(np.pad(values / count[element], [(0, 0), (1, 0)]), axis=1)
+        sums = sums.repeat(2, axis=1)[:, 1:-1]
+        edges = s.element + np.array([s.position, s.position + 1]) / s.count
+        return np.array([np.diff(np.interp(edges, at, row), axis=0)[0] for row in sums]) * s.count
+
+    if not (finer := count[s.element] >= s.count).any():
+        return packing, flow
+    return (
+        np.where(finer, averaged(gas.packing(state.pressure[:, own])), packing),
+        np.where(finer, averaged(state.flow[:, own]), flow),
     )
 
 
@@ -90,6 +138,17 @@ def of_chain(state: State, chain: int) -> State:
     """Return the state of one scenario or investment period."""
     arrays: dict[str, Any] = {
         k: v[[chain]] for k, v in vars(state).items() if isinstance(v, np.ndarray) and len(v) > 1
+    }
+    return replace(state, **arrays)
+
+
+def for_each_chain(state: State, grid: Grid) -> State:
+    """Return the state with a row for each scenario and investment period of the grid."""
+    chains = _chains(state.flow, grid)
+    arrays: dict[str, Any] = {
+        name: np.broadcast_to(values, (chains, *values.shape[1:]))
+        for name, values in vars(state).items()
+        if isinstance(values, np.ndarray)
     }
     return replace(state, **arrays)
 
@@ -150,6 +209,21 @@ def _of_injected_gases(state: State, shares: np.ndarray, places: int, grid: Grid
                 "this network brings. Keep that Injection with p_nom=0, or use another state."
             )
     return found[..., :-1]
+
+
+def parcels_of(state: State, grid: Grid, chain: int) -> Parcels:
+    """Return the gas in the grid's pipes, as finely as the state knows it."""
+    names, row = state.pipes.unique(), chain * (len(state.flow) > 1)
+    shares = state.shares[row] if state.shares.size else np.zeros((len(state.pipes), 0))
+    own = state._parcels or Parcels(names.get_indexer(state.pipes), state.pressure[row], shares)
+    shares = _of_injected_gases(state, own.shares[None], len(own.pipe), grid)[0]
+    pipe = grid.pipes.names.get_indexer(names)[own.pipe]
+    kept = (pipe >= 0) & (own.volume > 0)
+    # A candidate that was not built gets the own gas.
+    new = np.setdiff1d(np.arange(len(grid.pipes)), pipe[kept])
+    order = np.argsort(pipe := np.append(pipe[kept], new), kind="stable")
+    volume = np.append(own.volume[kept], np.ones(len(new)))
+    return Parcels(pipe[order], volume[order], np.pad(shares[kept], [(0, len(new)), (0, 0)])[order])
 
 
 def tank_shares(state: State, grid: Grid, tanks: pd.Index) -> np.ndarray:
@@ -224,7 +298,7 @@ def on_grid(state: State, grid: Grid) -> State:
     pipes = grid.elements[element]
     shares = _of_injected_gases(state, state.shares, len(state.pipes), grid)
     in_tanks = _of_injected_gases(state, state.tank_shares, len(state.tanks), grid)
-    state = replace(state, fluids=grid.blend.fluids.index, tank_shares=in_tanks)
+    state = replace(state, fluids=grid.blend.fluids.index, tank_shares=in_tanks, _parcels=None)
     if pipes.equals(state.pipes) or pipes.empty:
         arrays = (a[:, : len(pipes)] for a in (flow, p_from, p_to))
         fitted: dict[str, Any] = dict(zip(_ARRAYS, arrays, strict=True))

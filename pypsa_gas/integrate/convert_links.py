@@ -10,7 +10,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components, shortest_path
 
 from pypsa_gas.components.arrays.corridors import UNBUILT
-from pypsa_gas.components.arrays.fluids import energy_of, speed_of_sound
+from pypsa_gas.components.arrays.fluids import energy_of, relative_capacity, speed_of_sound
 from pypsa_gas.components.editing import edit
 from pypsa_gas.components.editing.inputs import Elements
 from pypsa_gas.components.stored import frames
@@ -150,8 +150,7 @@ def _size_pipes(n: Network, routes: pd.DataFrame, given: pd.DataFrame) -> pd.Dat
     sound = pd.Series(speed_of_sound(fluids, typical), pipes.index)
     flow = Energy(fluids.heating_value.to_numpy()).kg_per_s(pipes.capacity)
 
-    relative = ratings.relative_capacity(fluids.heating_value.to_numpy(), sound)
-    as_natural_gas = pipes.capacity / relative
+    as_natural_gas = pipes.capacity / relative_capacity(fluids, typical)
     pipes["parallel"] = given.parallel.fillna(ratings.parallel_pipes(as_natural_gas))
     pipes["diameter"] = given.diameter.fillna(ratings.diameter_for(as_natural_gas / pipes.parallel))
     pipes["roughness"] = given.roughness.fillna(ROUGHNESS)

@@ -51,6 +51,7 @@ class Builder:
     axes: dict[str, pd.Index] = field(default_factory=dict)
     cells: tuple[np.ndarray, ...] = ()  # each column's position on those axes
     again: bool = False  # whether PyPSA's own constraints already have our changes
+    corrected: bool = False  # whether a replay is to correct the equations
     stated: _Stated = field(default_factory=_Stated)
 
     @classmethod
@@ -73,8 +74,8 @@ class Builder:
             now = constraints[name].mutable().data
             if not all(np.array_equal(now[key], ours[key]) for key in ("vars", "coeffs", "sign")):
                 raise GasError(
-                    f"extra_functionality changed the terms of {name!r}, which a warm-up or "
-                    "Colebrook friction must state anew. Change only its right-hand side, or "
+                    f"extra_functionality changed the terms of {name!r}, which a warm-up "
+                    "must state anew. Change only its right-hand side, or "
                     "remove it and add a constraint of your own."
                 )
             stated.shifts[name] = np.nan_to_num(now.rhs.to_numpy() - ours.rhs.to_numpy())
@@ -140,6 +141,10 @@ class Builder:
         self.stated.limits[name] = limits
         self.stated.idle.discard(name)
         return Linear.of(self._gathered(variable.labels))
+
+    def correction(self, name: str, mask: np.ndarray, *dims: str) -> Linear:
+        """Add a term that a replay will set. It is a variable, which is fixed at 0 until then."""
+        return self.variable(f"{name}_correction", 0.0, 0.0, mask & self.corrected, *dims)
 
     def constrain(
         self, name: str, left: Linear, sign: str, right: Any, mask: Any = True, *dims: str

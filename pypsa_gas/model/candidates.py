@@ -82,7 +82,8 @@ def add_candidates(build: Builder, grid: Grid, at_points: Linear, flow: Linear) 
     before = np.where(s.first, len(s) + s.element, np.arange(len(s)) - 1)
     q_i = Linear.side_by_side([q_j, inlet])[:, before]
     for side, sign in (("flow_min", ">="), ("flow_max", "<=")):
-        limit = b * ((1 + MARGIN) * getattr(grid.bounds, side))
+        # A correction may let more through than the plain equations do.
+        limit = b * ((2 if build.corrected else 1 + MARGIN) * getattr(grid.bounds, side))
         by_segment.constrain(f"candidate_{side}", flow, sign, limit, present & grid.active)
     ends = q_i + at_points[:, s.i] * ~present, q_j + at_points[:, s.j] * ~present
     return Candidates(b, ends, ((inlet, s.i[s.first]), (q_j, s.j)))

@@ -35,6 +35,7 @@ class Drives:
     maps: MachineModel | None
     plane_rows: list[np.ndarray]
     limit_rows: np.ndarray
+    corrections: tuple[Linear, Linear]  # of the power and of the fuel
 
     @property
     def works(self) -> list[Work]:
@@ -65,6 +66,9 @@ def add_drives(
     maps = add_machines(build, grid, pressure, compressors, machines) if len(machines) else None
     if maps is not None:
         power, fuel = power + maps.by_station(maps.power), fuel + maps.fuel
+    more_power = build.correction("compressor_power", powered)
+    more_fuel = build.correction("compressor_fuel", c.active & is_metered(c))
+    power, fuel = power + more_power, fuel + more_fuel
     limited = powered & np.isfinite(c["power_max"])
     limit_rows = build.constrain("compressor_power_max", power, "<=", c["power_max"], limited)
 
@@ -90,7 +94,7 @@ def add_drives(
         for name in [f"compressor_injected_power_{k}" if k else "compressor"]
     ]
     rows = [work.add_planes() for work in plain + (maps.works if maps else [])]
-    return Drives(power, drawn, plain, maps, rows, limit_rows)
+    return Drives(power, drawn, plain, maps, rows, limit_rows, (more_power, more_fuel))
 
 
 def _planes(grid: Grid, compression: Compression) -> np.ndarray:

@@ -19,6 +19,7 @@ from pypsa_gas.components.attributes import BYPASS, DRIVE, LINEPACK, STATE_CODES
 from pypsa_gas.components.elements.switches import modes_of
 from pypsa_gas.components.state import (
     State,
+    held_pressure,
     on_grid,
     sections_on_grid,
     state_at,
@@ -41,10 +42,11 @@ from pypsa_gas.model.emissions import count_linepack
 from pypsa_gas.model.friction import Directions, Surface
 from pypsa_gas.model.history import History
 from pypsa_gas.model.linear import Linear
-from pypsa_gas.model.pipes import Pipes, add_pipes, add_pressures, limit_swing
+from pypsa_gas.model.pipes import Pipes, add_pipes, add_pressures, add_within_steps, limit_swing
 from pypsa_gas.model.pypsa_rows import lift, missing_in_pypsa, stand_for_drives
 from pypsa_gas.model.switches import Switches, add_switches
 from pypsa_gas.physics.corridors import Rays
+from pypsa_gas.physics.metrics import friction_error
 
 if TYPE_CHECKING:
     from pypsa import Network
@@ -57,6 +59,8 @@ class GasModel:
     history: History
     typical_flow: np.ndarray  # by node
     pressure: Linear  # by point
+    pressure_room: list[Linear]  # by node, what a replay leaves to its two limits within a step
+    pressure_lag: Linear  # by point, how far a step's mean pressure stays behind its last
     swing_rows: list[np.ndarray]  # labels of the limits on its rate, by point
     pipes: Pipes
     switches: dict[str, Switches]  # of the kinds that the network has
@@ -67,6 +71,7 @@ class GasModel:
     # What the method adds for friction.
     directions: Directions | None = None
     surface: Surface | None = None
+    envelope_rows: np.ndarray | None = None  # labels of the planes around friction
     relaxing_rows: tuple[np.ndarray, ...] = ()  # labels of the rows that exact methods leave out
 
     def with_rays(self, rays: Rays) -> GasModel:
@@ -109,20 +114,19 @@ class GasModel:
             resting = self.build.of_pypsa("Generator-p", names)
             stand_for_drives(self.build.model, resting.label, drawn.label)
 
-    def flows(self, solution: np.ndarray) -> Flows:
+    def flows(self, solution: np.ndarray, failed: tuple[str, ...] = ()) -> Flows:
         """Return the pressures and flows, given every variable's value by label."""
         unbuilt, pipes = self.candidates[self.decisions.value(solution)[0] < 0.5], self.pipes
-        grid = self.grid.without(unbuilt) if len(unbuilt) else self.grid
+        absent = unbuilt.append(pd.Index(failed, dtype=object))
+        grid = self.grid.without(absent) if len(absent) else self.grid
         gases, injected, mix = grid.gases[grid.segments.i], pipes.injected, None
         pressure = self.pressure.value(solution)
         flow = gases.mass(pipes.flow, injected.flow).value(solution)
         none = np.zeros((len(grid.timeline), 0))
-        switch_flow, switch_state = (
-            dict.fromkeys(grid.switches, none),
-            dict.fromkeys(grid.switches, none),
-        )
+        switch_flow, switch_state, excess = (dict.fromkeys(grid.switches, none) for _ in range(3))
         for kind, switches in self.switches.items():
             switch_flow[kind] = switches.flow.value(solution)
+            excess[kind] = switches.outlet_excess.value(solution)
             switch_state[kind] = np.sum(
                 [STATE_CODES[k] * (z.value(solution) > 0.5) for k, z in switches.chosen], 0
             )
@@ -130,32 +134,42 @@ class GasModel:
             steady = self.history.model == "steady"
             mix = self.blend.mix(solution, pipes, steady, self.typical_flow, switch_state)
         start, sections = self.history.start, self._corridor_flows(solution)
-        held = np.where(grid.closed, pipes.stored_pressure.value(solution), np.nan)
+        packing = pipes.packing.value(solution)
+
+        def state(steps: np.ndarray) -> State:
+            return state_at(grid, flow[steps], pressure[steps], held_pressure(grid, packing, steps))
+
         if isinstance(start, State):
             initial = sections_on_grid(on_grid(start, grid), grid)
             if grid.candidate.any():
-                first = grid.timeline.first
-                initial = with_new_pipes(
-                    initial, state_at(grid, flow, pressure, first, held[first])
-                )
+                initial = with_new_pipes(initial, state(grid.timeline.first))
         else:
             before = grid.timeline.last if start == "cyclic" else grid.timeline.first
-            of_pipes = state_at(grid, flow, pressure, before, held[before])
+            of_pipes = state(before)
             initial = with_sections(of_pipes, sections, before)
             initial = with_mix(initial, grid, mix, before, opening=True)
+        s, friction = grid.segments, pipes.friction.value(solution)
+        density = 1.0 if mix is None else gases.mass(1.0, mix.in_segments)
+        law = s.resistance * density, pipes.flow.value(solution), s.mean(pressure), friction
+        unsteady = np.zeros((2, *switch_flow["Compressor"].shape))
+        if self.drives is not None:
+            unsteady = np.array([own.value(solution) for own in self.drives.corrections])
         maps = None if self.drives is None else self.drives.maps
         return Flows(
             grid,
             pressure,
             flow,
-            gases.mass(pipes.loss, injected.loss).value(solution),
+            friction + pipes.corrections[1].value(solution),
             gases.mass(pipes.charge, injected.charge).value(solution),
             pipes.acceleration.value(solution),
             switch_flow,
             switch_state,
             initial,
             sections=sections,
-            held=held,
+            packing=packing,
+            outlet_excess=excess,
+            friction_error=np.where(grid.active, friction_error(*law, grid.error_scales), 0.0),
+            unsteady_power=unsteady,
             mix=mix,
             drive_power=None if self.drives is None else self.drives.power.value(solution),
             drawn=None if self.drives is None else self.drives.fuel.value(solution),
@@ -180,6 +194,7 @@ def add_gas(n: Network, build: Builder, grid: Grid, history: History, exact: boo
     _replace_transport_limits(n, build, grid)
     typical = typical_flow(n, grid)
     pressure = add_pressures(build, grid)
+    room, lag = add_within_steps(build, grid, history)
     swing_rows = limit_swing(build, grid, pressure, history)
     add_node_shares(mixing := Mixing(grid), build)
     pipes = add_pipes(build, grid, pressure, history, mixing)
@@ -212,7 +227,16 @@ def add_gas(n: Network, build: Builder, grid: Grid, history: History, exact: boo
     relaxing = (*(drives.plane_rows if drives else []), *mixing.relaxing_rows)
     parts = pipes, switches, corridors, drives, blend
     return GasModel(
-        build, grid, history, typical, pressure, swing_rows, *parts, relaxing_rows=relaxing
+        build,
+        grid,
+        history,
+        typical,
+        pressure,
+        room,
+        lag,
+        swing_rows,
+        *parts,
+        relaxing_rows=relaxing,
     )
 
 

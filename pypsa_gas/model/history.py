@@ -8,12 +8,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pypsa_gas.components.arrays.grid import Grid
-from pypsa_gas.components.state import State, on_grid
+from pypsa_gas.components.state import State, in_segments, on_grid
 from pypsa_gas.model.builder import Builder
 from pypsa_gas.model.linear import Linear
 
 # The paper's switches S (linepack) and I (inertia).
 FLOW_MODELS = {"dynamic": (1, 1), "quasi-dynamic": (1, 0), "steady": (0, 0)}
+
+# A window could save fuel by leaving gas upstream of its compressors, which the next would have to
+# burn. So for what a zone ends short, its island must hold this share more.
+SURCHARGE = 0.05
+MOST_SHORT = 250.0  # bar
 
 # Gives the values that a variable has in a state, in the shape of that variable.
 InState = Callable[[State], Linear | np.ndarray]
@@ -42,7 +47,7 @@ class History:
         """
         new = grid.candidate
         if isinstance(self.start, State):
-            new = new & (of_segments(grid, "pressure")(self.start) == 0)
+            new = new & (packing_in_state(grid)(self.start) == 0)
         return replace(self, built=built, candidate=grid.candidate, new=new)
 
     def ends(self, grid: Grid) -> np.ndarray:
@@ -89,8 +94,12 @@ class History:
         at_end: np.ndarray,
         capacity: np.ndarray,
         island: np.ndarray,
+        zone: np.ndarray | None = None,
     ) -> None:
-        """Keep the pressure's `surplus` over its floor at 0 or more, by segment or by island."""
+        """Keep the pressure's `surplus` over its floor at 0 or more, by segment or by island.
+
+        A `zone` is a part of an island that ends at its compressors.
+        """
         timeline, at_end = build.timeline, at_end & self._keeps
         if not isinstance(self.end or self.start, State):
             at_end = at_end & ~timeline.first[:, None]
@@ -98,35 +107,41 @@ class History:
             build.constrain(name, surplus, ">=", 0.0, at_end)
             return
         # A window ends at any time of day, when gas must lie elsewhere than it did at the start.
-        # Each island's constraint bears the name of its first element.
-        holding = np.flatnonzero(capacity > 0)
-        islands, first = np.unique(island[holding], return_index=True)
-        share = capacity * (islands[:, None] == island)
-        mean = (surplus * at_end)[:, None] * (share / share.sum(axis=1)[:, None])
-        names = build.axes["name"][build.cells[0][holding[first]]]
-        build.along(names).constrain(name, mean.sum(), ">=", 0.0)
+        holding, surplus = np.flatnonzero(capacity > 0), surplus * at_end
+
+        def means(group: np.ndarray) -> tuple[Builder, np.ndarray]:
+            """Each group bears the name of its first element."""
+            groups, first = np.unique(group[holding], return_index=True)
+            share = capacity * (groups[:, None] == group)
+            names = build.axes["name"][build.cells[0][holding[first]]]
+            return build.along(names), share / share.sum(axis=1)[:, None]
+
+        by_island, of_islands = means(island)
+        mean = (surplus[:, None] * of_islands).sum()
+        if zone is not None and len(of_zones := (found := means(zone))[1]) > len(of_islands):
+            everywhere = np.ones((len(timeline), len(of_zones)), dtype=bool)
+            short = found[0].variable("linepack_shortfall", 0.0, 1.0, everywhere) * MOST_SHORT
+            zonal = (surplus[:, None] * of_zones).sum()
+            found[0].constrain(f"zonal_{name}", zonal + short, ">=", 0.0)
+            mean = mean - (short[:, None] * (SURCHARGE * of_islands @ (of_zones > 0).T)).sum()
+        by_island.constrain(name, mean, ">=", 0.0)
 
 
-def of_segments(grid: Grid, quantity: str) -> InState:
-    """Return a function that reads `quantity` from a state, as steps by segments.
+def packing_in_state(grid: Grid) -> InState:
+    """Return a function that reads the packing from a state, as steps by segments."""
+    return lambda state: in_segments(state, grid)[0][grid.timeline.chain]
 
-    Resistors hold no state, and get zeros.
-    """
 
-    def read(state: State) -> np.ndarray:
-        values = getattr(on_grid(state, grid), quantity)[grid.timeline.chain]
-        return np.pad(values, [(0, 0), (0, len(grid.drags))])
-
-    return read
+def flow_in_state(grid: Grid) -> InState:
+    return lambda state: in_segments(state, grid)[1][grid.timeline.chain]
 
 
 def partial_pressure(grid: Grid, gas: int) -> InState:
     """Return a function that reads p·y of one injected gas from a state, as steps by segments."""
 
     def read(state: State) -> np.ndarray:
-        fitted = on_grid(state, grid)
-        values = (fitted.pressure * fitted.shares[..., gas])[grid.timeline.chain]
-        return np.pad(values, [(0, 0), (0, len(grid.drags))])
+        shares = np.pad(on_grid(state, grid).shares[..., gas], [(0, 0), (0, len(grid.drags))])
+        return (in_segments(state, grid)[0] * shares)[grid.timeline.chain]
 
     return read
 

@@ -147,5 +147,7 @@ class Linear:
 
     def value(self, solution: np.ndarray) -> np.ndarray:
         """Return the expressions' values, given the value of every variable by its label."""
-        values = np.where(self.labels == ABSENT, 0.0, solution[self.labels])
+        # A variable that does not count may be unsolved, as those beyond a window are.
+        counts = (self.labels != ABSENT) & (self.coefficients != 0)
+        values = np.where(counts, solution[self.labels], 0.0)
         return (self.coefficients * values).sum(axis=-1) + self.constant

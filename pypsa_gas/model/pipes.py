@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pypsa_gas.components.arrays.grid import Grid
+from pypsa_gas.components.arrays.grid import Grid, islands
 from pypsa_gas.components.attributes import LINEPACK
 from pypsa_gas.components.state import State, point_pressures
 from pypsa_gas.model.blend.mixing import ByGas, Mixing
@@ -20,7 +20,8 @@ from pypsa_gas.model.candidates import Candidates, add_candidates
 from pypsa_gas.model.history import (
     FLOW_MODELS,
     History,
-    of_segments,
+    flow_in_state,
+    packing_in_state,
     partial_pressure,
     stored_pressure,
 )
@@ -44,6 +45,19 @@ def add_pressures(build: Builder, grid: Grid) -> Linear:
     return Linear.side_by_side(
         [by.variable(name, low[:, at], high[:, at], everywhere[:, at]) for by, name, at in parts]
     )
+
+
+def add_within_steps(build: Builder, grid: Grid, history: History) -> tuple[list[Linear], Linear]:
+    """Add what a replay tells of the time within a step: the room to each limit, and the lag."""
+    s, nodes, by_node = grid.segments, len(grid.nodes), build.along(grid.nodes.index)
+    moves = np.isnan(grid.p_set) & ~grid.is_hub[grid.node_of] & (history.model != "steady")
+    room = [by_node.correction(f"pressure_{side}", moves[:, :nodes]) for side in ("min", "max")]
+    by_junction = build.along(grid.elements, s, "junction", ~s.last)
+    lag = [
+        by_node.correction("pressure_lag", moves[:, :nodes]),
+        by_junction.correction("inner_pressure_lag", moves[:, nodes:]),
+    ]
+    return room, Linear.side_by_side(lag)
 
 
 def limit_swing(build: Builder, grid: Grid, pressure: Linear, history: History) -> list[np.ndarray]:
@@ -87,11 +101,15 @@ class Pipes:
 
     by_segment: Builder
     flow: Linear  # m
+    ends: tuple[Linear, Linear]  # p_i and p_j
     pressure: Linear  # p
-    stored_pressure: Linear  # the same, except in a closed pipe
+    packing: Linear  # the linepack over the capacity: p + τ_h, except in a closed pipe
     loss: Linear  # γ, in bar
     charge: Linear  # dh/dt
     acceleration: Linear  # dm/dt
+    friction: Linear  # γ of the mix, without τ_p
+    corrections: tuple[Linear, Linear]  # τ_h and τ_p
+    momentum_rows: np.ndarray
     junction_rows: np.ndarray  # labels of the mass balances at the inner points
     limit_rows: list[np.ndarray]  # labels of the elements' flow limits
     injected: InPipes
@@ -110,6 +128,7 @@ def add_pipes(
 
     Momentum also has a term for heights, and is multiplied by Δx / A to be in bar. In a
     blend, inertia, heights and friction follow the mass of the mix, and PyPSA sees its energy.
+    A replay may add τ_h to the p of linepack, and τ_p to the friction. Both are 0 until then.
     """
     by_segment = build.along(grid.elements, grid.segments)
     by_junction = build.along(grid.elements, grid.segments, "junction", ~grid.segments.last)
@@ -125,8 +144,10 @@ def add_pipes(
     p = (p_i + p_j) / 2
 
     # Mass: S·dh/dt = m_in − m_out, and what leaves one segment enters the next.
-    in_state = of_segments(grid, "pressure")
-    stored = stored_pressure(grid, p, history, in_state, grid.working_pressure[s.element])
+    tau_h = by_segment.correction("linepack", active & (s.capacity > 0))
+    tau_p = by_segment.correction("friction", active)
+    in_state = packing_in_state(grid)
+    stored = stored_pressure(grid, p + tau_h, history, in_state, grid.working_pressure[s.element])
     rise = history.change(grid, stored, in_state)
     charge = storage * active * s.capacity * rise / dt
     m_in, m_out = m + charge / 2, m - charge / 2
@@ -134,16 +155,19 @@ def add_pipes(
         "mass", m_out[:, ~s.last], "=", m_in[:, ~s.first], active[:, ~s.last]
     )
 
-    gases, injected = grid.gases[s.i], add_in_pipes(mixing, build, history, p, loss, (m_in, m_out))
+    gases, injected = (
+        grid.gases[s.i],
+        add_in_pipes(mixing, build, history, p + tau_h, loss, (m_in, m_out)),
+    )
     mass = gases.mass(m, injected.flow)
     if inertia:
         # One variable to carry from step to step, instead of three, halves the solvers' work.
         mass = mixing.named(by_segment, "mass_flow", mass, s.i, active)
-    acceleration = active * history.change(grid, mass, of_segments(grid, "flow")) / dt
-    climbing = s.incline * gases.mass(p, injected.pressure)
+    acceleration = active * history.change(grid, mass, flow_in_state(grid)) / dt
+    climbing = s.incline * gases.mass(p + tau_h, injected.pressure)
     friction = gases.mass(loss, injected.loss)
-    momentum = inertia * s.inertia * acceleration + p_j - p_i + climbing + friction
-    by_segment.constrain("momentum", momentum, "=", 0.0, active)
+    momentum = inertia * s.inertia * acceleration + p_j - p_i + climbing + friction + tau_p
+    momentum_rows = by_segment.constrain("momentum", momentum, "=", 0.0, active)
 
     held = gases.energy(stored, injected.stored_pressure)
     _keep_linepack(by_segment, grid, held, history)
@@ -153,8 +177,8 @@ def add_pipes(
 
     _tie_to_pypsa(build, grid, *at_the_ends(gases.energy), s.capacity * held * grid.filled)
     limit_rows = _limit_flows(build, grid, *at_the_ends(gases.mass), history)
-    rows = junction_rows, limit_rows
-    return Pipes(by_segment, m, p, stored, loss, charge, acceleration, *rows, injected, candidates)
+    terms = m, (p_i, p_j), p, stored, loss, charge, acceleration, friction, (tau_h, tau_p)
+    return Pipes(by_segment, *terms, momentum_rows, junction_rows, limit_rows, injected, candidates)
 
 
 def _keep_linepack(build: Builder, grid: Grid, p: Linear, history: History) -> None:
@@ -162,7 +186,7 @@ def _keep_linepack(build: Builder, grid: Grid, p: Linear, history: History) -> N
 
     def in_state(state: State) -> np.ndarray:
         injected = [partial_pressure(grid, k)(state) for k in range(len(grid.blend))]
-        return grid.gases[s.i].energy(of_segments(grid, "pressure")(state), injected)
+        return grid.gases[s.i].energy(packing_in_state(grid)(state), injected)
 
     s = grid.segments
     floor = history.final_floor(grid, p, in_state)
@@ -172,7 +196,9 @@ def _keep_linepack(build: Builder, grid: Grid, p: Linear, history: History) -> N
             in_all = (surplus / s.count).total(s)[:, s.element]
             surplus = surplus * ~grid.closed + in_all * grid.closed
         island = grid.island[grid.node_of[s.i]]
-        history.keep(build, "final_linepack", surplus, at_end, s.capacity, island)
+        passive = [arcs for arcs in grid.arcs if arcs.kind != "Compressor"]
+        zone = islands(len(grid.nodes), passive)[grid.node_of[s.i]]
+        history.keep(build, "final_linepack", surplus, at_end, s.capacity, island, zone)
 
 
 def _tie_to_pypsa(

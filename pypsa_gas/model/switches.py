@@ -33,6 +33,7 @@ class Switches:
     setting_rows: list[np.ndarray]  # labels of the conditions of the active mode
     limit_rows: list[np.ndarray]
     configurations: Linear | None  # 1 where each of the machines' runs
+    outlet_excess: Linear  # the τ of one that passes gas one way, and has shut by the step's end
 
 
 def add_switches(
@@ -99,13 +100,18 @@ def add_switches(
         volumes.append((volume, injected))
 
     setting_rows: list[np.ndarray] = []
-    for mode, ok, z in zip(modes, allowed, chosen, strict=True):
+    one_way = [ok & mode.is_one_way for mode, ok in zip(modes, allowed, strict=True)]
+    excess = build.correction(f"{name}_outlet", np.any(one_way, axis=0))
+    for mode, ok, z, shuts in zip(modes, allowed, chosen, one_way, strict=True):
         if ok.any() and mode.conditions:
-            conditions = _add_conditions(build, grid, pressure, arcs, mode, ok, free, z)
+            ends = pressure[:, arcs.node0], pressure[:, arcs.node1] - excess * shuts
+            conditions = _add_conditions(build, grid, ends, arcs, mode, ok, free, z)
             setting_rows += conditions if mode.state == "active" else []
     states = [(mode.state, z) for mode, z in zip(modes, chosen, strict=True)]
     rows_of_limits = setting_rows, limit_rows
-    return Switches(sum(flows[1:], flows[0]), *volumes[0], states, *rows_of_limits, configurations)
+    return Switches(
+        sum(flows[1:], flows[0]), *volumes[0], states, *rows_of_limits, configurations, excess
+    )
 
 
 def _close_when_stopped(
@@ -134,7 +140,7 @@ def _close_when_stopped(
 def _add_conditions(
     build: Builder,
     grid: Grid,
-    pressure: Linear,
+    ends: tuple[Linear, Linear],
     arcs: Arcs,
     mode: Mode,
     allowed: np.ndarray,
@@ -146,7 +152,7 @@ def _add_conditions(
         for part in ("inlet", "outlet", "low", "high")
     )
     applies = allowed[..., None] & ~np.isnan(inlet + outlet) & ~np.isnan(low) & ~np.isnan(high)
-    value = inlet * pressure[:, arcs.node0, None] + outlet * pressure[:, arcs.node1, None]
+    value = inlet * ends[0][:, :, None] + outlet * ends[1][:, :, None]
     limits = np.stack(grid.pressure_range)
     at_inlet, at_outlet = (
         inlet * limits[..., arcs.node0, None],

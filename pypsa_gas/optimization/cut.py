@@ -10,12 +10,13 @@ import numpy as np
 import pandas as pd
 
 from pypsa_gas.components.arrays.blend import OWN_GAS
-from pypsa_gas.components.attributes import BYPASS
+from pypsa_gas.components.attributes import BYPASS, LINEPACK
 from pypsa_gas.model.gas import GasModel
 from pypsa_gas.model.linear import ABSENT
-from pypsa_gas.optimization.friction_law import ColebrookLaw, FrictionLaw
+from pypsa_gas.optimization.friction_law import FrictionLaw
 from pypsa_gas.optimization.mixing_law import MixingLaw
 from pypsa_gas.optimization.options import Options
+from pypsa_gas.optimization.parts import OF_GAS
 from pypsa_gas.optimization.power_law import PowerLaw
 from pypsa_gas.optimization.scaling import Scaling
 from pypsa_gas.solvers.laws import Laws, NonlinearLaw
@@ -101,6 +102,14 @@ class Cut:
         )
         return columns[columns != ABSENT]
 
+    @property
+    def decisions(self) -> np.ndarray:
+        """Whether each column is a user's own or PyPSA's, and not one of a gas element."""
+        names = pd.Index([]).append([arcs.names for arcs in self.gas.grid.arcs])
+        variables, names = self.scaling.variables, names.append([names + BYPASS, names + LINEPACK])
+        ours = variables.marked(OF_GAS) | variables.marked("^(?:Link|Store)-", names)
+        return ~ours[self.scaling.column_labels] & (self.scaling.column_labels != ABSENT)
+
     def with_program(self, program: QuadraticProgram, laws: Laws) -> Cut:
         """Return another problem in the same units, to solve on the way to this one."""
         relaxation = laws.relaxed(program)
@@ -150,10 +159,7 @@ class Cut:
 def laws_of(scaling: Scaling, planes: int) -> Laws:
     """Friction comes first, which is where the methods that write it their own way look."""
     gas = scaling.gas
-    friction = FrictionLaw.of(scaling, planes)
-    laws: list[NonlinearLaw] = [
-        friction if gas.grid.friction == "constant" else ColebrookLaw.around(friction, gas.grid)
-    ]
+    laws: list[NonlinearLaw] = [FrictionLaw.of(scaling, planes)]
     if (drives := gas.drives) is not None:
         works = (work for work in drives.works if (scaling.columns(work.power) != ABSENT).any())
         laws += [PowerLaw.of(scaling, work) for work in works]

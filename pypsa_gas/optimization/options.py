@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from numbers import Integral
 from typing import Any
 
-from pypsa_gas.components.arrays.friction import FRICTION_LAWS
 from pypsa_gas.components.arrays.grid import MAX_SEGMENT_STEPS
 from pypsa_gas.components.state import State
 from pypsa_gas.errors import GasError, require_choice, require_count, require_number
@@ -45,12 +45,13 @@ class Options:
     corridors: bool | Mapping[str, Any] | None = None
     bound: bool = True
     friction: str = "constant"
+    refine: bool = False
+    finest: float = math.inf
     extra_functionality: Hook | None = None
     # The rest is set by the package, not by users.
     of_pypsa: dict[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        require_choice("friction", self.friction, FRICTION_LAWS)
         require_choice("model", self.model, FLOW_MODELS)
         if not isinstance(self.start, State):
             if hasattr(self.start, "state"):
@@ -92,6 +93,11 @@ class Options:
                 f"extra_functionality is {self.extra_functionality!r}. Give a function of "
                 "(n, snapshots)."
             )
+
+    @property
+    def replays(self) -> bool:
+        """Whether a simulation corrects the solve."""
+        return self.refine or self.friction != "constant"
 
     @property
     def wanted_ray_gap(self) -> float:

@@ -146,6 +146,8 @@ class Prices:
         own = self._hourly(z, gas.pressure.label)
         fixed = ~np.isnan(grid.p_set)
         low, high = np.where(fixed, 0.0, np.maximum([own, -own], 0.0))
+        for values, room in zip((low, high), gas.pressure_room, strict=True):
+            values[:, :nodes] += np.maximum(self._hourly(z, room.label), 0.0)
         of_flow, of_loss = (self._hourly(z, v.label) for v in (gas.pipes.flow, gas.pipes.loss))
         steps = np.arange(len(own))[:, None]
         for sign, most, up, down in (

@@ -1,7 +1,7 @@
 """The problem of power and gas together: check, build, cut, solve and write back.
 
-PyPSA's model is built once, and the user's `extra_functionality` is called once. A warm-up, or a
-repeat with other compressibilities, only states our own equations anew inside that model.
+PyPSA's model is built once, and the user's `extra_functionality` is called once. A warm-up only
+states our own equations anew inside that model, and a correction only changes its matrices.
 """
 
 from __future__ import annotations
@@ -12,17 +12,17 @@ import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import fields, replace
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import psutil
 import pypsa
 from pypsa.optimization.optimize import OptimizationAccessor
 
 from pypsa_gas.components.arrays.demand import check_islands_have_supply
 from pypsa_gas.components.arrays.drives import has_envelope, is_powered
-from pypsa_gas.components.arrays.flows import Flows
+from pypsa_gas.components.arrays.friction import friction_law
 from pypsa_gas.components.arrays.grid import Grid, build_grid
 from pypsa_gas.components.arrays.timeline import Timeline
 from pypsa_gas.components.editing.blend_checks import (
@@ -33,17 +33,19 @@ from pypsa_gas.components.editing.blend_checks import (
 from pypsa_gas.components.editing.checks import check_network
 from pypsa_gas.components.editing.pypsa_attributes import refuse_unsupported
 from pypsa_gas.components.editing.remarks import warn_of_zero_flow_limits
-from pypsa_gas.components.state import State, on_grid, sections_on_grid, starting_from
+from pypsa_gas.components.state import State, of_chain, on_grid, sections_on_grid, starting_from
 from pypsa_gas.components.stored import frames
 from pypsa_gas.components.stored.borrowed import to_json
 from pypsa_gas.components.stored.record import transaction
 from pypsa_gas.components.stored.transport import resize_transport
-from pypsa_gas.errors import GasError, listed, suggest
+from pypsa_gas.errors import GasError, listed, require_choice, require_number, suggest
 from pypsa_gas.integrate.convert_to_corridors import borrow_links
 from pypsa_gas.model.builder import Builder
 from pypsa_gas.model.gas import GasModel, add_gas
 from pypsa_gas.model.history import History
 from pypsa_gas.optimization.circulation import without_circulation
+from pypsa_gas.optimization.correction.loop import Correction
+from pypsa_gas.optimization.correction.replay import Replayer
 from pypsa_gas.optimization.cut import Cut, Part
 from pypsa_gas.optimization.methods.catalogue import (
     METHODS,
@@ -51,11 +53,11 @@ from pypsa_gas.optimization.methods.catalogue import (
     require_laws,
     solver_name,
 )
-from pypsa_gas.optimization.methods.exact import bound_with_solved_factors, solve_with_colebrook
 from pypsa_gas.optimization.options import Hook, Options
 from pypsa_gas.optimization.prices import with_settled_prices
 from pypsa_gas.optimization.rays import enclosed, first_count, for_the_cone, refined
 from pypsa_gas.optimization.scaling import Answer, Scaling
+from pypsa_gas.optimization.settling import settled
 from pypsa_gas.optimization.tighten import tightened_bound
 from pypsa_gas.optimization.write import warn_if_unphysical, write_solution
 from pypsa_gas.patches import quiet_pypsa, up_to_date
@@ -68,10 +70,8 @@ from pypsa_gas.solvers.solver import Solver
 if TYPE_CHECKING:
     from pypsa import Network
 
-# With Colebrook friction, linepack and heights keep one compressibility for each pipe. The solve is
-# repeated, at most so often, while that is further than this from the one at its pressure.
-AGREEMENT, MOST_REPEATS = 2e-3, 4
-
+# A search over integers leaves this share of a time limit for correcting its schedule.
+FOR_CORRECTING = 0.3
 # The variables of each component in one step, and what each takes at the peak of a solve at least.
 VARIABLES = {"Generator": 1, "Link": 1, "Line": 1, "Store": 2, "StorageUnit": 3}
 BYTES_PER_VARIABLE = 2500
@@ -95,6 +95,7 @@ def optimize(
     extra_functionality: Hook | None = None,
     time_limit: float | None = None,
     corridors: bool | Mapping[str, Any] = False,
+    refine: bool = True,
     **options: Any,
 ) -> Result:
     """See `GasAccessor.optimize`."""
@@ -117,6 +118,19 @@ def optimize(
     return result
 
 
+def optimize_and_refine(
+    n: Network, snapshots: Any = None, *, finest: float = 5, **options: Any
+) -> Result:
+    """See `GasAccessor.optimize_and_refine`."""
+    require_number("finest", finest, "a length in km above 0")
+    if not checked_options(**options).refine:
+        raise GasError(
+            "Only 'slp' and 'nlp' can be refined. Choose one of those methods, and leave out "
+            "published and refine."
+        )
+    return optimize(n, snapshots, finest=finest, **options)
+
+
 def checked_options(**given: Any) -> Options:
     """Sort a user's keywords into our options and PyPSA's, and refuse the rest."""
     ours = [f.name for f in fields(Options) if f.name != "of_pypsa"]
@@ -125,6 +139,11 @@ def checked_options(**given: Any) -> Options:
     theirs += ["assign_all_duals", "model_kwargs"]
     for name in given.keys() - {*ours, *theirs}:
         raise GasError(f"Unknown option {name!r}. {suggest(name, ours + theirs)}")
+    require_choice("method", method := given.get("method", "slp"), METHODS)
+    refine = given.get("refine", True)
+    # The other methods are there to solve the plain equations.
+    refine = refine if METHODS[method].takes_laws and not given.get("published") else False
+    given |= {"refine": refine, "friction": friction_law(given.get("friction"), refine)}
     options = Options(
         **{name: value for name, value in given.items() if name in ours},
         of_pypsa={name: value for name, value in given.items() if name in theirs},
@@ -150,6 +169,10 @@ class Problem:
         self.n, self.grid, self.options, self.end, self.refilled = n, grid, options, end, refilled
         self.deadline = time.perf_counter() + (options.time_limit or math.inf)
         self.part: Part | None = None  # what to cut from the model, if not all of it
+        # Of a window: the state that it begins in, unless that is the model's own start, and
+        # whether another window follows.
+        self.opening: State | None = None
+        self.goes_on = False
         self.users_own: set[str] = set()  # the names that `extra_functionality` has added
         self.settles_prices = True
         self._scaling: Scaling | None = None
@@ -195,7 +218,10 @@ class Problem:
                 "This model already has gas physics. Use n.gas.optimize or "
                 "pypsa_gas.extra_functionality, and only once."
             )
-        self._state(Builder.of(self.n.model, self.grid.timeline), self.grid, self.options, start)
+        build = replace(
+            Builder.of(self.n.model, self.grid.timeline), corrected=self.options.replays
+        )
+        self._state(build, self.grid, self.options, start)
 
     @property
     def scaling(self) -> Scaling:
@@ -215,7 +241,7 @@ class Problem:
             if not (warm := self.warm_up()).solved:
                 return warm
             self._restate(self.grid, self.options, warm.state)
-        return self._solve_until_settled(self.options)
+        return self._solve_with(self.options)
 
     def write(self, answer: Answer) -> Result:
         """Fill the network as `n.optimize` does, or clear it of an earlier solution."""
@@ -227,7 +253,12 @@ class Problem:
         """Run the horizon twice with exact dynamic physics, and return the second run."""
         main = self.options
         start: str | State = "steady"
-        options = Options(segment_length=main.segment_length, friction=main.friction, bound=False)
+        options = Options(
+            segment_length=main.segment_length,
+            friction=main.friction,
+            refine=main.refine,
+            bound=False,
+        )
         # The solver of an integer or nonlinear method may not suit SLP.
         if main.method in ("slp", "pelp"):
             options = replace(
@@ -235,7 +266,7 @@ class Problem:
             )
         for _ in range(2):
             self._restate(self.grid, options, start)
-            if not (found := self._solve_until_settled(options)).solved:
+            if not (found := self._solve_with(options)).solved:
                 reason = found.message or found.status
                 return Answer("not_converged", f"the warm-up has no solution ({reason})")
             start = found.state
@@ -258,30 +289,28 @@ class Problem:
         with self._timed("build"):
             self._state(self.gas.build.anew(), grid, options, start)
 
-    def _solve_until_settled(self, options: Options) -> Answer:
-        found = self._solve_once(options)
-        # A later window keeps the first one's compressibility, or gas would appear at the seam.
-        for _ in range(MOST_REPEATS if options.friction != "constant" and self.end is None else 0):
-            if not found.solved or time.perf_counter() >= self.deadline:
-                break
-            if (working := _following_pressure(found.flows, options.model)) is None:
-                break
-            self._restate(self.grid.at_working_pressure(working), options, self.gas.history.start)
-            again = self._solve_once(options)
-            found = replace(again, iterations=found.iterations + again.iterations)
-        return found
-
-    def _solve_once(self, options: Options) -> Answer:
+    def _solve_with(self, options: Options) -> Answer:
         try:
             with self._timed("build"):
                 cut = self.cut(options)
         except InfeasibleLimits:
             return Answer("infeasible")
         with self._timed("solve"):
-            cut, found = _solve(cut)
+            cut, found = _solve(cut, self._correction(cut))
             found = with_settled_prices(cut, found) if self.settles_prices else found
         self._seconds["solver"] += cut.solver.seconds
         return found
+
+    def _correction(self, cut: Cut) -> partial[Correction] | None:
+        """Corridors alone have nothing that a replay could correct."""
+        options, start, grid = cut.options, self.opening or self.gas.history.start, self.gas.grid
+        if not options.replays or not len(grid.segments):
+            return None
+        if isinstance(start, State) and len(cut.scaling.timeline) < len(grid.timeline):
+            start = of_chain(start, int(grid.timeline.chain[cut.scaling.steps.start]))
+        start = self.gas.history.tanks or start if options.model == "steady" else start
+        replay = Replayer(self.n, options.model, start, options.refine, options.finest)
+        return partial(Correction, replay=replay, solve=_checked_solution, goes_on=self.goes_on)
 
     @contextmanager
     def _timed(self, step: str) -> Iterator[None]:
@@ -384,39 +413,47 @@ def _create_model(n: Network, timeline: Timeline, of_pypsa: dict[str, Any]) -> N
             raise GasError(f"PyPSA cannot build the model: {error}") from error
 
 
-def _following_pressure(flows: Flows, model: str) -> np.ndarray | None:
-    """Return the solved working pressures, or None if the present ones agree with them."""
-    grid, s = flows.grid, flows.grid.segments
-    mean = s.total(np.average(flows.mean_pressure, axis=0, weights=grid.timeline.hours) / s.count)
-    stated = np.pad(~np.isnan(grid.pipes["working_pressure"]), (0, len(grid.drags)))
-    moved = grid.at_working_pressure(np.where(stated, grid.working_pressure, mean))
-    matters = (s.rise != 0) | ((s.capacity > 0) & (model != "steady"))
-    change = np.abs((moved.segments.speed_of_sound / s.speed_of_sound) ** 2 - 1)
-    return moved.working_pressure if (change[matters] > AGREEMENT).any() else None
+def _solve(cut: Cut, correction: partial[Correction] | None) -> tuple[Cut, Answer]:
+    """Run the method, check and correct what it returns, and add the bound.
 
-
-def _solve(cut: Cut) -> tuple[Cut, Answer]:
-    """Run the method, check what it returns, and add the bound. The cut may get other rays."""
-    options, outer, ray_gap = cut.options, None, math.nan
+    The cut may get other rays and corrected equations.
+    """
+    options, method, outer, ray_gap = cut.options, METHODS[cut.options.method], None, math.nan
     if cut.gas.mix is not None:
         cut, outer, ray_gap = refined(cut)
-    method, constant = METHODS[options.method], options.friction == "constant"
-    solution = _verified(
-        cut, method.solve(cut) if constant else solve_with_colebrook(cut, method.solve)
-    )
-    solution = without_circulation(cut, solution)
-    if outer is not None and method.physics != "approximate" and constant:
+    if correction is None:
+        is_local = method.takes_laws and not options.published
+        solution = (settled if is_local else without_circulation)(cut, _checked_solution(cut))
+    else:
+        # The bound that counts is that of the corrected equations.
+        spare = FOR_CORRECTING * min(cut.solver.remaining, 1e9) * cut.program.has_free_integers
+        hurried = replace(cut.solver, deadline=cut.solver.deadline - spare)
+        first = _checked_solution(
+            replace(cut, solver=hurried, options=replace(options, bound=False))
+        )
+        outcome = (correcting := correction(cut)).of(first)
+        cut, solution = outcome.model, outcome.solution
+    solution = _unless_unresolved(cut, _verified(cut, solution))
+    if outer is not None and method.physics != "approximate":
         solution = for_the_cone(cut, solution, outer)
-    if solution.solved and (options.tighten or (options.bound and not constant)):
+    if solution.solved and options.tighten:
         program = cut.program if outer is None else enclosed(cut.scaling, cut.program)
-        bound = (tightened_bound if constant else bound_with_solved_factors)(cut, program, solution)
-        solution = replace(solution, bound=bound)
+        solution = replace(solution, bound=tightened_bound(cut, program, solution))
     remarks = [solution.remark, *cut.solver.remarks]
     solution = _with_honest_bound(solution, remarks)
     if solution.solved and method.exact and cut.hides_friction(solution.x):
         remarks.append(UNRESOLVED)
     found = replace(cut.scaling.unscaled(solution), ray_gap=ray_gap)
+    found = (
+        found
+        if correction is None
+        else outcome.completed(found, correcting.plain, correcting.replay.count)
+    )
     return cut, replace(found, remarks=(*found.remarks, *remarks))
+
+
+def _checked_solution(cut: Cut) -> Solution:
+    return _verified(cut, METHODS[cut.options.method].solve(cut))
 
 
 def _verified(cut: Cut, solution: Solution) -> Solution:
@@ -432,8 +469,16 @@ def _verified(cut: Cut, solution: Solution) -> Solution:
     if violation > 10 * TOLERANCE or (exact and cut.laws.error(solution.x) >= EXACT):
         message = "the solver's answer failed the check of its residuals"
         return Solution("not_converged", iterations=solution.iterations, message=message)
-    # Where a method has stalled, such an error may be what lets the gas flow, and so set the cost.
-    stalled = exact and solution.status == "feasible" and cut.solver.remaining > 0
+    return solution
+
+
+def _unless_unresolved(cut: Cut, solution: Solution) -> Solution:
+    """Where a method has stalled, its error may be what lets the gas flow, and so set the cost."""
+    stalled = (
+        METHODS[cut.options.method].exact
+        and solution.status == "feasible"
+        and cut.solver.remaining > 0
+    )
     if stalled and cut.hides_friction(solution.x):
         message = "the friction error stayed too large beside the small flows that the pipes carry"
         return Solution("not_converged", iterations=solution.iterations, message=message)

@@ -15,12 +15,13 @@ from scipy import sparse
 from pypsa_gas.components.arrays.flows import Flows
 from pypsa_gas.components.arrays.grid import Grid
 from pypsa_gas.components.arrays.timeline import Timeline
-from pypsa_gas.components.state import State
+from pypsa_gas.components.state import State, with_pipes_of
 from pypsa_gas.errors import GasError
 from pypsa_gas.model.drives import Drives
 from pypsa_gas.model.gas import GasModel
 from pypsa_gas.model.linear import ABSENT, Linear
 from pypsa_gas.optimization.labels import NO_STEP, Labels
+from pypsa_gas.simulation.trajectory import Trajectory
 from pypsa_gas.solvers.dissection import needs_dissection
 from pypsa_gas.solvers.presolve import Restore, merge_rows
 from pypsa_gas.solvers.program import QuadraticProgram, Solution, row_maxima, scaled_rows
@@ -46,19 +47,28 @@ def column_units(gas: GasModel, program: QuadraticProgram, column: np.ndarray) -
     flows, losses = [gas.pipes.flow], [gas.pipes.loss]
     if gas.directions is not None:
         flows, losses = [*flows, *gas.directions.flows], [*losses, *gas.directions.losses]
-    known = [(gas.pressure, pressure)]
+    known = [
+        (gas.pressure, pressure),
+        (gas.pressure_lag, pressure),
+        *((v, pressure[: len(grid.nodes)]) for v in gas.pressure_room),
+    ]
     known += [(variable, flow[at_segments]) for variable in flows]
     known += [(variable, pressure[at_segments]) for variable in losses]
     known += [
         (gas.build.of_pypsa("Link-p", arcs.names), grid.energy.mw(flow)[arcs.node0])
         for arcs in grid.arcs
     ]
+    known += [(variable, pressure[at_segments]) for variable in gas.pipes.corrections]
+    known += [
+        (own.outlet_excess, pressure[grid.switches[kind].node1])
+        for kind, own in gas.switches.items()
+    ]
     if gas.pipes.candidates is not None:
         known += [(variable, pressure[at]) for variable, at in gas.pipes.candidates.pressures]
     if gas.drives is not None:
         of_shafts, inlet = shaft_power_units(gas, gas.drives), grid.switches["Compressor"].node0
         known += [(work.power, of_shafts) for work in gas.drives.plain]
-        known += [(gas.drives.fuel, of_shafts)]
+        known += [(variable, of_shafts) for variable in (gas.drives.fuel, *gas.drives.corrections)]
         if (maps := gas.drives.maps) is not None:
             k, of_flow, of_pressure = maps.machines.element, flow[inlet], pressure[inlet]
             known += [(maps.seen[0], of_flow), (maps.seen[1], of_pressure), (maps.flow, of_flow[k])]
@@ -170,6 +180,9 @@ class Answer:
     ray_gap: float = math.nan
     scaling: Scaling | None = None  # in which it was solved
     x: np.ndarray = field(default_factory=lambda: np.empty(0))  # there, and so scaled
+    replays: int = 0
+    run: Trajectory | None = None  # the last of those
+    states: tuple[State, State] | None = None  # of the pipes in that run, before and after `steps`
 
     @property
     def solved(self) -> bool:
@@ -179,15 +192,20 @@ class Answer:
     def all_flows(self) -> Flows:
         """In every step of the model. Those that it does not cover may have NaN."""
         assert self.gas is not None
-        return self.gas.flows(self.values)
+        return self.gas.flows(self.values, self.scaling.failed if self.scaling else ())
 
     @cached_property
     def flows(self) -> Flows:
-        return self.all_flows.over(self.steps)
+        flows = self.all_flows.over(self.steps)
+        if self.states is None:
+            return flows
+        return replace(
+            flows, initial=with_pipes_of(flows.initial, self.states[0]), final=self.states[1]
+        )
 
     @property
     def state(self) -> State:
-        return self.flows.state_after(self.flows.grid.timeline.last)
+        return self.flows.state
 
 
 @dataclass(frozen=True)
@@ -211,6 +229,7 @@ class Scaling:
     relaxing: np.ndarray
     steps: slice  # of the model's timeline, which the programs cover
     known: np.ndarray | None = None  # by label, the values of the columns that were taken out
+    failed: tuple[str, ...] = ()  # the gas elements that an outage has taken out
 
     @classmethod
     def of(cls, gas: GasModel) -> Scaling:

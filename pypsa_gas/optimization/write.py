@@ -48,10 +48,6 @@ _WIDE_GAP = (
     "tighten=SECONDS, or narrow the pressure limits to what is real."
 )
 _OTHER_SETTINGS = "Other settings of the free switches may also cost less: not all were tried."
-_BOUND_OF_FACTORS = (
-    "lower_bound holds for the friction factors and compressibilities that each segment has in "
-    "each step of this solution."
-)
 _WHAT_NEXT = (
     "This does not prove that there is no schedule. n.gas.explain() names any limits in conflict; "
     "else allow more time, add load shedding, or fix the states of free switches."
@@ -104,8 +100,6 @@ def summary(n: Network, solution: Answer, options: Options) -> Result:
         fields["lift_power_mw"] = float(share @ flows.sections.lift_power)
     result = replace(bare_result(options, solution), **fields, **measured(flows))
     notes = [result.message, *remarks(flows)]
-    if options.friction != "constant" and math.isfinite(result.lower_bound):
-        notes.append(_BOUND_OF_FACTORS)
     if flows.sections is not None:
         notes += _corridor_notes(flows.sections, timeline, options, ray_gap)
     if held_back := stand_ins_at_their_limit(n, flows):
@@ -156,6 +150,8 @@ def bare_result(options: Options, solution: Answer) -> Result:
         message=" ".join(filter(None, [message, *solution.remarks])),
         solver=solution.solver,
         friction=options.friction,
+        refined=options.refine,
+        replays=solution.replays,
         initial_state=options.start if isinstance(options.start, State) else None,
     )
 

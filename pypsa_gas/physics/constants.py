@@ -9,3 +9,6 @@ SECONDS_PER_HOUR = 3600.0
 
 # Friction divides by pressure, so no limit may reach zero.
 LOWEST_PRESSURE = 0.01  # bar
+
+# In kg/s. Less than this, which is half a kW of natural gas, is a solver's way to say zero.
+NO_FLOW = 1e-5

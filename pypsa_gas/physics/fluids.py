@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+from functools import cached_property
+
 import numpy as np
 
 from pypsa_gas.physics.constants import GAS_CONSTANT
@@ -9,8 +12,7 @@ from pypsa_gas.physics.constants import GAS_CONSTANT
 PRESETS: dict[str, dict[str, float | str]] = {
     "gas": {
         "heating_value": 50.0,
-        "speed_of_sound": 350.0,
-        "compressibility": "constant",
+        "compressibility": "papay",
         "molar_mass": 17.0,
         "pseudocritical_pressure": 46.0,
         "pseudocritical_temperature": 195.0,
@@ -63,6 +65,44 @@ def compressibility_factor(
         "linear": 1 + slope * pressure,
     }
     return np.select([correlation == name for name in factors], list(factors.values()), 1.0)
+
+
+# No correlation holds beyond these, so Z stays as it is there.
+LEAST_Z, HIGHEST_PRESSURE = 0.3, 250.0
+
+
+@dataclass(frozen=True)
+class Compressibility:
+    """Z(p) over the Z at which each segment's coefficients were taken.
+
+    A segment's linepack is its `capacity` times its packing, which is p divided by that ratio.
+    """
+
+    terms: np.ndarray  # of the parabola in p, as three rows by segment
+
+    @cached_property
+    def is_constant(self) -> bool:
+        return not self.terms[1:].any()
+
+    def at(self, pressure: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the ratio, and its slope by the pressure."""
+        (a, b, c), p = self.terms, np.minimum(np.maximum(pressure, 0.0), HIGHEST_PRESSURE)
+        z = a + p * (b + p * c)
+        return np.maximum(z, LEAST_Z), (b + 2 * c * p) * ((p == pressure) & (z > LEAST_Z))
+
+    def packing(self, pressure: np.ndarray) -> np.ndarray:
+        return pressure if self.is_constant else pressure / self.at(pressure)[0]
+
+    def packing_slope(self, pressure: np.ndarray) -> np.ndarray:
+        z, slope = self.at(pressure)
+        return (z - pressure * slope) / z**2
+
+    def pressure(self, packing: np.ndarray) -> np.ndarray:
+        """Return the pressure that gives this packing."""
+        pressure = packing
+        for _ in range(0 if self.is_constant else 8):
+            pressure = pressure - (self.packing(pressure) - packing) / self.packing_slope(pressure)
+        return pressure
 
 
 def ideal_speed_of_sound(molar_mass: np.ndarray, temperature: np.ndarray) -> np.ndarray:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -27,11 +28,18 @@ class Parcels:
         That counts the earlier pipes too, so only differences have a meaning.
         """
         content = self.content(pipe.max(initial=0) + 1)
-        at = (np.cumsum(content) - content)[pipe] + np.clip(along, 0.0, content[pipe])
-        ends = np.append(0.0, np.cumsum(self.volume))
-        sums = np.pad(np.cumsum(self.volume[:, None] * self.shares, axis=0), [(1, 0), (0, 0)])
+        at = (np.cumsum(content) - content)[pipe] + np.minimum(
+            np.maximum(along, 0.0), content[pipe]
+        )
+        ends, sums = self._running_sums
         found = [np.interp(at, ends, of_one_gas) for of_one_gas in sums.T]
         return np.moveaxis(np.reshape(found, (len(found), *at.shape)), 0, -1)
+
+    @cached_property
+    def _running_sums(self) -> tuple[np.ndarray, np.ndarray]:
+        """The volume before each parcel and after the last, and each gas's part of that."""
+        injected = np.vstack([np.zeros(self.shares.shape[1]), self.volume[:, None] * self.shares])
+        return np.append(0.0, np.cumsum(self.volume)), np.cumsum(injected, axis=0)
 
     def divided(self, pipe: np.ndarray, size: np.ndarray) -> np.ndarray:
         """Return the shares in pieces that fill each `pipe` in turn, in proportion to `size`."""
@@ -39,8 +47,8 @@ class Parcels:
         content = self.content(pipe.max(initial=0) + 1)[pipe]
         volume = content * size / np.where(whole > 0, whole, 1.0)
         end = _running(pipe, volume)
-        within = self.injected_before(pipe, end) - self.injected_before(pipe, end - volume)
-        return (within / np.where(volume > 0, volume, 1.0)[:, None]).clip(0.0, 1.0)
+        before, after = self.injected_before(pipe, np.array([end - volume, end]))
+        return ((after - before) / np.where(volume > 0, volume, 1.0)[:, None]).clip(0.0, 1.0)
 
     def filling(self, content: np.ndarray) -> Parcels:
         """Return them stretched or squeezed, so that each pipe has this content."""

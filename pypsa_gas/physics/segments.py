@@ -85,7 +85,7 @@ class Segments:
         return reduce.reduceat(values, np.flatnonzero(self.first), axis=-1)
 
 
-def segment_counts(length: np.ndarray, segment_length: float) -> np.ndarray:
+def segment_counts(length: np.ndarray, segment_length: float | np.ndarray) -> np.ndarray:
     """Return how many segments each length needs: ceil(length / segment_length), at least 1.
 
     The counts are floats, so that none overflows.

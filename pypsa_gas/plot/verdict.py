@@ -95,7 +95,8 @@ def _gap(result: Result) -> Finding:
     gap, bound = max(result.optimality_gap, 0.0), _money(result.lower_bound)
     model = "this model of stations" if result.corridors else "exact physics"
     model = "these friction factors" if result.lowered_pipes and not result.corridors else model
-    meaning = f"No schedule with {model} on this grid costs less than {bound}."
+    grid = "as the replay corrected it" if result.replays else "on this grid"
+    meaning = f"No schedule with {model} {grid} costs less than {bound}."
     # A relaxation reaches its own bound, which is no merit.
     good = gap <= SMALL_GAP and result.friction_error_max < EXACT
     return Finding("Proven gap", f"{100 * gap:.2f} %", meaning, "good" if good else "plain")
@@ -107,6 +108,9 @@ def _physics(result: Result) -> Finding:
         if result.lowered_pipes:
             meaning = "Every pipe obeys the friction law, but not all with their wall's friction."
             return Finding("Physics", "Lowered friction", meaning, "doubt")
+        if result.segments and not result.refined:
+            meaning = "The friction law holds for whole segments and snapshots, not within them."
+            return Finding("Physics", "Plain equations", meaning, "doubt")
         if result.corridors:
             meaning = "Every pipe outside the corridors obeys the friction law."
             return Finding("Physics", "Exact in pipes", meaning, "good")
@@ -149,9 +153,9 @@ def _replay(n: Network, replay: bool | Verification, result: Result) -> Finding:
             replay = verify(n)
         except Exception as error:  # The rest of the page is still worth having.
             return Finding("Replay", "Could not run", "The reason is below.", "doubt", _why(error))
-    km, worst = replay.segment_length, replay.pressure_violation_bar
+    worst = replay.pressure_violation_bar
     place = "node or corridor" if result.corridors else "node"
-    meaning = f"Simulated on {'whole pipes' if math.isinf(km) else f'{km:g} km segments'}, " + (
+    meaning = "In a fine simulation, " + (
         f"a {place} leaves its limits by {worst:.3g} bar, and none by more than "
         f"{100 * replay.pressure_violation_share:.2g} % of its range."
         if worst >= 5e-4

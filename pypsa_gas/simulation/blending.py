@@ -6,6 +6,7 @@ are moved along its flows, and that is repeated until the two agree.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -15,21 +16,22 @@ from scipy import optimize
 
 from pypsa_gas.components.arrays.blend import worst_quality
 from pypsa_gas.components.arrays.drives import compression_of
-from pypsa_gas.components.state import State, on_grid, tank_shares
+from pypsa_gas.components.state import State, parcels_of, tank_shares
 from pypsa_gas.physics.compression import Compression
-from pypsa_gas.physics.constants import LOWEST_PRESSURE
+from pypsa_gas.physics.constants import LOWEST_PRESSURE, NO_FLOW
 from pypsa_gas.physics.parcels import Parcels
 from pypsa_gas.simulation.injections import Roles
 from pypsa_gas.simulation.medium import Carried, Contents, Medium
-from pypsa_gas.simulation.newton import Past, StepSolution
 from pypsa_gas.simulation.schedule import Schedule
 from pypsa_gas.simulation.settings import ACTIVE, SHUT
+from pypsa_gas.simulation.step import Past, StepSolution
 from pypsa_gas.simulation.transport import Conduits, Moved, move
 
-# Within a step, a front's arrival is known to one of so many moments.
+# Within a step, a front's arrival is known to a minute, or to one of so many moments.
 MOMENTS = 12
-# Mix and flows must agree to this share of each, within so many solves.
-TOLERANCE, MOST_SOLVES = 1e-9, 200
+# Mix and flows must agree to the first share of each within so many solves, or to the second in the
+# short steps within a snapshot.
+TOLERANCE, SHORT_TOLERANCE, MOST_SOLVES = 1e-9, 5e-4, 200
 # The search for a cycle keeps this many parcels of each segment.
 CYCLE_PARCELS = 8
 
@@ -46,8 +48,7 @@ class Blending:
         chain, pipe = grid.timeline.chain[step], s.element[s.capacity > 0]
         parcels = Parcels(pipe, np.ones(len(pipe)), np.zeros((len(pipe), len(grid.blend))))
         if state is not None:
-            state = on_grid(state, grid)
-            parcels = Parcels(pipe, state.pressure[chain], state.shares[chain])
+            parcels = parcels_of(state, grid, chain)
         in_tanks = np.zeros((len(grid.blend), len(grid.blend.tanks)))
         if of_tanks is not None:
             in_tanks = np.nan_to_num(tank_shares(of_tanks, grid, grid.blend.tanks.index)[:, chain])
@@ -70,7 +71,7 @@ class Blending:
         return s.element[s.capacity > 0].repeat(CYCLE_PARCELS)
 
     def solve(
-        self, step: int, past: Past | None, before: Contents, flowing: Flowing
+        self, step: int, past: Past | None, before: Contents, flowing: Flowing, short: bool
     ) -> Contents | None:
         """Return the contents after the step, or None. The last call of `flowing` solves it."""
         arrays = list(vars(before.medium).values())
@@ -90,10 +91,11 @@ class Blending:
             return np.concatenate(list(vars(found[0].medium).values())) / units - x
 
         options = {"alpha": 1.0, "M": 8, "w0": 1e-6, "line_search": None, "maxiter": MOST_SOLVES}
+        tolerance = SHORT_TOLERANCE if short else TOLERANCE
         try:
             with np.errstate(invalid="ignore"):  # SciPy's stopping test divides infinities
                 optimize.anderson(
-                    mismatch, np.concatenate(arrays) / units, f_tol=TOLERANCE, **options
+                    mismatch, np.concatenate(arrays) / units, f_tol=tolerance, **options
                 )
         except (optimize.NoConvergence, ValueError):
             return None
@@ -110,11 +112,15 @@ class Blending:
     ) -> Contents:
         schedule, grid, settings = self.schedule, self.schedule.grid, self.schedule.settings
         s, nodes, seconds = grid.segments, len(grid.nodes), float(grid.timeline.seconds[step, 0])
-        gases, tanks, links = grid.gases[:nodes], schedule.tanks, grid.blend.links
-        roles = schedule.injections.roles(step, len(grid.blend), len(tanks.node), len(links))
+        if past is not None:
+            mean, seconds = past.means(point), past.seconds
+            point = replace(point, flow=mean.flow, switch_flow=mean.switch_flow, intake=mean.intake)
+        gases, tanks, of_links = grid.gases[:nodes], schedule.tanks, self._link_ends
+        links = of_links.shape[1]
+        roles = schedule.injections.roles(step, len(grid.blend), len(tanks.node), links)
 
-        now = s.capacity * np.maximum(s.mean(point.pressure), LOWEST_PRESSURE)
-        held = now if past is None else s.capacity * np.maximum(past.pressure, LOWEST_PRESSURE)
+        now = s.capacity * np.maximum(point.packing, LOWEST_PRESSURE)
+        held = now if past is None else s.capacity * np.maximum(past.packing, LOWEST_PRESSURE)
         now = np.where(grid.active[step], now, held)
         half = (now - held) / seconds / 2
         parcels = before.parcels.filling(s.total(held) * (past is not None))
@@ -122,7 +128,6 @@ class Blending:
 
         # A Link's volume follows from its energy and the last guess of its source's mix.
         last = np.zeros(gases.density.shape) if before.carried is None else before.carried.at_nodes
-        of_links = np.array([links.node0, links.node1], dtype=int).reshape(2, -1)
         link_flow = -roles.links * (1 + medium.thinner_in_links)
         conduits = Conduits(
             np.hstack([[s.i[s.first], s.j[s.last]], [settings.node0, settings.node1], of_links]),
@@ -134,17 +139,19 @@ class Blending:
                     link_flow,
                 ]
             ),
-            np.concatenate([grid.active[step, s.first], modes != SHUT, np.zeros(len(links), bool)]),
+            np.concatenate([grid.active[step, s.first], modes != SHUT, np.zeros(links, bool)]),
         )
 
-        in_tanks, level = tanks.before(step, before.in_tanks, gases[tanks.node])
+        elapsed = before.elapsed if before.step == step else 0.0
+        in_tanks, level = tanks.before(step, elapsed, before.in_tanks, gases[tanks.node])
         given = np.maximum(roles.tanks, 0.0) / gases[tanks.node].energy(1.0, in_tanks)
         injected = roles.injected / gases.energy_density
         own = schedule.injection[step, :nodes] - roles.all_but_own + point.intake[:nodes]
         fed = np.maximum(own, 0.0) + injected.sum(axis=0) + np.bincount(tanks.node, given, nodes)
         np.add.at(injected.T, tanks.node, (given * in_tanks).T)
-        moments = 1 if past is None else MOMENTS
-        moved = move(parcels, conduits, fed * seconds, injected.T * seconds, last.T, moments)
+        moments = 1 if past is None else min(math.ceil(seconds / 60), MOMENTS)
+        volumes = fed * seconds, injected.T * seconds
+        moved = move(parcels, conduits, *volumes, last.T, moments, NO_FLOW * seconds)
 
         x = moved.shares.mean(axis=1).T
         thinner = 1 / gases.energy(1.0, x) - 1
@@ -159,17 +166,16 @@ class Blending:
         spare = np.minimum(own, 0.0) * x
         carried = Carried(x, y, before.in_tanks, after, inflow, outflow, through, spare, worst)
         medium = self._medium(step, point, carried, roles, given - taken / seconds)
-        return Contents(parcels, after, medium, carried)
+        return Contents(parcels, after, medium, carried, step, elapsed + seconds)
 
     def _medium(
         self, step: int, point: StepSolution, carried: Carried, roles: Roles, of_tanks: np.ndarray
     ) -> Medium:
         """Return what the flows see of the mix. `of_tanks` is the volume that each tank gives."""
         grid, settings, x = self.schedule.grid, self.schedule.settings, carried.at_nodes
-        nodes, links = len(grid.nodes), grid.blend.links
+        nodes, of_links = len(grid.nodes), self._link_ends
         gases, of_segments = grid.gases[:nodes], grid.gases[grid.segments.i]
         thinner = 1 / gases.energy(1.0, x) - 1
-        of_links = np.array([links.node0, links.node1], dtype=int).reshape(2, -1)
         in_links = thinner[np.where(roles.links[0] > 0, of_links[1], of_links[0])]
         extra = (roles.injected / gases.energy_density - roles.injected).sum(axis=0)
         extra -= roles.offtake * thinner
@@ -180,7 +186,7 @@ class Blending:
         return Medium(
             1 - of_segments.mass(1.0, carried.in_segments),
             -of_segments.mass(np.zeros(len(point.flow)), (carried.inflow + carried.outflow) / 2),
-            np.pad(extra, (0, len(grid.node_of) - nodes)),
+            np.append(extra, np.zeros(len(grid.node_of) - nodes)),
             1 - gases.mass(1.0, x)[upstream],
             at_the_drive / (1 + thinner[settings.node0]) - 1,
             at_the_drive * self._harder(step, point, x) - 1,
@@ -201,7 +207,6 @@ class Blending:
     ) -> tuple[Parcels, np.ndarray, np.ndarray, np.ndarray]:
         """Return the parcels, and the shares, inflows and outflows of the segments."""
         grid, s = self.schedule.grid, self.schedule.grid.segments
-        seconds = grid.timeline.seconds[step]
         ends = s.i[s.first][s.element], s.j[s.last][s.element]
         # In steady flow a pipe holds the gas of its source, and at rest the mean of its ends.
         forward = np.sign(point.flow) * (np.abs(point.flow) > _noise(point))
@@ -212,6 +217,7 @@ class Blending:
         if past is None:
             parcels = Parcels(s.element[holds], now[holds], steady.T[holds])
             return parcels, steady, steady * point.flow, steady * point.flow
+        seconds = past.seconds
         y = np.where(holds, moved.parcels.divided(s.element, now).T, steady)
         charge = (y * now - earlier.divided(s.element, held).T * held) / seconds
         so_far = np.cumsum(charge, axis=1)
@@ -232,6 +238,11 @@ class Blending:
             # The compressors are the first of the switches.
             ratios[: len(compressors)] += ((per_volume - 1) * x[:, compressors.node0]).sum(axis=0)
         return ratios
+
+    @cached_property
+    def _link_ends(self) -> np.ndarray:
+        links = self.schedule.grid.blend.links
+        return np.array([links.node0, links.node1], dtype=int).reshape(2, -1)
 
     @cached_property
     def _compression(self) -> list[Compression]:

@@ -17,7 +17,7 @@ from pypsa_gas.components.stored.columns import drop_series
 from pypsa_gas.components.stored.outputs import write_steps
 from pypsa_gas.simulation import settings
 from pypsa_gas.simulation.injections import ONE_PORTS
-from pypsa_gas.simulation.march import Trajectory
+from pypsa_gas.simulation.trajectory import Trajectory
 
 if TYPE_CHECKING:
     from pypsa import Network

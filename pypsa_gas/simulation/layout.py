@@ -18,7 +18,7 @@ from pypsa_gas.simulation.schedule import Schedule
 from pypsa_gas.simulation.settings import ACTIVE, HOLD, SHUT
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Layout:
     """The zones and ties of one step, which decide the equations that are solved.
 
@@ -48,21 +48,19 @@ class Layouts:
         schedule, settings = self._schedule, self._schedule.settings
         gain, offset = law(schedule, step, modes)
         tied = (modes != SHUT) & np.isnan(settings.fixed_flow[step])
-        yields = (settings.state[step] == ACTIVE) | settings.is_loss
+        parts = schedule.grid.active[step], ~np.isnan(schedule.fixed[step]), tied, gain == 0
+        if not (layout := self._laid_out(storage, *parts, np.arange(len(modes)))).unused.any():
+            return layout
         # In a loop, the station that asks for the highest outlet pressure prevails.
-        order = np.lexsort((-offset, -gain, yields))
-        parts = (
-            schedule.grid.active[step],
-            ~np.isnan(schedule.fixed[step]),
-            tied,
-            gain == 0,
-            order,
-        )
+        yields = (settings.state[step] == ACTIVE) | settings.is_loss
+        return self._laid_out(storage, *parts, np.lexsort((-offset, -gain, yields)))
+
+    def _laid_out(self, storage: bool, *parts: np.ndarray) -> Layout:
         key = bytes([storage]) + b"".join(part.tobytes() for part in parts)
         if key not in self._known:
-            if len(self._known) > 16:
+            if len(self._known) > 64:
                 self._known.clear()
-            self._known[key] = _lay_out(schedule, storage, *parts)
+            self._known[key] = _lay_out(self._schedule, storage, *parts)
         return self._known[key]
 
 

@@ -11,9 +11,10 @@ from pypsa_gas.components.arrays.blend import QUALITY_LIMITS, worst_quality
 from pypsa_gas.components.arrays.flows import Flows
 from pypsa_gas.components.editing.remarks import shaft_power
 from pypsa_gas.components.state import point_pressures
+from pypsa_gas.physics.constants import NO_FLOW
 from pypsa_gas.simulation.injections import when
-from pypsa_gas.simulation.march import Trajectory
 from pypsa_gas.simulation.settings import ACTIVE, CLOSED, SHUT, Rules
+from pypsa_gas.simulation.trajectory import Trajectory
 
 # In MW, or in bar per hour, a breach of less than this is a solver's noise.
 NOISE = 1e-4
@@ -36,6 +37,28 @@ def node_limits(run: Trajectory) -> tuple[np.ndarray, np.ndarray]:
         np.fmax.at(low, (steps, arcs.node0), np.where(own, rules.inlet_min, np.nan))
         np.fmin.at(high, (steps, arcs.node1), np.where(own, rules.outlet_max, np.nan))
     return low, high
+
+
+def limits_within_snapshots(run: Trajectory) -> tuple[np.ndarray, np.ndarray]:
+    """Return `node_limits` for any moment. Until a snapshot ends, those before may still hold."""
+    low, high = node_limits(run)
+    first, start = run.schedule.grid.timeline.first, run.pressure_before[:, : low.shape[1]]
+    low_before, high_before = np.roll([low, high], 1, axis=1)
+    low_before[first] = high_before[first] = start
+    return np.fmin(low, low_before), np.fmax(high, high_before)
+
+
+def pressure_breaches(run: Trajectory) -> tuple[np.ndarray, ...]:
+    """Return each node's worst pressure in each step, and the limit that it is nearest or beyond.
+
+    The third array is by how much it is beyond, which is negative while it keeps the limits.
+    """
+    at_end = run.pressure[:, : run.lowest.shape[1]]
+    pressure = np.array([at_end, at_end, run.lowest, run.highest])
+    limit = np.array([*node_limits(run), *limits_within_snapshots(run)])
+    beyond = (pressure - limit) * np.array([-1, 1, -1, 1])[:, None, None]
+    worst = np.nan_to_num(beyond, nan=-np.inf).argmax(axis=0)[None]
+    return tuple(np.take_along_axis(v, worst, axis=0)[0] for v in (pressure, limit, beyond))
 
 
 @dataclass(frozen=True)
@@ -68,37 +91,31 @@ def flow_excess(flows: Flows) -> Excess:
     return worst
 
 
-def other_breaches(flows: Flows, share: float, parts: np.ndarray | None = None) -> Iterator[str]:
+def other_breaches(flows: Flows, share: float) -> Iterator[str]:
     """Name the worst breach by more than `share` of `power_max`, `pressure_rate_max` and maps.
 
-    All count as means over each `parts` steps, which together make one snapshot.
+    All count as means over a snapshot.
     """
     grid, timeline, nodes = flows.grid, flows.grid.timeline, len(flows.grid.nodes)
-    parts = np.ones(len(timeline), dtype=int) if parts is None else parts
-    last = np.cumsum(parts) - 1
-    first, compressors = last - parts + 1, grid.switches["Compressor"]
-    power = np.add.reduceat(shaft_power(flows), first) / parts[:, None]
+    compressors, power = grid.switches["Compressor"], shaft_power(flows)
     before = np.roll(flows.pressure, 1, axis=0)
     before[timeline.first] = point_pressures(flows.initial, grid)
-    hours = np.add.reduceat(timeline.hours, first)[:, None]
-    rate = (np.abs(flows.pressure[last] - before[first]) / hours)[:, :nodes]
+    rate = (np.abs(flows.pressure - before) / timeline.hours[:, None])[:, :nodes]
     for kind, names, attribute, unit, value, limit in (
         ("Compressor", compressors.names, "power_max", "MW", power, compressors["power_max"]),
         ("Node", grid.nodes.index, "pressure_rate_max", "bar/h", rate, grid.rate_max[:, :nodes]),
     ):
-        beyond = np.nan_to_num(value - (1 + share) * limit[last] - NOISE)
+        beyond = np.nan_to_num(value - (1 + share) * limit - NOISE)
         if (beyond > 0).any():
             step, k = np.unravel_index(beyond.argmax(), beyond.shape)
             yield (
                 f"{kind} {names[k]!r} has {value[step, k]:.4g} {unit} at "
-                f"{when(grid, last[step])}, and its {attribute} is {limit[last[step], k]:.4g}."
+                f"{when(grid, int(step))}, and its {attribute} is {limit[step, k]:.4g}."
             )
-    yield from _beyond_the_maps(flows, share, first, parts)
+    yield from _beyond_the_maps(flows, share)
 
 
-def _beyond_the_maps(
-    flows: Flows, share: float, first: np.ndarray, parts: np.ndarray
-) -> Iterator[str]:
+def _beyond_the_maps(flows: Flows, share: float) -> Iterator[str]:
     if (points := flows.working_points) is None:
         return
     grid, compressors = flows.grid, flows.grid.switches["Compressor"]
@@ -106,14 +123,25 @@ def _beyond_the_maps(
         (points.overshoot, "flow and lift than its envelope reaches"),
         (points.load, "power than the drives in its envelope give"),
     ):
-        beyond = np.add.reduceat(np.nan_to_num(values), first) / parts[:, None] - 1
+        beyond = np.nan_to_num(values) - 1
         if (broken := beyond > share).any():
             step, k = np.unravel_index(beyond.argmax(), beyond.shape)
             yield (
                 f"Compressor {compressors.names[k]!r} needs {beyond[step, k]:.2%} more {what} at "
-                f"{when(grid, first[step] + parts[step] - 1)}. "
+                f"{when(grid, int(step))}. "
                 f"Stations beyond that: {broken.any(axis=0).sum()}."
             )
+
+
+def breaches(run: Trajectory, flow_share: float, share: float, noise: float = NO_FLOW) -> list[str]:
+    """Name the worst breaches of all limits but those on pressure, beyond these shares."""
+    found = []
+    if (excess := flow_excess(run.flows)).share > flow_share and excess.amount > noise:
+        found.append(
+            f"{excess.label} is {excess.amount:.3g} kg/s beyond its flow limit at "
+            f"{when(run.schedule.grid, excess.step)}."
+        )
+    return [*found, *other_breaches(run.flows, share), *quality_breaches(run, share)]
 
 
 def quality_breaches(run: Trajectory, share: float) -> Iterator[str]:

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pypsa_gas.components.arrays.blend import QUALITY_LIMITS
+from pypsa_gas.physics.blends import Gases
 from pypsa_gas.physics.parcels import Parcels
 
 
@@ -45,6 +48,25 @@ class Carried:
     intake: np.ndarray  # by node, what is in the gas that a held pressure takes away, as negatives
     worst: np.ndarray  # by quality limit and node, the step's worst value; NaN where nothing flows
 
+    @classmethod
+    def joined(cls, steps: Sequence[Carried], weights: np.ndarray, gases: Gases) -> Carried:
+        """Return what steps in a row amount to, which last for these shares of the whole.
+
+        A node's mix is that of all the gas which a constant demand for energy takes there.
+        """
+        means = {
+            name: np.tensordot(weights, [getattr(step, name) for step in steps], 1)
+            for name in ("inflow", "outflow", "through_switches", "intake")
+        }
+        x = np.stack([step.at_nodes for step in steps], axis=1)
+        volume = weights[:, None] / gases.energy(1.0, x)
+        means["at_nodes"] = (x * volume).sum(axis=1) / volume.sum(axis=0)
+        every = np.array([step.worst for step in steps])
+        is_upper = np.array([name.endswith("max") for name in QUALITY_LIMITS])[:, None]
+        highest, lowest = np.fmax.reduce(every, axis=0), np.fmin.reduce(every, axis=0)
+        means["worst"] = np.where(is_upper, np.asarray(highest), np.asarray(lowest))
+        return replace(steps[-1], in_tanks_before=steps[0].in_tanks_before, **means)
+
 
 @dataclass(frozen=True)
 class Contents:
@@ -54,3 +76,5 @@ class Contents:
     in_tanks: np.ndarray
     medium: Medium
     carried: Carried | None = None  # None before the first step
+    step: int = -1  # the snapshot that this is in
+    elapsed: float = 0.0  # the seconds since that began

@@ -11,143 +11,276 @@ even where the pipes cannot deliver, and the solution shows where that is.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from weakref import WeakKeyDictionary
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse.linalg import splu
 
-from pypsa_gas.components.arrays.friction import relative_compressibility
 from pypsa_gas.physics.constants import LOWEST_PRESSURE
+from pypsa_gas.simulation.factorisation import Pattern
 from pypsa_gas.simulation.layout import Layout, law
-from pypsa_gas.simulation.medium import Contents, Medium
+from pypsa_gas.simulation.medium import Medium
 from pypsa_gas.simulation.schedule import Schedule
 from pypsa_gas.simulation.settings import ACTIVE, SHUT, Settings
+from pypsa_gas.simulation.step import Past, StepSolution
 
 # Newton's method gives up on a step after this many iterations.
 MAX_ITERATIONS = 100
 # A residual may be this share of its equation's largest terms. The looser tolerance holds when
 # rounding stops further progress.
 TOLERANCE, STALLED_TOLERANCE = 1e-13, 1e-10
+# The last change in the flows must also be below this share of the largest, for so many iterations.
+SETTLED_FLOW, MOST_FOR_FLOWS = 1e-4, 20
+# A rough solve ends once its last change can have left no more than the first share of a pressure,
+# and was below the second share of the largest flow.
+ROUGH_PRESSURE, ROUGH_FLOW = 1e-5, 0.03
 # The fuel of a map has no slopes, and is too small to need them. It may jump between
 # configurations, so it follows the flows for this many iterations only.
 FOLLOWING = 30
 
-
-@dataclass(frozen=True)
-class Past:
-    """The mean pressure and the mass flow of each segment one step earlier."""
-
-    pressure: np.ndarray
-    flow: np.ndarray
-    has_inertia: bool
+_PATTERNS: WeakKeyDictionary[Layout, Pattern] = WeakKeyDictionary()
 
 
-@dataclass(frozen=True)
-class StepSolution:
-    """The pressures and flows in one step, and how well they solve its equations.
+class Equations:
+    """The equations of any step within one snapshot, for one mode of each switch and one mix."""
 
-    In a blend, the flows are volumes.
-    """
+    def __init__(
+        self, schedule: Schedule, step: int, layout: Layout, modes: np.ndarray, medium: Medium
+    ) -> None:
+        self.schedule, self.step, self.layout = schedule, step, layout
+        self.modes, self.medium = modes.copy(), medium
+        s, settings, points = schedule.grid.segments, schedule.settings, len(layout.zone)
+        self._row, self._column, self._entries, self._right = _linear_part(self)
+        self._flows = slice(points, points + len(s))
+        self._switches = slice(points + len(s), points + len(s) + len(modes))
+        self._active = schedule.grid.active[step]
+        self._density = 1 - medium.lighter
+        self._least_flow = 1e-8 / np.sqrt(s.resistance)
 
-    pressure: np.ndarray
-    flow: np.ndarray
-    switch_flow: np.ndarray
-    intake: np.ndarray  # kg/s that each held point adds to its injection
-    iterations: int = 0
-    residual: float = 0.0
-    contents: Contents | None = None
+        running = settings.state[step] == ACTIVE
+        self._turbines = k = np.flatnonzero(settings.per_shaft_power > 0)
+        self._burns = (settings.per_shaft_power * (1 + medium.more_per_power) * running)[k]
+        self._of_drives = np.stack([self._switches.start + k, settings.node0[k], settings.node1[k]])
+        self._drawing = np.flatnonzero((settings.per_drawn > 0) & running & (modes != SHUT))
+        self._yielding = np.arange(0 if schedule.floor is None else len(schedule.grid.nodes))
+        # Each flow follows from its segment's momentum, and so is left out of the matrix.
+        self._in_matrix = np.delete(np.arange(len(self._right)), self._flows)
+        kept = (self._column < points) | (self._column >= self._flows.stop)
+        self._constant = self._entries[kept]
+        if layout not in _PATTERNS:
+            rows = [self._row[kept], s.i, s.i, s.j, s.j, np.tile(settings.fuel_node[k], 3)]
+            columns = [self._column[kept], s.i, s.j, s.i, s.j, self._of_drives.ravel()]
+            rows, columns = [*rows, self._yielding], [*columns, self._yielding]
+            places = (
+                np.searchsorted(self._in_matrix, np.concatenate(own)) for own in (rows, columns)
+            )
+            _PATTERNS[layout] = Pattern(next(places), next(places), len(self._in_matrix))
+        self._pattern = _PATTERNS[layout]
+
+    def solve(
+        self, levels: np.ndarray, past: Past | None, start: StepSolution, rough: bool = False
+    ) -> StepSolution:
+        """Solve a step, with the `layout.held` points at the pressures `levels`.
+
+        Without a `past`, the step is solved in steady state.
+        """
+        x, right, points = np.zeros(len(self._right)), self._right.copy(), self._flows.start
+        right[self._levels_at] = levels[self._leading_levels]
+        x[:points], x[self._flows] = start.pressure, start.flow * self._active
+        x[self._switches], x[self.layout.held] = start.switch_flow, levels
+        p, m = x[:points], x[self._flows]
+
+        before, drawn, error = (past or start).packing, np.zeros(1), np.inf
+        flows_move = bool(len(m))
+        for iteration in range(MAX_ITERATIONS + 1):
+            if len(self._drawing) and iteration <= FOLLOWING:
+                drawn = self._drawn(x)
+            residual, entries, slopes, stiffness = self._linearised(x, right + drawn, past)
+            if not rough or iteration > 5:
+                last_error, error = error, self._error(x, right, residual, past)
+                stalled = error <= STALLED_TOLERANCE and error > last_error / 2
+                # The pressures of a lightly loaded loop fit long before its flows do.
+                is_done = error <= TOLERANCE or stalled
+                if (is_done and not iteration < MOST_FOR_FLOWS * flows_move) or not error < np.inf:
+                    break
+                if iteration == MAX_ITERATIONS:
+                    break
+            if (change := self._change(residual, entries, slopes)) is None:
+                error = np.inf
+                break
+            moved = np.abs(change[:points] / np.maximum(p, LOWEST_PRESSURE)).max()
+            if moved > 1e-2:
+                # A rise is taken in p², where it cannot overshoot from a low pressure.
+                rise = _pressure(_head(p) + np.maximum(p, LOWEST_PRESSURE) * change[:points]) - p
+                change[:points] = np.where(
+                    change[:points] > 1e-2 * np.abs(p), rise, change[:points]
+                )
+            x += change
+            flows_move = np.abs(change[self._flows]).max(initial=0.0) > SETTLED_FLOW * np.abs(
+                m
+            ).max(initial=0.0)
+            if rough and self._has_settled(moved, change[self._flows], m, stiffness):
+                return self._solution(x, before, iteration + 1, True, 0.0)
+        return self._solution(
+            x, before, iteration, error <= STALLED_TOLERANCE, residual[self._flows]
+        )
+
+    def _change(
+        self, residual: np.ndarray, entries: np.ndarray, slopes: list[np.ndarray]
+    ) -> np.ndarray | None:
+        """Return Newton's step. The `slopes` are each flow's by its two pressures and alone."""
+        s, size, (by_i, by_j, alone) = self.schedule.grid.segments, len(residual), slopes
+        right = np.bincount(s.i, alone, size) - np.bincount(s.j, alone, size) - residual
+        if (found := self._pattern.solve(entries, right[self._in_matrix])) is None:
+            return None
+        change = np.empty(size)
+        change[self._in_matrix], change[self._flows] = (
+            found,
+            alone + by_i * found[s.i] + by_j * found[s.j],
+        )
+        return change
+
+    @staticmethod
+    def _has_settled(
+        moved: float, change: np.ndarray, m: np.ndarray, stiffness: np.ndarray
+    ) -> bool:
+        left = moved**2 + (stiffness * change**2).max(initial=0.0)
+        largest = np.abs(m).max(initial=0.0)
+        return left < ROUGH_PRESSURE and np.abs(change).max(initial=0.0) <= ROUGH_FLOW * largest
+
+    def _solution(
+        self,
+        x: np.ndarray,
+        before: np.ndarray,
+        iterations: int,
+        converged: bool,
+        residual: np.ndarray | float,
+    ) -> StepSolution:
+        grid, held, s = self.schedule.grid, self.layout.held, self.schedule.grid.segments
+        p, intake = x[: self._flows.start], np.zeros(self._flows.start)
+        intake[held] = x[self._switches.stop :][: len(held)]
+        intake[self._yielding] += self._unserved(p)[0]
+        packing = grid.compressibility.packing(s.mean(p))
+        if (closed := grid.closed[self.step]).any():
+            packing = np.where(closed, s.total(before / s.count)[s.element], packing)
+        flows = x[self._flows], x[self._switches]
+        return StepSolution(p, *flows, intake, packing, iterations, bool(converged), residual)
+
+    def _unserved(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the kg/s by which each offtake gives way, and the slope of that.
+
+        Below its floor, an offtake falls with p².
+        """
+        p, floor = x[self._yielding], self.schedule.floor
+        if floor is None or not (low := p < floor[self.step]).any():
+            return 0 * p, 0 * p
+        taken = np.maximum(-self.schedule.injection[self.step, self._yielding], 0.0) * low
+        per_head = taken / _head(floor[self.step])
+        return taken - per_head * _head(p), -per_head * np.maximum(p, LOWEST_PRESSURE)
+
+    def _drawn(self, x: np.ndarray) -> np.ndarray:
+        settings, k = self.schedule.settings, self._drawing
+        mw = settings.drawn(self.step, x[self._switches], x[: self._flows.start])
+        burnt = mw * settings.per_drawn * (1 + self.medium.more_per_drawn)
+        return np.bincount(settings.fuel_node[k], burnt[k], len(x))
+
+    def _error(
+        self, x: np.ndarray, right: np.ndarray, residual: np.ndarray, past: Past | None
+    ) -> float:
+        """Return the largest residual, as a share of the terms of its equation."""
+        s, p = self.schedule.grid.segments, x[: self._flows.start]
+        scale = np.bincount(self._row, np.abs(self._entries * x[self._column]), len(x))
+        scale += np.abs(right) + np.abs(x[len(p) :]).max(initial=1e-6)
+        mean = s.mean(np.maximum(p, LOWEST_PRESSURE))
+        scale[self._flows] = mean + 2 * s.mean(np.abs(_head(p))) / mean
+        if past is not None:
+            held = s.capacity * self._active * mean / past.as_euler[2]
+            scale += np.bincount(s.i, held, len(x)) + np.bincount(s.j, held, len(x))
+        return float(np.abs(residual / scale).max())
+
+    def _linearised(
+        self, x: np.ndarray, right: np.ndarray, past: Past | None
+    ) -> tuple[np.ndarray, np.ndarray, list[np.ndarray], np.ndarray]:
+        """Return the residuals, the matrix's entries, and the last two results of `_momentum`."""
+        grid, s, size = self.schedule.grid, self.schedule.grid.segments, len(x)
+        residual = np.bincount(self._row, self._entries * x[self._column], size) - right
+        residual[self._flows], slopes, stiffness = self._momentum(x, past)
+        by_mean = 0.0 * stiffness
+        if past is not None:
+            # Each end of a segment gives half of what its linepack gains.
+            packing, _, seconds = past.as_euler
+            half, mean = s.capacity * self._active / (2 * seconds), (x[s.i] + x[s.j]) / 2
+            charge = half * (grid.compressibility.packing(mean) - packing)
+            residual -= np.bincount(s.i, charge, size) + np.bincount(s.j, charge, size)
+            by_mean = half / -2
+            if not grid.compressibility.is_constant:
+                by_mean *= grid.compressibility.packing_slope(mean)
+        by_i, by_j, _ = slopes
+        entries = [self._constant, by_mean - by_i, by_mean - by_j, by_mean + by_i, by_mean + by_j]
+        if len(k := self._turbines):
+            settings = self.schedule.settings
+            burnt, by_drives = _turbines(settings, k, self._burns, *x[self._of_drives])
+            residual -= np.bincount(settings.fuel_node[k], burnt, size)
+            entries.append(-by_drives.ravel())
+        unserved, by_pressure = self._unserved(x)
+        residual[self._yielding] += unserved
+        entries.append(by_pressure)
+        return residual, np.concatenate(entries), slopes, stiffness
+
+    def _momentum(
+        self, x: np.ndarray, past: Past | None
+    ) -> tuple[np.ndarray, list[np.ndarray], np.ndarray]:
+        """Return momentum's residual in bar, the slopes of the flow that cancels it, and R / p²."""
+        schedule, s = self.schedule, self.schedule.grid.segments
+        p_i, p_j, m = x[s.i], x[s.j], x[self._flows]
+        above_i, above_j = np.maximum(p_i, LOWEST_PRESSURE), np.maximum(p_j, LOWEST_PRESSURE)
+        mean, size = (above_i + above_j) / 2, np.abs(m)
+        # The weight of the gas follows its density, and friction the inverse of that.
+        incline, thinness, z_slope = s.incline * self._density, self._density, np.zeros(1)
+        if not schedule.grid.compressibility.is_constant:
+            z, z_slope = schedule.grid.compressibility.at(mean)
+            incline, thinness, z_slope = incline / z, thinness * z, z_slope / z
+        inertia, push = 0.0, 0.0
+        if past is not None and past.has_inertia:
+            _, flow, seconds = past.as_euler
+            inertia = s.inertia / seconds
+            push = inertia * (m - self.medium.missing_mass - flow)
+        climbing = incline * mean
+        drive = above_i * (p_i - above_i / 2) - above_j * (p_j - above_j / 2)
+        drive -= mean * (climbing + push)
+        resistance, marginal = schedule.friction.at(m)
+        resistance = resistance * thinness
+        friction = resistance * m * size
+
+        # The tangent has no slope at zero flow. The secant to the flow that the pressures would
+        # drive has one, and becomes the tangent at the solution.
+        driven = np.sqrt(np.abs(drive) / resistance)
+        between = np.maximum((size + driven) / 2, self._least_flow * mean)
+        if len(varies := schedule.friction.varies) and (between > 1.5 * size)[varies].any():
+            marginal = schedule.friction.at(between)[1]
+        conductance = self._active / (2 * marginal * thinness * between + inertia * mean)
+        by_mean = climbing + (push + z_slope * (friction - climbing * mean)) / 2
+        by_i = (above_i - by_mean * (p_i > LOWEST_PRESSURE)) * conductance
+        by_j = (-above_j - by_mean * (p_j > LOWEST_PRESSURE)) * conductance
+        residual, slopes = (
+            (friction - drive) / mean * self._active,
+            [by_i, by_j, (drive - friction) * conductance],
+        )
+        return residual, slopes, resistance / mean**2
 
     @property
-    def mass_flow(self) -> np.ndarray:
-        return self.flow if self.contents is None else self.flow - self.contents.medium.missing_mass
+    def _leading_levels(self) -> np.ndarray:
+        return self.layout.leading[len(self.modes) :]
 
     @property
-    def converged(self) -> bool:
-        return self.residual <= STALLED_TOLERANCE
-
-
-def solve_step(
-    schedule: Schedule,
-    step: int,
-    layout: Layout,
-    modes: np.ndarray,
-    levels: np.ndarray,
-    past: Past | None,
-    start: StepSolution,
-    medium: Medium,
-) -> StepSolution:
-    """Solve one step, with the `layout.held` points at the pressures `levels`.
-
-    Without a `past`, the step is solved in steady state.
-    """
-    points, segments = len(start.pressure), len(start.flow)
-    linear, right = _linear_part(schedule, step, layout, modes, levels, past, medium)
-    x = np.zeros(len(right))
-    x[: points + segments] = np.append(start.pressure, start.flow * schedule.grid.active[step])
-    x[layout.held] = levels
-    p, m = x[:points], x[points : points + segments]
-    s, own = schedule.grid.segments, points + np.arange(segments)
-    settings = schedule.settings
-    burning = np.flatnonzero((settings.per_shaft_power > 0) & (settings.state[step] == ACTIVE))
-    of_drives = np.stack(
-        [points + segments + burning, settings.node0[burning], settings.node1[burning]]
-    )
-    drawing = (settings.per_drawn > 0) & (settings.state[step] == ACTIVE) & (modes != SHUT)
-    per_drawn = settings.per_drawn * (1 + medium.more_per_drawn)
-    drawn: np.ndarray = np.zeros(len(x))
-    pattern = (
-        np.concatenate([linear.row, own, own, own, np.tile(settings.fuel_node[burning], 3)]),
-        np.concatenate([linear.col, s.i, s.j, own, of_drives.ravel()]),
-    )
-
-    # Making a sparse matrix takes longer than factorising a small one, so this one is refilled.
-    places, place = np.unique(pattern[1].astype(int) * len(x) + pattern[0], return_inverse=True)
-    pointers = np.searchsorted(places, len(x) * np.arange(len(x) + 1))
-    jacobian = sparse.csc_array((np.zeros(len(places)), places % len(x), pointers), linear.shape)
-
-    error = last_error = np.inf
-    for iteration in range(MAX_ITERATIONS + 1):
-        terms = linear.data * x[linear.col]
-        residual = np.bincount(linear.row, terms, len(x)) - right
-        scale = np.bincount(linear.row, np.abs(terms), len(x)) + np.abs(right)
-        scale += np.abs(x[points:]).max(initial=1e-6)
-        residual[own], scale[own], slopes = _momentum(schedule, step, past, medium, p, m)
-        if len(burning):
-            burnt, by_drives = _turbines(settings, medium, burning, *x[of_drives])
-            residual -= np.bincount(settings.fuel_node[burning], burnt, len(x))
-            slopes = np.append(slopes, -by_drives)
-        if drawing.any() and iteration <= FOLLOWING:
-            mw = settings.drawn(step, x[points + segments :][: len(modes)], p)
-            drawn = np.bincount(settings.fuel_node[drawing], (mw * per_drawn)[drawing], len(x))
-        residual -= drawn
-        last_error, error = error, np.abs(residual / scale).max()
-        stalled = error <= STALLED_TOLERANCE and error > last_error / 2
-        if error <= TOLERANCE or stalled or not np.isfinite(error) or iteration == MAX_ITERATIONS:
-            break
-        jacobian.data[:] = np.bincount(place, np.append(linear.data, slopes))
-        try:
-            change = splu(jacobian).solve(-residual)
-        except RuntimeError:  # singular
-            error = np.inf
-            break
-        # A rise is taken in p², where it cannot overshoot from a low pressure.
-        rise = _pressure(_head(p) + np.maximum(p, LOWEST_PRESSURE) * change[:points])
-        change[:points] = np.where(change[:points] > 1e-2 * np.abs(p), rise - p, change[:points])
-        x += change
-
-    ties = x[points + segments :][: len(layout.tail)]
-    intake = np.zeros(points)
-    intake[layout.held] = ties[len(modes) :]
-    return StepSolution(
-        p, m, ties[: len(modes)], intake, iteration, float(np.nan_to_num(error, nan=np.inf))
-    )
+    def _levels_at(self) -> slice:
+        """The equations of the held points are the last."""
+        return slice(len(self._right) - np.count_nonzero(self._leading_levels), None)
 
 
 def _turbines(
     settings: Settings,
-    medium: Medium,
     which: np.ndarray,
+    per_megawatt: np.ndarray,
     flow: np.ndarray,
     inlet: np.ndarray,
     outlet: np.ndarray,
@@ -157,7 +290,7 @@ def _turbines(
     sound = np.minimum(inlet, outlet) > LOWEST_PRESSURE
     pressures = (np.where(sound, pressure, 1.0) for pressure in (inlet, outlet))
     slopes = settings.compression[which].gradient(flow, *pressures)
-    slopes = slopes * (settings.per_shaft_power * (1 + medium.more_per_power))[which] * sound
+    slopes = slopes * per_megawatt * sound
     return slopes[0] * flow, slopes
 
 
@@ -171,50 +304,10 @@ def _pressure(head: np.ndarray) -> np.ndarray:
     return head / above + above / 2
 
 
-def _momentum(
-    schedule: Schedule, step: int, past: Past | None, medium: Medium, p: np.ndarray, m: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return momentum's residual in bar, its scale, and its slopes by p_i, p_j and m."""
-    grid = schedule.grid
-    s, active = grid.segments, grid.active[step]
-    above, head = np.maximum(p, LOWEST_PRESSURE), _head(p)
-    mean, density = s.mean(above), 1 - medium.lighter
-    incline = s.incline * density
-    inertia, push = 0.0, 0.0
-    if past is not None and past.has_inertia:
-        inertia = s.inertia / grid.timeline.seconds[step]
-        push = inertia * (m - medium.missing_mass - past.flow)
-    drive = head[s.i] - head[s.j] - mean * (incline * mean + push)
-    z, z_slope = (density * v for v in relative_compressibility(schedule.compressibility, mean))
-    resistance = schedule.friction.at(m)[0] * z
-    residual = resistance * m * np.abs(m) - drive
-
-    # The tangent has no slope at zero flow. The secant to the flow that the pressures would
-    # drive has one, and becomes the tangent at the solution.
-    driven = np.sqrt(np.abs(drive) / resistance)
-    between = np.maximum((np.abs(m) + driven) / 2, 1e-8 * mean / np.sqrt(s.resistance))
-    by_flow = 2 * schedule.friction.at(between)[1] * z * between + mean * inertia
-    by_mean = incline * mean + push / 2 + resistance * z_slope / z * m * np.abs(m) / 2
-    by_ends = (
-        by_mean * (p[s.i] > LOWEST_PRESSURE) - above[s.i],
-        by_mean * (p[s.j] > LOWEST_PRESSURE) + above[s.j],
-    )
-    slopes = [*(slope * active / mean for slope in by_ends), np.where(active, by_flow / mean, 1.0)]
-    scale = mean + (np.abs(head[s.i]) + np.abs(head[s.j])) / mean
-    return np.where(active, residual / mean, m), scale, np.concatenate(slopes)
-
-
-def _linear_part(
-    schedule: Schedule,
-    step: int,
-    layout: Layout,
-    modes: np.ndarray,
-    levels: np.ndarray,
-    past: Past | None,
-    medium: Medium,
-) -> tuple[sparse.coo_array, np.ndarray]:
-    """Return the matrix and right-hand side of all equations but momentum, whose rows are empty."""
-    grid, settings, s = schedule.grid, schedule.settings, schedule.grid.segments
+def _linear_part(of: Equations) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Return the rows, columns, entries and right-hand side of all but momentum and linepack."""
+    schedule, step, layout, modes, medium = of.schedule, of.step, of.layout, of.modes, of.medium
+    settings, s = schedule.settings, schedule.grid.segments
     points, switches, ties = len(layout.zone), len(modes), len(layout.tail)
     flow = points + np.arange(len(s))
     tie = points + len(s) + np.arange(ties)
@@ -227,11 +320,6 @@ def _linear_part(
     fuel = settings.fuel_share * (1 + medium.more_per_flow) * (settings.state[step] == ACTIVE)
     entries += [(s.i, flow, -1.0), (s.j, flow, 1.0), (layout.head, tie, 1.0)]
     entries += [(settings.node0, tie[:switches], -1.0), (settings.fuel_node, tie[:switches], -fuel)]
-    if past is not None:
-        half = s.capacity * grid.active[step] / grid.timeline.seconds[step] / 2
-        for end in (s.i, s.j):
-            entries += [(end, s.i, -half / 2), (end, s.j, -half / 2)]
-            right[:points] -= np.bincount(end, half * past.pressure, points)
 
     # The flow of each tie.
     given = np.where(np.isnan(settings.fixed_flow), settings.solved_flow, settings.fixed_flow)[step]
@@ -247,12 +335,11 @@ def _linear_part(
     gain, offset = law(schedule, step, modes)
     leading = np.flatnonzero(layout.leading)
     tail = np.where(layout.tail == points, -1, layout.tail)[leading]
-    gain = np.append(gain, np.zeros(len(levels)))[leading]
+    gain, offset = (np.append(v, np.zeros(len(layout.held)))[leading] for v in (gain, offset))
     entries += [(extra, layout.head[leading], 1.0), (extra, tail, -gain)]
-    right[extra] = np.append(offset, levels)[leading]
+    right[extra] = offset
 
     row, column = (np.concatenate([entry[k] for entry in entries]) for k in (0, 1))
-    value = np.concatenate([np.broadcast_to(v, len(r)) for r, _, v in entries])
+    value = np.concatenate([np.zeros(len(r)) + v for r, _, v in entries])
     kept = (row >= 0) & (column >= 0)
-    where = row[kept], column[kept]
-    return sparse.coo_array((value[kept], where), shape=(len(right), len(right))), right
+    return row[kept], column[kept], value[kept], right

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pypsa_gas.components.arrays.flows import Flows
-from pypsa_gas.components.arrays.friction import FRICTION_LAWS
+from pypsa_gas.components.arrays.friction import friction_law
 from pypsa_gas.components.arrays.grid import Grid, build_grid
 from pypsa_gas.components.arrays.timeline import Timeline
 from pypsa_gas.components.editing.blend_checks import (
@@ -27,9 +27,10 @@ from pypsa_gas.model.history import FLOW_MODELS
 from pypsa_gas.result import Result, measured, save_result, saved_result
 from pypsa_gas.simulation.dispatch import forget_transport, write_dispatch
 from pypsa_gas.simulation.injections import ONE_PORTS, when
-from pypsa_gas.simulation.limits import flow_excess, node_limits, other_breaches, quality_breaches
-from pypsa_gas.simulation.march import Trajectory, flows_of, march
+from pypsa_gas.simulation.limits import breaches, pressure_breaches
+from pypsa_gas.simulation.march import march, march_finely
 from pypsa_gas.simulation.schedule import Schedule
+from pypsa_gas.simulation.trajectory import Trajectory
 
 if TYPE_CHECKING:
     from pypsa import Network
@@ -48,12 +49,13 @@ def simulate(
     model: str = "dynamic",
     segment_length: float = 50,
     start: str | State | None = None,
-    friction: str = "constant",
+    friction: str | None = None,
+    refine: bool = True,
 ) -> Result:
     """See `GasAccessor.simulate`."""
     began = time.perf_counter()
     require_choice("model", model, FLOW_MODELS)
-    require_choice("friction", friction, FRICTION_LAWS)
+    friction = friction_law(friction, refine)
     if isinstance(start, Result):
         raise GasError("start is a result. Give its state: start=result.state.")
     if start is not None and not isinstance(start, State):
@@ -67,7 +69,7 @@ def simulate(
     start = start or (earlier if last is not None and last.model != "steady" else None) or "steady"
     built = time.perf_counter()
 
-    run = march(schedule, model, start, near=earlier)
+    run = (march_finely if refine else march)(schedule, model, start, near=earlier)
     if run.failure is not None and run.failure.status == "refused":
         raise GasError(str(run.failure))
     solved = time.perf_counter()
@@ -78,7 +80,7 @@ def simulate(
         forget_results(n)
         forget_transport(n)
         if run.failure is None:
-            flows = flows_of(run, start if model != "steady" else "steady")
+            flows = run.flows
             fields = measured(flows) | {"message": "\n".join(doubts + _beyond_limits(run, flows))}
             write_outputs(n, timeline, physical_outputs(flows))
             write_dispatch(n, run, flows)
@@ -93,6 +95,7 @@ def simulate(
             seconds=ended - began,
             timings={"build": built - began, "solve": solved - built, "write": ended - solved},
             friction=friction,
+            refined=refine,
             **fields,
         )
         save_result(n, result)
@@ -122,6 +125,12 @@ def solved_friction(n: Network, result: Result | None) -> str:
         if result.method == METHOD
         else result.friction
     )
+
+
+def true_friction(n: Network, result: Result) -> str:
+    """Return the law to judge the solution by. Plain equations only stand in for the default."""
+    law = solved_friction(n, result)
+    return "auto" if law == "constant" and not result.refined else law
 
 
 def _earlier_start(n: Network, schedule: Schedule) -> State | None:
@@ -172,27 +181,14 @@ def _doubts(run: Trajectory) -> list[str]:
 
 def _beyond_limits(run: Trajectory, flows: Flows) -> list[str]:
     grid, notes = flows.grid, []
-    low, high = node_limits(run)
-    pressure = run.pressure[:, : len(grid.nodes)]
-    beyond = pressure - pressure.clip(low, np.maximum(low, high))
-    outside = np.abs(beyond) > _NOTICEABLE * pressure
-    if outside.any():
-        step, node = np.unravel_index(np.abs(beyond * outside).argmax(), beyond.shape)
-        side = "below its minimum" if beyond[step, node] < 0 else "above its maximum"
+    pressure, limit, beyond = pressure_breaches(run)
+    if (outside := beyond > _NOTICEABLE * pressure).any():
+        step, node = np.unravel_index((beyond * outside).argmax(), beyond.shape)
+        side = (
+            "below its minimum" if pressure[step, node] < limit[step, node] else "above its maximum"
+        )
         notes.append(
-            f"Node {grid.nodes.index[node]!r} is {abs(beyond[step, node]):.3g} bar {side} at "
+            f"Node {grid.nodes.index[node]!r} is {beyond[step, node]:.3g} bar {side} at "
             f"{when(grid, int(step))}. Nodes outside their limits: {outside.any(axis=0).sum()}."
         )
-    if (excess := flow_excess(flows)).share > _NOTICEABLE:
-        notes.append(
-            f"{excess.label} is {excess.amount:.3g} kg/s beyond its flow limit at "
-            f"{when(grid, excess.step)}."
-        )
-    # An import states its factors so that the simulation reproduces the other program's.
-    remarked = remarks(flows, trust_stated_friction=True)
-    return [
-        *notes,
-        *other_breaches(flows, _NOTICEABLE),
-        *quality_breaches(run, _NOTICEABLE),
-        *remarked,
-    ]
+    return [*notes, *breaches(run, _NOTICEABLE, _NOTICEABLE), *remarks(flows)]

@@ -3,16 +3,16 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pypsa_gas.components.arrays.friction import FrictionFactors, compressibility_terms
+from pypsa_gas.components.arrays.friction import FrictionFactors
 from pypsa_gas.components.arrays.grid import Grid
 from pypsa_gas.simulation.injections import Injections, read_injections, values_of
 from pypsa_gas.simulation.medium import Medium
-from pypsa_gas.simulation.settings import Settings, read_settings
+from pypsa_gas.simulation.settings import Settings, Solved, read_settings
 from pypsa_gas.simulation.tanks import Tanks
 
 if TYPE_CHECKING:
@@ -30,6 +30,8 @@ class Schedule:
     injection: np.ndarray  # kg/s
     solved: np.ndarray  # bar in the solution that the network holds, or NaN
     tanks: Tanks
+    # By step and node, the bar below which an offtake gives way, so that the run can go on.
+    floor: np.ndarray | None = None
 
     @classmethod
     def of(
@@ -37,22 +39,46 @@ class Schedule:
     ) -> Schedule:
         """Read the schedule from a network. With `replay`, the dispatch overrides set points."""
         grid = replace(grid, friction=friction)
-        used = values_of(n, grid, "Link", "working_pressure_opt", grid.elements)[0]
-        if friction != "constant":
-            grid = grid.at_working_pressure(np.where(np.isnan(used), grid.working_pressure, used))
-        inner = [(0, 0), (0, len(grid.node_of) - len(grid.nodes))]
         solved = values_of(n, grid, "Bus", "pressure", grid.nodes.index)
+        injections = read_injections(n, grid, dispatch_first=replay)
+        outputs = partial(values_of, n, grid, "Link")
+        return cls.given(grid, injections, solved, outputs, Tanks.of(n, grid, injections), assume)
+
+    @classmethod
+    def given(
+        cls,
+        grid: Grid,
+        injections: Injections,
+        solved: np.ndarray,
+        outputs: Solved,
+        tanks: Tanks,
+        assume: bool = False,
+    ) -> Schedule:
+        """`solved` holds the nodes' solved pressures, and `outputs` the rest of a solution."""
         # A hub has no pressure, so any will do.
         solved = np.where(grid.is_hub, grid.p_max[:, : len(grid.nodes)], solved)
-        injections = read_injections(n, grid, dispatch_first=replay)
-        return cls(
+        settings = read_settings(grid, solved, outputs, assume)
+        schedule = cls(
             grid,
-            FrictionFactors.of(grid, friction),
+            FrictionFactors.of(grid),
             injections,
-            read_settings(n, grid, solved, assume),
-            np.pad(injections.by_node(), inner),
-            np.pad(solved, inner, constant_values=np.nan),
-            Tanks.of(n, grid, injections),
+            settings,
+            injections.by_node(),
+            solved,
+            tanks,
+        )
+        return schedule.on(grid)
+
+    def on(self, grid: Grid) -> Schedule:
+        """Return the same schedule on other segments."""
+        nodes = len(grid.nodes)
+        inner = [(0, 0), (0, len(grid.node_of) - nodes)]
+        return replace(
+            self,
+            grid=grid,
+            friction=self.friction if grid is self.grid else FrictionFactors.of(grid),
+            injection=np.pad(self.injection[:, :nodes], inner),
+            solved=np.pad(self.solved[:, :nodes], inner, constant_values=np.nan),
         )
 
     @cached_property
@@ -68,12 +94,6 @@ class Schedule:
         low, high = self.grid.pressure_range
         is_node = np.arange(low.shape[1]) < len(self.grid.nodes)
         return np.where((low == high) & is_node, low, np.nan)
-
-    @cached_property
-    def compressibility(self) -> np.ndarray:
-        """The parabola of each segment's Z over that at its working pressure."""
-        constant = self.grid.friction == "constant"
-        return np.array([1.0, 0.0, 0.0]) if constant else compressibility_terms(self.grid)
 
     @cached_property
     def anchor_order(self) -> np.ndarray:

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 
 from pypsa_gas.components.arrays.arcs import Arcs
 from pypsa_gas.components.arrays.drives import compression_of, has_envelope, is_metered
@@ -17,10 +18,10 @@ from pypsa_gas.components.elements.switches import SWITCHES, modes_of
 from pypsa_gas.errors import GasError, listed
 from pypsa_gas.physics.compression import Compression
 from pypsa_gas.physics.constants import LOWEST_PRESSURE
-from pypsa_gas.simulation.injections import values_of, when
+from pypsa_gas.simulation.injections import when
 
-if TYPE_CHECKING:
-    from pypsa import Network
+# Gives an output of the switches with these names as steps by switches, or NaN where it is unknown.
+Solved = Callable[[str, pd.Index], np.ndarray]
 
 
 @dataclass(frozen=True)
@@ -100,6 +101,7 @@ class Settings:
     fixed_flow: np.ndarray  # steps by switches; NaN where pressures set the flow
     solved_flow: np.ndarray  # around which loops without resistance share their flow
     is_loss: np.ndarray  # whether a switch is a fixed loss
+    in_service: np.ndarray  # steps by switches
     fuel_node: np.ndarray  # −1 for none
     fuel_share: np.ndarray  # kg burnt for each kg compressed
     per_shaft_power: np.ndarray  # kg/s burnt for each MW
@@ -121,6 +123,25 @@ class Settings:
             drawn = np.where(has_envelope(c), np.nan_to_num(points.fuel), drawn)
         # The compressors are the first of the switches.
         return np.pad(drawn, (0, len(flow) - len(c)))
+
+    def power(self, step: int, flow: np.ndarray, pressure: np.ndarray) -> np.ndarray:
+        """Return the compressors' shaft power and what their load draws, in MW of the own gas.
+
+        The switches' flows and the points' pressures may have further axes in front.
+        """
+        c = self.machines.compressors
+        inlet, outlet = (
+            np.maximum(pressure[..., end], LOWEST_PRESSURE) for end in (c.node0, c.node1)
+        )
+        flow = np.maximum(flow[..., : len(c)], 0.0)
+        shaft = self.compression[np.arange(len(c))].power(flow, inlet, np.maximum(outlet, inlet))
+        found = np.array([shaft, np.nan_to_num(shaft / c["drive_efficiency"])])
+        if len(self.machines):
+            points = self.machines.working(flow, inlet, outlet, self.on_maps[:, step, None])
+            found = np.where(
+                has_envelope(c), np.nan_to_num([points.shaft_power, points.fuel]), found
+            )
+        return found
 
     def first_modes(self, step: int) -> np.ndarray:
         state = self.state[step]
@@ -151,25 +172,30 @@ class _Gaps:
         self.assumed.append(f"{place}: {what}; {guess}.")
 
 
-def read_settings(n: Network, grid: Grid, solved: np.ndarray, assume: bool = False) -> Settings:
+def read_settings(
+    grid: Grid, solved: np.ndarray, outputs: Solved, assume: bool = False
+) -> Settings:
     """Read the switches' settings: the given ones, or else the solved ones.
 
     `solved` holds the nodes' solved pressures, or NaN.
     """
     gaps = _Gaps(grid, [] if assume else None)
     kinds = list(grid.switches.values())
-    given = [_states(n, arcs, gaps) for arcs in kinds]
+    given = [_states(arcs, outputs("state_opt", arcs.names), gaps) for arcs in kinds]
     states = [np.where(state == AUTO, ACTIVE, state) for state in given]
-    laws = [_laws(arcs, state, solved, gaps) for arcs, state in zip(kinds, states, strict=True)]
+    laws = [
+        _laws(arcs, state, solved, outputs("outlet_excess", arcs.names), gaps)
+        for arcs, state in zip(kinds, states, strict=True)
+    ]
     gain, offset, fixed_flow = (np.concatenate(part, axis=-1) for part in zip(*laws, strict=True))
     fuel = zip(*(_fuel(grid, arcs) for arcs in kinds), strict=True)
     fuel_node, fuel_share, per_shaft_power, per_drawn, *terms = (
         np.concatenate(part, -1) for part in fuel
     )
     by_itself = np.isin(np.hstack(given), [CHECK, AUTO])
-    solved_state = [values_of(n, grid, "Link", "state_opt", arcs.names) for arcs in kinds]
-    solved_flow = [values_of(n, grid, "Link", "mass_flow", arcs.names) for arcs in kinds]
-    configuration = values_of(n, grid, "Link", "configuration", grid.switches["Compressor"].names)
+    solved_state = [outputs("state_opt", arcs.names) for arcs in kinds]
+    solved_flow = [outputs("mass_flow", arcs.names) for arcs in kinds]
+    configuration = outputs("configuration", grid.switches["Compressor"].names)
     return Settings(
         labels=np.array([f"{a.kind} {name!r}" for a in kinds for name in a.names], dtype=object),
         node0=np.concatenate([arcs.node0 for arcs in kinds]),
@@ -180,6 +206,7 @@ def read_settings(n: Network, grid: Grid, solved: np.ndarray, assume: bool = Fal
         fixed_flow=fixed_flow,
         solved_flow=np.nan_to_num(np.hstack(solved_flow)),
         is_loss=np.concatenate([_is_loss(arcs) for arcs in kinds]),
+        in_service=np.hstack([arcs.active for arcs in kinds]),
         fuel_node=fuel_node,
         fuel_share=fuel_share,
         per_shaft_power=per_shaft_power,
@@ -208,8 +235,7 @@ def _is_loss(arcs: Arcs) -> np.ndarray:
     return np.asarray(~allowed["open"].all(axis=0))
 
 
-def _states(n: Network, arcs: Arcs, gaps: _Gaps) -> np.ndarray:
-    solved = values_of(n, gaps.grid, "Link", "state_opt", arcs.names)
+def _states(arcs: Arcs, solved: np.ndarray, gaps: _Gaps) -> np.ndarray:
     if "state" not in arcs.varying:
         state = np.where(_is_loss(arcs), np.where(np.isnan(solved), FORWARD, solved), OPEN)
         return np.where(arcs.active, state, CLOSED).astype(int)
@@ -224,7 +250,7 @@ def _states(n: Network, arcs: Arcs, gaps: _Gaps) -> np.ndarray:
 
 
 def _laws(
-    arcs: Arcs, state: np.ndarray, solved: np.ndarray, gaps: _Gaps
+    arcs: Arcs, state: np.ndarray, solved: np.ndarray, excess: np.ndarray, gaps: _Gaps
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return the gain, the offset and the fixed flow of one kind."""
     # By mode, the gain and the offset. Both start as those of equal pressures.
@@ -239,7 +265,7 @@ def _laws(
     )
     if active.any():
         by_law = active & ~by_outlet & ~by_flow
-        found = rules.through(solved[:, arcs.node0], solved[:, arcs.node1])
+        found = rules.through(solved[:, arcs.node0], solved[:, arcs.node1] - np.nan_to_num(excess))
         held = np.where(np.isnan(rules.fixed), found, rules.fixed)
         missing, remedy = np.isnan(held).any(axis=0), f"Give {SWITCHES[arcs.kind].settings}"
         guess = "its lowest ratio is taken" if rules.sets_gain.any() else "taken as wide open"

@@ -14,9 +14,10 @@ from pypsa_gas.simulation.blending import Blending
 from pypsa_gas.simulation.injections import when
 from pypsa_gas.simulation.layout import Layout, Layouts, law
 from pypsa_gas.simulation.medium import Medium
-from pypsa_gas.simulation.newton import Past, StepSolution, solve_step
+from pypsa_gas.simulation.newton import Equations
 from pypsa_gas.simulation.schedule import Schedule
 from pypsa_gas.simulation.settings import ACTIVE, HOLD, LEAST, MOST, SHUT
+from pypsa_gas.simulation.step import Past, StepSolution
 
 # A step fails if its switches still change their modes after this many solves.
 MAX_ROUNDS = 40
@@ -36,25 +37,44 @@ class Stepper:
         self.iterations = 0
         self.blending = Blending(schedule)
         self._layouts = Layouts(schedule)
+        self._equations: Equations | None = None  # the last that were solved
 
     def solve(
-        self, step: int, past: Past | None, start: StepSolution, guess: np.ndarray | None = None
+        self,
+        step: int,
+        past: Past | None,
+        start: StepSolution,
+        guess: np.ndarray | None = None,
+        *,
+        onwards: bool = False,
+        rough: bool = False,
     ) -> tuple[StepSolution, np.ndarray, Layout]:
         """Return the step's solution, whose pressures may have collapsed, its modes and layout.
 
-        `guess` has the modes to try first for the stations that are running. In a blend, `start`
-        must have the contents that the step before left.
+        `guess` has the modes to try first for the stations that are running. With `onwards`, the
+        last call was for the same snapshot, and its modes are tried first. In a blend, `start` must
+        have the contents that the step before left.
         """
+        settings = self.schedule.settings
+        if onwards and self._equations is not None:
+            modes = self._equations.modes
+        else:
+            self._equations, modes = None, settings.first_modes(step)
+            running = (settings.state[step] == ACTIVE) & np.isnan(settings.fixed_flow[step])
+            modes = modes if guess is None else np.where(running, guess, modes)
         if (before := start.contents) is None:
-            return self._settled(step, past, start, guess, self.schedule.own_gas)
+            return self._settled(step, past, start, modes, self.schedule.own_gas, rough)
         found: list[Any] = [(start,)]
 
         def flowing(medium: Medium) -> tuple[StepSolution, np.ndarray]:
             last = found[0][0] if found[0][0].pressure.min() > LOWEST_PRESSURE else start
-            found[0] = self._settled(step, past, last, guess, medium)
+            if past is not None:
+                extra = past.at_the_end(medium.extra_volume, before.medium.extra_volume)
+                medium = replace(medium, extra_volume=extra)
+            found[0] = self._settled(step, past, last, modes, medium, rough)
             return found[0][:2]
 
-        contents = self.blending.solve(step, past, before, flowing)
+        contents = self.blending.solve(step, past, before, flowing, onwards or rough)
         point, modes, layout = found[0]
         if contents is None:
             raise Unsolved(
@@ -64,28 +84,32 @@ class Stepper:
             )
         return replace(point, contents=contents), modes, layout
 
+    def _equations_of(
+        self, step: int, modes: np.ndarray, storage: bool, medium: Medium
+    ) -> Equations:
+        last = self._equations
+        if last is None or last.medium is not medium or (last.modes != modes).any():
+            layout = self._layouts.of(step, modes, storage)
+            self._equations = last = Equations(self.schedule, step, layout, modes, medium)
+        return last
+
     def _settled(
         self,
         step: int,
         past: Past | None,
         start: StepSolution,
-        guess: np.ndarray | None,
+        modes: np.ndarray,
         medium: Medium,
+        rough: bool,
     ) -> tuple[StepSolution, np.ndarray, Layout]:
-        schedule, settings = self.schedule, self.schedule.settings
-        modes, point = settings.first_modes(step), start
-        if guess is not None:
-            running = (settings.state[step] == ACTIVE) & np.isnan(settings.fixed_flow[step])
-            modes = np.where(running, guess, modes)
-        given = np.where(
-            np.isnan(schedule.fixed[step]), schedule.solved[step], schedule.fixed[step]
-        )
+        schedule, modes, point = self.schedule, modes.copy(), start
+        fixed = schedule.fixed[step]
+        given = np.where(np.isnan(fixed), schedule.solved[step], fixed)
         for attempt in range(MAX_ROUNDS):
-            levels = np.where(np.isnan(given), point.pressure, given)
-            layout = self._layouts.of(step, modes, past is not None)
-            point = solve_step(
-                schedule, step, layout, modes, levels[layout.held], past, point, medium
-            )
+            equations = self._equations_of(step, modes, past is not None, medium)
+            levels, layout = np.where(np.isnan(given), point.pressure, given), equations.layout
+            # Modes that a rough solution changes could change back for ever.
+            point = equations.solve(levels[layout.held], past, point, rough and attempt < 2)
             self.iterations += point.iterations
             if not point.converged:
                 self._check_anchors(step, layout, modes, replace(point, intake=0 * point.intake))
@@ -113,12 +137,20 @@ class Stepper:
     def _check_loops(
         self, step: int, layout: Layout, modes: np.ndarray, point: StepSolution
     ) -> None:
+        if not layout.unused.any():
+            return
         grid, settings = self.schedule.grid, self.schedule.settings
         gain, offset = law(self.schedule, step, modes)
         outlet = point.pressure[settings.node1]
         wanted = gain * point.pressure[settings.node0] + offset
         wrong = layout.unused & (np.abs(outlet - wanted) > CONTRADICTION * np.abs(outlet))
-        for k in np.flatnonzero(wrong & (outlet > LOWEST_PRESSURE)):
+        # A station whose setting was only solved for takes any other that its loop asks of it.
+        least, most = (
+            settings.gain[mode, step] * point.pressure[settings.node0] + settings.offset[mode, step]
+            for mode in (LEAST, MOST)
+        )
+        may = (settings.state[step] == ACTIVE) & (gain != 0) & (least < outlet) & (outlet < most)
+        for k in np.flatnonzero(wrong & ~may & (outlet > LOWEST_PRESSURE)):
             raise Unsolved(
                 "refused",
                 f"{settings.labels[k]} at {when(grid, step)}: it would put Node "
@@ -136,6 +168,8 @@ class Stepper:
         """
         schedule, grid, settings = self.schedule, self.schedule.grid, self.schedule.settings
         blind = layout.anchors[np.isnan(schedule.solved[step, layout.anchors])]
+        if not len(blind):
+            return
         busy = schedule.injection[step] != 0
         if point.converged:
             noise = flow_noise(schedule, step, point)
@@ -172,13 +206,14 @@ def flow_noise(schedule: Schedule, step: int, point: StepSolution) -> float:
 def next_modes(
     schedule: Schedule, step: int, layout: Layout, modes: np.ndarray, point: StepSolution
 ) -> np.ndarray:
-    settings, noise = schedule.settings, flow_noise(schedule, step, point)
-    in_service = np.concatenate([arcs.active[step] for arcs in schedule.grid.switches.values()])
+    settings = schedule.settings
     station = (settings.state[step] == ACTIVE) & np.isnan(settings.fixed_flow[step])
-    loss, shut = settings.is_loss & in_service, modes == SHUT
-    if not (station | loss).any():
+    loss, shut = settings.is_loss & settings.in_service[step], modes == SHUT
+    # Most stations pass gas at a set ratio or drop, and have nothing to decide.
+    calm = (modes == HOLD) & (settings.gain[HOLD, step] != 0) & (point.switch_flow >= 0)
+    if not (loss | (station & (layout.unused | ~calm))).any():
         return modes
-
+    noise = flow_noise(schedule, step, point)
     inlet, outlet = point.pressure[settings.node0], point.pressure[settings.node1]
     held, least, most = asked = settings.gain[:, step] * inlet + settings.offset[:, step]
     margin, by_outlet = PRESSURE_NOISE * np.abs(outlet), settings.gain[HOLD, step] == 0

@@ -24,14 +24,17 @@ class Tanks:
     node: np.ndarray
     level: np.ndarray  # before the step's charge or discharge, but with its inflow
     inflow: np.ndarray
+    charge: np.ndarray  # kg/s
 
     @classmethod
-    def of(cls, n: Network, grid: Grid, injections: Injections) -> Tanks:
-        """The levels are the solved ones, with their losses. Without those, they are summed up."""
+    def of(
+        cls, n: Network, grid: Grid, injections: Injections, levels: np.ndarray | None = None
+    ) -> Tanks:
+        """The `levels` in MWh are by default the solved ones. Without those, they are summed up."""
         table, timeline = grid.blend.tanks, grid.timeline
         solved, initial, inflow = np.zeros((3, len(timeline), len(table)))
         if table.empty:
-            return cls(np.empty(0, dtype=int), solved, inflow)
+            return cls(np.empty(0, dtype=int), solved, inflow, inflow)
         for component, at in table.groupby("component").indices.items():
             names, level = pd.Index(table.name.iloc[at]), LEVEL[component]
             for values, attribute in (
@@ -40,6 +43,7 @@ class Tanks:
                 (inflow, "inflow"),
             ):
                 values[:, at] = timeline.of_component(n, component, attribute, names)
+        solved = solved if levels is None else levels
         node, ports = table.node.to_numpy(), injections.ports.query("tank >= 0").sort_values("tank")
         energy, inflow = grid.energy[node], np.nan_to_num(inflow) * timeline.hours[:, None]
         charge = np.zeros(solved.shape)
@@ -52,12 +56,20 @@ class Tanks:
         )
         later = gain.groupby(snapshot).transform("sum") - gain.groupby(snapshot).cumsum()
         after = np.where(np.isnan(solved), summed, energy.kg(solved) - later)
-        return cls(node, np.maximum(after - charge, 0.0), energy.kg(inflow))
+        return cls(
+            node, np.maximum(after - charge, 0.0), energy.kg(inflow), charge / timeline.seconds
+        )
 
-    def before(self, step: int, shares: np.ndarray, gases: Gases) -> tuple[np.ndarray, np.ndarray]:
-        """Return the shares and the volume in each tank, once the step's inflow has joined them."""
-        inflow = np.minimum(self.inflow[step], self.level[step])
-        kept = (self.level[step] - inflow) / gases.energy(1.0, shares)
+    def before(
+        self, step: int, elapsed: float, shares: np.ndarray, gases: Gases
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the shares and the volume in each tank so many seconds into a snapshot.
+
+        Its inflow joins them as it begins.
+        """
+        level = np.maximum(self.level[step] + self.charge[step] * elapsed, 0.0)
+        inflow = np.minimum(self.inflow[step], level) * (elapsed == 0)
+        kept = (level - inflow) / gases.energy(1.0, shares)
         return shares * np.where(
             inflow > 0, kept / np.maximum(kept + inflow, 1e-300), 1.0
         ), kept + inflow

@@ -43,17 +43,19 @@ def move(
     injected: np.ndarray,
     before: np.ndarray,
     moments: int,
+    least: float,
 ) -> Moved:
     """Move the gas through a step that is cut into so many `moments`.
 
     `fed` is the volume that each node gets from outside, with `injected` of each gas in it.
-    `before` are the nodes' last shares, which one that is cut off keeps.
+    `before` are the nodes' last shares, which one that is cut off keeps. A node that gets no more
+    than the volume `least` is at rest.
     """
     nodes, count = len(fed), conduits.node.shape[1]
     content, node, source = parcels.content(count), conduits.node, conduits.node[::-1]
     entering, leaving = np.maximum(conduits.inflow, 0.0), np.maximum(-conduits.inflow, 0.0)
     arriving = fed + np.bincount(node.ravel(), leaving.ravel(), nodes)
-    flowing = arriving > AT_REST * arriving.max(initial=0.0)
+    flowing = arriving > max(AT_REST * arriving.max(initial=0.0), least)
     # A node at rest has the gas that stands next to it, as if it drew a trickle from each side.
     trickle = AT_REST * (arriving.max(initial=0.0) + content.max(initial=0.0) + 1.0)
     drawn = np.where(flowing[node], leaving, trickle * conduits.is_open)

@@ -152,6 +152,11 @@ class QuadraticProgram:
     def relaxed(self) -> QuadraticProgram:
         return replace(self, integer=np.zeros(self.columns, dtype=bool))
 
+    def held_near(self, x: np.ndarray, weight: np.ndarray) -> QuadraticProgram:
+        """Add ½·Σ weight·(column − x)² to the cost."""
+        Q = sparse.csr_array(self.Q + sparse.diags_array(1.0 * weight))
+        return replace(self, c=self.c - weight * x, Q=Q, offset=self.offset + weight @ x**2 / 2)
+
     def fixing(self, columns: np.ndarray, values: np.ndarray) -> QuadraticProgram:
         low, high = self.low.copy(), self.high.copy()
         low[columns] = high[columns] = values
@@ -174,6 +179,8 @@ class Solution:
     iterations: int = 0
     message: str = ""
     solver: str = ""
+    law_duals: np.ndarray | None = None  # of the nonlinear equations beside the program
+    rounding: float = 0.0  # of their kinks, in the last round
     remark: str = ""  # unlike `message`, the user is told this of an optimal solution too
 
     @property
@@ -212,6 +219,18 @@ def better(best: Solution | None, new: Solution, search: Solution) -> Solution:
     )
 
 
+def complementarity(program: QuadraticProgram, solution: Solution) -> float:
+    """Return what it costs, at the duals, that the solution is off the limits that they price."""
+    x, (y, z), gap = solution.x, solution.duals, 0.0
+    for dual, value, low, high in (
+        (y, program.A @ x, program.row_low, program.row_high),
+        (z, x, program.low, program.high),
+    ):
+        limit = np.where(dual > 0, low, high)
+        gap += abs(float(dual @ (value - np.where(np.isfinite(limit), limit, 0.0))))
+    return gap
+
+
 def optimality_errors(
     program: QuadraticProgram, solution: Solution, price_level: float = 1.0
 ) -> tuple[float, float]:
@@ -220,13 +239,7 @@ def optimality_errors(
     gradient = program.c + program.Q @ x
     residual = gradient - program.A.T @ y - z
     size = price_level + np.abs(gradient) + abs(program.A).T @ np.abs(y)
-    gap = abs(float(residual @ x))
-    for dual, value, low, high in (
-        (y, program.A @ x, program.row_low, program.row_high),
-        (z, x, program.low, program.high),
-    ):
-        limit = np.where(dual > 0, low, high)
-        gap += abs(float(dual @ (value - np.where(np.isfinite(limit), limit, 0.0))))
+    gap = abs(float(residual @ x)) + complementarity(program, solution)
     # A wrong dual matters only as far as its column can move.
     reach = np.minimum(program.high - program.low, 1.0)
     return float(np.abs(residual * reach / size).max(initial=0.0)), gap

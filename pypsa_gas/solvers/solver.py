@@ -85,8 +85,8 @@ class Solver:
         return SOLVERS[self.name or "piqp"]
 
     def default(self) -> Solver:
-        """Return the default solvers, with this one's deadline and its count of seconds."""
-        return replace(self, name=None, options={})
+        """Return the default solvers for other problems, with this deadline and time spent."""
+        return replace(self, name=None, options={}, _record=Counter())
 
     @property
     def seconds(self) -> float:

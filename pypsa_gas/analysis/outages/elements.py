@@ -74,7 +74,10 @@ def _of_gas_elements(n: Network) -> list[Outage]:
 def _of_sources(n: Network) -> list[Outage]:
     sources = pd.concat([_feeding(n, component) for component in SOURCES])
     is_held = Timeline.of(n).of_component(n, "Bus", "pressure_set").notna().any()
-    sources["unheld"] = ~sources.node.duplicated(keep=False) & is_held[sources.node].to_numpy()
+    # An Injection is limited by the mix, and cannot stand in for the node's own gas.
+    holds = ~sources.element.isin(frames.names(n, "Injection"))
+    is_alone = holds & ~sources.node.where(holds).duplicated(keep=False)
+    sources["unheld"] = is_alone & is_held[sources.node].to_numpy()
     return [
         Outage(SOURCES[component], name, {component: [name]}, unheld=tuple(at.node[at.unheld]))
         for (component, name), at in sources.groupby(["component", "element"], sort=False)

@@ -183,6 +183,7 @@ class _Part:
         if self.outage.kind in GAS_ELEMENTS and not self.outage.keeps_bypass:
             kept &= ~spans.rows_named(_OF_ELEMENTS, pd.Index([self.outage.name]))
 
+            whole = replace(whole, failed=(self.outage.name,))
         part = whole.with_program(program).only_rows(kept)
         size = abs(part.unmerged.A) @ np.abs(known)
         part = part.only_columns(live, np.where(live, np.nan, known), steps)
@@ -227,6 +228,10 @@ class _Part:
         demand = pd.DataFrame(drawn.T).groupby(loads.bus.to_numpy()).sum().reindex(buses).T
         demand, row = demand.fillna(0.0).to_numpy(), part.rows(balance_rows(build, buses))
         factor, identity = part.row_factor[row], sparse.eye_array(program.rows, format="csc")
+        # The network's own shedding comes first, and this is for the demand that it leaves.
+        most = np.where(at, program.high[column] * sign * part.unit[column], 0.0)
+        covered = pd.DataFrame(most.T).groupby(own.bus.to_numpy()).sum().reindex(buses).T
+        demand = (demand - covered.fillna(0.0).to_numpy()).clip(min=0)
         slacks = [(demand > 0, 1.0, demand * factor, 1, buses)]
         if self.last_resort:
             slacks += [(True, 1.0, np.inf, 3, buses), (True, -1.0, np.inf, 3, CURTAILED)]

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -13,14 +12,13 @@ import pandas as pd
 from pypsa_gas.analysis.outages.elements import Outage, outages
 from pypsa_gas.analysis.outages.redispatch import CURTAILED, Redispatch
 from pypsa_gas.analysis.outages.survival import Survival
-from pypsa_gas.analysis.replay.pipes import parts_of, replay, subdivided
 from pypsa_gas.analysis.settings import like_last_solve, snapshot_position
 from pypsa_gas.analysis.sweep import run_cases
 from pypsa_gas.analysis.sweeping.case import Job, Row, failed
 from pypsa_gas.components.arrays.timeline import Timeline, step_seconds
 from pypsa_gas.components.attributes import SECTION_PRESSURE
 from pypsa_gas.components.elements.modes import may_stop
-from pypsa_gas.components.state import State, of_chain, on_grid
+from pypsa_gas.components.state import State, of_chain
 from pypsa_gas.components.stored import frames
 from pypsa_gas.components.stored.borrowed import as_solved
 from pypsa_gas.errors import GasError
@@ -29,7 +27,9 @@ from pypsa_gas.optimization.problem import checked_options
 from pypsa_gas.patches import copy_without_model, quiet_pypsa
 from pypsa_gas.physics.metrics import EXACT
 from pypsa_gas.result import Result, saved_result
-from pypsa_gas.simulation.run import METHOD, checked_grid, solved_friction
+from pypsa_gas.simulation.march import march, march_finely
+from pypsa_gas.simulation.refinement import first_parts
+from pypsa_gas.simulation.run import MAX_SEGMENT_STEPS, METHOD, checked_grid, solved_friction
 from pypsa_gas.simulation.schedule import Schedule
 
 if TYPE_CHECKING:
@@ -65,8 +65,8 @@ def contingencies(
     with quiet_pypsa():
         base.optimize.fix_optimal_capacities()
     _ramp_from_the_schedule(base, solved)
-    fine = subdivided(timeline, parts_of(timeline, seconds))
-    grid = checked_grid(base, fine, result.segment_length)
+    grid = checked_grid(base, _subdivided(timeline, seconds), result.segment_length)
+    grid = grid.subdivided(first_parts(grid)) if result.refined else grid
     schedule = Schedule.of(base, grid, solved_friction(n, result), replay=True)
 
     of_sweep = {key: options.pop(key) for key in _OF_SWEEP if key in options}
@@ -79,8 +79,7 @@ def contingencies(
     # A free pressure, or a free state of what PyPSA may stop, would change the other outages too.
     stoppable = grid.switches["Compressor"].names[may_stop(grid.switches["Compressor"])]
     sharing = [c for c in cases if not c.unheld and not (c.keeps_bypass and c.name in stoppable)]
-    opening = on_grid(start, grid) if isinstance(start, State) and len(grid.pipes) else start
-    study = _Study(base, solved, steps, checked, Survival(base, schedule, model, opening), sharing)
+    study = _Study(base, solved, steps, checked, Survival(base, schedule, model, start), sharing)
     rows = run_cases(Job(None, None, given, study), dict(enumerate(cases)), progress, **of_sweep)
 
     table = pd.DataFrame(rows, pd.Index([case.name for case in cases], name="name"))
@@ -143,16 +142,18 @@ def _exact_result(n: Network) -> Result:
 
 
 def _state_before(n: Network, result: Result, solved: Timeline, first: int) -> State:
-    """The tables lack the inner points, so replay the schedule on its own grid to find them."""
+    """The tables lack the inner points, so replay the schedule to find them."""
     steady = result.model == "steady"
     if solved.first[first] and result.initial_state is not None and not steady:
         return of_chain(result.initial_state, int(solved.chain[first]))
-    replayed = replay(n, result, solved, result.segment_length, math.inf)
-    if replayed.flows is None:
-        raise GasError(f"The schedule cannot be replayed: {replayed.run.failure} Solve again.")
-    grid, step = replayed.flows.grid, np.array([first if steady else first - 1])
-    state = replayed.flows.state_after(step)
-    if len(grid.blend):
+    grid = checked_grid(n, solved, result.segment_length)
+    schedule = Schedule.of(n, grid, solved_friction(n, result), replay=True)
+    initial, simulate = result.initial_state, march_finely if result.refined else march
+    run = simulate(schedule, result.model, "steady" if steady or not initial else initial, initial)
+    if run.failure is not None:
+        raise GasError(f"The schedule cannot be replayed: {run.failure} Solve again.")
+    state = run.state_after(step := np.array([first if steady else first - 1]))
+    if len(grid.blend) and not result.refined:
         # A replay's sharp fronts pass limits that the schedule kept, which no redispatch can undo.
         most = grid.most_held[:, grid.segments.i[: len(state.pipes)]].T
         state = replace(state, shares=np.minimum(state.shares, most))
@@ -166,3 +167,15 @@ def _state_before(n: Network, result: Result, solved: Timeline, first: int) -> S
     pressure = np.where(np.isnan(pressure), c.cone.pressure_min, pressure)[None]
     names = c.names[c.sections.element]
     return replace(state, corridors=names, section_flow=0 * pressure, section_pressure=pressure)
+
+
+def _subdivided(timeline: Timeline, seconds: float) -> Timeline:
+    """Return a timeline in steps of at most `seconds`, each of which reads its snapshot."""
+    parts = np.maximum(np.ceil(timeline.seconds[:, 0] / seconds - 1e-6), 1)
+    if parts.sum() > MAX_SEGMENT_STEPS / 100:
+        raise GasError(f"step makes {parts.sum():,.0f} steps. Give a longer one.")
+    parts = parts.astype(int)
+    first = np.zeros(parts.sum(), dtype=bool)
+    first[np.cumsum(parts) - parts] = timeline.first
+    snapshots, rows = timeline.snapshots.repeat(parts), timeline.rows.repeat(parts)
+    return Timeline(snapshots, None, rows, (timeline.hours / parts).repeat(parts), first)

@@ -18,12 +18,11 @@ import numpy as np
 from pypsa_gas.analysis.outages.elements import Outage
 from pypsa_gas.components.attributes import STATE_CODES
 from pypsa_gas.components.state import State
-from pypsa_gas.model.history import FLOW_MODELS
 from pypsa_gas.simulation.injections import values_of
-from pypsa_gas.simulation.march import opening, stored
-from pypsa_gas.simulation.newton import Past, StepSolution
+from pypsa_gas.simulation.march import opening, past_of
 from pypsa_gas.simulation.schedule import Schedule
 from pypsa_gas.simulation.settings import ACTIVE, CLOSED, HOLD, Settings
+from pypsa_gas.simulation.step import Past, StepSolution
 from pypsa_gas.simulation.stepper import Stepper, Unsolved
 
 if TYPE_CHECKING:
@@ -113,13 +112,15 @@ class Survival:
         ceiling = np.where(np.isnan(set_points), grid.p_max[:, :nodes], set_points)
         injection = schedule.injection + np.pad(more, [(0, 0), (0, len(grid.node_of) - nodes)])
         schedule = replace(schedule, injection=injection, settings=deepcopy(schedule.settings))
-        stepper, inertia = Stepper(schedule), bool(FLOW_MODELS[self._model][1])
-        point, past = opening(schedule, self._model, 0, self._start, self._start)
+        stepper, point = Stepper(schedule), opening(schedule, 0, self._start, self._start)
+        past, rows = past_of(point, self._model), grid.timeline.rows
         assert past is not None
         held = point.pressure[:nodes] >= ceiling[0] * (1 - 1e-9)
         now = _Moment(point, held, None, np.zeros(len(schedule.settings.labels), dtype=bool))
         for step in range(len(grid.timeline)):
-            before = point.pressure[:nodes]
+            before, seconds = point.pressure[:nodes], float(grid.timeline.seconds[step, 0])
+            is_smooth = step >= 2 and rows[step - 2] == rows[step]
+            past = past.bdf2(seconds) if is_smooth else past.euler(seconds)
             # A set pressure stays where it takes gas out of the network, as an outlet.
             outlet = ~np.isnan(set_points[step]) & (self._schedule.injection[step, :nodes] <= 0)
             try:
@@ -130,7 +131,7 @@ class Survival:
             point = now.point
             stranded = np.isnan(schedule.fixed[step, :nodes]) & (point.intake[:nodes] > _NOISE)
             yield before, np.where(stranded, np.nan, point.pressure[:nodes])
-            past = Past(stored(grid, step, point, past.pressure), point.mass_flow, inertia)
+            past = past.after(point)
 
 
 def _tripped(settings: Settings, which: np.ndarray, keeps_bypass: bool) -> Settings:

@@ -42,7 +42,7 @@ def room(case: Problem) -> int:
     """Return how many cases like this checked one fit into a model."""
     n, options = case.n, case.options
     plain = not (options.extra_functionality or options.of_pypsa or len(case.grid.corridors))
-    plain &= options.start != "warmup" and options.friction == "constant"
+    plain &= options.start != "warmup"
     plain &= not (n.has_scenarios or n.has_periods or len(coupled_plants(n)))
     for c in n.components:
         plain &= not c.static.filter(regex=_APART).any(axis=None)
@@ -85,7 +85,7 @@ def solve_together(cases: Sequence[Problem]) -> Iterator[Result | None]:
     started, options, own = time.perf_counter(), cases[0].options, cases[0].grid.timeline
     n = _as_scenarios([case.n for case in cases])
     grid = build_grid(n, Timeline.of(n, own.snapshots), options.segment_length, math.inf)
-    (problem := Problem(n, grid, options)).build()
+    (problem := Problem(n, replace(grid, friction=options.friction), options)).build()
     problem.settles_prices, building = False, (time.perf_counter() - started) / len(cases)
     for number, case in enumerate(cases):
         started = time.perf_counter()

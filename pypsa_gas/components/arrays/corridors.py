@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from pypsa_gas.components.arrays.fluids import speed_of_sound
+from pypsa_gas.components.arrays import fluids as of_fluids
 from pypsa_gas.components.arrays.timeline import Timeline
 from pypsa_gas.components.attributes import DRIVE, SECOND_DRIVE
 from pypsa_gas.components.stored import frames
@@ -206,7 +206,7 @@ def cut_into_sections(table: pd.DataFrame, fluids: pd.DataFrame) -> tuple[Segmen
         parallel=np.ones(len(element)),
         friction_factor=each(table.friction.fillna(nikuradse(table.diameter, table.roughness))),
         local_loss=np.zeros(len(element)),
-        speed_of_sound=each(_speed_of_sound(table, fluids)),
+        speed_of_sound=each(of_fluids.speed_of_sound(fluids, _middle_pressure(table))),
         rise=np.zeros(len(element)),
     )
     cone = Cone(
@@ -223,8 +223,8 @@ def cut_into_sections(table: pd.DataFrame, fluids: pd.DataFrame) -> tuple[Segmen
     return sections, cone
 
 
-def _speed_of_sound(table: pd.DataFrame, fluids: pd.DataFrame) -> np.ndarray:
-    return speed_of_sound(fluids, (table.pressure_min + table.pressure_max).to_numpy() / 2)
+def _middle_pressure(table: pd.DataFrame) -> np.ndarray:
+    return (table.pressure_min + table.pressure_max).to_numpy() / 2
 
 
 def _sizes(
@@ -255,10 +255,7 @@ def sizing_links(n: Network) -> pd.Series:
 
 def relative_capacity(n: Network, table: pd.DataFrame) -> np.ndarray:
     """Return the MW that each corridor carries for each MW of natural gas in the same pipe."""
-    fluids = fluids_of(n, table)
-    return ratings.relative_capacity(
-        fluids.heating_value.to_numpy(), _speed_of_sound(table, fluids)
-    )
+    return of_fluids.relative_capacity(fluids_of(n, table), _middle_pressure(table))
 
 
 def fluids_of(n: Network, table: pd.DataFrame) -> pd.DataFrame:

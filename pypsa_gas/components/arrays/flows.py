@@ -9,13 +9,20 @@ import numpy as np
 import xarray as xr
 
 from pypsa_gas.components.arrays.corridor_flows import CorridorFlows
-from pypsa_gas.components.arrays.friction import following_resistance
 from pypsa_gas.components.arrays.grid import Grid
 from pypsa_gas.components.arrays.machines import Machines, WorkingPoints
 from pypsa_gas.components.arrays.mix import Mix
 from pypsa_gas.components.arrays.timeline import Timeline
 from pypsa_gas.components.attributes import STATE_CODES
-from pypsa_gas.components.state import State, of_chain, state_at, with_mix, with_sections
+from pypsa_gas.components.state import (
+    State,
+    held_pressure,
+    of_chain,
+    state_at,
+    with_mix,
+    with_pipes_of,
+    with_sections,
+)
 from pypsa_gas.physics import metrics
 
 
@@ -23,7 +30,8 @@ from pypsa_gas.physics import metrics
 class Flows:
     """The pressures and flows of a solution.
 
-    Arrays are steps by points, segments or elements. Inactive segments hold zeros.
+    Arrays are steps by points, segments or elements. Inactive segments hold zeros. Pressures and
+    linepack are those at the end of a step, and flows are its means.
     """
 
     grid: Grid
@@ -36,8 +44,14 @@ class Flows:
     switch_state: dict[str, np.ndarray]  # state codes, likewise
     initial: State  # before the first step
     sections: CorridorFlows | None = field(default=None, kw_only=True)
-    # The pressure in closed segments, and NaN in the others.
-    held: np.ndarray = field(kw_only=True)
+    packing: np.ndarray = field(kw_only=True)  # bar: the linepack over the segment's capacity
+    friction_error: np.ndarray = field(kw_only=True)
+    # By kind, the bar by which the outlet is above its setting, where a switch has shut by the end.
+    outlet_excess: dict[str, np.ndarray] = field(kw_only=True)
+    final: State | None = field(default=None, kw_only=True)  # of the pipes, on a finer grid
+    # By compressor, the MW by which the means of shaft power and of fuel exceed those that follow
+    # from the mean flow and the last pressures.
+    unsteady_power: np.ndarray = field(kw_only=True)
     # By compressor, the shaft power that was paid for. A relaxation may pay for too little.
     drive_power: np.ndarray | None = field(default=None, kw_only=True)
     drawn: np.ndarray | None = field(default=None, kw_only=True)  # MW, by their Generators
@@ -49,18 +63,20 @@ class Flows:
         """Return a run of steps within one chain. `initial` remains that of the chain."""
         if len(self.flow[steps]) == len(self.flow):
             return self
-        arrays = ("pressure", "flow", "loss", "charge", "acceleration", "held")
+        arrays = ("pressure", "flow", "loss", "charge", "acceleration", "packing", "friction_error")
         return replace(
             self,
             grid=self.grid.over(steps),
             initial=of_chain(self.initial, self.grid.timeline.chain[steps][0]),
             switch_flow={kind: values[steps] for kind, values in self.switch_flow.items()},
             switch_state={kind: values[steps] for kind, values in self.switch_state.items()},
+            outlet_excess={kind: values[steps] for kind, values in self.outlet_excess.items()},
             sections=self.sections and self.sections.over(steps),
             mix=self.mix and self.mix.over(steps),
             drive_power=None if self.drive_power is None else self.drive_power[steps],
             drawn=None if self.drawn is None else self.drawn[steps],
             on_maps=None if self.on_maps is None else self.on_maps[:, steps],
+            unsteady_power=self.unsteady_power[:, steps],
             **{name: getattr(self, name)[steps] for name in arrays},
         )
 
@@ -69,7 +85,9 @@ class Flows:
         return self._unless_closed(self.grid.segments.mean(self.pressure))
 
     def _unless_closed(self, pressure: np.ndarray) -> np.ndarray:
-        return np.where(self.grid.closed, self.held, pressure)
+        return np.where(
+            self.grid.closed, self.grid.compressibility.pressure(self.packing), pressure
+        )
 
     @property
     def shares_at_nodes(self) -> np.ndarray:
@@ -102,13 +120,6 @@ class Flows:
         running = self.switch_state["Compressor"] == STATE_CODES["active"]
         return WorkingPoints(*np.where(running, list(vars(found).values()), np.nan))
 
-    @cached_property
-    def resistance(self) -> np.ndarray:
-        """That of the friction law which the solution follows, for the own gas."""
-        if self.grid.friction == "constant":
-            return self.grid.segments.resistance
-        return following_resistance(self.grid, self.volume, self.mean_pressure)
-
     @property
     def mass_in(self) -> np.ndarray:
         return self.flow + self.charge / 2
@@ -119,14 +130,7 @@ class Flows:
 
     @cached_property
     def linepack(self) -> np.ndarray:
-        return self.grid.segments.capacity * self.mean_pressure * self.density * self.grid.filled
-
-    @cached_property
-    def friction_error(self) -> np.ndarray:
-        resistance, scales = self.resistance * self.density, self.grid.error_scales
-        return metrics.friction_error(
-            resistance, self.volume, self.mean_pressure, self.loss, scales
-        )
+        return self.grid.segments.capacity * self.packing * self.density * self.grid.filled
 
     @property
     def friction_error_max(self) -> float:
@@ -159,8 +163,15 @@ class Flows:
         return metrics.inertia_matters(s.inertia * self.acceleration, self.loss, s.length)
 
     def state_after(self, steps: np.ndarray) -> State:
-        of_pipes = state_at(self.grid, self.flow, self.pressure, steps, self.held[steps])
+        held = held_pressure(self.grid, self.packing, steps)
+        of_pipes = state_at(self.grid, self.flow[steps], self.pressure[steps], held)
         return with_mix(with_sections(of_pipes, self.sections, steps), self.grid, self.mix, steps)
+
+    @property
+    def state(self) -> State:
+        """The state after the last step of each chain."""
+        state = self.state_after(self.grid.timeline.last)
+        return state if self.final is None else with_pipes_of(state, self.final)
 
     def dataset(self) -> xr.Dataset:
         """Return the values of each segment in each snapshot."""

@@ -9,8 +9,9 @@ import pandas as pd
 
 from pypsa_gas.components.stored import frames
 from pypsa_gas.errors import GasError
+from pypsa_gas.physics import ratings
 from pypsa_gas.physics.energy import Energy
-from pypsa_gas.physics.fluids import compressibility_factor
+from pypsa_gas.physics.fluids import LEAST_Z, PRESETS, compressibility_factor
 
 if TYPE_CHECKING:
     from pypsa import Network
@@ -29,7 +30,7 @@ def speed_of_sound(fluids: pd.DataFrame, pressure: np.ndarray) -> np.ndarray:
         fluids.pseudocritical_temperature.to_numpy(),
         fluids.compressibility_slope.to_numpy(),
     )
-    if (wrong := z < 0.3).any():
+    if (wrong := z < LEAST_Z).any():
         where = tuple(np.argwhere(wrong)[0])
         raise GasError(
             f"Fluid {fluids.index[where[-1]]!r}: its compressibility is {z[where]:.2f} at "
@@ -48,6 +49,17 @@ def squared_speed_of_sound(fluids: pd.DataFrame) -> np.ndarray:
     squares = speed_of_sound(fluids, np.repeat(at[:, None], len(fluids), axis=1)) ** 2
     first, second = (squares[1] - squares[0]) / 5, (squares[2] - 2 * squares[1] + squares[0]) / 50
     return np.array([squares[0], first - 5 * second, second])
+
+
+def relative_capacity(fluids: pd.DataFrame, pressure: np.ndarray) -> np.ndarray:
+    """Return the MW that a pipe carries of each fluid, for each MW of its rating.
+
+    Ratings are for natural gas, so they hold for that preset at any pressure.
+    """
+    natural_gas = pd.Series(PRESETS["gas"])
+    sound = speed_of_sound(fluids, pressure)
+    relative = ratings.relative_capacity(fluids.heating_value.to_numpy(), sound)
+    return np.where((fluids[natural_gas.index] == natural_gas).all(axis=1), 1.0, relative)
 
 
 def energy_of(n: Network, fluids: pd.Series) -> Energy:

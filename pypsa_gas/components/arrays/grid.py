@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -15,7 +15,7 @@ from scipy.sparse.csgraph import connected_components
 from pypsa_gas.components.arrays.arcs import Arcs
 from pypsa_gas.components.arrays.blend import QUALITY_LIMITS, Blend, read_blend
 from pypsa_gas.components.arrays.corridors import Corridors, read_corridors
-from pypsa_gas.components.arrays.fluids import speed_of_sound
+from pypsa_gas.components.arrays.fluids import speed_of_sound, squared_speed_of_sound
 from pypsa_gas.components.arrays.timeline import Timeline
 from pypsa_gas.components.attributes import ARCS, STATE_CODES, inputs
 from pypsa_gas.components.stored import frames
@@ -25,6 +25,7 @@ from pypsa_gas.physics.blends import Gases, Quality, mix_range
 from pypsa_gas.physics.constants import LOWEST_PRESSURE
 from pypsa_gas.physics.energy import Energy
 from pypsa_gas.physics.envelope import Bounds, bounds_from_limits
+from pypsa_gas.physics.fluids import Compressibility
 from pypsa_gas.physics.friction import nikuradse
 from pypsa_gas.physics.metrics import error_scales
 from pypsa_gas.physics.segments import Segments, cut, segment_counts
@@ -34,8 +35,6 @@ if TYPE_CHECKING:
 
 # A solve takes about 10 kB for each segment in each step.
 MAX_SEGMENT_STEPS = 1_000_000
-# No pipe has a lower friction factor, and compressibility adds less than this to any flow.
-LEAST_FRICTION, COLEBROOK_MARGIN = 0.005, 1.5
 
 
 @dataclass(frozen=True)
@@ -56,7 +55,7 @@ class Grid:
     corridors: Corridors
     rate_max: np.ndarray  # bar per hour, as steps by points
     blend: Blend
-    friction: str = "constant"  # or colebrook, with which the factors follow flow and pressure
+    friction: str = "constant"  # under any other law, the gas is real too
 
     @cached_property
     def elements(self) -> pd.Index:
@@ -143,12 +142,23 @@ class Grid:
     @cached_property
     def bounds(self) -> Bounds:
         densities = (density[self.segments.i] for density in self.density_range)
-        bounds = bounds_from_limits(self.segments, self.p_min, self.p_max, *densities)
+        return bounds_from_limits(self.segments, self.p_min, self.p_max, *densities)
+
+    @cached_property
+    def compressibility(self) -> Compressibility:
+        s = self.segments
         if self.friction == "constant":
-            return bounds
-        # Friction may fall below the constant factor's, and must not be cut off when it does.
-        wider = COLEBROOK_MARGIN * np.sqrt(self.segments.friction_factor / LEAST_FRICTION).clip(1)
-        return replace(bounds, flow_min=bounds.flow_min * wider, flow_max=bounds.flow_max * wider)
+            return Compressibility(np.outer([1.0, 0.0, 0.0], np.ones(len(s))))
+        terms = squared_speed_of_sound(self.fluids)[:, self.node_of[s.i]]
+        return Compressibility(terms / s.speed_of_sound**2)
+
+    def subdivided(self, parts: np.ndarray | int) -> Grid:
+        """Return the grid with every segment of each pipe cut into that pipe's number of parts."""
+        counts = self.segments.count[self.segments.first][: len(self.pipes)] * parts
+        s = _cut(self.pipes, self.drags, counts, self.nodes, self.fluids, self.working_pressure)
+        limits = (self.p_min, self.p_max, self.p_set, self.rate_max)
+        at_nodes = (limit[:, : len(self.nodes)] for limit in limits)
+        return replace(self, segments=s, **_at_points(s, self.pipes, *at_nodes))
 
     def over(self, steps: slice) -> Grid:
         return replace(
@@ -172,13 +182,6 @@ class Grid:
 
         switches = {kind: rest(arcs) for kind, arcs in self.switches.items()}
         return replace(self, pipes=rest(self.pipes), switches=switches)
-
-    def at_working_pressure(self, pressure: np.ndarray) -> Grid:
-        """Return the grid with the compressibility of each element taken at another pressure."""
-        s = self.segments
-        fluids = self.fluids.iloc[self.node_of[s.i]]
-        segments = replace(s, speed_of_sound=speed_of_sound(fluids, pressure[s.element]))
-        return replace(self, segments=segments, working_pressure=pressure)
 
     @cached_property
     def error_scales(self) -> tuple[np.ndarray, np.ndarray]:
@@ -288,24 +291,38 @@ def build_grid(
         name: timeline.steps_of(limits[name], static.index, nodes.index) for name in QUALITY_LIMITS
     }
     island = islands(len(nodes), [pipes, drags, *switches.values()])
-    inner = segments.element[~segments.last]
-    ends = pipes.node0[inner], pipes.node1[inner]
     return Grid(
         timeline,
         nodes,
         fluids,
-        np.hstack([p_min, np.minimum(p_min[:, ends[0]], p_min[:, ends[1]])]),
-        np.hstack([p_max, np.maximum(p_max[:, ends[0]], p_max[:, ends[1]])]),
-        np.hstack([p_set, np.full((len(timeline), len(inner)), np.nan)]),
-        pipes,
-        drags,
-        segments,
-        working,
-        switches,
-        corridors,
-        np.hstack([rate, np.maximum(rate[:, ends[0]], rate[:, ends[1]])]),
-        read_blend(n, nodes, island, quality),
+        pipes=pipes,
+        drags=drags,
+        segments=segments,
+        working_pressure=working,
+        switches=switches,
+        corridors=corridors,
+        blend=read_blend(n, nodes, island, quality),
+        **_at_points(segments, pipes, p_min, p_max, p_set, rate),
     )
+
+
+def _at_points(
+    segments: Segments,
+    pipes: Arcs,
+    p_min: np.ndarray,
+    p_max: np.ndarray,
+    p_set: np.ndarray,
+    rate_max: np.ndarray,
+) -> dict[str, Any]:
+    """Extend the nodes' limits to the inner points, which get the wider of their pipe's ends."""
+    inner = segments.element[~segments.last]
+    end0, end1 = pipes.node0[inner], pipes.node1[inner]
+    return {
+        "p_min": np.hstack([p_min, np.minimum(p_min[:, end0], p_min[:, end1])]),
+        "p_max": np.hstack([p_max, np.maximum(p_max[:, end0], p_max[:, end1])]),
+        "p_set": np.pad(p_set, [(0, 0), (0, len(inner))], constant_values=np.nan),
+        "rate_max": np.hstack([rate_max, np.maximum(rate_max[:, end0], rate_max[:, end1])]),
+    }
 
 
 def _over_time(n: Network, kind: str, static: pd.DataFrame) -> dict[str, np.ndarray]:

@@ -302,7 +302,7 @@ def _with_presets(given: pd.DataFrame) -> pd.DataFrame:
         elif "pseudocritical_pressure" in own or "pseudocritical_temperature" in own:
             row["compressibility"] = "papay"
         elif row["compressibility"] == "constant" and own.keys() & {"molar_mass", "temperature"}:
-            row["compressibility"] = "papay" if "pseudocritical_pressure" in row else "ideal"
+            row["compressibility"] = "ideal"
         rows.append(row | own)
     return pd.DataFrame(rows, index=given.index)
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from pypsa_gas.components.arrays.drives import has_envelope, is_powered
 from pypsa_gas.components.arrays.flows import Flows
-from pypsa_gas.components.arrays.friction import following_resistance
+from pypsa_gas.components.arrays.friction import FrictionFactors
 from pypsa_gas.components.arrays.grid import Grid
 from pypsa_gas.components.attributes import STATE_CODES
 from pypsa_gas.components.elements.modes import may_stop
@@ -17,9 +17,6 @@ from pypsa_gas.components.elements.stations import power_and_draw
 from pypsa_gas.components.elements.switches import SWITCHES
 from pypsa_gas.errors import GasWarning, listed
 
-# Factors that are further off than this are named, unless the pipe loses less than the second
-# share of what the worst one does, or less than the third share of its pressure.
-FACTORS_OFF, MINOR_LOSS, NO_LOSS = 0.05, 0.01, 1e-5
 # A set point counts as missed by more than this share of it.
 MISSED = 1e-5
 # Shaft power counts as missed by more than this share of it, and this many MW.
@@ -39,9 +36,8 @@ def warn_of_zero_flow_limits(grid: Grid) -> None:
         )
 
 
-def remarks(flows: Flows, trust_stated_friction: bool = False) -> list[str]:
-    factors = _factors_off(flows, trust_stated_friction)
-    return [*missed_set_points(flows), *_unpaid_power(flows), *factors, *_of_the_blend(flows)]
+def remarks(flows: Flows) -> list[str]:
+    return [*missed_set_points(flows), *_unpaid_power(flows), *_of_the_blend(flows)]
 
 
 def _of_the_blend(flows: Flows) -> Iterator[str]:
@@ -54,7 +50,7 @@ def _of_the_blend(flows: Flows) -> Iterator[str]:
         )
     if flows.on_maps is not None:
         yield "A compressor with an envelope treats a blend as the same volume of the own gas."
-    if flows.grid.friction != "constant":
+    if len(FrictionFactors.of(flows.grid).varies):
         yield "A blend's friction factor is that of the same volume of the own gas."
 
 
@@ -95,31 +91,4 @@ def _unpaid_power(flows: Flows) -> Iterator[str]:
             f"This method only encloses the law of shaft power. Compressor "
             f"{listed(compressors.names[off])} would need {true:,.4g} "
             f"MWh, and the schedule counts {counted:,.4g}."
-        )
-
-
-def _factors_off(flows: Flows, trust_stated_friction: bool) -> Iterator[str]:
-    grid, s = flows.grid, flows.grid.segments
-    if not len(grid.pipes):
-        return
-    per_resistance = flows.volume**2 / flows.mean_pressure
-    following = following_resistance(grid, flows.volume, flows.mean_pressure, also_stated=True)
-    true, used = (s.total(r * per_resistance) for r in (following, flows.resistance))
-    floor = np.maximum(MINOR_LOSS * true.max(), NO_LOSS * s.total(flows.mean_pressure / s.count))
-    # A factor that was lowered to stand for stations is named elsewhere.
-    meant = ~np.isnan(grid.pipes["wall_friction"])
-    if trust_stated_friction and grid.friction == "constant":
-        meant = meant | ~np.isnan(grid.pipes["friction"])
-    meant = np.pad(meant, (0, len(grid.drags)))
-    off = np.where((true > floor) & ~meant, used / np.maximum(true, 1e-300) - 1, 0.0)
-    if (named := np.abs(off).max(axis=0) > FACTORS_OFF).any():
-        worst = off.flat[np.abs(off).argmax()]
-        stated = np.isfinite(grid.pipes["working_pressure"][named[: len(grid.pipes)]]).any()
-        remedies = ["use friction='colebrook'"] * (grid.friction == "constant")
-        remedies += ["leave out working_pressure"] * int(stated)
-        yield (
-            f"With the friction factor and compressibility that were used, the pressure drop in "
-            f"{listed(grid.elements[named])} is up to {abs(worst):.0%} too "
-            f"{'high' if worst > 0 else 'low'} for the solved flow and pressure. To let them "
-            f"follow, {' and '.join(remedies)}."
         )

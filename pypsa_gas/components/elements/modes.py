@@ -48,6 +48,14 @@ class Mode:
     def name(self) -> str:
         return self.state + self.variant
 
+    @property
+    def is_one_way(self) -> np.ndarray:
+        """Whether it passes gas one way only, and so shuts by itself against the other."""
+        passes = self.state not in ("closed", "bypass")
+        return passes & np.logical_or(
+            np.greater_equal(self.flow_min, 0), np.less_equal(self.flow_max, 0)
+        )
+
 
 def has_state(arcs: Arcs, state: str) -> np.ndarray:
     return np.asarray(arcs["state"] == STATE_CODES[state])

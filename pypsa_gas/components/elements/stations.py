@@ -98,10 +98,11 @@ def power_and_draw(flows: Flows, compressors: Arcs) -> tuple[np.ndarray, np.ndar
     power = flow * (heads * gases.mass_fractions(shares)).sum(axis=0)
     drawn = np.nan_to_num(power / compressors["drive_efficiency"])
     drawn = drawn + running * compressors["fuel_no_load"]
-    if (points := flows.working_points) is None:
-        return power, drawn
-    on_maps = np.nan_to_num([points.shaft_power, points.fuel])
-    return tuple(np.where(has_envelope(compressors), on_maps, [power, drawn]))
+    found = np.array([power, drawn])
+    if (points := flows.working_points) is not None:
+        on_maps = np.nan_to_num([points.shaft_power, points.fuel])
+        found = np.where(has_envelope(compressors), on_maps, found)
+    return tuple(found + running * flows.unsteady_power)
 
 
 def _compressor_outputs(flows: Flows, compressors: Arcs) -> dict[str, np.ndarray]:

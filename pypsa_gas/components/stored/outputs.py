@@ -15,6 +15,7 @@ from pypsa_gas.components.arrays.timeline import Timeline
 from pypsa_gas.components.attributes import SECTION_PRESSURE, host, outputs
 from pypsa_gas.components.elements.switches import SWITCHES
 from pypsa_gas.components.stored.columns import set_series
+from pypsa_gas.physics.constants import LOWEST_PRESSURE
 from pypsa_gas.physics.energy import Energy
 
 if TYPE_CHECKING:
@@ -35,8 +36,6 @@ def physical_outputs(flows: Flows) -> list[Output]:
         "linepack": s.total(flows.linepack),
         "friction_error": s.total(np.abs(flows.friction_error), np.maximum),
     }
-    if grid.friction != "constant":
-        of_pipes["working_pressure_opt"] = np.broadcast_to(grid.working_pressure, mean_flow.shape)
     pressure = flows.pressure[:, : len(grid.nodes)][:, ~grid.is_hub]
     found: list[Output] = [
         ("Node", grid.nodes.index[~grid.is_hub], {"pressure": pressure}),
@@ -47,6 +46,8 @@ def physical_outputs(flows: Flows) -> list[Output]:
         values = {"mass_flow": flows.switch_flow[kind]}
         if "state_opt" in outputs(kind):
             values["state_opt"] = flows.switch_state[kind]
+        if "outlet_excess" in outputs(kind):
+            values["outlet_excess"] = flows.outlet_excess[kind]
         if (further := SWITCHES[kind].outputs) is not None:
             values |= further(flows, arcs)
         found.append((kind, arcs.names, values))
@@ -61,9 +62,8 @@ def _of_the_blend(flows: Flows, mix: Mix) -> list[Output]:
         "heating_value": grid.quality.heating_value(mix.at_nodes),
         "wobbe_index": grid.quality.wobbe_index(mix.at_nodes),
     }
-    in_pipes = s.total(mix.in_segments.sum(axis=0) * flows.mean_pressure) / s.total(
-        flows.mean_pressure
-    )
+    packing = np.maximum(flows.packing, LOWEST_PRESSURE)
+    in_pipes = s.total(mix.in_segments.sum(axis=0) * packing) / s.total(packing)
     node, gas = injections.node.to_numpy(), injections.gas.to_numpy()
     heating_values = np.array([f.heating_value for f in grid.blend.beside(grid.fluids)])
     mass_flow = Energy(heating_values[gas + 1, node]).kg_per_s(mix.delivered)

@@ -25,7 +25,7 @@ from pypsa_gas.patches import set_objective
 if TYPE_CHECKING:
     from pypsa import Network
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 META_KEY = "pypsa_gas"
 # Slicing and merging drop `n.meta`, so each fluid carries the version too.
 FORMAT_COLUMN = "gas_format_version"

@@ -10,10 +10,11 @@ import pandas as pd
 from pypsa_gas.components.editing import edit
 from pypsa_gas.errors import listed
 from pypsa_gas.io.pandapipes.conventions import mean_pressure
-from pypsa_gas.io.pandapipes.pipeflow import schedule_of, switch_names, with_our_colebrook
-from pypsa_gas.simulation.march import Trajectory, march
+from pypsa_gas.io.pandapipes.pipeflow import schedule_of, switch_names
+from pypsa_gas.simulation.march import march
 from pypsa_gas.simulation.settings import SHUT
 from pypsa_gas.simulation.stepper import FLOW_NOISE, PRESSURE_NOISE
+from pypsa_gas.simulation.trajectory import Trajectory
 
 if TYPE_CHECKING:
     from pypsa import Network
@@ -74,9 +75,7 @@ def match_pipes(
     if not count:
         return
     s, flow = grid.segments, run.flow[0]
-    # The roughness and this pressure serve friction="colebrook", and the factor serves the default.
-    colebrook = run if model == "colebrook" else with_our_colebrook(schedule_of(n))
-    pressure = (run if colebrook.failure else colebrook).pressure[0]
+    pressure = run.pressure[0]
     working = mean_pressure(pressure[s.i], pressure[s.j])
     fluid = grid.fluids.iloc[0]
     squared = fluid.speed_of_sound**2 * (1 + fluid.compressibility_slope * working)
@@ -106,7 +105,7 @@ def match_pipes(
 
 def name_misses(n: Network, wanted: Trajectory, zone: np.ndarray, notes: list[str]) -> None:
     """Simulate the finished network, and name each element whose drop is not that of pipeflow."""
-    ours = march(schedule_of(n), "steady", "steady")
+    ours = march(schedule_of(n, "auto"), "steady", "steady")
     if ours.failure is not None:
         notes.append(f"pipeflow has a solution that simulate does not find: {ours.failure}")
         return

@@ -14,10 +14,11 @@ from pypsa_gas.components.arrays.grid import build_grid
 from pypsa_gas.components.arrays.timeline import Timeline
 from pypsa_gas.io.pandapipes.conventions import LAWS, NetFriction, mean_pressure
 from pypsa_gas.physics.constants import PASCAL_PER_BAR, SECONDS_PER_HOUR
-from pypsa_gas.simulation.march import Trajectory, march
+from pypsa_gas.simulation.march import march
 from pypsa_gas.simulation.schedule import Schedule
 from pypsa_gas.simulation.settings import ACTIVE, BYPASS, CLOSED, HOLD, MOST, Settings
 from pypsa_gas.simulation.stepper import FLOW_NOISE, Unsolved
+from pypsa_gas.simulation.trajectory import Trajectory
 
 if TYPE_CHECKING:
     from pypsa import Network
@@ -27,8 +28,8 @@ MAX_ROUNDS = 100
 TOLERANCE = 1e-7
 
 
-def schedule_of(n: Network) -> Schedule:
-    return Schedule.of(n, build_grid(n, Timeline.of(n), math.inf, as_built=True), "constant")
+def schedule_of(n: Network, friction: str = "constant") -> Schedule:
+    return Schedule.of(n, build_grid(n, Timeline.of(n), math.inf, as_built=True), friction)
 
 
 def switch_names(schedule: Schedule) -> pd.Index:
@@ -36,22 +37,12 @@ def switch_names(schedule: Schedule) -> pd.Index:
 
 
 def pipeflow(schedule: Schedule, arcs: pd.DataFrame, kelvin: np.ndarray, model: str) -> Trajectory:
-    """Return the flow under the net's friction `model`, with `kelvin` at each node."""
-    s = schedule.grid.segments
-    warmth = s.mean(kelvin) / schedule.grid.fluids.temperature.iloc[0]
-    return _settle(schedule, warmth, model, _Stations(schedule, arcs, kelvin))
+    """Return the flow under the net's friction `model`, with `kelvin` at each node.
 
-
-def with_our_colebrook(schedule: Schedule) -> Trajectory:
-    """Return the flow of `simulate(friction="colebrook")`, with Z at each pipe's own pressure."""
-    return _settle(schedule, 1.0, None, None)
-
-
-def _settle(
-    schedule: Schedule, warmth: np.ndarray | float, model: str | None, stations: _Stations | None
-) -> Trajectory:
-    """Repeat the simulation until what depends on its pressures and flows stays as it is."""
-    grid, s = schedule.grid, schedule.grid.segments
+    The simulation is repeated until what depends on its pressures and flows stays as it is.
+    """
+    grid, s, stations = schedule.grid, schedule.grid.segments, _Stations(schedule, arcs, kelvin)
+    warmth = s.mean(kelvin) / grid.fluids.temperature.iloc[0]
     ideal, slope = grid.fluids.iloc[0][["speed_of_sound", "compressibility_slope"]]
     # Too high a Z could empty a loaded line, so the rounds begin below any that will be found.
     z = np.full(len(s), np.clip(1 + 2 * slope * grid.p_max.max(), 0.5, 1.0))
@@ -59,22 +50,19 @@ def _settle(
     for _ in range(MAX_ROUNDS):
         segments = replace(s, speed_of_sound=ideal * np.sqrt(z * warmth))
         now = replace(grid, segments=segments)
-        friction = FrictionFactors.of(now, "colebrook")
-        friction = NetFriction(**vars(friction), law=LAWS[model]) if model else friction
-        settings = stations.settings() if stations else schedule.settings
-        changed = replace(schedule, grid=now, friction=friction, settings=settings)
+        friction = FrictionFactors.of(replace(now, friction="colebrook"))
+        friction = NetFriction(**vars(friction), law=LAWS[model])
+        changed = replace(schedule, grid=now, friction=friction, settings=stations.settings())
         run = march(changed, "steady", "steady")
         if run.failure is not None:
             if good is None or (retreats := retreats + 1) > 5:
                 return run
             z = (z + good) / 2
-            if stations:
-                stations.retreat()
+            stations.retreat()
             continue
         pressure = run.pressure[0]
         good, z = z, 1 + slope * mean_pressure(pressure[s.i], pressure[s.j])
-        moved = stations is not None and stations.update(run)
-        if not moved and np.allclose(z, good, rtol=TOLERANCE, atol=0.0):
+        if not stations.update(run) and np.allclose(z, good, rtol=TOLERANCE, atol=0.0):
             return run
     run.failure = Unsolved("not_converged", "Pumps and compressibility found no working point.")
     return run

@@ -16,7 +16,8 @@ from pypsa_gas.errors import GasError, listed
 from pypsa_gas.result import saved_result
 from pypsa_gas.simulation.injections import values_of, when
 from pypsa_gas.simulation.layout import Layout, Layouts
-from pypsa_gas.simulation.newton import StepSolution, solve_step
+from pypsa_gas.simulation.march import opening
+from pypsa_gas.simulation.newton import Equations
 from pypsa_gas.simulation.run import checked_grid, solved_friction
 from pypsa_gas.simulation.schedule import Schedule
 from pypsa_gas.simulation.settings import ACTIVE, CLOSED, SHUT
@@ -38,6 +39,7 @@ class Snapshot:
     flow: np.ndarray  # by segment; 0 if unsolved
     charge: np.ndarray  # kg/s that the linepack takes from each node
     fuel: np.ndarray  # kg/s by switch
+    is_refined_steady: bool  # then the pressures are those of steady flow on fine segments
 
     @property
     def grid(self) -> Grid:
@@ -103,8 +105,18 @@ def read_snapshot(n: Network, snapshot: Any, notes: list[str]) -> Snapshot:
         notes.append("Compressors burn no fuel, since their flows are not known.")
     fuel = burning * settings.solved_flow[0]
     fuel = fuel + drawing * settings.drawn(0, settings.solved_flow[0], pressure)
+    flow, fine = solved("mass_flow"), bool(result and result.refined and result.model == "steady")
     return Snapshot(
-        schedule, is_solved, modes, layout, pressure, port_flow, solved("mass_flow"), charge, fuel
+        schedule,
+        is_solved,
+        modes,
+        layout,
+        pressure,
+        port_flow,
+        flow,
+        charge,
+        fuel,
+        is_solved and fine,
     )
 
 
@@ -191,7 +203,9 @@ def _flow_if_bypassed(snapshot: Snapshot, switch: np.integer) -> float:
     gain, offset = schedule.settings.gain.copy(), schedule.settings.offset.copy()
     gain[:, 0, switch], offset[:, 0, switch] = 1.0, 0.0
     schedule = replace(schedule, settings=replace(schedule.settings, gain=gain, offset=offset))
-    start = StepSolution(snapshot.pressure, snapshot.flow, np.zeros(0), np.zeros(0))
-    levels = snapshot.pressure[layout.held]
-    point = solve_step(schedule, 0, layout, modes, levels, None, start, schedule.own_gas)
+    start = replace(
+        opening(schedule, 0, None, None), pressure=snapshot.pressure, flow=snapshot.flow
+    )
+    equations = Equations(schedule, 0, layout, modes, schedule.own_gas)
+    point = equations.solve(snapshot.pressure[layout.held], None, start)
     return float(point.switch_flow[switch])

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pypsa_gas.components.arrays.friction import relative_compressibility
 from pypsa_gas.components.arrays.grid import speed_of_sound
 from pypsa_gas.errors import listed
 from pypsa_gas.io.pandapipes.conventions import (
@@ -20,12 +19,14 @@ from pypsa_gas.io.pandapipes.conventions import (
 )
 from pypsa_gas.io.pandapipes.snapshot import Snapshot, reversible, sole_feeds
 from pypsa_gas.physics.constants import GAS_CONSTANT, PASCAL_PER_BAR
-from pypsa_gas.physics.friction import reynolds_per_flow
+from pypsa_gas.physics.friction import friction_loss, reynolds_per_flow
 from pypsa_gas.simulation.layout import law
 from pypsa_gas.simulation.settings import ACTIVE, CHECK, LEAST, SHUT
 
 # Elements without a size get this one. Without a loss, pandapipes only derives a velocity from it.
 NOMINAL_DIAMETER = 1000.0  # mm
+# Below this share of the pressure, a pipe's segments change nothing.
+NOTICEABLE_DROP = 1e-3
 
 
 @dataclass(frozen=True)
@@ -120,8 +121,8 @@ def _resistances(
     if snapshot.is_solved:
         mean = mean_pressure(snapshot.pressure[s.i], snapshot.pressure[s.j])
         squared = gas.ideal**2 * (1 + gas.slope * mean)
-    # With Colebrook's law, our resistances were solved at this multiple of their compressibility.
-    z, _ = relative_compressibility(snapshot.schedule.compressibility, s.mean(snapshot.pressure))
+    # In a real gas, our resistances were solved at this multiple of their compressibility.
+    z, _ = snapshot.schedule.grid.compressibility.at(s.mean(snapshot.pressure))
     per_drag = squared / z / (2 * area**2) / PASCAL_PER_BAR**2
     local = s.local_loss * (s.speed_of_sound / s.area) ** 2 / 2 / PASCAL_PER_BAR**2 / per_drag
 
@@ -129,6 +130,13 @@ def _resistances(
     resistance = np.where(
         reynolds > 1, snapshot.schedule.friction.at(snapshot.flow)[0], s.resistance
     )
+    if snapshot.is_refined_steady:
+        # A real gas expands along a pipe, which pandapipes takes whole.
+        ends = snapshot.pressure[s.i], snapshot.pressure[s.j]
+        drop = ends[0] - ends[1] - s.incline * s.mean(snapshot.pressure) / z
+        whole = friction_loss(resistance * z, snapshot.flow, s.mean(snapshot.pressure))
+        is_seen = is_pipe & (np.abs(whole) > NOTICEABLE_DROP * ends[0])
+        resistance = resistance * np.divide(drop, whole, out=np.ones(len(s)), where=is_seen)
     length = np.where(is_pipe, s.length, 1.0)
     factor = np.where(is_pipe, (resistance / per_drag - local) * diameter / length, 1.0)
     own = np.where(is_pipe, (s.resistance / per_drag - local) * diameter / length, 1.0)

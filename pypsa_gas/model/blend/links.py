@@ -58,7 +58,8 @@ def through_switches(
         )
     sides, (high, low) = (x[arcs.node0], x[arcs.node1]), limits
     ways = directions[0], directions[1]
-    mixing.carry(build, name, injected, volume, sides, arcs.node0, (low, high), directions=ways)
+    mixed = mixing.well_mixed(build, name, injected, volume, arcs.node0)
+    mixing.carry(build, name, mixed, volume, sides, arcs.node0, (low, high), directions=ways)
     mixing.exchanges += [
         Exchange(arcs.node0, -power, [-part for part in injected]),
         Exchange(arcs.node1, power, injected),
@@ -73,10 +74,12 @@ def through_links(n: Network, mixing: Mixing, build: Builder) -> None:
     power = build.of_pypsa("Link-p", links.index)
     limits = _dispatch_range(n, grid.timeline, "Link", links.index)
     injected = _leaving(
-        mixing, build.along(links.index), "plain_link", node0, power, x[node1], limits
+        mixing, build.along(links.index), "plain_link", node0, power, x[node1], limits, "link_end"
     )
     gain = port_gain(n, grid.timeline, "Link", "bus1", links.index)
-    mixing.exchanges.append(Exchange(node1, power * gain, [part * gain for part in injected]))
+    mixing.exchanges.append(
+        Exchange(node1, power * gain, [part * gain for part in injected], "link_end")
+    )
 
 
 def through_borders(n: Network, mixing: Mixing, build: Builder) -> pd.Index:
@@ -89,7 +92,9 @@ def through_borders(n: Network, mixing: Mixing, build: Builder) -> pd.Index:
     node, power = grid.nodes.index.get_indexer(generators.bus), build.of_pypsa("Generator-p", names)
     low, high = np.sort(_dispatch_range(n, grid.timeline, "Generator", names) * -sign, axis=0)
     own_gas = Side([power * 0.0] * len(mixing), np.zeros(1))
-    _leaving(mixing, build.along(names), "border", node, power * -sign, own_gas, (low, high))
+    _leaving(
+        mixing, build.along(names), "border", node, power * -sign, own_gas, (low, high), "border"
+    )
     return names
 
 
@@ -101,6 +106,7 @@ def _leaving(
     power: Linear,
     other: Side,
     limits: Sequence[np.ndarray] | np.ndarray,
+    role: str,
 ) -> ByGas:
     """Return the injected gases in the MW that leave each node for the `other` side."""
     grid = mixing.grid
@@ -110,7 +116,7 @@ def _leaving(
     injected = mixing.parts(by, f"{name}_injected", node, power.exists, "flow")
     volume = gases.volume(energy.kg_per_s(power), injected)
     mixing.carry(by, name, injected, volume, (mixing.at_nodes[node], other), node, (low, high))
-    mixing.exchanges.append(Exchange(node, -power, [-part for part in injected]))
+    mixing.exchanges.append(Exchange(node, -power, [-part for part in injected], role))
     return injected
 
 

@@ -58,6 +58,7 @@ class Exchange:
     node: np.ndarray
     energy: Linear  # MW
     injected: ByGas  # volume
+    role: str = ""  # injection, tank, link_end or border, unless it is a gas element's own
 
 
 @dataclass
@@ -70,6 +71,7 @@ class Mixing:
     exchanges: list[Exchange] = field(default_factory=list)
     flows: list[tuple[Linear, np.ndarray]] = field(default_factory=list)
     relaxing_rows: list[np.ndarray] = field(default_factory=list)
+    corrections: dict[str, tuple[ByGas, Linear]] = field(default_factory=dict)  # with their flows
     # Each variable with its points, and the measure of the whole that it is a part of.
     measures: list[tuple[ByGas, np.ndarray, str]] = field(default_factory=list)
 
@@ -112,6 +114,18 @@ class Mixing:
         by_gas = [variable[:, :, k] for k in range(len(self))]
         self.measures.append((by_gas, point, measure))
         return by_gas
+
+    def well_mixed(
+        self, by: Builder, name: str, injected: ByGas, flow: Linear, point: np.ndarray
+    ) -> ByGas:
+        """Return what a flow carries, less the τ by which a replay's fronts make that differ."""
+        if not len(self):
+            return injected
+        tau = by.correction(name, Linear.stacked(injected).exists, "fluid")
+        by_gas = [tau[:, :, k] for k in range(len(self))]
+        self.corrections[name] = by_gas, flow
+        self.measures.append((by_gas, point, "flow"))
+        return [part - own for part, own in zip(injected, by_gas, strict=True)]
 
     def named(
         self, by: Builder, name: str, flow: Linear, point: np.ndarray, where: np.ndarray

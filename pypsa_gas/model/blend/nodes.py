@@ -33,6 +33,7 @@ class Offtake:
 
     volume: Linear
     injected: ByGas
+    supplied: Linear  # the MW of the own gas that come from outside
 
 
 def add_node_shares(mixing: Mixing, build: Builder) -> None:
@@ -50,7 +51,7 @@ def add_injections(n: Network, mixing: Mixing, build: Builder) -> Linear:
         grid.energy[node].kg_per_s(power) * (table.gas.to_numpy() == k) / energy_density
         for k, energy_density in enumerate(grid.gases[node].energy_density)
     ]
-    mixing.exchanges.append(Exchange(node, power, volumes))
+    mixing.exchanges.append(Exchange(node, power, volumes, "injection"))
     return power
 
 
@@ -80,7 +81,7 @@ def add_offtake(n: Network, mixing: Mixing, build: Builder, borders: pd.Index) -
         needed = (grid.blend.reaches.sum(axis=0) > 1) | (limit < 0)
         needed = needed & grid.blend.is_limited(name)
         mixing.relaxing_rows.append(by.constrain(f"node_offtake_{name}", row, "<=", 0.0, needed))
-    return Offtake(volume, injected)
+    return Offtake(volume, injected, supplied)
 
 
 def _supplies(

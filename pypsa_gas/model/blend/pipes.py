@@ -73,7 +73,10 @@ def add_in_pipes(
     ]
     mixing.constrain(by_segment, "injected_balance", balances, "=", mixing.present(s.i, active))
 
-    pressures = tuple(s.mean(limit) for limit in grid.pressure_range)
+    # A real gas packs closer than its pressure says.
+    pressures = tuple(
+        s.mean(limit) * (1.25 if build.corrected else 1.0) for limit in grid.pressure_range
+    )
     losses = bounds.loss_min, bounds.loss_max
     mixing.carry(by_segment, "held", h, p, (y, y), s.i, (0.0, pressures[1]), "pressure")
     mixing.carry(by_segment, "friction", g, loss, (y, y), s.i, losses, "pressure")
@@ -97,9 +100,11 @@ def add_in_pipes(
         [Linear.side_by_side(both) for both in zip(x.shares, y.shares, strict=True)],
         np.concatenate([x.most, np.broadcast_to(y.most, (len(mixing), *p.shape))], axis=-1),
     )
-    mixing.carry(by_segment, "outflow", b_out, ends[1], (y, every[after]), s.i, outlets)
-    sides = x[inlet], y[s.first]
-    mixing.carry(by_element, "inflow", entering, ends[0][:, s.first], sides, inlet, inlets)
+    mixed = mixing.well_mixed(by_segment, "outflow", b_out, ends[1], s.i)
+    mixing.carry(by_segment, "outflow", mixed, ends[1], (y, every[after]), s.i, outlets)
+    sides, inflow = (x[inlet], y[s.first]), ends[0][:, s.first]
+    mixed = mixing.well_mixed(by_element, "inflow", entering, inflow, inlet)
+    mixing.carry(by_element, "inflow", mixed, inflow, sides, inlet, inlets)
 
     link = build.of_pypsa("Link-p", grid.elements)
     discharge = build.of_pypsa("Store-p", grid.elements + LINEPACK)

@@ -76,7 +76,7 @@ def _add(
     mixing.carry(by, f"{prefix}_held", held, level, (y, y), node, NOT_NEGATIVE)
     mixing.carry(by, f"{prefix}_taken", taken, volume, (mixing.at_nodes[node], y), node, ANY)
     mixing.exchanges.append(
-        Exchange(node, -charge * read("sign"), [-part * read("sign") for part in taken])
+        Exchange(node, -charge * read("sign"), [-part * read("sign") for part in taken], "tank")
     )
 
     cyclic = read("e_cyclic" if is_store else "cyclic_state_of_charge") > 0

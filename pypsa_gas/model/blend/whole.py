@@ -58,7 +58,7 @@ class BlendModel:
             return np.clip(values(parts, whole) / total, 0.0, 1.0)
 
         flowing = shares(inside.flow, pipes.flow, noise[grid.segments.i])
-        in_segments = shares(inside.stored_pressure, pipes.stored_pressure)
+        in_segments = shares(inside.stored_pressure, pipes.packing)
         holds = (grid.segments.capacity > 0) & (self.tracked or not steady) | grid.closed
         at_nodes = np.zeros((0, len(grid.timeline), len(grid.nodes)))
         if self.offtake is not None and self.tracked:

@@ -33,7 +33,7 @@ class Method:
 
 def _envelope(gas: GasModel, options: Options) -> GasModel:
     rows = add_envelope(gas.pipes, gas.grid, options.planes)
-    return replace(gas, relaxing_rows=(*gas.relaxing_rows, rows))
+    return replace(gas, envelope_rows=rows, relaxing_rows=(*gas.relaxing_rows, rows))
 
 
 def _directions(gas: GasModel, options: Options) -> GasModel:
@@ -91,8 +91,6 @@ def check_method(options: Options) -> None:
         raise GasError(f"tighten needs an exact cost. Use it with {listed(EXACT_METHODS)}.")
     if options.friction != "constant":
         require_laws(options, f"friction={options.friction!r}")
-        if options.tighten:
-            raise GasError("tighten needs constant friction factors. Leave out one of the two.")
     if (name := solver_name(options)) is None:
         return
     if name not in (choices := solvers_with(method.needs)):

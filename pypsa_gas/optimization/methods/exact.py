@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
@@ -12,7 +11,6 @@ import numpy as np
 
 from pypsa_gas.errors import listed
 from pypsa_gas.optimization.cut import Cut
-from pypsa_gas.optimization.friction_law import ColebrookLaw
 from pypsa_gas.optimization.methods.coarse import coarse_start, coarsening_pays
 from pypsa_gas.optimization.methods.slp import (
     MODERATE,
@@ -26,7 +24,6 @@ from pypsa_gas.optimization.methods.slp import (
 from pypsa_gas.optimization.methods.switching import solve_exactly
 from pypsa_gas.physics.metrics import EXACT
 from pypsa_gas.solvers.abilities import solvers_with
-from pypsa_gas.solvers.laws import Laws
 from pypsa_gas.solvers.presolve import InfeasibleLimits, presolve
 from pypsa_gas.solvers.program import QuadraticProgram, Solution, optimality_errors
 
@@ -38,8 +35,6 @@ ROUGHLY = {"tol": 1e-3, "constr_viol_tol": 1e-3, "max_iter": 100}
 NEARBY = dict.fromkeys(
     ("mu_init", "bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac"), 1e-4
 )
-# In a pipe at rest the laminar factor is infinite, so the bound's is at most this multiple.
-MOST_LAMINAR = 1e4
 
 
 def solve_slp(model: Cut) -> Solution:
@@ -110,7 +105,7 @@ def _from_coarse_start(model: Cut) -> Solution:
         point = coarse_start(model)
         solution = Solution("not_converged") if point is None else iterate(model, program, point)[0]
         if solution.solved and not model.options.bound:
-            return solution
+            return replace(solution, bound=math.nan)
         relaxed = model.report("lower bound", envelope())
     if not solution.solved:
         if not relaxed.solved:
@@ -165,23 +160,6 @@ def interior_point(
     done = done if done.solved else replace(done, message=found.message)
     what = f"{solver.name}, {iterations} iterations"
     return model.report(what, done), replace(point, x=done.x)
-
-
-def solve_with_colebrook(model: Cut, solve: Callable[[Cut], Solution]) -> Solution:
-    """The planes of constant factors give a start, but they prove nothing of this law."""
-    model = replace(model, options=replace(model.options, bound=False))
-    solution = solve(model)
-    if solution.status == "infeasible":
-        solution = solve(replace(model, relaxation=model.program, root=None))
-    return replace(solution, bound=math.nan)
-
-
-def bound_with_solved_factors(model: Cut, program: QuadraticProgram, solution: Solution) -> float:
-    """Return a bound on every schedule with the solution's factors in each segment and step."""
-    friction, *others = model.laws.parts
-    assert isinstance(friction, ColebrookLaw)
-    envelope = Laws((friction.frozen(solution.x, MOST_LAMINAR), *others)).relaxed(program)
-    return model.report("lower bound", model.solver.convex(envelope)).bound
 
 
 # A pipe is taken as forced to rest if its friction is below this multiple of the point's own error,

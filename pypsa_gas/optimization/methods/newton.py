@@ -25,14 +25,22 @@ MOST_STEPS = 20
 REGULARISATION = 1e-13
 # A variable at a limit keeps this much freedom, times the second for each attempt to cross it.
 AT_A_LIMIT, STIFFENING = 1e-7, 0.3
+# What has been decided moves this much less readily.
+DECIDED = 1e-4
 
 
-def make_exact(program: QuadraticProgram, laws: NonlinearLaw, x: np.ndarray) -> np.ndarray | None:
-    """Return a point near x that meets every row, bound and law, or None."""
+def make_exact(
+    program: QuadraticProgram, laws: NonlinearLaw, x: np.ndarray, decided: np.ndarray | None = None
+) -> np.ndarray | None:
+    """Return a point near x that meets every row, bound and law, or None.
+
+    The columns that are marked as `decided` move only where the others cannot.
+    """
     reduction = presolve(program, laws.columns)
     reduced, columns = reduction.program, reduction.columns
     x = np.clip(x, program.low, program.high)
     best, least = None, np.inf
+    mobility = 1.0 if decided is None else np.where(decided[columns], DECIDED, 1.0)
     history: list[float] = []
     factors = _Factors()
     # How often a step has pushed each column and row past a limit.
@@ -54,7 +62,7 @@ def make_exact(program: QuadraticProgram, laws: NonlinearLaw, x: np.ndarray) -> 
         ):
             break
         history.append(error)
-        x[columns] += _step(reduced, laws, x, columns, held, factors)
+        x[columns] += _step(reduced, laws, x, columns, held, mobility, factors)
     if best is None or least >= EXACT / 10:
         return None
     return reduction.restore(Solution("optimal", best)).x
@@ -82,6 +90,7 @@ def _step(
     whole: np.ndarray,
     columns: np.ndarray,
     held: np.ndarray,
+    mobility: np.ndarray | float,
     factors: _Factors,
 ) -> np.ndarray:
     x = whole[columns]
@@ -92,7 +101,7 @@ def _step(
     give = np.append(give, np.zeros(len(laws)))
     J = sparse.vstack([program.A, laws.slopes(whole)[:, columns]], format="csr")
     stiffness = sparse.diags_array(
-        1 / (_freedom(x, program.low, program.high, held[: len(x)]) + 1e-14)
+        1 / (mobility * _freedom(x, program.low, program.high, held[: len(x)]) + 1e-14)
     )
     system = sparse.block_array(
         [[stiffness, J.T], [J, sparse.diags_array(-give - REGULARISATION)]], format="csr"

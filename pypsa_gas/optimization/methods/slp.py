@@ -25,9 +25,10 @@ from pypsa_gas.solvers.solver import SMALL
 
 logger = logging.getLogger(__name__)
 
-# The default `tolerance` is tight where rounds are cheap, moderate where the rest of the model is
-# large, and loose above this many equations.
-TIGHT, MODERATE, LOOSE, MANY_EQUATIONS = 1e-7, 1e-5, 1e-4, 2500
+# The default `tolerance` is tight where rounds are cheap, and moderate where the rest of the model
+# is large. Among many equations, one price can be far off while their sum has settled, so those get
+# a fine one, unless a search over integers solves them again and again.
+TIGHT, FINE, MODERATE, LOOSE, MANY_EQUATIONS = 1e-7, 1e-6, 1e-5, 1e-4, 2500
 # After this many rounds, a schedule that costs no more than the bound is enough.
 PATIENCE = 6
 # A round within this multiple of the tolerance has nearly settled.
@@ -123,7 +124,8 @@ class Slp:
     @classmethod
     def of(cls, model: Cut, program: QuadraticProgram) -> Slp:
         default = TIGHT if program.columns + 2 * len(model.laws) <= SMALL else MODERATE
-        default = LOOSE if model.equations > MANY_EQUATIONS else default
+        if model.equations > MANY_EQUATIONS:
+            default = LOOSE if model.program.has_free_integers else FINE
         return cls(model, program, model.options.tolerance or default, model.options.max_iterations)
 
     @property
@@ -133,9 +135,8 @@ class Slp:
 
     @property
     def _relaxed(self) -> Solution | None:
-        """The root, where its planes enclose the friction law and its duals are those of limits."""
-        plain = self.model.options.friction == "constant" and not len(self.model.gas.grid.blend)
-        return self._root if plain else None
+        """The root, where its duals are those of limits."""
+        return None if len(self.model.gas.grid.blend) else self._root
 
     def run(self, point: Iterate, finish: bool = True) -> tuple[Solution, Iterate]:
         """Iterate from `point`. Unless `finish`, stop without making the physics exact."""
@@ -233,6 +234,8 @@ class Slp:
         if x is None:
             return replace(near, status="not_converged", message=doubt)
         exact = replace(near, status="optimal", x=x, cost=self.program.cost(x), message="")
+        duals = np.broadcast_to(point.multipliers, len(laws))
+        exact = replace(exact, law_duals=duals, rounding=point.rounding or 0.0)
         saved = saved_by_errors(self.program, laws, exact, point)
         for witness, slack in ((near, saved), (self._relaxed, 0.0)):
             if witness is not None and self._is_proven(exact, witness, slack):

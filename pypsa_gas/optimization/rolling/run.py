@@ -182,7 +182,8 @@ def _solve_stretches(
             logger.info(
                 "window %d of %d: from %s", number + 1, len(plan.windows), snapshots[window.start]
             )
-            if not tally.add_window(window.start, stretch.solve(window, plan.kept(number))):
+            found = stretch.solve(window, plan.kept(number), number + 1 < len(plan.windows))
+            if not tally.add_window(window.start, found):
                 break
         if stretch.kept.stop == stretch.kept.start:
             return tally

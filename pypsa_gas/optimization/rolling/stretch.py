@@ -56,7 +56,6 @@ class Carried:
     spent: Ledger
     state: State
     initial: State
-    working_pressure: np.ndarray
 
 
 class Stretch:
@@ -84,7 +83,7 @@ class Stretch:
             checked_once = options.of_pypsa | {"consistency_check": False}
             self.problem = Problem(
                 n,
-                grid.at_working_pressure(before.working_pressure),
+                grid,
                 replace(options, start=before.state, of_pypsa=checked_once),
                 before.initial,
                 refilled=options.start == "cyclic",
@@ -115,10 +114,11 @@ class Stretch:
         names = constraints.names_of(spans.whole.row_labels[spanning])
         return bool(own & {*names, *(name for name, block in variables if not block.timed)})
 
-    def solve(self, steps: slice, kept: int) -> Answer:
+    def solve(self, steps: slice, kept: int, goes_on: bool) -> Answer:
         """Solve a window of the horizon, and keep so many of its steps."""
         problem, steps = self.problem, self._local(steps)
         problem.deadline = time.perf_counter() + (problem.options.time_limit or math.inf)
+        problem.goes_on = goes_on
         problem.part = window = Window(self._spans, steps, self._solved, self._budgets)
         found = problem.solve()
         self.paced |= dict.fromkeys(window.paced)
@@ -131,6 +131,10 @@ class Stretch:
         if found.row_duals is not None and found.column_duals is not None:
             self._row_duals.take(scaling.constraints, found.row_duals, later)
             self._column_duals.take(scaling.variables, found.column_duals, later)
+        if found.run is not None and found.states is not None:
+            problem.opening = found.run.state_after(np.array([kept - 1]))
+            states = (self._answer.states or found.states)[0], problem.opening
+            self._answer = replace(self._answer, states=states)
         ray_gap = np.fmax(self._answer.ray_gap, found.ray_gap)
         self._answer = replace(self._answer, solver=found.solver, ray_gap=float(ray_gap))
         return found
@@ -189,8 +193,7 @@ class Stretch:
         )
         spent.take(whole.constraints, by_label, None)
         initial = self._before.initial if self._before else answer.flows.initial
-        working = answer.flows.grid.working_pressure
-        return Carried(self.positions, self._solved, spent, answer.state, initial, working)
+        return Carried(self.positions, self._solved, spent, answer.state, initial)
 
 
 def _initial_levels(n: Network, variables: Labels) -> Ledger:

@@ -82,6 +82,7 @@ class Tally:
             power_shed_mwh=shed[0],
             gas_shed_t=shed[1],
             iterations=sum(window.iterations for window in self._windows),
+            replays=sum(window.replays for window in self._windows),
             rays=max(window.rays for window in self._windows),
             admixture=float(each("admixture").max()),
             ray_gap=float(each("ray_gap").max()),
