@@ -39,7 +39,12 @@ def read(case, minutes):
     return package().read_case(DATA / "cases" / case, step=f"{minutes}min")
 
 
+def by_default(name, minutes, **options):
+    return row_of(read(name, minutes).gas.optimize(**options))
+
+
 def case(name, minutes, km, start, model="dynamic", **options):
+    """The plain equations, which the reference costs and the paper's methods are for."""
     key = name, str(minutes), float(km), model, start
     known = [
         float(row["exact_cost"])
@@ -48,9 +53,10 @@ def case(name, minutes, km, start, model="dynamic", **options):
         == key
     ]
     if start == "warmup":
-        start = read(name, 15).gas.optimize(segment_length=km, start=start).initial_state
+        warm = read(name, 15).gas.optimize(segment_length=km, start=start, refine=False)
+        start = warm.initial_state
     result = read(name, minutes).gas.optimize(
-        segment_length=km, start=start, model=model, **options
+        segment_length=km, start=start, model=model, refine=False, **options
     )
     return row_of(result, known[0] if known else None)
 
@@ -104,10 +110,22 @@ def at_once(days):
     return row_of(days_of_case_b(days).gas.optimize(segment_length=WHOLE))
 
 
-def rolling(days, horizon):
-    return row_of(
-        days_of_case_b(days).gas.optimize_with_rolling_horizon(horizon, segment_length=WHOLE)
-    )
+def rolling(days, **options):
+    return row_of(days_of_case_b(days).gas.optimize_with_rolling_horizon(**options))
+
+
+def peaks():
+    """Sharp peaks against their costs on a fine grid."""
+    package()
+    from tests.peak_cases import peak_network
+
+    file, started, off = Path(__file__).parent / "reference" / "peaks.csv", time.perf_counter(), {}
+    for row in csv.DictReader(file.read_text().splitlines()):
+        n = peak_network(int(row["seed"]), int(row["nodes"]), hours=int(row["hours"]))
+        cost = n.gas.optimize(model="quasi-dynamic").objective
+        off.setdefault(row["hours"], []).append(cost / float(row["fine_cost"]) - 1)
+    notes = [f"{hours} h: {min(own):+.2%} to {max(own):+.2%}" for hours, own in off.items()]
+    return {"seconds": time.perf_counter() - started, "note": "; ".join(notes)}
 
 
 def all_outages():
@@ -139,7 +157,7 @@ def price_error():
     """The default's prices against those of a far tighter tolerance."""
     n, prices = read("case_b", 15), []
     for tolerance in (None, 1e-6):
-        result = n.gas.optimize(segment_length=15, start="steady", tolerance=tolerance)
+        result = n.gas.optimize(start="steady", tolerance=tolerance)
         prices.append(n.buses_t.marginal_price.stack())
     error = abs(prices[0] - prices[1]) / prices[1].abs().clip(lower=1.0)
     close = (error < 0.01).mean()
@@ -184,7 +202,8 @@ def against_others(name, *arguments, **options):
     package()
     from tests import outside
 
-    place = DATA / "matgas" / arguments[0] if isinstance(arguments[0], str) else DATA
+    is_matgas = arguments and isinstance(arguments[0], str)
+    place = DATA / "matgas" / arguments[0] if is_matgas else DATA
     arguments = arguments[1:] if place != DATA else arguments
     return {"note": str(getattr(outside, name)(place, *arguments, **options))}
 
@@ -316,12 +335,16 @@ def seeded_blends(model):
     from tests.blend_cases import case, network
 
     started = time.perf_counter()
-    results = [network(case(seed)).gas.optimize(model=model) for seed in range(1, 101)]
+    results, faults = [], []
+    for seed in range(1, 101):
+        results.append((n := network(case(seed))).gas.optimize(model=model))
+        if results[-1].status != "optimal" or not n.gas.verify(2, "1min").ok:
+            faults.append(seed)
     return {
-        "status": f"{sum(r.status == 'optimal' for r in results)} of 100 optimal",
+        "status": f"{100 - len(faults)} of 100 are optimal and hold",
         "seconds": time.perf_counter() - started,
-        "optimality_gap": max(r.optimality_gap for r in results),
-        "friction_error_max": max(r.friction_error_max for r in results),
+        "optimality_gap": max(r.optimality_gap for r in results if r.solved),
+        "note": ", ".join(map(str, faults)),
     }
 
 
@@ -373,6 +396,14 @@ case_b = partial(case, "case_b", 15, 15)
 RIVALS = {"default": {}, "as published": {"published": True}, "nlp": {"method": "nlp"}}
 
 SUITES = {
+    "defaults": {
+        "Case A, hourly": partial(by_default, "case_a", 60),
+        "Case B, hourly": partial(by_default, "case_b", 60),
+        "Case B, 15 min": partial(by_default, "case_b", 15),
+        "Case B, 15 min, on 15 km": partial(by_default, "case_b", 15, segment_length=15),
+        "Case B, rolling over 32 days": partial(rolling, 32),
+    },
+    "peaks": {"every reference row": peaks},
     "speed": {
         **{
             f"steady start, {name}": partial(case_b, "steady", time_limit=240, **how)
@@ -386,7 +417,7 @@ SUITES = {
     },
     "horizon": {
         **{f"{24 * days} steps at once": partial(at_once, days) for days in (1, 10)},
-        "768 steps, rolling": partial(rolling, 32, 96),
+        "768 steps, rolling": partial(rolling, 32, horizon=96, segment_length=WHOLE),
     },
     "planning": {
         f"{size} regions, {steps} steps, {name}": partial(job, countries, steps)
@@ -416,7 +447,7 @@ SUITES = {
     "blends": {f"Case B, {x:.0%}": partial(blended_case_b, x) for x in (0.02, 0.1, 0.2)},
     "seeded-blends": {m: partial(seeded_blends, m) for m in ("steady", "quasi-dynamic", "dynamic")},
     "random-blends": {"seeds 100 to 149": partial(random_blends, range(100, 150))},
-    "year": {"365 days, rolling": partial(rolling, 365, 96)},
+    "year": {"365 days, rolling": partial(rolling, 365, horizon=96, segment_length=WHOLE)},
     "general": {
         **{
             f"mesh {seed}, {name}": partial(congested, seed, time_limit=120, **how)
@@ -449,10 +480,13 @@ SUITES = {
     },
     "validation": {
         **{
-            f"Yamal, {seconds} s, {km} km": partial(against_others, "yamal_error", seconds, km)
-            for seconds, km in ((3600, 50), (3600, 5), (900, 15), (300, 50), (300, 5), (60, 2))
+            f"Yamal, {seconds} s, {refine=}": partial(
+                against_others, "yamal_error", seconds, refine
+            )
+            for seconds in (3600, 1440, 360, 60)
+            for refine in (True, False)
         },
-        "fast transient": partial(against_others, "fast_errors", 1, 0.5),
+        "fast transient": partial(against_others, "fast_errors"),
         "case-6, no limits": partial(against_others, "cost_less_worth", "case-6-no-power-limits.m"),
         "case-6, at rest": partial(against_others, "cost_less_worth", "case-6.m", ratio_max=1),
         "gaslib-40-E-ls": partial(against_others, "delivered", "gaslib-40-E-ls.m"),

@@ -91,10 +91,11 @@ def main(data: Path, picture: Path | None = None, limits: tuple = LIMITS) -> pd.
     for limit in limits:
         n, label = with_electrolysers(windy_case(data), limit), f"{100 * limit:g} %"
         outcomes[label, "at each node"] = solved(n)
-        outcomes[label, "at each node"]["as parcels (%)"] = 100 * n.gas.verify().admixture
         print(f"{label} binds at", binding(n).to_dict())
         unlimited = with_electrolysers(windy_case(data), 1.0)
-        outcomes[label, "on average"] = solved(unlimited, extra_functionality=on_average(limit))
+        # This rule is only there for comparison, so the plain equations will do.
+        rule = on_average(limit)
+        outcomes[label, "on average"] = solved(unlimited, extra_functionality=rule, refine=False)
 
     table = pd.DataFrame(outcomes).T
     curtailed = table["curtailed (MWh)"]

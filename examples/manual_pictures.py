@@ -37,9 +37,9 @@ def drive(n):
 def yamal():
     transient = runpy.run_path(str(DOCS.parent / "tests" / "outside.py"))["transient"]
     figure, ax = plt.subplots(figsize=(8, 4), layout="constrained")
-    for seconds, km, colour, name in ((3600, 50, ORANGE, "1 h"), (300, 5, BLUE, "5 min")):
-        found = transient(Path("data/transient/yamal-europe"), seconds, km).loc[4 * 3600 :]
-        ax.plot(found.index / 3600, found.ours, color=colour, label=f"{name} and {km} km")
+    for refine, colour, name in ((False, ORANGE, "plain equations"), (True, BLUE, "default")):
+        found = transient(Path("data/transient/yamal-europe"), 1440, refine=refine).loc[4 * 3600 :]
+        ax.plot(found.index / 3600, found.ours, color=colour, label=name)
     ax.plot(found.index / 3600, found.theirs, "o", color="0.1", ms=3, label="GasTranSim.jl")
     ax.set(xlabel="Hour", ylabel="Outlet pressure (bar)")
     ax.spines[["top", "right"]].set_visible(False)

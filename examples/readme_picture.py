@@ -17,7 +17,7 @@ SOURCES = {"Wind": "#56B4E9", "Gas plant": "#E69F00", "Power cuts": "#222222"}
 
 def draw_day(model, power, gas):
     n = pypsa_gas.demo_network()
-    result = n.gas.optimize(model=model, segment_length=10)
+    result = n.gas.optimize(model=model)
     hour, output = n.snapshots.hour, n.generators_t.p
     supply = output["wind farm"], -n.links_t.p1["gas plant"], output["power cuts"]
     power.stackplot(hour, supply, labels=SOURCES, colors=SOURCES.values(), lw=0)

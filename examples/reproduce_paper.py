@@ -47,7 +47,8 @@ def beside(ours, published, layout="{:z.2f}"):
 
 
 def solved(n, **options):
-    result = n.gas.optimize(**options)
+    """The paper solves the plain equations."""
+    result = n.gas.optimize(refine=False, **options)
     print(result, "\n")
     if not result.solved:
         raise SystemExit(f"No solution for {options}.")
