@@ -264,10 +264,10 @@ def assorted(compressibility, height):
 def test_a_written_file_reads_back_without_pandapipes(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "pandapipes", None)
     n = assorted("ideal", 400)
-    n.gas.simulate(model="steady", segment_length=math.inf)
+    n.gas.simulate(model="steady", segment_length=math.inf, refine=False)
     write_pandapipes(n, tmp_path / "net.json", snapshot=1)
     back = from_pandapipes(tmp_path / "net.json")
-    back.gas.simulate(segment_length=math.inf)
+    back.gas.simulate(segment_length=math.inf, refine=False)
     assert back.gas.nodes.index.equals(n.gas.nodes.index)
     assert pressures(back) == pytest.approx(pressures(n, 1), rel=1e-4)
     with pytest.raises(GasError, match="pip install"):
