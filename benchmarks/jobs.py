@@ -110,7 +110,8 @@ def at_once(days):
     return row_of(days_of_case_b(days).gas.optimize(segment_length=WHOLE))
 
 
-def rolling(days, **options):
+def rolling(days, overlap=0, **options):
+    options["overlap"] = overlap
     return row_of(days_of_case_b(days).gas.optimize_with_rolling_horizon(**options))
 
 
@@ -167,7 +168,7 @@ def price_error():
 
 def gaslib(name, day=False, load=1.0, maps=False, **options):
     profile = [0.85 + 0.25 * math.sin(hour * math.pi / 12) for hour in range(24)] if day else None
-    how = {"drives": True, "maps": True} if maps else {}
+    how = {"drives": maps, "maps": maps}
     profile = profile if load == 1 else [load]
     n = package().read_gaslib(DATA / "gaslib" / f"GasLib-{name}.zip", profile=profile, **how)
     result = n.gas.optimize(model="dynamic" if day else "steady", **options)
@@ -234,7 +235,7 @@ def nominations(every):
     pypsa_gas, archive = package(), DATA / "gaslib" / "GasLib-134.zip"
     days = pypsa_gas.gaslib_scenarios(archive)[::every]
     started = time.perf_counter()
-    table = pypsa_gas.sweep(days, partial(pypsa_gas.read_gaslib, archive), model="steady")
+    table = pypsa_gas.sweep(days, partial(pypsa_gas.read_gaslib, archive, drives=False), model="steady")
     shed = table.gas_shed_t
     return {
         "status": ", ".join(

@@ -78,7 +78,7 @@ def draw(n: pypsa.Network, table: pd.DataFrame, picture: Path) -> None:
     figure, (left, right) = plt.subplots(1, 2, figsize=(11, 4.5), layout="constrained")
     taken = table["wind saved (%)"].unstack(sort=False).drop(index="none", columns="")
     taken.plot.bar(ax=left, rot=0, color=["#0072B2", "#E69F00"], width=0.7)
-    left.set(xlabel="Limit on hydrogen, by volume", ylabel="Curtailed wind that is saved (%)")
+    left.set(xlabel="Limit on hydrogen, by moles", ylabel="Curtailed wind that is saved (%)")
     left.spines[["top", "right"]].set_visible(False)
     left.legend(frameon=False)
     when = n.gas.nodes_t.admixture.mean(axis=1).idxmax()

@@ -192,7 +192,7 @@ class GasAccessor:
     def optimize_with_rolling_horizon(
         self,
         horizon: int = 24,
-        overlap: int = 0,
+        overlap: int | None = None,
         *,
         snapshots: Any = None,
         extra_functionality: Hook | None = None,
@@ -209,6 +209,7 @@ class GasAccessor:
         Args:
             horizon: Snapshots in each window.
             overlap: How many of them only look ahead, and are solved again by the next window.
+                By default a third.
             snapshots: The snapshots to cover; by default all.
             extra_functionality: Write it as for `n.gas.optimize`: a sum over `snapshots` is one
                 over the whole horizon. It is called more than once, on a copy of the network.
@@ -444,8 +445,8 @@ class GasAccessor:
 
         Each stays a Generator with its name, carrier, limits and commitment. It moves to the bus
         "<name> terminal", from which the Link "<name> fuel" passes its power on and draws the gas.
-        Fuel is then paid for at the gas supplies, so the Generator's marginal cost becomes 0 unless
-        `fuel_price` or `marginal_cost` is given. The arguments after `generators` take one value, a
+        Fuel is then paid for at the gas supplies, so a Generator that has a cost needs
+        `fuel_price` or `marginal_cost`. The arguments after `generators` take one value, a
         list in the same order, or a dict or Series by Generator.
 
         Args:

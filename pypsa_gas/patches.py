@@ -209,7 +209,7 @@ class Handlers:
     after_assigning: Callable[[Network], None]
     after_solve: Callable[[Network], None]
     after_failure: Callable[[Network], None]
-    after_import: Callable[[Network], None]
+    after_import: Callable[[Network, str, Mapping[str, Any]], None]  # the format, the arguments
     rename: Callable[[Call, str], None]
     of_network: Mapping[str, Handler]
     of_optimization: Mapping[str, Handler]
@@ -233,7 +233,8 @@ def install(accessor: Callable[[Network], Any], handlers: Handlers) -> None:
     def read(original: Callable[..., Any], self: Network, /, *args: Any, **kwargs: Any) -> Any:
         returned = original(self, *args, **kwargs)
         if handlers.has_gas(self):
-            handlers.after_import(self)
+            given = inspect.signature(original).bind(self, *args, **kwargs).arguments
+            handlers.after_import(self, original.__name__.removeprefix("import_from_"), given)
         return returned
 
     def rename(original: Callable[..., Any], self: Any, /, **names: str) -> None:

@@ -16,9 +16,11 @@ from pypsa_gas.components.arrays.flows import Flows
 from pypsa_gas.components.arrays.timeline import Timeline
 from pypsa_gas.components.state import State, state_from_json, state_to_json
 from pypsa_gas.components.stored import frames
+from pypsa_gas.components.stored.digest import input_digest
 from pypsa_gas.components.stored.record import (
     corridor_traffic,
     current_solve,
+    has_changed,
     keep_solve,
     outline,
     write_record,
@@ -30,6 +32,7 @@ from pypsa_gas.physics.metrics import EXACT
 if TYPE_CHECKING:
     from pypsa import Network
 
+SIMULATION = "simulation"
 _STATES = ("state", "initial_state")
 
 STATIONS = (
@@ -83,7 +86,7 @@ class Result:
         lift_power_mw: What it would add to that to lift gas from `feed_pressure` to `pressure_max`
             where it is fed in. It is not in the cost.
         feed_pressure: The corridors' `feed_pressure` in bar, or the lowest of several.
-        admixture: The highest share by volume of injected gases at any node. NaN without an
+        admixture: The highest share by moles of injected gases at any node. NaN without an
             Injection, and if the method does not track the mix.
         refined: Whether the pipes' pressures, flows and linepack are those of a fine simulation,
             and not of the plain equations on the snapshots and segments.
@@ -222,7 +225,7 @@ class Result:
             known = math.isfinite(self.ray_gap)
             rows["rays"] = f"{self.rays}" + f", which cause a gap of {self.ray_gap:.3%}" * known
         if not math.isnan(self.admixture):
-            rows["admixture"] = f"up to {self.admixture:.2%} by volume"
+            rows["admixture"] = f"up to {self.admixture:.2%} by moles"
         rows["linepack swing"] = f"{self.linepack_swing_t:,.1f} t"
         rows["flow reversals"] = str(self.flow_reversals)
         return rows
@@ -255,7 +258,9 @@ def measured(flows: Flows) -> dict[str, Any]:
     share = share[(grid.friction != "colebrook") | np.isnan(grid.pipes["roughness"])]
     tracked = flows.mix is not None and flows.mix.tracked
     return of_corridors | {
-        "admixture": float(flows.shares_at_nodes.sum(axis=0).max()) if tracked else math.nan,
+        "admixture": float(flows.grid.quality.admixture(flows.shares_at_nodes).max())
+        if tracked
+        else math.nan,
         "lowered_pipes": int((share < 1).sum()),
         "friction_share": float(share[share < 1].min(initial=1.0)),
         "friction_error_max": flows.friction_error_max,
@@ -286,6 +291,7 @@ def save_result(
         result=saved | {"timings": result.timings},
         rows=timeline.rows.tolist() if timeline and part else None,
         outline=outline(n),
+        inputs=input_digest(n),
         traffic=corridor_traffic(n, borrowed),
         constant=float(objective_parts(n)[1] or 0.0),
         **borrowed,
@@ -293,6 +299,13 @@ def save_result(
 
 
 def saved_result(n: Network) -> Result | None:
+    """Return the result of the last solve, or None if an input has changed since."""
+    result = last_result(n)
+    return None if result is None or has_changed(n) else result
+
+
+def last_result(n: Network) -> Result | None:
+    """Return the result that belongs to the network's tables, whatever its inputs are now."""
     if (saved := (solve := current_solve(n)).get("result")) is None:
         return None
     values: dict[str, Any] = {name: math.nan if v is None else v for name, v in saved.items()}

@@ -6,8 +6,9 @@ from networks import built_once
 
 import pypsa_gas  # noqa: F401
 
-# Speed of sound, heating value and norm density.
-GASES = {"gas": (350.0, 50.0, 0.8), "H2": (1100.0, 120.0, 0.09), "biogas": (300.0, 25.0, 1.1)}
+# Speed of sound, heating value and norm density. They are ideal, so moles are as volumes.
+GASES = {"gas": (350.0, 50.0), "H2": (1100.0, 120.0), "biogas": (300.0, 25.0)}
+GASES = {name: (c, value, 0.8 * (350 / c) ** 2) for name, (c, value) in GASES.items()}
 PIPE = {"length": 80, "diameter": 0.5, "friction": 0.01}
 
 

@@ -112,7 +112,8 @@ def test_a_junction_mixes_several_gases_by_volume():
     at_city = {key: table.city[0] for key, table in n.gas.nodes_t.items() if "city" in table}
     assert at_city["admixture"] == pytest.approx(1 - x["gas"], rel=1e-7)
     assert at_city["heating_value"] == pytest.approx(heating_value, rel=1e-7)
-    assert at_city["wobbe_index"] == pytest.approx(heating_value / relative_density**0.5, rel=1e-7)
+    gross = sum(x[k] * GASES[k][1] * GASES[k][2] * (1.182 if k == "H2" else 1.11) for k in x)
+    assert at_city["wobbe_index"] == pytest.approx(gross / relative_density**0.5, rel=1e-7)
     assert n.gas.pipes_t.mass_flow.trunk[0] == pytest.approx(1600 / 50 + 300 / 25)
 
 
@@ -147,9 +148,9 @@ def test_injecting_the_own_gas_changes_nothing(own_name):
 
 LIMITS = {
     "admixture_max": (0.1, "admixture", 1),
-    "heating_value_min": (37.0, "heating_value", -1),
-    "wobbe_min": (49.0, "wobbe_index", -1),
-    "wobbe_max": (50.0, "wobbe_index", 1),
+    "heating_value_min": (41.0, "gross_heating_value", -1),
+    "wobbe_min": (54.5, "wobbe_index", -1),
+    "wobbe_max": (55.5, "wobbe_index", 1),
 }
 
 
@@ -447,7 +448,7 @@ def test_a_relaxation_conserves_each_gas_and_says_that_it_does_not_track_it(meth
     n = seeded(3, 4, 3)
     exact = n.gas.optimize().objective
     if method == "hook":
-        n.optimize(extra_functionality=pypsa_gas.extra_functionality(), log_to_console=False)
+        n.optimize(extra_functionality=pypsa_gas.extra_functionality("pelp"), log_to_console=False)
     result = n.gas.result if method == "hook" else n.gas.optimize(method=method)
     assert "does not track the mix" in result.message
     assert math.isnan(result.admixture)
@@ -477,7 +478,7 @@ def test_the_relaxation_never_cuts_off_a_true_schedule(seed):
     n = seeded(200 + seed, 5, 4)
     n.gas.add("Fluid", "biogas", speed_of_sound=300, heating_value=rng.choice([25, 70]))
     inject(n, "2", "biogas", p_nom=200)
-    n.gas.set("Node", "3", wobbe_min=47, wobbe_max=50, heating_value_min=35, height=400)
+    n.gas.set("Node", "3", wobbe_min=52, wobbe_max=55.5, heating_value_min=39, height=400)
     n.add("Store", "cavern", bus="1", e_nom=500, e_cyclic=True)
     problem, cut = cut_of(n, refine=False)
     found = problem.solve()
@@ -564,7 +565,7 @@ def test_outages_of_an_injection_and_in_a_blend():
 @pytest.mark.parametrize("kind", slow_except(["netcdf", "csv_folder", "excel", "hdf5"], "netcdf"))
 def test_files_keep_a_blend(kind, tmp_path):
     n = inject(line(DAY), "field", p_max_pu=[1, 1, 0, 0])
-    n.gas.set("Node", "city", wobbe_min=[48, 49, 48, 48])
+    n.gas.set("Node", "city", wobbe_min=[53, 54.5, 53, 53])
     n.add("Store", "cavern", bus="city", e_nom=400, e_cyclic=True)
     result = n.gas.optimize()
     path = tmp_path / {"netcdf": "n.nc", "excel": "n.xlsx", "hdf5": "n.h5"}.get(kind, "n")
@@ -632,8 +633,8 @@ def test_a_bad_injection_is_refused_and_changes_nothing(attrs, text):
         ({"admixture_max": -0.1}, "from 0 to 1"),
         ({"heating_value_min": 36000}, "MJ per norm m³"),
         ({"wobbe_min": 50, "wobbe_max": 45}, "wobbe_min at or below wobbe_max"),
-        ({"heating_value_min": 42}, "no mix can meet: its own gas has 40"),
-        ({"wobbe_min": 53}, "no mix can meet: its own gas has 50.85"),
+        ({"heating_value_min": 46}, "no mix can meet: its own gas has 44.4"),
+        ({"wobbe_min": 58}, "no mix can meet: its own gas has 56.45"),
     ],
 )
 def test_a_bad_limit_is_refused_before_any_solve(attrs, text):

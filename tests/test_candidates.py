@@ -52,7 +52,7 @@ def test_every_method_builds_what_is_plainly_needed(method):
 
 @pytest.mark.slow
 def test_the_hook_and_plain_pypsa_build_it_too():
-    for hook in (pypsa_gas.extra_functionality(**STEADY), None):
+    for hook in (pypsa_gas.extra_functionality("pelp", **STEADY), None):
         n = looped(1.5 * FULL)
         n.optimize(extra_functionality=hook)
         assert built(n) == ["loop"] and n.objective == pytest.approx(30 * FULL + 5000)

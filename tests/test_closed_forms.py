@@ -189,6 +189,7 @@ SWITCHES = [
     ("kind", "attrs", "outlet", "state", "served"), slow_except(SWITCHES, *SWITCHES[::5])
 )
 def test_free_switches_take_the_only_state_that_serves(kind, attrs, outlet, state, served):
+    attrs = attrs | {"fuel_fraction": 0} if kind == "Compressor" else attrs
     n = station(1000, kind, outlet=outlet, state="free", **attrs)
     result = n.gas.optimize()
     assert getattr(n.gas, f"{kind.lower()}s_t").state_opt.x[0] == state

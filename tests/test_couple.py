@@ -64,7 +64,7 @@ def test_ample_gas_at_the_same_price_changes_nothing(plant):
 
 def test_fuel_is_drawn_at_the_nearest_node_and_paid_once():
     n = with_gas()
-    table = n.gas.couple(["ccgt"], efficiency=0.4)
+    table = n.gas.couple(["ccgt"], efficiency=0.4, marginal_cost=0)
     assert table.node.item() == "east"
     assert table.distance.item() == pytest.approx(1.5 * 111.2 / 2, rel=1e-3)
     result = n.gas.optimize(model="steady")
@@ -108,7 +108,7 @@ def test_a_refusal_changes_nothing(plant, arguments, message):
 
 def test_coupling_twice_is_refused_after_saving_too(tmp_path):
     n = with_gas()
-    n.gas.couple("ccgt", {"ccgt": "north"})
+    n.gas.couple("ccgt", {"ccgt": "north"}, marginal_cost=0)
     n.export_to_netcdf(tmp_path / "n.nc")
     with pytest.raises(GasError, match="already draws its fuel from 'north'"):
         pypsa.Network(tmp_path / "n.nc").gas.couple("ccgt")
@@ -175,7 +175,7 @@ def test_other_limits_on_a_plants_carrier_hold(kind):
     n.add(
         "GlobalConstraint", "cap", type=kind, carrier_attribute=attribute, sense="<=", constant=most
     )
-    assert n.gas.couple("ccgt").carrier.item() == "CCGT"
+    assert n.gas.couple("ccgt", marginal_cost=0).carrier.item() == "CCGT"
     n.gas.optimize(refine=False)
     assert n.generators_t.p.ccgt.sum() == pytest.approx(300)
 
@@ -200,7 +200,7 @@ def test_a_plant_burns_gas_at_no_load_and_to_start(physics, tmp_path):
 def test_wrong_fuel_at_no_load_is_refused(plant, fuel, message):
     n = with_gas(**plant)
     with pytest.raises(GasError, match=message):
-        n.gas.couple("ccgt", fuel_no_load=fuel)
+        n.gas.couple("ccgt", marginal_cost=0, fuel_no_load=fuel)
     assert n.generators.bus.ccgt == "town" and "ccgt fuel" not in n.links.index
 
 
@@ -208,7 +208,7 @@ def test_wrong_fuel_at_no_load_is_refused(plant, fuel, message):
 def test_a_piecewise_efficiency_sets_the_fuel_and_its_co2_counts_once():
     n = with_gas(p_nom=800, efficiency={0.0: 0.0, 0.25: 0.25, 1.0: 0.5})
     n.generators.loc["well", "carrier"] = "gas"
-    n.gas.couple("ccgt")
+    n.gas.couple("ccgt", marginal_cost=0)
     n.generators.loc["ccgt", "p_nom"] = 500
     fuel = np.interp([50, 400, 500, 100], [0, 125, 500], [0, 500, 1000])
     n.add("GlobalConstraint", "co2", sense="<=", constant=0.2 * fuel.sum() + 1)

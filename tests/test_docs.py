@@ -1,4 +1,4 @@
-"""The code of the README and of every page runs, as it is now and as each release had it."""
+"""The code of the README and of every page runs, as it is now and as the last release had it."""
 
 import re
 import runpy
@@ -32,15 +32,15 @@ PAGES = {
     if (code := "\n".join(BLOCK.findall(page.read_text(encoding="utf-8"))))
 }
 
-# These files never change. One that a page still holds word for word is run as that page.
+# The manual of the last release. What a page still holds word for word is run as that page.
 RELEASED = {
-    f"{path.parent.name}/{path.name}": code
-    for path in sorted((ROOT / "tests" / "released").glob("*/*.py.txt"))
+    path.name: code
+    for path in sorted((ROOT / "tests" / "released").glob("*.py.txt"))
     if (code := path.read_text(encoding="utf-8")) not in PAGES.values()
 }
 PROGRAMS = PAGES | RELEASED
 # It asserts that nothing is shed, which only the plain equations say. So it is upgraded.
-PROGRAMS["0.3/power-study.py.txt"] = RELEASED["0.3/power-study.py.txt"].replace(
+PROGRAMS["power-study.py.txt"] = RELEASED["power-study.py.txt"].replace(
     "model=model", "model=model, refine=False"
 )
 

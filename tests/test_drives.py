@@ -83,7 +83,7 @@ def test_a_power_limit_sets_the_flow_and_explain_ranks_it():
     assert ("k", "power_max") in set(n.gas.explain().limits[["name", "limit"]].itertuples(False))
 
     n.links.loc["k", "power_max"] = 1.5
-    assert "power_max is 1.5" in n.gas.verify().message
+    assert "power_max is 1.5" in n.gas.simulate(model="steady").message
 
 
 def test_a_cheap_night_packs_the_line_as_scipy_does():
@@ -114,7 +114,7 @@ def test_a_cheap_night_packs_the_line_as_scipy_does():
 def test_relaxations_enclose_the_power_and_say_so():
     n = boosted(3000, flow_min=50, flow_max=70)
     exact = 60_000 + 100 * power(60, least_ratio(60)) / 0.95
-    n.optimize(extra_functionality=pypsa_gas.extra_functionality(model="steady"))
+    n.optimize(extra_functionality=pypsa_gas.extra_functionality("pelp", model="steady"))
     assert 60_010 < n.gas.result.lower_bound < exact
     assert "only encloses the law of shaft power" in n.gas.result.message
 
@@ -128,7 +128,7 @@ def test_methods_that_cannot_take_a_drive_say_so(options):
 @pytest.mark.parametrize(
     ("given", "words"),
     [
-        ({"fuel_fraction": 0.01}, "Set fuel_fraction to 0"),
+        ({"fuel_fraction": 0.01, "drive_efficiency": 0.3}, "Set fuel_fraction to 0"),
         ({"drive_efficiency": 35}, "up to 1"),
         ({"power_max": -1}, "0 or more"),
         ({"ratio_min": 0.9}, "give 1 or more"),
@@ -170,7 +170,7 @@ def test_slp_and_nlp_agree_on_case_b_with_drives(data):
 
 
 def test_gaslib_gives_each_station_its_power_and_efficiency(data):
-    n = pypsa_gas.read_gaslib(data / "gaslib" / "GasLib-40.zip", drives=True)
+    n = pypsa_gas.read_gaslib(data / "gaslib" / "GasLib-40.zip", maps=False)
     station = n.gas.compressors.loc["compressorStation_1"]
     # The file's fits, at 11,600 revolutions a minute and 15 °C.
     assert 3 < station.power_max < 4

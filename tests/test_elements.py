@@ -108,7 +108,8 @@ def test_an_island_with_demand_and_no_supply_is_refused():
 def test_weights_that_contradict_the_index_warn():
     n = line([1000, 2000, 3000])
     n.set_snapshots(pd.date_range("2030", periods=3, freq="15min"))
-    with pytest.warns(GasWarning, match="0.25 h.*1 h"):
+    n.snapshot_weightings *= 2
+    with pytest.warns(GasWarning, match="0.25 h.*2 h"):
         n.gas.optimize()
 
 

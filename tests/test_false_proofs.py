@@ -131,7 +131,7 @@ def test_the_hooks_cost_is_that_of_its_schedule():
     n.generators.loc["well", "p_nom"] = 1e6
     n.generators["marginal_cost_quadratic"] = 0.01
     best = n.gas.optimize(method="pelp")
-    n.optimize(extra_functionality=pypsa_gas.extra_functionality(), log_to_console=False)
+    n.optimize(extra_functionality=pypsa_gas.extra_functionality("pelp"), log_to_console=False)
     output, result = n.generators_t.p, n.gas.result
     true_cost = (output * n.generators.marginal_cost + 0.01 * output**2).sum().sum()
     assert result.objective == n.objective == pytest.approx(true_cost, rel=1e-9)
@@ -155,7 +155,7 @@ def test_what_a_solver_calls_unknown_is_kept_only_if_its_duals_prove_it(monkeypa
         return "ok", "unknown"
 
     monkeypatch.setattr(type(n.model), "solve", unsure)
-    hook = pypsa_gas.extra_functionality()
+    hook = pypsa_gas.extra_functionality("pelp")
     if proven:
         assert n.optimize(extra_functionality=hook) == ("ok", "unknown")
         assert n.gas.result.status == "feasible" and n.objective == pytest.approx(20 * 3000)

@@ -126,7 +126,7 @@ def test_a_pipe_that_is_gone_leaves_no_storage_behind(cut, cost_of_the_line):
         n.remove("Link", "big")
     else:
         n.gas.set("Pipe", "big", active=False)
-    n.optimize(extra_functionality=pypsa_gas.extra_functionality(), log_to_console=False)
+    n.optimize(extra_functionality=pypsa_gas.extra_functionality("pelp"), log_to_console=False)
     assert n.objective == pytest.approx(cost_of_the_line, rel=1e-6)
     assert n.gas.optimize(method="pelp").objective == pytest.approx(cost_of_the_line, rel=1e-6)
 
@@ -199,7 +199,7 @@ def test_the_hook_gives_what_the_accessor_gives(method, start, options):
     n = meshed(1, nodes=4, steps=3, load=2.5)
     settings = {"method": method, "start": start, "segment_length": math.inf}
     expected = n.copy().gas.optimize(**settings)
-    hook = pypsa_gas.extra_functionality(**settings)
+    hook = pypsa_gas.extra_functionality(**{"method": "pelp"} | settings)
     n.optimize(
         extra_functionality=lambda n, snapshots: hook(n, snapshots, "snakemake"),
         solver_options=options and pypsa_gas.highs_options(),
@@ -220,13 +220,13 @@ def test_the_hook_hints_at_solver_options_on_a_large_model(caplog):
     n = line(np.full(40, 1000))
     n.optimize.create_model()
     with caplog.at_level(logging.WARNING):
-        pypsa_gas.extra_functionality(segment_length=1)(n, n.snapshots)
+        pypsa_gas.extra_functionality("pelp", segment_length=1)(n, n.snapshots)
     assert "highs_options(n)" in caplog.text
 
 
 def test_the_hook_discards_an_answer_that_breaks_the_constraints():
     n = line([1000, 2000])
-    n.optimize(extra_functionality=pypsa_gas.extra_functionality(), log_to_console=False)
+    n.optimize(extra_functionality=pypsa_gas.extra_functionality("pelp"), log_to_console=False)
     n.model["Link-p"].solution *= 2
     with pytest.warns(GasWarning, match="breaks the constraints"):
         n.optimize.post_processing()
@@ -253,7 +253,7 @@ def test_investment_builds_what_the_pipe_cannot_bring():
     n.add("Generator", "solar", bus="grid", carrier="AC", p_nom_extendable=True, capital_cost=1)
     n.add(
         "Link",
-        "electrolyser",
+        "power to methane",
         bus0="grid",
         bus1="city",
         carrier="gas",

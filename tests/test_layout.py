@@ -20,6 +20,7 @@ LAYERS = [
     {"model"},
     {"solvers"},
     {"result"},
+    {"solved_start"},
     {"integrate"},
     {"simulation"},
     {"optimization"},

@@ -22,7 +22,6 @@ from networks import capacity, line, tables
 import pypsa_gas
 from pypsa_gas import GasError, GasWarning
 from pypsa_gas.analysis.sweeping.case import Job, packed, solve_packed
-from pypsa_gas.analysis.sweeping.digest import digest
 from pypsa_gas.analysis.sweeping.folder import SweepFolder
 from pypsa_gas.analysis.sweeping.together import solve_together
 from pypsa_gas.components.arrays.timeline import Timeline
@@ -108,7 +107,8 @@ def test_a_local_sweep_survives_its_cases_and_resumes(tmp_path):
 
     again = pypsa_gas.sweep([500, "raises", 3000], build, **options)
     np.testing.assert_allclose(again.flow, [10, np.nan, 60], rtol=1e-6)
-    assert [len(list(tmp_path.glob(f"{case}.*"))) for case in (500, "raises")] == [1, 2]
+    assert [len(list(tmp_path.glob(f"{case}.*"))) for case in (500, "raises")] == [2, 2]
+    assert again.seconds[500] == table.seconds[500], "it is built again, and not solved"
     with pytest.raises(GasError, match="another folder"):
         pypsa_gas.sweep(cases, build, output=output, model="dynamic")
 
@@ -137,7 +137,9 @@ def test_a_sweep_on_a_cluster_survives_a_killed_worker(tmp_path):
 @pytest.mark.slow
 def test_no_case_ends_the_others_or_leaves_them_its_settings(tmp_path):
     network = line(1000)
-    network.optimize(extra_functionality=pypsa_gas.extra_functionality(), log_to_console=False)
+    network.optimize(
+        extra_functionality=pypsa_gas.extra_functionality("pelp"), log_to_console=False
+    )
 
     def build(case):
         if case == "exits":
@@ -201,59 +203,39 @@ HOOKS = {
 
 
 @pytest.mark.parametrize("kind", HOOKS)
-def test_a_folder_refuses_another_hook(kind, tmp_path):
-    def folder(mw):
+def test_a_folder_tells_hooks_apart(kind, tmp_path):
+    def shared(mw):
         job = Job(None, None, {"extra_functionality": HOOKS[kind](mw)})
-        return SweepFolder(tmp_path, job, {"x": 1})
+        return SweepFolder(tmp_path, job, ["x"]).job.shared
 
-    folder(5).save("x", {"status": "optimal"})
-    assert folder(5).finished() == {"x": {"status": "optimal"}}
-    with pytest.raises(GasError, match="another extra_functionality"):
-        folder(6)
-
-
-def test_a_folder_keeps_no_row_of_a_case_that_has_changed(tmp_path):
-    file, output = tmp_path / "n.nc", tmp_path / "out"
-    file.write_text("one")
-
-    def folder(demand=1000, build=None, measure=None):
-        cases = {"network": line(demand), "file": file}
-        return SweepFolder(output, Job(build, measure, {}), cases)
-
-    for name in ("network", "file"):
-        folder().save(name, {"status": "optimal"})
-    assert list(folder().finished()) == ["network", "file"]
-    assert list(folder(demand=1001).finished()) == ["file"]
-    assert not folder(build=line).finished() and not folder(measure=tables).finished()
-    with pypsa.option_context("params.optimize.include_objective_constant", False):
-        assert not folder().finished()
-    file.write_text("another")
-    assert list(folder().finished()) == ["network"]
+    assert shared(5) == shared(5) != shared(6)
 
 
 @pytest.mark.slow
-def test_a_digest_is_the_same_in_another_process():
-    code = "from test_many_runs import *; print(digest(line(1000), HOOKS, Cap(5), {'a', 'b', 'c'}))"
-    other = subprocess.run(
-        [sys.executable, "-c", code],
-        cwd=os.path.dirname(__file__),
-        env=os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)},
-        capture_output=True,
-        text=True,
-        check=True,
-    )
-    assert other.stdout.split()[-1] == digest(line(1000), HOOKS, Cap(5), {"a", "b", "c"})
+def test_a_sweep_solves_again_what_has_changed_and_nothing_else(tmp_path):
+    def build(name):
+        return line(float((tmp_path / name).read_text()))
+
+    def run():
+        return pypsa_gas.sweep(["winter", "summer"], build, output=tmp_path / "rows", workers=1)
+
+    (tmp_path / "winter").write_text("1000")
+    (tmp_path / "summer").write_text("500")
+    first = run()
+    (tmp_path / "winter").write_text("2000")
+    second = run()
+    assert second.objective.tolist() == pytest.approx([40_000, 10_000])
+    assert second.seconds.summer == first.seconds.summer
 
 
-def test_a_folder_of_format_version_1_goes_on(tmp_path):
-    options = {"model": "steady", "extra_functionality": "partial"}
+@pytest.mark.slow
+def test_a_row_of_format_version_1_is_solved_again_since_it_has_no_digest(tmp_path):
+    options = {"model": "steady"}
     (tmp_path / "sweep.json").write_text(json.dumps({"format_version": 1, "options": options}))
     row = {"case": "x", "row": {"status": "optimal", "objective": 12.5}}
     (tmp_path / "case-ba2df4903a2c14e86dc3.json").write_text(json.dumps(row))
-    options["extra_functionality"] = partial(cap, 1)
-    with pytest.warns(GasWarning, match="earlier release"):
-        table = pypsa_gas.sweep({"x": line(1000)}, output=tmp_path, **options)
-    assert table.objective["x"] == 12.5
+    table = pypsa_gas.sweep({"x": line(1000)}, output=tmp_path, **options)
+    assert table.objective["x"] == pytest.approx(20_000)
 
 
 @pytest.mark.slow

@@ -12,7 +12,7 @@ from marks import slow_except
 from networks import HEATING_VALUE, C, empty, line, shed_at, weymouth_constant
 from scipy.optimize import fixed_point
 
-from pypsa_gas import GasError, GasWarning
+from pypsa_gas import GasError
 
 K = weymouth_constant(75, 0.5, 0.01)
 PER_BAR = math.pi * 0.5**2 / 4 * 75e3 / C**2 * 1e5
@@ -60,15 +60,6 @@ def test_a_transport_model_cannot_use_a_closed_pipe():
     n.add("Load", "camp", bus="field", p_set=10)
     n.optimize()
     assert n.objective == pytest.approx(110 * 20 + 10 * 90 + 100 * 1000)
-
-
-def test_a_flow_limit_of_zero_points_to_state():
-    n = line(100, flow_min=0, flow_max=0)
-    with (
-        pytest.warns(GasWarning, match="'trunk'.*state='closed'"),
-        pytest.raises(ZeroDivisionError),
-    ):
-        n.gas.optimize(extra_functionality=lambda *_: 1 / 0)
 
 
 def between(kind, inlet, outlet, **attrs):

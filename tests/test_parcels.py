@@ -121,7 +121,7 @@ def test_verify_reports_the_peak_that_a_smeared_front_hid():
 
 def test_verify_passes_a_blend_without_fronts():
     n = inject(line([2000, 2600, 3000, 2400]), "field")
-    n.gas.set("Node", "city", wobbe_min=49.5)
+    n.gas.set("Node", "city", wobbe_min=55)
     n.gas.optimize()
     verdict = n.gas.verify(step="20min")
     assert verdict.ok, verdict

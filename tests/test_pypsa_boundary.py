@@ -64,7 +64,7 @@ def test_a_study_under_the_new_components_api(tmp_path, convert):
         other.gas.add("Pipe", "p", bus0="x", bus1="y", length=9, diameter=0.5, friction=0.01)
         n.gas.merge(other)
         n.gas.remove("Pipe", "p")
-        n.optimize(extra_functionality=pypsa_gas.extra_functionality())
+        n.optimize(extra_functionality=pypsa_gas.extra_functionality("pelp"))
         assert n.gas.optimize_with_rolling_horizon(horizon=2).solved
         assert n.gas.optimize().objective >= 20 * 1600 / 0.4 * (1 - 1e-6)
         n.gas.report(tmp_path / "report.html")
@@ -129,4 +129,4 @@ print(round(line([1000, 2000]).gas.optimize().objective))
 def test_the_hook_refuses_to_run_where_its_results_could_not_be_written(monkeypatch):
     monkeypatch.setattr("pypsa_gas.patches.MISSING", ["post_processing"])
     with pytest.raises(GasError, match="no method 'post_processing'"):
-        line([1000]).optimize(extra_functionality=pypsa_gas.extra_functionality())
+        line([1000]).optimize(extra_functionality=pypsa_gas.extra_functionality("pelp"))

@@ -129,7 +129,7 @@ def test_nominations_become_snapshots(tmp_path):
 
 def test_a_profile_scales_exits_and_leaves_entries_their_peak(tmp_path):
     profile = pd.Series([0.5, 1.2, 1.0], pd.date_range("2030-01-01", periods=3, freq="30min"))
-    n = read_gaslib(archive(tmp_path), profile=profile)
+    n = read_gaslib(archive(tmp_path), profile=profile, drives=False)
     assert (n.snapshot_weightings == 0.5).all(axis=None)
     assert list(n.loads_t.p_set["town demand"] / CALORIFIC) == pytest.approx([50, 120, 100])
     assert n.generators.p_nom["süd supply"] / CALORIFIC == pytest.approx(30)
@@ -143,10 +143,10 @@ def test_power_negative_exits_and_missing_nodes(tmp_path):
         power=scn(in_kw, attributes='defaultPowerAndFlowZero="true"'),
         back=scn(node("north", "entry", 0), node("town", "exit", -5)),
     )
-    n = read_gaslib(path, "power")
+    n = read_gaslib(path, "power", drives=False)
     assert list(n.generators.p_nom) == pytest.approx([2000, 0, 2000])
     assert n.gas.fluids.norm_density.item() == pytest.approx(0.8)
-    n = read_gaslib(path, "back")
+    n = read_gaslib(path, "back", drives=False)
     assert list(n.generators.p_nom / 36) == pytest.approx([0, 100, 5, 0])
     assert "No flow is nominated at 'süd'" in notes(n)
 
@@ -241,7 +241,9 @@ def test_published_archives(data, name):
     kinds = ["nodes", "pipes", "short_pipes", "valves", "regulators", "compressors", "resistors"]
     assert [len(getattr(n.gas, kind)) for kind in kinds] == COUNTS[name]
     supplies = n.generators[n.generators.carrier == "gas"]
-    assert supplies.p_nom.sum() == pytest.approx(n.loads.p_set.sum(), rel=1e-6)
+    stations = n.gas.compressors.replace({"power_max": {np.inf: 50}})
+    fuel = (stations.power_max / stations.drive_efficiency).sum() + stations.fuel_no_load.sum()
+    assert 0 < supplies.p_nom.sum() - n.loads.p_set.sum() <= fuel * (1 + 1e-6)
     if name == "4197":
         assert n.gas.fluids.norm_density.item() == pytest.approx(0.8306, abs=5e-5)
         assert len(supplies) == 11 + 33
@@ -322,7 +324,7 @@ def test_a_heating_value_changes_the_megawatts_and_not_the_mass(tmp_path):
     path = archive(tmp_path)
     assert "so it is a gross" in notes(read_gaslib(path))
     assert "heating_value=45.3" in notes(read_gaslib(path))
-    n = read_gaslib(path, heating_value=45)
+    n = read_gaslib(path, heating_value=45, drives=False)
     assert n.gas.fluids.heating_value.item() == pytest.approx(45)
     assert n.loads.p_set.item() == pytest.approx(100 * DENSITY * 45)
     assert n.generators.p_nom["süd supply"] == pytest.approx(25 * DENSITY * 45)

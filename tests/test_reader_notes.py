@@ -55,7 +55,7 @@ def test_a_steam_turbine_has_its_power_and_its_consumption(tmp_path, explicit, s
         f"{values(energy_rate_fun_coeff_2=slope, powerMax=12000)}</steamTurbine></drives>"
         "</compressorStation></compressorStations>"
     )
-    station = read_gaslib(tmp_path, drives=True).gas.compressors.loc["s"]
+    station = read_gaslib(tmp_path, maps=False).gas.compressors.loc["s"]
     assert [station.power_max, station.drive_efficiency] == pytest.approx([12, 0.4])
     ax = read_gaslib(tmp_path, drives=True, maps=True).gas.plot.envelope("s")
     corners = ax.patches[0].get_xy()

@@ -142,7 +142,7 @@ def test_every_kind_of_element_in_a_row():
 def test_loops_without_resistance_share_their_flow():
     n = chain("abcd")
     n.gas.add("ShortPipe", list("xyz"), bus0=list("aac"), bus1=list("bcb"))
-    n.gas.add("Compressor", ["one", "two"], bus0="b", bus1="d", ratio_set=1.2)
+    n.gas.add("Compressor", ["one", "two"], bus0="b", bus1="d", ratio_set=1.2, fuel_fraction=0)
     draw(n, "d", 30)
     n.gas.simulate()
     assert n.gas.short_pipes_t.mass_flow.iloc[0].tolist() == pytest.approx([20, 10, 10])

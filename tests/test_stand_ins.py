@@ -20,7 +20,7 @@ has_maintenance = pytest.mark.skipif(
 def with_compressor():
     n = line([2000, 2000, 1000, 1000])
     n.gas.add("Node", "source", pressure_min=40, pressure_max=40)
-    n.gas.add("Compressor", "k", bus0="source", bus1="field", capital_cost=10.0)
+    n.gas.add("Compressor", "k", bus0="source", bus1="field", capital_cost=10.0, fuel_fraction=0)
     n.generators.loc["well", "bus"] = "source"
     return n
 
@@ -125,7 +125,7 @@ def test_nodes_without_arcs_solve():
 def test_the_objective_of_mga_is_no_cost():
     n = line([500] * 2)
     n.add("Generator", "lng", bus="city", p_nom_extendable=True, capital_cost=10, marginal_cost=50)
-    hook = {"extra_functionality": pypsa_gas.extra_functionality()}
+    hook = {"extra_functionality": pypsa_gas.extra_functionality("pelp")}
     n.optimize(**hook)
     n.optimize.optimize_mga(weights={"Generator": {"p_nom": {"lng": 1}}}, sense="max", **hook)
     result = n.gas.result

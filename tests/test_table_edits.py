@@ -15,7 +15,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:This .* schedule:pypsa_gas.GasWa
 def solve(n, way):
     if way == "gas":
         return n.gas.optimize().objective
-    hook = pypsa_gas.extra_functionality() if way == "hook" else None
+    hook = pypsa_gas.extra_functionality("pelp") if way == "hook" else None
     if way == "in steps":
         n.optimize.create_model()
         assert n.optimize.solve_model(log_to_console=False)[0] == "ok"

@@ -11,7 +11,8 @@ from pypsa_gas.components.arrays.timeline import Timeline
 from pypsa_gas.components.stored.record import last_solve
 from pypsa_gas.errors import GasError
 from pypsa_gas.patches import uses_periods
-from pypsa_gas.result import saved_result
+from pypsa_gas.result import last_result
+from pypsa_gas.solved_start import solved_start
 
 if TYPE_CHECKING:
     from pypsa import Network
@@ -22,7 +23,7 @@ def like_last_solve(n: Network, study: str, options: dict[str, Any]) -> dict[str
     if n.has_scenarios:
         raise GasError(f"{study} cannot take scenarios. Pick one with n.get_scenario(name).")
     last: dict[str, Any] = {}
-    if (result := saved_result(n)) is not None:
+    if (result := last_result(n)) is not None:
         last = {"model": result.model, "segment_length": result.segment_length}
         # A study of a relaxation's result is still one of the true physics.
         if result.method in ("slp", "nlp", "simulation") and options.get("method", "slp") in (
@@ -33,8 +34,12 @@ def like_last_solve(n: Network, study: str, options: dict[str, Any]) -> dict[str
             if result.friction != friction_law(None, result.refined):
                 last["friction"] = result.friction
         known = result.start in ("state", "warmup") and result.initial_state is not None
-        if known or result.start != "state":
-            last["start"] = result.initial_state if known else result.start
+        if result.start != "state":
+            last["start"] = result.start
+        if known:
+            own = options.get("snapshots") if "start" not in options else None
+            earlier = None if own is None else solved_start(n, own)
+            last["start"] = earlier or result.initial_state
         if (rows := last_solve(n).get("rows")) is not None and rows[-1] < len(n.snapshots):
             last["snapshots"] = n.snapshots[rows]
     if n.has_periods and uses_periods(n):

@@ -12,7 +12,7 @@ import pandas as pd
 import pypsa
 from tqdm.auto import tqdm
 
-from pypsa_gas.analysis.sweeping.case import Job, Row
+from pypsa_gas.analysis.sweeping.case import DIGEST, Job, Row
 from pypsa_gas.analysis.sweeping.folder import SweepFolder
 from pypsa_gas.analysis.sweeping.workers import on_cluster, on_processes
 from pypsa_gas.errors import GasError, listed, require_count, require_number
@@ -41,8 +41,8 @@ def sweep(
         workers: Local processes; by default one for each core.
         client: A `dask.distributed.Client`, to use instead of local processes.
         output: A folder in which each row is kept as it arrives. Run again with the same folder
-            and options, only the cases that are missing, have changed or raised an error are
-            solved.
+            and options, each case is built, but solved only if it is missing, has changed or raised
+            an error.
         progress: Whether to show a progress bar.
         timeout: Seconds after which a case is ended as an error, whatever it is doing. Not with
             `client`.
@@ -86,19 +86,18 @@ def run_cases(
                 "Give time_limit instead, or leave out client."
             )
     folder = None if output is None else SweepFolder(Path(output), job, named)
-    rows = {} if folder is None else folder.finished()
-    left = {name: case for name, case in named.items() if name not in rows}
+    job, rows = job if folder is None else folder.job, {}
     arriving = (
-        on_processes(job, left, workers, timeout)
+        on_processes(job, named, workers, timeout)
         if client is None
-        else on_cluster(job, left, client)
+        else on_cluster(job, named, client)
     )
-    bar = tqdm(total=len(named), initial=len(rows), unit="case", disable=not progress)
-    with bar, closing(arriving):
+    with tqdm(total=len(named), unit="case", disable=not progress) as bar, closing(arriving):
         for name, row in arriving:
-            rows[name] = row
+            digest, rows[name] = row.pop(DIGEST, None), row
             if folder is not None:
-                folder.save(name, row)
+                rows[name] = folder.rows.get(digest, row)
+                folder.save(name, digest, rows[name])
             bar.update()
     return [rows[name] for name in named]
 

@@ -17,10 +17,10 @@ from pypsa_gas.components.stored.borrowed import as_solved
 from pypsa_gas.errors import GasError, require_number
 from pypsa_gas.optimization.methods.catalogue import EXACT_METHODS
 from pypsa_gas.physics.metrics import EXACT
-from pypsa_gas.result import Result, saved_result
+from pypsa_gas.result import SIMULATION, Result, saved_result
 from pypsa_gas.simulation.injections import when
 from pypsa_gas.simulation.limits import breaches
-from pypsa_gas.simulation.run import METHOD, checked_grid
+from pypsa_gas.simulation.run import checked_grid
 
 if TYPE_CHECKING:
     from pypsa import Network
@@ -106,7 +106,7 @@ class Verification:
             rows["linepack drift"] = f"{round(self.linepack_drift_t, 1) + 0.0:+,.1f} t"
             rows["unscheduled gas"] = f"{self.unscheduled_t:,.1f} t"
         if not math.isnan(self.admixture):
-            rows["admixture"] = f"up to {self.admixture:.2%} by volume"
+            rows["admixture"] = f"up to {self.admixture:.2%} by moles"
         if not math.isnan(self.lumping_error_bar):
             rows["lumping"] = (
                 f"the true sections are up to {self.lumping_error_bar:.2f} bar off, and need "
@@ -213,7 +213,7 @@ def _faults(replayed: Replay, tolerance: float) -> list[str]:
 
 
 def _advice(result: Result) -> str:
-    if result.method == METHOD:
+    if result.method == SIMULATION:
         return "The simulation itself leaves the limits: change its injections or settings."
     if result.refined:
         return "It held when it was solved, so the tables were probably changed since. Solve again."

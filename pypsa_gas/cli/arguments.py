@@ -17,6 +17,7 @@ METHODS = "slp (default), nlp, nqp, pelp, milp, misocp or pwl"
 MODELS = "dynamic (default), quasi-dynamic or steady"
 
 # Flags that are passed on to `optimize` under the same name, if they are given.
+DEFAULT_REPORT = Path("report.html")
 SOLVE_OPTIONS = (
     "start",
     "solver_name",
@@ -123,9 +124,7 @@ def parser() -> argparse.ArgumentParser:
 
     report = command("report", "Write one offline page about a solved network.")
     report.add_argument("path", type=Path, metavar="SOLVED.nc")
-    report.add_argument(
-        "-o", "--output", type=Path, default=Path("report.html"), metavar="PAGE.html"
-    )
+    report.add_argument("-o", "--output", type=Path, default=DEFAULT_REPORT, metavar="PAGE.html")
     report.add_argument("--scenario", help="of a stochastic network")
     return top
 
@@ -142,7 +141,7 @@ def _add_outputs(sub: argparse.ArgumentParser) -> None:
         "--report",
         type=Path,
         nargs="?",
-        const=Path("report.html"),
+        const=DEFAULT_REPORT,
         metavar="PAGE.html",
         help="write a report, by default to report.html",
     )

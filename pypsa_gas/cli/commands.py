@@ -6,13 +6,14 @@ import json
 import logging
 from argparse import Namespace
 from collections.abc import Callable, Iterable
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 import pypsa_gas
 from pypsa_gas.analysis.compare import compare_on
-from pypsa_gas.cli.arguments import SOLVE_OPTIONS
+from pypsa_gas.cli.arguments import DEFAULT_REPORT, SOLVE_OPTIONS
 from pypsa_gas.components.state import State
 from pypsa_gas.errors import GasError
 from pypsa_gas.integrate.resample import resampled
@@ -64,8 +65,7 @@ def solve(arguments: Namespace, say: Say) -> int:
 
 
 def compare(arguments: Namespace, say: Say) -> int:
-    if arguments.output is not None:
-        check_target(arguments.output, ".csv")
+    _check_output(arguments, arguments.output, ".csv")
     methods = _several(arguments.method, ["slp", "pelp"], METHODS)
     models = _several(arguments.model, ["dynamic"], tuple(FLOW_MODELS))
     steps = _several(arguments.step, [None])
@@ -89,8 +89,7 @@ def compare(arguments: Namespace, say: Say) -> int:
 def convert(arguments: Namespace, say: Say) -> int:
     from pypsa_gas.io.pandapipes import write_pandapipes
 
-    if arguments.output is not None:
-        check_target(arguments.output, ".nc", ".json")
+    _check_output(arguments, arguments.output, ".nc", ".json")
     n, position = _open(arguments, arguments.step), arguments.snapshot
     if arguments.output.suffix.lower() == ".nc":
         if position is not None:
@@ -105,8 +104,7 @@ def convert(arguments: Namespace, say: Say) -> int:
 
 
 def report(arguments: Namespace, say: Say) -> int:
-    if arguments.output is not None:
-        check_target(arguments.output, ".html", ".htm")
+    _check_output(arguments, arguments.output, ".html", ".htm")
     open_network(arguments.path).gas.report(arguments.output, scenario=arguments.scenario)
     say(f"Wrote {arguments.output}")
     return 0
@@ -153,10 +151,20 @@ def _several(
 
 def _check_outputs(arguments: Namespace) -> None:
     """Check the output paths before the solve, so that no answer is lost to a mistyped one."""
-    if arguments.output is not None:
-        check_target(arguments.output, ".nc")
-    if arguments.report is not None:
-        check_target(arguments.report, ".html", ".htm")
+    _check_output(arguments, arguments.output, ".nc")
+    _check_output(arguments, arguments.report, ".html", ".htm")
+
+
+def _check_output(arguments: Namespace, path: Path | None, *suffixes: str) -> None:
+    """Refuse a path that cannot be written, or that would replace an input or an unnamed file."""
+    if path is None or not (target := check_target(path, *suffixes)).exists():
+        return
+    if path is DEFAULT_REPORT:
+        raise GasError(f"{path} is there already. Give that name to replace it, or another one.")
+    inputs = (Path(str(vars(arguments).get(name))).expanduser() for name in ("path", "start"))
+    for given in (given for given in inputs if given.exists()):
+        if any(given.samefile(own) for own in (target, target.resolve().parent)):
+            raise GasError(f"Writing {path} would replace an input. Choose another name.")
 
 
 def _write_outputs(n: Network, arguments: Namespace, verdict: Any = True) -> None:

@@ -39,7 +39,12 @@ GROUPS = {
 # Attributes with a structure of their own, which PyPSA's files hold as text.
 IN_JSON = ("envelope", "combinations")
 
+# Prefix of the copies of the limits that we gave a Link. A limit that differs from its copy is
+# the user's, and holds under gas physics too.
+GIVEN = "gas_"
 KIND_COLUMN = "gas_kind"
+# Is 1 for a Fluid that was given co2_emissions, which tells a stated 0 from PyPSA's default.
+STATED_CO2 = "gas_co2_stated"
 # Marks the Links that are corridors for one solve alone. The user's network never has this column.
 BORROWED_COLUMN = "gas_borrowed"
 

@@ -64,7 +64,8 @@ def _warn(message: str) -> None:
 
 # Each reason, with what it does. The first that applies to a Link is the one that it gets.
 REASONS = {
-    "out of service": "carries nothing in some snapshots, which holds both ends at one pressure",
+    "out of service": "has no length and carries nothing in some snapshots, which holds both ends "
+    "at one pressure",
     "no length": "has no length, so no pressure is left to drive gas along the other ways between "
     "its ends",
     "one-way": "is one-way in a loop or against another Link, so it also stops gas that would "
@@ -80,7 +81,7 @@ TOGETHER = 1e-3
 def choking(n: Network, names: pd.Index) -> pd.Series:
     """Return, for each of the new pipes and short pipes, a key of `REASONS`, or ""."""
     arcs, least, most = _arcs(n)
-    shut = ((least == 0) & (most == 0)).any()
+    shut = ((least == 0) & (most == 0)).any() & (arcs.kind != "Pipe")
     one_way = ((least >= 0) | (most <= 0)).any()
     limited = ((least > -UNLIMITED_FLOW) | (most < UNLIMITED_FLOW)).any()
     reason = pd.Series("", arcs.index, dtype=object)

@@ -13,8 +13,8 @@ from pypsa_gas.components.attributes import COUPLED_NODE, FIXED_FUEL, FUEL
 from pypsa_gas.components.editing.arguments import as_names
 from pypsa_gas.components.stored import frames
 from pypsa_gas.components.stored.columns import drop_series, set_columns, set_series
-from pypsa_gas.components.stored.plants import follow_plants, with_curves
-from pypsa_gas.components.stored.transport import SMALLEST_FUEL_LINK, ensure_carriers
+from pypsa_gas.components.stored.plants import follow_plants, fuel_link_size, with_curves
+from pypsa_gas.components.stored.transport import ensure_carriers
 from pypsa_gas.errors import GasError, listed, suggest
 from pypsa_gas.integrate.rows import (
     append,
@@ -33,9 +33,6 @@ if TYPE_CHECKING:
     from pypsa import Network
 
 logger = logging.getLogger(__name__)
-
-# The fuel Link must never be what limits a plant, yet solvers need it finite.
-UNLIMITED_PLANT = 5e4  # MW
 
 
 def couple(
@@ -185,14 +182,22 @@ def _remove_fuel_cost(
     refuse("Generator", price.notna() & rest.notna(), price, text)
     refuse("Generator", np.isinf(rest), rest, "marginal_cost is {}. Give a finite number.")
     refuse("Generator", price < 0, price, "fuel_price is {}. Give 0 or more.")
-    left = dense(n, "Generator", "marginal_cost", names) - price.fillna(0.0) / efficiency
+    cost, curvature = (
+        dense(n, "Generator", name, names) for name in ("marginal_cost", "marginal_cost_quadratic")
+    )
+    unsaid = price.isna() & rest.isna() & ((cost != 0) | (curvature != 0)).any()
+    text = (
+        "marginal_cost is {}, and the gas supplies will now charge for its fuel. Give the "
+        "fuel_price that this contains, or the marginal_cost that remains, such as 0."
+    )
+    refuse("Generator", unsaid, cost, text)
+    left = cost - price.fillna(0.0) / efficiency
     text = "less the fuel, its marginal cost is {}. Lower fuel_price, or give marginal_cost."
     refuse("Generator", price.notna() & (left < -1e-9).any(), left, text)
     replaced = price.isna()
     costs = {
         "marginal_cost": _overridden(left.clip(lower=0.0), rest.fillna(0.0).where(replaced)),
-        "marginal_cost_quadratic": dense(n, "Generator", "marginal_cost_quadratic", names)
-        * ~replaced,
+        "marginal_cost_quadratic": curvature * ~replaced,
     }
     static, series = split(costs)
     set_columns(n, "Generator", static)
@@ -214,16 +219,13 @@ def _connect(
     buses = inputs_of(n, "Bus", plants.bus).set_axis(terminals)
     append(n, "Bus", buses[buses.columns.intersection(n.components["Bus"].defaults.index)])
 
-    largest = plants.p_nom_max.replace(np.inf, UNLIMITED_PLANT)
-    size = largest.where(plants.p_nom_extendable, plants.p_nom.replace(np.inf, UNLIMITED_PLANT))
-    size = 2 * size * dense(n, "Generator", "p_max_pu", names).max().clip(lower=1.0)
     static, series = split({"efficiency2": (-1 / efficiency).add_suffix(FUEL)})
     links = static.assign(
         bus0=terminals,
         bus1=plants.bus.to_numpy(),
         bus2=node.to_numpy(),
         carrier=(node.map(n.c.buses.static.carrier) + " to power").to_numpy(),
-        p_nom=size.clip(lower=SMALLEST_FUEL_LINK).to_numpy(),
+        p_nom=fuel_link_size(n, names).to_numpy(),
     )
     ensure_carriers(n, links.carrier)
     append(n, "Link", links, series)

@@ -10,6 +10,7 @@ import pandas as pd
 
 from pypsa_gas.components.attributes import (
     COUPLED_NODE,
+    GIVEN,
     KIND_COLUMN,
     KINDS,
     Attribute,
@@ -18,7 +19,6 @@ from pypsa_gas.components.attributes import (
 )
 from pypsa_gas.components.stored import frames
 from pypsa_gas.components.stored.plants import coupled_plants
-from pypsa_gas.components.stored.transport import GIVEN
 
 if TYPE_CHECKING:
     from pypsa import Network
@@ -65,15 +65,22 @@ def input_series(n: Network) -> list[tuple[str, str]]:
 def references(component: str) -> dict[str, str]:
     """Return our columns that name another component, each with the kind of what it names."""
     found = {name: "Bus" for name in declared(component) if name.endswith("_bus")}
-    return found | {"Link": {"twin": "Link"}, "Generator": {COUPLED_NODE: "Bus"}}.get(component, {})
+    return found | {
+        "Link": {"twin": "Link"},
+        "Generator": dict.fromkeys([COUPLED_NODE, GIVEN + COUPLED_NODE], "Bus"),
+    }.get(component, {})
+
+
+def text_columns(component: str) -> list[str]:
+    text = [name for name, a in declared(component).items() if a.type in ("text", "state")]
+    return [KIND_COLUMN, *text, *references(component)]
 
 
 def fill_text(n: Network) -> None:
     """Make plain text of our text columns, in which new rows and files leave NaN and numbers."""
     for component in HOSTS:
         c = n.components[component]
-        text = [name for name, a in declared(component).items() if a.type in ("text", "state")]
-        ours = c.static.columns.intersection([KIND_COLUMN, *text, *references(component)])
+        ours = c.static.columns.intersection(text_columns(component))
         for column in ours.difference(c.defaults.index):
             values = c.static[column].to_numpy(dtype=object, na_value="").astype(str)
             c.static[column] = pd.Series(values, index=c.static.index, dtype=object)

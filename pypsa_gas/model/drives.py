@@ -63,7 +63,11 @@ def add_drives(
     fuel = own * np.nan_to_num(1 / c["drive_efficiency"]) + running * (
         c["fuel_no_load"] * ~has_envelope(c)
     )
-    maps = add_machines(build, grid, pressure, compressors, machines) if len(machines) else None
+    maps = (
+        add_machines(build, grid, pressure, compressors, machines, mixing)
+        if len(machines)
+        else None
+    )
     if maps is not None:
         power, fuel = power + maps.by_station(maps.power), fuel + maps.fuel
     more_power = build.correction("compressor_power", powered)

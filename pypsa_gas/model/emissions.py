@@ -1,4 +1,4 @@
-"""Gas that is taken out of linepack counts in PyPSA's global limits, as that of a Store does."""
+"""What counts in PyPSA's global limits beyond its own terms: linepack, blends and idling plants."""
 
 from __future__ import annotations
 
@@ -9,8 +9,9 @@ import pandas as pd
 
 from pypsa_gas.components.arrays.grid import Grid
 from pypsa_gas.components.arrays.timeline import Timeline
-from pypsa_gas.components.attributes import LINEPACK
+from pypsa_gas.components.attributes import IDLING, LINEPACK
 from pypsa_gas.components.stored import frames
+from pypsa_gas.components.stored.plants import fixed_fuel
 from pypsa_gas.model.blend.mixing import ByGas
 from pypsa_gas.model.blend.tanks import Tanks
 from pypsa_gas.model.builder import Builder
@@ -18,6 +19,7 @@ from pypsa_gas.model.corridors import CorridorModel
 from pypsa_gas.model.history import History
 from pypsa_gas.model.linear import Linear
 from pypsa_gas.model.pipes import Pipes
+from pypsa_gas.model.plants import counted_at_the_supplies
 from pypsa_gas.model.pypsa_rows import add_to_total
 from pypsa_gas.patches import uses_periods
 
@@ -46,14 +48,14 @@ def count_linepack(
     if corridors is not None:
         discharge = Linear.side_by_side([discharge, corridors.discharge])
     fluid = grid.nodes.carrier.to_numpy()[np.concatenate([own.node0 for own in owners])]
-    for name, limit in limits.iterrows():
+    for _, limit in limits.iterrows():
         own = _shares(n, limit, grid.nodes.carrier.to_numpy()[grid.node_of[s.i]])
         injected = [-part for part in pipes.injected.charge]
         terms = [
             discharge * _shares(n, limit, fluid),
             *_beyond_own(n, grid, limit, injected, s.i, own),
         ]
-        _count(n, build, name, limit, Linear.side_by_side(terms))
+        count(n, build, limit, Linear.side_by_side(terms))
 
 
 def count_tanks(n: Network, build: Builder, grid: Grid, tanks: Tanks) -> None:
@@ -61,11 +63,22 @@ def count_tanks(n: Network, build: Builder, grid: Grid, tanks: Tanks) -> None:
     static = frames.first_scenario(n.components[tanks.component].static).loc[tanks.table.name]
     cyclic = static["e_cyclic" if tanks.component == "Store" else "cyclic_state_of_charge"]
     node = tanks.table.node.to_numpy()
-    for name, limit in _limits(n).iterrows():
+    for _, limit in _limits(n).iterrows():
         own = _shares(n, limit, static.carrier.to_numpy()) * ~cyclic.to_numpy(dtype=bool)
         given_off = [part * (own != 0) for part in tanks.given_off]
         terms = _beyond_own(n, grid, limit, given_off, node, own)
-        _count(n, build, name, limit, Linear.side_by_side(terms))
+        count(n, build, limit, Linear.side_by_side(terms))
+
+
+def count_fixed_fuel(n: Network, build: Builder) -> None:
+    """What a coupled plant burns to start and to stay on counts as the rest of its fuel does."""
+    fuel = fixed_fuel(n)
+    idling = fuel.index[(fuel > 0).any(axis=1)]
+    for _, limit in _limits(n).query("type == 'primary_energy'").iterrows() if len(idling) else ():
+        is_co2 = limit.carrier_attribute == "co2_emissions"
+        plants = idling.difference(counted_at_the_supplies(n)) if is_co2 else idling
+        factor = of_plants_carriers(n, build.timeline, limit.carrier_attribute, plants)
+        count(n, build, limit, build.of_pypsa("Link-p", plants + IDLING) * factor, "generators")
 
 
 def _limits(n: Network) -> pd.DataFrame:
@@ -94,10 +107,24 @@ def _beyond_own(
     ]
 
 
-def _count(n: Network, build: Builder, name: str, limit: pd.Series, rate: Linear) -> None:
-    terms = rate * hours_in(n, build.timeline, limit.investment_period)[:, None]
+def count(
+    n: Network, build: Builder, limit: pd.Series, rate: Linear, weighting: str = "stores"
+) -> None:
+    """Add the sum of an hourly `rate` to a limit."""
+    terms = rate * hours_in(n, build.timeline, limit.investment_period, weighting)[:, None]
     if terms.coefficients.any():
-        add_to_total(build, f"GlobalConstraint-{name}", terms, limit.sense, limit.constant)
+        constant = build.timeline.of_component(n, "GlobalConstraint", "constant")[limit.name]
+        by_scenario = constant.to_numpy()[:: len(build.timeline.rows)]
+        add_to_total(build, f"GlobalConstraint-{limit.name}", terms, limit.sense, by_scenario)
+
+
+def of_plants_carriers(
+    n: Network, timeline: Timeline, attribute: str, plants: pd.Index
+) -> np.ndarray:
+    """Return an attribute of the carriers of these Generators, as steps by plants."""
+    carrier = frames.first_scenario(n.components["Generator"].static).carrier[plants]
+    values = timeline.of_component(n, "Carrier", attribute).reindex(columns=carrier)
+    return np.nan_to_num(values.to_numpy())
 
 
 def hours_in(

@@ -14,6 +14,7 @@ from pypsa_gas.components.arrays.drives import has_envelope, is_powered
 from pypsa_gas.components.arrays.grid import Grid
 from pypsa_gas.components.arrays.machines import Machines
 from pypsa_gas.components.elements.modes import allows
+from pypsa_gas.model.blend.mixing import Mixing
 from pypsa_gas.model.builder import Builder
 from pypsa_gas.model.linear import Linear
 from pypsa_gas.model.switches import Switches
@@ -62,7 +63,12 @@ class MachineModel:
 
 
 def add_machines(
-    build: Builder, grid: Grid, pressure: Linear, switches: Switches, machines: Machines
+    build: Builder,
+    grid: Grid,
+    pressure: Linear,
+    switches: Switches,
+    machines: Machines,
+    mixing: Mixing,
 ) -> MachineModel:
     """Add, with sums over a station's configurations:
 
@@ -86,9 +92,22 @@ def add_machines(
     station_flow = own[0] + switches.own_volume * ~own[0].exists
     station_inlet = own[1] + p_in * ~own[1].exists
     least, most = (
-        machines.seen(np.zeros(1), p)[1] * (1 + side * MARGIN)
-        for p, side in zip(inlets, (-1, 1), strict=True)
+        machines.seen(np.zeros(1), p, density[c.node0])[1] * (1 + side * MARGIN)
+        for p, density, side in zip(inlets, grid.density_range, (-1, 1), strict=True)
     )
+    if len(mixing):
+        # At the same head, the rise in pressure goes with the density of the mix.
+        gases, x = grid.gases[c.node0], mixing.at_nodes[c.node0]
+        held = mixing.parts(
+            by_station, "machine_held", c.node0, present & machines.keeps_head, "pressure"
+        )
+        limits = 0.0, most / grid.density_range[0][c.node0]
+        mixing.carry(
+            by_station, "machine_held", held, station_inlet, (x, x), c.node0, limits, "pressure"
+        )
+        station_inlet = gases.mass(station_inlet, held)
+        injected = [part * machines.keeps_head for part in switches.own_injected]
+        station_flow = gases.mass(station_flow, injected)
 
     V, R, L = (
         by_map.variable(f"machine_{name}", 0.0, np.inf, here) for name in ("flow", "inlet", "lift")

@@ -40,7 +40,7 @@ def lift(build: Builder, name: str, variable: str, where: pd.DataFrame) -> None:
     _put_back(build.model, name, data.assign(emptied))
 
 
-def add_to_total(build: Builder, name: str, terms: Linear, sign: str, right: float) -> None:
+def add_to_total(build: Builder, name: str, terms: Linear, sign: str, limit: np.ndarray) -> None:
     """Add the sum of `terms` to one of PyPSA's totals, which has a row for each scenario."""
     if build.again:
         return
@@ -50,6 +50,7 @@ def add_to_total(build: Builder, name: str, terms: Linear, sign: str, right: flo
         for key, values in (("coeffs", terms.coefficients), ("vars", terms.labels))
     }
     total = linopy.LinearExpression(xr.Dataset(data, rows.coords), model)
+    right = rows.copy(data=limit.reshape(rows.shape))
     if name in model.constraints:
         old = model.constraints[name].mutable()
         total, sign, right = total + old.lhs, old.sign, old.rhs

@@ -15,7 +15,7 @@ import numpy as np
 from pypsa_gas.components.arrays.grid import Grid
 from pypsa_gas.components.arrays.timeline import Timeline
 from pypsa_gas.components.state import State
-from pypsa_gas.components.stored.record import clear_solution
+from pypsa_gas.components.stored.record import clear_solution, forget_results
 from pypsa_gas.errors import GasError, GasWarning, listed, require_count
 from pypsa_gas.model.gas import GasModel
 from pypsa_gas.model.pypsa_rows import linearise_quadratic_costs, rules_on_drives
@@ -67,7 +67,7 @@ _MGA_NOTE = "MGA's objective is no cost, so there is no cost or bound here. See 
 
 
 def extra_functionality(
-    method: str = "pelp",
+    method: str | None = None,
     model: str = "dynamic",
     segment_length: float = 50,
     start: str | State = "cyclic",
@@ -82,7 +82,8 @@ def extra_functionality(
     `snakemake`. linopy holds no nonlinear equation, so exact physics needs `n.gas.optimize`.
 
     Args:
-        method: `"pelp"`, `"milp"` or `"pwl"`.
+        method: The stand-in for the physics of pipes: `"pelp"`, `"milp"` or `"pwl"`. Corridors
+            need none.
         model: As in `n.gas.optimize`, like `segment_length` and `start`.
         corridors: True treats the pipeline Links as corridors for this solve, as in
             `n.gas.optimize`. A dict gives keywords of `n.gas.convert_to_corridors`.
@@ -99,15 +100,16 @@ def extra_functionality(
             f"linopy cannot hold method {method!r}. Choose from {listed(held)}, or call "
             f"n.gas.optimize(method={method!r}), which takes your own extra_functionality too."
         )
-    given = {"method": method, "model": model, "segment_length": segment_length, "start": start}
-    checked = checked_options(**given | options, corridors=corridors)
+    given = {"model": model, "segment_length": segment_length, "start": start}
+    named = "pelp" if method is None else method
+    checked = checked_options(**given | options, method=named, corridors=corridors)
     if foreign := options.keys() - set(OPTIONS):
         raise GasError(
             f"{listed(sorted(foreign))} is no option of the hook. Give it to n.optimize."
         )
     if cost_pieces is not None:
         require_count("cost_pieces", cost_pieces, 1)
-    return _Hook(checked, cost_pieces)
+    return _Hook(checked, cost_pieces, method is not None)
 
 
 def highs_options(n: Network | None = None) -> dict[str, Any]:
@@ -138,6 +140,7 @@ def highs_options(n: Network | None = None) -> dict[str, Any]:
 class _Hook:
     options: Options
     cost_pieces: int | None
+    has_named_method: bool
 
     def __call__(self, n: Network, snapshots: Any = None, *ignored: Any, **named: Any) -> None:
         started, options, model = time.perf_counter(), self.options, n.model
@@ -146,7 +149,14 @@ class _Hook:
         )
         problem = Problem.checked(n, Timeline.of(n, snapshots), options)
         _refuse_pypsas_windows(n, grid := problem.grid, options)
+        if len(grid.segments) and not self.has_named_method:
+            raise GasError(
+                f"n.optimize cannot hold the true friction of {listed(grid.elements)}. Call "
+                "n.gas.optimize(), which takes your own extra_functionality too. For a relaxation, "
+                "which overstates what pipes can do, give the hook method='pelp'."
+            )
         problem.add_physics(self._start(n, grid))
+        forget_results(n)
         (gas := problem.gas).apply_rules_on_drives()
         quadratic = None
         if len(model.binaries) + len(model.integers):
@@ -206,11 +216,10 @@ class _WriteBack:
         write_ports(n, self.gas, values)
         resting = self.gas.build.of_pypsa("Generator-p", self.gas.metered[0]).label
         if resting.size and (missed := rules_on_drives(n.model, resting)):
-            warnings.warn(
+            clear_solution(n, self.gas.grid.timeline)
+            raise GasError(
                 f"The constraint {listed(missed)} was added after the hook, and so does not limit "
-                "what the drives draw. Add it before you call the hook.",
-                GasWarning,
-                stacklevel=2,
+                "what the drives draw. Add it before you call the hook."
             )
 
     def write_gas(self, n: Network) -> None:

@@ -27,12 +27,11 @@ from pypsa_gas.components.arrays.grid import Grid, build_grid
 from pypsa_gas.components.arrays.timeline import Timeline
 from pypsa_gas.components.editing.blend_checks import (
     refuse_impossible_quality,
+    refuse_silent_conversion,
     refuse_untraceable_gas,
-    warn_of_silent_conversion,
 )
 from pypsa_gas.components.editing.checks import check_network
 from pypsa_gas.components.editing.pypsa_attributes import refuse_unsupported
-from pypsa_gas.components.editing.remarks import warn_of_zero_flow_limits
 from pypsa_gas.components.state import State, of_chain, on_grid, sections_on_grid, starting_from
 from pypsa_gas.components.stored import frames
 from pypsa_gas.components.stored.borrowed import to_json
@@ -340,12 +339,11 @@ def _checked_grid(n: Network, timeline: Timeline, options: Options) -> Grid:
     refuse_unsupported(n, grid)
     refuse_untraceable_gas(n, grid)
     refuse_impossible_quality(grid)
-    warn_of_silent_conversion(n, grid)
-    warn_of_zero_flow_limits(grid)
+    refuse_silent_conversion(n, grid)
     if isinstance(options.start, State):
         sections_on_grid(on_grid(options.start, grid), grid)
     if options.model != "steady":
-        timeline.warn_of_contradicting_weights()
+        timeline.check_step_lengths()
     if options.model == "steady" or options.keep_linepack or options.start == "cyclic":
         check_islands_have_supply(n, grid)
     return grid

@@ -18,11 +18,10 @@ from pypsa_gas.components.attributes import FUEL
 from pypsa_gas.components.editing.remarks import remarks
 from pypsa_gas.components.state import State
 from pypsa_gas.components.stored.outputs import physical_outputs, write_outputs
-from pypsa_gas.components.stored.plants import coupled_plants, with_curves
-from pypsa_gas.components.stored.record import clear_solution
+from pypsa_gas.components.stored.plants import SMALLEST_FUEL_LINK, coupled_plants, with_curves
+from pypsa_gas.components.stored.record import clear_solution, forget_results
 from pypsa_gas.components.stored.shedding import shed_totals
 from pypsa_gas.components.stored.transport import (
-    SMALLEST_FUEL_LINK,
     UNLIMITED_FLOW,
     write_optimal_sizes,
 )
@@ -64,6 +63,7 @@ def write_solution(n: Network, timeline: Timeline, solution: Answer, options: Op
     duals = np.empty(0) if solution.row_duals is None else solution.row_duals
     for_linopy = linopy.constants.Solution(solution.values, duals, solution.cost)
     status = linopy.constants.Status.from_termination_condition("optimal")
+    forget_results(n)
     with quiet_pypsa():
         n.model.assign_result(linopy.constants.Result(status, for_linopy))
         n.optimize.assign_solution()

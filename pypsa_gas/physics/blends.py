@@ -21,6 +21,13 @@ from pypsa_gas.physics.constants import (
 )
 
 AIR_DENSITY = 1.293  # kg per norm m³
+# Gross over lower heating value, for combustion at 25 °C. The first is that of methane.
+GROSS_HYDROCARBON, GROSS_HYDROGEN = 1.11, 1.182
+
+
+def gross_from_lower(heating_value: np.ndarray) -> np.ndarray:
+    """Return the gross MJ/kg of hydrogen or a hydrocarbon. Only hydrogen has over 100."""
+    return heating_value * np.where(heating_value > 100, GROSS_HYDROGEN, GROSS_HYDROCARBON)
 
 
 def _weighted(whole: Any, parts: Iterable[Any], ratios: np.ndarray) -> Any:
@@ -80,29 +87,54 @@ NARROWINGS = 12
 
 @dataclass(frozen=True)
 class Quality:
-    """What a norm m³ holds at some places. Shares are gases by steps by places.
+    """What the standards say of a mix at some places. Arrays are gases by steps by places.
 
-    With u = Σ share·richer and q = Σ share·heavier, a mix has the own gas's heating value times
-    1 + u, and its Wobbe index times (1 + u)/√(1 + q).
+    `shares` are the model's, by volume in the line. The standards count the mole fractions y. With
+    u = Σ y·richer and q = Σ y·heavier, a mix has the own gas's gross heating value times 1 + u, and
+    its Wobbe index times (1 + u)/√(1 + q).
     """
 
-    own_heating_value: np.ndarray  # MJ
+    own_heating_value: np.ndarray  # gross, in MJ/m³ at the reference conditions
     own_wobbe_index: np.ndarray
     richer: np.ndarray  # gases by 1 by places
     heavier: np.ndarray
+    moles: np.ndarray  # in a volume of each gas, for each one in that of the own gas
+    lower: np.ndarray  # the lower heating value of a norm m³ of the own gas, and then of each other
 
     @classmethod
-    def of(cls, density: np.ndarray, heating_value: np.ndarray) -> Quality:
-        """The first row of each is the own gas's. They are in kg per norm m³ and MJ/kg."""
-        energy = density * heating_value
-        richer, heavier = ((v[1:] / v[0] - 1)[:, None] for v in (energy, density))
-        return cls(energy[0], energy[0] / np.sqrt(density[0] / AIR_DENSITY), richer, heavier)
+    def of(
+        cls,
+        density: np.ndarray,
+        heating_values: np.ndarray,
+        gases: Gases,
+        reference_temperature: np.ndarray,
+    ) -> Quality:
+        """Take the kg per norm m³, and the lower and the gross MJ/kg. The own gas comes first."""
+        lower, gross = density * heating_values
+        richer, heavier = ((v[1:] / v[0] - 1)[:, None] for v in (gross, density))
+        own = gross[0] * NORM_TEMPERATURE / reference_temperature
+        moles = gases.density[:, None] / (1 + heavier)
+        return cls(own, own / np.sqrt(density[0] / AIR_DENSITY), richer, heavier, moles, lower)
+
+    def mole_fractions(self, shares: np.ndarray) -> np.ndarray:
+        return shares * self.moles / _weighted(1.0, shares, self.moles)
+
+    def admixture(self, shares: np.ndarray) -> np.ndarray:
+        return np.asarray(self.mole_fractions(shares).sum(axis=0))
+
+    def lower_heating_value(self, shares: np.ndarray) -> np.ndarray:
+        return self.lower[0] * _weighted(
+            np.ones(shares.shape[1:]), self.mole_fractions(shares), self.lower[1:] / self.lower[0]
+        )
+
+    def _u_and_q(self, shares: np.ndarray) -> list[np.ndarray]:
+        return [(self.mole_fractions(shares) * v).sum(axis=0) for v in (self.richer, self.heavier)]
 
     def heating_value(self, shares: np.ndarray) -> np.ndarray:
-        return self.own_heating_value * (1 + (shares * self.richer).sum(axis=0))
+        return self.own_heating_value * (1 + self._u_and_q(shares)[0])
 
     def wobbe_index(self, shares: np.ndarray) -> np.ndarray:
-        u, q = ((shares * factor).sum(axis=0) for factor in (self.richer, self.heavier))
+        u, q = self._u_and_q(shares)
         return self.own_wobbe_index * (1 + u) / np.sqrt(1 + q)
 
     def wobbe_limit(self, limit: np.ndarray) -> np.ndarray:
@@ -112,7 +144,14 @@ class Quality:
     def linear_limits(
         self, limits: dict[str, np.ndarray], most: np.ndarray
     ) -> dict[str, LinearLimit]:
-        """Return what every mix within the `limits` meets, if no share is above `most`.
+        """Return what the shares of every mix within the `limits` meet, if none is above `most`."""
+        return {
+            name: (factor * self.moles - limit * (self.moles - 1), limit)
+            for name, (factor, limit) in self.on_moles(limits, _recounted(most, self.moles)).items()
+        }
+
+    def on_moles(self, limits: dict[str, np.ndarray], most: np.ndarray) -> dict[str, LinearLimit]:
+        """Return the same for the mole fractions.
 
         For the Wobbe index, the secant and a tangent of u² stand in for it.
         """
@@ -132,24 +171,35 @@ class Quality:
         }
 
     def limit_slopes(self, limits: dict[str, np.ndarray], shares: np.ndarray) -> dict[str, Any]:
-        """Return how far a unit of each limit moves its constraint, which is one on u and q."""
-        per_index = 2 * (1 + (shares * self.heavier).sum(axis=0)) / self.own_wobbe_index**2
-        indices = {
-            name: np.nan_to_num(limits[name], posinf=0) for name in ("wobbe_min", "wobbe_max")
+        """Return how far a unit of each limit moves its constraint."""
+        moles = _weighted(1.0, shares, self.moles)
+        per_index = 2 * (1 + self._u_and_q(shares)[1]) * (moles / self.own_wobbe_index) ** 2
+        of_indices = {
+            name: per_index * np.nan_to_num(limits[name], posinf=0)
+            for name in ("wobbe_min", "wobbe_max")
         }
-        of_indices = {name: per_index * limit for name, limit in indices.items()}
-        return {"admixture_max": 1.0, "heating_value_min": 1 / self.own_heating_value} | of_indices
+        return {
+            "admixture_max": moles,
+            "heating_value_min": moles / self.own_heating_value,
+        } | of_indices
 
     def most_shares(self, limits: dict[str, np.ndarray], present: np.ndarray) -> np.ndarray:
         """Return a share of each gas that no mix within the `limits` exceeds."""
         most = present[:, None] * limits["admixture_max"]
         for _ in range(NARROWINGS):
-            for factor, limit in self.linear_limits(limits, most).values():
+            for factor, limit in self.on_moles(limits, most).values():
                 # At best, all the rest is the gas that counts least towards this limit.
                 best = np.where(present[:, None], factor, 0.0).min(axis=0, initial=0.0)
                 room = np.maximum(limit - best, 0.0) / np.maximum(factor - best, 1e-12)
                 most = np.where(factor > np.maximum(limit, best), np.minimum(most, room), most)
-        return most
+        return _recounted(most, 1 / self.moles)
+
+
+def _recounted(most: np.ndarray, weight: np.ndarray) -> np.ndarray:
+    """Return the most that each share can be, once every gas counts with its `weight`."""
+    lighter = np.minimum(weight - 1, 0.0) * most
+    whole = 1 + (weight - 1) * most + lighter.sum(axis=0) - lighter
+    return np.minimum(weight * most / np.maximum(whole, 1e-12), 1.0)
 
 
 def mix_range(values: np.ndarray, most: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -14,6 +14,7 @@ from plotly.offline import get_plotlyjs
 
 from pypsa_gas.analysis.verify import Verification
 from pypsa_gas.components.stored.borrowed import as_solved
+from pypsa_gas.components.stored.record import has_changed
 from pypsa_gas.errors import GasError
 from pypsa_gas.io.save import check_target, replacing
 from pypsa_gas.physics.metrics import EXACT
@@ -43,6 +44,8 @@ def report(
     if not isinstance(verify, bool | Verification):
         raise GasError(f"verify is {verify!r}. Give True, False or the result of n.gas.verify().")
     n = as_solved(n)
+    if has_changed(n):
+        raise GasError("The network has changed since it was solved. Run n.gas.optimize() first.")
     view, result = View(n, scenario), saved_result(n)
     if result is None or result.solved:
         view.require_solution()

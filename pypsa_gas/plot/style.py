@@ -25,7 +25,7 @@ FILLS = (ORANGE, PINK, SKY, GREY)
 LINES = (BLUE, GREEN, INK, RED)
 # From no injected gas to the most.
 ADMIXTURE_COLOURS = ("#C9CCD1", PINK, "#A03C78", "#4A0F33")
-ADMIXTURE = "Admixture (% by volume)"
+ADMIXTURE = "Admixture (% by moles)"
 
 # Names with more characters than this are shortened.
 LONGEST_LABEL = 28

@@ -69,7 +69,7 @@ def verdict(n: Network, result: Result | None, replay: bool | Verification, why:
         models += [_compression(result)] * math.isfinite(result.lift_power_mw)
     models += [_lowered(result)] * (result.lowered_pipes > 0)
     if math.isfinite(result.admixture):
-        meaning = "The highest share by volume of injected gases at a node."
+        meaning = "The highest share by moles of injected gases at a node."
         models.append(Finding("Admixture", f"{100 * result.admixture:.3g} %", meaning))
     tones = {physics.tone, replayed.tone, shed.tone}
     tone = next(tone for tone in ("bad", "doubt", "good") if tone in tones)

@@ -260,7 +260,7 @@ class View(Scenario):
 
     @cached_property
     def admixture(self) -> pd.DataFrame:
-        """The share of injected gases at each node, in per cent by volume."""
+        """The share of injected gases at each node, in per cent by moles."""
         return 100 * self.series("Bus", "admixture", self.nodes.index)
 
     @property

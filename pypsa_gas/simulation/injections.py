@@ -14,7 +14,9 @@ from scipy import sparse
 from pypsa_gas.components.arrays.blend import OWN_GAS, Blend
 from pypsa_gas.components.arrays.grid import Grid
 from pypsa_gas.components.arrays.timeline import Timeline
+from pypsa_gas.components.attributes import FUEL
 from pypsa_gas.components.stored import frames
+from pypsa_gas.components.stored.plants import coupled_plants
 from pypsa_gas.components.stored.ports import port_gain
 from pypsa_gas.components.stored.shedding import shedders
 from pypsa_gas.errors import GasError
@@ -200,6 +202,10 @@ def _dispatch_set(n: Network, timeline: Timeline, component: str, names: pd.Inde
         parts = np.stack([read("p_dispatch_set"), -read("p_store_set")])
         net = np.where(np.isnan(parts).all(axis=0), np.nan, np.nansum(parts, axis=0))
         power = np.where(np.isnan(power), net, power)
+    if component == "Link" and (of_plants := names.isin(coupled_plants(n).index + FUEL)).any():
+        power, plants = power.copy(), names[of_plants].str.removesuffix(FUEL)
+        wanted = _dispatch_set(n, timeline, "Generator", plants)
+        power[:, of_plants] = np.where(np.isnan(wanted), power[:, of_plants], wanted)
     if component in ("Generator", *MULTI_PORTS):
         # Equal limits leave no choice, so they are a set point too.
         share = read("p_max_pu")

@@ -13,29 +13,30 @@ from pypsa_gas.components.arrays.friction import friction_law
 from pypsa_gas.components.arrays.grid import Grid, build_grid
 from pypsa_gas.components.arrays.timeline import Timeline
 from pypsa_gas.components.editing.blend_checks import (
+    refuse_silent_conversion,
     refuse_untraceable_gas,
-    warn_of_silent_conversion,
 )
 from pypsa_gas.components.editing.checks import check_network
 from pypsa_gas.components.editing.remarks import remarks
 from pypsa_gas.components.state import State
 from pypsa_gas.components.stored import frames
 from pypsa_gas.components.stored.outputs import physical_outputs, write_outputs
+from pypsa_gas.components.stored.plants import follow_plants
 from pypsa_gas.components.stored.record import forget_results, last_solve, transaction
 from pypsa_gas.errors import GasError, GasWarning, listed, require_choice, require_number
 from pypsa_gas.model.history import FLOW_MODELS
-from pypsa_gas.result import Result, measured, save_result, saved_result
+from pypsa_gas.result import SIMULATION, Result, last_result, measured, save_result
 from pypsa_gas.simulation.dispatch import forget_transport, write_dispatch
 from pypsa_gas.simulation.injections import ONE_PORTS, when
 from pypsa_gas.simulation.limits import breaches, pressure_breaches
 from pypsa_gas.simulation.march import march, march_finely
 from pypsa_gas.simulation.schedule import Schedule
 from pypsa_gas.simulation.trajectory import Trajectory
+from pypsa_gas.solved_start import solved_start
 
 if TYPE_CHECKING:
     from pypsa import Network
 
-METHOD = "simulation"
 # A simulation keeps some 300 bytes for each segment in each step.
 MAX_SEGMENT_STEPS = 20_000_000
 # Breaches and imbalances are reported above this share of the pressure or of the largest flow.
@@ -61,12 +62,14 @@ def simulate(
     if start is not None and not isinstance(start, State):
         require_choice("start", start, ("steady", "cyclic"))
     timeline = Timeline.of(n, snapshots)
+    follow_plants(n)
     grid = checked_grid(n, timeline, segment_length)
     if model != "steady":
-        timeline.warn_of_contradicting_weights()
+        timeline.check_step_lengths()
     schedule = Schedule.of(n, grid, friction)
-    earlier, last = _earlier_start(n, schedule), saved_result(n)
-    start = start or (earlier if last is not None and last.model != "steady" else None) or "steady"
+    earlier = _earlier_start(n, snapshots, is_needed=start is None and model != "steady")
+    last = last_result(n)
+    start = start or (None if last and last.model == "steady" else earlier) or "steady"
     built = time.perf_counter()
 
     run = (march_finely if refine else march)(schedule, model, start, near=earlier)
@@ -87,7 +90,7 @@ def simulate(
         ended = time.perf_counter()
         result = Result(
             "optimal" if run.failure is None else run.failure.status,
-            METHOD,
+            SIMULATION,
             model,
             "state" if isinstance(start, State) else start,
             float(segment_length),
@@ -111,7 +114,7 @@ def checked_grid(n: Network, timeline: Timeline, segment_length: float) -> Grid:
     check_network(n)
     grid = build_grid(n, timeline, segment_length, MAX_SEGMENT_STEPS, as_built=True)
     refuse_untraceable_gas(n, grid)
-    warn_of_silent_conversion(n, grid)
+    refuse_silent_conversion(n, grid)
     return grid
 
 
@@ -122,7 +125,7 @@ def solved_friction(n: Network, result: Result | None) -> str:
     # Format version 1 keeps the law of a simulation beside its result.
     return (
         last_solve(n).get("simulated_friction") or result.friction
-        if result.method == METHOD
+        if result.method == SIMULATION
         else result.friction
     )
 
@@ -133,21 +136,13 @@ def true_friction(n: Network, result: Result) -> str:
     return "auto" if law == "constant" and not result.refined else law
 
 
-def _earlier_start(n: Network, schedule: Schedule) -> State | None:
-    """Return the state from which the network's solution began.
-
-    Return None unless this run begins at the same steps.
-    """
-    result, timeline = saved_result(n), schedule.grid.timeline
-    if result is None or result.initial_state is None:
+def _earlier_start(n: Network, snapshots: Any, is_needed: bool) -> State | None:
+    try:
+        return solved_start(n, snapshots)
+    except GasError:
+        if is_needed:
+            raise
         return None
-    if result.method == METHOD and result.start != "state":
-        return None
-    if not len(rows := frames.solved_rows(n)):
-        return None
-    theirs = Timeline.of(n, n.snapshots[rows])
-    openings = (t.rows[t.first[: len(t.rows)]] for t in (theirs, timeline))
-    return result.initial_state if np.array_equal(*openings) else None
 
 
 def _doubts(run: Trajectory) -> list[str]:
@@ -175,6 +170,15 @@ def _doubts(run: Trajectory) -> list[str]:
         doubts.append(
             f"Node {nodes[node]!r}: held at its solved pressure, it makes up for injections that "
             f"do not balance, with {intake[step, node]:+.4g} kg/s at {when(grid, int(step))}."
+        )
+    supplied = np.isin(np.arange(len(nodes)), ports.node[ports.supply])
+    taken = np.where(np.isnan(schedule.fixed), 0.0, run.intake)[:, : len(nodes)] * ~supplied
+    step, node = np.unravel_index(np.abs(taken).argmax(), taken.shape)
+    if abs(taken[step, node]) > _NOTICEABLE * np.abs(schedule.injection).max() + 1e-9:
+        doubts.append(
+            f"Node {nodes[node]!r}: its pressure_set takes {taken[step, node]:+.4g} kg/s at "
+            f"{when(grid, int(step))}, which nothing there gives or takes. Add a Generator for "
+            "that gas, or leave the pressure free."
         )
     return doubts
 

@@ -21,6 +21,7 @@ from pypsa_gas.components.elements.modes import may_stop
 from pypsa_gas.components.state import State, of_chain
 from pypsa_gas.components.stored import frames
 from pypsa_gas.components.stored.borrowed import as_solved
+from pypsa_gas.components.stored.digest import input_digest
 from pypsa_gas.errors import GasError
 from pypsa_gas.optimization.options import Options
 from pypsa_gas.optimization.problem import checked_options
@@ -29,7 +30,7 @@ from pypsa_gas.physics.metrics import EXACT
 from pypsa_gas.result import Result, saved_result
 from pypsa_gas.simulation.march import march, march_finely
 from pypsa_gas.simulation.refinement import first_parts
-from pypsa_gas.simulation.run import MAX_SEGMENT_STEPS, METHOD, checked_grid, solved_friction
+from pypsa_gas.simulation.run import MAX_SEGMENT_STEPS, SIMULATION, checked_grid, solved_friction
 from pypsa_gas.simulation.schedule import Schedule
 
 if TYPE_CHECKING:
@@ -80,7 +81,9 @@ def contingencies(
     stoppable = grid.switches["Compressor"].names[may_stop(grid.switches["Compressor"])]
     sharing = [c for c in cases if not c.unheld and not (c.keeps_bypass and c.name in stoppable)]
     study = _Study(base, solved, steps, checked, Survival(base, schedule, model, start), sharing)
-    rows = run_cases(Job(None, None, given, study), dict(enumerate(cases)), progress, **of_sweep)
+    schedule_is = input_digest(n), result.objective, result.method, seconds
+    job = Job(None, None, given, study, shared=str(schedule_is))
+    rows = run_cases(job, dict(enumerate(cases)), progress, **of_sweep)
 
     table = pd.DataFrame(rows, pd.Index([case.name for case in cases], name="name"))
     carriers = sorted(set(table.filter(like="_shed_")) - {*_FIRST})
@@ -128,7 +131,7 @@ def _ramp_from_the_schedule(n: Network, solved: Timeline) -> None:
 
 def _exact_result(n: Network) -> Result:
     result = saved_result(n)
-    if result is None or not result.solved or result.method == METHOD:
+    if result is None or not result.solved or result.method == SIMULATION:
         raise GasError(
             "The network holds no schedule to start from, or has changed since. Run "
             "n.gas.optimize() first."

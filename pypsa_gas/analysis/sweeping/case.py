@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import hashlib
+import json
 import logging
 import os
 import pickle
@@ -17,6 +19,7 @@ import pypsa
 
 from pypsa_gas.analysis.sweeping.together import alike, room, solve_together
 from pypsa_gas.components.arrays.timeline import Timeline
+from pypsa_gas.components.stored.digest import input_digest
 from pypsa_gas.errors import GasError, GasWarning
 from pypsa_gas.io.open import open_network
 from pypsa_gas.optimization.problem import Problem, checked_options, optimize
@@ -31,6 +34,8 @@ from pypsa_gas.patches import (
 )
 
 Row = dict[Any, Any]
+# On its way from the worker, a row has the digest of its case under this key.
+DIGEST = "pypsa_gas digest"
 
 
 def failed(error: BaseException) -> Row:
@@ -50,6 +55,9 @@ class Job:
     options: dict[str, Any]
     # Gives each case's row in their place. It lives on in the worker, and so can keep a model.
     study: Callable[[Any], Row] | None = None
+    # Where rows are kept: a digest of all that cases share, and those of the cases that are done.
+    shared: str | None = None
+    done: frozenset[str] = frozenset()
     # A worker starts with the default options of PyPSA and linopy, and not with the caller's.
     settings: dict[str, Any] = field(default_factory=changed_options)
 
@@ -88,6 +96,7 @@ class _Run:
     in_caller: bool
     row: Row | None = None
     seconds: float = 0.0
+    digest: str | None = None
     notes: dict[str, None] = field(default_factory=dict)
 
     @contextmanager
@@ -111,12 +120,18 @@ class _Run:
             self.row = failed(error) | {"seconds": self.seconds + time.perf_counter() - started}
         self.seconds += time.perf_counter() - started
 
+    def is_done(self, job: Job, own: Callable[[], str]) -> bool:
+        """Note the digest of the case, given what is its `own`, and say whether its row is kept."""
+        if job.shared is not None:
+            self.digest = hashlib.sha256((job.shared + own()).encode()).hexdigest()[:20]
+        return self.digest in job.done
+
     def packed_row(self) -> bytes:
         assert self.row is not None
         if self.notes:
             self.row.setdefault("warning", " ".join(self.notes))
         try:
-            return packed(self.row)
+            return packed(self.row | {DIGEST: self.digest})
         except Exception as error:
             return packed(failed(error) | {"seconds": self.seconds})
 
@@ -142,7 +157,7 @@ def _begin(run: _Run, job: Job, case: bytes, waiting: list[tuple[_Run, Problem]]
     with only_options(job.settings):
         n = pickle.loads(case)
         if job.study:
-            run.row = job.study(n)
+            run.row = {} if run.is_done(job, lambda: repr(n)) else job.study(n)
             return None
         if job.build:
             n = job.build(n)
@@ -151,6 +166,9 @@ def _begin(run: _Run, job: Job, case: bytes, waiting: list[tuple[_Run, Problem]]
         n = open_network(n) if isinstance(n, str | os.PathLike) else n
         if not isinstance(n, pypsa.Network):
             raise GasError(f"The case is a {type(n).__name__}. Give or build a network.")
+        if run.is_done(job, lambda: input_digest(n) + json.dumps(changed_options(), default=str)):
+            run.row = {}
+            return None
         if not job.measure and changed_options() == job.settings:
             options = checked_options(**{k: v for k, v in job.options.items() if k != "snapshots"})
             problem = Problem.checked(n, Timeline.of(n, job.options.get("snapshots")), options)

@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 import hashlib
+import inspect
 import json
-import os
 import warnings
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pypsa_gas.analysis.sweeping.case import Job, Row
-from pypsa_gas.analysis.sweeping.digest import digest, file_stamps
+from pypsa_gas.analysis.sweeping.case import Job, Row, packed
 from pypsa_gas.components.state import State, state_to_json
 from pypsa_gas.components.stored.record import FORMAT_VERSION
 from pypsa_gas.errors import GasError, GasWarning
@@ -21,14 +23,9 @@ from pypsa_gas.io.save import replacing
 
 
 class SweepFolder:
-    def __init__(self, path: Path, job: Job, cases: dict[Any, Any]) -> None:
+    def __init__(self, path: Path, job: Job, names: Iterable[Any]) -> None:
         self._path = path
-        shared = digest(
-            job.study or job.build, job.measure, job.settings, sorted(job.options.items())
-        )
-        self._digests = {name: _of_case(shared, case, job) for name, case in cases.items()}
-        hook = job.options.get("extra_functionality")
-        ours = {"format_version": FORMAT_VERSION, "options": job.options, "hook": digest(hook)}
+        ours = {"format_version": FORMAT_VERSION, "options": job.options}
         ours = json.loads(json.dumps(ours, default=_plain))
         description = path / "sweep.json"
         try:
@@ -47,31 +44,21 @@ class SweepFolder:
                 f"output: {path} holds a sweep with the options {theirs.get('options')}, and this "
                 f"one has {ours['options']}. Use the same options, or another folder."
             )
-        if theirs.get("hook", ours["hook"]) != ours["hook"]:
-            raise GasError(
-                f"output: {path} holds a sweep with another extra_functionality, or one that used "
-                "other values. Use the same one, or another folder."
-            )
-        if "hook" not in theirs and hook is not None:
-            warnings.warn(
-                f"output: {path} is from an earlier release, which kept only the name of "
-                "extra_functionality. If it has changed since, use another folder.",
-                GasWarning,
-                stacklevel=3,
-            )
+        self.rows = dict(self._finished(names))
+        code = map(_code_digest, (job.measure, job.options.get("extra_functionality")))
+        shared = json.dumps([job.shared, ours, *code], sort_keys=True)
+        self.job = replace(job, shared=shared, done=frozenset(self.rows))
 
-    def finished(self) -> dict[Any, Row]:
-        """Return the rows that need not be solved again. Those of format 1 have no digest."""
-        rows = {}
-        for name, wanted in self._digests.items():
-            saved = _read(self._file(name))
+    def _finished(self, names: Iterable[Any]) -> Iterator[tuple[str, Row]]:
+        """Yield the digest and the row of each case that was solved."""
+        for saved in (_read(self._file(name)) for name in names):
             row = saved.get("row", {})
-            if row.get("status", "error") != "error" and saved.get("digest", wanted) == wanted:
-                rows[name] = dict(zip(map(_key, saved.get("keys", row)), row.values(), strict=True))
-        return rows
+            if row.get("status", "error") != "error" and saved.get("digest"):
+                keys = map(_key, saved.get("keys", row))
+                yield saved["digest"], dict(zip(keys, row.values(), strict=True))
 
-    def save(self, name: Any, row: Row) -> None:
-        content = {"case": name, "digest": self._digests[name], "row": row}
+    def save(self, name: Any, digest: str | None, row: Row) -> None:
+        content = {"case": name, "digest": digest, "row": row}
         if not all(isinstance(key, str) for key in row):
             # JSON has only text for keys, and `measure` may return numbers or tuples.
             content["keys"] = list(row)
@@ -94,9 +81,13 @@ class SweepFolder:
         return self._path / f"case-{code[:20]}.json"
 
 
-def _of_case(shared: str, case: Any, job: Job) -> str:
-    is_path = job.build is None and isinstance(case, str | os.PathLike)
-    return digest(shared, (os.fspath(case), file_stamps(case)) if is_path else case)
+def _code_digest(function: Any) -> str:
+    """Return a digest of a function. A pickle knows one from a module only by its name."""
+    source, module = "", inspect.getmodule(getattr(function, "func", function))
+    if module is not None and module.__name__ != "__main__":
+        with suppress(OSError, TypeError):
+            source = inspect.getsource(module)
+    return hashlib.sha256(packed(function) + source.encode()).hexdigest()
 
 
 def _key(saved: Any) -> Any:

@@ -13,7 +13,7 @@ from scipy.sparse.csgraph import connected_components
 from pypsa_gas.components.arrays.fluids import speed_of_sound
 from pypsa_gas.components.attributes import inputs
 from pypsa_gas.components.stored import frames
-from pypsa_gas.physics.blends import Gases, Quality, norm_density
+from pypsa_gas.physics.blends import Gases, Quality, gross_from_lower, norm_density
 from pypsa_gas.physics.constants import GAS_CONSTANT
 
 if TYPE_CHECKING:
@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 # Each limit on the mix, with the output that it limits.
 QUALITY_LIMITS = {
     "admixture_max": "admixture",
-    "heating_value_min": "heating_value",
+    "heating_value_min": "gross_heating_value",
     "wobbe_min": "wobbe_index",
     "wobbe_max": "wobbe_index",
 }
@@ -75,17 +75,26 @@ class Blend:
         as_ideal = norm_density(GAS_CONSTANT * own.temperature / own.speed_of_sound**2)
         density[0] = np.where(np.isnan(density[0]), as_ideal, density[0])
         density[1:] = np.where(np.isnan(density[1:]), gases.density * density[0], density[1:])
-        return Quality.of(density, np.array([fluids.heating_value for fluids in every]))
+        values = np.array([[fluids.heating_value, gross_heating_value(fluids)] for fluids in every])
+        return Quality.of(
+            density, values.swapaxes(0, 1), gases, own.reference_temperature.to_numpy()
+        )
 
     def beside(self, own: pd.DataFrame) -> list[pd.DataFrame]:
         """Return the `own` fluids of some places, and then each injected gas as often."""
         return [own, *(self.fluids.iloc[np.full(len(own), k)] for k in range(len(self)))]
 
 
+def gross_heating_value(fluids: pd.DataFrame) -> pd.Series:
+    """Return the given MJ/kg, or else an estimate from the lower value."""
+    given = fluids.gross_heating_value
+    return given.where(given.notna(), gross_from_lower(fluids.heating_value.to_numpy()))
+
+
 def worst_quality(quality: Quality, shares: np.ndarray) -> np.ndarray:
     """Return, by each of `QUALITY_LIMITS` and by node, the worst value over the shares' steps."""
     index, heating_value = quality.wobbe_index(shares), quality.heating_value(shares)
-    most = shares.sum(axis=0).max(axis=0)
+    most = quality.admixture(shares).max(axis=0)
     return np.array([most, heating_value.min(axis=0), index.min(axis=0), index.max(axis=0)])
 
 

@@ -263,18 +263,20 @@ def fluids_of(n: Network, table: pd.DataFrame) -> pd.DataFrame:
     return frames.table(n, "Fluid").loc[frames.table(n, "Node").carrier[table.bus0]]
 
 
+def default_drive_efficiency(n: Network, fuel_bus: pd.Series) -> pd.Series:
+    """Return that of a motor at a power bus, and of a turbine elsewhere."""
+    return frames.is_electric(n, fuel_bus).map({True: ELECTRIC_DRIVE, False: TURBINE})
+
+
 def with_defaults(n: Network, table: pd.DataFrame) -> pd.DataFrame:
     """Return `table` with the missing ratings, drive efficiencies and CO2 intensities filled in.
 
     The rating follows from the diameter, and the kind of drive from the fuel bus.
     """
     rating = ratings.capacity_of(table.diameter) * relative_capacity(n, table)
-    electric = frames.is_electric(n, table.fuel_bus)
     return table.assign(
         rating=table.rating.fillna(rating),
-        drive_efficiency=table.drive_efficiency.fillna(
-            electric.map({True: ELECTRIC_DRIVE, False: TURBINE})
-        ),
+        drive_efficiency=table.drive_efficiency.fillna(default_drive_efficiency(n, table.fuel_bus)),
         co2_intensity=table.co2_intensity.fillna(
             co2_intensity(n, table.fuel_bus).where(table.co2_bus != "", 0.0)
         ),

@@ -90,6 +90,16 @@ class Flows:
         )
 
     @property
+    def mole_fractions(self) -> np.ndarray:
+        """Of the injected gases, as gases by steps by segments."""
+        assert self.mix is not None
+        grid = self.grid
+        quality = replace(
+            grid.quality, moles=grid.quality.moles[..., grid.node_of[grid.segments.i]]
+        )
+        return quality.mole_fractions(self.mix.in_segments)
+
+    @property
     def shares_at_nodes(self) -> np.ndarray:
         """Those of the injected gases, as gases by steps by nodes."""
         none = np.zeros((0, len(self.flow), len(self.grid.nodes)))
@@ -112,11 +122,10 @@ class Flows:
         if self.on_maps is None:
             return None
         c, shares = self.grid.switches["Compressor"], np.nan_to_num(self.shares_at_nodes)
-        volume = self.switch_flow["Compressor"] / self.grid.gases[c.node0].mass(
-            1.0, shares[..., c.node0]
-        )
+        density = self.grid.gases[c.node0].mass(1.0, shares[..., c.node0])
+        volume = self.switch_flow["Compressor"] / density
         ends = self.pressure[:, c.node0], self.pressure[:, c.node1]
-        found = Machines.of(self.grid).working(volume, *ends, self.on_maps)
+        found = Machines.of(self.grid).working(volume, *ends, self.on_maps, density)
         running = self.switch_state["Compressor"] == STATE_CODES["active"]
         return WorkingPoints(*np.where(running, list(vars(found).values()), np.nan))
 
@@ -195,18 +204,19 @@ class Flows:
             length_km=("segment", s.length / 1000),
         )
         if self.mix is not None and len(self.grid.blend):
-            dataset = dataset.merge(_mix_dataset(self.mix, self.grid))
+            dataset = dataset.merge(_mix_dataset(self, self.mix))
         if self.sections is None:
             return dataset
         return dataset.merge(_section_dataset(self.sections, timeline))
 
 
-def _mix_dataset(mix: Mix, grid: Grid) -> xr.Dataset:
+def _mix_dataset(flows: Flows, mix: Mix) -> xr.Dataset:
+    grid, of_nodes = flows.grid, flows.grid.quality.mole_fractions(mix.at_nodes)
     by_gas = [
         _labelled({"share": (in_segments, "")}, grid.timeline, "segment").merge(
             _labelled({"node_share": (at_nodes, "")}, grid.timeline, "node")
         )
-        for in_segments, at_nodes in zip(mix.in_segments, mix.at_nodes, strict=True)
+        for in_segments, at_nodes in zip(flows.mole_fractions, of_nodes, strict=True)
     ]
     names = {"fluid": grid.blend.fluids.index, "node": grid.nodes.index}
     coords = {dim: index.to_numpy(dtype=object) for dim, index in names.items()}

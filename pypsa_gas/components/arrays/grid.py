@@ -17,7 +17,7 @@ from pypsa_gas.components.arrays.blend import QUALITY_LIMITS, Blend, read_blend
 from pypsa_gas.components.arrays.corridors import Corridors, read_corridors
 from pypsa_gas.components.arrays.fluids import speed_of_sound, squared_speed_of_sound
 from pypsa_gas.components.arrays.timeline import Timeline
-from pypsa_gas.components.attributes import ARCS, STATE_CODES, inputs
+from pypsa_gas.components.attributes import ARCS, GIVEN, STATE_CODES, inputs
 from pypsa_gas.components.stored import frames
 from pypsa_gas.components.stored.candidates import built
 from pypsa_gas.errors import GasError
@@ -344,19 +344,53 @@ def _read_arcs(n: Network, kind: str, timeline: Timeline, nodes: pd.Index, as_bu
     links = frames.first_scenario(n.components["Link"].static).loc[table.index]
     # Maintenance that takes only a share of the capacity leaves the element running.
     maintained = links.get("maintainable", False) & (links.get("maintenance_pu", 1.0) == 1)
+    if kind == "Compressor":
+        table = table.join(_of_envelope_fluids(n, table))
     table = table.assign(committable=links.committable, maintained=links.active & maintained)
-    arcs = Arcs(
-        kind,
-        table,
-        nodes.get_indexer(table.bus0),
-        nodes.get_indexer(table.bus1),
-        active,
-        {
-            name: timeline.steps_of(values, static.index, table.index)
-            for name, values in _over_time(n, kind, static).items()
-        },
-    )
+    varying = {
+        name: timeline.steps_of(values, static.index, table.index)
+        for name, values in _over_time(n, kind, static).items()
+    }
+    if kind == "Pipe":
+        # Left open, it would hold its ends at one pressure, and so stop whatever lies beside it.
+        stopped = _limited_to_zero(n, timeline, table.index, varying)
+        varying["state"] = np.where(stopped, STATE_CODES["closed"], varying["state"])
+    ends = nodes.get_indexer(table.bus0), nodes.get_indexer(table.bus1)
+    arcs = Arcs(kind, table, *ends, active, varying)
     return arcs if active.all() else arcs.where(active.any(axis=0))
+
+
+def _of_envelope_fluids(n: Network, compressors: pd.DataFrame) -> pd.DataFrame:
+    """Return the gas for which each turbo machine's envelope is given, or NaN if it is its own."""
+    own = compressors.bus0.map(frames.table(n, "Node").carrier) if len(compressors) else ""
+    other = compressors[(compressors.envelope_fluid != "") & (compressors.envelope_fluid != own)]
+    other, found = other.dropna(subset="envelope_pressure"), np.empty((2, 0))
+    if len(other):
+        known = frames.table(n, "Fluid")
+        for name, fluid in other.envelope_fluid[~other.envelope_fluid.isin(known.index)].items():
+            raise GasError(f"Compressor {name!r}: envelope_fluid is {fluid!r}. Add that Fluid.")
+        fluids = known.loc[other.envelope_fluid]
+        sound = speed_of_sound(fluids, other.envelope_pressure.to_numpy())
+        found = np.array([sound, fluids.isentropic_exponent])
+    return pd.DataFrame(found.T, other.index, ["envelope_sound", "envelope_exponent"])
+
+
+def _limited_to_zero(
+    n: Network, timeline: Timeline, names: pd.Index, varying: dict[str, np.ndarray]
+) -> np.ndarray:
+    """Return where the user lets no gas pass either way, by our limits or by those of the Link."""
+    back, forth = varying["flow_min"] == 0, varying["flow_max"] == 0
+    if len(names) and GIVEN + "p_nom" in n.components["Link"].static:
+
+        def set_to_zero(attribute: str) -> np.ndarray:
+            now, given = (
+                timeline.of_component(n, "Link", a, names) for a in (attribute, GIVEN + attribute)
+            )
+            return ((now == 0) & (given.abs() > 0)).to_numpy()
+
+        none = set_to_zero("p_nom")
+        back, forth = back | none | set_to_zero("p_min_pu"), forth | none | set_to_zero("p_max_pu")
+    return back & forth
 
 
 def _cut(

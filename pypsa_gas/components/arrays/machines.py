@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -39,7 +39,7 @@ class Machines:
 
     A map sees a flow V and an inlet pressure R with Q = V·c²_ref/R, and a lift L with y = 1 + L/R.
     With κ = c²(p_in)/c²_ref, either V = m·κ and R = p_in, which takes the map's ratios as they
-    stand, or V = m and R = p_in/κ, which keeps its head.
+    stand, or V = m and R = p_in/κ, which keeps its head. A lighter blend lowers R in proportion.
     """
 
     compressors: Arcs
@@ -63,6 +63,11 @@ class Machines:
         at = np.where(np.isnan(c["envelope_pressure"]), middle, c["envelope_pressure"])
         squares = squared_speed_of_sound(fluids)
         reference = squares[0] + at * (squares[1] + at * squares[2])
+        exponent = 1 - 1 / fluids.isentropic_exponent.to_numpy()
+        for k in np.flatnonzero(~np.isnan(c["envelope_sound"])):
+            heavier = c["envelope_sound"][k] ** 2 / reference[k]
+            exponents = 1 - 1 / c["envelope_exponent"][k], exponent[k]
+            of_each[k] = tuple(_at_the_same_head(part, heavier, *exponents) for part in of_each[k])
         return cls(
             c,
             element,
@@ -70,7 +75,7 @@ class Machines:
             tuple(part for own in of_each for part in own),
             reference,
             RealGas(squares / reference, np.where(np.isnan(c["envelope_pressure"]), 1.0, -1.0)),
-            1 - 1 / fluids.isentropic_exponent.to_numpy(),
+            exponent,
             grid.energy[c.node0].mw(c["fuel_fraction"]),
         )
 
@@ -144,21 +149,29 @@ class Machines:
         by_lift = b / surface.lift_max
         return np.stack([sign, -a / surface.flow_max, by_lift - c, -by_lift, 0 * c], axis=1)
 
-    def seen(self, flow: np.ndarray, inlet: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return V and R of each station."""
+    def seen(
+        self, volume: np.ndarray, inlet: np.ndarray, density: np.ndarray | float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return V and R of each station, for a gas of this density relative to its own."""
         factor = self.real_gas.power(1.0, inlet)
-        return flow * np.where(self.keeps_head, 1.0, factor), inlet * np.where(
-            self.keeps_head, factor, 1.0
+        return (
+            volume * np.where(self.keeps_head, density, factor),
+            inlet * np.where(self.keeps_head, factor * density, 1.0),
         )
 
     def working(
-        self, flow: np.ndarray, inlet: np.ndarray, outlet: np.ndarray, known: np.ndarray
+        self,
+        flow: np.ndarray,
+        inlet: np.ndarray,
+        outlet: np.ndarray,
+        known: np.ndarray,
+        density: np.ndarray | float = 1.0,
     ) -> WorkingPoints:
         """Return the points that serve the stations' flows and pressures with the least fuel.
 
         `known` holds the configuration, u and v on its first axis. What is not NaN there is kept.
         """
-        (V, R), k = self.seen(np.maximum(flow, 0.0), inlet), self.element
+        (V, R), k = self.seen(np.maximum(flow, 0.0), inlet, density), self.element
         V, R, lift = V[..., k], R[..., k], np.maximum(outlet - inlet, 0.0)[..., k]
         wanted = np.stack([V / R / self.power.flow_max, lift / R / self.power.lift_max], axis=-1)
         beyond = overshoot(self.edges, wanted[..., 0], wanted[..., 1])
@@ -187,6 +200,19 @@ class Machines:
         chosen = by_station[0].argmin(axis=-1)[None, ..., None]
         found = np.take_along_axis(by_station[1:], chosen, axis=-1)[..., 0]
         return WorkingPoints(*np.where(has_envelope(self.compressors), found, np.nan))
+
+
+def _at_the_same_head(
+    part: Configuration, heavier: float, given: float, exponent: float
+) -> Configuration:
+    """Return the map in a gas of this density, relative to that with the `given` exponent e.
+
+    The head is c²·(ratio^e − 1)/e.
+    """
+    head = ((1 + part.corners[:, 1] * part.extent[1]) ** given - 1) / given
+    lift = (1 + exponent * heavier * head) ** (1 / exponent) - 1
+    corners = np.column_stack([part.corners[:, 0], lift / lift.max()])
+    return replace(part, extent=np.array([part.extent[0], lift.max()]), corners=corners)
 
 
 def _padded(arrays: list[np.ndarray], mode: str) -> np.ndarray:

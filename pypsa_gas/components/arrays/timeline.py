@@ -134,12 +134,20 @@ class Timeline:
             active = active & (built <= year) & (year < built + links.lifetime.to_numpy())
         return active
 
-    def warn_of_contradicting_weights(self) -> None:
+    def check_step_lengths(self) -> None:
+        """Refuse weightings left at an hour against the time index, and warn of others."""
         times = self.snapshots.get_level_values(-1)
         if not isinstance(times, pd.DatetimeIndex | pd.TimedeltaIndex) or len(times) < 2:
             return
         gaps = ((times[1:] - times[:-1]) / pd.Timedelta(hours=1)).to_numpy()
         hours, across = self.hours[: len(times)], self.first[1 : len(times)]
+        usual = np.median(gaps[~across]) if not across.all() else 1.0
+        if (hours == 1).all() and not np.isclose(usual, 1, rtol=1e-3):
+            raise GasError(
+                f"The snapshots are {usual:g} h apart, but snapshot_weightings.stores makes each "
+                f"last an hour. Use n.snapshot_weightings *= {usual:g}. For single hours "
+                "that do not follow each other, give model='steady'."
+            )
         # A snapshot may label the start of its step or the end.
         wrong = ~np.isclose(gaps, hours[:-1], rtol=1e-3) & ~across
         if wrong.any() and (~np.isclose(gaps, hours[1:], rtol=1e-3) & ~across).any():

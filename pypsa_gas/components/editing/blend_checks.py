@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -15,7 +14,7 @@ from pypsa_gas.components.arrays.grid import Grid
 from pypsa_gas.components.attributes import inputs
 from pypsa_gas.components.stored import frames
 from pypsa_gas.components.stored.ports import holds_co2, port_gain, ports_at
-from pypsa_gas.errors import GasError, GasWarning, listed
+from pypsa_gas.errors import GasError, listed
 
 if TYPE_CHECKING:
     from pypsa import Network
@@ -113,7 +112,7 @@ def refuse_impossible_quality(grid: Grid) -> None:
         return
     anything = np.broadcast_to(blend.reaches[:, None], grid.most_at_nodes.shape) * 1.0
     quality, none = grid.quality, np.zeros(anything.shape)
-    for name, (factor, limit) in quality.linear_limits(blend.limits, anything).items():
+    for name, (factor, limit) in quality.on_moles(blend.limits, anything).items():
         best = (factor * anything).min(axis=0, initial=0.0) * blend.limits["admixture_max"]
         for step, node in np.argwhere(best > limit + 1e-9):
             own = (quality.wobbe_index if "wobbe" in name else quality.heating_value)(none)
@@ -121,12 +120,12 @@ def refuse_impossible_quality(grid: Grid) -> None:
                 f"Node {grid.nodes.index[node]!r}: {name} is {blend.limits[name][step, node]:g} "
                 f"{inputs('Node')[name].unit}, which no mix can meet: its own gas has "
                 f"{np.broadcast_to(own, limit.shape)[step, node]:.4g}. These limits are on the "
-                "lower heating value, which for natural gas is a tenth below the higher one."
+                "gross heating value, at the Fluid's reference_temperature."
             )
 
 
-def warn_of_silent_conversion(n: Network, grid: Grid) -> None:
-    """A plain Link makes the node's own gas of whatever it is given."""
+def refuse_silent_conversion(n: Network, grid: Grid) -> None:
+    """Refuse a plain Link that would turn hydrogen into a node's own gas without methanation."""
     links = frames.users_own(n, "Link")
     links = links[~links.index.isin(frames.names(n, "Injection"))]
     carrier = frames.first_scenario(n.components["Bus"].static).carrier.astype(str)
@@ -140,12 +139,11 @@ def warn_of_silent_conversion(n: Network, grid: Grid) -> None:
         port_gain(n, grid.timeline, "Link", "bus1", links.index).max(axis=0) >= NO_METHANATION
     )
     from_hydrogen = links.bus0.map(is_hydrogen).eq(True) | backwards[links.index]
-    named = (links.index + links.carrier).str.contains("electroly", case=False)
+    words = (links.index + links.carrier).str.lower()
+    named = words.str.contains("electroly") & ~words.str.contains("methan|sabatier")
     if len(names := links.index[(from_hydrogen & lossless) | named]):
-        warnings.warn(
-            f"Link {listed(names)} turns hydrogen into the node's own gas, which only methanation "
-            "does, and at an efficiency near 0.8. To blend hydrogen, feed it from a Bus with "
-            "carrier='H2' through n.gas.add('Injection', ...) instead.",
-            GasWarning,
-            stacklevel=2,
+        raise GasError(
+            f"Link {listed(names)} would turn hydrogen into the node's own gas. To blend hydrogen, "
+            "feed it from a Bus with carrier='H2' through n.gas.add('Injection', ...). For "
+            "methanation, call it that, and give it an efficiency near 0.8."
         )

@@ -13,6 +13,7 @@ from pypsa_gas.components.arrays.combinations import demands
 from pypsa_gas.components.arrays.corridors import UNBUILT
 from pypsa_gas.components.attributes import KINDS, LINKS, STATE_CODES, inputs
 from pypsa_gas.components.editing.inputs import Elements
+from pypsa_gas.components.editing.scenario_checks import refuse_scenario_differences
 from pypsa_gas.components.elements.switches import SWITCHES
 from pypsa_gas.components.stored import frames
 from pypsa_gas.components.stored.record import check_format
@@ -84,6 +85,7 @@ def check_network(n: Network) -> None:
             elements = Elements.of(n, kind)
             check_elements(n, elements)
             _check_same_in_all_scenarios(elements)
+    refuse_scenario_differences(n)
     if len(frames.names(n, "Corridor")):
         _check_corridor_links(n, Elements.of(n, "Corridor"))
     if len(frames.names(n, "Injection")):

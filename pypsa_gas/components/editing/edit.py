@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from pypsa_gas.components.arrays.blend import injected_fluids
-from pypsa_gas.components.arrays.corridors import with_defaults
+from pypsa_gas.components.arrays.corridors import default_drive_efficiency, with_defaults
 from pypsa_gas.components.arrays.grid import build_grid
 from pypsa_gas.components.arrays.timeline import Timeline
 from pypsa_gas.components.attributes import (
@@ -20,6 +20,7 @@ from pypsa_gas.components.attributes import (
     IN_JSON,
     KIND_COLUMN,
     KINDS,
+    STATED_CO2,
     Attribute,
     host,
     inputs,
@@ -100,6 +101,8 @@ def add(n: Network, kind: str, name: Any, suffix: str = "", **attrs: Any) -> pd.
     if kind == "Node":
         given = _with_bus_values(n, given)
     static = _completed(kind, given)
+    if kind == "Compressor" and not {"fuel_fraction", "drive_efficiency"} & {*given}:
+        static["drive_efficiency"] = default_drive_efficiency(n, static.fuel_bus)
     check_elements(n, Elements(kind, static, series, n.snapshots))
     if kind == "Corridor":
         if "co2_bus" not in given:
@@ -154,6 +157,8 @@ def change(n: Network, kind: str, name: Any, **attrs: Any) -> None:
     with transaction(n, HOSTS):
         for attribute in given:
             drop_series(n, host(kind), attribute, names)
+        if kind == "Node" and "carrier" in given:
+            _add_preset_fluids(n, given.carrier)
         write_static(n, kind, given)
         if kind == "Injection":
             check_elements(n, injections := Elements.of(n, kind))
@@ -171,6 +176,16 @@ def write_static(n: Network, kind: str, values: pd.DataFrame) -> None:
         elif any(column.startswith("pseudocritical") for column in values):
             correlation = frames.table(n, kind).compressibility[frames.plain(values.index)]
             values = values.assign(compressibility=correlation.replace("constant", "papay"))
+    if kind == "Compressor" and "envelope" in values and "envelope_fluid" not in values:
+        values = values.assign(envelope_fluid="")
+    if kind == "Compressor" and "fuel_fraction" in values and "drive_efficiency" not in values:
+        values = values.assign(drive_efficiency=np.nan)
+    if "fuel_bus" in values and "drive_efficiency" not in values:
+        # A default drive suits its bus: a turbine does not move to a power bus.
+        old = frames.static(n, kind).loc[values.index]
+        is_default = old.drive_efficiency == default_drive_efficiency(n, old.fuel_bus)
+        suitable = default_drive_efficiency(n, values.fuel_bus)
+        values = values.assign(drive_efficiency=suitable.where(is_default, old.drive_efficiency))
     if kind == "Corridor" and "fuel_bus" in values and "second_fuel_bus" not in values:
         values = values.assign(second_fuel_bus="")
     set_columns(n, host(kind), _as_stored(kind, values))
@@ -198,7 +213,16 @@ def after_change(n: Network, strict: bool = False) -> None:
     if _IN_BULK.get() is not n:
         forget_results(n)
         write_record(n)
+        note_envelope_fluids(n)
         refresh_transport(n, check=strict)
+
+
+def note_envelope_fluids(n: Network) -> None:
+    """An envelope is for the gas that its station takes in when it is given."""
+    if "envelope" in n.components["Link"].static:
+        new = frames.table(n, "Compressor").query("envelope != '' and envelope_fluid == ''")
+        fluid = new.bus0.map(frames.table(n, "Node").carrier).dropna()
+        set_columns(n, "Link", fluid.astype(object).to_frame("envelope_fluid"))
 
 
 _IN_BULK: ContextVar[Network | None] = ContextVar("in_bulk", default=None)
@@ -249,6 +273,8 @@ def _read(
             if known[key].type == "whole":
                 static[key] = static[key].astype(int)
     given = pd.DataFrame(static, index=names)
+    if kind == "Fluid" and "co2_emissions" in given:
+        given[STATED_CO2] = 1.0
     if "candidate" in given and "capital_cost" in given:
         for name in names[given.candidate & (given.capital_cost != 0)]:
             raise GasError(
@@ -387,6 +413,7 @@ def _users(n: Network, kind: str, names: pd.Index) -> str:
             "Node": frames.table(n, "Node").carrier,
             "Injection": injected_fluids(n, frames.table(n, "Injection").bus0),
         }
+        fluids["Compressor"] = frames.table(n, "Compressor").envelope_fluid
         used = {user: fluid.index[fluid.isin(names)] for user, fluid in fluids.items()}
         return " and ".join(f"{user} {listed(own)}" for user, own in used.items() if len(own))
     users = []

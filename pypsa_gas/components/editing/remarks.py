@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterator
 
 import numpy as np
@@ -10,30 +9,16 @@ import numpy as np
 from pypsa_gas.components.arrays.drives import has_envelope, is_powered
 from pypsa_gas.components.arrays.flows import Flows
 from pypsa_gas.components.arrays.friction import FrictionFactors
-from pypsa_gas.components.arrays.grid import Grid
 from pypsa_gas.components.attributes import STATE_CODES
 from pypsa_gas.components.elements.modes import may_stop
 from pypsa_gas.components.elements.stations import power_and_draw
 from pypsa_gas.components.elements.switches import SWITCHES
-from pypsa_gas.errors import GasWarning, listed
+from pypsa_gas.errors import listed
 
 # A set point counts as missed by more than this share of it.
 MISSED = 1e-5
 # Shaft power counts as missed by more than this share of it, and this many MW.
 POWER_OFF, NO_POWER = 0.01, 1e-4
-
-
-def warn_of_zero_flow_limits(grid: Grid) -> None:
-    pipes = grid.pipes
-    at_rest = (pipes["flow_min"] == 0) & (pipes["flow_max"] == 0)
-    if (wrong := (at_rest & (pipes["state"] != STATE_CODES["closed"])).any(axis=0)).any():
-        warnings.warn(
-            f"Pipe {listed(pipes.names[wrong])}: flow_min and flow_max are 0. That holds its two "
-            "ends at one pressure, and so stops any pipe beside it too. For an outage, give it "
-            "state='closed' instead.",
-            GasWarning,
-            stacklevel=2,
-        )
 
 
 def remarks(flows: Flows) -> list[str]:
@@ -48,8 +33,6 @@ def _of_the_blend(flows: Flows) -> Iterator[str]:
             "This method conserves each gas, but does not track the mix: it may send an injected "
             "gas to whichever consumers have room for it. admixture is only what those would get."
         )
-    if flows.on_maps is not None:
-        yield "A compressor with an envelope treats a blend as the same volume of the own gas."
     if len(FrictionFactors.of(flows.grid).varies):
         yield "A blend's friction factor is that of the same volume of the own gas."
 

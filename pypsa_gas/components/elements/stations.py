@@ -71,7 +71,10 @@ def _check_compressors(compressors: Elements) -> None:
     remedy = "Both would draw the fuel. Set fuel_fraction to 0."
     compressors.refuse(twice, remedy, "drive_efficiency", "fuel_fraction")
     powered = driven | np.isfinite(compressors.values("power_max")).any(axis=0)
-    remedy = "With drive_efficiency or power_max, give 1 or more. A Regulator lowers the pressure."
+    remedy = (
+        "With a drive or a power_max, give 1 or more. A Regulator lowers the pressure, and so "
+        "does an ideal compressor, with fuel_fraction=0."
+    )
     compressors.refuse(powered & (compressors.values("ratio_min") < 1), remedy, "ratio_min")
     bare = ((static.envelope == "") & static.envelope_pressure.notna()).to_numpy()
     compressors.refuse(bare, "Give an envelope, or leave that out.", "envelope_pressure")

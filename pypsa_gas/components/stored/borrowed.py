@@ -12,7 +12,13 @@ import pandas as pd
 
 from pypsa_gas.components.attributes import BORROWED_COLUMN
 from pypsa_gas.components.editing import edit
-from pypsa_gas.components.stored.record import check_format, current_solve, keep_solve, outline
+from pypsa_gas.components.stored.record import (
+    check_format,
+    current_solve,
+    has_changed,
+    keep_solve,
+    outline,
+)
 from pypsa_gas.patches import copy_sharing_series
 
 if TYPE_CHECKING:
@@ -34,7 +40,8 @@ def as_solved(n: Network) -> Network:
     if "corridors" not in solve:
         return n
     view = with_corridors(n, pd.DataFrame(solve["corridors"]).set_index("name"))
-    keep_solve(view, **solve | {"corridors": None, "outline": outline(view)})
+    inputs = solve["inputs"] if has_changed(n) else None
+    keep_solve(view, **solve | {"corridors": None, "outline": outline(view), "inputs": inputs})
     return view
 
 

@@ -15,6 +15,7 @@ import pandas as pd
 
 from pypsa_gas.components.stored import frames
 from pypsa_gas.components.stored.columns import set_columns
+from pypsa_gas.errors import GasError
 
 if TYPE_CHECKING:
     from pypsa import Network
@@ -23,6 +24,8 @@ if TYPE_CHECKING:
 MODULE = "gas_p_nom_mod"
 # A Link's p_nom, and our copy of it.
 _SIZES = ["p_nom", "gas_p_nom"]
+# Our copy of a candidate's capital_cost.
+_COST = "gas_capital_cost"
 # In MW, the size of a candidate that is built and carries nothing.
 _LEAST_SIZE = 1e-3
 
@@ -59,6 +62,7 @@ def modules(n: Network) -> pd.DataFrame:
 def sized_as_built(n: Network) -> Iterator[None]:
     """Let the enclosed code size the candidates like any element, then make modules of them."""
     before = modules(n)
+    _refuse_edits(before[before.index.isin(candidates(n).index)])
     if len(before):
         plain = {"p_nom_extendable": False, "p_nom_mod": 0.0, "p_nom_max": np.inf, MODULE: np.nan}
         sizes = before[_SIZES].add(before[MODULE], axis=0)
@@ -81,14 +85,31 @@ def sized_as_built(n: Network) -> Iterator[None]:
                 p_nom_opt=size * (_is_built(links) & links.index.isin(before.index)),
             )
         )
-        set_columns(n, "Link", values)
+        set_columns(n, "Link", values.assign(**{_COST: values.capital_cost}))
+
+
+def _refuse_edits(links: pd.DataFrame) -> None:
+    """These attributes make a module of a Link, so any edit of them would be lost."""
+    ours = links.reindex(columns=[MODULE, _COST])
+    given = {"p_nom_max": ours[MODULE], "p_nom_mod": ours[MODULE], "capital_cost": ours[_COST]}
+    for attribute, value in (given | {"p_nom_extendable": ours[MODULE] > 0}).items():
+        for name in links.index[value.notna() & ~np.isclose(links[attribute], value)]:
+            raise GasError(
+                f"Link {name!r}: {attribute} is {links[attribute][name]}, but a candidate is built "
+                f"whole, for its build_cost. Set it back to {value[name]}. To forbid it, give "
+                "active=False."
+            )
 
 
 def show_at_size(n: Network, size: pd.Series) -> None:
     """Report these built candidates at another size in MW, and at their cost all the same."""
     if len(size):
         size, cost = size.clip(lower=_LEAST_SIZE), candidates(n).build_cost[size.index].fillna(0.0)
-        set_columns(n, "Link", pd.DataFrame({"p_nom_opt": size, "capital_cost": cost / size}))
+        set_columns(
+            n,
+            "Link",
+            pd.DataFrame({"p_nom_opt": size, "capital_cost": cost / size, _COST: cost / size}),
+        )
 
 
 def forget_choice(n: Network) -> None:

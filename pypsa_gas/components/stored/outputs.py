@@ -58,12 +58,13 @@ def physical_outputs(flows: Flows) -> list[Output]:
 def _of_the_blend(flows: Flows, mix: Mix) -> list[Output]:
     grid, s, injections = flows.grid, flows.grid.segments, flows.grid.blend.injections
     of_nodes = {
-        "admixture": mix.at_nodes.sum(axis=0),
-        "heating_value": grid.quality.heating_value(mix.at_nodes),
+        "admixture": grid.quality.admixture(mix.at_nodes),
+        "heating_value": grid.quality.lower_heating_value(mix.at_nodes),
+        "gross_heating_value": grid.quality.heating_value(mix.at_nodes),
         "wobbe_index": grid.quality.wobbe_index(mix.at_nodes),
     }
     packing = np.maximum(flows.packing, LOWEST_PRESSURE)
-    in_pipes = s.total(mix.in_segments.sum(axis=0) * packing) / s.total(packing)
+    in_pipes = s.total(flows.mole_fractions.sum(axis=0) * packing) / s.total(packing)
     node, gas = injections.node.to_numpy(), injections.gas.to_numpy()
     heating_values = np.array([f.heating_value for f in grid.blend.beside(grid.fluids)])
     mass_flow = Energy(heating_values[gas + 1, node]).kg_per_s(mix.delivered)

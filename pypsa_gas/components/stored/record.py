@@ -19,6 +19,7 @@ from pypsa_gas.components.arrays.timeline import Timeline
 from pypsa_gas.components.attributes import KINDS, SECTION_PRESSURE, host, outputs
 from pypsa_gas.components.stored import frames
 from pypsa_gas.components.stored.candidates import forget_choice
+from pypsa_gas.components.stored.digest import input_digest
 from pypsa_gas.errors import GasError
 from pypsa_gas.patches import set_objective
 
@@ -163,7 +164,7 @@ def _borrowed_links(solve: dict[str, Any]) -> list[str]:
 
 
 def current_solve(n: Network) -> dict[str, Any]:
-    """Return the last solve, or nothing if the network is no longer the one that was solved."""
+    """Return the last solve, or nothing if the network's tables no longer hold it."""
     solve = last_solve(n)
     if "result" not in solve or solve.get("outline") != outline(n):
         return {}
@@ -172,6 +173,23 @@ def current_solve(n: Network) -> dict[str, Any]:
         solve["traffic"], corridor_traffic(n, solve), rel_tol=1e-6, abs_tol=1e-6
     )
     return solve if same else {}
+
+
+def has_changed(n: Network) -> bool:
+    """Whether any input differs from those of the last solve. Formats before 4 cannot tell."""
+    solved = last_solve(n).get("inputs")
+    return solved is not None and solved != input_digest(n)
+
+
+@contextmanager
+def keeping_result(n: Network) -> Iterator[None]:
+    """Let a current result stay so through a change that does not touch the solution."""
+    is_current = "inputs" in last_solve(n) and not has_changed(n)
+    try:
+        yield
+    finally:
+        if is_current and "result" in (solve := last_solve(n)):
+            keep_solve(n, **solve | {"inputs": input_digest(n)})
 
 
 def output_series(n: Network) -> set[tuple[str, str]]:

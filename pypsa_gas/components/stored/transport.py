@@ -20,7 +20,14 @@ from pypsa_gas.components.arrays.drives import driven
 from pypsa_gas.components.arrays.fluids import energy_of
 from pypsa_gas.components.arrays.grid import Grid, build_grid
 from pypsa_gas.components.arrays.timeline import Timeline
-from pypsa_gas.components.attributes import BYPASS, DRIVE, KIND_COLUMN, LINEPACK, SECOND_DRIVE
+from pypsa_gas.components.attributes import (
+    BYPASS,
+    DRIVE,
+    GIVEN,
+    KIND_COLUMN,
+    LINEPACK,
+    SECOND_DRIVE,
+)
 from pypsa_gas.components.editing.checks import check_network
 from pypsa_gas.components.elements.switches import modes_of
 from pypsa_gas.components.stored import frames
@@ -40,14 +47,8 @@ from pypsa_gas.physics.envelope import bounds_from_limits
 if TYPE_CHECKING:
     from pypsa import Network
 
-# Prefix of the copies of the limits that we gave a Link. A limit that differs from its copy is
-# the user's, and holds under gas physics too.
-GIVEN = "gas_"
-
 # Elements without resistance or flow limit get this many kg/s: several times the largest pipeline.
 UNLIMITED_FLOW = 1e4
-# In MW, the least size of a coupled plant's fuel Link, which must never be what limits the plant.
-SMALLEST_FUEL_LINK = 1e4
 
 _COLOURS = {"pipe": "#0072B2", "linepack": "#56B4E9", "compressor": "#D55E00"}
 _COLOURS |= {"corridor": "#009E73", "drive": "#D55E00", "injection": "#CC79A7"}

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -13,6 +13,8 @@ import pandas as pd
 
 from pypsa_gas.components.attributes import IN_JSON
 from pypsa_gas.components.stored import frames
+from pypsa_gas.components.stored.columns import set_columns
+from pypsa_gas.components.stored.migration import migrate
 from pypsa_gas.components.stored.record import make_record_whole, meta_in_parts, output_series
 from pypsa_gas.integrate import extra
 from pypsa_gas.patches import Call
@@ -105,12 +107,14 @@ def _keep_series_at_their_default(n: Network) -> None:
             c.static.loc[c.static.index.isin(left_out), attribute] = default
 
 
-def after_import(n: Network) -> None:
+def after_import(n: Network, source: str, arguments: Mapping[str, Any]) -> None:
     make_record_whole(n)
+    if source in ("csv_folder", "excel"):
+        _read_text_as_text(n, source, arguments)
     extra.fill_text(n)
     _join_long_text(n.components["Link"].static)
     _make_floats(n)
-    _mend_names(n)
+    migrate(n)
 
 
 def _make_floats(n: Network) -> None:
@@ -125,15 +129,21 @@ def _make_floats(n: Network) -> None:
         dynamic[name] = dynamic[name].astype(float)
 
 
-def _mend_names(n: Network) -> None:
-    """In a column with blanks, CSV and Excel give the name "7" back as "7.0"."""
-    for component in extra.HOSTS:
-        static = n.components[component].static
-        ports = dict.fromkeys(static.filter(regex=r"^bus\d+$"), "Bus")
-        for column, target in (ports | extra.references(component)).items():
-            known = frames.plain(n.components[target].static.index)
-            if column in static:
-                unknown = static[column][~static[column].isin(known)].unique()
-                misread = {x: x[:-2] for x in map(str, unknown) if x.removesuffix(".0") in known}
-                if misread:
-                    static[column] = extra.mapped(static[column], misread)
+def _read_text_as_text(n: Network, source: str, arguments: Mapping[str, Any]) -> None:
+    """In a column with blanks, PyPSA takes a name such as "1.10" for a number."""
+    hosts = [c for c in map(n.components.__getitem__, extra.HOSTS) if len(c.static)]
+    path, as_text = arguments["path"], {"dtype": str, "keep_default_na": False}
+    if source == "excel":
+        with pd.ExcelFile(path, engine=arguments.get("engine", "calamine")) as book:
+            names = [c.list_name for c in hosts if c.list_name in book.sheet_names]
+            tables = pd.read_excel(book, names, **as_text) if names else {}
+    else:
+        as_text |= {key: arguments[key] for key in ("encoding", "quotechar") if key in arguments}
+        files = {c.list_name: Path(path, f"{c.list_name}.csv") for c in hosts}
+        tables = {name: pd.read_csv(f, **as_text) for name, f in files.items() if f.exists()}
+    for c in (c for c in hosts if c.list_name in tables):
+        saved = tables[c.list_name]
+        saved = saved.set_index(list(saved.columns[: c.static.index.nlevels]))
+        ours = [*saved.filter(regex=r"^bus\d+$"), *extra.text_columns(c.name)]
+        saved = saved.loc[saved.index.isin(c.static.index), saved.columns.intersection(ours)]
+        set_columns(n, c.name, saved.astype(object))

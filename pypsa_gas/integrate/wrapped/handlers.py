@@ -14,6 +14,7 @@ HANDLERS = Handlers(
     after_import=files.after_import,
     rename=names.rename,
     of_network={
+        "copy": names.copy,
         "merge": names.merge,
         "slice_network": names.slice_network,
         "set_snapshots": temporal.set_snapshots,

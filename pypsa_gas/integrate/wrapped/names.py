@@ -12,17 +12,23 @@ from pypsa_gas.components.attributes import FUEL, IDLING
 from pypsa_gas.components.stored import frames
 from pypsa_gas.components.stored.companions import COMPANIONS
 from pypsa_gas.components.stored.plants import coupled_plants
-from pypsa_gas.components.stored.record import keep_solve, last_solve
+from pypsa_gas.components.stored.record import keep_solve, keeping_result, last_solve
 from pypsa_gas.components.stored.transport import refresh_transport
 from pypsa_gas.integrate import extra
 from pypsa_gas.integrate.extra import meters, terminals
 from pypsa_gas.patches import Call
+from pypsa_gas.solved_start import keep_start
 
 if TYPE_CHECKING:
     from pypsa import Network
 
 
 def rename(call: Call, component: str) -> None:
+    with keeping_result(call.n):
+        _rename(call, component)
+
+
+def _rename(call: Call, component: str) -> None:
     n = call.n
     before = n.components[component].static.index.get_level_values(-1)
     try:
@@ -70,7 +76,7 @@ def slice_network(call: Call) -> Any:
     """Take along the buses that we added, without which a plant or a pipe would be dropped."""
     n, buses = call.n, call.arguments["buses"]
     if buses is None or n.has_scenarios:
-        return call.run(n)
+        return copy(call)
     chosen = n.components["Bus"].static.loc[[buses] if np.isscalar(buses) else buses].index
     links, plants = n.components["Link"].static, terminals(n)
     fuelled = links.bus0[links.bus2.isin(chosen)] if len(plants) else []
@@ -82,6 +88,14 @@ def slice_network(call: Call) -> Any:
     ]
     part = call.run(n, buses=chosen.append(pd.Index(added, dtype=object).difference(chosen)))
     refresh_transport(part)
+    keep_start(n, part)
+    return part
+
+
+def copy(call: Call) -> Any:
+    """A copy of some snapshots remembers the state of the pipes before them."""
+    part = call.run(call.n)
+    keep_start(call.n, part)
     return part
 
 

@@ -9,16 +9,20 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pypsa_gas.components.arrays.timeline import Timeline
-from pypsa_gas.components.attributes import BYPASS, COUPLED_NODE, FUEL, LINEPACK, STATE_CODES
+from pypsa_gas.components.attributes import BYPASS, COUPLED_NODE, FUEL, GIVEN, LINEPACK, STATE_CODES
 from pypsa_gas.components.editing.checks import check_network
+from pypsa_gas.components.editing.scenario_checks import refuse_scenario_differences
 from pypsa_gas.components.stored import frames
 from pypsa_gas.components.stored.candidates import as_decided, modules
 from pypsa_gas.components.stored.columns import set_columns
 from pypsa_gas.components.stored.companions import follow_owners
 from pypsa_gas.components.stored.plants import coupled_plants, follow_plants
-from pypsa_gas.components.stored.record import forget_results, transaction
+from pypsa_gas.components.stored.record import (
+    forget_results,
+    keeping_result,
+    transaction,
+)
 from pypsa_gas.components.stored.transport import (
-    GIVEN,
     limited_by_user,
     refresh_transport,
     resize_transport,
@@ -28,6 +32,7 @@ from pypsa_gas.errors import GasError, GasWarning, listed
 from pypsa_gas.integrate.extra import HOSTS
 from pypsa_gas.model.builder import Builder
 from pypsa_gas.model.candidates import add_decisions
+from pypsa_gas.model.emissions import count_fixed_fuel
 from pypsa_gas.model.plants import add_fixed_fuel, count_co2_once
 from pypsa_gas.patches import Call, attached_to_model
 
@@ -57,10 +62,12 @@ def before_model(n: Network) -> None:
 
 def after_model(n: Network, snapshots: Any) -> None:
     if len(coupled_plants(n)):
+        refuse_scenario_differences(n)
         _refuse_moved_plants(n)
         build = Builder.of(n.model, Timeline.of(n, snapshots))
         add_fixed_fuel(n, build)
         count_co2_once(n, build)
+        count_fixed_fuel(n, build)
     _rest_closed_pipes(n, snapshots)
     if len(modules(n)):
         add_decisions(n, Builder.of(n.model, Timeline.of(n, snapshots)))
@@ -80,7 +87,13 @@ def after_solve(n: Network) -> None:
     forget_results(n)
     if (hooked := attached_to_model(n)) is not None:
         hooked.write_gas(n)
-    elif len(frames.names(n, "Corridor")) and "gas_corridor_flow" not in n.model.variables:
+        return
+    if len(frames.pressure_driven(n, "Link")) and "Bus-pressure" not in n.model.variables:
+        logger.warning(
+            "n.optimize() ignores pressure, and takes each pipe as a Link with a Store. For gas "
+            "physics, use n.gas.optimize()."
+        )
+    if len(frames.names(n, "Corridor")) and "gas_corridor_flow" not in n.model.variables:
         corridors = frames.table(n, "Corridor")
         if len(free := corridors.index[corridors.flat_rate == 0]):
             logger.warning(
@@ -91,11 +104,15 @@ def after_solve(n: Network) -> None:
 
 
 def fix_optimal_capacities(call: Call) -> None:
-    """The candidates become plain elements, in service if they were built."""
-    if len(decided := as_decided(call.n)):
-        set_columns(call.n, "Link", decided)
-        refresh_transport(call.n)
-    call.run(call.n)
+    """The candidates become plain elements, in service if they were built.
+
+    The schedule suits the fixed capacities, so its result stays.
+    """
+    with keeping_result(call.n):
+        if len(decided := as_decided(call.n)):
+            set_columns(call.n, "Link", decided)
+            refresh_transport(call.n)
+        call.run(call.n)
 
 
 def _rest_closed_pipes(n: Network, snapshots: Any) -> None:

@@ -13,7 +13,8 @@ from pypsa_gas.components.stored.record import check_format, forget_results
 from pypsa_gas.components.stored.transport import refresh_transport
 from pypsa_gas.errors import GasError, listed
 from pypsa_gas.integrate import extra
-from pypsa_gas.patches import Call, copy_without_model
+from pypsa_gas.patches import Call, copy_sharing_series, copy_without_model
+from pypsa_gas.solved_start import keep_start
 
 if TYPE_CHECKING:
     from pypsa import Network
@@ -121,7 +122,18 @@ def _aggregated(frame: pd.DataFrame, step: np.ndarray, rule: Any) -> pd.DataFram
 
 
 def set_snapshots(call: Call) -> Any:
-    """Repeat our series for each investment period, as PyPSA does for its own alone."""
+    """Keep the state before the new snapshots, and repeat our series for each period."""
+    n = call.n
+    if len(frames.solved_rows(n)):
+        whole = copy_sharing_series(n)
+        returned = _with_periods(call)
+        keep_start(whole, n)
+        return returned
+    return _with_periods(call)
+
+
+def _with_periods(call: Call) -> Any:
+    """PyPSA repeats only its own series for each investment period."""
     n = call.n
     flat = not isinstance(n.snapshots, pd.MultiIndex)
     if not (flat and isinstance(call.arguments["snapshots"], pd.MultiIndex)):

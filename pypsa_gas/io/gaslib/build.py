@@ -11,6 +11,7 @@ from scipy.sparse.csgraph import connected_components
 
 from pypsa_gas.components.attributes import inputs
 from pypsa_gas.components.editing import edit
+from pypsa_gas.components.stored import frames
 from pypsa_gas.components.stored.columns import set_series
 from pypsa_gas.io.gaslib.nomination import Nomination
 from pypsa_gas.io.gaslib.topology import Topology
@@ -21,6 +22,8 @@ if TYPE_CHECKING:
     from pypsa import Network
 
 FLUID = "gas"
+# The MW of shaft power for which a station without a limit is given fuel.
+LARGE_STATION = 50.0
 # GasLib has no prices. With these, demand is shed only if it cannot be served.
 SUPPLY_COST, SHEDDING_COST = 1.0, 1000.0  # per MWh
 
@@ -98,11 +101,24 @@ def _widest_ratio(stations: pd.DataFrame, low: pd.Series, high: pd.Series) -> np
     return np.maximum(outlet / np.maximum(inlet, NORM_PRESSURE), 1.0)
 
 
+def most_fuel(n: Network) -> float:
+    """Return the MW that all stations together can burn."""
+    stations = frames.table(n, "Compressor")
+    power = stations.power_max.replace(np.inf, LARGE_STATION)
+    return float((power / stations.drive_efficiency).sum() + stations.fuel_no_load.sum())
+
+
 def add_boundary(
-    n: Network, nodes: pd.DataFrame, supply: np.ndarray, demand: np.ndarray, calorific: float
+    n: Network,
+    nodes: pd.DataFrame,
+    supply: np.ndarray,
+    demand: np.ndarray,
+    calorific: float,
+    fuel: float,
 ) -> pd.Index:
     """Add the supplies and demands, which are given in m³/s as snapshots by nodes.
 
+    A nomination holds no `fuel`, so the entries may give that too, in proportion.
     Return the nodes whose own flow limits cut them.
     """
     source, sink = (nodes.kind == "source").to_numpy(), (nodes.kind == "sink").to_numpy()
@@ -115,7 +131,8 @@ def add_boundary(
         )
 
     gives, takes = source | supply.any(axis=0), sink | demand.any(axis=0)
-    offered = in_mw(np.minimum(supply, most_in), gives, " supply")
+    with_fuel = supply * (1 + fuel / np.maximum(supply.sum(axis=1, keepdims=True), 1e-9))
+    offered = in_mw(np.minimum(with_fuel, most_in), gives, " supply")
     add_limited(n, offered, nodes.index[gives], carrier=FLUID, marginal_cost=SUPPLY_COST)
     add_sheddable_loads(
         n, in_mw(demand, takes, " demand"), nodes.index[takes], FLUID, SHEDDING_COST

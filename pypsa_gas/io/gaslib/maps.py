@@ -231,6 +231,12 @@ def _consumption(stages: list[list[Unit]]) -> tuple[float, float]:
     return no_load, max(at_load, 0.0) / sum(loads.values())
 
 
+def _most_power(stages: list[list[Unit]]) -> float:
+    """Return the MW that the drives give together, each at its best speed."""
+    speeds = {unit.drive: np.linspace(*unit.speeds, SAMPLES) for stage in stages for unit in stage}
+    return float(sum(drive.power(own).max() for drive, own in speeds.items()))
+
+
 def add_maps(n: Network, stations: dict[str, Station], notes: list[str]) -> None:
     """Give the compressors their envelopes, and the consumption of their smallest configuration."""
     fluid, nodes = frames.table(n, "Fluid").loc[[FLUID]], frames.table(n, "Node")
@@ -269,7 +275,7 @@ def add_maps(n: Network, stations: dict[str, Station], notes: list[str]) -> None
             "envelope_pressure": np.nan if pistons else pressure,
             "fuel_no_load": no_load,
             "drive_efficiency": 1 / heat_rate if heat_rate else np.nan,
-            "power_max": np.inf,
+            "power_max": max(_most_power(station[key]) for key in usable),
         }
     for attribute, values in pd.DataFrame(list(rows.values()), list(rows)).items():
         given = [name for name, row in rows.items() if attribute in row]

@@ -82,15 +82,17 @@ def on_nominations(nominations: list[Nomination], cut: pd.Index) -> Iterator[str
 
 
 def on_stations(
-    topology: Topology, ratio_max: float | None, drives: bool, maps: bool
+    topology: Topology, ratio_max: float | None, is_ideal: bool, maps: bool, most_fuel: float
 ) -> Iterator[str]:
     arcs = topology.arcs
     if arcs.keys() & {"Valve", "Regulator", "Compressor"}:
         yield "The optimiser chooses the state of every valve, regulator and compressor."
     if "Compressor" in arcs and not maps:
         ratio = f"a ratio of {ratio_max:g}" if ratio_max else "any ratio within their pressures"
-        fuel = "" if drives else " burn no fuel (drives), and"
+        fuel = " burn no fuel (drives), and" * is_ideal
         yield f"Compressors{fuel} reach {ratio} (ratio_max)."
+    if most_fuel:
+        yield f"For fuel, the entries may give {most_fuel:,.0f} MW beyond their nomination."
     lossy = [
         name
         for table in arcs.values()

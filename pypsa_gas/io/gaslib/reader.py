@@ -34,8 +34,8 @@ def read_gaslib(
     profile: pd.Series | Sequence[float] | None = None,
     ratio_max: float | None = None,
     heating_value: float | None = None,
-    drives: bool = False,
-    maps: bool = False,
+    drives: bool | None = None,
+    maps: bool | None = None,
     max_size: float = MAX_SIZE,
 ) -> Network:
     """Read a GasLib network with a nomination.
@@ -58,9 +58,10 @@ def read_gaslib(
             it stands, which is probably the gross value, about a tenth higher. Flows in kg/s and
             pressures do not depend on it.
         drives: Whether to take each station's `power_max` and `drive_efficiency` from the `.cs`
-            file. By default compressors burn no fuel and have no limit on power.
+            file. By default they are taken if there is one, and otherwise each station gets a
+            turbine. False gives ideal stations, which burn no fuel and have no limit on power.
         maps: Whether each station also gets its `envelope` and `fuel_no_load` from that file, and
-            the switches get their allowed `combinations` from a `.cdf`. It needs `drives`.
+            the switches get their allowed `combinations` from a `.cdf`. By default as `drives`.
         max_size: The most MB that an archive may hold unpacked. One file may hold a tenth.
 
     Returns:
@@ -77,9 +78,12 @@ def read_gaslib(
         raise GasError(f"ratio_max is {ratio_max!r}. Give a finite number of 1 or more.")
     if heating_value is not None:
         require_number("heating_value", heating_value, "MJ/kg above 0, such as 46")
-    if maps and not drives:
-        raise GasError("maps is True, but the machines need their drives. Add drives=True.")
+    if maps and drives is False:
+        raise GasError("maps is True, but the machines need their drives. Leave out drives.")
     with Archive(path, max_size) as archive:
+        is_ideal = drives is False
+        drives = bool(maps or archive.beside_the_network(".cs")) if drives is None else drives
+        maps = drives if maps is None else maps
         net, files = archive.net, archive.choose(wanted)
         topology = read_topology(archive.parse(net, "network"))
         roots = (archive.parse(file, "boundaryValue") for file in files)
@@ -89,6 +93,8 @@ def read_gaslib(
         if drives and (table := topology.arcs.get("Compressor")) is not None:
             stations = read_stations(archive, table.index, maps, on_drives)
             topology.arcs["Compressor"] = table.join(drives_table(stations, table.index, on_drives))
+        if is_ideal and "Compressor" in topology.arcs:
+            topology.arcs["Compressor"]["fuel_fraction"] = 0.0
         combinations = read_combinations(archive, topology, on_drives) if maps else {}
     if not files:
         if factors is not None:
@@ -120,7 +126,8 @@ def read_gaslib(
                     add_maps(n, stations, on_drives)
                 for kind, of_kind in combinations.items():
                     edit.change(n, kind, list(of_kind), combinations=of_kind)
-            cut = build.add_boundary(n, topology.nodes, supply, demand, per_volume)
+            fuel = build.most_fuel(n) / per_volume
+            cut = build.add_boundary(n, topology.nodes, supply, demand, per_volume, fuel)
     except GasError as error:
         raise GasError(f"{net}: {error}") from None
 
@@ -130,7 +137,7 @@ def read_gaslib(
         notes.on_heating_value(gas, heating_value),
         *notes.on_several_gases(nominations, inflows, gas),
         *(notes.on_nominations(nominations, cut) if files else ()),
-        *notes.on_stations(topology, ratio_max, drives, maps),
+        *notes.on_stations(topology, ratio_max, is_ideal, maps, fuel * per_volume),
         *on_drives,
         *notes.on_the_rest(topology, nominations, archive.files, drives, maps),
     ]

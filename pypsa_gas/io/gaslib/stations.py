@@ -86,7 +86,7 @@ def read_stations(
     if len(files) != 1:
         raise GasError(
             f"drives is True, but {archive.path} holds {len(files)} .cs files. Put one beside the "
-            "network, under its name, or leave out drives."
+            "network, under its name, or give drives=False."
         )
     stations = by_id(archive.parse(files[0], "compressorStations").children("compressorStation"))
     notes.append(
@@ -100,8 +100,6 @@ def read_stations(
             "choke, least speed, and adiabatic efficiency, which is 0.8) and the poorer "
             "efficiency at part load."
         )
-        + " A nomination holds no fuel, so raise the entries' p_nom, or the fuel is taken from "
-        "the exits."
     )
     found = {name: _station(stations[name]) for name in names if name in stations}
     if held := [
@@ -152,7 +150,10 @@ def is_credible(power: float, fuel: float) -> bool:
 
 def drives_table(stations: dict[str, Station], names: pd.Index, notes: list[str]) -> pd.DataFrame:
     """Return `power_max` and `drive_efficiency` of each station's strongest configuration."""
-    table = pd.DataFrame({"power_max": np.inf, "drive_efficiency": np.nan}, index=names)
+    known = names.isin(list(stations))
+    table = pd.DataFrame(
+        {"power_max": np.inf, "drive_efficiency": np.where(known, np.nan, TURBINE)}, index=names
+    )
     doubtful = []
     for name, station in stations.items():
         loads = max(map(full_loads, station.values()), key=lambda own: sum(own.values()))
@@ -162,9 +163,8 @@ def drives_table(stations: dict[str, Station], names: pd.Index, notes: list[str]
             credible = is_credible(power, fuel)
             table.loc[name, "drive_efficiency"] = power / fuel if credible else TURBINE
             doubtful += [name] * (not credible)
-    known = names.isin(list(stations))
     for which, text in (
-        (names[~known], "is not in that file, and has neither a limit nor a drive"),
+        (names[~known], "is not in that file, and gets a turbine without a limit"),
         (
             names[known & table.drive_efficiency.isna()],
             "burns no gas: give it a fuel_bus and a drive",

@@ -37,7 +37,8 @@ def connections(
             common = common.assign(candidate=True, build_cost=arcs.numbers("construction_cost"))
         if kind == "Compressor":
             limited = _with_power_limits(arcs, common, units, efficiency, notes)
-            yield kind, _compressors(arcs, limited, notes)
+            # GasModels' compressors burn nothing.
+            yield kind, _compressors(arcs, limited, notes).assign(fuel_fraction=0.0)
         elif name == "regulator":
             yield kind, _regulators(arcs, common, notes)
         else:

@@ -179,7 +179,9 @@ def _compressors(table: Table, ends: pd.DataFrame) -> pd.DataFrame:
     ratio = table.numbers("pressure_ratio")
     table.refuse(ratio <= 0, "pressure_ratio", "Give a ratio above 0.")
     limits = {"ratio_min": np.minimum(ratio, 1.0), "ratio_max": np.maximum(ratio, 1.0)}
-    return ends.assign(kind="Compressor", state="active", ratio_set=ratio, **limits)
+    return ends.assign(
+        kind="Compressor", fuel_fraction=0.0, state="active", ratio_set=ratio, **limits
+    )
 
 
 def _pumps(net: Document, ends: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
@@ -194,7 +196,9 @@ def _pumps(net: Document, ends: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
             "curve gives at the present flow, and does not follow the curve at other flows."
         )
     curve = pd.Series(curves, ends.index, dtype=object)
-    return ends.assign(kind="Compressor", state="active", ratio_set=1.0, curve=curve)
+    return ends.assign(
+        kind="Compressor", fuel_fraction=0.0, state="active", ratio_set=1.0, curve=curve
+    )
 
 
 def _curve(pump_type: Any) -> tuple[float, ...] | None:

@@ -61,7 +61,7 @@ def match_stations(n: Network, arcs: pd.DataFrame, run: Trajectory, notes: list[
         edit.remove(n, "Regulator", boosters.index)
         attrs = {name: column.to_numpy() for name, column in kept.items()}
         most = RATIO_MARGIN * boosters.ratio.to_numpy()
-        edit.add(n, "Compressor", boosters.index, ratio_max=most, **attrs)
+        edit.add(n, "Compressor", boosters.index, ratio_max=most, fuel_fraction=0.0, **attrs)
         notes.append(
             f"Controls that raise the pressure become Compressors: {listed(boosters.index, 24)}."
         )

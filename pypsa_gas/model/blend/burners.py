@@ -2,31 +2,29 @@
 
 from __future__ import annotations
 
-import logging
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
+from pypsa_gas.components.arrays.blend import injected_fluids
 from pypsa_gas.components.arrays.burners import burners_of, carbon_free_shares
-from pypsa_gas.components.attributes import FUEL
+from pypsa_gas.components.attributes import FUEL, STATED_CO2
 from pypsa_gas.components.editing.blend_checks import HYDROGEN
 from pypsa_gas.components.stored import frames
 from pypsa_gas.components.stored.ports import port_gain
-from pypsa_gas.errors import listed
+from pypsa_gas.errors import GasError
 from pypsa_gas.model.blend.mixing import Mixing
 from pypsa_gas.model.blend.nodes import Offtake
 from pypsa_gas.model.builder import Builder
-from pypsa_gas.model.emissions import hours_in
+from pypsa_gas.model.emissions import count, of_plants_carriers
 from pypsa_gas.model.linear import Linear
 from pypsa_gas.model.plants import co2_limits, counted_at_the_plants
-from pypsa_gas.model.pypsa_rows import add_to_balances, add_to_total
+from pypsa_gas.model.pypsa_rows import add_to_balances
 
 if TYPE_CHECKING:
     from pypsa import Network
-
-logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -40,8 +38,12 @@ def add_burners(n: Network, mixing: Mixing, build: Builder, offtake: Offtake) ->
     plants = counted_at_the_plants(n) if len(co2_limits(n)) else pd.Index([], dtype=object)
     burners, ports = burners_of(n, grid, plants)
     if burners.empty:
+        if len(co2_limits(n)):
+            _refuse_unknown_co2(
+                n, grid.blend.fluids.index.intersection(_without_emitting_supply(n))
+            )
         return None
-    _name_gases_without_co2(n, grid.blend.fluids.index)
+    _refuse_unknown_co2(n, grid.blend.fluids.index)
     node = burners.node.to_numpy()
     gases, energy, by = grid.gases[node], grid.energy[node], build.along(burners.index)
 
@@ -88,24 +90,30 @@ def add_burners(n: Network, mixing: Mixing, build: Builder, offtake: Offtake) ->
     return Burners(ports, spared)
 
 
-def _name_gases_without_co2(n: Network, fluids: pd.Index) -> None:
-    emitted = frames.first_scenario(n.components["Carrier"].static).co2_emissions[fluids]
-    if len(names := fluids[(emitted == 0) & ~fluids.str.contains(HYDROGEN)]):
-        logger.warning(
-            "The injected %s counts as emitting no CO2. If it is fossil, give its Fluid "
-            "co2_emissions in t/MWh.",
-            listed(names),
+def _without_emitting_supply(n: Network) -> pd.Index:
+    """Return the injected gases whose CO2 no Generator at their own bus counts."""
+    generators, carriers = (
+        frames.first_scenario(n.components[c].static) for c in ("Generator", "Carrier")
+    )
+    emitting = generators.bus[generators.carrier.map(carriers.co2_emissions).fillna(0) != 0]
+    buses = frames.table(n, "Injection").bus0
+    return pd.Index(injected_fluids(n, buses[~buses.isin(emitting)]).unique())
+
+
+def _refuse_unknown_co2(n: Network, fluids: pd.Index) -> None:
+    """PyPSA's default of 0 would make any injected gas free of carbon."""
+    known = frames.first_scenario(n.components["Carrier"].static).loc[fluids]
+    is_stated = (known.co2_emissions != 0) | (known.get(STATED_CO2, 0) == 1)
+    for name in fluids[~is_stated & ~fluids.str.contains(HYDROGEN)]:
+        raise GasError(
+            f"Fluid {name!r} is burnt in a blend, and has no co2_emissions. Give them in t/MWh, as "
+            f"in n.gas.set('Fluid', {name!r}, co2_emissions=0.2), or 0 if it is not fossil."
         )
 
 
 def _correct_limits(n: Network, build: Builder, plants: pd.Index, clean: Linear) -> None:
     """`clean` is the MW of each coupled plant's output that comes from gas without CO2."""
-    timeline, carriers = build.timeline, frames.first_scenario(n.components["Carrier"].static)
-    carrier = frames.first_scenario(n.components["Generator"].static).carrier[plants]
-    efficiency = timeline.of_component(n, "Generator", "efficiency", plants).to_numpy()
-    spared = clean * (carrier.map(carriers.co2_emissions).to_numpy() / efficiency)
-    for name, limit in co2_limits(n).iterrows():
-        hours = hours_in(n, timeline, limit.investment_period, "generators")[:, None]
-        add_to_total(
-            build, f"GlobalConstraint-{name}", -spared * hours, limit.sense, limit.constant
-        )
+    efficiency = build.timeline.of_component(n, "Generator", "efficiency", plants).to_numpy()
+    spared = clean * (of_plants_carriers(n, build.timeline, "co2_emissions", plants) / efficiency)
+    for _, limit in co2_limits(n).iterrows():
+        count(n, build, limit, -spared, "generators")

@@ -109,11 +109,13 @@ def _supplies(
 
 
 def limit_quality(mixing: Mixing, build: Builder) -> dict[str, np.ndarray]:
-    """Add the limits on each node's mix, and return their labels. `Quality` explains u, q and ω.
+    """Add the limits on each node's mix, and return their labels. `Quality` explains y, u, q and ω.
 
-    Σ x ≤ admixture_max
+    Σ y ≤ admixture_max
     1 + u ≥ heating_value_min, over that of the own gas
     ω_min·(1 + q) ≤ (1 + u)² ≤ ω_max·(1 + q)
+
+    Each side is multiplied by the moles in a volume, or by their square, to be one in the shares.
     """
     grid, x, quality, blend = mixing.grid, mixing.at_nodes, mixing.grid.quality, mixing.grid.blend
     by, nodes, rows = build.along(grid.nodes.index), np.arange(len(grid.nodes)), {}
@@ -130,14 +132,19 @@ def limit_quality(mixing: Mixing, build: Builder) -> dict[str, np.ndarray]:
         left = weighted(x.shares, factor)
         rows[name] = by.constrain(f"node_{name}", left, "<=", limit, blend.is_limited(name))
 
-    u, q = weighted(x.shares, quality.richer), weighted(x.shares, quality.heavier)
-    limited = blend.is_limited("wobbe_min") | blend.is_limited("wobbe_max")
-    u_times_x = mixing.parts(by, "node_wobbe", nodes, limited, "share")
-    u_range = mix_range(quality.richer, x.most)
-    mixing.carry(by, "node_wobbe", u_times_x, u, (x, x), nodes, u_range, "share")
-    square = 1.0 + 2.0 * u + weighted(u_times_x, quality.richer)
+    def times(name: str, left: np.ndarray, right: np.ndarray) -> Linear:
+        """Return (1 + Σ left·x)·(1 + Σ right·x)."""
+        limited = blend.is_limited("wobbe_min") | blend.is_limited("wobbe_max")
+        parts = mixing.parts(by, name, nodes, limited & (np.abs(left) > 1e-9).any(axis=0), "share")
+        whole = weighted(x.shares, left)
+        mixing.carry(by, name, parts, whole, (x, x), nodes, mix_range(left, x.most), "share")
+        return 1.0 + weighted(x.shares, left + right) + weighted(parts, right)
+
+    energy, mass = (quality.moles * (1 + v) - 1 for v in (quality.richer, quality.heavier))
+    square = times("node_wobbe", energy, energy)
+    density = times("node_density", quality.moles - 1, mass)
     for name, sign in (("wobbe_min", ">="), ("wobbe_max", "<=")):
         limited = blend.is_limited(name)
-        right = (1.0 + q) * quality.wobbe_limit(np.where(limited, blend.limits[name], 0.0))
+        right = density * quality.wobbe_limit(np.where(limited, blend.limits[name], 0.0))
         rows[name] = by.constrain(f"node_{name}", square, sign, right, limited)
     return rows

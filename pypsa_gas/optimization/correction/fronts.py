@@ -38,7 +38,7 @@ class Caps:
     def of(cls, run: Trajectory, last: Caps | None, cyclic: bool) -> Caps:
         grid, x = run.schedule.grid, run.injected("at_nodes")
         peak, rooms, injected = (
-            np.nan_to_num(run.injected("worst")[0]),
+            _peak(run),
             _room(run),
             _injected_here(run),
         )
@@ -143,6 +143,16 @@ class Caps:
         here, duals = (rows != ABSENT) & (room != 0), answer.row_duals.copy()
         np.add.at(duals, labels[here], worth[here] / room[here])
         return replace(answer, row_duals=duals)
+
+
+def _peak(run: Trajectory) -> np.ndarray:
+    """Return each node's highest admixture in each step, as a share by volume like the solve's."""
+    x, quality = run.injected("at_nodes"), run.schedule.grid.quality
+    # The peak is taken to have the gases in the proportions of the mean.
+    total, peak = x.sum(axis=0), np.nan_to_num(run.injected("worst")[0])
+    weight = np.where(total > 0, (x * quality.moles).sum(axis=0), quality.moles[0])
+    weight = weight / np.where(total > 0, total, 1.0)
+    return peak / (peak + weight * (1 - peak))
 
 
 def _is_fed(grid: Grid) -> np.ndarray:

@@ -46,7 +46,7 @@ STRETCH_VARIABLES = 250_000
 def optimize_with_rolling_horizon(
     n: Network,
     horizon: int = 24,
-    overlap: int = 0,
+    overlap: int | None = None,
     *,
     snapshots: Any = None,
     extra_functionality: Hook | None = None,
@@ -56,6 +56,7 @@ def optimize_with_rolling_horizon(
     """See `GasAccessor.optimize_with_rolling_horizon`."""
     started = time.perf_counter()
     require_count("horizon", horizon, 1)
+    overlap = horizon // 3 if overlap is None else overlap
     require_count("overlap", overlap, 0)
     if overlap >= horizon:
         raise GasError(f"overlap is {overlap} and horizon {horizon}. Keep overlap below horizon.")

@@ -160,7 +160,7 @@ def admixtures(view: View) -> OverTime:
     ]
     limit = 100 * view.setting("Node", "admixture_max")[nodes[: len(curves)]].min(axis=1)
     curves += [Curve("Lowest limit", limit, INK, "dot", 1.2)] * bool(limit.max() < 100)
-    return OverTime(view.times, "Admixture", "% by volume", curves, from_zero=True)
+    return OverTime(view.times, "Admixture", "% by moles", curves, from_zero=True)
 
 
 def pressures(view: View, nodes: Any, corridors: Any, by: str | None) -> OverTime | Ranges:
