@@ -235,7 +235,9 @@ def nominations(every):
     pypsa_gas, archive = package(), DATA / "gaslib" / "GasLib-134.zip"
     days = pypsa_gas.gaslib_scenarios(archive)[::every]
     started = time.perf_counter()
-    table = pypsa_gas.sweep(days, partial(pypsa_gas.read_gaslib, archive, drives=False), model="steady")
+    table = pypsa_gas.sweep(
+        days, partial(pypsa_gas.read_gaslib, archive, drives=False), model="steady"
+    )
     shed = table.gas_shed_t
     return {
         "status": ", ".join(

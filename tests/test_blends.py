@@ -2,7 +2,6 @@
 
 import csv
 import math
-import warnings
 from pathlib import Path
 
 import blend_cases
@@ -28,7 +27,7 @@ from marks import slow_except
 from networks import built_once, weymouth_constant
 
 import pypsa_gas
-from pypsa_gas import GasError, GasWarning
+from pypsa_gas import GasError
 from pypsa_gas.components.arrays.timeline import Timeline
 from pypsa_gas.optimization.problem import Problem, checked_options
 
@@ -683,18 +682,18 @@ def test_pandapipes_gets_no_blend_as_if_it_were_one_gas(tmp_path):
         pypsa_gas.write_pandapipes(n, tmp_path / "net.json")
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(("efficiency", "warns"), [(1.0, True), (0.95, True), (0.8, False)])
-def test_a_plain_link_from_hydrogen_is_questioned(efficiency, warns):
+@pytest.mark.parametrize(("efficiency", "is_refused"), [(0.95, True), (0.8, False)])
+def test_a_plain_link_from_hydrogen_must_lose_what_methanation_does(efficiency, is_refused):
     n = line(1000)
     n.add("Bus", "H2", carrier="H2")
     n.add("Generator", "H2", bus="H2", p_nom=100)
     n.add("Link", "feed", bus0="H2", bus1="city", p_nom=100, efficiency=efficiency)
-    for run in (n.gas.optimize, n.gas.verify):
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always", GasWarning)
-            run()
-        assert any("Link 'feed' turns hydrogen" in str(w.message) for w in caught) == warns
+    if is_refused:
+        for run in (n.gas.optimize, n.gas.simulate):
+            with pytest.raises(GasError, match="Link 'feed' would turn hydrogen"):
+                run()
+    else:
+        assert n.gas.optimize().objective == pytest.approx(30 * 920, rel=1e-6)
 
 
 @pytest.mark.slow

@@ -12,7 +12,7 @@ ENVELOPE = [(0.2, 1.0), (3.0, 1.0), (3.0, 1.3), (0.2, 1.3)]
 # Each input with its usual value, and another one.
 INPUTS = {
     ("Fluid", "gas", "heating_value"): (50, 46),
-    ("Fluid", "gas", "temperature"): (283, 300),
+    ("Fluid", "gas", "speed_of_sound"): (350, 370),
     ("Node", "field", "pressure_max"): (50, 46),
     ("Node", "city", "pressure_min"): (35, 42),
     ("Node", "city", "admixture_max"): (0.1, 0.05),
@@ -57,7 +57,7 @@ def model(changed=()):
     n = pypsa.Network(snapshots=range(2))
     n.add("Carrier", ["AC", "shedding"])
     add("Carrier", "CCGT")
-    add("Fluid", "gas", molar_mass=17, compressibility="constant")
+    add("Fluid", "gas")
     n.gas.add("Fluid", "H2")
     add("Bus", "grid", carrier="AC")
     for node in ("field", "station", "city", "suburb", "village"):

@@ -15,6 +15,7 @@ from pypsa_gas.components.attributes import inputs
 from pypsa_gas.components.stored import frames
 from pypsa_gas.physics.blends import Gases, Quality, gross_from_lower, norm_density
 from pypsa_gas.physics.constants import GAS_CONSTANT
+from pypsa_gas.physics.fluids import preset
 
 if TYPE_CHECKING:
     from pypsa import Network
@@ -71,7 +72,7 @@ class Blend:
     def quality(self, own: pd.DataFrame, gases: Gases) -> Quality:
         """A fluid without a norm density or a molar mass gets one from its speed of sound."""
         every = self.beside(own)
-        density = np.array([f.norm_density.fillna(norm_density(f.molar_mass)) for f in every])
+        density = np.array([f.norm_density.fillna(norm_density(_molar_mass(f))) for f in every])
         as_ideal = norm_density(GAS_CONSTANT * own.temperature / own.speed_of_sound**2)
         density[0] = np.where(np.isnan(density[0]), as_ideal, density[0])
         density[1:] = np.where(np.isnan(density[1:]), gases.density * density[0], density[1:])
@@ -83,6 +84,13 @@ class Blend:
     def beside(self, own: pd.DataFrame) -> list[pd.DataFrame]:
         """Return the `own` fluids of some places, and then each injected gas as often."""
         return [own, *(self.fluids.iloc[np.full(len(own), k)] for k in range(len(self)))]
+
+
+def _molar_mass(fluids: pd.DataFrame) -> pd.Series:
+    """Return the kg/kmol, but not a preset's where a given speed of sound has taken its place."""
+    of_preset = [preset(name).get("molar_mass", np.nan) for name in fluids.index]
+    is_replaced = (fluids.compressibility == "constant") & (fluids.molar_mass == of_preset)
+    return fluids.molar_mass.mask(is_replaced)
 
 
 def gross_heating_value(fluids: pd.DataFrame) -> pd.Series:
