@@ -13,7 +13,7 @@ from scipy.optimize import minimize_scalar
 
 import pypsa_gas
 from pypsa_gas import GasError
-from pypsa_gas.physics.corridors import Cone
+from pypsa_gas.features.corridors.cone import Cone
 
 PEAK = [6000, 6000, 11000, 11000, 7000, 5000]
 SECTION_CAPACITY = capacity(150, 0.9, 0.01, high=80, low=30)

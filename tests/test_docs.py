@@ -19,9 +19,9 @@ from regions import regions
 
 import pypsa_gas
 from pypsa_gas.cli import main
+from pypsa_gas.components import modes
 from pypsa_gas.components.arrays.arcs import Arcs
 from pypsa_gas.components.attributes import KINDS
-from pypsa_gas.components.elements import modes
 
 ROOT = Path(__file__).parent.parent
 BLOCK = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)

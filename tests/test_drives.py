@@ -11,7 +11,7 @@ from scipy import optimize
 
 import pypsa_gas
 from pypsa_gas import GasError
-from pypsa_gas.physics.compression import Compression
+from pypsa_gas.features.compressors.compression import Compression
 
 K, E = weymouth_constant(75, 0.5, 0.01), 0.3 / 1.3
 WHOLE = {"segment_length": math.inf}

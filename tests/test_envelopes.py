@@ -14,10 +14,10 @@ from networks import HEATING_VALUE, C, empty, shed_at
 
 import pypsa_gas
 from pypsa_gas import GasError
-from pypsa_gas.components.arrays.envelopes import as_text, configurations
-from pypsa_gas.components.arrays.map_fits import inscribed
-from pypsa_gas.physics.compression import RealGas
-from pypsa_gas.physics.maps import MapPower, edges_of, spread_over
+from pypsa_gas.features.compressors.compression import RealGas
+from pypsa_gas.features.compressors.envelopes import as_text, configurations
+from pypsa_gas.features.compressors.map_fits import inscribed
+from pypsa_gas.features.compressors.maps import MapPower, edges_of, spread_over
 
 E = 0.3 / 1.3
 BOX = [(1, 1.2), (3, 1.2), (3, 1.5), (1, 1.5)]

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from pypsa_gas.physics.envelope import lower_planes, one_way, upper_planes
+from pypsa_gas.features.pipes.planes import lower_planes, one_way, upper_planes
 from pypsa_gas.physics.fluids import compressibility_factor, shaft_power
 from pypsa_gas.physics.friction import nikuradse
 from pypsa_gas.physics.metrics import flow_reversals

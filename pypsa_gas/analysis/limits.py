@@ -9,15 +9,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from pypsa_gas.components.arrays.blend import QUALITY_LIMITS
 from pypsa_gas.components.arrays.demand import typical_flow
 from pypsa_gas.components.arrays.grid import Grid, build_grid
 from pypsa_gas.components.arrays.timeline import Timeline
 from pypsa_gas.components.attributes import LINKS, host
 from pypsa_gas.components.editing import edit
-from pypsa_gas.components.elements.switches import SWITCHES
+from pypsa_gas.components.modes import switch_kinds
 from pypsa_gas.components.stored import frames
 from pypsa_gas.components.stored.shedding import shedders
+from pypsa_gas.features.blends.arrays import QUALITY_LIMITS
 from pypsa_gas.optimization.problem import optimize
 from pypsa_gas.patches import quiet_pypsa
 
@@ -66,7 +66,9 @@ def _rates(
         yield "Node", limit, solved("Node", f"mu_{limit}") * solved("Node", quantity)
     for kind in LINKS:
         yield kind, "flow limit", solved(kind, "mu_flow") * solved(kind, "mass_flow").abs()
-    for kind, limit in ((kind, switch.limit) for kind, switch in SWITCHES.items() if switch.limit):
+    for kind, limit in (
+        (kind, switch.limit) for kind, switch in switch_kinds().items() if switch.limit
+    ):
         dual = solved(kind, "mu_setting")
         yield kind, limit, dual * pressure[frames.table(n, kind).bus1[dual.columns]].to_numpy()
 

@@ -1,4 +1,4 @@
-"""The kinds of gas element, and their attributes as declared in `attributes.csv`."""
+"""The kinds of gas element, and their attributes as each `attributes.csv` declares them."""
 
 from __future__ import annotations
 
@@ -6,21 +6,14 @@ import csv
 import math
 from dataclasses import dataclass
 from functools import cache
-from importlib import resources
+from importlib import import_module, resources
+
+from pypsa_gas.features import FOLDERS
 
 # The PyPSA component that holds each kind, and the name of its table under `n.gas`.
-KINDS = {
-    "Fluid": ("Carrier", "fluids"),
-    "Node": ("Bus", "nodes"),
-    "Pipe": ("Link", "pipes"),
-    "Compressor": ("Link", "compressors"),
-    "Valve": ("Link", "valves"),
-    "Regulator": ("Link", "regulators"),
-    "Resistor": ("Link", "resistors"),
-    "ShortPipe": ("Link", "short_pipes"),
-    "Corridor": ("Link", "corridors"),
-    "Injection": ("Link", "injections"),
-}
+KINDS = {"Fluid": ("Carrier", "fluids"), "Node": ("Bus", "nodes")}
+_FEATURES = [f"pypsa_gas.features.{folder}" for folder in FOLDERS]
+KINDS |= dict(row for own in _FEATURES for row in getattr(import_module(own), "KINDS", {}).items())
 # These join two nodes of one fluid.
 LINKS = tuple(kind for kind, (host, _) in KINDS.items() if host == "Link" and kind != "Injection")
 # These are Links in full: they take every input of PyPSA's Link.
@@ -92,9 +85,16 @@ def _default(row: dict[str, str]) -> float | str | bool:
 
 
 @cache
+def _schema() -> list[dict[str, str]]:
+    """Return the rows that all kinds share, and then those of each feature."""
+    files = (resources.files(own) / "attributes.csv" for own in (__package__, *_FEATURES))
+    texts = (file.read_text(encoding="utf-8") for file in files if file.is_file())
+    return [row for text in texts for row in csv.DictReader(text.splitlines())]
+
+
+@cache
 def attributes(kind: str) -> dict[str, Attribute]:
     """Return the input and output attributes of one kind of element, by name."""
-    text = resources.files(__package__).joinpath("attributes.csv").read_text(encoding="utf-8")
     return {
         row["attribute"]: Attribute(
             row["attribute"],
@@ -106,7 +106,7 @@ def attributes(kind: str) -> dict[str, Attribute]:
             row["rule"],
             row["meaning"],
         )
-        for row in csv.DictReader(text.splitlines())
+        for row in _schema()
         if kind in GROUPS.get(row["kind"], (row["kind"],))
     }
 

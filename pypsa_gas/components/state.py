@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pypsa_gas.components.arrays.corridor_flows import CorridorFlows
 from pypsa_gas.components.arrays.grid import Grid
-from pypsa_gas.components.arrays.mix import Mix
 from pypsa_gas.errors import GasError, listed
+from pypsa_gas.features.blends.composition import Mix
+from pypsa_gas.features.blends.parcels import Parcels
+from pypsa_gas.features.corridors.flows import CorridorFlows
 from pypsa_gas.physics.fluids import Compressibility
-from pypsa_gas.physics.parcels import Parcels
 
 _ARRAYS = ("flow", "pressure_from", "pressure_to")
 _SECTION_ARRAYS = ("section_flow", "section_pressure")
@@ -40,6 +40,7 @@ class State:
         shares: Their shares by volume, as rows by segments by fluids.
         tanks: The storage that holds a blend, such as `"Store cavern"`.
         tank_shares: The shares in it, as rows by tanks by fluids.
+        carried: Any further variables that last from step to step, each as rows by elements.
     """
 
     pipes: pd.Index
@@ -55,6 +56,7 @@ class State:
     shares: np.ndarray = field(default_factory=lambda: np.empty((1, 0, 0)))
     tanks: pd.Index = field(default_factory=lambda: pd.Index([], dtype=object))
     tank_shares: np.ndarray = field(default_factory=lambda: np.empty((1, 0, 0)))
+    carried: dict[str, pd.DataFrame] = field(default_factory=dict)
     # A simulation's own, with positions in `pipes.unique()`. Files keep only the segments' shares.
     _parcels: Parcels | None = None
 
@@ -92,8 +94,8 @@ def held_pressure(grid: Grid, packing: np.ndarray, steps: np.ndarray | slice) ->
 
 
 def with_pipes_of(state: State, finer: State) -> State:
-    """Return `finer` with the corridors of `state`, and with its empty candidates."""
-    sections = {name: getattr(state, name) for name in ("corridors", *_SECTION_ARRAYS)}
+    """Return `finer` with all that `state` has beside its pipes, and with its empty candidates."""
+    sections = {name: getattr(state, name) for name in ("corridors", *_SECTION_ARRAYS, "carried")}
     return replace(_with_empty(finer, state.pipes.difference(finer.pipes)), **sections)
 
 
@@ -139,7 +141,8 @@ def of_chain(state: State, chain: int) -> State:
     arrays: dict[str, Any] = {
         k: v[[chain]] for k, v in vars(state).items() if isinstance(v, np.ndarray) and len(v) > 1
     }
-    return replace(state, **arrays)
+    carried = {name: own.iloc[[chain * (len(own) > 1)]] for name, own in state.carried.items()}
+    return replace(state, carried=carried, **arrays)
 
 
 def for_each_chain(state: State, grid: Grid) -> State:
@@ -178,6 +181,20 @@ def with_sections(state: State, flows: CorridorFlows | None, steps: np.ndarray) 
         section_flow=flows.ratio[steps] * pressure,
         section_pressure=pressure,
     )
+
+
+def with_carried(state: State, carried: dict[str, pd.DataFrame], steps: np.ndarray) -> State:
+    """Return `state` with the values that the declared variables have after `steps`."""
+    return replace(state, carried={name: values.iloc[steps] for name, values in carried.items()})
+
+
+def carried_values(state: State, name: str, elements: pd.Index, grid: Grid) -> np.ndarray:
+    """Return a declared variable's values in the state, as steps by `elements`."""
+    values = state.carried.get(name, pd.DataFrame())
+    if len(missing := elements.difference(values.columns)):
+        raise GasError(f"start: the state has no {name} of {listed(missing)}. Use a solve's state.")
+    shape = _chains(values.to_numpy(), grid), len(elements)
+    return np.broadcast_to(values[elements].to_numpy(), shape)[grid.timeline.chain]
 
 
 def with_mix(
@@ -359,12 +376,16 @@ def state_to_json(state: State) -> dict[str, Any]:
     names = ("pipes", *_ARRAYS, *("corridors", *_SECTION_ARRAYS) * (len(state.corridors) > 0))
     names += ("nodes", "node_pressure") * (len(state.nodes) > 0)
     names += _OF_BLENDS * (len(state.fluids) > 0)
-    return {name: getattr(state, name).tolist() for name in names}
+    saved = {name: getattr(state, name).tolist() for name in names}
+    carried = {name: values.to_dict("list") for name, values in state.carried.items()}
+    return saved | ({"carried": carried} if carried else {})
 
 
 def state_from_json(saved: dict[str, Any]) -> State:
     values: dict[str, Any] = {
         name: pd.Index(v) if name in _NAMES else np.array(v, dtype=float)
         for name, v in saved.items()
+        if name != "carried"
     }
-    return State(**values)
+    carried = {name: pd.DataFrame(own) for name, own in saved.get("carried", {}).items()}
+    return State(**values, carried=carried)

@@ -9,13 +9,13 @@ import pandas as pd
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components, shortest_path
 
-from pypsa_gas.components.arrays.corridors import UNBUILT
 from pypsa_gas.components.arrays.fluids import energy_of, relative_capacity, speed_of_sound
 from pypsa_gas.components.editing import edit
 from pypsa_gas.components.editing.inputs import Elements
 from pypsa_gas.components.stored import frames
 from pypsa_gas.components.stored.columns import set_columns
 from pypsa_gas.components.stored.transport import UNLIMITED_FLOW, ensure_carriers
+from pypsa_gas.features.corridors.arrays import UNBUILT
 from pypsa_gas.integrate.conversion_warnings import choking, warn_of_changes
 from pypsa_gas.integrate.extra import METER
 from pypsa_gas.integrate.pipeline_links import (

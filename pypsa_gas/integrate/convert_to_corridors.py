@@ -12,13 +12,13 @@ import numpy as np
 import pandas as pd
 from pypsa.geo import haversine_pts
 
-from pypsa_gas.components.arrays import corridors
 from pypsa_gas.components.attributes import inputs
 from pypsa_gas.components.editing import edit
 from pypsa_gas.components.editing.checks import RULES
 from pypsa_gas.components.stored import frames, ports
 from pypsa_gas.components.stored.borrowed import with_corridors
 from pypsa_gas.errors import GasError, GasWarning, listed, require_number, suggest
+from pypsa_gas.features.corridors import arrays as corridors
 from pypsa_gas.integrate.pipeline_links import (
     ROUGHNESS,
     choose_links,

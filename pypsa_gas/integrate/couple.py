@@ -13,9 +13,10 @@ from pypsa_gas.components.attributes import COUPLED_NODE, FIXED_FUEL, FUEL
 from pypsa_gas.components.editing.arguments import as_names
 from pypsa_gas.components.stored import frames
 from pypsa_gas.components.stored.columns import drop_series, set_columns, set_series
-from pypsa_gas.components.stored.plants import follow_plants, fuel_link_size, with_curves
 from pypsa_gas.components.stored.transport import ensure_carriers
 from pypsa_gas.errors import GasError, listed, suggest
+from pypsa_gas.features.plants.equations import counted_at_the_supplies
+from pypsa_gas.features.plants.links import follow_plants, fuel_link_size, with_curves
 from pypsa_gas.integrate.rows import (
     append,
     dense,
@@ -26,7 +27,6 @@ from pypsa_gas.integrate.rows import (
     refuse,
     split,
 )
-from pypsa_gas.model.plants import counted_at_the_supplies
 from pypsa_gas.physics.fluids import PRESET_ALIASES
 
 if TYPE_CHECKING:

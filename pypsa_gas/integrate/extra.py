@@ -18,7 +18,7 @@ from pypsa_gas.components.attributes import (
     inputs,
 )
 from pypsa_gas.components.stored import frames
-from pypsa_gas.components.stored.plants import coupled_plants
+from pypsa_gas.features.plants.links import coupled_plants
 
 if TYPE_CHECKING:
     from pypsa import Network

@@ -13,11 +13,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from pypsa_gas.components.arrays import corridors
 from pypsa_gas.components.attributes import inputs
 from pypsa_gas.components.stored import frames
 from pypsa_gas.components.stored.record import last_solve
 from pypsa_gas.errors import GasError, listed
+from pypsa_gas.features.corridors import arrays as corridors
 from pypsa_gas.files.limits import MAX_SIZE
 from pypsa_gas.files.text import read_table
 from pypsa_gas.integrate.pipeline_links import TWIN, without_year

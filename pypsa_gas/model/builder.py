@@ -7,8 +7,9 @@ where those apply. Pipes with fewer segments than the longest are masked there.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, Protocol
 
 import linopy
 import numpy as np
@@ -16,15 +17,25 @@ import pandas as pd
 import xarray as xr
 from linopy.constants import TERM_DIM
 
-from pypsa_gas.components.arrays.machines import Machines
 from pypsa_gas.components.arrays.timeline import Timeline
 from pypsa_gas.errors import GasError
 from pypsa_gas.model.linear import ABSENT, Linear
-from pypsa_gas.physics.segments import Segments
+from pypsa_gas.model.units import Units
 
 PREFIX = "gas_"
 
 Numbers = np.ndarray | float
+Unit = Numbers | Callable[[float], Numbers]
+
+
+class Parts(Protocol):
+    """The parts of some elements, such as the segments of pipes."""
+
+    @property
+    def element(self) -> np.ndarray: ...
+
+    @property
+    def position(self) -> np.ndarray: ...
 
 
 @dataclass
@@ -36,6 +47,31 @@ class _Stated:
     # What the user has added to a constraint's right-hand side, or None if they removed it.
     shifts: dict[str, np.ndarray | None] = field(default_factory=dict)
     idle: set[str] = field(default_factory=set)  # variables that the equations no longer use
+
+
+@dataclass(frozen=True)
+class Limit:
+    """Constraints whose duals, summed in magnitude for each element, are an output."""
+
+    attribute: str
+    names: pd.Index
+    element: np.ndarray  # the position in `names` of each column of `rows`
+    rows: np.ndarray
+    # Gives a factor on each row's dual, from the value of every variable.
+    factor: Callable[[np.ndarray], np.ndarray] | None
+
+
+@dataclass
+class Declarations:
+    """What the equations say of themselves, for scaling, prices, states and the search."""
+
+    # A unit may depend on that of PyPSA's own variables, in MW.
+    units: list[tuple[np.ndarray, Unit]] = field(default_factory=list)
+    limits: list[Limit] = field(default_factory=list)
+    states: dict[str, tuple[pd.Index, Linear]] = field(default_factory=dict)
+    # Each array has the labels of binaries, of which exactly one in each row is 1.
+    disjunctions: list[np.ndarray] = field(default_factory=list)
+    relaxing_rows: list[np.ndarray] = field(default_factory=list)  # exact methods leave these out
 
 
 @dataclass(frozen=True)
@@ -53,6 +89,8 @@ class Builder:
     again: bool = False  # whether PyPSA's own constraints already have our changes
     corrected: bool = False  # whether a replay is to correct the equations
     stated: _Stated = field(default_factory=_Stated)
+    declared: Declarations = field(default_factory=Declarations)
+    units: Units = field(default_factory=Units)
 
     @classmethod
     def of(cls, model: linopy.Model, timeline: Timeline) -> Builder:
@@ -81,7 +119,7 @@ class Builder:
             stated.shifts[name] = np.nan_to_num(now.rhs.to_numpy() - ours.rhs.to_numpy())
             self.model.remove_constraints(name)
         stated.rows, stated.idle = {}, set(stated.limits)
-        return replace(self, again=True)
+        return replace(self, again=True, declared=Declarations())
 
     @property
     def idle_variables(self) -> np.ndarray:
@@ -93,7 +131,7 @@ class Builder:
     def along(
         self,
         names: pd.Index,
-        segments: Segments | Machines | None = None,
+        segments: Parts | None = None,
         dim: str = "segment",
         where: np.ndarray | slice = slice(None),
     ) -> Builder:
@@ -113,8 +151,34 @@ class Builder:
         mask: np.ndarray,
         *dims: str,
         binary: bool = False,
+        unit: Unit | None = None,
+        state: bool = False,
     ) -> Linear:
-        """Add a variable wherever `mask` is true. `dims` name any axes after the second."""
+        """Add a variable wherever `mask` is true. `dims` name any axes after the second.
+
+        Solvers count it in its `unit`, which by default is that of PyPSA's own variables. With
+        `state`, its last values are part of the `State`: see `History.change_of`.
+        """
+        variable = self._variable(name, lower, upper, mask, dims, binary)
+        if unit is not None:
+            self.set_unit(variable, unit)
+        if state:
+            self.declared.states[name] = self.axes["name"], variable
+        return variable
+
+    def set_unit(self, variable: Linear, unit: Unit) -> None:
+        """Record the unit in which solvers count a variable."""
+        self.declared.units.append((variable.label, unit))
+
+    def _variable(
+        self,
+        name: str,
+        lower: Numbers,
+        upper: Numbers,
+        mask: np.ndarray,
+        dims: tuple[str, ...],
+        binary: bool,
+    ) -> Linear:
         if not mask.any():
             return Linear.of(np.full(mask.shape, ABSENT))
         where = self._labelled(mask, False, dims)
@@ -142,14 +206,53 @@ class Builder:
         self.stated.idle.discard(name)
         return Linear.of(self._gathered(variable.labels))
 
-    def correction(self, name: str, mask: np.ndarray, *dims: str) -> Linear:
+    def correction(self, name: str, mask: np.ndarray, *dims: str, unit: Unit) -> Linear:
         """Add a term that a replay will set. It is a variable, which is fixed at 0 until then."""
-        return self.variable(f"{name}_correction", 0.0, 0.0, mask & self.corrected, *dims)
+        mask = mask & self.corrected
+        return self.variable(f"{name}_correction", 0.0, 0.0, mask, *dims, unit=unit)
 
     def constrain(
-        self, name: str, left: Linear, sign: str, right: Any, mask: Any = True, *dims: str
+        self,
+        name: str,
+        left: Linear,
+        sign: str,
+        right: Any,
+        mask: Any = True,
+        *dims: str,
+        dual: str = "",
+        relaxing: bool = False,
     ) -> np.ndarray:
-        """Add `left sign right` wherever `mask` is true, and return the constraints' labels."""
+        """Add `left sign right` wherever `mask` is true, and return the constraints' labels.
+
+        The output `dual` of the elements' Links gets their duals. `relaxing` rows enclose a
+        nonlinear law, and give way to it in the exact methods.
+        """
+        rows = self._constraint(name, left, sign, right, mask, dims)
+        if dual:
+            self.price(dual, rows)
+        if relaxing:
+            self.declared.relaxing_rows.append(rows)
+        return rows
+
+    def price(
+        self,
+        attribute: str,
+        rows: np.ndarray,
+        factor: Callable[[np.ndarray], np.ndarray] | None = None,
+    ) -> None:
+        """Record that the duals of `rows`, times any `factor`, count in an output of the Links."""
+        limit = Limit(attribute, self.axes["name"], self.cells[0], rows, factor)
+        self.declared.limits.append(limit)
+
+    def disjunction(self, name: str, binaries: Linear, mask: Any = True) -> None:
+        """Require each sum of `binaries` to be 1, and record them for the search."""
+        rows = self.constrain(name, binaries, "=", 1.0, mask)
+        labels = np.where(binaries.coefficients != 0, binaries.labels, ABSENT)
+        self.declared.disjunctions.append(labels[rows != ABSENT])
+
+    def _constraint(
+        self, name: str, left: Linear, sign: str, right: Any, mask: Any, dims: tuple[str, ...]
+    ) -> np.ndarray:
         with np.errstate(invalid="ignore"):
             row = left - right
         mask = np.broadcast_to(mask, row.shape)

@@ -11,15 +11,15 @@ from pypsa_gas.components.arrays.grid import Grid
 from pypsa_gas.components.arrays.timeline import Timeline
 from pypsa_gas.components.attributes import IDLING, LINEPACK
 from pypsa_gas.components.stored import frames
-from pypsa_gas.components.stored.plants import fixed_fuel
-from pypsa_gas.model.blend.mixing import ByGas
-from pypsa_gas.model.blend.tanks import Tanks
+from pypsa_gas.features.blends.equations.mixing import ByGas
+from pypsa_gas.features.blends.equations.tanks import Tanks
+from pypsa_gas.features.corridors.equations import CorridorModel
+from pypsa_gas.features.pipes.equations import Pipes
+from pypsa_gas.features.plants.equations import counted_at_the_supplies
+from pypsa_gas.features.plants.links import fixed_fuel
 from pypsa_gas.model.builder import Builder
-from pypsa_gas.model.corridors import CorridorModel
 from pypsa_gas.model.history import History
 from pypsa_gas.model.linear import Linear
-from pypsa_gas.model.pipes import Pipes
-from pypsa_gas.model.plants import counted_at_the_supplies
 from pypsa_gas.model.pypsa_rows import add_to_total
 from pypsa_gas.patches import uses_periods
 

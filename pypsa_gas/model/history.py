@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pypsa_gas.components.arrays.grid import Grid
-from pypsa_gas.components.state import State, in_segments, on_grid
+from pypsa_gas.components.state import State, carried_values, in_segments, on_grid
 from pypsa_gas.model.builder import Builder
 from pypsa_gas.model.linear import Linear
 
@@ -68,6 +68,13 @@ class History:
             return (values - values[before] * ~first - given * first) * ~(first & self.new)
         still = first if self.start == "steady" else first & timeline.last[:, None]
         return (values - values[before]) * ~still
+
+    def change_of(self, build: Builder, grid: Grid, name: str) -> Linear:
+        """Return the change in each step of the variable that was added with `state=True`."""
+        elements, variable = build.declared.states[name]
+        return self.change(
+            grid, variable, lambda state: carried_values(state, name, elements, grid)
+        )
 
     def final_floor(
         self, grid: Grid, pressure: Linear, in_state: InState

@@ -7,19 +7,25 @@ them on, and the nodes' pressure limits say how far an idle condition must give 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from pypsa_gas.components.arrays.arcs import Arcs
+from pypsa_gas.components.arrays.demand import most_throughput
 from pypsa_gas.components.arrays.grid import Grid
-from pypsa_gas.components.arrays.machines import Machines
-from pypsa_gas.components.elements.modes import Mode, has_state, may_stop
-from pypsa_gas.components.elements.switches import modes_of
-from pypsa_gas.model.blend.links import through_switches
-from pypsa_gas.model.blend.mixing import ByGas, Mixing
+from pypsa_gas.components.modes import Mode, has_state, may_stop, modes_of, switch_kinds
+from pypsa_gas.components.stored.transport import UNLIMITED_FLOW
+from pypsa_gas.features.blends.equations.links import through_switches
+from pypsa_gas.features.blends.equations.mixing import ByGas, Mixing
+from pypsa_gas.features.candidates.equations import built
+from pypsa_gas.features.compressors.machines import Machines
 from pypsa_gas.model.builder import Builder
-from pypsa_gas.model.candidates import built
+from pypsa_gas.model.history import History
 from pypsa_gas.model.linear import ABSENT, Linear
+
+if TYPE_CHECKING:
+    from pypsa import Network
 
 
 @dataclass(frozen=True)
@@ -30,8 +36,6 @@ class Switches:
     own_volume: Linear  # without what passes through a bypass
     own_injected: ByGas  # each injected gas's part of that
     chosen: list[tuple[str, Linear]]  # the state of each mode, and 1 where that mode holds
-    setting_rows: list[np.ndarray]  # labels of the conditions of the active mode
-    limit_rows: list[np.ndarray]
     configurations: Linear | None  # 1 where each of the machines' runs
     outlet_excess: Linear  # the τ of one that passes gas one way, and has shut by the step's end
 
@@ -72,7 +76,7 @@ def add_switches(
         configurations = own + chosen[0][:, station]
         total = chosen[0] + own.sum_by(station, len(arcs))
         chosen[0] = total.only(total.labels != ABSENT) + total.constant
-    build.constrain(f"{name}_one_mode", sum(chosen[1:], chosen[0]), "=", 1.0, free)
+    build.disjunction(f"{name}_one_mode", sum(chosen[1:], chosen[0]), free)
 
     if may_stop(arcs).any():
         _close_when_stopped(build, arcs, modes, chosen)
@@ -99,19 +103,29 @@ def add_switches(
         flows.append(flow)
         volumes.append((volume, injected))
 
-    setting_rows: list[np.ndarray] = []
+    total_flow = sum(flows[1:], flows[0])
+
+    def is_at_a_limit(values: np.ndarray) -> np.ndarray:
+        limits = [arcs["flow_min"], arcs["flow_max"]]
+        return np.asarray(np.isclose(total_flow.value(values), limits, 1e-3).any(axis=0))
+
+    # The same rows hold the flow of every other mode at zero.
+    build.price("mu_flow", np.stack(limit_rows, axis=-1), lambda v: is_at_a_limit(v)[..., None])
+
+    setting_rows = [np.full(free.shape, ABSENT)]
     one_way = [ok & mode.is_one_way for mode, ok in zip(modes, allowed, strict=True)]
-    excess = build.correction(f"{name}_outlet", np.any(one_way, axis=0))
+    excess = build.correction(
+        f"{name}_outlet", np.any(one_way, axis=0), unit=build.units.pressure[arcs.node1]
+    )
     for mode, ok, z, shuts in zip(modes, allowed, chosen, one_way, strict=True):
         if ok.any() and mode.conditions:
             ends = pressure[:, arcs.node0], pressure[:, arcs.node1] - excess * shuts
             conditions = _add_conditions(build, grid, ends, arcs, mode, ok, free, z)
             setting_rows += conditions if mode.state == "active" else []
     states = [(mode.state, z) for mode, z in zip(modes, chosen, strict=True)]
-    rows_of_limits = setting_rows, limit_rows
-    return Switches(
-        sum(flows[1:], flows[0]), *volumes[0], states, *rows_of_limits, configurations, excess
-    )
+    if switch_kinds()[arcs.kind].limit:
+        build.price("mu_setting", np.stack(setting_rows, axis=-1))
+    return Switches(total_flow, *volumes[0], states, configurations, excess)
 
 
 def _close_when_stopped(
@@ -172,3 +186,41 @@ def _add_conditions(
         build.constrain(f"{name}_below", value, "<=", high_now, below, "condition"),
     ]
     return list(np.moveaxis(np.concatenate(rows, axis=-1), -1, 0))
+
+
+def widest_flow(n: Network, grid: Grid, history: History, typical: np.ndarray) -> np.ndarray:
+    """Return, by node, the flow limit of a free switch that has none of its own.
+
+    A lower one than any schedule could need would make the bound false. So it allows for all that
+    is attached, for what the pipes can circulate and give up, and twice that for the drives' fuel.
+    """
+    if not _has_choices(grid):
+        return np.zeros(len(grid.nodes))
+    s, (low, high) = grid.segments, grid.pressure_range
+    swing = s.capacity * s.mean(high.max(axis=0) - low.min(axis=0)) / grid.timeline.seconds.min()
+    stored = np.bincount(
+        grid.island[grid.node_of[s.i]], swing * (history.model != "steady"), grid.islands
+    )
+    forced = sum(
+        np.maximum(arcs["flow_min"], -arcs["flow_max"]).clip(min=0).max(axis=0).sum()
+        for arcs in grid.switches.values()
+    )
+    most = 2 * (most_throughput(n, grid) + (grid.island_flow_max + stored)[grid.island] + forced)
+    heaviest = grid.density_range[1][: len(grid.nodes)]
+    return np.minimum(np.maximum(most, 10 * typical) * heaviest, UNLIMITED_FLOW)
+
+
+def configurations_of(grid: Grid, kind: str) -> Machines | None:
+    """Return the alternatives within the first mode of a kind of switch, if it has any."""
+    find = switch_kinds()[kind].configurations
+    return find(grid) if find else None
+
+
+def _has_choices(grid: Grid) -> bool:
+    """Return whether any switch may be in more than one mode or configuration."""
+    for kind, arcs in grid.switches.items():
+        modes = np.sum([mode.allowed for mode in modes_of(arcs)], axis=0)
+        own = configurations_of(grid, kind)
+        if modes.max(initial=0) > 1 or (own is not None and (own.count > 1).any()):
+            return True
+    return False

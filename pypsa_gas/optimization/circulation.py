@@ -9,12 +9,12 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from pypsa_gas.components.arrays.grid import Grid
-from pypsa_gas.optimization.cut import Cut
+from pypsa_gas.optimization.scaled_problem import ScaledProblem
 from pypsa_gas.physics.metrics import EXACT
 from pypsa_gas.solvers.program import QuadraticProgram, Solution
 
 
-def without_circulation(model: Cut, solution: Solution) -> Solution:
+def without_circulation(model: ScaledProblem, solution: Solution) -> Solution:
     """Return the solution with the least squares of flow in its switches that leave all else as is.
 
     It costs the same, so the duals are its own too.

@@ -17,22 +17,21 @@ from pypsa_gas.components.arrays.timeline import Timeline
 from pypsa_gas.components.state import State
 from pypsa_gas.components.stored.record import clear_solution, forget_results
 from pypsa_gas.errors import GasError, GasWarning, listed, require_count
+from pypsa_gas.features import all_features
 from pypsa_gas.model.gas import GasModel
 from pypsa_gas.model.pypsa_rows import linearise_quadratic_costs, rules_on_drives
+from pypsa_gas.model.units import FLOW_UNITS
 from pypsa_gas.optimization.methods.catalogue import METHODS
 from pypsa_gas.optimization.options import Hook, Options
 from pypsa_gas.optimization.problem import Problem, checked_options
-from pypsa_gas.optimization.rays import enclosing_bound, most_saving
 from pypsa_gas.optimization.scaling import (
-    FLOW_UNITS,
     Answer,
     column_scaling,
     column_units,
     read_program,
     refuse_concave,
 )
-from pypsa_gas.optimization.true_ports import write_ports
-from pypsa_gas.optimization.write import bare_result, warn_if_unphysical, write_gas
+from pypsa_gas.optimization.write import bare_result, warn_if_unphysical, write_gas, write_ports
 from pypsa_gas.patches import (
     attach_to_model,
     copy_without_model,
@@ -56,8 +55,6 @@ STALLS_FROM = {"linear": 2000, "quadratic": 500}
 
 OPTIONS = ("keep_linepack", "planes", "overestimator", "pwl_grid", "max_segment_steps", "rays")
 
-# Up to this many variables, a bound that the duals leave weak is worth a solve of our own.
-QUICK_TO_ENCLOSE = 100_000
 # Tangents may miss this share of the cost, and duals may leave it unproven.
 UNPROVEN = 0.01
 # Workflows stop their solvers early. An answer that breaks a constraint by more is discarded.
@@ -112,7 +109,7 @@ def extra_functionality(
     return _Hook(checked, cost_pieces, method is not None)
 
 
-def highs_options(n: Network | None = None) -> dict[str, Any]:
+def highs_options(n: Network) -> dict[str, Any]:
     """Return `solver_options` with which HiGHS solves large continuous gas models.
 
     PyPSA's defaults leave HiGHS to choose simplex or its active-set method, and both stall on
@@ -120,12 +117,10 @@ def highs_options(n: Network | None = None) -> dict[str, Any]:
     simplex only where HiPO's own answer is not accurate enough.
 
     Args:
-        n: The network, to have its typical load and running cost scaled to about 1. A planning
+        n: The network, whose typical load and running cost are scaled to about 1. A planning
             model needs that, or HiPO ends far from its optimum.
     """
     options: dict[str, Any] = HIPO | {"run_crossover": "choose"}
-    if n is None:
-        return options
     timeline = Timeline.of(n)
     loads = timeline.of_component(n, "Load", "p_set").abs().max()
     costs = timeline.of_component(n, "Generator", "marginal_cost").abs().max()
@@ -274,8 +269,8 @@ class _WriteBack:
             values=values,
             row_duals=row_duals,
         )
-        if self.gas.mix is not None:
-            solution = self._for_the_cones(solution, program, matrices.vlabels)
+        for feature in all_features():
+            solution = feature.with_true_bound(solution, program, matrices.vlabels)
         # Without crossover, HiGHS often says "unknown" of an answer that its duals prove.
         proven = cost - np.fmax(bound, solution.bound) <= UNPROVEN * abs(cost)
         if not (condition == "optimal" or at_a_limit or program.integer.any() or proven):
@@ -283,19 +278,6 @@ class _WriteBack:
         if METHODS[self.options.method].physics == "approximate":
             solution = replace(solution, bound=math.nan)
         return self._with_true_cost(model, solution)
-
-    def _for_the_cones(
-        self, solution: Answer, program: QuadraticProgram, labels: np.ndarray
-    ) -> Answer:
-        """The solver's bound holds for the model's rays. What more could save comes off it."""
-        cost, of_rays = solution.cost, solution.bound
-        bound = of_rays - most_saving(solution, program, labels)
-        close = cost - bound <= self.options.wanted_ray_gap * abs(cost)
-        if not close and program.columns <= QUICK_TO_ENCLOSE:
-            bound = float(np.fmax(bound, enclosing_bound(self.gas, self.options)))
-        # With integers, the rest of the gap is the search's.
-        gap = ((of_rays if program.integer.any() else cost) - bound) / max(abs(cost), 1e-6)
-        return replace(solution, bound=bound, ray_gap=max(gap, 0.0) if gap < np.inf else math.nan)
 
     def _with_true_cost(self, model: Any, solution: Answer) -> Answer:
         """Add what the tangents that stood in for quadratic costs have hidden."""

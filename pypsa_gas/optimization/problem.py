@@ -21,15 +21,8 @@ import pypsa
 from pypsa.optimization.optimize import OptimizationAccessor
 
 from pypsa_gas.components.arrays.demand import check_islands_have_supply
-from pypsa_gas.components.arrays.drives import has_envelope, is_powered
-from pypsa_gas.components.arrays.friction import friction_law
 from pypsa_gas.components.arrays.grid import Grid, build_grid
 from pypsa_gas.components.arrays.timeline import Timeline
-from pypsa_gas.components.editing.blend_checks import (
-    refuse_impossible_quality,
-    refuse_silent_conversion,
-    refuse_untraceable_gas,
-)
 from pypsa_gas.components.editing.checks import check_network
 from pypsa_gas.components.editing.pypsa_attributes import refuse_unsupported
 from pypsa_gas.components.state import State, of_chain, on_grid, sections_on_grid, starting_from
@@ -37,7 +30,9 @@ from pypsa_gas.components.stored import frames
 from pypsa_gas.components.stored.borrowed import to_json
 from pypsa_gas.components.stored.record import transaction
 from pypsa_gas.components.stored.transport import resize_transport
-from pypsa_gas.errors import GasError, listed, require_choice, require_number, suggest
+from pypsa_gas.errors import GasError, require_choice, require_number, suggest
+from pypsa_gas.features import all_features
+from pypsa_gas.features.pipes.friction_factors import friction_law
 from pypsa_gas.integrate.convert_to_corridors import borrow_links
 from pypsa_gas.model.builder import Builder
 from pypsa_gas.model.gas import GasModel, add_gas
@@ -45,7 +40,6 @@ from pypsa_gas.model.history import History
 from pypsa_gas.optimization.circulation import without_circulation
 from pypsa_gas.optimization.correction.loop import Correction
 from pypsa_gas.optimization.correction.replay import Replayer
-from pypsa_gas.optimization.cut import Cut, Part
 from pypsa_gas.optimization.methods.catalogue import (
     METHODS,
     check_method,
@@ -54,10 +48,9 @@ from pypsa_gas.optimization.methods.catalogue import (
 )
 from pypsa_gas.optimization.options import Hook, Options
 from pypsa_gas.optimization.prices import with_settled_prices
-from pypsa_gas.optimization.rays import enclosed, first_count, for_the_cone, refined
+from pypsa_gas.optimization.scaled_problem import Part, ScaledProblem
 from pypsa_gas.optimization.scaling import Answer, Scaling
 from pypsa_gas.optimization.settling import settled
-from pypsa_gas.optimization.tighten import tightened_bound
 from pypsa_gas.optimization.write import warn_if_unphysical, write_solution
 from pypsa_gas.patches import quiet_pypsa, up_to_date
 from pypsa_gas.physics.metrics import EXACT
@@ -229,10 +222,10 @@ class Problem:
             self._scaling = Scaling.of(self.gas)
         return self._scaling
 
-    def cut(self, options: Options) -> Cut:
+    def cut(self, options: Options) -> ScaledProblem:
         """Return the model as it now stands, as scaled matrices and laws with their solver."""
         solver = Solver(solver_name(options), dict(options.solver_options or {}), self.deadline)
-        return Cut.of(self.scaling, options, solver, self.part)
+        return ScaledProblem.of(self.scaling, options, solver, self.part)
 
     def solve(self) -> Answer:
         """Solve the built problem, after its warm-up if it has one. The network is not changed."""
@@ -280,9 +273,10 @@ class Problem:
             history = History(
                 options.model, start, options.keep_linepack, self.end, self.refilled, state
             )
-            gas = add_gas(self.n, build, grid, history, METHODS[options.method].exact)
-            gas = gas.with_rays(grid.corridors.cone.rays(options.rays or first_count(grid)))
-            self.gas = METHODS[options.method].write_friction(gas, options)
+            method = METHODS[options.method]
+            self.gas = add_gas(
+                self.n, build, grid, history, options, method.formulation, method.exact
+            )
 
     def _restate(self, grid: Grid, options: Options, start: str | State) -> None:
         with self._timed("build"):
@@ -300,7 +294,7 @@ class Problem:
         self._seconds["solver"] += cut.solver.seconds
         return found
 
-    def _correction(self, cut: Cut) -> partial[Correction] | None:
+    def _correction(self, cut: ScaledProblem) -> partial[Correction] | None:
         """Corridors alone have nothing that a replay could correct."""
         options, start, grid = cut.options, self.opening or self.gas.history.start, self.gas.grid
         if not options.replays or not len(grid.segments):
@@ -326,20 +320,12 @@ def _checked_grid(n: Network, timeline: Timeline, options: Options) -> Grid:
         limit /= (options.pwl_grid[0] - 1) * (options.pwl_grid[1] - 1)
     grid = build_grid(n, timeline, options.segment_length, limit / max(options.planes / 10, 1))
     grid = replace(grid, friction=options.friction)
-    compressors = grid.switches["Compressor"]
-    if METHODS[options.method].exact and (powered := is_powered(compressors)).any():
-        names = listed(compressors.names[powered])
-        require_laws(options, f"the drive_efficiency or power_max of Compressor {names}")
-    if METHODS[options.method].exact and (mapped := has_envelope(compressors)).any():
-        require_laws(options, f"the envelope of Compressor {listed(compressors.names[mapped])}")
-    if METHODS[options.method].exact and len(grid.blend):
-        require_laws(
-            options, f"the blend that Injection {listed(grid.blend.injections.index)} makes"
-        )
+    for feature in all_features() if METHODS[options.method].exact else ():
+        for what in feature.nonlinear_inputs(grid):
+            require_laws(options, what)
     refuse_unsupported(n, grid)
-    refuse_untraceable_gas(n, grid)
-    refuse_impossible_quality(grid)
-    refuse_silent_conversion(n, grid)
+    for feature in all_features():
+        feature.check_grid(n, grid)
     if isinstance(options.start, State):
         sections_on_grid(on_grid(options.start, grid), grid)
     if options.model != "steady":
@@ -352,11 +338,7 @@ def _checked_grid(n: Network, timeline: Timeline, options: Options) -> Grid:
 def variables_per_step(n: Network, grid: Grid, options: Options) -> int:
     """Return about how many the model will have."""
     per_step = sum(len(frames.first_scenario(n.c[c].static)) * k for c, k in VARIABLES.items())
-    rays = options.rays or first_count(grid)
-    per_step += len(grid.blend) * (
-        4 * len(grid.segments) + len(grid.nodes) + sum(map(len, grid.arcs))
-    )
-    return per_step + 3 * len(grid.segments) + (2 + rays) * len(grid.corridors.sections)
+    return per_step + sum(own.variables_per_step(grid, options) for own in all_features())
 
 
 def _require_memory(n: Network, grid: Grid, options: Options) -> None:
@@ -411,14 +393,16 @@ def _create_model(n: Network, timeline: Timeline, of_pypsa: dict[str, Any]) -> N
             raise GasError(f"PyPSA cannot build the model: {error}") from error
 
 
-def _solve(cut: Cut, correction: partial[Correction] | None) -> tuple[Cut, Answer]:
+def _solve(
+    cut: ScaledProblem, correction: partial[Correction] | None
+) -> tuple[ScaledProblem, Answer]:
     """Run the method, check and correct what it returns, and add the bound.
 
-    The cut may get other rays and corrected equations.
+    The problem that is returned may be refined, and have corrected equations.
     """
-    options, method, outer, ray_gap = cut.options, METHODS[cut.options.method], None, math.nan
-    if cut.gas.mix is not None:
-        cut, outer, ray_gap = refined(cut)
+    options, method, refinement = cut.options, METHODS[cut.options.method], None
+    for feature in all_features():
+        cut, refinement = feature.refine(cut) or (cut, refinement)
     if correction is None:
         is_local = method.takes_laws and not options.published
         solution = (settled if is_local else without_circulation)(cut, _checked_solution(cut))
@@ -432,16 +416,19 @@ def _solve(cut: Cut, correction: partial[Correction] | None) -> tuple[Cut, Answe
         outcome = (correcting := correction(cut)).of(first)
         cut, solution = outcome.model, outcome.solution
     solution = _unless_unresolved(cut, _verified(cut, solution))
-    if outer is not None and method.physics != "approximate":
-        solution = for_the_cone(cut, solution, outer)
+    if refinement is not None and method.physics != "approximate":
+        solution = refinement.bounded(cut, solution)
     if solution.solved and options.tighten:
-        program = cut.program if outer is None else enclosed(cut.scaling, cut.program)
-        solution = replace(solution, bound=tightened_bound(cut, program, solution))
+        program = cut.program if refinement is None else refinement.enclosed(cut)
+        for feature in all_features():
+            solution = replace(solution, bound=feature.tightened_bound(cut, program, solution))
     remarks = [solution.remark, *cut.solver.remarks]
     solution = _with_honest_bound(solution, remarks)
     if solution.solved and method.exact and cut.hides_friction(solution.x):
         remarks.append(UNRESOLVED)
-    found = replace(cut.scaling.unscaled(solution), ray_gap=ray_gap)
+    found = replace(
+        cut.scaling.unscaled(solution), ray_gap=refinement.gap if refinement else math.nan
+    )
     found = (
         found
         if correction is None
@@ -450,11 +437,11 @@ def _solve(cut: Cut, correction: partial[Correction] | None) -> tuple[Cut, Answe
     return cut, replace(found, remarks=(*found.remarks, *remarks))
 
 
-def _checked_solution(cut: Cut) -> Solution:
+def _checked_solution(cut: ScaledProblem) -> Solution:
     return _verified(cut, METHODS[cut.options.method].solve(cut))
 
 
-def _verified(cut: Cut, solution: Solution) -> Solution:
+def _verified(cut: ScaledProblem, solution: Solution) -> Solution:
     """Check the returned point itself against the model's own rows and laws."""
     if solution.status == "unbounded":
         return Solution(
@@ -470,7 +457,7 @@ def _verified(cut: Cut, solution: Solution) -> Solution:
     return solution
 
 
-def _unless_unresolved(cut: Cut, solution: Solution) -> Solution:
+def _unless_unresolved(cut: ScaledProblem, solution: Solution) -> Solution:
     """Where a method has stalled, its error may be what lets the gas flow, and so set the cost."""
     stalled = (
         METHODS[cut.options.method].exact

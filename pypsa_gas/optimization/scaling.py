@@ -9,135 +9,35 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from scipy import sparse
 
 from pypsa_gas.components.arrays.flows import Flows
-from pypsa_gas.components.arrays.grid import Grid
 from pypsa_gas.components.arrays.timeline import Timeline
 from pypsa_gas.components.state import State, with_pipes_of
 from pypsa_gas.errors import GasError
-from pypsa_gas.model.drives import Drives
 from pypsa_gas.model.gas import GasModel
 from pypsa_gas.model.linear import ABSENT, Linear
+from pypsa_gas.model.units import FLOW_UNITS
 from pypsa_gas.optimization.labels import NO_STEP, Labels
 from pypsa_gas.simulation.trajectory import Trajectory
 from pypsa_gas.solvers.dissection import needs_dissection
 from pypsa_gas.solvers.presolve import Restore, merge_rows
 from pypsa_gas.solvers.program import QuadraticProgram, Solution, row_maxima, scaled_rows
 
-# Solvers do best when the largest flows are about this many units, and pressures about this many.
-FLOW_UNITS = 200.0
-PRESSURE_UNITS = 8.0
-# Lifting the largest flows by this ratio takes this many units of shaft power.
-TYPICAL_RATIO, TYPICAL_POWER = 1.3, 10.0
-# The highest share of an injected gas is about this many units.
-SHARE_UNITS = 10.0
-# Flows are scaled as if the pipes carried at least this share of what they can.
-LEAST_LOAD = 1e-3
 # PyPSA's variables for what storage holds, or can hold.
 LEVELS = "^(?:Store-e|Store-e_nom|StorageUnit-state_of_charge)$"
 
 
 def column_units(gas: GasModel, program: QuadraticProgram, column: np.ndarray) -> np.ndarray:
     """Return the unit of each of `program`'s columns. `column` gives the column of each label."""
-    grid, at_segments = gas.grid, gas.grid.segments.i
-    flow = _flow_units(gas)[grid.node_of]
-    power, pressure = _power_unit(program, grid.energy.mw(flow)), pressure_units(grid)
-    flows, losses = [gas.pipes.flow], [gas.pipes.loss]
-    if gas.directions is not None:
-        flows, losses = [*flows, *gas.directions.flows], [*losses, *gas.directions.losses]
-    known = [
-        (gas.pressure, pressure),
-        (gas.pressure_lag, pressure),
-        *((v, pressure[: len(grid.nodes)]) for v in gas.pressure_room),
-    ]
-    known += [(variable, flow[at_segments]) for variable in flows]
-    known += [(variable, pressure[at_segments]) for variable in losses]
-    known += [
-        (gas.build.of_pypsa("Link-p", arcs.names), grid.energy.mw(flow)[arcs.node0])
-        for arcs in grid.arcs
-    ]
-    known += [(variable, pressure[at_segments]) for variable in gas.pipes.corrections]
-    known += [
-        (own.outlet_excess, pressure[grid.switches[kind].node1])
-        for kind, own in gas.switches.items()
-    ]
-    if gas.pipes.candidates is not None:
-        known += [(variable, pressure[at]) for variable, at in gas.pipes.candidates.pressures]
-    if gas.drives is not None:
-        of_shafts, inlet = shaft_power_units(gas, gas.drives), grid.switches["Compressor"].node0
-        known += [(work.power, of_shafts) for work in gas.drives.plain]
-        known += [(variable, of_shafts) for variable in (gas.drives.fuel, *gas.drives.corrections)]
-        if (maps := gas.drives.maps) is not None:
-            k, of_flow, of_pressure = maps.machines.element, flow[inlet], pressure[inlet]
-            known += [(maps.seen[0], of_flow), (maps.seen[1], of_pressure), (maps.flow, of_flow[k])]
-            known += [(maps.inlet, of_pressure[k]), (maps.lift, of_pressure[k])]
-            known += [(maps.power, of_shafts[k]), (maps.load, np.array(1 / TYPICAL_POWER))]
-    if gas.blend is not None:
-        wholes, sizes = whole_units(gas), gas.blend.mixing.share_size
-        known += [
-            (part, (wholes[measure][0] * size)[point])
-            for parts, point, measure in gas.blend.mixing.measures
-            for part, size in zip(parts, sizes, strict=True)
-            if measure in wholes
-        ]
-        known += [(variable, flow[point]) for variable, point in gas.blend.mixing.flows]
-    if gas.corridors is not None and gas.mix is not None:
-        c = grid.corridors
-        of_sections = c.cone.pressure_max / PRESSURE_UNITS
-        known += [
-            (gas.corridors.flow, c.energy[c.sections.element].kg_per_s(power)),
-            (gas.corridors.pressure, of_sections),
-            (gas.mix.weight, of_sections[:, None]),
-        ]
+    power = _power_unit(program, gas.grid.energy.mw(gas.build.units.flow))
     # The last entry takes the variables that are absent.
     unit = np.full(program.columns + 1, power)
-    for variable, own in known:
-        unit[column[variable.label]] = own
+    for labels, own in gas.build.declared.units:
+        unit[column[labels]] = own(power) if callable(own) else own
     unit = unit[:-1]
     unit[program.integer | ((program.low == 0) & (program.high == 1))] = 1.0
     return unit
-
-
-def whole_units(gas: GasModel) -> dict[str, tuple[np.ndarray, float]]:
-    """Return, by what a blend splits into gases, its unit at each point and its size in those."""
-    return {
-        "flow": (_flow_units(gas)[gas.grid.node_of], FLOW_UNITS),
-        "pressure": (pressure_units(gas.grid), PRESSURE_UNITS),
-        "share": (np.full(len(gas.grid.node_of), 1 / SHARE_UNITS), SHARE_UNITS),
-    }
-
-
-def _flow_units(gas: GasModel) -> np.ndarray:
-    return np.maximum(gas.typical_flow / FLOW_UNITS, _least_flow_unit(gas))
-
-
-def shaft_power_units(gas: GasModel, drives: Drives) -> np.ndarray:
-    """Return the MW per unit of each compressor."""
-    inlet = gas.grid.switches["Compressor"].node0
-    pressure = gas.grid.p_max[:, inlet].max(axis=0)
-    head = drives.plain[0].formula.power(np.ones(1), pressure, TYPICAL_RATIO * pressure)
-    return _flow_units(gas)[inlet] * FLOW_UNITS * head / TYPICAL_POWER
-
-
-def pressure_units(grid: Grid) -> np.ndarray:
-    """Return the bar per unit at each point."""
-    island = grid.island[grid.node_of]
-    highest = np.zeros(grid.islands)
-    np.maximum.at(highest, island, grid.pressure_range[1].max(axis=0))
-    return highest[island] / PRESSURE_UNITS
-
-
-def _least_flow_unit(gas: GasModel) -> np.ndarray | float:
-    """Where demand is tiny beside linepack or capacity, noise in pressure must not swamp it."""
-    grid, s = gas.grid, gas.grid.segments
-    if gas.history.model == "steady":
-        carried = grid.segment_flow_max.groupby(level=0).median()
-        return carried.reindex(grid.island, fill_value=0.0).to_numpy() * LEAST_LOAD / FLOW_UNITS
-    rate = pd.Series(s.capacity * pressure_units(grid)[s.i] / grid.timeline.seconds.min())
-    by_island = rate.groupby(grid.island[grid.node_of[s.i]]).median()
-    return by_island.reindex(grid.island, fill_value=0.0).to_numpy() / FLOW_UNITS
 
 
 def _power_unit(program: QuadraticProgram, of_gas: np.ndarray) -> float:
@@ -271,7 +171,7 @@ class Scaling:
             unit,
             matrices.clabels,
             row_factor,
-            np.isin(matrices.clabels, _flat(gas.relaxing_rows)),
+            np.isin(matrices.clabels, _flat(gas.build.declared.relaxing_rows)),
             slice(0, len(gas.grid.timeline)),
         )
 

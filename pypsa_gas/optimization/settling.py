@@ -8,15 +8,15 @@ from dataclasses import replace
 import numpy as np
 
 from pypsa_gas.optimization.circulation import without_circulation
-from pypsa_gas.optimization.cut import Cut
 from pypsa_gas.optimization.methods.exact import iterate
 from pypsa_gas.optimization.methods.slp import Iterate
+from pypsa_gas.optimization.scaled_problem import ScaledProblem
 from pypsa_gas.optimization.small_flows import magnified
 from pypsa_gas.optimization.ties import with_ties_broken
 from pypsa_gas.solvers.program import Solution
 
 
-def settled(model: Cut, solution: Solution) -> Solution:
+def settled(model: ScaledProblem, solution: Solution) -> Solution:
     """Return the solution with its ties broken, and with its lightly loaded loops resolved."""
     solution = unambiguous(model, solution)
     if not solution.solved or (lens := magnified(model, solution.x)) is None:
@@ -27,11 +27,13 @@ def settled(model: Cut, solution: Solution) -> Solution:
     return replace(lens.back(found, model), bound=solution.bound)
 
 
-def unambiguous(model: Cut, solution: Solution, near: np.ndarray | None = None) -> Solution:
+def unambiguous(
+    model: ScaledProblem, solution: Solution, near: np.ndarray | None = None
+) -> Solution:
     return without_circulation(model, with_ties_broken(model, solution, near))
 
 
-def solved_again(model: Cut, last: Solution, has_ties: bool = True) -> Solution:
+def solved_again(model: ScaledProblem, last: Solution, has_ties: bool = True) -> Solution:
     """Return the optimum of a changed problem, with the integers and from the point of the last."""
     start = Iterate(
         last.x, 0.0 if last.law_duals is None else last.law_duals, rounding=last.rounding

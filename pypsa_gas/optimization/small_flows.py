@@ -17,8 +17,9 @@ from scipy.sparse.csgraph import connected_components
 
 from pypsa_gas.model.gas import GasModel
 from pypsa_gas.model.linear import ABSENT
-from pypsa_gas.optimization.cut import Cut, laws_of
-from pypsa_gas.optimization.scaling import PRESSURE_UNITS, Scaling
+from pypsa_gas.model.units import PRESSURE_UNITS
+from pypsa_gas.optimization.scaled_problem import ScaledProblem, laws_of
+from pypsa_gas.optimization.scaling import Scaling
 from pypsa_gas.solvers.laws import Laws
 from pypsa_gas.solvers.program import TOLERANCE, Solution, row_maxima, scaled_rows
 
@@ -36,8 +37,8 @@ FAR = 1e4
 class Magnified:
     """A problem in other units and with more rows, whose solutions are those of `plain`."""
 
-    plain: Cut
-    model: Cut
+    plain: ScaledProblem
+    model: ScaledProblem
 
     def into(self, solution: Solution) -> Solution:
         """Return a solution of the plain problem as a point to start from."""
@@ -45,7 +46,7 @@ class Magnified:
         x = np.pad(x, (0, self.model.program.columns - len(x)))
         return replace(solution, x=x, row_duals=None, column_duals=None, law_duals=None)
 
-    def back(self, solution: Solution, model: Cut) -> Solution:
+    def back(self, solution: Solution, model: ScaledProblem) -> Solution:
         """Return the solution in the plain units, for a `model` that begins with the plain rows."""
         if not solution.solved:
             return solution
@@ -62,7 +63,7 @@ class Magnified:
         )
 
 
-def magnified(plain: Cut, x: np.ndarray) -> Magnified | None:
+def magnified(plain: ScaledProblem, x: np.ndarray) -> Magnified | None:
     """Return the problem with the integers of x, or None if x loads no loop lightly."""
     scaling, gas, law = plain.scaling, plain.gas, plain.friction
     grid, s = gas.grid, gas.grid.segments
@@ -97,8 +98,8 @@ def magnified(plain: Cut, x: np.ndarray) -> Magnified | None:
     of_losses = np.where(light, friction / PRESSURE_UNITS, np.nan)
 
     small = [(v, of_losses) for v in (gas.pipes.loss, gas.pipes.corrections[1])]
-    if gas.blend is not None:
-        sizes = gas.blend.mixing.share_size[:, s.i]
+    if len(gas.mixing):
+        sizes = gas.mixing.share_size[:, s.i]
         small += [
             (v, of_losses * size) for v, size in zip(gas.pipes.injected.loss, sizes, strict=False)
         ]
@@ -110,7 +111,7 @@ def magnified(plain: Cut, x: np.ndarray) -> Magnified | None:
         scaling, x, light, np.where(group >= 0, of_group[group] / PRESSURE_UNITS, 0.0)
     )
 
-    first, *others = laws_of(scaling, law.planes).parts
+    first, *others = laws_of(scaling).parts
     assert isinstance(first, type(law))
     here, size = light[law.segment], friction[law.segment]
     ratio = (flow / np.maximum(pressure, 1e-9))[law.segment]
@@ -160,7 +161,7 @@ def _lost_in_linepack(gas: GasModel) -> np.ndarray:
     return TOLERANCE * largest[island] / grid.timeline.seconds.min()
 
 
-def _groups_with_loops(plain: Cut, light: np.ndarray) -> np.ndarray | None:
+def _groups_with_loops(plain: ScaledProblem, light: np.ndarray) -> np.ndarray | None:
     """Number the points that light pipes and switches join, or give −1 where those form no loop."""
     grid, s = plain.gas.grid, plain.gas.grid.segments
     points, switches = len(grid.node_of), list(grid.switches.values())

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 
 from pypsa_gas.model.linear import ABSENT
-from pypsa_gas.optimization.cut import Cut
+from pypsa_gas.model.units import pressure_units
 from pypsa_gas.optimization.methods.newton import make_exact
 from pypsa_gas.optimization.methods.slp import (
     MANY_EQUATIONS,
@@ -23,7 +23,7 @@ from pypsa_gas.optimization.methods.slp import (
     damped,
     with_tangents,
 )
-from pypsa_gas.optimization.scaling import pressure_units
+from pypsa_gas.optimization.scaled_problem import ScaledProblem
 from pypsa_gas.solvers.program import QuadraticProgram, Solution
 
 # The weights of the three aims, for pressures in the solver's units. That of the level is for a
@@ -42,7 +42,9 @@ SETTLED, MOST_ROUNDS = 1e-4, 10
 PENALTY, DAMPING = 1e5, 1e-3
 
 
-def with_ties_broken(model: Cut, solution: Solution, near: np.ndarray | None = None) -> Solution:
+def with_ties_broken(
+    model: ScaledProblem, solution: Solution, near: np.ndarray | None = None
+) -> Solution:
     """Return the preferred schedule of the same cost. The search for it begins at `near`."""
     if solution.status != "optimal" or solution.law_duals is None or not len(model.friction):
         return solution
@@ -64,7 +66,7 @@ def with_ties_broken(model: Cut, solution: Solution, near: np.ndarray | None = N
     return solution
 
 
-def _preference(model: Cut, x: np.ndarray) -> tuple[np.ndarray, sparse.csr_array]:
+def _preference(model: ScaledProblem, x: np.ndarray) -> tuple[np.ndarray, sparse.csr_array]:
     """Return the linear and the quadratic part of what is minimised."""
     gas, scaling, steps = model.gas, model.scaling, model.scaling.steps
     grid, s, timeline = gas.grid, gas.grid.segments, scaling.timeline
@@ -104,7 +106,11 @@ def _preference(model: Cut, x: np.ndarray) -> tuple[np.ndarray, sparse.csr_array
 
 
 def _at_the_same_cost(
-    model: Cut, program: QuadraticProgram, solution: Solution, threshold: float, firmness: float
+    model: ScaledProblem,
+    program: QuadraticProgram,
+    solution: Solution,
+    threshold: float,
+    firmness: float,
 ) -> QuadraticProgram:
     """Hold every limit and every law that has a price, and whatever has a quadratic cost."""
     x, (y, z) = solution.x, solution.duals
@@ -129,7 +135,7 @@ def _at_the_same_cost(
     return damped(program, model.laws.rounded(solution.rounding), x, weight)
 
 
-def _preferred(model: Cut, face: QuadraticProgram, point: Iterate) -> np.ndarray | None:
+def _preferred(model: ScaledProblem, face: QuadraticProgram, point: Iterate) -> np.ndarray | None:
     """Run rounds of SLP, with a damping that rises until they settle."""
     laws, solver = model.laws.rounded(point.rounding or 0.0), model.solver.default()
     for number in range(MOST_ROUNDS):

@@ -4,42 +4,39 @@ from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Iterator
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import linopy
 import numpy as np
 
-from pypsa_gas.components.arrays.corridor_flows import CorridorFlows
 from pypsa_gas.components.arrays.flows import Flows
 from pypsa_gas.components.arrays.timeline import Timeline
-from pypsa_gas.components.attributes import FUEL
 from pypsa_gas.components.editing.remarks import remarks
 from pypsa_gas.components.state import State
-from pypsa_gas.components.stored.outputs import physical_outputs, write_outputs
-from pypsa_gas.components.stored.plants import SMALLEST_FUEL_LINK, coupled_plants, with_curves
+from pypsa_gas.components.stored.outputs import physical_outputs, write_outputs, write_port
 from pypsa_gas.components.stored.record import clear_solution, forget_results
 from pypsa_gas.components.stored.shedding import shed_totals
 from pypsa_gas.components.stored.transport import (
+    CLOSE,
     UNLIMITED_FLOW,
     write_optimal_sizes,
 )
 from pypsa_gas.errors import GasWarning, listed
+from pypsa_gas.features import all_features
+from pypsa_gas.model.duals import Duals
+from pypsa_gas.model.gas import GasModel
 from pypsa_gas.optimization.methods.catalogue import METHODS
 from pypsa_gas.optimization.options import Options
-from pypsa_gas.optimization.prices import Prices
 from pypsa_gas.optimization.scaling import Answer
-from pypsa_gas.optimization.true_ports import write_ports
 from pypsa_gas.patches import quiet_pypsa
 from pypsa_gas.result import Result, measured
 
 if TYPE_CHECKING:
     from pypsa import Network
 
-# A friction error, or a waste of power, above this share is worth telling the user.
+# A friction error above this share is worth telling the user.
 LARGE_ERROR = 0.01
-NEGLIGIBLE_MWH = 0.1
 WIDE_GAP = 0.05
 
 _WIDE_GAP = (
@@ -73,17 +70,25 @@ def write_solution(n: Network, timeline: Timeline, solution: Answer, options: Op
     return write_gas(n, solution, options)
 
 
+def write_ports(n: Network, gas: GasModel, values: np.ndarray) -> None:
+    """Correct the flows that PyPSA has assigned. `values` are the variables', by label."""
+    drives, drawn = gas.metered
+    write_port(n, gas.grid.timeline, "Generator", "p", drives, np.maximum(drawn.value(values), 0.0))
+    for feature in all_features():
+        feature.write_ports(n, gas, values)
+
+
 def write_gas(n: Network, solution: Answer, options: Options) -> Result:
     """Fill the gas tables, after PyPSA has filled its own."""
-    gas, found = solution.gas, physical_outputs(solution.all_flows)
+    gas, flows, duals = solution.gas, solution.all_flows, None
     assert gas is not None
+    found = physical_outputs(flows)
     if solution.row_duals is not None:
-        prices = Prices(n, gas, solution.row_duals)
-        found += prices.corridors(solution.all_flows.sections) + prices.linepack()
-        if solution.column_duals is not None and METHODS[options.method].exact:
-            found += prices.limits(solution.column_duals, solution.values) + prices.quality(
-                solution.all_flows.mix
-            )
+        of_columns = solution.column_duals if METHODS[options.method].exact else None
+        if (duals := Duals(n, gas.grid, solution.row_duals, of_columns)).are_exact:
+            found += duals.of_limits(gas.build.declared.limits, solution.values)
+    for feature in all_features():
+        found += feature.assign_solution(gas, solution.values, flows, duals)
     write_outputs(n, gas.grid.timeline, found)
     write_optimal_sizes(n, gas.grid)
     return summary(n, solution, options)
@@ -94,41 +99,20 @@ def summary(n: Network, solution: Answer, options: Options) -> Result:
     flows, timeline, ray_gap = solution.flows, solution.flows.grid.timeline, solution.ray_gap
     power_shed, gas_shed = shed_totals(n, timeline, flows.grid)
     fields: dict[str, Any] = {"power_shed_mwh": power_shed, "gas_shed_t": gas_shed}
-    if flows.sections is not None:
-        share = (hours := timeline.weights(n, "stores")) / hours.sum()
-        fields["shaft_power_mw"] = float(share @ flows.sections.shaft_power.sum(axis=1))
-        fields["lift_power_mw"] = float(share @ flows.sections.lift_power)
+    notes = remarks(flows)
+    for own, sentences in (feature.summary(n, solution, options) for feature in all_features()):
+        fields, notes = fields | own, notes + sentences
     result = replace(bare_result(options, solution), **fields, **measured(flows))
-    notes = [result.message, *remarks(flows)]
-    if flows.sections is not None:
-        notes += _corridor_notes(flows.sections, timeline, options, ray_gap)
+    notes = [result.message, *notes]
     if held_back := stand_ins_at_their_limit(n, flows):
         warnings.warn(held_back, GasWarning, stacklevel=2)
         result = replace(result, status="feasible", lower_bound=math.nan)
     elif result.optimality_gap > WIDE_GAP and METHODS[options.method].exact:
         notes.append(_WIDE_GAP)
         gas = solution.gas
-        if gas and any(z.exists.any() for own in gas.switches.values() for _, z in own.chosen):
+        if gas and any(map(len, gas.build.declared.disjunctions)):
             notes.append(_OTHER_SETTINGS)
     return replace(result, ray_gap=ray_gap, message=" ".join(filter(None, [*notes, held_back])))
-
-
-def _corridor_notes(
-    flows: CorridorFlows, timeline: Timeline, options: Options, ray_gap: float
-) -> Iterator[str]:
-    if not math.isfinite(ray_gap):
-        yield "It is not known how much more rays in the corridors could save."
-    elif ray_gap > options.wanted_ray_gap:
-        yield f"More rays in the corridors could save up to {ray_gap:.2%} of the cost."
-    wasted, needed = (timeline.hours @ mw for mw in (flows.wasted_fuel, flows.needed_fuel))
-    if wasted.sum() > max(LARGE_ERROR * needed.sum(), NEGLIGIBLE_MWH):
-        worst = flows.corridors.names[np.argsort(-wasted)[: (wasted > wasted.max() / 10).sum()]]
-        yield (
-            f"The drives drew {wasted.sum():,.4g} MWh more than the {needed.sum():,.4g} MWh that "
-            f"the flows need, most of all in Corridor {listed(worst, 3)}. That happens "
-            "between rays, which a small ray_gap mends, and where their energy is free or has a "
-            "negative price. shaft_power is what the flows need."
-        )
 
 
 def bare_result(options: Options, solution: Answer) -> Result:
@@ -167,10 +151,6 @@ def warn_if_unphysical(result: Result) -> None:
         )
 
 
-# A flow within this share of a limit counts as held back by it.
-CLOSE = 1e-4
-
-
 def stand_ins_at_their_limit(n: Network, flows: Flows) -> str:
     """Return a sentence on the first such limit that binds, or nothing."""
     grid, s = flows.grid, flows.grid.segments
@@ -185,15 +165,4 @@ def stand_ins_at_their_limit(n: Network, flows: Flows) -> str:
                 f"{listed(full)} carries {UNLIMITED_FLOW:,.0f} kg/s, which only stands for no "
                 "limit, so a cheaper schedule may exist. Give it flow_min and flow_max."
             )
-    if coupled_plants(n).empty:
-        return ""
-    links = (coupled_plants(n).index + FUEL).difference(with_curves(n, "Link", "efficiency2"))
-    size, power = (
-        grid.timeline.of_component(n, "Link", a).reindex(columns=links) for a in ("p_nom", "p0")
-    )
-    if len(full := links[((size >= SMALLEST_FUEL_LINK) & (power > (1 - CLOSE) * size)).any()]):
-        return (
-            f"Link {listed(full)} is full, and its p_nom only stands for no limit, so a cheaper "
-            "schedule may exist. Raise that p_nom."
-        )
-    return ""
+    return next(filter(None, (own.binding_stand_in(n, flows) for own in all_features())), "")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from pypsa_gas.physics.envelope import Bounds
+from pypsa_gas.features.pipes.planes import Bounds
 from pypsa_gas.physics.friction import friction_loss
 
 # Below this friction error, physics counts as exact.

@@ -14,12 +14,12 @@ from functools import cached_property
 import numpy as np
 from scipy import optimize
 
-from pypsa_gas.components.arrays.blend import worst_quality
-from pypsa_gas.components.arrays.drives import compression_of
 from pypsa_gas.components.state import State, parcels_of, tank_shares
-from pypsa_gas.physics.compression import Compression
+from pypsa_gas.features.blends.arrays import worst_quality
+from pypsa_gas.features.blends.parcels import Parcels
+from pypsa_gas.features.compressors.compression import Compression
+from pypsa_gas.features.compressors.drives import compression_of
 from pypsa_gas.physics.constants import LOWEST_PRESSURE, NO_FLOW
-from pypsa_gas.physics.parcels import Parcels
 from pypsa_gas.simulation.injections import Roles
 from pypsa_gas.simulation.medium import Carried, Contents, Medium
 from pypsa_gas.simulation.schedule import Schedule

@@ -7,14 +7,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from pypsa_gas.components.arrays.drives import driven, is_metered
 from pypsa_gas.components.arrays.flows import Flows
 from pypsa_gas.components.arrays.timeline import Timeline
 from pypsa_gas.components.attributes import BYPASS, DRIVE, LINEPACK
-from pypsa_gas.components.elements.stations import power_and_draw
 from pypsa_gas.components.stored import frames
 from pypsa_gas.components.stored.columns import drop_series
 from pypsa_gas.components.stored.outputs import write_steps
+from pypsa_gas.features.compressors.drives import driven, is_metered
+from pypsa_gas.features.compressors.results import power_and_draw
 from pypsa_gas.simulation import settings
 from pypsa_gas.simulation.injections import ONE_PORTS
 from pypsa_gas.simulation.trajectory import Trajectory

@@ -11,15 +11,15 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from pypsa_gas.components.arrays.blend import OWN_GAS, Blend
 from pypsa_gas.components.arrays.grid import Grid
 from pypsa_gas.components.arrays.timeline import Timeline
 from pypsa_gas.components.attributes import FUEL
 from pypsa_gas.components.stored import frames
-from pypsa_gas.components.stored.plants import coupled_plants
 from pypsa_gas.components.stored.ports import port_gain
 from pypsa_gas.components.stored.shedding import shedders
 from pypsa_gas.errors import GasError
+from pypsa_gas.features.blends.arrays import OWN_GAS, Blend
+from pypsa_gas.features.plants.links import coupled_plants
 
 if TYPE_CHECKING:
     from pypsa import Network

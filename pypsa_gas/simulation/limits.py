@@ -7,10 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pypsa_gas.components.arrays.blend import QUALITY_LIMITS, worst_quality
 from pypsa_gas.components.arrays.flows import Flows
-from pypsa_gas.components.editing.remarks import shaft_power
 from pypsa_gas.components.state import point_pressures
+from pypsa_gas.features.blends.arrays import QUALITY_LIMITS, worst_quality
+from pypsa_gas.features.compressors.results import shaft_power
 from pypsa_gas.physics.constants import NO_FLOW
 from pypsa_gas.simulation.injections import when
 from pypsa_gas.simulation.settings import ACTIVE, CLOSED, SHUT, Rules

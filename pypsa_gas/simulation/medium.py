@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pypsa_gas.components.arrays.blend import QUALITY_LIMITS
-from pypsa_gas.physics.blends import Gases
-from pypsa_gas.physics.parcels import Parcels
+from pypsa_gas.features.blends.arrays import QUALITY_LIMITS
+from pypsa_gas.features.blends.gases import Gases
+from pypsa_gas.features.blends.parcels import Parcels
 
 
 @dataclass(frozen=True)

@@ -9,21 +9,21 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pypsa_gas.components.arrays.flows import Flows
-from pypsa_gas.components.arrays.friction import friction_law
 from pypsa_gas.components.arrays.grid import Grid, build_grid
 from pypsa_gas.components.arrays.timeline import Timeline
-from pypsa_gas.components.editing.blend_checks import (
-    refuse_silent_conversion,
-    refuse_untraceable_gas,
-)
 from pypsa_gas.components.editing.checks import check_network
 from pypsa_gas.components.editing.remarks import remarks
 from pypsa_gas.components.state import State
 from pypsa_gas.components.stored import frames
 from pypsa_gas.components.stored.outputs import physical_outputs, write_outputs
-from pypsa_gas.components.stored.plants import follow_plants
 from pypsa_gas.components.stored.record import forget_results, last_solve, transaction
 from pypsa_gas.errors import GasError, GasWarning, listed, require_choice, require_number
+from pypsa_gas.features.blends.checks import (
+    refuse_silent_conversion,
+    refuse_untraceable_gas,
+)
+from pypsa_gas.features.pipes.friction_factors import friction_law
+from pypsa_gas.features.plants.links import follow_plants
 from pypsa_gas.model.history import FLOW_MODELS
 from pypsa_gas.result import SIMULATION, Result, last_result, measured, save_result
 from pypsa_gas.simulation.dispatch import forget_transport, write_dispatch

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pypsa_gas.components.arrays.friction import FrictionFactors
 from pypsa_gas.components.arrays.grid import Grid
+from pypsa_gas.features.pipes.friction_factors import FrictionFactors
 from pypsa_gas.simulation.injections import Injections, read_injections, values_of
 from pypsa_gas.simulation.medium import Medium
 from pypsa_gas.simulation.settings import Settings, Solved, read_settings

@@ -9,14 +9,13 @@ import numpy as np
 import pandas as pd
 
 from pypsa_gas.components.arrays.arcs import Arcs
-from pypsa_gas.components.arrays.drives import compression_of, has_envelope, is_metered
 from pypsa_gas.components.arrays.grid import Grid
-from pypsa_gas.components.arrays.machines import Machines
 from pypsa_gas.components.attributes import STATE_CODES
-from pypsa_gas.components.elements.modes import may_stop
-from pypsa_gas.components.elements.switches import SWITCHES, modes_of
+from pypsa_gas.components.modes import may_stop, modes_of, switch_kinds
 from pypsa_gas.errors import GasError, listed
-from pypsa_gas.physics.compression import Compression
+from pypsa_gas.features.compressors.compression import Compression
+from pypsa_gas.features.compressors.drives import compression_of, has_envelope, is_metered
+from pypsa_gas.features.compressors.machines import Machines
 from pypsa_gas.physics.constants import LOWEST_PRESSURE
 from pypsa_gas.simulation.injections import when
 
@@ -267,7 +266,7 @@ def _laws(
         by_law = active & ~by_outlet & ~by_flow
         found = rules.through(solved[:, arcs.node0], solved[:, arcs.node1] - np.nan_to_num(excess))
         held = np.where(np.isnan(rules.fixed), found, rules.fixed)
-        missing, remedy = np.isnan(held).any(axis=0), f"Give {SWITCHES[arcs.kind].settings}"
+        missing, remedy = np.isnan(held).any(axis=0), f"Give {switch_kinds()[arcs.kind].settings}"
         guess = "its lowest ratio is taken" if rules.sets_gain.any() else "taken as wide open"
         gaps.report(arcs, by_law & missing, "there is no setting", remedy, guess)
         law[LEAST], law[MOST] = rules.least, rules.most

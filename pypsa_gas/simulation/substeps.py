@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pypsa_gas.physics.blends import Gases
+from pypsa_gas.features.blends.gases import Gases
 from pypsa_gas.physics.constants import LOWEST_PRESSURE
 from pypsa_gas.simulation.layout import Layout
 from pypsa_gas.simulation.medium import Carried

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from pypsa_gas.components.arrays.blend import LEVEL
 from pypsa_gas.components.arrays.grid import Grid
-from pypsa_gas.physics.blends import Gases
+from pypsa_gas.features.blends.arrays import LEVEL
+from pypsa_gas.features.blends.gases import Gases
 from pypsa_gas.simulation.injections import Injections
 
 if TYPE_CHECKING:

@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 
 from pypsa_gas.components.arrays.flows import Flows
-from pypsa_gas.components.arrays.mix import Mix
 from pypsa_gas.components.state import State, held_pressure, state_at, with_mix
+from pypsa_gas.features.blends.composition import Mix
+from pypsa_gas.features.blends.parcels import Parcels
 from pypsa_gas.model.history import FLOW_MODELS
 from pypsa_gas.physics.constants import LOWEST_PRESSURE
-from pypsa_gas.physics.parcels import Parcels
 from pypsa_gas.simulation.layout import law
 from pypsa_gas.simulation.medium import Carried
 from pypsa_gas.simulation.schedule import Schedule

@@ -13,7 +13,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from pypsa_gas.physics.parcels import Parcels
+from pypsa_gas.features.blends.parcels import Parcels
 
 # A node that gets less than this share of the most that any gets is at rest.
 AT_REST = 1e-9

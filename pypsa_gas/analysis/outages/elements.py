@@ -11,10 +11,10 @@ import pandas as pd
 from pypsa_gas.components.arrays.timeline import Timeline
 from pypsa_gas.components.attributes import BYPASS, DRIVE, LINEPACK, SECOND_DRIVE
 from pypsa_gas.components.stored import frames
-from pypsa_gas.components.stored.candidates import as_decided
 from pypsa_gas.components.stored.ports import port_directions
 from pypsa_gas.components.stored.shedding import shedders
 from pypsa_gas.errors import GasError, listed, suggest
+from pypsa_gas.features.candidates.links import as_decided
 
 if TYPE_CHECKING:
     from pypsa import Network

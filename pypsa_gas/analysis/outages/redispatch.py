@@ -21,7 +21,7 @@ from pypsa_gas.analysis.outages.elements import GAS_ELEMENTS, Outage
 from pypsa_gas.components.arrays.grid import build_grid
 from pypsa_gas.components.arrays.timeline import Timeline
 from pypsa_gas.components.editing import edit
-from pypsa_gas.components.elements.switches import modes_of
+from pypsa_gas.components.modes import modes_of
 from pypsa_gas.components.stored import frames
 from pypsa_gas.components.stored.shedding import shedders
 from pypsa_gas.components.stored.transport import resize_transport
@@ -30,9 +30,9 @@ from pypsa_gas.model.pypsa_rows import balance_rows
 from pypsa_gas.optimization.labels import NO_STEP, Ledger
 from pypsa_gas.optimization.methods.exact import STALLED_AFTER
 from pypsa_gas.optimization.options import Options
-from pypsa_gas.optimization.parts import BALANCES, OF_GAS, Spans, within_rounding
 from pypsa_gas.optimization.problem import Problem
 from pypsa_gas.optimization.scaling import LEVELS, Answer, Scaling
+from pypsa_gas.optimization.spans import BALANCES, OF_GAS, Spans, within_rounding
 from pypsa_gas.optimization.write import bare_result, stand_ins_at_their_limit
 from pypsa_gas.patches import copy_without_model
 from pypsa_gas.solvers.presolve import activity_range

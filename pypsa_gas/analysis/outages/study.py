@@ -17,7 +17,7 @@ from pypsa_gas.analysis.sweep import run_cases
 from pypsa_gas.analysis.sweeping.case import Job, Row, failed
 from pypsa_gas.components.arrays.timeline import Timeline, step_seconds
 from pypsa_gas.components.attributes import SECTION_PRESSURE
-from pypsa_gas.components.elements.modes import may_stop
+from pypsa_gas.components.modes import may_stop
 from pypsa_gas.components.state import State, of_chain
 from pypsa_gas.components.stored import frames
 from pypsa_gas.components.stored.borrowed import as_solved
@@ -27,10 +27,10 @@ from pypsa_gas.optimization.options import Options
 from pypsa_gas.optimization.problem import checked_options
 from pypsa_gas.patches import copy_without_model, quiet_pypsa
 from pypsa_gas.physics.metrics import EXACT
-from pypsa_gas.result import Result, saved_result
+from pypsa_gas.result import SIMULATION, Result, saved_result
 from pypsa_gas.simulation.march import march, march_finely
 from pypsa_gas.simulation.refinement import first_parts
-from pypsa_gas.simulation.run import MAX_SEGMENT_STEPS, SIMULATION, checked_grid, solved_friction
+from pypsa_gas.simulation.run import MAX_SEGMENT_STEPS, checked_grid, solved_friction
 from pypsa_gas.simulation.schedule import Schedule
 
 if TYPE_CHECKING:

@@ -19,8 +19,8 @@ import pandas as pd
 from pypsa_gas.components.arrays.grid import build_grid
 from pypsa_gas.components.arrays.timeline import Timeline
 from pypsa_gas.components.stored.outputs import write_steps
-from pypsa_gas.components.stored.plants import coupled_plants
 from pypsa_gas.components.stored.transport import resize_transport
+from pypsa_gas.features.plants.links import coupled_plants
 from pypsa_gas.optimization.problem import Problem, variables_per_step
 from pypsa_gas.optimization.scaling import Answer, Scaling
 from pypsa_gas.optimization.write import summary

@@ -6,12 +6,10 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
-from pypsa_gas.components.arrays.corridor_flows import CorridorFlows
 from pypsa_gas.components.arrays.grid import Grid
-from pypsa_gas.components.arrays.machines import Machines, WorkingPoints
-from pypsa_gas.components.arrays.mix import Mix
 from pypsa_gas.components.arrays.timeline import Timeline
 from pypsa_gas.components.attributes import STATE_CODES
 from pypsa_gas.components.state import (
@@ -19,10 +17,14 @@ from pypsa_gas.components.state import (
     held_pressure,
     of_chain,
     state_at,
+    with_carried,
     with_mix,
     with_pipes_of,
     with_sections,
 )
+from pypsa_gas.features.blends.composition import Mix
+from pypsa_gas.features.compressors.machines import Machines, WorkingPoints
+from pypsa_gas.features.corridors.flows import CorridorFlows
 from pypsa_gas.physics import metrics
 
 
@@ -58,6 +60,8 @@ class Flows:
     # What is known of the compressors' working points, as for `Machines.working`.
     on_maps: np.ndarray | None = field(default=None, kw_only=True)
     mix: Mix | None = field(default=None, kw_only=True)  # None if there is no Injection
+    # The variables that were declared as part of the state, each as steps by elements.
+    carried: dict[str, pd.DataFrame] = field(default_factory=dict, kw_only=True)
 
     def over(self, steps: slice) -> Flows:
         """Return a run of steps within one chain. `initial` remains that of the chain."""
@@ -73,6 +77,7 @@ class Flows:
             outlet_excess={kind: values[steps] for kind, values in self.outlet_excess.items()},
             sections=self.sections and self.sections.over(steps),
             mix=self.mix and self.mix.over(steps),
+            carried={name: values.iloc[steps] for name, values in self.carried.items()},
             drive_power=None if self.drive_power is None else self.drive_power[steps],
             drawn=None if self.drawn is None else self.drawn[steps],
             on_maps=None if self.on_maps is None else self.on_maps[:, steps],
@@ -174,7 +179,8 @@ class Flows:
     def state_after(self, steps: np.ndarray) -> State:
         held = held_pressure(self.grid, self.packing, steps)
         of_pipes = state_at(self.grid, self.flow[steps], self.pressure[steps], held)
-        return with_mix(with_sections(of_pipes, self.sections, steps), self.grid, self.mix, steps)
+        state = with_carried(with_sections(of_pipes, self.sections, steps), self.carried, steps)
+        return with_mix(state, self.grid, self.mix, steps)
 
     @property
     def state(self) -> State:

@@ -13,18 +13,18 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from pypsa_gas.components.arrays.arcs import Arcs
-from pypsa_gas.components.arrays.blend import QUALITY_LIMITS, Blend, read_blend
-from pypsa_gas.components.arrays.corridors import Corridors, read_corridors
 from pypsa_gas.components.arrays.fluids import speed_of_sound, squared_speed_of_sound
 from pypsa_gas.components.arrays.timeline import Timeline
 from pypsa_gas.components.attributes import ARCS, GIVEN, STATE_CODES, inputs
 from pypsa_gas.components.stored import frames
-from pypsa_gas.components.stored.candidates import built
 from pypsa_gas.errors import GasError
-from pypsa_gas.physics.blends import Gases, Quality, mix_range
+from pypsa_gas.features.blends.arrays import QUALITY_LIMITS, Blend, read_blend
+from pypsa_gas.features.blends.gases import Gases, Quality, mix_range
+from pypsa_gas.features.candidates.links import built
+from pypsa_gas.features.corridors.arrays import Corridors, read_corridors
+from pypsa_gas.features.pipes.planes import Bounds, bounds_from_limits
 from pypsa_gas.physics.constants import LOWEST_PRESSURE
 from pypsa_gas.physics.energy import Energy
-from pypsa_gas.physics.envelope import Bounds, bounds_from_limits
 from pypsa_gas.physics.fluids import Compressibility
 from pypsa_gas.physics.friction import nikuradse
 from pypsa_gas.physics.metrics import error_scales

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pypsa_gas.components.arrays.envelopes import as_text, is_one_envelope
 from pypsa_gas.components.attributes import STATE_CODES, Attribute
 from pypsa_gas.errors import GasError, listed, suggest
+from pypsa_gas.features.compressors.envelopes import as_text, is_one_envelope
 
 
 def as_names(kind: str, name: Any, suffix: str = "") -> pd.Index:

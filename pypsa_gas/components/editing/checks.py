@@ -8,17 +8,14 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from pypsa_gas.components.arrays.blend import injected_fluids
-from pypsa_gas.components.arrays.combinations import demands
-from pypsa_gas.components.arrays.corridors import UNBUILT
 from pypsa_gas.components.attributes import KINDS, LINKS, STATE_CODES, inputs
 from pypsa_gas.components.editing.inputs import Elements
 from pypsa_gas.components.editing.scenario_checks import refuse_scenario_differences
-from pypsa_gas.components.elements.switches import SWITCHES
+from pypsa_gas.components.modes import switch_kinds
 from pypsa_gas.components.stored import frames
 from pypsa_gas.components.stored.record import check_format
-from pypsa_gas.errors import GasError, suggest
-from pypsa_gas.physics.fluids import preset
+from pypsa_gas.errors import suggest
+from pypsa_gas.features import all_features
 
 if TYPE_CHECKING:
     from pypsa import Network
@@ -86,10 +83,8 @@ def check_network(n: Network) -> None:
             check_elements(n, elements)
             _check_same_in_all_scenarios(elements)
     refuse_scenario_differences(n)
-    if len(frames.names(n, "Corridor")):
-        _check_corridor_links(n, Elements.of(n, "Corridor"))
-    if len(frames.names(n, "Injection")):
-        _check_injection_links(n, Elements.of(n, "Injection"))
+    for feature in all_features():
+        feature.check_network(n)
     nodes = Elements.of(n, "Node")
     nodes.refuse(
         ~nodes.static.carrier.isin(frames.names(n, "Fluid")).to_numpy(),
@@ -106,12 +101,14 @@ def check_elements(n: Network, elements: Elements) -> None:
             elements.refuse(crossed, f"Keep {low} at or below {high}.", low, high)
     if elements.kind in LINKS:
         _check_ends(n, elements)
-    if elements.kind == "Injection":
-        _check_injection(n, elements)
-    if "combinations" in elements.static:
-        demands(elements.kind, elements.static)
-    if elements.kind in _OWN_CHECKS:
-        _OWN_CHECKS[elements.kind](elements)
+    if elements.kind == "Fluid":
+        _check_fluid(elements)
+    if elements.kind == "Node":
+        _check_node(elements)
+    if (switch := switch_kinds().get(elements.kind)) and switch.check:
+        switch.check(elements)
+    for feature in all_features():
+        feature.check(n, elements)
 
 
 def _check_each_attribute(elements: Elements) -> None:
@@ -136,7 +133,7 @@ def _check_each_attribute(elements: Elements) -> None:
                 elements.refuse(is_wrong(values), remedy, name)
 
 
-def _require_node(n: Network, elements: Elements, end: str) -> None:
+def require_node(n: Network, elements: Elements, end: str) -> None:
     nodes = frames.names(n, "Node")
     if (unknown := nodes.get_indexer(elements.static[end]) < 0).any():
         bus = elements.static[end][unknown].iloc[0]
@@ -154,7 +151,7 @@ def _check_ends(n: Network, elements: Elements) -> None:
     buses = frames.plain(n.components["Bus"].static.index)
     static = elements.static
     for end in ("bus0", "bus1"):
-        _require_node(n, elements, end)
+        require_node(n, elements, end)
     elements.refuse(
         (static.bus0 == static.bus1).to_numpy(), "Join two different nodes.", "bus0", "bus1"
     )
@@ -170,61 +167,6 @@ def _check_ends(n: Network, elements: Elements) -> None:
         unknown = (buses.get_indexer(static[column]) < 0) & (static[column] != "").to_numpy()
         wanted = "the bus of the atmosphere" if column == "co2_bus" else "a gas node or a power bus"
         elements.refuse(unknown, f"No such bus: name {wanted}.", column)
-
-
-def _check_injection(n: Network, injections: Elements) -> None:
-    source, buses = injections.static.bus0, frames.plain(n.components["Bus"].static.index)
-    _require_node(n, injections, "bus1")
-    remedy = (
-        "No such bus: add it with the gas as its carrier, as in n.add('Bus', ..., carrier='H2')."
-    )
-    injections.refuse(~source.isin(buses).to_numpy(), remedy, "bus0")
-    same = (source == injections.static.bus1).to_numpy()
-    injections.refuse(same, "Give the bus that the gas comes from as bus0.", "bus0", "bus1")
-    remedy = (
-        "That is a power bus. Give the electrolyser a Link to a Bus with carrier='H2', and inject "
-        "from there."
-    )
-    injections.refuse(frames.is_electric(n, source).to_numpy(), remedy, "bus0")
-    fluid = injected_fluids(n, source)
-    _require_fluid(
-        injections, fluid, fluid.isin(frames.names(n, "Fluid")) | fluid.map(preset).map(bool)
-    )
-
-
-def _require_fluid(injections: Elements, fluid: pd.Series, known: pd.Series) -> None:
-    for name in fluid[~known.to_numpy(dtype=bool)]:
-        remedy = (
-            f"Its carrier {name!r} is no fluid. Add it with n.gas.add('Fluid', {name!r}, "
-            "heating_value=..., speed_of_sound=...)."
-        )
-        injections.refuse((fluid == name).to_numpy(), remedy, "bus0")
-
-
-def _check_injection_links(n: Network, injections: Elements) -> None:
-    """Check what an injection takes from its Link, which PyPSA's tables hold."""
-    fluid = injected_fluids(n, injections.static.bus0)
-    _require_fluid(injections, fluid, fluid.isin(frames.names(n, "Fluid")))
-    links = n.components["Link"]
-    for attribute, (least, most, remedy) in _INJECTION_RANGES.items():
-        constant = links.static[attribute][injections.static.index]
-        varying = frames.series(n, "Injection", attribute)
-        values = frames.over_time(constant, varying, len(n.snapshots))
-        for step, column in np.argwhere(~((least <= values) & (values <= most))):
-            name = constant.index[column]
-            when = f" at snapshot {n.snapshots[step]}" * (name in varying)
-            raise GasError(
-                f"Injection {name!r}{when}: {attribute} is {values[step, column]:g}. {remedy}"
-            )
-
-
-_ONE_WAY = "Give 0 or more: gas that has mixed cannot be taken out again by itself."
-_INJECTION_RANGES = {
-    "p_nom": (-UNBUILT, np.inf, "Give 0 MW or more."),
-    "p_min_pu": (0.0, np.inf, _ONE_WAY),
-    "p_max_pu": (0.0, np.inf, _ONE_WAY),
-    "efficiency": (0.0, 1.0, "Give the share of the gas that arrives, from 0 to 1."),
-}
 
 
 def _check_fluid(elements: Elements) -> None:
@@ -252,79 +194,6 @@ def _check_fluid(elements: Elements) -> None:
 def _check_node(elements: Elements) -> None:
     for name in ("pressure_max", "pressure_set"):
         elements.refuse(elements.values(name) < 0.02, "Give bar absolute, not gauge.", name)
-
-
-def _check_pipe(elements: Elements) -> None:
-    pipes = elements.static
-    neither = (pipes.friction.isna() & pipes.roughness.isna()).to_numpy()
-    elements.refuse(neither, "Give one, such as roughness=0.05 (mm).", "friction", "roughness")
-    too_rough = (pipes.roughness / 1000 >= pipes.diameter).to_numpy()
-    elements.refuse(too_rough, "Roughness must be far below the diameter.", "roughness", "diameter")
-
-
-def _check_corridor(elements: Elements) -> None:
-    _check_pipe(elements)
-    corridors = elements.static
-    elements.refuse(
-        (corridors.pressure_min < 1).to_numpy(),
-        "A station cannot compress from a vacuum: give 1 bar absolute or more.",
-        "pressure_min",
-    )
-    elements.refuse(
-        (corridors.feed_pressure < 1).to_numpy(), "Give 1 bar absolute or more.", "feed_pressure"
-    )
-    elements.refuse(
-        (corridors.co2_intensity > 2).to_numpy(),
-        "Give tonnes for each MWh: natural gas has 0.198.",
-        "co2_intensity",
-    )
-    elements.refuse(
-        (corridors.pressure_min == corridors.pressure_max).to_numpy(),
-        "Gas flows only with a fall in pressure: keep pressure_min below pressure_max.",
-        "pressure_min",
-        "pressure_max",
-    )
-
-
-def _check_corridor_links(n: Network, corridors: Elements) -> None:
-    """Check what a corridor takes from its Link and its twin, which PyPSA's tables hold."""
-    links, static = frames.first_scenario(n.components["Link"].static), corridors.static
-    for name in ("rating", "drive_efficiency"):
-        corridors.refuse(static[name].isna().to_numpy(), "Give it.", name)
-    unknown = ((static.co2_bus != "") & static.co2_intensity.isna()).to_numpy()
-    corridors.refuse(unknown, "Give the tonnes for each MWh of its fuel.", "co2_intensity")
-    has_twin = (static.twin != "").to_numpy()
-    twins = links.drop(frames.plain(frames.labels(n, "Link"))).reindex(static.twin)
-    opposite = (twins[["bus1", "bus0"]].to_numpy() == static[["bus0", "bus1"]].to_numpy()).all(1)
-    remedy = "Name a plain Link from its bus1 to its bus0, or set twin=''."
-    corridors.refuse(has_twin & ~opposite, remedy, "twin")
-    shared = static.twin.isin(frames.twins(n)[frames.twins(n).duplicated()]).to_numpy()
-    corridors.refuse(shared, "Another corridor has that twin. Give each its own.", "twin")
-
-    links = links.loc[frames.names(n, "Corridor").append(frames.twins(n))]
-    fixed = ~links.p_nom_extendable.astype(bool)
-    wrong = {"p_nom": fixed & ~links.p_nom.between(-UNBUILT, np.inf, inclusive="left")}
-    wrong |= {name: links[name].astype(bool) for name in _NOT_FOR_CORRIDORS if name in links}
-    for attribute, where in wrong.items():
-        for name in links.index[where]:
-            remedy = _NOT_FOR_CORRIDORS.get(attribute, "Give a finite number of MW, 0 or more.")
-            raise GasError(f"Corridor {name!r}: {attribute} is {links[attribute][name]}. {remedy}")
-
-
-# PyPSA applies these to one flow, and a corridor has another at each end.
-_NOT_FOR_CORRIDORS = {
-    "committable": "Set it to False, and give outages as p_min_pu and p_max_pu.",
-    "maintainable": "Set it to False, and give outages as p_min_pu and p_max_pu.",
-    "delay": "Set it to 0: linepack is what delays the gas.",
-}
-
-
-_OWN_CHECKS = {
-    "Fluid": _check_fluid,
-    "Node": _check_node,
-    "Pipe": _check_pipe,
-    "Corridor": _check_corridor,
-} | {kind: switch.check for kind, switch in SWITCHES.items() if switch.check}
 
 
 def _check_same_in_all_scenarios(elements: Elements) -> None:

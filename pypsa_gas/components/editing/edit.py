@@ -11,8 +11,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from pypsa_gas.components.arrays.blend import injected_fluids
-from pypsa_gas.components.arrays.corridors import default_drive_efficiency, with_defaults
 from pypsa_gas.components.arrays.grid import build_grid
 from pypsa_gas.components.arrays.timeline import Timeline
 from pypsa_gas.components.attributes import (
@@ -48,6 +46,9 @@ from pypsa_gas.components.stored.record import (
 )
 from pypsa_gas.components.stored.transport import ensure_carriers, link_carrier, refresh_transport
 from pypsa_gas.errors import GasError, listed, require_choice, suggest
+from pypsa_gas.features import all_features
+from pypsa_gas.features.blends.arrays import injected_fluids
+from pypsa_gas.features.corridors.arrays import with_defaults
 from pypsa_gas.patches import copy_without_model
 from pypsa_gas.physics.fluids import PRESETS, preset
 
@@ -101,8 +102,8 @@ def add(n: Network, kind: str, name: Any, suffix: str = "", **attrs: Any) -> pd.
     if kind == "Node":
         given = _with_bus_values(n, given)
     static = _completed(kind, given)
-    if kind == "Compressor" and not {"fuel_fraction", "drive_efficiency"} & {*given}:
-        static["drive_efficiency"] = default_drive_efficiency(n, static.fuel_bus)
+    for feature in all_features():
+        static = feature.with_defaults(n, kind, static, given.columns)
     check_elements(n, Elements(kind, static, series, n.snapshots))
     if kind == "Corridor":
         if "co2_bus" not in given:
@@ -176,18 +177,8 @@ def write_static(n: Network, kind: str, values: pd.DataFrame) -> None:
         elif any(column.startswith("pseudocritical") for column in values):
             correlation = frames.table(n, kind).compressibility[frames.plain(values.index)]
             values = values.assign(compressibility=correlation.replace("constant", "papay"))
-    if kind == "Compressor" and "envelope" in values and "envelope_fluid" not in values:
-        values = values.assign(envelope_fluid="")
-    if kind == "Compressor" and "fuel_fraction" in values and "drive_efficiency" not in values:
-        values = values.assign(drive_efficiency=np.nan)
-    if "fuel_bus" in values and "drive_efficiency" not in values:
-        # A default drive suits its bus: a turbine does not move to a power bus.
-        old = frames.static(n, kind).loc[values.index]
-        is_default = old.drive_efficiency == default_drive_efficiency(n, old.fuel_bus)
-        suitable = default_drive_efficiency(n, values.fuel_bus)
-        values = values.assign(drive_efficiency=suitable.where(is_default, old.drive_efficiency))
-    if kind == "Corridor" and "fuel_bus" in values and "second_fuel_bus" not in values:
-        values = values.assign(second_fuel_bus="")
+    for feature in all_features():
+        values = feature.with_implied(n, kind, values)
     set_columns(n, host(kind), _as_stored(kind, values))
     if kind == "Corridor" and "co2_intensity" not in values and {"fuel_bus", "co2_bus"} & {*values}:
         table = frames.table(n, kind).loc[frames.plain(values.index)].assign(co2_intensity=np.nan)

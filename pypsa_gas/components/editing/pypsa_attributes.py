@@ -13,9 +13,9 @@ import pandas as pd
 from pypsa_gas.components.arrays.grid import Grid
 from pypsa_gas.components.attributes import GIVEN, KIND_COLUMN, STATE_CODES
 from pypsa_gas.components.stored import frames
-from pypsa_gas.components.stored.candidates import modules
 from pypsa_gas.components.stored.transport import has_stand_in_size
 from pypsa_gas.errors import GasError
+from pypsa_gas.features.candidates.links import modules
 
 if TYPE_CHECKING:
     from pypsa import Network

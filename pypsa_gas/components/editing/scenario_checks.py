@@ -8,8 +8,8 @@ import pandas as pd
 
 from pypsa_gas.components.attributes import COUPLED_NODE, FIXED_FUEL
 from pypsa_gas.components.stored import frames
-from pypsa_gas.components.stored.plants import with_curves
 from pypsa_gas.errors import GasError
+from pypsa_gas.features.plants.links import with_curves
 
 if TYPE_CHECKING:
     from pypsa import Network

@@ -10,9 +10,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from pypsa_gas.components.arrays.blend import injected_fluids
-from pypsa_gas.components.arrays.corridors import sizing_links
-from pypsa_gas.components.arrays.envelopes import as_text
 from pypsa_gas.components.attributes import (
     BUILDABLE,
     IN_JSON,
@@ -25,11 +22,14 @@ from pypsa_gas.components.editing import edit
 from pypsa_gas.components.editing.arguments import series_numbers, shaped, state_names
 from pypsa_gas.components.stored import frames
 from pypsa_gas.components.stored.borrowed import as_solved
-from pypsa_gas.components.stored.candidates import built
 from pypsa_gas.components.stored.columns import drop_series, set_series
 from pypsa_gas.components.stored.record import check_format, forget_results
 from pypsa_gas.components.stored.transport import refresh_transport
 from pypsa_gas.errors import GasError, listed, suggest
+from pypsa_gas.features.blends.arrays import injected_fluids
+from pypsa_gas.features.candidates.links import built
+from pypsa_gas.features.compressors.envelopes import as_text
+from pypsa_gas.features.corridors.arrays import sizing_links
 
 if TYPE_CHECKING:
     from pypsa import Network

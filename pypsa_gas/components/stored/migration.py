@@ -9,16 +9,16 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from pypsa_gas.components.arrays.blend import QUALITY_LIMITS
 from pypsa_gas.components.arrays.grid import Grid, build_grid
 from pypsa_gas.components.arrays.timeline import Timeline
 from pypsa_gas.components.attributes import STATED_CO2, inputs
 from pypsa_gas.components.editing.edit import note_envelope_fluids
 from pypsa_gas.components.stored import frames
 from pypsa_gas.components.stored.columns import set_columns, set_series
-from pypsa_gas.components.stored.plants import note_plants
 from pypsa_gas.components.stored.record import FORMAT_COLUMN, FORMAT_VERSION
-from pypsa_gas.physics.blends import Quality
+from pypsa_gas.features.blends.arrays import QUALITY_LIMITS
+from pypsa_gas.features.blends.gases import Quality
+from pypsa_gas.features.plants.links import note_plants
 
 if TYPE_CHECKING:
     from pypsa import Network

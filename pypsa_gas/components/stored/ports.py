@@ -11,7 +11,7 @@ import pandas as pd
 from pypsa_gas.components.arrays.timeline import Timeline
 from pypsa_gas.components.stored import frames
 from pypsa_gas.components.stored.columns import drop_series, set_columns
-from pypsa_gas.components.stored.plants import with_curves
+from pypsa_gas.features.plants.links import with_curves
 from pypsa_gas.patches import quiet_pypsa
 from pypsa_gas.physics.fluids import PRESET_ALIASES
 

@@ -18,9 +18,9 @@ import pandas as pd
 from pypsa_gas.components.arrays.timeline import Timeline
 from pypsa_gas.components.attributes import KINDS, SECTION_PRESSURE, host, outputs
 from pypsa_gas.components.stored import frames
-from pypsa_gas.components.stored.candidates import forget_choice
 from pypsa_gas.components.stored.digest import input_digest
 from pypsa_gas.errors import GasError
+from pypsa_gas.features.candidates.links import forget_choice
 from pypsa_gas.patches import set_objective
 
 if TYPE_CHECKING:

@@ -15,8 +15,6 @@ import numpy as np
 import pandas as pd
 
 from pypsa_gas.components.arrays.arcs import Arcs
-from pypsa_gas.components.arrays.corridors import Corridors
-from pypsa_gas.components.arrays.drives import driven
 from pypsa_gas.components.arrays.fluids import energy_of
 from pypsa_gas.components.arrays.grid import Grid, build_grid
 from pypsa_gas.components.arrays.timeline import Timeline
@@ -29,20 +27,22 @@ from pypsa_gas.components.attributes import (
     SECOND_DRIVE,
 )
 from pypsa_gas.components.editing.checks import check_network
-from pypsa_gas.components.elements.switches import modes_of
+from pypsa_gas.components.modes import modes_of
 from pypsa_gas.components.stored import frames
-from pypsa_gas.components.stored.candidates import (
+from pypsa_gas.components.stored.columns import add_rows, drop_series, set_columns, set_series
+from pypsa_gas.components.stored.companions import keeping_edits
+from pypsa_gas.errors import GasError, listed
+from pypsa_gas.features.candidates.links import (
     MODULE,
     built,
     candidates,
     show_at_size,
     sized_as_built,
 )
-from pypsa_gas.components.stored.columns import add_rows, drop_series, set_columns, set_series
-from pypsa_gas.components.stored.companions import keeping_edits
-from pypsa_gas.components.stored.plants import follow_plants
-from pypsa_gas.errors import GasError, listed
-from pypsa_gas.physics.envelope import bounds_from_limits
+from pypsa_gas.features.compressors.drives import driven
+from pypsa_gas.features.corridors.arrays import Corridors
+from pypsa_gas.features.pipes.planes import bounds_from_limits
+from pypsa_gas.features.plants.links import follow_plants
 
 if TYPE_CHECKING:
     from pypsa import Network
@@ -308,3 +308,7 @@ def limited_by_user(n: Network, timeline: Timeline) -> tuple[pd.DataFrame, pd.Da
 
     resized = changed("p_nom")
     return resized | changed("p_min_pu"), resized | changed("p_max_pu")
+
+
+# A flow within this share of a limit counts as held back by it.
+CLOSE = 1e-4

@@ -11,9 +11,9 @@ import pandas as pd
 from pypsa_gas.components.attributes import FUEL, IDLING
 from pypsa_gas.components.stored import frames
 from pypsa_gas.components.stored.companions import COMPANIONS
-from pypsa_gas.components.stored.plants import coupled_plants
 from pypsa_gas.components.stored.record import keep_solve, keeping_result, last_solve
 from pypsa_gas.components.stored.transport import refresh_transport
+from pypsa_gas.features.plants.links import coupled_plants
 from pypsa_gas.integrate import extra
 from pypsa_gas.integrate.extra import meters, terminals
 from pypsa_gas.patches import Call

@@ -13,10 +13,8 @@ from pypsa_gas.components.attributes import BYPASS, COUPLED_NODE, FUEL, GIVEN, L
 from pypsa_gas.components.editing.checks import check_network
 from pypsa_gas.components.editing.scenario_checks import refuse_scenario_differences
 from pypsa_gas.components.stored import frames
-from pypsa_gas.components.stored.candidates import as_decided, modules
 from pypsa_gas.components.stored.columns import set_columns
 from pypsa_gas.components.stored.companions import follow_owners
-from pypsa_gas.components.stored.plants import coupled_plants, follow_plants
 from pypsa_gas.components.stored.record import (
     forget_results,
     keeping_result,
@@ -29,11 +27,13 @@ from pypsa_gas.components.stored.transport import (
     write_peak_flows,
 )
 from pypsa_gas.errors import GasError, GasWarning, listed
+from pypsa_gas.features.candidates.equations import add_decisions
+from pypsa_gas.features.candidates.links import as_decided, modules
+from pypsa_gas.features.plants.equations import add_fixed_fuel, count_co2_once
+from pypsa_gas.features.plants.links import coupled_plants, follow_plants
 from pypsa_gas.integrate.extra import HOSTS
 from pypsa_gas.model.builder import Builder
-from pypsa_gas.model.candidates import add_decisions
 from pypsa_gas.model.emissions import count_fixed_fuel
-from pypsa_gas.model.plants import add_fixed_fuel, count_co2_once
 from pypsa_gas.patches import Call, attached_to_model
 
 if TYPE_CHECKING:

@@ -9,10 +9,10 @@ import pandas as pd
 from pypsa_gas.components.attributes import LINKS
 from pypsa_gas.components.stored import frames
 from pypsa_gas.components.stored.columns import set_columns, set_series
-from pypsa_gas.components.stored.plants import coupled_plants
 from pypsa_gas.components.stored.record import check_format, copy_record, forget_results
 from pypsa_gas.components.stored.transport import refresh_transport
 from pypsa_gas.errors import GasError, listed
+from pypsa_gas.features.plants.links import coupled_plants
 from pypsa_gas.integrate import extra
 from pypsa_gas.integrate.extra import terminals
 from pypsa_gas.integrate.rows import append, inputs_of

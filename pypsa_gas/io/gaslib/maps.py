@@ -17,12 +17,12 @@ import numpy as np
 import pandas as pd
 from numpy.polynomial.polynomial import polyval, polyval2d
 
-from pypsa_gas.components.arrays.corridors import TURBINE
 from pypsa_gas.components.arrays.fluids import squared_speed_of_sound
-from pypsa_gas.components.arrays.map_fits import inscribed
+from pypsa_gas.components.drives import TURBINE
 from pypsa_gas.components.editing import edit
 from pypsa_gas.components.stored import frames
 from pypsa_gas.errors import listed
+from pypsa_gas.features.compressors.map_fits import inscribed
 from pypsa_gas.io.gaslib.build import FLUID
 from pypsa_gas.io.gaslib.elements import PLAIN
 from pypsa_gas.io.gaslib.stations import Drive, Station, Unit, coefficients, full_loads, is_credible

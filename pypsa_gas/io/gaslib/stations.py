@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.polynomial import polynomial
 
-from pypsa_gas.components.arrays.corridors import TURBINE
+from pypsa_gas.components.drives import TURBINE
 from pypsa_gas.errors import GasError, listed
 from pypsa_gas.io.gaslib.archive import Archive
 from pypsa_gas.io.gaslib.elements import PLAIN, POWER, Element, by_id

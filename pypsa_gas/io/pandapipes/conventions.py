@@ -13,8 +13,8 @@ import numpy as np
 from scipy.interpolate import make_interp_spline
 from scipy.special import wrightomega
 
-from pypsa_gas.components.arrays.friction import FrictionFactors
 from pypsa_gas.errors import GasError, suggest
+from pypsa_gas.features.pipes.friction_factors import FrictionFactors
 from pypsa_gas.physics.constants import (
     GAS_CONSTANT,
     NORM_PRESSURE,

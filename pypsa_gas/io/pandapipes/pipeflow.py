@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from pypsa_gas.components.arrays.friction import FrictionFactors
 from pypsa_gas.components.arrays.grid import build_grid
 from pypsa_gas.components.arrays.timeline import Timeline
+from pypsa_gas.features.pipes.friction_factors import FrictionFactors
 from pypsa_gas.io.pandapipes.conventions import LAWS, NetFriction, mean_pressure
 from pypsa_gas.physics.constants import PASCAL_PER_BAR, SECONDS_PER_HOUR
 from pypsa_gas.simulation.march import march

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pypsa_gas.components.arrays.grid import speed_of_sound
+from pypsa_gas.components.arrays.fluids import speed_of_sound
 from pypsa_gas.errors import listed
 from pypsa_gas.io.pandapipes.conventions import (
     MJ_PER_KWH,

@@ -8,7 +8,7 @@ import numpy as np
 
 from pypsa_gas.components.arrays.flows import Flows
 from pypsa_gas.components.arrays.grid import islands
-from pypsa_gas.components.editing.remarks import shaft_power
+from pypsa_gas.features import all_features
 from pypsa_gas.simulation.injections import when
 from pypsa_gas.simulation.limits import breaches, pressure_breaches
 from pypsa_gas.simulation.trajectory import Trajectory
@@ -18,8 +18,8 @@ BEYOND_PRESSURE, BEYOND_FLOW, BEYOND_OTHERS = 4e-4, 3e-3, 8e-3
 # Pressures and linepack agree within the first share of the highest pressure around them, and
 # within the second of the range that those pressures span.
 OF_PRESSURE, OF_RANGE = 3e-4, 1e-2
-# Flows and power agree within this share of the largest, and the mix within the second.
-OF_FLOW, OF_MIX = 5e-3, 1.5e-2
+# Flows and power agree within this share of the largest.
+OF_FLOW = 5e-3
 
 
 def broken_limits(run: Trajectory, noise: float) -> list[str]:
@@ -78,16 +78,5 @@ def _differences(
 
     largest = max(np.abs(flows(true)).max(initial=0.0), np.abs(run.schedule.injection).max())
     yield np.hstack([flows(solved) - flows(true), run.intake]), OF_FLOW * largest + noise, "kg/s"
-    if solved.drive_power is not None:
-        power = shaft_power(true)
-        difference = solved.unsteady_power[0] - true.unsteady_power[0]
-        yield difference * (solved.drive_power > 0), OF_FLOW * power.max(initial=0.0) + 1e-4, "MW"
-    if solved.mix is not None and true.mix is not None and len(grid.blend):
-        # A front that has travelled for days comes a little early or late, which changes little.
-        of_mix, flowing = (
-            OF_MIX * true.mix.at_nodes.max() + 1e-5,
-            ~np.isnan(run.injected("worst")[0]),
-        )
-        for name, where in (("at_nodes", flowing), ("in_segments", holds & grid.active)):
-            difference = (getattr(solved.mix, name) - getattr(true.mix, name)) * where
-            yield np.abs(difference).mean(axis=1), of_mix, "of a share"
+    for feature in all_features():
+        yield from feature.differences(solved, run)

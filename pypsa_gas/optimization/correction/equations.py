@@ -9,11 +9,11 @@ import numpy as np
 from scipy import sparse
 
 from pypsa_gas.model.linear import ABSENT
+from pypsa_gas.model.units import PRESSURE_UNITS
 from pypsa_gas.optimization.correction.margins import Margins
 from pypsa_gas.optimization.correction.terms import Term, Terms, if_built, with_terms
-from pypsa_gas.optimization.cut import Cut
 from pypsa_gas.optimization.methods.slp import cost_size
-from pypsa_gas.optimization.scaling import PRESSURE_UNITS
+from pypsa_gas.optimization.scaled_problem import ScaledProblem
 from pypsa_gas.solvers.laws import Laws
 from pypsa_gas.solvers.program import Solution, unproven_by_duals
 
@@ -25,7 +25,7 @@ WIDEST = 3.0
 MOVE = 0.03
 
 
-def corrected(plain: Cut, terms: Terms, margins: Margins | None) -> Cut:
+def corrected(plain: ScaledProblem, terms: Terms, margins: Margins | None) -> ScaledProblem:
     """Return the problem with the terms τ, and with bounds on flow and friction wide enough.
 
     It has no relaxation yet: see `enclosed`.
@@ -56,15 +56,15 @@ def corrected(plain: Cut, terms: Terms, margins: Margins | None) -> Cut:
     )
 
 
-def enclosed(model: Cut) -> Cut:
+def enclosed(model: ScaledProblem) -> ScaledProblem:
     """Return a corrected problem with its relaxation, whose planes span the wider bounds."""
-    scaling, planes = model.scaling, model.gas.envelope_rows
+    scaling, planes = model.scaling, model.gas.friction.plane_rows
     assert planes is not None
     others = scaling.only_rows(~np.isin(scaling.row_labels, np.setdiff1d(planes, ABSENT)))
     return replace(model, relaxation=model.friction.relaxed(others.relaxation))
 
 
-def held_near(model: Cut, x: np.ndarray, share: float) -> Cut:
+def held_near(model: ScaledProblem, x: np.ndarray, share: float) -> ScaledProblem:
     """Return the problem in which all pressures moving `MOVE` from x add this share of cost."""
     program, scaling = model.program, model.scaling
     columns = np.setdiff1d(scaling.columns(model.gas.pressure[scaling.steps]), ABSENT)
@@ -75,7 +75,7 @@ def held_near(model: Cut, x: np.ndarray, share: float) -> Cut:
     return replace(model, program=program, relaxation=program)
 
 
-def without_switching(model: Cut) -> Cut:
+def without_switching(model: ScaledProblem) -> ScaledProblem:
     """Return the problem in which each free switch keeps one state in all steps."""
     scaling, program = model.scaling, model.program
     chosen = [c for own in model.gas.switches.values() for _, c in own.chosen]
@@ -93,7 +93,7 @@ def without_switching(model: Cut) -> Cut:
     )
 
 
-def bound_by_duals(plain: Cut, solution: Solution) -> float:
+def bound_by_duals(plain: ScaledProblem, solution: Solution) -> float:
     """Return the bound that the solution's duals give without any law, and whatever the terms are.
 
     It is close only where the pipes hold nothing back.
@@ -113,7 +113,7 @@ def bound_by_duals(plain: Cut, solution: Solution) -> float:
     )
 
 
-def most_generous(plain: Cut) -> Terms:
+def most_generous(plain: ScaledProblem) -> Terms:
     """Return terms that give each pipe the compressibility with which it does the most."""
     gas, steps = plain.gas, plain.scaling.steps
     grid, pipes = gas.grid, gas.pipes

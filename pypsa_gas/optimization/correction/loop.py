@@ -11,6 +11,7 @@ from functools import partial
 
 import numpy as np
 
+from pypsa_gas.features import all_features
 from pypsa_gas.optimization.correction.agreement import OF_PRESSURE, broken_limits, disagreement
 from pypsa_gas.optimization.correction.equations import (
     bound_by_duals,
@@ -23,15 +24,11 @@ from pypsa_gas.optimization.correction.equations import (
 from pypsa_gas.optimization.correction.lag import with_lag
 from pypsa_gas.optimization.correction.margins import Margins
 from pypsa_gas.optimization.correction.replay import Replayer
-from pypsa_gas.optimization.correction.restriction import (
-    at_the_run,
-    in_the_modes_of,
-    with_the_mix_of,
-)
+from pypsa_gas.optimization.correction.restriction import at_the_run, in_the_modes_of
 from pypsa_gas.optimization.correction.terms import Terms, terms_of
-from pypsa_gas.optimization.cut import Cut
 from pypsa_gas.optimization.methods.newton import make_exact
 from pypsa_gas.optimization.methods.slp import MANY_EQUATIONS, cost_size
+from pypsa_gas.optimization.scaled_problem import ScaledProblem
 from pypsa_gas.optimization.scaling import Answer
 from pypsa_gas.optimization.settling import solved_again, unambiguous
 from pypsa_gas.optimization.small_flows import magnified, unresolved_flow
@@ -77,15 +74,15 @@ _REMEDY = (
 
 @dataclass(frozen=True)
 class Outcome:
-    model: Cut
+    model: ScaledProblem
     solution: Solution
     run: Trajectory | None = None
     terms: Terms | None = None
     margins: Margins | None = None
     # Makes `model` of the plain problem, in whatever units that is.
-    correct: Callable[[Cut], Cut] = lambda plain: plain
+    correct: Callable[[ScaledProblem], ScaledProblem] = lambda plain: plain
 
-    def completed(self, answer: Answer, plain: Cut, replays: int) -> Answer:
+    def completed(self, answer: Answer, plain: ScaledProblem, replays: int) -> Answer:
         """Return the answer of this outcome with what only its replay knows."""
         answer, run = replace(answer, replays=replays), self.run
         if run is None or not answer.solved:
@@ -93,16 +90,18 @@ class Outcome:
         if len(run.schedule.grid.pipes):
             states = run.initial, run.state_after(run.schedule.grid.timeline.last)
             answer = replace(answer, run=run, states=states)
-        if self.margins is not None and self.margins.caps is not None:
-            answer = self.margins.caps.priced(answer, plain.scaling)
-        return with_the_mix_of(run, answer)
+        for margin in self.margins.of_features.values() if self.margins else ():
+            answer = margin.priced(answer, plain.scaling)
+        for feature in all_features():
+            answer = feature.with_replay(answer, run)
+        return answer
 
 
 @dataclass
 class Correction:
-    plain: Cut
+    plain: ScaledProblem
     replay: Replayer
-    solve: Callable[[Cut], Solution]  # the method, with its search over any integers
+    solve: Callable[[ScaledProblem], Solution]  # the method, with its search over any integers
     goes_on: bool = False  # whether a later window begins where this solve ends
 
     def of(self, first: Solution) -> Outcome:
@@ -130,7 +129,7 @@ class Correction:
         if not hint.solved:
             # What belongs to the modes and the flows of a failed schedule would bar others too.
             terms = replace(terms, others=[term for term in terms.others if term.is_limit])
-            margins = margins and replace(margins, caps=None)
+            margins = margins and replace(margins, of_features={})
         model = enclosed((correct := partial(corrected, terms=terms, margins=margins))(self.plain))
         searched = model if switching else without_switching(model)
         solution = self.solve(replace(searched, hint=hint if hint.solved else None))
@@ -150,7 +149,7 @@ class Correction:
         model = found.correct(self.plain)
         return replace(found, model=model, solution=lens.back(found.solution, model))
 
-    def _corrected(self, plain: Cut, now: Outcome) -> Outcome:
+    def _corrected(self, plain: ScaledProblem, now: Outcome) -> Outcome:
         earlier, fallback, doubt = now.terms, None, ""
         noise = unresolved_flow(plain.gas, is_light=plain is not self.plain)
         stiffness, last_off = _first_stiffness(plain), math.inf
@@ -259,14 +258,19 @@ def _as_far_as(search: Solution, outcome: Outcome) -> Outcome:
     return replace(outcome, solution=solution)
 
 
-def _first_stiffness(plain: Cut) -> float:
+def _first_stiffness(plain: ScaledProblem) -> float:
     if plain.equations <= MOST_WITH_LAG:
         return 0.0
     return BLEND_WITHOUT_LAG if len(plain.gas.grid.blend) else WITHOUT_LAG
 
 
 def _next(
-    plain: Cut, last: Outcome, answer: Answer, is_first: bool, free: float, stiffness: float
+    plain: ScaledProblem,
+    last: Outcome,
+    answer: Answer,
+    is_first: bool,
+    free: float,
+    stiffness: float,
 ) -> Outcome:
     """Return the optimum of the corrected problem, from the `last` solution and its run."""
     run, terms, margins = last.run, last.terms, last.margins
@@ -286,9 +290,8 @@ def _next(
             if found is not None and (is_first or _stays_near(model, found, answer, run)):
                 return replace(last, model=model, solution=found, run=None, correct=correct)
     for share in SHARES:
-        caps = margins.caps and margins.caps.nearer(answer, share)
         partly = lagging.nearer(answer, share)
-        correct = partial(corrected, terms=partly, margins=replace(margins, caps=caps))
+        correct = partial(corrected, terms=partly, margins=margins.nearer(answer, share))
         with suppress(InfeasibleLimits):
             model = correct(plain)
             held = held_near(model, start.x, stiffness) if stiffness else model
@@ -299,7 +302,7 @@ def _next(
     return replace(last, solution=Solution("infeasible", iterations=start.iterations), run=None)
 
 
-def _stays_near(model: Cut, found: Solution, last: Answer, run: Trajectory) -> bool:
+def _stays_near(model: ScaledProblem, found: Solution, last: Answer, run: Trajectory) -> bool:
     """Whether no pressure has moved much further than the `last` schedule was off in its run."""
     before = last.flows
     beyond = np.maximum(pressure_breaches(run)[2], 0.0)
@@ -309,7 +312,7 @@ def _stays_near(model: Cut, found: Solution, last: Answer, run: Trajectory) -> b
     return bool(sizes[0] <= FURTHEST * max(sizes[1:]) + OF_PRESSURE * np.nanmax(run.pressure))
 
 
-def _is_congested(plain: Cut, solution: Solution) -> bool:
+def _is_congested(plain: ScaledProblem, solution: Solution) -> bool:
     """Whether the pipes' equations have a price, so that their slopes set cost and prices."""
     return not solution.cost - bound_by_duals(plain, solution) <= UNCONGESTED * cost_size(
         plain.program, solution.x
@@ -317,7 +320,7 @@ def _is_congested(plain: Cut, solution: Solution) -> bool:
 
 
 def _followed(
-    plain: Cut, model: Cut, last: Solution, x: np.ndarray, free: float
+    plain: ScaledProblem, model: ScaledProblem, last: Solution, x: np.ndarray, free: float
 ) -> Solution | None:
     """Return where Newton's steps lead from x, if by the last duals next to nothing is lost."""
     program = model.program.fixing_integers(last.x)

@@ -9,11 +9,11 @@ import numpy as np
 
 from pypsa_gas.components.arrays.flows import Flows
 from pypsa_gas.components.arrays.grid import islands
+from pypsa_gas.features import Feature, Margin, all_features
 from pypsa_gas.model.linear import ABSENT, Linear
-from pypsa_gas.optimization.correction.fronts import Caps
 from pypsa_gas.optimization.correction.jumps import Jumps
 from pypsa_gas.optimization.correction.terms import Term
-from pypsa_gas.optimization.scaling import Scaling
+from pypsa_gas.optimization.scaling import Answer, Scaling
 from pypsa_gas.simulation.limits import limits_within_snapshots
 from pypsa_gas.simulation.trajectory import Trajectory
 
@@ -50,7 +50,7 @@ class Margins:
     cyclic: bool
     lowest: np.ndarray  # by step and node: see `lowest_aimed_for`
     for_next_window: np.ndarray  # by side and node, the bar to keep free at the very end
-    caps: Caps | None  # on the mix of a blend
+    of_features: dict[Feature, Margin]
 
     @classmethod
     def of(cls, run: Trajectory, last: Margins | None, cyclic: bool, goes_on: bool) -> Margins:
@@ -79,10 +79,17 @@ class Margins:
         is_raised = lowest > grid.pressure_range[0][:, :nodes]
         limit[0] = np.where(is_raised, np.fmax(limit[0], lowest), limit[0])
         spare = goes_on * np.maximum(overshoot.max(axis=1), 0.0)
-        caps = None
-        if run.carried and run.model != "steady":
-            caps = Caps.of(run, last.caps if last else None, cyclic)
-        return cls(weight, dip, limit, start, end, opening, jumps, cyclic, lowest, spare, caps)
+        earlier = last.of_features if last else {}
+        found = ((own, own.margin(run, earlier.get(own), cyclic)) for own in all_features())
+        of_features = {feature: margin for feature, margin in found if margin is not None}
+        return cls(
+            weight, dip, limit, start, end, opening, jumps, cyclic, lowest, spare, of_features
+        )
+
+    def nearer(self, answer: Answer, share: float) -> Margins:
+        """Return them with those of the features only this share of the way from the answer."""
+        partly = {own: margin.nearer(answer, share) for own, margin in self.of_features.items()}
+        return replace(self, of_features=partly)
 
     def terms(self, scaling: Scaling) -> Iterator[Term]:
         """Yield, for each side and moment, the most room that is left to the limit."""
@@ -104,8 +111,9 @@ class Margins:
             yield Term(variable[scaling.steps], room, change * (SIGN[side] * used), is_limit=True)
 
     def applied(self, scaling: Scaling) -> Scaling:
-        """Return the model with the caps on the mix, and with the room at the snapshots' ends."""
-        scaling = scaling if self.caps is None else self.caps.applied(scaling)
+        """Return the model with the features' margins, and with the room at the snapshots' ends."""
+        for margin in self.of_features.values():
+            scaling = margin.applied(scaling)
         program = scaling.unmerged
         columns = scaling.columns(scaling.gas.pressure[scaling.steps, : self.limit.shape[2]])
         spare = np.zeros(self.limit.shape)

@@ -12,12 +12,12 @@ from pypsa_gas.components.arrays.flows import Flows
 from pypsa_gas.components.arrays.grid import Grid
 from pypsa_gas.components.state import State, on_grid, with_new_pipes
 from pypsa_gas.optimization.correction.margins import lowest_aimed_for
-from pypsa_gas.optimization.correction.schedule import schedule_of
 from pypsa_gas.optimization.scaling import Answer
 from pypsa_gas.physics.constants import LOWEST_PRESSURE
 from pypsa_gas.simulation.march import march
 from pypsa_gas.simulation.refinement import first_parts, on_fine_segments, parts_of
 from pypsa_gas.simulation.schedule import Schedule
+from pypsa_gas.simulation.solved_schedule import schedule_of
 from pypsa_gas.simulation.trajectory import Trajectory
 
 if TYPE_CHECKING:

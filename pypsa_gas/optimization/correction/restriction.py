@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
 from pypsa_gas.components.attributes import BYPASS, LINEPACK, STATE_CODES
+from pypsa_gas.features import all_features
 from pypsa_gas.model.gas import GasModel
 from pypsa_gas.model.linear import ABSENT, Linear
 from pypsa_gas.optimization.correction.terms import Terms
@@ -36,21 +36,9 @@ def at_the_run(run: Trajectory, terms: Terms, answer: Answer, x: np.ndarray) -> 
     """Return x with the run's pressures, flows and shares. What was decided stays as it is."""
     assert answer.gas is not None
     x = _with_values(answer, x, ((term.variable, term.value) for term in terms))
-    values = [*_of_elements(answer.gas, run), *_of_blend(answer.gas, run)]
+    values = [*_of_elements(answer.gas, run)]
+    values += [own for feature in all_features() for own in feature.in_replay(answer.gas, run)]
     return _with_values(answer, x, ((variable[answer.steps], own) for variable, own in values))
-
-
-def with_the_mix_of(run: Trajectory, answer: Answer) -> Answer:
-    """Return the answer with the run's own shares at the nodes, for the tables."""
-    if not run.carried or answer.gas is None or answer.gas.blend is None:
-        return answer
-    values, flowing = answer.values.copy(), ~np.isnan(run.injected("worst")[0])
-    for share, true in zip(
-        answer.gas.blend.mixing.at_nodes.shares, run.injected("at_nodes"), strict=True
-    ):
-        here = flowing & share.exists[answer.steps]
-        values[share.label[answer.steps][here]] = true[here]
-    return replace(answer, values=values)
 
 
 def _with_values(answer: Answer, x: np.ndarray, values: Values) -> np.ndarray:
@@ -96,22 +84,3 @@ def _of_elements(gas: GasModel, run: Trajectory) -> Values:
         bypassed = (flows.switch_state[kind] == STATE_CODES["bypass"]) & (kind == "Compressor")
         yield of_pypsa("Link-p", grid.switches[kind].names), own * ~bypassed
         yield of_pypsa("Link-p", grid.switches[kind].names + BYPASS), own * bypassed
-
-
-def _of_blend(gas: GasModel, run: Trajectory) -> Values:
-    if gas.blend is None or not run.carried:
-        return
-    s, inside, y = run.schedule.grid.segments, gas.pipes.injected, run.injected("in_segments")
-    loss = friction_loss(s.resistance, run.flow, s.mean(run.pressure))
-    flowing = ~np.isnan(run.injected("worst")[0])
-    for variables, values in (
-        (gas.blend.mixing.at_nodes.shares, np.where(flowing, run.injected("at_nodes"), np.nan)),
-        (inside.shares, y),
-        (inside.pressure, y * run.packing),
-        (inside.loss, y * loss),
-        (inside.outflow, run.injected("outflow")),
-        (inside.inflow, np.where(s.first, run.injected("inflow"), np.nan)),
-    ):
-        yield from zip(variables, values, strict=True)
-    for variable, _ in gas.blend.mixing.flows:
-        yield variable, run.flows.flow

@@ -13,13 +13,12 @@ import numpy as np
 from scipy import sparse
 
 from pypsa_gas.components.arrays.flows import Flows
+from pypsa_gas.features import all_features
 from pypsa_gas.model.gas import GasModel
 from pypsa_gas.model.history import FLOW_MODELS
 from pypsa_gas.model.linear import ABSENT, Linear
 from pypsa_gas.optimization.scaling import Answer, Scaling
-from pypsa_gas.physics.constants import NO_FLOW
 from pypsa_gas.physics.friction import friction_loss
-from pypsa_gas.simulation.settings import BYPASS
 from pypsa_gas.simulation.trajectory import Trajectory
 from pypsa_gas.solvers.program import TOLERANCE, row_maxima, scaled_rows
 
@@ -28,8 +27,6 @@ from pypsa_gas.solvers.program import TOLERANCE, row_maxima, scaled_rows
 STEEPEST = 4.0
 # A slope that differs from the plain one by less than this share is not worth a row.
 NEGLIGIBLE = 0.01
-# Below this share of the largest flow, a flow says nothing of the mix that it would carry.
-AT_REST = 1e-3
 
 
 @dataclass(frozen=True)
@@ -95,16 +92,11 @@ def terms_of(answer: Answer, run: Trajectory) -> Terms:
     gas, steps = answer.gas, answer.steps
     assert gas is not None
     friction, factor, rest = _of_friction(gas, answer, run)
-    others = list(_of_blend(gas, steps, run))
+    others = [term for own in all_features() for term in own.correction_terms(gas, steps, run)]
     others += [
         Term(own.outlet_excess[steps], run.flows.outlet_excess[kind])
         for kind, own in gas.switches.items()
     ]
-    if gas.drives is not None:
-        others += [
-            Term(v[steps], mw)
-            for v, mw in zip(gas.drives.corrections, run.unsteady_power, strict=True)
-        ]
     return Terms(_of_linepack(gas, steps, run), friction, others, factor, rest)
 
 
@@ -163,50 +155,6 @@ def _acceleration(solved: Flows, run: Trajectory, gas: GasModel) -> np.ndarray:
         # As far as the run is no cycle yet, the next solve must close it.
         before[timeline.first] = (error - run.last_flow)[timeline.last] + run.flow_before
     return solved.acceleration + (error - before) / timeline.seconds
-
-
-def _of_blend(gas: GasModel, steps: slice, run: Trajectory) -> Iterator[Term]:
-    """Yield what the flows carry of each gas beyond the share at their source."""
-    if gas.blend is None or not run.carried:
-        return
-    grid, s, settings = run.schedule.grid, run.schedule.grid.segments, run.schedule.settings
-    x, y = run.injected("at_nodes"), run.injected("in_segments")
-    after = np.where(s.last, x[..., s.j * s.last], np.roll(y, -1, axis=-1))
-
-    def beyond(
-        carried: np.ndarray, flow: np.ndarray, left: np.ndarray, right: np.ndarray
-    ) -> np.ndarray:
-        """Return τ, and the flow that it goes with."""
-        tau = carried - flow * np.where(flow > 0, left, right)
-        return np.array([tau, np.broadcast_to(flow, tau.shape)])
-
-    entering, leaving = run.flow + run.charge / 2, run.flow - run.charge / 2
-    found = {
-        "outflow": beyond(run.injected("outflow"), leaving, y, after),
-        "inflow": beyond(run.injected("inflow"), entering, x[..., s.i * s.first], y)[..., s.first],
-    }
-    through = beyond(
-        run.injected("through_switches"),
-        run.switch_flow,
-        x[..., settings.node0],
-        x[..., settings.node1],
-    )
-    first = 0
-    for kind, arcs in grid.switches.items():
-        own, first = slice(first, first + len(arcs)), first + len(arcs)
-        bypassed = (settings.state[:, own] == BYPASS) & (kind == "Compressor")
-        found |= {
-            kind.lower(): through[..., own] * ~bypassed,
-            f"{kind.lower()}_bypass": through[..., own] * bypassed,
-        }
-    at_rest = AT_REST * np.abs(run.flow).max() + NO_FLOW
-    for name, (variables, flow) in gas.blend.mixing.corrections.items():
-        for variable, value, in_run, most in zip(
-            variables, *found[name], x.max(axis=(1, 2)), strict=True
-        ):
-            # τ must end with its flow, or it would fill a node that nothing passes through.
-            share = np.clip(value * in_run / (in_run**2 + at_rest**2), -most, most)
-            yield Term(variable[steps], share * in_run, (flow[steps] - in_run) * share)
 
 
 def _unless_negligible(share: np.ndarray) -> np.ndarray:

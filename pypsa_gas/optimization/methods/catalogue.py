@@ -3,24 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 from pypsa_gas.errors import GasError, listed, require_choice, suggest
-from pypsa_gas.model.friction import add_directions, add_envelope, add_surface, add_tangents
-from pypsa_gas.model.gas import GasModel
-from pypsa_gas.optimization.cut import Cut
+from pypsa_gas.features import all_features
 from pypsa_gas.optimization.methods import exact, integer
-from pypsa_gas.optimization.methods.expansion import with_candidates
 from pypsa_gas.optimization.options import Options
+from pypsa_gas.optimization.scaled_problem import ScaledProblem
 from pypsa_gas.solvers.abilities import require_installed, solvers_with
 from pypsa_gas.solvers.program import Solution
 
 
 @dataclass(frozen=True)
 class Method:
-    write_friction: Callable[[GasModel, Options], GasModel]  # into the linopy model
-    solve: Callable[[Cut], Solution]
+    formulation: str  # of friction in the linopy model: planes, chords, split or surface
+    solve: Callable[[ScaledProblem], Solution]
     physics: str  # exact, relaxed or approximate
     needs: str = "linear"  # the ability that its solver must have
     in_linopy: bool = False  # whether the linopy model is all of it, so that the hook can use it
@@ -31,41 +29,29 @@ class Method:
         return self.physics == "exact"
 
 
-def _envelope(gas: GasModel, options: Options) -> GasModel:
-    rows = add_envelope(gas.pipes, gas.grid, options.planes)
-    return replace(gas, envelope_rows=rows, relaxing_rows=(*gas.relaxing_rows, rows))
-
-
-def _directions(gas: GasModel, options: Options) -> GasModel:
-    directions = add_directions(gas.pipes, gas.grid, options.overestimator)
-    rows = add_tangents(gas.pipes, gas.grid, directions, options.planes)
-    return replace(gas, directions=directions, relaxing_rows=(*gas.relaxing_rows, rows))
-
-
-def _directions_alone(gas: GasModel, options: Options) -> GasModel:
-    return _directions(gas, replace(options, overestimator=False))
-
-
-def _surface(gas: GasModel, options: Options) -> GasModel:
-    return replace(gas, surface=add_surface(gas.pipes, gas.grid, options.pwl_grid))
+def _with_searches(problem: ScaledProblem, solve: Callable[[ScaledProblem], Solution]) -> Solution:
+    """Solve within each feature's search over its own decisions."""
+    for feature in all_features():
+        solve = partial(feature.search, solve=solve)
+    return solve(problem)
 
 
 METHODS = {
     "slp": Method(
-        _envelope, partial(with_candidates, solve=exact.solve_slp), "exact", takes_laws=True
+        "planes", partial(_with_searches, solve=exact.solve_slp), "exact", takes_laws=True
     ),
     "nlp": Method(
-        _envelope,
-        partial(with_candidates, solve=exact.solve_nlp),
+        "planes",
+        partial(_with_searches, solve=exact.solve_nlp),
         "exact",
         needs="nonlinear",
         takes_laws=True,
     ),
-    "pelp": Method(_envelope, integer.solve_pelp, "relaxed", in_linopy=True),
-    "milp": Method(_directions, integer.solve_milp, "relaxed", in_linopy=True),
-    "misocp": Method(_directions, integer.solve_misocp, "relaxed", needs="conic"),
-    "nqp": Method(_directions_alone, integer.solve_nqp, "exact", needs="conic"),
-    "pwl": Method(_surface, integer.solve, "approximate", in_linopy=True),
+    "pelp": Method("planes", integer.solve_pelp, "relaxed", in_linopy=True),
+    "milp": Method("chords", integer.solve_milp, "relaxed", in_linopy=True),
+    "misocp": Method("chords", integer.solve_misocp, "relaxed", needs="conic"),
+    "nqp": Method("split", integer.solve_nqp, "exact", needs="conic"),
+    "pwl": Method("surface", integer.solve, "approximate", in_linopy=True),
 }
 EXACT_METHODS = [name for name, method in METHODS.items() if method.exact]
 

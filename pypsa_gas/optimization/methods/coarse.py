@@ -10,10 +10,12 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
-from pypsa_gas.optimization.cut import Cut
+from pypsa_gas.model.linear import ABSENT
 from pypsa_gas.optimization.methods.slp import Iterate, Slp
+from pypsa_gas.optimization.scaled_problem import ScaledProblem
 from pypsa_gas.solvers.program import QuadraticProgram, scaled_rows
 
 # With fewer equations or steps, a round is too quick for a coarse start to pay.
@@ -23,14 +25,14 @@ STEPS_JOINED = 6
 TOLERANCE, MOST_ROUNDS = 5e-5, 6
 
 
-def coarsening_pays(model: Cut) -> bool:
+def coarsening_pays(model: ScaledProblem) -> bool:
     timeline = model.scaling.timeline
     steps = len(timeline) / timeline.first.sum()
     coupled = model.options.model != "steady"
     return coupled and model.equations >= LEAST_EQUATIONS and steps >= LEAST_STEPS
 
 
-def coarse_start(model: Cut) -> Iterate | None:
+def coarse_start(model: ScaledProblem) -> Iterate | None:
     """Return None if the coarse problem has no solution, which proves nothing of the fine one."""
     alone = model.gas.history.start != "cyclic"
     coarse = Coarse(model, _groups(model.scaling.timeline.first, alone))
@@ -46,7 +48,9 @@ def coarse_start(model: Cut) -> Iterate | None:
 class Coarse:
     """A model with the steps of each group joined. Only the columns in `integer` stay integers."""
 
-    def __init__(self, fine: Cut, group: np.ndarray, integer: np.ndarray | None = None) -> None:
+    def __init__(
+        self, fine: ScaledProblem, group: np.ndarray, integer: np.ndarray | None = None
+    ) -> None:
         def mean_over(step: np.ndarray, series: np.ndarray) -> sparse.csr_array:
             return _mean(_membership(group, step, series))
 
@@ -58,7 +62,11 @@ class Coarse:
         if integer is not None:
             program = replace(program, integer=self._spread.T @ integer.astype(float) > 0)
         laws, self._laws = fine.laws.coarsened(self._spread, mean_over)
-        self.model = replace(fine.with_program(program, laws), stage="coarse ")
+        binaries = np.append(self._spread.indices, ABSENT)[fine.disjunctions]
+        binaries = pd.DataFrame(binaries).drop_duplicates().to_numpy()
+        self.model = replace(
+            fine.with_program(program, laws), disjunctions=binaries, stage="coarse "
+        )
 
     def refined(self, point: Iterate) -> Iterate:
         multipliers = self._laws.T @ np.broadcast_to(point.multipliers, self._laws.shape[0])

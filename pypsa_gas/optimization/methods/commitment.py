@@ -13,12 +13,12 @@ import numpy as np
 import pandas as pd
 
 from pypsa_gas.components.attributes import BYPASS, LINEPACK
-from pypsa_gas.optimization.cut import Cut
-from pypsa_gas.optimization.parts import OF_GAS
+from pypsa_gas.optimization.scaled_problem import ScaledProblem
+from pypsa_gas.optimization.spans import OF_GAS
 from pypsa_gas.solvers.program import QuadraticProgram
 
 
-def at_gas_prices(model: Cut, program: QuadraticProgram) -> QuadraticProgram | None:
+def at_gas_prices(model: ScaledProblem, program: QuadraticProgram) -> QuadraticProgram | None:
     """Return the relaxation, or None unless all of `program`'s free integers are in it.
 
     Any columns that `program` has beyond the model's own count as gas variables.

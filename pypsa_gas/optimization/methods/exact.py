@@ -10,7 +10,6 @@ from functools import partial
 import numpy as np
 
 from pypsa_gas.errors import listed
-from pypsa_gas.optimization.cut import Cut
 from pypsa_gas.optimization.methods.coarse import coarse_start, coarsening_pays
 from pypsa_gas.optimization.methods.slp import (
     MODERATE,
@@ -22,6 +21,7 @@ from pypsa_gas.optimization.methods.slp import (
     saved_by_errors,
 )
 from pypsa_gas.optimization.methods.switching import solve_exactly
+from pypsa_gas.optimization.scaled_problem import ScaledProblem
 from pypsa_gas.physics.metrics import EXACT
 from pypsa_gas.solvers.abilities import solvers_with
 from pypsa_gas.solvers.presolve import InfeasibleLimits, presolve
@@ -37,7 +37,7 @@ NEARBY = dict.fromkeys(
 )
 
 
-def solve_slp(model: Cut) -> Solution:
+def solve_slp(model: ScaledProblem) -> Solution:
     if model.options.published:
         return solve_exactly(model, published_slp)
     if model.program.has_free_integers or model.root or not coarsening_pays(model):
@@ -45,11 +45,13 @@ def solve_slp(model: Cut) -> Solution:
     return _from_coarse_start(model)
 
 
-def solve_nlp(model: Cut) -> Solution:
+def solve_nlp(model: ScaledProblem) -> Solution:
     return solve_exactly(model, interior_point)
 
 
-def iterate(model: Cut, program: QuadraticProgram, start: Iterate) -> tuple[Solution, Iterate]:
+def iterate(
+    model: ScaledProblem, program: QuadraticProgram, start: Iterate
+) -> tuple[Solution, Iterate]:
     """Rounds settle slowly beside kinks, so there the tightest tolerance only gets a few more."""
     slp = Slp.of(model, program)
     if not model.laws.has_kinks or (lenient := _lenient(slp)).tolerance == slp.tolerance:
@@ -97,7 +99,7 @@ def _rank(found: tuple[Solution, Iterate]) -> tuple[bool, float]:
     return solution.status != "optimal", solution.cost if solution.solved else math.inf
 
 
-def _from_coarse_start(model: Cut) -> Solution:
+def _from_coarse_start(model: ScaledProblem) -> Solution:
     """With a start of its own, SLP need not wait for the envelope."""
     program, solver, relaxation = model.program, model.solver, model.relaxation
     later = nullcontext(partial(solver.convex, relaxation))
@@ -115,7 +117,7 @@ def _from_coarse_start(model: Cut) -> Solution:
 
 
 def interior_point(
-    model: Cut, program: QuadraticProgram, point: Iterate
+    model: ScaledProblem, program: QuadraticProgram, point: Iterate
 ) -> tuple[Solution, Iterate]:
     solver, laws, slp = model.solver, model.laws, _lenient(Slp.of(model, program))
     try:
@@ -174,7 +176,7 @@ DEARER = 1e-3
 
 
 def with_pipes_at_rest(
-    model: Cut, program: QuadraticProgram, known: Solution, point: Iterate
+    model: ScaledProblem, program: QuadraticProgram, known: Solution, point: Iterate
 ) -> tuple[Solution, Iterate]:
     """Run SLP from where it stalled, with no flow in the pipes that were coming to rest.
 
@@ -208,7 +210,7 @@ def with_pipes_at_rest(
     return replace(solution, row_duals=solution.duals[0][: program.rows], remark=remark), point
 
 
-def _forced_to_rest(model: Cut, program: QuadraticProgram, point: Iterate) -> np.ndarray:
+def _forced_to_rest(model: ScaledProblem, program: QuadraticProgram, point: Iterate) -> np.ndarray:
     law, x = model.friction, point.x
     duals = np.abs(np.broadcast_to(point.multipliers, len(model.laws))[: len(law)])
     dearest = np.abs(program.c + program.Q @ x).max(initial=0.0)

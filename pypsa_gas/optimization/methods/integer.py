@@ -9,12 +9,10 @@ from functools import partial
 
 import numpy as np
 
-from pypsa_gas.model.friction import Directions, Surface
-from pypsa_gas.optimization.cut import Cut
-from pypsa_gas.optimization.friction_law import FrictionLaw
 from pypsa_gas.optimization.methods.exact import iterate
 from pypsa_gas.optimization.methods.slp import Iterate, Slp
 from pypsa_gas.optimization.methods.switching import solve_exactly
+from pypsa_gas.optimization.scaled_problem import ScaledProblem
 from pypsa_gas.solvers.program import QuadraticProgram, SearchLimits, Solution, better
 from pypsa_gas.solvers.solver import SEARCH_SHARE
 
@@ -22,17 +20,17 @@ from pypsa_gas.solvers.solver import SEARCH_SHARE
 class Split:
     """The columns of the direction binaries, and the friction law of each direction's part."""
 
-    def __init__(self, model: Cut) -> None:
-        directions = model.gas.directions
-        assert isinstance(directions, Directions)
+    def __init__(self, model: ScaledProblem) -> None:
+        directions = model.gas.friction.directions
+        assert directions is not None
         self.model = model
         self.binaries = model.scaling.columns(directions.forward)[model.carrying]
         self.parts = [
-            FrictionLaw.of(model.scaling, model.options.planes, part)
+            model.friction.of(model.scaling, model.options.planes, part)
             for part in zip(directions.flows, directions.losses, strict=True)
         ]
 
-    def undirected(self) -> Cut:
+    def undirected(self) -> ScaledProblem:
         """Return the model as SLP has it: the split has no effect, and PELP is the relaxation."""
         model = self.model
         integer = model.program.integer.copy()
@@ -81,7 +79,7 @@ class Split:
             return solver.abilities.conic(self.model.relaxation, cones, limits, x, solver.options)
 
 
-def solve_milp(model: Cut) -> Solution:
+def solve_milp(model: ScaledProblem) -> Solution:
     split, program = Split(model), model.relaxation
     pelp = split.of_pelp()
     if pelp.status == "infeasible":
@@ -96,7 +94,7 @@ OUTSIDE = 1e-8
 MOST_ROUNDS = 40
 
 
-def solve_misocp(model: Cut) -> Solution:
+def solve_misocp(model: ScaledProblem) -> Solution:
     split = Split(model)
     pelp = split.of_pelp()
     if pelp.status == "infeasible":
@@ -124,14 +122,13 @@ def _with_directions_of(split: Split, x: np.ndarray, rounded: bool = False) -> S
             return solution
         rows = program.rows
         for part in split.parts:
-            outside = part.where(part.residual(solution.x) < -OUTSIDE)
-            program = program.with_rows(outside.jacobian(solution.x), 0.0, np.inf)
+            program = part.with_cuts(program, solution.x, OUTSIDE)
         if program.rows == rows:
             return solution
     return Solution("not_converged", message="the tangents did not close in on the cones")
 
 
-def solve_nqp(model: Cut) -> Solution:
+def solve_nqp(model: ScaledProblem) -> Solution:
     split = Split(model)
     # The global solver is named for the search alone; SLP keeps its own.
     local = replace(split.undirected(), solver=model.solver.default())
@@ -165,7 +162,7 @@ def _with_split(split: Split, solution: Solution) -> Solution:
     return replace(solution, x=x)
 
 
-def solve_pelp(model: Cut) -> Solution:
+def solve_pelp(model: ScaledProblem) -> Solution:
     if not model.relaxation.has_free_integers:
         return model.report("pelp", model.solve_root())
     return model.report("pelp", model.solver.mixed(model.relaxation, model.options.mip_gap))
@@ -174,7 +171,7 @@ def solve_pelp(model: Cut) -> Solution:
 MOST_NEWTON_STEPS = 12
 
 
-def solve(model: Cut) -> Solution:
+def solve(model: ScaledProblem) -> Solution:
     first = model.report("first incumbent", _first_incumbent(model))
     solution = model.solver.mixed(model.relaxation, model.options.mip_gap, first)
     if solution.status == "infeasible":
@@ -183,10 +180,10 @@ def solve(model: Cut) -> Solution:
     return replace(model.report("pwl", solution), bound=math.nan)
 
 
-def _first_incumbent(model: Cut) -> Solution:
+def _first_incumbent(model: ScaledProblem) -> Solution:
     """Run Newton's method on the surface, with the plane of each triangle that holds x."""
-    surface, solver = model.gas.surface, model.solver
-    assert isinstance(surface, Surface)
+    surface, solver = model.gas.friction.surface, model.solver
+    assert surface is not None
     friction, active = model.friction, model.carrying
     bits = model.scaling.columns(surface.bits)[active]
     flow, pressure, loss = (a[active] for a in (surface.flow, surface.pressure, surface.loss))

@@ -15,9 +15,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
-from pypsa_gas.optimization.cut import Cut
+from pypsa_gas.model.units import PRESSURE_UNITS
 from pypsa_gas.optimization.methods.newton import make_exact
-from pypsa_gas.optimization.scaling import PRESSURE_UNITS
+from pypsa_gas.optimization.scaled_problem import ScaledProblem
 from pypsa_gas.physics.metrics import EXACT
 from pypsa_gas.solvers.laws import NonlinearLaw
 from pypsa_gas.solvers.program import TYPICAL_COST, QuadraticProgram, Solution, scaled_rows
@@ -116,13 +116,13 @@ def first_penalty(program: QuadraticProgram, point: Iterate) -> float:
 
 @dataclass(frozen=True)
 class Slp:
-    model: Cut
+    model: ScaledProblem
     program: QuadraticProgram  # the model's, with any integers fixed
     tolerance: float  # the share of the cost that the linearisation may still get wrong
     most_rounds: int
 
     @classmethod
-    def of(cls, model: Cut, program: QuadraticProgram) -> Slp:
+    def of(cls, model: ScaledProblem, program: QuadraticProgram) -> Slp:
         default = TIGHT if program.columns + 2 * len(model.laws) <= SMALL else MODERATE
         if model.equations > MANY_EQUATIONS:
             default = LOOSE if model.program.has_free_integers else FINE
@@ -364,7 +364,7 @@ COST_BASE = 1000.0
 
 
 def published_slp(
-    model: Cut, program: QuadraticProgram, point: Iterate
+    model: ScaledProblem, program: QuadraticProgram, point: Iterate
 ) -> tuple[Solution, Iterate]:
     """Repeat γ = T(r), the paper's (15), with δ·‖x − x_last‖² on m and p and δ doubling."""
     friction, x, penalty = model.friction, point.x, FIRST_PENALTY

@@ -14,18 +14,19 @@ from itertools import islice
 
 import numpy as np
 
+from pypsa_gas.features import all_features
 from pypsa_gas.model.linear import ABSENT, Linear
-from pypsa_gas.optimization.cut import Cut
-from pypsa_gas.optimization.methods.choices import Choices
 from pypsa_gas.optimization.methods.coarse import Coarse
 from pypsa_gas.optimization.methods.commitment import at_gas_prices
-from pypsa_gas.optimization.methods.easing import FEWEST_ROUNDS, eased_settings
-from pypsa_gas.optimization.methods.rounding import Rounding
+from pypsa_gas.optimization.methods.disjunctions import Choices
+from pypsa_gas.optimization.methods.penalty_heuristic import FEWEST_ROUNDS, eased_settings
+from pypsa_gas.optimization.methods.rounding_heuristic import Rounding
 from pypsa_gas.optimization.methods.slp import Iterate, first_penalty, with_tangents
+from pypsa_gas.optimization.scaled_problem import ScaledProblem
 from pypsa_gas.solvers.program import QuadraticProgram, Solution
 
 # Solves the physics from a point, for a problem whose integers are fixed.
-Local = Callable[[Cut, QuadraticProgram, Iterate], tuple[Solution, Iterate]]
+Local = Callable[[ScaledProblem, QuadraticProgram, Iterate], tuple[Solution, Iterate]]
 
 # The physics is solved for at most this many settings of the integers.
 MOST_SETTINGS = 8
@@ -45,7 +46,7 @@ EASED_SETTINGS = 4
 WIDE_GAP = 0.02
 
 
-def solve_exactly(model: Cut, local: Local) -> Solution:
+def solve_exactly(model: ScaledProblem, local: Local) -> Solution:
     root = model.report("lower bound", model.solve_root())
     if not root.solved:
         return root
@@ -55,12 +56,12 @@ def solve_exactly(model: Cut, local: Local) -> Solution:
     return replace(_reseated(model, local, solution), bound=root.bound)
 
 
-def _reseated(model: Cut, local: Local, solution: Solution) -> Solution:
+def _reseated(model: ScaledProblem, local: Local, solution: Solution) -> Solution:
     """Let machines that recycle and throttle move to a better corner of their maps.
 
     Each end of the least speed is a local optimum, and only the planes see them both.
     """
-    if not model.maps or not solution.solved or model.solver.remaining <= 0:
+    if not model.switched_laws or not solution.solved or model.solver.remaining <= 0:
         return solution
     enclosed, point = model.with_maps_enclosed(), Iterate(solution.x)
     program = enclosed.program.fixing_integers(point.x)
@@ -81,7 +82,7 @@ def _is_wide(cost: float, bound: float) -> bool:
 
 
 class _Search:
-    def __init__(self, model: Cut, local: Local, root: Solution) -> None:
+    def __init__(self, model: ScaledProblem, local: Local, root: Solution) -> None:
         self.model, self.local, self.root, self.bound = model, local, root, root.bound
         self.best = Solution("not_converged", message="no setting of the switches gave a schedule")
         self.point: Iterate | None = None  # the latest, from which to choose again
@@ -103,23 +104,30 @@ class _Search:
         if model.hint is not None:
             self.bound = float(np.fmax(self.bound, model.hint.bound))
             self._try(Iterate(model.hint.x))
-        if (is_blend := model.laws.has_kinks and not model.stage) and not self.done:
-            # The tangents of mixing tie each flow to its direction, which would blind the search.
-            plain = solve_exactly(model.unblended(), self.local)
-            self._try(Iterate(plain.x) if plain.solved else None)
+        is_blend = model.laws.has_kinks and not model.stage
+        for feature in all_features() if not model.stage and not self.done else ():
+            if (simpler := feature.simplified(model)) is not None:
+                plain = solve_exactly(simpler, self.local)
+                self._try(Iterate(plain.x) if plain.solved else None)
         if model.equations > FEW_EQUATIONS and not model.stage and not self.best.solved:
             self._try(self._held_all_the_time())
-        choices = Choices.of(model.program)
+        choices = Choices.of(model)
         one_step = model.stage or model.scaling.timeline.first.all()
         worth_easing = (one_step and not is_blend) or not self.best.solved
         if not self.done and len(choices) >= MANY_SWITCHES and worth_easing:
             self._ease(choices)
-        if early := self.best.solved and (len(choices) >= MANY_SWITCHES or bool(model.maps)):
+        if early := self.best.solved and (
+            len(choices) >= MANY_SWITCHES or bool(model.switched_laws)
+        ):
             self._improve(choices)
         hopeless = self.best.solved and one_step and len(choices) > TOO_MANY_TO_BRANCH
         if not self.done and not hopeless:
             self._branch()
-            if self.best.solved and not early and (model.maps or (one_step and not model.stage)):
+            if (
+                self.best.solved
+                and not early
+                and (model.switched_laws or (one_step and not model.stage))
+            ):
                 self._improve(choices)
         best = _reseated(model, self.local, replace(self.best, iterations=self.rounds))
         best = replace(best, bound=self.bound)
@@ -237,7 +245,7 @@ class _Search:
         model, x = self.model, self.point.x
         penalty = first_penalty(model.relaxation, self.point)
         laws, linearised = model.with_maps_enclosed().laws, model.relaxation
-        for law in model.maps:
+        for law in model.switched_laws:
             linearised = linearised.with_rows(law.floors(x), 0.0, np.inf)
         linearised = with_tangents(linearised, laws, Iterate(x), penalty)
         padded = np.pad(x, (0, linearised.columns - len(x)))

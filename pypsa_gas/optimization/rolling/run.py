@@ -24,12 +24,11 @@ from pypsa_gas.components.stored.transport import (
     write_peak_flows,
 )
 from pypsa_gas.errors import GasError, listed, require_choice, require_count
+from pypsa_gas.features import all_features
 from pypsa_gas.optimization.options import Hook, Options
 from pypsa_gas.optimization.problem import Problem, checked_options, optimize, variables_per_step
-from pypsa_gas.optimization.rays import may_move
 from pypsa_gas.optimization.rolling.stretch import Stretch, reach
 from pypsa_gas.optimization.rolling.tally import Tally
-from pypsa_gas.optimization.true_ports import placed_draws
 from pypsa_gas.optimization.write import warn_if_unphysical
 from pypsa_gas.patches import copy_without_model, quiet_pypsa, set_objective
 from pypsa_gas.result import Result, save_result
@@ -73,8 +72,8 @@ def optimize_with_rolling_horizon(
             resize_transport(n)
         forget_results(n)
         # The stretches hand back time series alone, so any spare ports must be there before them.
-        if len(grid.corridors):
-            placed_draws(n, grid.corridors, grid.timeline)
+        for feature in all_features():
+            feature.open_ports(n, grid)
         view = with_corridors(n, grid.corridors.table[grid.corridors.borrowed]) if borrowed else n
         excerpt = Excerpt(n, view, timeline)
         plan = Plan.of(n, grid, checked, len(timeline), horizon, overlap)
@@ -142,8 +141,9 @@ class Plan:
     ) -> Plan:
         firsts = range(0, steps - overlap, stride := horizon - overlap)
         affordable = STRETCH_VARIABLES // variables_per_step(n, grid, options)
-        # Moving rays are stated anew for the whole stretch, so that had better be short.
-        count = 1 if may_move(grid, options) else max((affordable - overlap) // stride, 1)
+        # What is refined is stated anew for the whole stretch, so that had better be short.
+        refines = any(feature.refines_model(grid, options) for feature in all_features())
+        count = 1 if refines else max((affordable - overlap) // stride, 1)
         # A user's rule may name any snapshot.
         whole = options.extra_functionality is not None and steps <= affordable
         return cls([slice(k, min(k + horizon, steps)) for k in firsts], count, reach(n), whole)

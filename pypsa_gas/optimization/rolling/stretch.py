@@ -17,12 +17,13 @@ import numpy as np
 from pypsa_gas.components.arrays.grid import build_grid
 from pypsa_gas.components.arrays.timeline import Timeline
 from pypsa_gas.components.state import State
+from pypsa_gas.features import all_features
 from pypsa_gas.optimization.labels import NO_STEP, Labels, Ledger
 from pypsa_gas.optimization.options import Options
-from pypsa_gas.optimization.parts import Spans
 from pypsa_gas.optimization.problem import Problem
 from pypsa_gas.optimization.rolling.window import Budgets, Window
 from pypsa_gas.optimization.scaling import Answer
+from pypsa_gas.optimization.spans import Spans
 from pypsa_gas.result import Result
 
 if TYPE_CHECKING:
@@ -157,9 +158,10 @@ class Stretch:
         """Fill the network's kept steps. What the others then hold means nothing."""
         problem, cost = self.problem, self._cost_before
         gas, model = problem.gas, problem.n.model
-        if gas.mix is not None and model.shape[1] > self._spans.whole.variables.size:
-            # A window has moved the rays, and so replaced the rows that `gas` knows.
-            gas = gas.with_rays(gas.mix.rays)
+        if model.shape[1] > self._spans.whole.variables.size:
+            # A window has refined the model, and so replaced rows that `gas` knows.
+            for feature in all_features():
+                gas = feature.restate(gas)
         variables = Labels.of(model.variables, model.shape[1])
         constraints = Labels.of(model.constraints, model.shape[0])
         answer = replace(

@@ -36,8 +36,8 @@ class Tally:
             hint = " Given those, a longer horizon or overlap may help." * (first > 0)
             self.failure = replace(result, message=f"{where}{hint} {result.message}")
             return False
-        mix = answer.gas and answer.gas.mix
-        self._windows.append(replace(result, rays=len(mix.rays) if mix else 0))
+        sections = answer.all_flows.sections
+        self._windows.append(replace(result, rays=len(sections.rays) if sections else 0))
         self._notes[result.message].append(snapshot)
         return True
 

@@ -17,8 +17,8 @@ from scipy import sparse
 
 from pypsa_gas.model.linear import ABSENT
 from pypsa_gas.optimization.labels import NO_STEP, Ledger
-from pypsa_gas.optimization.parts import FINAL_LINEPACK, NEVER, Spans, within_rounding
 from pypsa_gas.optimization.scaling import LEVELS, Scaling
+from pypsa_gas.optimization.spans import FINAL_LINEPACK, NEVER, Spans, within_rounding
 from pypsa_gas.solvers.presolve import activity_range
 from pypsa_gas.solvers.program import TOLERANCE, QuadraticProgram
 

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from matplotlib.collections import LineCollection
 
-from pypsa_gas.components.arrays.envelopes import configurations
 from pypsa_gas.components.arrays.fluids import speed_of_sound
 from pypsa_gas.errors import GasError, listed
+from pypsa_gas.features.compressors.envelopes import configurations
 from pypsa_gas.plot.style import COLOURS, GREY, INK, axes, label, legend_above, tidy
 from pypsa_gas.plot.view import View
 

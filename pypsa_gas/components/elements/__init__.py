@@ -1,1 +1,0 @@
-"""The kinds of element that switch between modes."""

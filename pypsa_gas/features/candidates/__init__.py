@@ -1,0 +1,1 @@
+"""Candidates: pipes and compressors that are built whole, or not at all."""

@@ -1,0 +1,317 @@
+"""How many rays the corridors need, and a bound that holds for the cone itself.
+
+The rays span less than the cone, so their cost is too high to be a bound. The same rays with
+friction and power lowered enclose the cone, and give one. So do the duals, which say what any other
+ray could save. While the gap is too wide, the rays move to the flow of each section in each step.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from pypsa_gas.components.arrays.grid import Grid
+from pypsa_gas.errors import GasError
+from pypsa_gas.features.corridors.cone import Rays
+from pypsa_gas.features.corridors.equations import (
+    FLOW_ROWS,
+    CorridorModel,
+    RayCombination,
+    add_rays,
+    power_deficit,
+    pressure_excess,
+)
+from pypsa_gas.model.gas import GasModel
+from pypsa_gas.model.linear import ABSENT, Linear
+from pypsa_gas.optimization.methods.switching import NODES, SECONDS
+from pypsa_gas.optimization.options import Options
+from pypsa_gas.optimization.scaled_problem import ScaledProblem
+from pypsa_gas.optimization.scaling import Answer, Scaling
+from pypsa_gas.solvers.dissection import needs_dissection
+from pypsa_gas.solvers.presolve import InfeasibleLimits, merge_rows
+from pypsa_gas.solvers.program import TOLERANCE, TYPICAL_COST, QuadraticProgram, Solution
+from pypsa_gas.solvers.solver import SMALL, Solver
+
+# The first solve has this many rays for each section, by the size of the model.
+FEWEST_RAYS, MOST_FIRST_RAYS, LUMPED_RAYS = 17, 129, 7
+# The first move reaches about as far as the fewest rays lie apart, and each later one less.
+FIRST_WIDTH, NARROWING, MOST_MOVES = 0.2, 0.45, 10
+# The rays stay once a move closes less than this share of the gap.
+LEAST_GAIN = 0.1
+UNKNOWN = Solution("not_converged")
+# Up to this many weights cost little time, so a small model starts with many rays.
+CHEAP_WEIGHTS = 20_000
+# A large enclosing program is solved only this far. What is unproven comes off the bound.
+BOUND_ACCURACY = 1e-6
+
+
+def first_count(grid: Grid) -> int:
+    if grid.corridors["lumped"].all():
+        return LUMPED_RAYS
+    affordable = CHEAP_WEIGHTS // max(int(grid.corridors.section_active.sum()), 1)
+    return min(max(affordable, FEWEST_RAYS), MOST_FIRST_RAYS) | 1
+
+
+def may_move(grid: Grid, options: Options) -> bool:
+    """Lumping is coarser than its few rays, so those are moved only on request."""
+    wanted = ~grid.corridors["lumped"].astype(bool) | (options.ray_gap is not None)
+    return not options.rays and bool(wanted.any())
+
+
+def refined(model: ScaledProblem) -> tuple[ScaledProblem, Solution, float]:
+    """Return the model with good rays, a solution whose bound holds for the cones, and the gap."""
+    options, solver, cone = model.options, model.solver, model.gas.grid.corridors.cone
+    # Over a long horizon a second solve would double the time, so the duals must do.
+    encloses = not needs_dissection(model.relaxation)
+    with _enclosing(model, ceiling=False) if encloses else nullcontext(lambda: UNKNOWN) as wait:
+        model, outer, best = _priced(model)
+        outer = _higher(outer, wait())
+    width = FIRST_WIDTH * FEWEST_RAYS / len(_rays(model))
+    settled = not may_move(model.gas.grid, options)
+    for _ in range(0 if settled else MOST_MOVES):
+        inner, gap = model.solve_root(), _gap(model, outer)
+        if not gap > options.wanted_ray_gap or solver.remaining <= 0:
+            break
+        rays, mean = _rays(model), _ratio(model.scaling, inner if inner.solved else outer)
+        moved = cone.moved(mean, mean if best is None else best, width)
+        finer, bound, best = _priced(_problem_with(model, moved))
+        if inner.solved and not finer.solve_root().solved:
+            # The solvers failed or the time is up, so go back to the rays that worked.
+            model = replace(_problem_with(model, rays), root=inner)
+            break
+        if not inner.solved:
+            with _enclosing(finer) as wait:
+                outer = wait()
+        model, outer, width = finer, _higher(bound, outer), width * NARROWING
+        if inner.solved and _gap(model, outer) > (1 - LEAST_GAIN) * gap:
+            break
+    wanted = not outer.solved or (encloses and _gap(model, outer) > options.wanted_ray_gap)
+    if wanted and outer.status != "infeasible" and (not settled or _needs_ceiling(model, outer)):
+        with _enclosing(model) as wait:
+            outer = _higher(wait(), outer)
+    return model, outer, _gap(model, outer)
+
+
+def with_rays(gas: GasModel, rays: Rays) -> GasModel:
+    """Return the same model with each corridor's cone spanned by these rays."""
+    return gas.with_part(add_rays(gas.build, gas.grid.corridors, gas[CorridorModel], rays))
+
+
+@dataclass(frozen=True)
+class ConeBound:
+    """What is known of the cones around the rays."""
+
+    outer: Solution  # has a bound that holds for the cones
+    gap: float
+
+    def enclosed(self, problem: ScaledProblem) -> QuadraticProgram:
+        return enclosed(problem.scaling, problem.program)
+
+    def bounded(self, problem: ScaledProblem, solution: Solution) -> Solution:
+        return for_the_cone(problem, solution, self.outer)
+
+
+def _rays(model: ScaledProblem) -> Rays:
+    return model.gas[RayCombination].rays
+
+
+def _ratio(scaling: Scaling, solution: Solution) -> np.ndarray:
+    """Return each section's mean r. Where nothing is built, noise leans to the best r."""
+    combination = scaling.gas[RayCombination]
+    weight = np.fmax(combination.weight.value(scaling.values(solution.x)), 1e-30)
+    return (weight * combination.rays.ratio).sum(axis=-1) / weight.sum(axis=-1)
+
+
+def _problem_with(model: ScaledProblem, rays: Rays) -> ScaledProblem:
+    return ScaledProblem.of(
+        Scaling.of(with_rays(model.gas, rays)), model.options, model.solver, model.part
+    )
+
+
+def _priced(model: ScaledProblem) -> tuple[ScaledProblem, Solution, np.ndarray | None]:
+    """Solve with the rays. Its duals give a bound for the cones, and the best r of each section."""
+    scaling, inner = model.scaling, model.solver.convex(model.relaxation)
+    model = replace(model, root=model.report(f"{len(_rays(model))} rays", inner))
+    if not inner.solved:
+        return model, UNKNOWN, None
+    answer = scaling.unscaled(inner)
+    assert answer.row_duals is not None
+    shortfall, best = _shortfall(scaling.gas, answer.row_duals)
+    saving, capacities, per_megawatt = _savings(scaling.gas, shortfall / scaling.cost_unit)
+    columns = scaling.columns(capacities)
+    gain = scaling.operator(capacities * per_megawatt).sum(axis=1)
+    saving += _largest_total(scaling.program, inner.cost, columns, gain)
+    return model, replace(inner, bound=inner.bound - saving) if saving < np.inf else UNKNOWN, best
+
+
+def _enclosing(
+    model: ScaledProblem, ceiling: bool = True
+) -> AbstractContextManager[Callable[[], Solution]]:
+    """The ceiling on fuel lies so close to its floor that it stalls the solver."""
+    program, solver = enclosed(model.scaling, model.relaxation, ceiling), model.solver
+    if program.columns > SMALL:
+        return solver.meanwhile(program, BOUND_ACCURACY)
+    return nullcontext(partial(solver.convex, program))
+
+
+def _needs_ceiling(model: ScaledProblem, outer: Solution) -> bool:
+    """It binds only where power has a negative price."""
+    capped = enclosed(model.scaling, model.relaxation)
+    return not outer.solved or capped.violation(outer.x) > 100 * BOUND_ACCURACY
+
+
+def _higher(one: Solution, other: Solution) -> Solution:
+    """Return the one that proves more."""
+    return max(
+        one, other, key=lambda s: (s.solved, s.bound if s.solved else s.status == "infeasible")
+    )
+
+
+def _gap(model: ScaledProblem, outer: Solution) -> float:
+    """The gap is infinite if only the outer program is feasible, and NaN if rays cannot help."""
+    inner = model.solve_root()
+    if not outer.solved or not inner.solved:
+        return math.inf if outer.solved and inner.status == "infeasible" else math.nan
+    excess = inner.cost - outer.bound
+    return excess / abs(inner.cost) if excess > TOLERANCE * TYPICAL_COST else 0.0
+
+
+def enclosed(scaling: Scaling, program: QuadraticProgram, ceiling: bool = True) -> QuadraticProgram:
+    """Replace the rows of the rays by rows that every point of the cones meets."""
+    gas, c = scaling.gas, scaling.gas.grid.corridors
+    model, combination = gas[CorridorModel], gas[RayCombination]
+    lowered = c.cone.lowered(combination.rays)
+    replaced = [combination.rows[name] for name in ("pressure_max", "pressure_min", "power")]
+    program = program.only_rows(~scaling.has_label(program, replaced))
+    every = np.broadcast_to(c.leader == np.arange(len(c)), c.active.shape)
+    for excess in pressure_excess(c, model, combination.weight, lowered):
+        program = scaling.with_limit(program, excess[(every & c.active)[:, c.sections.element]])
+    program = scaling.with_limit(
+        program, power_deficit(c, model, combination.weight, lowered)[every]
+    )
+    if not ceiling:
+        return program
+    return scaling.with_limit(
+        program, -power_deficit(c, model, combination.weight, combination.rays)[every]
+    )
+
+
+def for_the_cone(model: ScaledProblem, solution: Solution, outer: Solution) -> Solution:
+    """Make the bound, or the proof of infeasibility, hold without the rays."""
+    relaxation, solver = model.relaxation, model.solver
+    bound = outer.bound
+    wanted = solution.status == "infeasible" or (solution.solved and model.options.bound)
+    if relaxation.has_free_integers and outer.solved and wanted and solver.remaining > 0:
+        enclosing = enclosed(model.scaling, relaxation)
+        outer = solver.mixed(enclosing, model.options.mip_gap, solution, NODES, SECONDS)
+        bound = float(np.fmax(bound, outer.bound))
+    if solution.status == "infeasible" and outer.status != "infeasible":
+        message = "no combination of the corridors' rays is feasible, though more rays might be"
+        return Solution("not_converged", message=message)
+    return replace(solution, bound=bound)
+
+
+def enclosing_bound(gas: GasModel, options: Options) -> float:
+    """Bound a model that another solver has solved. Return NaN if ours cannot take it."""
+    try:
+        scaling = Scaling.of(gas)
+        solver = Solver(price_level=scaling.price_level)
+        for ceiling in (False, True):
+            enclosing = enclosed(scaling, scaling.relaxation, ceiling)
+            if (outer := solver.mixed(enclosing, options.mip_gap, None, NODES, SECONDS)).solved:
+                break
+    except (GasError, InfeasibleLimits):
+        return math.nan
+    return outer.bound * scaling.cost_unit
+
+
+# The reduced costs are taken at this many rays, which stand for the whole cone.
+PRICED_RAYS = 513
+
+
+def most_saving(solution: Answer, program: QuadraticProgram, labels: np.ndarray) -> float:
+    """Return the most that the rays which the model lacks could save. It may be infinite.
+
+    `labels` are those of `program`'s columns.
+    """
+    assert solution.gas is not None
+    if solution.row_duals is None:
+        return np.inf
+    shortfall, _ = _shortfall(solution.gas, solution.row_duals)
+    saving, capacities, per_megawatt = _savings(solution.gas, shortfall)
+    columns = np.searchsorted(labels, capacities.label)
+    return saving + _largest_total(merge_rows(program)[0], solution.cost, columns, per_megawatt)
+
+
+def _savings(gas: GasModel, shortfall: np.ndarray) -> tuple[float, Linear, np.ndarray]:
+    """Return the most that fixed corridors could save, the other capacities, and theirs per MW.
+
+    A ray's weight is at most N·pressure_max, so it saves at most that times its shortfall.
+    """
+    c, parallel = gas.grid.corridors, gas[CorridorModel].parallel
+    per_pipe = c.sections.total(shortfall * c.cone.pressure_max)
+    per_megawatt = (per_pipe * parallel.coefficients[..., 0]).sum(axis=0)
+    label = parallel.label.max(axis=0)
+    chosen = (label != ABSENT) & (per_megawatt > 0)
+    fixed = float((per_pipe * parallel.constant).sum())
+    return fixed, Linear.of(label[chosen]), per_megawatt[chosen]
+
+
+def _shortfall(gas: GasModel, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return how far the best ray's reduced cost is below zero, and its r, as steps by sections."""
+    c, y = gas.grid.corridors, np.nan_to_num(y)
+    dual = {
+        name: np.where(rows == ABSENT, 0.0, y[rows])
+        for name, rows in gas[RayCombination].rows.items()
+    }
+    of_drop = np.minimum(dual["pressure_max"] + dual["pressure_min"], 0.0)
+    of_flow = sum(dual[name] for name in FLOW_ROWS)
+    of_power = dual["power"][:, c.sections.element]
+    rays = c.cone.rays(PRICED_RAYS)
+    lowered, most, best = c.cone.lowered(rays), np.full(of_drop.shape, -np.inf), 0 * of_drop
+    for k in range(PRICED_RAYS):
+        power = np.where(of_power < 0, lowered.power[:, k], rays.power[:, k])
+        gain = of_flow * rays.ratio[:, k] + of_drop * lowered.half_drop[:, k] + of_power * power
+        most, best = np.maximum(most, gain), np.where(gain > most, rays.ratio[:, k], best)
+    return np.maximum(most + dual["rays_pressure"], 0.0) * c.section_active, best
+
+
+def _largest_total(
+    program: QuadraticProgram, cost: float, columns: np.ndarray, gain: np.ndarray
+) -> float:
+    """Return the most that Σ gain·x over `columns` can be in a solution below `cost`.
+
+    Even if everything else cost its least, only so much would be left to build corridors with.
+    """
+    paid = program.c != 0
+    least = np.minimum(program.c[paid] * program.low[paid], program.c[paid] * program.high[paid])
+    price, low, high = program.c[columns], program.low[columns], program.high[columns]
+    limited_by_cost = (price > 0) & np.isfinite(least.sum())
+    most = gain @ np.where(limited_by_cost, low, high)
+    gain, price, room = (values[limited_by_cost] for values in (gain, price, high - low))
+    order = np.argsort(-gain / price)
+    spent = np.minimum(np.cumsum((price * room)[order]), max(cost - least.sum(), 0.0))
+    return float(most + (gain / price)[order] @ np.diff(spent, prepend=0.0))
+
+
+# Up to this many variables, a bound that the duals leave weak is worth a solve of our own.
+QUICK_TO_ENCLOSE = 100_000
+
+
+def with_bound_of_cones(
+    gas: GasModel, solution: Answer, program: QuadraticProgram, labels: np.ndarray
+) -> Answer:
+    """Return another solver's answer, with what more rays could save taken off its bound."""
+    cost, of_rays = solution.cost, solution.bound
+    bound = of_rays - most_saving(solution, program, labels)
+    close = cost - bound <= gas.options.wanted_ray_gap * abs(cost)
+    if not close and program.columns <= QUICK_TO_ENCLOSE:
+        bound = float(np.fmax(bound, enclosing_bound(gas, gas.options)))
+    # With integers, the rest of the gap is the search's.
+    gap = ((of_rays if program.integer.any() else cost) - bound) / max(abs(cost), 1e-6)
+    return replace(solution, bound=bound, ray_gap=max(gap, 0.0) if gap < np.inf else math.nan)

@@ -1,0 +1,3 @@
+"""Pipes: mass, momentum and friction in segments, and the linepack that they hold."""
+
+KINDS = {"Pipe": ("Link", "pipes")}

@@ -1,0 +1,1 @@
+"""Coupled plants: Generators that draw their fuel from a gas node."""

@@ -1,1 +1,0 @@
-"""The equations that carry injected gases through the network. Without any, they add nothing."""
