@@ -315,7 +315,10 @@ def last_result(n: Network) -> Result | None:
 
 
 def _with_fixed_grids(n: Network, result: Result, constant: float) -> Result:
-    """After its last solve, PyPSA's iterative expansion adds the grids' cost to its objective."""
+    """Return the result with the cost of the expanded grids in it.
+
+    After its last solve, PyPSA's iterative expansion adds the grids' cost to its objective.
+    """
     objective, now = (math.nan if part is None else float(part) for part in objective_parts(n))
     moved = constant - now
     if not (abs(moved) > 0 and math.isclose(objective, result.objective + moved, rel_tol=1e-9)):

@@ -18,12 +18,12 @@ if TYPE_CHECKING:
 
 
 class Duals:
-    """Duals by label, which it turns into values per hour as PyPSA does for `marginal_price`."""
+    """The duals of a solution, per hour as PyPSA has them for `marginal_price`."""
 
     def __init__(
         self, n: Network, grid: Grid, of_rows: np.ndarray, of_columns: np.ndarray | None
     ) -> None:
-        """`of_columns` is None unless the duals of limits are those of exact physics."""
+        """Take duals by label. `of_columns` is None unless they are those of exact physics."""
         timeline, weights = grid.timeline, n.snapshot_weightings["objective"]
         if uses_periods(n):
             weights = weights.mul(n.investment_period_weightings["objective"], level=0)

@@ -59,7 +59,7 @@ def count_linepack(
 
 
 def count_tanks(n: Network, build: Builder, grid: Grid, tanks: Tanks) -> None:
-    """Where PyPSA counts what storage has given off, its injected gases count as what they are."""
+    """Count the injected gases that storage gives off as what they are, in PyPSA's limits."""
     static = frames.first_scenario(n.components[tanks.component].static).loc[tanks.table.name]
     cyclic = static["e_cyclic" if tanks.component == "Store" else "cyclic_state_of_charge"]
     node = tanks.table.node.to_numpy()
@@ -71,7 +71,7 @@ def count_tanks(n: Network, build: Builder, grid: Grid, tanks: Tanks) -> None:
 
 
 def count_fixed_fuel(n: Network, build: Builder) -> None:
-    """What a coupled plant burns to start and to stay on counts as the rest of its fuel does."""
+    """Count what coupled plants burn to start and to stay on, as the rest of their fuel."""
     fuel = fixed_fuel(n)
     idling = fuel.index[(fuel > 0).any(axis=1)]
     for _, limit in _limits(n).query("type == 'primary_energy'").iterrows() if len(idling) else ():

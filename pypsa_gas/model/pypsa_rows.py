@@ -94,7 +94,7 @@ def balance_terms(build: Builder, buses: pd.Index) -> Linear:
 
 
 def _balances(model: linopy.Model) -> list[str]:
-    """PyPSA splits its nodal balance over several constraints, by the size of their rows."""
+    """Return the names of the constraints over which PyPSA splits its nodal balance."""
     if not (names := [name for name in model.constraints if "nodal_balance" in name]):
         raise missing_in_pypsa("constraint", "Bus-nodal_balance")
     return names

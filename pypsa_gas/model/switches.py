@@ -30,7 +30,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Switches:
-    """Steps by elements of one kind."""
+    """The variables of one kind of switch, as steps by elements."""
 
     flow: Linear
     own_volume: Linear  # without what passes through a bypass
@@ -131,7 +131,7 @@ def add_switches(
 def _close_when_stopped(
     build: Builder, arcs: Arcs, modes: list[Mode], chosen: list[Linear]
 ) -> None:
-    """An element that is off or in maintenance is closed, or else bypassed if its state is free.
+    """Close an element that is off or in maintenance, or bypass it if its state is free.
 
     One that is not built is closed. A free compressor is on only while it is active, or else it
     would dodge its start-up cost and its least time on.

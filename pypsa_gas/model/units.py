@@ -29,7 +29,7 @@ class Units:
 
     @classmethod
     def of(cls, grid: Grid, typical_flow: np.ndarray, model: str) -> Units:
-        """`typical_flow` is by node, and `model` is the flow model."""
+        """Return the units for the `typical_flow` of each node, in the flow `model`."""
         flow = np.maximum(typical_flow / FLOW_UNITS, _least_flow_unit(grid, model))
         return cls(flow[grid.node_of], pressure_units(grid))
 

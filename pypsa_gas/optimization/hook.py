@@ -235,7 +235,10 @@ class _WriteBack:
         warn_if_unphysical(result)
 
     def _checked_solution(self, model: Any) -> Answer:
-        """PyPSA writes back whatever a solver calls "ok"."""
+        """Return the solver's answer, if it passes our checks.
+
+        PyPSA writes back whatever a solver calls "ok".
+        """
         matrices, condition = model.matrices, str(model.termination_condition)
         program, column = read_program(matrices), np.full(model.shape[1] + 1, -1)
         column[matrices.vlabels] = np.arange(program.columns)
@@ -293,7 +296,10 @@ class _WriteBack:
 
 
 def _duals_by_label(model: Any) -> np.ndarray:
-    """In linopy 0.8, `matrices.dual` shifts the duals of a constraint that has masked rows."""
+    """Return the duals of all constraints.
+
+    In linopy 0.8, `matrices.dual` shifts the duals of a constraint that has masked rows.
+    """
     duals = np.zeros(model.shape[0] + 1)
     for _, constraint in model.constraints.items():
         labels = constraint.labels

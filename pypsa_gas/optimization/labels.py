@@ -35,7 +35,7 @@ class Block:
 
     @property
     def labels(self) -> np.ndarray:
-        """As steps by everything else. Without snapshots there is one row."""
+        """The labels, as steps by everything else. Without snapshots there is one row."""
         time = [dim for dim in ("scenario", "snapshot") if dim in self.sizes and self.timed]
         steps = math.prod(self.sizes[dim] for dim in time)
         return self._leading(time).reshape(steps, self.size // max(steps, 1))
@@ -89,7 +89,7 @@ class Labels:
 
     @cached_property
     def in_time(self) -> tuple[np.ndarray, np.ndarray]:
-        """By label, its step or `NO_STEP`, and the first label of its series through time."""
+        """The step of each label or `NO_STEP`, and the first label of its series through time."""
         step, series = np.full(self.size + 1, NO_STEP, np.int32), np.arange(self.size + 1)
         for labels in (block.labels for _, block in self if block.timed):
             step[labels], series[labels] = np.arange(len(labels))[:, None], labels[:1]

@@ -295,7 +295,7 @@ class Problem:
         return found
 
     def _correction(self, cut: ScaledProblem) -> partial[Correction] | None:
-        """Corridors alone have nothing that a replay could correct."""
+        """Return the correction by replay, or None if it is off or there are no pipes."""
         options, start, grid = cut.options, self.opening or self.gas.history.start, self.gas.grid
         if not options.replays or not len(grid.segments):
             return None
@@ -365,7 +365,7 @@ def _free_memory() -> float:
 
 
 class _Built(Exception):
-    """Stops `n.optimize` between building its model and solving it."""
+    """The exception that stops `n.optimize` between building its model and solving it."""
 
 
 def _stop(n: Network, snapshots: Any) -> None:
@@ -458,7 +458,10 @@ def _verified(cut: ScaledProblem, solution: Solution) -> Solution:
 
 
 def _unless_unresolved(cut: ScaledProblem, solution: Solution) -> Solution:
-    """Where a method has stalled, its error may be what lets the gas flow, and so set the cost."""
+    """Discard a stalled solution whose friction is lost in its error.
+
+    Where a method has stalled, its error may be what lets the gas flow, and so set the cost.
+    """
     stalled = (
         METHODS[cut.options.method].exact
         and solution.status == "feasible"
@@ -471,7 +474,9 @@ def _unless_unresolved(cut: ScaledProblem, solution: Solution) -> Solution:
 
 
 def _with_honest_bound(solution: Solution, remarks: list[str]) -> Solution:
-    """The bound and the cost come from two solves, so a tight bound may land just above the cost.
+    """Return the solution with a bound that is not above its cost.
+
+    The bound and the cost come from two solves, so a tight bound may land just above the cost.
 
     If that shows in five digits, the user is told. Beyond the solvers' tolerance, one is wrong.
     """

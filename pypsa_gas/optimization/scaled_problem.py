@@ -90,7 +90,7 @@ class ScaledProblem:
 
     @property
     def switched_laws(self) -> list[Any]:
-        """Those of the laws that are a `SwitchedLaw`."""
+        """The laws that are a `SwitchedLaw`."""
         return [law for law in self.laws.parts if isinstance(law, SwitchedLaw)]
 
     def with_maps_enclosed(self) -> ScaledProblem:
@@ -101,7 +101,10 @@ class ScaledProblem:
         return replace(self, program=Laws(tuple(maps)).relaxed(self.program), laws=Laws(others))
 
     def hides_friction(self, x: np.ndarray) -> bool:
-        """In a tree the demands fix every flow, however small. In a loop, only friction does."""
+        """Return whether the error in friction leaves the flows around a loop open.
+
+        In a tree the demands fix every flow, however small. In a loop, only friction does.
+        """
         grid = self.gas.grid
         has_loop = sum(map(len, grid.arcs)) > len(grid.nodes) - grid.islands
         return has_loop and not self.friction.resolves(x)

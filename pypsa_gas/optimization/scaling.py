@@ -41,7 +41,7 @@ def column_units(gas: GasModel, program: QuadraticProgram, column: np.ndarray) -
 
 
 def _power_unit(program: QuadraticProgram, of_gas: np.ndarray) -> float:
-    """PyPSA's own columns get the unit of the gas, unless the loads are much larger."""
+    """Return the unit of PyPSA's own columns: that of the gas, unless the loads are much larger."""
     loads = np.abs(program.row_low[(program.row_low == program.row_high) & (program.row_low != 0)])
     return (
         max(
@@ -63,7 +63,7 @@ def cost_unit(c: np.ndarray, curvature: np.ndarray) -> float:
 
 @dataclass(frozen=True)
 class Answer:
-    """It is always in MW, bar, kg/s and currency, and its arrays are indexed by linopy's labels."""
+    """A solution in MW, bar, kg/s and currency, with its arrays indexed by linopy's labels."""
 
     status: str
     message: str = ""
@@ -90,7 +90,7 @@ class Answer:
 
     @cached_property
     def all_flows(self) -> Flows:
-        """In every step of the model. Those that it does not cover may have NaN."""
+        """The flows in every step of the model. Those that it does not cover may have NaN."""
         assert self.gas is not None
         return self.gas.flows(self.values, self.scaling.failed if self.scaling else ())
 
@@ -255,7 +255,7 @@ class Scaling:
 
     @cached_property
     def price_level(self) -> float:
-        """Roughly how far the prices of a planning model lie above the unit of cost.
+        """The rough factor by which a planning model's prices lie above the unit of cost.
 
         That unit suits the cheapest running costs, but here the cost of capacity sets the prices.
         """
@@ -402,7 +402,10 @@ def refuse_unsupported(model: Any, matrices: Any) -> None:
 
 
 def refuse_concave(model: Any, program: QuadraticProgram) -> None:
-    """Convex solvers take a concave cost without complaint, and prove a bound that is false."""
+    """Refuse a cost that is not convex.
+
+    Convex solvers take a concave cost without complaint, and prove a bound that is false.
+    """
     if program.is_convex:
         return
     column = int(program.Q.diagonal().argmin())

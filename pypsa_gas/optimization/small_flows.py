@@ -180,7 +180,10 @@ def _groups_with_loops(plain: ScaledProblem, light: np.ndarray) -> np.ndarray | 
 
 
 def _in_units(scaling: Scaling, unit: np.ndarray) -> Scaling:
-    """The columns that change are only ever implied, so their bounds would be far away."""
+    """Return the model with other units for its columns, and no bounds on those.
+
+    The columns that change are only ever implied, so their bounds would be far away.
+    """
     program, factor = scaling.unmerged, unit / scaling.unit
     free = (factor != 1) & (program.low < program.high)
     program = replace(

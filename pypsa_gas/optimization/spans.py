@@ -22,7 +22,7 @@ BALANCES = "energy_balance|nodal_balance"
 
 
 class Spans:
-    """Arrays are by the rows of the `unmerged` program of a whole model, or by its columns."""
+    """The steps that each row of a whole model's `unmerged` program reaches, and each column."""
 
     def __init__(self, whole: Scaling) -> None:
         self.whole, A = whole, whole.unmerged.A

@@ -95,7 +95,10 @@ def most_throughput(n: Network, grid: Grid) -> np.ndarray:
     entering, leaving = np.zeros((2, islands))
 
     def attach(buses: pd.Series, *ends: np.ndarray) -> None:
-        """`ends` are the least and the most MW into the bus, in any order."""
+        """Count a component at its bus.
+
+        `ends` are the least and the most MW into the bus, in any order.
+        """
         node, ends_ = (
             nodes.get_indexer(buses),
             np.nan_to_num(np.stack(ends), posinf=np.inf, neginf=-np.inf),

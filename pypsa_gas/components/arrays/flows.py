@@ -96,7 +96,7 @@ class Flows:
 
     @property
     def mole_fractions(self) -> np.ndarray:
-        """Of the injected gases, as gases by steps by segments."""
+        """The mole fractions of the injected gases, as gases by steps by segments."""
         assert self.mix is not None
         grid = self.grid
         quality = replace(
@@ -106,7 +106,7 @@ class Flows:
 
     @property
     def shares_at_nodes(self) -> np.ndarray:
-        """Those of the injected gases, as gases by steps by nodes."""
+        """The shares of the injected gases, as gases by steps by nodes."""
         none = np.zeros((0, len(self.flow), len(self.grid.nodes)))
         return none if self.mix is None else self.mix.at_nodes
 
@@ -117,13 +117,13 @@ class Flows:
 
     @cached_property
     def density(self) -> np.ndarray | float:
-        """That of the gas in each segment, relative to its own gas."""
+        """The density of the gas in each segment, relative to its own gas."""
         gases = self.grid.gases[self.grid.segments.i]
         return 1.0 if self.mix is None else gases.mass(1.0, self.mix.in_segments)
 
     @cached_property
     def working_points(self) -> WorkingPoints | None:
-        """Those of the compressors with an envelope. They are NaN while one does not run."""
+        """The working points of compressors with an envelope, or NaN while one does not run."""
         if self.on_maps is None:
             return None
         c, shares = self.grid.switches["Compressor"], np.nan_to_num(self.shares_at_nodes)

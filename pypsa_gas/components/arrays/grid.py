@@ -39,7 +39,7 @@ MAX_SEGMENT_STEPS = 1_000_000
 
 @dataclass(frozen=True)
 class Grid:
-    """Everything that the equations need. Points are the nodes, then the inner points."""
+    """The gas elements as arrays. Points are the nodes, and then the junctions inside pipes."""
 
     timeline: Timeline
     nodes: pd.DataFrame
@@ -97,7 +97,7 @@ class Grid:
 
     @cached_property
     def energy(self) -> Energy:
-        """Of the gas at each point. The nodes come first."""
+        """The converter between kg/s and MW at each point."""
         return Energy(self.fluids.heating_value.to_numpy()[self.node_of])
 
     @cached_property

@@ -209,7 +209,7 @@ def after_change(n: Network, strict: bool = False) -> None:
 
 
 def note_envelope_fluids(n: Network) -> None:
-    """An envelope is for the gas that its station takes in when it is given."""
+    """Note for each new envelope the gas that its station now takes in."""
     if "envelope" in n.components["Link"].static:
         new = frames.table(n, "Compressor").query("envelope != '' and envelope_fluid == ''")
         fluid = new.bus0.map(frames.table(n, "Node").carrier).dropna()

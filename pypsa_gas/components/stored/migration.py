@@ -41,7 +41,9 @@ def migrate(n: Network) -> None:
 
 
 def _restate_limits(n: Network, grid: Grid) -> None:
-    """Format 3 has shares by volume in the line, and limits on the lower heating value.
+    """Convert the limits on a blend to moles and gross values.
+
+    Format 3 has shares by volume in the line, and limits on the lower heating value.
 
     Each limit gets the value at which it admits as much of the node's first injected gas as it did.
     """
@@ -79,7 +81,10 @@ def _along(quality: Quality, name: str, shares: np.ndarray) -> np.ndarray:
 
 
 def _same_share(limits: np.ndarray, name: str, old: np.ndarray, new: np.ndarray) -> np.ndarray:
-    """A limit that no share reaches keeps its distance from the own gas."""
+    """Return the limits on the `new` curve that admit the same share as on the `old` one.
+
+    A limit that no share reaches keeps its distance from the own gas.
+    """
     sign = 1 if name.endswith("max") else -1
     worst = np.maximum.accumulate(sign * old)
     end = int(worst.argmax()) + 1

@@ -176,7 +176,7 @@ def current_solve(n: Network) -> dict[str, Any]:
 
 
 def has_changed(n: Network) -> bool:
-    """Whether any input differs from those of the last solve. Formats before 4 cannot tell."""
+    """Return whether an input differs from the last solve's. Formats before 4 cannot tell."""
     solved = last_solve(n).get("inputs")
     return solved is not None and solved != input_digest(n)
 

@@ -262,7 +262,10 @@ def _size_links(n: Network, grid: Grid) -> None:
 
 
 def _keep_capital_cost(n: Network, size: pd.Series) -> None:
-    """A pipe's size in MW moves with its pressure limits, but its steel costs what it cost."""
+    """Rescale the cost per MW so that each element's total stays the same.
+
+    A pipe's size in MW moves with its pressure limits, but its steel costs what it cost.
+    """
     links = n.components["Link"].static
     if GIVEN + "p_nom" not in links:
         return

@@ -35,7 +35,10 @@ OWN_GAS = -1
 
 @dataclass(frozen=True)
 class Blend:
-    """Its length is the number of injected gases. A node's own gas is never one of them."""
+    """The injected gases, where they can get to, and the limits on them.
+
+    Its length is the number of injected gases. A node's own gas is never one of them.
+    """
 
     fluids: pd.DataFrame
     injections: pd.DataFrame  # the `node` of each, and the position of its `gas`, or OWN_GAS
@@ -70,7 +73,10 @@ class Blend:
         )
 
     def quality(self, own: pd.DataFrame, gases: Gases) -> Quality:
-        """A fluid without a norm density or a molar mass gets one from its speed of sound."""
+        """Return the standards' figures of the gases at each node.
+
+        A fluid without a norm density or a molar mass gets one from its speed of sound.
+        """
         every = self.beside(own)
         density = np.array([f.norm_density.fillna(norm_density(_molar_mass(f))) for f in every])
         as_ideal = norm_density(GAS_CONSTANT * own.temperature / own.speed_of_sound**2)
@@ -151,7 +157,10 @@ def _links_between(n: Network, nodes: pd.DataFrame) -> pd.DataFrame:
 
 
 def _tanks(n: Network, nodes: pd.Index, blended: np.ndarray) -> pd.DataFrame:
-    """Their index, such as "Store cavern", is what a State knows them by."""
+    """Return the storage that holds a blend.
+
+    Their index, such as "Store cavern", is what a State knows them by.
+    """
     rows = [
         (component, name, nodes.get_loc(bus))
         for component in STORAGE

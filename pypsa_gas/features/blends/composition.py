@@ -9,7 +9,10 @@ import numpy as np
 
 @dataclass(frozen=True)
 class Mix:
-    """Shares are by volume, as gases by steps by places. The other arrays are steps by places."""
+    """The composition of a blend in a solution.
+
+    Shares are by volume, as gases by steps by places. The other arrays are steps by places.
+    """
 
     at_nodes: np.ndarray  # NaN where a relaxation has none
     in_segments: np.ndarray

@@ -29,7 +29,7 @@ INJECTING = 1e-4
 
 @dataclass(frozen=True)
 class Caps:
-    """Arrays are steps by nodes."""
+    """The highest shares that a solve may plan, as steps by nodes."""
 
     cause: np.ndarray  # the limit behind each cap, as a position in limits by steps by nodes
     mean: np.ndarray  # by gas: the highest mean share that the solve may have

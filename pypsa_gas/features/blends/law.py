@@ -34,7 +34,7 @@ UPWARD_SHARE = 0.05
 
 @dataclass(frozen=True)
 class Affine:
-    """Turns a solution into one quantity for each equation."""
+    """An affine function of the solution, with one value for each equation."""
 
     matrix: sparse.csr_array
     constant: np.ndarray
@@ -99,7 +99,10 @@ class MixingLaw(NonlinearLaw):
         return True
 
     def start(self, x: np.ndarray) -> np.ndarray:
-        """A relaxation's shares mean nothing. At none, the tangents carry gas along its flows."""
+        """Return x without any injected gas.
+
+        A relaxation's shares mean nothing. At none, the tangents carry gas along its flows.
+        """
         x = x.copy()
         x[self.left.matrix.indices] = x[self.right.matrix.indices] = 0.0
         return x

@@ -48,7 +48,10 @@ def built(n: Network, names: pd.Index) -> np.ndarray:
 
 
 def _is_built(links: pd.DataFrame) -> pd.Series:
-    """A solver may leave a trace of a module that it did not build."""
+    """Return whether each Link has its module.
+
+    A solver may leave a trace of a module that it did not build.
+    """
     return links.p_nom_opt >= _LEAST_SIZE
 
 
@@ -89,7 +92,10 @@ def sized_as_built(n: Network) -> Iterator[None]:
 
 
 def _refuse_edits(links: pd.DataFrame) -> None:
-    """These attributes make a module of a Link, so any edit of them would be lost."""
+    """Refuse changes to the attributes that we set on a candidate's Link.
+
+    These attributes make a module of a Link, so any edit of them would be lost.
+    """
     ours = links.reindex(columns=[MODULE, _COST])
     given = {"p_nom_max": ours[MODULE], "p_nom_mod": ours[MODULE], "capital_cost": ours[_COST]}
     for attribute, value in (given | {"p_nom_extendable": ours[MODULE] > 0}).items():

@@ -29,7 +29,7 @@ MOST_CUT_ROUNDS = 10
 
 
 def with_candidates(model: ScaledProblem, solve: Callable[[ScaledProblem], Solution]) -> Solution:
-    """`solve` finds the exact schedule of one design."""
+    """Return the best design. `solve` finds the exact schedule of one."""
     columns = model.scaling.columns(model.gas.decisions)[0]
     free = columns[model.program.low[columns] < model.program.high[columns]]
     return _Search(model, solve, free).run() if len(free) else solve(model)
@@ -78,7 +78,10 @@ class _Search:
         return self._answer()
 
     def _raise_floors(self, split: SplitFriction) -> None:
-        """A local solve that fails proves nothing of its design, but the relaxation may."""
+        """Raise the lower bound of each design that was solved, with the split relaxation.
+
+        A local solve that fails proves nothing of its design, but the relaxation may.
+        """
         for design, floor in self.floors.items():
             for _ in range(MOST_CUT_ROUNDS):
                 if floor >= self.worth_trying or self.remaining <= 0:

@@ -26,12 +26,12 @@ _CORNERS = (
 
 
 class BadEnvelope(ValueError):
-    """Its message says what is wrong and what to do, but not where."""
+    """An error in an envelope. Its message says what is wrong and what to do, but not where."""
 
 
 @dataclass(frozen=True)
 class Configuration:
-    """One way to run a station's machines. Points are shares of its extent: see `physics.maps`."""
+    """One way to run a station's machines. Points are shares of its extent: see `maps.py`."""
 
     name: str
     extent: np.ndarray  # the largest Q in m³/s, and the largest ratio less 1

@@ -33,7 +33,7 @@ from pypsa_gas.model.switches import Switches
 
 @dataclass(frozen=True)
 class Drives:
-    """Arrays are steps by compressors."""
+    """The shaft power and the fuel in the model, as steps by compressors."""
 
     power: Linear  # W
     fuel: Linear  # what the drive draws

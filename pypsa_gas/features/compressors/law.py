@@ -69,7 +69,7 @@ class PowerLaw(NonlinearLaw):
         return self._spread(self.formula.hessian(*self._at(x)), -weight)
 
     def curvature(self, x: np.ndarray, weight: np.ndarray) -> sparse.csr_array:
-        """A product curves both ways. This keeps the directions in which it curves upwards."""
+        """Return the part of the Hessian that curves upwards. A product curves both ways."""
         flow, inlet, outlet = at = self._at(x)
         typical = np.maximum(flow, LEAST_FLOW * self.typical_flow)
         size = np.stack([typical, *PRESSURE_SHARE * np.maximum([inlet, outlet], 1e-3)], axis=-1)

@@ -22,7 +22,10 @@ AT_THE_LIMIT = 1e-6
 
 @dataclass(frozen=True)
 class WorkingPoints:
-    """Arrays end in an axis of compressors, and are NaN for those without an envelope."""
+    """Where the machines run on their maps.
+
+    Arrays end in an axis of compressors, and are NaN for those without an envelope.
+    """
 
     configuration: np.ndarray
     flow: np.ndarray  # m³/s into the machines
@@ -35,7 +38,7 @@ class WorkingPoints:
 
 @dataclass(frozen=True)
 class Machines:
-    """Arrays run over the configurations, station after station.
+    """The configurations of all stations with an envelope, station after station.
 
     A map sees a flow V and an inlet pressure R with Q = V·c²_ref/R, and a lift L with y = 1 + L/R.
     With κ = c²(p_in)/c²_ref, either V = m·κ and R = p_in, which takes the map's ratios as they

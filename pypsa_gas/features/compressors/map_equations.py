@@ -28,7 +28,7 @@ MARGIN = 0.01
 
 @dataclass(frozen=True)
 class MachineModel:
-    """Arrays are steps by configurations."""
+    """The variables of the machines, as steps by configurations."""
 
     machines: Machines
     running: Linear  # z

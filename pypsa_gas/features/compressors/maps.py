@@ -103,7 +103,10 @@ class MapPower:
         return inlet > _AT_REST
 
     def _point(self, flow: np.ndarray, inlet: np.ndarray, outlet: np.ndarray) -> np.ndarray:
-        """Machines at rest have no working point, so they get the slopes at the centre."""
+        """Return the working point on the map.
+
+        Machines at rest have no working point, so they get the slopes at the centre.
+        """
         running = self.running(inlet)
         point = np.array([flow / self.flow_max, (outlet - inlet) / self.lift_max])
         return np.where(running, point / np.where(running, inlet, 1.0), self.centre.T)

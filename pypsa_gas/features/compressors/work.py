@@ -32,7 +32,7 @@ def shaft_power_units(build: Builder, grid: Grid) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Work:
-    """power = formula(flow, inlet, outlet). Arrays are steps by the columns of `build`."""
+    """The equation power = formula(flow, inlet, outlet), as steps by the columns of `build`."""
 
     name: str
     power: Linear  # its first term is a variable wherever the law holds

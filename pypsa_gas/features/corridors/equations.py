@@ -58,7 +58,7 @@ class CorridorModel:
 
 @dataclass(frozen=True)
 class _Pooling:
-    """Gives corridors that share a state one set of variables and rows, for all their pipes.
+    """A builder that gives corridors with a shared state one set of variables and rows.
 
     Each corridor gets its share of those variables, and the labels of those rows.
     """

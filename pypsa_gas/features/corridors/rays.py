@@ -58,7 +58,10 @@ def first_count(grid: Grid) -> int:
 
 
 def may_move(grid: Grid, options: Options) -> bool:
-    """Lumping is coarser than its few rays, so those are moved only on request."""
+    """Return whether the solve may move the rays.
+
+    Lumping is coarser than its few rays, so those are moved only on request.
+    """
     wanted = ~grid.corridors["lumped"].astype(bool) | (options.ray_gap is not None)
     return not options.rays and bool(wanted.any())
 
@@ -152,7 +155,10 @@ def _priced(model: ScaledProblem) -> tuple[ScaledProblem, Solution, np.ndarray |
 def _enclosing(
     model: ScaledProblem, ceiling: bool = True
 ) -> AbstractContextManager[Callable[[], Solution]]:
-    """The ceiling on fuel lies so close to its floor that it stalls the solver."""
+    """Start solving the program that encloses the cones.
+
+    The ceiling on fuel lies so close to its floor that it stalls the solver.
+    """
     program, solver = enclosed(model.scaling, model.relaxation, ceiling), model.solver
     if program.columns > SMALL:
         return solver.meanwhile(program, BOUND_ACCURACY)
@@ -160,7 +166,7 @@ def _enclosing(
 
 
 def _needs_ceiling(model: ScaledProblem, outer: Solution) -> bool:
-    """It binds only where power has a negative price."""
+    """Return whether the ceiling on fuel binds, as it does where power has a negative price."""
     capped = enclosed(model.scaling, model.relaxation)
     return not outer.solved or capped.violation(outer.x) > 100 * BOUND_ACCURACY
 
@@ -173,7 +179,10 @@ def _higher(one: Solution, other: Solution) -> Solution:
 
 
 def _gap(model: ScaledProblem, outer: Solution) -> float:
-    """The gap is infinite if only the outer program is feasible, and NaN if rays cannot help."""
+    """Return the share of the cost between the rays and the enclosing program.
+
+    The gap is infinite if only the outer program is feasible, and NaN if rays cannot help.
+    """
     inner = model.solve_root()
     if not outer.solved or not inner.solved:
         return math.inf if outer.solved and inner.status == "infeasible" else math.nan

@@ -73,7 +73,7 @@ class SplitFriction:
         """Return it with the tangents of the cones that x lies outside of, if there are any."""
         program = self.program
         for part in self.parts:
-            program = part.with_cuts(program, x, OUTSIDE)
+            program = part.with_cone_tangents(program, x, OUTSIDE)
         return replace(self, program=program) if program.rows > self.program.rows else None
 
 

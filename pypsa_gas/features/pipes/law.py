@@ -76,7 +76,10 @@ class FrictionLaw(NonlinearLaw):
         return replace(self, **{name: getattr(self, name)[keep] for name in arrays})
 
     def pressure_at(self, x: np.ndarray) -> np.ndarray:
-        """A candidate that is not built has neither pressure nor flow, and so no friction."""
+        """Return each segment's pressure, but never 0.
+
+        A candidate that is not built has neither pressure nor flow, and so no friction.
+        """
         return np.maximum(self.pressure @ x, self.least_pressure)
 
     def ratio(self, x: np.ndarray) -> np.ndarray:
@@ -103,7 +106,7 @@ class FrictionLaw(NonlinearLaw):
         )
 
     def resolves(self, x: np.ndarray) -> bool:
-        """Whether the error is small beside the load, and not only beside the range."""
+        """Return whether the error is small beside the load, and not only beside the range."""
         return self.error(x) <= RESOLVED * self.load(x)
 
     def rows(self, of_flow: np.ndarray, of_pressure: np.ndarray) -> sparse.csr_array:
@@ -121,7 +124,9 @@ class FrictionLaw(NonlinearLaw):
     def coefficients(
         self, x: np.ndarray, before: np.ndarray | None
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Friction has no slope at zero flow, which is where a loop with a station may force it.
+        """Return the factors on flow and pressure of the linearised law.
+
+        Friction has no slope at zero flow, which is where a loop with a station may force it.
 
         Tangents only halve the flow on their way there, so a flow that has just been halved
         gets the secant through zero. At zero, the slope is that of the flow which the difference
@@ -164,7 +169,9 @@ class FrictionLaw(NonlinearLaw):
             program = program.with_rows(rows, low, high)
         return program
 
-    def with_cuts(self, program: QuadraticProgram, x: np.ndarray, slack: float) -> QuadraticProgram:
+    def with_cone_tangents(
+        self, program: QuadraticProgram, x: np.ndarray, slack: float
+    ) -> QuadraticProgram:
         """Add the tangent of each cone γ·p ≥ m² that x lies more than `slack` outside of."""
         return program.with_rows(self.where(self.residual(x) < -slack).jacobian(x), 0.0, np.inf)
 
@@ -184,7 +191,7 @@ class FrictionLaw(NonlinearLaw):
         return coarse, mean
 
     def cones(self, exact: bool) -> Cones:
-        """For flows that are never negative, return γ·p = m² (16d) or γ·p ≥ m² (17b)."""
+        """Return γ·p = m² (16d) or γ·p ≥ m² (17b), for flows that are never negative."""
         per_unit = 1 / self.unit
         return Cones(
             root=scaled_rows(np.sqrt(self.resistance) * per_unit, self.flow),

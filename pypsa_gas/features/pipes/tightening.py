@@ -1,8 +1,8 @@
 """A better bound, from narrower ranges of flow and pressure.
 
 Whatever lies outside the ranges breaks a constraint or costs more than the exact solution, so the
-envelope over them still bounds the optimum. The ranges come first from propagating the
-constraints, then from minimising and maximising each variable over the current envelope.
+relaxation over them still bounds the optimum. The ranges come first from propagating the
+constraints, then from minimising and maximising each variable over the current relaxation.
 """
 
 from __future__ import annotations
@@ -25,7 +25,7 @@ from pypsa_gas.solvers.program import QuadraticProgram, Solution
 
 logger = logging.getLogger(__name__)
 
-# The narrower envelopes have this many planes a side.
+# The narrower relaxations have this many planes a side.
 PLANES = 5
 # Each range keeps this margin beyond what was computed, for the solver's tolerance.
 MARGIN = 1e-5
@@ -42,10 +42,10 @@ def tightened_bound(model: ScaledProblem, program: QuadraticProgram, exact: Solu
     while len(friction) and not exact.cost - bound <= 1e-6 * abs(exact.cost):
         program = propagated(program, 20, MARGIN)
         a, b = _ratio_range(program, friction, a, b)
-        envelope = replace(friction, ratio_min=a, ratio_max=b, planes=PLANES).relaxed(program)
-        envelope = envelope.with_rows(*_tangents_at(friction, exact.x, a, b))
+        relaxation = replace(friction, ratio_min=a, ratio_max=b, planes=PLANES).relaxed(program)
+        relaxation = relaxation.with_rows(*_tangents_at(friction, exact.x, a, b))
         started = time.perf_counter()
-        relaxed = model.solver.convex(envelope)
+        relaxed = model.solver.convex(relaxation)
         if not relaxed.solved:
             break
         bound = float(np.fmax(bound, relaxed.bound))
@@ -57,7 +57,7 @@ def tightened_bound(model: ScaledProblem, program: QuadraticProgram, exact: Solu
         laws = np.lexsort((-urgency, visits))[: max(int(BATCH * len(friction)), 50)]
         visits[laws] += 1
         with model.solver.timed():
-            cut_off = _cheaper_than(envelope, exact, relaxed)
+            cut_off = _cheaper_than(relaxation, exact, relaxed)
             a, b = _narrowed(cut_off, friction, laws, a, b, exact.x, until)
     return bound
 
@@ -87,9 +87,9 @@ def _tangents_at(
 
 
 def _cheaper_than(
-    envelope: QuadraticProgram, exact: Solution, relaxed: Solution
+    relaxation: QuadraticProgram, exact: Solution, relaxed: Solution
 ) -> QuadraticProgram:
-    cuts = CostCuts(envelope)
+    cuts = CostCuts(relaxation)
     cuts.add_around(exact.x, (0.03, 0.1, 0.3))
     cuts.add_around(relaxed.x, ())
     linear = cuts.program
@@ -106,7 +106,7 @@ def _narrowed(
     x: np.ndarray,
     deadline: float,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Bound r = m/p itself, which is all that the envelope depends on.
+    """Bound r = m/p itself, which is all that the relaxation depends on.
 
     If m − r₀·p is at most d, then r is at most r₀ + d/p, with the least favourable p.
     """

@@ -113,7 +113,10 @@ class Correction:
         return self._bounded(self._held(Outcome(self.plain, first)), first)
 
     def _despite(self, infeasible: Solution) -> Outcome:
-        """The plain equations' one compressibility may be all that stands in the way."""
+        """Try an infeasible problem again with the most favourable compressibility.
+
+        The plain equations' one compressibility may be all that stands in the way.
+        """
         generous = Outcome(self.plain, infeasible, terms=most_generous(self.plain))
         if (first := self._searched(generous)).solution.solved:
             found = self._bounded(self._held(first), first.solution)
@@ -238,7 +241,10 @@ class Correction:
         return best if best.solution.solved else self._without_switching(best)
 
     def _without_switching(self, failed: Outcome) -> Outcome:
-        """A switch sends a surge through the pipes, so a schedule without any may still hold."""
+        """Look for a schedule in which each free switch keeps one state.
+
+        A switch sends a surge through the pipes, so a schedule without any may still hold.
+        """
         if self.plain.solver.remaining <= 0 or len(self.plain.scaling.timeline) == 1:
             return failed
         if not (calm := self._searched(failed, switching=False)).solution.solved:
@@ -303,7 +309,7 @@ def _next(
 
 
 def _stays_near(model: ScaledProblem, found: Solution, last: Answer, run: Trajectory) -> bool:
-    """Whether no pressure has moved much further than the `last` schedule was off in its run."""
+    """Return whether no pressure has moved much further than the `last` schedule was off."""
     before = last.flows
     beyond = np.maximum(pressure_breaches(run)[2], 0.0)
     off = (run.pressure - before.pressure, run.packing - before.packing, beyond)
@@ -313,7 +319,7 @@ def _stays_near(model: ScaledProblem, found: Solution, last: Answer, run: Trajec
 
 
 def _is_congested(plain: ScaledProblem, solution: Solution) -> bool:
-    """Whether the pipes' equations have a price, so that their slopes set cost and prices."""
+    """Return whether the pipes' equations have a price, so that their slopes matter."""
     return not solution.cost - bound_by_duals(plain, solution) <= UNCONGESTED * cost_size(
         plain.program, solution.x
     )

@@ -54,7 +54,10 @@ class Margins:
 
     @classmethod
     def of(cls, run: Trajectory, last: Margins | None, cyclic: bool, goes_on: bool) -> Margins:
-        """With `goes_on`, a later window begins where the run ends."""
+        """Return the margins that the run calls for.
+
+        With `goes_on`, a later window begins where the run ends.
+        """
         grid, nodes, jumps = run.schedule.grid, run.lowest.shape[1], Jumps.of(run)
         extreme, end = SIGN * [run.lowest, run.highest], SIGN * run.pressure[:, :nodes]
         opening = np.roll(end[0], 1, axis=0)

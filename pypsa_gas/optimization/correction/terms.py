@@ -31,7 +31,7 @@ NEGLIGIBLE = 0.01
 
 @dataclass(frozen=True)
 class Term:
-    """variable = value + change, for the steps that were solved. The change is 0 at the run."""
+    """A correction: variable = value + change in the solved steps. The change is 0 at the run."""
 
     variable: Linear
     value: np.ndarray
@@ -71,13 +71,16 @@ class Terms:
         return replace(self, linepack=linepack, friction=friction, others=others)
 
     def are_void(self, gas: GasModel) -> bool:
-        """Whether they change nothing but the linepack of steady flow, on which nothing depends."""
+        """Return whether they change only the linepack of steady flow, on which nothing depends."""
         is_idle = gas.history.model == "steady" and not gas.grid.segments.rise.any()
         terms = (term for term in (self.friction, *self.others) if not term.is_limit)
         return is_idle and not any((np.abs(term.value) > TOLERANCE).any() for term in terms)
 
     def beside(self, earlier: Terms | None, run: Trajectory) -> Terms:
-        """A run says nothing of a candidate that it lacks, which so keeps its earlier terms."""
+        """Return these terms, with the `earlier` ones where the run has no pipe.
+
+        A run says nothing of a candidate that it lacks, which so keeps its earlier terms.
+        """
         known = run.schedule.grid.active
         return Terms(
             self.linepack.where(known, earlier.linepack if earlier else None),
@@ -162,7 +165,10 @@ def _unless_negligible(share: np.ndarray) -> np.ndarray:
 
 
 def if_built(gas: GasModel, steps: slice, values: np.ndarray) -> Linear:
-    """A candidate that is not built has no pressure and no flow, and must have no τ."""
+    """Return `values` times the decision to build.
+
+    A candidate that is not built has no pressure and no flow, and must have no τ.
+    """
     candidates = gas.pipes.candidates
     return Linear.given(values) if candidates is None else candidates.built[steps] * values
 

@@ -83,7 +83,7 @@ class Choices:
 
     @cached_property
     def tightness(self) -> np.ndarray:
-        """About how many rows of each alternative tie columns together."""
+        """The rough number of each alternative's rows that tie columns together."""
         ties = np.where(np.diff(self.A.indptr) > 1, 1.0, -1e-3)
         return np.bincount(self.owner, ties, len(self.binary))
 
@@ -99,7 +99,7 @@ class Choices:
 
     @cached_property
     def neighbours(self) -> sparse.csr_array:
-        """Groups by groups, not zero where they have a column in common."""
+        """The matrix of groups by groups that is not zero where they share a column."""
         rows = np.arange(len(self.owner))
         shape = len(self), len(rows)
         used = sparse.csr_array((np.ones(len(rows)), (self.group[self.owner], rows)), shape) @ abs(

@@ -52,7 +52,7 @@ def solve_nlp(model: ScaledProblem) -> Solution:
 def iterate(
     model: ScaledProblem, program: QuadraticProgram, start: Iterate
 ) -> tuple[Solution, Iterate]:
-    """Rounds settle slowly beside kinks, so there the tightest tolerance only gets a few more."""
+    """Run SLP, with a looser tolerance first if a constraint is nonsmooth."""
     slp = Slp.of(model, program)
     if not model.laws.has_kinks or (lenient := _lenient(slp)).tolerance == slp.tolerance:
         return _until_settled(slp, start)
@@ -90,7 +90,10 @@ def _until_settled(slp: Slp, start: Iterate) -> tuple[Solution, Iterate]:
 
 
 def _lenient(slp: Slp) -> Slp:
-    """The tightest default tolerance is for rounds that come cheap, and not for after a stall."""
+    """Return the loop with a tolerance that is at most moderate.
+
+    The tightest default tolerance is for rounds that come cheap, and not for after a stall.
+    """
     return replace(slp, tolerance=slp.model.options.tolerance or max(slp.tolerance, MODERATE))
 
 
@@ -100,15 +103,15 @@ def _rank(found: tuple[Solution, Iterate]) -> tuple[bool, float]:
 
 
 def _from_coarse_start(model: ScaledProblem) -> Solution:
-    """With a start of its own, SLP need not wait for the envelope."""
+    """Run SLP from the solution on longer steps, while the relaxation is being solved."""
     program, solver, relaxation = model.program, model.solver, model.relaxation
     later = nullcontext(partial(solver.convex, relaxation))
-    with solver.meanwhile(relaxation) if model.options.bound else later as envelope:
+    with solver.meanwhile(relaxation) if model.options.bound else later as wait_for_bound:
         point = coarse_start(model)
         solution = Solution("not_converged") if point is None else iterate(model, program, point)[0]
         if solution.solved and not model.options.bound:
             return replace(solution, bound=math.nan)
-        relaxed = model.report("lower bound", envelope())
+        relaxed = model.report("lower bound", wait_for_bound())
     if not solution.solved:
         if not relaxed.solved:
             return relaxed

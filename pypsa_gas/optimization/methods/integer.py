@@ -1,4 +1,4 @@
-"""The envelope, and the methods with a binary for each flow direction: milp, misocp and nqp."""
+"""The relaxation, and the methods with a binary for each flow direction: milp, misocp and nqp."""
 
 from __future__ import annotations
 
@@ -67,7 +67,7 @@ class Split:
         return other if other.solved and not best.cost <= other.cost else best
 
     def search(self, exact: bool, start: Solution) -> Solution:
-        """Branch and bound over γ·p ≥ m², or γ·p = m² if `exact`."""
+        """Run branch and bound over γ·p ≥ m², or γ·p = m² if `exact`."""
         solver = self.model.solver
         if solver.remaining <= 0:
             return Solution("not_converged", message="time limit reached")
@@ -122,7 +122,7 @@ def _with_directions_of(split: Split, x: np.ndarray, rounded: bool = False) -> S
             return solution
         rows = program.rows
         for part in split.parts:
-            program = part.with_cuts(program, solution.x, OUTSIDE)
+            program = part.with_cone_tangents(program, solution.x, OUTSIDE)
         if program.rows == rows:
             return solution
     return Solution("not_converged", message="the tangents did not close in on the cones")

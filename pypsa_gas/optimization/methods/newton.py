@@ -69,7 +69,10 @@ def make_exact(
 
 
 class _Factors:
-    """Ordering a matrix takes longer than factorising it, so the last ordering is used again."""
+    """A factorisation that keeps its ordering.
+
+    Ordering a matrix takes longer than factorising it, so the last ordering is used again.
+    """
 
     def __init__(self) -> None:
         self._solver: qdldl.Solver = None
@@ -123,6 +126,9 @@ def _breached(program: QuadraticProgram, x: np.ndarray) -> np.ndarray:
 
 
 def _freedom(value: np.ndarray, low: np.ndarray, high: np.ndarray, held: np.ndarray) -> np.ndarray:
-    """What is at a limit may still leave it, but less so each time that it tries to cross."""
+    """Return how freely each variable may move.
+
+    What is at a limit may still leave it, but less so each time that it tries to cross.
+    """
     distance = np.minimum(np.minimum(value - low, high - value), 1.0)
     return distance**2 + 0.03 * distance + AT_A_LIMIT * STIFFENING**held * (low < high)

@@ -106,7 +106,10 @@ def saved_by_errors(
 
 
 def first_penalty(program: QuadraticProgram, point: Iterate) -> float:
-    """Missing a tangent must cost more than meeting it with the dearest variable would."""
+    """Return the first cost of missing a tangent.
+
+    Missing a tangent must cost more than meeting it with the dearest variable would.
+    """
     slopes = np.abs(program.c + program.Q @ point.x)
     known = np.abs(point.multipliers).max(initial=0.0)
     # A capacity is paid for once and used in every step, so its cost needs less of a margin.
@@ -263,7 +266,7 @@ class Slp:
         return float(np.abs(point.multipliers * change).sum()) / cost_size(self.program, point.x)
 
     def is_unsharp(self, point: Iterate) -> bool:
-        """Whether the kinks are still too round for a solution to count as one of the true laws."""
+        """Return whether the kinks are too smoothed for a solution of the true laws."""
         shows = (point.rounding or 0.0) > LEAST_ROUNDING and self.blur(point) > self.tolerance
         return shows or point.is_blunt
 
@@ -336,7 +339,7 @@ class Damping:
         self.level = min(max(10 * self.level, self._least), MOST_DAMPING)
 
     def after_failure(self) -> bool:
-        """More curvature makes a round easier to solve. Return whether to try that."""
+        """Raise the damping, which makes a round easier, and return whether to try again."""
         self._failures += 1
         self.level = min(100 * self.level, MOST_DAMPING)
         return self._failures < 4
@@ -349,7 +352,7 @@ class Penalty:
         self.level, self._highest, self._missed = first, first * 1e4, np.inf
 
     def after_miss(self, missed: float, settled: bool) -> bool:
-        """Rise unless the misses are shrinking. Return False if even the highest fails."""
+        """Raise the penalty unless the misses shrink. Return False if even the highest fails."""
         before, self._missed = self._missed, missed
         if settled or missed > before / 2:
             if self.level >= self._highest and missed > 0.999 * before:

@@ -1,6 +1,6 @@
 """Exact physics together with integers: free switches, and unit commitment.
 
-The mixed-integer envelope gives the bound and the first settings, and the physics is solved
+The mixed-integer relaxation gives the bound and the first settings, and the physics is solved
 exactly for those. While that costs more than the bound, the laws are linearised at the exact
 solution and the integers are chosen again. With many switches, `easing.py` and `rounding.py` find
 settings first.
@@ -96,7 +96,7 @@ class _Search:
         return closed or self.model.solver.remaining <= 0
 
     def beats(self, cost: float) -> bool:
-        """A point that breaks the physics has a cost too, which counts for nothing."""
+        """Return whether a feasible incumbent costs less than `cost`."""
         return self.best.solved and self.best.cost < cost
 
     def run(self) -> Solution:
@@ -136,7 +136,7 @@ class _Search:
         return best
 
     def _ease(self, choices: Choices) -> None:
-        """Easing goes on after its first rounds only if rounding has not done better by then."""
+        """Run the penalty heuristic. It goes on only if rounding has not done better early on."""
         eased = eased_settings(self.model.with_maps_enclosed(), choices, self.root)
         found = list(islice(eased, FEWEST_ROUNDS // 2))
         cheapest = min((cost for cost, _ in found), default=np.inf)

@@ -212,7 +212,7 @@ class Excerpt:
     """A copy of the network that holds some of its snapshots, since PyPSA's work grows with all."""
 
     def __init__(self, n: Network, view: Network, timeline: Timeline) -> None:
-        """`view` is `n` itself, or its view with borrowed corridors."""
+        """Cut the excerpts from `view`, which is `n` or its view with temporary corridors."""
         self._whole, self._network, self.timeline = n, copy_without_model(view), timeline
         self._outputs = _output_series(n)
         self._kept: dict[tuple[str, str], list[pd.DataFrame]] = defaultdict(list)

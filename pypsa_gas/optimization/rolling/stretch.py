@@ -69,7 +69,7 @@ class Stretch:
         due: np.ndarray | None,
         before: Carried | None,
     ) -> None:
-        """`n` holds the steps at `positions` of the horizon, of which `first` is the first window.
+        """Build the model of `n`, which holds the steps at `positions`, from the window `first`.
 
         The stretch that opens the horizon has that window alone, since `start` applies to it.
         """
@@ -108,7 +108,7 @@ class Stretch:
         return slice(start, start + steps.stop - steps.start)
 
     def needs_whole_horizon(self, most: int) -> bool:
-        """Whether the user has added anything that spans `most` steps, and so may span more."""
+        """Return whether the user has added anything that spans `most` steps, and so may span more."""
         spans, own = self._spans, self.problem.users_own
         variables, constraints = spans.whole.variables, spans.whole.constraints
         spanning = (spans.own == NO_STEP) | (spans.last - spans.first >= most)

@@ -99,7 +99,10 @@ def _without_emitting_supply(n: Network) -> pd.Index:
 
 
 def _refuse_unknown_co2(n: Network, fluids: pd.Index) -> None:
-    """PyPSA's default of 0 would make any injected gas free of carbon."""
+    """Refuse a gas other than hydrogen whose CO2 is not stated.
+
+    PyPSA's default of 0 would make any injected gas free of carbon.
+    """
     known = frames.first_scenario(n.components["Carrier"].static).loc[fluids]
     is_stated = (known.co2_emissions != 0) | (known.get(STATED_CO2, 0) == 1)
     for name in fluids[~is_stated & ~fluids.str.contains(HYDROGEN)]:
@@ -110,7 +113,10 @@ def _refuse_unknown_co2(n: Network, fluids: pd.Index) -> None:
 
 
 def _correct_limits(n: Network, build: Builder, plants: pd.Index, clean: Linear) -> None:
-    """`clean` is the MW of each coupled plant's output that comes from gas without CO2."""
+    """Take the CO2 that clean gas spares out of the limits.
+
+    `clean` is the MW of each coupled plant's output that comes from gas without CO2.
+    """
     efficiency = build.timeline.of_component(n, "Generator", "efficiency", plants).to_numpy()
     spared = clean * (of_plants_carriers(n, build.timeline, "co2_emissions", plants) / efficiency)
     for _, limit in co2_limits(n).iterrows():

@@ -66,7 +66,7 @@ def through_switches(
 
 
 def through_links(n: Network, mixing: Mixing, build: Builder) -> None:
-    """The user's Links between two nodes deliver their `efficiency` of each gas."""
+    """Add the user's Links between two nodes, which deliver their `efficiency` of each gas."""
     grid, links, x = mixing.grid, mixing.grid.blend.links, mixing.at_nodes
     node0, node1 = links.node0.to_numpy(), links.node1.to_numpy()
     power = build.of_pypsa("Link-p", links.index)
@@ -81,7 +81,7 @@ def through_links(n: Network, mixing: Mixing, build: Builder) -> None:
 
 
 def through_borders(n: Network, mixing: Mixing, build: Builder) -> pd.Index:
-    """A Generator that runs both ways takes the mix, and gives the own gas. Return their names."""
+    """Add the two-way Generators, which take the mix and give the own gas, and name them."""
     grid, generators = mixing.grid, frames.users_own(n, "Generator")
     generators = generators[generators.bus.isin(grid.nodes.index[grid.blend.blended])]
     feeds, draws = port_directions(n, grid.timeline, "Generator", "bus", generators.index)

@@ -75,7 +75,7 @@ class Exchange:
 
 @dataclass
 class Mixing:
-    """Adds variables and constraints for each gas, and collects what the blend's parts state."""
+    """A builder for equations by gas, which collects what the parts of a blend add."""
 
     grid: Grid
     at_nodes: Side = field(init=False)

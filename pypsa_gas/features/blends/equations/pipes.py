@@ -48,7 +48,10 @@ def add_in_pipes(
     loss: Linear,
     ends: tuple[Linear, Linear],
 ) -> InPipes:
-    """`ends` are the volumes that flow into each segment, and out of it."""
+    """Add the balance of each gas in each segment.
+
+    `ends` are the volumes that flow into each segment, and out of it.
+    """
     grid, s = mixing.grid, mixing.grid.segments
     if not len(mixing) or not len(s):
         return InPipes(*[[p * 0.0] * len(mixing)] * 6)

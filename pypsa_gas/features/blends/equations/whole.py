@@ -50,7 +50,10 @@ class BlendModel:
         typical: np.ndarray,
         states: dict[str, np.ndarray],
     ) -> Mix:
-        """`typical` is the flow of each node's island, and `states` are those of the switches."""
+        """Return the composition in a solution.
+
+        `typical` is the flow of each node's island, and `states` are those of the switches.
+        """
         grid, inside = self.mixing.grid, pipes.injected
         noise = NOISE * typical[grid.node_of]
 
