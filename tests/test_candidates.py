@@ -149,9 +149,8 @@ def test_a_compressor_is_built_where_it_pays(rules):
         n = line([FULL, FULL])
         n.gas.add("Node", "low", pressure_min=20, pressure_max=50)
         n.add("Generator", "cheap", bus="low", p_nom=1e4, marginal_cost=10)
-        n.gas.add(
-            "Compressor", "k", bus0="low", bus1="field", candidate=True, build_cost=cost, **rules
-        )
+        station = {"candidate": True, "build_cost": cost, "fuel_fraction": 0} | rules
+        n.gas.add("Compressor", "k", bus0="low", bus1="field", **station)
         result = n.gas.optimize(**STEADY)
         assert built(n) == names
         assert result.objective == pytest.approx(min(20 * FULL + cost, 40 * FULL), abs=11)

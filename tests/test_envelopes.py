@@ -352,7 +352,7 @@ def test_gaslib_582_keeps_to_its_cdf(data):
 
 @pytest.mark.parametrize("load", slow_except([0.8, 1.0]))
 def test_the_german_grid_delivers_its_nomination_without_gas_going_in_circles(data, load):
-    n = pypsa_gas.read_gaslib(data / "gaslib" / "GasLib-2607.zip", profile=[load])
+    n = pypsa_gas.read_gaslib(data / "gaslib" / "GasLib-2607.zip", profile=[load], drives=False)
     result, total = solved(n), n.get_switchable_as_dense("Load", "p_set").to_numpy().sum()
     tonnes = total * 3.6 / n.gas.fluids.heating_value.item()
     assert result.gas_shed_t < 0.01 * tonnes

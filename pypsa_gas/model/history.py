@@ -117,7 +117,7 @@ class History:
         holding, surplus = np.flatnonzero(capacity > 0), surplus * at_end
 
         def means(group: np.ndarray) -> tuple[Builder, np.ndarray]:
-            """Return a builder over the groups, named after their first elements, and their weights."""
+            """Return a builder over the groups, named as their first elements, and weights."""
             groups, first = np.unique(group[holding], return_index=True)
             share = capacity * (groups[:, None] == group)
             names = build.axes["name"][build.cells[0][holding[first]]]

@@ -47,7 +47,7 @@ class Gases:
 
     @classmethod
     def of(cls, speed_of_sound: np.ndarray, heating_value: np.ndarray) -> Gases:
-        """The first row of each is the own gas's."""
+        """Return the injected gases, from arrays whose first row is the own gas's."""
         density = (speed_of_sound[0] / speed_of_sound[1:]) ** 2
         return cls(density, density * heating_value[1:] / heating_value[0])
 

@@ -108,7 +108,7 @@ class Stretch:
         return slice(start, start + steps.stop - steps.start)
 
     def needs_whole_horizon(self, most: int) -> bool:
-        """Return whether the user has added anything that spans `most` steps, and so may span more."""
+        """Return whether anything of the user's spans `most` steps, and so may span more."""
         spans, own = self._spans, self.problem.users_own
         variables, constraints = spans.whole.variables, spans.whole.constraints
         spanning = (spans.own == NO_STEP) | (spans.last - spans.first >= most)
