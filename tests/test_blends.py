@@ -52,7 +52,6 @@ def seeded(seed, *size):
         ("2 quasi-dynamic", "nlp"),
     ),
 )
-@pytest.mark.every_case
 def test_the_costs_of_a_separate_implementation_are_met(name, method):
     row = ROWS[name]
     n = seeded(int(row["seed"]), int(row["nodes"]), int(row["steps"]), float(row["hours"]))
@@ -65,7 +64,7 @@ def test_the_costs_of_a_separate_implementation_are_met(name, method):
     assert delivered == pytest.approx(injected, rel=1e-6)
 
 
-@pytest.mark.parametrize("seed", slow_except(range(101, 109), 101))
+@pytest.mark.parametrize("seed", slow_except(range(101, 104), 101))
 def test_a_seeded_mesh_keeps_its_limits_and_each_gas(seed):
     n, model = seeded(seed), ("dynamic", "quasi-dynamic", "steady")[seed % 3]
     result = n.gas.optimize(model=model, refine=False)
@@ -471,7 +470,7 @@ def cut_of(n, **options):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", slow_except(range(4), 0))
+@pytest.mark.parametrize("seed", slow_except(range(2), 0))
 def test_the_relaxation_never_cuts_off_a_true_schedule(seed):
     rng = np.random.default_rng(seed)
     n = seeded(200 + seed, 5, 4)

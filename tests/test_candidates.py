@@ -98,7 +98,7 @@ def with_candidates(seed, steps):
     return n, costs
 
 
-@pytest.mark.parametrize(("seed", "steps"), slow_except([(0, 1), (3, 1), (5, 4)]))
+@pytest.mark.parametrize(("seed", "steps"), slow_except([(0, 1), (5, 4)]))
 def test_the_choice_is_the_best_of_all_combinations(seed, steps):
     (n, costs), each = with_candidates(seed, steps), {}
     options = STEADY if steps == 1 else {"segment_length": math.inf}

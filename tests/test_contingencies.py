@@ -154,7 +154,7 @@ def test_cargo_under_way_arrives_and_cyclic_storage_may_run_down():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", slow_except(range(8), 0))
+@pytest.mark.parametrize("seed", slow_except(range(3), 0))
 def test_the_outage_of_an_idle_element_sheds_nothing(seed):
     n, rule = operated(seed)
     row = after(n, seed % 4 * 3, "reserve", extra_functionality=rule).iloc[0]

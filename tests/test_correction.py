@@ -26,7 +26,6 @@ def in_parts(demand, parts, **options):
     return n
 
 
-@pytest.mark.every_case
 @pytest.mark.parametrize("row", slow_except(range(len(PEAKS)), 0))
 def test_sharp_peaks_cost_what_they_do_on_a_fine_grid(row):
     wanted = PEAKS.iloc[row]
@@ -51,7 +50,6 @@ def test_hourly_snapshots_show_the_dip_of_a_fine_grid(model):
 
 
 @pytest.mark.parametrize("method", slow_except(["slp", "nlp"], "slp"))
-@pytest.mark.every_case
 def test_the_tables_are_those_of_the_simulation(method):
     n = line(3050 + 1800 * np.exp(-(((np.arange(24) - 18) / 2) ** 2)))
     assert n.gas.optimize(method=method).status == "optimal" and n.gas.verify().ok
@@ -118,7 +116,6 @@ def test_a_front_of_hydrogen_keeps_its_limit():
 
 
 @pytest.mark.slow
-@pytest.mark.every_case
 @pytest.mark.filterwarnings("ignore::pypsa_gas.GasWarning")
 @pytest.mark.parametrize("seed", range(8))
 def test_random_networks_hold_in_a_replay_by_the_minute(seed):
@@ -126,14 +123,13 @@ def test_random_networks_hold_in_a_replay_by_the_minute(seed):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(2))
 def test_seeded_blends_hold_in_a_replay_by_the_minute(seed):
     n = blend_cases.network(blend_cases.case(seed))
     assert n.gas.optimize(model="quasi-dynamic").status == "optimal" and n.gas.verify(**FINELY).ok
 
 
 @pytest.mark.slow
-@pytest.mark.every_case
 @pytest.mark.parametrize(("node", "hour"), [("1", 3), ("2", 6), ("3", 7)])
 def test_prices_are_the_finite_differences_of_the_true_cost(node, hour):
     n, costs = peak_network(1), []

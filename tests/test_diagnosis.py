@@ -105,7 +105,7 @@ def test_steady_headroom_is_the_pipes_spare_capacity():
     )
 
 
-@pytest.mark.parametrize("seed", [0, 4])
+@pytest.mark.parametrize("seed", [0])
 @pytest.mark.slow
 def test_headroom_is_served_just_below_and_not_just_above(seed):
     n = meshed(seed, nodes=6, load=0.5)

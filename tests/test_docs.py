@@ -46,7 +46,6 @@ PROGRAMS["power-study.py.txt"] = RELEASED["power-study.py.txt"].replace(
 
 
 @pytest.mark.parametrize("page", slow_except(PROGRAMS, "README.md"))
-@pytest.mark.every_case
 def test_the_code_of_a_page_runs(page, request, tmp_path, monkeypatch):
     if re.search(r"[\"']data[/\"']", PROGRAMS[page]):
         (tmp_path / "data").symlink_to(request.getfixturevalue("data"))
@@ -123,7 +122,6 @@ def test_the_changelog_begins_with_this_version():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("page", READERS_MODELS)
-@pytest.mark.every_case
 def test_an_excerpt_runs_on_a_readers_model(page, request, tmp_path, monkeypatch):
     names = READERS_MODELS[page](request)
     monkeypatch.chdir(tmp_path)

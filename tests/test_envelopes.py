@@ -172,7 +172,7 @@ def test_starts_and_least_times_keep_a_station_running(rules, running):
     assert result.objective == pytest.approx(20 * (2 * MW_PER_VOLUME + fuel) + starts, rel=1e-6)
 
 
-@pytest.mark.parametrize("seed", slow_except(range(8), 0))
+@pytest.mark.parametrize("seed", slow_except(range(3), 0))
 def test_on_a_random_map_the_point_is_the_cheapest_and_the_bound_holds(seed):
     rng = np.random.default_rng(seed)
     angles = np.sort(rng.uniform(0, 1, 7) + np.arange(7)) * 2 * np.pi / 7

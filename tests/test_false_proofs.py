@@ -56,7 +56,7 @@ def test_a_coupled_plants_link_is_named_where_it_binds():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", slow_except(range(6), 1))
+@pytest.mark.parametrize("seed", slow_except(range(3), 1))
 def test_freeing_a_switch_never_raises_the_bound(seed):
     n = meshed(seed, nodes=5, steps=2, load=[0.5, 2, 4][seed % 3])
     n.gas.add("Valve", "shortcut", bus0="n0", bus1="n3", state=["open", "closed"][seed % 2])

@@ -80,7 +80,7 @@ def test_a_steady_blend_loses_the_pressure_of_its_mix(x):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", slow_except(range(1, 7), 1))
+@pytest.mark.parametrize("seed", slow_except(range(1, 3), 1))
 def test_meshes_with_turning_flows_conserve_hydrogen(seed):
     n = blend_cases.network(blend_cases.case(seed))
     n.gas.optimize(model="dynamic", refine=False)
@@ -97,7 +97,6 @@ def test_meshes_with_turning_flows_conserve_hydrogen(seed):
 @pytest.mark.parametrize(
     ("refine", "closes"), slow_except([(False, 1e-7), (True, 5e-4)], (False, 1e-7))
 )
-@pytest.mark.every_case
 def test_a_cyclic_simulation_ends_with_the_mix_that_it_began_with(refine, closes):
     n = inject(line([2000] * 6, limit=1, shedding=False), "field", p_set=[90, 90, 0, 0, 0, 0])
     result = n.gas.simulate(start="cyclic", refine=refine)

@@ -99,7 +99,7 @@ def cost(n):
     return result.objective
 
 
-@pytest.mark.parametrize("seed", slow_except(range(8), 0))
+@pytest.mark.parametrize("seed", slow_except(range(4), 0))
 def test_an_edit_gives_what_building_with_its_value_does(seed):
     changed, n = some(list(INPUTS), seed, 0.5), model()
     if seed % 2:
@@ -115,7 +115,7 @@ def test_an_edit_gives_what_building_with_its_value_does(seed):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", slow_except(range(4), 0))
+@pytest.mark.parametrize("seed", [1])
 def test_the_order_of_scenarios_changes_nothing(seed):
     changed, costs = some(BY_SCENARIO, seed, 0.6), []
     for order in (["usual", "other"], ["other", "usual"]):

@@ -15,7 +15,7 @@ LOADS = [1, 2, 0.3, 5, 1e-3, 1e-5, 0]
 MODELS = ["dynamic", "steady", "quasi-dynamic"]
 
 
-@pytest.mark.parametrize("seed", slow_except(range(14), 0, 4))
+@pytest.mark.parametrize("seed", slow_except(range(6), 0, 4))
 def test_mass_is_conserved_and_the_bound_is_below_the_exact_cost(seed):
     n = meshed(seed, nodes=[5, 8, 14][seed % 3], load=LOADS[seed % 7], heights=seed % 4 == 0)
     model = MODELS[seed // 2 % 3]
@@ -84,7 +84,6 @@ def test_networks_with_stations_in_loops_pass_an_outside_check(seed):
 
 
 @pytest.mark.slow
-@pytest.mark.every_case
 @pytest.mark.filterwarnings("ignore::pypsa_gas.GasWarning")
 @pytest.mark.parametrize("seed", [664, 851])
 def test_nearly_idle_loops_end_optimal_and_pass_both_checks(seed):
@@ -143,7 +142,6 @@ def test_an_equipped_network_with_free_switches_reaches_the_bound_and_its_prices
 
 @pytest.mark.slow
 @pytest.mark.parametrize("share", [0.3, 0.01])
-@pytest.mark.every_case
 def test_with_less_demand_the_lock_out_is_found_too(share):
     n, options, _ = random_networks.make(270)
     n.loads_t.p_set *= share

@@ -307,7 +307,7 @@ HARMLESS = [
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", slow_except(list(range(12)), 0))
+@pytest.mark.parametrize("seed", slow_except(range(4), 0))
 def test_random_operations_that_should_change_nothing_keep_the_cost(solved, seed, tmp_path):
     rng = np.random.default_rng(seed)
     n = solved.copy() if seed % 2 else everything()

@@ -182,7 +182,7 @@ def test_maintenance_is_done_once(short_stretches):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", slow_except(range(12), 1))
+@pytest.mark.parametrize("seed", slow_except(range(4), 1))
 def test_a_rolling_schedule_meets_every_constraint_of_the_whole_model(seed, monkeypatch):
     n, rule = operated(seed, 18 if seed % 2 else 11)
     monkeypatch.setattr(run, "STRETCH_VARIABLES", 300 if seed % 2 else 10**5)

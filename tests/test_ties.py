@@ -35,7 +35,6 @@ def test_a_compressor_lifts_no_more_than_it_must(megawatts):
 
 
 @pytest.mark.slow
-@pytest.mark.every_case
 @pytest.mark.parametrize(
     "build",
     [lambda: boosted([1000, 2500, 4000, 1500]), lambda: meshed(2, nodes=5, load=0.5)],
@@ -53,7 +52,6 @@ def test_every_solver_gives_the_same_schedule(build):
 
 
 @pytest.mark.parametrize("share", slow_except([10, 1, 0.01], 1))
-@pytest.mark.every_case
 def test_a_lightly_loaded_loop_splits_its_flow_by_friction(share):
     """Both ways are 10 km of the same pipe, so the limit on one holds the other back too."""
     n = empty()
