@@ -235,7 +235,9 @@ def nominations(every):
     pypsa_gas, archive = package(), DATA / "gaslib" / "GasLib-134.zip"
     days = pypsa_gas.gaslib_scenarios(archive)[::every]
     started = time.perf_counter()
-    table = pypsa_gas.sweep(days, partial(pypsa_gas.read_gaslib, archive, drives=False), model="steady")
+    table = pypsa_gas.sweep(
+        days, partial(pypsa_gas.read_gaslib, archive, drives=False), model="steady"
+    )
     shed = table.gas_shed_t
     return {
         "status": ", ".join(
@@ -287,7 +289,7 @@ def hydrogen_routes(corridors):
     if corridors == "lumped":
         result = n.gas.optimize(corridors=True, extra_functionality=twins_have_one_size)
     else:
-        n.gas.convert_to_corridors()
+        n.gas.convert_to_corridors(lumped=False)
         result = n.gas.optimize(extra_functionality=twins_have_one_size)
     seconds, A = time.perf_counter() - started, n.model.matrices.A
     note = f"{A.shape[1]:,} variables, {A.count_nonzero():,} entries, {result.rays} rays"

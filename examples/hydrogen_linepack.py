@@ -102,7 +102,8 @@ def main() -> pd.DataFrame:
     n.optimize(log_to_console=False)
     outcomes = {"transport": outcome(n)}
 
-    assumed = n.gas.convert_to_corridors()
+    # With so few routes, each section between two stations can have its own pressure.
+    assumed = n.gas.convert_to_corridors(lumped=False)
     print(assumed[["length", "rating", "diameter", "fuel_bus"]].round(4).to_string(), "\n")
     for model in ("steady", "dynamic"):
         result = n.gas.optimize(model=model)

@@ -34,7 +34,9 @@ def coupled_model(data: Path, hours: range, gaslib: int = 40) -> pypsa.Network:
     n.generators.loc[n.generators.carrier.str.endswith("Coal"), "marginal_cost"] += 60
 
     # Other customers take half their nomination, which leaves room for the plants.
-    gas = pypsa_gas.read_gaslib(data / "gaslib" / f"GasLib-{gaslib}.zip", profile=[0.5], drives=False)
+    gas = pypsa_gas.read_gaslib(
+        data / "gaslib" / f"GasLib-{gaslib}.zip", profile=[0.5], drives=False
+    )
     supplies = gas.generators.carrier == "gas"
     gas.generators.loc[supplies, "marginal_cost"] = GAS_PRICE
     gas.generators.loc[supplies, "p_nom"] *= 2

@@ -124,9 +124,9 @@ class GasAccessor:
                 so it can use `n.model["Bus-pressure"]` in bar.
             time_limit: Seconds, building included, after which the best solution so far is
                 returned. A convex solve that has begun is not interrupted.
-            corridors: True treats the pipeline Links as lumped corridors for this solve alone. No
-                component is added, and the Links' own ports get the true flows. A dict gives
-                keywords of `convert_to_corridors`, such as `{"lumped": False}`.
+            corridors: True treats the pipeline Links as `convert_to_corridors` would, for this
+                solve alone. No component is added, and the Links' own ports get the true flows. A
+                dict gives that method's keywords, such as `{"lumped": False}`.
             refine: Whether a fine simulation corrects slp and nlp until the schedule holds in it.
                 False gives the paper's plain equations on the snapshots and segments, as the other
                 methods always do.
@@ -154,7 +154,8 @@ class GasAccessor:
             max_segment_steps (float): The largest grid to accept, as segments times steps;
                 1,000,000.
             ray_gap (float): The corridors' rays move until they leave less than this share of
-                the cost unproven; 0.001. Lumped corridors keep their seven unless you give it.
+                the cost unproven; 0.001. Lumped corridors use seven fixed rays; give `ray_gap` to
+                refine them.
             rays (int): Use exactly this many rays for each section of a corridor instead.
         """
         from pypsa_gas.optimization.problem import optimize
@@ -357,7 +358,7 @@ class GasAccessor:
         co2_bus: Any = None,
         co2_intensity: Any = None,
         feed_pressure: Any = None,
-        lumped: Any = False,
+        lumped: Any = None,
         retrofit_share: float | None = None,
         clustered_gas_network: Any = None,
     ) -> pd.DataFrame:
@@ -391,7 +392,8 @@ class GasAccessor:
             co2_intensity: In t per MWh of fuel. By default that of those burners.
             feed_pressure: In bar. The result says what lifting gas from it would add. By default
                 `pressure_min`.
-            lumped: Whether one pressure and one flow stand for all sections of a corridor.
+            lumped: Whether one pressure and one flow stand for all sections of a corridor. By
+                default True; False gives each section its own.
             retrofit_share: The MW of hydrogen that a retrofit gives for each MW of gas. By default
                 as the Links' `p_nom_max` show it, else 0.6.
             clustered_gas_network: PyPSA-Eur's clustered gas file, or its table, for the diameters
@@ -399,8 +401,8 @@ class GasAccessor:
 
         Returns:
             A row for each corridor with every value that was assumed, and `length_from`, the
-            pipes that `p_nom` makes (`parallel`) and the
-            most MW that one of them can carry (`pipe_capacity`).
+            pipes that `p_nom` makes (`parallel`) and the most MW that one of them can carry
+            (`pipe_capacity`).
 
         Raises:
             GasError: A Link cannot be converted. The network is left as it was.

@@ -22,6 +22,7 @@ from pypsa_gas.solvers.backends import clarabel
 
 ROOT = Path(__file__).parents[1]
 PIPE, TWIN, GAS = "H2 pipeline", "H2 pipeline-reversed", "gas pipeline new"
+SECTIONS = {"lumped": False}
 
 
 @pytest.fixture(scope="module")
@@ -52,11 +53,42 @@ def test_the_ports_hold_the_true_flows_at_both_ends(solved):
     assert ports.p2[GAS].to_numpy() == pytest.approx(-0.198 * t.fuel[GAS].to_numpy())
 
 
+def with_fixed_pipelines():
+    """Beside the extendable pipelines lie two vintages of fixed twins, and a fixed gas Link."""
+    n = regions()
+    for year, size in ((2020, 400), (2030, 900)):
+        pair = n.links.loc[[PIPE, TWIN]].add_suffix(f"-{year}", axis=0)
+        pair = pair.assign(p_nom=size, p_nom_extendable=False, build_year=year, lifetime=50)
+        n.add("Link", pair.index, **pair)
+    ends = {"bus0": "north gas", "bus1": "south gas", "carrier": "gas pipeline"}
+    n.add("Link", "old gas", p_nom=5000, p_min_pu=-1, length=500, **ends)
+    return n
+
+
+@pytest.mark.parametrize("route", slow_except(["converted", "hook"], "converted"))
+def test_every_route_has_the_same_defaults_and_builds_the_same(route):
+    borrowed, n = with_fixed_pipelines(), with_fixed_pipelines()
+    expected, result = solve(borrowed, "borrowed"), solve(n, route)
+    assert (result.corridors, result.lumped, result.rays) == (5, 5, expected.rays)
+    assert result.objective == pytest.approx(expected.objective, rel=1e-7)
+    assert (borrowed.links.p_nom_opt[[PIPE, TWIN, GAS]] > 1000).all()
+    np.testing.assert_allclose(n.links.p_nom_opt, borrowed.links.p_nom_opt, rtol=1e-4)
+    pd.testing.assert_frame_equal(
+        n.gas.corridors, borrowed.gas.corridors, rtol=1e-4, check_index_type=False
+    )
+
+
+@pytest.mark.parametrize("route", slow_except(["converted", "borrowed"], "borrowed"))
+def test_the_links_that_a_dict_leaves_out_stay_lumped(route):
+    solve(n := regions((3000,)), route, corridors={"lumped": {GAS: False}})
+    assert n.gas.corridors.lumped.to_dict() == {PIPE: True, GAS: False}
+
+
 @pytest.mark.slow
-def test_both_routes_solve_the_same_problem():
-    borrowed, converted = regions(), regions()
-    cost = solve(borrowed, "borrowed", corridors={"lumped": False}, rays=17).objective
-    assert cost == pytest.approx(solve(converted, "converted", rays=17).objective, rel=1e-7)
+def test_both_routes_solve_the_same_problem_in_sections():
+    borrowed, converted, options = regions(), regions(), {"corridors": SECTIONS, "rays": 17}
+    cost = solve(borrowed, "borrowed", **options).objective
+    assert cost == pytest.approx(solve(converted, "converted", **options).objective, rel=1e-7)
     values = (n.gas.corridors_t.linepack_value[GAS] for n in (borrowed, converted))
     np.testing.assert_allclose(*values, rtol=1e-3)
 
@@ -294,7 +326,7 @@ def test_155_lumped_routes_cost_within_a_percent_of_their_sections(data):
     n = example["transport_model"](data / "europe", ["DE", "FR", "NL", "BE", "DK"])
     result = n.gas.optimize(corridors=True, extra_functionality=one_size)
     assert result.corridors == 155 and len(n.model.matrices.vlabels) < 17_000
-    sections = n.gas.optimize(corridors={"lumped": False}, extra_functionality=one_size)
+    sections = n.gas.optimize(corridors=SECTIONS, extra_functionality=one_size)
     assert result.objective == pytest.approx(sections.objective, rel=0.01)
     # With 97 rays piled up, version 0.2 proved the optimum to lie between these two.
     assert sections.lower_bound <= 2_367_176 and sections.objective >= 2_364_698
@@ -368,7 +400,7 @@ def test_vintages_share_a_state_and_cost_what_one_pipeline_does(options):
 @pytest.mark.parametrize("unlike", [{"marginal_cost": 500.0}, {"p_max_pu": 0.2}])
 def test_a_vintage_that_runs_otherwise_keeps_its_own_state(unlike):
     apart, n = (with_vintages([200, 3000, 1000], **unlike) for _ in range(2))
-    expected = solve(apart, "converted", corridors={"lumped": True}).objective
+    expected = solve(apart, "converted").objective
     assert solve(n, "borrowed").objective == pytest.approx(expected, rel=1e-6)
     assert (n.model["gas_corridor_flow"].labels >= 0).sum() == 3 * len(n.snapshots)
 

@@ -175,6 +175,7 @@ def test_the_costs_of_a_separate_implementation(number, data):
         friction=0.0093,
         rating=start.map(n.buses.carrier).map({"H2": 8500, "gas": 11250}),
         fuel_bus=start.map(n.buses.location),
+        lumped=False,
     )
     result = n.gas.optimize(
         extra_functionality=sector_model.constraints, include_objective_constant=False

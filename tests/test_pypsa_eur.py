@@ -20,10 +20,14 @@ from pypsa_gas.patches import copy_without_model
 PIPE, TWIN, GAS = "H2 pipeline", "H2 pipeline-reversed", "gas pipeline new"
 
 
-@pytest.fixture(scope="module", params=ROUTES)
+@pytest.fixture(
+    scope="module",
+    params=[*((route, None) for route in ROUTES), ("converted", {"lumped": False})],
+    ids=[*ROUTES, "sections"],
+)
 def solved(request):
-    n = regions()
-    assert solve(n, request.param).status == "optimal"
+    n, (route, corridors) = regions(), request.param
+    assert solve(n, route, corridors=corridors).status == "optimal"
     return n
 
 

@@ -13,11 +13,10 @@ import pandas as pd
 from pypsa.geo import haversine_pts
 
 from pypsa_gas.components.arrays import corridors
-from pypsa_gas.components.attributes import inputs
+from pypsa_gas.components.attributes import BORROWED_COLUMN, inputs
 from pypsa_gas.components.editing import edit
 from pypsa_gas.components.editing.checks import RULES
 from pypsa_gas.components.stored import frames, ports
-from pypsa_gas.components.stored.borrowed import with_corridors
 from pypsa_gas.errors import GasError, GasWarning, listed, require_number, suggest
 from pypsa_gas.integrate.pipeline_links import (
     ROUGHNESS,
@@ -57,11 +56,11 @@ def convert_to_corridors(
     co2_bus: Any = None,
     co2_intensity: Any = None,
     feed_pressure: Any = None,
-    lumped: Any = False,
+    lumped: Any = None,
     retrofit_share: float | None = None,
     clustered_gas_network: Any = None,
 ) -> pd.DataFrame:
-    """See `GasAccessor.convert_to_corridors`."""
+    """Make corridors of pipeline Links, in place. See `GasAccessor.convert_to_corridors`."""
     given = {key: value for key, value in locals().items() if key != "n"}
     with rebuilding(n, "convert_to_corridors"):
         # A myopic step hands on the corridors' Links, but not their nodes.
@@ -70,39 +69,53 @@ def convert_to_corridors(
             not inherited[["bus0", "bus1"]].isin([*frames.names(n, "Node")]).all(axis=None)
         )
         edit.mark_nodes(n, inherited)
-        assumed = _assume(n, choose_links(n, carrier, required=not lacks_nodes), given)
-        edit.mark_corridors(n, assumed.inputs)
+        assumptions = _make_corridors(n, given, required=not lacks_nodes)
         edit.after_change(n, strict=True)
-        _warn(assumed.shown)
-    return assumed.shown
+    return assumptions.shown
+
+
+# The keywords of the conversion, which are also the keys of `corridors={...}`.
+CORRIDOR_KEYWORDS = tuple(inspect.signature(convert_to_corridors).parameters)[1:]
 
 
 @dataclass(frozen=True)
-class Assumed:
-    """The corridors that some Links become."""
+class CorridorAssumptions:
+    """The attributes, given or by default, of the corridors that some Links become."""
 
     inputs: pd.DataFrame
     shown: pd.DataFrame  # the inputs, with what follows from them
     new_routes: list[str]  # those whose pipes the model builds
 
 
-def borrow_links(n: Network, asked: Mapping[str, Any]) -> tuple[Network, Assumed]:
+def borrow_links(n: Network, keywords: Mapping[str, Any]) -> tuple[Network, CorridorAssumptions]:
     """Return a view of `n` in which its pipeline Links are corridors, and what that assumes.
 
-    `asked` has keywords of `convert_to_corridors`.
+    This is `convert_to_corridors` with these `keywords`, on a copy and without the Stores and
+    Generators that it adds.
     """
-    known = dict(inspect.signature(convert_to_corridors).parameters)
-    del known["n"]
-    for key in asked.keys() - known.keys():
-        raise GasError(f"corridors has no keyword {key!r}. {suggest(key, known)}")
-    given = dict.fromkeys(known) | {"lumped": True} | dict(asked)
-    assumed = _assume(copy_sharing_series(n), choose_links(n, given["carrier"], False), given)
-    _warn(assumed.shown)
-    return with_corridors(n, assumed.inputs), assumed
+    for key in keywords.keys() - CORRIDOR_KEYWORDS:
+        raise GasError(f"corridors has no keyword {key!r}. {suggest(key, CORRIDOR_KEYWORDS)}")
+    view, given = copy_sharing_series(n), dict.fromkeys(CORRIDOR_KEYWORDS) | dict(keywords)
+    return view, _make_corridors(view, given, required=False, borrowed=True)
 
 
-def _assume(n: Network, links: pd.DataFrame, given: dict[str, Any]) -> Assumed:
-    """Return the corridors of `links`. Their buses become gas nodes of `n`."""
+def _make_corridors(
+    n: Network, given: dict[str, Any], required: bool, borrowed: bool = False
+) -> CorridorAssumptions:
+    """Mark the pipeline Links of `n` as corridors, and return their attributes.
+
+    `given` has every keyword, with None for its default. If Links are `required`, a network
+    without any is refused.
+    """
+    assumptions = _assumptions(n, choose_links(n, given["carrier"], required), given)
+    marks = {BORROWED_COLUMN: 1.0} if borrowed else {}
+    edit.mark_corridors(n, assumptions.inputs.assign(**marks))
+    _warn(assumptions.shown)
+    return assumptions
+
+
+def _assumptions(n: Network, links: pd.DataFrame, given: dict[str, Any]) -> CorridorAssumptions:
+    """Return the attributes of the corridors of `links`. Their buses become gas nodes of `n`."""
     if (share := given["retrofit_share"]) is not None:
         require_number(
             "retrofit_share", share, "the MW of hydrogen for each MW of gas, such as 0.6"
@@ -126,7 +139,7 @@ def _assume(n: Network, links: pd.DataFrame, given: dict[str, Any]) -> Assumed:
         table.roughness.isna() & table.friction.isna(), ROUGHNESS
     )
     table["length"], length_from = _lengths(n, links, twin, table.length)
-    lumped = _by_corridor(per_name("lumped", given["lumped"], links.index), twin).fillna(False)
+    lumped = _by_corridor(per_name("lumped", given["lumped"], links.index), twin).fillna(True)
     refuse("Link", ~lumped.isin([True, False]), lumped, "lumped is {}. Give True or False.")
     table["lumped"] = lumped.astype(bool)
     table = table.join(_drives(n, links, twin, given))
@@ -139,7 +152,7 @@ def _assume(n: Network, links: pd.DataFrame, given: dict[str, Any]) -> Assumed:
         parallel=size / table.rating,
         pipe_capacity=_pipe_capacity(n, table),
     )
-    return Assumed(
+    return CorridorAssumptions(
         table, shown, list(table.index[steel.is_new.reindex(table.index, fill_value=False)])
     )
 
@@ -238,7 +251,7 @@ def _warn(table: pd.DataFrame) -> None:
             f"Link {listed(measured)} has no length, so it gets {DETOUR} times the distance "
             "between its buses. Give length if you know it.",
             GasWarning,
-            stacklevel=3,
+            stacklevel=4,
         )
     if len(narrow := table[table.pipe_capacity < table.rating]):
         least = (narrow.pipe_capacity / narrow.rating).min()
@@ -247,5 +260,5 @@ def _warn(table: pd.DataFrame) -> None:
             f"narrowest carries {least:.0%} of it. If it should, give a larger diameter, a wider "
             "range of pressure or a shorter station_spacing.",
             GasWarning,
-            stacklevel=3,
+            stacklevel=4,
         )

@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 from pypsa_gas.errors import GasError, suggest
-from pypsa_gas.integrate.convert_to_corridors import convert_to_corridors
+from pypsa_gas.integrate.convert_to_corridors import CORRIDOR_KEYWORDS
 from pypsa_gas.optimization.hook import OPTIONS, extra_functionality
 
 if TYPE_CHECKING:
@@ -36,13 +36,12 @@ def pypsa_eur(n: Network, snapshots: Any = None, snakemake: Any = None) -> None:
     if not settings.pop("enable", True):
         return
     of_hook = [*_keywords(extra_functionality), *OPTIONS]
-    of_corridors = _keywords(convert_to_corridors)[1:]
-    for key in settings.keys() - {*of_hook, *of_corridors}:
-        choices = suggest(key, ["enable", *of_hook, *of_corridors])
+    for key in settings.keys() - {*of_hook, *CORRIDOR_KEYWORDS}:
+        choices = suggest(key, ["enable", *of_hook, *CORRIDOR_KEYWORDS])
         raise GasError(f"The configuration's block {BLOCK} has no setting {key!r}. {choices}")
     if (nested := settings.pop("corridors", True)) is not False:
         corridors = {"retrofit_share": config.get("sector", {}).get("H2_retrofit_capacity_per_CH4")}
-        corridors |= {key: settings[key] for key in of_corridors if key in settings}
+        corridors |= {key: settings[key] for key in CORRIDOR_KEYWORDS if key in settings}
         nested = corridors | _settings(nested)
         if isinstance(path := nested.get("clustered_gas_network"), str):
             nested["clustered_gas_network"] = _with_wildcards(path, snakemake)
