@@ -181,7 +181,8 @@ def read_settings(
     """
     gaps = _Gaps(grid, [] if assume else None)
     kinds = list(grid.switches.values())
-    given = [_states(arcs, outputs("state_opt", arcs.names), gaps) for arcs in kinds]
+    solved_state = [outputs("state_opt", arcs.names) for arcs in kinds]
+    given = [_states(arcs, state, gaps) for arcs, state in zip(kinds, solved_state, strict=True)]
     states = [np.where(state == AUTO, ACTIVE, state) for state in given]
     laws = [
         _laws(arcs, state, solved, outputs("outlet_excess", arcs.names), gaps)
@@ -193,7 +194,6 @@ def read_settings(
         np.concatenate(part, -1) for part in fuel
     )
     by_itself = np.isin(np.hstack(given), [CHECK, AUTO])
-    solved_state = [outputs("state_opt", arcs.names) for arcs in kinds]
     solved_flow = [outputs("mass_flow", arcs.names) for arcs in kinds]
     configuration = outputs("configuration", grid.switches["Compressor"].names)
     return Settings(

@@ -73,7 +73,6 @@ def contingencies(
     of_sweep = {key: options.pop(key) for key in _OF_SWEEP if key in options}
     ours = {"snapshots": timeline.snapshots, "model": model, "start": start, "keep_linepack": False}
     given: dict[str, Any] = last | ours | {"bound": False} | options
-    given.pop("measure", None)
     checked = checked_options(**{key: v for key, v in given.items() if key != "snapshots"})
     until = snapshot_position(solved, "snapshots", Timeline.of(n, given["snapshots"]).snapshots[-1])
     steps = slice(first, min(max(until, first) + 1, steps.stop))

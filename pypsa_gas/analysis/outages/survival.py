@@ -18,6 +18,7 @@ import numpy as np
 from pypsa_gas.analysis.outages.elements import Outage
 from pypsa_gas.components.attributes import STATE_CODES
 from pypsa_gas.components.state import State
+from pypsa_gas.physics.constants import NO_FLOW
 from pypsa_gas.simulation.injections import values_of
 from pypsa_gas.simulation.march import opening, past_of
 from pypsa_gas.simulation.schedule import Schedule
@@ -129,7 +130,7 @@ class Survival:
                 yield before, _cut_off(schedule, step, before)
                 return
             point = now.point
-            stranded = np.isnan(schedule.fixed[step, :nodes]) & (point.intake[:nodes] > _NOISE)
+            stranded = np.isnan(schedule.fixed[step, :nodes]) & (point.intake[:nodes] > NO_FLOW)
             yield before, np.where(stranded, np.nan, point.pressure[:nodes])
             past = past.after(point)
 
@@ -147,10 +148,6 @@ def _tripped(settings: Settings, which: np.ndarray, keeps_bypass: bool) -> Setti
         per_shaft_power=settings.per_shaft_power * ~which,
         per_drawn=settings.per_drawn * ~which,
     )
-
-
-# A smaller flow than this, in kg/s, is a solver's noise.
-_NOISE = 1e-5
 
 
 @dataclass(frozen=True)
@@ -173,7 +170,7 @@ def _step(stepper: Stepper, step: int, past: Past, before: _Moment, *limits: np.
         with suppress(Unsolved):
             now = _settled(stepper, step, past, before, *limits)
     if now is not None:
-        dry = np.isnan(stepper.schedule.fixed[step]) & (now.point.intake > _NOISE)
+        dry = np.isnan(stepper.schedule.fixed[step]) & (now.point.intake > NO_FLOW)
         if dry.any() or (now.point.pressure[settings.node1] > offset)[presumed].any():
             now = None
     if now is None:
@@ -198,13 +195,13 @@ def _settled(
     for _ in range(MOST_CHANGES):
         fixed[step, :nodes] = np.where(held, ceiling, np.nan)
         point, modes, layout = stepper.solve(step, past, start, modes)
-        dry = layout.zone[layout.anchors[point.intake[layout.anchors] > _NOISE]]
+        dry = layout.zone[layout.anchors[point.intake[layout.anchors] > NO_FLOW]]
         starved = np.isin(layout.zone[settings.node0], dry) & (settings.state[step] == ACTIVE)
         if (starved := starved & (settings.gain[HOLD, step] == 0)).any():
             _yield_to_supply(stepper.schedule, step, starved, layout.zone, supplies)
             continue
-        over = (point.pressure[:nodes] > ceiling * (1 + 1e-9)) | (point.intake[:nodes] < -_NOISE)
-        wanted = outlet | (supplies & np.where(held, point.intake[:nodes] <= _NOISE, over))
+        over = (point.pressure[:nodes] > ceiling * (1 + 1e-9)) | (point.intake[:nodes] < -NO_FLOW)
+        wanted = outlet | (supplies & np.where(held, point.intake[:nodes] <= NO_FLOW, over))
         if (wanted == held).all():
             break
         held = wanted
