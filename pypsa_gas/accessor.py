@@ -25,12 +25,13 @@ if TYPE_CHECKING:
 
 
 def _static(kind: str) -> pd.DataFrame:
-    """Return a property, typed as what it gives, so that editors know the table."""
+    """Return the property for a kind's static table, typed as a DataFrame for editors."""
     table = property(lambda self: static_table(self._n, kind), doc=f"The {kind} inputs.")
     return cast("pd.DataFrame", table)
 
 
 def _series(kind: str) -> SeriesTables:
+    """Return the property for a kind's time series."""
     tables = property(lambda self: SeriesTables(self._n, kind), doc=f"The {kind} time series.")
     return cast("SeriesTables", tables)
 
@@ -63,7 +64,7 @@ class GasAccessor:
 
     @property
     def plot(self) -> Plots:
-        """Figures of the network and its solution."""
+        """The figures of the network and its solution."""
         from pypsa_gas.plot.accessor import Plots
 
         return Plots(self._n)
@@ -141,7 +142,7 @@ class GasAccessor:
                 real. `"constant"`, the default of the plain equations, gives each pipe one
                 friction factor and one compressibility.
             mip_gap (float): The relative gap at which branch and bound stops; 1e-4.
-            planes (int): Planes on each side of the envelope, for the bound, pelp and milp; 3.
+            planes (int): Planes on each side of the friction law, for the bound, pelp and milp; 3.
             overestimator (bool): Whether milp and misocp also limit friction from above; True.
             pwl_grid (tuple[int, int]): Points along flow (odd) and along pressure; (9, 2).
             published (bool): Run SLP exactly as published, to compare with; False.

@@ -53,11 +53,13 @@ def require_package(module: str, package: str, purpose: str) -> ModuleType:
 
 
 def require_number(name: str, value: object, wanted: str, zero: bool = False) -> None:
+    """Refuse a value that is not a number above 0. With `zero`, 0 is allowed too."""
     number = float(value) if isinstance(value, Real) and not isinstance(value, bool) else -1.0
     if not (number > 0 or (number == 0 and zero)):
         raise GasError(f"{name} is {value!r}. Give {wanted}.")
 
 
 def require_count(name: str, value: object, least: int) -> None:
+    """Refuse a value that is not a whole number of at least `least`."""
     if not isinstance(value, Integral) or isinstance(value, bool) or int(value) < least:
         raise GasError(f"{name} is {value!r}. Give a whole number, {least} or more.")

@@ -88,6 +88,8 @@ def pickled_without_model(value: Any, pickler: type) -> bytes:
 
 
 class _Attachment(NamedTuple):
+    """An object, with the linopy model that it belongs to."""
+
     model: Any
     content: Any
 
@@ -112,6 +114,7 @@ def attach_to_model(n: Network, attachment: Any) -> None:
 
 
 def attached_to_model(n: Network) -> Any:
+    """Return what `attach_to_model` kept, or None if the model has been replaced since."""
     model, attachment = vars(n.optimize).get(_ATTACHMENT) or (None, None)
     return attachment if model is vars(n).get("_model") else None
 
@@ -142,6 +145,7 @@ def objective_parts(n: Network) -> tuple[float | None, float | None]:
 
 
 def set_objective(n: Network, value: float | None) -> None:
+    """Set `n.objective`, which PyPSA makes read-only."""
     n._objective = value
 
 
@@ -153,6 +157,7 @@ def changed_options() -> dict[str, Any]:
 
 
 def _options(node: Any, prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """Yield the dotted name and the object of each option below a node of PyPSA's options."""
     for name, child in node._children.items():
         if hasattr(child, "_children"):
             yield from _options(child, f"{prefix}{name}.")
@@ -201,7 +206,10 @@ Handler = Callable[[Call], Any]
 
 @dataclass(frozen=True)
 class Handlers:
-    """What to do in PyPSA's own calls. A `Handler` is given only networks that have gas."""
+    """The functions that run in PyPSA's own calls.
+
+    A `Handler` is given only networks that have gas.
+    """
 
     has_gas: Callable[[Network], bool]
     before_model: Callable[[Network], None]
@@ -228,7 +236,7 @@ def install(accessor: Callable[[Network], Any], handlers: Handlers) -> None:
         (_TEMPORAL, handlers.of_temporal_clustering),
     ):
         for name, handler in methods.items():
-            _hand_over(owner, name, handler, handlers.has_gas)
+            _wrap_with_handler(owner, name, handler, handlers.has_gas)
 
     def read(original: Callable[..., Any], self: Network, /, *args: Any, **kwargs: Any) -> Any:
         returned = original(self, *args, **kwargs)
@@ -249,6 +257,8 @@ def install(accessor: Callable[[Network], Any], handlers: Handlers) -> None:
 
 
 def _wrap_optimization(handlers: Handlers) -> None:
+    """Call the handlers before and after PyPSA builds and solves a model."""
+
     def prepare(n: Network) -> None:
         if _UP_TO_DATE.get() is not n and handlers.has_gas(n):
             handlers.before_model(n)
@@ -288,7 +298,9 @@ def _wrap_optimization(handlers: Handlers) -> None:
     _wrap(_OPTIMIZATION, "solve_model", solve)
 
 
-def _hand_over(owner: str, name: str, handler: Handler, has_gas: Callable[[Network], bool]) -> None:
+def _wrap_with_handler(
+    owner: str, name: str, handler: Handler, has_gas: Callable[[Network], bool]
+) -> None:
     """Wrap a method of Network or of one of its accessors, for the calls that involve gas."""
 
     def wrapper(original: Callable[..., Any], self: Any, /, *args: Any, **kwargs: Any) -> Any:
@@ -332,11 +344,16 @@ def _without_lone_sub_networks(n: Network) -> Iterator[None]:
 
 
 def require_wrapped(method: str, remedy: str) -> None:
+    """Refuse to go on if this PyPSA lacks a `method` that we need to wrap."""
     if method in MISSING:
         raise GasError(f"PyPSA {pypsa.__version__} has no method {method!r} to wrap. {remedy}")
 
 
 def _wrap(path: str, name: str, wrapper: Callable[..., Any]) -> None:
+    """Replace a method of the class at `path` by `wrapper`, which gets the original first.
+
+    If this PyPSA has no such method, add its name to `MISSING` and log a warning.
+    """
     try:
         owner = pkgutil.resolve_name(path)
         original = getattr(owner, name)

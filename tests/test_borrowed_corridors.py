@@ -345,7 +345,7 @@ def test_a_long_plan_goes_to_a_solver_with_nested_dissection(data, monkeypatch, 
     result = n.gas.optimize(**options)
     assert result.status == "optimal" and result.solver == solver and imbalance(n) < 0.1
     # PIQP, with a second solve for a close bound.
-    monkeypatch.setattr("pypsa_gas.solvers.dissection.LEAST_CAPACITIES", np.inf)
+    monkeypatch.setattr("pypsa_gas.solvers.dissection.MIN_CAPACITIES", np.inf)
     other = n.gas.optimize(**options)
     assert result.objective == pytest.approx(other.objective, rel=1e-5)
     assert result.lower_bound <= other.lower_bound <= result.objective

@@ -217,7 +217,7 @@ def open_to(megawatts):
     ],
     ids=["fixed", "may shrink", "open", "no gas grid", "myopic", "gas not reduced", "sizes fixed"],
 )
-def test_a_pipeline_and_its_retrofit_are_the_same_steel(gas, hydrogen):
+def test_a_pipeline_and_its_retrofit_have_the_same_geometry(gas, hydrogen):
     assumed = retrofit(gas, **hydrogen).gas.convert_to_corridors()
     assert assumed.diameter.to_numpy() == pytest.approx(0.5)
     whole = np.where(assumed.index.str.startswith("gas"), 1500, 900)
@@ -239,8 +239,8 @@ def test_the_clustered_gas_file_gives_diameters_and_pressures(tmp_path):
     n = retrofit({"p_nom": 1500} | open_to(1500), _2030=open_to(900))
     before = n.copy()
     assumed = n.gas.convert_to_corridors(clustered_gas_network=tmp_path / "gas.csv")
-    steel = assumed[["diameter", "pressure_min", "pressure_max"]].to_numpy()
-    assert steel.tolist() == [[0.6, 25, 50]] * 2 and assumed.rating.tolist() == [5000, 3000]
+    geometry = assumed[["diameter", "pressure_min", "pressure_max"]].to_numpy()
+    assert geometry.tolist() == [[0.6, 25, 50]] * 2 and assumed.rating.tolist() == [5000, 3000]
     for wrong, message in (
         (file.iloc[1:], "the same regions"),
         (file[["diameter_mm"]], "needs the columns"),

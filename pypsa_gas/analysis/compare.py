@@ -1,4 +1,4 @@
-"""Methods, flow models and grids side by side."""
+"""`n.gas.compare`: methods, flow models and grids side by side."""
 
 from __future__ import annotations
 
@@ -54,7 +54,7 @@ def compare(
     segment_lengths: Any = 50,
     **options: Any,
 ) -> pd.DataFrame:
-    """See `GasAccessor.compare`."""
+    """Solve a copy for every combination, and return a row for each. See `GasAccessor.compare`."""
     check_network(n)
     return compare_on(
         lambda step: n if step is None else resampled(n, step),
@@ -127,6 +127,7 @@ def _run(
     grid: tuple[Any, ...],
     options: dict[str, Any],
 ) -> dict[str, Any]:
+    """Solve one combination on a copy, and return its row. An error becomes a row too."""
     model, step, length = grid
     labels = {"method": method, "model": model, "step": step, "segment_length": float(length)}
     logger.info("comparing %s, %s model, step %s, %g km", method, model, step or "as given", length)

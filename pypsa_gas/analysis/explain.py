@@ -1,4 +1,4 @@
-"""Why a problem has no solution, or why its solution sheds load."""
+"""`n.gas.explain`: why a problem has no solution, or why its solution sheds load."""
 
 from __future__ import annotations
 
@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from pypsa_gas.analysis.limits import COLUMNS, binding_limits, least_breaches
-from pypsa_gas.analysis.settings import like_last_solve
+from pypsa_gas.analysis.limits import COLUMNS, binding_limits, minimal_violations
+from pypsa_gas.analysis.settings import with_last_options
 from pypsa_gas.components.arrays.blend import QUALITY_LIMITS
 from pypsa_gas.components.arrays.timeline import Timeline
 from pypsa_gas.components.stored import frames
@@ -24,7 +24,7 @@ if TYPE_CHECKING:
     from pypsa import Network
 
 # The text lists up to this many conflicts or limits.
-SHOWN = 8
+MAX_SHOWN = 8
 # Less shedding than this is taken as the solver's noise.
 NOISE = 1e-3  # MWh or tonnes
 
@@ -61,10 +61,10 @@ class Explanation:
 
 
 def explain(n: Network, **options: Any) -> Explanation:
-    """See `GasAccessor.explain`."""
+    """Name the limits behind a failure or shedding. See `GasAccessor.explain`."""
     n = n if "corridors" in options else as_solved(n)
     result, asked = saved_result(n), options.keys() - {"extra_functionality"}
-    options = like_last_solve(n, "explain", options)
+    options = with_last_options(n, "explain", options)
     has_duals = not frames.series(n, "Node", "mu_pressure_min").empty or (
         frames.series(n, "Node", "pressure").empty
         and not frames.series(n, "Corridor", "mu_pressure_min").empty
@@ -74,19 +74,22 @@ def explain(n: Network, **options: Any) -> Explanation:
         result = optimize(n, **options)
     timeline = Timeline.of(n, options.get("snapshots"))
     return (
-        _shedding(n, timeline, result) if result.solved else _failure(n, timeline, result, options)
+        _explain_shedding(n, timeline, result)
+        if result.solved
+        else _explain_failure(n, timeline, result, options)
     )
 
 
-def _failure(
+def _explain_failure(
     n: Network, timeline: Timeline, result: Result, options: dict[str, Any]
 ) -> Explanation:
+    """Explain a solve without a solution, by the smallest violations that would allow one."""
     lines = [
         "The problem is proven infeasible."
         if result.status == "infeasible"
         else f"The solve did not converge, which does not prove it infeasible. {result.message}"
     ]
-    if (found := least_breaches(n, options)) is None:
+    if (found := minimal_violations(n, options)) is None:
         lines.append(
             "It has no solution even with wide pressure limits and free supply at every bus. Look "
             "at flow limits, switch states, set points, ramps, and constraints of your own."
@@ -98,26 +101,27 @@ def _failure(
             "No limit on a node's pressure or on supply needs to give way. Allow more time or "
             "iterations, try method='nlp', or pass the extra_functionality of the solve."
         )
-    for row in conflicts.head(SHOWN).itertuples():
+    for row in conflicts.head(MAX_SHOWN).itertuples():
         needs = _NEEDS[row.limit].format(
             amount=f"{row.amount:.{3 if row.amount < 1000 else 6}g} {row.unit}"
         )
         lines.append(f"  {row.kind} {row.name!r} {needs} {_when(timeline, row.first, row.last)}.")
-    if len(conflicts) > SHOWN:
-        lines.append(f"  … and {len(conflicts) - SHOWN} more, in .conflicts.")
+    if len(conflicts) > MAX_SHOWN:
+        lines.append(f"  … and {len(conflicts) - MAX_SHOWN} more, in .conflicts.")
     if len(limits):
         lines.append("That is in conflict with:")
         lines += [
-            f"  the {r.limit} of {r.kind} {r.name!r}" for r in limits.head(SHOWN).itertuples()
+            f"  the {r.limit} of {r.kind} {r.name!r}" for r in limits.head(MAX_SHOWN).itertuples()
         ]
     return Explanation(result.status, "\n".join(lines), conflicts, limits)
 
 
-def _shedding(n: Network, timeline: Timeline, result: Result) -> Explanation:
+def _explain_shedding(n: Network, timeline: Timeline, result: Result) -> Explanation:
+    """Explain a solution by the limits that make it shed load, if it sheds any."""
     if max(result.power_shed_mwh, result.gas_shed_t) < NOISE * min(
         1.0, abs(result.objective) * 1e-4
     ):
-        return _served(n, timeline, result)
+        return _explain_served(n, timeline, result)
     names = shedders(n).index
     output, price = (
         timeline.of_component(n, "Generator", a)[names] for a in ("p", "marginal_cost")
@@ -138,8 +142,8 @@ def _shedding(n: Network, timeline: Timeline, result: Result) -> Explanation:
     return Explanation("shedding", "\n".join(lines + _ranking(timeline, limits)), limits=limits)
 
 
-def _served(n: Network, timeline: Timeline, result: Result) -> Explanation:
-    """With nothing shed, what is left to ask is which limits hold an injected gas back."""
+def _explain_served(n: Network, timeline: Timeline, result: Result) -> Explanation:
+    """Explain a solution that sheds nothing, by the limits that hold an injected gas back."""
     text = "All demand is served."
     if math.isnan(result.admixture):
         return Explanation("served", text)
@@ -153,10 +157,11 @@ def _served(n: Network, timeline: Timeline, result: Result) -> Explanation:
 
 
 def _ranking(timeline: Timeline, limits: pd.DataFrame) -> list[str]:
+    """Return a line of text for each of the strongest limits."""
     return [
         f"  {row.saving:>12,.0f}  the {row.limit} of {row.kind} {row.name!r}, "
         + _when(timeline, row.first, row.last)
-        for row in limits.head(SHOWN).itertuples()
+        for row in limits.head(MAX_SHOWN).itertuples()
     ]
 
 

@@ -1,4 +1,4 @@
-"""How much more gas a node could draw."""
+"""`n.gas.headroom`: how much more gas a node could draw."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from pypsa_gas.analysis.settings import like_last_solve, snapshot_position
+from pypsa_gas.analysis.settings import snapshot_position, with_last_options
 from pypsa_gas.components.arrays.timeline import Timeline
 from pypsa_gas.components.stored import frames
 from pypsa_gas.components.stored.borrowed import as_solved
@@ -27,7 +27,7 @@ NO_LIMIT = 1e7  # MW
 
 
 def headroom(n: Network, node: str, start: Any, duration: Any, **options: Any) -> float:
-    """See `GasAccessor.headroom`."""
+    """Return the most MW that a node could draw on top. See `GasAccessor.headroom`."""
     n = as_solved(n)
     nodes = frames.names(n, "Node")
     if node not in nodes:
@@ -38,7 +38,7 @@ def headroom(n: Network, node: str, start: Any, duration: Any, **options: Any) -
         )
     if "start_state" in options:
         options["start"] = options.pop("start_state")
-    options = like_last_solve(n, "headroom", options)
+    options = with_last_options(n, "headroom", options)
     timeline = Timeline.of(n, options.get("snapshots"))
     during = _period(timeline, start, duration)
 
@@ -55,7 +55,7 @@ def headroom(n: Network, node: str, start: Any, duration: Any, **options: Any) -
         )
     own_hook = options.get("extra_functionality")
 
-    def draw_most(n: Network, snapshots: pd.Index) -> None:
+    def maximise_offtake(n: Network, snapshots: pd.Index) -> None:
         if own_hook is not None:
             own_hook(n, snapshots)
         model, output = n.model, n.model["Generator-p"]
@@ -68,11 +68,12 @@ def headroom(n: Network, node: str, start: Any, duration: Any, **options: Any) -
             model.add_constraints(of_shedders <= most.clip(min=0), name="gas_headroom_served")
         model.add_objective(-1 * extra, overwrite=True)
 
-    most = -_solve(n, "the extra demand", options | {"extra_functionality": draw_most})
+    most = -_solve(n, "the extra demand", options | {"extra_functionality": maximise_offtake})
     return np.inf if most > 0.999 * NO_LIMIT else max(most, 0.0)
 
 
 def _solve(n: Network, what: str, options: dict[str, Any]) -> float:
+    """Solve and return the objective, or raise a GasError that names `what` failed."""
     result = optimize(n, **options)
     if not result.solved:
         raise GasError(f"headroom: the solve for {what} ended {result.status}. {result.message}")

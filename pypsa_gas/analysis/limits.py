@@ -26,7 +26,7 @@ if TYPE_CHECKING:
 
 # Limits are ranked by what easing each by this share would save.
 EASED_BY = 0.01
-OF_ENVELOPE = {
+ENVELOPE_LIMITS = {
     "speed_max": "greatest speed (top of the envelope)",
     "surge": "surge line (left edge of the envelope)",
     "speed_min": "least speed (bottom of the envelope)",
@@ -74,7 +74,7 @@ def _rates(
         dual = solved(kind, f"mu_{limit}")
         level = timeline.of_component(n, host(kind), limit)[dual.columns].to_numpy()
         yield kind, limit, dual * np.where(np.isfinite(level), level, 0.0)
-    for edge, limit in OF_ENVELOPE.items():
+    for edge, limit in ENVELOPE_LIMITS.items():
         yield "Compressor", limit, solved("Compressor", f"mu_{edge}")
     corridors = frames.table(n, "Corridor")
     for limit in ("pressure_min", "pressure_max", "pressure_rate_max"):
@@ -96,21 +96,23 @@ def _rates(
 
 
 COLUMNS = ["kind", "name", "limit", "amount", "unit", "first", "last"]
-SHORT, SURPLUS = " (shortfall)", " (surplus)"
+SHORTFALL, SURPLUS = " (shortfall)", " (surplus)"
 
-# Breaches are weighed against a bar below a minimum. A maximum is a matter of safety, and a
+# Violations are weighed against a bar below a minimum. A maximum is a matter of safety, and a
 # balance gives way only where no pressure can help.
 ABOVE_MAXIMUM, OFF_SET_POINT, WHOLE_DEMAND = 20.0, 20.0, 2000.0
 
 
-def least_breaches(n: Network, options: dict[str, Any]) -> tuple[pd.DataFrame, pd.DataFrame] | None:
-    """Return the least breaches that allow a solution, and the limits that force them.
+def minimal_violations(
+    n: Network, options: dict[str, Any]
+) -> tuple[pd.DataFrame, pd.DataFrame] | None:
+    """Return the smallest violations that allow a solution, and the limits that force them.
 
-    Return None if there is no solution even with breaches.
+    Return None if there is no solution even with violations.
     """
     timeline = Timeline.of(n, options.get("snapshots"))
     grid = build_grid(n, Timeline.of(n), math.inf, math.inf, as_built=True)
-    soft = _softened(n, grid)
+    elastic = _elastic_copy(n, grid)
     limits = {
         name: values[timeline.rows, : len(grid.nodes)]
         for name, values in (("min", grid.p_min), ("max", grid.p_max), ("set", grid.p_set))
@@ -119,23 +121,23 @@ def least_breaches(n: Network, options: dict[str, Any]) -> tuple[pd.DataFrame, p
     per_megawatt = WHOLE_DEMAND * grid.p_max.max() / peak
     own_hook = options.get("extra_functionality")
 
-    def breach_least(n: Network, snapshots: pd.Index) -> None:
+    def make_elastic(n: Network, snapshots: pd.Index) -> None:
         if own_hook is not None:
             own_hook(n, snapshots)
-        _minimise_breaches(n, grid, limits, per_megawatt)
+        _minimise_violations(n, grid, limits, per_megawatt)
 
-    options = options | {"extra_functionality": breach_least, "method": "slp"}
-    if not optimize(soft, **options).solved:
+    options = options | {"extra_functionality": make_elastic, "method": "slp"}
+    if not optimize(elastic, **options).solved:
         return None
-    pressure = frames.series(soft, "Node", "pressure").iloc[timeline.rows]
+    pressure = frames.series(elastic, "Node", "pressure").iloc[timeline.rows]
     pressure = pressure.reindex(columns=grid.nodes.index)
-    output = soft.components["Generator"].dynamic["p"].iloc[timeline.rows]
-    breaches = [
+    output = elastic.components["Generator"].dynamic["p"].iloc[timeline.rows]
+    violations = [
         ("Node", "pressure_min", "bar", limits["min"] - pressure, 1e-4),
         ("Node", "pressure_max", "bar", pressure - limits["max"], 1e-4),
         ("Node", "pressure_set", "bar", (pressure - limits["set"]).abs(), 1e-4),
-        ("Bus", "supply", "MW", _of_slacks(output, SHORT, grid), 1e-6 * peak),
-        ("Bus", "offtake", "MW", _of_slacks(output, SURPLUS, grid), 1e-6 * peak),
+        ("Bus", "supply", "MW", _slack_by_bus(output, SHORTFALL, grid), 1e-6 * peak),
+        ("Bus", "offtake", "MW", _slack_by_bus(output, SURPLUS, grid), 1e-6 * peak),
     ]
     rows = [
         (
@@ -146,31 +148,31 @@ def least_breaches(n: Network, options: dict[str, Any]) -> tuple[pd.DataFrame, p
             unit,
             *timeline.snapshots[steps[[0, -1]]],
         )
-        for kind, limit, unit, amounts, noise in breaches
+        for kind, limit, unit, amounts, noise in violations
         for name in amounts.columns[(amounts > noise).any()]
-        for steps in _spells(amounts[name].to_numpy() > noise)
+        for steps in _consecutive_runs(amounts[name].to_numpy() > noise)
     ]
     table = pd.DataFrame(rows, columns=COLUMNS).sort_values(
         ["unit", "amount"], ascending=[True, False]
     )
-    return table.reset_index(drop=True), _opposing(soft, timeline, table)
+    return table.reset_index(drop=True), _conflicting_limits(elastic, timeline, table)
 
 
-def _softened(n: Network, grid: Grid) -> Network:
+def _elastic_copy(n: Network, grid: Grid) -> Network:
     """Return a copy with much wider pressure limits, and a source and a sink at every bus."""
-    soft, nodes = edit.copy_with_same_gas(n), len(grid.nodes)
+    elastic, nodes = edit.copy_with_same_gas(n), len(grid.nodes)
     edit.change(
-        soft,
+        elastic,
         "Node",
         grid.nodes.index,
         pressure_min=grid.p_min[:, :nodes].min(axis=0) / 10,
         pressure_max=np.minimum(grid.p_max[:, :nodes].max(axis=0) * 2, 1000),
         pressure_set=np.nan,
     )
-    buses = soft.components["Bus"].static
+    buses = elastic.components["Bus"].static
     with quiet_pypsa():
-        for suffix, sign in ((SHORT, 1), (SURPLUS, -1)):
-            soft.add(
+        for suffix, sign in ((SHORTFALL, 1), (SURPLUS, -1)):
+            elastic.add(
                 "Generator",
                 buses.index + suffix,
                 bus=buses.index,
@@ -178,12 +180,13 @@ def _softened(n: Network, grid: Grid) -> Network:
                 p_nom=np.inf,
                 marginal_cost=1,
             )
-    return soft
+    return elastic
 
 
-def _minimise_breaches(
+def _minimise_violations(
     n: Network, grid: Grid, limits: dict[str, np.ndarray], per_megawatt: float
 ) -> None:
+    """Make the pressure limits elastic, and replace the objective by the weighted violations."""
     model, costs = n.model, []
     for name, limit, sign, weight in (
         ("pressure_min", limits["min"], -1, 1.0),
@@ -195,53 +198,55 @@ def _minimise_breaches(
             pressure = model["Bus-pressure"]
             like = pressure.labels.transpose("snapshot", "name")
             given = like.copy(data=limited)
-            breach = model.add_variables(like * 0.0, name=f"gas_breach_{name}")
+            violation = model.add_variables(like * 0.0, name=f"gas_breach_{name}")
             right = like.copy(data=sign * np.nan_to_num(limit))
             model.add_constraints(
-                sign * pressure - breach <= right, name=f"gas_soft_{name}", mask=given
+                sign * pressure - violation <= right, name=f"gas_soft_{name}", mask=given
             )
-            costs.append(weight * breach.sum())
+            costs.append(weight * violation.sum())
     buses = n.components["Bus"].static.index
     # Dearer at other buses, so that a shortage of gas is not reported as one of power.
     for group, factor in ((grid.nodes.index, 1.0), (buses.difference(grid.nodes.index), 10.0)):
         if len(group):
-            slacks = model["Generator-p"].sel(name=(group + SHORT).append(group + SURPLUS))
+            slacks = model["Generator-p"].sel(name=(group + SHORTFALL).append(group + SURPLUS))
             costs.append(factor * per_megawatt * slacks.sum())
     model.add_objective(sum(costs[1:], costs[0]), overwrite=True)
 
 
-def _opposing(soft: Network, timeline: Timeline, breaches: pd.DataFrame) -> pd.DataFrame:
-    """Return the limits that bind in the softened problem, apart from those that gave way."""
-    dynamic = soft.components["Bus"].dynamic
-    hours = soft.snapshot_weightings["objective"].to_numpy()[timeline.rows, None]
+def _conflicting_limits(
+    elastic: Network, timeline: Timeline, violations: pd.DataFrame
+) -> pd.DataFrame:
+    """Return the limits that bind in the elastic problem, apart from those that are violated."""
+    dynamic = elastic.components["Bus"].dynamic
+    hours = elastic.snapshot_weightings["objective"].to_numpy()[timeline.rows, None]
 
     def duals(*names: str) -> pd.DataFrame:
         constraints = [
-            soft.model.constraints[f"gas_soft_{k}"]
+            elastic.model.constraints[f"gas_soft_{k}"]
             for k in names
-            if f"gas_soft_{k}" in soft.model.constraints
+            if f"gas_soft_{k}" in elastic.model.constraints
         ]
         total = sum(
             np.abs(np.nan_to_num(c.dual.transpose("snapshot", "name"))) for c in constraints
         )
         return timeline.frame(
             np.broadcast_to(total / hours, (len(timeline), len(nodes))), nodes
-        ).reindex(soft.snapshots)
+        ).reindex(elastic.snapshots)
 
-    nodes = frames.names(soft, "Node")
+    nodes = frames.names(elastic, "Node")
     dynamic["mu_pressure_min"], dynamic["mu_pressure_max"] = (
         duals("pressure_min"),
         duals("pressure_max"),
     )
     dynamic["mu_pressure_set"] = duals("set_below", "set_above")
-    limits = binding_limits(soft, timeline, with_costs=False)
+    limits = binding_limits(elastic, timeline, with_costs=False)
     key = ["name", "limit"]
-    breached = pd.MultiIndex.from_frame(limits[key]).isin(pd.MultiIndex.from_frame(breaches[key]))
-    matters = (limits.saving > 1e-3 * limits.saving.max()) & ~breached & (len(breaches) > 0)
+    violated = pd.MultiIndex.from_frame(limits[key]).isin(pd.MultiIndex.from_frame(violations[key]))
+    matters = (limits.saving > 1e-3 * limits.saving.max()) & ~violated & (len(violations) > 0)
     return limits[matters].reset_index(drop=True)
 
 
-def _of_slacks(output: pd.DataFrame, suffix: str, grid: Grid) -> pd.DataFrame:
+def _slack_by_bus(output: pd.DataFrame, suffix: str, grid: Grid) -> pd.DataFrame:
     """Return the output of the slack Generators with this `suffix`, by bus.
 
     Any node of an island could make up for the others, so the one with the most gets it all.
@@ -252,6 +257,7 @@ def _of_slacks(output: pd.DataFrame, suffix: str, grid: Grid) -> pd.DataFrame:
     return slacks.rename(columns=largest.to_dict()).T.groupby(level=0).sum().T
 
 
-def _spells(breached: np.ndarray) -> list[np.ndarray]:
-    steps = np.flatnonzero(breached)
+def _consecutive_runs(violated: np.ndarray) -> list[np.ndarray]:
+    """Return the steps of each unbroken run of violations."""
+    steps = np.flatnonzero(violated)
     return np.split(steps, np.flatnonzero(np.diff(steps) > 1) + 1)

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from pypsa import Network
 
 
-def like_last_solve(n: Network, study: str, options: dict[str, Any]) -> dict[str, Any]:
+def with_last_options(n: Network, study: str, options: dict[str, Any]) -> dict[str, Any]:
     """Return `options`, completed with the last solve's snapshots, flow model, grid and start."""
     if n.has_scenarios:
         raise GasError(f"{study} cannot take scenarios. Pick one with n.get_scenario(name).")
@@ -48,6 +48,7 @@ def like_last_solve(n: Network, study: str, options: dict[str, Any]) -> dict[str
 
 
 def snapshot_position(timeline: Timeline, argument: str, value: Any) -> int:
+    """Return the position of the snapshot `value`, and refuse one that the timeline lacks."""
     snapshots = timeline.snapshots
     try:
         label = pd.Timestamp(value) if isinstance(snapshots, pd.DatetimeIndex) else value

@@ -1,4 +1,4 @@
-"""Whether a schedule holds when it is simulated finely."""
+"""`n.gas.verify`: a check that a schedule holds when it is simulated finely."""
 
 from __future__ import annotations
 
@@ -32,8 +32,8 @@ UNSCHEDULED_TOLERANCE = 0.05
 # Shaft power, the rate of pressure and the admixture may pass their limits by this share.
 OTHER_TOLERANCE = 0.02
 # A pressure that leaves its range by less than this share of it is a narrow miss.
-NARROW = 0.02
-MOST_STEPS = 200_000
+NARROW_MISS = 0.02
+MAX_STEPS = 200_000
 _SECTION_ADVICE = (
     "The optimiser sees each section of a corridor as one segment. To leave room for what that "
     "misses, narrow the corridor's pressure limits by the worst violation, or give it a "
@@ -120,7 +120,7 @@ class Verification:
 def verify(
     n: Network, segment_length: float = 5, step: Any = None, *, tolerance: float = 1e-3
 ) -> Verification:
-    """See `GasAccessor.verify`."""
+    """Replay the solved schedule in a fine simulation. See `GasAccessor.verify`."""
     seconds = math.inf if step is None else step_seconds(step)
     require_number("tolerance", tolerance, "a share of the limit, such as 0.001", zero=True)
     n = as_solved(n)
@@ -132,7 +132,7 @@ def verify(
         )
     timeline = Timeline.of(n, n.snapshots[rows])
     grid = checked_grid(n, timeline, segment_length)
-    if (steps := timeline.seconds.sum() / seconds) > MOST_STEPS and result.model != "steady":
+    if (steps := timeline.seconds.sum() / seconds) > MAX_STEPS and result.model != "steady":
         raise GasError(f"step makes {steps:,.0f} steps. Give a longer one.")
     replays, faults, advice, admixture = [], [], [], math.nan
     if not grid.is_hub.all():
@@ -157,7 +157,7 @@ def verify(
     return Verification(
         ok=not faults,
         pressure_violation_bar=float(every.violation_bar.to_numpy().max(initial=0.0)),
-        violations=_labelled(_beyond(every, tolerance), timeline),
+        violations=_labelled(_beyond_tolerance(every, tolerance), timeline),
         linepack_drift_t=drift / 1000,
         unscheduled_t=sum(replayed.unscheduled[0] for replayed in replays) / 1000,
         segment_length=float(segment_length),
@@ -165,18 +165,22 @@ def verify(
         message="\n".join(faults),
         advice="\n".join(dict.fromkeys(advice)),
         pressure_violation_share=share,
-        narrow_miss=bool(faults) and share < NARROW and not any(_faults(r, 1.0) for r in replays),
+        narrow_miss=bool(faults)
+        and share < NARROW_MISS
+        and not any(_faults(r, 1.0) for r in replays),
         lumping_error_bar=lumping[0],
         lumping_error_power=lumping[1],
         admixture=admixture,
     )
 
 
-def _beyond(table: pd.DataFrame, tolerance: float) -> pd.DataFrame:
+def _beyond_tolerance(table: pd.DataFrame, tolerance: float) -> pd.DataFrame:
+    """Return the violations that exceed `tolerance`, as a share of their limit."""
     return table[table.violation_bar > tolerance * table.limit].reset_index(drop=True)
 
 
 def _labelled(table: pd.DataFrame, timeline: Timeline) -> pd.DataFrame:
+    """Return the violations with their snapshot, period and scenario in place of the step."""
     scenario, row = np.divmod(table.step.to_numpy(), len(timeline.rows))
     table, snapshots = table.drop(columns="step"), timeline.snapshots[row]
     table.insert(1, "snapshot", snapshots.get_level_values(-1))
@@ -188,11 +192,12 @@ def _labelled(table: pd.DataFrame, timeline: Timeline) -> pd.DataFrame:
 
 
 def _faults(replayed: Replay, tolerance: float) -> list[str]:
+    """Return a sentence for each way in which the replay fails to keep the schedule."""
     run, grid = replayed.run, replayed.run.schedule.grid
     if run.failure is not None:
         return [str(run.failure)]
     faults = []
-    if len(table := _beyond(replayed.violations, tolerance)):
+    if len(table := _beyond_tolerance(replayed.violations, tolerance)):
         worst = table.iloc[0]
         side = "below its minimum" if worst.side == "min" else "above its maximum"
         faults.append(
@@ -213,6 +218,7 @@ def _faults(replayed: Replay, tolerance: float) -> list[str]:
 
 
 def _advice(result: Result) -> str:
+    """Return the likely cause of a failed replay and its remedy, by how it was solved."""
     if result.method == SIMULATION:
         return "The simulation itself leaves the limits: change its injections or settings."
     if result.refined:

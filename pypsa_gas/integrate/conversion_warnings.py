@@ -1,4 +1,4 @@
-"""Telling the user where pipes will not do what their Links did.
+"""Warnings of where converted pipes will not do what their Links did.
 
 Links are independent of each other, and plain pipes are not. A pipe's flow follows from the
 pressures at its ends, so a limit on its flow limits their difference, for every other way between
@@ -26,15 +26,15 @@ from pypsa_gas.physics.friction import nikuradse
 if TYPE_CHECKING:
     from pypsa import Network
 
-MOST_NAMES = 20
+MAX_NAMES = 20
 _CORRIDORS = "use n.gas.convert_to_corridors instead"
 
 
 def warn_of_changes(table: pd.DataFrame, invested: pd.Series) -> None:
     """Warn of what `convert_links` did. `invested` is the capital cost of each extendable Link."""
     notes = [
-        f"Link {listed(names, MOST_NAMES)} {effect}."
-        for reason, effect in REASONS.items()
+        f"Link {listed(names, MAX_NAMES)} {effect}."
+        for reason, effect in CHOKE_REASONS.items()
         if len(names := table.index[table.chokes == reason])
     ]
     if notes:
@@ -45,14 +45,14 @@ def warn_of_changes(table: pd.DataFrame, invested: pd.Series) -> None:
     share = (table.friction / table.wall_friction)[table.lowered]
     if len(share):
         _warn(
-            f"Link {listed(share.index, MOST_NAMES)} cannot carry its capacity as a plain pipe, so "
+            f"Link {listed(share.index, MAX_NAMES)} cannot carry its capacity as a plain pipe, so "
             f"its friction factor is lowered, to as little as {share.min():.1%} of the wall's. "
             "That stands for compressor stations that need no energy. To model the stations, "
             f"{_CORRIDORS}; to do without them, pass the column 'wall_friction' as friction."
         )
     if len(invested := invested[invested != 0]):
         _warn(
-            f"Link {listed(invested.index, MOST_NAMES)} was extendable, and a pipe has a fixed "
+            f"Link {listed(invested.index, MAX_NAMES)} was extendable, and a pipe has a fixed "
             f"size, so a capital cost of {invested.sum():,.2f} leaves the objective. Add it when "
             f"you compare costs. To go on choosing the size, {_CORRIDORS}."
         )
@@ -63,7 +63,7 @@ def _warn(message: str) -> None:
 
 
 # Each reason, with what it does. The first that applies to a Link is the one that it gets.
-REASONS = {
+CHOKE_REASONS = {
     "out of service": "has no length and carries nothing in some snapshots, which holds both ends "
     "at one pressure",
     "no length": "has no length, so no pressure is left to drive gas along the other ways between "
@@ -75,11 +75,11 @@ REASONS = {
     "back the rest",
 }
 # Parallel pipes that are full within this share of the same fall in pressure fill up together.
-TOGETHER = 1e-3
+FILL_TOLERANCE = 1e-3
 
 
-def choking(n: Network, names: pd.Index) -> pd.Series:
-    """Return, for each of the new pipes and short pipes, a key of `REASONS`, or ""."""
+def choke_reasons(n: Network, names: pd.Index) -> pd.Series:
+    """Return why each new pipe or short pipe may limit others: a key of `CHOKE_REASONS`, or ""."""
     arcs, least, most = _arcs(n)
     shut = ((least == 0) & (most == 0)).any() & (arcs.kind != "Pipe")
     one_way = ((least >= 0) | (most <= 0)).any()
@@ -140,4 +140,4 @@ def _fill_together(arcs: pd.DataFrame, least: pd.DataFrame, most: pd.DataFrame) 
     along = (arcs.bus0 == arcs.bus0.iloc[0]).to_numpy()
     low, high = (least[arcs.index] * root).to_numpy(), (most[arcs.index] * root).to_numpy()
     limits = np.where(along, low, -high), np.where(along, high, -low)
-    return all(np.allclose(limit, limit[:, :1], rtol=TOGETHER, atol=0) for limit in limits)
+    return all(np.allclose(limit, limit[:, :1], rtol=FILL_TOLERANCE, atol=0) for limit in limits)

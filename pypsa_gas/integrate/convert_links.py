@@ -16,7 +16,7 @@ from pypsa_gas.components.editing.inputs import Elements
 from pypsa_gas.components.stored import frames
 from pypsa_gas.components.stored.columns import set_columns
 from pypsa_gas.components.stored.transport import UNLIMITED_FLOW, ensure_carriers
-from pypsa_gas.integrate.conversion_warnings import choking, warn_of_changes
+from pypsa_gas.integrate.conversion_warnings import choke_reasons, warn_of_changes
 from pypsa_gas.integrate.extra import METER
 from pypsa_gas.integrate.pipeline_links import (
     ROUGHNESS,
@@ -24,17 +24,17 @@ from pypsa_gas.integrate.pipeline_links import (
     capital_costs,
     choose_links,
     in_service,
-    joint_life,
+    joint_lifetime,
     lengths,
     pair_twins,
-    refuse_what_pipes_lack,
+    refuse_unsupported_attributes,
 )
 from pypsa_gas.integrate.rows import (
     append,
-    dense,
+    dense_series,
+    editing_network,
     inputs_of,
     numbers_per_name,
-    rebuilding,
     refuse,
     split,
 )
@@ -66,10 +66,10 @@ def convert_links(
     pressure_min: Any = None,
     pressure_max: Any = None,
 ) -> pd.DataFrame:
-    """See `GasAccessor.convert_links`."""
-    with rebuilding(n, "convert_links"):
+    """Turn transport Links into pipes, in place. See `GasAccessor.convert_links`."""
+    with editing_network(n, "convert_links"):
         links = choose_links(n, carrier)
-        refuse_what_pipes_lack(n, links)
+        refuse_unsupported_attributes(n, links)
         twin = pair_twins(links)
         given = _overrides(
             twin.index,
@@ -102,13 +102,14 @@ def convert_links(
         table = table.join(_size_pipes(n, table[table.kind != "removed"], given))
         table["metered"] = _replace_links(n, links, twin, size, table[table.kind != "removed"])
         table = table.assign(metered=table.metered.eq(True), lowered=table.lowered.eq(True))
-        table["chokes"] = choking(n, table.index) if (table.kind != "removed").any() else ""
+        table["chokes"] = choke_reasons(n, table.index) if (table.kind != "removed").any() else ""
         # Inside the transaction, since the user may have made errors of warnings.
         warn_of_changes(table, invested)
     return table.rename_axis("name")
 
 
 def _overrides(names: pd.Index, **values: Any) -> pd.DataFrame:
+    """Return the user's checked values as Links by keywords, with NaN where none is given."""
     given = pd.DataFrame({key: numbers_per_name(key, v, names) for key, v in values.items()})
     for key, column in given.items():
         least = {"capacity": -UNBUILT, "length": 0.0}
@@ -120,6 +121,7 @@ def _overrides(names: pd.Index, **values: Any) -> pd.DataFrame:
 
 
 def _add_nodes(n: Network, table: pd.DataFrame, **limits: Any) -> None:
+    """Make gas nodes of the Links' buses, with the given or the default pressure limits."""
     buses = pd.Index(pd.unique(table[["bus0", "bus1"]].to_numpy().ravel()), dtype=object)
     given = pd.DataFrame({key: numbers_per_name(key, v, buses) for key, v in limits.items()})
     new = buses.difference(frames.names(n, "Node"), sort=False)
@@ -139,6 +141,7 @@ def _pressure_ranges(n: Network) -> tuple[pd.Series, pd.Series]:
 
 
 def _size_pipes(n: Network, routes: pd.DataFrame, given: pd.DataFrame) -> pd.DataFrame:
+    """Return each pipe's diameter, count and friction factor: as given, or from its capacity."""
     pipes = routes[routes.kind == "Pipe"].copy()
     given = given.loc[pipes.index]
     low, high = _pressure_ranges(n)
@@ -167,7 +170,7 @@ def _size_pipes(n: Network, routes: pd.DataFrame, given: pd.DataFrame) -> pd.Dat
     )
     route = route_lengths(routes)[pipes.index] if len(pipes) else pipes.length
     share = PRESSURE_SHARE * pipes.length / route
-    passing = friction_that_passes(pipes, flow, sound, share * room)
+    passing = friction_for_capacity(pipes, flow, sound, share * room)
     pipes["friction"] = given.friction.fillna(np.minimum(pipes.wall_friction, passing))
     pipes["lowered"] = given.friction.isna() & (pipes.friction < pipes.wall_friction)
     pipes["pressure_min"], pipes["pressure_max"] = np.minimum(low0, low1), np.maximum(high0, high1)
@@ -180,14 +183,14 @@ def _replace_links(
     """Replace the Links by pipes and short pipes, and return which of them got a meter."""
     twin = twin[table.index]
     energy = energy_of(n, table.fluid)
-    life, serving = joint_life(links, twin), in_service(n, links, twin)
+    life, serving = joint_lifetime(links, twin), in_service(n, links, twin)
     widest = energy.mw(UNLIMITED_FLOW)
     least, most = _limits(n, twin, serving * size, table.flow_limit, widest)
     charges = {
-        attribute: dense(n, "Link", attribute, links.index)
+        attribute: dense_series(n, "Link", attribute, links.index)
         for attribute in [*links.filter(regex=r"^efficiency\d*$"), *_COSTS]
     }
-    charged = _is_charged(links, charges)
+    charged = _has_losses_or_costs(links, charges)
     metered = charged[twin.index] | charged[twin].to_numpy()
     rows = inputs_of(n, "Link", links.index)
     n.remove("Link", links.index)
@@ -231,9 +234,12 @@ def _replace_links(
             **lowered if kind == "Pipe" else {},
             carrier=rows.carrier[names],
             **life.loc[names],
-            **{key: _for_add(energy[names].kg_per_s(mw[names])) for key, mw in limits.items()},
+            **{
+                key: _constant_or_series(energy[names].kg_per_s(mw[names]))
+                for key, mw in limits.items()
+            },
         )
-    _keep_own_columns(n, rows, twin, size)
+    _keep_user_columns(n, rows, twin, size)
     return metered
 
 
@@ -247,7 +253,9 @@ def _limits(
     names = twin.index
 
     def mw(attribute: str, of: Any) -> pd.DataFrame:
-        return (dense(n, "Link", attribute, of) * size[of].to_numpy()).set_axis(names, axis=1)
+        return (dense_series(n, "Link", attribute, of) * size[of].to_numpy()).set_axis(
+            names, axis=1
+        )
 
     counts = (twin != names).astype(float)
     least = mw("p_min_pu", names) - mw("p_max_pu", twin.to_numpy()) * counts
@@ -258,7 +266,8 @@ def _limits(
     )
 
 
-def _is_charged(links: pd.DataFrame, charges: dict[str, pd.DataFrame]) -> pd.Series:
+def _has_losses_or_costs(links: pd.DataFrame, charges: dict[str, pd.DataFrame]) -> pd.Series:
+    """Return whether each Link has a loss, a marginal cost or a further port in use."""
     charged = (charges["efficiency"] != 1).any()
     for attribute in _COSTS:
         charged |= (charges[attribute] != 0).any()
@@ -308,12 +317,13 @@ def _add_meter_links(
     append(n, "Link", static.join(constant), varying)
 
 
-def _for_add(values: pd.DataFrame) -> np.ndarray:
+def _constant_or_series(values: pd.DataFrame) -> np.ndarray:
+    """Return one value for each column if none varies in time, and else the whole array."""
     array = values.to_numpy()
     return array[0] if (array == array[0]).all() else array
 
 
-def _keep_own_columns(n: Network, rows: pd.DataFrame, twin: pd.Series, size: pd.Series) -> None:
+def _keep_user_columns(n: Network, rows: pd.DataFrame, twin: pd.Series, size: pd.Series) -> None:
     """Carry over the user's extra columns, and the cost of the capacity for `n.statistics`."""
     if twin.empty:
         return
@@ -345,7 +355,7 @@ def route_lengths(links: pd.DataFrame) -> pd.Series:
     return np.maximum(links.length, farthest.groupby(island).transform("max").to_numpy()[start])
 
 
-def friction_that_passes(
+def friction_for_capacity(
     pipes: pd.DataFrame, flow: pd.Series, speed_of_sound: pd.Series, squares: pd.Series
 ) -> pd.Series:
     """Return the Darcy factor at which `flow` lowers the squared pressure by `squares`.

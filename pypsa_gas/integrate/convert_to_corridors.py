@@ -25,8 +25,8 @@ from pypsa_gas.integrate.pipeline_links import (
     pair_twins,
     without_year,
 )
-from pypsa_gas.integrate.rows import numbers_per_name, per_name, rebuilding, refuse
-from pypsa_gas.integrate.steel import OF_THE_STEEL, Steel
+from pypsa_gas.integrate.rows import editing_network, numbers_per_name, per_name, refuse
+from pypsa_gas.integrate.steel import KEPT_BY_RETROFITS, PipelineGeometry
 from pypsa_gas.patches import copy_sharing_series
 from pypsa_gas.physics.energy import Energy
 from pypsa_gas.physics.friction import nikuradse
@@ -62,7 +62,7 @@ def convert_to_corridors(
 ) -> pd.DataFrame:
     """Make corridors of pipeline Links, in place. See `GasAccessor.convert_to_corridors`."""
     given = {key: value for key, value in locals().items() if key != "n"}
-    with rebuilding(n, "convert_to_corridors"):
+    with editing_network(n, "convert_to_corridors"):
         # A myopic step hands on the corridors' Links, but not their nodes.
         inherited = frames.table(n, "Corridor")
         lacks_nodes = (
@@ -120,20 +120,20 @@ def _assumptions(n: Network, links: pd.DataFrame, given: dict[str, Any]) -> Corr
         require_number(
             "retrofit_share", share, "the MW of hydrogen for each MW of gas, such as 0.6"
         )
-    twin, steel = pair_twins(links), Steel(n, share)
+    twin, geometry = pair_twins(links), PipelineGeometry(n, share)
     given = {
-        key: _by_link(value, links) if key in inputs("Corridor") else value
+        key: _expanded_by_link(value, links) if key in inputs("Corridor") else value
         for key, value in given.items()
     }
     source = given["clustered_gas_network"]
-    from_file = pd.DataFrame() if source is None else steel.from_file(source)
+    from_file = pd.DataFrame() if source is None else geometry.from_file(source)
     table = links.loc[twin.index, ["bus0", "bus1"]].set_axis(twin.index)
     table["twin"] = twin.where(twin != twin.index, "")
     for key in (
         key for key, a in inputs("Corridor").items() if key in given and a.type == "number"
     ):
         values = _by_corridor(numbers_per_name(key, given[key], links.index), twin)
-        values = steel.handed_on(values) if key in OF_THE_STEEL else values
+        values = geometry.with_retrofits_filled(values) if key in KEPT_BY_RETROFITS else values
         table[key] = _checked(key, values.fillna(from_file[key]) if key in from_file else values)
     table["roughness"] = table.roughness.mask(
         table.roughness.isna() & table.friction.isna(), ROUGHNESS
@@ -145,7 +145,7 @@ def _assumptions(n: Network, links: pd.DataFrame, given: dict[str, Any]) -> Corr
     table = table.join(_drives(n, links, twin, given))
     edit.mark_nodes(n, table)
     size = np.maximum(links.p_nom[twin.index], links.p_nom[twin].to_numpy())
-    table = edit.completed_corridors(n, steel.with_pipes(n, table, size))
+    table = edit.completed_corridors(n, geometry.with_diameters(n, table, size))
     shown = table.assign(
         friction=table.friction.fillna(nikuradse(table.diameter, table.roughness)),
         length_from=length_from,
@@ -153,12 +153,12 @@ def _assumptions(n: Network, links: pd.DataFrame, given: dict[str, Any]) -> Corr
         pipe_capacity=_pipe_capacity(n, table),
     )
     return CorridorAssumptions(
-        table, shown, list(table.index[steel.is_new.reindex(table.index, fill_value=False)])
+        table, shown, list(table.index[geometry.is_new.reindex(table.index, fill_value=False)])
     )
 
 
-def _by_link(value: Any, links: pd.DataFrame) -> Any:
-    """Return a mapping with its carriers, and its names without a year, spelt out by Link."""
+def _expanded_by_link(value: Any, links: pd.DataFrame) -> Any:
+    """Return a mapping by Link, given one whose keys may be carriers or names without a year."""
     if not isinstance(value, Mapping | pd.Series) or pd.Series(value).index.has_duplicates:
         return value
     given = {str(key): v for key, v in value.items()}
@@ -198,6 +198,7 @@ def _drives(
 
 
 def _by_corridor(by_link: pd.Series, twin: pd.Series) -> pd.Series:
+    """Return each corridor's value: that of its Link, or else that of the twin."""
     own = by_link.reindex(twin.index)
     return own.where(own.notna(), by_link.reindex(twin).to_numpy())
 
@@ -240,12 +241,14 @@ def _lengths(
 
 
 def _pipe_capacity(n: Network, table: pd.DataFrame) -> np.ndarray:
+    """Return the most MW that one pipe of each corridor carries within its pressure limits."""
     fluids = corridors.fluids_of(n, table)
     sections, cone = corridors.cut_into_sections(table, fluids)
     return Energy(fluids.heating_value.to_numpy()).mw(cone.flow_max[sections.first])
 
 
 def _warn(table: pd.DataFrame) -> None:
+    """Warn of lengths taken from coordinates, and of corridors too narrow for their `p_nom`."""
     if len(measured := table.index[table.length_from == "coordinates"]):
         warnings.warn(
             f"Link {listed(measured)} has no length, so it gets {DETOUR} times the distance "

@@ -18,11 +18,11 @@ from pypsa_gas.components.stored.transport import ensure_carriers
 from pypsa_gas.errors import GasError, listed, suggest
 from pypsa_gas.integrate.rows import (
     append,
-    dense,
+    dense_series,
+    editing_network,
     inputs_of,
     numbers_per_name,
     per_name,
-    rebuilding,
     refuse,
     split,
 )
@@ -46,8 +46,8 @@ def couple(
     fuel_no_load: Any = None,
     fuel_start_up: Any = None,
 ) -> pd.DataFrame:
-    """See `GasAccessor.couple`."""
-    with rebuilding(n, "couple"):
+    """Make Generators draw their fuel from gas nodes. See `GasAccessor.couple`."""
+    with editing_network(n, "couple"):
         plants = _plants(n, generators)
         names = plants.index
         table = pd.DataFrame({"bus": plants.bus, "node": _nodes(n, plants, nodes)})
@@ -59,9 +59,9 @@ def couple(
         )
         conversion = _efficiency(n, names, given.fillna(at_full_load))
         table["efficiency"] = conversion.mean()
-        table["marginal_cost_before"] = dense(n, "Generator", "marginal_cost", names).mean()
+        table["marginal_cost_before"] = dense_series(n, "Generator", "marginal_cost", names).mean()
         _remove_fuel_cost(n, conversion, fuel_price, marginal_cost)
-        table["marginal_cost"] = dense(n, "Generator", "marginal_cost", names).mean()
+        table["marginal_cost"] = dense_series(n, "Generator", "marginal_cost", names).mean()
         table["carrier"] = n.c.generators.static.carrier
         _connect(n, plants, table.node, conversion, curves)
         for key, value in zip(FIXED_FUEL, (fuel_no_load, fuel_start_up), strict=True):
@@ -77,6 +77,7 @@ def couple(
 
 
 def _plants(n: Network, generators: Any) -> pd.DataFrame:
+    """Return the rows of the named Generators, and refuse those that cannot be coupled."""
     if isinstance(generators, pd.DataFrame):
         generators = generators.index
     names = as_names("Generator", sorted(generators) if isinstance(generators, set) else generators)
@@ -95,7 +96,7 @@ def _plants(n: Network, generators: Any) -> pd.DataFrame:
     at_node = plants.bus.isin(frames.names(n, "Node"))
     refuse("Generator", at_node, plants.bus, "it supplies the gas node {}. Leave it out.")
     refuse("Generator", plants.sign != 1, plants.sign, "sign is {}. Couple only those with 1.")
-    least = dense(n, "Generator", "p_min_pu", names)
+    least = dense_series(n, "Generator", "p_min_pu", names)
     text = "p_min_pu is {}, and running backwards would make gas. Give 0 or more."
     refuse("Generator", (least < 0).any(), least, text)
     curved = pd.Series(names.isin(with_curves(n, "Generator", "marginal_cost")), names)
@@ -104,6 +105,7 @@ def _plants(n: Network, generators: Any) -> pd.DataFrame:
 
 
 def _nodes(n: Network, plants: pd.DataFrame, nodes: Any) -> pd.Series:
+    """Return each plant's gas node: the given one, or else the nearest."""
     known = frames.table(n, "Node")
     if known.empty:
         raise GasError("The network has no gas nodes. Add some with n.gas.add or n.gas.merge.")
@@ -116,6 +118,7 @@ def _nodes(n: Network, plants: pd.DataFrame, nodes: Any) -> pd.Series:
 
 
 def _nearest(n: Network, buses: pd.Series, nodes: pd.DataFrame) -> np.ndarray:
+    """Return the gas node nearest to each bus. Hydrogen counts only if there is no other gas."""
     hydrogen = nodes.carrier.str.lower().map(PRESET_ALIASES) == "H2"
     nodes = nodes if hydrogen.all() else nodes[~hydrogen]
     if nodes.carrier.nunique() > 1:
@@ -131,6 +134,7 @@ def _nearest(n: Network, buses: pd.Series, nodes: pd.DataFrame) -> np.ndarray:
 
 
 def _distances(n: Network, buses: Any, nodes: Any) -> np.ndarray:
+    """Return the great-circle distances in km, as buses by nodes."""
     return haversine(
         *(n.c.buses.static.loc[names, ["x", "y"]].to_numpy() for names in (buses, nodes))
     )
@@ -159,7 +163,8 @@ def _curves(
 
 
 def _efficiency(n: Network, names: pd.Index, given: pd.Series) -> pd.DataFrame:
-    values = dense(n, "Generator", "efficiency", names)
+    """Return the checked efficiencies as snapshots by plants: as given, or else their own."""
+    values = dense_series(n, "Generator", "efficiency", names)
     text = "efficiency is {}, PyPSA's default. Give its real one, such as efficiency=0.5."
     refuse("Generator", given.isna() & (values == 1).all(), values, text)
     values = _overridden(values, given)
@@ -169,12 +174,14 @@ def _efficiency(n: Network, names: pd.Index, given: pd.Series) -> pd.DataFrame:
 
 
 def _overridden(values: pd.DataFrame, given: pd.Series) -> pd.DataFrame:
+    """Return `values`, with each column that is `given` set to that constant."""
     return pd.DataFrame(np.where(given.isna(), values, given), values.index, values.columns)
 
 
 def _remove_fuel_cost(
     n: Network, efficiency: pd.DataFrame, fuel_price: Any, marginal_cost: Any
 ) -> None:
+    """Take the fuel out of the plants' marginal costs, since the gas supplies charge for it."""
     names = efficiency.columns
     price = numbers_per_name("fuel_price", fuel_price, names)
     rest = numbers_per_name("marginal_cost", marginal_cost, names)
@@ -183,7 +190,8 @@ def _remove_fuel_cost(
     refuse("Generator", np.isinf(rest), rest, "marginal_cost is {}. Give a finite number.")
     refuse("Generator", price < 0, price, "fuel_price is {}. Give 0 or more.")
     cost, curvature = (
-        dense(n, "Generator", name, names) for name in ("marginal_cost", "marginal_cost_quadratic")
+        dense_series(n, "Generator", name, names)
+        for name in ("marginal_cost", "marginal_cost_quadratic")
     )
     unsaid = price.isna() & rest.isna() & ((cost != 0) | (curvature != 0)).any()
     text = (
@@ -214,6 +222,7 @@ def _connect(
     efficiency: pd.DataFrame,
     curves: dict[str, pd.Series],
 ) -> None:
+    """Move each plant to a terminal bus, and add the Link that draws its fuel from `node`."""
     names = plants.index
     terminals = names + " terminal"
     buses = inputs_of(n, "Bus", plants.bus).set_axis(terminals)

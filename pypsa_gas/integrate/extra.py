@@ -27,7 +27,7 @@ HOSTS = ("Carrier", "Bus", "Link", "Store", "Generator")
 
 
 @cache
-def declared(component: str) -> dict[str, Attribute]:
+def declared_inputs(component: str) -> dict[str, Attribute]:
     """Return the inputs of every kind of element that a PyPSA component holds."""
     kinds = [kind for kind in KINDS if host(kind) == component]
     return {name: attribute for kind in kinds for name, attribute in inputs(kind).items()}
@@ -35,16 +35,17 @@ def declared(component: str) -> dict[str, Attribute]:
 
 @cache
 def varying(component: str) -> frozenset[str]:
+    """Return the names of our inputs on a PyPSA component that may be time series."""
     kinds = [kind for kind in KINDS if host(kind) == component]
     return frozenset(name for kind in kinds for name, a in inputs(kind).items() if a.varies)
 
 
 def is_state(component: str, name: str) -> bool:
     """Return whether a series holds the codes of states, which have no mean."""
-    return name in declared(component) and declared(component)[name].type == "state"
+    return name in declared_inputs(component) and declared_inputs(component)[name].type == "state"
 
 
-def copies(n: Network, component: str) -> dict[str, str]:
+def limit_copies(n: Network, component: str) -> dict[str, str]:
     """Return the names of our copies of PyPSA's limits, by the name of each limit."""
     defaults = n.components[component].defaults
     own = defaults.index[defaults.varying & (defaults.status != "Output")]
@@ -56,15 +57,15 @@ def input_series(n: Network) -> list[tuple[str, str]]:
     return [
         (component, name)
         for component in HOSTS
-        for ours in [varying(component) | set(copies(n, component).values())]
+        for ours in [varying(component) | set(limit_copies(n, component).values())]
         for name in n.components[component].dynamic
         if name in ours
     ]
 
 
-def references(component: str) -> dict[str, str]:
+def reference_columns(component: str) -> dict[str, str]:
     """Return our columns that name another component, each with the kind of what it names."""
-    found = {name: "Bus" for name in declared(component) if name.endswith("_bus")}
+    found = {name: "Bus" for name in declared_inputs(component) if name.endswith("_bus")}
     return found | {
         "Link": {"twin": "Link"},
         "Generator": dict.fromkeys([COUPLED_NODE, GIVEN + COUPLED_NODE], "Bus"),
@@ -72,12 +73,13 @@ def references(component: str) -> dict[str, str]:
 
 
 def text_columns(component: str) -> list[str]:
-    text = [name for name, a in declared(component).items() if a.type in ("text", "state")]
-    return [KIND_COLUMN, *text, *references(component)]
+    """Return the names of our columns on a PyPSA component that hold text."""
+    text = [name for name, a in declared_inputs(component).items() if a.type in ("text", "state")]
+    return [KIND_COLUMN, *text, *reference_columns(component)]
 
 
-def fill_text(n: Network) -> None:
-    """Make plain text of our text columns, in which new rows and files leave NaN and numbers."""
+def normalise_text_columns(n: Network) -> None:
+    """Convert our text columns to strings, since new rows and files leave NaN and numbers there."""
     for component in HOSTS:
         c = n.components[component]
         ours = c.static.columns.intersection(text_columns(component))
@@ -87,14 +89,15 @@ def fill_text(n: Network) -> None:
 
 
 def mapped(names: pd.Series, new: Mapping[str, str]) -> pd.Series:
+    """Return `names`, with those that are keys of `new` replaced."""
     return names.map(lambda name: new.get(name, name)).astype(object)
 
 
-def follow_names(n: Network, target: str, new: Mapping[str, str]) -> None:
+def rename_references(n: Network, target: str, new: Mapping[str, str]) -> None:
     """Point our columns at the new names of some buses or Links."""
     for component in HOSTS:
         static = n.components[component].static
-        for column, named in references(component).items():
+        for column, named in reference_columns(component).items():
             if named == target and column in static:
                 static[column] = mapped(static[column], new)
 

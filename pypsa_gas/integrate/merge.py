@@ -16,7 +16,7 @@ from pypsa_gas.components.stored.transport import refresh_transport
 from pypsa_gas.errors import GasError
 from pypsa_gas.integrate import extra
 from pypsa_gas.integrate.resample import Resampler
-from pypsa_gas.integrate.rows import append, inputs_of, rebuilding, split
+from pypsa_gas.integrate.rows import append, editing_network, inputs_of, split
 
 logger = logging.getLogger(__name__)
 
@@ -26,7 +26,7 @@ _EMITTERS = ("Generator", "Store", "StorageUnit")
 
 
 def merge(n: Network, other: Network, *, prefix: str = "") -> pd.DataFrame:
-    """See `GasAccessor.merge`."""
+    """Add another network to this one, in place. See `GasAccessor.merge`."""
     if not isinstance(other, Network) or not frames.has_gas(other):
         raise GasError(
             "other is no network with gas nodes. Give one, such as read_gaslib(path) returns."
@@ -34,7 +34,7 @@ def merge(n: Network, other: Network, *, prefix: str = "") -> pd.DataFrame:
     if other is n or other.has_scenarios:
         raise GasError("other is this network, or has scenarios. Give a copy without scenarios.")
     check_format(other)
-    with rebuilding(n, "merge"):
+    with editing_network(n, "merge"):
         resample = Resampler(other, n)
         components = ["Bus", *sorted(n.one_port_components | n.branch_components)]
         tables = {name: _own_rows(other, name) for name in [*components, "GlobalConstraint"]}
@@ -65,6 +65,7 @@ def _own_rows(other: Network, component: str) -> pd.DataFrame:
 
 
 def _unused(name: str, taken: set[str]) -> str:
+    """Return `name`, with a number appended if it is taken, and add that to `taken`."""
     candidates = (name if number == 1 else f"{name} {number}" for number in count(1))
     free = next(candidate for candidate in candidates if candidate not in taken)
     taken.add(free)
@@ -72,6 +73,7 @@ def _unused(name: str, taken: set[str]) -> str:
 
 
 def _new_names(n: Network, component: str, names: pd.Index, prefix: str) -> dict[str, str]:
+    """Return the new name of each row that gets a prefix or whose name `n` already has."""
     ours, wanted = set(n.components[component].static.index), {old: prefix + old for old in names}
     taken = ours | set(wanted.values())
     new = {old: _unused(f"{w} gas", taken) if w in ours else w for old, w in wanted.items()}
@@ -112,6 +114,7 @@ def _merge_carriers(n: Network, other: Network, tables: dict[str, pd.DataFrame])
 
 
 def _input_series(other: Network, component: str, names: pd.Index) -> dict[str, pd.DataFrame]:
+    """Return the input time series of these rows, by attribute."""
     c = other.components[component]
     wanted = set(c.defaults.index[c.defaults.status != "Output"])
     wanted |= {attribute for host, attribute in extra.input_series(other) if host == component}
@@ -127,7 +130,9 @@ def _add(
     renamed: Renamed,
 ) -> bool:
     """Add the rows under their new names, and return whether any of their inputs vary in time."""
-    targets = dict.fromkeys(static.filter(regex=r"^bus\d*$"), "Bus") | extra.references(component)
+    targets = dict.fromkeys(static.filter(regex=r"^bus\d*$"), "Bus") | extra.reference_columns(
+        component
+    )
     for column in static.columns.intersection(list(targets)):
         static[column] = extra.mapped(static[column], renamed[targets[column]])
     names = renamed[component]

@@ -10,7 +10,7 @@ import pandas as pd
 from pypsa_gas.components.arrays.corridors import UNBUILT
 from pypsa_gas.components.stored import frames
 from pypsa_gas.errors import GasError, suggest
-from pypsa_gas.integrate.rows import dense, refuse
+from pypsa_gas.integrate.rows import dense_series, refuse
 from pypsa_gas.physics.fluids import PRESET_ALIASES
 
 if TYPE_CHECKING:
@@ -32,7 +32,10 @@ _UNSUPPORTED += ("maintainable",)
 
 
 def choose_links(n: Network, carrier: Any, required: bool = True) -> pd.DataFrame:
-    """Return the pipeline Links that are no gas elements yet. They may be `required`."""
+    """Return the pipeline Links that are not yet gas elements.
+
+    If they are `required`, refuse a network that has none.
+    """
     links, buses = (frames.first_scenario(n.components[c].static) for c in ("Link", "Bus"))
     links = links.drop(
         frames.plain(frames.labels(n, "Link")).append(frames.twins(n)), errors="ignore"
@@ -72,15 +75,16 @@ def choose_links(n: Network, carrier: Any, required: bool = True) -> pd.DataFram
     return links[chosen]
 
 
-def refuse_what_pipes_lack(n: Network, links: pd.DataFrame) -> None:
+def refuse_unsupported_attributes(n: Network, links: pd.DataFrame) -> None:
+    """Refuse Links with an attribute that a pipe cannot have, such as a ramp limit."""
     for attribute in links.columns.intersection(_UNSUPPORTED):
-        values = dense(n, "Link", attribute, links.index)
+        values = dense_series(n, "Link", attribute, links.index)
         given = values.notna() if attribute == "p_set" else values.fillna(0.0) != 0
         refuse("Link", given.any(), values, attribute + " is {}, which a pipe lacks. Unset it.")
     for attribute, curves in getattr(n.components["Link"], "piecewise", {}).items():
         curved = pd.Series(links.index.isin(curves.columns.get_level_values(0)), links.index)
         refuse("Link", curved, links.carrier, f"{attribute} is piecewise. Give one value.")
-    efficiency = dense(n, "Link", "efficiency", links.index)
+    efficiency = dense_series(n, "Link", "efficiency", links.index)
     wrong = ~((efficiency > 0) & (efficiency <= 1)).all()
     refuse("Link", wrong, efficiency, "efficiency is {}. Give a fraction above 0 and up to 1.")
 
@@ -123,7 +127,7 @@ def capital_costs(n: Network, links: pd.DataFrame, size: pd.Series) -> pd.Series
     return n.components["Link"].periodized_cost.to_pandas()[chosen] * size[chosen]
 
 
-def joint_life(links: pd.DataFrame, twin: pd.Series) -> pd.DataFrame:
+def joint_lifetime(links: pd.DataFrame, twin: pd.Series) -> pd.DataFrame:
     """Return `active`, `build_year` and `lifetime` of the pipe that serves either direction."""
     life = links[["active", "build_year"]].assign(end=links.build_year + links.lifetime)
     own, other = life.loc[twin.index], life.loc[twin].set_axis(twin.index)
@@ -139,13 +143,14 @@ def in_service(n: Network, links: pd.DataFrame, twin: pd.Series) -> pd.DataFrame
 
     Where neither direction is in service, the pipe is not either, and keeps the limits of both.
     """
-    serving, absent = _exists(n, links), ~_exists(n, joint_life(links, twin)).to_numpy()
+    serving, absent = _exists(n, links), ~_exists(n, joint_lifetime(links, twin)).to_numpy()
     for names in (twin.index, twin.to_numpy()):
         serving[names] = serving[names] | absent
     return serving
 
 
 def _exists(n: Network, life: pd.DataFrame) -> pd.DataFrame:
+    """Return whether each Link is active and within its lifetime, as snapshots by Links."""
     exists = np.tile(life.active.to_numpy(dtype=bool), (len(n.snapshots), 1))
     if n.has_periods:
         year, built = (
@@ -157,6 +162,7 @@ def _exists(n: Network, life: pd.DataFrame) -> pd.DataFrame:
 
 
 def lengths(links: pd.DataFrame) -> pd.Series:
+    """Return each Link's length in km, or its `length_original` where that is 0."""
     if "length_original" not in links:
         return links.length
     return links.length.mask(

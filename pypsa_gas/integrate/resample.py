@@ -21,7 +21,10 @@ HOUR = pd.Timedelta(hours=1)
 
 
 class Resampler:
-    """A function that lays the source's horizon over the target's steps, repeating it if short."""
+    """A function that resamples time series from one network's snapshots to another's.
+
+    It repeats the source's horizon if that is too short.
+    """
 
     def __init__(self, source: Network, target: Network, by_date: bool = True) -> None:
         """Line up the horizons. Unless `by_date`, steps follow each other by weighting alone."""
@@ -56,13 +59,16 @@ class Resampler:
         return pd.DataFrame(values, index=self.snapshots, columns=frame.columns)
 
     def _mean(self, values: np.ndarray) -> np.ndarray:
+        """Return the mean of the source's values over each step of the target."""
         total = self._integral(values, self._starts + self._hours)
         return (total - self._integral(values, self._starts)) / self._hours[:, None]
 
     def _row(self, hours: np.ndarray) -> np.ndarray:
+        """Return the source's row at each of these hours from its start."""
         return np.searchsorted(self._edges, (hours + 1e-9) % self._edges[-1], side="right") - 1
 
     def _integral(self, values: np.ndarray, hours: np.ndarray) -> np.ndarray:
+        """Return the integral of the source's values from its start to each of these hours."""
         areas = values * np.diff(self._edges)[:, None]
         before, row = areas.cumsum(axis=0) - areas, self._row(hours)
         rounds = (hours + 1e-9) // self._edges[-1]
@@ -113,6 +119,7 @@ def resampled(n: Network, step: Any) -> Network:
 
 
 def _rescale_per_snapshot(n: Network, longer: float) -> None:
+    """Rescale ramp limits and up and down times for snapshots that are so many times `longer`."""
     for c in n.components:
         for name in c.static.columns.intersection(["ramp_limit_up", "ramp_limit_down"]):
             c.static[name] = c.static[name] * longer

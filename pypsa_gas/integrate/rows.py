@@ -1,4 +1,4 @@
-"""What the functions that rebuild part of an existing model share."""
+"""Helpers that read, check and add rows of PyPSA's tables, for conversions and merging."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ PORT = r"^(bus|efficiency)\d*$"
 
 
 @contextmanager
-def rebuilding(n: Network, function: str) -> Iterator[None]:
+def editing_network(n: Network, function: str) -> Iterator[None]:
     """Make the enclosed change all or nothing, and leave a network that can still be saved."""
     check_format(n)
     if n.has_scenarios:
@@ -66,7 +66,7 @@ def inputs_of(n: Network, component: str, names: Any) -> pd.DataFrame:
     return c.static.loc[names].drop(columns=outputs, errors="ignore")
 
 
-def dense(n: Network, component: str, attribute: str, names: Any) -> pd.DataFrame:
+def dense_series(n: Network, component: str, attribute: str, names: Any) -> pd.DataFrame:
     """Return snapshots by `names`, which may repeat: the time series, or else the static value."""
     c = n.components[component]
     values = np.tile(c.static.loc[names, attribute].to_numpy(dtype=float), (len(n.snapshots), 1))
@@ -106,6 +106,7 @@ def per_name(what: str, value: Any, names: pd.Index) -> pd.Series:
 
 
 def numbers_per_name(what: str, value: Any, names: pd.Index) -> pd.Series:
+    """Return `per_name` as floats, and refuse a value that is not a number."""
     given = per_name(what, value, names)
     numbers = pd.to_numeric(given, errors="coerce").astype(float)
     for name in names[numbers.isna() & given.notna()]:

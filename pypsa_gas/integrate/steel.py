@@ -1,7 +1,7 @@
-"""The pipes that a pipeline Link stands for, which stay the same whatever a run does with it.
+"""The diameters and ratings of the pipes that pipeline Links stand for.
 
-A natural gas pipeline is the same steel whether it is fixed, open to retrofit, or retrofitted for
-hydrogen. A pipeline that the model builds is the same when a later solve takes its size as given.
+A natural gas pipeline has the same geometry whether it is fixed, open to retrofit, or retrofitted
+for hydrogen. One that the model builds keeps its geometry when a later solve fixes its size.
 """
 
 from __future__ import annotations
@@ -29,11 +29,14 @@ if TYPE_CHECKING:
 NEW_DIAMETER = 0.9  # m, of the pipes that a model builds
 RETROFIT_SHARE = 0.6  # MW of hydrogen for each MW of natural gas, as in PyPSA-Eur
 # Unless it is given its own, a retrofitted pipeline has these of the one that it was.
-OF_THE_STEEL = ("diameter", "roughness", "friction", "pressure_min", "pressure_max")
+KEPT_BY_RETROFITS = ("diameter", "roughness", "friction", "pressure_min", "pressure_max")
 
 
-class Steel:
-    """What a network's Links tell of the pipes behind them. Series are by Link, without twins."""
+class PipelineGeometry:
+    """The pipes behind a network's Links, inferred from their names, carriers and sizes.
+
+    Series are by Link, without twins.
+    """
 
     def __init__(self, n: Network, retrofit_share: float | None) -> None:
         links = frames.first_scenario(n.components["Link"].static)
@@ -86,7 +89,7 @@ class Steel:
         new = built | (links.p_nom_extendable & ~shrinks)
         return new & ~links.index.isin(self._first_capacity.index)
 
-    def with_pipes(self, n: Network, table: pd.DataFrame, size: pd.Series) -> pd.DataFrame:
+    def with_diameters(self, n: Network, table: pd.DataFrame, size: pd.Series) -> pd.DataFrame:
         """Return the corridors of these `size`s in MW with a diameter, and retrofits with a rating.
 
         The other ratings follow from the diameter. `n` must have the corridors' nodes.
@@ -106,8 +109,8 @@ class Steel:
         of_retrofits = self._share * rated.fillna(ratings.capacity_of(table.diameter))
         return table.assign(rating=table.rating.fillna(of_retrofits.where(retrofitted)))
 
-    def handed_on(self, given: pd.Series) -> pd.Series:
-        """Return values by Link, in which a retrofit that has none has its predecessor's."""
+    def with_retrofits_filled(self, given: pd.Series) -> pd.Series:
+        """Return values by Link, in which a retrofit without one has that of its gas pipeline."""
         return given.fillna(given.reindex(self._predecessor).set_axis(self._predecessor.index))
 
     def from_file(self, source: Any) -> pd.DataFrame:
@@ -139,6 +142,7 @@ class Steel:
 
 
 def _read_clustered(source: Any) -> pd.DataFrame:
+    """Return the diameters and pressures in PyPSA-Eur's clustered gas file or its table."""
     columns = ["diameter_mm", "max_pressure_bar"]
     if isinstance(source, str | os.PathLike):
         file = read_table(Path(source), columns, MAX_SIZE, [])

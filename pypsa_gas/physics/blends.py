@@ -31,6 +31,7 @@ def gross_from_lower(heating_value: np.ndarray) -> np.ndarray:
 
 
 def _weighted(whole: Any, parts: Iterable[Any], ratios: np.ndarray) -> Any:
+    """Return the `whole`, in which each of the `parts` counts `ratio` times instead of once."""
     return sum((part * (ratio - 1) for part, ratio in zip(parts, ratios, strict=True)), whole)
 
 
@@ -47,7 +48,7 @@ class Gases:
 
     @classmethod
     def of(cls, speed_of_sound: np.ndarray, heating_value: np.ndarray) -> Gases:
-        """The first row of each is the own gas's."""
+        """Return the gases with these properties, whose first row is that of the own gas."""
         density = (speed_of_sound[0] / speed_of_sound[1:]) ** 2
         return cls(density, density * heating_value[1:] / heating_value[0])
 
@@ -55,6 +56,7 @@ class Gases:
         return Gases(self.density[:, places], self.energy_density[:, places])
 
     def mass(self, volume: Any, injected: Iterable[Any]) -> Any:
+        """Return the mass of a volume."""
         return _weighted(volume, injected, self.density)
 
     def energy(self, volume: Any, injected: Iterable[Any]) -> Any:
@@ -62,6 +64,7 @@ class Gases:
         return _weighted(volume, injected, self.energy_density)
 
     def energy_in_mass(self, mass: Any, injected: Iterable[Any]) -> Any:
+        """Return `energy` for a whole that is given as a mass."""
         return _weighted(mass, injected, 1 + self.energy_density - self.density)
 
     def mass_fractions(self, shares: np.ndarray) -> np.ndarray:
@@ -82,12 +85,12 @@ def norm_density(molar_mass: np.ndarray) -> np.ndarray:
 # Σ factor·share ≤ limit, with the gases on the first axis of the factors.
 LinearLimit = tuple[np.ndarray, np.ndarray]
 # The ranges of the shares and the secant of the Wobbe index narrow each other this often.
-NARROWINGS = 12
+TIGHTENING_PASSES = 12
 
 
 @dataclass(frozen=True)
 class Quality:
-    """What the standards say of a mix at some places. Arrays are gases by steps by places.
+    """The measures of gas quality at some places. Arrays are gases by steps by places.
 
     `shares` are the model's, by volume in the line. The standards count the mole fractions y. With
     u = Σ y·richer and q = Σ y·heavier, a mix has the own gas's gross heating value times 1 + u, and
@@ -109,7 +112,10 @@ class Quality:
         gases: Gases,
         reference_temperature: np.ndarray,
     ) -> Quality:
-        """Take the kg per norm m³, and the lower and the gross MJ/kg. The own gas comes first."""
+        """Return the measures for gases of this kg per norm m³, and these lower and gross MJ/kg.
+
+        The own gas comes first.
+        """
         lower, gross = density * heating_values
         richer, heavier = ((v[1:] / v[0] - 1)[:, None] for v in (gross, density))
         own = gross[0] * NORM_TEMPERATURE / reference_temperature
@@ -120,9 +126,11 @@ class Quality:
         return shares * self.moles / _weighted(1.0, shares, self.moles)
 
     def admixture(self, shares: np.ndarray) -> np.ndarray:
+        """Return the mole fraction of all injected gases together."""
         return np.asarray(self.mole_fractions(shares).sum(axis=0))
 
     def lower_heating_value(self, shares: np.ndarray) -> np.ndarray:
+        """Return the mix's lower heating value in MJ per norm m³."""
         return self.lower[0] * _weighted(
             np.ones(shares.shape[1:]), self.mole_fractions(shares), self.lower[1:] / self.lower[0]
         )
@@ -131,6 +139,7 @@ class Quality:
         return [(self.mole_fractions(shares) * v).sum(axis=0) for v in (self.richer, self.heavier)]
 
     def heating_value(self, shares: np.ndarray) -> np.ndarray:
+        """Return the mix's gross heating value in MJ/m³."""
         return self.own_heating_value * (1 + self._u_and_q(shares)[0])
 
     def wobbe_index(self, shares: np.ndarray) -> np.ndarray:
@@ -144,14 +153,19 @@ class Quality:
     def linear_limits(
         self, limits: dict[str, np.ndarray], most: np.ndarray
     ) -> dict[str, LinearLimit]:
-        """Return what the shares of every mix within the `limits` meet, if none is above `most`."""
+        """Return linear constraints on the shares, which every mix within the `limits` meets.
+
+        No share may be above `most`.
+        """
         return {
             name: (factor * self.moles - limit * (self.moles - 1), limit)
-            for name, (factor, limit) in self.on_moles(limits, _recounted(most, self.moles)).items()
+            for name, (factor, limit) in self.on_moles(
+                limits, _reweighted_max(most, self.moles)
+            ).items()
         }
 
     def on_moles(self, limits: dict[str, np.ndarray], most: np.ndarray) -> dict[str, LinearLimit]:
-        """Return the same for the mole fractions.
+        """Return the constraints of `linear_limits` on the mole fractions.
 
         For the Wobbe index, the secant and a tangent of u² stand in for it.
         """
@@ -184,18 +198,18 @@ class Quality:
         } | of_indices
 
     def most_shares(self, limits: dict[str, np.ndarray], present: np.ndarray) -> np.ndarray:
-        """Return a share of each gas that no mix within the `limits` exceeds."""
+        """Return an upper bound on each gas's share in any mix within the `limits`."""
         most = present[:, None] * limits["admixture_max"]
-        for _ in range(NARROWINGS):
+        for _ in range(TIGHTENING_PASSES):
             for factor, limit in self.on_moles(limits, most).values():
                 # At best, all the rest is the gas that counts least towards this limit.
                 best = np.where(present[:, None], factor, 0.0).min(axis=0, initial=0.0)
                 room = np.maximum(limit - best, 0.0) / np.maximum(factor - best, 1e-12)
                 most = np.where(factor > np.maximum(limit, best), np.minimum(most, room), most)
-        return _recounted(most, 1 / self.moles)
+        return _reweighted_max(most, 1 / self.moles)
 
 
-def _recounted(most: np.ndarray, weight: np.ndarray) -> np.ndarray:
+def _reweighted_max(most: np.ndarray, weight: np.ndarray) -> np.ndarray:
     """Return the most that each share can be, once every gas counts with its `weight`."""
     lighter = np.minimum(weight - 1, 0.0) * most
     whole = 1 + (weight - 1) * most + lighter.sum(axis=0) - lighter

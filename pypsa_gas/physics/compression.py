@@ -16,7 +16,10 @@ Range = tuple[np.ndarray, np.ndarray]
 
 @dataclass(frozen=True)
 class Compression:
-    """The last axis runs over compressors. Power is in MW, flow in kg/s and pressure in bar."""
+    """The law of the compressors' shaft power.
+
+    The last axis runs over compressors. Power is in MW, flow in kg/s and pressure in bar.
+    """
 
     factor: np.ndarray  # a₀, a₁ and a₂, divided by e·η·10⁶
     exponent: np.ndarray
@@ -25,6 +28,7 @@ class Compression:
         return Compression(self.factor[:, which], self.exponent[which])
 
     def scale(self, inlet: np.ndarray) -> np.ndarray:
+        """Return c² / (e·η) at the inlet pressure, in MW for each kg/s."""
         return self.factor[0] + inlet * (self.factor[1] + inlet * self.factor[2])
 
     def head(self, inlet: np.ndarray, outlet: np.ndarray) -> np.ndarray:
@@ -59,6 +63,7 @@ class Compression:
         return np.moveaxis(np.array(rows), (0, 1), (-2, -1))
 
     def scale_range(self, inlet: Range) -> Range:
+        """Return the least and the most of `scale` over a range of inlet pressures."""
         curved = self.factor[2] != 0
         vertex = -self.factor[1] / np.where(curved, 2 * self.factor[2], 1.0)
         candidates = [self.scale(p) for p in (*inlet, np.clip(vertex, *inlet))]
@@ -88,7 +93,7 @@ class Compression:
 
 @dataclass(frozen=True)
 class RealGas:
-    """A quantity x times κ or over κ, where κ is c²(p_in) over its value at one pressure.
+    """A real-gas correction: x times κ or over κ, where κ is c²(p_in) over its reference value.
 
     It takes the arguments of `Compression`, with x as the flow, so that one law serves both.
     """
@@ -100,6 +105,7 @@ class RealGas:
         return RealGas(self.factor[:, which], self.exponent[which])
 
     def _derivatives(self, inlet: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the factor κ or 1/κ, and its first and second derivatives by the pressure."""
         (a, b, c), s = self.factor, self.exponent
         kappa = a + inlet * (b + inlet * c)
         value, slope = kappa**s, (b + 2 * c * inlet) / kappa
@@ -118,21 +124,21 @@ class RealGas:
         return blocks
 
     def planes_of_flow(self, inlet: Range) -> np.ndarray:
-        """Return planes, as `Compression` does, for any x ≥ 0."""
+        """Return planes that enclose the law for any x ≥ 0, in the form of `Compression.planes`."""
         factors = self.power(1.0, np.linspace(*inlet, _SAMPLES))
-        least, most = factors.min(axis=0) - _GAPS, factors.max(axis=0) + _GAPS
+        least, most = factors.min(axis=0) - _MARGIN, factors.max(axis=0) + _MARGIN
         one, zero = np.ones_like(least), np.zeros_like(least)
         return np.array([[one, -least, zero, zero, zero], [-one, most, zero, zero, zero]])
 
     def planes_of_pressure(self, inlet: Range) -> np.ndarray:
-        """Return them for x = p_in: the chord, moved down and up."""
+        """Return planes that enclose the law for x = p_in: its chord, moved down and up."""
         p = np.linspace(*inlet, _SAMPLES)
         values = self.power(p, p)
         slope = (values[-1] - values[0]) / np.maximum(p[-1] - p[0], 1e-6)
         rest, one, zero = values - slope * p, np.ones_like(slope), np.zeros_like(slope)
-        least, most = rest.min(axis=0) - _GAPS * p[-1], rest.max(axis=0) + _GAPS * p[-1]
+        least, most = rest.min(axis=0) - _MARGIN * p[-1], rest.max(axis=0) + _MARGIN * p[-1]
         return np.array([[one, zero, -slope, zero, least], [-one, zero, slope, zero, -most]])
 
 
 # κ is so smooth that between this many pressures it strays by less than the second share.
-_SAMPLES, _GAPS = 33, 2e-4
+_SAMPLES, _MARGIN = 33, 2e-4

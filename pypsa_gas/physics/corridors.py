@@ -18,7 +18,7 @@ from pypsa_gas.physics.fluids import shaft_power
 # The distance between a chord and its curve is measured at this many points in each interval.
 CHORD_SAMPLES = 16
 # A move keeps this many rays across the cone, and puts the others at these shares of its reach.
-SPANNING, CLUSTER = 7, np.array([-1.0, -0.3, 0.0, 0.3, 1.0])
+SPANNING_RAYS, CLUSTER_OFFSETS = 7, np.array([-1.0, -0.3, 0.0, 0.3, 1.0])
 
 
 @dataclass(frozen=True)
@@ -73,13 +73,14 @@ class Cone:
         )
 
     @cached_property
-    def widest_drop(self) -> np.ndarray:
+    def half_drop_max(self) -> np.ndarray:
         """The q at which one end is at `pressure_max` and the other at `pressure_min`."""
         return (self.pressure_max - self.pressure_min) / (self.pressure_max + self.pressure_min)
 
     @cached_property
     def ratio_max(self) -> np.ndarray:
-        return np.sqrt(2 * self.widest_drop / self.resistance)
+        """The r at which friction takes the whole range of pressure."""
+        return np.sqrt(2 * self.half_drop_max / self.resistance)
 
     @property
     def flow_max(self) -> np.ndarray:
@@ -87,10 +88,12 @@ class Cone:
         return self.ratio_max * (self.pressure_max + self.pressure_min) / 2
 
     def rays(self, count: int) -> Rays:
-        """Return points on the cone, so that every mix of them keeps the pressure limits."""
-        return self._at(np.where(self.lumped, self._sizes(count), self._both_ways(count)))
+        """Return so many points on the cone, whose convex combinations keep the pressure limits."""
+        return self._at(
+            np.where(self.lumped, self._unsigned_ratios(count), self._signed_ratios(count))
+        )
 
-    def _both_ways(self, count: int) -> np.ndarray:
+    def _signed_ratios(self, count: int) -> np.ndarray:
         """Return the r of a section's rays.
 
         They lie evenly at low flows and in constant proportion at high ones, which keeps the
@@ -106,22 +109,22 @@ class Cone:
         k = np.arange(1, a_side + 1)[:, None]
         further = (top - rated) * np.maximum(k - at, 0) / np.maximum(a_side - at, 1)
         forward = even_below * np.sinh(rated * np.minimum(k / at, 1.0) + further)
-        beyond = self.ratio_max * np.sqrt(1 + (1 - self.widest_drop) / 10)
+        beyond = self.ratio_max * np.sqrt(1 + (1 - self.half_drop_max) / 10)
         forward = np.vstack([forward, beyond])
         return np.vstack([-forward[::-1], np.zeros_like(beyond), forward])
 
-    def _sizes(self, count: int) -> np.ndarray:
+    def _unsigned_ratios(self, count: int) -> np.ndarray:
         """Return the r of a lumped corridor's rays.
 
         Five in seven lie evenly up to the rated flow at `pressure_max`, where corridors mostly run.
         """
-        even, top = count - max(2 * count // 7, 2), self._reach
+        even, top = count - max(2 * count // 7, 2), self._reachable_ratio
         knee = np.minimum(self._typical_ratio, top * (even - 1) / (count - 1))
         further = np.geomspace(knee, top, count - even + 1)[1:]
         return np.vstack([np.linspace(0.0, knee, even), further])
 
     @cached_property
-    def _reach(self) -> np.ndarray:
+    def _reachable_ratio(self) -> np.ndarray:
         """The largest r that a flow can have. A lumped one has it at `pressure_min`."""
         # This solves r·pressure_min = flow·(1 − q), with room for the flow limit to bind first.
         a = 1.001 * self.overload * self.rated_flow / self.pressure_min
@@ -133,18 +136,18 @@ class Cone:
 
         Both are steps by sections. The latter lie within `width`, as a share of that r's size.
         """
-        few = np.moveaxis(self.rays(SPANNING).ratio, -1, 0)[:, None]
-        near = mean + CLUSTER[:, None, None] * width * np.hypot(mean, self._typical_ratio)
+        few = np.moveaxis(self.rays(SPANNING_RAYS).ratio, -1, 0)[:, None]
+        near = mean + CLUSTER_OFFSETS[:, None, None] * width * np.hypot(mean, self._typical_ratio)
         # What would lie beyond the largest flow is mirrored back, where it is still of use.
         new = np.concatenate([near, best[None]])
-        new = 2 * np.clip(new, -self._reach, self._reach) - new
+        new = 2 * np.clip(new, -self._reachable_ratio, self._reachable_ratio) - new
         new = np.where(self.lumped, np.abs(new), new)
         return self._at(np.sort(np.concatenate([few + 0 * mean, new]), axis=0))
 
     def lowered(self, rays: Rays) -> Rays:
         """Return the same rays with q and w so much lower that their chords pass below the cone."""
         r = np.moveaxis(rays.ratio, -1, 0)
-        q, w = (np.moveaxis(_below(f, r), 0, -1) for f in (self.half_drop, self.power))
+        q, w = (np.moveaxis(_underestimator(f, r), 0, -1) for f in (self.half_drop, self.power))
         return Rays(rays.ratio, q, w)
 
     def _at(self, r: np.ndarray) -> Rays:
@@ -160,8 +163,8 @@ class Cone:
         return np.minimum(rated, self.ratio_max)
 
 
-def _below(convex: Callable[[np.ndarray], np.ndarray], points: np.ndarray) -> np.ndarray:
-    """Return values at `points` (first axis) whose chords never lie above the function."""
+def _underestimator(convex: Callable[[np.ndarray], np.ndarray], points: np.ndarray) -> np.ndarray:
+    """Return values at `points` (first axis) whose chords never lie above a convex function."""
     values = convex(points)
     run, rise = np.diff(points, axis=0), np.diff(values, axis=0)
     excess = np.zeros((len(points) + 1, *points.shape[1:]))

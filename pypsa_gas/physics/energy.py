@@ -1,4 +1,4 @@
-"""Between mass and energy. Pipes count gas in kg/s and kg, and PyPSA counts it in MW and MWh."""
+"""Conversion between mass and energy: kg/s and kg in pipes, and MW and MWh in PyPSA."""
 
 from __future__ import annotations
 
@@ -10,7 +10,10 @@ from pypsa_gas.physics.constants import SECONDS_PER_HOUR
 
 @dataclass(frozen=True)
 class Energy:
-    """The energy in the gas at some places, which run along the last axis of what is converted."""
+    """A converter between mass and energy, by the heating value at some places.
+
+    The places run along the last axis of what is converted.
+    """
 
     heating_value: Any  # MJ/kg: a number, an array or a Series
 

@@ -18,7 +18,7 @@ class Bounds:
     """The limits of flow, of friction loss and of the ratio of flow to pressure.
 
     Arrays are steps by segments. In order, the fields are M⁻, M⁺, Γ⁻ and Γ⁺ of the paper, and a and
-    b of `envelope.py`.
+    b of this module.
     """
 
     flow_min: np.ndarray  # kg/s

@@ -36,7 +36,7 @@ PRESET_ALIASES = {
 
 
 def preset(name: str) -> dict[str, float | str]:
-    """Return the values of the fluid with this name, or none."""
+    """Return the preset attributes of the fluid with this name, or an empty dict."""
     return PRESETS.get(PRESET_ALIASES.get(name.lower(), ""), {})
 
 
@@ -68,12 +68,12 @@ def compressibility_factor(
 
 
 # No correlation holds beyond these, so Z stays as it is there.
-LEAST_Z, HIGHEST_PRESSURE = 0.3, 250.0
+LEAST_Z, MAX_CORRELATION_PRESSURE = 0.3, 250.0
 
 
 @dataclass(frozen=True)
 class Compressibility:
-    """Z(p) over the Z at which each segment's coefficients were taken.
+    """The ratio of Z(p) to the Z at which each segment's coefficients were taken.
 
     A segment's linepack is its `capacity` times its packing, which is p divided by that ratio.
     """
@@ -86,14 +86,16 @@ class Compressibility:
 
     def at(self, pressure: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the ratio, and its slope by the pressure."""
-        (a, b, c), p = self.terms, np.minimum(np.maximum(pressure, 0.0), HIGHEST_PRESSURE)
+        (a, b, c), p = self.terms, np.minimum(np.maximum(pressure, 0.0), MAX_CORRELATION_PRESSURE)
         z = a + p * (b + p * c)
         return np.maximum(z, LEAST_Z), (b + 2 * c * p) * ((p == pressure) & (z > LEAST_Z))
 
     def packing(self, pressure: np.ndarray) -> np.ndarray:
+        """Return the pressure over the ratio, to which linepack is proportional."""
         return pressure if self.is_constant else pressure / self.at(pressure)[0]
 
     def packing_slope(self, pressure: np.ndarray) -> np.ndarray:
+        """Return the derivative of `packing` by the pressure."""
         z, slope = self.at(pressure)
         return (z - pressure * slope) / z**2
 

@@ -18,7 +18,7 @@ EDGES = ("speed_max", "surge", "speed_min", "choke")
 _TILT = np.radians(15)
 MOST_DEGREE = 6
 # Below this inlet pressure in bar, the machines stand still.
-_AT_REST = 1e-3
+_MIN_RUNNING_PRESSURE = 1e-3
 
 
 def edges_of(corners: np.ndarray) -> np.ndarray:
@@ -49,6 +49,7 @@ def spread_over(corners: np.ndarray, steps: int) -> np.ndarray:
 
 
 def powers(x: np.ndarray, derivative: int = 0) -> np.ndarray:
+    """Return the powers of x from 0 to the highest degree, or their derivatives, on a last axis."""
     found = polyvander(x, MOST_DEGREE)
     for _ in range(derivative):
         found = np.roll(found, 1, axis=-1) * np.arange(MOST_DEGREE + 1)
@@ -58,7 +59,7 @@ def powers(x: np.ndarray, derivative: int = 0) -> np.ndarray:
 def polynomial(
     coefficients: np.ndarray, u: np.ndarray, v: np.ndarray, by: tuple[int, int] = (0, 0)
 ) -> np.ndarray:
-    """Return its value, or its derivative of these orders `by` u and v."""
+    """Return the value of a polynomial in u and v, or its derivative of the orders `by`."""
     return np.einsum("...ij,...i,...j->...", coefficients, powers(u, by[0]), powers(v, by[1]))
 
 
@@ -100,10 +101,14 @@ class MapPower:
         )
 
     def running(self, inlet: np.ndarray) -> np.ndarray:
-        return inlet > _AT_REST
+        """Return whether the machines run, which those without an inlet pressure do not."""
+        return inlet > _MIN_RUNNING_PRESSURE
 
     def _point(self, flow: np.ndarray, inlet: np.ndarray, outlet: np.ndarray) -> np.ndarray:
-        """Machines at rest have no working point, so they get the slopes at the centre."""
+        """Return the working point (u, v).
+
+        Machines at rest have no working point, so they get the slopes at the centre.
+        """
         running = self.running(inlet)
         point = np.array([flow / self.flow_max, (outlet - inlet) / self.lift_max])
         return np.where(running, point / np.where(running, inlet, 1.0), self.centre.T)

@@ -1,4 +1,4 @@
-"""How physical a solution is, and how much it uses the pipes."""
+"""Measures of a solution: its friction error, its flow reversals and the weight of inertia."""
 
 from __future__ import annotations
 

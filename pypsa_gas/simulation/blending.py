@@ -20,29 +20,31 @@ from pypsa_gas.components.state import State, parcels_of, tank_shares
 from pypsa_gas.physics.compression import Compression
 from pypsa_gas.physics.constants import LOWEST_PRESSURE, NO_FLOW
 from pypsa_gas.physics.parcels import Parcels
-from pypsa_gas.simulation.injections import Roles
-from pypsa_gas.simulation.medium import Carried, Contents, Medium
+from pypsa_gas.simulation.injections import FlowsByRole
+from pypsa_gas.simulation.medium import BlendCorrections, BlendState, InjectedGases
 from pypsa_gas.simulation.schedule import Schedule
 from pypsa_gas.simulation.settings import ACTIVE, SHUT
-from pypsa_gas.simulation.step import Past, StepSolution
-from pypsa_gas.simulation.transport import Conduits, Moved, move
+from pypsa_gas.simulation.step import StepHistory, StepSolution
+from pypsa_gas.simulation.transport import Advection, Conduits, advect
 
 # Within a step, a front's arrival is known to a minute, or to one of so many moments.
-MOMENTS = 12
+MAX_MOMENTS = 12
 # Mix and flows must agree to the first share of each within so many solves, or to the second in the
 # short steps within a snapshot.
-TOLERANCE, SHORT_TOLERANCE, MOST_SOLVES = 1e-9, 5e-4, 200
+TOLERANCE, SHORT_TOLERANCE, MAX_SOLVES = 1e-9, 5e-4, 200
 # The search for a cycle keeps this many parcels of each segment.
 CYCLE_PARCELS = 8
 
-Flowing = Callable[[Medium], tuple[StepSolution, np.ndarray]]
+Flowing = Callable[[BlendCorrections], tuple[StepSolution, np.ndarray]]
 
 
 @dataclass(frozen=True)
 class Blending:
+    """The transport of a blend's gases through the steps of a schedule."""
+
     schedule: Schedule
 
-    def opening(self, step: int, state: State | None, of_tanks: State | None) -> Contents:
+    def opening(self, step: int, state: State | None, of_tanks: State | None) -> BlendState:
         """Return what pipes and tanks hold before a chain. Without a state, that is the own gas."""
         grid, s = self.schedule.grid, self.schedule.grid.segments
         chain, pipe = grid.timeline.chain[step], s.element[s.capacity > 0]
@@ -52,18 +54,19 @@ class Blending:
         in_tanks = np.zeros((len(grid.blend), len(grid.blend.tanks)))
         if of_tanks is not None:
             in_tanks = np.nan_to_num(tank_shares(of_tanks, grid, grid.blend.tanks.index)[:, chain])
-        return Contents(parcels, in_tanks, self.schedule.own_gas)
+        return BlendState(parcels, in_tanks, self.schedule.own_gas)
 
-    def packed(self, contents: Contents) -> np.ndarray:
-        """Return the contents as shares of a fixed number."""
+    def packed(self, contents: BlendState) -> np.ndarray:
+        """Return the state of the blend as a vector of fixed length, for the search for a cycle."""
         pipe = self._cycle_pipes
         return np.append(contents.parcels.divided(pipe, np.ones(len(pipe))), contents.in_tanks)
 
-    def unpacked(self, shares: np.ndarray, like: Contents) -> Contents:
+    def unpacked(self, shares: np.ndarray, like: BlendState) -> BlendState:
+        """Return the state of the blend from a vector that `packed` made."""
         pipe, gases = self._cycle_pipes, len(like.in_tanks)
         in_pipes, in_tanks = np.split(shares.clip(0.0, 1.0), [len(pipe) * gases])
         parcels = Parcels(pipe, np.ones(len(pipe)), in_pipes.reshape(-1, gases))
-        return Contents(parcels, in_tanks.reshape(gases, -1), self.schedule.own_gas)
+        return BlendState(parcels, in_tanks.reshape(gases, -1), self.schedule.own_gas)
 
     @cached_property
     def _cycle_pipes(self) -> np.ndarray:
@@ -71,9 +74,12 @@ class Blending:
         return s.element[s.capacity > 0].repeat(CYCLE_PARCELS)
 
     def solve(
-        self, step: int, past: Past | None, before: Contents, flowing: Flowing, short: bool
-    ) -> Contents | None:
-        """Return the contents after the step, or None. The last call of `flowing` solves it."""
+        self, step: int, past: StepHistory | None, before: BlendState, flowing: Flowing, short: bool
+    ) -> BlendState | None:
+        """Iterate flows and mix until they agree, and return the state after the step, or None.
+
+        `flowing` solves the flows for a guess of the mix. Its last call gives the step's solution.
+        """
         arrays = list(vars(before.medium).values())
         scale = np.abs(self.schedule.injection).max() + 1e-3
         splits = np.cumsum([len(array) for array in arrays])[:-1]
@@ -83,14 +89,14 @@ class Blending:
         found = [before]
 
         def mismatch(x: np.ndarray) -> np.ndarray:
-            medium = Medium(*np.split(x * units, splits))
+            medium = BlendCorrections(*np.split(x * units, splits))
             # No guess may leave a gas without weight.
             medium = replace(medium, lighter=np.minimum(medium.lighter, 0.99))
             point, modes = flowing(medium)
-            found[0] = self._moved(step, past, before, medium, point, modes)
+            found[0] = self._state_after(step, past, before, medium, point, modes)
             return np.concatenate(list(vars(found[0].medium).values())) / units - x
 
-        options = {"alpha": 1.0, "M": 8, "w0": 1e-6, "line_search": None, "maxiter": MOST_SOLVES}
+        options = {"alpha": 1.0, "M": 8, "w0": 1e-6, "line_search": None, "maxiter": MAX_SOLVES}
         tolerance = SHORT_TOLERANCE if short else TOLERANCE
         try:
             with np.errstate(invalid="ignore"):  # SciPy's stopping test divides infinities
@@ -101,15 +107,16 @@ class Blending:
             return None
         return found[0]
 
-    def _moved(
+    def _state_after(
         self,
         step: int,
-        past: Past | None,
-        before: Contents,
-        medium: Medium,
+        past: StepHistory | None,
+        before: BlendState,
+        medium: BlendCorrections,
         point: StepSolution,
         modes: np.ndarray,
-    ) -> Contents:
+    ) -> BlendState:
+        """Move the gases along the flows of `point`, and return the state after the step."""
         schedule, grid, settings = self.schedule, self.schedule.grid, self.schedule.settings
         s, nodes, seconds = grid.segments, len(grid.nodes), float(grid.timeline.seconds[step, 0])
         if past is not None:
@@ -123,8 +130,8 @@ class Blending:
         held = now if past is None else s.capacity * np.maximum(past.packing, LOWEST_PRESSURE)
         now = np.where(grid.active[step], now, held)
         half = (now - held) / seconds / 2
-        parcels = before.parcels.filling(s.total(held) * (past is not None))
-        parcels = parcels.stirred(grid.closed[step, s.first])
+        parcels = before.parcels.scaled_to(s.total(held) * (past is not None))
+        parcels = parcels.fully_mixed(grid.closed[step, s.first])
 
         # A Link's volume follows from its energy and the last guess of its source's mix.
         last = np.zeros(gases.density.shape) if before.carried is None else before.carried.at_nodes
@@ -149,9 +156,9 @@ class Blending:
         own = schedule.injection[step, :nodes] - roles.all_but_own + point.intake[:nodes]
         fed = np.maximum(own, 0.0) + injected.sum(axis=0) + np.bincount(tanks.node, given, nodes)
         np.add.at(injected.T, tanks.node, (given * in_tanks).T)
-        moments = 1 if past is None else min(math.ceil(seconds / 60), MOMENTS)
+        moments = 1 if past is None else min(math.ceil(seconds / 60), MAX_MOMENTS)
         volumes = fed * seconds, injected.T * seconds
-        moved = move(parcels, conduits, *volumes, last.T, moments, NO_FLOW * seconds)
+        moved = advect(parcels, conduits, *volumes, last.T, moments, NO_FLOW * seconds)
 
         x = moved.shares.mean(axis=1).T
         thinner = 1 / gases.energy(1.0, x) - 1
@@ -164,14 +171,24 @@ class Blending:
         through = moved.inflow[0, len(grid.elements) :][: len(modes)].T / seconds
         worst = np.where(moved.flowing, worst_quality(grid.quality, moved.shares.T), np.nan)
         spare = np.minimum(own, 0.0) * x
-        carried = Carried(x, y, before.in_tanks, after, inflow, outflow, through, spare, worst)
+        carried = InjectedGases(
+            x, y, before.in_tanks, after, inflow, outflow, through, spare, worst
+        )
         medium = self._medium(step, point, carried, roles, given - taken / seconds)
-        return Contents(parcels, after, medium, carried, step, elapsed + seconds)
+        return BlendState(parcels, after, medium, carried, step, elapsed + seconds)
 
     def _medium(
-        self, step: int, point: StepSolution, carried: Carried, roles: Roles, of_tanks: np.ndarray
-    ) -> Medium:
-        """Return what the flows see of the mix. `of_tanks` is the volume that each tank gives."""
+        self,
+        step: int,
+        point: StepSolution,
+        carried: InjectedGases,
+        roles: FlowsByRole,
+        of_tanks: np.ndarray,
+    ) -> BlendCorrections:
+        """Return the corrections that a mix makes to the equations.
+
+        `of_tanks` is the volume that each tank gives.
+        """
         grid, settings, x = self.schedule.grid, self.schedule.settings, carried.at_nodes
         nodes, of_links = len(grid.nodes), self._link_ends
         gases, of_segments = grid.gases[:nodes], grid.gases[grid.segments.i]
@@ -183,13 +200,13 @@ class Blending:
         extra += np.bincount(of_links.ravel(), (roles.links * in_links).ravel(), nodes)
         upstream = np.where(point.switch_flow < -_noise(point), settings.node1, settings.node0)
         at_the_drive = 1 + thinner[settings.fuel_node]
-        return Medium(
+        return BlendCorrections(
             1 - of_segments.mass(1.0, carried.in_segments),
             -of_segments.mass(np.zeros(len(point.flow)), (carried.inflow + carried.outflow) / 2),
             np.append(extra, np.zeros(len(grid.node_of) - nodes)),
             1 - gases.mass(1.0, x)[upstream],
             at_the_drive / (1 + thinner[settings.node0]) - 1,
-            at_the_drive * self._harder(step, point, x) - 1,
+            at_the_drive * self._relative_power(step, point, x) - 1,
             at_the_drive - 1,
             in_links,
         )
@@ -198,12 +215,12 @@ class Blending:
         self,
         step: int,
         earlier: Parcels,
-        moved: Moved,
+        moved: Advection,
         point: StepSolution,
         held: np.ndarray,
         now: np.ndarray,
         x: np.ndarray,
-        past: Past | None,
+        past: StepHistory | None,
     ) -> tuple[Parcels, np.ndarray, np.ndarray, np.ndarray]:
         """Return the parcels, and the shares, inflows and outflows of the segments."""
         grid, s = self.schedule.grid, self.schedule.grid.segments
@@ -225,7 +242,7 @@ class Blending:
         outflow += (so_far - charge)[:, np.flatnonzero(s.first)[s.element]]
         return moved.parcels, y, outflow + charge, outflow
 
-    def _harder(self, step: int, point: StepSolution, x: np.ndarray) -> np.ndarray:
+    def _relative_power(self, step: int, point: StepSolution, x: np.ndarray) -> np.ndarray:
         """Return the power that a volume of each switch's mix takes, over that of the own gas."""
         grid, settings = self.schedule.grid, self.schedule.settings
         compressors = grid.switches["Compressor"]

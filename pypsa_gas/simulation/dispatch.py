@@ -24,16 +24,20 @@ if TYPE_CHECKING:
 
 
 def write_dispatch(n: Network, run: Trajectory, flows: Flows) -> None:
+    """Write a run's injections, flows, linepack and fuel to PyPSA's components."""
     _write_injections(n, run)
     _write_links(n, run, flows)
     _write_linepack(n, run, flows)
     compressors = flows.grid.switches["Compressor"]
     drawn = power_and_draw(flows, compressors)[1][:, is_metered(compressors)]
-    _put(n, flows.grid.timeline, "Generator", "p", driven(flows.grid).names + DRIVE, drawn)
+    _write_series(n, flows.grid.timeline, "Generator", "p", driven(flows.grid).names + DRIVE, drawn)
 
 
-def forget_transport(n: Network) -> None:
-    """Drop the flows of the gas elements' own Links and Stores. The dispatch is an input."""
+def clear_transport_flows(n: Network) -> None:
+    """Drop the flows of the gas elements' own Links, Stores and Generators.
+
+    The dispatch of all others is an input, and stays.
+    """
     for component, attributes in {
         "Link": ("p", "p0", "p1", "p2"),
         "Store": ("p", "e"),
@@ -56,16 +60,17 @@ def _write_injections(n: Network, run: Trajectory) -> None:
     intake = grid.gases[:nodes].energy(run.intake[:, :nodes], run.injected("intake"))
     flow[:, slack.index] += intake[:, slack.node.to_numpy()] * free
     power = grid.energy[ports.node.to_numpy()].mw(flow) / ports.sign.to_numpy()
-    held = (run.anchored | ~np.isnan(run.schedule.fixed)).any(axis=0)
+    held = (run.is_slack | ~np.isnan(run.schedule.fixed)).any(axis=0)
     # What nothing determines stays out, so that it cannot pass as a dispatch later.
     known = np.asarray(injections.is_known.any(axis=0))
     known[slack.index] |= held[slack.node.to_numpy()]
     for component in ONE_PORTS:
         own = (ports.component == component).to_numpy() & known
-        _put(n, grid.timeline, component, "p", pd.Index(ports.element[own]), power[:, own])
+        _write_series(n, grid.timeline, component, "p", pd.Index(ports.element[own]), power[:, own])
 
 
 def _write_links(n: Network, run: Trajectory, flows: Flows) -> None:
+    """Write the MW through the Links of pipes, switches and bypasses."""
     grid, s, inlet = flows.grid, flows.grid.segments, run.schedule.settings.node0
     leaving = grid.gases[s.i].energy_in_mass(flows.mass_out, run.injected("outflow"))
     names, power = [grid.elements], [grid.energy[s.i].mw(leaving)[:, s.last]]
@@ -79,26 +84,27 @@ def _write_links(n: Network, run: Trajectory, flows: Flows) -> None:
             names.append((arcs.names + BYPASS)[has_link])
             power.append(passed[:, has_link])
             moved = moved - passed
-            _put(n, grid.timeline, "Link", "p2", arcs.names, moved * arcs["fuel_fraction"])
+            _write_series(n, grid.timeline, "Link", "p2", arcs.names, moved * arcs["fuel_fraction"])
         names.append(arcs.names)
         power.append(moved)
     for attribute, sign in (("p", 1), ("p0", 1), ("p1", -1)):
-        _put(
+        _write_series(
             n, grid.timeline, "Link", attribute, names[0].append(names[1:]), sign * np.hstack(power)
         )
 
 
 def _write_linepack(n: Network, run: Trajectory, flows: Flows) -> None:
+    """Write the discharge and the level of the pipes' linepack Stores."""
     grid, s, pipes = flows.grid, flows.grid.segments, len(flows.grid.pipes)
     energy, gases = grid.energy[s.i], grid.gases[s.i]
     charge = gases.energy_in_mass(flows.charge, run.injected("inflow") - run.injected("outflow"))
     held = flows.linepack / flows.density * gases.energy(1.0, run.injected("in_segments"))
     for attribute, values in (("p", energy.mw(-charge)), ("e", energy.mwh(held))):
         by_pipe = s.total(values)[:, :pipes]
-        _put(n, grid.timeline, "Store", attribute, grid.pipes.names + LINEPACK, by_pipe)
+        _write_series(n, grid.timeline, "Store", attribute, grid.pipes.names + LINEPACK, by_pipe)
 
 
-def _put(
+def _write_series(
     n: Network,
     timeline: Timeline,
     component: str,

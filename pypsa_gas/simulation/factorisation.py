@@ -9,11 +9,14 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 from scipy.sparse.linalg import splu
 
 # Up to this distance from the diagonal, LAPACK's banded solver is quicker than SuperLU.
-WIDEST_BAND = 40
+MAX_BANDWIDTH = 40
 
 
-class Pattern:
-    """The rows and columns of a square matrix's entries, which add up where they repeat."""
+class SparsityPattern:
+    """The sparsity pattern of a square matrix, for solving with many sets of entries.
+
+    Entries with the same row and column add up.
+    """
 
     def __init__(self, row: np.ndarray, column: np.ndarray, size: int) -> None:
         graph = sparse.csr_array((np.ones(len(row)), (row, column)), shape=(size, size))
@@ -21,7 +24,7 @@ class Pattern:
         self._position = position = np.argsort(self._order)
         below = position[row] - position[column]
         self._band = band = int(np.abs(below).max(initial=0))
-        if band <= WIDEST_BAND:
+        if band <= MAX_BANDWIDTH:
             self._place = position[column] * (3 * band + 1) + 2 * band + below
             return
         # Making a sparse matrix takes longer than factorising a small one, so this one is refilled.
@@ -34,7 +37,7 @@ class Pattern:
     def solve(self, entries: np.ndarray, right: np.ndarray) -> np.ndarray | None:
         """Return the solution, or None if the matrix is singular."""
         band, size = self._band, len(right)
-        if band <= WIDEST_BAND:
+        if band <= MAX_BANDWIDTH:
             banded = np.bincount(self._place, entries, size * (3 * band + 1)).reshape(size, -1).T
             *_, x, failed = dgbsv(band, band, banded, right[self._order], True, True)
             return None if failed else x[self._position]

@@ -29,8 +29,11 @@ MULTI_PORTS = ("Link", "Process")
 
 
 @dataclass(frozen=True)
-class Roles:
-    """The energy that enters the nodes in one step, in kg/s of their own gas."""
+class FlowsByRole:
+    """The energy that enters the nodes in one step, by its role in the mix.
+
+    It is in kg/s of each node's own gas.
+    """
 
     injected: np.ndarray  # gases by nodes
     tanks: np.ndarray
@@ -57,7 +60,7 @@ class Injections:
         where = (np.arange(count), self.ports.node.to_numpy())
         return self.flow @ sparse.csr_array((np.ones(count), where), shape=(count, self.nodes))
 
-    def roles(self, step: int, gases: int, tanks: int, links: int) -> Roles:
+    def roles(self, step: int, gases: int, tanks: int, links: int) -> FlowsByRole:
         """Sort the flows of one step by what they do to the mix."""
         flow, (node, gas, tank, link_end, sheds) = self.flow[step], self._columns
 
@@ -66,7 +69,7 @@ class Injections:
 
         special = (gas >= 0) | (tank >= 0) | (link_end >= 0)
         offtake = np.maximum(-total(~special & ((flow < 0) | (sheds > 0))), 0.0)
-        return Roles(
+        return FlowsByRole(
             np.array([total(gas == k) for k in range(gases)]),
             total(tank >= 0, tank, tanks),
             total(link_end >= 0, link_end, 2 * links).reshape(2, links),
@@ -108,6 +111,7 @@ def read_injections(n: Network, grid: Grid, dispatch_first: bool = False) -> Inj
 
 
 def _in_the_blend(ports: pd.DataFrame, blend: Blend) -> dict[str, np.ndarray | int]:
+    """Return the columns `gas`, `tank` and `link_end` of the ports."""
     if not len(blend):
         return {"gas": OWN_GAS, "tank": -1, "link_end": -1}
     of_links = ports.element.where(ports.component == "Link", "")
@@ -194,6 +198,8 @@ def _set_point(
 
 
 def _dispatch_set(n: Network, timeline: Timeline, component: str, names: pd.Index) -> np.ndarray:
+    """Return the MW that set points or equal limits prescribe, as steps by names, or NaN."""
+
     def read(attribute: str) -> np.ndarray:
         return timeline.of_component(n, component, attribute)[names].to_numpy()
 
@@ -216,6 +222,7 @@ def _dispatch_set(n: Network, timeline: Timeline, component: str, names: pd.Inde
 
 
 def _active(grid: Grid, static: pd.DataFrame) -> np.ndarray:
+    """Return whether each component is active and within its lifetime, in each step."""
     timeline = grid.timeline
     active = np.tile(static.active.to_numpy(dtype=bool), (len(timeline), 1))
     if isinstance(timeline.snapshots, pd.MultiIndex) and "build_year" in static:

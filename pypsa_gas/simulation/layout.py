@@ -1,9 +1,9 @@
-"""Which equations make one step solvable, given the modes of its switches.
+"""The structure of one step's equations, given the modes of its switches.
 
 A tie is a switch that fixes its outlet pressure, outright or against its inlet. Ties have no
 resistance, so a loop of them repeats one equation and leaves one flow open. A zone with neither
-linepack nor a fixed pressure leaves its pressure level open, so one of its points, the anchor, is
-held at its solved pressure, or at a guess if the zone is at rest.
+linepack nor a fixed pressure leaves its pressure level open, so one of its points, the slack
+node, is held at its solved pressure, or at a guess if the zone is at rest.
 """
 
 from __future__ import annotations
@@ -27,8 +27,8 @@ class Layout:
     """
 
     zone: np.ndarray  # by point
-    held: np.ndarray  # the fixed points, then the anchors
-    anchors: np.ndarray  # one point in each zone whose level is open
+    held: np.ndarray  # the fixed points, then the slack nodes
+    anchors: np.ndarray  # the slack nodes: one point in each zone whose level is open
     tail: np.ndarray
     head: np.ndarray
     tied: np.ndarray  # by tie: whether pressures set its flow
@@ -45,17 +45,18 @@ class Layouts:
         self._known: dict[bytes, Layout] = {}
 
     def of(self, step: int, modes: np.ndarray, storage: bool) -> Layout:
+        """Return the layout of a step with these modes. `storage` says whether linepack counts."""
         schedule, settings = self._schedule, self._schedule.settings
         gain, offset = law(schedule, step, modes)
         tied = (modes != SHUT) & np.isnan(settings.fixed_flow[step])
         parts = schedule.grid.active[step], ~np.isnan(schedule.fixed[step]), tied, gain == 0
-        if not (layout := self._laid_out(storage, *parts, np.arange(len(modes)))).unused.any():
+        if not (layout := self._cached_layout(storage, *parts, np.arange(len(modes)))).unused.any():
             return layout
         # In a loop, the station that asks for the highest outlet pressure prevails.
         yields = (settings.state[step] == ACTIVE) | settings.is_loss
-        return self._laid_out(storage, *parts, np.lexsort((-offset, -gain, yields)))
+        return self._cached_layout(storage, *parts, np.lexsort((-offset, -gain, yields)))
 
-    def _laid_out(self, storage: bool, *parts: np.ndarray) -> Layout:
+    def _cached_layout(self, storage: bool, *parts: np.ndarray) -> Layout:
         key = bytes([storage]) + b"".join(part.tobytes() for part in parts)
         if key not in self._known:
             if len(self._known) > 64:
@@ -79,6 +80,7 @@ def _lay_out(
     by_outlet: np.ndarray,
     order: np.ndarray,
 ) -> Layout:
+    """Find the zones, their slack nodes, and a spanning forest that prefers ties in `order`."""
     s, node0, node1 = schedule.grid.segments, schedule.settings.node0, schedule.settings.node1
     ground = len(is_fixed)
     joins = tied & ~by_outlet
@@ -95,7 +97,7 @@ def _lay_out(
     fed = node1[feeds][circle[node0[feeds]] != circle[node1[feeds]]]
     stores = s.i[active & (s.capacity > 0) & storage]
     settled = np.isin(circle, circle[np.concatenate([fed, stores, np.flatnonzero(is_fixed)])])
-    candidates = schedule.anchor_order[~settled[schedule.anchor_order]]
+    candidates = schedule.slack_order[~settled[schedule.slack_order]]
     candidates = candidates[
         np.argsort(np.isin(group, group[node1[feeds]])[candidates], kind="stable")
     ]
@@ -116,6 +118,7 @@ def _lay_out(
 
 
 def _components(size: int, tail: np.ndarray, head: np.ndarray, strong: bool = False) -> np.ndarray:
+    """Return the label of each vertex's connected, or strongly connected, component."""
     graph = sparse.coo_array((np.ones(len(tail)), (tail, head)), shape=(size, size))
     return connected_components(graph, directed=strong, connection="strong")[1]
 

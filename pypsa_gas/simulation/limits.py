@@ -1,4 +1,4 @@
-"""How far a run leaves the limits that an optimisation would have kept."""
+"""A run's violations of the limits that an optimisation would have kept."""
 
 from __future__ import annotations
 
@@ -13,10 +13,10 @@ from pypsa_gas.components.editing.remarks import shaft_power
 from pypsa_gas.components.state import point_pressures
 from pypsa_gas.physics.constants import NO_FLOW
 from pypsa_gas.simulation.injections import when
-from pypsa_gas.simulation.settings import ACTIVE, CLOSED, SHUT, Rules
+from pypsa_gas.simulation.settings import ACTIVE, CLOSED, SHUT, PressureRules
 from pypsa_gas.simulation.trajectory import Trajectory
 
-# In MW, or in bar per hour, a breach of less than this is a solver's noise.
+# In MW, or in bar per hour, a violation of less than this is a solver's noise.
 NOISE = 1e-4
 # So is one of less than this share by volume.
 NO_SHARE = 1e-5
@@ -33,14 +33,17 @@ def node_limits(run: Trajectory) -> tuple[np.ndarray, np.ndarray]:
     offset, steps = 0, np.arange(len(low))[:, None]
     for arcs in grid.switches.values():
         own, offset = running[:, offset : offset + len(arcs)], offset + len(arcs)
-        rules = Rules.of(arcs, "active")
+        rules = PressureRules.of(arcs, "active")
         np.fmax.at(low, (steps, arcs.node0), np.where(own, rules.inlet_min, np.nan))
         np.fmin.at(high, (steps, arcs.node1), np.where(own, rules.outlet_max, np.nan))
     return low, high
 
 
 def limits_within_snapshots(run: Trajectory) -> tuple[np.ndarray, np.ndarray]:
-    """Return `node_limits` for any moment. Until a snapshot ends, those before may still hold."""
+    """Return the pressure limits that hold at any moment within each snapshot.
+
+    They are the wider of its own `node_limits` and those of the snapshot before.
+    """
     low, high = node_limits(run)
     first, start = run.schedule.grid.timeline.first, run.pressure_before[:, : low.shape[1]]
     low_before, high_before = np.roll([low, high], 1, axis=1)
@@ -62,7 +65,7 @@ def pressure_breaches(run: Trajectory) -> tuple[np.ndarray, ...]:
 
 
 @dataclass(frozen=True)
-class Excess:
+class FlowViolation:
     """The largest flow beyond an element's limits."""
 
     amount: float = 0.0  # kg/s
@@ -71,7 +74,8 @@ class Excess:
     step: int = 0
 
 
-def flow_excess(flows: Flows) -> Excess:
+def flow_violation(flows: Flows) -> FlowViolation:
+    """Return the largest violation of a flow limit."""
     grid, s, pipes = flows.grid, flows.grid.segments, len(flows.grid.pipes)
     ends = np.stack([flows.mass_in[:, s.first], flows.mass_out[:, s.last]])
     groups = [
@@ -81,18 +85,20 @@ def flow_excess(flows: Flows) -> Excess:
     for kind, arcs in grid.switches.items():
         groups.append((arcs, flows.switch_flow[kind][None], flows.switch_state[kind] != CLOSED))
     largest = max(np.nan_to_num(np.abs(flow)).max(initial=1e-12) for _, flow, _ in groups)
-    worst = Excess()
+    worst = FlowViolation()
     for arcs, flow, passing in groups:
         beyond = np.maximum(arcs["flow_min"] - flow, flow - arcs["flow_max"]).max(axis=0)
         beyond = np.where(passing & (beyond > 0), beyond, 0.0)
         if (amount := float(beyond.max(initial=0.0))) > worst.amount:
             step, k = np.unravel_index(beyond.argmax(), beyond.shape)
-            worst = Excess(amount, amount / largest, f"{arcs.kind} {arcs.names[k]!r}", int(step))
+            worst = FlowViolation(
+                amount, amount / largest, f"{arcs.kind} {arcs.names[k]!r}", int(step)
+            )
     return worst
 
 
-def other_breaches(flows: Flows, share: float) -> Iterator[str]:
-    """Name the worst breach by more than `share` of `power_max`, `pressure_rate_max` and maps.
+def equipment_violations(flows: Flows, share: float) -> Iterator[str]:
+    """Describe the worst violations of `power_max`, `pressure_rate_max` and maps beyond `share`.
 
     All count as means over a snapshot.
     """
@@ -112,10 +118,11 @@ def other_breaches(flows: Flows, share: float) -> Iterator[str]:
                 f"{kind} {names[k]!r} has {value[step, k]:.4g} {unit} at "
                 f"{when(grid, int(step))}, and its {attribute} is {limit[step, k]:.4g}."
             )
-    yield from _beyond_the_maps(flows, share)
+    yield from _envelope_violations(flows, share)
 
 
-def _beyond_the_maps(flows: Flows, share: float) -> Iterator[str]:
+def _envelope_violations(flows: Flows, share: float) -> Iterator[str]:
+    """Describe the worst violations of the compressors' envelopes and drives beyond `share`."""
     if (points := flows.working_points) is None:
         return
     grid, compressors = flows.grid, flows.grid.switches["Compressor"]
@@ -134,18 +141,18 @@ def _beyond_the_maps(flows: Flows, share: float) -> Iterator[str]:
 
 
 def breaches(run: Trajectory, flow_share: float, share: float, noise: float = NO_FLOW) -> list[str]:
-    """Name the worst breaches of all limits but those on pressure, beyond these shares."""
+    """Describe the worst violations of all limits but those on pressure, beyond these shares."""
     found = []
-    if (excess := flow_excess(run.flows)).share > flow_share and excess.amount > noise:
+    if (excess := flow_violation(run.flows)).share > flow_share and excess.amount > noise:
         found.append(
             f"{excess.label} is {excess.amount:.3g} kg/s beyond its flow limit at "
             f"{when(run.schedule.grid, excess.step)}."
         )
-    return [*found, *other_breaches(run.flows, share), *quality_breaches(run, share)]
+    return [*found, *equipment_violations(run.flows, share), *quality_violations(run, share)]
 
 
-def quality_breaches(run: Trajectory, share: float) -> Iterator[str]:
-    """Name the worst breach of each limit on the mix, at any moment in which gas passes a node.
+def quality_violations(run: Trajectory, share: float) -> Iterator[str]:
+    """Describe the worst violation of each limit on the mix, whenever gas passes a node.
 
     `admixture_max` may be passed by `share` of itself. The other limits may be passed by a tenth of
     that, since a blend changes them about ten times less.

@@ -16,9 +16,9 @@ from pypsa_gas.simulation.blending import SHORT_TOLERANCE, Blending
 from pypsa_gas.simulation.injections import when
 from pypsa_gas.simulation.refinement import on_fine_segments, segment_error
 from pypsa_gas.simulation.schedule import Schedule
-from pypsa_gas.simulation.step import Past, StepSolution
+from pypsa_gas.simulation.step import StepHistory, StepSolution
 from pypsa_gas.simulation.stepper import Stepper, Unsolved
-from pypsa_gas.simulation.substeps import pass_through
+from pypsa_gas.simulation.substeps import integrate_snapshot
 from pypsa_gas.simulation.trajectory import Trajectory
 
 # The search for a cycle gives up after this many passes through the horizon.
@@ -30,14 +30,14 @@ CYCLE_TOLERANCE, ADAPTIVE_CYCLE_TOLERANCE = 1e-8, 3e-5
 CYCLE_IMBALANCE = 1e-4
 
 
-def march_finely(
+def march_adaptively(
     schedule: Schedule,
     model: str,
     start: str | State,
     near: State | None = None,
     longest: float = math.inf,
 ) -> Trajectory:
-    """Return `march` on steps and segments that are short enough, summed up on the given ones."""
+    """Simulate with adaptive steps and segments, and return the run on the given ones."""
     return on_fine_segments(
         schedule, partial(march, model=model, start=start, near=near, longest=longest)
     )
@@ -65,9 +65,9 @@ def march(
             steps = np.flatnonzero(grid.timeline.chain == chain)
             point = opening(schedule, steps[0], state if len(grid.pipes) else None, state)
             if has_linepack and start == "cyclic":
-                point = _cycle(stepper, model, steps, point, near is None, longest)
+                point = _periodic_state(stepper, model, steps, point, near is None, longest)
             if not (from_steady := not has_linepack or start == "steady"):
-                run.note_start(chain, point)
+                run.record_start(chain, point)
             _advance(run, stepper, steps, point, from_steady, longest)
     except Unsolved as failure:
         run.failure = failure
@@ -78,7 +78,7 @@ def march(
 def opening(
     schedule: Schedule, step: int, state: State | None, of_tanks: State | None
 ) -> StepSolution:
-    """Return the point before a chain's first step, or one from which to look for that."""
+    """Return the solution before a chain's first step, or a guess at it if there is no `state`."""
     grid = schedule.grid
     s, pressure, chain = grid.segments, schedule.guess(step), grid.timeline.chain[step]
     packing, flow = grid.working_pressure[s.element], np.zeros(len(s))
@@ -91,9 +91,10 @@ def opening(
     return StepSolution(pressure, flow, switch_flow, intake, packing, contents=contents)
 
 
-def past_of(point: StepSolution, model: str) -> Past | None:
+def history_after(point: StepSolution, model: str) -> StepHistory | None:
+    """Return the initial values of a step that follows `point`, or None in steady flow."""
     storage, inertia = FLOW_MODELS[model]
-    return Past(point.packing, point.mass_flow, bool(inertia)) if storage else None
+    return StepHistory(point.packing, point.mass_flow, bool(inertia)) if storage else None
 
 
 def _advance(
@@ -104,22 +105,24 @@ def _advance(
     from_steady: bool,
     longest: float | None,
 ) -> None:
+    """Simulate the `steps` of one chain from `point`, and record them in `run`."""
     schedule = run.schedule
     for step in steps:
         is_steady = from_steady and step == steps[0]
-        past = None if is_steady else past_of(point, run.model)
-        passage = pass_through(stepper, step, past, point, longest)
-        point = passage.end
-        run.note(step, passage)
+        past = None if is_steady else history_after(point, run.model)
+        solved_steps = integrate_snapshot(stepper, step, past, point, longest)
+        point = solved_steps.end
+        run.record(step, solved_steps)
         if longest is not None:
-            run.segment_error = np.maximum(run.segment_error, segment_error(schedule, passage))
+            run.segment_error = np.maximum(run.segment_error, segment_error(schedule, solved_steps))
         if is_steady:
-            run.note_start(schedule.grid.timeline.chain[step], point)
+            run.record_start(schedule.grid.timeline.chain[step], point)
         if point.pressure.min() <= LOWEST_PRESSURE:
-            raise Unsolved("infeasible", _collapse(schedule, step, point.pressure))
+            raise Unsolved("infeasible", _collapse_message(schedule, step, point.pressure))
 
 
-def _collapse(schedule: Schedule, step: int, pressure: np.ndarray) -> str:
+def _collapse_message(schedule: Schedule, step: int, pressure: np.ndarray) -> str:
+    """Return the message that says where and when the pressure collapses."""
     grid = schedule.grid
     at_nodes = pressure[: len(grid.nodes)]
     others = int((at_nodes <= LOWEST_PRESSURE).sum()) - 1
@@ -135,7 +138,7 @@ def _collapse(schedule: Schedule, step: int, pressure: np.ndarray) -> str:
     )
 
 
-def _cycle(
+def _periodic_state(
     stepper: Stepper,
     model: str,
     steps: np.ndarray,
@@ -143,7 +146,7 @@ def _cycle(
     is_guess: bool,
     longest: float | None,
 ) -> StepSolution:
-    """Find the state that the steps lead back to.
+    """Return the periodic state, which the steps lead back to, by Anderson acceleration.
 
     The pressure may collapse in passes on the way there, which is no failure.
     """
@@ -187,7 +190,7 @@ def _cycle(
     def mismatch(x: np.ndarray) -> np.ndarray:
         began = end = unpacked(x)
         for step in steps:
-            end = pass_through(stepper, step, past_of(end, model), end, longest).end
+            end = integrate_snapshot(stepper, step, history_after(end, model), end, longest).end
         # Without a fixed pressure every level has its cycle: keep to the one we began at.
         surplus[:] = linepack(end) - linepack(began)
         level = np.divide(target, linepack(end), out=np.ones(len(target)), where=target > 0)

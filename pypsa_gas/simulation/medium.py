@@ -1,4 +1,4 @@
-"""What the equations of one step need to know of the gas, and what a step leaves of a blend."""
+"""The data of a blend in one step: its effect on the equations, and where its gases are."""
 
 from __future__ import annotations
 
@@ -13,8 +13,10 @@ from pypsa_gas.physics.parcels import Parcels
 
 
 @dataclass(frozen=True)
-class Medium:
-    """How a blend differs from the own gas, in whose kg/s the equations count volumes.
+class BlendCorrections:
+    """The corrections by which a blend differs from the own gas in the equations of a step.
+
+    The equations count volumes, in kg/s of the own gas.
 
     All zeros is the own gas itself.
     """
@@ -30,12 +32,13 @@ class Medium:
     thinner_in_links: np.ndarray  # by the user's Links between nodes: volume per energy, less 1
 
     @classmethod
-    def own_gas(cls, segments: int, points: int, switches: int, links: int) -> Medium:
+    def own_gas(cls, segments: int, points: int, switches: int, links: int) -> BlendCorrections:
+        """Return the corrections of the own gas, which are all zero."""
         return cls(*map(np.zeros, (segments, segments, points, *[switches] * 4, links)))
 
 
 @dataclass(frozen=True)
-class Carried:
+class InjectedGases:
     """The injected gases in one step. Arrays are gases by places, and flows are volumes in kg/s."""
 
     at_nodes: np.ndarray  # the mean shares
@@ -49,8 +52,10 @@ class Carried:
     worst: np.ndarray  # by quality limit and node, the step's worst value; NaN where nothing flows
 
     @classmethod
-    def joined(cls, steps: Sequence[Carried], weights: np.ndarray, gases: Gases) -> Carried:
-        """Return what steps in a row amount to, which last for these shares of the whole.
+    def joined(
+        cls, steps: Sequence[InjectedGases], weights: np.ndarray, gases: Gases
+    ) -> InjectedGases:
+        """Return the aggregate of consecutive steps, whose shares of the time are `weights`.
 
         A node's mix is that of all the gas which a constant demand for energy takes there.
         """
@@ -69,12 +74,12 @@ class Carried:
 
 
 @dataclass(frozen=True)
-class Contents:
-    """What one step hands to the next."""
+class BlendState:
+    """The state of a blend that one step hands to the next."""
 
     parcels: Parcels
     in_tanks: np.ndarray
-    medium: Medium
-    carried: Carried | None = None  # None before the first step
+    medium: BlendCorrections
+    carried: InjectedGases | None = None  # None before the first step
     step: int = -1  # the snapshot that this is in
     elapsed: float = 0.0  # the seconds since that began

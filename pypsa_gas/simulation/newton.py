@@ -16,12 +16,12 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from pypsa_gas.physics.constants import LOWEST_PRESSURE
-from pypsa_gas.simulation.factorisation import Pattern
+from pypsa_gas.simulation.factorisation import SparsityPattern
 from pypsa_gas.simulation.layout import Layout, law
-from pypsa_gas.simulation.medium import Medium
+from pypsa_gas.simulation.medium import BlendCorrections
 from pypsa_gas.simulation.schedule import Schedule
 from pypsa_gas.simulation.settings import ACTIVE, SHUT, Settings
-from pypsa_gas.simulation.step import Past, StepSolution
+from pypsa_gas.simulation.step import StepHistory, StepSolution
 
 # Newton's method gives up on a step after this many iterations.
 MAX_ITERATIONS = 100
@@ -29,22 +29,27 @@ MAX_ITERATIONS = 100
 # rounding stops further progress.
 TOLERANCE, STALLED_TOLERANCE = 1e-13, 1e-10
 # The last change in the flows must also be below this share of the largest, for so many iterations.
-SETTLED_FLOW, MOST_FOR_FLOWS = 1e-4, 20
+SETTLED_FLOW, MAX_FLOW_ITERATIONS = 1e-4, 20
 # A rough solve ends once its last change can have left no more than the first share of a pressure,
 # and was below the second share of the largest flow.
 ROUGH_PRESSURE, ROUGH_FLOW = 1e-5, 0.03
 # The fuel of a map has no slopes, and is too small to need them. It may jump between
 # configurations, so it follows the flows for this many iterations only.
-FOLLOWING = 30
+MAP_FUEL_ITERATIONS = 30
 
-_PATTERNS: WeakKeyDictionary[Layout, Pattern] = WeakKeyDictionary()
+_PATTERNS: WeakKeyDictionary[Layout, SparsityPattern] = WeakKeyDictionary()
 
 
 class Equations:
     """The equations of any step within one snapshot, for one mode of each switch and one mix."""
 
     def __init__(
-        self, schedule: Schedule, step: int, layout: Layout, modes: np.ndarray, medium: Medium
+        self,
+        schedule: Schedule,
+        step: int,
+        layout: Layout,
+        modes: np.ndarray,
+        medium: BlendCorrections,
     ) -> None:
         self.schedule, self.step, self.layout = schedule, step, layout
         self.modes, self.medium = modes.copy(), medium
@@ -61,7 +66,7 @@ class Equations:
         self._burns = (settings.per_shaft_power * (1 + medium.more_per_power) * running)[k]
         self._of_drives = np.stack([self._switches.start + k, settings.node0[k], settings.node1[k]])
         self._drawing = np.flatnonzero((settings.per_drawn > 0) & running & (modes != SHUT))
-        self._yielding = np.arange(0 if schedule.floor is None else len(schedule.grid.nodes))
+        self._curtailable = np.arange(0 if schedule.floor is None else len(schedule.grid.nodes))
         # Each flow follows from its segment's momentum, and so is left out of the matrix.
         self._in_matrix = np.delete(np.arange(len(self._right)), self._flows)
         kept = (self._column < points) | (self._column >= self._flows.stop)
@@ -69,15 +74,15 @@ class Equations:
         if layout not in _PATTERNS:
             rows = [self._row[kept], s.i, s.i, s.j, s.j, np.tile(settings.fuel_node[k], 3)]
             columns = [self._column[kept], s.i, s.j, s.i, s.j, self._of_drives.ravel()]
-            rows, columns = [*rows, self._yielding], [*columns, self._yielding]
+            rows, columns = [*rows, self._curtailable], [*columns, self._curtailable]
             places = (
                 np.searchsorted(self._in_matrix, np.concatenate(own)) for own in (rows, columns)
             )
-            _PATTERNS[layout] = Pattern(next(places), next(places), len(self._in_matrix))
+            _PATTERNS[layout] = SparsityPattern(next(places), next(places), len(self._in_matrix))
         self._pattern = _PATTERNS[layout]
 
     def solve(
-        self, levels: np.ndarray, past: Past | None, start: StepSolution, rough: bool = False
+        self, levels: np.ndarray, past: StepHistory | None, start: StepSolution, rough: bool = False
     ) -> StepSolution:
         """Solve a step, with the `layout.held` points at the pressures `levels`.
 
@@ -92,7 +97,7 @@ class Equations:
         before, drawn, error = (past or start).packing, np.zeros(1), np.inf
         flows_move = bool(len(m))
         for iteration in range(MAX_ITERATIONS + 1):
-            if len(self._drawing) and iteration <= FOLLOWING:
+            if len(self._drawing) and iteration <= MAP_FUEL_ITERATIONS:
                 drawn = self._drawn(x)
             residual, entries, slopes, stiffness = self._linearised(x, right + drawn, past)
             if not rough or iteration > 5:
@@ -100,7 +105,9 @@ class Equations:
                 stalled = error <= STALLED_TOLERANCE and error > last_error / 2
                 # The pressures of a lightly loaded loop fit long before its flows do.
                 is_done = error <= TOLERANCE or stalled
-                if (is_done and not iteration < MOST_FOR_FLOWS * flows_move) or not error < np.inf:
+                if (
+                    is_done and not iteration < MAX_FLOW_ITERATIONS * flows_move
+                ) or not error < np.inf:
                     break
                 if iteration == MAX_ITERATIONS:
                     break
@@ -110,7 +117,12 @@ class Equations:
             moved = np.abs(change[:points] / np.maximum(p, LOWEST_PRESSURE)).max()
             if moved > 1e-2:
                 # A rise is taken in p², where it cannot overshoot from a low pressure.
-                rise = _pressure(_head(p) + np.maximum(p, LOWEST_PRESSURE) * change[:points]) - p
+                rise = (
+                    _from_half_square(
+                        _half_square(p) + np.maximum(p, LOWEST_PRESSURE) * change[:points]
+                    )
+                    - p
+                )
                 change[:points] = np.where(
                     change[:points] > 1e-2 * np.abs(p), rise, change[:points]
                 )
@@ -143,6 +155,7 @@ class Equations:
     def _has_settled(
         moved: float, change: np.ndarray, m: np.ndarray, stiffness: np.ndarray
     ) -> bool:
+        """Return whether the last Newton step was small enough for a rough solve to end."""
         left = moved**2 + (stiffness * change**2).max(initial=0.0)
         largest = np.abs(m).max(initial=0.0)
         return left < ROUGH_PRESSURE and np.abs(change).max(initial=0.0) <= ROUGH_FLOW * largest
@@ -155,10 +168,11 @@ class Equations:
         converged: bool,
         residual: np.ndarray | float,
     ) -> StepSolution:
+        """Return the vector of unknowns x as a step's solution."""
         grid, held, s = self.schedule.grid, self.layout.held, self.schedule.grid.segments
         p, intake = x[: self._flows.start], np.zeros(self._flows.start)
         intake[held] = x[self._switches.stop :][: len(held)]
-        intake[self._yielding] += self._unserved(p)[0]
+        intake[self._curtailable] += self._unserved(p)[0]
         packing = grid.compressibility.packing(s.mean(p))
         if (closed := grid.closed[self.step]).any():
             packing = np.where(closed, s.total(before / s.count)[s.element], packing)
@@ -170,35 +184,38 @@ class Equations:
 
         Below its floor, an offtake falls with p².
         """
-        p, floor = x[self._yielding], self.schedule.floor
+        p, floor = x[self._curtailable], self.schedule.floor
         if floor is None or not (low := p < floor[self.step]).any():
             return 0 * p, 0 * p
-        taken = np.maximum(-self.schedule.injection[self.step, self._yielding], 0.0) * low
-        per_head = taken / _head(floor[self.step])
-        return taken - per_head * _head(p), -per_head * np.maximum(p, LOWEST_PRESSURE)
+        taken = np.maximum(-self.schedule.injection[self.step, self._curtailable], 0.0) * low
+        per_half_square = taken / _half_square(floor[self.step])
+        return taken - per_half_square * _half_square(p), -per_half_square * np.maximum(
+            p, LOWEST_PRESSURE
+        )
 
     def _drawn(self, x: np.ndarray) -> np.ndarray:
+        """Return the kg/s that drives burn at no load or on their maps, by equation."""
         settings, k = self.schedule.settings, self._drawing
         mw = settings.drawn(self.step, x[self._switches], x[: self._flows.start])
         burnt = mw * settings.per_drawn * (1 + self.medium.more_per_drawn)
         return np.bincount(settings.fuel_node[k], burnt[k], len(x))
 
     def _error(
-        self, x: np.ndarray, right: np.ndarray, residual: np.ndarray, past: Past | None
+        self, x: np.ndarray, right: np.ndarray, residual: np.ndarray, past: StepHistory | None
     ) -> float:
         """Return the largest residual, as a share of the terms of its equation."""
         s, p = self.schedule.grid.segments, x[: self._flows.start]
         scale = np.bincount(self._row, np.abs(self._entries * x[self._column]), len(x))
         scale += np.abs(right) + np.abs(x[len(p) :]).max(initial=1e-6)
         mean = s.mean(np.maximum(p, LOWEST_PRESSURE))
-        scale[self._flows] = mean + 2 * s.mean(np.abs(_head(p))) / mean
+        scale[self._flows] = mean + 2 * s.mean(np.abs(_half_square(p))) / mean
         if past is not None:
             held = s.capacity * self._active * mean / past.as_euler[2]
             scale += np.bincount(s.i, held, len(x)) + np.bincount(s.j, held, len(x))
         return float(np.abs(residual / scale).max())
 
     def _linearised(
-        self, x: np.ndarray, right: np.ndarray, past: Past | None
+        self, x: np.ndarray, right: np.ndarray, past: StepHistory | None
     ) -> tuple[np.ndarray, np.ndarray, list[np.ndarray], np.ndarray]:
         """Return the residuals, the matrix's entries, and the last two results of `_momentum`."""
         grid, s, size = self.schedule.grid, self.schedule.grid.segments, len(x)
@@ -222,12 +239,12 @@ class Equations:
             residual -= np.bincount(settings.fuel_node[k], burnt, size)
             entries.append(-by_drives.ravel())
         unserved, by_pressure = self._unserved(x)
-        residual[self._yielding] += unserved
+        residual[self._curtailable] += unserved
         entries.append(by_pressure)
         return residual, np.concatenate(entries), slopes, stiffness
 
     def _momentum(
-        self, x: np.ndarray, past: Past | None
+        self, x: np.ndarray, past: StepHistory | None
     ) -> tuple[np.ndarray, list[np.ndarray], np.ndarray]:
         """Return momentum's residual in bar, the slopes of the flow that cancels it, and R / p²."""
         schedule, s = self.schedule, self.schedule.grid.segments
@@ -294,14 +311,16 @@ def _turbines(
     return slopes[0] * flow, slopes
 
 
-def _head(p: np.ndarray) -> np.ndarray:
+def _half_square(p: np.ndarray) -> np.ndarray:
+    """Return p²/2, continued by its tangent below the lowest pressure."""
     above = np.maximum(p, LOWEST_PRESSURE)
     return above * (p - above / 2)
 
 
-def _pressure(head: np.ndarray) -> np.ndarray:
-    above = np.sqrt(np.maximum(2 * head, LOWEST_PRESSURE**2))
-    return head / above + above / 2
+def _from_half_square(value: np.ndarray) -> np.ndarray:
+    """Return the pressure at which `_half_square` has this value."""
+    above = np.sqrt(np.maximum(2 * value, LOWEST_PRESSURE**2))
+    return value / above + above / 2
 
 
 def _linear_part(of: Equations) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:

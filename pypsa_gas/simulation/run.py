@@ -26,10 +26,10 @@ from pypsa_gas.components.stored.record import forget_results, last_solve, trans
 from pypsa_gas.errors import GasError, GasWarning, listed, require_choice, require_number
 from pypsa_gas.model.history import FLOW_MODELS
 from pypsa_gas.result import SIMULATION, Result, last_result, measured, save_result
-from pypsa_gas.simulation.dispatch import forget_transport, write_dispatch
+from pypsa_gas.simulation.dispatch import clear_transport_flows, write_dispatch
 from pypsa_gas.simulation.injections import ONE_PORTS, when
 from pypsa_gas.simulation.limits import breaches, pressure_breaches
-from pypsa_gas.simulation.march import march, march_finely
+from pypsa_gas.simulation.march import march, march_adaptively
 from pypsa_gas.simulation.schedule import Schedule
 from pypsa_gas.simulation.trajectory import Trajectory
 from pypsa_gas.solved_start import solved_start
@@ -39,7 +39,7 @@ if TYPE_CHECKING:
 
 # A simulation keeps some 300 bytes for each segment in each step.
 MAX_SEGMENT_STEPS = 20_000_000
-# Breaches and imbalances are reported above this share of the pressure or of the largest flow.
+# Violations and imbalances are reported above this share of the pressure or of the largest flow.
 _NOTICEABLE = 1e-4
 
 
@@ -53,7 +53,7 @@ def simulate(
     friction: str | None = None,
     refine: bool = True,
 ) -> Result:
-    """See `GasAccessor.simulate`."""
+    """Compute pressures and flows, and fill the gas tables. See `GasAccessor.simulate`."""
     began = time.perf_counter()
     require_choice("model", model, FLOW_MODELS)
     friction = friction_law(friction, refine)
@@ -72,19 +72,21 @@ def simulate(
     start = start or (None if last and last.model == "steady" else earlier) or "steady"
     built = time.perf_counter()
 
-    run = (march_finely if refine else march)(schedule, model, start, near=earlier)
+    run = (march_adaptively if refine else march)(schedule, model, start, near=earlier)
     if run.failure is not None and run.failure.status == "refused":
         raise GasError(str(run.failure))
     solved = time.perf_counter()
 
     fields: dict[str, Any] = {"segments": len(grid.segments), "message": str(run.failure)}
-    doubts = _doubts(run) if run.failure is None else [fields["message"]]
+    assumptions = _assumptions(run) if run.failure is None else [fields["message"]]
     with transaction(n, ("Bus", "Link", *ONE_PORTS)):
         forget_results(n)
-        forget_transport(n)
+        clear_transport_flows(n)
         if run.failure is None:
             flows = run.flows
-            fields = measured(flows) | {"message": "\n".join(doubts + _beyond_limits(run, flows))}
+            fields = measured(flows) | {
+                "message": "\n".join(assumptions + _limit_messages(run, flows))
+            }
             write_outputs(n, timeline, physical_outputs(flows))
             write_dispatch(n, run, flows)
         ended = time.perf_counter()
@@ -102,12 +104,13 @@ def simulate(
             **fields,
         )
         save_result(n, result)
-    if doubts:
-        warnings.warn("\n".join(doubts), GasWarning, stacklevel=2)
+    if assumptions:
+        warnings.warn("\n".join(assumptions), GasWarning, stacklevel=2)
     return result
 
 
 def checked_grid(n: Network, timeline: Timeline, segment_length: float) -> Grid:
+    """Check the network, and return its grid as built, for a simulation."""
     require_number("segment_length", segment_length, "a length in km above 0, or inf")
     if not frames.has_gas(n):
         raise GasError("The network has no gas nodes. Add some with n.gas.add('Node', ...).")
@@ -131,12 +134,16 @@ def solved_friction(n: Network, result: Result | None) -> str:
 
 
 def true_friction(n: Network, result: Result) -> str:
-    """Return the law to judge the solution by. Plain equations only stand in for the default."""
+    """Return the friction law by which to verify a solution.
+
+    The constant factors of the plain equations only approximate the default law, so that is taken.
+    """
     law = solved_friction(n, result)
     return "auto" if law == "constant" and not result.refined else law
 
 
 def _earlier_start(n: Network, snapshots: Any, is_needed: bool) -> State | None:
+    """Return the solved state before `snapshots`, or None. Errors count only if it `is_needed`."""
     try:
         return solved_start(n, snapshots)
     except GasError:
@@ -145,29 +152,29 @@ def _earlier_start(n: Network, snapshots: Any, is_needed: bool) -> State | None:
         return None
 
 
-def _doubts(run: Trajectory) -> list[str]:
+def _assumptions(run: Trajectory) -> list[str]:
     """Return a sentence for each thing that the run had to assume."""
     schedule, grid = run.schedule, run.schedule.grid
-    nodes, doubts = grid.nodes.index, []
+    nodes, assumptions = grid.nodes.index, []
     ports, injections = schedule.injections.ports, schedule.injections
-    held = (~np.isnan(schedule.fixed) | run.anchored).any(axis=0)[ports.node.to_numpy()]
+    held = (~np.isnan(schedule.fixed) | run.is_slack).any(axis=0)[ports.node.to_numpy()]
     # Shedding is expected to rest, and a supply at a held node to take up the balance.
     expected = (ports.component == "Generator") & (~ports.supply | held)
     unknown = ports[~injections.is_known.all(axis=0) & ~expected]
     for component, group in unknown.groupby("component"):
         names = listed(group.element.unique())
-        doubts.append(f"{component} {names}: no p_set and no dispatch, so taken as 0.")
-    anchored = run.anchored[:, : len(nodes)]
-    resting = (anchored & np.isnan(schedule.solved[:, : len(nodes)])).any(axis=0)
+        assumptions.append(f"{component} {names}: no p_set and no dispatch, so taken as 0.")
+    is_slack = run.is_slack[:, : len(nodes)]
+    resting = (is_slack & np.isnan(schedule.solved[:, : len(nodes)])).any(axis=0)
     if resting.any():
-        doubts.append(
+        assumptions.append(
             f"Node {listed(nodes[resting])}: cut off from any fixed pressure, with no flow. Its "
             "part keeps its last pressure, or an arbitrary one within this node's limits."
         )
-    intake = np.where(anchored, run.intake[:, : len(nodes)], 0.0)
+    intake = np.where(is_slack, run.intake[:, : len(nodes)], 0.0)
     step, node = np.unravel_index(np.abs(intake).argmax(), intake.shape)
     if abs(intake[step, node]) > _NOTICEABLE * np.abs(schedule.injection).max() + 1e-9:
-        doubts.append(
+        assumptions.append(
             f"Node {nodes[node]!r}: held at its solved pressure, it makes up for injections that "
             f"do not balance, with {intake[step, node]:+.4g} kg/s at {when(grid, int(step))}."
         )
@@ -175,15 +182,16 @@ def _doubts(run: Trajectory) -> list[str]:
     taken = np.where(np.isnan(schedule.fixed), 0.0, run.intake)[:, : len(nodes)] * ~supplied
     step, node = np.unravel_index(np.abs(taken).argmax(), taken.shape)
     if abs(taken[step, node]) > _NOTICEABLE * np.abs(schedule.injection).max() + 1e-9:
-        doubts.append(
+        assumptions.append(
             f"Node {nodes[node]!r}: its pressure_set takes {taken[step, node]:+.4g} kg/s at "
             f"{when(grid, int(step))}, which nothing there gives or takes. Add a Generator for "
             "that gas, or leave the pressure free."
         )
-    return doubts
+    return assumptions
 
 
-def _beyond_limits(run: Trajectory, flows: Flows) -> list[str]:
+def _limit_messages(run: Trajectory, flows: Flows) -> list[str]:
+    """Return a sentence for each kind of limit that the run violates, and any remarks."""
     grid, notes = flows.grid, []
     pressure, limit, beyond = pressure_breaches(run)
     if (outside := beyond > _NOTICEABLE * pressure).any():

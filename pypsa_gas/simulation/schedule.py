@@ -11,7 +11,7 @@ import numpy as np
 from pypsa_gas.components.arrays.friction import FrictionFactors
 from pypsa_gas.components.arrays.grid import Grid
 from pypsa_gas.simulation.injections import Injections, read_injections, values_of
-from pypsa_gas.simulation.medium import Medium
+from pypsa_gas.simulation.medium import BlendCorrections
 from pypsa_gas.simulation.settings import Settings, Solved, read_settings
 from pypsa_gas.simulation.tanks import Tanks
 
@@ -54,7 +54,10 @@ class Schedule:
         tanks: Tanks,
         assume: bool = False,
     ) -> Schedule:
-        """`solved` holds the nodes' solved pressures, and `outputs` the rest of a solution."""
+        """Return the schedule of given injections and a solution.
+
+        `solved` holds the nodes' solved pressures, and `outputs` the rest of a solution.
+        """
         # A hub has no pressure, so any will do.
         solved = np.where(grid.is_hub, grid.p_max[:, : len(grid.nodes)], solved)
         settings = read_settings(grid, solved, outputs, assume)
@@ -82,9 +85,10 @@ class Schedule:
         )
 
     @cached_property
-    def own_gas(self) -> Medium:
+    def own_gas(self) -> BlendCorrections:
+        """The corrections for a network without a blend, which are all zero."""
         grid, switches = self.grid, len(self.settings.node0)
-        return Medium.own_gas(
+        return BlendCorrections.own_gas(
             len(grid.segments), len(grid.node_of), switches, len(grid.blend.links)
         )
 
@@ -96,8 +100,8 @@ class Schedule:
         return np.where((low == high) & is_node, low, np.nan)
 
     @cached_property
-    def anchor_order(self) -> np.ndarray:
-        """The points in order of how well they suit to hold a pressure: largest supplies first."""
+    def slack_order(self) -> np.ndarray:
+        """The points in order of preference as slack nodes: the largest supplies first."""
         return np.argsort(-np.maximum(self.injection, 0.0).sum(axis=0), kind="stable")
 
     def guess(self, step: int) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""What each compressor, regulator, valve, short pipe and fixed loss is set to."""
+"""The settings of each compressor, regulator, valve, short pipe and fixed loss."""
 
 from __future__ import annotations
 
@@ -25,8 +25,8 @@ Solved = Callable[[str, pd.Index], np.ndarray]
 
 
 @dataclass(frozen=True)
-class Rules:
-    """What one mode demands of an element's pressures.
+class PressureRules:
+    """The conditions that one mode puts on an element's pressures.
 
     Arrays are steps by elements, and NaN where the mode has no such rule.
     """
@@ -40,7 +40,8 @@ class Rules:
     inlet_min: np.ndarray
 
     @classmethod
-    def of(cls, arcs: Arcs, state: str) -> Rules:
+    def of(cls, arcs: Arcs, state: str) -> PressureRules:
+        """Return the conditions of the switches `arcs` in this state."""
         shape = arcs.active.shape
         least, most = np.full((2, 2, *shape), np.nan)
         outlet_set, outlet_max, inlet_min = np.full((3, *shape), np.nan)
@@ -87,7 +88,7 @@ CHECK, AUTO = STATE_CODES["check"], STATE_CODES["auto"]
 
 @dataclass(frozen=True)
 class Settings:
-    """The switches of all kinds, side by side in the order of `grid.switches`.
+    """The settings of the switches of all kinds, in the order of `grid.switches`.
 
     In each mode but SHUT, a switch has p_out = gain · p_in + offset, unless its flow is fixed.
     """
@@ -144,6 +145,7 @@ class Settings:
         return found
 
     def first_modes(self, step: int) -> np.ndarray:
+        """Return the mode in which each switch is first tried in a step."""
         state = self.state[step]
         return np.select(
             [(state == CLOSED) | self.starts_shut[step], state == FORWARD, state == BACKWARD],
@@ -153,13 +155,14 @@ class Settings:
 
 
 @dataclass(frozen=True)
-class _Gaps:
-    """A handler for settings that nothing gives, which it refuses, or assumes and notes."""
+class _MissingSettings:
+    """A handler of missing settings, which refuses them, or else lists what is `assumed`."""
 
     grid: Grid
     assumed: list[str] | None
 
     def report(self, arcs: Arcs, missing: np.ndarray, what: str, remedy: str, guess: str) -> None:
+        """Refuse the `missing` settings with a `remedy`, or note the `guess` that replaces them."""
         if not missing.any():
             return
         place = f"{arcs.kind} {listed(arcs.names[missing.any(axis=0)])}"
@@ -179,13 +182,15 @@ def read_settings(
 
     `solved` holds the nodes' solved pressures, or NaN.
     """
-    gaps = _Gaps(grid, [] if assume else None)
+    on_missing = _MissingSettings(grid, [] if assume else None)
     kinds = list(grid.switches.values())
     solved_state = [outputs("state_opt", arcs.names) for arcs in kinds]
-    given = [_states(arcs, state, gaps) for arcs, state in zip(kinds, solved_state, strict=True)]
+    given = [
+        _states(arcs, state, on_missing) for arcs, state in zip(kinds, solved_state, strict=True)
+    ]
     states = [np.where(state == AUTO, ACTIVE, state) for state in given]
     laws = [
-        _laws(arcs, state, solved, outputs("outlet_excess", arcs.names), gaps)
+        _pressure_laws(arcs, state, solved, outputs("outlet_excess", arcs.names), on_missing)
         for arcs, state in zip(kinds, states, strict=True)
     ]
     gain, offset, fixed_flow = (np.concatenate(part, axis=-1) for part in zip(*laws, strict=True))
@@ -216,11 +221,12 @@ def read_settings(
         on_maps=np.stack([configuration, *np.full((2, *configuration.shape), np.nan)]),
         given_state=np.hstack(given),
         starts_shut=by_itself & (np.hstack(solved_state) == CLOSED),
-        assumed=gaps.assumed or [],
+        assumed=on_missing.assumed or [],
     )
 
 
 def _allowed(arcs: Arcs) -> dict[str, np.ndarray]:
+    """Return where the switches may be in each of their states."""
     return {mode.state: mode.allowed for mode in modes_of(arcs)}
 
 
@@ -235,7 +241,8 @@ def _is_loss(arcs: Arcs) -> np.ndarray:
     return np.asarray(~allowed["open"].all(axis=0))
 
 
-def _states(arcs: Arcs, solved: np.ndarray, gaps: _Gaps) -> np.ndarray:
+def _states(arcs: Arcs, solved: np.ndarray, on_missing: _MissingSettings) -> np.ndarray:
+    """Return the code of each switch's state in each step: as given, or else as solved."""
     if "state" not in arcs.varying:
         state = np.where(_is_loss(arcs), np.where(np.isnan(solved), FORWARD, solved), OPEN)
         return np.where(arcs.active, state, CLOSED).astype(int)
@@ -244,21 +251,27 @@ def _states(arcs: Arcs, solved: np.ndarray, gaps: _Gaps) -> np.ndarray:
     allowed = _allowed(arcs)
     valve = "active" not in allowed
     guess = "taken as open" if valve else "taken as bypassed, or as active if it has no bypass"
-    gaps.report(arcs, np.isnan(state), "the state is free", "Give a state with n.gas.set", guess)
+    on_missing.report(
+        arcs, np.isnan(state), "the state is free", "Give a state with n.gas.set", guess
+    )
     passing = OPEN if valve else np.where(allowed.get("bypass", False), BYPASS, ACTIVE)
     return np.where(np.isnan(state), passing, state).astype(int)
 
 
-def _laws(
-    arcs: Arcs, state: np.ndarray, solved: np.ndarray, excess: np.ndarray, gaps: _Gaps
+def _pressure_laws(
+    arcs: Arcs,
+    state: np.ndarray,
+    solved: np.ndarray,
+    excess: np.ndarray,
+    on_missing: _MissingSettings,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the gain, the offset and the fixed flow of one kind."""
+    """Return the gain, the offset and the fixed flow of the switches of one kind."""
     # By mode, the gain and the offset. Both start as those of equal pressures.
     law = np.stack([np.ones((3, *state.shape)), np.zeros((3, *state.shape))], axis=1)
     for rests, direction in ((LEAST, "forward"), (MOST, "backward")):
-        fixed = Rules.of(arcs, direction).fixed
+        fixed = PressureRules.of(arcs, direction).fixed
         law[rests] = np.where(np.isnan(fixed), law[rests], fixed)
-    active, rules = state == ACTIVE, Rules.of(arcs, "active")
+    active, rules = state == ACTIVE, PressureRules.of(arcs, "active")
     by_outlet = active & np.isnan(rules.fixed[0]) & ~np.isnan(rules.outlet_set)
     by_flow = (
         active & np.isnan(rules.fixed[0]) & ~by_outlet & (arcs["flow_min"] == arcs["flow_max"])
@@ -269,7 +282,7 @@ def _laws(
         held = np.where(np.isnan(rules.fixed), found, rules.fixed)
         missing, remedy = np.isnan(held).any(axis=0), f"Give {SWITCHES[arcs.kind].settings}"
         guess = "its lowest ratio is taken" if rules.sets_gain.any() else "taken as wide open"
-        gaps.report(arcs, by_law & missing, "there is no setting", remedy, guess)
+        on_missing.report(arcs, by_law & missing, "there is no setting", remedy, guess)
         law[LEAST], law[MOST] = rules.least, rules.most
         mildest = np.clip(law[HOLD], rules.least, rules.most)
         law[HOLD] = np.where(by_law, np.where(missing, mildest, held), law[HOLD])
@@ -278,7 +291,10 @@ def _laws(
 
 
 def _fuel(grid: Grid, arcs: Arcs) -> tuple[np.ndarray, ...]:
-    """Return the fuel node, the kg/s burnt per kg/s and per MW of two kinds, and compression."""
+    """Return the fields of `Settings` on fuel, for the switches of one kind.
+
+    They are `fuel_node`, `fuel_share`, `per_shaft_power`, `per_drawn`, and those of `compression`.
+    """
     if "fuel_fraction" not in arcs.table:
         none = np.zeros(len(arcs))
         return np.full(len(arcs), -1), none, none, none, np.zeros((3, len(arcs))), none

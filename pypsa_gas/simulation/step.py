@@ -1,4 +1,4 @@
-"""What one implicit step starts from, and what it finds."""
+"""The initial values and the solution of one implicit time step."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pypsa_gas.simulation.medium import Contents
+from pypsa_gas.simulation.medium import BlendState
 
 
 @dataclass(frozen=True)
@@ -26,14 +26,14 @@ class StepSolution:
     iterations: int = 0
     converged: bool = True
     residual: np.ndarray | float = 0.0  # of each segment's momentum, in bar
-    contents: Contents | None = None
+    contents: BlendState | None = None
 
     @property
     def mass_flow(self) -> np.ndarray:
         return self.flow if self.contents is None else self.flow - self.contents.medium.missing_mass
 
 
-class Means(NamedTuple):
+class StepMeans(NamedTuple):
     """The means over a step, by which its gas is accounted for."""
 
     flow: np.ndarray
@@ -44,7 +44,7 @@ class Means(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Past:
+class StepHistory:
     """The packing and the mass flow of each segment so many `seconds` before a step's end.
 
     A mean over the step counts as `weight` times the value at its end, and the rest of the mean
@@ -56,24 +56,25 @@ class Past:
     has_inertia: bool
     seconds: float = 0.0
     weight: float = 1.0
-    before: Means | None = None
+    before: StepMeans | None = None
 
-    def euler(self, seconds: float) -> Past:
+    def euler(self, seconds: float) -> StepHistory:
         """Return the start of a first-order step, as needed after a jump in the inputs."""
         return replace(self, seconds=seconds, weight=1.0, before=None)
 
-    def bdf2(self, seconds: float) -> Past:
+    def bdf2(self, seconds: float) -> StepHistory:
         """Return the start of a step by the second-order backward differentiation formula."""
         growth = seconds / self.seconds
         return replace(self, seconds=seconds, weight=(1 + growth) / (1 + 2 * growth))
 
-    def after(self, point: StepSolution) -> Past:
-        """Return what the step to `point` leaves to the next."""
-        return Past(
+    def after(self, point: StepSolution) -> StepHistory:
+        """Return the initial values of the next step, given this one's solution `point`."""
+        return StepHistory(
             point.packing, point.mass_flow, self.has_inertia, self.seconds, 1.0, self.means(point)
         )
 
-    def means(self, point: StepSolution) -> Means:
+    def means(self, point: StepSolution) -> StepMeans:
+        """Return the means over the step that ends at `point`."""
         flow, switch_flow, intake = point.flow, point.switch_flow, point.intake
         if (before := self.before) is not None:
             rest = 1 - self.weight
@@ -81,7 +82,9 @@ class Past:
             switch_flow = switch_flow + rest * (before.switch_flow - switch_flow)
             intake = intake + rest * (before.intake - intake)
         rates = point.packing - self.packing, point.mass_flow - self.flow
-        return Means(flow, switch_flow, intake, rates[0] / self.seconds, rates[1] / self.seconds)
+        return StepMeans(
+            flow, switch_flow, intake, rates[0] / self.seconds, rates[1] / self.seconds
+        )
 
     def at_the_end(self, mean: np.ndarray, mean_before: np.ndarray) -> np.ndarray:
         """Return the value at the step's end that gives this mean."""

@@ -13,18 +13,21 @@ from pypsa_gas.physics.constants import LOWEST_PRESSURE
 from pypsa_gas.simulation.blending import Blending
 from pypsa_gas.simulation.injections import when
 from pypsa_gas.simulation.layout import Layout, Layouts, law
-from pypsa_gas.simulation.medium import Medium
+from pypsa_gas.simulation.medium import BlendCorrections
 from pypsa_gas.simulation.newton import Equations
 from pypsa_gas.simulation.schedule import Schedule
 from pypsa_gas.simulation.settings import ACTIVE, HOLD, LEAST, MOST, SHUT
-from pypsa_gas.simulation.step import Past, StepSolution
+from pypsa_gas.simulation.step import StepHistory, StepSolution
 
 # A step fails if its switches still change their modes after this many solves.
 MAX_ROUNDS = 40
 
 
 class Unsolved(Exception):
-    """A step has no solution. The status is a Result's, or "refused" for bad input."""
+    """The error for a step without a solution.
+
+    The status is a Result's, or "refused" for bad input.
+    """
 
     def __init__(self, status: str, message: str) -> None:
         super().__init__(message)
@@ -32,6 +35,8 @@ class Unsolved(Exception):
 
 
 class Stepper:
+    """A solver of single time steps, which also finds the switches' modes and the mix."""
+
     def __init__(self, schedule: Schedule) -> None:
         self.schedule = schedule
         self.iterations = 0
@@ -42,7 +47,7 @@ class Stepper:
     def solve(
         self,
         step: int,
-        past: Past | None,
+        past: StepHistory | None,
         start: StepSolution,
         guess: np.ndarray | None = None,
         *,
@@ -63,15 +68,15 @@ class Stepper:
             running = (settings.state[step] == ACTIVE) & np.isnan(settings.fixed_flow[step])
             modes = modes if guess is None else np.where(running, guess, modes)
         if (before := start.contents) is None:
-            return self._settled(step, past, start, modes, self.schedule.own_gas, rough)
+            return self._solve_with_modes(step, past, start, modes, self.schedule.own_gas, rough)
         found: list[Any] = [(start,)]
 
-        def flowing(medium: Medium) -> tuple[StepSolution, np.ndarray]:
+        def flowing(medium: BlendCorrections) -> tuple[StepSolution, np.ndarray]:
             last = found[0][0] if found[0][0].pressure.min() > LOWEST_PRESSURE else start
             if past is not None:
                 extra = past.at_the_end(medium.extra_volume, before.medium.extra_volume)
                 medium = replace(medium, extra_volume=extra)
-            found[0] = self._settled(step, past, last, modes, medium, rough)
+            found[0] = self._solve_with_modes(step, past, last, modes, medium, rough)
             return found[0][:2]
 
         contents = self.blending.solve(step, past, before, flowing, onwards or rough)
@@ -85,23 +90,25 @@ class Stepper:
         return replace(point, contents=contents), modes, layout
 
     def _equations_of(
-        self, step: int, modes: np.ndarray, storage: bool, medium: Medium
+        self, step: int, modes: np.ndarray, storage: bool, medium: BlendCorrections
     ) -> Equations:
+        """Return the equations for these modes and this mix, reusing the last if they fit."""
         last = self._equations
         if last is None or last.medium is not medium or (last.modes != modes).any():
             layout = self._layouts.of(step, modes, storage)
             self._equations = last = Equations(self.schedule, step, layout, modes, medium)
         return last
 
-    def _settled(
+    def _solve_with_modes(
         self,
         step: int,
-        past: Past | None,
+        past: StepHistory | None,
         start: StepSolution,
         modes: np.ndarray,
-        medium: Medium,
+        medium: BlendCorrections,
         rough: bool,
     ) -> tuple[StepSolution, np.ndarray, Layout]:
+        """Solve a step for one mix, changing the modes until they agree with the solution."""
         schedule, modes, point = self.schedule, modes.copy(), start
         fixed = schedule.fixed[step]
         given = np.where(np.isnan(fixed), schedule.solved[step], fixed)
@@ -112,7 +119,9 @@ class Stepper:
             point = equations.solve(levels[layout.held], past, point, rough and attempt < 2)
             self.iterations += point.iterations
             if not point.converged:
-                self._check_anchors(step, layout, modes, replace(point, intake=0 * point.intake))
+                self._check_slack_nodes(
+                    step, layout, modes, replace(point, intake=0 * point.intake)
+                )
                 raise Unsolved(
                     "not_converged",
                     f"The equations were not solved at {when(schedule.grid, step)}. Look for set "
@@ -121,7 +130,7 @@ class Stepper:
             wanted = next_modes(schedule, step, layout, modes, point)
             if not len(changed := np.flatnonzero(wanted != modes)):
                 self._check_loops(step, layout, modes, point)
-                self._check_anchors(step, layout, modes, point)
+                self._check_slack_nodes(step, layout, modes, point)
                 return point, modes, layout
             # Changing all at once is quick, but can go round in a circle.
             changed = changed if attempt < 6 else changed[[attempt % len(changed)]]
@@ -137,13 +146,14 @@ class Stepper:
     def _check_loops(
         self, step: int, layout: Layout, modes: np.ndarray, point: StepSolution
     ) -> None:
+        """Refuse settings that contradict each other around a loop without resistance."""
         if not layout.unused.any():
             return
         grid, settings = self.schedule.grid, self.schedule.settings
         gain, offset = law(self.schedule, step, modes)
         outlet = point.pressure[settings.node1]
         wanted = gain * point.pressure[settings.node0] + offset
-        wrong = layout.unused & (np.abs(outlet - wanted) > CONTRADICTION * np.abs(outlet))
+        wrong = layout.unused & (np.abs(outlet - wanted) > LOOP_TOLERANCE * np.abs(outlet))
         # A station whose setting was only solved for takes any other that its loop asks of it.
         least, most = (
             settings.gain[mode, step] * point.pressure[settings.node0] + settings.offset[mode, step]
@@ -159,23 +169,23 @@ class Stepper:
                 "Close one of them, or make their settings agree.",
             )
 
-    def _check_anchors(
+    def _check_slack_nodes(
         self, step: int, layout: Layout, modes: np.ndarray, point: StepSolution
     ) -> None:
         """Refuse a zone that gas enters or leaves while nothing gives its pressure.
 
-        An anchor without a solved pressure may only hold a zone at rest.
+        A slack node without a solved pressure may only hold a zone at rest.
         """
         schedule, grid, settings = self.schedule, self.schedule.grid, self.schedule.settings
-        blind = layout.anchors[np.isnan(schedule.solved[step, layout.anchors])]
-        if not len(blind):
+        unknown = layout.anchors[np.isnan(schedule.solved[step, layout.anchors])]
+        if not len(unknown):
             return
         busy = schedule.injection[step] != 0
         if point.converged:
             noise = flow_noise(schedule, step, point)
             busy = (np.abs(schedule.injection[step]) > noise) | (np.abs(point.intake) > noise)
-        for anchor in blind[np.isin(layout.zone[blind], layout.zone[busy])]:
-            inside = layout.zone == layout.zone[anchor]
+        for slack_node in unknown[np.isin(layout.zone[unknown], layout.zone[busy])]:
+            inside = layout.zone == layout.zone[slack_node]
             nodes = f"Node {listed(grid.nodes.index[inside[: len(grid.nodes)]])}"
             blocking = (modes == SHUT) & (settings.state[step] == ACTIVE)
             for k in np.flatnonzero(blocking & (inside[settings.node0] != inside[settings.node1])):
@@ -195,10 +205,11 @@ class Stepper:
 # Solved settings carry a solver's noise, which must not move a switch. Both are relative.
 FLOW_NOISE, PRESSURE_NOISE = 1e-7, 1e-7
 # Settings in a loop contradict each other if they differ by more than this share of the pressure.
-CONTRADICTION = 1e-5
+LOOP_TOLERANCE = 1e-5
 
 
 def flow_noise(schedule: Schedule, step: int, point: StepSolution) -> float:
+    """Return the kg/s below which a flow counts as zero in this step."""
     flows = (schedule.injection[step], point.flow, point.switch_flow)
     return FLOW_NOISE * max(np.abs(flow).max(initial=1e-3) for flow in flows)
 
@@ -206,6 +217,7 @@ def flow_noise(schedule: Schedule, step: int, point: StepSolution) -> float:
 def next_modes(
     schedule: Schedule, step: int, layout: Layout, modes: np.ndarray, point: StepSolution
 ) -> np.ndarray:
+    """Return the mode that each switch should take, given the solution with these `modes`."""
     settings = schedule.settings
     station = (settings.state[step] == ACTIVE) & np.isnan(settings.fixed_flow[step])
     loss, shut = settings.is_loss & settings.in_service[step], modes == SHUT
@@ -224,14 +236,14 @@ def next_modes(
 
     # While a loop contradicts itself, its flows mean nothing.
     surplus = sense * layout.unused * (outlet - np.choose(np.where(shut, HOLD, modes), asked))
-    if (contradicted := np.abs(surplus) > CONTRADICTION * np.abs(outlet)).any():
+    if (contradicted := np.abs(surplus) > LOOP_TOLERANCE * np.abs(outlet)).any():
         outdone = contradicted & (surplus > 0) & ~moves
         if outdone.any() or moves.any():
             return np.select([outdone, moves], [SHUT, running], modes)
         pushing = np.flatnonzero(contradicted)[0]
-        return np.where(_overrun(schedule, layout, point, sense, pushing), SHUT, modes)
+        return np.where(_first_to_shut(schedule, layout, point, sense, pushing), SHUT, modes)
 
-    # A zone that only its anchor keeps in balance would empty or fill up.
+    # A zone that only its slack node keeps in balance would empty or fill up.
     drift, intake = np.zeros(layout.zone.max() + 1), point.intake[layout.anchors]
     drift[layout.zone[layout.anchors]] = -np.sign(intake) * (np.abs(intake) > 10 * noise)
     pull = drift[layout.zone[settings.node0]] - drift[layout.zone[settings.node1]]
@@ -250,7 +262,7 @@ def next_modes(
     )
 
 
-def _overrun(
+def _first_to_shut(
     schedule: Schedule, layout: Layout, point: StepSolution, sense: np.ndarray, pushing: int
 ) -> np.ndarray:
     """Mark the switch, if any, that shuts first as `pushing` drives more gas around its loop."""

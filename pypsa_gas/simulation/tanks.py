@@ -19,7 +19,10 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Tanks:
-    """Arrays are steps by tanks. Energy is in the kg of the own gas that hold as much."""
+    """The levels and flows of the storage at blended nodes, as steps by tanks.
+
+    Energy is in the kg of the own gas that hold as much.
+    """
 
     node: np.ndarray
     level: np.ndarray  # before the step's charge or discharge, but with its inflow
@@ -30,7 +33,11 @@ class Tanks:
     def of(
         cls, n: Network, grid: Grid, injections: Injections, levels: np.ndarray | None = None
     ) -> Tanks:
-        """The `levels` in MWh are by default the solved ones. Without those, they are summed up."""
+        """Read the tanks from a network.
+
+        The `levels` in MWh are by default the solved ones. Without those, they are summed up from
+        the flows.
+        """
         table, timeline = grid.blend.tanks, grid.timeline
         solved, initial, inflow = np.zeros((3, len(timeline), len(table)))
         if table.empty:

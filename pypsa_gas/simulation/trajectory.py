@@ -1,4 +1,4 @@
-"""What a simulation found in each snapshot, and the same on longer segments."""
+"""The results of a simulation by snapshot, and their restriction to longer segments."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ from pypsa_gas.model.history import FLOW_MODELS
 from pypsa_gas.physics.constants import LOWEST_PRESSURE
 from pypsa_gas.physics.parcels import Parcels
 from pypsa_gas.simulation.layout import law
-from pypsa_gas.simulation.medium import Carried
+from pypsa_gas.simulation.medium import InjectedGases
 from pypsa_gas.simulation.schedule import Schedule
 from pypsa_gas.simulation.settings import (
     AUTO,
@@ -31,9 +31,9 @@ from pypsa_gas.simulation.settings import (
 )
 from pypsa_gas.simulation.step import StepSolution
 from pypsa_gas.simulation.stepper import Unsolved
-from pypsa_gas.simulation.substeps import Passage
+from pypsa_gas.simulation.substeps import SnapshotSteps
 
-_BY_POINT = ("pressure", "intake", "anchored", "pressure_before")
+_BY_POINT = ("pressure", "intake", "is_slack", "pressure_before")
 _BY_SEGMENT = ("packing", "packing_before", "last_flow", "flow_before")
 
 
@@ -61,14 +61,14 @@ class Trajectory:
     modes: np.ndarray
     outlet_excess: np.ndarray  # as in `Flows`
     unsteady_power: np.ndarray  # as in `Flows`
-    intake: np.ndarray  # kg/s that fixed and anchored points add to their injections
-    anchored: np.ndarray
+    intake: np.ndarray  # kg/s that fixed points and slack nodes add to their injections
+    is_slack: np.ndarray
     pressure_before: np.ndarray  # chains by points, before the first step
     packing_before: np.ndarray
     flow_before: np.ndarray
     iterations: int = 0
     failure: Unsolved | None = None
-    carried: list[Carried] = field(default_factory=list)  # of each step that was reached
+    carried: list[InjectedGases] = field(default_factory=list)  # of each step that was reached
     parcels: list[Parcels] = field(default_factory=list)  # likewise
     shares_before: list[np.ndarray] = field(default_factory=list)  # of each chain, by segment
     segment_error: np.ndarray | float = 0.0  # by element, as a share of the pressure
@@ -77,6 +77,7 @@ class Trajectory:
 
     @classmethod
     def empty(cls, schedule: Schedule, model: str) -> Trajectory:
+        """Return a trajectory in which no step has been reached."""
         grid = schedule.grid
         steps, chains = len(grid.timeline), int(grid.timeline.first.sum())
         points, segments, switches = (
@@ -96,11 +97,12 @@ class Trajectory:
         arrays: dict[str, Any] = {
             name: np.full(shape, np.nan) for names, shape in sizes for name in names
         }
-        arrays["anchored"] = np.zeros((steps, points), dtype=bool)
+        arrays["is_slack"] = np.zeros((steps, points), dtype=bool)
         arrays["unsteady_power"] = np.zeros((2, steps, len(grid.switches["Compressor"])))
         return cls(schedule, model, **arrays)
 
-    def note_start(self, chain: int, point: StepSolution) -> None:
+    def record_start(self, chain: int, point: StepSolution) -> None:
+        """Record the state before a chain's first step."""
         self.pressure_before[chain], self.flow_before[chain] = point.pressure, point.mass_flow
         self.packing_before[chain] = point.packing
         if point.contents is not None:
@@ -108,41 +110,45 @@ class Trajectory:
             shares = point.contents.parcels.divided(s.element, s.capacity * point.packing).T
             self.shares_before.append(shares if carried is None else carried.in_segments)
 
-    def note(self, step: int, passage: Passage) -> None:
-        grid, end, shares = self.schedule.grid, passage.end, passage.shares
-        flow, switch_flow, intake, rate, _ = map(np.array, zip(*passage.means(), strict=True))
+    def record(self, step: int, solved_steps: SnapshotSteps) -> None:
+        """Record the end pressures, the extremes and the mean flows of one snapshot."""
+        grid, end, shares = self.schedule.grid, solved_steps.end, solved_steps.shares
+        flow, switch_flow, intake, rate, _ = map(np.array, zip(*solved_steps.means(), strict=True))
         self.pressure[step], self.packing[step] = np.maximum(end.pressure, 0.0), end.packing
-        extremes, self.extreme_at[:, step] = passage.extremes(len(grid.nodes))
+        extremes, self.extreme_at[:, step] = solved_steps.extremes(len(grid.nodes))
         self.lowest[step], self.highest[step] = np.maximum(extremes, 0.0)
         self.flow[step], self.last_flow[step] = shares @ flow, end.mass_flow
         self.charge[step] = grid.segments.capacity * grid.active[step] * (shares @ rate)
         self.residual[step] = end.residual * grid.active[step]
         self.switch_flow[step], self.intake[step] = shares @ switch_flow, shares @ intake
-        self.modes[step], settings = passage.modes, self.schedule.settings
-        gain, offset = law(self.schedule, step, passage.modes)
+        self.modes[step], settings = solved_steps.modes, self.schedule.settings
+        gain, offset = law(self.schedule, step, solved_steps.modes)
         with np.errstate(invalid="ignore"):
             excess = end.pressure[settings.node1] - gain * end.pressure[settings.node0] - offset
-        has_shut = (passage.substeps[-1].modes == SHUT) & (settings.state[step] != CLOSED)
+        has_shut = (solved_steps.substeps[-1].modes == SHUT) & (settings.state[step] != CLOSED)
         self.outlet_excess[step] = np.where(has_shut & np.isfinite(excess), excess, 0.0)
-        self.anchored[step, passage.substeps[-1].layout.anchors] = True
+        self.is_slack[step, solved_steps.substeps[-1].layout.anchors] = True
         if end.contents is not None:
-            self.carried.append(passage.carried(grid.gases[: len(grid.nodes)]))
+            self.carried.append(solved_steps.carried(grid.gases[: len(grid.nodes)]))
             self.parcels.append(end.contents.parcels)
         if len(shares) > 1 and self.unsteady_power.size:
             # The last row is what the tables alone would give.
-            pressures = np.array([*(own.point.pressure for own in passage.substeps), end.pressure])
+            pressures = np.array(
+                [*(own.point.pressure for own in solved_steps.substeps), end.pressure]
+            )
             flows = np.vstack([switch_flow, self.switch_flow[step]])
             power = self.schedule.settings.power(step, flows, pressures)
             self.unsteady_power[:, step] = np.append(shares, -1.0) @ power
 
     def injected(self, name: str) -> np.ndarray:
-        """Return one array of `Carried` for all steps, as gases by steps by places."""
+        """Return one array of `InjectedGases` for all steps, as gases by steps by places."""
         if not self.carried:
             return np.empty((0, 1, 1))
         return np.stack([getattr(step, name) for step in self.carried], axis=1)
 
     @cached_property
     def mix(self) -> Mix | None:
+        """The shares of the injected gases, or None if the network has no Injection."""
         grid, ports = self.schedule.grid, self.schedule.injections.ports
         if not len(names := grid.blend.injections.index):
             return None
@@ -161,6 +167,7 @@ class Trajectory:
 
     @cached_property
     def initial(self) -> State:
+        """The state before the first step of each chain."""
         if self.fine is not None:
             return self.fine.initial
         grid, mix = self.schedule.grid, self.mix
@@ -176,6 +183,7 @@ class Trajectory:
         return with_mix(state, grid, mix, np.arange(len(own)), opening=True)
 
     def state_after(self, steps: np.ndarray) -> State:
+        """Return the state at the end of these steps."""
         if self.fine is not None:
             return self.fine.state_after(steps)
         grid = self.schedule.grid
@@ -227,6 +235,7 @@ class Trajectory:
 
     @cached_property
     def flows(self) -> Flows:
+        """The run as `Flows`, the form that an optimised solution has too."""
         grid, settings, s = self.schedule.grid, self.schedule.settings, self.schedule.grid.segments
         gases, inflow, outflow = grid.gases[s.i], self.injected("inflow"), self.injected("outflow")
         flow = gases.mass(self.flow, (inflow + outflow) / 2)
@@ -260,6 +269,7 @@ class Trajectory:
         )
 
     def _switch_states(self) -> np.ndarray:
+        """Return the code of the state that each switch took in each step."""
         settings, modes = self.schedule.settings, self.modes
         state = np.select(
             [modes == SHUT, *(settings.is_loss & (modes == mode) for mode in (LEAST, MOST))],
@@ -271,6 +281,7 @@ class Trajectory:
         return np.where(wide_open & (modes != SHUT), OPEN, state)
 
     def by_kind(self, values: np.ndarray) -> dict[str, np.ndarray]:
+        """Split steps by switches into one array for each kind of switch."""
         switches = self.schedule.grid.switches
         splits = np.cumsum([len(arcs) for arcs in switches.values()])[:-1]
         return dict(zip(switches, np.hsplit(values, splits), strict=True))

@@ -1,4 +1,4 @@
-"""Where the injected gases go in one step, given the volumes that flow.
+"""The advection of the injected gases in one step, given the volumes that flow.
 
 Pipes pass their gas on as parcels, so a front stays sharp. A node mixes all that arrives in the
 same moment. Gas may cross several pipes within one step, and even go round a loop, so the mixes of
@@ -21,7 +21,10 @@ AT_REST = 1e-9
 
 @dataclass(frozen=True)
 class Conduits:
-    """Whatever joins two nodes, with the pipes first. Arrays are the two ends by conduits."""
+    """The pipes, switches and Links between nodes. Arrays are the two ends by conduits.
+
+    The pipes come first.
+    """
 
     node: np.ndarray
     inflow: np.ndarray  # the volume that enters during the step, which may be negative
@@ -29,14 +32,16 @@ class Conduits:
 
 
 @dataclass(frozen=True)
-class Moved:
+class Advection:
+    """The mix at the nodes during a step, and the parcels after it."""
+
     shares: np.ndarray  # nodes by moments by gases
     flowing: np.ndarray  # whether gas passes each node
     inflow: np.ndarray  # the volume of each gas that entered, as ends by conduits by gases
     parcels: Parcels
 
 
-def move(
+def advect(
     parcels: Parcels,
     conduits: Conduits,
     fed: np.ndarray,
@@ -44,7 +49,7 @@ def move(
     before: np.ndarray,
     moments: int,
     least: float,
-) -> Moved:
+) -> Advection:
     """Move the gas through a step that is cut into so many `moments`.
 
     `fed` is the volume that each node gets from outside, with `injected` of each gas in it.
@@ -98,12 +103,13 @@ def move(
     )
     left *= (leaving / np.where(drawn > 0, drawn, 1.0))[..., None]
     inflow = entering[..., None] * shares.mean(axis=1)[node] - left
-    return Moved(shares, flowing, inflow, _pushed(parcels, conduits, content, shares))
+    return Advection(shares, flowing, inflow, _advected_parcels(parcels, conduits, content, shares))
 
 
-def _pushed(
+def _advected_parcels(
     parcels: Parcels, conduits: Conduits, content: np.ndarray, shares: np.ndarray
 ) -> Parcels:
+    """Return the parcels after the step, with new ones for the gas that entered in each moment."""
     moments, gases = shares.shape[1:]
 
     def entered(end: int, order: slice) -> Parcels:
@@ -115,4 +121,4 @@ def _pushed(
 
     kept = np.maximum(content + conduits.inflow.sum(axis=0), 0.0)
     front, back = entered(0, slice(None, None, -1)), entered(1, slice(None))
-    return parcels.pushed(front, back, np.maximum(-conduits.inflow[0], 0.0), kept)
+    return parcels.advected(front, back, np.maximum(-conduits.inflow[0], 0.0), kept)

@@ -19,7 +19,7 @@ Backend = Callable[..., Solution]
 
 @dataclass(frozen=True)
 class Abilities:
-    """The function for each kind of program, or None where the default solvers step in.
+    """A solver's function for each kind of program, or None where the default solvers step in.
 
     convex      (program, accuracy, seconds, options, price_level), with duals
     mixed       (program, limits, start, options), for integers with quadratic costs
@@ -50,10 +50,12 @@ def _gurobi(*arguments: Any) -> Solution:
 
 
 def _without_cones(conic: Backend) -> Backend:
+    """Return a conic solver's function as one for mixed-integer programs without cones."""
     return lambda program, *rest: conic(program, [], *rest)
 
 
 def _interior_point(module: str, package: str) -> Abilities:
+    """Return the abilities of a nonlinear solver that has Ipopt's interface."""
     return Abilities(
         nonlinear=partial(ipopt.solve, module), package=(module, package), linear=False
     )
@@ -82,11 +84,12 @@ SOLVERS |= {
 
 
 def solvers_with(ability: str) -> list[str]:
-    """Return their names, with the default first."""
+    """Return the names of the solvers that have an ability, with the default first."""
     return [name for name, abilities in SOLVERS.items() if getattr(abilities, ability)]
 
 
 def require_installed(name: str, purpose: str) -> None:
+    """Refuse a solver that is not installed, and say how to install it."""
     if (package := SOLVERS[name].package) is not None:
         require_package(*package, f"{purpose} on {name}")
     elif name in _OF_LINOPY and name not in linopy.available_solvers:

@@ -34,6 +34,8 @@ TIME_IS_UP = Solution("not_converged", message="the time limit was reached")
 
 
 class Progress:
+    """A callback that logs a solver's progress, at most once in `PROGRESS_EVERY` seconds."""
+
     def __init__(self, solver: str) -> None:
         self._solver = solver
         self._started = self._said = time.perf_counter()
@@ -47,7 +49,10 @@ class Progress:
 
 @contextmanager
 def deferring_ctrl_c() -> Iterator[list[int]]:
-    """Solvers swallow a KeyboardInterrupt in a callback, so note it and raise it afterwards."""
+    """Record Ctrl-C in the yielded list, and raise KeyboardInterrupt after the enclosed code.
+
+    Solvers swallow one that is raised in a callback.
+    """
     interrupts: list[int] = []
     usual = signal.getsignal(signal.SIGINT) is signal.default_int_handler
     if not usual or threading.current_thread() is not threading.main_thread():
@@ -63,6 +68,7 @@ def deferring_ctrl_c() -> Iterator[list[int]]:
 
 
 def _can_fork() -> bool:
+    """Return whether it is safe to fork, and there is a second core to gain by it."""
     # Workers of a pool leave the other cores to their siblings.
     return (
         sys.platform == "linux"
@@ -72,7 +78,10 @@ def _can_fork() -> bool:
 
 
 def die_with_parent(parent: int) -> None:
-    """A parent that is killed cannot clean up, so its children must end by themselves."""
+    """Make this process end when the process `parent` does.
+
+    A parent that is killed cannot clean up after its children.
+    """
 
     def watch() -> None:
         with suppress(psutil.NoSuchProcess):
@@ -88,7 +97,8 @@ def die_with_parent(parent: int) -> None:
         os._exit(1)
 
 
-def _work(solve: Callable[[], Solution], pipe: Connection, parent: int) -> None:
+def _solve_in_child(solve: Callable[[], Solution], pipe: Connection, parent: int) -> None:
+    """Solve in the child process, and send the solution to the parent."""
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     die_with_parent(parent)
     # After an error the parent solves for itself, and so raises it.
@@ -97,11 +107,13 @@ def _work(solve: Callable[[], Solution], pipe: Connection, parent: int) -> None:
 
 
 def _start(solve: Callable[[], Solution]) -> tuple[BaseProcess, Connection] | None:
-    """Return the process and our end of its pipe, or None if the system has none to give."""
+    """Fork a child that solves, and return it and our end of its pipe, or None if that fails."""
     context = multiprocessing.get_context("fork")
     try:
         ours, theirs = context.Pipe(duplex=False)
-        process = context.Process(target=_work, args=(solve, theirs, os.getpid()), daemon=True)
+        process = context.Process(
+            target=_solve_in_child, args=(solve, theirs, os.getpid()), daemon=True
+        )
         with theirs, warnings.catch_warnings():
             # Python warns of idle threads in libraries that the child never calls.
             warnings.simplefilter("ignore")
@@ -113,7 +125,10 @@ def _start(solve: Callable[[], Solution]) -> tuple[BaseProcess, Connection] | No
 
 @contextmanager
 def in_background(solve: Callable[[], Solution]) -> Iterator[Callable[[float], Solution]]:
-    """Yield a function that waits so many seconds for the solution. `solve` may use no threads."""
+    """Start `solve` in another process, and yield a function that waits for its solution.
+
+    That function takes the most seconds to wait. `solve` may use no threads.
+    """
     if (started := _start(solve) if _can_fork() else None) is None:
         yield lambda seconds: solve()
         return

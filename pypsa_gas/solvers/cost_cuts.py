@@ -1,4 +1,4 @@
-"""Integers with quadratic costs on HiGHS, which takes only linear ones.
+"""The outer approximation of quadratic costs, since HiGHS takes only linear ones with integers.
 
 Each square is replaced by its tangents. They lie below it, so the search's bound holds for the
 true cost, and more are added until that bound is close enough.
@@ -16,7 +16,7 @@ from pypsa_gas.solvers.program import QuadraticProgram
 
 
 class CostCuts:
-    """`program` with linear costs: one more column for each square, above its tangents."""
+    """A program with linear costs, which has a column above the tangents of each square."""
 
     def __init__(self, program: QuadraticProgram) -> None:
         diagonal = program.Q.diagonal()
@@ -53,4 +53,5 @@ class CostCuts:
             self.program = self.program.with_rows(cuts[new], (-slope * at / 2)[new], np.inf)
 
     def extended(self, x: np.ndarray) -> np.ndarray:
+        """Return x with the value of each square appended, as a point of `program`."""
         return np.append(x, self._curvature * x[self._squared] ** 2 / 2)

@@ -1,4 +1,4 @@
-"""Nonlinear equations over the columns of a program, as every local method sees them."""
+"""Nonlinear equality constraints on the columns of a program, for the local methods."""
 
 from __future__ import annotations
 
@@ -55,6 +55,7 @@ class NonlinearLaw(ABC):
 
     @property
     def has_kinks(self) -> bool:
+        """Whether any equation is nonsmooth."""
         return False
 
     def start(self, x: np.ndarray) -> np.ndarray:
@@ -62,7 +63,7 @@ class NonlinearLaw(ABC):
         return x
 
     def rounded(self, rounding: float) -> NonlinearLaw:
-        """Return the law with any kinks rounded, over this share of their quantity's size."""
+        """Return the law with any kinks smoothed, over this share of their quantity's size."""
         return self
 
     @abstractmethod
@@ -150,13 +151,17 @@ class Laws(NonlinearLaw):
         return Laws(laws), sparse.csr_array(sparse.block_diag(means))
 
     def _split(self, values: np.ndarray) -> list[tuple[NonlinearLaw, np.ndarray]]:
+        """Pair each law with its part of `values`, which has one entry for each equation."""
         ends = np.cumsum([len(law) for law in self.parts])[:-1]
         return list(zip(self.parts, np.split(values, ends), strict=True))
 
 
 @dataclass(frozen=True)
 class Cones:
-    """Row by row, (root·x)² ≤ (first·x)·(second·x), with equality if `exact`."""
+    """Rotated second-order cones, (root·x)² ≤ (first·x)·(second·x) in each row.
+
+    They hold with equality if `exact`.
+    """
 
     root: sparse.csr_array
     second: sparse.csr_array

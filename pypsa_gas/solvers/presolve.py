@@ -17,29 +17,35 @@ from pypsa_gas.solvers.program import QuadraticProgram, Solution, row_maxima, sc
 Restore = Callable[[Solution], Solution]
 
 # Limits may cross by this share of their size through rounding.
-SLACK = 1e-9
+CROSSING_TOLERANCE = 1e-9
 # A range narrower than this counts as one value.
-NARROW = 1e-10
+EQUAL_TOLERANCE = 1e-10
 
 
 class InfeasibleLimits(Exception):
-    """The limits of a row or a column exclude each other."""
+    """The error for limits of a row or a column that exclude each other."""
 
 
 @dataclass(frozen=True)
 class Reduction:
+    """A presolved program, and the steps that carry its solution back to the original."""
+
     program: QuadraticProgram
     columns: np.ndarray  # of the original, that are left
     steps: list[Restore]
 
     def restore(self, solution: Solution) -> Solution:
+        """Return a solution of the presolved program as one of the original."""
         for step in reversed(self.steps) if solution.solved else ():
             solution = step(solution)
         return solution
 
 
 def presolve(program: QuadraticProgram, needed: np.ndarray | tuple[()] = ()) -> Reduction:
-    """The `needed` columns stand in equations beside the program, and so are no mere reports."""
+    """Remove fixed and slack columns, and rows that are bounds, parallel or redundant.
+
+    The `needed` columns appear in equations outside the program, so they do not count as slack.
+    """
     columns, steps = np.arange(program.columns), []
     while True:
         program, kept, of_fixed = _drop_fixed_columns(program)
@@ -50,11 +56,12 @@ def presolve(program: QuadraticProgram, needed: np.ndarray | tuple[()] = ()) -> 
         steps += [of_fixed, of_slacks, of_rows]
         if not (program.low == program.high).any():
             break
-    program, restore = _drop_idle_rows(program)
+    program, restore = _drop_redundant_rows(program)
     return Reduction(program, columns, [*steps, restore])
 
 
 def _drop_fixed_columns(program: QuadraticProgram) -> tuple[QuadraticProgram, np.ndarray, Restore]:
+    """Return the program without its fixed columns, the mask of the rest, and the postsolve."""
     kept = program.low != program.high
     values = np.where(kept, 0.0, program.low)
 
@@ -73,7 +80,10 @@ def _drop_fixed_columns(program: QuadraticProgram) -> tuple[QuadraticProgram, np
 def _drop_slack_columns(
     program: QuadraticProgram, needed: np.ndarray
 ) -> tuple[QuadraticProgram, np.ndarray, Restore]:
-    """A free column that costs nothing and stands in one equation just reports its value."""
+    """Remove each free column that costs nothing and is in one equation, with that equation.
+
+    Such a column only reports a value, which the postsolve computes.
+    """
     uses = np.bincount(program.A.indices, minlength=program.columns)
     free = np.isinf(program.low) & np.isinf(program.high) & ~program.integer & ~needed
     candidate = free & (uses == 1) & (program.c == 0) & (np.diff(program.Q.indptr) == 0)
@@ -89,13 +99,13 @@ def _drop_slack_columns(
         return program, kept, lambda solution: solution
 
     def restore(solution: Solution) -> Solution:
-        x = _spread(solution.x, kept)
+        x = _scattered(solution.x, kept)
         x[columns] = (program.row_low[rows] - program.A[rows] @ x) / program.A.data[entries]
         if solution.row_duals is None:
             return replace(solution, x=x)
         y, z = solution.duals
         return replace(
-            solution, x=x, row_duals=_spread(y, kept_rows), column_duals=_spread(z, kept)
+            solution, x=x, row_duals=_scattered(y, kept_rows), column_duals=_scattered(z, kept)
         )
 
     return (
@@ -117,7 +127,7 @@ def merge_rows(program: QuadraticProgram) -> tuple[QuadraticProgram, np.ndarray,
     A.sort_indices()
     low, high = np.append(program.low, program.row_low), np.append(program.high, program.row_high)
     empty = np.diff(A.indptr) == 0
-    if (low[empty] > SLACK).any() or (high[empty] < -SLACK).any():
+    if (low[empty] > CROSSING_TOLERANCE).any() or (high[empty] < -CROSSING_TOLERANCE).any():
         raise InfeasibleLimits
     rows = np.flatnonzero(~empty)
     A = A[rows]
@@ -125,7 +135,7 @@ def merge_rows(program: QuadraticProgram) -> tuple[QuadraticProgram, np.ndarray,
     A = scaled_rows(factor, A)
     low, high = _scaled_limits(low[rows], high[rows], factor)
 
-    group, leaders = _parallel_groups(A)
+    group, first_rows = _parallel_groups(A)
     equation = low == high
     sets_low, sets_high = _largest(group, low, equation), _largest(group, -high, equation)
     low, high = _uncrossed(low[sets_low], high[sets_high])
@@ -138,7 +148,7 @@ def merge_rows(program: QuadraticProgram) -> tuple[QuadraticProgram, np.ndarray,
         raise InfeasibleLimits
 
     # Rows keep their sign, so that those of neighbouring steps can still be added up.
-    sign = np.sign(factor[leaders[n:]])
+    sign = np.sign(factor[first_rows[n:]])
     row_low, row_high = _scaled_limits(low[n:], high[n:], sign)
 
     def restore(solution: Solution) -> Solution:
@@ -153,28 +163,33 @@ def merge_rows(program: QuadraticProgram) -> tuple[QuadraticProgram, np.ndarray,
 
     merged = replace(
         program,
-        A=scaled_rows(sign, A[leaders[n:]]),
+        A=scaled_rows(sign, A[first_rows[n:]]),
         row_low=row_low,
         row_high=row_high,
         low=low[:n],
         high=high[:n],
     )
-    return merged, rows[leaders[n:]] - n, restore
+    return merged, rows[first_rows[n:]] - n, restore
 
 
 def _scaled_limits(
     low: np.ndarray, high: np.ndarray, factor: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """A negative factor swaps the limits. Limits that cross must still cross afterwards."""
+    """Return the limits of rows that are multiplied by `factor`.
+
+    A negative factor swaps the limits. Limits that cross must still cross afterwards.
+    """
     return np.where(factor > 0, low, high) * factor, np.where(factor > 0, high, low) * factor
 
 
 def _parallel_groups(A: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
     """Group equal rows, and return the group of each row and the first row of each group."""
-    mix = np.random.default_rng(0).integers(1, 2**63, A.shape[1] + 1, dtype=np.uint64) * 2 + 1
+    multipliers = (
+        np.random.default_rng(0).integers(1, 2**63, A.shape[1] + 1, dtype=np.uint64) * 2 + 1
+    )
     digits = np.round(A.data * 2.0**44).astype(np.int64).view(np.uint64)
-    hashed = (digits + mix[-1]) * mix[A.indices]
-    hashed = (hashed ^ (hashed >> np.uint64(29))) * mix[-1]
+    hashed = (digits + multipliers[-1]) * multipliers[A.indices]
+    hashed = (hashed ^ (hashed >> np.uint64(29))) * multipliers[-1]
     keys = np.add.reduceat(hashed, A.indptr[:-1]) if A.shape[0] else hashed
     _, first, group = np.unique(keys, return_index=True, return_inverse=True)
     order = np.argsort(first)
@@ -193,12 +208,15 @@ def _largest(group: np.ndarray, values: np.ndarray, preferred: np.ndarray) -> np
 
 
 def _uncrossed(low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the limits, made equal where they nearly are. Refuse those that truly cross."""
     with np.errstate(invalid="ignore"):
         width = (high - low) / (1 + np.minimum(np.abs(low), np.abs(high)))
         middle = (low + high) / 2
-    if (width < -SLACK).any() or np.isposinf(low).any() or np.isneginf(high).any():
+    if (width < -CROSSING_TOLERANCE).any() or np.isposinf(low).any() or np.isneginf(high).any():
         raise InfeasibleLimits
-    return np.where(width < NARROW, middle, low), np.where(width < NARROW, middle, high)
+    return np.where(width < EQUAL_TOLERANCE, middle, low), np.where(
+        width < EQUAL_TOLERANCE, middle, high
+    )
 
 
 def activity_range(program: QuadraticProgram) -> tuple[np.ndarray, np.ndarray]:
@@ -210,15 +228,19 @@ def activity_range(program: QuadraticProgram) -> tuple[np.ndarray, np.ndarray]:
 
 
 def propagated(program: QuadraticProgram, passes: int, margin: float) -> QuadraticProgram:
-    """Each row, with the bounds of its other variables, bounds each of its variables."""
+    """Return the program with its bounds tightened by so many `passes` of bound propagation.
+
+    Each row, with the bounds of its other variables, bounds each of its variables. Each new bound
+    is relaxed by `margin`.
+    """
     A, low, high = program.A, program.low.copy(), program.high.copy()
     row = np.repeat(np.arange(program.rows), np.diff(A.indptr))
 
     def of_the_others(terms: np.ndarray, infinity: float) -> np.ndarray:
-        endless = np.isinf(terms)
-        finite = np.where(endless, 0.0, terms)
+        infinite = np.isinf(terms)
+        finite = np.where(infinite, 0.0, terms)
         others = np.bincount(row, finite, program.rows)[row] - finite
-        return np.where(np.bincount(row, endless, program.rows)[row] > endless, infinity, others)
+        return np.where(np.bincount(row, infinite, program.rows)[row] > infinite, infinity, others)
 
     for _ in range(passes):
         least, most = _ordered(A.data * low[A.indices], A.data * high[A.indices])
@@ -237,25 +259,30 @@ def _ordered(a: np.ndarray, b: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.minimum(a, b), np.maximum(a, b)
 
 
-def _drop_idle_rows(program: QuadraticProgram) -> tuple[QuadraticProgram, Restore]:
+def _drop_redundant_rows(program: QuadraticProgram) -> tuple[QuadraticProgram, Restore]:
     """Drop the sides of inequalities that the bounds already ensure."""
     least, most = activity_range(program)
     inequality = program.row_low < program.row_high
-    low = np.where(inequality & (least >= program.row_low - NARROW), -np.inf, program.row_low)
-    high = np.where(inequality & (most <= program.row_high + NARROW), np.inf, program.row_high)
+    low = np.where(
+        inequality & (least >= program.row_low - EQUAL_TOLERANCE), -np.inf, program.row_low
+    )
+    high = np.where(
+        inequality & (most <= program.row_high + EQUAL_TOLERANCE), np.inf, program.row_high
+    )
     kept = np.isfinite(low) | np.isfinite(high)
 
     def restore(solution: Solution) -> Solution:
         return (
             solution
             if solution.row_duals is None
-            else replace(solution, row_duals=_spread(solution.row_duals, kept))
+            else replace(solution, row_duals=_scattered(solution.row_duals, kept))
         )
 
     return replace(program, row_low=low, row_high=high).only_rows(kept), restore
 
 
-def _spread(values: np.ndarray, kept: np.ndarray) -> np.ndarray:
+def _scattered(values: np.ndarray, kept: np.ndarray) -> np.ndarray:
+    """Return `values` at the `kept` positions, with zeros elsewhere."""
     spread = np.zeros(len(kept))
     spread[kept] = values
     return spread

@@ -18,6 +18,7 @@ def widened(matrix: sparse.sparray, rows: int, columns: int) -> sparse.csr_array
 
 
 def scaled_rows(factor: np.ndarray, matrix: sparse.csr_array) -> sparse.csr_array:
+    """Return `matrix` with each row multiplied by its `factor`."""
     data = matrix.data * np.repeat(factor, np.diff(matrix.indptr))
     return sparse.csr_array((data, matrix.indices.copy(), matrix.indptr.copy()), shape=matrix.shape)
 
@@ -40,7 +41,10 @@ TYPICAL_COST = 200.0
 
 @dataclass(frozen=True)
 class QuadraticProgram:
-    """min ½·xᵀQx + cᵀx + offset with row_low ≤ A·x ≤ row_high and low ≤ x ≤ high."""
+    """A quadratic program, whose columns may be integer.
+
+    min ½·xᵀQx + cᵀx + offset with row_low ≤ A·x ≤ row_high and low ≤ x ≤ high
+    """
 
     c: np.ndarray
     Q: sparse.csr_array
@@ -82,7 +86,7 @@ class QuadraticProgram:
         return float(x @ (self.c + self.Q @ x / 2) + self.offset)
 
     def violation(self, x: np.ndarray, unit: np.ndarray | None = None) -> float:
-        """Return the largest breach of a row or a bound, relative to the size of its terms.
+        """Return the largest violation of a row or a bound, relative to the size of its terms.
 
         A program that is not scaled needs the `unit` of each column.
         """
@@ -100,6 +104,7 @@ class QuadraticProgram:
     def with_rows(
         self, A: sparse.sparray, low: np.ndarray | float, high: np.ndarray | float
     ) -> QuadraticProgram:
+        """Return the program with the rows low ≤ A·x ≤ high added."""
         return replace(
             self,
             A=sparse.vstack([self.A, A], format="csr"),
@@ -108,7 +113,7 @@ class QuadraticProgram:
         )
 
     def with_columns(self, c: np.ndarray, low: float, high: np.ndarray | float) -> QuadraticProgram:
-        """Add continuous variables, which are as yet in no row."""
+        """Return the program with continuous variables added, which are as yet in no row."""
         total = self.columns + len(c)
         return replace(
             self,
@@ -122,6 +127,7 @@ class QuadraticProgram:
         )
 
     def only_rows(self, keep: np.ndarray) -> QuadraticProgram:
+        """Return the program with only the rows to `keep`."""
         return replace(
             self, A=self.A[keep], row_low=self.row_low[keep], row_high=self.row_high[keep]
         )
@@ -145,30 +151,36 @@ class QuadraticProgram:
     def with_slacks(
         self, entries: sparse.sparray, c: np.ndarray | float, high: np.ndarray | float = np.inf
     ) -> QuadraticProgram:
-        """Add variables from 0 to `high`, with these entries in the rows."""
+        """Return the program with variables from 0 to `high` added, which have these `entries`."""
         wider = self.with_columns(np.broadcast_to(c, entries.shape[1]), 0.0, high)
         return replace(wider, A=sparse.hstack([self.A, entries], format="csr"))
 
     def relaxed(self) -> QuadraticProgram:
+        """Return the continuous relaxation."""
         return replace(self, integer=np.zeros(self.columns, dtype=bool))
 
     def held_near(self, x: np.ndarray, weight: np.ndarray) -> QuadraticProgram:
-        """Add ½·Σ weight·(column − x)² to the cost."""
+        """Return the program with the proximal term ½·Σ weight·(column − x)² in its cost."""
         Q = sparse.csr_array(self.Q + sparse.diags_array(1.0 * weight))
         return replace(self, c=self.c - weight * x, Q=Q, offset=self.offset + weight @ x**2 / 2)
 
     def fixing(self, columns: np.ndarray, values: np.ndarray) -> QuadraticProgram:
+        """Return the program with these columns fixed at `values`."""
         low, high = self.low.copy(), self.high.copy()
         low[columns] = high[columns] = values
         return replace(self, low=low, high=high)
 
     def fixing_integers(self, x: np.ndarray) -> QuadraticProgram:
+        """Return the continuous program that is left with the integers fixed as in x."""
         return self.fixing(self.integer, np.round(x[: self.columns][self.integer])).relaxed()
 
 
 @dataclass(frozen=True)
 class Solution:
-    """It is always in the units of its program. Duals are the cost's derivatives by the limits."""
+    """What a solver found, in the units of its program.
+
+    Duals are the derivatives of the cost by the limits.
+    """
 
     status: str  # optimal, feasible, infeasible, unbounded or not_converged
     x: np.ndarray = field(default_factory=lambda: np.empty(0))
@@ -180,7 +192,7 @@ class Solution:
     message: str = ""
     solver: str = ""
     law_duals: np.ndarray | None = None  # of the nonlinear equations beside the program
-    rounding: float = 0.0  # of their kinks, in the last round
+    rounding: float = 0.0  # the width over which their kinks were smoothed in the last round
     remark: str = ""  # unlike `message`, the user is told this of an optimal solution too
 
     @property
@@ -189,6 +201,7 @@ class Solution:
 
     @property
     def duals(self) -> tuple[np.ndarray, np.ndarray]:
+        """The duals of the rows and of the columns, which must be known."""
         if self.row_duals is None or self.column_duals is None:
             raise RuntimeError("This solution has no duals.")
         return self.row_duals, self.column_duals
@@ -196,7 +209,7 @@ class Solution:
 
 @dataclass(frozen=True)
 class SearchLimits:
-    """When branch and bound may stop."""
+    """The gap, the time and the number of nodes at which branch and bound stops."""
 
     gap: float
     seconds: float
@@ -220,7 +233,7 @@ def better(best: Solution | None, new: Solution, search: Solution) -> Solution:
 
 
 def complementarity(program: QuadraticProgram, solution: Solution) -> float:
-    """Return what it costs, at the duals, that the solution is off the limits that they price."""
+    """Return the complementarity gap: each dual times the distance from its limit, summed up."""
     x, (y, z), gap = solution.x, solution.duals, 0.0
     for dual, value, low, high in (
         (y, program.A @ x, program.row_low, program.row_high),

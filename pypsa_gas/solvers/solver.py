@@ -38,8 +38,8 @@ ACCURACY = 1e-8
 # A search gets this share of the time left. The rest is for completing its solution.
 SEARCH_SHARE = 0.93
 # Tangents to quadratic costs are added at most this often in one search.
-MOST_CUT_ROUNDS = 12
-# HiGHS's options for a second search, where the first one's integers leaked.
+MAX_CUT_ROUNDS = 12
+# HiGHS's options for a second search, where the first one had trickle flow.
 STRICT_INTEGERS = {"mip_feasibility_tolerance": 1e-9}
 
 
@@ -53,6 +53,8 @@ STOPPABLE = 40_000
 
 @dataclass(frozen=True)
 class Attempt:
+    """One solver with its options, to be tried on a convex program."""
+
     solver: str
     backend: Backend
     options: dict[str, Any] = field(default_factory=dict)
@@ -60,6 +62,7 @@ class Attempt:
     def run(
         self, program: QuadraticProgram, accuracy: float, seconds: float, price_level: float
     ) -> Solution:
+        """Solve the program. PIQP gets a large one in a process that can be stopped."""
         solve = partial(self.backend, program, accuracy, seconds, self.options, price_level)
         if self.solver != "piqp" or program.columns <= STOPPABLE:
             return solve()
@@ -69,7 +72,7 @@ class Attempt:
 
 @dataclass
 class Solver:
-    """The user's choice of solver, the deadline, and the time spent inside solvers."""
+    """The interface to all solvers, with the user's choice, the deadline and the time spent."""
 
     name: str | None = None
     options: dict[str, Any] = field(default_factory=dict)
@@ -78,7 +81,7 @@ class Solver:
     # Copies of a solver share these, and so count too.
     remarks: list[str] = field(default_factory=list)
     _spent: list[float] = field(default_factory=list)
-    _record: Counter[str] = field(default_factory=Counter)  # successes less failures, by solver
+    _score: Counter[str] = field(default_factory=Counter)  # successes less failures, by solver
 
     @property
     def abilities(self) -> Abilities:
@@ -86,18 +89,21 @@ class Solver:
 
     def default(self) -> Solver:
         """Return the default solvers for other problems, with this deadline and time spent."""
-        return replace(self, name=None, options={}, _record=Counter())
+        return replace(self, name=None, options={}, _score=Counter())
 
     @property
     def seconds(self) -> float:
+        """The time spent inside solvers."""
         return sum(self._spent)
 
     @property
     def remaining(self) -> float:
+        """The seconds until the deadline."""
         return self.deadline - time.perf_counter()
 
     @contextmanager
     def timed(self) -> Iterator[None]:
+        """Count the enclosed code as time spent inside solvers."""
         started = time.perf_counter()
         try:
             yield
@@ -125,7 +131,7 @@ class Solver:
             cost = reduced.offset
             return reduction.restore(Solution("optimal", empty, empty, empty, cost, cost))
         accuracy = accuracy or (ACCURACY if reduced.columns <= SMALL else 10 * ACCURACY)
-        return reduction.restore(self._in_turn(reduced, accuracy, thorough, rough))
+        return reduction.restore(self._try_solvers(reduced, accuracy, thorough, rough))
 
     @contextmanager
     def meanwhile(
@@ -146,20 +152,24 @@ class Solver:
 
             yield solution
 
-    def _in_turn(
+    def _try_solvers(
         self, program: QuadraticProgram, accuracy: float, thorough: bool, rough: bool
     ) -> Solution:
+        """Try one solver after another, until an answer passes the checks.
+
+        The program counts as infeasible only if two different solvers say so.
+        """
         attempts, level = self._attempts(program, rough), self.price_level
         claims, unproven, failure = set(), None, Solution("not_converged")
         for number, attempt in enumerate(attempts if thorough else attempts[:1]):
             with self.timed():
                 found = attempt.run(program, accuracy, self.remaining, level)
-            solution = _checked(program, found, accuracy, self.price_level)
+            solution = _verified(program, found, accuracy, self.price_level)
             if solution.status == "optimal":
-                self._record.subtract(failed.solver for failed in attempts[:number])
-                self._record[attempt.solver] += 1
+                self._score.subtract(failed.solver for failed in attempts[:number])
+                self._score[attempt.solver] += 1
                 if number and self.abilities.convex and (self.name or self.options):
-                    self._note_stand_in(attempts[0], attempt)
+                    self._note_fallback(attempts[0], attempt)
                 return solution
             logger.debug("%s ended %s: %s", attempt.solver, solution.status, solution.message)
             if not number:
@@ -176,7 +186,8 @@ class Solver:
                 failure = Solution(status, message=f"{attempt.solver}: {solution.message}")
         return unproven if rough and unproven is not None else failure
 
-    def _note_stand_in(self, first: Attempt, attempt: Attempt) -> None:
+    def _note_fallback(self, first: Attempt, attempt: Attempt) -> None:
+        """Tell the user, once, that a default solver took over from the one that they chose."""
         given = f" with the solver_options {listed(self.options, 10)}" * bool(self.options)
         if not self.remarks:
             self.remarks.append(
@@ -192,7 +203,7 @@ class Solver:
         nodes: int | None = None,
         seconds: float = math.inf,
     ) -> Solution:
-        """Branch and bound for at most `seconds`, from `start` if there is one.
+        """Solve a mixed-integer program by branch and bound, from `start` if there is one.
 
         The solution is that of the convex problem left by its integers, so it is checked and has
         duals.
@@ -202,15 +213,18 @@ class Solver:
         limits = SearchLimits(gap, min(seconds, self.remaining * SEARCH_SHARE), nodes)
         best = start if start is not None and start.solved else None
         if (search := self.abilities.mixed) is None:
-            return self._mixed_on_highs(program, limits, best)
+            return self._mixed_integer_on_highs(program, limits, best)
         with self.timed():
             found = search(program, limits, best.x if best else None, self.options)
-        return _judged(program, best, self.completed(program, found), found, gap)
+        return _best_incumbent(program, best, self.completed(program, found), found, gap)
 
-    def _mixed_on_highs(
+    def _mixed_integer_on_highs(
         self, program: QuadraticProgram, limits: SearchLimits, best: Solution | None
     ) -> Solution:
-        """HiGHS takes no squares with integers, so it gets ever more of their tangents."""
+        """Solve a mixed-integer program on HiGHS, with quadratic costs by outer approximation.
+
+        HiGHS takes no squares with integers, so each round adds more of their tangents.
+        """
         deadline = time.perf_counter() + limits.seconds
         options = self.options if self.name == "highs" else {}
         cuts, quadratic = CostCuts(program), program.Q.count_nonzero() > 0
@@ -220,20 +234,20 @@ class Solver:
                 return guess
             cuts.add_around(guess.x if guess.solved else np.zeros(program.columns))
         bound = -math.inf
-        for _ in range(MOST_CUT_ROUNDS):
+        for _ in range(MAX_CUT_ROUNDS):
             seconds = deadline - time.perf_counter()
             now = SearchLimits(limits.gap / (1 + quadratic), seconds, limits.nodes)
             with self.timed():
                 start = cuts.extended(best.x) if best else None
                 found = highs.solve_mixed(cuts.program, now, start, options)
             bound, rounded = float(np.fmax(bound, found.bound)), self.completed(program, found)
-            if _leaks(program, found, rounded, limits.gap):
+            if _has_trickle_flow(program, found, rounded, limits.gap):
                 # So strict a search is less reliable, and its bound is not used.
                 now = replace(now, seconds=deadline - time.perf_counter())
                 with self.timed():
                     strict = highs.solve_mixed(cuts.program, now, start, STRICT_INTEGERS | options)
                 rounded = better(rounded, self.completed(program, strict), found)
-            best = _judged(program, best, rounded, replace(found, bound=bound), limits.gap)
+            best = _best_incumbent(program, best, rounded, replace(found, bound=bound), limits.gap)
             closed = best.cost - bound <= limits.gap * abs(best.cost) + 1e-6
             if best.status != "optimal" or not quadratic or closed:
                 return best
@@ -264,17 +278,20 @@ class Solver:
             attempts = [attempts[1], attempts[2]][:: 1 if clarabel.has_pardiso() else -1]
         elif program.columns <= TINY:
             attempts[1:] = attempts[:0:-1] if simplex else attempts[1:]
-        elif self._record["piqp"] - handicap < self._record["clarabel"] - 1:
+        elif self._score["piqp"] - handicap < self._score["clarabel"] - 1:
             attempts[:2] = attempts[1::-1]
         if self.abilities.convex is None or not (self.name or self.options):
             return attempts
         return [Attempt(self.name or "piqp", self.abilities.convex, self.options), *attempts]
 
 
-def _leaks(program: QuadraticProgram, found: Solution, rounded: Solution, gap: float) -> bool:
-    """Whether a search owes its cost to integers that are not quite whole.
+def _has_trickle_flow(
+    program: QuadraticProgram, found: Solution, rounded: Solution, gap: float
+) -> bool:
+    """Return whether a search owes its cost to integers that are not quite whole.
 
-    A binary of 1e-6 counts as 0, and yet opens a millionth of its limit. That may be all the flow.
+    A binary of 1e-6 counts as 0, and yet opens a millionth of its limit. This trickle flow may be
+    all the flow there is.
     """
     if not found.solved:
         return False
@@ -283,25 +300,25 @@ def _leaks(program: QuadraticProgram, found: Solution, rounded: Solution, gap: f
     return not rounded.solved or rounded.cost > promised + allowed
 
 
-def _judged(
+def _best_incumbent(
     program: QuadraticProgram,
     best: Solution | None,
     rounded: Solution,
     found: Solution,
     gap: float,
 ) -> Solution:
-    """Return the cheaper of `best` and `rounded`. A search that leaks has proven nothing of it."""
+    """Return the cheaper of `best` and `rounded`, as only feasible if there is trickle flow."""
     chosen = better(best, rounded, found)
-    if chosen.status == "optimal" and _leaks(program, found, chosen, gap):
+    if chosen.status == "optimal" and _has_trickle_flow(program, found, chosen, gap):
         message = "the search's solution costs more once its integers are rounded"
         return replace(chosen, status="feasible", message=message)
     return chosen
 
 
-def _checked(
+def _verified(
     program: QuadraticProgram, solution: Solution, accuracy: float, price_level: float = 1.0
 ) -> Solution:
-    """Call a solution optimal only if its residuals prove it, and feasible if it is just that."""
+    """Return the solution with the status that its residuals prove, whatever its solver says."""
     if not solution.solved:
         return solution
     allowed, message = max(TOLERANCE, 100 * accuracy), f"{solution.message}, with large residuals"

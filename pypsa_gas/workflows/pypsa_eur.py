@@ -51,6 +51,7 @@ def pypsa_eur(n: Network, snapshots: Any = None, snakemake: Any = None) -> None:
 
 
 def _keywords(function: Any) -> list[str]:
+    """Return the names of a function's parameters, without its `**kwargs`."""
     parameters = inspect.signature(function).parameters.values()
     return [p.name for p in parameters if p.kind != p.VAR_KEYWORD]
 
@@ -68,6 +69,7 @@ def _settings(block: Any) -> dict[str, Any]:
 
 
 def _with_wildcards(path: str, snakemake: Any) -> str:
+    """Return `path` with the wildcards of the Snakemake rule filled in."""
     wildcards = dict(getattr(snakemake, "wildcards", {}).items())
     try:
         return path.format(**wildcards)

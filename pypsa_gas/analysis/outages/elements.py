@@ -32,15 +32,18 @@ SOURCES = {
 
 @dataclass(frozen=True)
 class Outage:
+    """The failure of one element or source."""
+
     kind: str
     name: str
     parts: dict[str, list[str]]  # the rows of PyPSA's components that stand for it
     keeps_bypass: bool = False
-    unheld: tuple[str, ...] = ()  # the nodes at which nothing is left to hold a set pressure
+    freed_nodes: tuple[str, ...] = ()  # the nodes at which nothing is left to hold a set pressure
 
 
 def outages(n: Network, elements: Any) -> list[Outage]:
-    cases = [*_of_gas_elements(n), *_of_sources(n)]
+    """Return the outages of the named `elements`, or all if that is None."""
+    cases = [*_element_outages(n), *_source_outages(n)]
     if elements is None:
         return cases
     wanted, known = pd.Index(np.atleast_1d(elements)), [case.name for case in cases]
@@ -54,7 +57,8 @@ def outages(n: Network, elements: Any) -> list[Outage]:
     return [case for case in cases if case.name in wanted]
 
 
-def _of_gas_elements(n: Network) -> list[Outage]:
+def _element_outages(n: Network) -> list[Outage]:
+    """Return the outage of each active pipe, compressor and corridor."""
     cases, bypassed = [], frames.plain(frames.labels(n, "Link", "Bypass"))
     own = {c: set(frames.labels(n, c)) for c in ("Store", "Generator")}
     unbuilt = as_decided(n).query("not active").index
@@ -71,15 +75,16 @@ def _of_gas_elements(n: Network) -> list[Outage]:
     return cases
 
 
-def _of_sources(n: Network) -> list[Outage]:
+def _source_outages(n: Network) -> list[Outage]:
+    """Return the outage of each of PyPSA's components that can put gas into a node."""
     sources = pd.concat([_feeding(n, component) for component in SOURCES])
     is_held = Timeline.of(n).of_component(n, "Bus", "pressure_set").notna().any()
     # An Injection is limited by the mix, and cannot stand in for the node's own gas.
     holds = ~sources.element.isin(frames.names(n, "Injection"))
     is_alone = holds & ~sources.node.where(holds).duplicated(keep=False)
-    sources["unheld"] = is_alone & is_held[sources.node].to_numpy()
+    sources["frees"] = is_alone & is_held[sources.node].to_numpy()
     return [
-        Outage(SOURCES[component], name, {component: [name]}, unheld=tuple(at.node[at.unheld]))
+        Outage(SOURCES[component], name, {component: [name]}, freed_nodes=tuple(at.node[at.frees]))
         for (component, name), at in sources.groupby(["component", "element"], sort=False)
     ]
 

@@ -43,20 +43,22 @@ if TYPE_CHECKING:
 
 # Each of these is so many times dearer than the one before: the user's own shedding, shedding any
 # other load, curtailing what must run, and a balance that is broken in any other way.
-DEARER = 10.0
+PENALTY_FACTOR = 10.0
 CURTAILED = "curtailed_mwh"
 # Less than this, in scaled units, is a solver's way to say zero.
 NOISE = 1e-5
-_OF_ELEMENTS = "^gas_(?!pressure_|node_|tank_|border_)"
-_OF_BYPASS = "No schedule was found with the bypass open throughout. Opening it at times may help."
-_OF_BALANCE = (
+_ELEMENT_PATTERN = "^gas_(?!pressure_|node_|tank_|border_)"
+_BYPASS_NOTE = (
+    "No schedule was found with the bypass open throughout. Opening it at times may help."
+)
+_BALANCE_NOTE = (
     "No schedule keeps everything running that must, so some of it is curtailed, or else the "
     "balance at its bus is broken: what is left over counts as curtailed, and what lacks as shed."
 )
 
 
 class Redispatch:
-    """One model, from which outages are cut."""
+    """One model of the solved horizon, from which the problem of each outage is taken."""
 
     def __init__(
         self,
@@ -64,18 +66,21 @@ class Redispatch:
         timeline: Timeline,
         steps: slice,
         options: Options,
-        serves: Sequence[Outage],
+        outages: Sequence[Outage],
     ) -> None:
-        """`n` is solved over `timeline`, and the outages last through `steps`."""
+        """Build the model for the given outages, which last through `steps`.
+
+        `n` is solved over `timeline`.
+        """
         n = copy_without_model(n)
-        # A compressor that may be tripped gets every mode here, and `_barred` takes them away.
+        # A compressor that may be tripped gets every mode here, less its `forbidden_modes` later.
         given = build_grid(n, timeline, math.inf, math.inf).switches["Compressor"]
         self._allowed = {mode.state: mode.allowed for mode in modes_of(given)}
         with edit.in_bulk(n):
-            if tripped := [outage.name for outage in serves if outage.keeps_bypass]:
+            if tripped := [outage.name for outage in outages if outage.keeps_bypass]:
                 edit.change(n, "Compressor", tripped, state="free", can_bypass=True)
-            if unheld := [node for outage in serves for node in outage.unheld]:
-                edit.change(n, "Node", unheld, pressure_set=np.nan)
+            if freed_nodes := [node for outage in outages for node in outage.freed_nodes]:
+                edit.change(n, "Node", freed_nodes, pressure_set=np.nan)
         resize_transport(n)
         opens = timeline.first | np.isin(np.arange(len(timeline)), [steps.start, steps.stop])
         grid = build_grid(n, replace(timeline, first=opens), options.segment_length, math.inf)
@@ -86,19 +91,23 @@ class Redispatch:
         )
         self.problem.settles_prices = False
         self.problem.build()
-        self.spans, self.solved = Spans(self.problem.scaling), _as_solved(n, self.problem.scaling)
+        self.spans = Spans(self.problem.scaling)
+        self.solved = _solved_values(n, self.problem.scaling)
 
-    def barred(self, outage: Outage, instead: str | None) -> np.ndarray:
+    def forbidden_modes(self, outage: Outage, instead: str | None) -> np.ndarray:
         """Return the labels of the compressors' modes that cannot hold after the outage."""
         gas, labels = self.problem.gas, [np.empty(0, dtype=int)]
         tripped = (gas.grid.switches["Compressor"].names == outage.name) & (instead is not None)
         for state, chosen in gas.switches["Compressor"].chosen if len(tripped) else ():
-            barred = np.where(tripped, state != instead, ~self._allowed[state])
-            labels.append(chosen.labels[barred].ravel())
+            forbidden = np.where(tripped, state != instead, ~self._allowed[state])
+            labels.append(chosen.labels[forbidden].ravel())
         return np.concatenate(labels)
 
     def after(self, outage: Outage) -> dict[str, Any]:
-        """Return the outage's row of the table. A bypass is open or shut, whichever is better."""
+        """Solve for the least shedding after an outage, and return its row of the table.
+
+        A tripped compressor's bypass is open or shut throughout, whichever is better.
+        """
         problem = self.problem
         problem.deadline = time.perf_counter() + (problem.options.time_limit or math.inf)
         states, options = ("bypass", "closed") if outage.keeps_bypass else (None,), self._options
@@ -108,7 +117,7 @@ class Redispatch:
         for how, last_resort in turns:
             problem.options, found = how, []
             for instead in states:
-                problem.part = part = _Part(self, outage, instead, last_resort)
+                problem.part = part = _OutageProblem(self, outage, instead, last_resort)
                 found.append((answer := problem.solve(), part))
                 if answer.solved and not part.sheds(answer).any():
                     break
@@ -120,12 +129,12 @@ class Redispatch:
             return {"status": result.status, "message": result.message}
         held_back = stand_ins_at_their_limit(self.n, answer.flows)
         unopened = not found[0][0].solved and bool(part.sheds(answer).any())
-        notes = [result.message, _OF_BALANCE * last_resort, _OF_BYPASS * unopened, held_back]
+        notes = [result.message, _BALANCE_NOTE * last_resort, _BYPASS_NOTE * unopened, held_back]
         status = "feasible" if held_back else result.status
         return part.totals(answer) | {"status": status, "message": " ".join(filter(None, notes))}
 
 
-def _as_solved(n: Network, whole: Scaling) -> Ledger:
+def _solved_values(n: Network, whole: Scaling) -> Ledger:
     """Return the value of each of PyPSA's variables that its tables hold."""
     solved, timeline = Ledger(), whole.timeline
     for name, block in whole.variables:
@@ -143,7 +152,7 @@ def _as_solved(n: Network, whole: Scaling) -> Ledger:
     return solved
 
 
-def column_names(n: Network) -> pd.Series:
+def shed_column_names(n: Network) -> pd.Series:
     """Return, for each bus, the column in which the MWh that are shed there count."""
     buses = n.components["Bus"].static
     names = buses.carrier.astype(str).mask(frames.is_electric(n, buses.index.to_series()), "power")
@@ -151,7 +160,9 @@ def column_names(n: Network) -> pd.Series:
 
 
 @dataclass
-class _Part:
+class _OutageProblem:
+    """A function that reduces the whole scaled model to the problem after one outage."""
+
     model: Redispatch
     outage: Outage
     instead: str | None  # the state that a tripped compressor takes
@@ -165,7 +176,7 @@ class _Part:
         failed, its_own = self._failed(spans)
         unknown = np.isnan(x) & ~within & ~spans.columns_named(OF_GAS)
 
-        program, rows = _leaning_on_the_solved_end(spans, np.nan_to_num(x)), spans.own
+        program, rows = _without_cyclic_conditions(spans, np.nan_to_num(x)), spans.own
         size = abs(program.A)
         bears = size @ within > 0
         # A variable that no table holds follows from its own rows, if the outage needs it at all.
@@ -181,7 +192,7 @@ class _Part:
         kept &= (size @ (live & ~its_own) > 0) | balances
         kept |= spans.rows_named("nodal_balance") & (steps.start <= rows) & (rows < steps.stop)
         if self.outage.kind in GAS_ELEMENTS and not self.outage.keeps_bypass:
-            kept &= ~spans.rows_named(_OF_ELEMENTS, pd.Index([self.outage.name]))
+            kept &= ~spans.rows_named(_ELEMENT_PATTERN, pd.Index([self.outage.name]))
 
             whole = replace(whole, failed=(self.outage.name,))
         part = whole.with_program(program).only_rows(kept)
@@ -195,15 +206,17 @@ class _Part:
     def _failed(self, spans: Spans) -> tuple[np.ndarray, np.ndarray]:
         """Return the columns that are 0 once the element has failed, and all that are its own."""
         outage, name = self.outage, pd.Index([self.outage.name])
-        barred = np.isin(spans.whole.column_labels, self.model.barred(outage, self.instead))
+        forbidden = np.isin(
+            spans.whole.column_labels, self.model.forbidden_modes(outage, self.instead)
+        )
         if outage.keeps_bypass:
-            return barred, barred
-        own = spans.columns_named(_OF_ELEMENTS, name) & (outage.kind in GAS_ELEMENTS)
+            return forbidden, forbidden
+        own = spans.columns_named(_ELEMENT_PATTERN, name) & (outage.kind in GAS_ELEMENTS)
         for component, names in outage.parts.items():
             own |= spans.columns_named(f"^{component}-", pd.Index(names))
         # Storage that cannot be reached keeps what it holds.
         stays = spans.columns_named(f"{LEVELS}|-spill$") & (outage.kind not in GAS_ELEMENTS)
-        return (own & ~stays) | barred, own
+        return (own & ~stays) | forbidden, own
 
     def _with_shedding(self, part: Scaling) -> Scaling:
         """Return the part with the shedding as its only cost, and note how to count that."""
@@ -220,7 +233,7 @@ class _Part:
         price = read("Generator", "marginal_cost", own.index) / np.abs(sign)
         price = np.maximum(price, price.max(initial=1.0) / 1e4)
         at = (column != ABSENT) & (sign > 0)
-        counted = [_counted(at, column, hours * sign * part.unit[column], price, own.bus)]
+        counted = [_penalised(at, column, hours * sign * part.unit[column], price, own.bus)]
         dearest = price.max(initial=1.0)
 
         loads = n.components["Load"].static.query("active")
@@ -238,14 +251,16 @@ class _Part:
         for wanted, direction, most, rank, where in slacks:
             at = wanted & (row != ABSENT)
             column = program.columns + np.cumsum(at).reshape(at.shape) - 1
-            counted.append(_counted(at, column, hours / factor, dearest * DEARER**rank, where))
+            counted.append(
+                _penalised(at, column, hours / factor, dearest * PENALTY_FACTOR**rank, where)
+            )
             most = np.broadcast_to(most, at.shape)[at]
             program = program.with_slacks(direction * identity[:, row[at]], 0.0, most)
         if self.last_resort:
             program, table = _with_curtailment(n, part.with_program(program), hours)
-            counted.append(table.assign(price=dearest * DEARER**2))
+            counted.append(table.assign(price=dearest * PENALTY_FACTOR**2))
 
-        self._counted = table = pd.concat(counted)
+        self._penalties = table = pd.concat(counted)
         cost = (table.energy * table.price).to_numpy()
         unit = float(np.median(cost[table.price == table.price.min()])) if len(cost) else 1.0
         c = np.bincount(table.column, cost / unit, program.columns)
@@ -253,15 +268,17 @@ class _Part:
         return replace(part.with_program(program), cost_unit=unit)
 
     def sheds(self, answer: Answer) -> np.ndarray:
-        x = answer.x[self._counted.column]
+        """Return the value of each column that sheds or curtails, with noise set to 0."""
+        x = answer.x[self._penalties.column]
         return np.where(x > NOISE, x, 0.0)
 
     def totals(self, answer: Answer) -> dict[str, float]:
-        n, table, grid = self.model.n, self._counted, self.model.problem.grid
+        """Return the tonnes of gas and the MWh of each carrier that are shed or curtailed."""
+        n, table, grid = self.model.n, self._penalties, self.model.problem.grid
         mwh = (self.sheds(answer) * table.energy).groupby(table.place).sum()
         at_nodes = mwh.reindex(grid.nodes.index, fill_value=0.0)
         tonnes = grid.energy[: len(grid.nodes)].kg(at_nodes.to_numpy()).sum() / 1000
-        names = pd.concat([column_names(n), pd.Series({CURTAILED: CURTAILED})])
+        names = pd.concat([shed_column_names(n), pd.Series({CURTAILED: CURTAILED})])
         # One fluid needs no column besides its tonnes.
         mwh = (
             mwh if grid.nodes.carrier.nunique() > 1 else mwh.drop(grid.nodes.index, errors="ignore")
@@ -270,9 +287,10 @@ class _Part:
         return {"gas_shed_t": float(tonnes), "power_shed_mwh": 0.0, CURTAILED: 0.0} | by_carrier
 
 
-def _counted(
+def _penalised(
     at: np.ndarray, column: np.ndarray, energy: Any, price: Any, place: Any
 ) -> pd.DataFrame:
+    """Return a row for each column that is penalised, with its MWh per unit, price and place."""
     values = {
         "column": column,
         "energy": energy,
@@ -282,8 +300,11 @@ def _counted(
     return pd.DataFrame({key: np.broadcast_to(v, at.shape)[at] for key, v in values.items()})
 
 
-def _leaning_on_the_solved_end(spans: Spans, x: np.ndarray) -> QuadraticProgram:
-    """What is cyclic began where the schedule ended, and is now free to end elsewhere."""
+def _without_cyclic_conditions(spans: Spans, x: np.ndarray) -> QuadraticProgram:
+    """Return the program with each cyclic condition replaced by the solved initial value.
+
+    What is cyclic began where the schedule ended, and is now free to end elsewhere.
+    """
     program, rows = spans.whole.unmerged, np.flatnonzero(spans.wraps)
     entries = program.A[rows].tocoo()
     around = spans.step[entries.col] > spans.own[rows[entries.row]]
@@ -301,7 +322,10 @@ def _leaning_on_the_solved_end(spans: Spans, x: np.ndarray) -> QuadraticProgram:
 def _with_curtailment(
     n: Network, part: Scaling, hours: np.ndarray
 ) -> tuple[QuadraticProgram, pd.DataFrame]:
-    """Let the buses see less of a plant's dispatch than its own limits do."""
+    """Add slacks that curtail plants below their limits, and return them for the penalty.
+
+    The buses see a plant's dispatch less its slack, while its own limits see all of it.
+    """
     program, build, tables = part.unmerged, part.gas.build, []
     at_buses = sparse.diags_array(1.0 * part.constraints.marked("nodal_balance")[part.row_labels])
     for component in ("Generator", "Link", "Process"):
@@ -310,7 +334,7 @@ def _with_curtailment(
         least = build.timeline.of_component(n, component, "p_min_pu", static.index).to_numpy()
         size = np.abs(static.get("sign", pd.Series(1.0, static.index)).to_numpy())
         at = (column != ABSENT) & (least >= 0)
-        tables.append(_counted(at, column, hours * size * part.unit[column], 0.0, CURTAILED))
+        tables.append(_penalised(at, column, hours * size * part.unit[column], 0.0, CURTAILED))
     table = pd.concat(tables)
     identity = sparse.eye_array(program.columns, format="csr")[table.column.to_numpy()]
     wider = program.with_slacks(-(at_buses @ program.A @ identity.T), 0.0)

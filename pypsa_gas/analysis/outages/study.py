@@ -12,7 +12,7 @@ import pandas as pd
 from pypsa_gas.analysis.outages.elements import Outage, outages
 from pypsa_gas.analysis.outages.redispatch import CURTAILED, Redispatch
 from pypsa_gas.analysis.outages.survival import Survival
-from pypsa_gas.analysis.settings import like_last_solve, snapshot_position
+from pypsa_gas.analysis.settings import snapshot_position, with_last_options
 from pypsa_gas.analysis.sweep import run_cases
 from pypsa_gas.analysis.sweeping.case import Job, Row, failed
 from pypsa_gas.components.arrays.timeline import Timeline, step_seconds
@@ -28,7 +28,7 @@ from pypsa_gas.optimization.problem import checked_options
 from pypsa_gas.patches import copy_without_model, quiet_pypsa
 from pypsa_gas.physics.metrics import EXACT
 from pypsa_gas.result import Result, saved_result
-from pypsa_gas.simulation.march import march, march_finely
+from pypsa_gas.simulation.march import march, march_adaptively
 from pypsa_gas.simulation.refinement import first_parts
 from pypsa_gas.simulation.run import MAX_SEGMENT_STEPS, SIMULATION, checked_grid, solved_friction
 from pypsa_gas.simulation.schedule import Schedule
@@ -36,7 +36,7 @@ from pypsa_gas.simulation.schedule import Schedule
 if TYPE_CHECKING:
     from pypsa import Network
 
-_OF_SWEEP = ("workers", "client", "output", "timeout")
+_SWEEP_OPTIONS = ("workers", "client", "output", "timeout")
 _FIRST = ["hours", "node", "limit", "gas_shed_t", "power_shed_mwh"]
 _LAST = [CURTAILED, "status", "message"]
 
@@ -50,9 +50,9 @@ def contingencies(
     progress: bool = True,
     **options: Any,
 ) -> pd.DataFrame:
-    """See `GasAccessor.contingencies`."""
+    """Take out each element in turn, and return a row for each. See `GasAccessor.contingencies`."""
     n = as_solved(n)
-    seconds, last = step_seconds(step), like_last_solve(n, "contingencies", {})
+    seconds, last = step_seconds(step), with_last_options(n, "contingencies", {})
     result = _exact_result(n)
     solved = Timeline.of(n, n.snapshots[frames.solved_rows(n)])
     first = 0 if snapshot is None else snapshot_position(solved, "snapshot", snapshot)
@@ -65,12 +65,12 @@ def contingencies(
     base = copy_without_model(n)
     with quiet_pypsa():
         base.optimize.fix_optimal_capacities()
-    _ramp_from_the_schedule(base, solved)
+    _set_initial_dispatch(base, solved)
     grid = checked_grid(base, _subdivided(timeline, seconds), result.segment_length)
     grid = grid.subdivided(first_parts(grid)) if result.refined else grid
     schedule = Schedule.of(base, grid, solved_friction(n, result), replay=True)
 
-    of_sweep = {key: options.pop(key) for key in _OF_SWEEP if key in options}
+    of_sweep = {key: options.pop(key) for key in _SWEEP_OPTIONS if key in options}
     ours = {"snapshots": timeline.snapshots, "model": model, "start": start, "keep_linepack": False}
     given: dict[str, Any] = last | ours | {"bound": False} | options
     checked = checked_options(**{key: v for key, v in given.items() if key != "snapshots"})
@@ -78,7 +78,9 @@ def contingencies(
     steps = slice(first, min(max(until, first) + 1, steps.stop))
     # A free pressure, or a free state of what PyPSA may stop, would change the other outages too.
     stoppable = grid.switches["Compressor"].names[may_stop(grid.switches["Compressor"])]
-    sharing = [c for c in cases if not c.unheld and not (c.keeps_bypass and c.name in stoppable)]
+    sharing = [
+        c for c in cases if not c.freed_nodes and not (c.keeps_bypass and c.name in stoppable)
+    ]
     study = _Study(base, solved, steps, checked, Survival(base, schedule, model, start), sharing)
     schedule_is = input_digest(n), result.objective, result.method, seconds
     job = Job(None, None, given, study, shared=str(schedule_is))
@@ -95,7 +97,7 @@ def contingencies(
 
 @dataclass(frozen=True)
 class _Study:
-    """What a worker needs to answer both questions about any outage."""
+    """A function from an outage to its row: the time to the first violation, and the shedding."""
 
     n: Network
     timeline: Timeline
@@ -120,8 +122,11 @@ class _Study:
             return row | failed(error)
 
 
-def _ramp_from_the_schedule(n: Network, solved: Timeline) -> None:
-    """Nothing says where a plant stood before the first snapshot, unless `p_init` does."""
+def _set_initial_dispatch(n: Network, solved: Timeline) -> None:
+    """Set each missing `p_init` to the solved dispatch of the first snapshot.
+
+    Nothing else says where a plant stood before it.
+    """
     for component, attribute in (("Generator", "p"), ("Link", "p0"), ("Process", "p")):
         static = n.components[component].static
         scheduled = solved.of_component(n, component, attribute).iloc[0]
@@ -129,6 +134,7 @@ def _ramp_from_the_schedule(n: Network, solved: Timeline) -> None:
 
 
 def _exact_result(n: Network) -> Result:
+    """Return the saved result, and refuse one that is not a schedule with exact physics."""
     result = saved_result(n)
     if result is None or not result.solved or result.method == SIMULATION:
         raise GasError(
@@ -144,13 +150,16 @@ def _exact_result(n: Network) -> Result:
 
 
 def _state_before(n: Network, result: Result, solved: Timeline, first: int) -> State:
-    """The tables lack the inner points, so replay the schedule to find them."""
+    """Return the state of the pipes and corridors before the step `first`.
+
+    The tables lack the inner points, so the schedule is replayed to find them.
+    """
     steady = result.model == "steady"
     if solved.first[first] and result.initial_state is not None and not steady:
         return of_chain(result.initial_state, int(solved.chain[first]))
     grid = checked_grid(n, solved, result.segment_length)
     schedule = Schedule.of(n, grid, solved_friction(n, result), replay=True)
-    initial, simulate = result.initial_state, march_finely if result.refined else march
+    initial, simulate = result.initial_state, march_adaptively if result.refined else march
     run = simulate(schedule, result.model, "steady" if steady or not initial else initial, initial)
     if run.failure is not None:
         raise GasError(f"The schedule cannot be replayed: {run.failure} Solve again.")

@@ -20,10 +20,10 @@ from pypsa_gas.components.attributes import STATE_CODES
 from pypsa_gas.components.state import State
 from pypsa_gas.physics.constants import NO_FLOW
 from pypsa_gas.simulation.injections import values_of
-from pypsa_gas.simulation.march import opening, past_of
+from pypsa_gas.simulation.march import history_after, opening
 from pypsa_gas.simulation.schedule import Schedule
 from pypsa_gas.simulation.settings import ACTIVE, CLOSED, HOLD, Settings
-from pypsa_gas.simulation.step import Past, StepSolution
+from pypsa_gas.simulation.step import StepHistory, StepSolution
 from pypsa_gas.simulation.stepper import Stepper, Unsolved
 
 if TYPE_CHECKING:
@@ -32,18 +32,20 @@ if TYPE_CHECKING:
 # A limit counts as broken by more than this share of it.
 TOLERANCE = 1e-3
 # The supplies of one step change between holding a pressure and a flow at most this often.
-MOST_CHANGES = 12
+MAX_SUPPLY_CHANGES = 12
 
 
 @dataclass(frozen=True)
 class Failure:
+    """The first limit that is violated after an outage, with its time and its node."""
+
     hours: float = math.inf
     node: str = ""
     limit: str = ""
 
 
 class Survival:
-    """The schedule from the moment of the outage on, in short steps."""
+    """A simulation of the unchanged schedule from the moment of an outage on, in short steps."""
 
     def __init__(self, n: Network, schedule: Schedule, model: str, start: State) -> None:
         self._schedule, self._model, self._start = _holding_outlets(schedule), model, start
@@ -66,6 +68,7 @@ class Survival:
             )
 
     def after(self, outage: Outage) -> Failure:
+        """Simulate an outage, and return the first violation of a pressure limit."""
         grid, hours = self._schedule.grid, self._schedule.grid.timeline.hours
         for step, (before, now) in enumerate(self._pressures(*self._without(outage))):
             elapsed = float(hours[:step].sum())
@@ -86,6 +89,7 @@ class Survival:
         return Failure()
 
     def _without(self, outage: Outage) -> tuple[Schedule, np.ndarray]:
+        """Return the schedule and the supplies' spare kg/s, without the failed element."""
         schedule, spare, kind, name = self._schedule, self._spare, outage.kind, outage.name
         grid, settings, injections = schedule.grid, schedule.settings, schedule.injections
         if kind == "Pipe":
@@ -114,10 +118,10 @@ class Survival:
         injection = schedule.injection + np.pad(more, [(0, 0), (0, len(grid.node_of) - nodes)])
         schedule = replace(schedule, injection=injection, settings=deepcopy(schedule.settings))
         stepper, point = Stepper(schedule), opening(schedule, 0, self._start, self._start)
-        past, rows = past_of(point, self._model), grid.timeline.rows
+        past, rows = history_after(point, self._model), grid.timeline.rows
         assert past is not None
         held = point.pressure[:nodes] >= ceiling[0] * (1 - 1e-9)
-        now = _Moment(point, held, None, np.zeros(len(schedule.settings.labels), dtype=bool))
+        now = _StepState(point, held, None, np.zeros(len(schedule.settings.labels), dtype=bool))
         for step in range(len(grid.timeline)):
             before, seconds = point.pressure[:nodes], float(grid.timeline.seconds[step, 0])
             is_smooth = step >= 2 and rows[step - 2] == rows[step]
@@ -125,7 +129,9 @@ class Survival:
             # A set pressure stays where it takes gas out of the network, as an outlet.
             outlet = ~np.isnan(set_points[step]) & (self._schedule.injection[step, :nodes] <= 0)
             try:
-                now = _step(stepper, step, past, now, ceiling[step], supplied[step] > 0, outlet)
+                now = _solve_step(
+                    stepper, step, past, now, ceiling[step], supplied[step] > 0, outlet
+                )
             except Unsolved:
                 yield before, _cut_off(schedule, step, before)
                 return
@@ -136,7 +142,10 @@ class Survival:
 
 
 def _tripped(settings: Settings, which: np.ndarray, keeps_bypass: bool) -> Settings:
-    """The bypass of a machine that was running has a check valve, as if its ratio were 1."""
+    """Return the settings with `which` compressors closed, or bypassed if `keeps_bypass`.
+
+    The bypass of a machine that was running has a check valve, as if its ratio were 1.
+    """
     if not keeps_bypass:
         return replace(settings, state=np.where(which, CLOSED, settings.state))
     return replace(
@@ -151,8 +160,8 @@ def _tripped(settings: Settings, which: np.ndarray, keeps_bypass: bool) -> Setti
 
 
 @dataclass(frozen=True)
-class _Moment:
-    """A step's solution, and what mostly stays as it is in the next."""
+class _StepState:
+    """A step's solution, with the modes from which the next step starts."""
 
     point: StepSolution
     held: np.ndarray  # the supplies that are at their highest pressure
@@ -160,7 +169,9 @@ class _Moment:
     starved: np.ndarray  # the stations that get too little gas to hold their outlet
 
 
-def _step(stepper: Stepper, step: int, past: Past, before: _Moment, *limits: np.ndarray) -> _Moment:
+def _solve_step(
+    stepper: Stepper, step: int, past: StepHistory, before: _StepState, *limits: np.ndarray
+) -> _StepState:
     """Solve one step, at first as if the stations that were starved still were."""
     settings = stepper.schedule.settings
     gain, offset = settings.gain[HOLD, step].copy(), settings.offset[HOLD, step].copy()
@@ -168,37 +179,37 @@ def _step(stepper: Stepper, step: int, past: Past, before: _Moment, *limits: np.
     if presumed.any():
         _at_solved_ratio(stepper.schedule, step, presumed)
         with suppress(Unsolved):
-            now = _settled(stepper, step, past, before, *limits)
+            now = _solve_with_supply_limits(stepper, step, past, before, *limits)
     if now is not None:
         dry = np.isnan(stepper.schedule.fixed[step]) & (now.point.intake > NO_FLOW)
         if dry.any() or (now.point.pressure[settings.node1] > offset)[presumed].any():
             now = None
     if now is None:
         settings.gain[HOLD, step], settings.offset[HOLD, step] = gain, offset
-        now = _settled(stepper, step, past, before, *limits)
+        now = _solve_with_supply_limits(stepper, step, past, before, *limits)
     return replace(now, starved=settings.gain[HOLD, step] != gain)
 
 
-def _settled(
+def _solve_with_supply_limits(
     stepper: Stepper,
     step: int,
-    past: Past,
-    before: _Moment,
+    past: StepHistory,
+    before: _StepState,
     ceiling: np.ndarray,
     supplies: np.ndarray,
     outlet: np.ndarray,
-) -> _Moment:
+) -> _StepState:
     """Solve one step, with each supply either at its highest pressure or at its full flow."""
     fixed, settings, nodes = stepper.schedule.fixed, stepper.schedule.settings, len(ceiling)
     start, held, modes = before.point, before.held, before.modes
     held = outlet | (supplies & held)
-    for _ in range(MOST_CHANGES):
+    for _ in range(MAX_SUPPLY_CHANGES):
         fixed[step, :nodes] = np.where(held, ceiling, np.nan)
         point, modes, layout = stepper.solve(step, past, start, modes)
         dry = layout.zone[layout.anchors[point.intake[layout.anchors] > NO_FLOW]]
         starved = np.isin(layout.zone[settings.node0], dry) & (settings.state[step] == ACTIVE)
         if (starved := starved & (settings.gain[HOLD, step] == 0)).any():
-            _yield_to_supply(stepper.schedule, step, starved, layout.zone, supplies)
+            _limit_to_supply(stepper.schedule, step, starved, layout.zone, supplies)
             continue
         over = (point.pressure[:nodes] > ceiling * (1 + 1e-9)) | (point.intake[:nodes] < -NO_FLOW)
         wanted = outlet | (supplies & np.where(held, point.intake[:nodes] <= NO_FLOW, over))
@@ -208,10 +219,13 @@ def _settled(
     return replace(before, point=point, held=held, modes=modes)
 
 
-def _yield_to_supply(
+def _limit_to_supply(
     schedule: Schedule, step: int, starved: np.ndarray, zone: np.ndarray, supplies: np.ndarray
 ) -> None:
-    """A station with no linepack behind it passes only what is supplied, at its solved ratio."""
+    """Put starved stations at their solved ratio, and close those without a supply behind them.
+
+    A station with no linepack behind it can pass only what is supplied.
+    """
     settings = schedule.settings
     _at_solved_ratio(schedule, step, starved)
     unsupplied = ~np.isin(zone[settings.node0], zone[: len(supplies)][supplies])
@@ -219,6 +233,7 @@ def _yield_to_supply(
 
 
 def _at_solved_ratio(schedule: Schedule, step: int, which: np.ndarray) -> None:
+    """Make these stations hold their solved ratio in one step, instead of their outlet pressure."""
     settings = schedule.settings
     inlet, outlet = schedule.solved[step, settings.node0], schedule.solved[step, settings.node1]
     settings.gain[HOLD, step, which] = (outlet / inlet)[which]
@@ -226,13 +241,13 @@ def _at_solved_ratio(schedule: Schedule, step: int, which: np.ndarray) -> None:
 
 
 def _cut_off(schedule: Schedule, step: int, pressure: np.ndarray) -> np.ndarray:
-    """Where no solution is left, blame the node that draws the most."""
+    """Return the pressures with NaN at the node that draws the most, for a step that fails."""
     blamed = np.arange(len(pressure)) == schedule.injection[step, : len(pressure)].argmin()
     return np.where(blamed, np.nan, pressure)
 
 
 def _holding_outlets(schedule: Schedule) -> Schedule:
-    """Let every running station that has a range hold its solved outlet pressure."""
+    """Return the schedule with each running station that has a range set to its solved outlet."""
     settings = schedule.settings
     outlet = schedule.solved[:, settings.node1]
     ranged = (settings.gain[1] != settings.gain[2]) | (settings.offset[1] != settings.offset[2])

@@ -14,7 +14,7 @@ from pypsa_gas.components.arrays.timeline import Timeline
 from pypsa_gas.result import Result
 from pypsa_gas.simulation.injections import values_of
 from pypsa_gas.simulation.limits import node_limits, pressure_breaches
-from pypsa_gas.simulation.march import march_finely
+from pypsa_gas.simulation.march import march_adaptively
 from pypsa_gas.simulation.run import checked_grid, true_friction
 from pypsa_gas.simulation.schedule import Schedule
 from pypsa_gas.simulation.trajectory import Trajectory
@@ -76,11 +76,11 @@ class Replay:
 def replay(
     n: Network, result: Result, timeline: Timeline, segment_length: float, seconds: float
 ) -> Replay:
-    """Simulate with segments of at most `segment_length` km and steps of at most `seconds`."""
+    """Replay a solved schedule on segments and steps no longer than these km and seconds."""
     grid = checked_grid(n, timeline, segment_length)
     schedule = Schedule.of(n, grid, true_friction(n, result), replay=True)
     state = result.initial_state
     start = state if state is not None and result.model != "steady" else "steady"
-    run = march_finely(schedule, result.model, start, state, seconds)
+    run = march_adaptively(schedule, result.model, start, state, seconds)
     linepack = np.nansum(values_of(n, grid, "Link", "linepack", grid.pipes.names), axis=1)
     return Replay(run, linepack)

@@ -26,7 +26,7 @@ ENDS = (" start", " end")
 
 @dataclass(frozen=True)
 class Sections:
-    """What the solution means for one pipe of every true section, as steps by sections.
+    """The solved pressures and flows in one pipe of every true section, as steps by sections.
 
     Each section of a lumped corridor has its one pressure, and so an equal share of its charge.
     """
@@ -46,6 +46,7 @@ class Sections:
 
 
 def true_sections(n: Network, grid: Grid, result: Result) -> Sections:
+    """Return the solution by section, with each lumped corridor cut into its sections."""
     lumped, grid = grid.corridors["lumped"], replace(grid, corridors=grid.corridors.in_sections())
     c, s, timeline = grid.corridors, grid.corridors.sections, grid.timeline
     assert result.initial_state is not None
@@ -122,6 +123,7 @@ def replay_sections(
 
 
 def _end_pressure(grid: Grid, pressure: np.ndarray, flow: np.ndarray, sign: int) -> np.ndarray:
+    """Return each section's pressure at its start if `sign` is 1, and at its end if it is −1."""
     return pressure * (1 + sign * np.sign(flow) * grid.corridors.cone.half_drop(flow / pressure))
 
 
@@ -164,6 +166,7 @@ def _set(
     names: pd.Index,
     values: np.ndarray,
 ) -> None:
+    """Set a time series from steps by names, with 0 in the snapshots outside the timeline."""
     frame = timeline.frame(values, names).reindex(n.snapshots, fill_value=0.0)
     set_series(n, component, attribute, frame)
 

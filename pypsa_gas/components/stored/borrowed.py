@@ -46,4 +46,5 @@ def as_solved(n: Network) -> Network:
 
 
 def to_json(table: pd.DataFrame) -> dict[str, Any]:
+    """Return the corridors' inputs as lists by column, to be saved with the result."""
     return table.rename_axis("name").reset_index().to_dict("list")

@@ -1,1 +1,1 @@
-"""What we do when one of PyPSA's own methods is called on a network with gas."""
+"""Wrappers of PyPSA's own methods, which keep the gas tables consistent."""

@@ -1,4 +1,4 @@
-"""Saving and opening: what each of PyPSA's formats would cut, drop or misread."""
+"""Wrappers of PyPSA's export and import, for what a format would cut, drop or misread."""
 
 from __future__ import annotations
 
@@ -22,15 +22,17 @@ from pypsa_gas.patches import Call
 if TYPE_CHECKING:
     from pypsa import Network
 
-LONGEST_CELL = 32_000
+MAX_CELL_LENGTH = 32_000
 
 
 def export(call: Call) -> Any:
+    """Run one of PyPSA's exports, with our columns and series prepared for it."""
     with _ready_to_save(call.n):
         return call.run(call.n)
 
 
 def export_to_excel(call: Call) -> Any:
+    """Export to Excel, with long text split over cells and no text taken for a formula."""
     with _ready_to_save(call.n):
         call.n.meta = meta_in_parts(call.n)
         _split_long_text(call.n.components["Link"].static)
@@ -40,15 +42,16 @@ def export_to_excel(call: Call) -> Any:
 
 
 def _split_long_text(links: pd.DataFrame) -> None:
-    """A cell of Excel's would cut a station's envelope off."""
+    """Split JSON that is too long for a cell of Excel's, such as an envelope, over columns."""
     for column in links.columns.intersection(IN_JSON):
         text = links[column].astype(str)
-        for start in range(0, text.str.len().max(), LONGEST_CELL):
-            part = f"{column} part {start // LONGEST_CELL}" if start else column
-            links[part] = text.str[start : start + LONGEST_CELL]
+        for start in range(0, text.str.len().max(), MAX_CELL_LENGTH):
+            part = f"{column} part {start // MAX_CELL_LENGTH}" if start else column
+            links[part] = text.str[start : start + MAX_CELL_LENGTH]
 
 
 def _join_long_text(links: pd.DataFrame) -> None:
+    """Join the columns that `_split_long_text` made."""
     for column in links.columns.intersection(IN_JSON):
         for number in itertools.count(1):
             if (part := f"{column} part {number}") not in links:
@@ -57,7 +60,10 @@ def _join_long_text(links: pd.DataFrame) -> None:
 
 
 def _formulas_as_text(path: Path) -> None:
-    """A network holds no formulas, but text that begins with = is written as one."""
+    """Turn a workbook's formula cells back into text.
+
+    A network holds no formulas, but text that begins with = is written as one.
+    """
     if path.suffix.lower() not in (".xlsx", ".xlsm"):
         return
     with zipfile.ZipFile(path) as packed:
@@ -74,6 +80,7 @@ def _formulas_as_text(path: Path) -> None:
 
 @contextmanager
 def _ready_to_save(n: Network) -> Iterator[None]:
+    """Prepare the tables for the enclosed export, and restore them afterwards."""
     hosts = [n.components[name] for name in extra.HOSTS]
     held, meta = [(c, c.static, set(c.dynamic)) for c in hosts], n.meta
     try:
@@ -81,10 +88,10 @@ def _ready_to_save(n: Network) -> Iterator[None]:
             c.static = c.static.copy()
             # PyPSA deletes an earlier export's series only if the network has an empty one.
             outputs = {name for host, name in output_series(n) if host == c.name}
-            ours = outputs | extra.varying(c.name) | set(extra.copies(n, c.name).values())
+            ours = outputs | extra.varying(c.name) | set(extra.limit_copies(n, c.name).values())
             for name in ours.difference(c.dynamic):
                 c.dynamic[name] = pd.DataFrame(index=n.snapshots, columns=c.static.index[:0])
-        extra.fill_text(n)
+        extra.normalise_text_columns(n)
         _keep_series_at_their_default(n)
         yield
     finally:
@@ -96,10 +103,13 @@ def _ready_to_save(n: Network) -> Iterator[None]:
 
 
 def _keep_series_at_their_default(n: Network) -> None:
-    """PyPSA leaves out a series that stays at its default, and the static value would take over."""
+    """Reset the static limit of each of our Links whose time series stays at the default.
+
+    PyPSA leaves out a series that stays at its default, and the static value would take over.
+    """
     c = n.components["Link"]
     names = frames.plain(frames.labels(n, "Link")).append(frames.twins(n))
-    for attribute in extra.copies(n, "Link"):
+    for attribute in extra.limit_copies(n, "Link"):
         series, default = c.dynamic.get(attribute), c.defaults.default[attribute]
         if series is not None and not series.empty:
             ours = series.columns.get_level_values(-1).isin(names)
@@ -108,21 +118,25 @@ def _keep_series_at_their_default(n: Network) -> None:
 
 
 def after_import(n: Network, source: str, arguments: Mapping[str, Any]) -> None:
+    """Repair what the file format changed in our columns, and migrate an older format version."""
     make_record_whole(n)
     if source in ("csv_folder", "excel"):
         _read_text_as_text(n, source, arguments)
-    extra.fill_text(n)
+    extra.normalise_text_columns(n)
     _join_long_text(n.components["Link"].static)
     _make_floats(n)
     migrate(n)
 
 
 def _make_floats(n: Network) -> None:
-    """Excel gives round numbers back as integers, among which pandas refuses a fraction."""
+    """Convert our numeric columns and series to floats.
+
+    Excel gives round numbers back as integers, among which pandas refuses a fraction.
+    """
     for component in extra.HOSTS:
         c = n.components[component]
         whole = c.static.select_dtypes("integer").columns.difference(c.defaults.index)
-        for column in whole.intersection(list(extra.declared(component))):
+        for column in whole.intersection(list(extra.declared_inputs(component))):
             c.static[column] = c.static[column].astype(float)
     for component, name in extra.input_series(n):
         dynamic = n.components[component].dynamic
@@ -130,7 +144,10 @@ def _make_floats(n: Network) -> None:
 
 
 def _read_text_as_text(n: Network, source: str, arguments: Mapping[str, Any]) -> None:
-    """In a column with blanks, PyPSA takes a name such as "1.10" for a number."""
+    """Read our text columns from the file again, as strings.
+
+    In a column with blanks, PyPSA takes a name such as "1.10" for a number.
+    """
     hosts = [c for c in map(n.components.__getitem__, extra.HOSTS) if len(c.static)]
     path, as_text = arguments["path"], {"dtype": str, "keep_default_na": False}
     if source == "excel":

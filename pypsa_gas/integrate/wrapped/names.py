@@ -1,4 +1,7 @@
-"""Renaming, slicing and merging: our columns follow what they name, and companions their owner."""
+"""Wrappers of PyPSA's renaming, slicing, copying and merging.
+
+Our columns follow the components that they name, and companions follow their owner.
+"""
 
 from __future__ import annotations
 
@@ -24,11 +27,13 @@ if TYPE_CHECKING:
 
 
 def rename(call: Call, component: str) -> None:
+    """Rename components as PyPSA does, and keep the last solve's result."""
     with keeping_result(call.n):
         _rename(call, component)
 
 
 def _rename(call: Call, component: str) -> None:
+    """Rename components, along with their companions and our references to them."""
     n = call.n
     before = n.components[component].static.index.get_level_values(-1)
     try:
@@ -37,9 +42,9 @@ def _rename(call: Call, component: str) -> None:
         # For all but buses, PyPSA may raise an error after it has changed the names.
         after = n.components[component].static.index.get_level_values(-1)
         names = {old: new for old, new in zip(before, after, strict=True) if old != new}
-        extra.follow_names(n, component, names)
+        extra.rename_references(n, component, names)
         if component == "Link":
-            _follow_elements(n, names)
+            _rename_companions(n, names)
         if component == "Generator":
             plants = coupled_plants(n).index
             for end in (FUEL, IDLING):
@@ -48,7 +53,8 @@ def _rename(call: Call, component: str) -> None:
                 )
 
 
-def _follow_elements(n: Network, names: Mapping[str, str]) -> None:
+def _rename_companions(n: Network, names: Mapping[str, str]) -> None:
+    """Rename the companions of renamed Links, and their entries in the saved states."""
     for kind, (component, suffix) in COMPANIONS.items():
         present = frames.plain(frames.labels(n, component, kind))
         wanted = {old + suffix: new + suffix for old, new in names.items()}
@@ -62,6 +68,7 @@ def _follow_elements(n: Network, names: Mapping[str, str]) -> None:
 
 
 def _relabel(n: Network, component: str, names: Mapping[str, str]) -> None:
+    """Rename rows in all tables of a component, except where the new name is taken."""
     c = n.components[component]
     taken = frames.plain(c.static.index).difference(list(names))
     names = {old: new for old, new in names.items() if new not in taken}
@@ -73,7 +80,10 @@ def _relabel(n: Network, component: str, names: Mapping[str, str]) -> None:
 
 
 def slice_network(call: Call) -> Any:
-    """Take along the buses that we added, without which a plant or a pipe would be dropped."""
+    """Slice a network as PyPSA does, and take along the terminals and meter nodes.
+
+    Without those buses, a coupled plant or a pipe would be dropped.
+    """
     n, buses = call.n, call.arguments["buses"]
     if buses is None or n.has_scenarios:
         return copy(call)
@@ -93,14 +103,17 @@ def slice_network(call: Call) -> Any:
 
 
 def copy(call: Call) -> Any:
-    """A copy of some snapshots remembers the state of the pipes before them."""
+    """Copy a network. A copy of some snapshots keeps the pipes' state before them."""
     part = call.run(call.n)
     keep_start(call.n, part)
     return part
 
 
 def merge(call: Call) -> Any:
-    """PyPSA drops the other network's series of an extra attribute that both networks have."""
+    """Merge networks as PyPSA does, and restore the gas time series that it loses.
+
+    PyPSA drops the other network's series of an extra attribute that both networks have.
+    """
     merged, other = call.run(call.n), call.arguments["other"]
     target = call.n if merged is None else merged
     for component, attribute in extra.input_series(other) if call.arguments["with_time"] else ():

@@ -1,4 +1,4 @@
-"""Before PyPSA builds a model, edits to its tables reach the companions of each element."""
+"""What runs before and after PyPSA builds and solves a model of a network with gas."""
 
 from __future__ import annotations
 
@@ -43,6 +43,7 @@ logger = logging.getLogger(__name__)
 
 
 def before_model(n: Network) -> None:
+    """Update the companions of each element from any edits to PyPSA's tables."""
     follow_plants(n)
     if not any(len(frames.labels(n, component)) for component in ("Link", "Store", "Generator")):
         return
@@ -61,6 +62,7 @@ def before_model(n: Network) -> None:
 
 
 def after_model(n: Network, snapshots: Any) -> None:
+    """Add the constraints that hold even without physics: on plants, pipes and bypasses."""
     if len(coupled_plants(n)):
         refuse_scenario_differences(n)
         _refuse_moved_plants(n)
@@ -68,7 +70,7 @@ def after_model(n: Network, snapshots: Any) -> None:
         add_fixed_fuel(n, build)
         count_co2_once(n, build)
         count_fixed_fuel(n, build)
-    _rest_closed_pipes(n, snapshots)
+    _freeze_closed_linepack(n, snapshots)
     if len(modules(n)):
         add_decisions(n, Builder.of(n.model, Timeline.of(n, snapshots)))
     if len(frames.labels(n, "Link", "Bypass")):
@@ -104,7 +106,7 @@ def after_solve(n: Network) -> None:
 
 
 def fix_optimal_capacities(call: Call) -> None:
-    """The candidates become plain elements, in service if they were built.
+    """Fix the capacities, and make plain elements of the candidates, active if they were built.
 
     The schedule suits the fixed capacities, so its result stays.
     """
@@ -115,7 +117,7 @@ def fix_optimal_capacities(call: Call) -> None:
         call.run(call.n)
 
 
-def _rest_closed_pipes(n: Network, snapshots: Any) -> None:
+def _freeze_closed_linepack(n: Network, snapshots: Any) -> None:
     """Keep a transport model from drawing on the linepack of a closed pipe."""
     static, timeline = frames.static(n, "Pipe"), Timeline.of(n, snapshots)
     states = frames.over_time(static.state, frames.series(n, "Pipe", "state"), len(n.snapshots))
@@ -126,6 +128,7 @@ def _rest_closed_pipes(n: Network, snapshots: Any) -> None:
 
 
 def _refuse_moved_plants(n: Network) -> None:
+    """Refuse a coupled plant that is no longer at its terminal bus."""
     plants = coupled_plants(n)
     links = frames.first_scenario(n.components["Link"].static)
     terminal = links.bus0.reindex(plants.index + FUEL).set_axis(plants.index)

@@ -1,4 +1,4 @@
-"""Spatial clustering: the other buses are merged, and the gas network comes through as it is."""
+"""The wrapper of PyPSA's spatial clustering, which leaves the gas network as it is."""
 
 from __future__ import annotations
 
@@ -23,10 +23,11 @@ if TYPE_CHECKING:
 
 
 def cluster(call: Call) -> Any:
+    """Cluster by a busmap as PyPSA does, and keep the gas elements and coupled plants apart."""
     if call.n.has_scenarios:
         return call.run(call.n)
     check_format(call.n)
-    busmap = _completed(call.n, call.arguments["busmap"])
+    busmap = _completed_busmap(call.n, call.arguments["busmap"])
     n = copy_without_model(call.n)
     forget_results(n)
     # PyPSA would pool these with the user's own, and they would lose their names.
@@ -37,25 +38,25 @@ def cluster(call: Call) -> Any:
     for component, names in apart.items():
         n.remove(component, names)
     # PyPSA merges only rows that agree, and takes "" and NaN to differ.
-    extra.fill_text(n)
+    extra.normalise_text_columns(n)
 
     clustering = call.run(n, busmap=busmap)
     new, with_time = clustering.n, call.arguments["with_time"]
     for component, names in apart.items():
-        _put_back(call.n, new, component, names, busmap, with_time)
+        _restore_components(call.n, new, component, names, busmap, with_time)
     # PyPSA gives every Link the straight line between its buses, and scales its cost to match.
     links = frames.labels(n, "Link").append(frames.twins(n))
     set_columns(new, "Link", n.components["Link"].static.reindex(links)[["length", "capital_cost"]])
     for component, name in extra.input_series(n) if with_time else ():
         if component == "Bus":
             set_series(new, "Bus", name, frames.series(n, "Node", name).rename(columns=busmap))
-    extra.follow_names(new, "Bus", busmap.to_dict())
+    extra.rename_references(new, "Bus", busmap.to_dict())
     copy_record(n, new)
     refresh_transport(new)
     return clustering
 
 
-def _completed(n: Network, given: Any) -> pd.Series:
+def _completed_busmap(n: Network, given: Any) -> pd.Series:
     """Return the busmap with each gas node, and each coupled plant's terminal, on its own."""
     buses = n.components["Bus"].static.index
     busmap = pd.Series(given).reindex(buses).dropna()
@@ -88,9 +89,10 @@ def _completed(n: Network, given: Any) -> pd.Series:
     return busmap
 
 
-def _put_back(
+def _restore_components(
     old: Network, new: Network, component: str, names: pd.Index, busmap: pd.Series, with_time: bool
 ) -> None:
+    """Add components of the `old` network to the clustered one, at their buses' clusters."""
     static = inputs_of(old, component, names)
     static = static.assign(bus=static.bus.map(busmap)).dropna(subset="bus")
     dynamic = old.components[component].dynamic if with_time else {}

@@ -1,4 +1,8 @@
-"""Other snapshots: states have no mean, and nor has a limit that is missing in some steps."""
+"""Wrappers of PyPSA's temporal clustering and of `set_snapshots`.
+
+The gas inputs need rules of their own: states have no mean, and nor has a limit that is missing in
+some steps.
+"""
 
 from __future__ import annotations
 
@@ -20,50 +24,55 @@ if TYPE_CHECKING:
     from pypsa import Network
 
 # These rules pick one of a step's values, so they suit states too.
-_PICKING = ("first", "last", "min", "max")
+_SELECTING_RULES = ("first", "last", "min", "max")
 # Series of row numbers, whose least and greatest tell which snapshots PyPSA put together.
-_PROBES = {"gas_first_row": "min", "gas_last_row": "max"}
+_ROW_MARKERS = {"gas_first_row": "min", "gas_last_row": "max"}
 
 
 def resample(call: Call) -> Any:
-    n, rows = _prepared(call), np.arange(len(call.n.snapshots))
+    """Run PyPSA's `resample`, and aggregate the gas inputs over the same snapshots."""
+    n, rows = _copy_for_clustering(call), np.arange(len(call.n.snapshots))
     node = frames.names(n, "Node")[0]
-    for name in _PROBES:
+    for name in _ROW_MARKERS:
         set_series(n, "Bus", name, pd.DataFrame({node: rows}, n.snapshots))
     # PyPSA's own map is off by one step for offsets that label the end, such as weeks.
-    result = call.run(n, aggregation_rules=_rules(call) | _PROBES)
+    result = call.run(n, aggregation_rules=_rules(call) | _ROW_MARKERS)
     dynamic = result.n.components["Bus"].dynamic
-    first, last = (dynamic.pop(name).to_numpy()[:, 0] for name in _PROBES)
+    first, last = (dynamic.pop(name).to_numpy()[:, 0] for name in _ROW_MARKERS)
     step = np.full(len(rows), -1)
     for k in np.flatnonzero(np.isfinite(first)):
         step[int(first[k]) : int(last[k]) + 1] = k
-    _finish(call, result.n, step)
+    _write_gas_inputs(call, result.n, step)
     return result
 
 
 def downsample(call: Call) -> Any:
-    result = call.run(_prepared(call))
-    _finish(call, result.n, result.n.snapshots.get_indexer(call.n.snapshots))
+    """Run PyPSA's `downsample`, and keep the gas inputs of the same snapshots."""
+    result = call.run(_copy_for_clustering(call))
+    _write_gas_inputs(call, result.n, result.n.snapshots.get_indexer(call.n.snapshots))
     return result
 
 
 def segment(call: Call) -> Any:
-    result = call.run(_prepared(call))
-    step = _steps(result)
+    """Run PyPSA's `segment`, and aggregate the gas inputs and the weightings to match."""
+    result = call.run(_copy_for_clustering(call))
+    step = _new_positions(result)
     # PyPSA counts the snapshots in a segment, but linepack needs its hours.
     weightings = call.n.snapshot_weightings.groupby(step).sum()
     result.n.snapshot_weightings = weightings.set_axis(result.n.snapshots)
-    _finish(call, result.n, step)
+    _write_gas_inputs(call, result.n, step)
     return result
 
 
 def from_snapshot_map(call: Call) -> Any:
-    result = call.run(_prepared(call))
-    _finish(call, result.n, _steps(result))
+    """Run PyPSA's `from_snapshot_map`, and aggregate the gas inputs by the same map."""
+    result = call.run(_copy_for_clustering(call))
+    _write_gas_inputs(call, result.n, _new_positions(result))
     return result
 
 
-def _steps(result: Any) -> np.ndarray:
+def _new_positions(result: Any) -> np.ndarray:
+    """Return the new position of each old snapshot in a result of PyPSA's clustering."""
     return result.n.snapshots.get_indexer(pd.Index(result.snapshot_map.tolist()))
 
 
@@ -71,14 +80,14 @@ def _rules(call: Call) -> dict[str, Any]:
     return dict(call.arguments.get("aggregation_rules") or {})
 
 
-def _prepared(call: Call) -> Network:
+def _copy_for_clustering(call: Call) -> Network:
     """Return a copy without gas results, whose gas inputs are finite, as segmentation needs."""
     check_format(call.n)
     for name, rule in _rules(call).items():
-        if any(extra.is_state(host, name) for host in extra.HOSTS) and rule not in _PICKING:
+        if any(extra.is_state(host, name) for host in extra.HOSTS) and rule not in _SELECTING_RULES:
             raise GasError(
                 f"aggregation_rules gives {rule!r} for {name}, which could make a state that an "
-                f"element never had. Choose from {listed(_PICKING)}."
+                f"element never had. Choose from {listed(_SELECTING_RULES)}."
             )
     n = copy_without_model(call.n)
     forget_results(n)
@@ -89,8 +98,11 @@ def _prepared(call: Call) -> Network:
     return n
 
 
-def _finish(call: Call, new: Network, step: np.ndarray) -> None:
-    """Write the gas inputs. `step` is the new position of each old snapshot, or -1."""
+def _write_gas_inputs(call: Call, new: Network, step: np.ndarray) -> None:
+    """Write the aggregated gas inputs to `new`.
+
+    `step` is the new position of each old snapshot, or -1.
+    """
     n, rules = call.n, _rules(call)
     for component, name in extra.input_series(n):
         old = n.components[component].dynamic[name]
@@ -99,7 +111,7 @@ def _finish(call: Call, new: Network, step: np.ndarray) -> None:
             continue
         rule = rules.get(name, "first" if extra.is_state(component, name) else None)
         values = _aggregated(old, step, rule).reindex(range(len(new.snapshots)))
-        limit = {copy: own for own, copy in extra.copies(n, component).items()}.get(name)
+        limit = {copy: own for own, copy in extra.limit_copies(n, component).items()}.get(name)
         if limit is not None:
             # A limit that equals our copy must still do so, or it would pass as the user's.
             before, after = (x.components[component].dynamic[limit] for x in (n, new))
@@ -110,7 +122,10 @@ def _finish(call: Call, new: Network, step: np.ndarray) -> None:
 
 
 def _aggregated(frame: pd.DataFrame, step: np.ndarray, rule: Any) -> pd.DataFrame:
-    """Apply `rule`. Without one, take each step's mean, or its first value if it has no mean."""
+    """Return the rows of `frame`, aggregated by `step` with `rule`.
+
+    Without a rule, take each step's mean, or its first value if it has no mean.
+    """
     frame, step = frame[step >= 0].astype(float), step[step >= 0]
     groups = frame.groupby(step)
     if rule is not None:
@@ -122,7 +137,7 @@ def _aggregated(frame: pd.DataFrame, step: np.ndarray, rule: Any) -> pd.DataFram
 
 
 def set_snapshots(call: Call) -> Any:
-    """Keep the state before the new snapshots, and repeat our series for each period."""
+    """Run `set_snapshots`, and keep the pipes' solved state from before the new snapshots."""
     n = call.n
     if len(frames.solved_rows(n)):
         whole = copy_sharing_series(n)
@@ -133,7 +148,10 @@ def set_snapshots(call: Call) -> Any:
 
 
 def _with_periods(call: Call) -> Any:
-    """PyPSA repeats only its own series for each investment period."""
+    """Run `set_snapshots`, and repeat our series for each new investment period.
+
+    PyPSA repeats only its own.
+    """
     n = call.n
     flat = not isinstance(n.snapshots, pd.MultiIndex)
     if not (flat and isinstance(call.arguments["snapshots"], pd.MultiIndex)):

@@ -46,7 +46,10 @@ def solve(
     options: dict[str, Any],
     price_level: float = 1.0,
 ) -> Solution:
-    """Clarabel takes A·x + s = b with s = 0 or s ≥ 0. It sees costs over `price_level`."""
+    """Solve a convex program with Clarabel, on costs that are divided by `price_level`.
+
+    Clarabel takes the rows and bounds as A·x + s = b, with s = 0 or s ≥ 0.
+    """
     limited = sparse.vstack([program.A, sparse.eye_array(program.columns)], format="csr")
     low, high = np.append(program.row_low, program.low), np.append(program.row_high, program.high)
     equation = low == high
@@ -57,9 +60,9 @@ def solve(
         factorising = WITH_PARDISO if has_pardiso() else {"direct_solve_method": "faer"}
         options = factorising | {"max_iter": 400} | options
     settings, Q = _settings(accuracy, seconds, price_level, options), sparse.triu(program.Q)
-    cut = settings.direct_solve_method == "qdldl"
+    needs_separators = settings.direct_solve_method == "qdldl"
     solver = clarabel.DefaultSolver(
-        (with_cuts(Q, program) if cut else sparse.csc_matrix(Q)) / price_level,
+        (with_cuts(Q, program) if needs_separators else sparse.csc_matrix(Q)) / price_level,
         program.c / price_level,
         sparse.csc_matrix(sparse.diags_array(sign) @ limited[rows]),
         np.where(sign > 0, high[rows], -low[rows]),
@@ -89,6 +92,7 @@ def solve(
 
 
 def _settings(accuracy: float, seconds: float, price_level: float, options: dict[str, Any]) -> Any:
+    """Return Clarabel's settings: ours, overridden by the user's checked `options`."""
     settings = clarabel.DefaultSettings()
     ours = {
         "verbose": False,

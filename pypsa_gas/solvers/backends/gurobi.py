@@ -21,6 +21,7 @@ def solve(
     start: np.ndarray | None,
     options: dict[str, Any],
 ) -> Solution:
+    """Solve a mixed-integer program with cones, from `start` if there is one."""
     settings = {"MIPGap": limits.gap, "TimeLimit": max(limits.seconds, 0.0), "DualReductions": 0}
     settings |= {} if limits.nodes is None else {"NodeLimit": limits.nodes}
     try:
@@ -42,6 +43,7 @@ def solve(
 
 
 def _load(model: Any, program: QuadraticProgram, cones: list[Cones]) -> Any:
+    """Add the program and the cones to Gurobi's model, and return its variables."""
     kinds = np.where(program.integer, GRB.INTEGER, GRB.CONTINUOUS)
     x = model.addMVar(program.columns, lb=program.low, ub=program.high, vtype=kinds)
     model.setMObjective(program.Q / 2 if program.Q.nnz else None, program.c, program.offset)
@@ -61,6 +63,7 @@ def _load(model: Any, program: QuadraticProgram, cones: list[Cones]) -> Any:
 
 
 def _solution(model: Any, x: Any) -> Solution:
+    """Return the status, the best point and the bound of a model that has been run."""
     if model.Status == GRB.INTERRUPTED:
         raise KeyboardInterrupt
     if model.Status in (GRB.INFEASIBLE, GRB.UNBOUNDED):

@@ -26,6 +26,8 @@ _ITERATION = re.compile(r"\s*(\d+)(?:\s+\S+e[+-]\d+){4}\s+(\S+e[+-]\d+)")
 
 
 class _QuietHighs(highspy.Highs):
+    """HiGHS without the banner that it prints on starting."""
+
     def enableCallbacks(self) -> None:
         # The constructor calls this, and it prints a banner before any option could be set.
         self.setOptionValue("output_flag", False)
@@ -44,7 +46,7 @@ def solve(
     options: dict[str, Any],
     price_level: float = 1.0,
 ) -> Solution:
-    """HiPO sees costs over `price_level`."""
+    """Solve a convex program with HiPO, on costs that are divided by `price_level`."""
     # HiGHS restores wrong duals after presolve unless it has a basis.
     settings = HIPO | {"run_crossover": "off", "presolve": "off"}
     settings |= {"ipm_optimality_tolerance": accuracy, "ipm_iteration_limit": 150}
@@ -65,13 +67,17 @@ def solve(
 def solve_by_simplex(
     program: QuadraticProgram, accuracy: float, seconds: float, *unused: Any
 ) -> Solution:
-    """Simplex is slow on large models, but its verdict on feasibility is the most reliable."""
+    """Solve a linear program by simplex.
+
+    Simplex is slow on large models, but its verdict on feasibility is the most reliable.
+    """
     return _continuous(program, {}, seconds)
 
 
 def _continuous(program: QuadraticProgram, settings: dict[str, Any], seconds: float) -> Solution:
+    """Run HiGHS on a continuous program with these settings, and log its progress."""
     quiet = {"time_limit": seconds, "log_to_console": False, "output_flag": True}
-    highs, progress = loaded(program, quiet | settings), Progress("highs")
+    highs, progress = load_program(program, quiet | settings), Progress("highs")
 
     pieces: list[str] = []
 
@@ -106,10 +112,11 @@ def solve_mixed(
     start: np.ndarray | None,
     options: dict[str, Any],
 ) -> Solution:
+    """Solve a mixed-integer linear program, from `start` if there is one."""
     settings: dict[str, Any] = {"mip_rel_gap": limits.gap, "time_limit": limits.seconds}
     if limits.nodes is not None:
         settings["mip_max_nodes"] = limits.nodes
-    highs = loaded(program, settings | options)
+    highs = load_program(program, settings | options)
     if start is not None:
         values = highspy.HighsSolution()
         values.col_value = start
@@ -130,7 +137,8 @@ def solve_mixed(
     )
 
 
-def loaded(program: QuadraticProgram, settings: dict[str, Any]) -> Any:
+def load_program(program: QuadraticProgram, settings: dict[str, Any]) -> Any:
+    """Return an instance of HiGHS that has the program and the settings."""
     highs = _QuietHighs()
     for name, value in settings.items():
         if name == "time_limit":
@@ -179,11 +187,14 @@ def _run(highs: Any) -> None:
 
 
 class RangeFinder:
-    """Many objectives over the same constraints, each solved from the last one's basis."""
+    """A maximiser of many linear objectives over one program, for bound tightening.
+
+    Each solve starts from the last one's basis.
+    """
 
     def __init__(self, program: QuadraticProgram) -> None:
         primal_simplex = {"simplex_strategy": 4, "presolve": "off"}
-        self._highs = loaded(replace(program, offset=0.0).relaxed(), primal_simplex)
+        self._highs = load_program(replace(program, offset=0.0).relaxed(), primal_simplex)
         self._columns = np.arange(program.columns, dtype=np.int32)
         self._warm = False
 

@@ -17,7 +17,7 @@ from pypsa_gas.solvers.program import Solution
 
 
 class Callbacks:
-    """The reduced problem with the nonlinear laws as its last rows."""
+    """Ipopt's callbacks for the presolved program, with the nonlinear laws as its last rows."""
 
     def __init__(self, reduction: Reduction, laws: NonlinearLaw, whole: np.ndarray) -> None:
         self._program, self._columns = reduction.program, reduction.columns
@@ -29,6 +29,7 @@ class Callbacks:
         self._linear = self._program.A.tocoo()
 
     def whole(self, x: np.ndarray) -> np.ndarray:
+        """Return the point in the original columns, given x in the presolved ones."""
         self._whole[self._columns] = x
         return self._whole
 
@@ -60,6 +61,7 @@ class Callbacks:
         return _entries(of_cost * self._program.Q + curvature, self._in_hessian)
 
     def intermediate(self, *progress: Any, **named: Any) -> bool:
+        """Count the iterations, and return whether to go on."""
         self.iterations = int(named["iter_count"] if named else progress[1])
         return not self.interrupts
 
@@ -76,7 +78,10 @@ def solve(
     seconds: float,
     options: dict[str, Any],
 ) -> Solution:
-    """Solve in the reduced columns with the module `name`. The laws' duals come last."""
+    """Find a local optimum of the presolved program and the laws, with the module `name`.
+
+    The duals of the laws come after those of the rows.
+    """
     package = import_module(name)
     program, callbacks = reduction.program, Callbacks(reduction, laws, start)
     zeros = np.zeros(len(laws))

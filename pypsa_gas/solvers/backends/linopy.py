@@ -42,7 +42,10 @@ def solve(
     options: dict[str, Any],
     price_level: float = 1.0,
 ) -> Solution:
-    """These solvers scale costs for themselves, so `price_level` is not used."""
+    """Solve a program with the solver that linopy calls `name`.
+
+    These solvers scale costs for themselves, so `price_level` is not used.
+    """
     model, labels, blocks = _as_model(program)
     settings = dict(_DEFAULTS.get(name, {}))
     if name in _LIMITS:
@@ -84,11 +87,15 @@ def solve_mixed(
     start: np.ndarray | None,
     options: dict[str, Any],
 ) -> Solution:
-    """linopy takes no starting point, so `start` is not used."""
+    """Solve a mixed-integer program with the solver that linopy calls `name`.
+
+    linopy takes no starting point, so `start` is not used.
+    """
     return solve(name, program, limits.gap, limits.seconds, options)
 
 
 def _as_model(program: QuadraticProgram) -> tuple[Any, np.ndarray, list[tuple[np.ndarray, Any]]]:
+    """Return a linopy model, the label of each column, and each constraint with its rows."""
     model, labels = linopy.Model(), np.empty(program.columns, dtype=int)
     for integer in np.unique(program.integer):
         columns = np.flatnonzero(program.integer == integer)

@@ -32,7 +32,10 @@ def solve(
     options: dict[str, Any],
     price_level: float = 1.0,
 ) -> Solution:
-    """PIQP has no time limit, so `seconds` is not used. It sees costs over `price_level`."""
+    """Solve a convex program with PIQP, on costs that are divided by `price_level`.
+
+    PIQP has no time limit, so `seconds` is not used.
+    """
     solver = piqp.SparseSolver()
     settings = {
         "eps_abs": accuracy * 10,

@@ -21,6 +21,7 @@ def solve(
     start: np.ndarray | None,
     options: dict[str, Any],
 ) -> Solution:
+    """Solve a mixed-integer program with cones, from `start` if there is one."""
     model = pyscipopt.Model()
     model.hideOutput()
     x = [
@@ -64,6 +65,7 @@ def solve(
 
 
 def _solution(model: Any, x: list[Any]) -> Solution:
+    """Return the status, the best point and the bound of a model that has been run."""
     status = model.getStatus()
     if status == "userinterrupt":
         raise KeyboardInterrupt
@@ -89,6 +91,7 @@ def _finite(limit: float) -> float | None:
 
 
 def _rows(matrix: sparse.csr_array, x: list[Any]) -> list[Any]:
+    """Return each row of matrix·x as one of SCIP's expressions."""
     terms = [
         value * x[column]
         for value, column in zip(matrix.data.tolist(), matrix.indices, strict=True)
