@@ -173,7 +173,7 @@ class Solver:
                 return solution
             logger.debug("%s ended %s: %s", attempt.solver, solution.status, solution.message)
             if not number:
-                level = _price_level_of(program, found, level)
+                level = _next_cost_scale(program, found, level)
             unproven = unproven or (solution if solution.solved else None)
             # Two runs of one solver may well be wrong in the same way.
             claims |= {attempt.solver} if solution.status == "infeasible" else set()
@@ -339,7 +339,7 @@ def _verified(
     return replace(solution, status="feasible", message=message)
 
 
-def _price_level_of(program: QuadraticProgram, failed: Solution, level: float) -> float:
+def _next_cost_scale(program: QuadraticProgram, failed: Solution, level: float) -> float:
     """Return the scale for the next attempt, in which the last one's larger duals are near 10."""
     if not failed.solved or not program.rows:
         return level
