@@ -45,7 +45,7 @@ def everything():
     n.add("Link", ["9", "9-reversed"], bus0=["port", "hub"], bus1=["hub", "port"], **route)
     lossy = {"efficiency": 0.98, "p_min_pu": -1, "p_nom": 1500, "length": 20}
     n.add("Link", "spur", bus0="hub", bus1="works", carrier="H2 pipeline", **lossy)
-    n.gas.convert_to_corridors("H2 route", fuel_bus="8")
+    n.gas.convert_to_corridors("H2 route", fuel_bus="8", lumped=False)
     with warnings.catch_warnings(action="ignore", category=GasWarning):
         n.gas.convert_links("H2 pipeline")
 
