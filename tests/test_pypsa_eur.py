@@ -14,7 +14,7 @@ from networks import papay_speed_of_sound
 from regions import CO2, EARLY_STOP, QUIET, ROUTES, hand_on, imbalance, one_size, regions, solve
 
 import pypsa_gas
-from pypsa_gas import GasError, GasWarning
+from pypsa_gas import GasError
 from pypsa_gas.patches import copy_without_model
 
 PIPE, TWIN, GAS = "H2 pipeline", "H2 pipeline-reversed", "gas pipeline new"
@@ -148,7 +148,7 @@ def test_costs_and_rules_on_the_drives_alone_hold_for_what_they_draw():
         pypsa_gas.extra_functionality(rays=5)(n, snapshots)
         limit(n, snapshots)
 
-    with pytest.warns(GasWarning, match="'permit' was added after the hook"):
+    with pytest.raises(GasError, match="'permit' was added after the hook"):
         n.optimize(extra_functionality=too_late, **QUIET)
 
 
@@ -284,7 +284,7 @@ def test_the_hooks_bound_holds_for_pipes_too():
     n = pypsa_gas.demo_network()
     n.set_snapshots(n.snapshots[:6])
     n.generators["marginal_cost_quadratic"] = 0.0
-    hook = {"extra_functionality": pypsa_gas.extra_functionality(), "log_to_console": False}
+    hook = {"extra_functionality": pypsa_gas.extra_functionality("pelp"), "log_to_console": False}
     n.optimize(**hook)
     best = n.objective
     assert n.gas.result.lower_bound == pytest.approx(best, rel=1e-9)
