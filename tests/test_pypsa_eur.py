@@ -14,16 +14,20 @@ from networks import papay_speed_of_sound
 from regions import CO2, EARLY_STOP, QUIET, ROUTES, hand_on, imbalance, one_size, regions, solve
 
 import pypsa_gas
-from pypsa_gas import GasError, GasWarning
+from pypsa_gas import GasError
 from pypsa_gas.patches import copy_without_model
 
 PIPE, TWIN, GAS = "H2 pipeline", "H2 pipeline-reversed", "gas pipeline new"
 
 
-@pytest.fixture(scope="module", params=ROUTES)
+@pytest.fixture(
+    scope="module",
+    params=[*((route, None) for route in ROUTES), ("converted", {"lumped": False})],
+    ids=[*ROUTES, "sections"],
+)
 def solved(request):
-    n = regions()
-    assert solve(n, request.param).status == "optimal"
+    n, (route, corridors) = regions(), request.param
+    assert solve(n, route, corridors=corridors).status == "optimal"
     return n
 
 
@@ -144,7 +148,7 @@ def test_costs_and_rules_on_the_drives_alone_hold_for_what_they_draw():
         pypsa_gas.extra_functionality(rays=5)(n, snapshots)
         limit(n, snapshots)
 
-    with pytest.warns(GasWarning, match="'permit' was added after the hook"):
+    with pytest.raises(GasError, match="'permit' was added after the hook"):
         n.optimize(extra_functionality=too_late, **QUIET)
 
 
@@ -213,7 +217,7 @@ def open_to(megawatts):
     ],
     ids=["fixed", "may shrink", "open", "no gas grid", "myopic", "gas not reduced", "sizes fixed"],
 )
-def test_a_pipeline_and_its_retrofit_are_the_same_steel(gas, hydrogen):
+def test_a_pipeline_and_its_retrofit_have_the_same_geometry(gas, hydrogen):
     assumed = retrofit(gas, **hydrogen).gas.convert_to_corridors()
     assert assumed.diameter.to_numpy() == pytest.approx(0.5)
     whole = np.where(assumed.index.str.startswith("gas"), 1500, 900)
@@ -235,8 +239,8 @@ def test_the_clustered_gas_file_gives_diameters_and_pressures(tmp_path):
     n = retrofit({"p_nom": 1500} | open_to(1500), _2030=open_to(900))
     before = n.copy()
     assumed = n.gas.convert_to_corridors(clustered_gas_network=tmp_path / "gas.csv")
-    steel = assumed[["diameter", "pressure_min", "pressure_max"]].to_numpy()
-    assert steel.tolist() == [[0.6, 25, 50]] * 2 and assumed.rating.tolist() == [5000, 3000]
+    geometry = assumed[["diameter", "pressure_min", "pressure_max"]].to_numpy()
+    assert geometry.tolist() == [[0.6, 25, 50]] * 2 and assumed.rating.tolist() == [5000, 3000]
     for wrong, message in (
         (file.iloc[1:], "the same regions"),
         (file[["diameter_mm"]], "needs the columns"),
@@ -280,7 +284,7 @@ def test_the_hooks_bound_holds_for_pipes_too():
     n = pypsa_gas.demo_network()
     n.set_snapshots(n.snapshots[:6])
     n.generators["marginal_cost_quadratic"] = 0.0
-    hook = {"extra_functionality": pypsa_gas.extra_functionality(), "log_to_console": False}
+    hook = {"extra_functionality": pypsa_gas.extra_functionality("pelp"), "log_to_console": False}
     n.optimize(**hook)
     best = n.objective
     assert n.gas.result.lower_bound == pytest.approx(best, rel=1e-9)

@@ -13,10 +13,11 @@ import pandas as pd
 from pypsa.geo import haversine_pts
 
 from pypsa_gas.components.attributes import inputs
+from pypsa_gas.features.corridors import arrays as corridors
+from pypsa_gas.components.attributes import BORROWED_COLUMN, inputs
 from pypsa_gas.components.editing import edit
 from pypsa_gas.components.editing.checks import RULES
 from pypsa_gas.components.stored import frames, ports
-from pypsa_gas.components.stored.borrowed import with_corridors
 from pypsa_gas.errors import GasError, GasWarning, listed, require_number, suggest
 from pypsa_gas.features.corridors import arrays as corridors
 from pypsa_gas.integrate.pipeline_links import (
@@ -26,8 +27,8 @@ from pypsa_gas.integrate.pipeline_links import (
     pair_twins,
     without_year,
 )
-from pypsa_gas.integrate.rows import numbers_per_name, per_name, rebuilding, refuse
-from pypsa_gas.integrate.steel import OF_THE_STEEL, Steel
+from pypsa_gas.integrate.rows import editing_network, numbers_per_name, per_name, refuse
+from pypsa_gas.integrate.steel import KEPT_BY_RETROFITS, PipelineGeometry
 from pypsa_gas.patches import copy_sharing_series
 from pypsa_gas.physics.energy import Energy
 from pypsa_gas.physics.friction import nikuradse
@@ -57,95 +58,109 @@ def convert_to_corridors(
     co2_bus: Any = None,
     co2_intensity: Any = None,
     feed_pressure: Any = None,
-    lumped: Any = False,
+    lumped: Any = None,
     retrofit_share: float | None = None,
     clustered_gas_network: Any = None,
 ) -> pd.DataFrame:
-    """See `GasAccessor.convert_to_corridors`."""
+    """Make corridors of pipeline Links, in place. See `GasAccessor.convert_to_corridors`."""
     given = {key: value for key, value in locals().items() if key != "n"}
-    with rebuilding(n, "convert_to_corridors"):
+    with editing_network(n, "convert_to_corridors"):
         # A myopic step hands on the corridors' Links, but not their nodes.
         inherited = frames.table(n, "Corridor")
         lacks_nodes = (
             not inherited[["bus0", "bus1"]].isin([*frames.names(n, "Node")]).all(axis=None)
         )
         edit.mark_nodes(n, inherited)
-        assumed = _assume(n, choose_links(n, carrier, required=not lacks_nodes), given)
-        edit.mark_corridors(n, assumed.inputs)
+        assumptions = _make_corridors(n, given, required=not lacks_nodes)
         edit.after_change(n, strict=True)
-        _warn(assumed.shown)
-    return assumed.shown
+    return assumptions.shown
+
+
+# The keywords of the conversion, which are also the keys of `corridors={...}`.
+CORRIDOR_KEYWORDS = tuple(inspect.signature(convert_to_corridors).parameters)[1:]
 
 
 @dataclass(frozen=True)
-class Assumed:
-    """The corridors that some Links become."""
+class CorridorAssumptions:
+    """The attributes, given or by default, of the corridors that some Links become."""
 
     inputs: pd.DataFrame
     shown: pd.DataFrame  # the inputs, with what follows from them
     new_routes: list[str]  # those whose pipes the model builds
 
 
-def borrow_links(n: Network, asked: Mapping[str, Any]) -> tuple[Network, Assumed]:
+def borrow_links(n: Network, keywords: Mapping[str, Any]) -> tuple[Network, CorridorAssumptions]:
     """Return a view of `n` in which its pipeline Links are corridors, and what that assumes.
 
-    `asked` has keywords of `convert_to_corridors`.
+    This is `convert_to_corridors` with these `keywords`, on a copy and without the Stores and
+    Generators that it adds.
     """
-    known = dict(inspect.signature(convert_to_corridors).parameters)
-    del known["n"]
-    for key in asked.keys() - known.keys():
-        raise GasError(f"corridors has no keyword {key!r}. {suggest(key, known)}")
-    given = dict.fromkeys(known) | {"lumped": True} | dict(asked)
-    assumed = _assume(copy_sharing_series(n), choose_links(n, given["carrier"], False), given)
-    _warn(assumed.shown)
-    return with_corridors(n, assumed.inputs), assumed
+    for key in keywords.keys() - CORRIDOR_KEYWORDS:
+        raise GasError(f"corridors has no keyword {key!r}. {suggest(key, CORRIDOR_KEYWORDS)}")
+    view, given = copy_sharing_series(n), dict.fromkeys(CORRIDOR_KEYWORDS) | dict(keywords)
+    return view, _make_corridors(view, given, required=False, borrowed=True)
 
 
-def _assume(n: Network, links: pd.DataFrame, given: dict[str, Any]) -> Assumed:
-    """Return the corridors of `links`. Their buses become gas nodes of `n`."""
+def _make_corridors(
+    n: Network, given: dict[str, Any], required: bool, borrowed: bool = False
+) -> CorridorAssumptions:
+    """Mark the pipeline Links of `n` as corridors, and return their attributes.
+
+    `given` has every keyword, with None for its default. If Links are `required`, a network
+    without any is refused.
+    """
+    assumptions = _assumptions(n, choose_links(n, given["carrier"], required), given)
+    marks = {BORROWED_COLUMN: 1.0} if borrowed else {}
+    edit.mark_corridors(n, assumptions.inputs.assign(**marks))
+    _warn(assumptions.shown)
+    return assumptions
+
+
+def _assumptions(n: Network, links: pd.DataFrame, given: dict[str, Any]) -> CorridorAssumptions:
+    """Return the attributes of the corridors of `links`. Their buses become gas nodes of `n`."""
     if (share := given["retrofit_share"]) is not None:
         require_number(
             "retrofit_share", share, "the MW of hydrogen for each MW of gas, such as 0.6"
         )
-    twin, steel = pair_twins(links), Steel(n, share)
+    twin, geometry = pair_twins(links), PipelineGeometry(n, share)
     given = {
-        key: _by_link(value, links) if key in inputs("Corridor") else value
+        key: _expanded_by_link(value, links) if key in inputs("Corridor") else value
         for key, value in given.items()
     }
     source = given["clustered_gas_network"]
-    from_file = pd.DataFrame() if source is None else steel.from_file(source)
+    from_file = pd.DataFrame() if source is None else geometry.from_file(source)
     table = links.loc[twin.index, ["bus0", "bus1"]].set_axis(twin.index)
     table["twin"] = twin.where(twin != twin.index, "")
     for key in (
         key for key, a in inputs("Corridor").items() if key in given and a.type == "number"
     ):
         values = _by_corridor(numbers_per_name(key, given[key], links.index), twin)
-        values = steel.handed_on(values) if key in OF_THE_STEEL else values
+        values = geometry.with_retrofits_filled(values) if key in KEPT_BY_RETROFITS else values
         table[key] = _checked(key, values.fillna(from_file[key]) if key in from_file else values)
     table["roughness"] = table.roughness.mask(
         table.roughness.isna() & table.friction.isna(), ROUGHNESS
     )
     table["length"], length_from = _lengths(n, links, twin, table.length)
-    lumped = _by_corridor(per_name("lumped", given["lumped"], links.index), twin).fillna(False)
+    lumped = _by_corridor(per_name("lumped", given["lumped"], links.index), twin).fillna(True)
     refuse("Link", ~lumped.isin([True, False]), lumped, "lumped is {}. Give True or False.")
     table["lumped"] = lumped.astype(bool)
     table = table.join(_drives(n, links, twin, given))
     edit.mark_nodes(n, table)
     size = np.maximum(links.p_nom[twin.index], links.p_nom[twin].to_numpy())
-    table = edit.completed_corridors(n, steel.with_pipes(n, table, size))
+    table = edit.completed_corridors(n, geometry.with_diameters(n, table, size))
     shown = table.assign(
         friction=table.friction.fillna(nikuradse(table.diameter, table.roughness)),
         length_from=length_from,
         parallel=size / table.rating,
         pipe_capacity=_pipe_capacity(n, table),
     )
-    return Assumed(
-        table, shown, list(table.index[steel.is_new.reindex(table.index, fill_value=False)])
+    return CorridorAssumptions(
+        table, shown, list(table.index[geometry.is_new.reindex(table.index, fill_value=False)])
     )
 
 
-def _by_link(value: Any, links: pd.DataFrame) -> Any:
-    """Return a mapping with its carriers, and its names without a year, spelt out by Link."""
+def _expanded_by_link(value: Any, links: pd.DataFrame) -> Any:
+    """Return a mapping by Link, given one whose keys may be carriers or names without a year."""
     if not isinstance(value, Mapping | pd.Series) or pd.Series(value).index.has_duplicates:
         return value
     given = {str(key): v for key, v in value.items()}
@@ -185,6 +200,7 @@ def _drives(
 
 
 def _by_corridor(by_link: pd.Series, twin: pd.Series) -> pd.Series:
+    """Return each corridor's value: that of its Link, or else that of the twin."""
     own = by_link.reindex(twin.index)
     return own.where(own.notna(), by_link.reindex(twin).to_numpy())
 
@@ -227,18 +243,20 @@ def _lengths(
 
 
 def _pipe_capacity(n: Network, table: pd.DataFrame) -> np.ndarray:
+    """Return the most MW that one pipe of each corridor carries within its pressure limits."""
     fluids = corridors.fluids_of(n, table)
     sections, cone = corridors.cut_into_sections(table, fluids)
     return Energy(fluids.heating_value.to_numpy()).mw(cone.flow_max[sections.first])
 
 
 def _warn(table: pd.DataFrame) -> None:
+    """Warn of lengths taken from coordinates, and of corridors too narrow for their `p_nom`."""
     if len(measured := table.index[table.length_from == "coordinates"]):
         warnings.warn(
             f"Link {listed(measured)} has no length, so it gets {DETOUR} times the distance "
             "between its buses. Give length if you know it.",
             GasWarning,
-            stacklevel=3,
+            stacklevel=4,
         )
     if len(narrow := table[table.pipe_capacity < table.rating]):
         least = (narrow.pipe_capacity / narrow.rating).min()
@@ -247,5 +265,5 @@ def _warn(table: pd.DataFrame) -> None:
             f"narrowest carries {least:.0%} of it. If it should, give a larger diameter, a wider "
             "range of pressure or a shorter station_spacing.",
             GasWarning,
-            stacklevel=3,
+            stacklevel=4,
         )
