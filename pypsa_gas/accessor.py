@@ -408,7 +408,7 @@ class GasAccessor:
         Raises:
             GasError: A Link cannot be converted. The network is left as it was.
         """
-        from pypsa_gas.integrate.convert_to_corridors import convert_to_corridors
+        from pypsa_gas.features.corridors.conversion import convert_to_corridors
 
         return convert_to_corridors(
             self._n,
@@ -473,7 +473,7 @@ class GasAccessor:
             GasError: A Generator is unknown, already coupled or lacks an efficiency. The network is
                 left as it was.
         """
-        from pypsa_gas.integrate.couple import couple
+        from pypsa_gas.features.plants.couple import couple
 
         return couple(
             self._n,

@@ -9,16 +9,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from pypsa_gas.analysis.limits import COLUMNS, binding_limits, least_breaches
-from pypsa_gas.analysis.settings import like_last_solve
 from pypsa_gas.analysis.limits import COLUMNS, binding_limits, minimal_violations
 from pypsa_gas.analysis.settings import with_last_options
-from pypsa_gas.features.blends.arrays import QUALITY_LIMITS
 from pypsa_gas.components.arrays.timeline import Timeline
 from pypsa_gas.components.stored import frames
-from pypsa_gas.components.stored.borrowed import as_solved
 from pypsa_gas.components.stored.shedding import shedders
 from pypsa_gas.features.blends.arrays import QUALITY_LIMITS
+from pypsa_gas.features.corridors.borrowed import as_solved
 from pypsa_gas.optimization.problem import optimize
 from pypsa_gas.patches import copy_without_model
 from pypsa_gas.result import Result, saved_result

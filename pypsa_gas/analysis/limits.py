@@ -12,12 +12,12 @@ import pandas as pd
 from pypsa_gas.components.arrays.demand import typical_flow
 from pypsa_gas.components.arrays.grid import Grid, build_grid
 from pypsa_gas.components.arrays.timeline import Timeline
-from pypsa_gas.components.attributes import LINKS, host
+from pypsa_gas.components.attributes import LINKS, host, inputs, outputs
 from pypsa_gas.components.editing import edit
 from pypsa_gas.components.modes import switch_kinds
 from pypsa_gas.components.stored import frames
 from pypsa_gas.components.stored.shedding import shedders
-from pypsa_gas.features.blends.arrays import QUALITY_LIMITS
+from pypsa_gas.features import all_features
 from pypsa_gas.optimization.problem import optimize
 from pypsa_gas.patches import quiet_pypsa
 
@@ -26,13 +26,8 @@ if TYPE_CHECKING:
 
 # Limits are ranked by what easing each by this share would save.
 EASED_BY = 0.01
-ENVELOPE_LIMITS = {
-    "speed_max": "greatest speed (top of the envelope)",
-    "surge": "surge line (left edge of the envelope)",
-    "speed_min": "least speed (bottom of the envelope)",
-    "choke": "choke line (right edge of the envelope)",
-    "drive": "drives' power",
-}
+# A node's limits that count at its solved pressure, since they also bound its pipes.
+_ON_PRESSURE = ("pressure_min", "pressure_max", "pressure_set")
 
 
 def binding_limits(n: Network, timeline: Timeline, with_costs: bool = True) -> pd.DataFrame:
@@ -60,10 +55,8 @@ def _rates(
         return frames.series(n, kind, attribute).iloc[timeline.rows]
 
     pressure = solved("Node", "pressure")
-    for limit in ("pressure_min", "pressure_max", "pressure_set"):
+    for limit in _ON_PRESSURE:
         yield "Node", limit, solved("Node", f"mu_{limit}").abs() * pressure
-    for limit, quantity in QUALITY_LIMITS.items():
-        yield "Node", limit, solved("Node", f"mu_{limit}") * solved("Node", quantity)
     for kind in LINKS:
         yield kind, "flow limit", solved(kind, "mu_flow") * solved(kind, "mass_flow").abs()
     for kind, limit in (
@@ -72,16 +65,19 @@ def _rates(
         dual = solved(kind, "mu_setting")
         yield kind, limit, dual * pressure[frames.table(n, kind).bus1[dual.columns]].to_numpy()
 
-    for kind, limit in (("Node", "pressure_rate_max"), ("Compressor", "power_max")):
-        dual = solved(kind, f"mu_{limit}")
-        level = timeline.of_component(n, host(kind), limit)[dual.columns].to_numpy()
-        yield kind, limit, dual * np.where(np.isfinite(level), level, 0.0)
-    for edge, limit in ENVELOPE_LIMITS.items():
-        yield "Compressor", limit, solved("Compressor", f"mu_{edge}")
-    corridors = frames.table(n, "Corridor")
-    for limit in ("pressure_min", "pressure_max", "pressure_rate_max"):
-        dual = solved("Corridor", f"mu_{limit}")
-        yield "Corridor", limit, dual * corridors[limit][dual.columns]
+    in_words = {key: text for own in all_features() for key, text in own.limits_in_words.items()}
+    for kind, dual in ((kind, name) for kind in KINDS for name in outputs(kind)):
+        limit = dual.removeprefix("mu_")
+        if dual in in_words:
+            yield kind, in_words[dual], solved(kind, dual)
+        elif (
+            limit != dual
+            and limit in inputs(kind)
+            and (kind != "Node" or limit not in _ON_PRESSURE)
+        ):
+            rate = solved(kind, dual)
+            level = timeline.of_component(n, host(kind), limit, rate.columns).to_numpy(dtype=float)
+            yield kind, limit, rate * np.where(np.isfinite(level), level, 0.0)
 
     generators = n.components["Generator"].static.drop(shedders(n).index)
     supplies = generators[generators.bus.isin(list(pressure.columns)) & (generators.sign > 0)]

@@ -13,8 +13,8 @@ from pypsa_gas.analysis.replay.pipes import NO_VIOLATIONS, Replay, replay
 from pypsa_gas.analysis.replay.sections import lumping_errors, replay_sections, true_sections
 from pypsa_gas.components.arrays.timeline import Timeline, step_seconds
 from pypsa_gas.components.stored import frames
-from pypsa_gas.components.stored.borrowed import as_solved
 from pypsa_gas.errors import GasError, require_number
+from pypsa_gas.features.corridors.borrowed import as_solved
 from pypsa_gas.optimization.methods.catalogue import EXACT_METHODS
 from pypsa_gas.physics.metrics import EXACT
 from pypsa_gas.result import SIMULATION, Result, saved_result

@@ -52,6 +52,8 @@ class Feature:
 
     # Its kinds of element that are in one of a few modes.
     switches: ClassVar[Mapping[str, Switch]] = {}
+    # `explain` ranks each output `mu_x` by the input `x`. These are its duals without such an input.
+    limits_in_words: ClassVar[Mapping[str, str]] = {}
 
     # The network
 

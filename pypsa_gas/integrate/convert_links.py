@@ -16,10 +16,7 @@ from pypsa_gas.components.stored import frames
 from pypsa_gas.components.stored.columns import set_columns
 from pypsa_gas.components.stored.transport import UNLIMITED_FLOW, ensure_carriers
 from pypsa_gas.features.corridors.arrays import UNBUILT
-from pypsa_gas.integrate.conversion_warnings import choking, warn_of_changes
-from pypsa_gas.integrate.conversion_warnings import choke_reasons, warn_of_changes
-from pypsa_gas.integrate.extra import METER
-from pypsa_gas.integrate.pipeline_links import (
+from pypsa_gas.features.corridors.pipeline_links import (
     ROUGHNESS,
     capacities,
     capital_costs,
@@ -30,6 +27,8 @@ from pypsa_gas.integrate.pipeline_links import (
     pair_twins,
     refuse_unsupported_attributes,
 )
+from pypsa_gas.integrate.conversion_warnings import choke_reasons, warn_of_changes
+from pypsa_gas.integrate.extra import METER
 from pypsa_gas.integrate.rows import (
     append,
     dense_series,

@@ -14,6 +14,7 @@ from linopy.constants import TERM_DIM
 from pypsa_gas.errors import GasError, listed
 from pypsa_gas.model.builder import PREFIX, Builder
 from pypsa_gas.model.linear import ABSENT, Linear
+from pypsa_gas.solvers.program import QuadraticProgram
 
 
 def missing_in_pypsa(what: str, name: str) -> GasError:
@@ -212,60 +213,22 @@ def stand_for_drives(model: linopy.Model, drives: np.ndarray, fuel: np.ndarray) 
         model.objective.expression = type(cost)(relabelled(cost.data), model)
 
 
-# Further tangents lie at these shares of a variable's range, a fifth apart.
-SMALL_SHARES = 0.8 ** np.arange(5, 65)
+def replace_squares(model: linopy.Model, linear: QuadraticProgram) -> None:
+    """Give the model the cost and the rows of a program that has a further column for each square.
 
+    Each of those rows has two terms.
+    """
+    labels, dims = model.matrices.vlabels, ("gas_piece", TERM_DIM)
+    squares = xr.DataArray(np.zeros(linear.columns - len(labels)), dims="gas_square")
+    labels = np.append(labels, model.add_variables(squares, name="gas_cost").labels)
 
-def linearise_quadratic_costs(model: linopy.Model, pieces: int) -> None:
-    """Replace each square by its tangents. They lie below it, so a bound stays a bound."""
-    matrices = model.matrices
-    curvature = matrices.Q.diagonal()
-    squared = np.flatnonzero(curvature)
-    low, high = (limit[squared] for limit in _ranges(matrices))
-    if matrices.Q.count_nonzero() > len(squared) or not np.isfinite(high - low).all():
-        raise GasError(
-            "The quadratic costs multiply different variables or belong to an extendable "
-            "component, so the hook cannot make straight pieces of them. Use n.gas.optimize, or "
-            "cost_pieces=None with Gurobi or SCIP."
-        )
-
-    def expression(coefficients: np.ndarray, labels: np.ndarray, dims: tuple[str, ...]) -> object:
-        data = {"coeffs": (dims, coefficients), "vars": (dims, labels)}
+    def expression(coefficients: np.ndarray, columns: np.ndarray) -> linopy.LinearExpression:
+        own = dims[-coefficients.ndim :]
+        data = {"coeffs": (own, coefficients), "vars": (own, labels[columns])}
         return linopy.LinearExpression(xr.Dataset(data), model)
 
-    dims = ("gas_square", "gas_piece")
-    costs = matrices.c
-    value = model.add_variables(xr.DataArray(np.zeros(len(squared)), dims=dims[0]), name="gas_cost")
-    even = low[:, None] + (high - low)[:, None] * np.linspace(0.0, 1.0, pieces + 1)
-    # A capacity may be a huge number that stands for "no limit", with the dispatch far below it.
-    ends = [high, low] if (low < 0).any() else [high]
-    at = np.hstack([even, *(end[:, None] * SMALL_SHARES for end in ends)])
-    slope = curvature[squared, None] * at
-    pairs = np.stack([value.labels.to_numpy(), matrices.vlabels[squared]], axis=-1)
-    above_tangent = expression(
-        np.stack([np.ones_like(slope), -slope], axis=-1),
-        np.repeat(pairs[:, None], at.shape[1], axis=1),
-        (*dims, TERM_DIM),
-    )
-    offset = xr.DataArray(-slope * at / 2, dims=dims)
-    model.add_constraints(above_tangent, ">=", offset, name="gas_cost_pieces")
-    linear = expression(costs[costs != 0], matrices.vlabels[costs != 0], (TERM_DIM,))
-    model.add_objective(value.sum() + linear, overwrite=True)
-
-
-def _ranges(matrices: linopy.matrices.MatrixAccessor) -> tuple[np.ndarray, np.ndarray]:
-    """Return each variable's lower and upper limit.
-
-    PyPSA writes them as rows, with a binary in them if the component is committable.
-    """
-    A, low, high = matrices.A.tocoo(), matrices.lb.copy(), matrices.ub.copy()
-    binary = matrices.vtypes[A.col] == "B"
-    alone = ~binary & (np.bincount(A.row, ~binary)[A.row] == 1)
-    for sense, excluded in ((1.0, ">"), (-1.0, "<")):
-        # With the row as Σ a·x ≤ b, the binaries take whichever value leaves most room.
-        a = sense * A.data
-        room = sense * matrices.b - np.bincount(A.row, binary * np.minimum(a, 0), len(matrices.b))
-        holds = alone & (matrices.sense[A.row] != excluded)
-        for side, tighter, limit in ((a > 0, np.minimum, high), (a < 0, np.maximum, low)):
-            tighter.at(limit, A.col[holds & side], room[A.row[holds & side]] / a[holds & side])
-    return low, high
+    tangents = expression(linear.A.data.reshape(-1, 2), linear.A.indices.reshape(-1, 2))
+    offsets = xr.DataArray(linear.row_low, dims=dims[0])
+    model.add_constraints(tangents, ">=", offsets, name="gas_cost_pieces")
+    paid = np.flatnonzero(linear.c)
+    model.add_objective(expression(linear.c[paid], paid), overwrite=True)

@@ -19,7 +19,7 @@ from pypsa_gas.components.stored.record import clear_solution, forget_results
 from pypsa_gas.errors import GasError, GasWarning, listed, require_count
 from pypsa_gas.features import all_features
 from pypsa_gas.model.gas import GasModel
-from pypsa_gas.model.pypsa_rows import linearise_quadratic_costs, rules_on_drives
+from pypsa_gas.model.pypsa_rows import replace_squares, rules_on_drives
 from pypsa_gas.model.units import FLOW_UNITS
 from pypsa_gas.optimization.methods.catalogue import METHODS
 from pypsa_gas.optimization.options import Hook, Options
@@ -31,6 +31,7 @@ from pypsa_gas.optimization.scaling import (
     read_program,
     refuse_concave,
 )
+from pypsa_gas.optimization.verification import verified
 from pypsa_gas.optimization.write import bare_result, warn_if_unphysical, write_gas, write_ports
 from pypsa_gas.patches import (
     attach_to_model,
@@ -43,7 +44,9 @@ from pypsa_gas.patches import (
 )
 from pypsa_gas.result import save_result
 from pypsa_gas.solvers.backends.highs import HIPO
-from pypsa_gas.solvers.program import TOLERANCE, QuadraticProgram, unproven_by_duals
+from pypsa_gas.solvers.cost_cuts import CostCuts
+from pypsa_gas.solvers.presolve import propagated
+from pypsa_gas.solvers.program import QuadraticProgram, Solution, unproven_by_duals
 
 if TYPE_CHECKING:
     from pypsa import Network
@@ -59,7 +62,6 @@ OPTIONS = ("keep_linepack", "planes", "overestimator", "pwl_grid", "max_segment_
 UNPROVEN = 0.01
 # Workflows stop their solvers early. An answer that breaks a constraint by more is discarded.
 WORST_VIOLATION = 1e-3
-_LOOSE = "The solver's tolerances leave a constraint broken by {:.0e} of its size."
 _MGA_NOTE = "MGA's objective is no cost, so there is no cost or bound here. See n.statistics."
 
 
@@ -158,7 +160,7 @@ class _Hook:
             if model.is_quadratic and self.cost_pieces is not None:
                 quadratic = model.matrices.vlabels, read_program(model.matrices)
                 refuse_concave(model, quadratic[1])
-                linearise_quadratic_costs(model, self.cost_pieces)
+                replace_squares(model, _with_tangents(quadratic[1], self.cost_pieces))
         elif (
             grid.active.sum() + grid.corridors.section_active.sum()
             >= STALLS_FROM["quadratic" if model.is_quadratic else "linear"]
@@ -180,6 +182,20 @@ class _Hook:
         if not (warm := problem.warm_up()).solved:
             raise GasError(f"start='warmup': {warm.message}. Choose another start.")
         return warm.state
+
+
+def _with_tangents(program: QuadraticProgram, pieces: int) -> QuadraticProgram:
+    """Return the cost with tangents in place of squares. They lie below, so a bound stays one."""
+    # PyPSA writes limits as rows.
+    bounded, squared = propagated(program, 1, 0.0), program.Q.diagonal() != 0
+    if not np.isfinite((bounded.high - bounded.low)[squared]).all():
+        raise GasError(
+            "A quadratic cost belongs to an extendable component, so the hook cannot make straight "
+            "pieces of it. Use n.gas.optimize, or cost_pieces=None with Gurobi or SCIP."
+        )
+    cuts = CostCuts(bounded.only_rows(np.zeros(program.rows, dtype=bool)))
+    cuts.add_throughout(pieces)
+    return cuts.program
 
 
 def _refuse_pypsas_windows(n: Network, grid: Grid, options: Options) -> None:
@@ -243,8 +259,9 @@ class _WriteBack:
         program, column = read_program(matrices), np.full(model.shape[1] + 1, -1)
         column[matrices.vlabels] = np.arange(program.columns)
         x, unit = matrices.sol * column_scaling(matrices), column_units(self.gas, program, column)
-        if (violation := program.violation(x, unit)) > WORST_VIOLATION:
-            return _discarded(condition, f"breaks the constraints by {violation:.0e}")
+        checked = verified(Solution("optimal", x), program, unit=unit, allowed=WORST_VIOLATION)
+        if not checked.solved:
+            return _discarded(condition, checked.message)
         values, row_duals = np.full(model.shape[1], np.nan), None
         values[matrices.vlabels] = matrices.sol
         cost, bound, at_a_limit = (
@@ -267,7 +284,7 @@ class _WriteBack:
             cost=cost,
             bound=bound,
             solver=str(getattr(model, "solver_name", "")),
-            remarks=(_LOOSE.format(violation),) * int(violation > 10 * TOLERANCE),
+            remarks=(checked.remark,),
             gas=self.gas,
             values=values,
             row_duals=row_duals,
@@ -277,7 +294,7 @@ class _WriteBack:
         # Without crossover, HiGHS often says "unknown" of an answer that its duals prove.
         proven = cost - np.fmax(bound, solution.bound) <= UNPROVEN * abs(cost)
         if not (condition == "optimal" or at_a_limit or program.integer.any() or proven):
-            return _discarded(condition, "nothing shows to be near the optimum")
+            return _discarded(condition, "nothing shows its answer to be near the optimum")
         if METHODS[self.options.method].physics == "approximate":
             solution = replace(solution, bound=math.nan)
         return self._with_true_cost(model, solution)
@@ -310,6 +327,6 @@ def _duals_by_label(model: Any) -> np.ndarray:
 def _discarded(condition: str, fault: str) -> Answer:
     return Answer(
         "not_converged",
-        f"the solver ended {condition!r} with an answer that {fault}, so it was discarded. Use "
+        f"the solver ended {condition!r}, but {fault}, so it was discarded. Use "
         "n.gas.optimize, which scales the model and tries several solvers",
     )

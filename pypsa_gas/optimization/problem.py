@@ -27,13 +27,13 @@ from pypsa_gas.components.editing.checks import check_network
 from pypsa_gas.components.editing.pypsa_attributes import refuse_unsupported
 from pypsa_gas.components.state import State, of_chain, on_grid, sections_on_grid, starting_from
 from pypsa_gas.components.stored import frames
-from pypsa_gas.components.stored.borrowed import to_json
 from pypsa_gas.components.stored.record import transaction
 from pypsa_gas.components.stored.transport import resize_transport
 from pypsa_gas.errors import GasError, require_choice, require_number, suggest
 from pypsa_gas.features import all_features
+from pypsa_gas.features.corridors.borrowed import to_json
+from pypsa_gas.features.corridors.conversion import borrow_links
 from pypsa_gas.features.pipes.friction_factors import friction_law
-from pypsa_gas.integrate.convert_to_corridors import borrow_links
 from pypsa_gas.model.builder import Builder
 from pypsa_gas.model.gas import GasModel, add_gas
 from pypsa_gas.model.history import History
@@ -51,12 +51,12 @@ from pypsa_gas.optimization.prices import with_settled_prices
 from pypsa_gas.optimization.scaled_problem import Part, ScaledProblem
 from pypsa_gas.optimization.scaling import Answer, Scaling
 from pypsa_gas.optimization.settling import settled
+from pypsa_gas.optimization.verification import verified, with_consistent_bound
 from pypsa_gas.optimization.write import warn_if_unphysical, write_solution
 from pypsa_gas.patches import quiet_pypsa, up_to_date
-from pypsa_gas.physics.metrics import EXACT
 from pypsa_gas.result import Result, save_result
 from pypsa_gas.solvers.presolve import InfeasibleLimits
-from pypsa_gas.solvers.program import TOLERANCE, TYPICAL_COST, Solution
+from pypsa_gas.solvers.program import Solution
 from pypsa_gas.solvers.solver import Solver
 
 if TYPE_CHECKING:
@@ -423,7 +423,7 @@ def _solve(
         for feature in all_features():
             solution = replace(solution, bound=feature.tightened_bound(cut, program, solution))
     remarks = [solution.remark, *cut.solver.remarks]
-    solution = _with_honest_bound(solution, remarks)
+    solution = with_consistent_bound(solution, remarks)
     if solution.solved and method.exact and cut.hides_friction(solution.x):
         remarks.append(UNRESOLVED)
     found = replace(
@@ -442,19 +442,10 @@ def _checked_solution(cut: ScaledProblem) -> Solution:
 
 
 def _verified(cut: ScaledProblem, solution: Solution) -> Solution:
-    """Check the returned point itself against the model's own rows and laws."""
-    if solution.status == "unbounded":
-        return Solution(
-            "not_converged", message="the cost has no lower limit; check the capacities"
-        )
-    if not solution.solved:
-        return solution
-    exact = METHODS[cut.options.method].exact
-    violation = (cut.program if exact else cut.relaxation).violation(solution.x)
-    if violation > 10 * TOLERANCE or (exact and cut.laws.error(solution.x) >= EXACT):
-        message = "the solver's answer failed the check of its residuals"
-        return Solution("not_converged", iterations=solution.iterations, message=message)
-    return solution
+    """Check a solution against the exact problem, or against the relaxation that it is of."""
+    if METHODS[cut.options.method].exact:
+        return verified(solution, cut.program, cut.laws)
+    return verified(solution, cut.relaxation)
 
 
 def _unless_unresolved(cut: ScaledProblem, solution: Solution) -> Solution:
@@ -471,25 +462,3 @@ def _unless_unresolved(cut: ScaledProblem, solution: Solution) -> Solution:
         message = "the friction error stayed too large beside the small flows that the pipes carry"
         return Solution("not_converged", iterations=solution.iterations, message=message)
     return solution
-
-
-def _with_honest_bound(solution: Solution, remarks: list[str]) -> Solution:
-    """Return the solution with a bound that is not above its cost.
-
-    The bound and the cost come from two solves, so a tight bound may land just above the cost.
-
-    If that shows in five digits, the user is told. Beyond the solvers' tolerance, one is wrong.
-    """
-    cost, excess = solution.cost, solution.bound - solution.cost
-    noise = TOLERANCE * TYPICAL_COST
-    if max(abs(solution.bound), abs(cost)) <= noise and math.isfinite(excess):
-        return replace(solution, bound=cost)
-    if not excess > 0:
-        return solution
-    share = excess / max(abs(cost), excess)
-    said = f"bound came out {share:.1e} of the cost above it, so one of the two is off by that much"
-    if excess > noise + 10 * TOLERANCE * abs(cost):
-        return replace(solution, status="feasible", bound=math.nan, message=f"the {said}")
-    if share > 10 * TOLERANCE:
-        remarks.append(f"The {said}.")
-    return replace(solution, bound=cost)

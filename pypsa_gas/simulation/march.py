@@ -10,9 +10,9 @@ import numpy as np
 from scipy import optimize
 
 from pypsa_gas.components.state import State, for_each_chain, in_segments, point_pressures
+from pypsa_gas.features.blends.simulation.blending import SHORT_TOLERANCE, Blending
 from pypsa_gas.model.history import FLOW_MODELS
 from pypsa_gas.physics.constants import LOWEST_PRESSURE
-from pypsa_gas.simulation.blending import SHORT_TOLERANCE, Blending
 from pypsa_gas.simulation.injections import when
 from pypsa_gas.simulation.refinement import on_fine_segments, segment_error
 from pypsa_gas.simulation.schedule import Schedule

@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from pypsa_gas.components.arrays.grid import Grid
+from pypsa_gas.features.blends.simulation.tanks import Tanks
 from pypsa_gas.features.pipes.friction_factors import FrictionFactors
 from pypsa_gas.simulation.injections import Injections, read_injections, values_of
 from pypsa_gas.simulation.medium import BlendCorrections
 from pypsa_gas.simulation.settings import Settings, Solved, read_settings
-from pypsa_gas.simulation.tanks import Tanks
 
 if TYPE_CHECKING:
     from pypsa import Network

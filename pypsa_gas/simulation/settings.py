@@ -14,7 +14,13 @@ from pypsa_gas.components.attributes import STATE_CODES
 from pypsa_gas.components.modes import may_stop, modes_of, switch_kinds
 from pypsa_gas.errors import GasError, listed
 from pypsa_gas.features.compressors.compression import Compression
-from pypsa_gas.features.compressors.drives import compression_of, has_envelope, is_metered
+from pypsa_gas.features.compressors.drives import (
+    compression_of,
+    drive_draw,
+    fuel_buses,
+    has_envelope,
+    is_metered,
+)
 from pypsa_gas.features.compressors.machines import Machines
 from pypsa_gas.physics.constants import LOWEST_PRESSURE
 from pypsa_gas.simulation.injections import when
@@ -135,7 +141,7 @@ class Settings:
         )
         flow = np.maximum(flow[..., : len(c)], 0.0)
         shaft = self.compression[np.arange(len(c))].power(flow, inlet, np.maximum(outlet, inlet))
-        found = np.array([shaft, np.nan_to_num(shaft / c["drive_efficiency"])])
+        found = np.array([shaft, drive_draw(c, shaft, 0 * shaft)])
         if len(self.machines):
             points = self.machines.working(flow, inlet, outlet, self.on_maps[:, step, None])
             found = np.where(
@@ -297,11 +303,9 @@ def _fuel(grid: Grid, arcs: Arcs) -> tuple[np.ndarray, ...]:
     if "fuel_fraction" not in arcs.table:
         none = np.zeros(len(arcs))
         return np.full(len(arcs), -1), none, none, none, np.zeros((3, len(arcs))), none
-    node = grid.nodes.index.get_indexer(
-        np.where(arcs["fuel_bus"] == "", arcs["bus0"], arcs["fuel_bus"])
-    )
+    node = grid.nodes.index.get_indexer(fuel_buses(arcs))
     per_megawatt = grid.energy[node].kg_per_s(node >= 0)
     share = grid.energy[arcs.node0].mw(arcs["fuel_fraction"]) * per_megawatt
-    per_shaft_power = np.nan_to_num(per_megawatt / arcs["drive_efficiency"]) * ~has_envelope(arcs)
+    per_shaft_power = drive_draw(arcs, per_megawatt, 0 * per_megawatt) * ~has_envelope(arcs)
     per_drawn = per_megawatt * (has_envelope(arcs) | (arcs["fuel_no_load"] > 0)) * is_metered(arcs)
     return node, share, per_shaft_power, per_drawn, *vars(compression_of(grid, arcs)[0]).values()

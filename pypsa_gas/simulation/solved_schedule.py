@@ -10,11 +10,11 @@ import pandas as pd
 from pypsa_gas.components.attributes import BYPASS, LINEPACK
 from pypsa_gas.features.blends.arrays import LEVEL, OWN_GAS
 from pypsa_gas.features.blends.equations.whole import BlendModel
+from pypsa_gas.features.blends.simulation.tanks import Tanks
 from pypsa_gas.features.compressors.drives import fuel_buses
 from pypsa_gas.model.gas import GasModel
 from pypsa_gas.simulation.injections import Injections
 from pypsa_gas.simulation.schedule import Schedule
-from pypsa_gas.simulation.tanks import Tanks
 
 if TYPE_CHECKING:
     from pypsa import Network

@@ -9,8 +9,8 @@ import networkx as nx
 import numpy as np
 
 from pypsa_gas.errors import listed
+from pypsa_gas.features.blends.simulation.blending import Blending
 from pypsa_gas.physics.constants import LOWEST_PRESSURE
-from pypsa_gas.simulation.blending import Blending
 from pypsa_gas.simulation.injections import when
 from pypsa_gas.simulation.layout import Layout, Layouts, law
 from pypsa_gas.simulation.medium import BlendCorrections

@@ -14,6 +14,9 @@ from scipy import sparse
 from pypsa_gas.errors import GasError
 from pypsa_gas.solvers.program import QuadraticProgram
 
+# Further tangents lie at these shares of a variable's range, a fifth apart.
+SMALL_SHARES = 0.8 ** np.arange(5, 65)[:, None]
+
 
 class CostCuts:
     """A program with linear costs, which has a column above the tangents of each square."""
@@ -37,20 +40,33 @@ class CostCuts:
         """Add tangents at x, and at these shares of each column's range on both sides of it."""
         centre = x[self._squared]
         reach = np.minimum(self._high - self._low, 4 * np.abs(centre) + 10)
-        rows = np.arange(len(centre))
-        values = self.program.columns - len(centre) + rows
-        added: list[np.ndarray] = []
-        for share in (0.0, *spreads, *(-s for s in spreads)):
-            at = np.clip(centre + share * reach, self._low, self._high)
-            new = np.all([at != earlier for earlier in added] + [at != 0], axis=0)
-            added.append(at)
-            slope = self._curvature * at
-            entries = (
-                np.append(np.ones(len(rows)), -slope),
-                (np.tile(rows, 2), np.append(values, self._squared)),
-            )
-            cuts = sparse.csr_array(entries, shape=(len(rows), self.program.columns))
-            self.program = self.program.with_rows(cuts[new], (-slope * at / 2)[new], np.inf)
+        shares = np.array([0.0, *spreads, *(-s for s in spreads)])[:, None]
+        self._add_tangents(np.clip(centre + shares * reach, self._low, self._high))
+
+    def add_throughout(self, pieces: int) -> None:
+        """Add tangents that cut each column's range, which must be finite, into equal `pieces`."""
+        low, high = self._low, self._high
+        even = low + (high - low) * np.linspace(0.0, 1.0, pieces + 1)[:, None]
+        # A capacity may be a huge number that stands for "no limit", with the dispatch far below.
+        self._add_tangents(
+            np.vstack([even, high * SMALL_SHARES, np.minimum(low, 0) * SMALL_SHARES])
+        )
+
+    def _add_tangents(self, at: np.ndarray) -> None:
+        """Add a row for each new point of `at`, which is points by squares."""
+        is_new = [(own != at[:k]).all(axis=0) & (own != 0) for k, own in enumerate(at)]
+        point, square = np.nonzero(is_new)
+        at, rows = at[point, square], np.arange(len(square))
+        slope, value = (
+            self._curvature[square] * at,
+            self.program.columns - len(self._squared) + square,
+        )
+        entries = (
+            np.append(np.ones(len(rows)), -slope),
+            (np.tile(rows, 2), np.append(value, self._squared[square])),
+        )
+        cuts = sparse.csr_array(entries, shape=(len(rows), self.program.columns))
+        self.program = self.program.with_rows(cuts, -slope * at / 2, np.inf)
 
     def extended(self, x: np.ndarray) -> np.ndarray:
         """Return x with the value of each square appended, as a point of `program`."""

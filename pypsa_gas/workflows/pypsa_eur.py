@@ -8,7 +8,7 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 from pypsa_gas.errors import GasError, suggest
-from pypsa_gas.integrate.convert_to_corridors import CORRIDOR_KEYWORDS
+from pypsa_gas.features.corridors.conversion import CORRIDOR_KEYWORDS
 from pypsa_gas.optimization.hook import OPTIONS, extra_functionality
 
 if TYPE_CHECKING:

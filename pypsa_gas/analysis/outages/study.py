@@ -20,16 +20,14 @@ from pypsa_gas.components.attributes import SECTION_PRESSURE
 from pypsa_gas.components.modes import may_stop
 from pypsa_gas.components.state import State, of_chain
 from pypsa_gas.components.stored import frames
-from pypsa_gas.components.stored.borrowed import as_solved
 from pypsa_gas.components.stored.digest import input_digest
 from pypsa_gas.errors import GasError
+from pypsa_gas.features.corridors.borrowed import as_solved
 from pypsa_gas.optimization.options import Options
 from pypsa_gas.optimization.problem import checked_options
 from pypsa_gas.patches import copy_without_model, quiet_pypsa
 from pypsa_gas.physics.metrics import EXACT
 from pypsa_gas.result import SIMULATION, Result, saved_result
-from pypsa_gas.simulation.march import march, march_finely
-from pypsa_gas.result import Result, saved_result
 from pypsa_gas.simulation.march import march, march_adaptively
 from pypsa_gas.simulation.refinement import first_parts
 from pypsa_gas.simulation.run import MAX_SEGMENT_STEPS, checked_grid, solved_friction

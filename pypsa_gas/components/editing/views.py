@@ -21,7 +21,6 @@ from pypsa_gas.components.attributes import (
 from pypsa_gas.components.editing import edit
 from pypsa_gas.components.editing.arguments import series_numbers, shaped, state_names
 from pypsa_gas.components.stored import frames
-from pypsa_gas.components.stored.borrowed import as_solved
 from pypsa_gas.components.stored.columns import drop_series, set_series
 from pypsa_gas.components.stored.record import check_format, forget_results
 from pypsa_gas.components.stored.transport import refresh_transport
@@ -30,6 +29,7 @@ from pypsa_gas.features.blends.arrays import injected_fluids
 from pypsa_gas.features.candidates.links import built
 from pypsa_gas.features.compressors.envelopes import as_text
 from pypsa_gas.features.corridors.arrays import sizing_links
+from pypsa_gas.features.corridors.borrowed import as_solved
 
 if TYPE_CHECKING:
     from pypsa import Network

@@ -41,6 +41,13 @@ if TYPE_CHECKING:
 
 class CompressorFeature(Feature):
     switches: ClassVar = {"Compressor": COMPRESSOR}
+    limits_in_words: ClassVar = {
+        "mu_speed_max": "greatest speed (top of the envelope)",
+        "mu_surge": "surge line (left edge of the envelope)",
+        "mu_speed_min": "least speed (bottom of the envelope)",
+        "mu_choke": "choke line (right edge of the envelope)",
+        "mu_drive": "drives' power",
+    }
 
     def with_defaults(
         self, n: Network, kind: str, static: pd.DataFrame, given: pd.Index

@@ -15,7 +15,6 @@ import pandas as pd
 from pypsa_gas.components.arrays.grid import Grid
 from pypsa_gas.components.arrays.timeline import Timeline
 from pypsa_gas.components.stored import frames, record
-from pypsa_gas.components.stored.borrowed import with_corridors
 from pypsa_gas.components.stored.record import clear_solution, forget_results, transaction
 from pypsa_gas.components.stored.shedding import shed_totals
 from pypsa_gas.components.stored.transport import (
@@ -25,6 +24,7 @@ from pypsa_gas.components.stored.transport import (
 )
 from pypsa_gas.errors import GasError, listed, require_choice, require_count
 from pypsa_gas.features import all_features
+from pypsa_gas.features.corridors.borrowed import with_corridors
 from pypsa_gas.optimization.options import Hook, Options
 from pypsa_gas.optimization.problem import Problem, checked_options, optimize, variables_per_step
 from pypsa_gas.optimization.rolling.stretch import Stretch, reach

@@ -10,7 +10,6 @@ import pandas as pd
 from pypsa_gas.components.stored import frames
 from pypsa_gas.errors import GasError, suggest
 from pypsa_gas.features.corridors.arrays import UNBUILT
-from pypsa_gas.integrate.rows import dense, refuse
 from pypsa_gas.integrate.rows import dense_series, refuse
 from pypsa_gas.physics.fluids import PRESET_ALIASES
 

@@ -12,15 +12,14 @@ import numpy as np
 import pandas as pd
 from pypsa.geo import haversine_pts
 
-from pypsa_gas.components.attributes import inputs
-from pypsa_gas.features.corridors import arrays as corridors
 from pypsa_gas.components.attributes import BORROWED_COLUMN, inputs
 from pypsa_gas.components.editing import edit
 from pypsa_gas.components.editing.checks import RULES
 from pypsa_gas.components.stored import frames, ports
 from pypsa_gas.errors import GasError, GasWarning, listed, require_number, suggest
 from pypsa_gas.features.corridors import arrays as corridors
-from pypsa_gas.integrate.pipeline_links import (
+from pypsa_gas.features.corridors.geometry import KEPT_BY_RETROFITS, PipelineGeometry
+from pypsa_gas.features.corridors.pipeline_links import (
     ROUGHNESS,
     choose_links,
     lengths,
@@ -28,7 +27,6 @@ from pypsa_gas.integrate.pipeline_links import (
     without_year,
 )
 from pypsa_gas.integrate.rows import editing_network, numbers_per_name, per_name, refuse
-from pypsa_gas.integrate.steel import KEPT_BY_RETROFITS, PipelineGeometry
 from pypsa_gas.patches import copy_sharing_series
 from pypsa_gas.physics.energy import Energy
 from pypsa_gas.physics.friction import nikuradse

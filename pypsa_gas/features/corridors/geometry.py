@@ -18,9 +18,9 @@ from pypsa_gas.components.stored import frames
 from pypsa_gas.components.stored.record import last_solve
 from pypsa_gas.errors import GasError, listed
 from pypsa_gas.features.corridors import arrays as corridors
+from pypsa_gas.features.corridors.pipeline_links import TWIN, without_year
 from pypsa_gas.files.limits import MAX_SIZE
 from pypsa_gas.files.text import read_table
-from pypsa_gas.integrate.pipeline_links import TWIN, without_year
 from pypsa_gas.physics import ratings
 
 if TYPE_CHECKING:

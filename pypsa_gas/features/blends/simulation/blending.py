@@ -17,18 +17,15 @@ from scipy import optimize
 from pypsa_gas.components.state import State, parcels_of, tank_shares
 from pypsa_gas.features.blends.arrays import worst_quality
 from pypsa_gas.features.blends.parcels import Parcels
+from pypsa_gas.features.blends.simulation.transport import Advection, Conduits, advect
 from pypsa_gas.features.compressors.compression import Compression
 from pypsa_gas.features.compressors.drives import compression_of
 from pypsa_gas.physics.constants import LOWEST_PRESSURE, NO_FLOW
-from pypsa_gas.simulation.injections import Roles
-from pypsa_gas.simulation.medium import Carried, Contents, Medium
-from pypsa_gas.features.blends.parcels import Parcels
 from pypsa_gas.simulation.injections import FlowsByRole
 from pypsa_gas.simulation.medium import BlendCorrections, BlendState, InjectedGases
 from pypsa_gas.simulation.schedule import Schedule
 from pypsa_gas.simulation.settings import ACTIVE, SHUT
 from pypsa_gas.simulation.step import StepHistory, StepSolution
-from pypsa_gas.simulation.transport import Advection, Conduits, advect
 
 # Within a step, a front's arrival is known to a minute, or to one of so many moments.
 MAX_MOMENTS = 12
