@@ -134,7 +134,7 @@ def test_injecting_the_own_gas_changes_nothing(own_name):
     if not own_name:
         n.gas.add("Fluid", "twin", speed_of_sound=350, heating_value=50)
     inject(n, "city", "gas" if own_name else "twin", name="more", p_nom=300)
-    expected, result = plain.gas.optimize(), n.gas.optimize()
+    expected, result = plain.gas.optimize(refine=False), n.gas.optimize(refine=False)
     assert expected.gas_shed_t > 1
     assert result.objective == pytest.approx(expected.objective, rel=1e-6)
     assert n.gas.nodes_t.heating_value.to_numpy() == pytest.approx(40.0)

@@ -2,7 +2,9 @@
 
 import re
 import runpy
-import textwrap
+import shutil
+import subprocess
+import sys
 import tomllib
 from pathlib import Path
 from types import SimpleNamespace
@@ -10,7 +12,6 @@ from types import SimpleNamespace
 import matplotlib.pyplot as plt
 import nbclient
 import nbformat
-import pandas as pd
 import pypsa
 import pytest
 import yaml
@@ -19,8 +20,6 @@ from regions import regions
 
 import pypsa_gas
 from pypsa_gas.cli import main
-from pypsa_gas.components import modes
-from pypsa_gas.components.arrays.arcs import Arcs
 from pypsa_gas.components.attributes import KINDS
 
 ROOT = Path(__file__).parent.parent
@@ -94,13 +93,50 @@ def test_no_page_has_code_that_is_never_run():
     }
 
 
-def test_the_element_that_the_guide_adds_has_its_modes():
-    indented = re.compile(r"^ +```py\w*\n(.*?)^ +```", re.DOTALL | re.MULTILINE)
-    pages = (page.read_text(encoding="utf-8") for page in (ROOT / "docs").glob("*.md"))
-    (code,) = (block for page in pages for block in indented.findall(page))
-    exec(textwrap.dedent(code), names := dict(vars(modes)))
-    flaps = Arcs("Flap", pd.DataFrame({"flow_max": [9.0]}), [0], [1], [[True]], {})
-    assert [mode.state for mode in names["FLAP"].modes(flaps)] == ["open", "closed"]
+HEATED = """
+import pypsa, pypsa_gas, pytest
+
+n = pypsa.Network(snapshots=range(4))
+n.gas.add("Node", ["field", "gate", "city"], pressure_min=30, pressure_max=70)
+n.gas.add("Pipe", "trunk", bus0="field", bus1="gate", length=50, diameter=0.6, friction=0.01)
+n.gas.add("Heater", "warm", bus0="gate", bus1="city", duty=0.1, heat_max=3, bath_max=1)
+n.add("Generator", ["well", "shedding"], bus=["field", "city"], p_nom=5000, marginal_cost=[20, 50])
+n.generators.loc["shedding", "carrier"] = "load shedding"
+n.add("Load", "homes", bus="city", p_set=[1000, 3000, 1000, 1000])
+# A MW of heat warms 500 MW of gas, so the burner and the bath pass 2,000 MW of the peak.
+first = n.gas.optimize()
+assert first.objective == pytest.approx(20 * 5000 + 50 * 1000)
+assert n.gas.heaters_t.mu_heat_max.warm[1] == pytest.approx(500 * 30, rel=1e-4)
+assert n.gas.heaters_t.bath.warm[:2].tolist() == pytest.approx([1, 0], abs=1e-6)
+assert "heat_max" in set(n.gas.explain().limits.limit) and n.gas.verify().ok
+n.gas.report("heated.html")
+
+n.gas.optimize(n.snapshots[:2], start=first.initial_state, keep_linepack=False)
+n.export_to_netcdf("heated.nc")
+emptied = pypsa.Network("heated.nc").gas.result.state
+n.gas.optimize([1], start=emptied, keep_linepack=False)
+assert n.generators_t.p.shedding[1] == pytest.approx(1500)
+assert n.gas.optimize_with_rolling_horizon(2, 1).objective == pytest.approx(first.objective)
+"""
+
+
+@pytest.mark.slow
+def test_the_element_that_the_guide_adds_needs_two_lines_outside_its_folder(tmp_path):
+    package = shutil.copytree(Path(pypsa_gas.__file__).parent, tmp_path / "pypsa_gas")
+    (folder := package / "features" / "heaters").mkdir()
+    page = (ROOT / "docs" / "development.md").read_text(encoding="utf-8")
+    for name, text in re.findall(
+        r'^```\w+ title="(.*?)"\n(.*?)^```', page, re.DOTALL | re.MULTILINE
+    ):
+        (folder / name).write_text(text, encoding="utf-8")
+    line = re.search(r"`(heaters, heaters_t.*?)`", page)[1]
+    for name, old, new in (
+        ("features/__init__.py", '"plants")', '"plants", "heaters")'),
+        ("accessor.py", "    valves, valves_t", f"    {line}\n    valves, valves_t"),
+    ):
+        text = (package / name).read_text(encoding="utf-8")
+        (package / name).write_text(text.replace(old, new), encoding="utf-8")
+    subprocess.run([sys.executable, "-c", HEATED], cwd=tmp_path, check=True)
 
 
 def test_the_reference_has_all_that_is_public():

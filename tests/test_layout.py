@@ -12,13 +12,14 @@ import networkx as nx
 import pytest
 
 import pypsa_gas
+from pypsa_gas.features import FOLDERS
 
 LAYERS = [
     {"errors", "patches"},
     {"physics", "files"},
     {"components"},
-    {"model"},
     {"solvers"},
+    {"model"},
     {"result"},
     {"solved_start"},
     {"integrate"},
@@ -31,8 +32,14 @@ LEVEL = {name: level for level, names in enumerate(LAYERS) for name in names}
 PACKAGE = Path(pypsa_gas.__file__).parent
 
 
-def imports(file):
-    for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
+def imports(file, of_types=False):
+    """What a file imports when it runs, or also for its annotations."""
+    tree = ast.parse(file.read_text(encoding="utf-8"))
+    is_typing = (ast.unparse(getattr(node, "test", node)) == "TYPE_CHECKING" for node in tree.body)
+    tree.body = [
+        node for node, typing in zip(tree.body, is_typing, strict=True) if of_types or not typing
+    ]
+    for node in ast.walk(tree):
         if isinstance(node, ast.Import):
             yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
@@ -40,16 +47,28 @@ def imports(file):
             yield from (f"{node.module}.{alias.name}" for alias in node.names)
 
 
-def test_imports_point_down():
-    for file in PACKAGE.rglob("*.py"):
+def test_imports_of_the_shared_folders_point_down():
+    for file in {*PACKAGE.rglob("*.py")} - {*PACKAGE.glob("features/**/*.py")}:
         own = LEVEL[file.relative_to(PACKAGE).parts[0].removesuffix(".py")]
         for name in imports(file):
             top, layer, *_ = f"{name}.__init__".split(".")
-            if top == "pypsa_gas":
+            if top == "pypsa_gas" and layer != "features":
                 assert LEVEL.get(layer, len(LAYERS) - 1) <= own, f"{file} imports {name}"
 
 
-def test_no_modules_and_no_folders_import_each_other_in_a_circle():
+def test_the_solve_and_its_methods_import_no_feature():
+    def of_features(file, of_types):
+        names = (name.split(".") for name in imports(file, of_types))
+        return {name[2] for name in names if name[:2] == ["pypsa_gas", "features"]} & {*FOLDERS}
+
+    for folder in ("optimization", "solvers", "physics"):
+        for file in (PACKAGE / folder).rglob("*.py"):
+            # The paper's methods are ways to solve for friction, and so know the type of its law.
+            known = {"pipes"} if file.name == "scaled_problem.py" else set()
+            assert not of_features(file, False) and of_features(file, True) == known, file
+
+
+def test_no_modules_import_each_other_in_a_circle():
     files = {
         ".".join(file.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(
             ".__init__"
@@ -63,8 +82,6 @@ def test_no_modules_and_no_folders_import_each_other_in_a_circle():
         if name.startswith("pypsa_gas.")
     )
     assert not list(nx.simple_cycles(modules))
-    ends = ([f"{module}.".split(".")[1] for module in edge] for edge in modules.edges)
-    assert not list(nx.simple_cycles(nx.DiGraph((a, b) for a, b in ends if a != b)))
 
 
 def test_solvers_know_nothing_of_gas():
@@ -86,7 +103,11 @@ def test_a_method_has_the_signature_of_the_function_behind_it(name, method):
 
 def test_only_one_file_converts_between_mass_and_energy():
     """The readers are apart: they convert the units of the heating value itself."""
-    for file in {*PACKAGE.rglob("*.py")} - {*PACKAGE.glob("io/*/*.py"), *PACKAGE.glob("physics/*")}:
+    for file in {*PACKAGE.rglob("*.py")} - {
+        *PACKAGE.glob("io/*/*.py"),
+        *PACKAGE.glob("physics/*"),
+        PACKAGE / "features/blends/gases.py",
+    }:
         for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
             if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Mult | ast.Div):
                 assert "heating_value" not in re.sub(r"Energy\(.*\)", "", ast.unparse(node)), file

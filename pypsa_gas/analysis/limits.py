@@ -12,7 +12,7 @@ import pandas as pd
 from pypsa_gas.components.arrays.demand import typical_flow
 from pypsa_gas.components.arrays.grid import Grid, build_grid
 from pypsa_gas.components.arrays.timeline import Timeline
-from pypsa_gas.components.attributes import LINKS, host, inputs, outputs
+from pypsa_gas.components.attributes import KINDS, LINKS, host, inputs, outputs
 from pypsa_gas.components.editing import edit
 from pypsa_gas.components.modes import switch_kinds
 from pypsa_gas.components.stored import frames
@@ -66,7 +66,7 @@ def _rates(
         yield kind, limit, dual * pressure[frames.table(n, kind).bus1[dual.columns]].to_numpy()
 
     in_words = {key: text for own in all_features() for key, text in own.limits_in_words.items()}
-    for kind, dual in ((kind, name) for kind in KINDS for name in outputs(kind)):
+    for kind, dual in ((own, name) for own in KINDS for name in outputs(own)):
         limit = dual.removeprefix("mu_")
         if dual in in_words:
             yield kind, in_words[dual], solved(kind, dual)

@@ -9,8 +9,8 @@ import pandas as pd
 from pypsa_gas.components.arrays.timeline import Timeline
 from pypsa_gas.components.stored.record import last_solve
 from pypsa_gas.errors import GasError
-from pypsa_gas.features.pipes.friction_factors import friction_law
 from pypsa_gas.patches import uses_periods
+from pypsa_gas.physics.friction import friction_law
 from pypsa_gas.result import last_result
 from pypsa_gas.solved_start import solved_start
 

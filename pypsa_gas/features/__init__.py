@@ -52,7 +52,7 @@ class Feature:
 
     # Its kinds of element that are in one of a few modes.
     switches: ClassVar[Mapping[str, Switch]] = {}
-    # `explain` ranks each output `mu_x` by the input `x`. These are its duals without such an input.
+    # `explain` ranks each output `mu_x` by the input `x`. These duals have no such input.
     limits_in_words: ClassVar[Mapping[str, str]] = {}
 
     # The network
@@ -66,6 +66,14 @@ class Feature:
     def with_implied(self, n: Network, kind: str, changes: pd.DataFrame) -> pd.DataFrame:
         """Return the `changes` to elements of any kind, with those that they imply."""
         return changes
+
+    def view(self, n: Network, options: Options) -> tuple[Network, dict[str, Any]] | None:
+        """Return a copy with elements for this solve alone, and what to keep with the result."""
+        return None
+
+    def view_of(self, n: Network, grid: Grid) -> Network:
+        """Return the network with the elements that `view` gave to the grid."""
+        return n
 
     def check(self, n: Network, elements: Elements) -> None:
         """Refuse bad elements of any kind, beyond the rules in `attributes.csv`."""

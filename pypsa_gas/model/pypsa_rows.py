@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import linopy
 import numpy as np
@@ -14,7 +14,9 @@ from linopy.constants import TERM_DIM
 from pypsa_gas.errors import GasError, listed
 from pypsa_gas.model.builder import PREFIX, Builder
 from pypsa_gas.model.linear import ABSENT, Linear
-from pypsa_gas.solvers.program import QuadraticProgram
+
+if TYPE_CHECKING:
+    from pypsa_gas.solvers.program import QuadraticProgram
 
 
 def missing_in_pypsa(what: str, name: str) -> GasError:

@@ -31,9 +31,6 @@ from pypsa_gas.components.stored.record import transaction
 from pypsa_gas.components.stored.transport import resize_transport
 from pypsa_gas.errors import GasError, require_choice, require_number, suggest
 from pypsa_gas.features import all_features
-from pypsa_gas.features.corridors.borrowed import to_json
-from pypsa_gas.features.corridors.conversion import borrow_links
-from pypsa_gas.features.pipes.friction_factors import friction_law
 from pypsa_gas.model.builder import Builder
 from pypsa_gas.model.gas import GasModel, add_gas
 from pypsa_gas.model.history import History
@@ -54,6 +51,7 @@ from pypsa_gas.optimization.settling import settled
 from pypsa_gas.optimization.verification import verified, with_consistent_bound
 from pypsa_gas.optimization.write import warn_if_unphysical, write_solution
 from pypsa_gas.patches import quiet_pypsa, up_to_date
+from pypsa_gas.physics.friction import friction_law
 from pypsa_gas.result import Result, save_result
 from pypsa_gas.solvers.presolve import InfeasibleLimits
 from pypsa_gas.solvers.program import Solution
@@ -175,13 +173,10 @@ class Problem:
     def checked(cls, n: Network, timeline: Timeline, options: Options) -> Problem:
         """Return the problem of a network that has passed every check. It is not changed."""
         view, borrowed = n, dict[str, Any]()
-        if options.borrows_links:
-            check_network(n)
-            asked = options.corridors if isinstance(options.corridors, Mapping) else {}
-            view, assumed = borrow_links(n, asked)
-            if len(assumed.inputs):
-                borrowed = {"corridors": to_json(assumed.inputs), "new_routes": assumed.new_routes}
-        elif not frames.has_gas(n):
+        for feature in all_features():
+            view, kept = feature.view(view, options) or (view, {})
+            borrowed |= kept
+        if view is n and not frames.has_gas(n):
             raise GasError(
                 "The network has no gas nodes. Add some with n.gas.add('Node', ...), give "
                 "corridors=True for its pipeline Links, or convert them with "

@@ -8,6 +8,8 @@ from __future__ import annotations
 
 import numpy as np
 
+from pypsa_gas.errors import GasError, require_choice
+
 
 def nikuradse(diameter: np.ndarray, roughness: np.ndarray) -> np.ndarray:
     """Return the Darcy friction factor in fully turbulent flow.
@@ -60,3 +62,16 @@ def colebrook(reynolds: np.ndarray, roughness: np.ndarray) -> tuple[np.ndarray, 
     return np.maximum(turbulent, laminar), np.where(
         laminar > turbulent, -1, -2 * slope / (1 + slope)
     )
+
+
+FRICTION_LAWS = ("auto", "constant", "colebrook")
+
+
+def friction_law(friction: str | None, refine: bool) -> str:
+    """Return the law that a run follows, given its two keywords."""
+    if not isinstance(refine, bool):
+        raise GasError(f"refine is {refine!r}. Give True or False.")
+    if friction is None:
+        return "auto" if refine else "constant"
+    require_choice("friction", friction, FRICTION_LAWS)
+    return friction

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numpy as np
 
-from pypsa_gas.features.pipes.planes import Bounds
 from pypsa_gas.physics.friction import friction_loss
 
 # Below this friction error, physics counts as exact.
@@ -13,21 +12,6 @@ EXACT = 1e-6
 # Inertia matters where its term exceeds both this gradient and this share of friction.
 INERTIA_GRADIENT = 50.0  # Pa/km
 INERTIA_SHARE = 0.01
-
-
-def error_scales(bounds: Bounds, pressure: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return Γ⁺ and |Γ⁻|, the largest friction losses, by which (21) divides the error.
-
-    A direction in which no gas can flow takes the scale of the other. If gas can flow in neither,
-    both take a small share of `pressure`.
-    """
-    widest = np.maximum(bounds.loss_max, -bounds.loss_min)
-    tiny = 1e-6 * pressure
-    fallback = np.where(widest > tiny, widest, 1e-3 * pressure)
-    return (
-        np.where(bounds.loss_max > tiny, bounds.loss_max, fallback),
-        np.where(-bounds.loss_min > tiny, -bounds.loss_min, fallback),
-    )
 
 
 def friction_error(

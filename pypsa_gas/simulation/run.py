@@ -22,9 +22,9 @@ from pypsa_gas.features.blends.checks import (
     refuse_silent_conversion,
     refuse_untraceable_gas,
 )
-from pypsa_gas.features.pipes.friction_factors import friction_law
 from pypsa_gas.features.plants.links import follow_plants
 from pypsa_gas.model.history import FLOW_MODELS
+from pypsa_gas.physics.friction import friction_law
 from pypsa_gas.result import SIMULATION, Result, last_result, measured, save_result
 from pypsa_gas.simulation.dispatch import clear_transport_flows, write_dispatch
 from pypsa_gas.simulation.injections import ONE_PORTS, when

@@ -22,12 +22,11 @@ from pypsa_gas.features.blends.arrays import QUALITY_LIMITS, Blend, read_blend
 from pypsa_gas.features.blends.gases import Gases, Quality, mix_range
 from pypsa_gas.features.candidates.links import built
 from pypsa_gas.features.corridors.arrays import Corridors, read_corridors
-from pypsa_gas.features.pipes.planes import Bounds, bounds_from_limits
+from pypsa_gas.features.pipes.planes import Bounds, bounds_from_limits, error_scales
 from pypsa_gas.physics.constants import LOWEST_PRESSURE
 from pypsa_gas.physics.energy import Energy
 from pypsa_gas.physics.fluids import Compressibility
 from pypsa_gas.physics.friction import nikuradse
-from pypsa_gas.physics.metrics import error_scales
 from pypsa_gas.physics.segments import Segments, cut, segment_counts
 
 if TYPE_CHECKING:

@@ -50,11 +50,11 @@ def _restate_limits(n: Network, grid: Grid) -> None:
     new, reaches = grid.quality, grid.blend.reaches
     first = reaches & (np.cumsum(reaches, axis=0) == 1)
     shares = first[:, None] * _SHARES[:, None]
-    lower = new.lower[0]
+    lower, gross = new.lower[0], new.own_heating_value
     old = replace(
         new,
         own_heating_value=lower,
-        own_wobbe_index=new.own_wobbe_index * lower / new.own_heating_value,
+        own_wobbe_index=new.own_wobbe_index * lower / gross,
         richer=(new.lower[1:] / lower - 1)[:, None],
         moles=np.ones(new.moles.shape),
     )

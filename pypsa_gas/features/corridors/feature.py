@@ -11,11 +11,14 @@ import pandas as pd
 from pypsa_gas.components.arrays.flows import Flows
 from pypsa_gas.components.arrays.grid import Grid
 from pypsa_gas.components.drives import with_suitable_drive
+from pypsa_gas.components.editing.checks import check_network
 from pypsa_gas.components.editing.inputs import Elements
 from pypsa_gas.components.stored import frames
 from pypsa_gas.components.stored.outputs import Output
 from pypsa_gas.features import Feature, Refinement
+from pypsa_gas.features.corridors.borrowed import to_json, with_corridors
 from pypsa_gas.features.corridors.checks import check_corridor, check_corridor_links
+from pypsa_gas.features.corridors.conversion import borrow_links
 from pypsa_gas.features.corridors.equations import (
     CorridorModel,
     RayCombination,
@@ -52,6 +55,20 @@ class CorridorFeature(Feature):
         if "fuel_bus" in changes and "second_fuel_bus" not in changes:
             changes = changes.assign(second_fuel_bus="")
         return with_suitable_drive(n, kind, changes)
+
+    def view(self, n: Network, options: Options) -> tuple[Network, dict[str, Any]] | None:
+        if not options.borrows_links:
+            return None
+        check_network(n)
+        asked = options.corridors if isinstance(options.corridors, Mapping) else {}
+        view, assumed = borrow_links(n, asked)
+        if assumed.inputs.empty:
+            return view, {}
+        return view, {"corridors": to_json(assumed.inputs), "new_routes": assumed.new_routes}
+
+    def view_of(self, n: Network, grid: Grid) -> Network:
+        c = grid.corridors
+        return with_corridors(n, c.table[c.borrowed]) if c.borrowed.any() else n
 
     def check(self, n: Network, elements: Elements) -> None:
         if elements.kind == "Corridor":

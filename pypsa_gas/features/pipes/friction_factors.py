@@ -7,20 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pypsa_gas.components.arrays.grid import Grid
-from pypsa_gas.errors import GasError, require_choice
 from pypsa_gas.physics.friction import colebrook, reynolds_per_flow
-
-FRICTION_LAWS = ("auto", "constant", "colebrook")
-
-
-def friction_law(friction: str | None, refine: bool) -> str:
-    """Return the law that a run follows, given its two keywords."""
-    if not isinstance(refine, bool):
-        raise GasError(f"refine is {refine!r}. Give True or False.")
-    if friction is None:
-        return "auto" if refine else "constant"
-    require_choice("friction", friction, FRICTION_LAWS)
-    return friction
 
 
 @dataclass(frozen=True)

@@ -120,3 +120,18 @@ def enclosing_planes(
     """
     for sign, side in ((">=", lower_planes), ("<=", upper_planes)):
         yield sign, *side(ratio_min, ratio_max, count)
+
+
+def error_scales(bounds: Bounds, pressure: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return Γ⁺ and |Γ⁻|, the largest friction losses, by which (21) divides the error.
+
+    A direction in which no gas can flow takes the scale of the other. If gas can flow in neither,
+    both take a small share of `pressure`.
+    """
+    widest = np.maximum(bounds.loss_max, -bounds.loss_min)
+    tiny = 1e-6 * pressure
+    fallback = np.where(widest > tiny, widest, 1e-3 * pressure)
+    return (
+        np.where(bounds.loss_max > tiny, bounds.loss_max, fallback),
+        np.where(-bounds.loss_min > tiny, -bounds.loss_min, fallback),
+    )

@@ -24,7 +24,6 @@ from pypsa_gas.components.stored.transport import (
 )
 from pypsa_gas.errors import GasError, listed, require_choice, require_count
 from pypsa_gas.features import all_features
-from pypsa_gas.features.corridors.borrowed import with_corridors
 from pypsa_gas.optimization.options import Hook, Options
 from pypsa_gas.optimization.problem import Problem, checked_options, optimize, variables_per_step
 from pypsa_gas.optimization.rolling.stretch import Stretch, reach
@@ -72,9 +71,10 @@ def optimize_with_rolling_horizon(
             resize_transport(n)
         forget_results(n)
         # The stretches hand back time series alone, so any spare ports must be there before them.
+        view = n
         for feature in all_features():
             feature.open_ports(n, grid)
-        view = with_corridors(n, grid.corridors.table[grid.corridors.borrowed]) if borrowed else n
+            view = feature.view_of(view, grid)
         excerpt = Excerpt(n, view, timeline)
         plan = Plan.of(n, grid, checked, len(timeline), horizon, overlap)
         tally = _solve_stretches(excerpt, plan, replace(checked, bound=False), due)
