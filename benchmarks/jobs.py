@@ -69,7 +69,7 @@ def transport():
     n.optimize.create_model()
     built = time.perf_counter()
     _, condition = n.optimize.solve_model(
-        solver_options=package().highs_options(), log_to_console=False
+        solver_options=package().highs_options(n), log_to_console=False
     )
     ended = time.perf_counter()
     times = {"seconds": ended - started, "build": built - started, "solve": ended - built}

@@ -338,9 +338,9 @@ def test_cyclic_storage_behind_links_keeps_each_gas(model):
     n.add("Link", "site", bus0="city", bus1="cavern", p_nom=500, p_min_pu=-1)
     n.add("Store", "cavern", bus="cavern", e_nom=2000, e_cyclic=True)
     with pytest.raises(GasError, match="Link site can both feed Node 'city'.*a gas node"):
-        n.gas.optimize()
+        n.gas.optimize(refine=False)
     n.gas.add("Node", "cavern")
-    assert n.gas.optimize(model=model).status == "optimal"
+    assert n.gas.optimize(model=model, refine=False).status == "optimal"
     assert n.gas.nodes_t.admixture.city[2:].min() > 0.01
     injected, delivered = hydrogen_balance(n)
     assert delivered == pytest.approx(injected, rel=1e-6)
@@ -362,9 +362,9 @@ def test_a_generator_that_runs_both_ways_takes_the_mix_and_gives_the_own_gas():
 def test_every_start_keeps_each_gas_and_the_energy_in_the_pipes(start):
     n = inject(line([3000, 3000, 2000, 1000]), "field", p_max_pu=[0, 1, 1, 1])
     if start == "state":
-        start = inject(line(DAY, limit=0.2), "field").gas.optimize(segment_length=30).state
+        start = inject(line(DAY, limit=0.2), "field").gas.optimize(segment_length=30, refine=False).state
         n.gas.set("Node", "city", admixture_max=0.25)
-    result = n.gas.optimize(start=start)
+    result = n.gas.optimize(start=start, refine=False)
     assert result.status == "optimal"
     assert result.lower_bound <= result.objective
     before = hydrogen_in_pipes(n, result.initial_state)

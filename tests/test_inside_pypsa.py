@@ -202,7 +202,7 @@ def test_the_hook_gives_what_the_accessor_gives(method, start, options):
     hook = pypsa_gas.extra_functionality(**{"method": "pelp"} | settings)
     n.optimize(
         extra_functionality=lambda n, snapshots: hook(n, snapshots, "snakemake"),
-        solver_options=options and pypsa_gas.highs_options(line([1000])),
+        solver_options=options and pypsa_gas.highs_options(n),
         log_to_console=False,
     )
     assert n.objective == pytest.approx(expected.objective, rel=3e-4)
