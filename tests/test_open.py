@@ -4,7 +4,8 @@ from test_read_case import write
 from test_read_gaslib import NET, archive
 from test_read_matgas import saved
 
-from pypsa_gas import GasError
+from pypsa_gas import GasError, demo_network, write_pandapipes
+from pypsa_gas.cli import main
 from pypsa_gas.io.open import open_network
 from pypsa_gas.io.save import save_table
 
@@ -21,6 +22,20 @@ def test_each_kind_is_told_apart(tmp_path):
     (tmp_path / "lib").mkdir()
     (tmp_path / "lib/grid.net").write_text(NET, "utf-8")
     assert open_network(tmp_path / "lib").name == "grid"
+
+
+def test_an_encoding_reaches_each_reader(tmp_path, capsys):
+    # Nothing detects this one, not even in plain letters.
+    case = write(tmp_path / "case", lambda text: text.encode("cp500"))
+    (net := tmp_path / "grid.net").write_text(NET, "cp500")
+    write_pandapipes(demo_network(), document := tmp_path / "net.json")
+    document.write_text(document.read_text("ascii"), "cp500")
+    for path in (case, saved(tmp_path, encoding="cp500"), net, document):
+        assert len(open_network(path, encoding="cp500").gas.pipes)
+        with pytest.raises(GasError):
+            open_network(path)
+    assert main(["convert", str(case), str(tmp_path / "n.nc"), "--encoding", "ebcdic"]) == 2
+    assert "encoding is 'ebcdic'" in capsys.readouterr().err
 
 
 def test_matgas_and_a_limit_on_size(tmp_path):

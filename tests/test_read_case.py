@@ -76,8 +76,9 @@ def german(text):
         lambda text: f"Übersicht, März;;\n\n{german(text)}\n;;;\n".encode("cp1252"),
         lambda text: codecs.BOM_UTF8 + text.upper().replace(",", " , ").encode(),
         lambda text: text.replace("NaN", "").replace("42000", '"42,000"').encode(),
+        lambda text: f"{text}\r\n\x1a".encode(),
     ],
-    ids=["decimal commas", "utf-16", "title", "capitals", "blanks"],
+    ids=["decimal commas", "utf-16", "title", "capitals", "blanks", "ctrl-z"],
 )
 def test_spreadsheet_files_read_the_same(tmp_path, clean, save):
     n = read_case(write(tmp_path, save, str.upper), "30min")

@@ -100,6 +100,33 @@ def test_assumptions_are_reported_once_and_saved(tmp_path, caplog):
     assert n.gas.compressors.ratio_max.item() == 1.1
 
 
+@pytest.mark.parametrize(
+    ("saved", "declared"),
+    [
+        ("cp1252", "windows-1252"),
+        ("cp850", "cp850"),
+        ("utf-8-sig", "ISO-8859-1"),
+        ("utf-16", "UTF-8"),
+        ("utf-16-be", "UTF-16"),
+    ],
+)
+def test_a_file_is_read_by_its_mark_or_else_as_it_declares(tmp_path, saved, declared):
+    n = read_gaslib(archive(tmp_path, NET.replace("UTF-8", declared).encode(saved)))
+    assert "süd" in n.gas.nodes.index
+
+
+def test_a_named_encoding_replaces_the_declared_one(tmp_path):
+    (path := tmp_path / "grid.net").write_text("\n" + NET, "cp1252")
+    line = NET[: NET.index("süd")].count("\n") + 2
+    with pytest.raises(GasError, match=f"broken XML.* line {line},.* give encoding="):
+        read_gaslib(path)
+    assert "süd" in read_gaslib(path, encoding="cp1252").gas.nodes.index
+    for declared in ("ANSI?", "unheard-of", "shift_jis"):
+        path.write_text(NET.replace("UTF-8", declared), "utf-8")
+        with pytest.raises(GasError, match="encoding="):
+            read_gaslib(path)
+
+
 def test_ways_to_name_a_network_and_a_nomination(tmp_path):
     path = archive(tmp_path, NET.encode("utf-16"))
     zipfile.ZipFile(path).extractall(tmp_path / "out")
@@ -343,5 +370,6 @@ def test_xml_that_would_fill_the_memory_is_refused(tmp_path):
     with pytest.raises(GasError, match="XML tags .* limit is 2,000,000.* raise max_size"):
         read_gaslib(archive(tmp_path, f"<network>{'<x/>' * 2_000_000}</network>"))
     doctype = '<!DOCTYPE network [<!ATTLIST pipe alias CDATA "x">]><network '
-    with pytest.raises(GasError, match="default attributes"):
-        read_gaslib(archive(tmp_path, NET.replace("<network ", doctype)))
+    for encoding in ("utf-8", "utf-16"):
+        with pytest.raises(GasError, match="default attributes"):
+            read_gaslib(archive(tmp_path, NET.replace("<network ", doctype).encode(encoding)))

@@ -1,4 +1,5 @@
 import io
+import json
 import math
 
 import geopandas
@@ -72,6 +73,42 @@ def test_csv_files(tmp_path, save):
     assert_is_the_sample(n)
     assert ("Windows-1252" in notes(n)) == (b"S\xfcd" in save(NODES))
     assert "Not read" not in notes(n)
+
+
+@pytest.mark.parametrize("name", ["Gießen", "Tromsø", "São João"])
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252", "utf-16-be", "utf-32"])
+def test_one_accent_at_the_end_of_a_long_file_is_read(tmp_path, name, encoding):
+    rows = "".join(f"a,b{k},1.5,0.5,{'1234.5 ' * 300}\n" for k in range(100))
+    text = f"bus0,bus1,length,diameter,remark\n{rows}a,{name},2,0.5,\n"
+    (tmp_path / "pipes.csv").write_bytes(text.encode(encoding))
+    assert read_tables(tmp_path / "pipes.csv", friction=0.01).gas.nodes.index[-1] == name
+
+
+def test_a_named_encoding_replaces_the_detected_one(tmp_path):
+    paths = files(tmp_path, save=lambda text: text.replace("Süd", "Łódź").encode("cp1250"))
+    assert "name its encoding" in notes(read_tables(*paths))
+    n = read_tables(*paths, encoding="cp1250")
+    assert n.gas.nodes.index[0] == "Łódź" and "encoding" not in notes(n)
+    with pytest.raises(GasError, match="nodes.csv is not utf-8 text"):
+        read_tables(*paths, encoding="utf-8")
+    for unknown in ("polish", 1250, "", "hex"):
+        with pytest.raises(GasError, match=f"encoding is {unknown!r}"):
+            read_tables(*paths, encoding=unknown)
+    paths[0].write_bytes(bytes(range(256)))
+    with pytest.raises(GasError, match="nodes.csv is not text"):
+        read_tables(*paths)
+
+
+def test_geojson_is_unicode_unless_its_encoding_is_named(tmp_path):
+    line = {"type": "LineString", "coordinates": [[8, 50], [8, 51]]}
+    feature = {"type": "Feature", "geometry": line, "properties": {"name": "Süd"}}
+    text = json.dumps({"type": "FeatureCollection", "features": [feature]}, ensure_ascii=False)
+    path, sizes = tmp_path / "pipes.geojson", {"diameter": 0.5, "friction": 0.01}
+    for saved, named in [("utf-8-sig", None), ("utf-16", None), ("cp1252", "cp1252")]:
+        path.write_text(text, saved)
+        assert list(read_tables(path, encoding=named, **sizes).gas.pipes.index) == ["Süd"]
+    with pytest.raises(GasError, match="not Unicode.* name its encoding"):
+        read_tables(path, **sizes)
 
 
 def test_frames_and_our_own_tables():

@@ -16,8 +16,8 @@ PATH = "a case folder, a .nc network, GasLib (.zip, folder or .net), matgas or p
 METHODS = "slp (default), nlp, nqp, pelp, milp, misocp or pwl"
 MODELS = "dynamic (default), quasi-dynamic or steady"
 
-# Flags that are passed on to `optimize` under the same name, if they are given.
 DEFAULT_REPORT = Path("report.html")
+# Flags that are passed on to `optimize` under the same name, if they are given.
 SOLVE_OPTIONS = (
     "start",
     "solver_name",
@@ -133,6 +133,7 @@ def _add_input(sub: argparse.ArgumentParser) -> None:
     sub.add_argument("path", type=Path, metavar="PATH", help=PATH)
     sub.add_argument("--scenario", help="GasLib: the nomination, by name or path")
     sub.add_argument("--max-size", type=float, metavar="MB", help="the largest input to accept")
+    sub.add_argument("--encoding", metavar="NAME", help="of text files, such as cp1250")
 
 
 def _add_outputs(sub: argparse.ArgumentParser) -> None:

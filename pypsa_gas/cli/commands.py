@@ -112,7 +112,7 @@ def report(arguments: Namespace, say: Say) -> int:
 
 def _open(arguments: Namespace, step: str | None) -> Network:
     """Open the input. A case folder is read at `step`, and anything else is resampled to it."""
-    given = {"scenario": arguments.scenario, "max_size": arguments.max_size}
+    given = {name: getattr(arguments, name) for name in ("scenario", "max_size", "encoding")}
     if step is None or is_case_folder(arguments.path):
         return open_network(arguments.path, step=step, **given)
     return resampled(open_network(arguments.path, **given), step)

@@ -2,30 +2,30 @@
 
 from __future__ import annotations
 
-import codecs
 import csv
 import io
 import re
 import unicodedata
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import islice
 from pathlib import Path
 
+import chardet
 import numpy as np
 
 from pypsa_gas.errors import GasError, listed
 from pypsa_gas.files.limits import check_count, read_bytes
 
-# UTF-32 first: its little-endian mark begins with that of UTF-16.
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8-sig",
-}
+WINDOWS_1252 = "Windows-1252"
+# The encodings that are detected. A few accents among numbers cannot tell one code page from
+# another, so there is only one among them.
+_ENCODINGS = (
+    *("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"),
+    WINDOWS_1252,
+)
+ENCODING_REMEDY = "Save it as UTF-8, or name its encoding, as in encoding='cp1250'."
 _DELIMITERS = ",;\t|"
 _BLANKS = {"", "nan", "na", "n/a", "#n/a", "null", "none", "n.a.", "unknown", "?"}
 FOOTNOTE_MARK = re.compile(
@@ -45,23 +45,21 @@ class Exact(str):
     """A number that was never text, so that its decimal mark is in no doubt."""
 
 
-def decode(raw: bytes, place: str, declared: str | None = None) -> str:
-    """Decode text by its byte-order mark, else as declared, else as UTF-8 or Windows-1252."""
-    encodings = [encoding for mark, encoding in _MARKS.items() if raw.startswith(mark)][:1]
-    if not encodings and b"\0" in raw[:2]:
-        encodings = ["utf-16-be" if raw[0] == 0 else "utf-16-le"]
-    for encoding in encodings or filter(None, [declared, "utf-8", "cp1252"]):
-        try:
-            return raw.decode(encoding).lstrip("\ufeff").rstrip("\x1a")
-        except (UnicodeError, LookupError):
-            continue
-    raise GasError(f"{place} is not text in a known encoding. Save it as UTF-8.")
-
-
-def is_guessed(raw: bytes) -> bool:
-    """Tell whether `decode` has to fall back on Windows-1252."""
-    marked = raw.startswith(tuple(_MARKS)) or b"\0" in raw[:2]
-    return not marked and raw.decode("utf-8", "replace").encode() != raw
+def decode(raw: bytes, place: str, encoding: str | None = None) -> tuple[str, str]:
+    """Return the text of a file and its encoding, which is detected unless it is given."""
+    # Old Windows programs end a file with Ctrl-Z, which is no part of its text.
+    if encoding is None:
+        found = chardet.detect(
+            raw.rstrip(b"\x1a"), max_bytes=len(raw) + 1, include_encodings=_ENCODINGS
+        )
+        if (encoding := found["encoding"]) is None:
+            raise GasError(f"{place} is not text in a known encoding. {ENCODING_REMEDY}")
+    try:
+        return raw.decode(encoding).lstrip("\ufeff").rstrip("\x1a"), encoding
+    except (LookupError, TypeError):
+        raise GasError(f"encoding is {encoding!r}. Give one such as 'utf-8' or 'cp1250'.") from None
+    except ValueError:
+        raise GasError(f"{place} is not {encoding} text. {ENCODING_REMEDY}") from None
 
 
 def key(name: str) -> str:
@@ -79,6 +77,7 @@ class Table:
     lines: list[int]
     delimiter: str = ","
     above: list[str] = field(default_factory=list)  # the row before the header
+    encoding: str | None = None  # of a CSV file
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -124,7 +123,7 @@ class Table:
     def take(self, rows: Iterable[int]) -> Table:
         order = list(rows)
         cells, lines = [self.rows[i] for i in order], [self.lines[i] for i in order]
-        return Table(self.path, self.header, cells, lines, self.delimiter, self.above)
+        return replace(self, rows=cells, lines=lines)
 
     @cached_property
     def _decimal_marks(self) -> set[str]:
@@ -160,21 +159,32 @@ def _parse(cell: str, decimal: str) -> float:
     return float(cell) if _NUMBER.fullmatch(cell) else np.nan
 
 
-def read_table(path: Path, columns: Iterable[str], max_size: float, notes: list[str]) -> Table:
+def read_table(
+    path: Path,
+    columns: Iterable[str],
+    max_size: float,
+    notes: list[str],
+    encoding: str | None = None,
+) -> Table:
     """Read a CSV file whose header is the first row that holds the most of `columns`."""
     columns = list(columns)
     wanted = set(map(key, columns))
-    table = read_csv(path, lambda cell: key(cell) in wanted, columns, max_size)
+    table = read_csv(path, lambda cell: key(cell) in wanted, columns, max_size, encoding)
     return without_comments(table, notes)
 
 
 def read_csv(
-    path: Path, is_known: Callable[[str], bool], needed: list[str], max_size: float
+    path: Path,
+    is_known: Callable[[str], bool],
+    needed: list[str],
+    max_size: float,
+    encoding: str | None,
 ) -> Table:
     """Read a CSV file whose header is the first row with the most known names."""
     try:
+        text, encoding = decode(read_bytes(path, max_size), str(path), encoding)
         # Spreadsheets may pad a file with a million empty rows.
-        text = decode(read_bytes(path, max_size), str(path)).rstrip(_DELIMITERS + " \r\n")
+        text = text.rstrip(_DELIMITERS + " \r\n")
         rows = max(text.count("\n"), text.count("\r"))
         check_count(path, max(map(text.count, _DELIMITERS)) + 2 * rows, "cells", max_size)
         tops = {d: list(islice(_split(text, d), _HEADER_WITHIN)) for d in _DELIMITERS}
@@ -182,7 +192,7 @@ def read_csv(
         body = list(_split(text, delimiter))
     except (OSError, csv.Error) as error:
         raise GasError(f"{path} cannot be read as CSV: {error}. Save it again.") from None
-    return table_of(path, body, is_known, needed, max_size, delimiter)
+    return replace(table_of(path, body, is_known, needed, max_size, delimiter), encoding=encoding)
 
 
 def table_of(

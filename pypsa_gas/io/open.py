@@ -32,10 +32,12 @@ def open_network(
     step: str | None = None,
     scenario: str | None = None,
     max_size: float | None = None,
+    encoding: str | None = None,
 ) -> Network:
     """Read any input that we know. `step` is for a case folder and `scenario` for GasLib.
 
-    `max_size` replaces the reader's own limit in MB. PyPSA's files have none.
+    `max_size` replaces the reader's own limit in MB. PyPSA's files have none. `encoding` replaces
+    the one that the reader would detect.
     """
     path = Path(path).expanduser()
     try:
@@ -45,16 +47,18 @@ def open_network(
     for option, value, owner in (("step", step, CASE), ("scenario", scenario, GASLIB)):
         if value is not None and kind != owner:
             raise GasError(f"{option} applies to {owner}, but {path} is {kind}. Leave it out.")
-    limit: dict[str, Any] = {} if max_size is None else {"max_size": max_size}
+    options: dict[str, Any] = {"encoding": encoding}
+    if max_size is not None:
+        options["max_size"] = max_size
     if kind == CASE:
-        return read_case(path, **limit) if step is None else read_case(path, step, **limit)
+        return read_case(path, **options) if step is None else read_case(path, step, **options)
     if kind == MATGAS:
-        return read_matgas(path, **limit)
+        return read_matgas(path, **options)
     if kind == GASLIB:
-        return read_gaslib(path, scenario, **limit)
+        return read_gaslib(path, scenario, **options)
     if kind == PANDAPIPES:
-        return import_module("pypsa_gas.io.pandapipes").from_pandapipes(path, **limit)
-    return _read_pypsa(path)
+        return import_module("pypsa_gas.io.pandapipes").from_pandapipes(path, **options)
+    return _read_pypsa(path, encoding)
 
 
 def _kind(path: Path) -> str:
@@ -79,12 +83,12 @@ def _kind(path: Path) -> str:
     raise GasError(f"{path} holds no gas_nodes.csv, buses.csv or .net file. {_REMEDY}")
 
 
-def _read_pypsa(path: Path) -> Network:
+def _read_pypsa(path: Path, encoding: str | None) -> Network:
     n = Network()
     try:
         with quiet_pypsa():
             if path.is_dir():
-                n.import_from_csv_folder(path)
+                n.import_from_csv_folder(path, encoding=encoding)
             else:
                 n.import_from_netcdf(path)
     except Exception as error:  # PyPSA passes on whatever its file libraries raise.

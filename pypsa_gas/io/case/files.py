@@ -40,8 +40,10 @@ def is_case(folder: Path) -> bool:
 class Files:
     """The CSV files in a folder and in its `gas` and `power`, whatever their letter case."""
 
-    def __init__(self, folder: Path, max_size: float = MAX_SIZE) -> None:
-        self.folder, self._max_size = folder, max_size
+    def __init__(
+        self, folder: Path, max_size: float = MAX_SIZE, encoding: str | None = None
+    ) -> None:
+        self.folder, self._max_size, self._encoding = folder, max_size, encoding
         self.notes: list[str] = []
         self.paths: dict[str, list[Path]] = {}
         try:
@@ -70,7 +72,7 @@ class Files:
         return first
 
     def table(self, stem: str, columns: Iterable[str]) -> Table:
-        return read_table(self.path(stem), columns, self._max_size, self.notes)
+        return read_table(self.path(stem), columns, self._max_size, self.notes, self._encoding)
 
     def note_unread(self) -> None:
         """Note the files nearby that are named like a table of a case, but are not read."""

@@ -36,6 +36,7 @@ def read_case(
     step: str | datetime.timedelta = "15min",
     *,
     max_size: float = MAX_SIZE,
+    encoding: str | None = None,
 ) -> Network:
     """Read a case folder in the format of Raheli, Werner and Kazempour (2025).
 
@@ -47,6 +48,8 @@ def read_case(
         folder: Holds `gas/` and `power/`, or the gas files alone.
         step: The length of a snapshot, such as "15min" or "1h". Profiles are averaged over it.
         max_size: The most MB that one file may hold.
+        encoding: That of the files, such as `"cp1250"`. By default Unicode or
+            Windows-1252 is detected.
 
     Returns:
         The network, with elements named by kind and number, such as "gas 4" and "pipe 1".
@@ -55,7 +58,7 @@ def read_case(
         GasError: A file, column or value is missing or wrong, or a file is too large.
     """
     check_limit(max_size)
-    files = Files(Path(folder).expanduser(), max_size)
+    files = Files(Path(folder).expanduser(), max_size, encoding)
     with quiet_pypsa():
         n = _build(files, step)
     files.note_unread()

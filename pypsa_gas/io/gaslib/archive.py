@@ -39,9 +39,12 @@ class File:
 class Archive:
     """A `.zip`, a folder, or a `.net` with the files beside it. Use it in a `with` block."""
 
-    def __init__(self, path: str | os.PathLike[str], max_size: float = MAX_SIZE) -> None:
+    def __init__(
+        self, path: str | os.PathLike[str], max_size: float = MAX_SIZE, encoding: str | None = None
+    ) -> None:
         check_limit(max_size)
         self.path, self._max_size = Path(path).expanduser(), max_size
+        self._encoding = encoding
         self._zip: zipfile.ZipFile | None = None
         self._namesakes: dict[str, File] = {}
         self.notes: list[str] = []
@@ -108,7 +111,7 @@ class Archive:
             raise GasError(f"{file} cannot be read: {error}. Get an intact copy.") from None
 
     def parse(self, file: File, root: str) -> Element:
-        return parse(self.read(file), str(file), root, _FILE_SHARE * self._max_size)
+        return parse(self.read(file), str(file), root, _FILE_SHARE * self._max_size, self._encoding)
 
     def beside_the_network(self, suffix: str) -> list[File]:
         """Return the files of one type: those named like the network, or else all."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import codecs
 import math
 import re
 from collections import Counter
@@ -12,7 +13,7 @@ from defusedxml import DefusedXmlException, ElementTree
 
 from pypsa_gas.errors import GasError, listed, suggest
 from pypsa_gas.files.limits import check_count
-from pypsa_gas.files.text import decode, key
+from pypsa_gas.files.text import ENCODING_REMEDY, decode, key
 from pypsa_gas.physics.constants import NORM_PRESSURE
 
 if TYPE_CHECKING:
@@ -50,26 +51,43 @@ _SPELT_OUT = {"kelvin": "K", "pascal": "Pa"} | {
     for prefix in ("", "milli", "centi", "kilo")
     for word in ("meter", "metre", "meters", "metres")
 }
-_DECLARATION = re.compile(r"\A(\s*)<\?xml[^>]*\?>")
+_BYTE_ORDER_MARKS = (codecs.BOM_UTF8, codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)
+_LATE_DECLARATION = re.compile(rb"\A(\s+)(<\?xml[^>]*\?>)")
 
 
-def parse(raw: bytes, file: str, root: str, max_size: float) -> Element:
-    declared = re.match(rb"""\s*<\?xml[^>]*encoding=["']([\w.-]+)""", raw)
-    text = decode(raw, file, declared[1].decode() if declared else None)
-    tags = text.count("<") + text.count("=")
-    check_count(file, tags, "XML tags and attributes", max_size, MAX_TAGS)
-    if "<!ATTLIST" in text:
+def parse(raw: bytes, file: str, root: str, max_size: float, encoding: str | None) -> Element:
+    """Return the root element of an XML file, whose tag must be `root`."""
+
+    def refuse_defaults(*_: object) -> None:
         raise GasError(
             f"{file} declares default attributes, which are not read. Remove its DOCTYPE."
         )
+
+    tags = raw.count(b"<") + raw.count(b"=")
+    check_count(file, tags, "XML tags and attributes", max_size, MAX_TAGS)
+    if encoding is not None:
+        raw = decode(raw, file, encoding)[0].encode()
+    # An editor that saves in another encoding leaves the declaration as it was. A parser that is
+    # told UTF-8 ignores the declaration, but still follows a byte-order mark.
+    overruled = encoding is not None or raw.startswith(_BYTE_ORDER_MARKS)
+    parser = ElementTree.XMLParser(encoding="utf-8" if overruled else None)
+    parser.parser.AttlistDeclHandler = refuse_defaults
     try:
-        xml = ElementTree.fromstring(_DECLARATION.sub(r"\1", text))
+        parser.feed(_LATE_DECLARATION.sub(rb"\2\1", raw))
+        xml = parser.close()
     except ElementTree.ParseError as error:
-        raise GasError(f"{file} is broken XML: {error}. Correct it there.") from None
+        raise GasError(
+            f"{file} is broken XML: {error}. Correct it there, or give encoding= if it is not in "
+            "the encoding that it declares."
+        ) from None
     except DefusedXmlException:
         raise GasError(
             f"{file} declares XML entities, which are never expanded. Remove its DOCTYPE."
         ) from None
+    except GasError:
+        raise
+    except (LookupError, ValueError):
+        raise GasError(f"{file} declares an encoding that is not read. {ENCODING_REMEDY}") from None
     element = Element(xml, file)
     if element.tag != root:
         raise GasError(f"{file} begins with <{element.tag}>. Give a GasLib file with <{root}>.")

@@ -37,6 +37,7 @@ def read_gaslib(
     drives: bool | None = None,
     maps: bool | None = None,
     max_size: float = MAX_SIZE,
+    encoding: str | None = None,
 ) -> Network:
     """Read a GasLib network with a nomination.
 
@@ -63,6 +64,7 @@ def read_gaslib(
         maps: Whether each station also gets its `envelope` and `fuel_no_load` from that file, and
             the switches get their allowed `combinations` from a `.cdf`. By default as `drives`.
         max_size: The most MB that an archive may hold unpacked. One file may hold a tenth.
+        encoding: That of the files, such as `"cp1252"`, in place of the one that they declare.
 
     Returns:
         The network, with GasLib's names.
@@ -80,7 +82,7 @@ def read_gaslib(
         require_number("heating_value", heating_value, "MJ/kg above 0, such as 46")
     if maps and drives is False:
         raise GasError("maps is True, but the machines need their drives. Leave out drives.")
-    with Archive(path, max_size) as archive:
+    with Archive(path, max_size, encoding) as archive:
         is_ideal = drives is False
         drives = bool(maps or archive.beside_the_network(".cs")) if drives is None else drives
         maps = drives if maps is None else maps

@@ -29,7 +29,11 @@ _PRESSURE_LIMITS = {"compressor": ("inlet_p", "outlet_p"), "pipe": ("p", "p")}
 
 
 def read_matgas(
-    path: str | os.PathLike[str], *, candidates: bool = False, max_size: float = MAX_SIZE
+    path: str | os.PathLike[str],
+    *,
+    candidates: bool = False,
+    max_size: float = MAX_SIZE,
+    encoding: str | None = None,
 ) -> Network:
     """Read a matgas file of GasModels.jl, in SI units, US units or per unit.
 
@@ -41,6 +45,8 @@ def read_matgas(
         candidates: Whether to read `ne_pipe` and `ne_compressor`. Gas then has no price, so that
             the cost is that of building, as in GasModels.
         max_size: The most MB that it may hold.
+        encoding: That of the file, such as `"cp1250"`. By default Unicode or
+            Windows-1252 is detected.
 
     Returns:
         A network with one snapshot, and with names such as "junction 4" and "pipe 1".
@@ -51,7 +57,7 @@ def read_matgas(
     check_limit(max_size)
     if not isinstance(path, str | os.PathLike):
         raise GasError(f"path is {path!r:.60}. Give the name of a matgas file.")
-    document = parse(Path(path).expanduser(), max_size)
+    document = parse(Path(path).expanduser(), max_size, encoding)
     notes: list[str] = []
     fluid = _fluid(document, notes)
     units = Units.of(document, fluid["speed_of_sound"])

@@ -35,9 +35,9 @@ class Document:
         return GasError(f"{self.path}, line {line}: {message}")
 
 
-def parse(path: Path, max_size: float) -> Document:
+def parse(path: Path, max_size: float, encoding: str | None) -> Document:
     try:
-        text = decode(read_bytes(path, max_size), str(path))
+        text, _ = decode(read_bytes(path, max_size), str(path), encoding)
     except OSError as error:
         raise GasError(f"{path} cannot be read: {error.strerror}. Check the path.") from None
     words = 0

@@ -17,7 +17,7 @@ import pandas as pd
 
 from pypsa_gas.errors import GasError
 from pypsa_gas.files.limits import check_count, read_bytes
-from pypsa_gas.files.text import decode
+from pypsa_gas.files.text import ENCODING_REMEDY, decode
 
 _SAVE = "Save the net again with pandapipes.to_json."
 _TYPES = ("std_types", "std_type")  # the second in old files
@@ -107,9 +107,9 @@ class Document:
         return Table(name, self.frames.get(name, pd.DataFrame()))
 
 
-def load(source: Any, max_size: float) -> Document:
+def load(source: Any, max_size: float, encoding: str | None) -> Document:
     if isinstance(source, str | os.PathLike):
-        entries: Mapping[str, Any] = _read(Path(source), max_size)
+        entries: Mapping[str, Any] = _read(Path(source), max_size, encoding)
     elif isinstance(source, Mapping):
         entries = source
     else:
@@ -137,11 +137,11 @@ def _mapping(entry: Any) -> Mapping[str, Any]:
     return entry if isinstance(entry, Mapping) else {}
 
 
-def _read(path: Path, max_size: float) -> dict[str, Any]:
+def _read(path: Path, max_size: float, encoding: str | None) -> dict[str, Any]:
     try:
-        text = decode(read_bytes(path, max_size, "it"), "it")
-        check_count("it", sum(map(text.count, (",", "[", "{", "\\u00"))), "values", max_size)
-        saved = _parse(text)
+        raw = read_bytes(path, max_size, "it")
+        check_count("it", _count_values(raw), "values", max_size)
+        saved = _parse(raw if encoding is None else decode(raw, "it", encoding)[0])
         kind = saved.get("_class") if isinstance(saved, dict) else None
         if kind != "pandapipesNet":
             holds = f"a {kind!s:.40}" if kind else "other JSON"
@@ -158,13 +158,21 @@ def _read(path: Path, max_size: float) -> dict[str, Any]:
         raise GasError(f"it cannot be read: {error.strerror}. Check the path.") from None
     except GasError:
         raise
+    except UnicodeError:
+        raise GasError(f"it is not Unicode, as JSON must be. {ENCODING_REMEDY}") from None
     except json.JSONDecodeError as error:
         raise GasError(f"it is not valid JSON: {error}. {_SAVE}") from None
     except (AttributeError, KeyError, RecursionError, TypeError, ValueError):
         raise GasError(f"it is not laid out as pandapipes writes it. {_SAVE}") from None
 
 
-def _parse(text: str) -> Any:
+def _count_values(raw: bytes) -> int:
+    """Return a bound on the number of values in JSON, with those in its nested, escaped JSON."""
+    # Without their zero bytes, UTF-16 and UTF-32 spell these marks as UTF-8 does.
+    return sum(map(raw.replace(b"\0", b"").count, (b",", b"[", b"{", b"\\u00")))
+
+
+def _parse(text: str | bytes) -> Any:
     def once(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
         entries = dict(pairs)
         for key, value in pairs if len(entries) < len(pairs) else ():

@@ -33,7 +33,9 @@ SUPPLY_MARGIN = 10.0
 LIMIT_SHARES = 0.5, 1.2
 
 
-def from_pandapipes(net_or_json_path: Any, *, max_size: float = MAX_SIZE) -> pypsa.Network:
+def from_pandapipes(
+    net_or_json_path: Any, *, max_size: float = MAX_SIZE, encoding: str | None = None
+) -> pypsa.Network:
     """Read a pandapipes gas network, ready for `n.gas.simulate` and `n.gas.optimize`.
 
     The nodes are the junctions, in their order and in absolute pressure. Pipes and stations are
@@ -44,6 +46,7 @@ def from_pandapipes(net_or_json_path: Any, *, max_size: float = MAX_SIZE) -> pyp
         net_or_json_path: A live net, or the path of a file from `pandapipes.to_json`. A file
             needs no pandapipes, and none of the classes that it names are loaded.
         max_size: The most MB that a file may hold.
+        encoding: That of a file which is not Unicode, such as `"cp1252"`.
 
     Returns:
         A network with one snapshot.
@@ -58,7 +61,7 @@ def from_pandapipes(net_or_json_path: Any, *, max_size: float = MAX_SIZE) -> pyp
     notes: list[str] = []
     try:
         with quiet_pypsa():
-            n = _build(load(net_or_json_path, max_size), notes)
+            n = _build(load(net_or_json_path, max_size, encoding), notes)
     except GasError as error:
         raise GasError(f"{place if is_path else 'The pandapipes net'}: {error}") from None
     report(n, "pandapipes", os.path.basename(place), notes)

@@ -12,21 +12,18 @@ import shapely
 
 from pypsa_gas.errors import GasError, listed
 from pypsa_gas.files.limits import read_bytes
-from pypsa_gas.files.text import decode, key
+from pypsa_gas.files.text import ENCODING_REMEDY, decode, key
 
 SUFFIXES = (".geojson", ".json", ".gpkg")
 
 
-def read_layer(path: Path, layer: Any, what: str, max_size: float) -> geopandas.GeoDataFrame:
+def read_layer(
+    path: Path, layer: Any, what: str, max_size: float, encoding: str | None
+) -> geopandas.GeoDataFrame:
+    """Return the layer of a GeoJSON file or a GeoPackage that is asked for, or that fits `what`."""
     raw = read_bytes(path, max_size)
-    # The library goes by the content, and would follow other formats to other files.
-    if not raw.startswith(b"SQLite format 3"):
-        raw = decode(raw, str(path)).lstrip().encode()
-        if not raw.startswith(b"{") or b'"Feature' not in raw:
-            raise GasError(
-                f"{path} is neither GeoJSON with features nor a GeoPackage. Save it as one."
-            )
-    source = raw if raw.startswith(b"{") else path
+    document = {} if raw.startswith(b"SQLite format 3") else _parse_geojson(raw, path, encoding)
+    source = json.dumps(document).encode() if document else path
     try:
         layers = geopandas.list_layers(source)
         if layer is None and len(layers) > 1:
@@ -45,7 +42,7 @@ def read_layer(path: Path, layer: Any, what: str, max_size: float) -> geopandas.
             )
         features = geopandas.read_file(source, layer=layer)
         # The library skips what it does not take for a feature.
-        listing = json.loads(raw).get("features", features) if source is raw else features
+        listing = document.get("features", features)
         if len(listing) != len(features):
             raise GasError(
                 f"{path} lists {len(listing)} features, of which {len(features)} are "
@@ -58,6 +55,21 @@ def read_layer(path: Path, layer: Any, what: str, max_size: float) -> geopandas.
         raise GasError(
             f"{path} cannot be read: {error}. Save it again as GeoJSON or a GeoPackage."
         ) from None
+
+
+def _parse_geojson(raw: bytes, path: Path, encoding: str | None) -> dict[str, Any]:
+    """Return a GeoJSON document, and refuse other content, which may lead GDAL to other files."""
+    content = raw if encoding is None else decode(raw, str(path), encoding)[0]
+    refusal = f"{path} is neither GeoJSON with features nor a GeoPackage"
+    try:
+        document = json.loads(content)
+    except UnicodeError:
+        raise GasError(f"{refusal}, or is not Unicode. {ENCODING_REMEDY}") from None
+    except (ValueError, RecursionError) as error:
+        raise GasError(f"{refusal}: {error}. Save it as one.") from None
+    if not isinstance(document, dict) or '"Feature' not in json.dumps(document):
+        raise GasError(f"{refusal}. Save it as one.")
+    return document
 
 
 def as_frame(features: geopandas.GeoDataFrame, what: str, notes: list[str]) -> pd.DataFrame:

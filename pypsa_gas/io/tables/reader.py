@@ -50,6 +50,7 @@ def read_tables(
     kinds: Mapping[str, str | None] | None = None,
     snap: float = 1.0,
     max_size: float = MAX_SIZE,
+    encoding: str | None = None,
     **attributes: Any,
 ) -> Network:
     """Read a network from tables that have a row for each element.
@@ -72,6 +73,8 @@ def read_tables(
             `{"R": "Resistor"}`. Rows whose word is mapped to None are left out.
         snap: Ends without names are one node if they are within this many metres.
         max_size: The most MB that a file may hold, unpacked.
+        encoding: That of the CSV and GeoJSON files, such as `"cp1250"`. By default Unicode or
+            Windows-1252 is detected in CSV, and Unicode in GeoJSON.
         **attributes: Values for what a table lacks or leaves empty, such as `roughness=0.05` or
             `pressure_max="70 barg"`. Each is one value, or a dict by name.
 
@@ -102,7 +105,7 @@ def read_tables(
     )
     notes: list[str] = []
     tables = [
-        _read(kind, source, headers, kinds, nodes is None, max_size, notes)
+        _read(kind, source, headers, kinds, nodes is None, max_size, encoding, notes)
         for kind, source in sources.items()
         if source is not None
     ]
@@ -154,11 +157,12 @@ def _read(
     kinds: Any,
     alone: bool,
     max_size: float,
+    encoding: str | None,
     notes: list[str],
 ) -> _Rows:
     known = attributes_of(kind) | (by_key(*OF_ENDS, *OF_NODES * alone) if kind != "Node" else {})
     is_known = partial(headers.is_known, known)
-    table = load(source, KINDS[kind][1], is_known, _needed(kind), max_size, notes)
+    table = load(source, KINDS[kind][1], is_known, _needed(kind), max_size, encoding, notes)
     table = without_footnotes(table, kind != "Node", notes)
     each = np.full(len(table), kind, dtype=object)
     if kind == "Pipe":

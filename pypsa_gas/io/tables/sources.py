@@ -22,12 +22,12 @@ from pypsa_gas.components.attributes import KINDS
 from pypsa_gas.errors import GasError, listed
 from pypsa_gas.files.limits import check_count, check_size
 from pypsa_gas.files.text import (
+    WINDOWS_1252,
     Exact,
     Row,
     Table,
     holds_numbers,
     is_comment,
-    is_guessed,
     key,
     read_csv,
     table_of,
@@ -45,6 +45,7 @@ def load(
     is_known: Callable[[str], bool],
     needed: list[str],
     max_size: float,
+    encoding: str | None,
     notes: list[str],
 ) -> Table:
     """Return the table that was given as the argument `what`, with any units in its header."""
@@ -61,7 +62,7 @@ def load(
     if not os.path.isfile(path):
         raise GasError(f"{what} is {str(path)!r}, which is no file. Check the path.")
     if path.suffix.lower() in geodata.SUFFIXES:
-        features = geodata.read_layer(path, sheet, what, max_size)
+        features = geodata.read_layer(path, sheet, what, max_size, encoding)
         is_geo = isinstance(features, geopandas.GeoDataFrame)
         return _from_frame(
             geodata.as_frame(features, what, notes) if is_geo else features, path, is_known
@@ -74,11 +75,11 @@ def load(
     elif sheet is not None:
         raise GasError(f"{what} names the sheet {sheet!r}, but {path} is no workbook. Drop that.")
     else:
-        table = read_csv(path, is_known, needed, max_size)
-        if is_guessed(path.read_bytes()):
+        table = read_csv(path, is_known, needed, max_size, encoding)
+        if encoding is None and table.encoding == WINDOWS_1252:
             notes.append(
                 f"{path.name} is not UTF-8, and is read as Windows-1252. If its names look wrong, "
-                "save it as UTF-8."
+                "save it as UTF-8, or name its encoding (encoding)."
             )
     table = with_units(table)
     for line, row in zip(table.lines, table.rows, strict=True):
