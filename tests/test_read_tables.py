@@ -111,6 +111,12 @@ def test_geojson_is_unicode_unless_its_encoding_is_named(tmp_path):
         read_tables(path, **sizes)
 
 
+def test_an_end_at_infinity_is_refused():
+    pipes = pd.DataFrame({"x0": [math.inf], "y0": 50, "x1": 8, "y1": 51, "length": 5})
+    with pytest.raises(GasError, match="'pipe 1' has neither named ends nor coordinates"):
+        read_tables(pipes, diameter=0.5, friction=0.01)
+
+
 def test_frames_and_our_own_tables():
     n = read_tables(frame(NODES).set_index("name").rename_axis(None), frame(PIPES))
     assert_is_the_sample(n)

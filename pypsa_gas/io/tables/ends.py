@@ -111,7 +111,7 @@ def _lines(cells: Cells, rows: pd.DataFrame) -> np.ndarray | None:
     if all(name in rows for name in PLACES):
         points = rows[PLACES].to_numpy(dtype=float).reshape(-1, 2, 2)
         lines = np.asarray(shapely.linestrings(np.nan_to_num(points)))
-        lines[np.isnan(points).any(axis=(1, 2))] = None
+        lines[~np.isfinite(points).all(axis=(1, 2))] = None
         return lines
     if "x" not in rows or "y" not in rows or not rows.x.str.startswith(("[", "(")).any():
         return None
@@ -157,7 +157,7 @@ def joined(
 ) -> np.ndarray:
     """Return the names of both ends of each row. Ends within `snap` metres are one node."""
     points = links[PLACES].to_numpy(dtype=float).reshape(-1, 2)
-    for name in links["name"].to_numpy()[np.isnan(points).reshape(-1, 4).any(axis=1)]:
+    for name in links["name"].to_numpy()[~np.isfinite(points).reshape(-1, 4).all(axis=1)]:
         raise GasError(
             f"{name!r} has neither named ends nor coordinates. Give it one or the other."
         )
