@@ -103,6 +103,7 @@ def run_cases(
 
 
 def _named(cases: Mapping[Any, Any] | Iterable[Any]) -> dict[Any, Any]:
+    """Return the cases by name: their own if they are plain values, and else their position."""
     if isinstance(cases, Mapping):
         return dict(cases)
     if isinstance(cases, str | os.PathLike | pypsa.Network) or not isinstance(cases, Iterable):

@@ -15,6 +15,7 @@ INTERRUPTED = 130
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command in `argv`, and return its exit status."""
     arguments = parser().parse_args(argv)
     printed: list[str] = []
     try:

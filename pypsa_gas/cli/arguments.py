@@ -41,6 +41,8 @@ SOLVE_OPTIONS = (
 
 
 class _Parser(argparse.ArgumentParser):
+    """A parser that takes no abbreviations, and suggests a flag for a mistyped one."""
+
     flags: set[str] = set()
 
     def __init__(self, **settings: Any) -> None:
@@ -58,6 +60,8 @@ class _Parser(argparse.ArgumentParser):
 
 
 class _Setting(argparse.Action):
+    """An action that gathers NAME=VALUE arguments in a dict."""
+
     def __call__(self, parser: Any, namespace: Any, text: Any, flag: str | None = None) -> None:
         name, equals, value = text.partition("=")
         if not equals:
@@ -68,6 +72,7 @@ class _Setting(argparse.Action):
 
 
 def parser() -> argparse.ArgumentParser:
+    """Return the parser of all commands."""
     top = _Parser(
         prog="pypsa-gas", description="Power and gas solved together, with exact physics."
     )

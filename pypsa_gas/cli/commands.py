@@ -33,6 +33,7 @@ logger = logging.getLogger(__name__)
 
 
 def demo(arguments: Namespace, say: Say) -> int:
+    """Solve the demo network with and without linepack, and print both."""
     _check_outputs(arguments)
     logging.getLogger("pypsa_gas").setLevel(logging.WARNING)
     n = pypsa_gas.demo_network()
@@ -43,6 +44,7 @@ def demo(arguments: Namespace, say: Say) -> int:
 
 
 def solve(arguments: Namespace, say: Say) -> int:
+    """Solve a network, print the result, and write the files that are asked for."""
     _check_outputs(arguments)
     n, length = _open(arguments, arguments.step), arguments.segment_length
     options = _options(arguments, arguments.method, length)
@@ -65,6 +67,7 @@ def solve(arguments: Namespace, say: Say) -> int:
 
 
 def compare(arguments: Namespace, say: Say) -> int:
+    """Solve every combination of the given options, and print them as a table."""
     _check_output(arguments, arguments.output, ".csv")
     methods = _several(arguments.method, ["slp", "pelp"], METHODS)
     models = _several(arguments.model, ["dynamic"], tuple(FLOW_MODELS))
@@ -87,6 +90,7 @@ def compare(arguments: Namespace, say: Say) -> int:
 
 
 def convert(arguments: Namespace, say: Say) -> int:
+    """Write any input as netCDF or as pandapipes JSON."""
     from pypsa_gas.io.pandapipes import write_pandapipes
 
     _check_output(arguments, arguments.output, ".nc", ".json")
@@ -104,6 +108,7 @@ def convert(arguments: Namespace, say: Say) -> int:
 
 
 def report(arguments: Namespace, say: Say) -> int:
+    """Write the report on a solved network."""
     _check_output(arguments, arguments.output, ".html", ".htm")
     open_network(arguments.path).gas.report(arguments.output, scenario=arguments.scenario)
     say(f"Wrote {arguments.output}")
@@ -119,6 +124,7 @@ def _open(arguments: Namespace, step: str | None) -> Network:
 
 
 def _options(arguments: Namespace, method: str, segment_length: float) -> dict[str, Any]:
+    """Return the options for `optimize` that the flags give, with the state to start from."""
     given = {name: getattr(arguments, name) for name in SOLVE_OPTIONS}
     options = {name: value for name, value in given.items() if value is not None}
     if arguments.warmup_step is not None:
@@ -136,6 +142,7 @@ def _options(arguments: Namespace, method: str, segment_length: float) -> dict[s
 
 
 def _warm_state(n: Network, segment_length: float, refine: bool) -> State:
+    """Return the initial state that a warm-up of this network gives."""
     result = n.gas.optimize(segment_length=segment_length, start="warmup", refine=refine)
     if result.initial_state is None:
         raise GasError(f"--start warmup: {result.message} Choose another start.")
@@ -145,6 +152,7 @@ def _warm_state(n: Network, segment_length: float, refine: bool) -> State:
 def _several(
     given: list[str] | None, default: list[Any], everything: Iterable[str] = ()
 ) -> list[Any]:
+    """Return the values of a flag, split at commas. "all" stands for `everything`."""
     words = [word for text in given or () for word in text.split(",") if word]
     return list(everything) if everything and words == ["all"] else words or default
 
@@ -194,6 +202,7 @@ _COMPARISON = {
 
 
 def comparison_text(table: pd.DataFrame) -> str:
+    """Return a comparison as a table of text, with the messages of its runs below."""
     shown = {
         heading: ["-" if pd.isna(value) else layout.format(value) for value in table[column]]
         for column, (heading, layout) in _COMPARISON.items()
@@ -205,6 +214,7 @@ def comparison_text(table: pd.DataFrame) -> str:
 
 
 def demo_text(steady: Result, dynamic: Result) -> str:
+    """Return the demo's two results side by side, with an explanation."""
     rows = {
         "Power cuts (MWh)": "{0.power_shed_mwh:,.0f}",
         "Cost of the day (EUR)": "{0.objective:,.0f}",

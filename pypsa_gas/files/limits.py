@@ -12,6 +12,7 @@ MAX_VALUES = 10_000_000
 
 
 def check_limit(max_size: float) -> None:
+    """Refuse a `max_size` that is no number above 0."""
     require_number("max_size", max_size, "a number of MB above 0")
 
 
@@ -36,5 +37,6 @@ def check_count(
 
 
 def read_bytes(path: Path, max_size: float, what: object = None) -> bytes:
+    """Return the content of a file, and refuse one of more than `max_size` MB."""
     check_size(what or path, path.stat().st_size, max_size)
     return path.read_bytes()

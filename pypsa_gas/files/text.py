@@ -86,6 +86,7 @@ class Table:
         return key(column) in map(key, self.header)
 
     def text(self, column: str) -> np.ndarray:
+        """Return the cells of a column, which must be there exactly once."""
         found = [i for i, name in enumerate(self.header) if key(name) == key(column)]
         if len(found) > 1:
             raise GasError(f"{self.path} has the column {column!r} twice. Keep one.")
@@ -121,6 +122,7 @@ class Table:
             raise GasError(f"{self.path}, line {self.lines[row]}: {column} is {shown}. {remedy}")
 
     def take(self, rows: Iterable[int]) -> Table:
+        """Return a table of the rows at these positions."""
         order = list(rows)
         cells, lines = [self.rows[i] for i in order], [self.lines[i] for i in order]
         return replace(self, rows=cells, lines=lines)
@@ -133,6 +135,7 @@ class Table:
         return {m for cell in clear for m in ".," if m in cell and not np.isnan(_parse(cell, m))}
 
     def _number(self, cell: str) -> float:
+        """Return a cell as a float by the file's decimal mark, or NaN if it is unclear."""
         if isinstance(cell, Exact):
             return float(cell)
         cell = _bare(cell)
@@ -145,11 +148,13 @@ class Table:
 
 
 def _bare(cell: str) -> str:
+    """Return a number without spaces or apostrophes between its thousands."""
     cell = cell.replace("\N{FULLWIDTH FULL STOP}", ".")
     return re.sub(r"(?<=\d)[\s'’](?=\d{3}(?!\d))", "", cell).replace("\N{MINUS SIGN}", "-")
 
 
 def _parse(cell: str, decimal: str) -> float:
+    """Return a cell as a float with this decimal mark, or NaN if it is no number."""
     group = "," if decimal == "." else "."
     if re.fullmatch(rf"[+-]?[1-9]\d{{0,2}}([{group}]\d{{3}})+([{decimal}]\d*)?", cell):
         cell = cell.replace(group, "")
@@ -230,6 +235,7 @@ def table_of(
 
 
 def is_blank(cell: str) -> bool:
+    """Tell whether a cell is empty, or holds a word for a missing value."""
     return cell.lower().strip("-–—") in _BLANKS
 
 
@@ -251,10 +257,12 @@ def is_comment(row: list[str]) -> bool:
 
 
 def holds_numbers(row: list[str]) -> bool:
+    """Tell whether any cell after the first is a number or a time."""
     return "0" in _shape(row)[1:]
 
 
 def without_comments(table: Table, notes: list[str]) -> Table:
+    """Return the table without its comment rows, and note those that hold numbers."""
     comments = [is_comment(row) for row in table.rows]
     rows = zip(table.lines, table.rows, comments, strict=True)
     if lines := [line for line, row, comment in rows if comment and holds_numbers(row)]:
@@ -276,6 +284,7 @@ def _shape(row: list[str]) -> str:
 
 
 def _split(text: str, delimiter: str) -> Iterator[Row]:
+    """Yield the line number and the trimmed cells of each row that is not empty."""
     reader = csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True)
     rows = ((reader.line_num, [cell.strip().strip("\u200b") for cell in row]) for row in reader)
     return ((line, row) for line, row in rows if any(row))

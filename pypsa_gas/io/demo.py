@@ -31,6 +31,7 @@ def demo_network() -> pypsa.Network:
 
 
 def _bump(n: pypsa.Network, hour: float, width: float) -> pd.Series:
+    """Return a bell curve of height 1 around an hour of the day."""
     return pd.Series(np.exp(-(((n.snapshots.hour - hour) / width) ** 2)), index=n.snapshots)
 
 

@@ -62,6 +62,7 @@ def open_network(
 
 
 def _kind(path: Path) -> str:
+    """Return which kind of input a path holds, and refuse one that is unknown."""
     if not path.exists():
         beside = [other.name for other in path.parent.glob("*")]
         hint = suggest(path.name, beside)
@@ -84,6 +85,7 @@ def _kind(path: Path) -> str:
 
 
 def _read_pypsa(path: Path, encoding: str | None) -> Network:
+    """Read a netCDF file or a CSV folder that PyPSA exported."""
     n = Network()
     try:
         with quiet_pypsa():
@@ -103,4 +105,5 @@ def _read_pypsa(path: Path, encoding: str | None) -> Network:
 
 
 def is_case_folder(path: Path) -> bool:
+    """Tell whether `open_network` would read this path as a case folder."""
     return _kind(path.expanduser()) == CASE

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
 
 
 def add_carrier(n: Network, name: str, color: str) -> None:
+    """Add a Carrier unless the network has it."""
     if name not in n.c.carriers.static.index:
         n.add("Carrier", name, color=color)
 

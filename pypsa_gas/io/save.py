@@ -46,6 +46,7 @@ def replacing(path: Path) -> Iterator[Path]:
 
 
 def save_network(n: Network, path: Path) -> None:
+    """Save a network as netCDF, whole or not at all."""
     with replacing(path) as partial:
         n.export_to_netcdf(partial)
 

@@ -38,7 +38,7 @@ def report(
     explain: bool = True,
     scenario: Any = None,
 ) -> Path:
-    """See `GasAccessor.report`."""
+    """Write the report on a network, and return its path. See `GasAccessor.report`."""
     # The replay can take a while, so the path is checked first.
     target = check_target(path)
     if not isinstance(verify, bool | Verification):
@@ -73,6 +73,7 @@ def report(
 
 
 def _figures(view: View, result: Result | None) -> dict[str, list[Any]]:
+    """Return the plotly figures of each section of the report."""
     if not len(view.solved):
         return {"map": [interactive_map(view)]}
     inexact = result is not None and result.friction_error_max >= EXACT
@@ -95,7 +96,10 @@ def _figures(view: View, result: Result | None) -> dict[str, list[Any]]:
 
 
 def _linepack_unit(view: View) -> str:
-    """Corridors are sized in energy, and may hold fluids whose tonnes do not compare."""
+    """Return the unit for linepack: GWh if there are corridors, and else tonnes.
+
+    Corridors are sized in energy, and may hold fluids whose tonnes do not compare.
+    """
     return "GWh" if len(view.corridors) else "t"
 
 
@@ -119,6 +123,8 @@ def _numbers(view: View) -> dict[str, list[str]]:
 
 
 def _facts(view: View, result: Result | None) -> list[str]:
+    """Return the short facts under the title: size, snapshots and method."""
+
     def counted(count: int, noun: str) -> str:
         return f"{count:,} {noun}{'s' * (count != 1)}"
 

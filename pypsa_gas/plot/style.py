@@ -38,15 +38,18 @@ def short(name: object) -> str:
 
 
 def for_matplotlib(text: object) -> str:
+    """Return text with matplotlib's markup escaped."""
     return str(text).replace("$", r"\$")
 
 
 def for_plotly(text: object) -> str:
+    """Return text with plotly's markup escaped."""
     # Dollars would start MathJax in a notebook, and `%{` a template.
     return html.escape(str(text), quote=False).replace("$", "&#36;").replace("%{", "&#37;{")
 
 
 def label(name: object) -> str:
+    """Return a name shortened and escaped for matplotlib."""
     return for_matplotlib(short(name))
 
 
@@ -60,12 +63,14 @@ def range_if_flat(values: Any) -> tuple[float, float] | None:
 
 
 def axes(ax: Axes | None, width: float = 8, height: float = 4) -> Axes:
+    """Return `ax`, or the axes of a new figure."""
     import matplotlib.pyplot as plt
 
     return plt.subplots(figsize=(width, height), layout="constrained")[1] if ax is None else ax
 
 
 def xy(points: np.ndarray) -> np.ndarray:
+    """Return complex points as pairs of x and y."""
     return np.stack([points.real, points.imag], axis=-1)
 
 
@@ -74,6 +79,7 @@ def colour_bar(ax: Axes, colours: ScalarMappable, text: str) -> None:
 
 
 def tidy(ax: Axes, grid: Any = "y") -> None:
+    """Remove the top and right spines, and put a pale grid behind the data."""
     ax.spines[["top", "right"]].set_visible(False)
     ax.set_axisbelow(True)
     ax.grid(axis=grid, color=PALE, linewidth=0.6)
@@ -93,6 +99,7 @@ def legend_above(ax: Axes, handles: list[Any], columns: int = 4) -> None:
 
 
 def plotly_layout(**layout: Any) -> dict[str, Any]:
+    """Return the layout that all plotly figures share, with these changes."""
     return {
         "template": "none",
         "font": {"family": "system-ui, sans-serif", "size": 13, "color": INK},

@@ -15,6 +15,7 @@ GAP = -1
 
 
 def snapshot_label(snapshot: Any) -> str:
+    """Return a snapshot of any kind as short text."""
     if isinstance(snapshot, tuple):
         return ", ".join(map(snapshot_label, snapshot))
     if isinstance(snapshot, pd.Timestamp):
@@ -35,6 +36,7 @@ class Times:
 
     @classmethod
     def of(cls, snapshots: pd.Index, solved: np.ndarray) -> Times:
+        """Return the axis for the snapshots at the positions `solved`."""
         apart = np.diff(solved) > 1
         if isinstance(snapshots, pd.MultiIndex):
             apart |= np.diff(snapshots.codes[0][solved]) != 0
@@ -58,6 +60,7 @@ class Times:
         return ~gap[1:-1] & gap[:-2] & gap[2:]
 
     def values(self, series: pd.Series) -> np.ndarray:
+        """Return a series at the solved snapshots, with NaN in the gaps."""
         return np.where(self.rows == GAP, np.nan, series.to_numpy(dtype=float)[self.rows])
 
     def ticks(self) -> tuple[np.ndarray, list[str]]:
@@ -68,6 +71,7 @@ class Times:
         return rows, [snapshot_label(snapshot) for snapshot in self.snapshots[rows]]
 
     def line(self, ax: Any, series: pd.Series, **style: Any) -> Any:
+        """Draw a series in matplotlib, with a marker on each point that has no neighbour."""
         if self.alone.any():
             style = {"marker": "o", "markevery": list(self.alone)} | style
         return ax.plot(self.x, self.values(series), **style)[0]

@@ -24,6 +24,8 @@ NARROW_MISS = "Narrow miss"
 
 @dataclass(frozen=True)
 class Finding:
+    """One statement of the verdict, with its value and what that means."""
+
     topic: str
     value: str
     meaning: str
@@ -33,12 +35,15 @@ class Finding:
 
 @dataclass(frozen=True)
 class Verdict:
+    """The headline of a report, and the findings behind it."""
+
     headline: str
     tone: str
     findings: list[Finding]
 
 
 def verdict(n: Network, result: Result | None, replay: bool | Verification, why: bool) -> Verdict:
+    """Return the verdict on a solution. With `why`, it explains shedding and infeasibility."""
     if result is None:
         text = "Slicing or merging a network drops the record of its solve. Solve it again."
         unknown = Finding("Solve", "No record", text, "doubt")
@@ -103,6 +108,7 @@ def _gap(result: Result) -> Finding:
 
 
 def _physics(result: Result) -> Finding:
+    """Return the finding on how well the friction law holds."""
     error = result.friction_error_max
     if error < EXACT:
         if result.lowered_pipes:
@@ -146,6 +152,7 @@ def _rays(result: Result) -> Finding:
 
 
 def _replay(n: Network, replay: bool | Verification, result: Result) -> Finding:
+    """Return the finding of a fine simulation, which is run unless it is given or declined."""
     if not isinstance(replay, Verification):
         if not replay:
             return Finding("Replay", "Skipped", "n.gas.verify() runs it.", "doubt")
@@ -171,6 +178,7 @@ def _replay(n: Network, replay: bool | Verification, result: Result) -> Finding:
 
 
 def _shedding(n: Network, result: Result, why: bool) -> Finding:
+    """Return the finding on demand that is not served."""
     amounts = {"MWh of power": result.power_shed_mwh, "t of gas": result.gas_shed_t}
     if math.isnan(result.gas_shed_t):
         return Finding("Shedding", "Unknown", "A simulation does not decide it.")
@@ -188,6 +196,7 @@ def _shedding(n: Network, result: Result, why: bool) -> Finding:
 
 
 def _explanation(n: Network) -> str:
+    """Return the text of `explain`, or the reason why it failed."""
     try:
         return explain(n).text
     except Exception as error:  # As for the replay.

@@ -58,17 +58,20 @@ class Scenario:
         self.meters = meters(n)
 
     def _own(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """Return the rows of this scenario."""
         if not isinstance(frame.index, pd.MultiIndex):
             return frame
         return frame[frame.index.get_level_values(0) == self.scenario].droplevel(0)
 
     def static(self, component: str) -> pd.DataFrame:
+        """Return a PyPSA component's table, without meters."""
         static = self._own(self.n.components[component].static)
         if component == "Link":
             return self._without_meters(static)
         return static.drop(self.meters.index) if component == "Bus" else static
 
     def _without_meters(self, links: pd.DataFrame) -> pd.DataFrame:
+        """Return Links with their ends moved from meters to nodes, and without the meters' own."""
         if self.meters.empty:
             return links
         beside = self.meters.node.to_dict()
@@ -76,6 +79,7 @@ class Scenario:
         return links.assign(**ends)[(ends["bus0"] != ends["bus1"]) | (links.bus0 == links.bus1)]
 
     def table(self, kind: str) -> pd.DataFrame:
+        """Return the table of one kind of gas element, for the chosen fluid."""
         table = self._own(frames.static(self.n, kind))
         if kind == "Fluid":
             return table
@@ -83,6 +87,7 @@ class Scenario:
         return table[~(table.index if kind == "Node" else table.bus0).isin(self._hidden_nodes)]
 
     def series(self, component: str, attribute: str, names: pd.Index) -> pd.DataFrame:
+        """Return a time series as snapshots by `names`, with NaN where it has no value."""
         stored = self.n.components[component].dynamic.get(attribute)
         if stored is None or stored.empty:
             return pd.DataFrame(np.nan, index=self.n.snapshots, columns=names)
@@ -102,6 +107,7 @@ class Scenario:
         return self.table("Node")
 
     def require_nodes(self, links: pd.DataFrame) -> None:
+        """Refuse elements that do not end at gas nodes."""
         for end in ("bus0", "bus1"):
             for name, link in links[self.nodes.index.get_indexer(links[end]) < 0].iterrows():
                 raise GasError(
@@ -114,6 +120,7 @@ class Scenario:
         return self.table("Fluid").heating_value
 
     def energy(self, fluids: Any) -> Energy:
+        """Return the conversion between mass and energy for these fluids."""
         return Energy(self._heating_value.reindex(fluids).to_numpy())
 
     @cached_property
@@ -144,6 +151,7 @@ class CorridorView:
 
     @cached_property
     def _sizing_link(self) -> pd.Index:
+        """The Link whose `p_nom` is each corridor's capacity."""
         return pd.Index(sizing_links(self._view.n)[self.names]) if len(self) else self.names
 
     @cached_property
@@ -268,6 +276,7 @@ class View(Scenario):
         return bool(self.admixture.notna().any(axis=None))
 
     def require_blend(self) -> None:
+        """Refuse a solution without injected gases."""
         self.require_solution()
         if not self.has_blend:
             raise GasError(
@@ -281,6 +290,7 @@ class View(Scenario):
         return 0.0, float(np.nan_to_num(np.append(self.admixture, in_pipes)).max(initial=0.1))
 
     def require_solution(self) -> None:
+        """Refuse a network without a solved snapshot."""
         if not len(self.solved):
             raise GasError(
                 "The network holds no gas solution to draw, or has changed since. Run "

@@ -39,6 +39,7 @@ DIGEST = "pypsa_gas digest"
 
 
 def failed(error: BaseException) -> Row:
+    """Return the row of a case that raised an error."""
     try:
         text = str(error)
     except Exception:
@@ -48,7 +49,7 @@ def failed(error: BaseException) -> Row:
 
 @dataclass(frozen=True)
 class Job:
-    """What all the cases share."""
+    """The functions, options and settings that all cases of a sweep share."""
 
     build: Callable[[Any], pypsa.Network] | None
     measure: Callable[[pypsa.Network], Mapping[str, Any]] | None
@@ -63,7 +64,10 @@ class Job:
 
 
 def packed(value: Any) -> bytes:
-    """Pickle here, so that what cannot be sent, or read, fails its own case alone."""
+    """Return a value pickled for another process, without any linopy model in it.
+
+    Each case is pickled by itself, so that one that cannot be sent or read fails alone.
+    """
     return pickled_without_model(value, cloudpickle.Pickler)
 
 
@@ -91,7 +95,7 @@ def solve_packed(
 
 @dataclass
 class _Run:
-    """One case, which may be taken up more than once."""
+    """The progress of one case, from being built to having its row."""
 
     in_caller: bool
     row: Row | None = None
@@ -101,6 +105,7 @@ class _Run:
 
     @contextmanager
     def isolated(self) -> Iterator[None]:
+        """Run part of a case, keeping its time, warnings and any error for its row."""
         started = time.perf_counter()
         try:
             # The same notes from every case would bury the progress bar.
@@ -121,12 +126,13 @@ class _Run:
         self.seconds += time.perf_counter() - started
 
     def is_done(self, job: Job, own: Callable[[], str]) -> bool:
-        """Note the digest of the case, given what is its `own`, and say whether its row is kept."""
+        """Compute the case's digest, with `own` as its part, and tell whether its row is saved."""
         if job.shared is not None:
             self.digest = hashlib.sha256((job.shared + own()).encode()).hexdigest()[:20]
         return self.digest in job.done
 
     def packed_row(self) -> bytes:
+        """Return the pickled row, or an error row if it cannot be pickled."""
         assert self.row is not None
         if self.notes:
             self.row.setdefault("warning", " ".join(self.notes))
@@ -140,6 +146,7 @@ _STUDY: dict[bytes, Job] = {}
 
 
 def _unpacked(job: bytes) -> Job:
+    """Return the unpickled job. One with a `study` is cached, so that it keeps its model."""
     if job in _STUDY:
         return _STUDY[job]
     forget_study()
@@ -149,6 +156,7 @@ def _unpacked(job: bytes) -> Job:
 
 
 def forget_study() -> None:
+    """Drop the cached job, and the model that it keeps."""
     _STUDY.clear()
 
 
@@ -181,6 +189,7 @@ def _begin(run: _Run, job: Job, case: bytes, waiting: list[tuple[_Run, Problem]]
 
 
 def _finish(job: Job, waiting: list[tuple[_Run, Problem]]) -> None:
+    """Solve the waiting cases from one model, and by itself any for which that fails."""
     results = solve_together([problem for _, problem in waiting]) if len(waiting) > 1 else iter(())
     for run, problem in waiting:
         with run.isolated(), only_options(job.settings):
@@ -195,12 +204,14 @@ def _finish(job: Job, waiting: list[tuple[_Run, Problem]]) -> None:
 
 
 def _solved(job: Job, n: pypsa.Network) -> Row:
+    """Solve a network, and return its result and measurements as a row."""
     result = optimize(n, **job.options)
     return result.to_dict() | (dict(job.measure(n)) if job.measure and result.solved else {})
 
 
 @contextmanager
 def _same_place_afterwards() -> Iterator[None]:
+    """Restore the working folder and the environment variables afterwards."""
     folder, variables = os.getcwd(), dict(os.environ)
     try:
         yield

@@ -23,6 +23,8 @@ from pypsa_gas.io.save import replacing
 
 
 class SweepFolder:
+    """The output folder of a sweep, with the rows that earlier runs have saved in it."""
+
     def __init__(self, path: Path, job: Job, names: Iterable[Any]) -> None:
         self._path = path
         ours = {"format_version": FORMAT_VERSION, "options": job.options}
@@ -58,6 +60,7 @@ class SweepFolder:
                 yield saved["digest"], dict(zip(keys, row.values(), strict=True))
 
     def save(self, name: Any, digest: str | None, row: Row) -> None:
+        """Write the row of one case, or warn if JSON cannot hold it."""
         content = {"case": name, "digest": digest, "row": row}
         if not all(isinstance(key, str) for key in row):
             # JSON has only text for keys, and `measure` may return numbers or tuples.
@@ -91,10 +94,12 @@ def _code_digest(function: Any) -> str:
 
 
 def _key(saved: Any) -> Any:
+    """Return a key of a row as it was, since JSON turns tuples into lists."""
     return tuple(map(_key, saved)) if isinstance(saved, list) else saved
 
 
 def _plain(value: Any) -> Any:
+    """Return a value that JSON can hold in place of one that it cannot."""
     if isinstance(value, np.generic | np.ndarray | pd.Index):
         return value.tolist()
     if isinstance(value, State):
@@ -103,6 +108,7 @@ def _plain(value: Any) -> Any:
 
 
 def _read(file: Path) -> dict[str, Any]:
+    """Return the content of a JSON file, or nothing if it is missing or damaged."""
     try:
         return json.loads(file.read_text(encoding="utf-8"))
     except (OSError, ValueError):

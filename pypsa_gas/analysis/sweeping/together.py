@@ -52,6 +52,7 @@ def room(case: Problem) -> int:
 
 
 def alike(one: Network, other: Network) -> bool:
+    """Tell whether two networks differ only in the numbers of their Generators and Loads."""
     if not one.snapshot_weightings.equals(other.snapshot_weightings):
         return False
     for name in sorted(one.all_components - one.standard_type_components):
@@ -70,6 +71,7 @@ def alike(one: Network, other: Network) -> bool:
 
 
 def _same(one: pd.DataFrame, other: pd.DataFrame, numbers_may_differ: bool) -> bool:
+    """Tell whether two tables are equal, but for rounding or with `numbers_may_differ`."""
     if not (one.index.equals(other.index) and one.dtypes.equals(other.dtypes)):
         return False
     numbers = (one.dtypes == np.dtype(float)).to_numpy()
@@ -99,6 +101,7 @@ def solve_together(cases: Sequence[Problem]) -> Iterator[Result | None]:
 
 
 def _as_scenarios(networks: list[Network]) -> Network:
+    """Return one network that has each of these as a scenario."""
     n, names = copy_without_model(networks[0]), [str(k) for k in range(len(networks))]
     resize_transport(n)
     n.set_scenarios(names)
@@ -116,6 +119,7 @@ def _as_scenarios(networks: list[Network]) -> Network:
 
 
 def _scenario(steps: slice, whole: Scaling) -> Scaling:
+    """Return the rows and columns of the scaled problem that belong to these steps."""
     step = whole.columns_in_time[0]
     own = (steps.start <= step) & (step < steps.stop)
     part = whole.only_rows(abs(whole.unmerged.A) @ own > 0)
@@ -124,7 +128,7 @@ def _scenario(steps: slice, whole: Scaling) -> Scaling:
 
 
 def _summary(n: Network, answer: Answer, problem: Problem) -> Result:
-    """Of the case's tables, the summary reads only what the Generators give."""
+    """Return the result of one case. Only its Generators' output is written, for the summary."""
     names, timeline = n.components["Generator"].static.index, answer.flows.grid.timeline
     output = problem.gas.build.of_pypsa("Generator-p", names).value(answer.values)[answer.steps]
     write_steps(n, timeline, "Generator", "p", timeline.frame(output, names))

@@ -27,7 +27,10 @@ ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "POLARS_M
 
 
 class _Worker:
-    """A process in a pool of its own, since a pool fails all its work when one process dies."""
+    """One worker process, which is replaced when it dies or runs out of time.
+
+    It has a pool of its own, since a pool fails all its work when one process dies.
+    """
 
     def __init__(self, job: bytes, timeout: float | None) -> None:
         self._job, self._timeout = job, None if timeout == math.inf else timeout
@@ -50,6 +53,7 @@ class _Worker:
         return rows
 
     def _try(self, cases: list[bytes]) -> tuple[list[bytes], int]:
+        """Solve the first cases once, starting the process if there is none."""
         with self._lock:
             if self._stopped:
                 raise GasError("The sweep was stopped.")
@@ -78,6 +82,7 @@ class _Worker:
             pool.shutdown(kill_workers=True)
 
     def stop(self) -> None:
+        """End the process, and refuse further cases."""
         self._stopped = True
         self._end_process()
 
@@ -129,6 +134,7 @@ def on_processes(job: Job, cases: dict[Any, Any], count: int | None, timeout: fl
 
 
 def _rows(worker: _Worker, cases: list[bytes]) -> list[Row]:
+    """Return the rows of the first cases, with an error row for whatever is raised."""
     # Ctrl-C never arrives in this thread, so whatever is raised is the first case's own.
     try:
         answers = worker.solve(cases)
@@ -144,7 +150,7 @@ def _rows(worker: _Worker, cases: list[bytes]) -> list[Row]:
 
 
 def _in_this_process(job: bytes, cases: dict[Any, Any], timeout: float | None) -> Rows:
-    """The worker of a pool may have no children."""
+    """Solve the cases in this process, which as the worker of a pool may have no children."""
     if timeout is not None and timeout < math.inf:
         raise GasError(
             f"timeout is {timeout!r}, but this process is a daemon, and may not start one that "
@@ -190,6 +196,7 @@ _BUILDING = threading.Lock()
 
 
 def _one_at_a_time(job: bytes, case: bytes) -> bytes:
+    """Solve one case on a Dask worker, while its other threads wait."""
     # A worker's threads share PyPSA's options, the warning filters and HiGHS's scheduler.
     with _BUILDING:
         return solve_packed(job, [case])[0][0]

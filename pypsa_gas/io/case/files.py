@@ -34,6 +34,7 @@ _TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".xls", ".xlsx", ".ods")
 
 
 def is_case(folder: Path) -> bool:
+    """Tell whether a folder holds any table of a case."""
     return folder.is_dir() and any(stem.lower() in Files(folder).paths for stem in HEADERS)
 
 
@@ -61,6 +62,7 @@ class Files:
         return stem.lower() in self.paths
 
     def path(self, stem: str) -> Path:
+        """Return the path of a table, which must be there exactly once."""
         if stem not in self:
             raise GasError(
                 f"{self.folder} has no {stem}.csv, either directly or under gas/ or power/. "
@@ -72,6 +74,7 @@ class Files:
         return first
 
     def table(self, stem: str, columns: Iterable[str]) -> Table:
+        """Read the table whose header holds these columns."""
         return read_table(self.path(stem), columns, self._max_size, self.notes, self._encoding)
 
     def note_unread(self) -> None:
@@ -100,11 +103,13 @@ class Files:
             )
 
     def elements(self, stem: str, prefix: str, optional: bool = False) -> Elements:
+        """Read a table of elements, each named by `prefix` and its number."""
         if optional and stem not in self:
             return Elements(Table(self.folder / f"{stem}.csv", [], [], []), stem, prefix)
         return Elements(self.table(stem, HEADERS[stem]), stem, prefix)
 
     def parameter(self, stem: str, column: str) -> float | None:
+        """Return a positive number from a parameter file, or None if it is not given."""
         if stem not in self:
             return None
         table = self.table(stem, HEADERS[stem])
@@ -139,21 +144,25 @@ class Elements:
         return np.where(needed, np.append(to.names, "")[rows], "")
 
     def ends(self, start: str, stop: str, to: Elements) -> dict[str, np.ndarray]:
+        """Return `bus0` and `bus1` from two columns that refer to different elements of `to`."""
         bus0, bus1 = self.refers(start, to), self.refers(stop, to)
         self.table.refuse(bus0 == bus1, stop, f"So is {start}. Join two different ones.")
         return {"bus0": bus0, "bus1": bus1}
 
     def positive(self, column: str, needed: np.ndarray | bool = True) -> np.ndarray:
+        """Return a column of numbers, and refuse any that is not above 0."""
         values = self.table.numbers(column, needed)
         self.table.refuse((values <= 0) & needed, column, "Give a number above 0.")
         return values
 
     def not_negative(self, column: str, needed: np.ndarray | bool = True) -> np.ndarray:
+        """Return a column of numbers, and refuse any that is below 0."""
         values = self.table.numbers(column, needed)
         self.table.refuse((values < 0) & needed, column, "Give 0 or more.")
         return values
 
     def limits(self, low: str, high: str) -> tuple[np.ndarray, np.ndarray]:
+        """Return a lower and an upper limit, and refuse them if they cross."""
         least, most = self.not_negative(low), self.not_negative(high)
         self.table.refuse(least > most, low, f"Keep it at or below {high}.")
         return least, most

@@ -67,6 +67,7 @@ def read_case(
 
 
 def _build(files: Files, step: str | datetime.timedelta) -> Network:
+    """Return the network of a case, with its power system if it has one."""
     nodes, loads = files.elements("gas_nodes", "gas"), files.elements("gas_load", "gas load")
     profiles = Profiles(files, step, loads)
     n = Network(name=files.folder.resolve().name)
@@ -87,6 +88,7 @@ def _build(files: Files, step: str | datetime.timedelta) -> Network:
 
 
 def _add_gas(n: Network, kind: str, elements: Elements, **attrs: Any) -> None:
+    """Add gas elements, and name their file in any error."""
     try:
         edit.add(n, kind, elements.names, **attrs)
     except GasError as error:
@@ -189,6 +191,7 @@ def _add_power_system(n: Network, files: Files, profiles: Profiles, nodes: Eleme
 
 
 def _add_plants(n: Network, plants: Elements, buses: Elements, nodes: Elements) -> None:
+    """Add gas-fired plants as Links, and the others as Generators."""
     kind = np.array([key(cell) for cell in plants.table.text("Type")], dtype=object)
     fired, other = kind == "ngfpp", kind == "nonngfpp"
     plants.table.refuse(~(fired | other), "Type", "Give 'NGFPP' or 'non-NGFPP'.")

@@ -72,6 +72,7 @@ class Profiles:
         return pd.DataFrame(values, index=self.snapshots, columns=elements.names)
 
     def _means(self, values: np.ndarray, row_seconds: float) -> np.ndarray:
+        """Return a profile's mean over each snapshot."""
         total = np.concatenate([[0.0], np.cumsum(values)])
         edges = np.arange(len(self.snapshots) + 1) * self.seconds / row_seconds
         return np.diff(np.interp(edges, np.arange(len(total)), total)) * row_seconds / self.seconds
@@ -102,6 +103,7 @@ class Profiles:
         return table, row_seconds, horizon
 
     def _note_start(self, file: str, start: float) -> None:
+        """Note a profile that begins at another time of day than the first one."""
         self._starts[file] = start
         first, its_start = next(iter(self._starts.items()))
         if start != its_start:
@@ -176,6 +178,7 @@ def _seconds(clock: re.Match[str]) -> float:
 
 
 def _moments(cells: list[str]) -> Iterator[np.ndarray]:
+    """Yield the seconds since the first row, with the month first and with the day first."""
     for dayfirst in (False, True):
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")

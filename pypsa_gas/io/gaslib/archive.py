@@ -69,6 +69,7 @@ class Archive:
             self._zip.close()
 
     def _list(self) -> list[File]:
+        """Return all files in the archive or folder, or beside the network."""
         if self.path.is_dir():
             return [_below(self.path, path) for path in _walk(self.path)]
         if self.path.suffix.lower() == ".net":
@@ -88,6 +89,7 @@ class Archive:
         return [File(self.path, PurePosixPath(m.filename.replace("\\", "/")), m) for m in members]
 
     def _only_net(self) -> File:
+        """Return the `.net` file, and refuse none or several."""
         nets = [file for file in self.files if file.suffix == ".net"]
         if not nets:
             raise GasError(f"{self.path} holds no .net file. Give the one with the network.")
@@ -97,6 +99,7 @@ class Archive:
         return nets[0]
 
     def read(self, file: File) -> bytes:
+        """Return the content of a file, within the limit on its size."""
         most = _FILE_SHARE * self._max_size
         try:
             if file.member is None or self._zip is None:
@@ -111,6 +114,7 @@ class Archive:
             raise GasError(f"{file} cannot be read: {error}. Get an intact copy.") from None
 
     def parse(self, file: File, root: str) -> Element:
+        """Return the root element of an XML file, whose tag must be `root`."""
         return parse(self.read(file), str(file), root, _FILE_SHARE * self._max_size, self._encoding)
 
     def beside_the_network(self, suffix: str) -> list[File]:
@@ -189,6 +193,7 @@ class Archive:
         return packed
 
     def _packed(self, wanted: str, inner: PurePosixPath, named: dict[str, File]) -> File | None:
+        """Return the nomination of that name or path inside the archive, or None."""
         if wanted in named:
             return named[wanted]
         if len(inner.parts) == 1 and inner.suffix.lower() == ".scn" and inner.stem in named:
@@ -228,6 +233,7 @@ def _beside(net: Path) -> list[Path]:
 
 
 def _is_clutter(inner: PurePosixPath) -> bool:
+    """Tell whether a path is hidden, or was added to the archive by macOS."""
     return any(part.startswith(".") or part == "__MACOSX" for part in inner.parts)
 
 

@@ -32,6 +32,7 @@ WORKING_SHARE = 0.75
 
 
 def add_fluid(n: Network, gas: pd.Series, heating_value: float) -> None:
+    """Add the one fluid of the network, with Papay's compressibility."""
     edit.add(
         n,
         "Fluid",
@@ -53,6 +54,7 @@ def add_grid(
     density: float,
     ratio_max: float | None,
 ) -> None:
+    """Add the nodes and connections, with the pressure limits of each nomination."""
     nodes = topology.nodes
     low = pd.DataFrame([one.pressure_min for one in nominations], columns=nodes.index)
     high = pd.DataFrame([one.pressure_max for one in nominations], columns=nodes.index)
@@ -72,6 +74,7 @@ def add_grid(
 
 
 def _add(n: Network, kind: str, table: pd.DataFrame, varying: dict[str, pd.DataFrame]) -> None:
+    """Add elements of one kind. A `varying` attribute that never changes becomes static."""
     attrs: dict[str, Any] = {name: column.to_numpy() for name, column in table.items()}
     for name, frame in varying.items():
         constant = len(frame.drop_duplicates()) == 1 if len(frame) > 1 else True
@@ -96,6 +99,7 @@ def _working_pressure(topology: Topology, low: pd.Series, high: pd.Series) -> np
 
 
 def _widest_ratio(stations: pd.DataFrame, low: pd.Series, high: pd.Series) -> np.ndarray:
+    """Return the highest ratio that each station's pressure limits allow."""
     inlet = np.fmax(stations.pressure_in_min.to_numpy(), low[stations.bus0].to_numpy())
     outlet = np.fmin(stations.pressure_out_max.to_numpy(), high[stations.bus1].to_numpy())
     return np.maximum(outlet / np.maximum(inlet, NORM_PRESSURE), 1.0)

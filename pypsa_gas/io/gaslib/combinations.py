@@ -56,6 +56,7 @@ def read_combinations(
 
 
 def _asked(switch: Element) -> dict[str, str]:
+    """Return the state, direction and configuration that a decision asks of a switch."""
     if not switch.flag("value", True):
         return {"state": "closed"}
     asked = {"state": switch.choice("mode", ["open", "active", "bypass"], "open")}

@@ -107,6 +107,7 @@ class Element:
             self._by_tag.setdefault(_local(child), []).append(child)
 
     def error(self, message: str) -> GasError:
+        """Return a GasError that names the file and this element."""
         owner = self._parent if self._parent and not self.id else self
         place = f"{owner.tag} {owner.id!r}" if owner.id else owner.tag
         return GasError(f"{self.file}, {place}: {message}")
@@ -115,6 +116,7 @@ class Element:
         return self._xml.get(attribute, "").strip()
 
     def choice(self, attribute: str, choices: Iterable[str], default: str = "") -> str:
+        """Return an attribute in lower case, and refuse one that is not among `choices`."""
         value = self.get(attribute).lower() or default
         if value not in choices:
             raise self.error(f"{attribute} is {self.get(attribute)!r}. {suggest(value, choices)}")
@@ -135,17 +137,20 @@ class Element:
         return value
 
     def children(self, tag: str | None = None) -> list[Element]:
+        """Return the children with this tag, or all, and mark them as read."""
         self._asked.update(self._by_tag if tag is None else [tag])
         found = self._xml if tag is None else self._by_tag.get(tag, [])
         return [Element(xml, self.file, self) for xml in found]
 
     def child(self, tag: str) -> Element:
+        """Return the one child with this tag."""
         found = self.children(tag)
         if len(found) != 1:
             raise self.error(f"it has {len(found)} <{tag}> elements. Give exactly one.")
         return found[0]
 
     def quantity(self, units: Units) -> float:
+        """Return this element's `value`, converted from its `unit` to ours."""
         unit = self.get("unit") or next(iter(units))
         if unit not in units:
             # Letter case is forgiven unless it tells two units apart, as in mW and MW.
@@ -177,14 +182,17 @@ class Element:
         return low, high
 
     def unread(self) -> set[str]:
+        """Return the tags of the children that were never asked for."""
         return self._by_tag.keys() - self._asked
 
 
 def _local(xml: Xml) -> str:
+    """Return a tag without its namespace."""
     return xml.tag.rpartition("}")[2]
 
 
 def by_id(elements: Iterable[Element]) -> dict[str, Element]:
+    """Return elements by their id, and refuse a missing or repeated one."""
     found: dict[str, Element] = {}
     for element in elements:
         if not element.id:
@@ -195,4 +203,5 @@ def by_id(elements: Iterable[Element]) -> dict[str, Element]:
 
 
 def unread(elements: Iterable[Element]) -> Counter[str]:
+    """Count the tags that were never asked for, over all these elements."""
     return Counter(tag for element in elements for tag in element.unread())

@@ -42,6 +42,8 @@ LEAST_EFFICIENCY = 0.2
 
 @dataclass(frozen=True)
 class _Gas:
+    """The conversion between pressure ratio and adiabatic head for a real gas."""
+
     squares: np.ndarray  # the parabola of c² in the pressure, in kJ/kg
     exponent: float
 
@@ -73,6 +75,7 @@ class _Map:
 
 
 def _turbo(unit: Unit) -> _Map:
+    """Return the map of a turbo compressor, between its speed, surge and choke lines."""
     element, (slow, fast) = unit.element, unit.speeds
     of_head, of_efficiency = (
         coefficients(element, name, 9).reshape(3, 3) for name in ("n_isoline", "eta_ad_isoline")
@@ -111,6 +114,7 @@ def _turbo(unit: Unit) -> _Map:
 
 
 def _piston(unit: Unit, gas: _Gas, pressure: float) -> _Map:
+    """Return the map of a piston compressor, up to its highest ratio."""
     element, (slow, fast) = unit.element, unit.speeds
     per_turn = element.value("operatingVolume", {"m_cube": (1, 0)}) / 60
     efficiency = element.value("adiabaticEfficiency", PLAIN)
@@ -128,6 +132,7 @@ def _piston(unit: Unit, gas: _Gas, pressure: float) -> _Map:
 
 
 def _in_parallel(maps: list[_Map]) -> _Map | None:
+    """Return the joint map of units in parallel, or None if they share no head."""
     if len(maps) == 1:
         return maps[0]
     heads = np.linspace(max(m.least.min() for m in maps), min(m.most.max() for m in maps), SAMPLES)
@@ -187,6 +192,8 @@ def _in_series(stages: list[_Map], gas: _Gas, pressure: float) -> np.ndarray:
 
 
 def _configuration(stages: list[list[Unit]], gas: _Gas, pressure: float) -> dict[str, Any] | None:
+    """Return a configuration's polygon, efficiency and power limit, or None if it is empty."""
+
     def map_of(unit: Unit) -> _Map:
         is_piston = unit.element.tag == "pistonCompressor"
         return _piston(unit, gas, pressure) if is_piston else _turbo(unit)
@@ -215,6 +222,7 @@ def _configuration(stages: list[list[Unit]], gas: _Gas, pressure: float) -> dict
 
 
 def _spread(size: int, count: int) -> np.ndarray:
+    """Return up to `count` positions that are evenly spaced among `size`."""
     return np.unique(np.linspace(0, size - 1, count).round().astype(int))
 
 

@@ -38,6 +38,7 @@ class Nomination:
 
 
 def no_nomination(topology: Topology, file: str) -> Nomination:
+    """Return a nomination without flows, which has the network's own pressure limits."""
     low, high, _ = _pressure_limits(topology, {}, {}, {}, file)
     return Nomination(
         low, high, np.zeros(len(low)), topology.gases, {}, set(), set(), set(), Counter()
@@ -45,6 +46,7 @@ def no_nomination(topology: Topology, file: str) -> Nomination:
 
 
 def read_nomination(root: Element, topology: Topology) -> Nomination:
+    """Read the flows, pressure limits and gases of a `.scn` file."""
     scenario = root.child("scenario")
     nodes = _known(scenario, "node", topology.nodes)
     innodes = _known(scenario, "innode", topology.nodes)
@@ -64,6 +66,7 @@ def read_nomination(root: Element, topology: Topology) -> Nomination:
 
 
 def _known(scenario: Element, tag: str, table: pd.DataFrame | None) -> dict[str, Element]:
+    """Return a nomination's elements by id, and refuse any that the network lacks."""
     found = by_id(scenario.children(tag))
     known = [] if table is None else table.index
     for name, element in found.items():
@@ -81,6 +84,7 @@ def _pressure_limits(
     pipes: dict[str, Element],
     file: str,
 ) -> tuple[np.ndarray, np.ndarray, set[str]]:
+    """Return each node's tightest limits, and the nodes whose own limit a pipe lowers."""
     names = topology.nodes.index
     low, high = (topology.nodes[c].to_numpy(copy=True) for c in ("pressure_min", "pressure_max"))
     # By the schema, an innode replaces the network's bounds, where a node only narrows them.
@@ -114,6 +118,7 @@ def _pressure_limits(
 def _flows(
     scenario: Element, nodes: dict[str, Element], topology: Topology, gases: pd.DataFrame
 ) -> tuple[np.ndarray, set[str], set[str]]:
+    """Return each node's inflow in m³/s, the nodes with a range, and those without a flow."""
     table = topology.nodes
     entry = (table.kind == "source").to_numpy(copy=True)
     flow, power = np.full((2, len(table), 2), nan)

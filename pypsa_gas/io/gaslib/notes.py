@@ -21,6 +21,7 @@ LOWER_SHARE = 0.9
 
 
 def on_gas(topology: Topology, gas: pd.Series) -> Iterator[str]:
+    """Yield a note on the gas properties that are used."""
     differ = len(topology.gases.drop_duplicates()) > 1
     yield (
         ("The sources' gases are mixed by nominated flow. " if differ else "")
@@ -31,6 +32,7 @@ def on_gas(topology: Topology, gas: pd.Series) -> Iterator[str]:
 
 
 def on_heating_value(gas: pd.Series, given: float | None) -> str:
+    """Return a note on the heating value that turns flows into MW."""
     own = gas.calorificValue / gas.normDensity
     stated = f"calorificValue ({gas.calorificValue:.2f} MJ/m³, or {own:.2f} MJ/kg)"
     if given is not None:
@@ -48,6 +50,7 @@ def on_heating_value(gas: pd.Series, given: float | None) -> str:
 def on_several_gases(
     nominations: list[Nomination], inflows: list[pd.Series], gas: pd.Series
 ) -> Iterator[str]:
+    """Yield a note if the nominations' gases differ from their average."""
     if len(nominations) == 1:
         return
     each = pd.DataFrame(
@@ -63,6 +66,7 @@ def on_several_gases(
 
 
 def on_nominations(nominations: list[Nomination], cut: pd.Index) -> Iterator[str]:
+    """Yield notes on prices, imbalance, and flows that are chosen or limited."""
     yield (
         f"Entries supply up to their nomination at {SUPPLY_COST:g} per MWh, and exits can be "
         f"shed at {SHEDDING_COST:g}: no node's least flow is enforced."
@@ -84,6 +88,7 @@ def on_nominations(nominations: list[Nomination], cut: pd.Index) -> Iterator[str
 def on_stations(
     topology: Topology, ratio_max: float | None, is_ideal: bool, maps: bool, most_fuel: float
 ) -> Iterator[str]:
+    """Yield notes on what is assumed of valves, regulators and compressors."""
     arcs = topology.arcs
     if arcs.keys() & {"Valve", "Regulator", "Compressor"}:
         yield "The optimiser chooses the state of every valve, regulator and compressor."
@@ -105,6 +110,7 @@ def on_stations(
 def on_the_rest(
     topology: Topology, nominations: list[Nomination], files: list[File], drives: bool, maps: bool
 ) -> Iterator[str]:
+    """Yield notes on missing coordinates, and on files and tags that are not modelled."""
     if not topology.geographic:
         yield "x and y are the file's drawing positions: it has no longitude or latitude."
     suffixes = {file.suffix for file in files} - {".cs" * drives, ".cdf" * maps}

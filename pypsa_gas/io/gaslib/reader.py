@@ -149,6 +149,7 @@ def read_gaslib(
 
 
 def _as_list(scenario: Any) -> list[str] | None:
+    """Return `scenario` as a list of names or paths."""
     if scenario is None:
         return None
     given = list(scenario) if pd.api.types.is_list_like(scenario) else [scenario]
@@ -160,6 +161,7 @@ def _as_list(scenario: Any) -> list[str] | None:
 
 
 def _as_profile(profile: Any, wanted: list[str] | None) -> pd.Series:
+    """Return `profile` as a checked Series of factors."""
     if wanted and len(wanted) > 1:
         raise GasError("profile scales one nomination, but scenario lists several. Drop one.")
     try:
@@ -174,6 +176,7 @@ def _as_profile(profile: Any, wanted: list[str] | None) -> pd.Series:
 
 
 def _set_snapshots(n: Network, index: pd.Index) -> None:
+    """Set the snapshots, weighted by the time to the next one, or else by an hour."""
     if index.has_duplicates:
         raise GasError(f"Snapshot {listed(index[index.duplicated()])} is given twice. Drop one.")
     hours = np.ones(len(index))

@@ -23,6 +23,7 @@ SPEED = {"per_min": (1.0, 0.0)}
 def coefficients(
     element: Element, name: str, count: int, default: float | None = None
 ) -> np.ndarray:
+    """Return the values of the children `name_coeff_1` to `name_coeff_count`."""
     return np.array(
         [element.value(f"{name}_coeff_{k}", PLAIN, default) for k in range(1, count + 1)]
     )
@@ -30,12 +31,12 @@ def coefficients(
 
 @dataclass(frozen=True)
 class Drive:
-    """Power and fuel are in MW."""
+    """A turbine or motor that drives compressors. Power and fuel are in MW."""
 
     element: Element
 
     def power(self, speed: np.ndarray | float) -> np.ndarray:
-        """Return the most that it gives."""
+        """Return the most shaft power that it gives at this speed."""
         if self.element.tag == "steamTurbine":
             return np.full(np.shape(speed), self.element.value("powerMax", POWER))
         # The schema lists the biquadratic in speed and temperature with speed running fastest.
@@ -47,6 +48,7 @@ class Drive:
         return self.element.tag != "electricMotor"
 
     def fuel(self, power: float) -> float:
+        """Return the fuel that it needs for this shaft power."""
         terms = coefficients(self.element, "energy_rate_fun", 3, 0.0)
         if self.element.tag != "steamTurbine" or self._is_explicit:
             return float(polynomial.polyval(1000 * power, terms)) / 1000
@@ -72,6 +74,7 @@ class Unit:
 
     @property
     def full_load(self) -> float:
+        """The MW that its drive gives at top speed."""
         return float(self.drive.power(self.element.value("speedMax", SPEED)))
 
 
@@ -82,6 +85,7 @@ Station = dict[str, list[list[Unit]]]
 def read_stations(
     archive: Archive, names: pd.Index, maps: bool, notes: list[str]
 ) -> dict[str, Station]:
+    """Read the configurations of the named stations from the `.cs` file."""
     files = archive.beside_the_network(".cs")
     if len(files) != 1:
         raise GasError(
@@ -113,6 +117,7 @@ def read_stations(
 
 
 def _station(station: Element) -> Station:
+    """Return a station's configurations. Without any, all its units run in parallel."""
     machines, drives = (by_id(station.child(tag).children()) for tag in ("compressors", "drives"))
     units = {}
     for name, unit in machines.items():
@@ -145,6 +150,7 @@ def full_loads(stages: list[list[Unit]]) -> dict[Drive, float]:
 
 
 def is_credible(power: float, fuel: float) -> bool:
+    """Tell whether a gas drive could give this power from this fuel."""
     return 0 < power <= BEST_EFFICIENCY * fuel
 
 

@@ -28,6 +28,8 @@ Row = dict[str, Any]
 
 @dataclass(frozen=True)
 class Topology:
+    """The nodes, connections and sources' gases of a network."""
+
     nodes: pd.DataFrame
     gases: pd.DataFrame  # sources by GAS_PROPERTIES
     arcs: dict[str, pd.DataFrame]  # by our kind
@@ -36,6 +38,7 @@ class Topology:
 
 
 def read_topology(network: Element) -> Topology:
+    """Read the root element of a `.net` file."""
     network.children("information")
     nodes = by_id(network.child("nodes").children())
     arcs = by_id(network.child("connections").children())
@@ -122,6 +125,7 @@ def _valve(arc: Element) -> Row:
 
 
 def _station(arc: Element) -> Row:
+    """Return the attributes that regulators and compressors share."""
     sides = ("In", "Out")
     for side in sides:
         arc.children(f"diameter{side}")

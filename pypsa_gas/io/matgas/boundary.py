@@ -23,6 +23,7 @@ SUPPLY_COST, SHEDDING_COST = 1.0, 1000.0  # per MWh
 def add_boundary(
     n: Network, tables: dict[str, Elements], units: Units, priced: bool, notes: list[str]
 ) -> None:
+    """Add a Generator for each supply, and a Load for each demand with its shedding."""
     fluid = n.gas.fluids.iloc[0]
     energy = Energy(fluid.heating_value)
     parts = [
@@ -117,6 +118,7 @@ def _points(table: Elements, junctions: Elements, units: Units, energy: Energy) 
 def _remarks(
     points: pd.DataFrame, gives: pd.DataFrame, takes: pd.DataFrame, energy: Energy
 ) -> list[str]:
+    """Return notes on assumed prices, and on supplies and demands that cannot balance."""
     notes, active = [], points[points.active]
     if gives.offer.isna().any():
         notes.append(f"Gas without an offer_price costs {SUPPLY_COST:g} per MWh.")

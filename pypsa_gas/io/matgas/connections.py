@@ -46,6 +46,7 @@ def connections(
 
 
 def _common(arcs: Elements, junctions: Elements, units: Units) -> pd.DataFrame:
+    """Return the ends, status and flow limits that every connection has."""
     start, end = (arcs.positions(column, junctions) for column in ("fr_junction", "to_junction"))
     direction = arcs.choice("flow_direction", (-1, 0, 1), 0)
     forward = (direction == 1) | (arcs.choice("is_bidirectional", (0, 1), 1) == 0)
@@ -61,6 +62,7 @@ def _common(arcs: Elements, junctions: Elements, units: Units) -> pd.DataFrame:
 
 
 def _own(arcs: Elements, units: Units) -> dict[str, np.ndarray | str]:
+    """Return the attributes that are particular to a pipe, a resistor or a valve."""
     if KINDS[arcs.kind] == "Pipe":
         return {
             "length": arcs.numbers("length") * units.length,
@@ -76,6 +78,7 @@ def _own(arcs: Elements, units: Units) -> dict[str, np.ndarray | str]:
 
 
 def _regulators(arcs: Elements, common: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
+    """Return the regulators, and note the reduction factors that are not modelled."""
     least, most = (arcs.numbers(f"reduction_factor_{side}") for side in ("min", "max"))
     if (limited := ((least > 0) | (most < 1)) & common.active).any():
         notes.append(
@@ -88,6 +91,7 @@ def _regulators(arcs: Elements, common: pd.DataFrame, notes: list[str]) -> pd.Da
 def _with_power_limits(
     arcs: Elements, common: pd.DataFrame, units: Units, efficiency: float, notes: list[str]
 ) -> pd.DataFrame:
+    """Return the compressors with those of their power limits that can be modelled."""
     most = arcs.numbers("power_max") * units.power
     limited = (most < _UNLIMITED_POWER) & common.active.to_numpy()
     if (lowering := limited & (arcs.numbers("c_ratio_min") < 1)).any():

@@ -91,6 +91,7 @@ def read_matgas(
 
 
 def _fluid(document: Document, notes: list[str]) -> dict[str, Any]:
+    """Return the fluid's attributes from the file's scalars, or GasModels' defaults."""
     gravity = scalar(document, "gas_specific_gravity", formats.SPECIFIC_GRAVITY)
     molar_mass = scalar(document, "gas_molar_mass", formats.AIR_MOLAR_MASS * gravity)
     if molar_mass > 1:
@@ -121,13 +122,17 @@ def _fluid(document: Document, notes: list[str]) -> dict[str, Any]:
 
 
 def _efficiency(document: Document, fluid: dict[str, Any]) -> float:
-    """GasModels compresses an ideal gas without loss, whatever its speed of sound in the pipes."""
+    """Return the isentropic efficiency at which our shaft power is that of GasModels.
+
+    GasModels compresses an ideal gas without loss, whatever its speed of sound in the pipes.
+    """
     gravity = scalar(document, "gas_specific_gravity", formats.SPECIFIC_GRAVITY)
     ideal = formats.AIR_GAS_CONSTANT * fluid["temperature"] / gravity
     return min(fluid["speed_of_sound"] ** 2 / ideal, 1.0)
 
 
 def _nodes(tables: dict[str, Elements], units: Units, notes: list[str]) -> pd.DataFrame:
+    """Return the junctions, with pressure limits narrowed by those of their connections."""
     junctions = tables["junction"]
     low, high = junctions.numbers("p_min"), junctions.numbers("p_max")
     for kind, prefixes in _PRESSURE_LIMITS.items():

@@ -20,12 +20,16 @@ MAX_WORDS = 4_000_000
 
 @dataclass
 class Matrix:
+    """A table of a matgas file, as text."""
+
     names: list[str]  # the words of the comment above it, which may name its columns
     rows: list[Row] = field(default_factory=list)
 
 
 @dataclass
 class Document:
+    """The scalars and tables of a matgas file, as text."""
+
     path: Path
     name: str = ""
     scalars: dict[str, tuple[int, str]] = field(default_factory=dict)  # with their lines
@@ -36,6 +40,7 @@ class Document:
 
 
 def parse(path: Path, max_size: float, encoding: str | None) -> Document:
+    """Read the assignments of a matgas file."""
     try:
         text, _ = decode(read_bytes(path, max_size), str(path), encoding)
     except OSError as error:
@@ -113,4 +118,5 @@ def _statement(
 
 
 def _closing(tokens: list[str]) -> int:
+    """Return the position of the first closing bracket, or the number of tokens."""
     return next((at for at, token in enumerate(tokens) if token in ("]", "}")), len(tokens))

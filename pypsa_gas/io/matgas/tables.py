@@ -54,6 +54,7 @@ SPECIFIC_GRAVITY, TEMPERATURE = 0.6, 288.706
 def scalar(
     document: Document, name: str, default: float | None = None, zero: bool = False
 ) -> float:
+    """Return a scalar of the file, which must be above 0, or with `zero` at least 0."""
     if name not in document.scalars:
         if default is None:
             raise GasError(f"{document.path} has no mgc.{name}, which its units need. Add it.")
@@ -74,7 +75,7 @@ def _number(text: str) -> float:
 
 @dataclass(frozen=True)
 class Units:
-    """What one of the file's units is in ours."""
+    """The factors from the file's units to ours."""
 
     pressure: float  # bar
     length: float  # km
@@ -85,6 +86,7 @@ class Units:
 
     @classmethod
     def of(cls, document: Document, speed_of_sound: float) -> Units:
+        """Return the factors for a file in SI units, in US units or per unit."""
         if "units" not in document.scalars:
             raise GasError(
                 f"{document.path} has no mgc.units. Add mgc.units = 'si'; or 'usc'. The older "
@@ -137,6 +139,7 @@ class Elements:
         return len(self.table)
 
     def numbers(self, column: str, default: float | None = None) -> np.ndarray:
+        """Return a column as floats, or `default` if it is missing, and mark it as read."""
         self._asked.add(column)
         if default is not None and column not in self.table:
             return np.full(len(self), default)
@@ -157,17 +160,20 @@ class Elements:
     def choice(
         self, column: str, choices: tuple[int, ...], default: int | None = None
     ) -> np.ndarray:
+        """Return a column of codes, and refuse any that is not among `choices`."""
         values = self.numbers(column, default)
         self.table.refuse(~np.isin(values, choices), column, f"Give one of {listed(choices)}.")
         return values
 
     def positions(self, column: str, junctions: Elements) -> np.ndarray:
+        """Return the positions of the junctions that a column refers to."""
         rows = junctions.ids.get_indexer(self.numbers(column))
         self.table.refuse(rows < 0, column, "There is no such junction. Add it, or name another.")
         return rows
 
 
 def extensions(document: Document, kind: str) -> list[str]:
+    """Return the names of the tables that add columns to this one."""
     return [name for name in document.matrices if name.startswith(f"{kind}_")]
 
 

@@ -18,6 +18,7 @@ SMOOTH = 1.5e-4  # mm
 
 
 def refuse_other_elements(net: Document, notes: list[str]) -> None:
+    """Refuse elements in service that have no counterpart here, and note the others."""
     for name, frame in net.frames.items():
         table = net[name]
         connected = any(str(column).endswith("junction") for column in frame.columns)
@@ -86,6 +87,7 @@ def read_branches(
 
 
 def _diameter(table: Table) -> np.ndarray:
+    """Return the inner diameters in m, from a new or an old file."""
     is_old = "diameter_m" in table and "inner_diameter_mm" not in table
     column = "diameter_m" if is_old else "inner_diameter_mm"
     values = table.numbers(column)
@@ -104,6 +106,7 @@ def _part(ends: pd.DataFrame, chosen: np.ndarray, kind: str, **attrs: Any) -> pd
 
 
 def _pipes(table: Table, ends: pd.DataFrame, notes: list[str]) -> Iterator[pd.DataFrame]:
+    """Yield the Pipes, and Resistors or ShortPipes for those of no length."""
     length, roughness, diameter = (
         table.numbers("length_km"),
         table.numbers("k_mm"),
@@ -160,6 +163,7 @@ def _valve_ends(
 
 
 def _valves(table: Table, ends: pd.DataFrame, notes: list[str]) -> Iterator[pd.DataFrame]:
+    """Yield the Valves, and Resistors for those with a loss."""
     opened, drag = table.flags("opened"), _drag(table)
     if (ignored := opened & ~table.flags("in_service")).any():
         notes.append(
@@ -176,6 +180,7 @@ def _valves(table: Table, ends: pd.DataFrame, notes: list[str]) -> Iterator[pd.D
 
 
 def _compressors(table: Table, ends: pd.DataFrame) -> pd.DataFrame:
+    """Return the compressors, each at its fixed ratio and without fuel."""
     ratio = table.numbers("pressure_ratio")
     table.refuse(ratio <= 0, "pressure_ratio", "Give a ratio above 0.")
     limits = {"ratio_min": np.minimum(ratio, 1.0), "ratio_max": np.maximum(ratio, 1.0)}
@@ -202,6 +207,7 @@ def _pumps(net: Document, ends: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
 
 
 def _curve(pump_type: Any) -> tuple[float, ...] | None:
+    """Return the coefficients of a pump's curve, or None if it has no valid ones."""
     entries = pump_type if isinstance(pump_type, Mapping) else getattr(pump_type, "__dict__", {})
     try:
         curve = tuple(float(coefficient) for coefficient in entries["reg_par"])
@@ -213,6 +219,7 @@ def _curve(pump_type: Any) -> tuple[float, ...] | None:
 def _pressure_controls(
     net: Document, ends: pd.DataFrame, nodes: pd.DataFrame, notes: list[str]
 ) -> pd.DataFrame:
+    """Return the pressure controls as Regulators that hold their outlet."""
     table = net["press_control"]
     controls, outlet = table.flags("control_active"), ends.node1.to_numpy()
     remote = table.positions("controlled_junction", net["junction"]) != outlet
@@ -233,6 +240,7 @@ def _pressure_controls(
 
 
 def _flow_controls(table: Table, ends: pd.DataFrame) -> pd.DataFrame:
+    """Return the flow controls as Regulators with a fixed flow."""
     controls = table.flags("control_active")
     flow = np.zeros(len(table))
     flow[controls] = table.where(controls).numbers("controlled_mdot_kg_per_s")

@@ -63,18 +63,19 @@ _LOWEST_REYNOLDS = 100.0
 
 
 def _nikuradse(reynolds: np.ndarray, roughness: np.ndarray) -> np.ndarray:
-    """pandapipes adds the laminar factor to that of a rough wall, at any flow."""
+    """Return the Darcy factor of a rough wall plus the laminar one, as pandapipes does."""
     return 64 / reynolds + (rough_wall_constant() - 2 * np.log10(roughness)) ** -2.0
 
 
 def _colebrook(reynolds: np.ndarray, roughness: np.ndarray) -> np.ndarray:
-    """Unlike ours, pandapipes' Colebrook has no laminar range. This is its closed form."""
+    """Return Colebrook's Darcy factor in closed form, without a laminar range as in pandapipes."""
     scale = 2 / np.log(10) * 2.51 / np.maximum(reynolds, _LOWEST_REYNOLDS)
     inner = scale * wrightomega(roughness / 3.71 / scale - np.log(scale)).real
     return (2 * np.log10(inner)) ** -2.0
 
 
 def _swamee_jain(reynolds: np.ndarray, roughness: np.ndarray) -> np.ndarray:
+    """Return the Darcy factor by the formula of Swamee and Jain."""
     viscous = 5.74 / np.maximum(reynolds, _LOWEST_REYNOLDS) ** 0.9
     return (2 * np.log10(roughness / 3.7 + viscous)) ** -2.0
 
@@ -85,6 +86,7 @@ _CLASSES = {"Nikuradse": "nikuradse", "Colebrook": "colebrook", "SwameeJain": "s
 
 
 def friction_model(options: Mapping[str, Any]) -> str:
+    """Return the key in `LAWS` of the friction model that a net's options choose."""
     model = options.get("friction_model", "nikuradse")
     kind, bracket, _ = str(model).partition("(")
     model = _CLASSES.get(kind, model) if bracket else model
@@ -95,6 +97,8 @@ def friction_model(options: Mapping[str, Any]) -> str:
 
 @dataclass(frozen=True)
 class NetFriction(FrictionFactors):
+    """Friction factors that follow one of pandapipes' laws."""
+
     law: Callable[[np.ndarray, np.ndarray], np.ndarray]
 
     def at(self, flow: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -170,6 +174,7 @@ def read_fluid(
 
 
 def _evaluate(law: Any, at: float) -> Any:
+    """Return a fluid's property, live or saved, at one temperature or pressure."""
     if not isinstance(law, Mapping):
         return law.get_at_value(np.array([at]))
     if "value" in law:

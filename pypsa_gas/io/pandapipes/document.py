@@ -75,10 +75,12 @@ class Table:
         return found
 
     def label(self, row: int | np.integer) -> str:
+        """Return how a message names the element in this row."""
         name = self.text("name")[row]
         return f"{self.name} {self.frame.index[row]}" + (f" ({name!r})" if name else "")
 
     def refuse(self, wrong: np.ndarray, column: str, remedy: str) -> None:
+        """Raise a GasError for the first wrong row."""
         for row in np.flatnonzero(wrong):
             cell = self.frame[column].tolist()[row] if column in self else np.nan
             shown = "missing" if np.ndim(cell) == 0 and pd.isna(cell) else f"{cell!r:.60}"
@@ -97,6 +99,8 @@ def _number(cell: Any) -> float:
 
 @dataclass(frozen=True)
 class Document:
+    """The tables, fluid and options of a pandapipes net."""
+
     name: str
     frames: dict[str, pd.DataFrame]
     fluid: Any  # a live Fluid, or its saved attributes
@@ -108,6 +112,7 @@ class Document:
 
 
 def load(source: Any, max_size: float, encoding: str | None) -> Document:
+    """Return the contents of a live net, or of its JSON file."""
     if isinstance(source, str | os.PathLike):
         entries: Mapping[str, Any] = _read(Path(source), max_size, encoding)
     elif isinstance(source, Mapping):
@@ -138,6 +143,7 @@ def _mapping(entry: Any) -> Mapping[str, Any]:
 
 
 def _read(path: Path, max_size: float, encoding: str | None) -> dict[str, Any]:
+    """Return the entries of a JSON file, with its tables as DataFrames."""
     try:
         raw = read_bytes(path, max_size, "it")
         check_count("it", _count_values(raw), "values", max_size)
@@ -173,6 +179,8 @@ def _count_values(raw: bytes) -> int:
 
 
 def _parse(text: str | bytes) -> Any:
+    """Parse JSON, and refuse a key that is given twice with different values."""
+
     def once(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
         entries = dict(pairs)
         for key, value in pairs if len(entries) < len(pairs) else ():
@@ -184,6 +192,7 @@ def _parse(text: str | bytes) -> Any:
 
 
 def _contents(saved: dict[str, Any]) -> Any:
+    """Return what a saved object holds, which may itself be JSON in a string."""
     inner = saved["_object"]
     return _parse(inner) if isinstance(inner, str) and inner.lstrip()[:1] in ("{", "[") else inner
 
@@ -200,6 +209,7 @@ def _plain(saved: Any) -> Any:
 
 
 def _is_table(key: str, saved: Any) -> bool:
+    """Tell whether an entry is a saved DataFrame."""
     if not isinstance(saved, dict) or key == "fluid":
         return False
     # A table that has lost its class must not vanish with its elements.
@@ -207,6 +217,7 @@ def _is_table(key: str, saved: Any) -> bool:
 
 
 def _frame(key: str, saved: dict[str, Any]) -> pd.DataFrame:
+    """Return a saved table as a DataFrame, in any of pandas' orientations."""
     try:
         content = _contents(saved)
         if saved.get("_class") == "GeoDataFrame":

@@ -30,6 +30,7 @@ RESOLUTION = 1e-5  # bar
 
 
 def match_stations(n: Network, arcs: pd.DataFrame, run: Trajectory, notes: list[str]) -> None:
+    """Give compressors and regulators the states and ratios that they have in `run`."""
     settings, names = run.schedule.settings, switch_names(run.schedule)
     table, flow = arcs.loc[names], run.switch_flow[0]
     table = table.assign(ratio=run.pressure[0, settings.node1] / run.pressure[0, settings.node0])
@@ -123,4 +124,5 @@ def name_misses(n: Network, wanted: Trajectory, zone: np.ndarray, notes: list[st
 
 
 def _largest(values: np.ndarray, zone: np.ndarray) -> np.ndarray:
+    """Return, for each value, the largest one in its zone."""
     return pd.Series(values).groupby(zone).transform("max").to_numpy()

@@ -29,10 +29,12 @@ TOLERANCE = 1e-7
 
 
 def schedule_of(n: Network, friction: str = "constant") -> Schedule:
+    """Return the simulator's input for a network, on whole pipes."""
     return Schedule.of(n, build_grid(n, Timeline.of(n), math.inf, as_built=True), friction)
 
 
 def switch_names(schedule: Schedule) -> pd.Index:
+    """Return the names of the switches, in the simulator's order."""
     return pd.Index([name for arcs in schedule.grid.switches.values() for name in arcs.names])
 
 
@@ -96,6 +98,7 @@ class _Stations:
         return np.maximum(lifts, 0.0)
 
     def settings(self) -> Settings:
+        """Return the simulator's settings for the present states and lifts."""
         given = self.schedule.settings
         gain, offset = given.gain.copy(), given.offset.copy()
         offset[MOST, 0, self.holds] = np.inf
@@ -107,11 +110,12 @@ class _Stations:
         return replace(given, gain=gain, offset=offset, state=state[None])
 
     def retreat(self) -> None:
+        """Move the pumps' lifts half way back, after a simulation has failed."""
         if self.before is not None:
             self.lift = (self.lift + self.before[0]) / 2
 
     def update(self, run: Trajectory) -> bool:
-        """Follow a run, and return whether anything has changed."""
+        """Update lifts and states from a run, and return whether anything has changed."""
         flow, noise = run.switch_flow[0], FLOW_NOISE * np.abs(run.switch_flow).max(initial=1e-3)
         if self._follow_curves(run):
             return True
@@ -125,6 +129,7 @@ class _Stations:
         return bool((backwards | forwards).any())
 
     def _follow_curves(self, run: Trajectory) -> bool:
+        """Move the pumps' lifts towards their curves, and return whether they moved."""
         fluid, node = run.schedule.grid.fluids.iloc[0], self.schedule.settings.node0[self.pumps]
         inlet = run.pressure[0, node]
         z = 1 + fluid.compressibility_slope * inlet

@@ -69,6 +69,7 @@ def from_pandapipes(
 
 
 def _build(net: Document, notes: list[str]) -> pypsa.Network:
+    """Return the network for a net, fitted to its steady flow."""
     branches.refuse_other_elements(net, notes)
     model = friction_model(net.options)
     arcs, nodes = branches.read_branches(net, _nodes(net), notes)
@@ -108,6 +109,7 @@ def _build(net: Document, notes: list[str]) -> pypsa.Network:
 
 
 def _nodes(net: Document) -> pd.DataFrame:
+    """Return each junction's height, ambient and nominal pressure, temperature and position."""
     junctions, places, grids = net["junction"], net["junction_geodata"], net["ext_grid"]
     height = junctions.numbers("height_m", 0.0)
     junctions.refuse(np.abs(height) > 9000, "height_m", "Give metres above sea level.")
@@ -182,6 +184,7 @@ def _supply(
 
 
 def _temperature(net: Document, nodes: pd.DataFrame, notes: list[str]) -> float:
+    """Return the mean temperature of the junctions, and note it if they differ."""
     kelvin = nodes.kelvin.to_numpy()[: len(net["junction"])]
     if np.ptp(kelvin) > 0.01:
         notes.append(
@@ -196,6 +199,7 @@ def _temperature(net: Document, nodes: pd.DataFrame, notes: list[str]) -> float:
 def _add_flows(
     n: pypsa.Network, net: Document, sources: np.ndarray, supplied: np.ndarray, notes: list[str]
 ) -> None:
+    """Add sinks and mass storages as Loads, and sources as Generators."""
     fluid, nodes = n.gas.fluids.iloc[0], n.c.buses.static.index
 
     def attributes(table: Table) -> dict[str, Any]:
@@ -253,6 +257,7 @@ def _match_pipeflow(
 def _set_limits(
     n: pypsa.Network, nodes: pd.DataFrame, zone: np.ndarray, pressure: np.ndarray, notes: list[str]
 ) -> None:
+    """Give each zone pressure limits around its working pressures."""
     air = nodes.ambient.to_numpy()
     by_zone = pd.Series(pressure - air).groupby(zone)
     lowest, highest = (by_zone.transform(extreme).to_numpy() for extreme in ("min", "max"))

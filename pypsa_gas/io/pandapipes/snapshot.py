@@ -47,6 +47,7 @@ class Snapshot:
 
 
 def read_snapshot(n: Network, snapshot: Any, notes: list[str]) -> Snapshot:
+    """Return one snapshot of a network, and refuse what pandapipes cannot hold."""
     if n.has_scenarios:
         raise GasError(
             "pandapipes has no scenarios. Export one of them, from n.get_scenario(name)."
@@ -199,6 +200,7 @@ def reversible(snapshot: Snapshot, candidates: np.ndarray) -> np.ndarray:
 
 
 def _flow_if_bypassed(snapshot: Snapshot, switch: np.integer) -> float:
+    """Return the steady flow through a switch if it were bypassed."""
     schedule, layout, modes = snapshot.schedule, snapshot.layout, snapshot.modes
     gain, offset = schedule.settings.gain.copy(), schedule.settings.offset.copy()
     gain[:, 0, switch], offset[:, 0, switch] = 1.0, 0.0

@@ -39,6 +39,7 @@ class Gas:
 
     @classmethod
     def of(cls, snapshot: Snapshot) -> Gas:
+        """Return the gas whose compressibility is ours at the snapshot's mean pressure."""
         fluids, s = snapshot.grid.fluids.iloc[:1], snapshot.grid.segments
         level = snapshot.pressure.mean(keepdims=True)
         if s.length.any():
@@ -64,6 +65,7 @@ class Gas:
 
 
 def net_tables(snapshot: Snapshot, gas: Gas, notes: list[str]) -> dict[str, pd.DataFrame]:
+    """Return all tables of the pandapipes net, by their names."""
     nodes, held = snapshot.grid.nodes, snapshot.layout.held
     gauge = snapshot.pressure - ambient(nodes.height.to_numpy())
     temperature = float(gas.fluid.temperature)
@@ -174,6 +176,7 @@ def _resistances(
 
 
 def _switches(snapshot: Snapshot, gauge: np.ndarray, notes: list[str]) -> dict[str, pd.DataFrame]:
+    """Return the switches as pandapipes' valves, compressors, and pressure or flow controls."""
     settings, layout, switches = snapshot.schedule.settings, snapshot.layout, snapshot.grid.switches
     names = np.concatenate([arcs.names.to_numpy(dtype=object) for arcs in switches.values()])
     kind = np.repeat(list(switches), [len(arcs) for arcs in switches.values()])
@@ -258,6 +261,7 @@ def _switches(snapshot: Snapshot, gauge: np.ndarray, notes: list[str]) -> dict[s
 
 
 def _flows(snapshot: Snapshot, notes: list[str]) -> dict[str, pd.DataFrame]:
+    """Return the sinks and sources for supplies, demands, fuel and changes in linepack."""
     grid, settings = snapshot.grid, snapshot.schedule.settings
     ports = snapshot.schedule.injections.ports
     names = np.concatenate([arcs.names.to_numpy(dtype=object) for arcs in grid.switches.values()])

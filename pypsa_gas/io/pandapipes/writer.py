@@ -68,6 +68,7 @@ def write_pandapipes(n: Network, path: str | os.PathLike[str], snapshot: Any = N
 
 
 def _as_json(n: Network, snapshot: Any) -> str:
+    """Return a snapshot as pandapipes' JSON, and log what was assumed."""
     notes: list[str] = []
     chosen = read_snapshot(n, snapshot, notes)
     gas = Gas.of(chosen)
@@ -90,6 +91,7 @@ def _as_json(n: Network, snapshot: Any) -> str:
 
 
 def _saved(module: str, name: str, content: Any) -> dict[str, Any]:
+    """Return an object in the form in which pandapipes saves it."""
     return {"_module": module, "_class": name, "_object": content}
 
 

@@ -46,6 +46,7 @@ class Cells:
 
 
 def read_cells(table: Table, found: dict[str, Column], notes: list[str]) -> Cells:
+    """Return the values of the `found` columns, converted to our units."""
     values: dict[str, Any] = {}
     for name, column in found.items():
         own = _alone(table, column)
@@ -71,10 +72,12 @@ def read_cells(table: Table, found: dict[str, Column], notes: list[str]) -> Cell
 
 
 def tidy(cell: str) -> str:
+    """Return text with single spaces, and with its accents in composed form."""
     return " ".join(unicodedata.normalize("NFC", cell).split())
 
 
 def _alone(table: Table, column: Column) -> Table:
+    """Return a table of just this column, so that a message can name its lines."""
     header = table.header[column.position] or column.attribute.name
     return replace(table, header=[header], rows=[[row[column.position]] for row in table.rows])
 
@@ -104,7 +107,7 @@ def _parts(own: Table, column: Column, notes: list[str]) -> list[tuple[str, str,
 
 
 def _unit_within(unit: str, column: Column) -> str:
-    """A cell in plain bar is gauge pressure if its column is."""
+    """Return a cell's unit, or else its column's. Plain bar is gauge if the column is."""
     of_column = conversion(column.attribute, column.unit)
     if unit and of_column and of_column.offset and conversion(column.attribute, f"{unit}g"):
         return f"{unit}g"
@@ -130,6 +133,7 @@ def split_unit(cell: str, attribute: Attribute) -> tuple[str, str]:
 
 
 def _fraction(text: str) -> Exact | None:
+    """Return the value of a size such as 8 5/8, or None if it is no such fraction."""
     spelt = re.sub("[¼-¾⅐-⅞]", lambda one: " " + unicodedata.normalize("NFKC", one[0]), text)
     if not (found := _FRACTION.fullmatch(spelt.strip())):
         return None
@@ -138,6 +142,7 @@ def _fraction(text: str) -> Exact | None:
 
 
 def words(own: Table, meanings: Mapping[str, Any], remedy: str) -> np.ndarray:
+    """Return the meaning of each word in a table of one column, and refuse unknown words."""
     cells = ["" if is_blank(cell) else without_mark(tidy(cell)).lower() for (cell,) in own.rows]
     own.refuse(
         np.array([bool(cell) and cell not in meanings for cell in cells]), own.header[0], remedy

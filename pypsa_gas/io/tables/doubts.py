@@ -65,7 +65,10 @@ def refuse_impossible(cells: Cells) -> None:
 def doubts(
     kind: str, rows: pd.DataFrame, stated: pd.DataFrame, pressure: pd.Series
 ) -> Iterator[str]:
-    """`stated` says which numbers have a unit, and `pressure` is each node's upper limit."""
+    """Yield a note for each column whose numbers are unlikely in their unit.
+
+    `stated` says which numbers have a unit, and `pressure` is each node's upper limit.
+    """
 
     def question(name: str, odd: pd.Series, unit: str, why: str = "") -> Iterator[str]:
         if odd.any():

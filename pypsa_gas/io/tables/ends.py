@@ -67,6 +67,7 @@ def with_ends(cells: Cells, rows: pd.DataFrame, notes: list[str]) -> pd.DataFram
 
 
 def _pair(text: str) -> tuple[str, ...] | None:
+    """Return the two names in a cell such as "A - B", or None if it has no two."""
     if isinstance(found := _literal(text), list | tuple):
         return tuple(tidy(str(name)) for name in found) if len(found) == 2 else None
     for between in _BETWEEN:
@@ -76,6 +77,7 @@ def _pair(text: str) -> tuple[str, ...] | None:
 
 
 def _literal(text: str) -> Any:
+    """Return the list or tuple that a cell spells, or None."""
     try:
         return ast.literal_eval(text) if text[:1] in "[(" else None
     except (ValueError, SyntaxError, RecursionError, MemoryError):
@@ -131,10 +133,12 @@ def _lines(cells: Cells, rows: pd.DataFrame) -> np.ndarray | None:
 
 
 def _in_degrees(points: np.ndarray) -> bool:
+    """Tell whether all points can be longitudes and latitudes."""
     return bool((np.abs(np.nan_to_num(points)) <= [180, 90]).all())
 
 
 def _lengths(lines: np.ndarray) -> np.ndarray:
+    """Return the lengths of lines: in km if they are in degrees, else in their own unit."""
     if not _in_degrees(shapely.get_coordinates(lines)):
         return np.asarray(shapely.length(lines))
     return np.array(
@@ -228,6 +232,7 @@ def nodes_of(links: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
 
 
 def _heights(links: pd.DataFrame, notes: list[str]) -> pd.Series:
+    """Return the heights of the nodes, summed from the rise of each connection."""
     rise, graph, height = links.height_difference.fillna(0.0).to_numpy(), nx.DiGraph(), {}
     graph.add_weighted_edges_from(zip(links.bus1, links.bus0, -rise, strict=True))
     graph.add_weighted_edges_from(zip(links.bus0, links.bus1, rise, strict=True))

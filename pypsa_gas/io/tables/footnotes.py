@@ -46,12 +46,13 @@ def with_units(table: Table) -> Table:
 
 
 def _bare_unit(cell: str) -> str:
+    """Return a unit without its brackets, or a leading "in" or #."""
     cell = re.sub(r"^#?\s*(in\s+)?", "", cell)
     return cell[1:-1] if cell[:1] == "(" else cell.strip("[]")
 
 
 def _are_units(row: list[str]) -> bool:
-    """A first cell such as "m" may be a node's name."""
+    """Tell whether a row holds units. A first cell such as "m" may be a node's name."""
     row = list(map(_bare_unit, row))
     cells = [cell for cell in row if cell and plain(cell) != "1"]
     units = [cell for cell in row[1:] if is_unit(cell)] or [

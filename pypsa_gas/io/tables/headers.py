@@ -18,6 +18,7 @@ Known = Mapping[str, Attribute]  # by `key` of the name
 
 
 def _extra(name: str, kind: str = "text", unit: str = "") -> Attribute:
+    """Return an attribute that tables may hold, but that no element has."""
     return Attribute(
         name, kind, unit, "" if kind == "text" else float("nan"), False, "input", "", ""
     )
@@ -81,16 +82,20 @@ _SEPARATOR = re.compile(r"\s+(?i:in)\s+|\s*[/,]\s*|[\s_-]+|(?<=[a-z])(?=[A-Z])")
 
 @dataclass(frozen=True)
 class Column:
+    """The position, attribute and unit of one column of a table."""
+
     position: int
     attribute: Attribute
     unit: str = ""  # as stated
 
 
 def by_key(*attributes: Attribute) -> dict[str, Attribute]:
+    """Return attributes by their normalised names."""
     return {key(one.name): one for one in attributes}
 
 
 def attributes_of(kind: str) -> dict[str, Attribute]:
+    """Return the name and the inputs of one kind of element, by their normalised names."""
     return by_key(NAME, *inputs(kind).values())
 
 
@@ -106,6 +111,7 @@ def _split(header: str) -> tuple[str, str]:
 
 
 def _cuts(name: str) -> Iterator[tuple[str, str]]:
+    """Yield the text before and after each separator in a name."""
     return ((name[: gap.start()], name[gap.end() :]) for gap in _SEPARATOR.finditer(name[:80]))
 
 
@@ -122,11 +128,12 @@ def _meaning(header: str, known: Known) -> tuple[Attribute, str] | None:
 
 
 def _aliases(known: Known) -> dict[str, Attribute]:
+    """Return the known attributes by the other names that they go by."""
     return {alias: known[key(name)] for alias, name in _ALIASES.items() if key(name) in known}
 
 
 class Headers:
-    """The reading of headers, with the user's `columns`."""
+    """The mapping from headers to attributes, with the user's `columns`."""
 
     def __init__(self, columns: Any, known: Known) -> None:
         if not isinstance(columns, Mapping | None):
@@ -149,14 +156,17 @@ class Headers:
             self._renamed[key(theirs) or theirs], self._unused[key(theirs) or theirs] = ours, theirs
 
     def _entry(self, header: str) -> str | None:
+        """Return the key under which `columns` maps this header, or None."""
         names = (key(header) or header, key(_split(header)[0]))
         return next((name for name in names if name in self._renamed), None)
 
     def is_known(self, known: Known, header: str) -> bool:
+        """Tell whether a header names an attribute, directly or through `columns`."""
         paired = "bus0" in known and any(key(header) in pair for pair in _PAIRS)
         return bool(self._entry(header) or paired or _meaning(header, {**_aliases(known), **known}))
 
     def refuse_unused(self) -> None:
+        """Refuse entries of `columns` that matched no header."""
         if self._unused:
             raise GasError(
                 f"columns names {listed(self._unused.values())}, but no table has such a column "
@@ -242,7 +252,10 @@ def _take_aliases(
 
 
 def _column(table: Table, position: int, attribute: Attribute, unit: str) -> Column:
-    """`unit` is the one that came with the attribute's name, in the header or in `columns`."""
+    """Return a column with its unit, and refuse an unknown or contradictory one.
+
+    `unit` is the one that came with the attribute's name, in the header or in `columns`.
+    """
     header = table.header[position]
     if attribute.type != "number":
         return Column(position, attribute)

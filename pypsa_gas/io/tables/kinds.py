@@ -66,5 +66,6 @@ def split_kinds(table: Table, headers: Headers, given: Any) -> tuple[Table, np.n
 
 
 def _are_letters(table: Table, position: int) -> bool:
+    """Tell whether a column holds single letters, with P for a pipe among them."""
     cells = {row[position] for row in table.rows}
     return "P" in cells and all(len(cell) == 1 for cell in cells)

@@ -129,6 +129,8 @@ def read_tables(
 
 @dataclass(frozen=True)
 class _Rows:
+    """The rows of one table, with the cells that they came from."""
+
     cells: Cells
     rows: pd.DataFrame  # with each one's `kind`; the index is its position in `cells`
 
@@ -160,6 +162,7 @@ def _read(
     encoding: str | None,
     notes: list[str],
 ) -> _Rows:
+    """Read the table of one kind of element. With `alone`, there is no table of nodes."""
     known = attributes_of(kind) | (by_key(*OF_ENDS, *OF_NODES * alone) if kind != "Node" else {})
     is_known = partial(headers.is_known, known)
     table = load(source, KINDS[kind][1], is_known, _needed(kind), max_size, encoding, notes)
@@ -192,6 +195,7 @@ def _needed(kind: str) -> list[str]:
 
 
 def _require(cells: Cells, rows: pd.DataFrame, name: str) -> None:
+    """Refuse a table that lacks a column."""
     if name not in rows:
         keyword = f", or give {name}=… for all" * (name not in ("name", "bus0", "bus1"))
         raise GasError(
@@ -235,6 +239,7 @@ def _connected(
 
 
 def _check_end(table: _Rows, end: str, nodes: _Rows | None) -> None:
+    """Refuse an end that is blank, or that the table of nodes lacks."""
     names = table.rows[end]
     if nodes is None:
         table.cells.refuse(
@@ -248,6 +253,7 @@ def _check_end(table: _Rows, end: str, nodes: _Rows | None) -> None:
 
 
 def _names(links: pd.DataFrame, notes: list[str]) -> list[str]:
+    """Return a name for each connection, numbering those that are missing or repeated."""
     given = links.reindex(columns=["name"])["name"].astype(object).fillna("")
     names = [
         name or f"{kind.lower().replace('tp', 't p')} {row + 1}"
@@ -270,6 +276,7 @@ def _names(links: pd.DataFrame, notes: list[str]) -> list[str]:
 def _add(
     n: Network, kind: str, cells: Cells, rows: pd.DataFrame, given: dict[str, Any], notes: list[str]
 ) -> None:
+    """Add the rows of one kind to the network, and note defaults and unlikely values."""
     rows, file = _completed(n, kind, cells, rows, given, notes), cells.table.path.name
     if kind == "Pipe" and (short := rows.length == 0).any():
         notes.append(f"{listed(rows['name'][short])}: a length of 0 makes a ShortPipe.")
@@ -375,6 +382,7 @@ def _completed(
 
 
 def _on_the_whole(n: Network, given: dict[str, Any]) -> list[str]:
+    """Return notes on loose parts and unused keywords, and refuse unknown names in them."""
     links, buses, notes = n.c.links.static, n.c.buses.static.index, []
     if len(alone := buses.difference([*links.bus0, *links.bus1], sort=False)):
         notes.append(f"Nothing is connected to {listed(alone)}.")

@@ -92,6 +92,7 @@ def load(
 
 
 def _cell(value: Any) -> str:
+    """Return a value of a DataFrame or a sheet as the text of a cell."""
     if value is None or (np.ndim(value) == 0 and pd.isna(value)):
         return ""
     if isinstance(value, Exact):
@@ -105,6 +106,7 @@ def _cell(value: Any) -> str:
 
 
 def _from_frame(frame: pd.DataFrame, path: Path, is_known: Callable[[str], bool]) -> Table:
+    """Return a DataFrame as a table, with its index as columns if that holds names."""
     header = [" ".join(map(str, c)) if isinstance(c, tuple) else str(c) for c in frame.columns]
     header = ["" if name.startswith("Unnamed: ") else name.strip() for name in header]
     rows = [list(map(_cell, row)) for row in frame.itertuples(index=False, name=None)]
@@ -126,6 +128,7 @@ def _from_frame(frame: pd.DataFrame, path: Path, is_known: Callable[[str], bool]
 def _from_workbook(
     path: Path, sheet: Any, what: str, is_known: Callable[[str], bool], max_size: float
 ) -> tuple[Path, list[Row]]:
+    """Return a name for messages, and the rows of the chosen sheet."""
     try:
         _check_workbook(path, max_size)
         with warnings.catch_warnings():
@@ -155,6 +158,7 @@ def _from_workbook(
 
 
 def _check_workbook(path: Path, max_size: float) -> None:
+    """Refuse a workbook that would be too large once it is unpacked."""
     check_size("it", path.stat().st_size, max_size)
     with zipfile.ZipFile(path) as packed:
         members = packed.infolist()
@@ -191,6 +195,7 @@ def _choose_sheet(book: Any, wanted: Any, what: str, is_known: Callable[[str], b
 
 
 def _rows(sheet: Any, max_size: float) -> dict[int, list[Any]]:
+    """Return the values of a sheet by row number."""
     rows, count = {}, 0
     # Some programs state too small a range, which would cut rows off.
     sheet.reset_dimensions()
@@ -201,6 +206,7 @@ def _rows(sheet: Any, max_size: float) -> dict[int, list[Any]]:
 
 
 def _shown(cell: Any) -> Any:
+    """Return a cell's value, as a percentage if the sheet shows it as one."""
     # A sheet holds 35 % as 0.35. A per cent sign in quotes is only a label.
     if isinstance(cell.value, Real) and "%" in re.sub(r'"[^"]*"|\\.', "", cell.number_format or ""):
         return Exact(f"{100 * float(cell.value):.15g}%")

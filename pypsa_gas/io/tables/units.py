@@ -20,6 +20,7 @@ MEGAWATTS = {"MW": 1.0, "W": 1e-6, "kW": 1e-3, "GW": 1e3, "hp": 745.699872e-6}
 
 
 def _per_time(amounts: dict[str, float], seconds: float = 1.0) -> dict[str, float]:
+    """Return each amount per second, minute, hour and day, with its size per `seconds`."""
     return {
         f"{amount}/{time}": size * seconds / length
         for amount, size in amounts.items()
@@ -63,6 +64,8 @@ _SPELT_OUT |= {
 
 
 class Conversion(NamedTuple):
+    """The factor and the offset that turn a number into our unit."""
+
     factor: float = 1.0
     offset: float = 0.0
     basis: str = ""  # a flow as "volume" in norm m³/s or as "energy" in MW, which needs the fluid
@@ -90,7 +93,7 @@ def units_of(attribute: Attribute) -> dict[str, Conversion]:
 
 
 def conversion(attribute: Attribute, unit: str) -> Conversion | None:
-    """Return that of a unit as people spell it, or None if it is unknown."""
+    """Return the conversion from a unit as people spell it, or None if it is unknown."""
     return _known(attribute).get(plain(unit)) if unit else Conversion()
 
 
@@ -100,6 +103,7 @@ def _known(attribute: Attribute) -> dict[str, Conversion]:
 
 
 def plain(unit: str) -> str:
+    """Return a unit without its letter case, punctuation and long spellings."""
     unit = re.sub(r"[\s()\[\]._,^]", "", unicodedata.normalize("NFKC", unit)).casefold()
     unit = re.sub(r"abs(olute)?$", "a", re.sub(r"(gauge|ü)$", "g", unit))
     unit = re.sub(r"/(hr|hour|day)$", lambda match: f"/{match[1][0]}", unit)
@@ -111,4 +115,5 @@ _EVERY |= {plain(unit + end) for unit in BARS for end in "ga"}
 
 
 def is_unit(text: str) -> bool:
+    """Tell whether text is a unit of any attribute."""
     return plain(text) in _EVERY - {"-", "1"}

@@ -34,6 +34,7 @@ PANELS = {
 
 
 def draw_comparison(table: pd.DataFrame, columns: Any, ax: Any) -> np.ndarray:
+    """Draw a panel of bars for each column of a comparison."""
     columns = [columns] if isinstance(columns, str) else list(columns)
     _check(table, columns)
     if ax is None:
@@ -65,6 +66,7 @@ def draw_comparison(table: pd.DataFrame, columns: Any, ax: Any) -> np.ndarray:
 
 
 def _check(table: pd.DataFrame, columns: list[str]) -> None:
+    """Refuse a table or columns that are not those of a comparison."""
     if not columns:
         raise GasError(f"columns is empty. Choose from {listed(PANELS, len(PANELS))}.")
     for column in columns:
@@ -94,6 +96,7 @@ def _labels(table: pd.DataFrame) -> list[str]:
 
 
 def _bars(ax: Axes, column: pd.Series, colours: list[Any]) -> None:
+    """Draw one column as bars, each with its value."""
     title, factor, digits = PANELS[str(column.name)]
     values = factor * column.to_numpy(dtype=float, na_value=np.nan)
     known = np.where(np.isfinite(values), values, 0.0)
@@ -124,6 +127,7 @@ OUTAGE_PANELS = {
 
 
 def draw_contingencies(table: pd.DataFrame, ax: Any, most: int) -> np.ndarray:
+    """Draw the hours that each outage is survived, and what it sheds, as bars."""
     if not isinstance(table, pd.DataFrame) or table.empty or {"kind", *OUTAGE_PANELS} - set(table):
         raise GasError("Give the table that n.gas.contingencies returns, or some of its rows.")
     require_count("most", most, 1)

@@ -80,6 +80,7 @@ class Ranges:
 
 
 def linepack(view: View, pipes: Any, unit: str) -> OverTime:
+    """Return the chart of each fluid's linepack, in front of the gas-fired output."""
     held, output = view.linepack(pipes, unit), view.gas_fired
     if held.empty:
         raise GasError("The network has no pipes, so no linepack. Add some with n.gas.add.")
@@ -113,6 +114,7 @@ def compression_powers(view: View) -> dict[str, pd.Series]:
 
 
 def compression(view: View) -> OverTime:
+    """Return the chart of the power for compression."""
     powers, styles = compression_powers(view), cycle(product(LINES, ("solid", "dot")))
     curves = [Curve(*power, *style) for power, style in zip(powers.items(), styles, strict=False)]
     return OverTime(view.times, "Compression power", "MW", curves, from_zero=True)
@@ -131,6 +133,7 @@ def prices_by_carrier(view: View) -> list[tuple[str, pd.DataFrame]]:
 
 
 def prices(view: View) -> list[OverTime]:
+    """Return a chart of the mean and the range of prices for each carrier."""
     charts = []
     for (carrier, table), colour in zip(prices_by_carrier(view), COLOURS, strict=False):
         buses, band = table.shape[1], (table.min(axis=1), table.max(axis=1))
@@ -142,7 +145,7 @@ def prices(view: View) -> list[OverTime]:
 
 
 def tightest_nodes(view: View, nodes: pd.Index) -> OverTime:
-    """Chart the margin over time of the nodes that come closest to their minimum pressure."""
+    """Return the chart of the margins of the nodes that come closest to their minimum."""
     margin = pressure_ranges(view, nodes, nodes[:0]).above_min.sort_values(kind="stable")
     curves = [
         Curve(short(name), view.pressure[name] - view.limits[0][name], colour)
@@ -152,7 +155,7 @@ def tightest_nodes(view: View, nodes: pd.Index) -> OverTime:
 
 
 def admixtures(view: View) -> OverTime:
-    """Chart the share of injected gases at the nodes that get most, and their lowest limit."""
+    """Return the chart of the highest shares of injected gases, with their lowest limit."""
     nodes = view.admixture.mean().dropna().sort_values(ascending=False, kind="stable").index
     curves = [
         Curve(short(name), view.admixture[name], colour)
@@ -164,6 +167,7 @@ def admixtures(view: View) -> OverTime:
 
 
 def pressures(view: View, nodes: Any, corridors: Any, by: str | None) -> OverTime | Ranges:
+    """Return the chart of pressures, over time or as a range for each node."""
     view.require_solution()
     nodes, corridors = _with_pressure(view, nodes, corridors)
     if by is None:
@@ -174,6 +178,7 @@ def pressures(view: View, nodes: Any, corridors: Any, by: str | None) -> OverTim
 
 
 def ranges(view: View, nodes: pd.Index, corridors: pd.Index) -> Ranges:
+    """Return the chart of each node's and corridor's range of pressure."""
     sizes = {"node": len(nodes), "corridor": len(corridors)}
     counts = {noun: count for noun, count in sizes.items() if count}
     along = " or ".join(counts).capitalize()
@@ -185,6 +190,7 @@ def ranges(view: View, nodes: pd.Index, corridors: pd.Index) -> Ranges:
 
 
 def _pressures_over_time(view: View, nodes: pd.Index, corridors: pd.Index) -> OverTime:
+    """Return the chart of pressures and their limits over time."""
     lowest, highest, *limits = _pressure_bands(view, nodes, corridors)
     curves, colours = [], []
     styles = cycle(product(("solid", "dashdot"), COLOURS))

@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 
 
 def draw_envelope(view: View, name: str, ax: Axes | None) -> Axes:
+    """Draw a compressor's envelope, with its operating points if it is solved."""
     table = view.table("Compressor")
     name = view.chosen("Compressor", str(name))[0]
     if not (station := table.loc[name]).envelope:

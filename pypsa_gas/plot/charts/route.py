@@ -43,6 +43,7 @@ MOST_NAMES = 30
 def draw_route(
     view: View, start: Any, end: Any, ax: Axes | None, result: Result | None, colouring: str
 ) -> Axes:
+    """Draw pressure over distance along the shortest path between two nodes."""
     require_choice("color", colouring, ("time", "admixture"))
     (view.require_blend if colouring == "admixture" else view.require_solution)()
     nodes, arcs = _shortest_way(view, str(start), str(end))
@@ -87,6 +88,7 @@ def draw_route(
 
 
 def _shortest_way(view: View, start: str, end: str) -> tuple[list[str], list[str]]:
+    """Return the nodes and the arcs of the shortest path through elements that are ever open."""
     start, end = (view.chosen("Node", [name])[0] for name in (start, end))
     if start == end:
         raise GasError(f"The route starts and ends at {start!r}. Give two different nodes.")
@@ -125,6 +127,7 @@ def _refuse_corridors(view: View, graph: nx.Graph, start: str, end: str) -> None
 
 
 def _dataset(view: View, result: Result) -> xr.Dataset:
+    """Return the result's values by segment, for the scenario and snapshots of the view."""
     if not isinstance(result, Result):
         raise GasError(f"result is a {type(result).__name__}. Give what n.gas.optimize returned.")
     dataset = result.dataset
@@ -194,6 +197,7 @@ def _admixture(
 def _lines_by_admixture(
     ax: Axes, view: View, x: np.ndarray, pressure: np.ndarray, admixture: np.ndarray
 ) -> list[Any]:
+    """Draw the pressure curves coloured by admixture, and return no legend entries."""
     points = np.stack(np.broadcast_arrays(x, pressure), axis=-1)
     pieces = np.stack([points[:, :-1], points[:, 1:]], axis=2).reshape(-1, 2, 2)
     # The highest shares go on top, where curves overlap.
@@ -207,6 +211,7 @@ def _lines_by_admixture(
 
 
 def _lines(ax: Axes, view: View, x: np.ndarray, pressure: np.ndarray) -> list[Any]:
+    """Draw the pressure curves coloured by time, and return their legend entries."""
     curves = np.stack(np.broadcast_arrays(x, pressure), axis=-1)
     lines = LineCollection(list(curves), linewidths=1.3 if len(curves) > 5 else 2)
     ax.add_collection(lines)

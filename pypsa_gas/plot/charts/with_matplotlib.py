@@ -17,6 +17,7 @@ SYMBOLS = {"circle": "o", "x": "X"}
 
 
 def draw(chart: OverTime | Ranges, ax: Axes | None) -> Axes:
+    """Draw a chart on `ax`, or on a new figure."""
     ax = axes(ax, 10 if isinstance(chart, Ranges) and len(chart.table) > 20 else 8, 4.2)
     tidy(ax)
     handles = _ranges(chart, ax) if isinstance(chart, Ranges) else _over_time(chart, ax)
@@ -27,6 +28,7 @@ def draw(chart: OverTime | Ranges, ax: Axes | None) -> Axes:
 
 
 def _over_time(chart: OverTime, ax: Axes) -> list[Any]:
+    """Draw the curves of a chart, and return their legend entries."""
     times, handles = chart.times, []
     for curve in chart.curves:
         style: dict[str, Any] = {"color": curve.colour, "ls": DASHES[curve.dash], "lw": curve.width}
@@ -52,6 +54,7 @@ def _over_time(chart: OverTime, ax: Axes) -> list[Any]:
 
 
 def _stacked(chart: OverTime, ax: Axes) -> list[Any]:
+    """Draw the stacked areas on a second axis, and return their legend entries."""
     times, twin, handles = chart.times, ax.twinx(), []
     for area in chart.stacked:
         base, top = map(times.values, area.band or ())
@@ -71,6 +74,7 @@ def _stacked(chart: OverTime, ax: Axes) -> list[Any]:
 
 
 def _ranges(chart: Ranges, ax: Axes) -> list[Any]:
+    """Draw the bars of pressures and limits, and return their legend entries."""
     table, x = chart.table, np.arange(len(chart.table))
     if chart.named:
         ax.bar(x, table["max"] - table["min"], 0.75, table["min"], color=PALE)

@@ -17,6 +17,7 @@ MOST_POINTS = 1000
 
 
 def draw(chart: OverTime | Ranges) -> go.Figure:
+    """Return a chart as a plotly figure."""
     return _ranges(chart) if isinstance(chart, Ranges) else _over_time(chart)
 
 

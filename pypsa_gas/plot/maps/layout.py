@@ -10,6 +10,8 @@ from pypsa_gas.plot.view import View
 
 
 class Page:
+    """The positions of the nodes on a map, and its scale."""
+
     def __init__(self, view: View) -> None:
         self.view, nodes = view, view.nodes
         self.ends, self.corridor_ends = (
@@ -25,6 +27,7 @@ class Page:
         self.size = float(np.clip(70 / np.sqrt(len(nodes)), 3.0, 13.0))
 
     def on_page(self, points: np.ndarray) -> np.ndarray:
+        """Return points with y stretched as it is drawn, so that distances are true."""
         return points.real + 1j * points.imag * self.aspect
 
     def fanned(
@@ -68,10 +71,12 @@ def in_degrees(given: np.ndarray) -> bool:
 
 
 def extent(points: np.ndarray) -> float:
+    """Return the longer side of the box around the points."""
     return float(max(np.ptp(points.real), np.ptp(points.imag)))
 
 
 def _known(given: np.ndarray) -> np.ndarray:
+    """Return whether each node has coordinates of its own."""
     known = np.isfinite(given)
     if len(np.unique(given[known])) < 2:
         return np.zeros(len(given), dtype=bool)
@@ -84,6 +89,11 @@ def _known(given: np.ndarray) -> np.ndarray:
 
 
 def _spread(given: np.ndarray, known: np.ndarray, ends: np.ndarray) -> np.ndarray:
+    """Place the nodes without coordinates by stress majorisation, and keep the others.
+
+    Of networkx's layouts, only Kamada-Kawai untangles a gas grid as well. It cannot keep nodes in
+    place, and takes minutes for a few thousand.
+    """
     count = len(given)
     if count == 1:
         return np.zeros(1, dtype=complex)

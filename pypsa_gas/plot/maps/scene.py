@@ -32,6 +32,8 @@ FRICTION_COLOURS = ("#C9CCD1", ORANGE, RED, "#5A1A00")
 
 
 class Symbol(NamedTuple):
+    """A marker, by its names in matplotlib and in plotly."""
+
     matplotlib: str
     plotly: str
     size: float  # relative to a plain node's
@@ -56,6 +58,8 @@ CANDIDATE_COLOURS = ("#5FC9A3", PALE, "#FBD9A5")
 
 
 class NodeColours(NamedTuple):
+    """The values that colour the nodes, and their scale."""
+
     values: pd.DataFrame  # snapshots by nodes
     title: str
     unit: str
@@ -64,6 +68,8 @@ class NodeColours(NamedTuple):
 
 
 class Scene(Page):
+    """The positions, sizes and colours of all that a map shows."""
+
     def __init__(self, view: View, colouring: str = "loading") -> None:
         require_choice("color", colouring, COLOURINGS)
         super().__init__(view)
@@ -113,6 +119,7 @@ class Scene(Page):
 
     @cached_property
     def _lengths(self) -> np.ndarray:
+        """The length of each arc, as a share of the map."""
         return np.abs(self.on_page(self.paths[:, 2] - self.paths[:, 0])) / self.extent
 
     @cached_property
@@ -265,6 +272,7 @@ class Bundles:
         return by_corridor.groupby(self._member_of).agg(how).to_numpy().T
 
     def _per_capacity(self, values: np.ndarray) -> np.ndarray:
+        """Return each bundle's sum of `values` per MW of its built capacity."""
         return self._joined(values) / np.where(self.built, self.capacity * MW_PER_GW, np.nan)
 
     @cached_property
@@ -316,6 +324,7 @@ class Bundles:
 
     @cached_property
     def largest(self) -> float:
+        """The largest capacity of any bundle in GW."""
         return float(self.capacity.max(initial=0.0))
 
     def width(self, capacity: np.ndarray | float) -> np.ndarray:
@@ -354,6 +363,7 @@ class Bundles:
         return shown
 
     def directions(self, row: int) -> np.ndarray:
+        """Return a vector along each bundle's flow."""
         return (self.paths[:, 2] - self.paths[:, 0]) * np.where(self.flow[row] < 0, -1, 1)
 
     @cached_property

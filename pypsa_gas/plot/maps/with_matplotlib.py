@@ -48,6 +48,7 @@ def draw_map(
     colouring: str,
     geomap: Any,
 ) -> Axes:
+    """Draw the map of one snapshot on `ax`, or on a new figure."""
     row = view.lowest_row if snapshot is None else view.row(snapshot)
     scene, has_corridors = Scene(view, colouring), len(view.corridors) > 0
     resolution = resolution_of(geomap, by_default=has_corridors)
@@ -88,6 +89,7 @@ def _key(text: str, symbol: Symbol) -> Line2D:
 
 
 def _with_corridors(ax: Axes, scene: Scene, row: int, handles: list[Line2D]) -> list[Line2D]:
+    """Draw hubs, corridors and their arrows, and return `handles` with their legend entries."""
     bundles = scene.bundles
     draw_hubs(ax, scene)
     if (shown := bundles.arrows(row)).any():
@@ -102,6 +104,7 @@ def _with_corridors(ax: Axes, scene: Scene, row: int, handles: list[Line2D]) -> 
 
 
 def _nodes(ax: Axes, scene: Scene, row: int) -> list[Line2D]:
+    """Draw the nodes, and return their legend entries."""
     solved, handles = len(scene.view.solved), []
     shown, scale = scene.node_colours, _node_scale(scene)
     for role, symbol in ROLES.items():
@@ -135,6 +138,7 @@ def _node_scale(scene: Scene) -> ScalarMappable:
 
 
 def _devices(ax: Axes, scene: Scene, row: int) -> list[Line2D]:
+    """Draw a symbol on each station, valve and resistor, and return their legend entries."""
     handles, closed = [], scene.view.closed.to_numpy()[row]
     for kind, symbol in DEVICES.items():
         if not (own := (scene.view.arcs.kind == kind).to_numpy()).any():
@@ -155,6 +159,7 @@ def _devices(ax: Axes, scene: Scene, row: int) -> list[Line2D]:
 
 
 def _arcs(ax: Axes, scene: Scene, row: int, errors: np.ndarray | None) -> list[Line2D]:
+    """Draw the arcs as wide as their flows, and return their legend entries."""
     share, closed = scene.share(row), scene.view.closed.to_numpy()[row]
     widest = np.clip(0.5 * scene.size, 3.5, 6)
     widths = THINNEST + (widest - THINNEST) * np.abs(share)

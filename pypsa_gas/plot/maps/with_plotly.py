@@ -39,6 +39,7 @@ def interactive_map(
     max_frames: int | None = None,
     colouring: str = "loading",
 ) -> go.Figure:
+    """Return the map as a plotly figure, with a slider if several snapshots are solved."""
     scene, rows = Scene(view, colouring), frame_rows(view, max_frames)
     shown = rows if len(rows) else np.zeros(1, dtype=int)
     corridors = CorridorTraces(scene, shown) if len(view.corridors) else None
@@ -179,11 +180,13 @@ def _hubs(scene: Scene) -> list[go.Scatter]:
 
 
 def _side(side: complex) -> str:
+    """Return plotly's name for the side on which a label lies."""
     vertical = ("middle", "top", "bottom")[int(np.sign(side.imag))]
     return f"{vertical} {('center', 'right', 'left')[int(np.sign(side.real))]}"
 
 
 def _varying(scene: Scene, row: int, friction_error: bool) -> dict[str, Trace]:
+    """Return the values that the slider sets in each trace for one snapshot."""
     view, share, flow = scene.view, scene.share(row), scene.flow[row].astype("f4")
     along = scene.on_page(scene.paths[:, 2] - scene.paths[:, 0]) * np.where(share < 0, -1, 1)
     size = np.where(scene.has_room, np.clip(scene.size, 7, 11) * (1.1 + np.abs(share)), 4)
@@ -214,6 +217,7 @@ def _varying(scene: Scene, row: int, friction_error: bool) -> dict[str, Trace]:
 
 
 def _layout(scene: Scene, friction_error: bool, corridors: CorridorTraces | None) -> dict[str, Any]:
+    """Return plotly's layout for the map, with its colour bars."""
     page = scene.on_page(scene.points)
     layout = plotly_layout(
         xaxis={"visible": False},
@@ -315,6 +319,7 @@ class CorridorTraces:
         return {"color": FAINT if self._bundles.largest else GREY, "width": 0.8, "dash": "dot"}
 
     def _about(self, bundle: int) -> str:
+        """Return the hover text of a bundle."""
         nodes, members = self._scene.view.nodes.index, self._bundles.members(bundle)
         lines = [f"Corridor {name}" for name in members[:MOST_MEMBERS]]
         lines += [f"and {len(members) - MOST_MEMBERS} more"] * (len(members) > MOST_MEMBERS)
@@ -341,6 +346,7 @@ class CorridorTraces:
         ]
 
     def varying(self, row: int) -> list[Trace]:
+        """Return the values that the slider sets in each trace for one snapshot."""
         scene, bundles, classes = self._scene, self._bundles, self._classes(row)
         built, x = bundles.built[row], bundles.paths[:, 1].real.astype("f4")
         groups = [~built, *(built & (classes == kind).all(axis=1) for kind in self._used)]
@@ -381,6 +387,7 @@ class CorridorTraces:
         return keys + [at(nowhere, marker={"color": [0], "coloraxis": x}, **hidden) for x in bars]
 
     def colour_axes(self) -> dict[str, dict[str, Any]]:
+        """Return a colour scale for the loading of each fluid, if loading is shown."""
         if self._by_pressure or not self._solved:
             return {}
         limits = self._bundles.loading_range
@@ -395,6 +402,7 @@ Trace = dict[str, Any]
 
 
 def at(points: np.ndarray, **trace: Any) -> Trace:
+    """Return a trace of markers at these points."""
     return {"type": "scatter", "mode": "markers", "x": points.real, "y": points.imag} | trace
 
 
@@ -409,5 +417,6 @@ def angles(along: np.ndarray) -> np.ndarray:
 
 
 def colour_axis(title: str, colours: Any, limits: tuple[float, float]) -> dict[str, Any]:
+    """Return a plotly colour scale with its bar."""
     bar = {"title": {"text": title, "side": "right"}, "thickness": 14, "len": 0.85}
     return {"colorscale": colours, "cmin": limits[0], "cmax": limits[1], "colorbar": bar}
