@@ -21,9 +21,9 @@ from networks import capacity, line, tables
 
 import pypsa_gas
 from pypsa_gas import GasError, GasWarning
-from pypsa_gas.analysis.sweeping.case import Job, packed, solve_packed
+from pypsa_gas.analysis.sweeping.batch import solve_batch
+from pypsa_gas.analysis.sweeping.case import Job, pickled, solve_pickled
 from pypsa_gas.analysis.sweeping.folder import SweepFolder
-from pypsa_gas.analysis.sweeping.together import solve_together
 from pypsa_gas.components.arrays.timeline import Timeline
 from pypsa_gas.integrate.resample import resampled
 from pypsa_gas.optimization.options import Options
@@ -271,8 +271,8 @@ def demanding(peak, **well):
 def test_cases_that_share_a_model_give_what_each_does_alone():
     cases = [demanding(2000), demanding(9000, marginal_cost=30), demanding(4000, p_min_pu=0.9)]
     cases += [demanding(3000), line([900] * 3, length=60), demanding(1000)]
-    job = packed(Job(None, None, {"start": "steady"}))
-    rows, _ = solve_packed(job, [packed(n) for n in cases], in_caller=True)
+    job = pickled(Job(None, None, {"start": "steady"}))
+    rows, _ = solve_pickled(job, [pickled(n) for n in cases], in_caller=True)
     assert len(rows) == 5, "the other pipe ends the group"
     for n, row in zip(cases, map(pickle.loads, rows), strict=False):
         alone = n.gas.optimize(start="steady").to_dict()
@@ -280,4 +280,4 @@ def test_cases_that_share_a_model_give_what_each_does_alone():
         for key in ("objective", "lower_bound", "gas_shed_t", "segments"):
             assert (row[key] or 0) == pytest.approx(alone[key] or 0, rel=1e-5, abs=1e-4)
     shared = [Problem.checked(n, Timeline.of(n), Options()) for n in cases[:3]]
-    assert [result is not None for result in solve_together(shared)] == [True, True, False]
+    assert [result is not None for result in solve_batch(shared)] == [True, True, False]

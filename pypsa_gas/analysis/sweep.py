@@ -52,7 +52,7 @@ def sweep(
         The scalars of each result. A case that raises, or whose worker dies again and again, has
         the status `"error"` and a `message`. The column `warning` holds any `GasWarning`.
     """
-    named = _named(cases)
+    named = _cases_by_name(cases)
     solve_options = {
         k: v for k, v in options.items() if k not in ("snapshots", "extra_functionality")
     }
@@ -102,7 +102,7 @@ def run_cases(
     return [rows[name] for name in named]
 
 
-def _named(cases: Mapping[Any, Any] | Iterable[Any]) -> dict[Any, Any]:
+def _cases_by_name(cases: Mapping[Any, Any] | Iterable[Any]) -> dict[Any, Any]:
     """Return the cases by name: their own if they are plain values, and else their position."""
     if isinstance(cases, Mapping):
         return dict(cases)

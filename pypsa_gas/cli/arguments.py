@@ -59,7 +59,7 @@ class _Parser(argparse.ArgumentParser):
         super().error(message)
 
 
-class _Setting(argparse.Action):
+class _KeyValueAction(argparse.Action):
     """An action that gathers NAME=VALUE arguments in a dict."""
 
     def __call__(self, parser: Any, namespace: Any, text: Any, flag: str | None = None) -> None:
@@ -163,7 +163,7 @@ def _add_solve_options(sub: argparse.ArgumentParser) -> None:
     add("--warmup-step", metavar="STEP", help="warm up at this step; the paper uses 15min")
     add("--keep-linepack", action=switch, help="end with at least the first linepack (default)")
     add("--solver", dest="solver_name", metavar="S", help="piqp, highs, gurobi, scip, ...")
-    add("--solver-option", dest="solver_options", action=_Setting, metavar="NAME=VALUE")
+    add("--solver-option", dest="solver_options", action=_KeyValueAction, metavar="NAME=VALUE")
     add("--time-limit", type=float, metavar="SECONDS", help="then return the best so far")
     add("--mip-gap", type=float, metavar="FRACTION", help="default 1e-4")
     add("--planes", type=int, metavar="N", help="planes a side, for pelp, milp and the bound (3)")

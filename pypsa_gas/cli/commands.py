@@ -69,11 +69,11 @@ def solve(arguments: Namespace, say: Say) -> int:
 def compare(arguments: Namespace, say: Say) -> int:
     """Solve every combination of the given options, and print them as a table."""
     _check_output(arguments, arguments.output, ".csv")
-    methods = _several(arguments.method, ["slp", "pelp"], METHODS)
-    models = _several(arguments.model, ["dynamic"], tuple(FLOW_MODELS))
-    steps = _several(arguments.step, [None])
+    methods = _list_argument(arguments.method, ["slp", "pelp"], METHODS)
+    models = _list_argument(arguments.model, ["dynamic"], tuple(FLOW_MODELS))
+    steps = _list_argument(arguments.step, [None])
     try:
-        lengths = [float(length) for length in _several(arguments.segment_length, [50.0])]
+        lengths = [float(length) for length in _list_argument(arguments.segment_length, [50.0])]
     except ValueError as error:
         raise GasError(f"--segment-length: {error}. Give km, or inf.") from None
     networks = {step: _open(arguments, step) for step in steps}
@@ -132,7 +132,7 @@ def _options(arguments: Namespace, method: str, segment_length: float) -> dict[s
             raise GasError("--warmup-step needs --start warmup.")
         refine = checked_options(method=method, **options).refine
         n = _open(arguments, arguments.warmup_step)
-        options["start"] = _warm_state(n, segment_length, refine)
+        options["start"] = _warmup_state(n, segment_length, refine)
     elif str(arguments.start).lower().endswith(".nc"):
         result = open_network(arguments.start).gas.result
         if result is None or result.state is None:
@@ -141,7 +141,7 @@ def _options(arguments: Namespace, method: str, segment_length: float) -> dict[s
     return options
 
 
-def _warm_state(n: Network, segment_length: float, refine: bool) -> State:
+def _warmup_state(n: Network, segment_length: float, refine: bool) -> State:
     """Return the initial state that a warm-up of this network gives."""
     result = n.gas.optimize(segment_length=segment_length, start="warmup", refine=refine)
     if result.initial_state is None:
@@ -149,7 +149,7 @@ def _warm_state(n: Network, segment_length: float, refine: bool) -> State:
     return result.initial_state
 
 
-def _several(
+def _list_argument(
     given: list[str] | None, default: list[Any], everything: Iterable[str] = ()
 ) -> list[Any]:
     """Return the values of a flag, split at commas. "all" stands for `everything`."""

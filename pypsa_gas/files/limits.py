@@ -11,25 +11,25 @@ MAX_SIZE = 100.0  # MB of one file
 MAX_VALUES = 10_000_000
 
 
-def check_limit(max_size: float) -> None:
+def check_max_size(max_size: float) -> None:
     """Refuse a `max_size` that is no number above 0."""
     require_number("max_size", max_size, "a number of MB above 0")
 
 
-def check_size(what: object, size: int, most: float, state: str = "") -> None:
-    """Refuse `size` bytes if they are more than `most` MB."""
-    if size > most * 1e6:
+def check_size(what: object, size: int, maximum: float, state: str = "") -> None:
+    """Refuse `size` bytes if they are more than `maximum` MB."""
+    if size > maximum * 1e6:
         raise GasError(
-            f"{what} holds {size / 1e6:,.1f} MB{state}, and the limit is {most:,g} MB. "
+            f"{what} holds {size / 1e6:,.1f} MB{state}, and the limit is {maximum:,g} MB. "
             "If you trust it, raise max_size."
         )
 
 
 def check_count(
-    what: object, count: int, things: str, max_size: float, most: int = MAX_VALUES
+    what: object, count: int, things: str, max_size: float, maximum: int = MAX_VALUES
 ) -> None:
-    """Refuse more than `most` things, a limit that grows with `max_size` above its default."""
-    if count > (limit := most * max(max_size / MAX_SIZE, 1.0)):
+    """Refuse more than `maximum` things, a limit that grows with `max_size` above its default."""
+    if count > (limit := maximum * max(max_size / MAX_SIZE, 1.0)):
         raise GasError(
             f"{what} holds about {count:,} {things}, and the limit is {limit:,.0f}. "
             "If you trust it, raise max_size: the limit grows in proportion."

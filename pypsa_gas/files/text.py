@@ -31,17 +31,17 @@ _BLANKS = {"", "nan", "na", "n/a", "#n/a", "null", "none", "n.a.", "unknown", "?
 FOOTNOTE_MARK = re.compile(
     r"[*†‡§]+|[⁰¹²³⁴⁵⁶⁷⁸⁹ᵃᵇᶜᵈᵉ]+|\[\w{1,2}\](?= )|\(?[a-f\d]\)(?= )|(?i:notes?|sources?|quelle) ?:"
 )
-_EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_AMBIGUOUS_NUMBER = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?", re.IGNORECASE)
-_FIGURES = re.compile(r"[+-]?\.?\d[\d.,:eE+-]*")
+_NUMBER_OR_TIME = re.compile(r"[+-]?\.?\d[\d.,:eE+-]*")
 # A column that is too narrow shows as ####.
 _ERROR = re.compile(r"#{3,}|#\S+[!?]|#\w/\w|#N[.]?[ABDV][.]?|#GETTING_DATA")
-_HEADER_WITHIN = 50  # rows
+_MAX_HEADER_ROW = 50  # rows
 
 Row = tuple[int, list[str]]  # with its line
 
 
-class Exact(str):
+class ExactNumber(str):
     """A number that was never text, so that its decimal mark is in no doubt."""
 
 
@@ -62,7 +62,7 @@ def decode(raw: bytes, place: str, encoding: str | None = None) -> tuple[str, st
         raise GasError(f"{place} is not {encoding} text. {ENCODING_REMEDY}") from None
 
 
-def key(name: str) -> str:
+def normalise_name(name: str) -> str:
     """Return a name without its letter case, spaces and punctuation."""
     return re.sub(r"[\W_]", "", unicodedata.normalize("NFKC", name)).casefold()
 
@@ -83,11 +83,15 @@ class Table:
         return len(self.rows)
 
     def __contains__(self, column: str) -> bool:
-        return key(column) in map(key, self.header)
+        return normalise_name(column) in map(normalise_name, self.header)
 
     def text(self, column: str) -> np.ndarray:
         """Return the cells of a column, which must be there exactly once."""
-        found = [i for i, name in enumerate(self.header) if key(name) == key(column)]
+        found = [
+            i
+            for i, name in enumerate(self.header)
+            if normalise_name(name) == normalise_name(column)
+        ]
         if len(found) > 1:
             raise GasError(f"{self.path} has the column {column!r} twice. Keep one.")
         if not found and self.rows:
@@ -105,7 +109,7 @@ class Table:
         self.refuse(blank & needed, column, "Give a number.")
         values = np.array([self._number(cell) for cell in cells], dtype=float)
         if (wrong := ~np.isfinite(values) & ~blank).any():
-            unclear = _EITHER_WAY.fullmatch(cells[wrong][0])
+            unclear = _AMBIGUOUS_NUMBER.fullmatch(cells[wrong][0])
             remedy = "Give a plain number, with one decimal mark throughout the file."
             if unclear:
                 remedy = "That mark may be a decimal or a thousands one. Drop it, or add a digit."
@@ -130,30 +134,37 @@ class Table:
     @cached_property
     def _decimal_marks(self) -> set[str]:
         """The marks that some cell can only mean as a decimal mark."""
-        cells = (_bare(cell) for row in self.rows for cell in row if not isinstance(cell, Exact))
-        clear = [cell for cell in cells if not _EITHER_WAY.fullmatch(cell)]
-        return {m for cell in clear for m in ".," if m in cell and not np.isnan(_parse(cell, m))}
+        cells = (
+            _without_digit_spacing(cell)
+            for row in self.rows
+            for cell in row
+            if not isinstance(cell, ExactNumber)
+        )
+        clear = [cell for cell in cells if not _AMBIGUOUS_NUMBER.fullmatch(cell)]
+        return {
+            m for cell in clear for m in ".," if m in cell and not np.isnan(_parse_number(cell, m))
+        }
 
     def _number(self, cell: str) -> float:
         """Return a cell as a float by the file's decimal mark, or NaN if it is unclear."""
-        if isinstance(cell, Exact):
+        if isinstance(cell, ExactNumber):
             return float(cell)
-        cell = _bare(cell)
+        cell = _without_digit_spacing(cell)
         if len(self._decimal_marks) == 1:
-            return _parse(cell, *self._decimal_marks)
-        if _EITHER_WAY.fullmatch(cell):
+            return _parse_number(cell, *self._decimal_marks)
+        if _AMBIGUOUS_NUMBER.fullmatch(cell):
             usual = "," if self.delimiter == ";" else "."
-            return _parse(cell, usual) if usual in cell else np.nan
-        return np.fmax(_parse(cell, "."), _parse(cell, ","))
+            return _parse_number(cell, usual) if usual in cell else np.nan
+        return np.fmax(_parse_number(cell, "."), _parse_number(cell, ","))
 
 
-def _bare(cell: str) -> str:
+def _without_digit_spacing(cell: str) -> str:
     """Return a number without spaces or apostrophes between its thousands."""
     cell = cell.replace("\N{FULLWIDTH FULL STOP}", ".")
     return re.sub(r"(?<=\d)[\s'’](?=\d{3}(?!\d))", "", cell).replace("\N{MINUS SIGN}", "-")
 
 
-def _parse(cell: str, decimal: str) -> float:
+def _parse_number(cell: str, decimal: str) -> float:
     """Return a cell as a float with this decimal mark, or NaN if it is no number."""
     group = "," if decimal == "." else "."
     if re.fullmatch(rf"[+-]?[1-9]\d{{0,2}}([{group}]\d{{3}})+([{decimal}]\d*)?", cell):
@@ -173,8 +184,8 @@ def read_table(
 ) -> Table:
     """Read a CSV file whose header is the first row that holds the most of `columns`."""
     columns = list(columns)
-    wanted = set(map(key, columns))
-    table = read_csv(path, lambda cell: key(cell) in wanted, columns, max_size, encoding)
+    wanted = set(map(normalise_name, columns))
+    table = read_csv(path, lambda cell: normalise_name(cell) in wanted, columns, max_size, encoding)
     return without_comments(table, notes)
 
 
@@ -192,15 +203,17 @@ def read_csv(
         text = text.rstrip(_DELIMITERS + " \r\n")
         rows = max(text.count("\n"), text.count("\r"))
         check_count(path, max(map(text.count, _DELIMITERS)) + 2 * rows, "cells", max_size)
-        tops = {d: list(islice(_split(text, d), _HEADER_WITHIN)) for d in _DELIMITERS}
-        delimiter = max(tops, key=lambda d: _header(tops[d], is_known)[0])
-        body = list(_split(text, delimiter))
+        tops = {d: list(islice(_split_rows(text, d), _MAX_HEADER_ROW)) for d in _DELIMITERS}
+        delimiter = max(tops, key=lambda d: _find_header(tops[d], is_known)[0])
+        body = list(_split_rows(text, delimiter))
     except (OSError, csv.Error) as error:
         raise GasError(f"{path} cannot be read as CSV: {error}. Save it again.") from None
-    return replace(table_of(path, body, is_known, needed, max_size, delimiter), encoding=encoding)
+    return replace(
+        table_from_rows(path, body, is_known, needed, max_size, delimiter), encoding=encoding
+    )
 
 
-def table_of(
+def table_from_rows(
     path: Path,
     rows: list[Row],
     is_known: Callable[[str], bool],
@@ -209,15 +222,15 @@ def table_of(
     delimiter: str = ",",
 ) -> Table:
     """Find the header among numbered rows, and return what lies below it."""
-    (known, *_), position = _header(rows[:_HEADER_WITHIN], is_known)
+    (known, *_), position = _find_header(rows[:_MAX_HEADER_ROW], is_known)
     if not known:
         raise GasError(f"{path} has no header row. It needs the columns {listed(needed, 12)}.")
     header = rows[position][1]
     body = [(line, row) for line, row in rows[position + 1 :] if row != header]
     check_count(path, len(body) * len(header), "cells", max_size)
-    shapes = {_shape(row) for _, row in body[:_HEADER_WITHIN]}
+    shapes = {_cell_types(row) for _, row in body[:_MAX_HEADER_ROW]}
     for line, row in rows[:position]:
-        like_data = _shape(row) in shapes or not body
+        like_data = _cell_types(row) in shapes or not body
         if like_data and holds_numbers(row) and not is_comment(row):
             raise GasError(
                 f"{path}, line {line}: this row looks like data, but lies above the header in "
@@ -258,7 +271,7 @@ def is_comment(row: list[str]) -> bool:
 
 def holds_numbers(row: list[str]) -> bool:
     """Tell whether any cell after the first is a number or a time."""
-    return "0" in _shape(row)[1:]
+    return "0" in _cell_types(row)[1:]
 
 
 def without_comments(table: Table, notes: list[str]) -> Table:
@@ -271,19 +284,19 @@ def without_comments(table: Table, notes: list[str]) -> Table:
     return table.take(i for i, comment in enumerate(comments) if not comment)
 
 
-def _header(rows: list[Row], is_known: Callable[[str], bool]) -> tuple[tuple[int, ...], int]:
+def _find_header(rows: list[Row], is_known: Callable[[str], bool]) -> tuple[tuple[int, ...], int]:
     """Return how well the best row suits as the header, and its position."""
     scores = [(sum(map(is_known, set(row))), len(row) > 1, -line) for line, row in rows]
     return (max(scores), scores.index(max(scores))) if scores else ((0,), 0)
 
 
-def _shape(row: list[str]) -> str:
+def _cell_types(row: list[str]) -> str:
     """Return a letter for each cell: 0 for a number or a time, a for other text, else a space."""
-    letters = ("0" if _FIGURES.fullmatch(cell) else "a" if cell else " " for cell in row)
+    letters = ("0" if _NUMBER_OR_TIME.fullmatch(cell) else "a" if cell else " " for cell in row)
     return "".join(letters).rstrip()
 
 
-def _split(text: str, delimiter: str) -> Iterator[Row]:
+def _split_rows(text: str, delimiter: str) -> Iterator[Row]:
     """Yield the line number and the trimmed cells of each row that is not empty."""
     reader = csv.reader(io.StringIO(text, newline=None), delimiter=delimiter, skipinitialspace=True)
     rows = ((reader.line_num, [cell.strip().strip("\u200b") for cell in row]) for row in reader)

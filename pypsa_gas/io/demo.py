@@ -30,7 +30,7 @@ def demo_network() -> pypsa.Network:
     return n
 
 
-def _bump(n: pypsa.Network, hour: float, width: float) -> pd.Series:
+def _daily_peak(n: pypsa.Network, hour: float, width: float) -> pd.Series:
     """Return a bell curve of height 1 around an hour of the day."""
     return pd.Series(np.exp(-(((n.snapshots.hour - hour) / width) ** 2)), index=n.snapshots)
 
@@ -78,7 +78,7 @@ def _add_gas(n: pypsa.Network) -> None:
         "heating",
         bus="town",
         carrier="gas",
-        p_set=1700 + 700 * _bump(n, 7, 2) + 1000 * _bump(n, 18, 3),
+        p_set=1700 + 700 * _daily_peak(n, 7, 2) + 1000 * _daily_peak(n, 18, 3),
     )
 
 
@@ -89,7 +89,7 @@ def _add_power(n: pypsa.Network) -> None:
         "power",
         bus="grid",
         carrier="AC",
-        p_set=1000 + 350 * _bump(n, 9, 3) + 750 * _bump(n, 18.5, 3),
+        p_set=1000 + 350 * _daily_peak(n, 9, 3) + 750 * _daily_peak(n, 18.5, 3),
     )
     n.add(
         "Generator",
@@ -97,7 +97,7 @@ def _add_power(n: pypsa.Network) -> None:
         bus="grid",
         carrier="wind",
         p_nom=1200,
-        p_max_pu=0.8 - 0.77 * _bump(n, 18.5, 3),
+        p_max_pu=0.8 - 0.77 * _daily_peak(n, 18.5, 3),
     )
     n.add(
         "Link",

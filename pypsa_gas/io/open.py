@@ -41,7 +41,7 @@ def open_network(
     """
     path = Path(path).expanduser()
     try:
-        kind = _kind(path)
+        kind = _input_kind(path)
     except OSError as error:
         raise GasError(f"{path} cannot be read: {error.strerror}. {_REMEDY}") from None
     for option, value, owner in (("step", step, CASE), ("scenario", scenario, GASLIB)):
@@ -61,7 +61,7 @@ def open_network(
     return _read_pypsa(path, encoding)
 
 
-def _kind(path: Path) -> str:
+def _input_kind(path: Path) -> str:
     """Return which kind of input a path holds, and refuse one that is unknown."""
     if not path.exists():
         beside = [other.name for other in path.parent.glob("*")]
@@ -106,4 +106,4 @@ def _read_pypsa(path: Path, encoding: str | None) -> Network:
 
 def is_case_folder(path: Path) -> bool:
     """Tell whether `open_network` would read this path as a case folder."""
-    return _kind(path.expanduser()) == CASE
+    return _input_kind(path.expanduser()) == CASE

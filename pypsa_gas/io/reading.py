@@ -27,26 +27,34 @@ def add_sheddable_loads(
     """Add a Load for each column of `demand` (MW), and a Generator that can shed at most that."""
     if demand.empty:
         return
-    n.add("Load", demand.columns, bus=np.asarray(buses), carrier=carrier, p_set=compact(demand))
+    n.add(
+        "Load",
+        demand.columns,
+        bus=np.asarray(buses),
+        carrier=carrier,
+        p_set=static_if_constant(demand),
+    )
     add_carrier(n, SHEDDING, "#CC3311")
-    add_limited(n, demand.add_suffix(" shedding"), buses, carrier=SHEDDING, marginal_cost=cost)
+    add_capped_generators(
+        n, demand.add_suffix(" shedding"), buses, carrier=SHEDDING, marginal_cost=cost
+    )
 
 
-def add_limited(n: Network, most: pd.DataFrame, buses: Any, **attrs: Any) -> None:
-    """Add a Generator for each column, which gives between nothing and `most` (MW)."""
-    most = most.clip(lower=0.0)
-    peak = most.max()
-    share = compact((most / peak).fillna(1.0))
-    n.add("Generator", most.columns, bus=np.asarray(buses), p_nom=peak, p_max_pu=share, **attrs)
+def add_capped_generators(n: Network, p_max: pd.DataFrame, buses: Any, **attrs: Any) -> None:
+    """Add a Generator for each column, which gives between nothing and `p_max` (MW)."""
+    p_max = p_max.clip(lower=0.0)
+    peak = p_max.max()
+    share = static_if_constant((p_max / peak).fillna(1.0))
+    n.add("Generator", p_max.columns, bus=np.asarray(buses), p_nom=peak, p_max_pu=share, **attrs)
 
 
-def compact(values: pd.DataFrame) -> pd.DataFrame | np.ndarray:
+def static_if_constant(values: pd.DataFrame) -> pd.DataFrame | np.ndarray:
     """Return static values if nothing varies, so that they outlast a change of snapshots."""
     first = values.to_numpy()[0]
     return first if (values.to_numpy() == first).all() else values
 
 
-def report(n: Network, reader: str, source: object, notes: list[str]) -> None:
+def record_notes(n: Network, reader: str, source: object, notes: list[str]) -> None:
     """Log the notes once, and keep them in `n.meta["pypsa_gas"][reader]["notes"]`."""
     notes = list(dict.fromkeys(notes))
     write_record(n, **{reader: {"notes": notes}})

@@ -63,7 +63,7 @@ def report(
         solved=len(view.solved),
         corridors=len(view.corridors),
         frames=len(frame_rows(view)),
-        thinned=len(view.solved) > with_plotly.MOST_POINTS,
+        thinned=len(view.solved) > with_plotly.MAX_POINTS,
         steady=result is not None and result.model == "steady",
         plotly=get_plotlyjs(),
     )

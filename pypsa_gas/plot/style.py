@@ -28,13 +28,13 @@ ADMIXTURE_COLOURS = ("#C9CCD1", PINK, "#A03C78", "#4A0F33")
 ADMIXTURE = "Admixture (% by moles)"
 
 # Names with more characters than this are shortened.
-LONGEST_LABEL = 28
+MAX_LABEL_LENGTH = 28
 
 
 def short(name: object) -> str:
     """Shorten a long name in the middle, since names often differ only at their ends."""
-    text, half = str(name), LONGEST_LABEL // 2
-    return text if len(text) <= LONGEST_LABEL else f"{text[: half - 1]}…{text[-half:]}"
+    text, half = str(name), MAX_LABEL_LENGTH // 2
+    return text if len(text) <= MAX_LABEL_LENGTH else f"{text[: half - 1]}…{text[-half:]}"
 
 
 def for_matplotlib(text: object) -> str:
@@ -78,7 +78,7 @@ def colour_bar(ax: Axes, colours: ScalarMappable, text: str) -> None:
     ax.figure.colorbar(colours, ax=ax, label=text, shrink=0.75, fraction=0.05, pad=0.02)
 
 
-def tidy(ax: Axes, grid: Any = "y") -> None:
+def style_axes(ax: Axes, grid: Any = "y") -> None:
     """Remove the top and right spines, and put a pale grid behind the data."""
     ax.spines[["top", "right"]].set_visible(False)
     ax.set_axisbelow(True)

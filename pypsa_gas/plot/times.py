@@ -24,7 +24,7 @@ def snapshot_label(snapshot: Any) -> str:
 
 
 @dataclass(frozen=True)
-class Times:
+class TimeAxis:
     """The solved snapshots, with a gap wherever a line through them must break.
 
     Dates in order are drawn as dates, and anything else by its position among the snapshots.
@@ -35,7 +35,7 @@ class Times:
     x: np.ndarray
 
     @classmethod
-    def of(cls, snapshots: pd.Index, solved: np.ndarray) -> Times:
+    def of(cls, snapshots: pd.Index, solved: np.ndarray) -> TimeAxis:
         """Return the axis for the snapshots at the positions `solved`."""
         apart = np.diff(solved) > 1
         if isinstance(snapshots, pd.MultiIndex):
@@ -54,7 +54,7 @@ class Times:
         return "Time" if self.dated else "Snapshot"
 
     @property
-    def alone(self) -> np.ndarray:
+    def isolated(self) -> np.ndarray:
         """Whether each point lacks a neighbour, so that a line would not show it."""
         gap = np.pad(self.rows == GAP, 1, constant_values=True)
         return ~gap[1:-1] & gap[:-2] & gap[2:]
@@ -66,17 +66,17 @@ class Times:
     def ticks(self) -> tuple[np.ndarray, list[str]]:
         """Return positions and labels for an axis without dates. Longer labels get fewer ticks."""
         first, last = self.rows[0], self.rows[-1]
-        most = np.clip(70 // (len(snapshot_label(self.snapshots[last])) + 4), 2, 12)
-        rows = np.arange(first, last + 1, -(-(last - first + 1) // most))
+        max_ticks = np.clip(70 // (len(snapshot_label(self.snapshots[last])) + 4), 2, 12)
+        rows = np.arange(first, last + 1, -(-(last - first + 1) // max_ticks))
         return rows, [snapshot_label(snapshot) for snapshot in self.snapshots[rows]]
 
     def line(self, ax: Any, series: pd.Series, **style: Any) -> Any:
         """Draw a series in matplotlib, with a marker on each point that has no neighbour."""
-        if self.alone.any():
-            style = {"marker": "o", "markevery": list(self.alone)} | style
+        if self.isolated.any():
+            style = {"marker": "o", "markevery": list(self.isolated)} | style
         return ax.plot(self.x, self.values(series), **style)[0]
 
-    def mark(self, axis: Any) -> None:
+    def label_axis(self, axis: Any) -> None:
         """Put ticks and a title on a matplotlib axis."""
         from matplotlib import dates
 

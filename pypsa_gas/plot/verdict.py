@@ -72,7 +72,7 @@ def verdict(n: Network, result: Result | None, replay: bool | Verification, why:
         parts.append("The corridors' stations are idealised.")
         models = [physics] * (result.segments > 0) + [_stations(result), _rays(result)]
         models += [_compression(result)] * math.isfinite(result.lift_power_mw)
-    models += [_lowered(result)] * (result.lowered_pipes > 0)
+    models += [_lowered_friction(result)] * (result.lowered_pipes > 0)
     if math.isfinite(result.admixture):
         meaning = "The highest share by moles of injected gases at a node."
         models.append(Finding("Admixture", f"{100 * result.admixture:.3g} %", meaning))
@@ -81,14 +81,14 @@ def verdict(n: Network, result: Result | None, replay: bool | Verification, why:
     return Verdict(" ".join(parts), tone, [_cost(result), _gap(result), *models, replayed, shed])
 
 
-def _money(amount: float) -> str:
+def _format_cost(amount: float) -> str:
     return f"{amount:z,.{0 if abs(amount) >= 1e4 else 2}f}"
 
 
 def _cost(result: Result) -> Finding:
     if math.isnan(result.objective):
         return Finding("Cost", "None", "A simulation has no cost.")
-    value = _money(result.objective)
+    value = _format_cost(result.objective)
     if result.status == "optimal":
         return Finding("Cost", value, "In the network's currency.", details=result.message)
     return Finding("Cost", value, "The solve was stopped early.", "doubt", result.message)
@@ -97,7 +97,7 @@ def _cost(result: Result) -> Finding:
 def _gap(result: Result) -> Finding:
     if math.isnan(result.optimality_gap):
         return Finding("Proven gap", "None", "No bound on the cost is known.")
-    gap, bound = max(result.optimality_gap, 0.0), _money(result.lower_bound)
+    gap, bound = max(result.optimality_gap, 0.0), _format_cost(result.lower_bound)
     model = "this model of stations" if result.corridors else "exact physics"
     model = "these friction factors" if result.lowered_pipes and not result.corridors else model
     grid = "as the replay corrected it" if result.replays else "on this grid"
@@ -125,7 +125,7 @@ def _physics(result: Result) -> Finding:
     return Finding("Physics", f"{100 * error:.3g} % off", meaning, "doubt")
 
 
-def _lowered(result: Result) -> Finding:
+def _lowered_friction(result: Result) -> Finding:
     meaning = (
         f"The least share of the wall's friction, which is lowered in {result.lowered_pipes:,} of "
         "the pipes. That stands for compressor stations that need no energy; corridors model them."
@@ -159,7 +159,9 @@ def _replay(n: Network, replay: bool | Verification, result: Result) -> Finding:
         try:
             replay = verify(n)
         except Exception as error:  # The rest of the page is still worth having.
-            return Finding("Replay", "Could not run", "The reason is below.", "doubt", _why(error))
+            return Finding(
+                "Replay", "Could not run", "The reason is below.", "doubt", _error_text(error)
+            )
     worst = replay.pressure_violation_bar
     place = "node or corridor" if result.corridors else "node"
     meaning = "In a fine simulation, " + (
@@ -200,8 +202,8 @@ def _explanation(n: Network) -> str:
     try:
         return explain(n).text
     except Exception as error:  # As for the replay.
-        return f"The cause could not be found: {_why(error)}"
+        return f"The cause could not be found: {_error_text(error)}"
 
 
-def _why(error: Exception) -> str:
+def _error_text(error: Exception) -> str:
     return str(error) or type(error).__name__

@@ -25,7 +25,7 @@ from pypsa_gas.components.stored.candidates import built, candidates
 from pypsa_gas.errors import GasError, listed, require_choice, suggest
 from pypsa_gas.integrate.extra import mapped, meters
 from pypsa_gas.physics.energy import Energy
-from pypsa_gas.plot.times import Times, snapshot_label
+from pypsa_gas.plot.times import TimeAxis, snapshot_label
 
 if TYPE_CHECKING:
     from pypsa import Network
@@ -207,7 +207,7 @@ class CorridorView:
 
 # Gas-fired output that never exceeds this is not drawn.
 NEGLIGIBLE_MW = 1e-3
-UNCHOSEN = "Candidate, not built"
+UNBUILT_CANDIDATE = "Candidate, not built"
 
 
 class View(Scenario):
@@ -247,7 +247,7 @@ class View(Scenario):
         for kind in (kind for kind in ARCS if "state" in inputs(kind)):
             given = self.setting(kind, "state").reindex(columns=state.columns)
             state = state.where(state.notna(), given)
-        absent = ~self.arcs.active.to_numpy(dtype=bool) | self.candidates[UNCHOSEN]
+        absent = ~self.arcs.active.to_numpy(dtype=bool) | self.candidates[UNBUILT_CANDIDATE]
         return (state == STATE_CODES["closed"]) | absent
 
     @cached_property
@@ -258,7 +258,7 @@ class View(Scenario):
         decided = bool(len(self.solved))
         return {
             "Built": is_built & decided,
-            UNCHOSEN: is_one & ~is_built & decided,
+            UNBUILT_CANDIDATE: is_one & ~is_built & decided,
             "Candidate": is_one & (not decided),
         }
 
@@ -298,12 +298,12 @@ class View(Scenario):
             )
 
     @cached_property
-    def times(self) -> Times:
+    def times(self) -> TimeAxis:
         self.require_solution()
-        return Times.of(self.n.snapshots, self.solved)
+        return TimeAxis.of(self.n.snapshots, self.solved)
 
     @cached_property
-    def lowest_row(self) -> int:
+    def lowest_pressure_row(self) -> int:
         """The position of the solved snapshot with the lowest mean pressure, or 0 if unsolved."""
         if not len(self.solved):
             return 0

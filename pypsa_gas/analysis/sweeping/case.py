@@ -17,7 +17,7 @@ from typing import Any
 import cloudpickle
 import pypsa
 
-from pypsa_gas.analysis.sweeping.together import alike, room, solve_together
+from pypsa_gas.analysis.sweeping.batch import batch_size, can_share_model, solve_batch
 from pypsa_gas.components.arrays.timeline import Timeline
 from pypsa_gas.components.stored.digest import input_digest
 from pypsa_gas.errors import GasError, GasWarning
@@ -63,7 +63,7 @@ class Job:
     settings: dict[str, Any] = field(default_factory=changed_options)
 
 
-def packed(value: Any) -> bytes:
+def pickled(value: Any) -> bytes:
     """Return a value pickled for another process, without any linopy model in it.
 
     Each case is pickled by itself, so that one that cannot be sent or read fails alone.
@@ -71,30 +71,30 @@ def packed(value: Any) -> bytes:
     return pickled_without_model(value, cloudpickle.Pickler)
 
 
-def solve_packed(
+def solve_pickled(
     job: bytes, cases: list[bytes], in_caller: bool = False
 ) -> tuple[list[bytes], int]:
     """Solve the first cases: one, or as many as share a model.
 
     Returns their rows, and how many cases could have been solved together.
     """
-    waiting: list[tuple[_Run, Problem]] = []
-    runs, most = [], 1
+    waiting: list[tuple[_CaseRun, Problem]] = []
+    runs, max_cases = [], 1
     for case in cases:
-        runs.append(run := _Run(in_caller))
+        runs.append(run := _CaseRun(in_caller))
         with run.isolated():
-            if (problem := _begin(run, _unpacked(job), case, waiting)) is not None:
+            if (problem := _solve_or_defer(run, _load_job(job), case, waiting)) is not None:
                 waiting.append((run, problem))
-                most = room(problem)
-        if run.row is not None or len(waiting) >= most:
+                max_cases = batch_size(problem)
+        if run.row is not None or len(waiting) >= max_cases:
             break
     if waiting:
-        _finish(_unpacked(job), waiting)
-    return [run.packed_row() for run in runs], most if len(waiting) == len(runs) else 1
+        _solve_deferred(_load_job(job), waiting)
+    return [run.pickled_row() for run in runs], max_cases if len(waiting) == len(runs) else 1
 
 
 @dataclass
-class _Run:
+class _CaseRun:
     """The progress of one case, from being built to having its row."""
 
     in_caller: bool
@@ -110,7 +110,7 @@ class _Run:
         try:
             # The same notes from every case would bury the progress bar.
             with (
-                _same_place_afterwards(),
+                _restore_environment(),
                 logging_to(logging.NullHandler(), "pypsa", "pypsa_gas"),
                 warnings.catch_warnings(record=True, action="ignore") as caught,
                 quiet_pypsa(),
@@ -131,36 +131,38 @@ class _Run:
             self.digest = hashlib.sha256((job.shared + own()).encode()).hexdigest()[:20]
         return self.digest in job.done
 
-    def packed_row(self) -> bytes:
+    def pickled_row(self) -> bytes:
         """Return the pickled row, or an error row if it cannot be pickled."""
         assert self.row is not None
         if self.notes:
             self.row.setdefault("warning", " ".join(self.notes))
         try:
-            return packed(self.row | {DIGEST: self.digest})
+            return pickled(self.row | {DIGEST: self.digest})
         except Exception as error:
-            return packed(failed(error) | {"seconds": self.seconds})
+            return pickled(failed(error) | {"seconds": self.seconds})
 
 
-_STUDY: dict[bytes, Job] = {}
+_JOB_CACHE: dict[bytes, Job] = {}
 
 
-def _unpacked(job: bytes) -> Job:
+def _load_job(job: bytes) -> Job:
     """Return the unpickled job. One with a `study` is cached, so that it keeps its model."""
-    if job in _STUDY:
-        return _STUDY[job]
-    forget_study()
-    if (unpacked := pickle.loads(job)).study is not None:
-        _STUDY[job] = unpacked
-    return unpacked
+    if job in _JOB_CACHE:
+        return _JOB_CACHE[job]
+    clear_job_cache()
+    if (loaded := pickle.loads(job)).study is not None:
+        _JOB_CACHE[job] = loaded
+    return loaded
 
 
-def forget_study() -> None:
+def clear_job_cache() -> None:
     """Drop the cached job, and the model that it keeps."""
-    _STUDY.clear()
+    _JOB_CACHE.clear()
 
 
-def _begin(run: _Run, job: Job, case: bytes, waiting: list[tuple[_Run, Problem]]) -> Problem | None:
+def _solve_or_defer(
+    run: _CaseRun, job: Job, case: bytes, waiting: list[tuple[_CaseRun, Problem]]
+) -> Problem | None:
     """Solve a case, or return it checked if it can share a model with those that are waiting."""
     with only_options(job.settings):
         n = pickle.loads(case)
@@ -180,17 +182,17 @@ def _begin(run: _Run, job: Job, case: bytes, waiting: list[tuple[_Run, Problem]]
         if not job.measure and changed_options() == job.settings:
             options = checked_options(**{k: v for k, v in job.options.items() if k != "snapshots"})
             problem = Problem.checked(n, Timeline.of(n, job.options.get("snapshots")), options)
-            if room(problem) > 1 and (not waiting or alike(waiting[0][1].n, n)):
+            if batch_size(problem) > 1 and (not waiting or can_share_model(waiting[0][1].n, n)):
                 # A function may hand out the same network each time.
                 problem.n = copy_without_model(n)
                 return problem
-        run.row = _solved(job, n)
+        run.row = _solve_to_row(job, n)
         return None
 
 
-def _finish(job: Job, waiting: list[tuple[_Run, Problem]]) -> None:
+def _solve_deferred(job: Job, waiting: list[tuple[_CaseRun, Problem]]) -> None:
     """Solve the waiting cases from one model, and by itself any for which that fails."""
-    results = solve_together([problem for _, problem in waiting]) if len(waiting) > 1 else iter(())
+    results = solve_batch([problem for _, problem in waiting]) if len(waiting) > 1 else iter(())
     for run, problem in waiting:
         with run.isolated(), only_options(job.settings):
             try:
@@ -200,17 +202,17 @@ def _finish(job: Job, waiting: list[tuple[_Run, Problem]]) -> None:
                 result = None
             if result is not None:
                 warn_if_unphysical(result)
-            run.row = _solved(job, problem.n) if result is None else result.to_dict()
+            run.row = _solve_to_row(job, problem.n) if result is None else result.to_dict()
 
 
-def _solved(job: Job, n: pypsa.Network) -> Row:
+def _solve_to_row(job: Job, n: pypsa.Network) -> Row:
     """Solve a network, and return its result and measurements as a row."""
     result = optimize(n, **job.options)
     return result.to_dict() | (dict(job.measure(n)) if job.measure and result.solved else {})
 
 
 @contextmanager
-def _same_place_afterwards() -> Iterator[None]:
+def _restore_environment() -> Iterator[None]:
     """Restore the working folder and the environment variables afterwards."""
     folder, variables = os.getcwd(), dict(os.environ)
     try:

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pypsa_gas.analysis.sweeping.case import Job, Row, packed
+from pypsa_gas.analysis.sweeping.case import Job, Row, pickled
 from pypsa_gas.components.state import State, state_to_json
 from pypsa_gas.components.stored.record import FORMAT_VERSION
 from pypsa_gas.errors import GasError, GasWarning
@@ -28,7 +28,7 @@ class SweepFolder:
     def __init__(self, path: Path, job: Job, names: Iterable[Any]) -> None:
         self._path = path
         ours = {"format_version": FORMAT_VERSION, "options": job.options}
-        ours = json.loads(json.dumps(ours, default=_plain))
+        ours = json.loads(json.dumps(ours, default=_to_json))
         description = path / "sweep.json"
         try:
             path.mkdir(parents=True, exist_ok=True)
@@ -56,7 +56,7 @@ class SweepFolder:
         for saved in (_read(self._file(name)) for name in names):
             row = saved.get("row", {})
             if row.get("status", "error") != "error" and saved.get("digest"):
-                keys = map(_key, saved.get("keys", row))
+                keys = map(_restore_key, saved.get("keys", row))
                 yield saved["digest"], dict(zip(keys, row.values(), strict=True))
 
     def save(self, name: Any, digest: str | None, row: Row) -> None:
@@ -80,7 +80,7 @@ class SweepFolder:
 
     def _file(self, name: Any) -> Path:
         # Names may hold anything, and two may differ only in letter case.
-        code = hashlib.sha256(json.dumps(name, default=_plain).encode()).hexdigest()
+        code = hashlib.sha256(json.dumps(name, default=_to_json).encode()).hexdigest()
         return self._path / f"case-{code[:20]}.json"
 
 
@@ -90,15 +90,15 @@ def _code_digest(function: Any) -> str:
     if module is not None and module.__name__ != "__main__":
         with suppress(OSError, TypeError):
             source = inspect.getsource(module)
-    return hashlib.sha256(packed(function) + source.encode()).hexdigest()
+    return hashlib.sha256(pickled(function) + source.encode()).hexdigest()
 
 
-def _key(saved: Any) -> Any:
+def _restore_key(saved: Any) -> Any:
     """Return a key of a row as it was, since JSON turns tuples into lists."""
-    return tuple(map(_key, saved)) if isinstance(saved, list) else saved
+    return tuple(map(_restore_key, saved)) if isinstance(saved, list) else saved
 
 
-def _plain(value: Any) -> Any:
+def _to_json(value: Any) -> Any:
     """Return a value that JSON can hold in place of one that it cannot."""
     if isinstance(value, np.generic | np.ndarray | pd.Index):
         return value.tolist()
@@ -117,4 +117,4 @@ def _read(file: Path) -> dict[str, Any]:
 
 def _write(file: Path, content: dict[str, Any]) -> None:
     with replacing(file) as draft:
-        draft.write_text(json.dumps(content, default=_plain), encoding="utf-8")
+        draft.write_text(json.dumps(content, default=_to_json), encoding="utf-8")

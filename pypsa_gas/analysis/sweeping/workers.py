@@ -15,14 +15,21 @@ from typing import Any
 
 import loky
 
-from pypsa_gas.analysis.sweeping.case import Job, Row, failed, forget_study, packed, solve_packed
+from pypsa_gas.analysis.sweeping.case import (
+    Job,
+    Row,
+    clear_job_cache,
+    failed,
+    pickled,
+    solve_pickled,
+)
 from pypsa_gas.errors import GasError, require_package
 from pypsa_gas.solvers.background import die_with_parent
 
 Rows = Generator[tuple[Any, Row], None, None]
 
 # A case whose process dies is tried this many times in all.
-TRIES = 2
+MAX_ATTEMPTS = 2
 ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "POLARS_MAX_THREADS"), "1")
 
 
@@ -35,24 +42,24 @@ class _Worker:
     def __init__(self, job: bytes, timeout: float | None) -> None:
         self._job, self._timeout = job, None if timeout == math.inf else timeout
         self._pool: Any = None
-        self.wants = 1  # cases at a time
+        self.batch_size = 1  # cases at a time
         self._lock, self._stopped = threading.Lock(), False
 
     def solve(self, cases: list[bytes]) -> list[bytes]:
         """Return the rows of the first cases."""
-        for tries_left in reversed(range(TRIES + (len(cases) > 1))):
+        for tries_left in reversed(range(MAX_ATTEMPTS + (len(cases) > 1))):
             try:
-                rows, together = self._try(cases)
+                rows, together = self._attempt(cases)
                 break
             except loky.BrokenProcessPool:
                 if not tries_left:
                     raise
                 cases = cases[:1]
         # Each case has its own timeout, so each needs its own turn.
-        self.wants = together if self._timeout is None else 1
+        self.batch_size = together if self._timeout is None else 1
         return rows
 
-    def _try(self, cases: list[bytes]) -> tuple[list[bytes], int]:
+    def _attempt(self, cases: list[bytes]) -> tuple[list[bytes], int]:
         """Solve the first cases once, starting the process if there is none."""
         with self._lock:
             if self._stopped:
@@ -66,8 +73,8 @@ class _Worker:
         try:
             if new and self._timeout is not None:
                 # The time that a process takes to import PyPSA is not the case's.
-                pool.submit(packed, None).result()
-            return pool.submit(solve_packed, self._job, cases).result(self._timeout)
+                pool.submit(pickled, None).result()
+            return pool.submit(solve_pickled, self._job, cases).result(self._timeout)
         except TimeoutError:
             self._end_process()
             raise TimeoutError(f"The case was ended after {self._timeout:g} s.") from None
@@ -90,7 +97,7 @@ class _Worker:
 def on_processes(job: Job, cases: dict[Any, Any], count: int | None, timeout: float | None) -> Rows:
     """Solve the cases on local processes, and yield each name and row as it arrives."""
     try:
-        shared = packed(job)
+        shared = pickled(job)
     except Exception as error:
         yield from ((name, failed(error)) for name in cases)
         return
@@ -104,17 +111,19 @@ def on_processes(job: Job, cases: dict[Any, Any], count: int | None, timeout: fl
 
     def take(worker: _Worker) -> list[Any]:
         with lock:
-            return [left.popleft() for _ in range(min(worker.wants, math.ceil(len(left) / count)))]
+            return [
+                left.popleft() for _ in range(min(worker.batch_size, math.ceil(len(left) / count)))
+            ]
 
     def run(worker: _Worker) -> None:
         while not stopped.is_set() and (names := take(worker)):
             sent = []
             try:
                 for name in names:
-                    sent.append(packed(cases[name]))
+                    sent.append(pickled(cases[name]))
             except BaseException as error:
                 arrived.put((names.pop(len(sent)), failed(error)))
-            rows = _rows(worker, sent) if sent else []
+            rows = _solve_on_worker(worker, sent) if sent else []
             with lock:
                 left.extendleft(reversed(names[len(rows) :]))
             for pair in zip(names, rows, strict=False):
@@ -133,7 +142,7 @@ def on_processes(job: Job, cases: dict[Any, Any], count: int | None, timeout: fl
             worker.stop()
 
 
-def _rows(worker: _Worker, cases: list[bytes]) -> list[Row]:
+def _solve_on_worker(worker: _Worker, cases: list[bytes]) -> list[Row]:
     """Return the rows of the first cases, with an error row for whatever is raised."""
     # Ctrl-C never arrives in this thread, so whatever is raised is the first case's own.
     try:
@@ -159,12 +168,12 @@ def _in_this_process(job: bytes, cases: dict[Any, Any], timeout: float | None) -
     try:
         for name, case in cases.items():
             try:
-                row = pickle.loads(solve_packed(job, [packed(case)], in_caller=True)[0][0])
+                row = pickle.loads(solve_pickled(job, [pickled(case)], in_caller=True)[0][0])
             except Exception as error:
                 row = failed(error)
             yield name, row
     finally:
-        forget_study()
+        clear_job_cache()
 
 
 def on_cluster(job: Job, cases: dict[Any, Any], client: Any) -> Rows:
@@ -177,11 +186,11 @@ def on_cluster(job: Job, cases: dict[Any, Any], client: Any) -> Rows:
     try:
         for name, case in cases.items():
             try:
-                shared, sent = shared or packed(job), packed(case)
+                shared, sent = shared or pickled(job), pickled(case)
             except Exception as error:
                 yield name, failed(error)
             else:
-                futures[client.submit(_one_at_a_time, shared, sent, pure=False)] = name
+                futures[client.submit(_solve_with_lock, shared, sent, pure=False)] = name
         for future in distributed.as_completed(futures, loop=client.loop):
             try:
                 row = pickle.loads(future.result())
@@ -195,8 +204,8 @@ def on_cluster(job: Job, cases: dict[Any, Any], client: Any) -> Rows:
 _BUILDING = threading.Lock()
 
 
-def _one_at_a_time(job: bytes, case: bytes) -> bytes:
+def _solve_with_lock(job: bytes, case: bytes) -> bytes:
     """Solve one case on a Dask worker, while its other threads wait."""
     # A worker's threads share PyPSA's options, the warning filters and HiGHS's scheduler.
     with _BUILDING:
-        return solve_packed(job, [case])[0][0]
+        return solve_pickled(job, [case])[0][0]

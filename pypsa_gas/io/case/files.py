@@ -12,7 +12,7 @@ import pandas as pd
 
 from pypsa_gas.errors import GasError, listed
 from pypsa_gas.files.limits import MAX_SIZE
-from pypsa_gas.files.text import Table, key, read_table
+from pypsa_gas.files.text import Table, normalise_name, read_table
 
 # The columns by which each file's header row is known. The first numbers the rows.
 HEADERS = {
@@ -84,7 +84,7 @@ class Files:
         if folder.name.lower() == "gas":
             nearby += [p for p in folder.parent.glob("*/*") if p.parent.name.lower() == "power"]
         read = {self.path(stem).resolve() for stem in _STEMS if stem in self}
-        stems = [key(stem) for stem in _STEMS]
+        stems = [normalise_name(stem) for stem in _STEMS]
         unread = {
             os.path.relpath(path, folder).replace(os.sep, "/")
             for path in nearby
@@ -92,8 +92,8 @@ class Files:
             and not path.name.startswith((".", "~$"))
             and path.resolve() not in read
             and (
-                any(stem in key(path.stem) for stem in stems)
-                or difflib.get_close_matches(key(path.stem), stems, cutoff=0.8)
+                any(stem in normalise_name(path.stem) for stem in stems)
+                or difflib.get_close_matches(normalise_name(path.stem), stems, cutoff=0.8)
             )
         }
         if unread:
@@ -136,7 +136,9 @@ class Elements:
     def __len__(self) -> int:
         return len(self.table)
 
-    def refers(self, column: str, to: Elements, needed: np.ndarray | bool = True) -> np.ndarray:
+    def referenced_names(
+        self, column: str, to: Elements, needed: np.ndarray | bool = True
+    ) -> np.ndarray:
         """Return the names of the elements that a column refers to; empty where not `needed`."""
         rows = to.ids.get_indexer(self.table.numbers(column, needed))
         remedy = f"{to.table.path.name} has no such number. Correct it, or add that row."
@@ -145,7 +147,7 @@ class Elements:
 
     def ends(self, start: str, stop: str, to: Elements) -> dict[str, np.ndarray]:
         """Return `bus0` and `bus1` from two columns that refer to different elements of `to`."""
-        bus0, bus1 = self.refers(start, to), self.refers(stop, to)
+        bus0, bus1 = self.referenced_names(start, to), self.referenced_names(stop, to)
         self.table.refuse(bus0 == bus1, stop, f"So is {start}. Join two different ones.")
         return {"bus0": bus0, "bus1": bus1}
 
@@ -163,11 +165,11 @@ class Elements:
 
     def limits(self, low: str, high: str) -> tuple[np.ndarray, np.ndarray]:
         """Return a lower and an upper limit, and refuse them if they cross."""
-        least, most = self.not_negative(low), self.not_negative(high)
-        self.table.refuse(least > most, low, f"Keep it at or below {high}.")
-        return least, most
+        lower, upper = self.not_negative(low), self.not_negative(high)
+        self.table.refuse(lower > upper, low, f"Keep it at or below {high}.")
+        return lower, upper
 
     def size(self, low: str, high: str) -> tuple[np.ndarray, np.ndarray]:
         """Return the upper limit, and the lower one as a share of it."""
-        least, most = self.limits(low, high)
-        return most, least / np.where(most > 0, most, 1.0)
+        lower, upper = self.limits(low, high)
+        return upper, lower / np.where(upper > 0, upper, 1.0)

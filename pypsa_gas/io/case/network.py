@@ -13,11 +13,11 @@ from pypsa import Network
 
 from pypsa_gas.components.editing import edit
 from pypsa_gas.errors import GasError
-from pypsa_gas.files.limits import MAX_SIZE, check_limit
-from pypsa_gas.files.text import key
+from pypsa_gas.files.limits import MAX_SIZE, check_max_size
+from pypsa_gas.files.text import normalise_name
 from pypsa_gas.io.case.files import Elements, Files
 from pypsa_gas.io.case.profiles import Profiles
-from pypsa_gas.io.reading import add_carrier, add_sheddable_loads, report
+from pypsa_gas.io.reading import add_carrier, add_sheddable_loads, record_notes
 from pypsa_gas.patches import quiet_pypsa
 
 # These constants are in the authors' code, and not in the files.
@@ -57,12 +57,12 @@ def read_case(
     Raises:
         GasError: A file, column or value is missing or wrong, or a file is too large.
     """
-    check_limit(max_size)
+    check_max_size(max_size)
     files = Files(Path(folder).expanduser(), max_size, encoding)
     with quiet_pypsa():
         n = _build(files, step)
     files.note_unread()
-    report(n, "case", n.name, files.notes)
+    record_notes(n, "case", n.name, files.notes)
     return n
 
 
@@ -81,7 +81,9 @@ def _build(files: Files, step: str | datetime.timedelta) -> Network:
     _add_supplies(n, files.elements("gas_supply", "supply"), nodes)
     demand = profiles.of(loads, "Profile", "gas_profile") * loads.not_negative("Load_kg_s")
     cost = GAS_SHEDDING_COST / HEATING_VALUE
-    add_sheddable_loads(n, demand * HEATING_VALUE, loads.refers("Node", nodes), "gas", cost)
+    add_sheddable_loads(
+        n, demand * HEATING_VALUE, loads.referenced_names("Node", nodes), "gas", cost
+    )
     if any(stem in files for stem in _POWER_FILES):
         _add_power_system(n, files, profiles, nodes)
     return n
@@ -142,19 +144,19 @@ def _add_compressors(n: Network, compressors: Elements, nodes: Elements) -> None
         ratio_min=low,
         ratio_max=high,
         fuel_fraction=fuel,
-        fuel_bus=compressors.refers("fuel_gas_node", nodes, fuel > 0),
+        fuel_bus=compressors.referenced_names("fuel_gas_node", nodes, fuel > 0),
     )
 
 
 def _add_supplies(n: Network, supplies: Elements, nodes: Elements) -> None:
-    most, share = supplies.size("Smin_kg_s", "Smax_kg_s")
+    capacity, share = supplies.size("Smin_kg_s", "Smax_kg_s")
     _add(
         n,
         "Generator",
         supplies.names,
-        bus=supplies.refers("Node", nodes),
+        bus=supplies.referenced_names("Node", nodes),
         carrier="gas",
-        p_nom=most * HEATING_VALUE,
+        p_nom=capacity * HEATING_VALUE,
         p_min_pu=share,
         marginal_cost=supplies.table.numbers("C1_per_kgh") / HEATING_VALUE,
         marginal_cost_quadratic=supplies.not_negative("C2_per_kgh2") / HEATING_VALUE**2,
@@ -180,23 +182,25 @@ def _add_power_system(n: Network, files: Files, profiles: Profiles, nodes: Eleme
         n,
         "Generator",
         wind.names,
-        bus=wind.refers("EL_node", buses),
+        bus=wind.referenced_names("EL_node", buses),
         carrier="wind",
         p_nom=wind.not_negative("Pmax_MW"),
         p_max_pu=profiles.of(wind, "profile_type", "wind_profile"),
     )
     loads = files.elements("electricity_load", "load")
     demand = profiles.of(loads, "Profile", "electricity_profile") * loads.not_negative("Load_MW")
-    add_sheddable_loads(n, demand, loads.refers("EL_Node", buses), "AC", POWER_SHEDDING_COST)
+    add_sheddable_loads(
+        n, demand, loads.referenced_names("EL_Node", buses), "AC", POWER_SHEDDING_COST
+    )
 
 
 def _add_plants(n: Network, plants: Elements, buses: Elements, nodes: Elements) -> None:
     """Add gas-fired plants as Links, and the others as Generators."""
-    kind = np.array([key(cell) for cell in plants.table.text("Type")], dtype=object)
+    kind = np.array([normalise_name(cell) for cell in plants.table.text("Type")], dtype=object)
     fired, other = kind == "ngfpp", kind == "nonngfpp"
     plants.table.refuse(~(fired | other), "Type", "Give 'NGFPP' or 'non-NGFPP'.")
-    bus = plants.refers("EL_node", buses)
-    most, share = plants.size("Pmin_MW", "Pmax_MW")
+    bus = plants.referenced_names("EL_node", buses)
+    capacity, share = plants.size("Pmin_MW", "Pmax_MW")
     add_carrier(n, "thermal", "#8C6D31")
     _add(
         n,
@@ -204,7 +208,7 @@ def _add_plants(n: Network, plants: Elements, buses: Elements, nodes: Elements) 
         plants.names[other],
         bus=bus[other],
         carrier="thermal",
-        p_nom=most[other],
+        p_nom=capacity[other],
         p_min_pu=share[other],
         marginal_cost=plants.table.numbers("C1_per_MWh", other)[other],
         marginal_cost_quadratic=plants.not_negative("C2_per_MWh2", other)[other],
@@ -215,10 +219,10 @@ def _add_plants(n: Network, plants: Elements, buses: Elements, nodes: Elements) 
         n,
         "Link",
         plants.names[fired],
-        bus0=plants.refers("NG_node", nodes, fired)[fired],
+        bus0=plants.referenced_names("NG_node", nodes, fired)[fired],
         bus1=bus[fired],
         carrier="gas plant",
-        p_nom=most[fired] * heat_rate,
+        p_nom=capacity[fired] * heat_rate,
         p_min_pu=share[fired],
         efficiency=1 / heat_rate,
     )

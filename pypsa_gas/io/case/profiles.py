@@ -12,7 +12,7 @@ import pandas as pd
 
 from pypsa_gas.components.arrays.timeline import step_seconds
 from pypsa_gas.errors import GasError, suggest
-from pypsa_gas.files.text import Table, key
+from pypsa_gas.files.text import Table, normalise_name
 from pypsa_gas.io.case.files import Elements, Files
 
 # A row of a profile lasts this long, unless the parameter file says otherwise.
@@ -62,7 +62,7 @@ class Profiles:
         known = [name for name in table.header if name and not _is_time(name)]
         means = {}
         for name in dict.fromkeys(wanted):
-            if key(name) not in map(key, known):
+            if normalise_name(name) not in map(normalise_name, known):
                 remedy = f"{table.path.name} has no such profile. {suggest(name, known)}"
                 elements.table.refuse(wanted == name, column, remedy)
             values = table.numbers(name)
@@ -85,7 +85,9 @@ class Profiles:
         parameters, word = _PARAMETERS[stem]
         row_seconds = self._files.parameter(parameters, f"dt_{word}_s") or ROW_SECONDS
         source = f"dt_{word}_s in {parameters}.csv"
-        start = check_times(table, set(map(key, names)), row_seconds, source, self._files.notes)
+        start = check_times(
+            table, set(map(normalise_name, names)), row_seconds, source, self._files.notes
+        )
         if start is not None:
             self._note_start(table.path.name, start)
         hours = self._files.parameter(parameters, f"T_{word}_h")
@@ -108,23 +110,23 @@ class Profiles:
         first, its_start = next(iter(self._starts.items()))
         if start != its_start:
             self._files.notes.append(
-                f"{file} begins at {_clock(start)}, but {first} at {_clock(its_start)}. Their "
-                "first rows are taken as the same moment."
+                f"{file} begins at {_format_time(start)}, but {first} at "
+                f"{_format_time(its_start)}. Their first rows are taken as the same moment."
             )
 
 
-def _clock(seconds: float) -> str:
+def _format_time(seconds: float) -> str:
     return f"{seconds // 3600:02.0f}:{seconds % 3600 // 60:02.0f}"
 
 
 def _is_time(column: str) -> bool:
-    return key(column) in map(key, _TIME_COLUMNS)
+    return normalise_name(column) in map(normalise_name, _TIME_COLUMNS)
 
 
 DAY = 86_400.0
 _CLOCK = re.compile(r"(\d+):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*(?:([ap])\.?m\b\.?)?", re.IGNORECASE)
 _DATE = re.compile(r"\d+[-./]\w+[-./]\d+|\d{4}(?![\d:])")
-_NAMES = {"time", "timeh", "hour", "hours", "t", "timestamp", "snapshot", "step", "timestep"}
+_TIME_HEADERS = {"time", "timeh", "hour", "hours", "t", "timestamp", "snapshot", "step", "timestep"}
 
 
 def check_times(
@@ -138,26 +140,29 @@ def check_times(
     start = None
     for position, column in enumerate(table.header):
         cells = [row[position] for row in table.rows]
-        if key(column) in profiles or not any(cells):
+        if normalise_name(column) in profiles or not any(cells):
             continue
         given = Table(table.path, [column or "the time"], [[c] for c in cells], table.lines)
         rows = np.flatnonzero([bool(cell) for cell in cells])
         if any(_CLOCK.search(cell) for cell in cells[:2]):
-            wrong, start = _by_clock([cells[row] for row in rows], rows * row_seconds)
+            wrong, start = _check_clock_times([cells[row] for row in rows], rows * row_seconds)
             given.take(rows).refuse(wrong, given.header[0], remedy)
-        elif key(column) in _NAMES:
-            notes += _by_number(table.take(rows), column, rows, row_seconds, remedy)
+        elif normalise_name(column) in _TIME_HEADERS:
+            notes += _check_numeric_times(table.take(rows), column, rows, row_seconds, remedy)
     return start
 
 
-def _by_clock(cells: list[str], expected: np.ndarray) -> tuple[np.ndarray, float]:
+def _check_clock_times(cells: list[str], expected: np.ndarray) -> tuple[np.ndarray, float]:
     """Return which cells are off their time, and the time of day of the first row."""
     clocks = [_CLOCK.search(cell) for cell in cells]
     dates = [_CLOCK.sub(" ", cell) for cell in cells]
     dated = [bool(_DATE.search(date)) for date in dates]
     # Spreadsheets write midnight as the date alone.
     seconds = np.array(
-        [_seconds(c) if c else 0.0 if d else np.nan for c, d in zip(clocks, dated, strict=True)]
+        [
+            _second_of_day(c) if c else 0.0 if d else np.nan
+            for c, d in zip(clocks, dated, strict=True)
+        ]
     )
     twelve_hours = all(c and not c[4] and 1 <= int(c[1]) <= 12 for c in clocks)
     period = DAY / 2 if twelve_hours else DAY
@@ -165,19 +170,21 @@ def _by_clock(cells: list[str], expected: np.ndarray) -> tuple[np.ndarray, float
     wrong = ~(np.abs((seconds - expected - start + period / 2) % period - period / 2) <= 1)
     if all(dated):
         # Which of day and month comes first is open, so either reading may prove the order.
-        readings = [~(np.abs(t - t[0] - expected + expected[0]) <= 1) for t in _moments(cells)]
+        readings = [
+            ~(np.abs(t - t[0] - expected + expected[0]) <= 1) for t in _elapsed_seconds(cells)
+        ]
         wrong = min(readings, key=np.count_nonzero, default=wrong)
     return wrong, float(start)
 
 
-def _seconds(clock: re.Match[str]) -> float:
+def _second_of_day(clock: re.Match[str]) -> float:
     hour = int(clock[1])
     if clock[4]:
         hour = hour % 12 + 12 * (clock[4].lower() == "p")
     return hour * 3600 + int(clock[2]) * 60 + float((clock[3] or "0").replace(",", "."))
 
 
-def _moments(cells: list[str]) -> Iterator[np.ndarray]:
+def _elapsed_seconds(cells: list[str]) -> Iterator[np.ndarray]:
     """Yield the seconds since the first row, with the month first and with the day first."""
     for dayfirst in (False, True):
         with warnings.catch_warnings():
@@ -189,7 +196,7 @@ def _moments(cells: list[str]) -> Iterator[np.ndarray]:
             yield (times - times[0]).total_seconds().to_numpy()
 
 
-def _by_number(
+def _check_numeric_times(
     table: Table, column: str, rows: np.ndarray, row_seconds: float, remedy: str
 ) -> list[str]:
     """Check times that are plain numbers: a count of rows, or seconds, minutes, hours or days."""
@@ -201,7 +208,7 @@ def _by_number(
         values = table.numbers(column)
     else:
         return []
-    units = [3600.0] if key(column) == "timeh" else [1.0, 60.0, 3600.0, DAY, row_seconds]
+    units = [3600.0] if normalise_name(column) == "timeh" else [1.0, 60.0, 3600.0, DAY, row_seconds]
     elapsed = (rows - rows[0]) * row_seconds
     # Hours may start again at midnight, and are often rounded.
     errors = [(values - values[0]) * unit - elapsed for unit in units]

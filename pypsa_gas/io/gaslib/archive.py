@@ -12,7 +12,7 @@ from functools import cache
 from pathlib import Path, PurePosixPath
 
 from pypsa_gas.errors import GasError, listed, suggest
-from pypsa_gas.files.limits import check_limit, check_size, read_bytes
+from pypsa_gas.files.limits import check_max_size, check_size, read_bytes
 from pypsa_gas.io.gaslib.elements import Element, parse
 
 # By default, an archive that holds more than this when unpacked is refused.
@@ -42,7 +42,7 @@ class Archive:
     def __init__(
         self, path: str | os.PathLike[str], max_size: float = MAX_SIZE, encoding: str | None = None
     ) -> None:
-        check_limit(max_size)
+        check_max_size(max_size)
         self.path, self._max_size = Path(path).expanduser(), max_size
         self._encoding = encoding
         self._zip: zipfile.ZipFile | None = None
@@ -51,7 +51,7 @@ class Archive:
 
     def __enter__(self) -> Archive:
         try:
-            self.files = [file for file in self._list() if not _is_clutter(file.inner)]
+            self.files = [file for file in self._list() if not _is_hidden(file.inner)]
             self.net = self._only_net()
         except (OSError, zipfile.BadZipFile, NotImplementedError, UnicodeError) as error:
             self.__exit__()
@@ -71,10 +71,13 @@ class Archive:
     def _list(self) -> list[File]:
         """Return all files in the archive or folder, or beside the network."""
         if self.path.is_dir():
-            return [_below(self.path, path) for path in _walk(self.path)]
+            return [_file_in_folder(self.path, path) for path in _walk(self.path)]
         if self.path.suffix.lower() == ".net":
             self.path.stat()
-            return [_below(self.path.parent, path) for path in [self.path, *_beside(self.path)]]
+            return [
+                _file_in_folder(self.path.parent, path)
+                for path in [self.path, *_files_beside(self.path)]
+            ]
         check_size(self.path, self.path.stat().st_size, self._max_size)
         self._zip = zipfile.ZipFile(self.path)
         members = [member for member in self._zip.infolist() if not member.is_dir()]
@@ -100,11 +103,11 @@ class Archive:
 
     def read(self, file: File) -> bytes:
         """Return the content of a file, within the limit on its size."""
-        most = _FILE_SHARE * self._max_size
+        limit = _FILE_SHARE * self._max_size
         try:
             if file.member is None or self._zip is None:
-                return read_bytes(file.path, most)
-            check_size(file, file.member.file_size, most, " unpacked")
+                return read_bytes(file.path, limit)
+            check_size(file, file.member.file_size, limit, " unpacked")
             # The other methods cannot be stopped at the size that the archive declares.
             if file.member.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
                 raise GasError(f"{file} is not packed with deflate. Unpack it and give the folder.")
@@ -221,18 +224,18 @@ def _walk(folder: Path) -> Iterator[Path]:
         yield from (Path(parent, name) for name in names)
 
 
-def _below(folder: Path, path: Path) -> File:
+def _file_in_folder(folder: Path, path: Path) -> File:
     return File(path, PurePosixPath(path.relative_to(folder).as_posix()))
 
 
-def _beside(net: Path) -> list[Path]:
+def _files_beside(net: Path) -> list[Path]:
     """Return the files beside a network. Nominations may be one folder down."""
     found = [p for p in net.parent.glob("*.*") if p.suffix.lower() in (".scn", ".cs", ".cdf")]
     others = {path.parent for path in net.parent.glob("*/*.[nN][eE][tT]")}
     return found + [p for p in net.parent.glob("*/*.[sS][cC][nN]") if p.parent not in others]
 
 
-def _is_clutter(inner: PurePosixPath) -> bool:
+def _is_hidden(inner: PurePosixPath) -> bool:
     """Tell whether a path is hidden, or was added to the archive by macOS."""
     return any(part.startswith(".") or part == "__MACOSX" for part in inner.parts)
 

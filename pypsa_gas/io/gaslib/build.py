@@ -15,7 +15,7 @@ from pypsa_gas.components.stored import frames
 from pypsa_gas.components.stored.columns import set_series
 from pypsa_gas.io.gaslib.nomination import Nomination
 from pypsa_gas.io.gaslib.topology import Topology
-from pypsa_gas.io.reading import add_limited, add_sheddable_loads, compact
+from pypsa_gas.io.reading import add_capped_generators, add_sheddable_loads, static_if_constant
 from pypsa_gas.physics.constants import NORM_PRESSURE
 
 if TYPE_CHECKING:
@@ -66,7 +66,7 @@ def add_grid(
         if kind == "Pipe":
             table["working_pressure"] = _working_pressure(topology, low.mean(), high.mean())
         if kind == "Compressor":
-            table["ratio_max"] = ratio_max or _widest_ratio(table, low.min(), high.max())
+            table["ratio_max"] = ratio_max or _max_ratio(table, low.min(), high.max())
         if kind == "Regulator":
             own = table.pop("pressure_out_set").to_dict()
             varying["pressure_out_set"] = pd.DataFrame([own | s.set_points for s in nominations])
@@ -98,14 +98,14 @@ def _working_pressure(topology: Topology, low: pd.Series, high: pd.Series) -> np
     return (typical[pipes.bus0].to_numpy() + typical[pipes.bus1].to_numpy()) / 2
 
 
-def _widest_ratio(stations: pd.DataFrame, low: pd.Series, high: pd.Series) -> np.ndarray:
+def _max_ratio(stations: pd.DataFrame, low: pd.Series, high: pd.Series) -> np.ndarray:
     """Return the highest ratio that each station's pressure limits allow."""
     inlet = np.fmax(stations.pressure_in_min.to_numpy(), low[stations.bus0].to_numpy())
     outlet = np.fmin(stations.pressure_out_max.to_numpy(), high[stations.bus1].to_numpy())
     return np.maximum(outlet / np.maximum(inlet, NORM_PRESSURE), 1.0)
 
 
-def most_fuel(n: Network) -> float:
+def max_fuel(n: Network) -> float:
     """Return the MW that all stations together can burn."""
     stations = frames.table(n, "Compressor")
     power = stations.power_max.replace(np.inf, LARGE_STATION)
@@ -126,8 +126,8 @@ def add_boundary(
     Return the nodes whose own flow limits cut them.
     """
     source, sink = (nodes.kind == "source").to_numpy(), (nodes.kind == "sink").to_numpy()
-    most_in = np.where(source, nodes.flow_max, -nodes.flow_min).clip(min=0.0)
-    most_out = np.where(source, -nodes.flow_min, nodes.flow_max).clip(min=0.0)
+    inflow_max = np.where(source, nodes.flow_max, -nodes.flow_min).clip(min=0.0)
+    outflow_max = np.where(source, -nodes.flow_min, nodes.flow_max).clip(min=0.0)
 
     def in_mw(volume: np.ndarray, chosen: np.ndarray, suffix: str) -> pd.DataFrame:
         return pd.DataFrame(
@@ -136,17 +136,17 @@ def add_boundary(
 
     gives, takes = source | supply.any(axis=0), sink | demand.any(axis=0)
     with_fuel = supply * (1 + fuel / np.maximum(supply.sum(axis=1, keepdims=True), 1e-9))
-    offered = in_mw(np.minimum(with_fuel, most_in), gives, " supply")
-    add_limited(n, offered, nodes.index[gives], carrier=FLUID, marginal_cost=SUPPLY_COST)
+    offered = in_mw(np.minimum(with_fuel, inflow_max), gives, " supply")
+    add_capped_generators(n, offered, nodes.index[gives], carrier=FLUID, marginal_cost=SUPPLY_COST)
     add_sheddable_loads(
         n, in_mw(demand, takes, " demand"), nodes.index[takes], FLUID, SHEDDING_COST
     )
-    too_much = (demand > most_out).any(axis=0)
+    too_much = (demand > outflow_max).any(axis=0)
     if too_much.any():
-        excess = in_mw((demand - most_out).clip(min=0.0), too_much, " demand shedding")
-        least = compact(excess / n.c.generators.static.p_nom[excess.columns])
-        if isinstance(least, pd.DataFrame):
-            set_series(n, "Generator", "p_min_pu", least)
+        excess = in_mw((demand - outflow_max).clip(min=0.0), too_much, " demand shedding")
+        p_min_pu = static_if_constant(excess / n.c.generators.static.p_nom[excess.columns])
+        if isinstance(p_min_pu, pd.DataFrame):
+            set_series(n, "Generator", "p_min_pu", p_min_pu)
         else:
-            n.c.generators.static.loc[excess.columns, "p_min_pu"] = least
-    return nodes.index[too_much | (supply > most_in).any(axis=0)]
+            n.c.generators.static.loc[excess.columns, "p_min_pu"] = p_min_pu
+    return nodes.index[too_much | (supply > inflow_max).any(axis=0)]

@@ -37,7 +37,7 @@ def read_combinations(
                     unknown.add(name)
                     continue
                 own = found.setdefault(kind, {}).setdefault(name, {}).setdefault(group, {})
-                own[combination] = asked = _asked(switch)
+                own[combination] = asked = _required_setting(switch)
                 table = topology.arcs[kind]
                 if asked["state"] == "bypass" and not table.get("can_bypass", {}).get(name, True):
                     table.loc[name, "can_bypass"] = True
@@ -55,7 +55,7 @@ def read_combinations(
     return found
 
 
-def _asked(switch: Element) -> dict[str, str]:
+def _required_setting(switch: Element) -> dict[str, str]:
     """Return the state, direction and configuration that a decision asks of a switch."""
     if not switch.flag("value", True):
         return {"state": "closed"}

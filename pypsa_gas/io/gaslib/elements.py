@@ -13,7 +13,7 @@ from defusedxml import DefusedXmlException, ElementTree
 
 from pypsa_gas.errors import GasError, listed, suggest
 from pypsa_gas.files.limits import check_count
-from pypsa_gas.files.text import ENCODING_REMEDY, decode, key
+from pypsa_gas.files.text import ENCODING_REMEDY, decode, normalise_name
 from pypsa_gas.physics.constants import NORM_PRESSURE
 
 if TYPE_CHECKING:
@@ -35,7 +35,7 @@ NET_FLOW: Units = {  # to m³/s
 SCN_FLOW: Units = dict(reversed(NET_FLOW.items()))
 POWER: Units = {"kW": (1e-3, 0), "W": (1e-6, 0), "MW": (1, 0), "mW": (1e-9, 0)}
 KELVIN: Units = {"K": (1, 0), "Celsius": (1, 273.15), "Fahrenheit": (5 / 9, 459.67 * 5 / 9)}
-PLAIN: Units = {"": (1, 0)}
+DIMENSIONLESS: Units = {"": (1, 0)}
 
 GAS_PROPERTIES: dict[str, Units] = {
     "normDensity": {"kg_per_m_cube": (1, 0)},
@@ -99,12 +99,12 @@ class Element:
 
     def __init__(self, xml: Xml, file: str, parent: Element | None = None) -> None:
         self._xml, self.file, self._parent = xml, file, parent
-        self.tag = _local(xml)
+        self.tag = _local_tag(xml)
         self.id = self.get("id")
         self._asked: set[str] = set()
         self._by_tag: dict[str, list[Xml]] = {}
         for child in xml:
-            self._by_tag.setdefault(_local(child), []).append(child)
+            self._by_tag.setdefault(_local_tag(child), []).append(child)
 
     def error(self, message: str) -> GasError:
         """Return a GasError that names the file and this element."""
@@ -154,7 +154,11 @@ class Element:
         unit = self.get("unit") or next(iter(units))
         if unit not in units:
             # Letter case is forgiven unless it tells two units apart, as in mW and MW.
-            alike = [u for u in units if key(u) == key(_SPELT_OUT.get(unit.lower(), unit))]
+            alike = [
+                u
+                for u in units
+                if normalise_name(u) == normalise_name(_SPELT_OUT.get(unit.lower(), unit))
+            ]
             if len(alike) != 1:
                 raise self.error(f"{self.tag} has the unknown unit {unit!r}. Use {listed(units)}.")
             unit = alike[0]
@@ -186,7 +190,7 @@ class Element:
         return self._by_tag.keys() - self._asked
 
 
-def _local(xml: Xml) -> str:
+def _local_tag(xml: Xml) -> str:
     """Return a tag without its namespace."""
     return xml.tag.rpartition("}")[2]
 
@@ -202,6 +206,6 @@ def by_id(elements: Iterable[Element]) -> dict[str, Element]:
     return found
 
 
-def unread(elements: Iterable[Element]) -> Counter[str]:
+def count_unread(elements: Iterable[Element]) -> Counter[str]:
     """Count the tags that were never asked for, over all these elements."""
     return Counter(tag for element in elements for tag in element.unread())

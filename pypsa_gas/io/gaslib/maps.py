@@ -24,8 +24,15 @@ from pypsa_gas.components.editing import edit
 from pypsa_gas.components.stored import frames
 from pypsa_gas.errors import listed
 from pypsa_gas.io.gaslib.build import FLUID
-from pypsa_gas.io.gaslib.elements import PLAIN
-from pypsa_gas.io.gaslib.stations import Drive, Station, Unit, coefficients, full_loads, is_credible
+from pypsa_gas.io.gaslib.elements import DIMENSIONLESS
+from pypsa_gas.io.gaslib.stations import (
+    Drive,
+    Station,
+    Unit,
+    coefficients,
+    full_loads,
+    is_plausible_efficiency,
+)
 
 if TYPE_CHECKING:
     from pypsa import Network
@@ -37,7 +44,7 @@ TYPICAL_RATIO = 1.5
 # A drive's consumption is taken as the straight line from no load through this share of full load.
 TYPICAL_LOAD = 0.7
 # A polynomial that gives a lower efficiency has left the range in which it was fitted.
-LEAST_EFFICIENCY = 0.2
+MIN_EFFICIENCY = 0.2
 
 
 @dataclass(frozen=True)
@@ -58,23 +65,23 @@ class _Gas:
 
 
 @dataclass(frozen=True)
-class _Map:
-    """The least and the most head at each flow, for a unit or a stage."""
+class _CompressorMap:
+    """The map of a unit or a stage: the `lower` and the `upper` head at each flow."""
 
     flow: np.ndarray
-    least: np.ndarray
-    most: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
     # From Q and H: the kJ/kg that it takes, and the share of each drive's power for each kg/s.
     work: Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, dict[Drive, np.ndarray]]]
 
     def flows_at(self, heads: np.ndarray) -> np.ndarray:
         """Return the least and the most flow, or NaN."""
-        inside = (self.least <= heads[:, None]) & (heads[:, None] <= self.most)
+        inside = (self.lower <= heads[:, None]) & (heads[:, None] <= self.upper)
         ends = self.flow[inside.argmax(axis=1)], self.flow[::-1][inside[:, ::-1].argmax(axis=1)]
         return np.where(inside.any(axis=1), ends, np.nan)
 
 
-def _turbo(unit: Unit) -> _Map:
+def _turbo_map(unit: Unit) -> _CompressorMap:
     """Return the map of a turbo compressor, between its speed, surge and choke lines."""
     element, (slow, fast) = unit.element, unit.speeds
     of_head, of_efficiency = (
@@ -96,31 +103,31 @@ def _turbo(unit: Unit) -> _Map:
     flow = np.geomspace(1e-3, 1e3, 10 * SAMPLES)
     for _ in range(2):
         slowest, fastest = (polyval2d(flow, np.full_like(flow, n), of_head) for n in (slow, fast))
-        least = np.maximum(np.maximum(slowest, polyval(flow, choke)), 0.0)
-        most = np.minimum(fastest, polyval(flow, surge))
-        efficiency = efficiency_and_speed(flow, (least + most) / 2)[0]
+        lower = np.maximum(np.maximum(slowest, polyval(flow, choke)), 0.0)
+        upper = np.minimum(fastest, polyval(flow, surge))
+        efficiency = efficiency_and_speed(flow, (lower + upper) / 2)[0]
         if not (
-            valid := (least <= most) & (efficiency > LEAST_EFFICIENCY) & (efficiency <= 1)
+            valid := (lower <= upper) & (efficiency > MIN_EFFICIENCY) & (efficiency <= 1)
         ).any():
             raise element.error(
                 "its lines of speed, surge and choke enclose nothing. Correct them."
             )
         # Far outside the map, the polynomials may cross again.
         run = np.cumsum(np.diff(valid, prepend=False))
-        kept = run == np.bincount(run, valid * (most - least) * np.gradient(flow)).argmax()
-        found = _Map(flow[kept], least[kept], most[kept], work)
+        kept = run == np.bincount(run, valid * (upper - lower) * np.gradient(flow)).argmax()
+        found = _CompressorMap(flow[kept], lower[kept], upper[kept], work)
         flow = np.linspace(found.flow[0], found.flow[-1], 2 * SAMPLES)
     return found
 
 
-def _piston(unit: Unit, gas: _Gas, pressure: float) -> _Map:
+def _piston_map(unit: Unit, gas: _Gas, pressure: float) -> _CompressorMap:
     """Return the map of a piston compressor, up to its highest ratio."""
     element, (slow, fast) = unit.element, unit.speeds
     per_turn = element.value("operatingVolume", {"m_cube": (1, 0)}) / 60
-    efficiency = element.value("adiabaticEfficiency", PLAIN)
+    efficiency = element.value("adiabaticEfficiency", DIMENSIONLESS)
     torque = element.value("maximalTorque", {"kNm": (1e-3, 0), "Nm": (1e-6, 0)}, 0.0) or np.inf
-    share = element.value("additionalReductionVolFlow", PLAIN, 1.0) or 1.0
-    highest = gas.head(pressure, element.value("maximalCompressionRatio", PLAIN))
+    share = element.value("additionalReductionVolFlow", DIMENSIONLESS, 1.0) or 1.0
+    highest = gas.head(pressure, element.value("maximalCompressionRatio", DIMENSIONLESS))
 
     def work(flow: np.ndarray, head: np.ndarray) -> tuple[np.ndarray, dict[Drive, np.ndarray]]:
         speed = np.clip(flow / per_turn, slow, fast)
@@ -128,14 +135,14 @@ def _piston(unit: Unit, gas: _Gas, pressure: float) -> _Map:
         return head / efficiency, {unit.drive: head / efficiency / 1000 / power}
 
     flow = np.linspace(share * slow, fast, SAMPLES) * per_turn
-    return _Map(flow, np.zeros(SAMPLES), np.full(SAMPLES, highest), work)
+    return _CompressorMap(flow, np.zeros(SAMPLES), np.full(SAMPLES, highest), work)
 
 
-def _in_parallel(maps: list[_Map]) -> _Map | None:
+def _in_parallel(maps: list[_CompressorMap]) -> _CompressorMap | None:
     """Return the joint map of units in parallel, or None if they share no head."""
     if len(maps) == 1:
         return maps[0]
-    heads = np.linspace(max(m.least.min() for m in maps), min(m.most.max() for m in maps), SAMPLES)
+    heads = np.linspace(max(m.lower.min() for m in maps), min(m.upper.max() for m in maps), SAMPLES)
     ranges = np.array([one.flows_at(heads) for one in maps])
     if (shared := ~np.isnan(ranges).any(axis=(0, 1))).sum() < 2:
         return None
@@ -143,8 +150,8 @@ def _in_parallel(maps: list[_Map]) -> _Map | None:
     low, high = ranges.sum(axis=0)
 
     def work(flow: np.ndarray, head: np.ndarray) -> tuple[np.ndarray, dict[Drive, np.ndarray]]:
-        least, most = (np.interp(head, heads, ends) for ends in (low, high))
-        position = np.clip((flow - least) / np.maximum(most - least, 1e-9), 0, 1)
+        lower, upper = (np.interp(head, heads, ends) for ends in (low, high))
+        position = np.clip((flow - lower) / np.maximum(upper - lower, 1e-9), 0, 1)
         total, loads = np.zeros_like(flow), defaultdict[Drive, Any](float)
         for one, own in zip(maps, ranges, strict=True):
             first, last = (np.interp(head, heads, ends) for ends in own)
@@ -159,10 +166,10 @@ def _in_parallel(maps: list[_Map]) -> _Map | None:
     inside = (low <= flow[:, None]) & (flow[:, None] <= high)
     flow, inside = flow[inside.any(axis=1)], inside[inside.any(axis=1)]
     ends = heads[inside.argmax(axis=1)], heads[::-1][inside[:, ::-1].argmax(axis=1)]
-    return _Map(flow, *ends, work)
+    return _CompressorMap(flow, *ends, work)
 
 
-def _in_series(stages: list[_Map], gas: _Gas, pressure: float) -> np.ndarray:
+def _in_series(stages: list[_CompressorMap], gas: _Gas, pressure: float) -> np.ndarray:
     """Return Q, ratio, efficiency and the most MW, by flow and position. NaN is off a map."""
     # The last flow of a stage may be lost to rounding.
     flows = np.linspace(stages[0].flow[0], stages[0].flow[-1] * (1 - 1e-9), SAMPLES)
@@ -172,13 +179,13 @@ def _in_series(stages: list[_Map], gas: _Gas, pressure: float) -> np.ndarray:
     for stage in stages:
         flow = inlet * (gas.volume(outlet) / gas.volume(pressure))
         # One stage may recycle while another does not. A single one leaves that to the solve.
-        top = stage.most.argmax() if len(stages) > 1 else 0
-        least = np.interp(flow, stage.flow, stage.least, right=np.nan)
-        most = np.interp(flow, stage.flow[top:], stage.most[top:], right=np.nan)
+        top = stage.upper.argmax() if len(stages) > 1 else 0
+        lower = np.interp(flow, stage.flow, stage.lower, right=np.nan)
+        upper = np.interp(flow, stage.flow[top:], stage.upper[top:], right=np.nan)
         # An efficiency needs some head to show in.
-        head = np.maximum(least + position * (most - least), 1e-6)
+        head = np.maximum(lower + position * (upper - lower), 1e-6)
         surging = np.interp(
-            head, np.maximum.accumulate(stage.most[: top + 1]), stage.flow[: top + 1]
+            head, np.maximum.accumulate(stage.upper[: top + 1]), stage.flow[: top + 1]
         )
         more = np.maximum(surging / flow, 1.0)
         taken, of_drives = stage.work(more * flow, head)
@@ -187,32 +194,34 @@ def _in_series(stages: list[_Map], gas: _Gas, pressure: float) -> np.ndarray:
             loads[drive] += more * load
     ratio, power = outlet / pressure, total / 1000 / np.max(list(loads.values()), axis=0)
     efficiency = np.minimum(gas.head(pressure, ratio) / total, 1.0)
-    sound = (np.min(list(loads.values()), axis=0) > 0) & (efficiency > 0)
-    return np.where(sound, [inlet, ratio, efficiency, power], np.nan)
+    valid = (np.min(list(loads.values()), axis=0) > 0) & (efficiency > 0)
+    return np.where(valid, [inlet, ratio, efficiency, power], np.nan)
 
 
-def _configuration(stages: list[list[Unit]], gas: _Gas, pressure: float) -> dict[str, Any] | None:
+def _fit_configuration(
+    stages: list[list[Unit]], gas: _Gas, pressure: float
+) -> dict[str, Any] | None:
     """Return a configuration's polygon, efficiency and power limit, or None if it is empty."""
 
-    def map_of(unit: Unit) -> _Map:
+    def map_of(unit: Unit) -> _CompressorMap:
         is_piston = unit.element.tag == "pistonCompressor"
-        return _piston(unit, gas, pressure) if is_piston else _turbo(unit)
+        return _piston_map(unit, gas, pressure) if is_piston else _turbo_map(unit)
 
     maps = [one for stage in stages if (one := _in_parallel([map_of(unit) for unit in stage]))]
     if len(maps) < len(stages):
         return None
-    cloud = _in_series(maps, gas, pressure)
-    cloud = cloud[:, ~np.isnan(cloud[0]).all(axis=1)]
-    flow, least, most = (
-        np.nanmax(cloud[0], axis=1),
-        *(f(cloud[1], axis=1) for f in (np.nanmin, np.nanmax)),
+    samples = _in_series(maps, gas, pressure)
+    samples = samples[:, ~np.isnan(samples[0]).all(axis=1)]
+    flow, lower, upper = (
+        np.nanmax(samples[0], axis=1),
+        *(f(samples[1], axis=1) for f in (np.nanmin, np.nanmax)),
     )
-    if len(flow) < ROWS or (corners := inscribed(flow, least, most)) is None:
+    if len(flow) < ROWS or (corners := inscribed(flow, lower, upper)) is None:
         return None
     rows = []
-    for column in np.moveaxis(cloud[:, _spread(cloud.shape[1], ROWS + 3)], 1, 0):
+    for column in np.moveaxis(samples[:, _even_indices(samples.shape[1], ROWS + 3)], 1, 0):
         column = column[:, ~np.isnan(column[0])]
-        rows += list(column[:, _spread(column.shape[1], ROWS)].T)
+        rows += list(column[:, _even_indices(column.shape[1], ROWS)].T)
     table = np.round(rows, 4)
     return {
         "corners": corners.round(4),
@@ -221,7 +230,7 @@ def _configuration(stages: list[list[Unit]], gas: _Gas, pressure: float) -> dict
     }
 
 
-def _spread(size: int, count: int) -> np.ndarray:
+def _even_indices(size: int, count: int) -> np.ndarray:
     """Return up to `count` positions that are evenly spaced among `size`."""
     return np.unique(np.linspace(0, size - 1, count).round().astype(int))
 
@@ -230,7 +239,7 @@ def _consumption(stages: list[list[Unit]]) -> tuple[float, float]:
     """Return the MW of gas at no load, and for each MW of shaft power."""
     loads, no_load, at_load = full_loads(stages), 0.0, 0.0
     for drive, power in ((drive, power) for drive, power in loads.items() if drive.burns_gas):
-        if is_credible(power, drive.fuel(power)):
+        if is_plausible_efficiency(power, drive.fuel(power)):
             idling = max(drive.fuel(0.0), 0.0)
             no_load += idling
             at_load += (drive.fuel(TYPICAL_LOAD * power) - idling) / TYPICAL_LOAD
@@ -239,7 +248,7 @@ def _consumption(stages: list[list[Unit]]) -> tuple[float, float]:
     return no_load, max(at_load, 0.0) / sum(loads.values())
 
 
-def _most_power(stages: list[list[Unit]]) -> float:
+def _max_power(stages: list[list[Unit]]) -> float:
     """Return the MW that the drives give together, each at its best speed."""
     speeds = {unit.drive: np.linspace(*unit.speeds, SAMPLES) for stage in stages for unit in stage}
     return float(sum(drive.power(own).max() for drive, own in speeds.items()))
@@ -249,7 +258,7 @@ def add_maps(n: Network, stations: dict[str, Station], notes: list[str]) -> None
     """Give the compressors their envelopes, and the consumption of their smallest configuration."""
     fluid, nodes = frames.table(n, "Fluid").loc[[FLUID]], frames.table(n, "Node")
     gas = _Gas(squared_speed_of_sound(fluid)[:, 0] / 1000, 1 - 1 / fluid.isentropic_exponent.item())
-    compressors, empty, mixed = frames.table(n, "Compressor"), [], []
+    compressors, empty, partly_electric = frames.table(n, "Compressor"), [], []
     rows: dict[str, dict[str, Any]] = {}
     for name, station in stations.items():
         own = compressors.loc[name]
@@ -257,10 +266,12 @@ def add_maps(n: Network, stations: dict[str, Station], notes: list[str]) -> None
             nodes.loc[own.bus0],
             np.fmin(nodes.pressure_max[own.bus1], own.pressure_out_max),
         )
-        least = np.fmax(inlet.pressure_min, own.pressure_in_min)
-        pressure = float(np.fmin(np.fmax(outlet / TYPICAL_RATIO, least), inlet.pressure_max))
+        lower = np.fmax(inlet.pressure_min, own.pressure_in_min)
+        pressure = float(np.fmin(np.fmax(outlet / TYPICAL_RATIO, lower), inlet.pressure_max))
         with np.errstate(invalid="ignore", divide="ignore"):
-            found = {key: _configuration(stages, gas, pressure) for key, stages in station.items()}
+            found = {
+                key: _fit_configuration(stages, gas, pressure) for key, stages in station.items()
+            }
         empty += [f"{name}: {key}" for key, one in found.items() if one is None]
         if not (usable := {key: one for key, one in found.items() if one is not None}):
             rows[name] = {"state": "bypass" if own.can_bypass else "closed"}
@@ -273,7 +284,7 @@ def add_maps(n: Network, stations: dict[str, Station], notes: list[str]) -> None
             not heat_rate,
         ]
         units = [unit for key in usable for stage in station[key] for unit in stage]
-        mixed += [name] * (len({unit.drive.burns_gas for unit in units}) > 1)
+        partly_electric += [name] * (len({unit.drive.burns_gas for unit in units}) > 1)
         pistons = all(unit.element.tag == "pistonCompressor" for unit in units)
         rows[name] = {
             "envelope": [
@@ -283,7 +294,7 @@ def add_maps(n: Network, stations: dict[str, Station], notes: list[str]) -> None
             "envelope_pressure": np.nan if pistons else pressure,
             "fuel_no_load": no_load,
             "drive_efficiency": 1 / heat_rate if heat_rate else np.nan,
-            "power_max": max(_most_power(station[key]) for key in usable),
+            "power_max": max(_max_power(station[key]) for key in usable),
         }
     for attribute, values in pd.DataFrame(list(rows.values()), list(rows)).items():
         given = [name for name, row in rows.items() if attribute in row]
@@ -300,5 +311,5 @@ def add_maps(n: Network, stations: dict[str, Station], notes: list[str]) -> None
         if u.element.get(f"{line}Mode") not in ("", line)
     }:
         notes.append(f"{listed(sorted(other))}: both lines hold, whatever their mode says.")
-    if mixed:
-        notes.append(f"The electric drives of Compressor {listed(mixed)} draw nothing.")
+    if partly_electric:
+        notes.append(f"The electric drives of Compressor {listed(partly_electric)} draw nothing.")

@@ -17,7 +17,7 @@ from pypsa_gas.io.gaslib.elements import (
     SCN_FLOW,
     Element,
     by_id,
-    unread,
+    count_unread,
 )
 from pypsa_gas.io.gaslib.topology import Topology
 
@@ -37,7 +37,7 @@ class Nomination:
     unread: Counter[str]
 
 
-def no_nomination(topology: Topology, file: str) -> Nomination:
+def empty_nomination(topology: Topology, file: str) -> Nomination:
     """Return a nomination without flows, which has the network's own pressure limits."""
     low, high, _ = _pressure_limits(topology, {}, {}, {}, file)
     return Nomination(
@@ -48,11 +48,11 @@ def no_nomination(topology: Topology, file: str) -> Nomination:
 def read_nomination(root: Element, topology: Topology) -> Nomination:
     """Read the flows, pressure limits and gases of a `.scn` file."""
     scenario = root.child("scenario")
-    nodes = _known(scenario, "node", topology.nodes)
-    innodes = _known(scenario, "innode", topology.nodes)
-    pipes = _known(scenario, "pipe", topology.arcs.get("Pipe"))
-    regulators = _known(scenario, "controlValve", topology.arcs.get("Regulator"))
-    stations = _known(scenario, "compressorStation", topology.arcs.get("Compressor"))
+    nodes = _elements_in_network(scenario, "node", topology.nodes)
+    innodes = _elements_in_network(scenario, "innode", topology.nodes)
+    pipes = _elements_in_network(scenario, "pipe", topology.arcs.get("Pipe"))
+    regulators = _elements_in_network(scenario, "controlValve", topology.arcs.get("Regulator"))
+    stations = _elements_in_network(scenario, "compressorStation", topology.arcs.get("Compressor"))
     gases = topology.gases.copy()
     for name in gases.index.intersection(list(nodes)):
         given = gases.loc[name]
@@ -61,11 +61,13 @@ def read_nomination(root: Element, topology: Topology) -> Nomination:
     inflow, ranges, unlisted = _flows(scenario, nodes, topology, gases)
     set_points = {name: e.value("pressureSet", PRESSURE) for name, e in regulators.items()}
     groups = (nodes, innodes, pipes, regulators, stations)
-    left = unread([scenario, *(element for group in groups for element in group.values())])
+    left = count_unread([scenario, *(element for group in groups for element in group.values())])
     return Nomination(low, high, inflow, gases, set_points, ranges, unlisted, capped, left)
 
 
-def _known(scenario: Element, tag: str, table: pd.DataFrame | None) -> dict[str, Element]:
+def _elements_in_network(
+    scenario: Element, tag: str, table: pd.DataFrame | None
+) -> dict[str, Element]:
     """Return a nomination's elements by id, and refuse any that the network lacks."""
     found = by_id(scenario.children(tag))
     known = [] if table is None else table.index
@@ -100,12 +102,14 @@ def _pressure_limits(
         high[row] = np.nanmin([high[row], upper, node.value("contractPressureMax", PRESSURE, nan)])
     of_nodes = high.copy()
     if (table := topology.arcs.get("Pipe")) is not None:
-        most = table.pressure_max.copy()
+        pressure_max = table.pressure_max.copy()
         for name, pipe in pipes.items():
             tags = ("contractPressureMax", "physicalPressureMax")
-            most[name] = min(most[name], *(pipe.value(tag, PRESSURE, inf) for tag in tags))
+            pressure_max[name] = min(
+                pressure_max[name], *(pipe.value(tag, PRESSURE, inf) for tag in tags)
+            )
         for end in (table.bus0, table.bus1):
-            np.minimum.at(high, names.get_indexer(end), most.to_numpy())
+            np.minimum.at(high, names.get_indexer(end), pressure_max.to_numpy())
     # The same limit in bar and in barg may differ in the last digit.
     for row in np.flatnonzero(low > high + 1e-9):
         raise GasError(
@@ -127,12 +131,12 @@ def _flows(
             entry[row] = node.choice("type", ["entry", "exit"]) == "entry"
         flow[row], power[row] = node.bounds("flow", SCN_FLOW), node.bounds("power", POWER)
 
-    # Power enters as each source's own gas and leaves as the mix, which keeps a balance.
+    # Power enters as each source's own gas and leaves as the blend, which keeps a balance.
     own = gases.calorificValue.reindex(table.index).to_numpy()
     flow = np.where(np.isnan(flow), power / own[:, None], flow)
     entering = pd.Series(np.where(entry, flow[:, 1], nan), index=table.index)
-    mixed = mix([gases], [entering]).calorificValue
-    flow = np.where(np.isnan(flow), power / mixed, flow)
+    mean_value = average_gas([gases], [entering]).calorificValue
+    flow = np.where(np.isnan(flow), power / mean_value, flow)
 
     absent, inner = np.isnan(flow).all(axis=1), (table.kind == "innode").to_numpy()
     zero = absent & (inner | scenario.flag("defaultPowerAndFlowZero", False))
@@ -145,7 +149,7 @@ def _flows(
     return inflow, set(table.index[ranges]), set(table.index[absent & ~zero])
 
 
-def mix(gases: list[pd.DataFrame], inflows: list[pd.Series]) -> pd.Series:
+def average_gas(gases: list[pd.DataFrame], inflows: list[pd.Series]) -> pd.Series:
     """Return the mean of the sources' properties, weighted by volume, or equally if none flows."""
     weights = np.concatenate([v[g.index].to_numpy() for g, v in zip(gases, inflows, strict=True)])
     weights = np.where(np.isfinite(weights) & (weights > 0), weights, 0.0)

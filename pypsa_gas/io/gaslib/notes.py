@@ -10,7 +10,7 @@ import pandas as pd
 from pypsa_gas.errors import listed
 from pypsa_gas.io.gaslib.archive import File
 from pypsa_gas.io.gaslib.build import SHEDDING_COST, SUPPLY_COST
-from pypsa_gas.io.gaslib.nomination import Nomination, mix
+from pypsa_gas.io.gaslib.nomination import Nomination, average_gas
 from pypsa_gas.io.gaslib.topology import Topology
 
 _OTHER_FILES = {".cs": "compressor maps and drives", ".cdf": "allowed switch combinations"}
@@ -54,7 +54,7 @@ def on_several_gases(
     if len(nominations) == 1:
         return
     each = pd.DataFrame(
-        [mix([one.gases], [v]) for one, v in zip(nominations, inflows, strict=True)]
+        [average_gas([one.gases], [v]) for one, v in zip(nominations, inflows, strict=True)]
     )
     off = (each / gas - 1).abs().max()
     if len(off := off[off > 1e-6]):
@@ -65,7 +65,7 @@ def on_several_gases(
         )
 
 
-def on_nominations(nominations: list[Nomination], cut: pd.Index) -> Iterator[str]:
+def on_nominations(nominations: list[Nomination], limited: pd.Index) -> Iterator[str]:
     """Yield notes on prices, imbalance, and flows that are chosen or limited."""
     yield (
         f"Entries supply up to their nomination at {SUPPLY_COST:g} per MWh, and exits can be "
@@ -81,12 +81,12 @@ def on_nominations(nominations: list[Nomination], cut: pd.Index) -> Iterator[str
         yield f"No flow is nominated at {listed(unlisted)}, so the network's flow limits hold."
     if capped := sorted(set().union(*(one.capped for one in nominations))):
         yield f"The innode limit of {listed(capped)} is above a pipe's pressureMax, which holds."
-    if len(cut):
-        yield f"The flow at {listed(cut)} is cut to the network's limit there."
+    if len(limited):
+        yield f"The flow at {listed(limited)} is cut to the network's limit there."
 
 
 def on_stations(
-    topology: Topology, ratio_max: float | None, is_ideal: bool, maps: bool, most_fuel: float
+    topology: Topology, ratio_max: float | None, is_ideal: bool, maps: bool, max_fuel: float
 ) -> Iterator[str]:
     """Yield notes on what is assumed of valves, regulators and compressors."""
     arcs = topology.arcs
@@ -96,8 +96,8 @@ def on_stations(
         ratio = f"a ratio of {ratio_max:g}" if ratio_max else "any ratio within their pressures"
         fuel = " burn no fuel (drives), and" * is_ideal
         yield f"Compressors{fuel} reach {ratio} (ratio_max)."
-    if most_fuel:
-        yield f"For fuel, the entries may give {most_fuel:,.0f} MW beyond their nomination."
+    if max_fuel:
+        yield f"For fuel, the entries may give {max_fuel:,.0f} MW beyond their nomination."
     lossy = [
         name
         for table in arcs.values()
@@ -107,7 +107,7 @@ def on_stations(
         yield f"Not modelled: drag or a compressor's fixed loss at the ports of {listed(lossy)}."
 
 
-def on_the_rest(
+def on_omissions(
     topology: Topology, nominations: list[Nomination], files: list[File], drives: bool, maps: bool
 ) -> Iterator[str]:
     """Yield notes on missing coordinates, and on files and tags that are not modelled."""

@@ -19,7 +19,7 @@ from pypsa_gas.io.gaslib import build, notes
 from pypsa_gas.io.gaslib.archive import MAX_SIZE, Archive
 from pypsa_gas.io.gaslib.combinations import read_combinations
 from pypsa_gas.io.gaslib.maps import add_maps
-from pypsa_gas.io.gaslib.nomination import mix, no_nomination, read_nomination
+from pypsa_gas.io.gaslib.nomination import average_gas, empty_nomination, read_nomination
 from pypsa_gas.io.gaslib.stations import drives_table, read_stations
 from pypsa_gas.io.gaslib.topology import read_topology
 from pypsa_gas.patches import quiet_pypsa
@@ -101,7 +101,7 @@ def read_gaslib(
     if not files:
         if factors is not None:
             raise GasError(f"{path} has no nomination for profile to scale. Give scenario too.")
-        nominations = [no_nomination(topology, str(net))]
+        nominations = [empty_nomination(topology, str(net))]
 
     n = Network(name=net.inner.stem)
     inflow = np.array([one.inflow for one in nominations])
@@ -115,7 +115,7 @@ def read_gaslib(
         _set_snapshots(n, stems if stems.is_unique else pd.Index(wanted, dtype=object))
 
     inflows = [pd.Series(row, index=topology.nodes.index) for row in inflow]
-    gas = mix([one.gases for one in nominations], inflows)
+    gas = average_gas([one.gases for one in nominations], inflows)
     try:
         for name in gas.index[~(gas > 0)]:
             raise GasError(f"the sources' {name} is {gas[name]:g}. Give a number above 0.")
@@ -128,8 +128,8 @@ def read_gaslib(
                     add_maps(n, stations, on_drives)
                 for kind, of_kind in combinations.items():
                     edit.change(n, kind, list(of_kind), combinations=of_kind)
-            fuel = build.most_fuel(n) / per_volume
-            cut = build.add_boundary(n, topology.nodes, supply, demand, per_volume, fuel)
+            fuel = build.max_fuel(n) / per_volume
+            limited = build.add_boundary(n, topology.nodes, supply, demand, per_volume, fuel)
     except GasError as error:
         raise GasError(f"{net}: {error}") from None
 
@@ -138,10 +138,10 @@ def read_gaslib(
         *notes.on_gas(topology, gas),
         notes.on_heating_value(gas, heating_value),
         *notes.on_several_gases(nominations, inflows, gas),
-        *(notes.on_nominations(nominations, cut) if files else ()),
+        *(notes.on_nominations(nominations, limited) if files else ()),
         *notes.on_stations(topology, ratio_max, is_ideal, maps, fuel * per_volume),
         *on_drives,
-        *notes.on_the_rest(topology, nominations, archive.files, drives, maps),
+        *notes.on_omissions(topology, nominations, archive.files, drives, maps),
     ]
     write_record(n, gaslib={"nominations": [str(f.inner) for f in files], "notes": remarks})
     logger.warning("Read %s.%s", net.inner.name, "".join(f"\n  {remark}" for remark in remarks))

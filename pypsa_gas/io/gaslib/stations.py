@@ -11,12 +11,12 @@ from numpy.polynomial import polynomial
 from pypsa_gas.components.arrays.corridors import TURBINE
 from pypsa_gas.errors import GasError, listed
 from pypsa_gas.io.gaslib.archive import Archive
-from pypsa_gas.io.gaslib.elements import PLAIN, POWER, Element, by_id
+from pypsa_gas.io.gaslib.elements import DIMENSIONLESS, POWER, Element, by_id
 
 # Turbines are rated at this temperature of the air, in °C.
 AMBIENT = 15.0
 # No gas drive is more efficient than this. Some files give a consumption of next to nothing.
-BEST_EFFICIENCY = 0.6
+MAX_EFFICIENCY = 0.6
 SPEED = {"per_min": (1.0, 0.0)}
 
 
@@ -25,7 +25,7 @@ def coefficients(
 ) -> np.ndarray:
     """Return the values of the children `name_coeff_1` to `name_coeff_count`."""
     return np.array(
-        [element.value(f"{name}_coeff_{k}", PLAIN, default) for k in range(1, count + 1)]
+        [element.value(f"{name}_coeff_{k}", DIMENSIONLESS, default) for k in range(1, count + 1)]
     )
 
 
@@ -105,7 +105,7 @@ def read_stations(
             "efficiency at part load."
         )
     )
-    found = {name: _station(stations[name]) for name in names if name in stations}
+    found = {name: _read_station(stations[name]) for name in names if name in stations}
     if held := [
         name
         for name, station in found.items()
@@ -116,7 +116,7 @@ def read_stations(
     return found
 
 
-def _station(station: Element) -> Station:
+def _read_station(station: Element) -> Station:
     """Return a station's configurations. Without any, all its units run in parallel."""
     machines, drives = (by_id(station.child(tag).children()) for tag in ("compressors", "drives"))
     units = {}
@@ -149,9 +149,9 @@ def full_loads(stages: list[list[Unit]]) -> dict[Drive, float]:
     return {unit.drive: unit.full_load for stage in stages for unit in stage}
 
 
-def is_credible(power: float, fuel: float) -> bool:
+def is_plausible_efficiency(power: float, fuel: float) -> bool:
     """Tell whether a gas drive could give this power from this fuel."""
-    return 0 < power <= BEST_EFFICIENCY * fuel
+    return 0 < power <= MAX_EFFICIENCY * fuel
 
 
 def drives_table(stations: dict[str, Station], names: pd.Index, notes: list[str]) -> pd.DataFrame:
@@ -166,7 +166,7 @@ def drives_table(stations: dict[str, Station], names: pd.Index, notes: list[str]
         table.loc[name, "power_max"] = sum(loads.values())
         if burning := {drive: power for drive, power in loads.items() if drive.burns_gas}:
             power, fuel = sum(burning.values()), sum(d.fuel(own) for d, own in burning.items())
-            credible = is_credible(power, fuel)
+            credible = is_plausible_efficiency(power, fuel)
             table.loc[name, "drive_efficiency"] = power / fuel if credible else TURBINE
             doubtful += [name] * (not credible)
     for which, text in (

@@ -13,14 +13,14 @@ import pandas as pd
 from pypsa_gas.errors import suggest
 from pypsa_gas.io.gaslib.elements import (
     DIFFERENCE,
+    DIMENSIONLESS,
     GAS_PROPERTIES,
     METRES,
     NET_FLOW,
-    PLAIN,
     PRESSURE,
     Element,
     by_id,
-    unread,
+    count_unread,
 )
 
 Row = dict[str, Any]
@@ -62,7 +62,7 @@ def read_topology(network: Element) -> Topology:
         _frame(gases),
         {kind: _frame(of_kind) for kind, of_kind in rows.items()},
         geographic,
-        unread([network, *nodes.values(), *arcs.values()]),
+        count_unread([network, *nodes.values(), *arcs.values()]),
     )
 
 
@@ -114,7 +114,7 @@ def _pipe(arc: Element) -> Row:
 
 def _resistor(arc: Element) -> Row:
     return {
-        "drag_factor": arc.value("dragFactor", PLAIN, nan),
+        "drag_factor": arc.value("dragFactor", DIMENSIONLESS, nan),
         "diameter": arc.value("diameter", METRES, nan),
         "pressure_loss": arc.value("pressureLoss", DIFFERENCE, nan),
     }
@@ -135,7 +135,7 @@ def _station(arc: Element) -> Row:
         "pressure_in_min": arc.value("pressureInMin", PRESSURE, nan),
         "pressure_out_max": arc.value("pressureOutMax", PRESSURE, nan),
         "fixed_loss": sum(arc.value(f"pressureLoss{side}", DIFFERENCE, 0.0) for side in sides),
-        "drag": sum(arc.value(f"dragFactor{side}", PLAIN, 0.0) for side in sides),
+        "drag": sum(arc.value(f"dragFactor{side}", DIMENSIONLESS, 0.0) for side in sides),
     }
 
 

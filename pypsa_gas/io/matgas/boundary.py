@@ -27,7 +27,7 @@ def add_boundary(
     fluid = n.gas.fluids.iloc[0]
     energy = Energy(fluid.heating_value)
     parts = [
-        _points(tables[kind], tables["junction"], units, energy)
+        _withdrawals(tables[kind], tables["junction"], units, energy)
         for kind in ("receipt", "delivery", "transfer")
     ]
     points = pd.concat([part for part in parts if len(part)] or parts[:1])
@@ -37,30 +37,32 @@ def add_boundary(
             "The cost is that of the candidates alone, as in GasModels: gas is free, and so is "
             "leaving a dispatchable delivery unserved."
         )
-    gives = points[points.is_receipt | (points.least < 0)]
-    takes = points[~points.is_receipt & (points.most > 0) | ~points.index.isin(gives.index)]
-    notes.extend(_remarks(points, gives, takes, energy))
+    supplies = points[points.is_receipt | (points.withdrawal_min < 0)]
+    demands = points[
+        ~points.is_receipt & (points.withdrawal_max > 0) | ~points.index.isin(supplies.index)
+    ]
+    notes.extend(_boundary_notes(points, supplies, demands, energy))
 
-    size = (0.0 - gives.least).clip(lower=0.0)
+    size = (0.0 - supplies.withdrawal_min).clip(lower=0.0)
     n.add(
         "Generator",
-        gives.index,
-        bus=gives.bus,
+        supplies.index,
+        bus=supplies.bus,
         carrier=fluid.name,
-        active=gives.active,
+        active=supplies.active,
         p_nom=size,
-        p_min_pu=((0.0 - gives.most).clip(lower=0.0) / size).fillna(0.0),
-        marginal_cost=gives.offer.fillna(SUPPLY_COST),
+        p_min_pu=((0.0 - supplies.withdrawal_max).clip(lower=0.0) / size).fillna(0.0),
+        marginal_cost=supplies.offer.fillna(SUPPLY_COST),
     )
     n.add(
         "Load",
-        takes.index,
-        bus=takes.bus,
+        demands.index,
+        bus=demands.bus,
         carrier=fluid.name,
-        active=takes.active,
-        p_set=takes.most,
+        active=demands.active,
+        p_set=demands.withdrawal_max,
     )
-    flexible = takes[takes.most > takes.least.clip(lower=0.0)]
+    flexible = demands[demands.withdrawal_max > demands.withdrawal_min.clip(lower=0.0)]
     flexible = flexible.set_axis(flexible.index + " shedding")
     if len(flexible):
         weight = (flexible.priority / flexible.priority[flexible.priority > 0].min()).fillna(0.0)
@@ -73,14 +75,16 @@ def add_boundary(
             bus=flexible.bus,
             carrier=SHEDDING,
             active=flexible.active,
-            p_nom=flexible.most - flexible.least.clip(lower=0.0),
+            p_nom=flexible.withdrawal_max - flexible.withdrawal_min.clip(lower=0.0),
             marginal_cost=flexible.bid.fillna(
-                weight * np.fmax(SHEDDING_COST, 10 * gives.offer.max())
+                weight * np.fmax(SHEDDING_COST, 10 * supplies.offer.max())
             ),
         )
 
 
-def _points(table: Elements, junctions: Elements, units: Units, energy: Energy) -> pd.DataFrame:
+def _withdrawals(
+    table: Elements, junctions: Elements, units: Units, energy: Energy
+) -> pd.DataFrame:
     """Return the least and the most MW that each element withdraws, and its prices per MWh."""
     is_receipt = table.kind == "receipt"
     word = "injection" if is_receipt else "withdrawal"
@@ -106,8 +110,8 @@ def _points(table: Elements, junctions: Elements, units: Units, energy: Energy) 
         "bus": junctions.names[at],
         "active": table.active & junctions.active[at],
         "is_receipt": is_receipt,
-        "least": -high if is_receipt else low,
-        "most": -low if is_receipt else high,
+        "withdrawal_min": -high if is_receipt else low,
+        "withdrawal_max": -low if is_receipt else high,
         "offer": table.numbers("offer_price", np.nan) * per_mwh,
         "bid": table.numbers("bid_price", np.nan) * per_mwh,
         "priority": table.numbers("priority", 1.0),
@@ -115,22 +119,28 @@ def _points(table: Elements, junctions: Elements, units: Units, energy: Energy) 
     return pd.DataFrame(columns, index=table.names)
 
 
-def _remarks(
-    points: pd.DataFrame, gives: pd.DataFrame, takes: pd.DataFrame, energy: Energy
+def _boundary_notes(
+    points: pd.DataFrame, supplies: pd.DataFrame, demands: pd.DataFrame, energy: Energy
 ) -> list[str]:
     """Return notes on assumed prices, and on supplies and demands that cannot balance."""
     notes, active = [], points[points.active]
-    if gives.offer.isna().any():
+    if supplies.offer.isna().any():
         notes.append(f"Gas without an offer_price costs {SUPPLY_COST:g} per MWh.")
-    if (takes.bid.isna() & (takes.least < takes.most)).any():
+    if (demands.bid.isna() & (demands.withdrawal_min < demands.withdrawal_max)).any():
         notes.append("A dispatchable delivery without a bid_price is served as far as possible.")
-    if (gap := max(active.least.sum(), -active.most.sum())) > 1e-9 * active.most.abs().sum():
-        more = "leave than can enter" if active.least.sum() > 0 else "enter than can leave"
+    if (
+        gap := max(active.withdrawal_min.sum(), -active.withdrawal_max.sum())
+    ) > 1e-9 * active.withdrawal_max.abs().sum():
+        more = "leave than can enter" if active.withdrawal_min.sum() > 0 else "enter than can leave"
         notes.append(
             f"{energy.kg_per_s(gap):.4g} kg/s more must {more}, so there is no steady solution. "
             "Make a receipt or a delivery dispatchable."
         )
-    if len(both := active[(active.least < 0) & (active.most > 0) & (active.bid > active.offer)]):
+    if len(
+        both := active[
+            (active.withdrawal_min < 0) & (active.withdrawal_max > 0) & (active.bid > active.offer)
+        ]
+    ):
         notes.append(
             f"{listed(both.index)} bid more than they ask, so they may give and take at once: "
             "only the difference flows."

@@ -32,7 +32,7 @@ def connections(
     for name, kind in KINDS.items():
         if name not in tables or not len(arcs := tables[name]):
             continue
-        common = _common(arcs, tables["junction"], units)
+        common = _common_attributes(arcs, tables["junction"], units)
         if name in CANDIDATES:
             common = common.assign(candidate=True, build_cost=arcs.numbers("construction_cost"))
         if kind == "Compressor":
@@ -42,26 +42,26 @@ def connections(
         elif name == "regulator":
             yield kind, _regulators(arcs, common, notes)
         else:
-            yield kind, common.assign(**_own(arcs, units))
+            yield kind, common.assign(**_specific_attributes(arcs, units))
 
 
-def _common(arcs: Elements, junctions: Elements, units: Units) -> pd.DataFrame:
+def _common_attributes(arcs: Elements, junctions: Elements, units: Units) -> pd.DataFrame:
     """Return the ends, status and flow limits that every connection has."""
     start, end = (arcs.positions(column, junctions) for column in ("fr_junction", "to_junction"))
     direction = arcs.choice("flow_direction", (-1, 0, 1), 0)
     forward = (direction == 1) | (arcs.choice("is_bidirectional", (0, 1), 1) == 0)
-    least, most = arcs.numbers("flow_min", -np.inf), arcs.numbers("flow_max", np.inf)
+    lower, upper = arcs.numbers("flow_min", -np.inf), arcs.numbers("flow_max", np.inf)
     columns = {
         "bus0": junctions.names[start],
         "bus1": junctions.names[end],
         "active": arcs.active & junctions.active[start] & junctions.active[end],
-        "flow_min": np.where(forward, np.maximum(least, 0.0), least) * units.flow,
-        "flow_max": np.where(direction == -1, np.minimum(most, 0.0), most) * units.flow,
+        "flow_min": np.where(forward, np.maximum(lower, 0.0), lower) * units.flow,
+        "flow_max": np.where(direction == -1, np.minimum(upper, 0.0), upper) * units.flow,
     }
     return pd.DataFrame(columns, index=arcs.names)
 
 
-def _own(arcs: Elements, units: Units) -> dict[str, np.ndarray | str]:
+def _specific_attributes(arcs: Elements, units: Units) -> dict[str, np.ndarray | str]:
     """Return the attributes that are particular to a pipe, a resistor or a valve."""
     if KINDS[arcs.kind] == "Pipe":
         return {
@@ -79,8 +79,8 @@ def _own(arcs: Elements, units: Units) -> dict[str, np.ndarray | str]:
 
 def _regulators(arcs: Elements, common: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
     """Return the regulators, and note the reduction factors that are not modelled."""
-    least, most = (arcs.numbers(f"reduction_factor_{side}") for side in ("min", "max"))
-    if (limited := ((least > 0) | (most < 1)) & common.active).any():
+    lower, upper = (arcs.numbers(f"reduction_factor_{side}") for side in ("min", "max"))
+    if (limited := ((lower > 0) | (upper < 1)) & common.active).any():
         notes.append(
             f"Not modelled: the reduction factors of {listed(arcs.names[limited])}, which may "
             "lower the pressure by any amount. Set drop_min and drop_max to limit that."
@@ -92,8 +92,8 @@ def _with_power_limits(
     arcs: Elements, common: pd.DataFrame, units: Units, efficiency: float, notes: list[str]
 ) -> pd.DataFrame:
     """Return the compressors with those of their power limits that can be modelled."""
-    most = arcs.numbers("power_max") * units.power
-    limited = (most < _UNLIMITED_POWER) & common.active.to_numpy()
+    upper = arcs.numbers("power_max") * units.power
+    limited = (upper < _UNLIMITED_POWER) & common.active.to_numpy()
     if (lowering := limited & (arcs.numbers("c_ratio_min") < 1)).any():
         notes.append(
             f"Not modelled: the power_max of {listed(arcs.names[lowering])}, which may lower the "
@@ -106,7 +106,7 @@ def _with_power_limits(
         "is that of GasModels" + ", less what a real gas saves" * (efficiency == 1) + "."
     )
     return common.assign(
-        power_max=np.where(limited, most, np.inf), isentropic_efficiency=efficiency
+        power_max=np.where(limited, upper, np.inf), isentropic_efficiency=efficiency
     )
 
 

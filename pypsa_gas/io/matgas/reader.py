@@ -13,13 +13,13 @@ from pypsa import Network
 
 from pypsa_gas.components.editing import edit
 from pypsa_gas.errors import GasError, listed
-from pypsa_gas.files.limits import MAX_SIZE, check_limit
+from pypsa_gas.files.limits import MAX_SIZE, check_max_size
 from pypsa_gas.io.matgas import tables as formats
 from pypsa_gas.io.matgas.boundary import add_boundary
 from pypsa_gas.io.matgas.connections import connections
 from pypsa_gas.io.matgas.syntax import Document, parse
 from pypsa_gas.io.matgas.tables import CANDIDATES, COLUMNS, Elements, Units, extensions, scalar
-from pypsa_gas.io.reading import report
+from pypsa_gas.io.reading import record_notes
 from pypsa_gas.patches import quiet_pypsa
 
 # The files count gas in kg/s, so no cost or pressure depends on this choice.
@@ -54,7 +54,7 @@ def read_matgas(
     Raises:
         GasError: The file is missing or too large, or a table or value is wrong.
     """
-    check_limit(max_size)
+    check_max_size(max_size)
     if not isinstance(path, str | os.PathLike):
         raise GasError(f"path is {path!r:.60}. Give the name of a matgas file.")
     document = parse(Path(path).expanduser(), max_size, encoding)
@@ -86,7 +86,7 @@ def read_matgas(
     if rest := [k for k, matrix in document.matrices.items() if matrix.rows and k not in read]:
         notes.append(f"Left out: the tables {listed(rest, 12)}.")
         notes[-1] += " candidates=True reads those of candidates." * bool(CANDIDATES.keys() & rest)
-    report(n, "matgas", document.path.name, notes)
+    record_notes(n, "matgas", document.path.name, notes)
     return n
 
 

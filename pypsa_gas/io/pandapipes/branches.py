@@ -14,7 +14,7 @@ from pypsa_gas.io.pandapipes.document import Document, Table
 BRANCHES = ("pipe", "valve", "compressor", "pump", "press_control", "flow_control")
 AT_JUNCTIONS = ("ext_grid", "sink", "source", "mass_storage")
 # Nikuradse's law needs some roughness. This is a tenth of drawn tubing's.
-SMOOTH = 1.5e-4  # mm
+SMOOTH_ROUGHNESS = 1.5e-4  # mm
 
 
 def refuse_other_elements(net: Document, notes: list[str]) -> None:
@@ -95,13 +95,13 @@ def _diameter(table: Table) -> np.ndarray:
     return values if is_old else values / 1000
 
 
-def _drag(table: Table) -> np.ndarray:
+def _loss_coefficient(table: Table) -> np.ndarray:
     drag = table.numbers("loss_coefficient", 0.0)
     table.refuse(drag < 0, "loss_coefficient", "Give 0 or more.")
     return drag
 
 
-def _part(ends: pd.DataFrame, chosen: np.ndarray, kind: str, **attrs: Any) -> pd.DataFrame:
+def _arcs_of_kind(ends: pd.DataFrame, chosen: np.ndarray, kind: str, **attrs: Any) -> pd.DataFrame:
     return ends.assign(kind=kind, **attrs)[chosen]
 
 
@@ -112,7 +112,7 @@ def _pipes(table: Table, ends: pd.DataFrame, notes: list[str]) -> Iterator[pd.Da
         table.numbers("k_mm"),
         _diameter(table),
     )
-    sections, drag = table.numbers("sections", 1.0), _drag(table)
+    sections, drag = table.numbers("sections", 1.0), _loss_coefficient(table)
     table.refuse(length < 0, "length_km", "Give 0 or more.")
     table.refuse(roughness < 0, "k_mm", "Give 0 or more.")
     table.refuse(sections < 1, "sections", "Give 1 or more.")
@@ -122,12 +122,16 @@ def _pipes(table: Table, ends: pd.DataFrame, notes: list[str]) -> Iterator[pd.Da
             "section, as in pandapipes."
         )
     if (smooth := (roughness == 0) & (length > 0)).any():
-        notes.append(f"{listed(ends.index[smooth])}: k_mm is 0, and is taken as {SMOOTH:g} mm.")
-    drag, roughness = drag * sections, np.where(smooth, SMOOTH, roughness)
+        notes.append(
+            f"{listed(ends.index[smooth])}: k_mm is 0, and is taken as {SMOOTH_ROUGHNESS:g} mm."
+        )
+    drag, roughness = drag * sections, np.where(smooth, SMOOTH_ROUGHNESS, roughness)
     shape = {"length": length, "diameter": diameter, "roughness": roughness}
-    yield _part(ends, length > 0, "Pipe", loss_coefficient=drag, **shape)
-    yield _part(ends, (length == 0) & (drag > 0), "Resistor", drag_factor=drag, diameter=diameter)
-    yield _part(ends, (length == 0) & (drag == 0), "ShortPipe")
+    yield _arcs_of_kind(ends, length > 0, "Pipe", loss_coefficient=drag, **shape)
+    yield _arcs_of_kind(
+        ends, (length == 0) & (drag > 0), "Resistor", drag_factor=drag, diameter=diameter
+    )
+    yield _arcs_of_kind(ends, (length == 0) & (drag == 0), "ShortPipe")
 
 
 def _valve_ends(
@@ -164,15 +168,15 @@ def _valve_ends(
 
 def _valves(table: Table, ends: pd.DataFrame, notes: list[str]) -> Iterator[pd.DataFrame]:
     """Yield the Valves, and Resistors for those with a loss."""
-    opened, drag = table.flags("opened"), _drag(table)
+    opened, drag = table.flags("opened"), _loss_coefficient(table)
     if (ignored := opened & ~table.flags("in_service")).any():
         notes.append(
             f"{listed(ends.index[ignored])}: open though out of service, as in pandapipes, which "
             "looks at `opened` alone."
         )
-    yield _part(ends, drag == 0, "Valve", state=np.where(opened, "open", "closed"))
+    yield _arcs_of_kind(ends, drag == 0, "Valve", state=np.where(opened, "open", "closed"))
     if (drag > 0).any():
-        lossy = _part(ends, drag > 0, "Resistor", drag_factor=drag, active=opened)
+        lossy = _arcs_of_kind(ends, drag > 0, "Resistor", drag_factor=drag, active=opened)
         notes.append(
             f"Valves with a loss become Resistors, inactive if closed: {listed(lossy.index)}."
         )
@@ -228,7 +232,7 @@ def _pressure_controls(
         "controlled_junction",
         "A Regulator holds the pressure at its own outlet: make this its to_junction.",
     )
-    if (lossy := ~controls & (_drag(table) > 0)).any():
+    if (lossy := ~controls & (_loss_coefficient(table) > 0)).any():
         notes.append(f"Left out: the loss_coefficient of {listed(ends.index[lossy])}.")
     pressure = np.full(len(table), np.nan)
     pressure[controls] = table.where(controls).numbers("controlled_p_bar")

@@ -59,7 +59,7 @@ def roughness_for(factor: np.ndarray, diameter: np.ndarray) -> np.ndarray:
 
 
 # The two turbulent laws lose their meaning as the flow comes to rest.
-_LOWEST_REYNOLDS = 100.0
+_MIN_REYNOLDS = 100.0
 
 
 def _nikuradse(reynolds: np.ndarray, roughness: np.ndarray) -> np.ndarray:
@@ -69,14 +69,14 @@ def _nikuradse(reynolds: np.ndarray, roughness: np.ndarray) -> np.ndarray:
 
 def _colebrook(reynolds: np.ndarray, roughness: np.ndarray) -> np.ndarray:
     """Return Colebrook's Darcy factor in closed form, without a laminar range as in pandapipes."""
-    scale = 2 / np.log(10) * 2.51 / np.maximum(reynolds, _LOWEST_REYNOLDS)
+    scale = 2 / np.log(10) * 2.51 / np.maximum(reynolds, _MIN_REYNOLDS)
     inner = scale * wrightomega(roughness / 3.71 / scale - np.log(scale)).real
     return (2 * np.log10(inner)) ** -2.0
 
 
 def _swamee_jain(reynolds: np.ndarray, roughness: np.ndarray) -> np.ndarray:
     """Return the Darcy factor by the formula of Swamee and Jain."""
-    viscous = 5.74 / np.maximum(reynolds, _LOWEST_REYNOLDS) ** 0.9
+    viscous = 5.74 / np.maximum(reynolds, _MIN_REYNOLDS) ** 0.9
     return (2 * np.log10(roughness / 3.7 + viscous)) ** -2.0
 
 
@@ -96,7 +96,7 @@ def friction_model(options: Mapping[str, Any]) -> str:
 
 
 @dataclass(frozen=True)
-class NetFriction(FrictionFactors):
+class PandapipesFriction(FrictionFactors):
     """Friction factors that follow one of pandapipes' laws."""
 
     law: Callable[[np.ndarray, np.ndarray], np.ndarray]
@@ -132,7 +132,7 @@ def read_fluid(
 
     def value(key: str, at: float) -> float:
         try:
-            found = float(np.squeeze(_evaluate(properties[key], at)))
+            found = float(np.squeeze(_evaluate_property(properties[key], at)))
         except (AttributeError, KeyError, TypeError, ValueError):
             found = np.nan
         if not 0 < found < np.inf:
@@ -173,7 +173,7 @@ def read_fluid(
     return carrier, attributes
 
 
-def _evaluate(law: Any, at: float) -> Any:
+def _evaluate_property(law: Any, at: float) -> Any:
     """Return a fluid's property, live or saved, at one temperature or pressure."""
     if not isinstance(law, Mapping):
         return law.get_at_value(np.array([at]))

@@ -147,7 +147,7 @@ def _read(path: Path, max_size: float, encoding: str | None) -> dict[str, Any]:
     try:
         raw = read_bytes(path, max_size, "it")
         check_count("it", _count_values(raw), "values", max_size)
-        saved = _parse(raw if encoding is None else decode(raw, "it", encoding)[0])
+        saved = _parse_json(raw if encoding is None else decode(raw, "it", encoding)[0])
         kind = saved.get("_class") if isinstance(saved, dict) else None
         if kind != "pandapipesNet":
             holds = f"a {kind!s:.40}" if kind else "other JSON"
@@ -159,7 +159,11 @@ def _read(path: Path, max_size: float, encoding: str | None) -> dict[str, Any]:
             if not key.startswith(("res_", "_")) and _is_table(key, value)
         }
         plain = ["fluid", "user_pf_options", *(_TYPES if len(tables.get("pump", ())) else ())]
-        return tables | {"name": entries.get("name")} | {k: _plain(entries.get(k)) for k in plain}
+        return (
+            tables
+            | {"name": entries.get("name")}
+            | {k: _to_builtins(entries.get(k)) for k in plain}
+        )
     except OSError as error:
         raise GasError(f"it cannot be read: {error.strerror}. Check the path.") from None
     except GasError:
@@ -178,7 +182,7 @@ def _count_values(raw: bytes) -> int:
     return sum(map(raw.replace(b"\0", b"").count, (b",", b"[", b"{", b"\\u00")))
 
 
-def _parse(text: str | bytes) -> Any:
+def _parse_json(text: str | bytes) -> Any:
     """Parse JSON, and refuse a key that is given twice with different values."""
 
     def once(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
@@ -194,18 +198,20 @@ def _parse(text: str | bytes) -> Any:
 def _contents(saved: dict[str, Any]) -> Any:
     """Return what a saved object holds, which may itself be JSON in a string."""
     inner = saved["_object"]
-    return _parse(inner) if isinstance(inner, str) and inner.lstrip()[:1] in ("{", "[") else inner
+    return (
+        _parse_json(inner) if isinstance(inner, str) and inner.lstrip()[:1] in ("{", "[") else inner
+    )
 
 
-def _plain(saved: Any) -> Any:
+def _to_builtins(saved: Any) -> Any:
     """Turn saved objects into their attributes, and arrays and scalars into lists and numbers."""
     if isinstance(saved, list):
-        return [_plain(item) for item in saved]
+        return [_to_builtins(item) for item in saved]
     if not isinstance(saved, dict):
         return saved
     if "_object" in saved:
-        return _plain(_contents(saved))
-    return {key: _plain(value) for key, value in saved.items()}
+        return _to_builtins(_contents(saved))
+    return {key: _to_builtins(value) for key, value in saved.items()}
 
 
 def _is_table(key: str, saved: Any) -> bool:

@@ -61,8 +61,8 @@ def match_stations(n: Network, arcs: pd.DataFrame, run: Trajectory, notes: list[
         kept = kept[["bus0", "bus1", "pressure_out_set", "flow_min", "flow_max"]]
         edit.remove(n, "Regulator", boosters.index)
         attrs = {name: column.to_numpy() for name, column in kept.items()}
-        most = RATIO_MARGIN * boosters.ratio.to_numpy()
-        edit.add(n, "Compressor", boosters.index, ratio_max=most, fuel_fraction=0.0, **attrs)
+        ratio_max = RATIO_MARGIN * boosters.ratio.to_numpy()
+        edit.add(n, "Compressor", boosters.index, ratio_max=ratio_max, fuel_fraction=0.0, **attrs)
         notes.append(
             f"Controls that raise the pressure become Compressors: {listed(boosters.index, 24)}."
         )
@@ -88,7 +88,7 @@ def match_pipes(
     factor = np.maximum((drag - s.local_loss[:count]) / wall, plain / 10)
     # A nearly idle pipe has a huge laminar factor, which must not outlast a change of demand.
     loss = (friction.at(flow)[0] * flow**2 / working)[:count]
-    largest, slow = _largest(loss, zone[s.i[:count]]), factor > 2 * plain
+    largest, slow = _max_by_zone(loss, zone[s.i[:count]]), factor > 2 * plain
     matters = (loss > NEGLIGIBLE * largest) & (largest > RESOLUTION)
     factor = np.where(matters | ~slow, factor, np.nan)
     values = {"working_pressure": working[:count], "friction": factor}
@@ -104,7 +104,7 @@ def match_pipes(
         )
 
 
-def name_misses(n: Network, wanted: Trajectory, zone: np.ndarray, notes: list[str]) -> None:
+def note_mismatches(n: Network, wanted: Trajectory, zone: np.ndarray, notes: list[str]) -> None:
     """Simulate the finished network, and name each element whose drop is not that of pipeflow."""
     ours = march(schedule_of(n, "auto"), "steady", "steady")
     if ours.failure is not None:
@@ -112,7 +112,7 @@ def name_misses(n: Network, wanted: Trajectory, zone: np.ndarray, notes: list[st
         return
     grid, s = wanted.schedule.grid, wanted.schedule.grid.segments
     right, drop = (run.pressure[0, s.i] - run.pressure[0, s.j] for run in (wanted, ours))
-    floor = np.maximum(10 * NEGLIGIBLE * _largest(np.abs(right), zone[s.i]), RESOLUTION)
+    floor = np.maximum(10 * NEGLIGIBLE * _max_by_zone(np.abs(right), zone[s.i]), RESOLUTION)
     missed = np.abs(drop - right) > np.maximum(NOTICEABLE * np.abs(right), floor)
     if missed.any():
         order = np.flatnonzero(missed)[np.argsort(-np.abs(drop - right)[missed])]
@@ -123,6 +123,6 @@ def name_misses(n: Network, wanted: Trajectory, zone: np.ndarray, notes: list[st
         )
 
 
-def _largest(values: np.ndarray, zone: np.ndarray) -> np.ndarray:
+def _max_by_zone(values: np.ndarray, zone: np.ndarray) -> np.ndarray:
     """Return, for each value, the largest one in its zone."""
     return pd.Series(values).groupby(zone).transform("max").to_numpy()

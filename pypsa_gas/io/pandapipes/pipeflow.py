@@ -12,7 +12,7 @@ import pandas as pd
 from pypsa_gas.components.arrays.friction import FrictionFactors
 from pypsa_gas.components.arrays.grid import build_grid
 from pypsa_gas.components.arrays.timeline import Timeline
-from pypsa_gas.io.pandapipes.conventions import LAWS, NetFriction, mean_pressure
+from pypsa_gas.io.pandapipes.conventions import LAWS, PandapipesFriction, mean_pressure
 from pypsa_gas.physics.constants import PASCAL_PER_BAR, SECONDS_PER_HOUR
 from pypsa_gas.simulation.march import march
 from pypsa_gas.simulation.schedule import Schedule
@@ -53,7 +53,7 @@ def pipeflow(schedule: Schedule, arcs: pd.DataFrame, kelvin: np.ndarray, model: 
         segments = replace(s, speed_of_sound=ideal * np.sqrt(z * warmth))
         now = replace(grid, segments=segments)
         friction = FrictionFactors.of(replace(now, friction="colebrook"))
-        friction = NetFriction(**vars(friction), law=LAWS[model])
+        friction = PandapipesFriction(**vars(friction), law=LAWS[model])
         changed = replace(schedule, grid=now, friction=friction, settings=stations.settings())
         run = march(changed, "steady", "steady")
         if run.failure is not None:

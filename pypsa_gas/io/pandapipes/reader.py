@@ -16,12 +16,12 @@ from pypsa_gas.components.attributes import inputs
 from pypsa_gas.components.editing import edit
 from pypsa_gas.components.stored.transport import refresh_transport
 from pypsa_gas.errors import GasError, GasWarning, listed
-from pypsa_gas.files.limits import MAX_SIZE, check_limit
+from pypsa_gas.files.limits import MAX_SIZE, check_max_size
 from pypsa_gas.io.pandapipes import branches, matching
 from pypsa_gas.io.pandapipes.conventions import ambient, friction_model, mean_pressure, read_fluid
 from pypsa_gas.io.pandapipes.document import Document, Table, load
 from pypsa_gas.io.pandapipes.pipeflow import pipeflow, schedule_of
-from pypsa_gas.io.reading import report
+from pypsa_gas.io.reading import record_notes
 from pypsa_gas.patches import quiet_pypsa
 from pypsa_gas.physics.energy import Energy
 
@@ -55,7 +55,7 @@ def from_pandapipes(
         GasError: If the input is damaged or too large, holds a liquid, or has an element in
             service that has no counterpart here, such as a heat exchanger.
     """
-    check_limit(max_size)
+    check_max_size(max_size)
     is_path = isinstance(net_or_json_path, str | os.PathLike)
     place = os.fspath(net_or_json_path) if is_path else "the pandapipes net"
     notes: list[str] = []
@@ -64,7 +64,7 @@ def from_pandapipes(
             n = _build(load(net_or_json_path, max_size, encoding), notes)
     except GasError as error:
         raise GasError(f"{place if is_path else 'The pandapipes net'}: {error}") from None
-    report(n, "pandapipes", os.path.basename(place), notes)
+    record_notes(n, "pandapipes", os.path.basename(place), notes)
     return n
 
 
@@ -73,7 +73,7 @@ def _build(net: Document, notes: list[str]) -> pypsa.Network:
     branches.refuse_other_elements(net, notes)
     model = friction_model(net.options)
     arcs, nodes = branches.read_branches(net, _nodes(net), notes)
-    grids, supplied = _supply(net, nodes, arcs, notes)
+    grids, supplied = _set_fixed_pressures(net, nodes, arcs, notes)
     level = float(np.fmax(nodes.pressure_set, nodes.nominal).max())
     carrier, fluid = read_fluid(net.fluid, _temperature(net, nodes, notes), level, notes)
 
@@ -137,7 +137,7 @@ def _by_junction(net: Document, grids: Table, values: np.ndarray, count: int) ->
     return means.reindex(range(count)).to_numpy()
 
 
-def _supply(
+def _set_fixed_pressures(
     net: Document, nodes: pd.DataFrame, arcs: pd.DataFrame, notes: list[str]
 ) -> tuple[Table, np.ndarray]:
     """Set the fixed pressures. Return the ext_grids that fix them, and the nodes that they reach.
@@ -149,7 +149,7 @@ def _supply(
     kind, at = every.text("type", "pt"), every.positions("junction", junctions)
     every.refuse(~np.isin(kind, ("p", "t", "pt", "tp", "auto")), "type", "Give 'p', 't' or 'pt'.")
     on, in_service = every.flags("in_service") & (kind != "t"), junctions.flags("in_service")
-    supplied = reached(len(nodes), arcs, at[on & in_service[at]])
+    supplied = reachable_nodes(len(nodes), arcs, at[on & in_service[at]])
     on = on & supplied[at]
     grids, names = every.where(on), branches.names_of(every)[0]
     gauge = grids.numbers("p_bar")
@@ -241,7 +241,7 @@ def _match_pipeflow(
         _set_limits(n, nodes, zone, np.where(supplied, run.pressure[0], nominal), notes)
         matching.match_stations(n, arcs, run, notes)
         matching.match_pipes(n, run, zone, model, notes)
-        matching.name_misses(n, run, zone, notes)
+        matching.note_mismatches(n, run, zone, notes)
         return (moved + np.abs(run.intake).sum()) or 1.0
     notes.append(
         "pn_bar stands in for the working pressures, friction is that of fully turbulent flow, "
@@ -281,7 +281,7 @@ def _set_limits(
         warnings.warn(notes[-1], GasWarning, stacklevel=5)
 
 
-def _passing(arcs: pd.DataFrame) -> pd.DataFrame:
+def _open_arcs(arcs: pd.DataFrame) -> pd.DataFrame:
     return arcs[arcs.active & (arcs.state != "closed")]
 
 
@@ -292,16 +292,16 @@ def _graph(count: int, tails: np.ndarray, heads: np.ndarray) -> sparse.csr_array
 
 def zones(count: int, arcs: pd.DataFrame) -> np.ndarray:
     """Return a number for each node, which it shares with those that no station parts from it."""
-    arcs = _passing(arcs[~arcs.kind.isin(["Compressor", "Regulator"])])
+    arcs = _open_arcs(arcs[~arcs.kind.isin(["Compressor", "Regulator"])])
     return connected_components(_graph(count, arcs.node0, arcs.node1), directed=False)[1]
 
 
-def reached(count: int, arcs: pd.DataFrame, feeds: np.ndarray) -> np.ndarray:
+def reachable_nodes(count: int, arcs: pd.DataFrame, feeds: np.ndarray) -> np.ndarray:
     """Return whether pandapipes finds a way to each node from the `feeds`.
 
     It passes a pressure control only forwards, and a flow control that is at work not at all.
     """
-    arcs = _passing(arcs[~np.isfinite(arcs.flow_max)])
+    arcs = _open_arcs(arcs[~np.isfinite(arcs.flow_max)])
     both = arcs[~arcs.one_way]
     tails = np.concatenate([arcs.node0, both.node1, np.full(len(feeds), count)])
     heads = np.concatenate([arcs.node1, both.node0, feeds])

@@ -91,7 +91,7 @@ def read_snapshot(n: Network, snapshot: Any, notes: list[str]) -> Snapshot:
     layout = Layouts(schedule).of(0, modes, storage=False)
     pressure = np.where(np.isnan(schedule.fixed[0]), schedule.guess(0), schedule.fixed[0])
     if not is_solved:
-        pressure = _highest_levels(schedule, layout, pressure, notes)
+        pressure = _initial_pressures(schedule, layout, pressure, notes)
 
     def solved(attribute: str) -> np.ndarray:
         return np.nan_to_num(values_of(n, grid, "Link", attribute, grid.elements)[0])
@@ -143,21 +143,21 @@ def _shared_supply(n: Network, schedule: Schedule, notes: list[str]) -> np.ndarr
     return np.divide(capacity * demand[island], offered[island], out=capacity, where=free)
 
 
-def _highest_levels(
+def _initial_pressures(
     schedule: Schedule, layout: Layout, guess: np.ndarray, notes: list[str]
 ) -> np.ndarray:
     """Return pressures for an unsolved snapshot, with each open zone at its highest level.
 
     That level is the highest pressure that the zone's largest supply allows.
     """
-    grid, anchors = schedule.grid, layout.anchors
-    if len(anchors):
+    grid, slack_nodes = schedule.grid, layout.anchors
+    if len(slack_nodes):
         notes.append(
-            f"Nothing fixes the pressure around {listed(grid.nodes.index[anchors])}: an ext_grid "
-            "there holds pressure_max."
+            f"Nothing fixes the pressure around {listed(grid.nodes.index[slack_nodes])}: an "
+            "ext_grid there holds pressure_max."
         )
     level = np.full(layout.zone.max() + 1, np.nan)
-    level[layout.zone[anchors]] = grid.p_max[0, anchors]
+    level[layout.zone[slack_nodes]] = grid.p_max[0, slack_nodes]
     return np.where(np.isnan(level[layout.zone]), guess, level[layout.zone])
 
 
@@ -171,7 +171,7 @@ def _graph(snapshot: Snapshot) -> nx.MultiGraph:
     return graph
 
 
-def sole_feeds(snapshot: Snapshot) -> np.ndarray:
+def is_sole_feed(snapshot: Snapshot) -> np.ndarray:
     """Return whether all that lies behind each switch takes its pressure from it alone."""
     layout, graph, count = snapshot.layout, _graph(snapshot), len(snapshot.modes)
     depth = nx.single_source_shortest_path_length(graph, len(layout.zone))
@@ -180,7 +180,7 @@ def sole_feeds(snapshot: Snapshot) -> np.ndarray:
     return np.array([edge in bridges for edge in ends], dtype=bool)
 
 
-def reversible(snapshot: Snapshot, candidates: np.ndarray) -> np.ndarray:
+def may_reverse(snapshot: Snapshot, candidates: np.ndarray) -> np.ndarray:
     """Mark the `candidates` that close loops, if any of them would run backwards when bypassed.
 
     pandapipes bypasses a compressor whose flow is negative. That gives it a second solution, or

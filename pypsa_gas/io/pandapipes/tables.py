@@ -17,7 +17,7 @@ from pypsa_gas.io.pandapipes.conventions import (
     mean_pressure,
     roughness_for,
 )
-from pypsa_gas.io.pandapipes.snapshot import Snapshot, reversible, sole_feeds
+from pypsa_gas.io.pandapipes.snapshot import Snapshot, is_sole_feed, may_reverse
 from pypsa_gas.physics.constants import GAS_CONSTANT, PASCAL_PER_BAR
 from pypsa_gas.physics.friction import friction_loss, reynolds_per_flow
 from pypsa_gas.simulation.layout import law
@@ -187,7 +187,7 @@ def _switches(snapshot: Snapshot, gauge: np.ndarray, notes: list[str]) -> dict[s
     unset = (not snapshot.is_solved) & (offset > settings.offset[LEAST, 0])
     can_open = (kind == "Regulator") | (settings.given_state[0] == CHECK)
     wide_open = can_open & (gain == 1) & ((offset == 0) | unset) & np.isnan(fixed_flow)
-    alone = sole_feeds(snapshot)
+    alone = is_sole_feed(snapshot)
     if (undirected := settings.is_loss & ~alone & (not snapshot.is_solved)).any():
         notes.append(
             f"Left out: the fixed loss of {listed(names[undirected])}, of unknown direction."
@@ -200,7 +200,7 @@ def _switches(snapshot: Snapshot, gauge: np.ndarray, notes: list[str]) -> dict[s
     by_outlet = changes & ~by_flow & ((gain == 0) | regulates)
     by_ratio = changes & ~by_flow & ~by_outlet
     stations = by_ratio & ~settings.is_loss & (ratio != 1) & snapshot.is_solved
-    if (unsteady := reversible(snapshot, stations)).any():
+    if (unsteady := may_reverse(snapshot, stations)).any():
         by_flow, by_ratio = by_flow | unsteady, by_ratio & ~unsteady
         notes.append(
             f"{listed(names[unsteady])} get a fixed flow: as compressors in their loops, "

@@ -78,28 +78,28 @@ def _as_json(n: Network, snapshot: Any) -> str:
         "version": FORMAT_VERSION,
         "format_version": FORMAT_VERSION,
         "converged": False,
-        "fluid": _fluid(gas),
+        "fluid": _saved_fluid(gas),
         "user_pf_options": _OPTIONS,
         "component_list": [
-            _saved(f"pandapipes.component_models.{module}_component", name, "{}")
+            _saved_object(f"pandapipes.component_models.{module}_component", name, "{}")
             for module, name in _COMPONENTS.values()
         ],
-    } | {name: _frame(table) for name, table in tables.items()}
+    } | {name: _saved_frame(table) for name, table in tables.items()}
     if notes:
         logger.warning("For pandapipes:%s", "".join(f"\n  {note}" for note in notes))
-    return json.dumps(_saved("pandapipes.pandapipes_net", "pandapipesNet", net), indent=2)
+    return json.dumps(_saved_object("pandapipes.pandapipes_net", "pandapipesNet", net), indent=2)
 
 
-def _saved(module: str, name: str, content: Any) -> dict[str, Any]:
+def _saved_object(module: str, name: str, content: Any) -> dict[str, Any]:
     """Return an object in the form in which pandapipes saves it."""
     return {"_module": module, "_class": name, "_object": content}
 
 
-def _frame(table: pd.DataFrame) -> dict[str, Any]:
+def _saved_frame(table: pd.DataFrame) -> dict[str, Any]:
     types = {"b": "bool", "i": "int64", "u": "int64", "f": "float64"}
     # DataFrame.to_json would round away the digits of a small flow or roughness.
     content = json.dumps(table.to_dict(orient="split"))
-    return _saved("pandas.core.frame", "DataFrame", content) | {
+    return _saved_object("pandas.core.frame", "DataFrame", content) | {
         "orient": "split",
         "dtype": {name: types.get(column.dtype.kind, "object") for name, column in table.items()},
         "is_multiindex": False,
@@ -107,9 +107,9 @@ def _frame(table: pd.DataFrame) -> dict[str, Any]:
     }
 
 
-def _fluid(gas: Gas) -> dict[str, Any]:
+def _saved_fluid(gas: Gas) -> dict[str, Any]:
     def saved(name: str, /, **content: Any) -> dict[str, Any]:
-        return _saved("pandapipes.properties.fluids", name, json.dumps(content))
+        return _saved_object("pandapipes.properties.fluids", name, json.dumps(content))
 
     properties = {
         key: saved("FluidPropertyLinear", offset=value[0], slope=value[1])

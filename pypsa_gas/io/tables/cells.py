@@ -13,7 +13,7 @@ import pandas as pd
 
 from pypsa_gas.components.attributes import Attribute
 from pypsa_gas.errors import listed
-from pypsa_gas.files.text import Exact, Table, is_blank, is_error
+from pypsa_gas.files.text import ExactNumber, Table, is_blank, is_error
 from pypsa_gas.io.tables.footnotes import without_mark
 from pypsa_gas.io.tables.headers import Column
 from pypsa_gas.io.tables.units import NOMINAL, Conversion, conversion, units_of
@@ -41,7 +41,7 @@ class Cells:
 
     def refuse(self, name: str, wrong: Any, remedy: str) -> None:
         """Raise a GasError for the first cell of a column whose position is in `wrong`."""
-        own = _alone(self.table, self.columns[name])
+        own = _single_column(self.table, self.columns[name])
         own.refuse(np.isin(np.arange(len(own)), wrong), own.header[0], remedy)
 
 
@@ -49,16 +49,19 @@ def read_cells(table: Table, found: dict[str, Column], notes: list[str]) -> Cell
     """Return the values of the `found` columns, converted to our units."""
     values: dict[str, Any] = {}
     for name, column in found.items():
-        own = _alone(table, column)
+        own = _single_column(table, column)
         errors = np.array([is_error(cell) for (cell,) in own.rows])
         own.refuse(errors, own.header[0], "That is a spreadsheet's error. Mend the cell there.")
         if column.attribute.type == "flag":
-            values[name] = words(own, _FLAGS, "Give true or false.")
+            values[name] = parse_choices(own, _FLAGS, "Give true or false.")
         elif column.attribute.type != "number":
-            values[name] = [tidy(cell) for (cell,) in own.rows]
+            values[name] = [normalise_text(cell) for (cell,) in own.rows]
     # Names such as 1.2 must not count as evidence of the file's decimal mark.
     numeric = {name: column for name, column in found.items() if column.attribute.type == "number"}
-    parts = {name: _parts(_alone(table, column), column, notes) for name, column in numeric.items()}
+    parts = {
+        name: _numbers_and_units(_single_column(table, column), column, notes)
+        for name, column in numeric.items()
+    }
     bare = [[own[row][0] for own in parts.values()] for row in range(len(table))]
     numbers = replace(table, header=[table.header[c.position] for c in numeric.values()], rows=bare)
     units = {name: [unit for _, unit, _ in own] for name, own in parts.items()}
@@ -71,18 +74,18 @@ def read_cells(table: Table, found: dict[str, Column], notes: list[str]) -> Cell
     return Cells(table, found, pd.DataFrame(values, index), pd.DataFrame(units, index))
 
 
-def tidy(cell: str) -> str:
+def normalise_text(cell: str) -> str:
     """Return text with single spaces, and with its accents in composed form."""
     return " ".join(unicodedata.normalize("NFC", cell).split())
 
 
-def _alone(table: Table, column: Column) -> Table:
+def _single_column(table: Table, column: Column) -> Table:
     """Return a table of just this column, so that a message can name its lines."""
     header = table.header[column.position] or column.attribute.name
     return replace(table, header=[header], rows=[[row[column.position]] for row in table.rows])
 
 
-def _parts(own: Table, column: Column, notes: list[str]) -> list[tuple[str, str, int]]:
+def _numbers_and_units(own: Table, column: Column, notes: list[str]) -> list[tuple[str, str, int]]:
     """Return each cell's bare number, its unit, and its sign if it is infinite."""
     attribute, found = column.attribute, []
     if attribute.name == "diameter":
@@ -95,18 +98,18 @@ def _parts(own: Table, column: Column, notes: list[str]) -> list[tuple[str, str,
     for position, (cell,) in enumerate(own.rows):
         text, unit = split_unit(cell, attribute)
         remedy = ""
-        if not isinstance(text, Exact) and _SEVERAL.search(re.sub(r"[eE][+-]", "", text)):
+        if not isinstance(text, ExactNumber) and _SEVERAL.search(re.sub(r"[eE][+-]", "", text)):
             remedy = "It holds several values. Give one, or a row for each."
         elif unit and conversion(attribute, unit) is None:
             remedy = f"Give a number, bare or in {listed(units_of(attribute), 10)}."
         if remedy:
             own.refuse(np.arange(len(own)) == position, own.header[0], remedy)
         sign = (-1 if text[0] == "-" else 1) if text.lower().lstrip("+-") in _INFINITE else 0
-        found.append((Exact("0") if sign else text, _unit_within(unit, column), sign))
+        found.append((ExactNumber("0") if sign else text, _cell_unit(unit, column), sign))
     return found
 
 
-def _unit_within(unit: str, column: Column) -> str:
+def _cell_unit(unit: str, column: Column) -> str:
     """Return a cell's unit, or else its column's. Plain bar is gauge if the column is."""
     of_column = conversion(column.attribute, column.unit)
     if unit and of_column and of_column.offset and conversion(column.attribute, f"{unit}g"):
@@ -116,8 +119,8 @@ def _unit_within(unit: str, column: Column) -> str:
 
 def split_unit(cell: str, attribute: Attribute) -> tuple[str, str]:
     """Return the number in `DN500`, `8 5/8"`, `0.5%` or `42 km*`, and the unit that it states."""
-    if isinstance(cell, Exact):
-        return (Exact(cell[:-1]), "%") if cell.endswith("%") else (cell, "")
+    if isinstance(cell, ExactNumber):
+        return (ExactNumber(cell[:-1]), "%") if cell.endswith("%") else (cell, "")
     text, unit = without_mark(cell) or cell, ""
     if is_blank(text):
         return "", ""
@@ -132,29 +135,31 @@ def split_unit(cell: str, attribute: Attribute) -> tuple[str, str]:
     return _fraction(text) or text, unit
 
 
-def _fraction(text: str) -> Exact | None:
+def _fraction(text: str) -> ExactNumber | None:
     """Return the value of a size such as 8 5/8, or None if it is no such fraction."""
     spelt = re.sub("[¼-¾⅐-⅞]", lambda one: " " + unicodedata.normalize("NFKC", one[0]), text)
     if not (found := _FRACTION.fullmatch(spelt.strip())):
         return None
     whole, above, below = (int(part or 0) for part in found.groups())
-    return Exact(whole + above / below) if above % 2 and above < below else None
+    return ExactNumber(whole + above / below) if above % 2 and above < below else None
 
 
-def words(own: Table, meanings: Mapping[str, Any], remedy: str) -> np.ndarray:
+def parse_choices(own: Table, meanings: Mapping[str, Any], remedy: str) -> np.ndarray:
     """Return the meaning of each word in a table of one column, and refuse unknown words."""
-    cells = ["" if is_blank(cell) else without_mark(tidy(cell)).lower() for (cell,) in own.rows]
+    cells = [
+        "" if is_blank(cell) else without_mark(normalise_text(cell)).lower() for (cell,) in own.rows
+    ]
     own.refuse(
         np.array([bool(cell) and cell not in meanings for cell in cells]), own.header[0], remedy
     )
     return np.array([meanings.get(cell, np.nan) for cell in cells], dtype=object)
 
 
-def states(cells: Cells, rows: pd.Index, attribute: Attribute) -> np.ndarray:
+def parse_states(cells: Cells, rows: pd.Index, attribute: Attribute) -> np.ndarray:
     """Return the states in these rows, which hold one kind of element."""
     choices = attribute.rule.split("|")
     meanings = {state: state for state in choices}
     if "open" in choices:
         meanings |= {word: "open" if on else "closed" for word, on in _FLAGS.items()}
-    own = _alone(cells.table, cells.columns["state"]).take(rows)
-    return words(own, meanings, f"Choose from {listed(choices, 12)}.")
+    own = _single_column(cells.table, cells.columns["state"]).take(rows)
+    return parse_choices(own, meanings, f"Choose from {listed(choices, 12)}.")

@@ -17,15 +17,15 @@ from scipy.spatial import KDTree
 
 from pypsa_gas.errors import GasError, listed
 from pypsa_gas.files.text import is_blank
-from pypsa_gas.io.tables.cells import Cells, tidy
+from pypsa_gas.io.tables.cells import Cells, normalise_text
 
 EARTH = Geod(ellps="WGS84")
-PLACES = ["x0", "y0", "x1", "y1"]
+END_COORDINATES = ["x0", "y0", "x1", "y1"]
 # Ends that are not joined are pointed out if they are within this many metres.
 NEARBY = 100.0
 # Two places of one node, or its heights by two routes, may differ by this many metres unnoted.
 SAME_PLACE, SAME_HEIGHT = 1000.0, 1.0
-_BETWEEN = (
+_NAME_SEPARATORS = (
     r"\s*(?:→|<?-+>|=>)\s*",
     r"\s+(?:[-–—]|to)\s+",
     r"\s*[;|]\s*",
@@ -37,12 +37,12 @@ _BETWEEN = (
 
 
 def with_ends(cells: Cells, rows: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
-    """Return the rows with `bus0`, `bus1`, PLACES, and the `route` in km, as far as they are given.
+    """Return the rows with `bus0`, `bus1`, END_COORDINATES and the `route` in km, where given.
 
     A line in several parts becomes a row for each, with its share of the length.
     """
     if "ends" in rows and "bus0" not in rows:
-        pairs = [_pair(text) for text in rows.ends]
+        pairs = [_split_ends(text) for text in rows.ends]
         wrong = rows.index[[pair is None for pair in pairs]]
         cells.refuse("ends", wrong, "Give two names, as in ['A', 'B'] or A - B.")
         rows = rows.assign(**dict(zip(("bus0", "bus1"), zip(*pairs, strict=True), strict=False)))
@@ -62,15 +62,15 @@ def with_ends(cells: Cells, rows: pd.DataFrame, notes: list[str]) -> pd.DataFram
     places = pd.DataFrame(points).groupby(line).agg(["first", "last"]).reindex(range(len(rows)))
     route = _lengths(lines) if _in_degrees(points) else np.nan
     return rows.assign(
-        **dict(zip(PLACES, places.to_numpy().T[[0, 2, 1, 3]], strict=True)), route=route
+        **dict(zip(END_COORDINATES, places.to_numpy().T[[0, 2, 1, 3]], strict=True)), route=route
     )
 
 
-def _pair(text: str) -> tuple[str, ...] | None:
+def _split_ends(text: str) -> tuple[str, ...] | None:
     """Return the two names in a cell such as "A - B", or None if it has no two."""
     if isinstance(found := _literal(text), list | tuple):
-        return tuple(tidy(str(name)) for name in found) if len(found) == 2 else None
-    for between in _BETWEEN:
+        return tuple(normalise_text(str(name)) for name in found) if len(found) == 2 else None
+    for between in _NAME_SEPARATORS:
         if len(names := re.split(between, text.strip("[]") if text[:1] == "[" else text)) > 1:
             return tuple(names) if len(names) == 2 and all(names) else None
     return None
@@ -110,8 +110,8 @@ def _lines(cells: Cells, rows: pd.DataFrame) -> np.ndarray | None:
         return np.asarray(
             shapely.shortest_line(*(shapes(f"point{k}", [0], "POINT (4.3 51.2)") for k in "01"))
         )
-    if all(name in rows for name in PLACES):
-        points = rows[PLACES].to_numpy(dtype=float).reshape(-1, 2, 2)
+    if all(name in rows for name in END_COORDINATES):
+        points = rows[END_COORDINATES].to_numpy(dtype=float).reshape(-1, 2, 2)
         lines = np.asarray(shapely.linestrings(np.nan_to_num(points)))
         lines[~np.isfinite(points).all(axis=(1, 2))] = None
         return lines
@@ -156,11 +156,11 @@ def _in_metres(points: np.ndarray) -> np.ndarray:
     )
 
 
-def joined(
+def snap_ends(
     links: pd.DataFrame, nodes: pd.DataFrame | None, snap: float, notes: list[str]
 ) -> np.ndarray:
     """Return the names of both ends of each row. Ends within `snap` metres are one node."""
-    points = links[PLACES].to_numpy(dtype=float).reshape(-1, 2)
+    points = links[END_COORDINATES].to_numpy(dtype=float).reshape(-1, 2)
     for name in links["name"].to_numpy()[~np.isfinite(points).reshape(-1, 4).all(axis=1)]:
         raise GasError(
             f"{name!r} has neither named ends nor coordinates. Give it one or the other."
@@ -209,7 +209,7 @@ def nodes_of(links: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
         notes.append(f"{listed(alike)} differ only in their capitals, but are nodes of their own.")
     if "x0" in links:
         points = pd.DataFrame(
-            links[PLACES].to_numpy(dtype=float).reshape(-1, 2), names, ["x", "y"]
+            links[END_COORDINATES].to_numpy(dtype=float).reshape(-1, 2), names, ["x", "y"]
         ).dropna()
         nodes = nodes.join(points.groupby(level=0).first())
         own, first = np.split(_in_metres(np.vstack([points, nodes.loc[points.index]])), 2)

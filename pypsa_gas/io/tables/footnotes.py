@@ -6,8 +6,8 @@ import re
 from dataclasses import replace
 
 from pypsa_gas.errors import GasError, listed
-from pypsa_gas.files.text import FOOTNOTE_MARK, Table, holds_numbers, is_footnote, key
-from pypsa_gas.io.tables.units import is_unit, plain
+from pypsa_gas.files.text import FOOTNOTE_MARK, Table, holds_numbers, is_footnote, normalise_name
+from pypsa_gas.io.tables.units import is_unit, normalise_unit
 
 _BARE = r"(?:[*†‡§]+\)?|(?<![mM])[⁰¹²³⁴⁵⁶⁷⁸⁹ᵃᵇᶜᵈᵉ]+[⁾)]?)"
 _MARKS = {
@@ -26,16 +26,16 @@ def without_mark(text: str, bracketed: bool = True) -> str:
 
 def with_units(table: Table) -> Table:
     """Move a row of units from just below or above the header into it."""
-    below = bool(table.rows) and _are_units(table.rows[0])
-    if not below and not _are_units(table.above):
+    below = bool(table.rows) and _is_unit_row(table.rows[0])
+    if not below and not _is_unit_row(table.above):
         return table
     units, header = table.rows[0] if below else table.above, list(table.header)
     for position, unit in enumerate(map(_bare_unit, units[: len(header)])):
         # The first cell may label the row.
-        if not plain(unit).strip("-–—") or (not position and not is_unit(unit)):
+        if not normalise_unit(unit).strip("-–—") or (not position and not is_unit(unit)):
             continue
         stated = re.search(r"[\[(](.*)[\])]$", header[position])
-        if stated and is_unit(stated[1]) and plain(stated[1]) != plain(unit):
+        if stated and is_unit(stated[1]) and normalise_unit(stated[1]) != normalise_unit(unit):
             raise GasError(
                 f"{table.path}: the column {header[position]!r} has {unit!r} in the row of units. "
                 "Correct one."
@@ -51,10 +51,10 @@ def _bare_unit(cell: str) -> str:
     return cell[1:-1] if cell[:1] == "(" else cell.strip("[]")
 
 
-def _are_units(row: list[str]) -> bool:
+def _is_unit_row(row: list[str]) -> bool:
     """Tell whether a row holds units. A first cell such as "m" may be a node's name."""
     row = list(map(_bare_unit, row))
-    cells = [cell for cell in row if cell and plain(cell) != "1"]
+    cells = [cell for cell in row if cell and normalise_unit(cell) != "1"]
     units = [cell for cell in row[1:] if is_unit(cell)] or [
         c for c in row[:1] if is_unit(c) and len(c) > 1
     ]
@@ -68,7 +68,12 @@ def without_footnotes(table: Table, of_links: bool, notes: list[str]) -> Table:
         cells = [cell for cell in row if cell]
         # A connection has two ends, or a name beside the cell that holds both.
         alone = of_links and len(cells) == 1 and len(table.header) > 1 and cells[0] == row[0]
-        total = of_links and key(row[0]) in _TOTALS and not all(row[1:3]) and holds_numbers(row)
+        total = (
+            of_links
+            and normalise_name(row[0]) in _TOTALS
+            and not all(row[1:3])
+            and holds_numbers(row)
+        )
         return is_footnote(row) or total or (alone and " " in row[0] and "(" not in row[0][:18])
 
     text = [position for position, row in enumerate(table.rows) if is_text(row)]

@@ -12,7 +12,7 @@ import shapely
 
 from pypsa_gas.errors import GasError, listed
 from pypsa_gas.files.limits import read_bytes
-from pypsa_gas.files.text import ENCODING_REMEDY, decode, key
+from pypsa_gas.files.text import ENCODING_REMEDY, decode, normalise_name
 
 SUFFIXES = (".geojson", ".json", ".gpkg")
 
@@ -28,7 +28,7 @@ def read_layer(
         layers = geopandas.list_layers(source)
         if layer is None and len(layers) > 1:
             shape = "Point" if what == "nodes" else "LineString"
-            named = layers.name[layers.name.map(key).isin([what, what[:-1]])]
+            named = layers.name[layers.name.map(normalise_name).isin([what, what[:-1]])]
             fitting = (
                 named
                 if len(named)

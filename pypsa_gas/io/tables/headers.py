@@ -10,30 +10,30 @@ from typing import Any
 
 from pypsa_gas.components.attributes import Attribute, inputs, outputs
 from pypsa_gas.errors import GasError, listed, suggest
-from pypsa_gas.files.text import Table, key
+from pypsa_gas.files.text import Table, normalise_name
 from pypsa_gas.io.tables.footnotes import without_mark
-from pypsa_gas.io.tables.units import conversion, plain, units_of
+from pypsa_gas.io.tables.units import conversion, normalise_unit, units_of
 
-Known = Mapping[str, Attribute]  # by `key` of the name
+Known = Mapping[str, Attribute]  # by normalised name
 
 
-def _extra(name: str, kind: str = "text", unit: str = "") -> Attribute:
+def _extra_attribute(name: str, kind: str = "text", unit: str = "") -> Attribute:
     """Return an attribute that tables may hold, but that no element has."""
     return Attribute(
         name, kind, unit, "" if kind == "text" else float("nan"), False, "input", "", ""
     )
 
 
-NAME, KIND = _extra("name"), _extra("kind")
+NAME, KIND = _extra_attribute("name"), _extra_attribute("kind")
 # What a table of connections may say of their ends. A list is a cell with one value for each point.
-OF_ENDS = [
-    *map(_extra, ("ends", "geometry", "point0", "point1")),
-    *(_extra(name, "list") for name in ("x", "y")),
-    *(_extra(name, "number") for name in ("x0", "y0", "x1", "y1")),
+END_ATTRIBUTES = [
+    *map(_extra_attribute, ("ends", "geometry", "point0", "point1")),
+    *(_extra_attribute(name, "list") for name in ("x", "y")),
+    *(_extra_attribute(name, "number") for name in ("x0", "y0", "x1", "y1")),
 ]
 # What it may say of the nodes, if they have no table.
-OF_NODES = [
-    _extra("height_difference", "number", "m"),
+NODE_ATTRIBUTES = [
+    _extra_attribute("height_difference", "number", "m"),
     *(
         replace(inputs("Node")[name], default=float("nan"))
         for name in ("pressure_min", "pressure_max")
@@ -91,7 +91,7 @@ class Column:
 
 def by_key(*attributes: Attribute) -> dict[str, Attribute]:
     """Return attributes by their normalised names."""
-    return {key(one.name): one for one in attributes}
+    return {normalise_name(one.name): one for one in attributes}
 
 
 def attributes_of(kind: str) -> dict[str, Attribute]:
@@ -99,7 +99,7 @@ def attributes_of(kind: str) -> dict[str, Attribute]:
     return by_key(NAME, *inputs(kind).values())
 
 
-def _split(header: str) -> tuple[str, str]:
+def _split_header(header: str) -> tuple[str, str]:
     """Return a header without its footnote and the unit in its brackets, and that unit."""
     header = without_mark(header, bracketed=False)
     match = _BRACKETS.fullmatch(header)
@@ -110,18 +110,18 @@ def _split(header: str) -> tuple[str, str]:
     )
 
 
-def _cuts(name: str) -> Iterator[tuple[str, str]]:
+def _split_at_separators(name: str) -> Iterator[tuple[str, str]]:
     """Yield the text before and after each separator in a name."""
     return ((name[: gap.start()], name[gap.end() :]) for gap in _SEPARATOR.finditer(name[:80]))
 
 
-def _meaning(header: str, known: Known) -> tuple[Attribute, str] | None:
+def _attribute_and_unit(header: str, known: Known) -> tuple[Attribute, str] | None:
     """Return the attribute and the unit in `diameter [mm]`, `diameter_mm` or `diameter in mm`."""
-    name, unit = _split(header)
-    if key(name) in known:
-        return known[key(name)], unit or "%" * name.endswith("%")
-    for before, suffix in (*_cuts(header), *_cuts(name)):
-        attribute = known.get(key(before))
+    name, unit = _split_header(header)
+    if normalise_name(name) in known:
+        return known[normalise_name(name)], unit or "%" * name.endswith("%")
+    for before, suffix in (*_split_at_separators(header), *_split_at_separators(name)):
+        attribute = known.get(normalise_name(before))
         if attribute and attribute.type == "number" and suffix and conversion(attribute, suffix):
             return attribute, suffix
     return None
@@ -129,7 +129,11 @@ def _meaning(header: str, known: Known) -> tuple[Attribute, str] | None:
 
 def _aliases(known: Known) -> dict[str, Attribute]:
     """Return the known attributes by the other names that they go by."""
-    return {alias: known[key(name)] for alias, name in _ALIASES.items() if key(name) in known}
+    return {
+        alias: known[normalise_name(name)]
+        for alias, name in _ALIASES.items()
+        if normalise_name(name) in known
+    }
 
 
 class Headers:
@@ -144,26 +148,33 @@ class Headers:
         self._unused: dict[str, str] = {}
         for given, wanted in (columns or {}).items():
             theirs, ours = str(given), None if wanted is None else str(wanted)
-            ours = "ends" if ours and key(ours) == "bus0bus1" else ours
-            if ours is not None and not _meaning(ours, known):
-                if not _meaning(theirs, known):
+            ours = "ends" if ours and normalise_name(ours) == "bus0bus1" else ours
+            if ours is not None and not _attribute_and_unit(ours, known):
+                if not _attribute_and_unit(theirs, known):
                     choices = [one.name for one in known.values()]
                     raise GasError(
                         f"columns turns {theirs!r} into {ours!r}, which is no attribute of these "
-                        f"tables. {suggest(_split(ours)[0], choices)}"
+                        f"tables. {suggest(_split_header(ours)[0], choices)}"
                     )
                 theirs, ours = ours, theirs
-            self._renamed[key(theirs) or theirs], self._unused[key(theirs) or theirs] = ours, theirs
+            (
+                self._renamed[normalise_name(theirs) or theirs],
+                self._unused[normalise_name(theirs) or theirs],
+            ) = ours, theirs
 
     def _entry(self, header: str) -> str | None:
         """Return the key under which `columns` maps this header, or None."""
-        names = (key(header) or header, key(_split(header)[0]))
+        names = (normalise_name(header) or header, normalise_name(_split_header(header)[0]))
         return next((name for name in names if name in self._renamed), None)
 
     def is_known(self, known: Known, header: str) -> bool:
         """Tell whether a header names an attribute, directly or through `columns`."""
-        paired = "bus0" in known and any(key(header) in pair for pair in _PAIRS)
-        return bool(self._entry(header) or paired or _meaning(header, {**_aliases(known), **known}))
+        paired = "bus0" in known and any(normalise_name(header) in pair for pair in _PAIRS)
+        return bool(
+            self._entry(header)
+            or paired
+            or _attribute_and_unit(header, {**_aliases(known), **known})
+        )
 
     def refuse_unused(self) -> None:
         """Refuse entries of `columns` that matched no header."""
@@ -184,7 +195,7 @@ class Headers:
         return [
             (k, False)
             for k, header in enumerate(table.header)
-            if entries[k] is None and key(header) in _KIND_HEADERS
+            if entries[k] is None and normalise_name(header) in _KIND_HEADERS
         ]
 
     def read(self, kind: str, known: Known, table: Table, notes: list[str]) -> dict[str, Column]:
@@ -194,17 +205,21 @@ class Headers:
         for position, header in enumerate(table.header):
             entry = self._entry(header)
             ours = header if entry is None else self._renamed[entry]
-            meaning = _meaning(ours, known) if ours else None
+            meaning = _attribute_and_unit(ours, known) if ours else None
             if entry is not None and (meaning or ours is None):
                 self._unused.pop(entry, None)
             elif entry is not None:
-                meaning = _meaning(header, known)
+                meaning = _attribute_and_unit(header, known)
             if meaning is None:
                 if ours is not None and any(row[position] for row in table.rows):
                     unread[position] = header
                 continue
             column = _column(table, position, *meaning)
-            if column.unit not in (meaning[1], _split(header)[1], header[-len(column.unit) :]):
+            if column.unit not in (
+                meaning[1],
+                _split_header(header)[1],
+                header[-len(column.unit) :],
+            ):
                 notes.append(f"By its header, {header!r} is taken to be in {column.unit}.")
             if (first := found.setdefault(column.attribute.name, column)) is not column:
                 raise GasError(
@@ -223,7 +238,7 @@ def _take_aliases(
     kind: str, known: Known, table: Table, unread: dict[int, str], found: dict[str, Column]
 ) -> None:
     """Move the columns that stand for an absent attribute from `unread` to `found`."""
-    positions = {key(header): position for position, header in unread.items()}
+    positions = {normalise_name(header): position for position, header in unread.items()}
     for pair in _PAIRS if "bus0" in known else ():
         wanted = {
             end: name for end, name in zip(("bus0", "bus1"), pair, strict=True) if end not in found
@@ -241,10 +256,16 @@ def _take_aliases(
             position = found.pop("name").position
             unread[position] = table.header[position]
     # A saved DataFrame has its index in a first column without a header.
-    aliases = _aliases(known) | {key(kind): NAME} | ({"nodeid": NAME} if kind == "Node" else {})
+    aliases = (
+        _aliases(known)
+        | {normalise_name(kind): NAME}
+        | ({"nodeid": NAME} if kind == "Node" else {})
+    )
     for position in sorted(unread, key=lambda at: not unread[at]):
         meaning = (
-            _meaning(unread[position], aliases) if unread[position] or position else (NAME, "")
+            _attribute_and_unit(unread[position], aliases)
+            if unread[position] or position
+            else (NAME, "")
         )
         if meaning and meaning[0].name not in found:
             found[meaning[0].name] = _column(table, position, *meaning)
@@ -259,11 +280,15 @@ def _column(table: Table, position: int, attribute: Attribute, unit: str) -> Col
     header = table.header[position]
     if attribute.type != "number":
         return Column(position, attribute)
-    name, own = _split(header)
-    suffix = next((end for _, end in _cuts(name) if end and conversion(attribute, end)), "")
+    name, own = _split_header(header)
+    suffix = next(
+        (end for _, end in _split_at_separators(name) if end and conversion(attribute, end)), ""
+    )
     # In a header of the user's own, "in" may well mean inner.
     stated = [
-        text for text in (unit, own, "" if unit and plain(suffix) == "in" else suffix) if text
+        text
+        for text in (unit, own, "" if unit and normalise_unit(suffix) == "in" else suffix)
+        if text
     ]
     # So the unit in "Miles of pipe" counts, unless one is stated more plainly.
     words = [word for word in _SEPARATOR.split(name[:80]) if word.lower() not in ("", "in", "1")]
@@ -280,7 +305,7 @@ def _column(table: Table, position: int, attribute: Attribute, unit: str) -> Col
             theirs
             and ours
             and theirs != ours
-            and not (other == suffix and plain(stated[0]) == f"{plain(other)}g")
+            and not (other == suffix and normalise_unit(stated[0]) == f"{normalise_unit(other)}g")
         ):
             raise GasError(
                 f"{table.path}: the column {header!r} is in {other}, but columns says "
@@ -293,12 +318,12 @@ def _refuse_misspelt(kind: str, table: Table, unread: list[str], found: dict[str
     """Refuse a header that is nearly an absent attribute, whose default would silently hold."""
     absent = {name: one.name for name, one in attributes_of(kind).items() if one.name not in found}
     for header in unread:
-        name = key(_split(header)[0])
+        name = normalise_name(_split_header(header)[0])
         near = difflib.get_close_matches(name, absent, n=1, cutoff=0.86)
-        words = sorted(re.findall(r"[^\W_]+", _split(header)[0].lower()))
+        words = sorted(re.findall(r"[^\W_]+", _split_header(header)[0].lower()))
         near += [k for k, full in absent.items() if sorted(full.split("_")) == words]
         near += [k for k, full in absent.items() if "_" in full and name.startswith(k)]
-        if near and name not in map(key, outputs(kind)):
+        if near and name not in map(normalise_name, outputs(kind)):
             raise GasError(
                 f"{table.path}: the column {header!r} is no attribute of a {kind}, or its unit is "
                 f"unknown. Did you mean {absent[near[0]]!r}? Rename it, or leave it out with "

@@ -10,10 +10,10 @@ import numpy as np
 
 from pypsa_gas.components.attributes import ARCS
 from pypsa_gas.errors import GasError, listed, require_choice
-from pypsa_gas.files.text import Table, key
+from pypsa_gas.files.text import Table, normalise_name
 from pypsa_gas.io.tables.headers import Headers
 
-_WORDS = {key(kind): kind for kind in ARCS} | {
+_WORDS = {normalise_name(kind): kind for kind in ARCS} | {
     word: kind
     for kind, words in {
         "Pipe": "p pipeline",
@@ -33,11 +33,13 @@ def split_kinds(table: Table, headers: Headers, given: Any) -> tuple[Table, np.n
     for kind in filter(None, (given or {}).values()):
         require_choice("kind in kinds", kind, ARCS)
     meanings = (
-        _WORDS | {"": "Pipe"} | {key(str(word)): kind or "" for word, kind in (given or {}).items()}
+        _WORDS
+        | {"": "Pipe"}
+        | {normalise_name(str(word)): kind or "" for word, kind in (given or {}).items()}
     )
     for position, is_mapped in headers.of_kinds(table):
         kinds = np.array(
-            [meanings.get(key(row[position]), "?") for row in table.rows], dtype=object
+            [meanings.get(normalise_name(row[position]), "?") for row in table.rows], dtype=object
         )
         # A column of types may just as well tell a main from a spur.
         if (

@@ -18,15 +18,22 @@ from pypsa_gas.components.attributes import ARCS, KINDS, Attribute, inputs
 from pypsa_gas.components.editing import edit
 from pypsa_gas.components.stored import frames
 from pypsa_gas.errors import GasError, listed, require_number, suggest
-from pypsa_gas.files.limits import MAX_SIZE, check_limit
+from pypsa_gas.files.limits import MAX_SIZE, check_max_size
 from pypsa_gas.files.text import is_blank
-from pypsa_gas.io.reading import report
+from pypsa_gas.io.reading import record_notes
 from pypsa_gas.io.tables import ends
-from pypsa_gas.io.tables.cells import Cells, read_cells, split_unit, states
-from pypsa_gas.io.tables.doubts import doubts, refuse_impossible
+from pypsa_gas.io.tables.cells import Cells, parse_states, read_cells, split_unit
 from pypsa_gas.io.tables.footnotes import without_footnotes
-from pypsa_gas.io.tables.headers import KIND, OF_ENDS, OF_NODES, Headers, attributes_of, by_key
+from pypsa_gas.io.tables.headers import (
+    END_ATTRIBUTES,
+    KIND,
+    NODE_ATTRIBUTES,
+    Headers,
+    attributes_of,
+    by_key,
+)
 from pypsa_gas.io.tables.kinds import split_kinds
+from pypsa_gas.io.tables.plausibility import note_unlikely, refuse_impossible
 from pypsa_gas.io.tables.sources import load
 from pypsa_gas.io.tables.units import conversion
 from pypsa_gas.patches import quiet_pypsa
@@ -36,7 +43,7 @@ Source: TypeAlias = pd.DataFrame | str | os.PathLike[str] | tuple[str | os.PathL
 
 MOLAR_VOLUME = 22.414  # m³/kmol at norm conditions
 # A row that has one of these does not lack the other.
-_INSTEAD = {"roughness": "friction", "friction": "roughness"}
+_ALTERNATIVES = {"roughness": "friction", "friction": "roughness"}
 
 
 def read_tables(
@@ -84,7 +91,7 @@ def read_tables(
     Raises:
         GasError: A file, column, unit or value is missing, unclear or wrong.
     """
-    check_limit(max_size)
+    check_max_size(max_size)
     require_number("snap", snap, "a distance in metres, such as 10", zero=True)
     nodes, pipes = (None, nodes) if pipes is None else (nodes, pipes)
     if pipes is None:
@@ -101,17 +108,22 @@ def read_tables(
         "Valve": valves,
     }
     headers = Headers(
-        columns, by_key(KIND, *OF_ENDS, *OF_NODES) | attributes_of("Node") | by_key(*every.values())
+        columns,
+        by_key(KIND, *END_ATTRIBUTES, *NODE_ATTRIBUTES)
+        | attributes_of("Node")
+        | by_key(*every.values()),
     )
     notes: list[str] = []
     tables = [
-        _read(kind, source, headers, kinds, nodes is None, max_size, encoding, notes)
+        _read_rows(kind, source, headers, kinds, nodes is None, max_size, encoding, notes)
         for kind, source in sources.items()
         if source is not None
     ]
     headers.refuse_unused()
     of_nodes, links = (None, tables) if nodes is None else (tables[0], tables[1:])
-    links = _connected([table for table in links if len(table.rows)], of_nodes, snap, notes)
+    links = _resolve_connections(
+        [table for table in links if len(table.rows)], of_nodes, snap, notes
+    )
     if of_nodes is None:
         if not links:
             raise GasError(f"{tables[0].cells.table.path} has no rows. Give one for each pipe.")
@@ -122,8 +134,8 @@ def read_tables(
         for table in (of_nodes, *links):
             for kind, rows in table.rows.groupby("kind", sort=False):
                 _add(n, str(kind), table.cells, rows, given, notes)
-    notes += _on_the_whole(n, given)
-    report(n, "tables", "the tables", notes)
+    notes += _check_network(n, given)
+    record_notes(n, "tables", "the tables", notes)
     return n
 
 
@@ -152,7 +164,7 @@ def _in_our_unit(attribute: Attribute, value: Any) -> Any:
     return float(number) * change.factor + change.offset
 
 
-def _read(
+def _read_rows(
     kind: str,
     source: Any,
     headers: Headers,
@@ -163,9 +175,13 @@ def _read(
     notes: list[str],
 ) -> _Rows:
     """Read the table of one kind of element. With `alone`, there is no table of nodes."""
-    known = attributes_of(kind) | (by_key(*OF_ENDS, *OF_NODES * alone) if kind != "Node" else {})
+    known = attributes_of(kind) | (
+        by_key(*END_ATTRIBUTES, *NODE_ATTRIBUTES * alone) if kind != "Node" else {}
+    )
     is_known = partial(headers.is_known, known)
-    table = load(source, KINDS[kind][1], is_known, _needed(kind), max_size, encoding, notes)
+    table = load(
+        source, KINDS[kind][1], is_known, _required_columns(kind), max_size, encoding, notes
+    )
     table = without_footnotes(table, kind != "Node", notes)
     each = np.full(len(table), kind, dtype=object)
     if kind == "Pipe":
@@ -183,18 +199,18 @@ def _read(
         return _Rows(cells, ends.with_ends(cells, rows, notes) if len(rows) else rows)
     if not len(table):
         raise GasError(f"{table.path} has no rows. Give one for each node.")
-    _require(cells, rows, "name")
+    _require_column(cells, rows, "name")
     cells.refuse("name", rows.index[rows["name"] == ""], "Give each row a name.")
     cells.refuse("name", rows.index[rows["name"].duplicated()], "So is an earlier row. Rename one.")
     return _Rows(cells, rows)
 
 
-def _needed(kind: str) -> list[str]:
+def _required_columns(kind: str) -> list[str]:
     required = [name for name, attribute in inputs(kind).items() if attribute.role == "required"]
     return required or ["name"]
 
 
-def _require(cells: Cells, rows: pd.DataFrame, name: str) -> None:
+def _require_column(cells: Cells, rows: pd.DataFrame, name: str) -> None:
     """Refuse a table that lacks a column."""
     if name not in rows:
         keyword = f", or give {name}=… for all" * (name not in ("name", "bus0", "bus1"))
@@ -204,7 +220,7 @@ def _require(cells: Cells, rows: pd.DataFrame, name: str) -> None:
         )
 
 
-def _connected(
+def _resolve_connections(
     tables: list[_Rows], nodes: _Rows | None, snap: float, notes: list[str]
 ) -> list[_Rows]:
     """Give every connection a name of its own, and the names of two different nodes."""
@@ -212,11 +228,11 @@ def _connected(
         return []
     for table in tables:
         for end in ("bus0", "bus1") if "x0" not in table.rows or "bus0" in table.rows else ():
-            _require(table.cells, table.rows, end)
+            _require_column(table.cells, table.rows, end)
             if end in table.cells.columns:
                 _check_end(table, end, nodes)
     links = pd.concat([table.rows for table in tables], keys=range(len(tables)))
-    links["name"] = _names(links, notes)
+    links["name"] = _unique_names(links, notes)
     if (unnamed := links.reindex(columns=["bus0"]).bus0.isna().to_numpy()).any():
         if nodes is None and not unnamed.all():
             raise GasError(
@@ -224,7 +240,7 @@ def _connected(
                 "bus1, or add a table of nodes with x and y."
             )
         found = np.array(links.reindex(columns=["bus0", "bus1"]), dtype=object)
-        found[unnamed] = ends.joined(links[unnamed], nodes and nodes.rows, snap, notes)
+        found[unnamed] = ends.snap_ends(links[unnamed], nodes and nodes.rows, snap, notes)
         links = links.assign(bus0=found[:, 0], bus1=found[:, 1])
     if (loops := links.bus0 == links.bus1).any():
         notes.append(f"Left out, since each ends where it begins: {listed(links['name'][loops])}.")
@@ -252,7 +268,7 @@ def _check_end(table: _Rows, end: str, nodes: _Rows | None) -> None:
         table.cells.refuse(end, row, f"There is no such node. {suggest(name, nodes.rows['name'])}")
 
 
-def _names(links: pd.DataFrame, notes: list[str]) -> list[str]:
+def _unique_names(links: pd.DataFrame, notes: list[str]) -> list[str]:
     """Return a name for each connection, numbering those that are missing or repeated."""
     given = links.reindex(columns=["name"])["name"].astype(object).fillna("")
     names = [
@@ -277,7 +293,7 @@ def _add(
     n: Network, kind: str, cells: Cells, rows: pd.DataFrame, given: dict[str, Any], notes: list[str]
 ) -> None:
     """Add the rows of one kind to the network, and note defaults and unlikely values."""
-    rows, file = _completed(n, kind, cells, rows, given, notes), cells.table.path.name
+    rows, file = _fill_gaps(n, kind, cells, rows, given, notes), cells.table.path.name
     if kind == "Pipe" and (short := rows.length == 0).any():
         notes.append(f"{listed(rows['name'][short])}: a length of 0 makes a ShortPipe.")
         kept = rows.columns.intersection(["name", *inputs("ShortPipe")])
@@ -290,8 +306,8 @@ def _add(
             notes,
         )
         rows = rows[~short]
-    for name in _needed(kind) if len(rows) else ():
-        _require(cells, rows, name)
+    for name in _required_columns(kind) if len(rows) else ():
+        _require_column(cells, rows, name)
         if name in cells.columns:
             cells.refuse(
                 name,
@@ -321,11 +337,13 @@ def _add(
         ) from None
     stated = (cells.units != "").reindex(rows.index, fill_value=True).reset_index(drop=True)
     notes.extend(
-        doubts(kind, rows.reset_index(drop=True), stated, frames.table(n, "Node").pressure_max)
+        note_unlikely(
+            kind, rows.reset_index(drop=True), stated, frames.table(n, "Node").pressure_max
+        )
     )
 
 
-def _completed(
+def _fill_gaps(
     n: Network, kind: str, cells: Cells, rows: pd.DataFrame, given: dict[str, Any], notes: list[str]
 ) -> pd.DataFrame:
     """Return the rows in our units, with the keywords' values in their gaps."""
@@ -341,7 +359,7 @@ def _completed(
                 f"A {kind} has no {name}, so that of {listed(rows['name'][has])} is left out."
             )
     if "state" in rows and "state" in known:
-        rows["state"] = states(cells, rows.index, known["state"])
+        rows["state"] = parse_states(cells, rows.index, known["state"])
     for name in cells.units.columns.intersection(["flow_min", "flow_max"]):
         units = cells.units[name][rows.index]
         basis = np.array([getattr(conversion(known[name], unit), "basis", "") for unit in units])
@@ -361,7 +379,7 @@ def _completed(
         filling = rows["name"].map(value) if isinstance(value, dict) else value
         own = rows[name].astype(object) if name in rows else pd.Series(np.nan, rows.index, object)
         gaps = (own.isna() | (own == "")).to_numpy()
-        if (other := _INSTEAD.get(name)) in cells.columns:
+        if (other := _ALTERNATIVES.get(name)) in cells.columns:
             gaps = gaps & cells.values[other].reindex(rows.index).isna().to_numpy()
         rows[name] = (
             pd.Series(np.where(gaps, np.asarray(filling, dtype=object), own))
@@ -377,11 +395,11 @@ def _completed(
             notes.append(
                 f"The length of {listed(rows['name'][gaps])} is that of its line on the map."
             )
-        _require(cells, rows, "length")
+        _require_column(cells, rows, "length")
     return rows
 
 
-def _on_the_whole(n: Network, given: dict[str, Any]) -> list[str]:
+def _check_network(n: Network, given: dict[str, Any]) -> list[str]:
     """Return notes on loose parts and unused keywords, and refuse unknown names in them."""
     links, buses, notes = n.c.links.static, n.c.buses.static.index, []
     if len(alone := buses.difference([*links.bus0, *links.bus1], sort=False)):

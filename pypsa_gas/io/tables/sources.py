@@ -23,14 +23,14 @@ from pypsa_gas.errors import GasError, listed
 from pypsa_gas.files.limits import check_count, check_size
 from pypsa_gas.files.text import (
     WINDOWS_1252,
-    Exact,
+    ExactNumber,
     Row,
     Table,
     holds_numbers,
     is_comment,
-    key,
+    normalise_name,
     read_csv,
-    table_of,
+    table_from_rows,
     without_comments,
 )
 from pypsa_gas.io.tables import geodata
@@ -71,7 +71,7 @@ def load(
         raise GasError(f"{path} is a kind of workbook that is not read. Save it as .xlsx or CSV.")
     if path.suffix.lower() in _WORKBOOKS:
         place, rows = _from_workbook(path, sheet, what, is_known, max_size)
-        table = table_of(place, rows, is_known, needed, max_size)
+        table = table_from_rows(place, rows, is_known, needed, max_size)
     elif sheet is not None:
         raise GasError(f"{what} names the sheet {sheet!r}, but {path} is no workbook. Drop that.")
     else:
@@ -91,17 +91,17 @@ def load(
     return without_comments(table, [])
 
 
-def _cell(value: Any) -> str:
+def _as_text(value: Any) -> str:
     """Return a value of a DataFrame or a sheet as the text of a cell."""
     if value is None or (np.ndim(value) == 0 and pd.isna(value)):
         return ""
-    if isinstance(value, Exact):
+    if isinstance(value, ExactNumber):
         return value
     if isinstance(value, np.ndarray):
         return str(value.tolist())
     if isinstance(value, Real) and not isinstance(value, bool):
         # A column with a gap holds whole numbers as floats, and they may be names.
-        return Exact(str(value).removesuffix(".0"))
+        return ExactNumber(str(value).removesuffix(".0"))
     return str(value).strip().strip("\u200b")
 
 
@@ -109,12 +109,12 @@ def _from_frame(frame: pd.DataFrame, path: Path, is_known: Callable[[str], bool]
     """Return a DataFrame as a table, with its index as columns if that holds names."""
     header = [" ".join(map(str, c)) if isinstance(c, tuple) else str(c) for c in frame.columns]
     header = ["" if name.startswith("Unnamed: ") else name.strip() for name in header]
-    rows = [list(map(_cell, row)) for row in frame.itertuples(index=False, name=None)]
+    rows = [list(map(_as_text, row)) for row in frame.itertuples(index=False, name=None)]
     # An index of unnamed whole numbers only counts the rows.
     if any(frame.index.names) or not pd.api.types.is_integer_dtype(frame.index):
         labels = frame.index.to_frame().itertuples(index=False, name=None)
         header = [str(name or "") for name in frame.index.names] + header
-        rows = [[*map(_cell, label), *row] for label, row in zip(labels, rows, strict=True)]
+        rows = [[*map(_as_text, label), *row] for label, row in zip(labels, rows, strict=True)]
     filled = [position for position, row in enumerate(rows) if any(row)]
     lines = list(range(1, len(rows) + 1))
     table = Table(path, header, rows, lines).take(filled)
@@ -153,7 +153,7 @@ def _from_workbook(
                     f"{place}, line {line}: the formula {formula!s:.40} has no saved value. Open "
                     "the workbook in a spreadsheet program, and save it."
                 )
-    rows = ((line, list(map(_cell, cells))) for line, cells in values.items())
+    rows = ((line, list(map(_as_text, cells))) for line, cells in values.items())
     return place, [(line, row) for line, row in rows if any(row)]
 
 
@@ -182,9 +182,9 @@ def _choose_sheet(book: Any, wanted: Any, what: str, is_known: Callable[[str], b
     names = [sheet.title for sheet in book.worksheets]
     if wanted is not None:
         fitting = [name for name in names if name == wanted]
-    elif not (fitting := [name for name in names if key(name) in (what, what[:-1])]):
+    elif not (fitting := [name for name in names if normalise_name(name) in (what, what[:-1])]):
         tables = {table for _, table in KINDS.values()}
-        free = [name for name in names if key(name) not in tables]
+        free = [name for name in names if normalise_name(name) not in tables]
         fitting = free if len(names) == 1 else list(filter(has_header, free))
     if len(fitting) != 1:
         raise GasError(
@@ -201,14 +201,14 @@ def _rows(sheet: Any, max_size: float) -> dict[int, list[Any]]:
     sheet.reset_dimensions()
     for line, cells in enumerate(sheet.iter_rows(), 1):
         check_count("it", count := count + max(len(cells), 1), "cells", max_size)
-        rows[line] = list(map(_shown, cells))
+        rows[line] = list(map(_displayed_value, cells))
     return rows
 
 
-def _shown(cell: Any) -> Any:
+def _displayed_value(cell: Any) -> Any:
     """Return a cell's value, as a percentage if the sheet shows it as one."""
     # A sheet holds 35 % as 0.35. A per cent sign in quotes is only a label.
     if isinstance(cell.value, Real) and "%" in re.sub(r'"[^"]*"|\\.', "", cell.number_format or ""):
-        return Exact(f"{100 * float(cell.value):.15g}%")
+        return ExactNumber(f"{100 * float(cell.value):.15g}%")
     # A formula that gives empty text has no value either, but is marked as text.
     return "" if cell.value is None and cell.data_type == "str" else cell.value

@@ -94,15 +94,15 @@ def units_of(attribute: Attribute) -> dict[str, Conversion]:
 
 def conversion(attribute: Attribute, unit: str) -> Conversion | None:
     """Return the conversion from a unit as people spell it, or None if it is unknown."""
-    return _known(attribute).get(plain(unit)) if unit else Conversion()
+    return _conversions_by_spelling(attribute).get(normalise_unit(unit)) if unit else Conversion()
 
 
 @cache
-def _known(attribute: Attribute) -> dict[str, Conversion]:
-    return {plain(name): value for name, value in units_of(attribute).items()}
+def _conversions_by_spelling(attribute: Attribute) -> dict[str, Conversion]:
+    return {normalise_unit(name): value for name, value in units_of(attribute).items()}
 
 
-def plain(unit: str) -> str:
+def normalise_unit(unit: str) -> str:
     """Return a unit without its letter case, punctuation and long spellings."""
     unit = re.sub(r"[\s()\[\]._,^]", "", unicodedata.normalize("NFKC", unit)).casefold()
     unit = re.sub(r"abs(olute)?$", "a", re.sub(r"(gauge|ü)$", "g", unit))
@@ -110,10 +110,12 @@ def plain(unit: str) -> str:
     return _SPELT_OUT.get(unit, unit)
 
 
-_EVERY = {plain(unit) for family in (*FAMILIES, VOLUMES, SHARES, POSITIONS) for unit in family}
-_EVERY |= {plain(unit + end) for unit in BARS for end in "ga"}
+_ALL_UNITS = {
+    normalise_unit(unit) for family in (*FAMILIES, VOLUMES, SHARES, POSITIONS) for unit in family
+}
+_ALL_UNITS |= {normalise_unit(unit + end) for unit in BARS for end in "ga"}
 
 
 def is_unit(text: str) -> bool:
     """Tell whether text is a unit of any attribute."""
-    return plain(text) in _EVERY - {"-", "1"}
+    return normalise_unit(text) in _ALL_UNITS - {"-", "1"}

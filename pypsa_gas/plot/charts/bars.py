@@ -13,7 +13,16 @@ from matplotlib.ticker import EngFormatter, MaxNLocator
 
 from pypsa_gas.errors import GasError, listed, require_choice, require_count
 from pypsa_gas.physics.metrics import EXACT
-from pypsa_gas.plot.style import BLUE, GREY, ORANGE, RED, for_matplotlib, label, legend_above, tidy
+from pypsa_gas.plot.style import (
+    BLUE,
+    GREY,
+    ORANGE,
+    RED,
+    for_matplotlib,
+    label,
+    legend_above,
+    style_axes,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -114,7 +123,7 @@ def _bars(ax: Axes, column: pd.Series, colours: list[Any]) -> None:
     if high >= 1e4:
         ax.xaxis.set_major_formatter(EngFormatter())
     ax.axvline(0, color=GREY, lw=0.8)
-    tidy(ax, "x")
+    style_axes(ax, "x")
     ax.spines["left"].set_visible(False)
     ax.tick_params(axis="y", length=0)
 
@@ -156,7 +165,7 @@ def draw_contingencies(table: pd.DataFrame, ax: Any, most: int) -> np.ndarray:
         # Without a floor, a solver's noise would fill the axis.
         panel.set_xlim(0, 1.2 * values[known].max(initial=1.0))
         panel.set(xlabel=title, yticks=[], ylim=(len(shown) - 0.4, -0.6))
-        tidy(panel, "x")
+        style_axes(panel, "x")
     names = [f"{kind} {label(name)}" for name, kind in shown.kind.items()]
     panels[0].set_yticks(rows, names)
     if len(shown) < len(table):

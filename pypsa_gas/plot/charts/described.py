@@ -12,15 +12,15 @@ import pandas as pd
 from pypsa_gas.components.attributes import COUPLED_NODE
 from pypsa_gas.errors import GasError, listed, require_choice
 from pypsa_gas.plot.style import COLOURS, FILLS, INK, LINES, ORANGE, RED, range_if_flat, short
-from pypsa_gas.plot.times import Times
+from pypsa_gas.plot.times import TimeAxis
 from pypsa_gas.plot.view import View
 
 # A pressure within this share of a limit counts as at that limit, as in a replay.
-AT_A_LIMIT = 1e-3
+LIMIT_TOLERANCE = 1e-3
 # Up to this many nodes and corridors are named along the axis.
-MOST_NAMES = 50
+MAX_NAMES = 50
 # The report shows the prices of up to this many carriers.
-MOST_PRICES = 6
+MAX_PRICES = 6
 
 
 @dataclass(frozen=True)
@@ -36,10 +36,10 @@ class Curve:
 
 
 @dataclass(frozen=True)
-class OverTime:
+class TimeChart:
     """Curves over the snapshots, and behind them `stacked` areas of output on a second axis."""
 
-    times: Times
+    times: TimeAxis
     quantity: str
     unit: str
     curves: list[Curve]
@@ -55,7 +55,7 @@ class OverTime:
 
 
 @dataclass(frozen=True)
-class Ranges:
+class RangeChart:
     """A bar for the pressures of each node and corridor, within a bar for its limits."""
 
     table: pd.DataFrame  # of `pressure_ranges`
@@ -66,7 +66,7 @@ class Ranges:
 
     @property
     def named(self) -> bool:
-        return len(self.table) <= MOST_NAMES
+        return len(self.table) <= MAX_NAMES
 
     def marks(self) -> list[tuple[str, str, str, np.ndarray, np.ndarray]]:
         """Return the name, symbol, colour, positions and pressures of each kind of mark."""
@@ -79,7 +79,7 @@ class Ranges:
         return marks
 
 
-def linepack(view: View, pipes: Any, unit: str) -> OverTime:
+def linepack(view: View, pipes: Any, unit: str) -> TimeChart:
     """Return the chart of each fluid's linepack, in front of the gas-fired output."""
     held, output = view.linepack(pipes, unit), view.gas_fired
     if held.empty:
@@ -93,7 +93,7 @@ def linepack(view: View, pipes: Any, unit: str) -> OverTime:
         Curve(f"Gas-fired {short(c)} (right axis)", mw, colour, band=(top[c] - mw, top[c]))
         for (c, mw), colour in zip(output.items(), cycle(FILLS))
     )
-    return OverTime(view.times, "Linepack", unit, curves, stacked, range_if_flat(held))
+    return TimeChart(view.times, "Linepack", unit, curves, stacked, range_if_flat(held))
 
 
 def compression_powers(view: View) -> dict[str, pd.Series]:
@@ -113,11 +113,11 @@ def compression_powers(view: View) -> dict[str, pd.Series]:
     return found
 
 
-def compression(view: View) -> OverTime:
+def compression(view: View) -> TimeChart:
     """Return the chart of the power for compression."""
     powers, styles = compression_powers(view), cycle(product(LINES, ("solid", "dot")))
     curves = [Curve(*power, *style) for power, style in zip(powers.items(), styles, strict=False)]
-    return OverTime(view.times, "Compression power", "MW", curves, from_zero=True)
+    return TimeChart(view.times, "Compression power", "MW", curves, from_zero=True)
 
 
 def prices_by_carrier(view: View) -> list[tuple[str, pd.DataFrame]]:
@@ -129,10 +129,10 @@ def prices_by_carrier(view: View) -> list[tuple[str, pd.DataFrame]]:
     groups = list(view.nodes.carrier.groupby(view.nodes.carrier, sort=False))
     groups += sorted(others.groupby(others), key=lambda group: -len(group[1]))
     found = [(name, view.series("Bus", "marginal_price", buses.index)) for name, buses in groups]
-    return [x for x in found if x[1].iloc[view.solved].notna().any(axis=None)][:MOST_PRICES]
+    return [x for x in found if x[1].iloc[view.solved].notna().any(axis=None)][:MAX_PRICES]
 
 
-def prices(view: View) -> list[OverTime]:
+def prices(view: View) -> list[TimeChart]:
     """Return a chart of the mean and the range of prices for each carrier."""
     charts = []
     for (carrier, table), colour in zip(prices_by_carrier(view), COLOURS, strict=False):
@@ -140,21 +140,21 @@ def prices(view: View) -> list[OverTime]:
         name = short(carrier) + f": mean and range of {buses:,} buses" * (buses > 1)
         curve = Curve(name, table.mean(axis=1), colour, band=band)
         # From zero, so that the solver's noise does not look like a trend.
-        charts.append(OverTime(view.times, "Price", "currency/MWh", [curve], from_zero=True))
+        charts.append(TimeChart(view.times, "Price", "currency/MWh", [curve], from_zero=True))
     return charts
 
 
-def tightest_nodes(view: View, nodes: pd.Index) -> OverTime:
+def tightest_nodes(view: View, nodes: pd.Index) -> TimeChart:
     """Return the chart of the margins of the nodes that come closest to their minimum."""
     margin = pressure_ranges(view, nodes, nodes[:0]).above_min.sort_values(kind="stable")
     curves = [
         Curve(short(name), view.pressure[name] - view.limits[0][name], colour)
         for name, colour in zip(margin.index, COLOURS, strict=False)
     ]
-    return OverTime(view.times, "Margin above minimum", "bar", curves, from_zero=True)
+    return TimeChart(view.times, "Margin above minimum", "bar", curves, from_zero=True)
 
 
-def admixtures(view: View) -> OverTime:
+def admixtures(view: View) -> TimeChart:
     """Return the chart of the highest shares of injected gases, with their lowest limit."""
     nodes = view.admixture.mean().dropna().sort_values(ascending=False, kind="stable").index
     curves = [
@@ -163,10 +163,10 @@ def admixtures(view: View) -> OverTime:
     ]
     limit = 100 * view.setting("Node", "admixture_max")[nodes[: len(curves)]].min(axis=1)
     curves += [Curve("Lowest limit", limit, INK, "dot", 1.2)] * bool(limit.max() < 100)
-    return OverTime(view.times, "Admixture", "% by moles", curves, from_zero=True)
+    return TimeChart(view.times, "Admixture", "% by moles", curves, from_zero=True)
 
 
-def pressures(view: View, nodes: Any, corridors: Any, by: str | None) -> OverTime | Ranges:
+def pressures(view: View, nodes: Any, corridors: Any, by: str | None) -> TimeChart | RangeChart:
     """Return the chart of pressures, over time or as a range for each node."""
     view.require_solution()
     nodes, corridors = _with_pressure(view, nodes, corridors)
@@ -177,19 +177,19 @@ def pressures(view: View, nodes: Any, corridors: Any, by: str | None) -> OverTim
     return (_pressures_over_time if by == "time" else ranges)(view, nodes, corridors)
 
 
-def ranges(view: View, nodes: pd.Index, corridors: pd.Index) -> Ranges:
+def ranges(view: View, nodes: pd.Index, corridors: pd.Index) -> RangeChart:
     """Return the chart of each node's and corridor's range of pressure."""
     sizes = {"node": len(nodes), "corridor": len(corridors)}
     counts = {noun: count for noun, count in sizes.items() if count}
     along = " or ".join(counts).capitalize()
-    if sum(counts.values()) > MOST_NAMES:
+    if sum(counts.values()) > MAX_NAMES:
         counted = (f"{count:,} {noun}{'s' * (count > 1)}" for noun, count in counts.items())
         along = f"{' and '.join(counted)}, in the order of their lowest pressure"
     name = "Pressure, lowest to highest" if len(view.solved) > 1 or len(corridors) else "Pressure"
-    return Ranges(pressure_ranges(view, nodes, corridors), along, name)
+    return RangeChart(pressure_ranges(view, nodes, corridors), along, name)
 
 
-def _pressures_over_time(view: View, nodes: pd.Index, corridors: pd.Index) -> OverTime:
+def _pressures_over_time(view: View, nodes: pd.Index, corridors: pd.Index) -> TimeChart:
     """Return the chart of pressures and their limits over time."""
     lowest, highest, *limits = _pressure_bands(view, nodes, corridors)
     curves, colours = [], []
@@ -205,7 +205,7 @@ def _pressures_over_time(view: View, nodes: pd.Index, corridors: pd.Index) -> Ov
         shades = np.where(limit.T.duplicated(), INK, colours)
         curves += [Curve("", limit.iloc[:, k], shade, dash, 1.2) for k, shade in enumerate(shades)]
         curves.append(Curve(name, None, INK, dash, 1.2))
-    return OverTime(view.times, "Pressure", "bar", curves)
+    return TimeChart(view.times, "Pressure", "bar", curves)
 
 
 def _with_pressure(view: View, nodes: Any, corridors: Any) -> tuple[pd.Index, pd.Index]:
@@ -280,7 +280,9 @@ def pressure_ranges(view: View, nodes: pd.Index, corridors: pd.Index) -> pd.Data
         ("max", highest, highest / high - 1),
     ):
         worst = np.nan_to_num(excess, nan=-np.inf).argmax(axis=0), np.arange(len(table))
-        table[f"at_{side}"] = np.where(np.abs(excess[worst]) <= AT_A_LIMIT, pressure[worst], np.nan)
-        table[f"beyond_{side}"] = np.where(excess[worst] > AT_A_LIMIT, pressure[worst], np.nan)
+        table[f"at_{side}"] = np.where(
+            np.abs(excess[worst]) <= LIMIT_TOLERANCE, pressure[worst], np.nan
+        )
+        table[f"beyond_{side}"] = np.where(excess[worst] > LIMIT_TOLERANCE, pressure[worst], np.nan)
     # Without names to look up, an order by pressure shows the network's levels.
-    return table if len(table) <= MOST_NAMES else table.sort_values("low", kind="stable")
+    return table if len(table) <= MAX_NAMES else table.sort_values("low", kind="stable")

@@ -11,7 +11,7 @@ from matplotlib.collections import LineCollection
 from pypsa_gas.components.arrays.envelopes import configurations
 from pypsa_gas.components.arrays.fluids import speed_of_sound
 from pypsa_gas.errors import GasError, listed
-from pypsa_gas.plot.style import COLOURS, GREY, INK, axes, label, legend_above, tidy
+from pypsa_gas.plot.style import COLOURS, GREY, INK, axes, label, legend_above, style_axes
 from pypsa_gas.plot.view import View
 
 if TYPE_CHECKING:
@@ -27,8 +27,8 @@ def draw_envelope(view: View, name: str, ax: Axes | None) -> Axes:
         remedy = f"Choose from {listed(others)}" if len(others) else "Give it one with n.gas.set"
         raise GasError(f"Compressor {name!r} has no envelope. {remedy}.")
     ax, handles = axes(ax, 7, 4.8), list[Any]()
-    tidy(ax, "both")
-    running, asked, machines = _points(view, name)
+    style_axes(ax, "both")
+    running, asked, machines = _operating_points(view, name)
     parts = configurations(station.envelope, station.isentropic_efficiency)
     for position, (part, colour) in enumerate(zip(parts, cycle(COLOURS))):
         text = f"Configuration {label(part.name)}" if len(parts) > 1 else "Envelope"
@@ -57,7 +57,7 @@ def draw_envelope(view: View, name: str, ax: Axes | None) -> Axes:
     return ax
 
 
-def _points(view: View, name: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _operating_points(view: View, name: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return, while it runs, its configuration and the points of the station and the machines."""
     table = view.table("Compressor").loc[[name]]
     station, outputs = (

@@ -24,7 +24,7 @@ from pypsa_gas.plot.style import (
     axes,
     label,
     legend_above,
-    tidy,
+    style_axes,
 )
 from pypsa_gas.plot.times import GAP, snapshot_label
 from pypsa_gas.plot.view import View
@@ -37,7 +37,7 @@ if TYPE_CHECKING:
 # The curve between two known pressures is drawn through this many points.
 POINTS_PER_PIECE = 9
 # The names along a route are spaced so that at most about this many fit.
-MOST_NAMES = 30
+MAX_NAMES = 30
 
 
 def draw_route(
@@ -46,7 +46,7 @@ def draw_route(
     """Draw pressure over distance along the shortest path between two nodes."""
     require_choice("color", colouring, ("time", "admixture"))
     (view.require_blend if colouring == "admixture" else view.require_solution)()
-    nodes, arcs = _shortest_way(view, str(start), str(end))
+    nodes, arcs = _shortest_path(view, str(start), str(end))
     km = np.append(0.0, view.arcs.length[arcs].cumsum())
     dataset = None if result is None else _dataset(view, result)
     pieces = [
@@ -79,7 +79,7 @@ def draw_route(
     ax.set(xlabel=f"Distance from {label(nodes[0])} (km)", ylabel="Pressure (bar)")
     ax.ticklabel_format(axis="y", useOffset=False)
     ax.margins(0.03, 0.06)
-    tidy(ax)
+    style_axes(ax)
     _names(ax, nodes, km)
     if handles:
         legend_above(ax, handles)
@@ -87,7 +87,7 @@ def draw_route(
     return ax
 
 
-def _shortest_way(view: View, start: str, end: str) -> tuple[list[str], list[str]]:
+def _shortest_path(view: View, start: str, end: str) -> tuple[list[str], list[str]]:
     """Return the nodes and the arcs of the shortest path through elements that are ever open."""
     start, end = (view.chosen("Node", [name])[0] for name in (start, end))
     if start == end:
@@ -134,14 +134,14 @@ def _dataset(view: View, result: Result) -> xr.Dataset:
     if "scenario" in dataset.dims and view.scenario in list(dataset.indexes["scenario"]):
         dataset = dataset.sel(scenario=view.scenario)
     if "scenario" in dataset.dims:
-        raise _foreign_result()
+        raise _result_mismatch_error()
     rows = dataset.indexes["snapshot"].get_indexer(view.n.snapshots[view.solved])
     if (rows < 0).any():
-        raise _foreign_result()
+        raise _result_mismatch_error()
     return dataset.isel(snapshot=rows)
 
 
-def _foreign_result() -> GasError:
+def _result_mismatch_error() -> GasError:
     return GasError(
         "result does not match the solution in this network. Give the result of the solve that "
         "filled all its solved snapshots, or leave it out."
@@ -164,7 +164,7 @@ def _profile(
         inner = np.hstack([own.pressure_from.to_numpy(), own.pressure_to.to_numpy()[:, -1:]])
         inner = inner if arc.bus0 == ends[0] else inner[:, ::-1]
         if not inner.size or not np.allclose(inner[:, [0, -1]], knots, rtol=1e-5):
-            raise _foreign_result()
+            raise _result_mismatch_error()
         knots = inner
     # In steady flow, the square of the pressure falls linearly.
     pieces = knots.shape[1] - 1
@@ -222,13 +222,13 @@ def _lines(ax: Axes, view: View, x: np.ndarray, pressure: np.ndarray) -> list[An
     times = view.times
     when = times.x[times.rows != GAP]
     lines.set(array=dates.date2num(when) if times.dated else when, cmap="viridis")
-    times.mark(ax.figure.colorbar(lines, ax=ax, pad=0.02).ax.yaxis)
+    times.label_axis(ax.figure.colorbar(lines, ax=ax, pad=0.02).ax.yaxis)
     return []
 
 
 def _names(ax: Axes, nodes: list[str], km: np.ndarray) -> None:
     """Name the two ends, and as many nodes between as there is room for."""
-    room, shown = km[-1] / MOST_NAMES, [0]
+    room, shown = km[-1] / MAX_NAMES, [0]
     for k in range(1, len(nodes) - 1):
         if km[k] - km[shown[-1]] > room and km[-1] - km[k] > room:
             shown.append(k)

@@ -9,32 +9,45 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from pypsa_gas.plot.charts.described import OverTime, Ranges
-from pypsa_gas.plot.style import BLUE, INK, PALE, axes, for_matplotlib, label, legend_above, tidy
+from pypsa_gas.plot.charts.described import RangeChart, TimeChart
+from pypsa_gas.plot.style import (
+    BLUE,
+    INK,
+    PALE,
+    axes,
+    for_matplotlib,
+    label,
+    legend_above,
+    style_axes,
+)
 
 DASHES = {"solid": "-", "dashdot": "-.", "dash": "--", "dot": ":"}
 SYMBOLS = {"circle": "o", "x": "X"}
 
 
-def draw(chart: OverTime | Ranges, ax: Axes | None) -> Axes:
+def draw(chart: TimeChart | RangeChart, ax: Axes | None) -> Axes:
     """Draw a chart on `ax`, or on a new figure."""
-    ax = axes(ax, 10 if isinstance(chart, Ranges) and len(chart.table) > 20 else 8, 4.2)
-    tidy(ax)
-    handles = _ranges(chart, ax) if isinstance(chart, Ranges) else _over_time(chart, ax)
+    ax = axes(ax, 10 if isinstance(chart, RangeChart) and len(chart.table) > 20 else 8, 4.2)
+    style_axes(ax)
+    handles = _ranges(chart, ax) if isinstance(chart, RangeChart) else _over_time(chart, ax)
     ax.set_ylabel(chart.title)
     ax.ticklabel_format(axis="y", useOffset=False, style="plain")
     legend_above(ax, handles, 3 if max(len(h.get_label()) for h in handles) > 27 else 4)
     return ax
 
 
-def _over_time(chart: OverTime, ax: Axes) -> list[Any]:
+def _over_time(chart: TimeChart, ax: Axes) -> list[Any]:
     """Draw the curves of a chart, and return their legend entries."""
     times, handles = chart.times, []
     for curve in chart.curves:
         style: dict[str, Any] = {"color": curve.colour, "ls": DASHES[curve.dash], "lw": curve.width}
         style["label"] = for_matplotlib(curve.name)
         if curve.dash in ("dash", "dot"):
-            style |= {"marker": "_" if times.alone.any() else "", "markersize": 14, "zorder": 1.9}
+            style |= {
+                "marker": "_" if times.isolated.any() else "",
+                "markersize": 14,
+                "zorder": 1.9,
+            }
         line = (
             Line2D([], [], **style)
             if curve.values is None
@@ -48,12 +61,12 @@ def _over_time(chart: OverTime, ax: Axes) -> list[Any]:
         ax.set_ylim(chart.range)
     if chart.stacked:
         handles += _stacked(chart, ax)
-    times.mark(ax.xaxis)
+    times.label_axis(ax.xaxis)
     ax.margins(x=0.01)
     return handles
 
 
-def _stacked(chart: OverTime, ax: Axes) -> list[Any]:
+def _stacked(chart: TimeChart, ax: Axes) -> list[Any]:
     """Draw the stacked areas on a second axis, and return their legend entries."""
     times, twin, handles = chart.times, ax.twinx(), []
     for area in chart.stacked:
@@ -61,7 +74,9 @@ def _stacked(chart: OverTime, ax: Axes) -> list[Any]:
         style: dict[str, Any] = {"color": area.colour, "alpha": 0.45}
         name = for_matplotlib(area.name)
         handles.append(twin.fill_between(times.x, base, top, lw=0, label=name, **style))
-        twin.vlines(times.x[times.alone], base[times.alone], top[times.alone], lw=14, **style)
+        twin.vlines(
+            times.x[times.isolated], base[times.isolated], top[times.isolated], lw=14, **style
+        )
     twin.set_ylabel(chart.second_axis)
     twin.set_ylim(bottom=0)
     twin.margins(x=0.01)
@@ -73,7 +88,7 @@ def _stacked(chart: OverTime, ax: Axes) -> list[Any]:
     return handles
 
 
-def _ranges(chart: Ranges, ax: Axes) -> list[Any]:
+def _ranges(chart: RangeChart, ax: Axes) -> list[Any]:
     """Draw the bars of pressures and limits, and return their legend entries."""
     table, x = chart.table, np.arange(len(chart.table))
     if chart.named:

@@ -8,20 +8,20 @@ import numpy as np
 import pandas as pd
 import plotly.graph_objects as go
 
-from pypsa_gas.plot.charts.described import Curve, OverTime, Ranges
+from pypsa_gas.plot.charts.described import Curve, RangeChart, TimeChart
 from pypsa_gas.plot.style import BLUE, INK, PALE, for_plotly, plotly_layout, short
-from pypsa_gas.plot.times import Times, snapshot_label
+from pypsa_gas.plot.times import TimeAxis, snapshot_label
 
 # A series with more points than this is thinned before it is drawn.
-MOST_POINTS = 1000
+MAX_POINTS = 1000
 
 
-def draw(chart: OverTime | Ranges) -> go.Figure:
+def draw(chart: TimeChart | RangeChart) -> go.Figure:
     """Return a chart as a plotly figure."""
-    return _ranges(chart) if isinstance(chart, Ranges) else _over_time(chart)
+    return _ranges(chart) if isinstance(chart, RangeChart) else _over_time(chart)
 
 
-def _over_time(chart: OverTime) -> go.Figure:
+def _over_time(chart: TimeChart) -> go.Figure:
     times = chart.times
     axis: dict[str, Any] = {"title": times.title}
     if not times.dated:
@@ -46,7 +46,7 @@ def _over_time(chart: OverTime) -> go.Figure:
     return figure
 
 
-def _ranges(chart: Ranges) -> go.Figure:
+def _ranges(chart: RangeChart) -> go.Figure:
     table, named = chart.table, chart.named
     names = np.array([for_plotly(name) for name in table.index], dtype=object)
     axis: dict[str, Any] = {"title": chart.along, "showgrid": False}
@@ -98,16 +98,16 @@ def _figure(xaxis: dict[str, Any], title: str) -> go.Figure:
     return go.Figure(layout=plotly_layout(xaxis=common | xaxis, yaxis=yaxis, height=380))
 
 
-def _kept(*series: np.ndarray) -> np.ndarray:
+def _downsample(*series: np.ndarray) -> np.ndarray:
     """Return the positions of the points to draw.
 
     On a long horizon, each stretch keeps only its extremes and one gap, if it has any.
     """
     count = len(series[0])
-    if count <= MOST_POINTS:
+    if count <= MAX_POINTS:
         return np.arange(count)
     kept = {0, count - 1}
-    for stretch in np.array_split(np.arange(count), MOST_POINTS // 2):
+    for stretch in np.array_split(np.arange(count), MAX_POINTS // 2):
         for values in series:
             gap = np.isnan(values[stretch])
             kept.update(stretch[gap][:1])
@@ -116,23 +116,23 @@ def _kept(*series: np.ndarray) -> np.ndarray:
     return np.array(sorted(kept))
 
 
-def _x(times: Times) -> np.ndarray:
+def _x(times: TimeAxis) -> np.ndarray:
     return np.datetime_as_string(times.x, "s").astype(object) if times.dated else times.x
 
 
-def _traces(times: Times, curve: Curve, unit: str, on_top: bool = False) -> list[go.Scatter]:
+def _traces(times: TimeAxis, curve: Curve, unit: str, on_top: bool = False) -> list[go.Scatter]:
     """Return a curve's band, if any, and its line, which with `on_top` runs along the band."""
     assert curve.values is not None
     values = times.values(curve.values)
     drawn = times.values(curve.band[1]) if on_top and curve.band else values
-    kept, shown = _kept(drawn), "customdata" if on_top else "y"
+    kept, shown = _downsample(drawn), "customdata" if on_top else "y"
     line = go.Scatter(
         x=_x(times)[kept],
         y=drawn[kept].astype("f4"),
         customdata=values[kept].astype("f4") if on_top else None,
         name=for_plotly(curve.name),
         legendgroup=for_plotly(curve.name),
-        mode="lines+markers" if times.alone.any() else "lines",
+        mode="lines+markers" if times.isolated.any() else "lines",
         line={"color": curve.colour, "width": 1 if on_top else curve.width, "dash": curve.dash},
         hovertemplate=f"%{{{'x' if times.dated else 'hovertext'}}}<br>%{{{shown}:,.5~r}} {unit}",
     )
@@ -141,10 +141,10 @@ def _traces(times: Times, curve: Curve, unit: str, on_top: bool = False) -> list
     return [_band(times, *curve.band, line), line] if curve.band else [line]
 
 
-def _band(times: Times, low: pd.Series, high: pd.Series, line: go.Scatter) -> go.Scatter:
+def _band(times: TimeAxis, low: pd.Series, high: pd.Series, line: go.Scatter) -> go.Scatter:
     """Return an area that goes with `line`, with one outline for each run of solved snapshots."""
     x, bottom, top = _x(times), times.values(low), times.values(high)
-    kept, xs, ys = _kept(bottom, top), [], []
+    kept, xs, ys = _downsample(bottom, top), [], []
     for run in np.split(kept, np.flatnonzero(np.isnan(top[kept]))):
         run = run[~np.isnan(top[run])]
         xs += [*x[run], *x[run[::-1]], None]

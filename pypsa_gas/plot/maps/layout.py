@@ -9,7 +9,7 @@ from scipy.sparse import csgraph
 from pypsa_gas.plot.view import View
 
 
-class Page:
+class Layout:
     """The positions of the nodes on a map, and its scale."""
 
     def __init__(self, view: View) -> None:
@@ -30,7 +30,7 @@ class Page:
         """Return points with y stretched as it is drawn, so that distances are true."""
         return points.real + 1j * points.imag * self.aspect
 
-    def fanned(
+    def fan_out(
         self, ends: np.ndarray, along: np.ndarray, rank: np.ndarray, reach: np.ndarray | float
     ) -> np.ndarray:
         """Return paths that bend aside, so that lines between the same two places stay apart.
@@ -45,11 +45,11 @@ class Page:
 
 
 # Distances are measured from pivot nodes. Up to this many nodes, each one is a pivot.
-ALL_PAIRS = 300
+MAX_ALL_PAIRS = 300
 # A larger network gets this many pivots.
 PIVOTS = 100
 # The nodes are moved this many times towards their best places.
-ROUNDS = 150
+ITERATIONS = 150
 GOLDEN_ANGLE = np.pi * (3 - np.sqrt(5))
 
 
@@ -59,14 +59,14 @@ def positions(given: np.ndarray, ends: np.ndarray) -> tuple[np.ndarray, float]:
     Nodes without coordinates go where distances on the page best match the number of elements
     between them. The same network always gives the same picture.
     """
-    known = _known(given)
-    points = given if known.all() else _spread(given, known, ends)
+    known = _has_coordinates(given)
+    points = given if known.all() else _stress_layout(given, known, ends)
     return points, 1 / np.cos(np.radians(given[known].imag.mean())) if in_degrees(given) else 1.0
 
 
 def in_degrees(given: np.ndarray) -> bool:
     """Return whether there are coordinates, and they can be longitudes and latitudes."""
-    known = given[_known(given)]
+    known = given[_has_coordinates(given)]
     return bool(len(known) and np.abs(known.real).max() <= 360 and np.abs(known.imag).max() <= 80)
 
 
@@ -75,7 +75,7 @@ def extent(points: np.ndarray) -> float:
     return float(max(np.ptp(points.real), np.ptp(points.imag)))
 
 
-def _known(given: np.ndarray) -> np.ndarray:
+def _has_coordinates(given: np.ndarray) -> np.ndarray:
     """Return whether each node has coordinates of its own."""
     known = np.isfinite(given)
     if len(np.unique(given[known])) < 2:
@@ -88,7 +88,7 @@ def _known(given: np.ndarray) -> np.ndarray:
     return known if len(np.unique(given[known])) > 1 else np.zeros(len(given), dtype=bool)
 
 
-def _spread(given: np.ndarray, known: np.ndarray, ends: np.ndarray) -> np.ndarray:
+def _stress_layout(given: np.ndarray, known: np.ndarray, ends: np.ndarray) -> np.ndarray:
     """Place the nodes without coordinates by stress majorisation, and keep the others.
 
     Of networkx's layouts, only Kamada-Kawai untangles a gas grid as well. It cannot keep nodes in
@@ -111,13 +111,13 @@ def _spread(given: np.ndarray, known: np.ndarray, ends: np.ndarray) -> np.ndarra
         start = np.where(nearest < 0, given[known].mean(), given[nearest.clip(0)]) / unit + nudge
         points = np.where(known, given / unit, start)
     else:
-        unit, points = 1.0, _projected(hops) + nudge
+        unit, points = 1.0, _pivot_mds(hops) + nudge
     i, j, distance = _pairs(graph, pivots, hops)
     i, j, distance = (values[~known[i]] for values in (i, j, distance))
     weight = distance**-2.0
     total = np.bincount(i, weight, count) + known
     # Stress majorisation, damped so that two nodes do not swap places for ever.
-    for _ in range(ROUNDS):
+    for _ in range(ITERATIONS):
         apart = points[i] - points[j]
         pull = weight * apart * (distance / np.maximum(np.abs(apart), 1e-9) - 1)
         move = np.bincount(i, pull.real, count) + 1j * np.bincount(i, pull.imag, count)
@@ -129,7 +129,7 @@ def _pivots(graph: sparse.csr_matrix) -> tuple[np.ndarray, np.ndarray]:
     """Return nodes far from each other, and the hops from each to every node."""
     count = graph.shape[0]
     pivots, rows, nearest = [], [], np.full(count, np.inf)
-    for _ in range(count if count <= ALL_PAIRS else PIVOTS):
+    for _ in range(count if count <= MAX_ALL_PAIRS else PIVOTS):
         pivots.append(int(nearest.argmax()))
         rows.append(csgraph.dijkstra(graph, False, pivots[-1], unweighted=True))
         nearest = np.minimum(nearest, rows[-1])
@@ -138,7 +138,7 @@ def _pivots(graph: sparse.csr_matrix) -> tuple[np.ndarray, np.ndarray]:
     return np.array(pivots), np.where(island, 0.7 * hops[~island].max() + 1, hops)
 
 
-def _projected(hops: np.ndarray) -> np.ndarray:
+def _pivot_mds(hops: np.ndarray) -> np.ndarray:
     """Place the nodes by pivot multidimensional scaling.
 
     They lie along the two main axes of the distances, with the longer one horizontal.

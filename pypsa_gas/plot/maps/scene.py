@@ -11,7 +11,7 @@ import pandas as pd
 from pypsa_gas.components.stored import frames
 from pypsa_gas.components.stored.shedding import shedders
 from pypsa_gas.errors import require_choice
-from pypsa_gas.plot.maps.layout import Page
+from pypsa_gas.plot.maps.layout import Layout
 from pypsa_gas.plot.style import (
     ADMIXTURE,
     ADMIXTURE_COLOURS,
@@ -27,7 +27,7 @@ from pypsa_gas.plot.style import (
 from pypsa_gas.plot.view import View
 
 # By default, a map names all its nodes if it has no more than this many.
-MOST_LABELS = 50
+MAX_LABELS = 50
 FRICTION_COLOURS = ("#C9CCD1", ORANGE, RED, "#5A1A00")
 
 
@@ -67,7 +67,7 @@ class NodeColours(NamedTuple):
     range: tuple[float, float]
 
 
-class Scene(Page):
+class Scene(Layout):
     """The positions, sizes and colours of all that a map shows."""
 
     def __init__(self, view: View, colouring: str = "loading") -> None:
@@ -92,7 +92,7 @@ class Scene(Page):
         low, high = np.sort(self.ends, axis=1).T
         twins = pd.Series(low).groupby([low, high])
         rank = (twins.cumcount() - (twins.transform("size") - 1) / 2).to_numpy()
-        return self.fanned(self.ends, self.points[high] - self.points[low], rank, 0.05)
+        return self.fan_out(self.ends, self.points[high] - self.points[low], rank, 0.05)
 
     @property
     def bands(self) -> list[tuple[str, str, np.ndarray]]:
@@ -199,9 +199,9 @@ class Scene(Page):
 
     @cached_property
     def label_sides(self) -> np.ndarray:
-        return self.roomiest_sides(np.arange(len(self.points)))
+        return self.best_label_sides(np.arange(len(self.points)))
 
-    def roomiest_sides(self, nodes: np.ndarray) -> np.ndarray:
+    def best_label_sides(self, nodes: np.ndarray) -> np.ndarray:
         """Return, for each of `nodes`, which of eight directions gives its name the most room."""
         points, paths = self.on_page(self.points) / self.extent, self.paths
         if len(self.view.corridors):
@@ -237,11 +237,11 @@ RAMPS = (
 HUE = 2
 NOT_BUILT, FAINT = "Not built", "#C9CCD1"
 # The lines of bundles are drawn between these two widths.
-THINNEST, WIDEST = 0.8, 10.0  # points
+MIN_WIDTH, MAX_WIDTH = 0.8, 10.0  # points
 # Only this many of the largest flows get an arrow.
-MOST_ARROWS = 20
+MAX_ARROWS = 20
 # A map that is too large to name all its nodes names up to this many.
-FEW_LABELS = 10
+MAX_MAIN_LABELS = 10
 MW_PER_GW = 1000
 
 
@@ -251,7 +251,7 @@ class Bundles:
     Arrays are by bundle, or snapshots by bundles. A bundle points as its first corridor does.
     """
 
-    def __init__(self, scene: Page) -> None:
+    def __init__(self, scene: Layout) -> None:
         self._scene, self._corridors = scene, scene.view.corridors
         ends = scene.corridor_ends
         self._member_of = pd.factorize(np.sort(ends, axis=1) @ [len(scene.points), 1])[0]
@@ -266,19 +266,19 @@ class Bundles:
     def members(self, bundle: int) -> pd.Index:
         return self._corridors.names[self._member_of == bundle]
 
-    def _joined(self, values: np.ndarray | pd.DataFrame, how: str = "sum") -> np.ndarray:
+    def _aggregate(self, values: np.ndarray | pd.DataFrame, how: str = "sum") -> np.ndarray:
         """Sum, or otherwise aggregate, `values` over the built corridors of each bundle."""
         by_corridor = pd.DataFrame(np.where(self._corridors.built, values, np.nan).T)
         return by_corridor.groupby(self._member_of).agg(how).to_numpy().T
 
     def _per_capacity(self, values: np.ndarray) -> np.ndarray:
         """Return each bundle's sum of `values` per MW of its built capacity."""
-        return self._joined(values) / np.where(self.built, self.capacity * MW_PER_GW, np.nan)
+        return self._aggregate(values) / np.where(self.built, self.capacity * MW_PER_GW, np.nan)
 
     @cached_property
     def capacity(self) -> np.ndarray:
         """The built capacity of each bundle in GW."""
-        return self._joined(self._corridors.capacity) / MW_PER_GW
+        return self._aggregate(self._corridors.capacity) / MW_PER_GW
 
     @cached_property
     def built(self) -> np.ndarray:
@@ -287,7 +287,7 @@ class Bundles:
     @cached_property
     def mass_flow(self) -> np.ndarray:
         """The flow through each bundle in kg/s."""
-        return self._joined(self._corridors.series("mass_flow") * self._sign)
+        return self._aggregate(self._corridors.series("mass_flow") * self._sign)
 
     @cached_property
     def flow(self) -> np.ndarray:
@@ -307,15 +307,15 @@ class Bundles:
 
     @cached_property
     def pressure_low(self) -> np.ndarray:
-        return self._joined(self._corridors.series("pressure_low"), "min")
+        return self._aggregate(self._corridors.series("pressure_low"), "min")
 
     @cached_property
     def pressure_high(self) -> np.ndarray:
-        return self._joined(self._corridors.series("pressure_high"), "max")
+        return self._aggregate(self._corridors.series("pressure_high"), "max")
 
     @cached_property
     def shaft_power(self) -> np.ndarray:
-        return self._joined(self._corridors.series("shaft_power"))
+        return self._aggregate(self._corridors.series("shaft_power"))
 
     @cached_property
     def loading_range(self) -> tuple[float, float]:
@@ -329,7 +329,7 @@ class Bundles:
 
     def width(self, capacity: np.ndarray | float) -> np.ndarray:
         """Return a line width in points, in proportion to the GW but never too thin to see."""
-        return np.maximum(WIDEST * np.asarray(capacity) / (self.largest or 1.0), THINNEST)
+        return np.maximum(MAX_WIDTH * np.asarray(capacity) / (self.largest or 1.0), MIN_WIDTH)
 
     @property
     def round_capacities(self) -> list[float]:
@@ -351,7 +351,7 @@ class Bundles:
         # Pipes keep their own fan, and bundles go beside it.
         rank = np.where(arcs > 0, (arcs + 1) / 2 + before, before - (count - 1) / 2) * ever_built
         reach = np.where(arcs > 0, 0.05, 0.004 * scene.size)
-        return scene.fanned(self.ends, places[own[:, 1]] - places[own[:, 0]], rank, reach)
+        return scene.fan_out(self.ends, places[own[:, 1]] - places[own[:, 0]], rank, reach)
 
     def arrows(self, row: int) -> np.ndarray:
         """Return whether each bundle gets an arrow. The largest flows do, where there is room."""
@@ -359,7 +359,7 @@ class Bundles:
         length = np.abs(scene.on_page(self.paths[:, 2] - self.paths[:, 0])) / scene.extent
         # A thousandth of the capacity may be the solver's noise.
         shown = (length > 0.005 * scene.size) & (flow > 1e-3 * self.capacity[row])
-        shown[np.argsort(-flow * shown, kind="stable")[MOST_ARROWS:]] = False
+        shown[np.argsort(-flow * shown, kind="stable")[MAX_ARROWS:]] = False
         return shown
 
     def directions(self, row: int) -> np.ndarray:
@@ -374,6 +374,6 @@ class Bundles:
         np.add.at(meeting, self.ends, self.capacity.max(axis=0)[:, None])
         page, chosen = scene.on_page(scene.points) / scene.extent, np.empty(0, dtype=int)
         for node in np.argsort(-meeting, kind="stable")[: np.count_nonzero(meeting)]:
-            if len(chosen) < FEW_LABELS and (np.abs(page[chosen] - page[node]) > 0.15).all():
+            if len(chosen) < MAX_MAIN_LABELS and (np.abs(page[chosen] - page[node]) > 0.15).all():
                 chosen = np.append(chosen, node)
         return chosen

@@ -21,7 +21,7 @@ from pypsa_gas.plot.maps.scene import (
     FAINT,
     FRICTION_COLOURS,
     HUE,
-    MOST_LABELS,
+    MAX_LABELS,
     NOT_BUILT,
     ROLES,
     Scene,
@@ -29,13 +29,13 @@ from pypsa_gas.plot.maps.scene import (
 )
 from pypsa_gas.plot.style import GREY, INK, axes, colour_bar, for_matplotlib, label, xy
 from pypsa_gas.plot.times import snapshot_label
-from pypsa_gas.plot.view import UNCHOSEN, View
+from pypsa_gas.plot.view import UNBUILT_CANDIDATE, View
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 # An arc without flow is drawn this wide.
-THINNEST = 0.8  # points
+MIN_WIDTH = 0.8  # points
 DIRECTION, ARROW = "Direction of flow", Symbol(">", "", 0.9, INK)
 
 
@@ -49,22 +49,26 @@ def draw_map(
     geomap: Any,
 ) -> Axes:
     """Draw the map of one snapshot on `ax`, or on a new figure."""
-    row = view.lowest_row if snapshot is None else view.row(snapshot)
+    row = view.lowest_pressure_row if snapshot is None else view.row(snapshot)
     scene, has_corridors = Scene(view, colouring), len(view.corridors) > 0
     resolution = resolution_of(geomap, by_default=has_corridors)
     errors = scene.friction_error[row] if friction_error else None
     page = scene.on_page(scene.points)
     width = 8 if len(page) <= 20 else 10
     ax = axes(ax, width, np.clip(0.85 * width * np.ptp(page.imag) / scene.extent + 1.4, 3.5, 9))
-    handles = _nodes(ax, scene, row) + _devices(ax, scene, row) + _arcs(ax, scene, row, errors)
+    handles = (
+        _draw_nodes(ax, scene, row)
+        + _draw_devices(ax, scene, row)
+        + _draw_arcs(ax, scene, row, errors)
+    )
     if has_corridors:
-        handles = _with_corridors(ax, scene, row, handles)
+        handles = _draw_corridor_layer(ax, scene, row, handles)
     if resolution and scene.in_degrees:
         draw_coastlines(ax, resolution)
-    if len(page) <= MOST_LABELS if labels is None else labels:
-        _names(ax, scene, np.arange(len(page)))
+    if len(page) <= MAX_LABELS if labels is None else labels:
+        _draw_names(ax, scene, np.arange(len(page)))
     elif has_corridors and labels is None:
-        _names(ax, scene, scene.bundles.main_nodes)
+        _draw_names(ax, scene, scene.bundles.main_nodes)
     if len(view.solved):
         when = for_matplotlib(snapshot_label(view.n.snapshots[row]))
         what = colouring.capitalize() if has_corridors or colouring == "admixture" else "Pressure"
@@ -77,18 +81,18 @@ def draw_map(
         frameon=False,
         fontsize="small",
     )
-    ax.margins(0.09 if len(page) <= MOST_LABELS else 0.03)
+    ax.margins(0.09 if len(page) <= MAX_LABELS else 0.03)
     ax.set_aspect(scene.aspect, adjustable="datalim")
     ax.set_axis_off()
     return ax
 
 
-def _key(text: str, symbol: Symbol) -> Line2D:
+def _legend_entry(text: str, symbol: Symbol) -> Line2D:
     style: dict[str, Any] = {"mfc": symbol.colour, "mec": INK, "ms": 7 * symbol.size}
     return Line2D([], [], ls="", marker=symbol.matplotlib, mew=0.6, label=text, **style)
 
 
-def _with_corridors(ax: Axes, scene: Scene, row: int, handles: list[Line2D]) -> list[Line2D]:
+def _draw_corridor_layer(ax: Axes, scene: Scene, row: int, handles: list[Line2D]) -> list[Line2D]:
     """Draw hubs, corridors and their arrows, and return `handles` with their legend entries."""
     bundles = scene.bundles
     draw_hubs(ax, scene)
@@ -97,19 +101,19 @@ def _with_corridors(ax: Axes, scene: Scene, row: int, handles: list[Line2D]) -> 
         # The rim keeps an arrow visible on a dark line.
         rim = {"edgecolor": "white", "linewidth": 0.7, "label": "Corridor flows"}
         points = bundles.paths[shown, 1]
-        _arrowheads(ax, points, along / np.abs(along), scene, max(scene.size, 9), **rim)
+        _draw_arrowheads(ax, points, along / np.abs(along), scene, max(scene.size, 9), **rim)
         if DIRECTION not in [handle.get_label() for handle in handles]:
-            handles = [*handles, _key(DIRECTION, ARROW)]
+            handles = [*handles, _legend_entry(DIRECTION, ARROW)]
     return handles + draw_corridors(ax, scene, row)
 
 
-def _nodes(ax: Axes, scene: Scene, row: int) -> list[Line2D]:
+def _draw_nodes(ax: Axes, scene: Scene, row: int) -> list[Line2D]:
     """Draw the nodes, and return their legend entries."""
     solved, handles = len(scene.view.solved), []
     shown, scale = scene.node_colours, _node_scale(scene)
     for role, symbol in ROLES.items():
         if role in scene.roles:
-            handles.append(_key(role, symbol))
+            handles.append(_legend_entry(role, symbol))
         if not (own := (scene.roles == role) & ~scene.view.is_hub).any():
             continue
         colour: dict[str, Any] = {"c": shown.values.to_numpy()[row, own], "plotnonfinite": True}
@@ -137,7 +141,7 @@ def _node_scale(scene: Scene) -> ScalarMappable:
     return ScalarMappable(Normalize(*scene.node_colours.range), colours)
 
 
-def _devices(ax: Axes, scene: Scene, row: int) -> list[Line2D]:
+def _draw_devices(ax: Axes, scene: Scene, row: int) -> list[Line2D]:
     """Draw a symbol on each station, valve and resistor, and return their legend entries."""
     handles, closed = [], scene.view.closed.to_numpy()[row]
     for kind, symbol in DEVICES.items():
@@ -154,15 +158,15 @@ def _devices(ax: Axes, scene: Scene, row: int) -> list[Line2D]:
             zorder=5,
             label=kind,
         )
-        handles.append(_key(kind, symbol))
+        handles.append(_legend_entry(kind, symbol))
     return handles
 
 
-def _arcs(ax: Axes, scene: Scene, row: int, errors: np.ndarray | None) -> list[Line2D]:
+def _draw_arcs(ax: Axes, scene: Scene, row: int, errors: np.ndarray | None) -> list[Line2D]:
     """Draw the arcs as wide as their flows, and return their legend entries."""
     share, closed = scene.share(row), scene.view.closed.to_numpy()[row]
     widest = np.clip(0.5 * scene.size, 3.5, 6)
-    widths = THINNEST + (widest - THINNEST) * np.abs(share)
+    widths = MIN_WIDTH + (widest - MIN_WIDTH) * np.abs(share)
     lines = LineCollection(
         list(xy(scene.paths)),
         linewidths=widths,
@@ -187,20 +191,20 @@ def _arcs(ax: Axes, scene: Scene, row: int, errors: np.ndarray | None) -> list[L
         handles.append(Line2D([], [], color=colour, lw=7, label=name))
     if (shown := (share != 0) & scene.has_room).any():
         along = ((scene.paths[:, 2] - scene.paths[:, 0]) * np.sign(share))[shown]
-        _arrowheads(ax, scene.arrow_points[shown], along / np.abs(along), scene, scene.size)
-        handles.append(_key(DIRECTION, ARROW))
+        _draw_arrowheads(ax, scene.arrow_points[shown], along / np.abs(along), scene, scene.size)
+        handles.append(_legend_entry(DIRECTION, ARROW))
     if share.any():
         # Round flows, each drawn as wide as it would be on the map.
         for flow in (float(f"{part * scene.largest_flow:.1g}") for part in (0.2, 0.8)):
-            width = THINNEST + (widest - THINNEST) * flow / scene.largest_flow
+            width = MIN_WIDTH + (widest - MIN_WIDTH) * flow / scene.largest_flow
             handles.append(Line2D([], [], color=GREY, lw=width, label=f"{flow:g} kg/s"))
-    if closed[~scene.view.candidates[UNCHOSEN]].any():
+    if closed[~scene.view.candidates[UNBUILT_CANDIDATE]].any():
         style: dict[str, Any] = {"marker": "X", "mfc": "white", "mec": INK, "mew": 0.5}
         handles.append(Line2D([], [], color=GREY, ls=":", label="Closed (hollow)", **style))
     return handles
 
 
-def _arrowheads(
+def _draw_arrowheads(
     ax: Axes, points: np.ndarray, along: np.ndarray, scene: Scene, size: float, **style: Any
 ) -> None:
     inches = np.clip(size, 6, 11) / 72
@@ -222,8 +226,8 @@ def _arrowheads(
     )
 
 
-def _names(ax: Axes, scene: Scene, nodes: np.ndarray) -> None:
-    names, sides = scene.view.nodes.index[nodes], scene.roomiest_sides(nodes)
+def _draw_names(ax: Axes, scene: Scene, nodes: np.ndarray) -> None:
+    names, sides = scene.view.nodes.index[nodes], scene.best_label_sides(nodes)
     halo = [withStroke(linewidth=2.5, foreground="white")] if len(scene.view.corridors) else []
     for name, point, side in zip(names, scene.points[nodes], sides, strict=True):
         ax.annotate(

@@ -14,7 +14,7 @@ from pypsa_gas.plot.maps.scene import (
     FAINT,
     FRICTION_COLOURS,
     HUE,
-    MOST_LABELS,
+    MAX_LABELS,
     NOT_BUILT,
     ROLES,
     Scene,
@@ -25,9 +25,9 @@ from pypsa_gas.plot.times import snapshot_label
 from pypsa_gas.plot.view import View
 
 # By default, the slider's limit on snapshots lies between these two.
-MOST_FRAMES, FEWEST_FRAMES = 200, 12
+MAX_FRAMES, MIN_FRAMES = 200, 12
 # Within that range, elements times frames stay below this, which keeps the file small.
-MOST_VALUES = 150_000
+MAX_VALUES = 150_000
 # In that count, a corridor weighs as much as this many other elements.
 VALUES_PER_CORRIDOR = 8
 FLOW = "Flow (a larger arrow is more)"
@@ -43,23 +43,23 @@ def interactive_map(
     scene, rows = Scene(view, colouring), frame_rows(view, max_frames)
     shown = rows if len(rows) else np.zeros(1, dtype=int)
     corridors = CorridorTraces(scene, shown) if len(view.corridors) else None
-    fixed = _fixed(scene, friction_error)
+    fixed = _static_traces(scene, friction_error)
 
     def frame(row: int) -> list[Trace]:
-        varying = _varying(scene, row, friction_error)
+        varying = _frame_traces(scene, row, friction_error)
         return (corridors.varying(row) if corridors else []) + [varying[name] for name in fixed]
 
     below = corridors.fixed() if corridors else []
     traces = [go.Scatter(trace, showlegend=False) for trace in [*below, *fixed.values()]]
-    for trace, first in zip(traces, frame(view.lowest_row), strict=True):
+    for trace, first in zip(traces, frame(view.lowest_pressure_row), strict=True):
         trace.update(first, legendgroup=trace.legendgroup or trace.name)
     names = [FLOW] * bool(len(rows) and (len(view.arcs) or not corridors))
     names += [name for name in ROLES | DEVICES if name in fixed or name in scene.roles]
-    keys = [*map(_key, names), *(corridors.keys() if corridors else [])]
+    keys = [*map(_legend_entry, names), *(corridors.keys() if corridors else [])]
     layout = _layout(scene, friction_error, corridors)
     bands = [
-        at(
-            broken(paths),
+        scatter_trace(
+            join_with_gaps(paths),
             mode="lines",
             line={"color": colour, "width": 9},
             name=name,
@@ -77,35 +77,39 @@ def interactive_map(
     return figure
 
 
-def frame_rows(view: View, most: int | None = None) -> np.ndarray:
+def frame_rows(view: View, max_frames: int | None = None) -> np.ndarray:
     """Return the solved snapshots, or an even choice of them that includes the lowest pressure."""
-    if most is None:
+    if max_frames is None:
         values = len(view.nodes) + len(view.arcs) + VALUES_PER_CORRIDOR * len(view.corridors)
-        affordable = MOST_VALUES // values
-        most = max(min(affordable, MOST_FRAMES), FEWEST_FRAMES)
-    if isinstance(most, bool) or not isinstance(most, int | np.integer) or most < 1:
-        raise GasError(f"max_frames is {most!r}. Give a whole number of 1 or more.")
-    if len(view.solved) <= most:
+        affordable = MAX_VALUES // values
+        max_frames = max(min(affordable, MAX_FRAMES), MIN_FRAMES)
+    if (
+        isinstance(max_frames, bool)
+        or not isinstance(max_frames, int | np.integer)
+        or max_frames < 1
+    ):
+        raise GasError(f"max_frames is {max_frames!r}. Give a whole number of 1 or more.")
+    if len(view.solved) <= max_frames:
         return view.solved
-    rows = view.solved[np.linspace(0, len(view.solved) - 1, most).round().astype(int)]
-    rows[np.abs(rows - view.lowest_row).argmin()] = view.lowest_row
+    rows = view.solved[np.linspace(0, len(view.solved) - 1, max_frames).round().astype(int)]
+    rows[np.abs(rows - view.lowest_pressure_row).argmin()] = view.lowest_pressure_row
     return rows
 
 
 def _lines(scene: Scene) -> Trace:
     line = {"color": GREY, "width": 2 if scene.size > 6 else 1}
     trace = {"mode": "lines", "line": line, "hoverinfo": "skip", "showlegend": False}
-    return at(broken(scene.paths), **trace)
+    return scatter_trace(join_with_gaps(scene.paths), **trace)
 
 
-def _key(name: str) -> Trace:
+def _legend_entry(name: str) -> Trace:
     """Return a separate legend entry, since plotly would give it the first element's look."""
     symbol = (ROLES | DEVICES).get(name, Symbol("", "arrow-right", 1.0, INK))
     marker = {"symbol": symbol.plotly, "color": symbol.colour, "line": {"color": INK, "width": 1}}
-    return at(np.full(1, np.nan), name=name, legendgroup=name, marker=marker)
+    return scatter_trace(np.full(1, np.nan), name=name, legendgroup=name, marker=marker)
 
 
-def _fixed(scene: Scene, friction_error: bool) -> dict[str, Trace]:
+def _static_traces(scene: Scene, friction_error: bool) -> dict[str, Trace]:
     """Return the traces that the slider changes, without the values that it changes."""
     view, solved, traces = scene.view, len(scene.view.solved) > 0, {}
     about = np.array(
@@ -118,7 +122,7 @@ def _fixed(scene: Scene, friction_error: bool) -> dict[str, Trace]:
     # Names go in `hovertext`: in the template, plotly would interpret them.
     flow = "%{hovertext}" + "<br>%{customdata:.4~g} kg/s" * solved
     error = "<br>Friction error %{marker.color:.2f} %" * friction_error
-    traces[FLOW] = at(
+    traces[FLOW] = scatter_trace(
         scene.arrow_points,
         name=FLOW,
         hovertext=about,
@@ -132,7 +136,7 @@ def _fixed(scene: Scene, friction_error: bool) -> dict[str, Trace]:
     for kind, symbol in DEVICES.items():
         if (own := (view.arcs.kind == kind).to_numpy()).any():
             size = 1.2 * symbol.size * np.clip(scene.size, 7, 10)
-            traces[kind] = at(
+            traces[kind] = scatter_trace(
                 scene.paths[own, 1],
                 name=kind,
                 hovertext=about[own],
@@ -148,7 +152,7 @@ def _fixed(scene: Scene, friction_error: bool) -> dict[str, Trace]:
 
 def _nodes(scene: Scene, role: str, own: np.ndarray, coloured: bool) -> Trace:
     nodes, size = scene.view.nodes.index, (1.4 * scene.node_sizes[own]).astype("f4")
-    trace = at(
+    trace = scatter_trace(
         scene.points[own],
         name=role,
         hovertext=[for_plotly(name) for name in nodes[own]],
@@ -158,11 +162,11 @@ def _nodes(scene: Scene, role: str, own: np.ndarray, coloured: bool) -> Trace:
         marker={"symbol": ROLES[role].plotly, "size": size, "line": {"color": INK, "width": 0.5}}
         | {"opacity": 1, "coloraxis": "coloraxis" if coloured else None},
     )
-    if len(nodes) <= MOST_LABELS:
+    if len(nodes) <= MAX_LABELS:
         trace |= {
             "mode": "markers+text",
             "text": [for_plotly(short(name)) for name in nodes[own]],
-            "textposition": [_side(side) for side in scene.label_sides[own]],
+            "textposition": [_text_position(side) for side in scene.label_sides[own]],
             "textfont": {"size": 12 if len(nodes) <= 20 else 10},
             "cliponaxis": False,
         }
@@ -179,13 +183,13 @@ def _hubs(scene: Scene) -> list[go.Scatter]:
     ]
 
 
-def _side(side: complex) -> str:
+def _text_position(side: complex) -> str:
     """Return plotly's name for the side on which a label lies."""
     vertical = ("middle", "top", "bottom")[int(np.sign(side.imag))]
     return f"{vertical} {('center', 'right', 'left')[int(np.sign(side.real))]}"
 
 
-def _varying(scene: Scene, row: int, friction_error: bool) -> dict[str, Trace]:
+def _frame_traces(scene: Scene, row: int, friction_error: bool) -> dict[str, Trace]:
     """Return the values that the slider sets in each trace for one snapshot."""
     view, share, flow = scene.view, scene.share(row), scene.flow[row].astype("f4")
     along = scene.on_page(scene.paths[:, 2] - scene.paths[:, 0]) * np.where(share < 0, -1, 1)
@@ -229,7 +233,7 @@ def _layout(scene: Scene, friction_error: bool, corridors: CorridorTraces | None
     # The widths of corridors are part of their key.
     layout["legend"] |= {"itemsizing": "trace" if corridors else "constant"}
     # Without fixed ranges, the map would jump as the arrows change their sizes.
-    margin = scene.extent * (0.07 if len(page) <= MOST_LABELS else 0.02)
+    margin = scene.extent * (0.07 if len(page) <= MAX_LABELS else 0.02)
     for axis, values, slack in (
         ("xaxis", scene.points.real, margin),
         ("yaxis", scene.points.imag, margin / scene.aspect),
@@ -251,7 +255,7 @@ def _layout(scene: Scene, friction_error: bool, corridors: CorridorTraces | None
 def _slider(view: View, rows: np.ndarray) -> dict[str, Any]:
     at_once = {"mode": "immediate", "frame": {"duration": 0}, "transition": {"duration": 0}}
     return {
-        "active": int(np.searchsorted(rows, view.lowest_row)),
+        "active": int(np.searchsorted(rows, view.lowest_pressure_row)),
         "currentvalue": {"prefix": "Snapshot ", "font": {"size": 14}},
         "font": {"size": 11},
         "pad": {"t": 5, "l": 40, "r": 40},
@@ -271,7 +275,7 @@ WIDTHS, SHADES = 10, 10
 # This turns matplotlib's line widths into plotly's.
 PIXELS_PER_POINT = 1.4
 # A bundle's hover text names up to this many of its corridors.
-MOST_MEMBERS = 6
+MAX_MEMBERS = 6
 CAPACITY = "%{hovertext}<br>Capacity %{customdata[0]:.3~r} GW"
 SOLUTION = (
     "<br>Flow %{customdata[1]:.3~f} GW, %{customdata[2]:.1~f} kg/s"
@@ -318,20 +322,20 @@ class CorridorTraces:
     def _faint_line(self) -> dict[str, Any]:
         return {"color": FAINT if self._bundles.largest else GREY, "width": 0.8, "dash": "dot"}
 
-    def _about(self, bundle: int) -> str:
+    def _hover_text(self, bundle: int) -> str:
         """Return the hover text of a bundle."""
         nodes, members = self._scene.view.nodes.index, self._bundles.members(bundle)
-        lines = [f"Corridor {name}" for name in members[:MOST_MEMBERS]]
-        lines += [f"and {len(members) - MOST_MEMBERS} more"] * (len(members) > MOST_MEMBERS)
+        lines = [f"Corridor {name}" for name in members[:MAX_MEMBERS]]
+        lines += [f"and {len(members) - MAX_MEMBERS} more"] * (len(members) > MAX_MEMBERS)
         lines.append(" → ".join(nodes[self._bundles.ends[bundle]]))
         return "<br>".join(map(for_plotly, lines))
 
     def fixed(self) -> list[Trace]:
         """Return the traces that the slider changes, without the values that it changes."""
         bundles, faint = self._bundles, {"legendgroup": NOT_BUILT}
-        about = [self._about(bundle) for bundle in range(len(bundles))]
+        about = [self._hover_text(bundle) for bundle in range(len(bundles))]
         # Names go in `hovertext`: in the template, plotly would interpret them.
-        middles = at(bundles.paths[:, 1], hovertext=about)
+        middles = scatter_trace(bundles.paths[:, 1], hovertext=about)
         return [
             faint | {"mode": "lines", "line": self._faint_line, "hoverinfo": "skip"},
             *(self._line(*kind) for kind in self._used),
@@ -357,7 +361,10 @@ class CorridorTraces:
             "size": (bundles.arrows(row) * np.clip(2 * scene.size, 12, 17)).astype("u1"),
         }
         return [
-            *(at(broken(bundles.paths[own]).astype("c8"), mode="lines") for own in groups),
+            *(
+                scatter_trace(join_with_gaps(bundles.paths[own]).astype("c8"), mode="lines")
+                for own in groups
+            ),
             {"x": np.where(built, np.nan, x)},
             {
                 "x": np.where(built, x, np.nan),
@@ -379,12 +386,14 @@ class CorridorTraces:
         if not bundles.built[self._scene.view.solved if self._solved else slice(None)].all():
             lines[NOT_BUILT] = self._faint_line
         keys = [
-            at(nowhere, mode="lines", name=name, legendgroup=name, line=line)
+            scatter_trace(nowhere, mode="lines", name=name, legendgroup=name, line=line)
             for name, line in lines.items()
         ]
         bars = ["coloraxis"] if self._solved and self._by_pressure else list(self.colour_axes())
         hidden = {"showlegend": False, "hoverinfo": "skip"}
-        return keys + [at(nowhere, marker={"color": [0], "coloraxis": x}, **hidden) for x in bars]
+        return keys + [
+            scatter_trace(nowhere, marker={"color": [0], "coloraxis": x}, **hidden) for x in bars
+        ]
 
     def colour_axes(self) -> dict[str, dict[str, Any]]:
         """Return a colour scale for the loading of each fluid, if loading is shown."""
@@ -401,12 +410,12 @@ class CorridorTraces:
 Trace = dict[str, Any]
 
 
-def at(points: np.ndarray, **trace: Any) -> Trace:
+def scatter_trace(points: np.ndarray, **trace: Any) -> Trace:
     """Return a trace of markers at these points."""
     return {"type": "scatter", "mode": "markers", "x": points.real, "y": points.imag} | trace
 
 
-def broken(paths: np.ndarray) -> np.ndarray:
+def join_with_gaps(paths: np.ndarray) -> np.ndarray:
     """Return the points of all paths in a row, with a gap after each."""
     return np.column_stack([paths, np.full(len(paths), complex(np.nan, np.nan))]).ravel()
 

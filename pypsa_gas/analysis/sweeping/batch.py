@@ -1,4 +1,4 @@
-"""Small cases that differ only in their Generators and Loads, cut from one model.
+"""Small cases that differ only in their Generators and Loads, solved from one model.
 
 PyPSA takes as long to build sixteen scenarios of a small network as to build one. So such cases
 become the scenarios of one network, and each is solved from its own part of that model.
@@ -31,27 +31,27 @@ if TYPE_CHECKING:
     from pypsa import Network
 
 # At most so many cases share a model, and only while it has no more than so many variables.
-MOST_CASES, MOST_VARIABLES = 32, 100_000
+MAX_CASES, MAX_VARIABLES = 32, 100_000
 # They share their units too, so their demands may differ by no more than this factor.
-MOST_SPREAD = 8.0
+MAX_DEMAND_RATIO = 8.0
 VARYING = ("Generator", "Load")
-_APART = "_extendable$|^committable$|^maintainable$"
+_UNBATCHABLE_COLUMNS = "_extendable$|^committable$|^maintainable$"
 
 
-def room(case: Problem) -> int:
+def batch_size(case: Problem) -> int:
     """Return how many cases like this checked one fit into a model."""
     n, options = case.n, case.options
-    plain = not (options.extra_functionality or options.of_pypsa or len(case.grid.corridors))
-    plain &= options.start != "warmup"
-    plain &= not (n.has_scenarios or n.has_periods or len(coupled_plants(n)))
+    batchable = not (options.extra_functionality or options.of_pypsa or len(case.grid.corridors))
+    batchable &= options.start != "warmup"
+    batchable &= not (n.has_scenarios or n.has_periods or len(coupled_plants(n)))
     for c in n.components:
-        plain &= not c.static.filter(regex=_APART).any(axis=None)
-        plain &= all(curves.empty for curves in getattr(c, "piecewise", {}).values())
+        batchable &= not c.static.filter(regex=_UNBATCHABLE_COLUMNS).any(axis=None)
+        batchable &= all(curves.empty for curves in getattr(c, "piecewise", {}).values())
     size = variables_per_step(n, case.grid, options) * len(case.grid.timeline)
-    return min(MOST_CASES, MOST_VARIABLES // max(size, 1)) if plain else 1
+    return min(MAX_CASES, MAX_VARIABLES // max(size, 1)) if batchable else 1
 
 
-def alike(one: Network, other: Network) -> bool:
+def can_share_model(one: Network, other: Network) -> bool:
     """Tell whether two networks differ only in the numbers of their Generators and Loads."""
     if not one.snapshot_weightings.equals(other.snapshot_weightings):
         return False
@@ -61,16 +61,18 @@ def alike(one: Network, other: Network) -> bool:
         tables = [{"": c.static} | own for c, own in zip((ours, theirs), series, strict=True)]
         if tables[0].keys() != tables[1].keys():
             return False
-        if not all(_same(f, tables[1][key], name in VARYING) for key, f in tables[0].items()):
+        if not all(
+            _tables_match(f, tables[1][key], name in VARYING) for key, f in tables[0].items()
+        ):
             return False
-    least, most = sorted(
+    lower, upper = sorted(
         Timeline.of(n).of_component(n, "Load", "p_set").abs().sum(axis=1).max()
         for n in (one, other)
     )
-    return bool(most <= MOST_SPREAD * least)
+    return bool(upper <= MAX_DEMAND_RATIO * lower)
 
 
-def _same(one: pd.DataFrame, other: pd.DataFrame, numbers_may_differ: bool) -> bool:
+def _tables_match(one: pd.DataFrame, other: pd.DataFrame, numbers_may_differ: bool) -> bool:
     """Tell whether two tables are equal, but for rounding or with `numbers_may_differ`."""
     if not (one.index.equals(other.index) and one.dtypes.equals(other.dtypes)):
         return False
@@ -82,7 +84,7 @@ def _same(one: pd.DataFrame, other: pd.DataFrame, numbers_may_differ: bool) -> b
     )
 
 
-def solve_together(cases: Sequence[Problem]) -> Iterator[Result | None]:
+def solve_batch(cases: Sequence[Problem]) -> Iterator[Result | None]:
     """Yield the result of each checked case, or None if it has to be solved by itself."""
     started, options, own = time.perf_counter(), cases[0].options, cases[0].grid.timeline
     n = _as_scenarios([case.n for case in cases])
@@ -92,7 +94,7 @@ def solve_together(cases: Sequence[Problem]) -> Iterator[Result | None]:
     for number, case in enumerate(cases):
         started = time.perf_counter()
         problem.deadline = started + (options.time_limit or math.inf)
-        problem.part = partial(_scenario, slice(number * len(own), (number + 1) * len(own)))
+        problem.part = partial(_scenario_problem, slice(number * len(own), (number + 1) * len(own)))
         if (answer := problem.solve()).status != "optimal":
             yield None
             continue
@@ -118,7 +120,7 @@ def _as_scenarios(networks: list[Network]) -> Network:
     return n
 
 
-def _scenario(steps: slice, whole: Scaling) -> Scaling:
+def _scenario_problem(steps: slice, whole: Scaling) -> Scaling:
     """Return the rows and columns of the scaled problem that belong to these steps."""
     step = whole.columns_in_time[0]
     own = (steps.start <= step) & (step < steps.stop)

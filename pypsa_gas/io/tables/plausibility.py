@@ -10,11 +10,11 @@ import pandas as pd
 from pypsa_gas.components.attributes import inputs
 from pypsa_gas.errors import listed
 from pypsa_gas.io.tables.cells import Cells
-from pypsa_gas.io.tables.units import plain
+from pypsa_gas.io.tables.units import normalise_unit
 from pypsa_gas.physics.constants import NORM_PRESSURE
 
 # The range that is likely in our unit, and the units that a smaller or a larger number hints at.
-LIKELY = {
+LIKELY_RANGES = {
     "length": (0.0, 600.0, "", "m"),
     "diameter": (0.01, 2.0, "m", "in"),
     "roughness": (1e-3, 5.0, "m", "µm"),
@@ -31,26 +31,27 @@ LIKELY = {
     (0.0, 300.0, "", "psi"),
 )
 # No gas pipe is narrower or wider than this, in m.
-NARROWEST, WIDEST = 0.004, 3.0
-# A pipe of a town has less than the first diameter or the second pressure, and is shorter than the
-# third number of km.
-NARROW, LOW_PRESSURE, TOWN = 0.2, 17.1, 50.0
+MIN_DIAMETER, MAX_DIAMETER = 0.004, 3.0
+# A pipe of a town is narrower than this many m or below this many bar, and shorter than these km.
+TOWN_DIAMETER, TOWN_PRESSURE, TOWN_LENGTH = 0.2, 17.1, 50.0
 # A route is seldom longer or shorter than its line on the map by this factor, and by this many km.
-DETOUR, SLACK = 10.0, 2.0
+MAX_DETOUR, LENGTH_TOLERANCE = 10.0, 2.0
 
 
 def refuse_impossible(cells: Cells) -> None:
     """Refuse what no network has, unless its unit is stated beyond doubt."""
     values, units = cells.values, cells.units
     if "diameter" in units:
-        wide = (values.diameter > WIDEST) & (units.diameter == "")
+        wide = (values.diameter > MAX_DIAMETER) & (units.diameter == "")
         remedy = (
             "No pipe is that many metres wide, so state the unit in the header, as in "
             "'diameter [mm]' or 'diameter [in]'."
         )
         cells.refuse("diameter", values.index[wide], remedy)
     for name in units.columns.intersection(["pressure_max", "pressure_set", "pressure_out_set"]):
-        is_clear = units[name].map(lambda unit: plain(unit).endswith(("bara", "paa", "psia", "g")))
+        is_clear = units[name].map(
+            lambda unit: normalise_unit(unit).endswith(("bara", "paa", "psia", "g"))
+        )
         remedy = (
             "That is below the atmosphere. If it is gauge pressure, add a g to the unit in the "
             "header, as in [mbarg]. If it is truly absolute, add an a."
@@ -62,7 +63,7 @@ def refuse_impossible(cells: Cells) -> None:
         )
 
 
-def doubts(
+def note_unlikely(
     kind: str, rows: pd.DataFrame, stated: pd.DataFrame, pressure: pd.Series
 ) -> Iterator[str]:
     """Yield a note for each column whose numbers are unlikely in their unit.
@@ -77,23 +78,24 @@ def doubts(
             first = f"{value:g} {ours}".strip() + " and the like" * int(odd.sum() > 1)
             yield f"Is the {name} of {listed(rows['name'][odd])} truly {first}{why}?{advice}"
 
-    for name in rows.columns.intersection(list(LIKELY)):
-        low, high, smaller, larger = LIKELY[name]
+    for name in rows.columns.intersection(list(LIKELY_RANGES)):
+        low, high, smaller, larger = LIKELY_RANGES[name]
         values = rows[name].astype(float)
         # A spreadsheet's percentages lose their sign on the way through pandas.
         unsure = ~stated.get(name, False) | name.endswith("efficiency") if name in stated else False
         yield from question(name, (values < low) & unsure, smaller)
         yield from question(name, (values > high) & np.isfinite(values) & unsure, larger)
     if kind == "Pipe" and "diameter" in stated:
-        yield from question("diameter", (rows.diameter < NARROWEST) & stated.diameter, "m")
+        yield from question("diameter", (rows.diameter < MIN_DIAMETER) & stated.diameter, "m")
     if kind != "Pipe" or "length" not in stated:
         return
-    small = (rows.diameter < NARROW) | (rows.bus0.map(pressure) < LOW_PRESSURE)
-    long = rows.length.between(TOWN, LIKELY["length"][1]) & ~stated.length
+    small = (rows.diameter < TOWN_DIAMETER) | (rows.bus0.map(pressure) < TOWN_PRESSURE)
+    long = rows.length.between(TOWN_LENGTH, LIKELY_RANGES["length"][1]) & ~stated.length
     yield from question("length", small & long, "m", ", at its small diameter or low pressure")
     if "route" in rows:
         far = (
-            np.maximum(rows.length - DETOUR * rows.route, rows.route - DETOUR * rows.length) > SLACK
+            np.maximum(rows.length - MAX_DETOUR * rows.route, rows.route - MAX_DETOUR * rows.length)
+            > LENGTH_TOLERANCE
         )
         yield from question(
             "length", far & (rows.route > 0), "", ", which is far from its length on the map"
