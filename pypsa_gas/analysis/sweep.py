@@ -96,7 +96,7 @@ def run_cases(
         for name, row in arriving:
             digest, rows[name] = row.pop(DIGEST, None), row
             if folder is not None:
-                rows[name] = folder.rows.get(digest, row)
+                rows[name] = folder.saved_row(name, digest) or row
                 folder.save(name, digest, rows[name])
             bar.update()
     return [rows[name] for name in named]

@@ -34,7 +34,7 @@ from pypsa_gas.patches import (
 )
 
 Row = dict[Any, Any]
-# On its way from the worker, a row has the digest of its case under this key.
+# On its way from the worker, a row that is to be saved has its case's digest under this key.
 DIGEST = "pypsa_gas digest"
 
 
@@ -137,7 +137,7 @@ class _CaseRun:
         if self.notes:
             self.row.setdefault("warning", " ".join(self.notes))
         try:
-            return pickled(self.row | {DIGEST: self.digest})
+            return pickled(self.row | ({DIGEST: self.digest} if self.digest else {}))
         except Exception as error:
             return pickled(failed(error) | {"seconds": self.seconds})
 

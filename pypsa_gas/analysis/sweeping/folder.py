@@ -46,18 +46,26 @@ class SweepFolder:
                 f"output: {path} holds a sweep with the options {theirs.get('options')}, and this "
                 f"one has {ours['options']}. Use the same options, or another folder."
             )
-        self.rows = dict(self._finished(names))
+        self._rows: dict[str, dict[Any, Row]] = {}
+        for digest, name, row in self._finished(names):
+            self._rows.setdefault(digest, {})[name] = row
         code = map(_code_digest, (job.measure, job.options.get("extra_functionality")))
         shared = json.dumps([job.shared, ours, *code], sort_keys=True)
-        self.job = replace(job, shared=shared, done=frozenset(self.rows))
+        self.job = replace(job, shared=shared, done=frozenset(self._rows))
 
-    def _finished(self, names: Iterable[Any]) -> Iterator[tuple[str, Row]]:
-        """Yield the digest and the row of each case that was solved."""
-        for saved in (_read(self._file(name)) for name in names):
+    def _finished(self, names: Iterable[Any]) -> Iterator[tuple[str, Any, Row]]:
+        """Yield the digest, the name and the row of each case that was solved."""
+        for name in names:
+            saved = _read(self._file(name))
             row = saved.get("row", {})
             if row.get("status", "error") != "error" and saved.get("digest"):
                 keys = map(_restore_key, saved.get("keys", row))
-                yield saved["digest"], dict(zip(keys, row.values(), strict=True))
+                yield saved["digest"], name, dict(zip(keys, row.values(), strict=True))
+
+    def saved_row(self, name: Any, digest: str | None) -> Row | None:
+        """Return the saved row with this digest: the case's own, or else that of an equal case."""
+        rows = self._rows.get(digest or "", {})
+        return rows.get(name, next(iter(rows.values()), None))
 
     def save(self, name: Any, digest: str | None, row: Row) -> None:
         """Write the row of one case, or warn if JSON cannot hold it."""
