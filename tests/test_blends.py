@@ -362,7 +362,11 @@ def test_a_generator_that_runs_both_ways_takes_the_mix_and_gives_the_own_gas():
 def test_every_start_keeps_each_gas_and_the_energy_in_the_pipes(start):
     n = inject(line([3000, 3000, 2000, 1000]), "field", p_max_pu=[0, 1, 1, 1])
     if start == "state":
-        start = inject(line(DAY, limit=0.2), "field").gas.optimize(segment_length=30, refine=False).state
+        start = (
+            inject(line(DAY, limit=0.2), "field")
+            .gas.optimize(segment_length=30, refine=False)
+            .state
+        )
         n.gas.set("Node", "city", admixture_max=0.25)
     result = n.gas.optimize(start=start, refine=False)
     assert result.status == "optimal"

@@ -52,7 +52,7 @@ def sweep(
         The scalars of each result. A case that raises, or whose worker dies again and again, has
         the status `"error"` and a `message`. The column `warning` holds any `GasWarning`.
     """
-    named = _named(cases)
+    named = _cases_by_name(cases)
     solve_options = {
         k: v for k, v in options.items() if k not in ("snapshots", "extra_functionality")
     }
@@ -96,13 +96,14 @@ def run_cases(
         for name, row in arriving:
             digest, rows[name] = row.pop(DIGEST, None), row
             if folder is not None:
-                rows[name] = folder.rows.get(digest, row)
+                rows[name] = folder.saved_row(name, digest) or row
                 folder.save(name, digest, rows[name])
             bar.update()
     return [rows[name] for name in named]
 
 
-def _named(cases: Mapping[Any, Any] | Iterable[Any]) -> dict[Any, Any]:
+def _cases_by_name(cases: Mapping[Any, Any] | Iterable[Any]) -> dict[Any, Any]:
+    """Return the cases by name: their own if they are plain values, and else their position."""
     if isinstance(cases, Mapping):
         return dict(cases)
     if isinstance(cases, str | os.PathLike | pypsa.Network) or not isinstance(cases, Iterable):

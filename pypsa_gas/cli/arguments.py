@@ -16,8 +16,8 @@ PATH = "a case folder, a .nc network, GasLib (.zip, folder or .net), matgas or p
 METHODS = "slp (default), nlp, nqp, pelp, milp, misocp or pwl"
 MODELS = "dynamic (default), quasi-dynamic or steady"
 
-# Flags that are passed on to `optimize` under the same name, if they are given.
 DEFAULT_REPORT = Path("report.html")
+# Flags that are passed on to `optimize` under the same name, if they are given.
 SOLVE_OPTIONS = (
     "start",
     "solver_name",
@@ -41,6 +41,8 @@ SOLVE_OPTIONS = (
 
 
 class _Parser(argparse.ArgumentParser):
+    """A parser that takes no abbreviations, and suggests a flag for a mistyped one."""
+
     flags: set[str] = set()
 
     def __init__(self, **settings: Any) -> None:
@@ -57,7 +59,9 @@ class _Parser(argparse.ArgumentParser):
         super().error(message)
 
 
-class _Setting(argparse.Action):
+class _KeyValueAction(argparse.Action):
+    """An action that gathers NAME=VALUE arguments in a dict."""
+
     def __call__(self, parser: Any, namespace: Any, text: Any, flag: str | None = None) -> None:
         name, equals, value = text.partition("=")
         if not equals:
@@ -68,6 +72,7 @@ class _Setting(argparse.Action):
 
 
 def parser() -> argparse.ArgumentParser:
+    """Return the parser of all commands."""
     top = _Parser(
         prog="pypsa-gas", description="Power and gas solved together, with exact physics."
     )
@@ -133,6 +138,7 @@ def _add_input(sub: argparse.ArgumentParser) -> None:
     sub.add_argument("path", type=Path, metavar="PATH", help=PATH)
     sub.add_argument("--scenario", help="GasLib: the nomination, by name or path")
     sub.add_argument("--max-size", type=float, metavar="MB", help="the largest input to accept")
+    sub.add_argument("--encoding", metavar="NAME", help="of text files, such as cp1250")
 
 
 def _add_outputs(sub: argparse.ArgumentParser) -> None:
@@ -157,7 +163,7 @@ def _add_solve_options(sub: argparse.ArgumentParser) -> None:
     add("--warmup-step", metavar="STEP", help="warm up at this step; the paper uses 15min")
     add("--keep-linepack", action=switch, help="end with at least the first linepack (default)")
     add("--solver", dest="solver_name", metavar="S", help="piqp, highs, gurobi, scip, ...")
-    add("--solver-option", dest="solver_options", action=_Setting, metavar="NAME=VALUE")
+    add("--solver-option", dest="solver_options", action=_KeyValueAction, metavar="NAME=VALUE")
     add("--time-limit", type=float, metavar="SECONDS", help="then return the best so far")
     add("--mip-gap", type=float, metavar="FRACTION", help="default 1e-4")
     add("--planes", type=int, metavar="N", help="planes a side, for pelp, milp and the bound (3)")

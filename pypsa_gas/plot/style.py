@@ -28,25 +28,28 @@ ADMIXTURE_COLOURS = ("#C9CCD1", PINK, "#A03C78", "#4A0F33")
 ADMIXTURE = "Admixture (% by moles)"
 
 # Names with more characters than this are shortened.
-LONGEST_LABEL = 28
+MAX_LABEL_LENGTH = 28
 
 
 def short(name: object) -> str:
     """Shorten a long name in the middle, since names often differ only at their ends."""
-    text, half = str(name), LONGEST_LABEL // 2
-    return text if len(text) <= LONGEST_LABEL else f"{text[: half - 1]}…{text[-half:]}"
+    text, half = str(name), MAX_LABEL_LENGTH // 2
+    return text if len(text) <= MAX_LABEL_LENGTH else f"{text[: half - 1]}…{text[-half:]}"
 
 
 def for_matplotlib(text: object) -> str:
+    """Return text with matplotlib's markup escaped."""
     return str(text).replace("$", r"\$")
 
 
 def for_plotly(text: object) -> str:
+    """Return text with plotly's markup escaped."""
     # Dollars would start MathJax in a notebook, and `%{` a template.
     return html.escape(str(text), quote=False).replace("$", "&#36;").replace("%{", "&#37;{")
 
 
 def label(name: object) -> str:
+    """Return a name shortened and escaped for matplotlib."""
     return for_matplotlib(short(name))
 
 
@@ -60,12 +63,14 @@ def range_if_flat(values: Any) -> tuple[float, float] | None:
 
 
 def axes(ax: Axes | None, width: float = 8, height: float = 4) -> Axes:
+    """Return `ax`, or the axes of a new figure."""
     import matplotlib.pyplot as plt
 
     return plt.subplots(figsize=(width, height), layout="constrained")[1] if ax is None else ax
 
 
 def xy(points: np.ndarray) -> np.ndarray:
+    """Return complex points as pairs of x and y."""
     return np.stack([points.real, points.imag], axis=-1)
 
 
@@ -73,7 +78,8 @@ def colour_bar(ax: Axes, colours: ScalarMappable, text: str) -> None:
     ax.figure.colorbar(colours, ax=ax, label=text, shrink=0.75, fraction=0.05, pad=0.02)
 
 
-def tidy(ax: Axes, grid: Any = "y") -> None:
+def style_axes(ax: Axes, grid: Any = "y") -> None:
+    """Remove the top and right spines, and put a pale grid behind the data."""
     ax.spines[["top", "right"]].set_visible(False)
     ax.set_axisbelow(True)
     ax.grid(axis=grid, color=PALE, linewidth=0.6)
@@ -93,6 +99,7 @@ def legend_above(ax: Axes, handles: list[Any], columns: int = 4) -> None:
 
 
 def plotly_layout(**layout: Any) -> dict[str, Any]:
+    """Return the layout that all plotly figures share, with these changes."""
     return {
         "template": "none",
         "font": {"family": "system-ui, sans-serif", "size": 13, "color": INK},

@@ -24,6 +24,8 @@ NARROW_MISS = "Narrow miss"
 
 @dataclass(frozen=True)
 class Finding:
+    """One statement of the verdict, with its value and what that means."""
+
     topic: str
     value: str
     meaning: str
@@ -33,12 +35,15 @@ class Finding:
 
 @dataclass(frozen=True)
 class Verdict:
+    """The headline of a report, and the findings behind it."""
+
     headline: str
     tone: str
     findings: list[Finding]
 
 
 def verdict(n: Network, result: Result | None, replay: bool | Verification, why: bool) -> Verdict:
+    """Return the verdict on a solution. With `why`, it explains shedding and infeasibility."""
     if result is None:
         text = "Slicing or merging a network drops the record of its solve. Solve it again."
         unknown = Finding("Solve", "No record", text, "doubt")
@@ -67,7 +72,7 @@ def verdict(n: Network, result: Result | None, replay: bool | Verification, why:
         parts.append("The corridors' stations are idealised.")
         models = [physics] * (result.segments > 0) + [_stations(result), _rays(result)]
         models += [_compression(result)] * math.isfinite(result.lift_power_mw)
-    models += [_lowered(result)] * (result.lowered_pipes > 0)
+    models += [_lowered_friction(result)] * (result.lowered_pipes > 0)
     if math.isfinite(result.admixture):
         meaning = "The highest share by moles of injected gases at a node."
         models.append(Finding("Admixture", f"{100 * result.admixture:.3g} %", meaning))
@@ -76,14 +81,14 @@ def verdict(n: Network, result: Result | None, replay: bool | Verification, why:
     return Verdict(" ".join(parts), tone, [_cost(result), _gap(result), *models, replayed, shed])
 
 
-def _money(amount: float) -> str:
+def _format_cost(amount: float) -> str:
     return f"{amount:z,.{0 if abs(amount) >= 1e4 else 2}f}"
 
 
 def _cost(result: Result) -> Finding:
     if math.isnan(result.objective):
         return Finding("Cost", "None", "A simulation has no cost.")
-    value = _money(result.objective)
+    value = _format_cost(result.objective)
     if result.status == "optimal":
         return Finding("Cost", value, "In the network's currency.", details=result.message)
     return Finding("Cost", value, "The solve was stopped early.", "doubt", result.message)
@@ -92,7 +97,7 @@ def _cost(result: Result) -> Finding:
 def _gap(result: Result) -> Finding:
     if math.isnan(result.optimality_gap):
         return Finding("Proven gap", "None", "No bound on the cost is known.")
-    gap, bound = max(result.optimality_gap, 0.0), _money(result.lower_bound)
+    gap, bound = max(result.optimality_gap, 0.0), _format_cost(result.lower_bound)
     model = "this model of stations" if result.corridors else "exact physics"
     model = "these friction factors" if result.lowered_pipes and not result.corridors else model
     grid = "as the replay corrected it" if result.replays else "on this grid"
@@ -103,6 +108,7 @@ def _gap(result: Result) -> Finding:
 
 
 def _physics(result: Result) -> Finding:
+    """Return the finding on how well the friction law holds."""
     error = result.friction_error_max
     if error < EXACT:
         if result.lowered_pipes:
@@ -119,7 +125,7 @@ def _physics(result: Result) -> Finding:
     return Finding("Physics", f"{100 * error:.3g} % off", meaning, "doubt")
 
 
-def _lowered(result: Result) -> Finding:
+def _lowered_friction(result: Result) -> Finding:
     meaning = (
         f"The least share of the wall's friction, which is lowered in {result.lowered_pipes:,} of "
         "the pipes. That stands for compressor stations that need no energy; corridors model them."
@@ -146,13 +152,16 @@ def _rays(result: Result) -> Finding:
 
 
 def _replay(n: Network, replay: bool | Verification, result: Result) -> Finding:
+    """Return the finding of a fine simulation, which is run unless it is given or declined."""
     if not isinstance(replay, Verification):
         if not replay:
             return Finding("Replay", "Skipped", "n.gas.verify() runs it.", "doubt")
         try:
             replay = verify(n)
         except Exception as error:  # The rest of the page is still worth having.
-            return Finding("Replay", "Could not run", "The reason is below.", "doubt", _why(error))
+            return Finding(
+                "Replay", "Could not run", "The reason is below.", "doubt", _error_text(error)
+            )
     worst = replay.pressure_violation_bar
     place = "node or corridor" if result.corridors else "node"
     meaning = "In a fine simulation, " + (
@@ -171,6 +180,7 @@ def _replay(n: Network, replay: bool | Verification, result: Result) -> Finding:
 
 
 def _shedding(n: Network, result: Result, why: bool) -> Finding:
+    """Return the finding on demand that is not served."""
     amounts = {"MWh of power": result.power_shed_mwh, "t of gas": result.gas_shed_t}
     if math.isnan(result.gas_shed_t):
         return Finding("Shedding", "Unknown", "A simulation does not decide it.")
@@ -188,11 +198,12 @@ def _shedding(n: Network, result: Result, why: bool) -> Finding:
 
 
 def _explanation(n: Network) -> str:
+    """Return the text of `explain`, or the reason why it failed."""
     try:
         return explain(n).text
     except Exception as error:  # As for the replay.
-        return f"The cause could not be found: {_why(error)}"
+        return f"The cause could not be found: {_error_text(error)}"
 
 
-def _why(error: Exception) -> str:
+def _error_text(error: Exception) -> str:
     return str(error) or type(error).__name__

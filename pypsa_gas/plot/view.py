@@ -25,7 +25,7 @@ from pypsa_gas.features.corridors.arrays import UNBUILT, sizing_links
 from pypsa_gas.features.corridors.borrowed import as_solved
 from pypsa_gas.integrate.extra import mapped, meters
 from pypsa_gas.physics.energy import Energy
-from pypsa_gas.plot.times import Times, snapshot_label
+from pypsa_gas.plot.times import TimeAxis, snapshot_label
 
 if TYPE_CHECKING:
     from pypsa import Network
@@ -58,17 +58,20 @@ class Scenario:
         self.meters = meters(n)
 
     def _own(self, frame: pd.DataFrame) -> pd.DataFrame:
+        """Return the rows of this scenario."""
         if not isinstance(frame.index, pd.MultiIndex):
             return frame
         return frame[frame.index.get_level_values(0) == self.scenario].droplevel(0)
 
     def static(self, component: str) -> pd.DataFrame:
+        """Return a PyPSA component's table, without meters."""
         static = self._own(self.n.components[component].static)
         if component == "Link":
             return self._without_meters(static)
         return static.drop(self.meters.index) if component == "Bus" else static
 
     def _without_meters(self, links: pd.DataFrame) -> pd.DataFrame:
+        """Return Links with their ends moved from meters to nodes, and without the meters' own."""
         if self.meters.empty:
             return links
         beside = self.meters.node.to_dict()
@@ -76,6 +79,7 @@ class Scenario:
         return links.assign(**ends)[(ends["bus0"] != ends["bus1"]) | (links.bus0 == links.bus1)]
 
     def table(self, kind: str) -> pd.DataFrame:
+        """Return the table of one kind of gas element, for the chosen fluid."""
         table = self._own(frames.static(self.n, kind))
         if kind == "Fluid":
             return table
@@ -83,6 +87,7 @@ class Scenario:
         return table[~(table.index if kind == "Node" else table.bus0).isin(self._hidden_nodes)]
 
     def series(self, component: str, attribute: str, names: pd.Index) -> pd.DataFrame:
+        """Return a time series as snapshots by `names`, with NaN where it has no value."""
         stored = self.n.components[component].dynamic.get(attribute)
         if stored is None or stored.empty:
             return pd.DataFrame(np.nan, index=self.n.snapshots, columns=names)
@@ -102,6 +107,7 @@ class Scenario:
         return self.table("Node")
 
     def require_nodes(self, links: pd.DataFrame) -> None:
+        """Refuse elements that do not end at gas nodes."""
         for end in ("bus0", "bus1"):
             for name, link in links[self.nodes.index.get_indexer(links[end]) < 0].iterrows():
                 raise GasError(
@@ -114,6 +120,7 @@ class Scenario:
         return self.table("Fluid").heating_value
 
     def energy(self, fluids: Any) -> Energy:
+        """Return the conversion between mass and energy for these fluids."""
         return Energy(self._heating_value.reindex(fluids).to_numpy())
 
     @cached_property
@@ -144,6 +151,7 @@ class CorridorView:
 
     @cached_property
     def _sizing_link(self) -> pd.Index:
+        """The Link whose `p_nom` is each corridor's capacity."""
         return pd.Index(sizing_links(self._view.n)[self.names]) if len(self) else self.names
 
     @cached_property
@@ -199,7 +207,7 @@ class CorridorView:
 
 # Gas-fired output that never exceeds this is not drawn.
 NEGLIGIBLE_MW = 1e-3
-UNCHOSEN = "Candidate, not built"
+UNBUILT_CANDIDATE = "Candidate, not built"
 
 
 class View(Scenario):
@@ -239,7 +247,7 @@ class View(Scenario):
         for kind in (kind for kind in ARCS if "state" in inputs(kind)):
             given = self.setting(kind, "state").reindex(columns=state.columns)
             state = state.where(state.notna(), given)
-        absent = ~self.arcs.active.to_numpy(dtype=bool) | self.candidates[UNCHOSEN]
+        absent = ~self.arcs.active.to_numpy(dtype=bool) | self.candidates[UNBUILT_CANDIDATE]
         return (state == STATE_CODES["closed"]) | absent
 
     @cached_property
@@ -250,7 +258,7 @@ class View(Scenario):
         decided = bool(len(self.solved))
         return {
             "Built": is_built & decided,
-            UNCHOSEN: is_one & ~is_built & decided,
+            UNBUILT_CANDIDATE: is_one & ~is_built & decided,
             "Candidate": is_one & (not decided),
         }
 
@@ -268,6 +276,7 @@ class View(Scenario):
         return bool(self.admixture.notna().any(axis=None))
 
     def require_blend(self) -> None:
+        """Refuse a solution without injected gases."""
         self.require_solution()
         if not self.has_blend:
             raise GasError(
@@ -281,6 +290,7 @@ class View(Scenario):
         return 0.0, float(np.nan_to_num(np.append(self.admixture, in_pipes)).max(initial=0.1))
 
     def require_solution(self) -> None:
+        """Refuse a network without a solved snapshot."""
         if not len(self.solved):
             raise GasError(
                 "The network holds no gas solution to draw, or has changed since. Run "
@@ -288,12 +298,12 @@ class View(Scenario):
             )
 
     @cached_property
-    def times(self) -> Times:
+    def times(self) -> TimeAxis:
         self.require_solution()
-        return Times.of(self.n.snapshots, self.solved)
+        return TimeAxis.of(self.n.snapshots, self.solved)
 
     @cached_property
-    def lowest_row(self) -> int:
+    def lowest_pressure_row(self) -> int:
         """The position of the solved snapshot with the lowest mean pressure, or 0 if unsolved."""
         if not len(self.solved):
             return 0

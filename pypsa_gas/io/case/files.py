@@ -12,7 +12,7 @@ import pandas as pd
 
 from pypsa_gas.errors import GasError, listed
 from pypsa_gas.files.limits import MAX_SIZE
-from pypsa_gas.files.text import Table, key, read_table
+from pypsa_gas.files.text import Table, normalise_name, read_table
 
 # The columns by which each file's header row is known. The first numbers the rows.
 HEADERS = {
@@ -34,14 +34,17 @@ _TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".xls", ".xlsx", ".ods")
 
 
 def is_case(folder: Path) -> bool:
+    """Tell whether a folder holds any table of a case."""
     return folder.is_dir() and any(stem.lower() in Files(folder).paths for stem in HEADERS)
 
 
 class Files:
     """The CSV files in a folder and in its `gas` and `power`, whatever their letter case."""
 
-    def __init__(self, folder: Path, max_size: float = MAX_SIZE) -> None:
-        self.folder, self._max_size = folder, max_size
+    def __init__(
+        self, folder: Path, max_size: float = MAX_SIZE, encoding: str | None = None
+    ) -> None:
+        self.folder, self._max_size, self._encoding = folder, max_size, encoding
         self.notes: list[str] = []
         self.paths: dict[str, list[Path]] = {}
         try:
@@ -59,6 +62,7 @@ class Files:
         return stem.lower() in self.paths
 
     def path(self, stem: str) -> Path:
+        """Return the path of a table, which must be there exactly once."""
         if stem not in self:
             raise GasError(
                 f"{self.folder} has no {stem}.csv, either directly or under gas/ or power/. "
@@ -70,7 +74,8 @@ class Files:
         return first
 
     def table(self, stem: str, columns: Iterable[str]) -> Table:
-        return read_table(self.path(stem), columns, self._max_size, self.notes)
+        """Read the table whose header holds these columns."""
+        return read_table(self.path(stem), columns, self._max_size, self.notes, self._encoding)
 
     def note_unread(self) -> None:
         """Note the files nearby that are named like a table of a case, but are not read."""
@@ -79,7 +84,7 @@ class Files:
         if folder.name.lower() == "gas":
             nearby += [p for p in folder.parent.glob("*/*") if p.parent.name.lower() == "power"]
         read = {self.path(stem).resolve() for stem in _STEMS if stem in self}
-        stems = [key(stem) for stem in _STEMS]
+        stems = [normalise_name(stem) for stem in _STEMS]
         unread = {
             os.path.relpath(path, folder).replace(os.sep, "/")
             for path in nearby
@@ -87,8 +92,8 @@ class Files:
             and not path.name.startswith((".", "~$"))
             and path.resolve() not in read
             and (
-                any(stem in key(path.stem) for stem in stems)
-                or difflib.get_close_matches(key(path.stem), stems, cutoff=0.8)
+                any(stem in normalise_name(path.stem) for stem in stems)
+                or difflib.get_close_matches(normalise_name(path.stem), stems, cutoff=0.8)
             )
         }
         if unread:
@@ -98,11 +103,13 @@ class Files:
             )
 
     def elements(self, stem: str, prefix: str, optional: bool = False) -> Elements:
+        """Read a table of elements, each named by `prefix` and its number."""
         if optional and stem not in self:
             return Elements(Table(self.folder / f"{stem}.csv", [], [], []), stem, prefix)
         return Elements(self.table(stem, HEADERS[stem]), stem, prefix)
 
     def parameter(self, stem: str, column: str) -> float | None:
+        """Return a positive number from a parameter file, or None if it is not given."""
         if stem not in self:
             return None
         table = self.table(stem, HEADERS[stem])
@@ -129,7 +136,9 @@ class Elements:
     def __len__(self) -> int:
         return len(self.table)
 
-    def refers(self, column: str, to: Elements, needed: np.ndarray | bool = True) -> np.ndarray:
+    def referenced_names(
+        self, column: str, to: Elements, needed: np.ndarray | bool = True
+    ) -> np.ndarray:
         """Return the names of the elements that a column refers to; empty where not `needed`."""
         rows = to.ids.get_indexer(self.table.numbers(column, needed))
         remedy = f"{to.table.path.name} has no such number. Correct it, or add that row."
@@ -137,26 +146,30 @@ class Elements:
         return np.where(needed, np.append(to.names, "")[rows], "")
 
     def ends(self, start: str, stop: str, to: Elements) -> dict[str, np.ndarray]:
-        bus0, bus1 = self.refers(start, to), self.refers(stop, to)
+        """Return `bus0` and `bus1` from two columns that refer to different elements of `to`."""
+        bus0, bus1 = self.referenced_names(start, to), self.referenced_names(stop, to)
         self.table.refuse(bus0 == bus1, stop, f"So is {start}. Join two different ones.")
         return {"bus0": bus0, "bus1": bus1}
 
     def positive(self, column: str, needed: np.ndarray | bool = True) -> np.ndarray:
+        """Return a column of numbers, and refuse any that is not above 0."""
         values = self.table.numbers(column, needed)
         self.table.refuse((values <= 0) & needed, column, "Give a number above 0.")
         return values
 
     def not_negative(self, column: str, needed: np.ndarray | bool = True) -> np.ndarray:
+        """Return a column of numbers, and refuse any that is below 0."""
         values = self.table.numbers(column, needed)
         self.table.refuse((values < 0) & needed, column, "Give 0 or more.")
         return values
 
     def limits(self, low: str, high: str) -> tuple[np.ndarray, np.ndarray]:
-        least, most = self.not_negative(low), self.not_negative(high)
-        self.table.refuse(least > most, low, f"Keep it at or below {high}.")
-        return least, most
+        """Return a lower and an upper limit, and refuse them if they cross."""
+        lower, upper = self.not_negative(low), self.not_negative(high)
+        self.table.refuse(lower > upper, low, f"Keep it at or below {high}.")
+        return lower, upper
 
     def size(self, low: str, high: str) -> tuple[np.ndarray, np.ndarray]:
         """Return the upper limit, and the lower one as a share of it."""
-        least, most = self.limits(low, high)
-        return most, least / np.where(most > 0, most, 1.0)
+        lower, upper = self.limits(low, high)
+        return upper, lower / np.where(upper > 0, upper, 1.0)

@@ -19,7 +19,7 @@ from pypsa_gas.io.gaslib import build, notes
 from pypsa_gas.io.gaslib.archive import MAX_SIZE, Archive
 from pypsa_gas.io.gaslib.combinations import read_combinations
 from pypsa_gas.io.gaslib.maps import add_maps
-from pypsa_gas.io.gaslib.nomination import mix, no_nomination, read_nomination
+from pypsa_gas.io.gaslib.nomination import average_gas, empty_nomination, read_nomination
 from pypsa_gas.io.gaslib.stations import drives_table, read_stations
 from pypsa_gas.io.gaslib.topology import read_topology
 from pypsa_gas.patches import quiet_pypsa
@@ -37,6 +37,7 @@ def read_gaslib(
     drives: bool | None = None,
     maps: bool | None = None,
     max_size: float = MAX_SIZE,
+    encoding: str | None = None,
 ) -> Network:
     """Read a GasLib network with a nomination.
 
@@ -63,6 +64,7 @@ def read_gaslib(
         maps: Whether each station also gets its `envelope` and `fuel_no_load` from that file, and
             the switches get their allowed `combinations` from a `.cdf`. By default as `drives`.
         max_size: The most MB that an archive may hold unpacked. One file may hold a tenth.
+        encoding: That of the files, such as `"cp1252"`, in place of the one that they declare.
 
     Returns:
         The network, with GasLib's names.
@@ -80,7 +82,7 @@ def read_gaslib(
         require_number("heating_value", heating_value, "MJ/kg above 0, such as 46")
     if maps and drives is False:
         raise GasError("maps is True, but the machines need their drives. Leave out drives.")
-    with Archive(path, max_size) as archive:
+    with Archive(path, max_size, encoding) as archive:
         is_ideal = drives is False
         drives = bool(maps or archive.beside_the_network(".cs")) if drives is None else drives
         maps = drives if maps is None else maps
@@ -99,7 +101,7 @@ def read_gaslib(
     if not files:
         if factors is not None:
             raise GasError(f"{path} has no nomination for profile to scale. Give scenario too.")
-        nominations = [no_nomination(topology, str(net))]
+        nominations = [empty_nomination(topology, str(net))]
 
     n = Network(name=net.inner.stem)
     inflow = np.array([one.inflow for one in nominations])
@@ -113,7 +115,7 @@ def read_gaslib(
         _set_snapshots(n, stems if stems.is_unique else pd.Index(wanted, dtype=object))
 
     inflows = [pd.Series(row, index=topology.nodes.index) for row in inflow]
-    gas = mix([one.gases for one in nominations], inflows)
+    gas = average_gas([one.gases for one in nominations], inflows)
     try:
         for name in gas.index[~(gas > 0)]:
             raise GasError(f"the sources' {name} is {gas[name]:g}. Give a number above 0.")
@@ -126,8 +128,8 @@ def read_gaslib(
                     add_maps(n, stations, on_drives)
                 for kind, of_kind in combinations.items():
                     edit.change(n, kind, list(of_kind), combinations=of_kind)
-            fuel = build.most_fuel(n) / per_volume
-            cut = build.add_boundary(n, topology.nodes, supply, demand, per_volume, fuel)
+            fuel = build.max_fuel(n) / per_volume
+            limited = build.add_boundary(n, topology.nodes, supply, demand, per_volume, fuel)
     except GasError as error:
         raise GasError(f"{net}: {error}") from None
 
@@ -136,10 +138,10 @@ def read_gaslib(
         *notes.on_gas(topology, gas),
         notes.on_heating_value(gas, heating_value),
         *notes.on_several_gases(nominations, inflows, gas),
-        *(notes.on_nominations(nominations, cut) if files else ()),
+        *(notes.on_nominations(nominations, limited) if files else ()),
         *notes.on_stations(topology, ratio_max, is_ideal, maps, fuel * per_volume),
         *on_drives,
-        *notes.on_the_rest(topology, nominations, archive.files, drives, maps),
+        *notes.on_omissions(topology, nominations, archive.files, drives, maps),
     ]
     write_record(n, gaslib={"nominations": [str(f.inner) for f in files], "notes": remarks})
     logger.warning("Read %s.%s", net.inner.name, "".join(f"\n  {remark}" for remark in remarks))
@@ -147,6 +149,7 @@ def read_gaslib(
 
 
 def _as_list(scenario: Any) -> list[str] | None:
+    """Return `scenario` as a list of names or paths."""
     if scenario is None:
         return None
     given = list(scenario) if pd.api.types.is_list_like(scenario) else [scenario]
@@ -158,6 +161,7 @@ def _as_list(scenario: Any) -> list[str] | None:
 
 
 def _as_profile(profile: Any, wanted: list[str] | None) -> pd.Series:
+    """Return `profile` as a checked Series of factors."""
     if wanted and len(wanted) > 1:
         raise GasError("profile scales one nomination, but scenario lists several. Drop one.")
     try:
@@ -172,6 +176,7 @@ def _as_profile(profile: Any, wanted: list[str] | None) -> pd.Series:
 
 
 def _set_snapshots(n: Network, index: pd.Index) -> None:
+    """Set the snapshots, weighted by the time to the next one, or else by an hour."""
     if index.has_duplicates:
         raise GasError(f"Snapshot {listed(index[index.duplicated()])} is given twice. Drop one.")
     hours = np.ones(len(index))

@@ -13,13 +13,13 @@ from pypsa import Network
 
 from pypsa_gas.components.editing import edit
 from pypsa_gas.errors import GasError, listed
-from pypsa_gas.files.limits import MAX_SIZE, check_limit
+from pypsa_gas.files.limits import MAX_SIZE, check_max_size
 from pypsa_gas.io.matgas import tables as formats
 from pypsa_gas.io.matgas.boundary import add_boundary
 from pypsa_gas.io.matgas.connections import connections
 from pypsa_gas.io.matgas.syntax import Document, parse
 from pypsa_gas.io.matgas.tables import CANDIDATES, COLUMNS, Elements, Units, extensions, scalar
-from pypsa_gas.io.reading import report
+from pypsa_gas.io.reading import record_notes
 from pypsa_gas.patches import quiet_pypsa
 
 # The files count gas in kg/s, so no cost or pressure depends on this choice.
@@ -29,7 +29,11 @@ _PRESSURE_LIMITS = {"compressor": ("inlet_p", "outlet_p"), "pipe": ("p", "p")}
 
 
 def read_matgas(
-    path: str | os.PathLike[str], *, candidates: bool = False, max_size: float = MAX_SIZE
+    path: str | os.PathLike[str],
+    *,
+    candidates: bool = False,
+    max_size: float = MAX_SIZE,
+    encoding: str | None = None,
 ) -> Network:
     """Read a matgas file of GasModels.jl, in SI units, US units or per unit.
 
@@ -41,6 +45,8 @@ def read_matgas(
         candidates: Whether to read `ne_pipe` and `ne_compressor`. Gas then has no price, so that
             the cost is that of building, as in GasModels.
         max_size: The most MB that it may hold.
+        encoding: That of the file, such as `"cp1250"`. By default Unicode or
+            Windows-1252 is detected.
 
     Returns:
         A network with one snapshot, and with names such as "junction 4" and "pipe 1".
@@ -48,10 +54,10 @@ def read_matgas(
     Raises:
         GasError: The file is missing or too large, or a table or value is wrong.
     """
-    check_limit(max_size)
+    check_max_size(max_size)
     if not isinstance(path, str | os.PathLike):
         raise GasError(f"path is {path!r:.60}. Give the name of a matgas file.")
-    document = parse(Path(path).expanduser(), max_size)
+    document = parse(Path(path).expanduser(), max_size, encoding)
     notes: list[str] = []
     fluid = _fluid(document, notes)
     units = Units.of(document, fluid["speed_of_sound"])
@@ -80,11 +86,12 @@ def read_matgas(
     if rest := [k for k, matrix in document.matrices.items() if matrix.rows and k not in read]:
         notes.append(f"Left out: the tables {listed(rest, 12)}.")
         notes[-1] += " candidates=True reads those of candidates." * bool(CANDIDATES.keys() & rest)
-    report(n, "matgas", document.path.name, notes)
+    record_notes(n, "matgas", document.path.name, notes)
     return n
 
 
 def _fluid(document: Document, notes: list[str]) -> dict[str, Any]:
+    """Return the fluid's attributes from the file's scalars, or GasModels' defaults."""
     gravity = scalar(document, "gas_specific_gravity", formats.SPECIFIC_GRAVITY)
     molar_mass = scalar(document, "gas_molar_mass", formats.AIR_MOLAR_MASS * gravity)
     if molar_mass > 1:
@@ -115,13 +122,17 @@ def _fluid(document: Document, notes: list[str]) -> dict[str, Any]:
 
 
 def _efficiency(document: Document, fluid: dict[str, Any]) -> float:
-    """GasModels compresses an ideal gas without loss, whatever its speed of sound in the pipes."""
+    """Return the isentropic efficiency at which our shaft power is that of GasModels.
+
+    GasModels compresses an ideal gas without loss, whatever its speed of sound in the pipes.
+    """
     gravity = scalar(document, "gas_specific_gravity", formats.SPECIFIC_GRAVITY)
     ideal = formats.AIR_GAS_CONSTANT * fluid["temperature"] / gravity
     return min(fluid["speed_of_sound"] ** 2 / ideal, 1.0)
 
 
 def _nodes(tables: dict[str, Elements], units: Units, notes: list[str]) -> pd.DataFrame:
+    """Return the junctions, with pressure limits narrowed by those of their connections."""
     junctions = tables["junction"]
     low, high = junctions.numbers("p_min"), junctions.numbers("p_max")
     for kind, prefixes in _PRESSURE_LIMITS.items():

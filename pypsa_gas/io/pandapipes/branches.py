@@ -14,10 +14,11 @@ from pypsa_gas.io.pandapipes.document import Document, Table
 BRANCHES = ("pipe", "valve", "compressor", "pump", "press_control", "flow_control")
 AT_JUNCTIONS = ("ext_grid", "sink", "source", "mass_storage")
 # Nikuradse's law needs some roughness. This is a tenth of drawn tubing's.
-SMOOTH = 1.5e-4  # mm
+SMOOTH_ROUGHNESS = 1.5e-4  # mm
 
 
 def refuse_other_elements(net: Document, notes: list[str]) -> None:
+    """Refuse elements in service that have no counterpart here, and note the others."""
     for name, frame in net.frames.items():
         table = net[name]
         connected = any(str(column).endswith("junction") for column in frame.columns)
@@ -86,6 +87,7 @@ def read_branches(
 
 
 def _diameter(table: Table) -> np.ndarray:
+    """Return the inner diameters in m, from a new or an old file."""
     is_old = "diameter_m" in table and "inner_diameter_mm" not in table
     column = "diameter_m" if is_old else "inner_diameter_mm"
     values = table.numbers(column)
@@ -93,23 +95,24 @@ def _diameter(table: Table) -> np.ndarray:
     return values if is_old else values / 1000
 
 
-def _drag(table: Table) -> np.ndarray:
+def _loss_coefficient(table: Table) -> np.ndarray:
     drag = table.numbers("loss_coefficient", 0.0)
     table.refuse(drag < 0, "loss_coefficient", "Give 0 or more.")
     return drag
 
 
-def _part(ends: pd.DataFrame, chosen: np.ndarray, kind: str, **attrs: Any) -> pd.DataFrame:
+def _arcs_of_kind(ends: pd.DataFrame, chosen: np.ndarray, kind: str, **attrs: Any) -> pd.DataFrame:
     return ends.assign(kind=kind, **attrs)[chosen]
 
 
 def _pipes(table: Table, ends: pd.DataFrame, notes: list[str]) -> Iterator[pd.DataFrame]:
+    """Yield the Pipes, and Resistors or ShortPipes for those of no length."""
     length, roughness, diameter = (
         table.numbers("length_km"),
         table.numbers("k_mm"),
         _diameter(table),
     )
-    sections, drag = table.numbers("sections", 1.0), _drag(table)
+    sections, drag = table.numbers("sections", 1.0), _loss_coefficient(table)
     table.refuse(length < 0, "length_km", "Give 0 or more.")
     table.refuse(roughness < 0, "k_mm", "Give 0 or more.")
     table.refuse(sections < 1, "sections", "Give 1 or more.")
@@ -119,12 +122,16 @@ def _pipes(table: Table, ends: pd.DataFrame, notes: list[str]) -> Iterator[pd.Da
             "section, as in pandapipes."
         )
     if (smooth := (roughness == 0) & (length > 0)).any():
-        notes.append(f"{listed(ends.index[smooth])}: k_mm is 0, and is taken as {SMOOTH:g} mm.")
-    drag, roughness = drag * sections, np.where(smooth, SMOOTH, roughness)
+        notes.append(
+            f"{listed(ends.index[smooth])}: k_mm is 0, and is taken as {SMOOTH_ROUGHNESS:g} mm."
+        )
+    drag, roughness = drag * sections, np.where(smooth, SMOOTH_ROUGHNESS, roughness)
     shape = {"length": length, "diameter": diameter, "roughness": roughness}
-    yield _part(ends, length > 0, "Pipe", loss_coefficient=drag, **shape)
-    yield _part(ends, (length == 0) & (drag > 0), "Resistor", drag_factor=drag, diameter=diameter)
-    yield _part(ends, (length == 0) & (drag == 0), "ShortPipe")
+    yield _arcs_of_kind(ends, length > 0, "Pipe", loss_coefficient=drag, **shape)
+    yield _arcs_of_kind(
+        ends, (length == 0) & (drag > 0), "Resistor", drag_factor=drag, diameter=diameter
+    )
+    yield _arcs_of_kind(ends, (length == 0) & (drag == 0), "ShortPipe")
 
 
 def _valve_ends(
@@ -160,15 +167,16 @@ def _valve_ends(
 
 
 def _valves(table: Table, ends: pd.DataFrame, notes: list[str]) -> Iterator[pd.DataFrame]:
-    opened, drag = table.flags("opened"), _drag(table)
+    """Yield the Valves, and Resistors for those with a loss."""
+    opened, drag = table.flags("opened"), _loss_coefficient(table)
     if (ignored := opened & ~table.flags("in_service")).any():
         notes.append(
             f"{listed(ends.index[ignored])}: open though out of service, as in pandapipes, which "
             "looks at `opened` alone."
         )
-    yield _part(ends, drag == 0, "Valve", state=np.where(opened, "open", "closed"))
+    yield _arcs_of_kind(ends, drag == 0, "Valve", state=np.where(opened, "open", "closed"))
     if (drag > 0).any():
-        lossy = _part(ends, drag > 0, "Resistor", drag_factor=drag, active=opened)
+        lossy = _arcs_of_kind(ends, drag > 0, "Resistor", drag_factor=drag, active=opened)
         notes.append(
             f"Valves with a loss become Resistors, inactive if closed: {listed(lossy.index)}."
         )
@@ -176,6 +184,7 @@ def _valves(table: Table, ends: pd.DataFrame, notes: list[str]) -> Iterator[pd.D
 
 
 def _compressors(table: Table, ends: pd.DataFrame) -> pd.DataFrame:
+    """Return the compressors, each at its fixed ratio and without fuel."""
     ratio = table.numbers("pressure_ratio")
     table.refuse(ratio <= 0, "pressure_ratio", "Give a ratio above 0.")
     limits = {"ratio_min": np.minimum(ratio, 1.0), "ratio_max": np.maximum(ratio, 1.0)}
@@ -202,6 +211,7 @@ def _pumps(net: Document, ends: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
 
 
 def _curve(pump_type: Any) -> tuple[float, ...] | None:
+    """Return the coefficients of a pump's curve, or None if it has no valid ones."""
     entries = pump_type if isinstance(pump_type, Mapping) else getattr(pump_type, "__dict__", {})
     try:
         curve = tuple(float(coefficient) for coefficient in entries["reg_par"])
@@ -213,6 +223,7 @@ def _curve(pump_type: Any) -> tuple[float, ...] | None:
 def _pressure_controls(
     net: Document, ends: pd.DataFrame, nodes: pd.DataFrame, notes: list[str]
 ) -> pd.DataFrame:
+    """Return the pressure controls as Regulators that hold their outlet."""
     table = net["press_control"]
     controls, outlet = table.flags("control_active"), ends.node1.to_numpy()
     remote = table.positions("controlled_junction", net["junction"]) != outlet
@@ -221,7 +232,7 @@ def _pressure_controls(
         "controlled_junction",
         "A Regulator holds the pressure at its own outlet: make this its to_junction.",
     )
-    if (lossy := ~controls & (_drag(table) > 0)).any():
+    if (lossy := ~controls & (_loss_coefficient(table) > 0)).any():
         notes.append(f"Left out: the loss_coefficient of {listed(ends.index[lossy])}.")
     pressure = np.full(len(table), np.nan)
     pressure[controls] = table.where(controls).numbers("controlled_p_bar")
@@ -233,6 +244,7 @@ def _pressure_controls(
 
 
 def _flow_controls(table: Table, ends: pd.DataFrame) -> pd.DataFrame:
+    """Return the flow controls as Regulators with a fixed flow."""
     controls = table.flags("control_active")
     flow = np.zeros(len(table))
     flow[controls] = table.where(controls).numbers("controlled_mdot_kg_per_s")

@@ -17,7 +17,7 @@ import pandas as pd
 
 from pypsa_gas.errors import GasError
 from pypsa_gas.files.limits import check_count, read_bytes
-from pypsa_gas.files.text import decode
+from pypsa_gas.files.text import ENCODING_REMEDY, decode
 
 _SAVE = "Save the net again with pandapipes.to_json."
 _TYPES = ("std_types", "std_type")  # the second in old files
@@ -75,10 +75,12 @@ class Table:
         return found
 
     def label(self, row: int | np.integer) -> str:
+        """Return how a message names the element in this row."""
         name = self.text("name")[row]
         return f"{self.name} {self.frame.index[row]}" + (f" ({name!r})" if name else "")
 
     def refuse(self, wrong: np.ndarray, column: str, remedy: str) -> None:
+        """Raise a GasError for the first wrong row."""
         for row in np.flatnonzero(wrong):
             cell = self.frame[column].tolist()[row] if column in self else np.nan
             shown = "missing" if np.ndim(cell) == 0 and pd.isna(cell) else f"{cell!r:.60}"
@@ -97,6 +99,8 @@ def _number(cell: Any) -> float:
 
 @dataclass(frozen=True)
 class Document:
+    """The tables, fluid and options of a pandapipes net."""
+
     name: str
     frames: dict[str, pd.DataFrame]
     fluid: Any  # a live Fluid, or its saved attributes
@@ -107,9 +111,10 @@ class Document:
         return Table(name, self.frames.get(name, pd.DataFrame()))
 
 
-def load(source: Any, max_size: float) -> Document:
+def load(source: Any, max_size: float, encoding: str | None) -> Document:
+    """Return the contents of a live net, or of its JSON file."""
     if isinstance(source, str | os.PathLike):
-        entries: Mapping[str, Any] = _read(Path(source), max_size)
+        entries: Mapping[str, Any] = _read(Path(source), max_size, encoding)
     elif isinstance(source, Mapping):
         entries = source
     else:
@@ -137,11 +142,12 @@ def _mapping(entry: Any) -> Mapping[str, Any]:
     return entry if isinstance(entry, Mapping) else {}
 
 
-def _read(path: Path, max_size: float) -> dict[str, Any]:
+def _read(path: Path, max_size: float, encoding: str | None) -> dict[str, Any]:
+    """Return the entries of a JSON file, with its tables as DataFrames."""
     try:
-        text = decode(read_bytes(path, max_size, "it"), "it")
-        check_count("it", sum(map(text.count, (",", "[", "{", "\\u00"))), "values", max_size)
-        saved = _parse(text)
+        raw = read_bytes(path, max_size, "it")
+        check_count("it", _count_values(raw), "values", max_size)
+        saved = _parse_json(raw if encoding is None else decode(raw, "it", encoding)[0])
         kind = saved.get("_class") if isinstance(saved, dict) else None
         if kind != "pandapipesNet":
             holds = f"a {kind!s:.40}" if kind else "other JSON"
@@ -153,18 +159,32 @@ def _read(path: Path, max_size: float) -> dict[str, Any]:
             if not key.startswith(("res_", "_")) and _is_table(key, value)
         }
         plain = ["fluid", "user_pf_options", *(_TYPES if len(tables.get("pump", ())) else ())]
-        return tables | {"name": entries.get("name")} | {k: _plain(entries.get(k)) for k in plain}
+        return (
+            tables
+            | {"name": entries.get("name")}
+            | {k: _to_builtins(entries.get(k)) for k in plain}
+        )
     except OSError as error:
         raise GasError(f"it cannot be read: {error.strerror}. Check the path.") from None
     except GasError:
         raise
+    except UnicodeError:
+        raise GasError(f"it is not Unicode, as JSON must be. {ENCODING_REMEDY}") from None
     except json.JSONDecodeError as error:
         raise GasError(f"it is not valid JSON: {error}. {_SAVE}") from None
     except (AttributeError, KeyError, RecursionError, TypeError, ValueError):
         raise GasError(f"it is not laid out as pandapipes writes it. {_SAVE}") from None
 
 
-def _parse(text: str) -> Any:
+def _count_values(raw: bytes) -> int:
+    """Return a bound on the number of values in JSON, with those in its nested, escaped JSON."""
+    # Without their zero bytes, UTF-16 and UTF-32 spell these marks as UTF-8 does.
+    return sum(map(raw.replace(b"\0", b"").count, (b",", b"[", b"{", b"\\u00")))
+
+
+def _parse_json(text: str | bytes) -> Any:
+    """Parse JSON, and refuse a key that is given twice with different values."""
+
     def once(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
         entries = dict(pairs)
         for key, value in pairs if len(entries) < len(pairs) else ():
@@ -176,22 +196,26 @@ def _parse(text: str) -> Any:
 
 
 def _contents(saved: dict[str, Any]) -> Any:
+    """Return what a saved object holds, which may itself be JSON in a string."""
     inner = saved["_object"]
-    return _parse(inner) if isinstance(inner, str) and inner.lstrip()[:1] in ("{", "[") else inner
+    return (
+        _parse_json(inner) if isinstance(inner, str) and inner.lstrip()[:1] in ("{", "[") else inner
+    )
 
 
-def _plain(saved: Any) -> Any:
+def _to_builtins(saved: Any) -> Any:
     """Turn saved objects into their attributes, and arrays and scalars into lists and numbers."""
     if isinstance(saved, list):
-        return [_plain(item) for item in saved]
+        return [_to_builtins(item) for item in saved]
     if not isinstance(saved, dict):
         return saved
     if "_object" in saved:
-        return _plain(_contents(saved))
-    return {key: _plain(value) for key, value in saved.items()}
+        return _to_builtins(_contents(saved))
+    return {key: _to_builtins(value) for key, value in saved.items()}
 
 
 def _is_table(key: str, saved: Any) -> bool:
+    """Tell whether an entry is a saved DataFrame."""
     if not isinstance(saved, dict) or key == "fluid":
         return False
     # A table that has lost its class must not vanish with its elements.
@@ -199,6 +223,7 @@ def _is_table(key: str, saved: Any) -> bool:
 
 
 def _frame(key: str, saved: dict[str, Any]) -> pd.DataFrame:
+    """Return a saved table as a DataFrame, in any of pandas' orientations."""
     try:
         content = _contents(saved)
         if saved.get("_class") == "GeoDataFrame":

@@ -17,7 +17,7 @@ from pypsa_gas.io.pandapipes.conventions import (
     mean_pressure,
     roughness_for,
 )
-from pypsa_gas.io.pandapipes.snapshot import Snapshot, reversible, sole_feeds
+from pypsa_gas.io.pandapipes.snapshot import Snapshot, is_sole_feed, may_reverse
 from pypsa_gas.physics.constants import GAS_CONSTANT, PASCAL_PER_BAR
 from pypsa_gas.physics.friction import friction_loss, reynolds_per_flow
 from pypsa_gas.simulation.layout import law
@@ -39,6 +39,7 @@ class Gas:
 
     @classmethod
     def of(cls, snapshot: Snapshot) -> Gas:
+        """Return the gas whose compressibility is ours at the snapshot's mean pressure."""
         fluids, s = snapshot.grid.fluids.iloc[:1], snapshot.grid.segments
         level = snapshot.pressure.mean(keepdims=True)
         if s.length.any():
@@ -64,6 +65,7 @@ class Gas:
 
 
 def net_tables(snapshot: Snapshot, gas: Gas, notes: list[str]) -> dict[str, pd.DataFrame]:
+    """Return all tables of the pandapipes net, by their names."""
     nodes, held = snapshot.grid.nodes, snapshot.layout.held
     gauge = snapshot.pressure - ambient(nodes.height.to_numpy())
     temperature = float(gas.fluid.temperature)
@@ -174,6 +176,7 @@ def _resistances(
 
 
 def _switches(snapshot: Snapshot, gauge: np.ndarray, notes: list[str]) -> dict[str, pd.DataFrame]:
+    """Return the switches as pandapipes' valves, compressors, and pressure or flow controls."""
     settings, layout, switches = snapshot.schedule.settings, snapshot.layout, snapshot.grid.switches
     names = np.concatenate([arcs.names.to_numpy(dtype=object) for arcs in switches.values()])
     kind = np.repeat(list(switches), [len(arcs) for arcs in switches.values()])
@@ -184,7 +187,7 @@ def _switches(snapshot: Snapshot, gauge: np.ndarray, notes: list[str]) -> dict[s
     unset = (not snapshot.is_solved) & (offset > settings.offset[LEAST, 0])
     can_open = (kind == "Regulator") | (settings.given_state[0] == CHECK)
     wide_open = can_open & (gain == 1) & ((offset == 0) | unset) & np.isnan(fixed_flow)
-    alone = sole_feeds(snapshot)
+    alone = is_sole_feed(snapshot)
     if (undirected := settings.is_loss & ~alone & (not snapshot.is_solved)).any():
         notes.append(
             f"Left out: the fixed loss of {listed(names[undirected])}, of unknown direction."
@@ -197,7 +200,7 @@ def _switches(snapshot: Snapshot, gauge: np.ndarray, notes: list[str]) -> dict[s
     by_outlet = changes & ~by_flow & ((gain == 0) | regulates)
     by_ratio = changes & ~by_flow & ~by_outlet
     stations = by_ratio & ~settings.is_loss & (ratio != 1) & snapshot.is_solved
-    if (unsteady := reversible(snapshot, stations)).any():
+    if (unsteady := may_reverse(snapshot, stations)).any():
         by_flow, by_ratio = by_flow | unsteady, by_ratio & ~unsteady
         notes.append(
             f"{listed(names[unsteady])} get a fixed flow: as compressors in their loops, "
@@ -258,6 +261,7 @@ def _switches(snapshot: Snapshot, gauge: np.ndarray, notes: list[str]) -> dict[s
 
 
 def _flows(snapshot: Snapshot, notes: list[str]) -> dict[str, pd.DataFrame]:
+    """Return the sinks and sources for supplies, demands, fuel and changes in linepack."""
     grid, settings = snapshot.grid, snapshot.schedule.settings
     ports = snapshot.schedule.injections.ports
     names = np.concatenate([arcs.names.to_numpy(dtype=object) for arcs in grid.switches.values()])

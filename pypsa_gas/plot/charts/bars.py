@@ -13,7 +13,16 @@ from matplotlib.ticker import EngFormatter, MaxNLocator
 
 from pypsa_gas.errors import GasError, listed, require_choice, require_count
 from pypsa_gas.physics.metrics import EXACT
-from pypsa_gas.plot.style import BLUE, GREY, ORANGE, RED, for_matplotlib, label, legend_above, tidy
+from pypsa_gas.plot.style import (
+    BLUE,
+    GREY,
+    ORANGE,
+    RED,
+    for_matplotlib,
+    label,
+    legend_above,
+    style_axes,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -34,6 +43,7 @@ PANELS = {
 
 
 def draw_comparison(table: pd.DataFrame, columns: Any, ax: Any) -> np.ndarray:
+    """Draw a panel of bars for each column of a comparison."""
     columns = [columns] if isinstance(columns, str) else list(columns)
     _check(table, columns)
     if ax is None:
@@ -65,6 +75,7 @@ def draw_comparison(table: pd.DataFrame, columns: Any, ax: Any) -> np.ndarray:
 
 
 def _check(table: pd.DataFrame, columns: list[str]) -> None:
+    """Refuse a table or columns that are not those of a comparison."""
     if not columns:
         raise GasError(f"columns is empty. Choose from {listed(PANELS, len(PANELS))}.")
     for column in columns:
@@ -94,6 +105,7 @@ def _labels(table: pd.DataFrame) -> list[str]:
 
 
 def _bars(ax: Axes, column: pd.Series, colours: list[Any]) -> None:
+    """Draw one column as bars, each with its value."""
     title, factor, digits = PANELS[str(column.name)]
     values = factor * column.to_numpy(dtype=float, na_value=np.nan)
     known = np.where(np.isfinite(values), values, 0.0)
@@ -111,7 +123,7 @@ def _bars(ax: Axes, column: pd.Series, colours: list[Any]) -> None:
     if high >= 1e4:
         ax.xaxis.set_major_formatter(EngFormatter())
     ax.axvline(0, color=GREY, lw=0.8)
-    tidy(ax, "x")
+    style_axes(ax, "x")
     ax.spines["left"].set_visible(False)
     ax.tick_params(axis="y", length=0)
 
@@ -124,6 +136,7 @@ OUTAGE_PANELS = {
 
 
 def draw_contingencies(table: pd.DataFrame, ax: Any, most: int) -> np.ndarray:
+    """Draw the hours that each outage is survived, and what it sheds, as bars."""
     if not isinstance(table, pd.DataFrame) or table.empty or {"kind", *OUTAGE_PANELS} - set(table):
         raise GasError("Give the table that n.gas.contingencies returns, or some of its rows.")
     require_count("most", most, 1)
@@ -152,7 +165,7 @@ def draw_contingencies(table: pd.DataFrame, ax: Any, most: int) -> np.ndarray:
         # Without a floor, a solver's noise would fill the axis.
         panel.set_xlim(0, 1.2 * values[known].max(initial=1.0))
         panel.set(xlabel=title, yticks=[], ylim=(len(shown) - 0.4, -0.6))
-        tidy(panel, "x")
+        style_axes(panel, "x")
     names = [f"{kind} {label(name)}" for name, kind in shown.kind.items()]
     panels[0].set_yticks(rows, names)
     if len(shown) < len(table):
