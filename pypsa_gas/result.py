@@ -276,9 +276,9 @@ def measured(flows: Flows) -> dict[str, Any]:
 
 
 def save_result(
-    n: Network, result: Result, timeline: Timeline | None = None, **borrowed: Any
+    n: Network, result: Result, timeline: Timeline | None = None, **temporary: Any
 ) -> None:
-    """Keep the scalars, the two states and any borrowed corridors where files keep them too."""
+    """Keep the scalars, the two states and any temporary corridors where files keep them too."""
     saved = result.to_dict()
     del saved["optimality_gap"]
     states = {name: getattr(result, name) for name in _STATES}
@@ -292,9 +292,9 @@ def save_result(
         rows=timeline.rows.tolist() if timeline and part else None,
         outline=outline(n),
         inputs=input_digest(n),
-        traffic=corridor_traffic(n, borrowed),
+        traffic=corridor_traffic(n, temporary),
         constant=float(objective_parts(n)[1] or 0.0),
-        **borrowed,
+        **temporary,
     )
 
 

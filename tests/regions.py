@@ -20,7 +20,7 @@ EARLY_STOP = {
     "dual_feasibility_tolerance": 1e-5,
     "small_matrix_value": 1e-6,
 }
-ROUTES = ["converted", "borrowed", "hook"]
+ROUTES = ["converted", "temporary", "hook"]
 
 
 @built_once
@@ -93,7 +93,7 @@ def solve(n, route, rule=None, corridors=None, **options):
     if route == "converted":
         n.gas.convert_to_corridors(**corridors or {})
         return n.gas.optimize(extra_functionality=rules, **options)
-    if route == "borrowed":
+    if route == "temporary":
         return n.gas.optimize(corridors=corridors or True, extra_functionality=rules, **options)
     # The workflow builds the model, adds its rules, calls the hook, solves and replaces n.meta.
     config = {"pypsa_gas": (corridors or {}) | options}

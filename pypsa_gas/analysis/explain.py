@@ -15,7 +15,7 @@ from pypsa_gas.components.arrays.timeline import Timeline
 from pypsa_gas.components.stored import frames
 from pypsa_gas.components.stored.shedding import shedders
 from pypsa_gas.features.blends.arrays import QUALITY_LIMITS
-from pypsa_gas.features.corridors.borrowed import as_solved
+from pypsa_gas.features.corridors.temporary import as_solved
 from pypsa_gas.optimization.problem import optimize
 from pypsa_gas.patches import copy_without_model
 from pypsa_gas.result import Result, saved_result

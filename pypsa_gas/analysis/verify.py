@@ -14,12 +14,12 @@ from pypsa_gas.analysis.replay.sections import lumping_errors, replay_sections, 
 from pypsa_gas.components.arrays.timeline import Timeline, step_seconds
 from pypsa_gas.components.stored import frames
 from pypsa_gas.errors import GasError, require_number
-from pypsa_gas.features.corridors.borrowed import as_solved
+from pypsa_gas.features.corridors.temporary import as_solved
 from pypsa_gas.optimization.methods.catalogue import EXACT_METHODS
 from pypsa_gas.physics.metrics import EXACT
 from pypsa_gas.result import SIMULATION, Result, saved_result
 from pypsa_gas.simulation.injections import when
-from pypsa_gas.simulation.limits import breaches
+from pypsa_gas.simulation.limits import limit_violations
 from pypsa_gas.simulation.run import checked_grid
 
 if TYPE_CHECKING:
@@ -206,7 +206,7 @@ def _faults(replayed: Replay, tolerance: float) -> list[str]:
             "its range. Nodes outside their limits: "
             f"{table.node.nunique()}, in {table.step.nunique()} of {len(grid.timeline)} steps."
         )
-    faults += breaches(run, FLOW_TOLERANCE, OTHER_TOLERANCE)
+    faults += limit_violations(run, FLOW_TOLERANCE, OTHER_TOLERANCE)
     unscheduled, scheduled = replayed.unscheduled
     if unscheduled > UNSCHEDULED_TOLERANCE * scheduled + 1e-3:
         node = grid.nodes.index[np.abs(run.intake[:, : len(grid.nodes)]).sum(axis=0).argmax()]

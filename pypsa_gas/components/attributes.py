@@ -39,7 +39,7 @@ KIND_COLUMN = "gas_kind"
 # Is 1 for a Fluid that was given co2_emissions, which tells a stated 0 from PyPSA's default.
 STATED_CO2 = "gas_co2_stated"
 # Marks the Links that are corridors for one solve alone. The user's network never has this column.
-BORROWED_COLUMN = "gas_borrowed"
+TEMPORARY_COLUMN = "gas_temporary"
 
 # What is added to an element's name for the PyPSA components that belong to it.
 LINEPACK, BYPASS, DRIVE = " linepack", " bypass", " drive"

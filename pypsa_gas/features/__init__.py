@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from pypsa_gas.optimization.correction.terms import Term
     from pypsa_gas.optimization.options import Options
     from pypsa_gas.optimization.scaled_problem import ScaledProblem
-    from pypsa_gas.optimization.scaling import Answer, Scaling
+    from pypsa_gas.optimization.scaling import ModelSolution, Scaling
     from pypsa_gas.simulation.trajectory import Trajectory
     from pypsa_gas.solvers.laws import NonlinearLaw
     from pypsa_gas.solvers.program import QuadraticProgram, Solution
@@ -142,8 +142,8 @@ class Feature:
         return exact.bound
 
     def with_true_bound(
-        self, answer: Answer, program: QuadraticProgram, labels: np.ndarray
-    ) -> Answer:
+        self, answer: ModelSolution, program: QuadraticProgram, labels: np.ndarray
+    ) -> ModelSolution:
         """Return the hook's answer with a bound that holds without the stand-in.
 
         `program` is the unscaled model, and `labels` are those of its columns.
@@ -170,7 +170,7 @@ class Feature:
         """Yield its variables, each with the values that it has in a replay."""
         return ()
 
-    def with_replay(self, answer: Answer, run: Trajectory) -> Answer:
+    def with_replay(self, answer: ModelSolution, run: Trajectory) -> ModelSolution:
         """Return the final answer with what only its replay knows."""
         return answer
 
@@ -200,7 +200,9 @@ class Feature:
         """Yield a sentence on each thing in a solve or a simulation that may surprise."""
         return ()
 
-    def summary(self, n: Network, answer: Answer, options: Options) -> tuple[dict, list[str]]:
+    def summary(
+        self, n: Network, answer: ModelSolution, options: Options
+    ) -> tuple[dict, list[str]]:
         """Return its fields of a solve's `Result`, and further sentences for the message."""
         return {}, []
 
@@ -229,8 +231,8 @@ class Margin(Protocol):
     def applied(self, scaling: Scaling) -> Scaling:
         """Return the model with that room."""
 
-    def nearer(self, answer: Answer, share: float) -> Margin:
+    def nearer(self, answer: ModelSolution, share: float) -> Margin:
         """Return the margin that goes only this share of the way from the answer."""
 
-    def priced(self, answer: Answer, plain: Scaling) -> Answer:
+    def priced(self, answer: ModelSolution, plain: Scaling) -> ModelSolution:
         """Return the answer with the margin's duals counted as those of the limits."""

@@ -18,7 +18,7 @@ FLOW_MODELS = {"dynamic": (1, 1), "quasi-dynamic": (1, 0), "steady": (0, 0)}
 # A window could save fuel by leaving gas upstream of its compressors, which the next would have to
 # burn. So for what a zone ends short, its island must hold this share more.
 SURCHARGE = 0.05
-MOST_SHORT = 250.0  # bar
+MAX_SHORT = 250.0  # bar
 
 # Gives the values that a variable has in a state, in the shape of that variable.
 InState = Callable[[State], Linear | np.ndarray]
@@ -127,7 +127,7 @@ class History:
         mean = (surplus[:, None] * of_islands).sum()
         if zone is not None and len(of_zones := (found := means(zone))[1]) > len(of_islands):
             everywhere = np.ones((len(timeline), len(of_zones)), dtype=bool)
-            short = found[0].variable("linepack_shortfall", 0.0, 1.0, everywhere) * MOST_SHORT
+            short = found[0].variable("linepack_shortfall", 0.0, 1.0, everywhere) * MAX_SHORT
             zonal = (surplus[:, None] * of_zones).sum()
             found[0].constrain(f"zonal_{name}", zonal + short, ">=", 0.0)
             mean = mean - (short[:, None] * (SURCHARGE * of_islands @ (of_zones > 0).T)).sum()

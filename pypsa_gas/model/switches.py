@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from pypsa_gas.components.arrays.arcs import Arcs
-from pypsa_gas.components.arrays.demand import most_throughput
+from pypsa_gas.components.arrays.demand import max_throughput
 from pypsa_gas.components.arrays.grid import Grid
 from pypsa_gas.components.modes import Mode, has_state, may_stop, modes_of, switch_kinds
 from pypsa_gas.components.stored.transport import UNLIMITED_FLOW
@@ -205,7 +205,7 @@ def widest_flow(n: Network, grid: Grid, history: History, typical: np.ndarray) -
         np.maximum(arcs["flow_min"], -arcs["flow_max"]).clip(min=0).max(axis=0).sum()
         for arcs in grid.switches.values()
     )
-    most = 2 * (most_throughput(n, grid) + (grid.island_flow_max + stored)[grid.island] + forced)
+    most = 2 * (max_throughput(n, grid) + (grid.island_flow_max + stored)[grid.island] + forced)
     heaviest = grid.density_range[1][: len(grid.nodes)]
     return np.minimum(np.maximum(most, 10 * typical) * heaviest, UNLIMITED_FLOW)
 

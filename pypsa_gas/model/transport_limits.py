@@ -25,9 +25,9 @@ def lift_transport_limits(n: Network, build: Builder, grid: Grid) -> None:
     stores = frames.plain(frames.labels(n, "Store", "Linepack"))
     bypasses = pd.Index([]).append([arcs.names + BYPASS for arcs in bypassed(grid)])
     c = grid.corridors
-    drives = c.drives.index[~c.drives.borrowed].append(driven(grid).names + DRIVE)
+    drives = c.drives.index[~c.drives.temporary].append(driven(grid).names + DRIVE)
     needed = {
-        "Store": (grid.pipes.names.append(c.names[~c.borrowed]) + LINEPACK, stores),
+        "Store": (grid.pipes.names.append(c.names[~c.temporary]) + LINEPACK, stores),
         "Generator": (drives, frames.plain(frames.labels(n, "Generator"))),
         "Link": (bypasses, links),
     }

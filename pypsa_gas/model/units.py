@@ -17,7 +17,7 @@ PRESSURE_UNITS = 8.0
 
 
 # Flows are scaled as if the pipes carried at least this share of what they can.
-LEAST_LOAD = 1e-3
+MIN_LOAD = 1e-3
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ def _least_flow_unit(grid: Grid, model: str) -> np.ndarray:
     s = grid.segments
     if model == "steady":
         carried = grid.segment_flow_max.groupby(level=0).median()
-        return carried.reindex(grid.island, fill_value=0.0).to_numpy() * LEAST_LOAD / FLOW_UNITS
+        return carried.reindex(grid.island, fill_value=0.0).to_numpy() * MIN_LOAD / FLOW_UNITS
     rate = pd.Series(s.capacity * pressure_units(grid)[s.i] / grid.timeline.seconds.min())
     by_island = rate.groupby(grid.island[grid.node_of[s.i]]).median()
     return by_island.reindex(grid.island, fill_value=0.0).to_numpy() / FLOW_UNITS

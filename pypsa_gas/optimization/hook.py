@@ -25,7 +25,7 @@ from pypsa_gas.optimization.methods.catalogue import METHODS
 from pypsa_gas.optimization.options import Hook, Options
 from pypsa_gas.optimization.problem import Problem, checked_options
 from pypsa_gas.optimization.scaling import (
-    Answer,
+    ModelSolution,
     column_scaling,
     column_units,
     read_program,
@@ -45,8 +45,8 @@ from pypsa_gas.patches import (
 from pypsa_gas.result import save_result
 from pypsa_gas.solvers.backends.highs import HIPO
 from pypsa_gas.solvers.cost_cuts import CostCuts
-from pypsa_gas.solvers.presolve import propagated
-from pypsa_gas.solvers.program import QuadraticProgram, Solution, unproven_by_duals
+from pypsa_gas.solvers.presolve import with_propagated_bounds
+from pypsa_gas.solvers.program import QuadraticProgram, Solution, gap_from_duals
 
 if TYPE_CHECKING:
     from pypsa import Network
@@ -172,7 +172,9 @@ class _Hook:
                 len(grid.segments) + len(grid.corridors.sections),
                 len(grid.timeline),
             )
-        attach_to_model(n, _WriteBack(gas, options, started, quadratic, in_mga(), problem.borrowed))
+        attach_to_model(
+            n, _WriteBack(gas, options, started, quadratic, in_mga(), problem.temporary)
+        )
 
     def _start(self, n: Network, grid: Grid) -> str | State:
         if self.options.start != "warmup" or self.options.model == "steady":
@@ -187,7 +189,7 @@ class _Hook:
 def _with_tangents(program: QuadraticProgram, pieces: int) -> QuadraticProgram:
     """Return the cost with tangents in place of squares. They lie below, so a bound stays one."""
     # PyPSA writes limits as rows.
-    bounded, squared = propagated(program, 1, 0.0), program.Q.diagonal() != 0
+    bounded, squared = with_propagated_bounds(program, 1, 0.0), program.Q.diagonal() != 0
     if not np.isfinite((bounded.high - bounded.low)[squared]).all():
         raise GasError(
             "A quadratic cost belongs to an extendable component, so the hook cannot make straight "
@@ -216,7 +218,7 @@ class _WriteBack:
     # Where tangents stand in for squares: the labels of the variables, and their true cost.
     quadratic: tuple[np.ndarray, QuadraticProgram] | None
     mga: bool
-    borrowed: dict[str, Any]
+    temporary: dict[str, Any]
 
     def write_ports(self, n: Network) -> None:
         values = np.full(n.model.shape[1], np.nan)
@@ -247,10 +249,10 @@ class _WriteBack:
             result = bare_result(self.options, solution)
             warnings.warn(result.message, GasWarning, stacklevel=2)
         result = replace(result, seconds=time.perf_counter() - self.started)
-        save_result(n, result, self.gas.grid.timeline, **self.borrowed)
+        save_result(n, result, self.gas.grid.timeline, **self.temporary)
         warn_if_unphysical(result)
 
-    def _checked_solution(self, model: Any) -> Answer:
+    def _checked_solution(self, model: Any) -> ModelSolution:
         """Return the solver's answer, if it passes our checks.
 
         PyPSA writes back whatever a solver calls "ok".
@@ -277,8 +279,8 @@ class _WriteBack:
             duals = row_duals[matrices.clabels]
             # A barrier solver that stops early is "optimal" above the optimum.
             if not at_a_limit:
-                bound = cost - max(unproven_by_duals(program, x, duals, FLOW_UNITS * unit), 0.0)
-        solution = Answer(
+                bound = cost - max(gap_from_duals(program, x, duals, FLOW_UNITS * unit), 0.0)
+        solution = ModelSolution(
             "optimal" if condition == "optimal" else "feasible",
             f"the solver ended {condition!r}",
             cost=cost,
@@ -299,7 +301,7 @@ class _WriteBack:
             solution = replace(solution, bound=math.nan)
         return self._with_true_cost(model, solution)
 
-    def _with_true_cost(self, model: Any, solution: Answer) -> Answer:
+    def _with_true_cost(self, model: Any, solution: ModelSolution) -> ModelSolution:
         """Add what the tangents that stood in for quadratic costs have hidden."""
         if self.quadratic is None:
             return solution
@@ -324,8 +326,8 @@ def _duals_by_label(model: Any) -> np.ndarray:
     return duals[:-1]
 
 
-def _discarded(condition: str, fault: str) -> Answer:
-    return Answer(
+def _discarded(condition: str, fault: str) -> ModelSolution:
+    return ModelSolution(
         "not_converged",
         f"the solver ended {condition!r}, but {fault}, so it was discarded. Use "
         "n.gas.optimize, which scales the model and tries several solvers",

@@ -97,7 +97,7 @@ class Labels:
 
 
 @dataclass
-class Ledger:
+class ValuesByName:
     """Values by name, each as steps by everything else, so that they outlive their labels."""
 
     arrays: dict[str, np.ndarray] = field(default_factory=dict)
@@ -119,8 +119,8 @@ class Ledger:
                 values[block.labels] = self.arrays[name]
         return values
 
-    def moved(self, old: np.ndarray, new: np.ndarray) -> Ledger:
+    def moved(self, old: np.ndarray, new: np.ndarray) -> ValuesByName:
         """Return the values of the steps at the `old` positions, for a model of the `new` ones."""
         row = pd.Index(old).get_indexer(new)
         timed = ((name, values) for name, values in self.arrays.items() if len(values) == len(old))
-        return Ledger({name: np.where(row[:, None] < 0, np.nan, v[row]) for name, v in timed})
+        return ValuesByName({name: np.where(row[:, None] < 0, np.nan, v[row]) for name, v in timed})

@@ -104,7 +104,7 @@ class Options:
         return RAY_GAP if self.ray_gap is None else self.ray_gap
 
     @property
-    def borrows_links(self) -> bool:
+    def has_temporary_corridors(self) -> bool:
         return self.corridors is not None and self.corridors is not False
 
     @property

@@ -11,7 +11,7 @@ from scipy import sparse
 from pypsa_gas.model.linear import ABSENT
 from pypsa_gas.model.pypsa_rows import balance_rows
 from pypsa_gas.optimization.scaled_problem import ScaledProblem
-from pypsa_gas.optimization.scaling import Answer
+from pypsa_gas.optimization.scaling import ModelSolution
 from pypsa_gas.physics.metrics import EXACT
 from pypsa_gas.solvers.program import QuadraticProgram
 from pypsa_gas.solvers.solver import SMALL
@@ -24,10 +24,10 @@ if TYPE_CHECKING:
 PROBE, AT_REST = 0.05, 1e-4
 # Gas that costs this many times the dearest variable cannot be had.
 OUT_OF_REACH = 100.0
-MOST_PROBES = 6
+MAX_PROBES = 6
 
 
-def with_settled_prices(model: ScaledProblem, found: Answer) -> Answer:
+def with_settled_prices(model: ScaledProblem, found: ModelSolution) -> ModelSolution:
     """Return `found` with its open prices replaced."""
     scaling, gas, x = model.scaling, model.gas, found.x
     # A binary that is fixed for a pipe at rest would bar one direction to the extra demand.
@@ -36,10 +36,10 @@ def with_settled_prices(model: ScaledProblem, found: Answer) -> Answer:
     labels, mw_per_unit = _balances(model)
     rows, program = scaling.rows(labels), scaling.unmerged
     slopes = program.c + program.Q @ x
-    dearest = scaling.dearest(slopes)
+    max_cost = scaling.max_cost(slopes)
     price = found.row_duals[labels] / mw_per_unit
     resting = abs(program.A[rows]) @ np.abs(x) < AT_REST
-    odd = (price < -1e-6 * dearest) | (price > dearest * (1 + 1e-6))
+    odd = (price < -1e-6 * max_cost) | (price > max_cost * (1 + 1e-6))
     doubtful = (odd | resting) if program.columns <= SMALL else (odd & resting)
     if not (doubtful & odd).any():
         return found
@@ -48,12 +48,12 @@ def with_settled_prices(model: ScaledProblem, found: Answer) -> Answer:
     limit = OUT_OF_REACH * np.abs(slopes).max(initial=1.0)
     # Extra demands may save together what none saves alone, as on both sides of a ramp. So those
     # whose price stays negative are probed again without the others.
-    for _ in range(MOST_PROBES):
+    for _ in range(MAX_PROBES):
         if not (probed := model.solver.convex(_probed(model, x, rows, limit))).solved:
             break
         reachable = probed.x[program.columns :] < PROBE / 100
         row_duals[labels] = reachable * scaling.unscaled_duals(rows, probed.duals[0][rows])
-        negative = row_duals[labels] < -1e-6 * dearest
+        negative = row_duals[labels] < -1e-6 * max_cost
         if negative.all() or not negative.any():
             break
         rows, labels = rows[negative], labels[negative]

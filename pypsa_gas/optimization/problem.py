@@ -46,8 +46,8 @@ from pypsa_gas.optimization.methods.catalogue import (
 from pypsa_gas.optimization.options import Hook, Options
 from pypsa_gas.optimization.prices import with_settled_prices
 from pypsa_gas.optimization.scaled_problem import Part, ScaledProblem
-from pypsa_gas.optimization.scaling import Answer, Scaling
-from pypsa_gas.optimization.settling import settled
+from pypsa_gas.optimization.scaling import ModelSolution, Scaling
+from pypsa_gas.optimization.settling import unique_optimum
 from pypsa_gas.optimization.verification import verified, with_consistent_bound
 from pypsa_gas.optimization.write import warn_if_unphysical, write_solution
 from pypsa_gas.patches import quiet_pypsa, up_to_date
@@ -103,7 +103,7 @@ def optimize(
         # Checking the network counts as building.
         build = seconds - result.timings["solve"] - result.timings["write"]
         result = replace(result, seconds=seconds, timings=result.timings | {"build": build})
-        save_result(n, result, problem.grid.timeline, **problem.borrowed)
+        save_result(n, result, problem.grid.timeline, **problem.temporary)
     warn_if_unphysical(result)
     return result
 
@@ -166,16 +166,16 @@ class Problem:
         self.users_own: set[str] = set()  # the names that `extra_functionality` has added
         self.settles_prices = True
         self._scaling: Scaling | None = None
-        self.borrowed: dict[str, Any] = {}  # what to keep with the result of borrowed corridors
+        self.temporary: dict[str, Any] = {}  # what to keep with the result of temporary corridors
         self._seconds = dict.fromkeys(("build", "solve", "solver", "write"), 0.0)
 
     @classmethod
     def checked(cls, n: Network, timeline: Timeline, options: Options) -> Problem:
         """Return the problem of a network that has passed every check. It is not changed."""
-        view, borrowed = n, dict[str, Any]()
+        view, temporary = n, dict[str, Any]()
         for feature in all_features():
             view, kept = feature.view(view, options) or (view, {})
-            borrowed |= kept
+            temporary |= kept
         if view is n and not frames.has_gas(n):
             raise GasError(
                 "The network has no gas nodes. Add some with n.gas.add('Node', ...), give "
@@ -183,7 +183,7 @@ class Problem:
                 "n.gas.convert_to_corridors() or n.gas.convert_links()."
             )
         problem = cls(n, _checked_grid(view, timeline, options), options)
-        problem.borrowed = borrowed
+        problem.temporary = temporary
         return problem
 
     def build(self) -> None:
@@ -217,12 +217,12 @@ class Problem:
             self._scaling = Scaling.of(self.gas)
         return self._scaling
 
-    def cut(self, options: Options) -> ScaledProblem:
+    def scaled(self, options: Options) -> ScaledProblem:
         """Return the model as it now stands, as scaled matrices and laws with their solver."""
         solver = Solver(solver_name(options), dict(options.solver_options or {}), self.deadline)
         return ScaledProblem.of(self.scaling, options, solver, self.part)
 
-    def solve(self) -> Answer:
+    def solve(self) -> ModelSolution:
         """Solve the built problem, after its warm-up if it has one. The network is not changed."""
         if self.options.start == "warmup" and self.options.model != "steady":
             if not (warm := self.warm_up()).solved:
@@ -230,13 +230,13 @@ class Problem:
             self._restate(self.grid, self.options, warm.state)
         return self._solve_with(self.options)
 
-    def write(self, answer: Answer) -> Result:
+    def write(self, answer: ModelSolution) -> Result:
         """Fill the network as `n.optimize` does, or clear it of an earlier solution."""
         with self._timed("write"):
             result = write_solution(self.n, self.grid.timeline, answer, self.options)
         return replace(result, segments=len(self.grid.segments), timings=dict(self._seconds))
 
-    def warm_up(self) -> Answer:
+    def warm_up(self) -> ModelSolution:
         """Run the horizon twice with exact dynamic physics, and return the second run."""
         main = self.options
         start: str | State = "steady"
@@ -255,7 +255,7 @@ class Problem:
             self._restate(self.grid, options, start)
             if not (found := self._solve_with(options)).solved:
                 reason = found.message or found.status
-                return Answer("not_converged", f"the warm-up has no solution ({reason})")
+                return ModelSolution("not_converged", f"the warm-up has no solution ({reason})")
             start = found.state
         return found
 
@@ -277,25 +277,25 @@ class Problem:
         with self._timed("build"):
             self._state(self.gas.build.anew(), grid, options, start)
 
-    def _solve_with(self, options: Options) -> Answer:
+    def _solve_with(self, options: Options) -> ModelSolution:
         try:
             with self._timed("build"):
-                cut = self.cut(options)
+                scaled = self.scaled(options)
         except InfeasibleLimits:
-            return Answer("infeasible")
+            return ModelSolution("infeasible")
         with self._timed("solve"):
-            cut, found = _solve(cut, self._correction(cut))
-            found = with_settled_prices(cut, found) if self.settles_prices else found
-        self._seconds["solver"] += cut.solver.seconds
+            scaled, found = _solve(scaled, self._correction(scaled))
+            found = with_settled_prices(scaled, found) if self.settles_prices else found
+        self._seconds["solver"] += scaled.solver.seconds
         return found
 
-    def _correction(self, cut: ScaledProblem) -> partial[Correction] | None:
+    def _correction(self, scaled: ScaledProblem) -> partial[Correction] | None:
         """Return the correction by replay, or None if it is off or there are no pipes."""
-        options, start, grid = cut.options, self.opening or self.gas.history.start, self.gas.grid
+        options, start, grid = scaled.options, self.opening or self.gas.history.start, self.gas.grid
         if not options.replays or not len(grid.segments):
             return None
-        if isinstance(start, State) and len(cut.scaling.timeline) < len(grid.timeline):
-            start = of_chain(start, int(grid.timeline.chain[cut.scaling.steps.start]))
+        if isinstance(start, State) and len(scaled.scaling.timeline) < len(grid.timeline):
+            start = of_chain(start, int(grid.timeline.chain[scaled.scaling.steps.start]))
         start = self.gas.history.tanks or start if options.model == "steady" else start
         replay = Replayer(self.n, options.model, start, options.refine, options.finest)
         return partial(Correction, replay=replay, solve=_checked_solution, goes_on=self.goes_on)
@@ -389,71 +389,75 @@ def _create_model(n: Network, timeline: Timeline, of_pypsa: dict[str, Any]) -> N
 
 
 def _solve(
-    cut: ScaledProblem, correction: partial[Correction] | None
-) -> tuple[ScaledProblem, Answer]:
+    scaled: ScaledProblem, correction: partial[Correction] | None
+) -> tuple[ScaledProblem, ModelSolution]:
     """Run the method, check and correct what it returns, and add the bound.
 
     The problem that is returned may be refined, and have corrected equations.
     """
-    options, method, refinement = cut.options, METHODS[cut.options.method], None
+    options, method, refinement = scaled.options, METHODS[scaled.options.method], None
     for feature in all_features():
-        cut, refinement = feature.refine(cut) or (cut, refinement)
+        scaled, refinement = feature.refine(scaled) or (scaled, refinement)
     if correction is None:
         is_local = method.takes_laws and not options.published
-        solution = (settled if is_local else without_circulation)(cut, _checked_solution(cut))
+        solution = (unique_optimum if is_local else without_circulation)(
+            scaled, _checked_solution(scaled)
+        )
     else:
         # The bound that counts is that of the corrected equations.
-        spare = FOR_CORRECTING * min(cut.solver.remaining, 1e9) * cut.program.has_free_integers
-        hurried = replace(cut.solver, deadline=cut.solver.deadline - spare)
-        first = _checked_solution(
-            replace(cut, solver=hurried, options=replace(options, bound=False))
+        spare = (
+            FOR_CORRECTING * min(scaled.solver.remaining, 1e9) * scaled.program.has_free_integers
         )
-        outcome = (correcting := correction(cut)).of(first)
-        cut, solution = outcome.model, outcome.solution
-    solution = _unless_unresolved(cut, _verified(cut, solution))
+        hurried = replace(scaled.solver, deadline=scaled.solver.deadline - spare)
+        first = _checked_solution(
+            replace(scaled, solver=hurried, options=replace(options, bound=False))
+        )
+        outcome = (correcting := correction(scaled)).of(first)
+        scaled, solution = outcome.model, outcome.solution
+    solution = _unless_unresolved(scaled, _verified(scaled, solution))
     if refinement is not None and method.physics != "approximate":
-        solution = refinement.bounded(cut, solution)
+        solution = refinement.bounded(scaled, solution)
     if solution.solved and options.tighten:
-        program = cut.program if refinement is None else refinement.enclosed(cut)
+        program = scaled.program if refinement is None else refinement.enclosed(scaled)
         for feature in all_features():
-            solution = replace(solution, bound=feature.tightened_bound(cut, program, solution))
-    remarks = [solution.remark, *cut.solver.remarks]
+            solution = replace(solution, bound=feature.tightened_bound(scaled, program, solution))
+    remarks = [solution.remark, *scaled.solver.remarks]
     solution = with_consistent_bound(solution, remarks)
-    if solution.solved and method.exact and cut.hides_friction(solution.x):
+    if solution.solved and method.exact and scaled.has_unresolved_loop(solution.x):
         remarks.append(UNRESOLVED)
     found = replace(
-        cut.scaling.unscaled(solution), ray_gap=refinement.gap if refinement else math.nan
+        scaled.scaling.unscaled(solution), ray_gap=refinement.gap if refinement else math.nan
     )
     found = (
         found
         if correction is None
         else outcome.completed(found, correcting.plain, correcting.replay.count)
     )
-    return cut, replace(found, remarks=(*found.remarks, *remarks))
+    return scaled, replace(found, remarks=(*found.remarks, *remarks))
 
 
-def _checked_solution(cut: ScaledProblem) -> Solution:
-    return _verified(cut, METHODS[cut.options.method].solve(cut))
+def _checked_solution(scaled: ScaledProblem) -> Solution:
+    return _verified(scaled, METHODS[scaled.options.method].solve(scaled))
 
 
-def _verified(cut: ScaledProblem, solution: Solution) -> Solution:
+def _verified(scaled: ScaledProblem, solution: Solution) -> Solution:
     """Check a solution against the exact problem, or against the relaxation that it is of."""
-    if METHODS[cut.options.method].exact:
-        return verified(solution, cut.program, cut.laws)
-    return verified(solution, cut.relaxation)
+    if METHODS[scaled.options.method].exact:
+        return verified(solution, scaled.program, scaled.laws)
+    return verified(solution, scaled.relaxation)
 
 
-def _unless_unresolved(cut: ScaledProblem, solution: Solution) -> Solution:
+def _unless_unresolved(scaled: ScaledProblem, solution: Solution) -> Solution:
     """Discard a stalled solution whose friction is lost in its error.
 
     Where a method has stalled, its error may be what lets the gas flow, and so set the cost.
     """
     stalled = (
-        METHODS[cut.options.method].exact
+        METHODS[scaled.options.method].exact
         and solution.status == "feasible"
-        and cut.solver.remaining > 0
+        and scaled.solver.remaining > 0
     )
-    if stalled and cut.hides_friction(solution.x):
+    if stalled and scaled.has_unresolved_loop(solution.x):
         message = "the friction error stayed too large beside the small flows that the pipes carry"
         return Solution("not_converged", iterations=solution.iterations, message=message)
     return solution

@@ -65,7 +65,7 @@ class ScaledProblem:
     ) -> ScaledProblem:
         scaling = whole if part is None else part(whole)
         laws, disjunctions = laws_of(scaling), _disjunctions(scaling)
-        solver = replace(solver, price_level=scaling.price_level)
+        solver = replace(solver, cost_scale=scaling.cost_scale)
         return cls(
             scaling.program, laws, scaling.relaxation, scaling, options, solver, disjunctions, part
         )
@@ -86,21 +86,21 @@ class ScaledProblem:
     @property
     def equations(self) -> int:
         """The size of the network over time, as its laws of friction and power count it."""
-        return sum(len(law) for law in self.laws.parts if not law.has_kinks)
+        return sum(len(law) for law in self.laws.parts if not law.is_nonsmooth)
 
     @property
     def switched_laws(self) -> list[Any]:
         """The laws that are a `SwitchedLaw`."""
         return [law for law in self.laws.parts if isinstance(law, SwitchedLaw)]
 
-    def with_maps_enclosed(self) -> ScaledProblem:
+    def with_switched_laws_relaxed(self) -> ScaledProblem:
         """Return the problem with planes in place of the switched laws, to choose settings in."""
         if not (maps := self.switched_laws):
             return self
         others = tuple(law for law in self.laws.parts if all(law is not own for own in maps))
         return replace(self, program=Laws(tuple(maps)).relaxed(self.program), laws=Laws(others))
 
-    def hides_friction(self, x: np.ndarray) -> bool:
+    def has_unresolved_loop(self, x: np.ndarray) -> bool:
         """Return whether the error in friction leaves the flows around a loop open.
 
         In a tree the demands fix every flow, however small. In a loop, only friction does.

@@ -62,7 +62,7 @@ def cost_unit(c: np.ndarray, curvature: np.ndarray) -> float:
 
 
 @dataclass(frozen=True)
-class Answer:
+class ModelSolution:
     """A solution in MW, bar, kg/s and currency, with its arrays indexed by linopy's labels."""
 
     status: str
@@ -254,7 +254,7 @@ class Scaling:
         return _positions(self.column_labels, self.variables.size)
 
     @cached_property
-    def price_level(self) -> float:
+    def cost_scale(self) -> float:
         """The rough factor by which a planning model's prices lie above the unit of cost.
 
         That unit suits the cheapest running costs, but here the cost of capacity sets the prices.
@@ -296,10 +296,10 @@ class Scaling:
         """Return x in the model's units, indexed by its labels."""
         return _by_label(self.variables, self.column_labels, x * self.unit, self.known)
 
-    def unscaled(self, solution: Solution) -> Answer:
+    def unscaled(self, solution: Solution) -> ModelSolution:
         """Take a solution of `program` or of `relaxation` back to the model."""
         cost, bound = solution.cost * self.cost_unit, solution.bound * self.cost_unit
-        found = Answer(
+        found = ModelSolution(
             solution.status, solution.message, solution.iterations, cost, bound, solution.solver
         )
         if not solution.solved:
@@ -327,7 +327,7 @@ class Scaling:
         """Return the duals of some rows of the `unmerged` program in the model's units."""
         return duals * self.row_factor[rows] * self.cost_unit
 
-    def dearest(self, slopes: np.ndarray) -> float:
+    def max_cost(self, slopes: np.ndarray) -> float:
         """Return the largest of the cost's scaled `slopes`, in the model's units."""
         return float(np.abs(slopes / self.unit).max(initial=0.0) * self.cost_unit)
 

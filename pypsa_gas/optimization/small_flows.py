@@ -28,13 +28,13 @@ LIGHT = 1e-4
 # Beside the pressure itself, the friction of this share of a capacity is lost.
 UNSEEN = 3e-4
 # A loop counts as carrying at least this share of what its island does.
-LEAST_FLOW = 1e-2
+MIN_FLOW = 1e-2
 # A limit on a difference that is further away than this many units of φ cannot bind.
 FAR = 1e4
 
 
 @dataclass(frozen=True)
-class Magnified:
+class Rescaled:
     """A problem in other units and with more rows, whose solutions are those of `plain`."""
 
     plain: ScaledProblem
@@ -63,7 +63,7 @@ class Magnified:
         )
 
 
-def magnified(plain: ScaledProblem, x: np.ndarray) -> Magnified | None:
+def rescaled_for_light_loops(plain: ScaledProblem, x: np.ndarray) -> Rescaled | None:
     """Return the problem with the integers of x, or None if x loads no loop lightly."""
     scaling, gas, law = plain.scaling, plain.gas, plain.friction
     grid, s = gas.grid, gas.grid.segments
@@ -79,7 +79,7 @@ def magnified(plain: ScaledProblem, x: np.ndarray) -> Magnified | None:
         )
         == 0
     )
-    light &= (pressure > 0) & ~_beyond_help(gas)
+    light &= (pressure > 0) & ~_cannot_rescale(gas)
     if (group := _groups_with_loops(plain, light)) is None:
         return None
 
@@ -89,7 +89,7 @@ def magnified(plain: ScaledProblem, x: np.ndarray) -> Magnified | None:
     np.maximum.at(
         carried,
         own[light],
-        np.maximum(flow, LEAST_FLOW * gas.typical_flow[grid.node_of[s.i]])[light],
+        np.maximum(flow, MIN_FLOW * gas.typical_flow[grid.node_of[s.i]])[light],
     )
     flow = carried[own]
     friction = s.resistance * flow**2 / np.maximum(pressure, 1e-9)
@@ -127,7 +127,7 @@ def magnified(plain: ScaledProblem, x: np.ndarray) -> Magnified | None:
     )
     program = scaling.program
     laws = Laws((first, *others))
-    return Magnified(
+    return Rescaled(
         plain,
         replace(plain, program=program, relaxation=program, laws=laws, scaling=scaling, root=None),
     )
@@ -141,12 +141,12 @@ def unresolved_flow(gas: GasModel, is_light: bool) -> float:
     bounds = gas.grid.bounds
     capacity = np.maximum(bounds.flow_max, -bounds.flow_min).max(axis=0)
     has_stations = any(len(gas.grid.switches[kind]) for kind in ("Compressor", "Regulator"))
-    unseen = _beyond_help(gas) | (is_light and has_stations)
+    unseen = _cannot_rescale(gas) | (is_light and has_stations)
     lost = 10 * _lost_in_linepack(gas) + UNSEEN * capacity * unseen
     return float(lost.max() + TOLERANCE * gas.typical_flow.max())
 
 
-def _beyond_help(gas: GasModel) -> np.ndarray:
+def _cannot_rescale(gas: GasModel) -> np.ndarray:
     """Return where the gas's weight or its linepack is uncertain by more than a small friction."""
     grid, s = gas.grid, gas.grid.segments
     return (s.rise != 0) | (gas.typical_flow[grid.node_of[s.i]] < 10 * _lost_in_linepack(gas))

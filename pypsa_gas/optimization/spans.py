@@ -9,9 +9,9 @@ import pandas as pd
 
 from pypsa_gas.model.builder import PREFIX
 from pypsa_gas.model.linear import ABSENT
-from pypsa_gas.optimization.labels import NO_STEP, Ledger
+from pypsa_gas.optimization.labels import NO_STEP, ValuesByName
 from pypsa_gas.optimization.scaling import Scaling
-from pypsa_gas.solvers.presolve import propagated
+from pypsa_gas.solvers.presolve import with_propagated_bounds
 from pypsa_gas.solvers.program import TOLERANCE
 
 NEVER = np.iinfo(np.int32).max
@@ -21,7 +21,7 @@ FINAL_LINEPACK = f"^{PREFIX}.*final_linepack$"
 BALANCES = "energy_balance|nodal_balance"
 
 
-class Spans:
+class TimeSpans:
     """The steps that each row of a whole model's `unmerged` program reaches, and each column."""
 
     def __init__(self, whole: Scaling) -> None:
@@ -58,7 +58,7 @@ class Spans:
     def columns_named(self, pattern: str, elements: pd.Index | None = None) -> np.ndarray:
         return self.whole.variables.marked(pattern, elements)[self.whole.column_labels]
 
-    def scaled(self, values: Ledger, missing: float = 0.0) -> np.ndarray:
+    def scaled(self, values: ValuesByName, missing: float = 0.0) -> np.ndarray:
         """Return the value of each column."""
         x = values.by_label(self.whole.variables)[self.whole.column_labels] / self.whole.unit
         x = np.where(self.whole.unmerged.integer, np.round(x), x)
@@ -69,7 +69,9 @@ class Spans:
         """The limits of each column, with those that PyPSA writes as rows."""
         program = self.whole.unmerged
         simple = (self.first == self.last) & (np.diff(program.A.indptr) <= 2) & ~self.of_gas
-        bounded = propagated(program.only_rows(simple & ~self.rows_named(BALANCES)), 1, 0.0)
+        bounded = with_propagated_bounds(
+            program.only_rows(simple & ~self.rows_named(BALANCES)), 1, 0.0
+        )
         return np.minimum(bounded.low, bounded.high), bounded.high
 
     @cached_property

@@ -34,10 +34,10 @@ COMPRESSION, SWING, LEVEL = 100.0, 1.0, 0.05
 # may rise by the third figure.
 ATTEMPTS = ((1e-4, 1.0, 0.0), (1e-7, 20.0, 1e-5))
 # A law that has a price is held by its curvature, with this multiple of its dual up to a limit.
-STIFFNESS, MOST_STIFFNESS = 1e4, 1e6
+STIFFNESS, MAX_STIFFNESS = 1e4, 1e6
 # Rounds end at this error in the laws, or twenty times that in a large problem or a blend. Newton's
 # steps do the rest.
-SETTLED, MOST_ROUNDS = 1e-4, 10
+SETTLED, MAX_ROUNDS = 1e-4, 10
 # The cost of missing a tangent, and the least damping in the first rounds.
 PENALTY, DAMPING = 1e5, 1e-3
 
@@ -55,7 +55,7 @@ def with_ties_broken(
     for threshold, firmness, rise in ATTEMPTS:
         face = _at_the_same_cost(model, preferring, solution, threshold, firmness)
         x = _preferred(
-            model, face, Iterate(solution.x if near is None else near, rounding=solution.rounding)
+            model, face, Iterate(solution.x if near is None else near, smoothing=solution.smoothing)
         )
         if x is None or (x := make_exact(face, model.laws, x)) is None:
             break
@@ -127,18 +127,18 @@ def _at_the_same_cost(
     rows = binds(y, activity := program.A @ x, program.row_low, program.row_high)
     rows &= program.row_low < program.row_high
     program = replace(
-        program.fixing(columns, x[columns]).held_near(x, spring),
+        program.fixing(columns, x[columns]).with_proximal_term(x, spring),
         row_low=np.where(rows, activity, program.row_low),
         row_high=np.where(rows, activity, program.row_high),
     )
-    weight = np.minimum(firmness * STIFFNESS * price, MOST_STIFFNESS)
-    return damped(program, model.laws.rounded(solution.rounding), x, weight)
+    weight = np.minimum(firmness * STIFFNESS * price, MAX_STIFFNESS)
+    return damped(program, model.laws.smoothed(solution.smoothing), x, weight)
 
 
 def _preferred(model: ScaledProblem, face: QuadraticProgram, point: Iterate) -> np.ndarray | None:
     """Run rounds of SLP, with a damping that rises until they settle."""
-    laws, solver = model.laws.rounded(point.rounding or 0.0), model.solver.default()
-    for number in range(MOST_ROUNDS):
+    laws, solver = model.laws.smoothed(point.smoothing or 0.0), model.solver.default()
+    for number in range(MAX_ROUNDS):
         curvature = point.multipliers * laws.concavity(point.x)
         weight = np.maximum(curvature, 0.3 * np.abs(point.multipliers)) + DAMPING * 10 ** max(
             number - 3, 0
@@ -147,12 +147,12 @@ def _preferred(model: ScaledProblem, face: QuadraticProgram, point: Iterate) -> 
         if not (found := solver.convex(program, rough=True)).solved:
             return None
         point = Iterate(
-            found.x[: face.columns], found.duals[0][face.rows :], point.x, point.rounding
+            found.x[: face.columns], found.duals[0][face.rows :], point.x, point.smoothing
         )
         model.report(
             f"ties, round {number + 1}", replace(found, x=point.x, cost=model.program.cost(point.x))
         )
-        is_rough = model.equations > MANY_EQUATIONS or laws.has_kinks
+        is_rough = model.equations > MANY_EQUATIONS or laws.is_nonsmooth
         if laws.error(point.x) <= SETTLED * (20 if is_rough else 1):
             break
     return point.x

@@ -28,7 +28,7 @@ from pypsa_gas.model.duals import Duals
 from pypsa_gas.model.gas import GasModel
 from pypsa_gas.optimization.methods.catalogue import METHODS
 from pypsa_gas.optimization.options import Options
-from pypsa_gas.optimization.scaling import Answer
+from pypsa_gas.optimization.scaling import ModelSolution
 from pypsa_gas.patches import quiet_pypsa
 from pypsa_gas.result import Result, measured
 
@@ -52,7 +52,9 @@ _WHAT_NEXT = (
 _INFEASIBLE = "Proven: no schedule meets every limit. n.gas.explain() names those in conflict."
 
 
-def write_solution(n: Network, timeline: Timeline, solution: Answer, options: Options) -> Result:
+def write_solution(
+    n: Network, timeline: Timeline, solution: ModelSolution, options: Options
+) -> Result:
     """Fill the network as `n.optimize` does, or clear it of an earlier solution."""
     if solution.gas is None:
         clear_solution(n, timeline)
@@ -78,7 +80,7 @@ def write_ports(n: Network, gas: GasModel, values: np.ndarray) -> None:
         feature.write_ports(n, gas, values)
 
 
-def write_gas(n: Network, solution: Answer, options: Options) -> Result:
+def write_gas(n: Network, solution: ModelSolution, options: Options) -> Result:
     """Fill the gas tables, after PyPSA has filled its own."""
     gas, flows, duals = solution.gas, solution.all_flows, None
     assert gas is not None
@@ -94,7 +96,7 @@ def write_gas(n: Network, solution: Answer, options: Options) -> Result:
     return summary(n, solution, options)
 
 
-def summary(n: Network, solution: Answer, options: Options) -> Result:
+def summary(n: Network, solution: ModelSolution, options: Options) -> Result:
     """Return the figures and the notes of a solution whose dispatch the network holds."""
     flows, timeline, ray_gap = solution.flows, solution.flows.grid.timeline, solution.ray_gap
     power_shed, gas_shed = shed_totals(n, timeline, flows.grid)
@@ -115,7 +117,7 @@ def summary(n: Network, solution: Answer, options: Options) -> Result:
     return replace(result, ray_gap=ray_gap, message=" ".join(filter(None, [*notes, held_back])))
 
 
-def bare_result(options: Options, solution: Answer) -> Result:
+def bare_result(options: Options, solution: ModelSolution) -> Result:
     message = "" if solution.status == "optimal" else solution.message
     message = message and f"{message[0].upper()}{message[1:].rstrip('.')}."
     if solution.status == "infeasible" and METHODS[options.method].physics != "approximate":

@@ -68,7 +68,7 @@ def compressibility_factor(
 
 
 # No correlation holds beyond these, so Z stays as it is there.
-LEAST_Z, MAX_CORRELATION_PRESSURE = 0.3, 250.0
+MIN_Z, MAX_CORRELATION_PRESSURE = 0.3, 250.0
 
 
 @dataclass(frozen=True)
@@ -88,7 +88,7 @@ class Compressibility:
         """Return the ratio, and its slope by the pressure."""
         (a, b, c), p = self.terms, np.minimum(np.maximum(pressure, 0.0), MAX_CORRELATION_PRESSURE)
         z = a + p * (b + p * c)
-        return np.maximum(z, LEAST_Z), (b + 2 * c * p) * ((p == pressure) & (z > LEAST_Z))
+        return np.maximum(z, MIN_Z), (b + 2 * c * p) * ((p == pressure) & (z > MIN_Z))
 
     def packing(self, pressure: np.ndarray) -> np.ndarray:
         """Return the pressure over the ratio, to which linepack is proportional."""

@@ -93,7 +93,7 @@ def segment_counts(length: np.ndarray, segment_length: float | np.ndarray) -> np
     return np.maximum(np.ceil(length / segment_length * (1 - 1e-12)), 1.0)
 
 
-def cut(
+def segment_indices(
     counts: np.ndarray, node0: np.ndarray, node1: np.ndarray, nodes: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
     """Return the element, the position in it, and the end points i and j of each segment.

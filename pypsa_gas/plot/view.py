@@ -22,7 +22,7 @@ from pypsa_gas.components.stored import frames
 from pypsa_gas.errors import GasError, listed, require_choice, suggest
 from pypsa_gas.features.candidates.links import built, candidates
 from pypsa_gas.features.corridors.arrays import UNBUILT, sizing_links
-from pypsa_gas.features.corridors.borrowed import as_solved
+from pypsa_gas.features.corridors.temporary import as_solved
 from pypsa_gas.integrate.extra import mapped, meters
 from pypsa_gas.physics.energy import Energy
 from pypsa_gas.plot.times import TimeAxis, snapshot_label

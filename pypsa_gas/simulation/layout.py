@@ -28,7 +28,7 @@ class Layout:
 
     zone: np.ndarray  # by point
     held: np.ndarray  # the fixed points, then the slack nodes
-    anchors: np.ndarray  # the slack nodes: one point in each zone whose level is open
+    slack_nodes: np.ndarray  # the slack nodes: one point in each zone whose level is open
     tail: np.ndarray
     head: np.ndarray
     tied: np.ndarray  # by tie: whether pressures set its flow
@@ -101,9 +101,9 @@ def _lay_out(
     candidates = candidates[
         np.argsort(np.isin(group, group[node1[feeds]])[candidates], kind="stable")
     ]
-    anchors = candidates[np.unique(circle[candidates], return_index=True)[1]]
+    slack_nodes = candidates[np.unique(circle[candidates], return_index=True)[1]]
 
-    held = np.append(np.flatnonzero(is_fixed), anchors)
+    held = np.append(np.flatnonzero(is_fixed), slack_nodes)
     tail = np.append(np.where(by_outlet, ground, node0), np.full(len(held), ground))
     head = np.append(node1, held)
     tied = np.append(tied, np.ones(len(held), dtype=bool))
@@ -114,7 +114,7 @@ def _lay_out(
     groups = _components(ground + 1, tail[leading], head[leading])
     roots = ground - np.unique(groups[::-1], return_index=True)[1]
     unused = (tied & ~leading)[: len(node0)] | shorted
-    return Layout(zone, held, anchors, tail, head, tied, leading, unused, roots)
+    return Layout(zone, held, slack_nodes, tail, head, tied, leading, unused, roots)
 
 
 def _components(size: int, tail: np.ndarray, head: np.ndarray, strong: bool = False) -> np.ndarray:

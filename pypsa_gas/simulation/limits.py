@@ -51,7 +51,7 @@ def limits_within_snapshots(run: Trajectory) -> tuple[np.ndarray, np.ndarray]:
     return np.fmin(low, low_before), np.fmax(high, high_before)
 
 
-def pressure_breaches(run: Trajectory) -> tuple[np.ndarray, ...]:
+def pressure_violations(run: Trajectory) -> tuple[np.ndarray, ...]:
     """Return each node's worst pressure in each step, and the limit that it is nearest or beyond.
 
     The third array is by how much it is beyond, which is negative while it keeps the limits.
@@ -140,7 +140,9 @@ def _envelope_violations(flows: Flows, share: float) -> Iterator[str]:
             )
 
 
-def breaches(run: Trajectory, flow_share: float, share: float, noise: float = NO_FLOW) -> list[str]:
+def limit_violations(
+    run: Trajectory, flow_share: float, share: float, noise: float = NO_FLOW
+) -> list[str]:
     """Describe the worst violations of all limits but those on pressure, beyond these shares."""
     found = []
     if (excess := flow_violation(run.flows)).share > flow_share and excess.amount > noise:

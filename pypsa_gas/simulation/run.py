@@ -28,7 +28,7 @@ from pypsa_gas.physics.friction import friction_law
 from pypsa_gas.result import SIMULATION, Result, last_result, measured, save_result
 from pypsa_gas.simulation.dispatch import clear_transport_flows, write_dispatch
 from pypsa_gas.simulation.injections import ONE_PORTS, when
-from pypsa_gas.simulation.limits import breaches, pressure_breaches
+from pypsa_gas.simulation.limits import limit_violations, pressure_violations
 from pypsa_gas.simulation.march import march, march_adaptively
 from pypsa_gas.simulation.schedule import Schedule
 from pypsa_gas.simulation.trajectory import Trajectory
@@ -193,7 +193,7 @@ def _assumptions(run: Trajectory) -> list[str]:
 def _limit_messages(run: Trajectory, flows: Flows) -> list[str]:
     """Return a sentence for each kind of limit that the run violates, and any remarks."""
     grid, notes = flows.grid, []
-    pressure, limit, beyond = pressure_breaches(run)
+    pressure, limit, beyond = pressure_violations(run)
     if (outside := beyond > _NOTICEABLE * pressure).any():
         step, node = np.unravel_index((beyond * outside).argmax(), beyond.shape)
         side = (
@@ -203,4 +203,4 @@ def _limit_messages(run: Trajectory, flows: Flows) -> list[str]:
             f"Node {grid.nodes.index[node]!r} is {beyond[step, node]:.3g} bar {side} at "
             f"{when(grid, int(step))}. Nodes outside their limits: {outside.any(axis=0).sum()}."
         )
-    return [*notes, *breaches(run, _NOTICEABLE, _NOTICEABLE), *remarks(flows)]
+    return [*notes, *limit_violations(run, _NOTICEABLE, _NOTICEABLE), *remarks(flows)]

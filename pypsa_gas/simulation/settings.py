@@ -82,7 +82,7 @@ class PressureRules:
 
 # A switch holds its setting, or rests against the least or the most outlet pressure that its
 # inlet allows, or passes nothing. A fixed loss is at LEAST going forward and at MOST going back.
-HOLD, LEAST, MOST, SHUT = range(4)
+HOLD, AT_MIN, AT_MAX, SHUT = range(4)
 
 CLOSED, OPEN, ACTIVE, BYPASS, FREE, FORWARD, BACKWARD = (
     STATE_CODES[name]
@@ -154,7 +154,7 @@ class Settings:
         state = self.state[step]
         return np.select(
             [(state == CLOSED) | self.starts_shut[step], state == FORWARD, state == BACKWARD],
-            [SHUT, LEAST, MOST],
+            [SHUT, AT_MIN, AT_MAX],
             HOLD,
         )
 
@@ -273,7 +273,7 @@ def _pressure_laws(
     """Return the gain, the offset and the fixed flow of the switches of one kind."""
     # By mode, the gain and the offset. Both start as those of equal pressures.
     law = np.stack([np.ones((3, *state.shape)), np.zeros((3, *state.shape))], axis=1)
-    for rests, direction in ((LEAST, "forward"), (MOST, "backward")):
+    for rests, direction in ((AT_MIN, "forward"), (AT_MAX, "backward")):
         fixed = PressureRules.of(arcs, direction).fixed
         law[rests] = np.where(np.isnan(fixed), law[rests], fixed)
     active, rules = state == ACTIVE, PressureRules.of(arcs, "active")
@@ -288,7 +288,7 @@ def _pressure_laws(
         missing, remedy = np.isnan(held).any(axis=0), f"Give {switch_kinds()[arcs.kind].settings}"
         guess = "its lowest ratio is taken" if rules.sets_gain.any() else "taken as wide open"
         on_missing.report(arcs, by_law & missing, "there is no setting", remedy, guess)
-        law[LEAST], law[MOST] = rules.least, rules.most
+        law[AT_MIN], law[AT_MAX] = rules.least, rules.most
         mildest = np.clip(law[HOLD], rules.least, rules.most)
         law[HOLD] = np.where(by_law, np.where(missing, mildest, held), law[HOLD])
         law[HOLD] = np.where(by_outlet, [np.zeros(state.shape), rules.outlet_set], law[HOLD])

@@ -19,7 +19,7 @@ from pypsa_gas.simulation.schedule import Schedule
 if TYPE_CHECKING:
     from pypsa import Network
 
-    from pypsa_gas.optimization.scaling import Answer
+    from pypsa_gas.optimization.scaling import ModelSolution
 
 _PLAIN_PORT = {
     "component": "",
@@ -32,7 +32,7 @@ _PLAIN_PORT = {
 _PLAIN_PORT |= {"gas": OWN_GAS, "tank": -1, "link_end": -1}
 
 
-def schedule_of(n: Network, answer: Answer) -> Schedule:
+def schedule_of(n: Network, answer: ModelSolution) -> Schedule:
     flows, gas = answer.flows, answer.gas
     assert gas is not None
     grid, injections = flows.grid, _injections(gas, answer)
@@ -59,7 +59,7 @@ def schedule_of(n: Network, answer: Answer) -> Schedule:
     return Schedule.given(grid, injections, flows.pressure[:, : len(grid.nodes)], outputs, tanks)
 
 
-def _injections(gas: GasModel, answer: Answer) -> Injections:
+def _injections(gas: GasModel, answer: ModelSolution) -> Injections:
     """Return ports for all that bears on the mix, and one at each node for the rest."""
     grid = answer.flows.grid
     rest, nodes = _taken_by_elements(gas, answer), np.arange(len(grid.nodes))
@@ -90,7 +90,7 @@ def _injections(gas: GasModel, answer: Answer) -> Injections:
     return Injections(ports, flow, known, known, len(nodes))
 
 
-def _taken_by_elements(gas: GasModel, answer: Answer) -> np.ndarray:
+def _taken_by_elements(gas: GasModel, answer: ModelSolution) -> np.ndarray:
     """Return the MW that the gas elements take from each node, which all else there must bring."""
     flows = answer.flows
     grid, taken = flows.grid, np.zeros((len(flows.grid.nodes) + 1, len(flows.flow)))

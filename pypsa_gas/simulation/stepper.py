@@ -16,7 +16,7 @@ from pypsa_gas.simulation.layout import Layout, Layouts, law
 from pypsa_gas.simulation.medium import BlendCorrections
 from pypsa_gas.simulation.newton import Equations
 from pypsa_gas.simulation.schedule import Schedule
-from pypsa_gas.simulation.settings import ACTIVE, HOLD, LEAST, MOST, SHUT
+from pypsa_gas.simulation.settings import ACTIVE, AT_MAX, AT_MIN, HOLD, SHUT
 from pypsa_gas.simulation.step import StepHistory, StepSolution
 
 # A step fails if its switches still change their modes after this many solves.
@@ -157,7 +157,7 @@ class Stepper:
         # A station whose setting was only solved for takes any other that its loop asks of it.
         least, most = (
             settings.gain[mode, step] * point.pressure[settings.node0] + settings.offset[mode, step]
-            for mode in (LEAST, MOST)
+            for mode in (AT_MIN, AT_MAX)
         )
         may = (settings.state[step] == ACTIVE) & (gain != 0) & (least < outlet) & (outlet < most)
         for k in np.flatnonzero(wrong & ~may & (outlet > LOWEST_PRESSURE)):
@@ -177,7 +177,7 @@ class Stepper:
         A slack node without a solved pressure may only hold a zone at rest.
         """
         schedule, grid, settings = self.schedule, self.schedule.grid, self.schedule.settings
-        unknown = layout.anchors[np.isnan(schedule.solved[step, layout.anchors])]
+        unknown = layout.slack_nodes[np.isnan(schedule.solved[step, layout.slack_nodes])]
         if not len(unknown):
             return
         busy = schedule.injection[step] != 0
@@ -230,8 +230,8 @@ def next_modes(
     held, least, most = asked = settings.gain[:, step] * inlet + settings.offset[:, step]
     margin, by_outlet = PRESSURE_NOISE * np.abs(outlet), settings.gain[HOLD, step] == 0
     beyond = [by_outlet & (held < least - margin), by_outlet & (held > most + margin)]
-    running = np.select(beyond, [LEAST, MOST], HOLD)
-    sense = np.where(loss & (modes == MOST), -1, 1) * ((station | loss) & ~shut)
+    running = np.select(beyond, [AT_MIN, AT_MAX], HOLD)
+    sense = np.where(loss & (modes == AT_MAX), -1, 1) * ((station | loss) & ~shut)
     moves = station & ~shut & (running != modes)
 
     # While a loop contradicts itself, its flows mean nothing.
@@ -244,8 +244,8 @@ def next_modes(
         return np.where(_first_to_shut(schedule, layout, point, sense, pushing), SHUT, modes)
 
     # A zone that only its slack node keeps in balance would empty or fill up.
-    drift, intake = np.zeros(layout.zone.max() + 1), point.intake[layout.anchors]
-    drift[layout.zone[layout.anchors]] = -np.sign(intake) * (np.abs(intake) > 10 * noise)
+    drift, intake = np.zeros(layout.zone.max() + 1), point.intake[layout.slack_nodes]
+    drift[layout.zone[layout.slack_nodes]] = -np.sign(intake) * (np.abs(intake) > 10 * noise)
     pull = drift[layout.zone[settings.node0]] - drift[layout.zone[settings.node1]]
     target = np.where(loss, least, np.choose(running, asked))
     opens = shut & (pull >= 0) & ((outlet < target - margin) | (pull > 0))
@@ -257,7 +257,7 @@ def next_modes(
             loss & opens,
             loss & opens_back,
         ],
-        [SHUT, running, LEAST, MOST],
+        [SHUT, running, AT_MIN, AT_MAX],
         modes,
     )
 

@@ -19,13 +19,13 @@ from pypsa_gas.simulation.layout import law
 from pypsa_gas.simulation.medium import InjectedGases
 from pypsa_gas.simulation.schedule import Schedule
 from pypsa_gas.simulation.settings import (
+    AT_MAX,
+    AT_MIN,
     AUTO,
     BACKWARD,
     CHECK,
     CLOSED,
     FORWARD,
-    LEAST,
-    MOST,
     OPEN,
     SHUT,
 )
@@ -127,7 +127,7 @@ class Trajectory:
             excess = end.pressure[settings.node1] - gain * end.pressure[settings.node0] - offset
         has_shut = (solved_steps.substeps[-1].modes == SHUT) & (settings.state[step] != CLOSED)
         self.outlet_excess[step] = np.where(has_shut & np.isfinite(excess), excess, 0.0)
-        self.is_slack[step, solved_steps.substeps[-1].layout.anchors] = True
+        self.is_slack[step, solved_steps.substeps[-1].layout.slack_nodes] = True
         if end.contents is not None:
             self.carried.append(solved_steps.carried(grid.gases[: len(grid.nodes)]))
             self.parcels.append(end.contents.parcels)
@@ -272,12 +272,12 @@ class Trajectory:
         """Return the code of the state that each switch took in each step."""
         settings, modes = self.schedule.settings, self.modes
         state = np.select(
-            [modes == SHUT, *(settings.is_loss & (modes == mode) for mode in (LEAST, MOST))],
+            [modes == SHUT, *(settings.is_loss & (modes == mode) for mode in (AT_MIN, AT_MAX))],
             [CLOSED, FORWARD, BACKWARD],
             settings.state,
         )
         given = settings.given_state
-        wide_open = (given == CHECK) | ((given == AUTO) & (modes == MOST))
+        wide_open = (given == CHECK) | ((given == AUTO) & (modes == AT_MAX))
         return np.where(wide_open & (modes != SHUT), OPEN, state)
 
     def by_kind(self, values: np.ndarray) -> dict[str, np.ndarray]:

@@ -28,7 +28,7 @@ class Abilities:
     """
 
     convex: Backend | None = None
-    mixed: Backend | None = None
+    mixed_integer: Backend | None = None
     conic: Backend | None = None
     nonlinear: Backend | None = None
     # The module and the pip package of a solver that is an extra.
@@ -66,10 +66,12 @@ SOLVERS = {
     "piqp": Abilities(convex=piqp.solve),
     "highs": Abilities(convex=highs.solve),
     "clarabel": Abilities(convex=clarabel.solve),
-    "scip": Abilities(mixed=_without_cones(_scip), conic=_scip, package=("pyscipopt", "pyscipopt")),
+    "scip": Abilities(
+        mixed_integer=_without_cones(_scip), conic=_scip, package=("pyscipopt", "pyscipopt")
+    ),
     "gurobi": Abilities(
         convex=partial(through_linopy.solve, "gurobi"),
-        mixed=_without_cones(_gurobi),
+        mixed_integer=_without_cones(_gurobi),
         conic=_gurobi,
         package=("gurobipy", "gurobipy"),
     ),

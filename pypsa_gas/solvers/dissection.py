@@ -45,7 +45,7 @@ def _count_capacities(program: QuadraticProgram) -> int:
     return int(np.count_nonzero((program.steps < 0) & (entries > program.steps.max() / 2)))
 
 
-def with_cuts(upper: sparse.sparray, program: QuadraticProgram) -> sparse.csc_matrix:
+def with_separators(upper: sparse.sparray, program: QuadraticProgram) -> sparse.csc_matrix:
     """Return an upper triangle with the separators' explicit zeros added.
 
     Its first columns must be the program's.

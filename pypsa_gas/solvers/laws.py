@@ -54,7 +54,7 @@ class NonlinearLaw(ABC):
         return np.ones(len(self))
 
     @property
-    def has_kinks(self) -> bool:
+    def is_nonsmooth(self) -> bool:
         """Whether any equation is nonsmooth."""
         return False
 
@@ -62,7 +62,7 @@ class NonlinearLaw(ABC):
         """Return the point to begin at, given a solution x of the relaxation."""
         return x
 
-    def rounded(self, rounding: float) -> NonlinearLaw:
+    def smoothed(self, smoothing: float) -> NonlinearLaw:
         """Return the law with any kinks smoothed, over this share of their quantity's size."""
         return self
 
@@ -124,16 +124,16 @@ class Laws(NonlinearLaw):
         return np.concatenate([law.concavity(x) for law in self.parts])
 
     @property
-    def has_kinks(self) -> bool:
-        return any(law.has_kinks for law in self.parts)
+    def is_nonsmooth(self) -> bool:
+        return any(law.is_nonsmooth for law in self.parts)
 
     def start(self, x: np.ndarray) -> np.ndarray:
         for law in self.parts:
             x = law.start(x)
         return x
 
-    def rounded(self, rounding: float) -> Laws:
-        return Laws(tuple(law.rounded(rounding) for law in self.parts))
+    def smoothed(self, smoothing: float) -> Laws:
+        return Laws(tuple(law.smoothed(smoothing) for law in self.parts))
 
     def sparsity(self) -> tuple[sparse.csr_array, sparse.csr_array]:
         every, nonlinear = zip(*(law.sparsity() for law in self.parts), strict=True)

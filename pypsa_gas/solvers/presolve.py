@@ -227,7 +227,9 @@ def activity_range(program: QuadraticProgram) -> tuple[np.ndarray, np.ndarray]:
     return np.bincount(row, ends[0], A.shape[0]), np.bincount(row, ends[1], A.shape[0])
 
 
-def propagated(program: QuadraticProgram, passes: int, margin: float) -> QuadraticProgram:
+def with_propagated_bounds(
+    program: QuadraticProgram, passes: int, margin: float
+) -> QuadraticProgram:
     """Return the program with its bounds tightened by so many `passes` of bound propagation.
 
     Each row, with the bounds of its other variables, bounds each of its variables. Each new bound

@@ -10,7 +10,7 @@ import qdldl
 from scipy import sparse
 
 
-def widened(matrix: sparse.sparray, rows: int, columns: int) -> sparse.csr_array:
+def padded_matrix(matrix: sparse.sparray, rows: int, columns: int) -> sparse.csr_array:
     """Return `matrix` with empty rows and columns added."""
     matrix = sparse.csr_array(matrix)
     pointers = np.pad(matrix.indptr, (0, rows - matrix.shape[0]), mode="edge")
@@ -118,8 +118,8 @@ class QuadraticProgram:
         return replace(
             self,
             c=np.append(self.c, c),
-            Q=widened(self.Q, total, total),
-            A=widened(self.A, self.rows, total),
+            Q=padded_matrix(self.Q, total, total),
+            A=padded_matrix(self.A, self.rows, total),
             low=np.append(self.low, np.full(len(c), low)),
             high=np.append(self.high, np.full(len(c), high)),
             integer=np.append(self.integer, np.zeros(len(c), dtype=bool)),
@@ -159,7 +159,7 @@ class QuadraticProgram:
         """Return the continuous relaxation."""
         return replace(self, integer=np.zeros(self.columns, dtype=bool))
 
-    def held_near(self, x: np.ndarray, weight: np.ndarray) -> QuadraticProgram:
+    def with_proximal_term(self, x: np.ndarray, weight: np.ndarray) -> QuadraticProgram:
         """Return the program with the proximal term ½·Σ weight·(column − x)² in its cost."""
         Q = sparse.csr_array(self.Q + sparse.diags_array(1.0 * weight))
         return replace(self, c=self.c - weight * x, Q=Q, offset=self.offset + weight @ x**2 / 2)
@@ -192,7 +192,7 @@ class Solution:
     message: str = ""
     solver: str = ""
     law_duals: np.ndarray | None = None  # of the nonlinear equations beside the program
-    rounding: float = 0.0  # the width over which their kinks were smoothed in the last round
+    smoothing: float = 0.0  # the width over which their kinks were smoothed in the last round
     remark: str = ""  # unlike `message`, the user is told this of an optimal solution too
 
     @property
@@ -216,7 +216,7 @@ class SearchLimits:
     nodes: int | None = None
 
 
-def better(best: Solution | None, new: Solution, search: Solution) -> Solution:
+def best_incumbent(best: Solution | None, new: Solution, search: Solution) -> Solution:
     """Return the cheaper solution, with the bound and verdict of the search that gave `new`."""
     solutions = [solution for solution in (best, new) if solution is not None and solution.solved]
     if not solutions:
@@ -245,20 +245,20 @@ def complementarity(program: QuadraticProgram, solution: Solution) -> float:
 
 
 def optimality_errors(
-    program: QuadraticProgram, solution: Solution, price_level: float = 1.0
+    program: QuadraticProgram, solution: Solution, cost_scale: float = 1.0
 ) -> tuple[float, float]:
     """Return the relative dual residual, and the cost that the duals leave unproven."""
     x, (y, z) = solution.x, solution.duals
     gradient = program.c + program.Q @ x
     residual = gradient - program.A.T @ y - z
-    size = price_level + np.abs(gradient) + abs(program.A).T @ np.abs(y)
+    size = cost_scale + np.abs(gradient) + abs(program.A).T @ np.abs(y)
     gap = abs(float(residual @ x)) + complementarity(program, solution)
     # A wrong dual matters only as far as its column can move.
     reach = np.minimum(program.high - program.low, 1.0)
     return float(np.abs(residual * reach / size).max(initial=0.0)), gap
 
 
-def unproven_by_duals(
+def gap_from_duals(
     program: QuadraticProgram, x: np.ndarray, y: np.ndarray, typical: np.ndarray
 ) -> float:
     """Return how far the cost of x is above the bound that the row duals y give.

@@ -27,7 +27,7 @@ from pypsa_gas.solvers.program import (
     QuadraticProgram,
     SearchLimits,
     Solution,
-    better,
+    best_incumbent,
     optimality_errors,
 )
 
@@ -60,10 +60,10 @@ class Attempt:
     options: dict[str, Any] = field(default_factory=dict)
 
     def run(
-        self, program: QuadraticProgram, accuracy: float, seconds: float, price_level: float
+        self, program: QuadraticProgram, accuracy: float, seconds: float, cost_scale: float
     ) -> Solution:
         """Solve the program. PIQP gets a large one in a process that can be stopped."""
-        solve = partial(self.backend, program, accuracy, seconds, self.options, price_level)
+        solve = partial(self.backend, program, accuracy, seconds, self.options, cost_scale)
         if self.solver != "piqp" or program.columns <= STOPPABLE:
             return solve()
         with in_background(solve) as wait:
@@ -77,7 +77,7 @@ class Solver:
     name: str | None = None
     options: dict[str, Any] = field(default_factory=dict)
     deadline: float = math.inf
-    price_level: float = 1.0  # by which the cost is divided, so that the duals stay small
+    cost_scale: float = 1.0  # by which the cost is divided, so that the duals stay small
     # Copies of a solver share these, and so count too.
     remarks: list[str] = field(default_factory=list)
     _spent: list[float] = field(default_factory=list)
@@ -134,7 +134,7 @@ class Solver:
         return reduction.restore(self._try_solvers(reduced, accuracy, thorough, rough))
 
     @contextmanager
-    def meanwhile(
+    def convex_in_background(
         self, program: QuadraticProgram, accuracy: float | None = None
     ) -> Iterator[Callable[[], Solution]]:
         """Yield a function that waits for the solution of `program`, begun on another core."""
@@ -159,12 +159,12 @@ class Solver:
 
         The program counts as infeasible only if two different solvers say so.
         """
-        attempts, level = self._attempts(program, rough), self.price_level
+        attempts, level = self._attempts(program, rough), self.cost_scale
         claims, unproven, failure = set(), None, Solution("not_converged")
         for number, attempt in enumerate(attempts if thorough else attempts[:1]):
             with self.timed():
                 found = attempt.run(program, accuracy, self.remaining, level)
-            solution = _verified(program, found, accuracy, self.price_level)
+            solution = _verified(program, found, accuracy, self.cost_scale)
             if solution.status == "optimal":
                 self._score.subtract(failed.solver for failed in attempts[:number])
                 self._score[attempt.solver] += 1
@@ -195,7 +195,7 @@ class Solver:
                 f"so {attempt.solver} with its default settings took those steps."
             )
 
-    def mixed(
+    def mixed_integer(
         self,
         program: QuadraticProgram,
         gap: float,
@@ -212,11 +212,11 @@ class Solver:
             return self.convex(program)
         limits = SearchLimits(gap, min(seconds, self.remaining * SEARCH_SHARE), nodes)
         best = start if start is not None and start.solved else None
-        if (search := self.abilities.mixed) is None:
+        if (search := self.abilities.mixed_integer) is None:
             return self._mixed_integer_on_highs(program, limits, best)
         with self.timed():
             found = search(program, limits, best.x if best else None, self.options)
-        return _best_incumbent(program, best, self.completed(program, found), found, gap)
+        return _best_incumbent(program, best, self.with_fixed_integers(program, found), found, gap)
 
     def _mixed_integer_on_highs(
         self, program: QuadraticProgram, limits: SearchLimits, best: Solution | None
@@ -240,13 +240,16 @@ class Solver:
             with self.timed():
                 start = cuts.extended(best.x) if best else None
                 found = highs.solve_mixed(cuts.program, now, start, options)
-            bound, rounded = float(np.fmax(bound, found.bound)), self.completed(program, found)
+            bound, rounded = (
+                float(np.fmax(bound, found.bound)),
+                self.with_fixed_integers(program, found),
+            )
             if _has_trickle_flow(program, found, rounded, limits.gap):
                 # So strict a search is less reliable, and its bound is not used.
                 now = replace(now, seconds=deadline - time.perf_counter())
                 with self.timed():
                     strict = highs.solve_mixed(cuts.program, now, start, STRICT_INTEGERS | options)
-                rounded = better(rounded, self.completed(program, strict), found)
+                rounded = best_incumbent(rounded, self.with_fixed_integers(program, strict), found)
             best = _best_incumbent(program, best, rounded, replace(found, bound=bound), limits.gap)
             closed = best.cost - bound <= limits.gap * abs(best.cost) + 1e-6
             if best.status != "optimal" or not quadratic or closed:
@@ -257,7 +260,7 @@ class Solver:
         message = "the gap did not close on the quadratic costs"
         return replace(best, status="feasible", message=message)
 
-    def completed(self, program: QuadraticProgram, found: Solution) -> Solution:
+    def with_fixed_integers(self, program: QuadraticProgram, found: Solution) -> Solution:
         """Return the best continuous values for the integers that a search found."""
         if not found.solved:
             return found
@@ -272,7 +275,7 @@ class Solver:
             Attempt("highs", highs.solve_by_simplex if simplex else highs.solve),
         ]
         # On the rounds of SLP in a planning model, PIQP mostly runs out of iterations.
-        handicap = 2 * (rough and self.price_level > 1)
+        handicap = 2 * (rough and self.cost_scale > 1)
         if needs_dissection(program):
             # PIQP cannot be given an ordering, and would take hours.
             attempts = [attempts[1], attempts[2]][:: 1 if clarabel.has_pardiso() else -1]
@@ -308,7 +311,7 @@ def _best_incumbent(
     gap: float,
 ) -> Solution:
     """Return the cheaper of `best` and `rounded`, as only feasible if there is trickle flow."""
-    chosen = better(best, rounded, found)
+    chosen = best_incumbent(best, rounded, found)
     if chosen.status == "optimal" and _has_trickle_flow(program, found, chosen, gap):
         message = "the search's solution costs more once its integers are rounded"
         return replace(chosen, status="feasible", message=message)
@@ -316,7 +319,7 @@ def _best_incumbent(
 
 
 def _verified(
-    program: QuadraticProgram, solution: Solution, accuracy: float, price_level: float = 1.0
+    program: QuadraticProgram, solution: Solution, accuracy: float, cost_scale: float = 1.0
 ) -> Solution:
     """Return the solution with the status that its residuals prove, whatever its solver says."""
     if not solution.solved:
@@ -329,7 +332,7 @@ def _verified(
         return Solution("not_converged", message=message)
     cost, (dual_residual, gap) = (
         program.cost(solution.x),
-        optimality_errors(program, solution, price_level),
+        optimality_errors(program, solution, cost_scale),
     )
     solution = replace(solution, x=inside, cost=cost)
     size = TYPICAL_COST + abs(cost) + abs(cost - program.offset)

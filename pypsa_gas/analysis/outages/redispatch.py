@@ -27,12 +27,12 @@ from pypsa_gas.components.stored.shedding import shedders
 from pypsa_gas.components.stored.transport import resize_transport
 from pypsa_gas.model.linear import ABSENT
 from pypsa_gas.model.pypsa_rows import balance_rows
-from pypsa_gas.optimization.labels import NO_STEP, Ledger
+from pypsa_gas.optimization.labels import NO_STEP, ValuesByName
 from pypsa_gas.optimization.methods.exact import STALLED_AFTER
 from pypsa_gas.optimization.options import Options
 from pypsa_gas.optimization.problem import Problem
-from pypsa_gas.optimization.scaling import LEVELS, Answer, Scaling
-from pypsa_gas.optimization.spans import BALANCES, OF_GAS, Spans, within_rounding
+from pypsa_gas.optimization.scaling import LEVELS, ModelSolution, Scaling
+from pypsa_gas.optimization.spans import BALANCES, OF_GAS, TimeSpans, within_rounding
 from pypsa_gas.optimization.write import bare_result, stand_ins_at_their_limit
 from pypsa_gas.patches import copy_without_model
 from pypsa_gas.solvers.presolve import activity_range
@@ -91,7 +91,7 @@ class Redispatch:
         )
         self.problem.settles_prices = False
         self.problem.build()
-        self.spans = Spans(self.problem.scaling)
+        self.spans = TimeSpans(self.problem.scaling)
         self.solved = _solved_values(n, self.problem.scaling)
 
     def forbidden_modes(self, outage: Outage, instead: str | None) -> np.ndarray:
@@ -134,9 +134,9 @@ class Redispatch:
         return part.totals(answer) | {"status": status, "message": " ".join(filter(None, notes))}
 
 
-def _solved_values(n: Network, whole: Scaling) -> Ledger:
+def _solved_values(n: Network, whole: Scaling) -> ValuesByName:
     """Return the value of each of PyPSA's variables that its tables hold."""
-    solved, timeline = Ledger(), whole.timeline
+    solved, timeline = ValuesByName(), whole.timeline
     for name, block in whole.variables:
         component, _, attribute = name.partition("-")
         if component in n.all_components and block.timed and len(block.sizes) == 2:
@@ -170,7 +170,7 @@ class _OutageProblem:
 
     def __call__(self, whole: Scaling) -> Scaling:
         model, steps = self.model, self.model.steps
-        spans = model.spans if model.spans.whole is whole else Spans(whole)
+        spans = model.spans if model.spans.whole is whole else TimeSpans(whole)
         x = spans.scaled(model.solved, missing=np.nan)
         within = (steps.start <= spans.step) & (spans.step < steps.stop)
         failed, its_own = self._failed(spans)
@@ -203,7 +203,7 @@ class _OutageProblem:
         low, high = within_rounding(np.array([program.row_low, program.row_high]), reach, size)
         return self._with_shedding(part.with_program(replace(program, row_low=low, row_high=high)))
 
-    def _failed(self, spans: Spans) -> tuple[np.ndarray, np.ndarray]:
+    def _failed(self, spans: TimeSpans) -> tuple[np.ndarray, np.ndarray]:
         """Return the columns that are 0 once the element has failed, and all that are its own."""
         outage, name = self.outage, pd.Index([self.outage.name])
         forbidden = np.isin(
@@ -234,7 +234,7 @@ class _OutageProblem:
         price = np.maximum(price, price.max(initial=1.0) / 1e4)
         at = (column != ABSENT) & (sign > 0)
         counted = [_penalised(at, column, hours * sign * part.unit[column], price, own.bus)]
-        dearest = price.max(initial=1.0)
+        max_cost = price.max(initial=1.0)
 
         loads = n.components["Load"].static.query("active")
         drawn = (read("Load", "p_set", loads.index) * -loads.sign.to_numpy()).clip(min=0)
@@ -252,13 +252,13 @@ class _OutageProblem:
             at = wanted & (row != ABSENT)
             column = program.columns + np.cumsum(at).reshape(at.shape) - 1
             counted.append(
-                _penalised(at, column, hours / factor, dearest * PENALTY_FACTOR**rank, where)
+                _penalised(at, column, hours / factor, max_cost * PENALTY_FACTOR**rank, where)
             )
             most = np.broadcast_to(most, at.shape)[at]
             program = program.with_slacks(direction * identity[:, row[at]], 0.0, most)
         if self.last_resort:
             program, table = _with_curtailment(n, part.with_program(program), hours)
-            counted.append(table.assign(price=dearest * PENALTY_FACTOR**2))
+            counted.append(table.assign(price=max_cost * PENALTY_FACTOR**2))
 
         self._penalties = table = pd.concat(counted)
         cost = (table.energy * table.price).to_numpy()
@@ -267,12 +267,12 @@ class _OutageProblem:
         program = replace(program, c=c, Q=sparse.csr_array(program.Q.shape))
         return replace(part.with_program(program), cost_unit=unit)
 
-    def sheds(self, answer: Answer) -> np.ndarray:
+    def sheds(self, answer: ModelSolution) -> np.ndarray:
         """Return the value of each column that sheds or curtails, with noise set to 0."""
         x = answer.x[self._penalties.column]
         return np.where(x > NOISE, x, 0.0)
 
-    def totals(self, answer: Answer) -> dict[str, float]:
+    def totals(self, answer: ModelSolution) -> dict[str, float]:
         """Return the tonnes of gas and the MWh of each carrier that are shed or curtailed."""
         n, table, grid = self.model.n, self._penalties, self.model.problem.grid
         mwh = (self.sheds(answer) * table.energy).groupby(table.place).sum()
@@ -300,7 +300,7 @@ def _penalised(
     return pd.DataFrame({key: np.broadcast_to(v, at.shape)[at] for key, v in values.items()})
 
 
-def _without_cyclic_conditions(spans: Spans, x: np.ndarray) -> QuadraticProgram:
+def _without_cyclic_conditions(spans: TimeSpans, x: np.ndarray) -> QuadraticProgram:
     """Return the program with each cyclic condition replaced by the solved initial value.
 
     What is cyclic began where the schedule ended, and is now free to end elsewhere.

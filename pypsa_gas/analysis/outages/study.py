@@ -14,7 +14,7 @@ from pypsa_gas.analysis.outages.redispatch import CURTAILED, Redispatch
 from pypsa_gas.analysis.outages.survival import Survival
 from pypsa_gas.analysis.settings import snapshot_position, with_last_options
 from pypsa_gas.analysis.sweep import run_cases
-from pypsa_gas.analysis.sweeping.case import Job, Row, failed
+from pypsa_gas.analysis.sweeping.case import Job, Row, error_row
 from pypsa_gas.components.arrays.timeline import Timeline, step_seconds
 from pypsa_gas.components.attributes import SECTION_PRESSURE
 from pypsa_gas.components.modes import may_stop
@@ -22,7 +22,7 @@ from pypsa_gas.components.state import State, of_chain
 from pypsa_gas.components.stored import frames
 from pypsa_gas.components.stored.digest import input_digest
 from pypsa_gas.errors import GasError
-from pypsa_gas.features.corridors.borrowed import as_solved
+from pypsa_gas.features.corridors.temporary import as_solved
 from pypsa_gas.optimization.options import Options
 from pypsa_gas.optimization.problem import checked_options
 from pypsa_gas.patches import copy_without_model, quiet_pypsa
@@ -119,7 +119,7 @@ class _Study:
             model = self._shared if outage in self.sharing else self._model([outage])
             return row | model.after(outage)
         except Exception as error:
-            return row | failed(error)
+            return row | error_row(error)
 
 
 def _set_initial_dispatch(n: Network, solved: Timeline) -> None:
@@ -166,7 +166,7 @@ def _state_before(n: Network, result: Result, solved: Timeline, first: int) -> S
     state = run.state_after(step := np.array([first if steady else first - 1]))
     if len(grid.blend) and not result.refined:
         # A replay's sharp fronts pass limits that the schedule kept, which no redispatch can undo.
-        most = grid.most_held[:, grid.segments.i[: len(state.pipes)]].T
+        most = grid.max_held_shares[:, grid.segments.i[: len(state.pipes)]].T
         state = replace(state, shares=np.minimum(state.shares, most))
     if not len(c := grid.corridors):
         return state

@@ -206,7 +206,7 @@ def _solve_with_supply_limits(
     for _ in range(MAX_SUPPLY_CHANGES):
         fixed[step, :nodes] = np.where(held, ceiling, np.nan)
         point, modes, layout = stepper.solve(step, past, start, modes)
-        dry = layout.zone[layout.anchors[point.intake[layout.anchors] > NO_FLOW]]
+        dry = layout.zone[layout.slack_nodes[point.intake[layout.slack_nodes] > NO_FLOW]]
         starved = np.isin(layout.zone[settings.node0], dry) & (settings.state[step] == ACTIVE)
         if (starved := starved & (settings.gain[HOLD, step] == 0)).any():
             _limit_to_supply(stepper.schedule, step, starved, layout.zone, supplies)

@@ -13,7 +13,7 @@ import pandas as pd
 from pypsa_gas.components.arrays.timeline import Timeline
 from pypsa_gas.result import Result
 from pypsa_gas.simulation.injections import values_of
-from pypsa_gas.simulation.limits import node_limits, pressure_breaches
+from pypsa_gas.simulation.limits import node_limits, pressure_violations
 from pypsa_gas.simulation.march import march_adaptively
 from pypsa_gas.simulation.run import checked_grid, true_friction
 from pypsa_gas.simulation.schedule import Schedule
@@ -37,7 +37,7 @@ class Replay:
     @cached_property
     def violations(self) -> pd.DataFrame:
         """The worst moment of each node and step that leaves a limit, worst first."""
-        found = pressure_breaches(self.run)
+        found = pressure_violations(self.run)
         step, node = at = np.nonzero(found[2] > 0)
         pressure, limit, beyond, low, high = (v[at] for v in (*found, *node_limits(self.run)))
         table = pd.DataFrame(

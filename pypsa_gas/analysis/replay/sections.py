@@ -17,7 +17,7 @@ from pypsa_gas.components.editing import edit
 from pypsa_gas.components.state import State, sections_on_grid
 from pypsa_gas.components.stored.columns import set_series
 from pypsa_gas.patches import quiet_pypsa
-from pypsa_gas.physics.segments import cut, segment_counts
+from pypsa_gas.physics.segments import segment_counts, segment_indices
 from pypsa_gas.result import Result
 from pypsa_gas.simulation.injections import values_of
 
@@ -179,7 +179,7 @@ def _state(
     Between the ends, the pressure has the profile of steady flow.
     """
     counts = segment_counts(grid.corridors.sections.length[keep] / 1000, segment_length).astype(int)
-    section, position, _, _ = cut(counts, counts * 0, counts * 0, 0)
+    section, position, _, _ = segment_indices(counts, counts * 0, counts * 0, 0)
     first, last = (
         _end_pressure(grid, start.section_pressure, start.section_flow, sign)[:, keep][:, section]
         for sign in (1, -1)

@@ -22,7 +22,7 @@ from pypsa_gas.components.stored.outputs import write_steps
 from pypsa_gas.components.stored.transport import resize_transport
 from pypsa_gas.features.plants.links import coupled_plants
 from pypsa_gas.optimization.problem import Problem, variables_per_step
-from pypsa_gas.optimization.scaling import Answer, Scaling
+from pypsa_gas.optimization.scaling import ModelSolution, Scaling
 from pypsa_gas.optimization.write import summary
 from pypsa_gas.patches import copy_without_model
 from pypsa_gas.result import Result
@@ -129,7 +129,7 @@ def _scenario_problem(steps: slice, whole: Scaling) -> Scaling:
     return replace(part, cost_unit=whole.cost_unit * len(whole.timeline) / len(part.timeline))
 
 
-def _summary(n: Network, answer: Answer, problem: Problem) -> Result:
+def _summary(n: Network, answer: ModelSolution, problem: Problem) -> Result:
     """Return the result of one case. Only its Generators' output is written, for the summary."""
     names, timeline = n.components["Generator"].static.index, answer.flows.grid.timeline
     output = problem.gas.build.of_pypsa("Generator-p", names).value(answer.values)[answer.steps]

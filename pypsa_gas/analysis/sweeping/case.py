@@ -38,7 +38,7 @@ Row = dict[Any, Any]
 DIGEST = "pypsa_gas digest"
 
 
-def failed(error: BaseException) -> Row:
+def error_row(error: BaseException) -> Row:
     """Return the row of a case that raised an error."""
     try:
         text = str(error)
@@ -122,7 +122,7 @@ class _CaseRun:
         except BaseException as error:
             if self.in_caller and isinstance(error, KeyboardInterrupt):
                 raise
-            self.row = failed(error) | {"seconds": self.seconds + time.perf_counter() - started}
+            self.row = error_row(error) | {"seconds": self.seconds + time.perf_counter() - started}
         self.seconds += time.perf_counter() - started
 
     def is_done(self, job: Job, own: Callable[[], str]) -> bool:
@@ -139,7 +139,7 @@ class _CaseRun:
         try:
             return pickled(self.row | ({DIGEST: self.digest} if self.digest else {}))
         except Exception as error:
-            return pickled(failed(error) | {"seconds": self.seconds})
+            return pickled(error_row(error) | {"seconds": self.seconds})
 
 
 _JOB_CACHE: dict[bytes, Job] = {}

@@ -19,7 +19,7 @@ from pypsa_gas.analysis.sweeping.case import (
     Job,
     Row,
     clear_job_cache,
-    failed,
+    error_row,
     pickled,
     solve_pickled,
 )
@@ -99,7 +99,7 @@ def on_processes(job: Job, cases: dict[Any, Any], count: int | None, timeout: fl
     try:
         shared = pickled(job)
     except Exception as error:
-        yield from ((name, failed(error)) for name in cases)
+        yield from ((name, error_row(error)) for name in cases)
         return
     if multiprocessing.current_process().daemon:
         yield from _in_this_process(shared, cases, timeout)
@@ -122,7 +122,7 @@ def on_processes(job: Job, cases: dict[Any, Any], count: int | None, timeout: fl
                 for name in names:
                     sent.append(pickled(cases[name]))
             except BaseException as error:
-                arrived.put((names.pop(len(sent)), failed(error)))
+                arrived.put((names.pop(len(sent)), error_row(error)))
             rows = _solve_on_worker(worker, sent) if sent else []
             with lock:
                 left.extendleft(reversed(names[len(rows) :]))
@@ -148,13 +148,13 @@ def _solve_on_worker(worker: _Worker, cases: list[bytes]) -> list[Row]:
     try:
         answers = worker.solve(cases)
     except BaseException as error:
-        return [failed(error)]
+        return [error_row(error)]
     rows = []
     for answer in answers:
         try:
             rows.append(pickle.loads(answer))
         except BaseException as error:
-            rows.append(failed(error))
+            rows.append(error_row(error))
     return rows
 
 
@@ -170,7 +170,7 @@ def _in_this_process(job: bytes, cases: dict[Any, Any], timeout: float | None) -
             try:
                 row = pickle.loads(solve_pickled(job, [pickled(case)], in_caller=True)[0][0])
             except Exception as error:
-                row = failed(error)
+                row = error_row(error)
             yield name, row
     finally:
         clear_job_cache()
@@ -188,14 +188,14 @@ def on_cluster(job: Job, cases: dict[Any, Any], client: Any) -> Rows:
             try:
                 shared, sent = shared or pickled(job), pickled(case)
             except Exception as error:
-                yield name, failed(error)
+                yield name, error_row(error)
             else:
                 futures[client.submit(_solve_with_lock, shared, sent, pure=False)] = name
         for future in distributed.as_completed(futures, loop=client.loop):
             try:
                 row = pickle.loads(future.result())
             except Exception as error:
-                row = failed(error)
+                row = error_row(error)
             yield futures[future], row
     finally:
         client.cancel(list(futures))

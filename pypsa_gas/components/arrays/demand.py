@@ -86,7 +86,7 @@ def check_islands_have_supply(n: Network, grid: Grid) -> None:
         )
 
 
-def most_throughput(n: Network, grid: Grid) -> np.ndarray:
+def max_throughput(n: Network, grid: Grid) -> np.ndarray:
     """Return, by node, the most kg/s that everything attached to its island can move through it.
 
     That is the smaller of all that can enter and all that can leave, and may be infinite.

@@ -11,7 +11,7 @@ from pypsa_gas.components.stored import frames
 from pypsa_gas.errors import GasError
 from pypsa_gas.physics import ratings
 from pypsa_gas.physics.energy import Energy
-from pypsa_gas.physics.fluids import LEAST_Z, PRESETS, compressibility_factor
+from pypsa_gas.physics.fluids import MIN_Z, PRESETS, compressibility_factor
 
 if TYPE_CHECKING:
     from pypsa import Network
@@ -30,7 +30,7 @@ def speed_of_sound(fluids: pd.DataFrame, pressure: np.ndarray) -> np.ndarray:
         fluids.pseudocritical_temperature.to_numpy(),
         fluids.compressibility_slope.to_numpy(),
     )
-    if (wrong := z < LEAST_Z).any():
+    if (wrong := z < MIN_Z).any():
         where = tuple(np.argwhere(wrong)[0])
         raise GasError(
             f"Fluid {fluids.index[where[-1]]!r}: its compressibility is {z[where]:.2f} at "

@@ -27,7 +27,7 @@ from pypsa_gas.physics.constants import LOWEST_PRESSURE
 from pypsa_gas.physics.energy import Energy
 from pypsa_gas.physics.fluids import Compressibility
 from pypsa_gas.physics.friction import nikuradse
-from pypsa_gas.physics.segments import Segments, cut, segment_counts
+from pypsa_gas.physics.segments import Segments, segment_counts, segment_indices
 
 if TYPE_CHECKING:
     from pypsa import Network
@@ -119,23 +119,23 @@ class Grid:
         return self.blend.quality(self.fluids, self.gases[: len(self.nodes)])
 
     @cached_property
-    def most_at_nodes(self) -> np.ndarray:
+    def max_node_shares(self) -> np.ndarray:
         """A share that each gas cannot exceed, as gases by steps by nodes."""
-        return self.quality.most_shares(self.blend.limits, self.blend.reaches)
+        return self.quality.max_shares(self.blend.limits, self.blend.reaches)
 
     @cached_property
-    def most_held(self) -> np.ndarray:
+    def max_held_shares(self) -> np.ndarray:
         """The same for whatever holds gas near each point, which got it from some node."""
         blend, most = self.blend, np.zeros(self.blend.reaches.shape)
         if len(blend):
-            np.maximum.at(most.T, blend.part, self.most_at_nodes.max(axis=1).T)
+            np.maximum.at(most.T, blend.part, self.max_node_shares.max(axis=1).T)
         most = np.maximum(most[:, blend.part].T, blend.initial_most).T * blend.reaches
         return most[:, self.node_of]
 
     @cached_property
     def density_range(self) -> tuple[np.ndarray, np.ndarray]:
         """The least and the most that a blend near each point weighs, relative to its own gas."""
-        low, high = mix_range(self.gases.density - 1, self.most_held)
+        low, high = mix_range(self.gases.density - 1, self.max_held_shares)
         return 1 + low, 1 + high
 
     @cached_property
@@ -405,7 +405,7 @@ def _cut(
 
     node0, node1 = joined(pipes.node0, drags.node0), joined(pipes.node1, drags.node1)
     counts = joined(counts, 1)
-    element, position, i, j = cut(counts, node0, node1, len(nodes))
+    element, position, i, j = segment_indices(counts, node0, node1, len(nodes))
     rough = nikuradse(pipes["diameter"], pipes["roughness"])
     height = nodes.height.to_numpy()
     return Segments(

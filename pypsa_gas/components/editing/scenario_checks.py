@@ -39,7 +39,7 @@ def refuse_scenario_differences(n: Network) -> None:
     _refuse("Generator", _of(generators, with_curves(n, "Generator", "efficiency"), "p_nom"), _SAME)
     _refuse("Link", _of(links, frames.names(n, "Corridor"), "p_nom_min"), _SAME)
     remedy = "Call n.gas.convert_to_corridors() before n.set_scenarios, to give it one diameter."
-    _refuse("Link", _of(links, frames.borrowed(n), _OF_PIPELINES), remedy)
+    _refuse("Link", _of(links, frames.temporary(n), _OF_PIPELINES), remedy)
 
     limits, carriers = n.components["GlobalConstraint"].static, n.components["Carrier"].static
     of_limits = "type|carrier_attribute|investment_period|sense"

@@ -29,7 +29,7 @@ from pypsa_gas.features.blends.arrays import injected_fluids
 from pypsa_gas.features.candidates.links import built
 from pypsa_gas.features.compressors.envelopes import as_text
 from pypsa_gas.features.corridors.arrays import sizing_links
-from pypsa_gas.features.corridors.borrowed import as_solved
+from pypsa_gas.features.corridors.temporary import as_solved
 
 if TYPE_CHECKING:
     from pypsa import Network
@@ -125,10 +125,10 @@ def _save_static(n: Network, kind: str, old: pd.DataFrame, new: pd.DataFrame) ->
         )
     for name in new.columns.difference(old.columns):
         raise GasError(f"{name!r} is not an attribute of a {kind}. {suggest(name, old.columns)}")
-    borrowed = ~old.index.isin(frames.labels(n, host(kind), kind))
-    if not new[borrowed].equals(old[borrowed]):
+    temporary = ~old.index.isin(frames.labels(n, host(kind), kind))
+    if not new[temporary].equals(old[temporary]):
         raise GasError(
-            f"{kind} {listed(old.index[borrowed])} is only what the last solve assumed. Give the "
+            f"{kind} {listed(old.index[temporary])} is only what the last solve assumed. Give the "
             "next one other values, as in corridors={'pressure_max': 70}, or add a Fluid first."
         )
     for name, attribute in inputs(kind).items():

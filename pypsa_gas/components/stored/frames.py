@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from pypsa_gas.components.attributes import (
-    BORROWED_COLUMN,
     DRIVE,
     KIND_COLUMN,
     LINEPACK,
     SECOND_DRIVE,
     STATE_CODES,
+    TEMPORARY_COLUMN,
     Attribute,
     host,
     inputs,
@@ -62,11 +62,11 @@ def users_own(n: Network, component: str) -> pd.DataFrame:
     return static[static.active.astype(bool)]
 
 
-def borrowed(n: Network) -> pd.Index:
+def temporary(n: Network) -> pd.Index:
     """Return the names of the Links that are corridors for one solve alone."""
     links = n.components["Link"].static
     return plain(
-        links.index[links[BORROWED_COLUMN] == 1] if BORROWED_COLUMN in links else links.index[:0]
+        links.index[links[TEMPORARY_COLUMN] == 1] if TEMPORARY_COLUMN in links else links.index[:0]
     )
 
 

@@ -149,7 +149,7 @@ def corridor_traffic(n: Network, solve: dict[str, Any]) -> float:
 
     It tells later that the network was solved again without pypsa-gas.
     """
-    if not (links := _borrowed_links(solve) + list(frames.names(n, "Corridor"))):
+    if not (links := _temporary_links(solve) + list(frames.names(n, "Corridor"))):
         return 0.0
     links += list(frames.twins(n))
     series = n.components["Link"].dynamic
@@ -158,7 +158,7 @@ def corridor_traffic(n: Network, solve: dict[str, Any]) -> float:
     return float(sum(np.nansum(np.abs(frame.to_numpy(dtype=float))) for frame in own))
 
 
-def _borrowed_links(solve: dict[str, Any]) -> list[str]:
+def _temporary_links(solve: dict[str, Any]) -> list[str]:
     corridors = solve.get("corridors", {})
     return [*corridors.get("name", []), *filter(None, corridors.get("twin", []))]
 
@@ -203,7 +203,7 @@ def forget_results(n: Network) -> None:
     """Drop the gas results, so that they cannot pass as those of a changed network."""
     solve = last_solve(n)
     ours: dict[str, pd.Index] = {c: frames.plain(frames.labels(n, c)) for c in ("Bus", "Link")}
-    ours["Link"] = ours["Link"].union([*_borrowed_links(solve), *frames.names(n, "Injection")])
+    ours["Link"] = ours["Link"].union([*_temporary_links(solve), *frames.names(n, "Injection")])
     for component, name in output_series(n):
         dynamic = n.components[component].dynamic
         if name in dynamic and len(ours[component]):

@@ -98,13 +98,13 @@ def resize_transport(n: Network) -> None:
     grid = build_grid(n, Timeline.of(n), math.inf, math.inf)
     stores = _linepack_stores(n, grid)
     if len(grid.corridors):
-        stores = pd.concat([stores, _corridor_stores(n, grid)[~grid.corridors.borrowed]])
+        stores = pd.concat([stores, _corridor_stores(n, grid)[~grid.corridors.temporary]])
     with keeping_edits(n):
         _keep_companions(n, "Store", "Linepack", stores)
     c = grid.corridors
-    of_corridors = _drives(n, grid, c, DRIVE, "fuel_bus")[~c.borrowed]
+    of_corridors = _drives(n, grid, c, DRIVE, "fuel_bus")[~c.temporary]
     of_compressors = _drives(n, grid, driven(grid), DRIVE, "fuel_bus")
-    second = _drives(n, grid, c, SECOND_DRIVE, "second_fuel_bus")[~c.borrowed & (c.fuel_buses > 1)]
+    second = _drives(n, grid, c, SECOND_DRIVE, "second_fuel_bus")[~c.temporary & (c.fuel_buses > 1)]
     _keep_companions(n, "Generator", "Drive", pd.concat([of_corridors, of_compressors]))
     _keep_companions(n, "Generator", "SecondDrive", second)
     bypasses = [_companions(n, arcs, BYPASS, ["bus0", "bus1"]) for arcs in bypassed(grid)]
@@ -190,12 +190,12 @@ def write_optimal_sizes(n: Network, grid: Grid) -> None:
     if (pipes := grid.pipes).candidate.any():
         sizes = pd.DataFrame({"e_nom_opt": _linepack_range(grid)[1] * built(n, pipes.names)})
         set_columns(n, "Store", sizes.set_axis(pipes.names + LINEPACK)[pipes.candidate])
-    if (c := grid.corridors).borrowed.all():
+    if (c := grid.corridors).temporary.all():
         return
     links = frames.first_scenario(n.components["Link"].static)
     parallel = links.p_nom_opt[c.sizing_link].clip(lower=0).to_numpy() / c["rating"]
     full = _full_linepack(c) * parallel * c.active.any(axis=0)
-    set_columns(n, "Store", pd.DataFrame({"e_nom_opt": full}, c.names + LINEPACK)[~c.borrowed])
+    set_columns(n, "Store", pd.DataFrame({"e_nom_opt": full}, c.names + LINEPACK)[~c.temporary])
 
 
 def _keep_companions(n: Network, component: str, kind: str, wanted: pd.DataFrame) -> None:

@@ -114,9 +114,9 @@ def refuse_impossible_quality(grid: Grid) -> None:
     blend = grid.blend
     if not any(blend.is_limited(name).any() for name in QUALITY_LIMITS):
         return
-    anything = np.broadcast_to(blend.reaches[:, None], grid.most_at_nodes.shape) * 1.0
+    anything = np.broadcast_to(blend.reaches[:, None], grid.max_node_shares.shape) * 1.0
     quality, none = grid.quality, np.zeros(anything.shape)
-    for name, (factor, limit) in quality.on_moles(blend.limits, anything).items():
+    for name, (factor, limit) in quality.mole_fraction_limits(blend.limits, anything).items():
         best = (factor * anything).min(axis=0, initial=0.0) * blend.limits["admixture_max"]
         for step, node in np.argwhere(best > limit + 1e-9):
             own = (quality.wobbe_index if "wobbe" in name else quality.heating_value)(none)

@@ -12,7 +12,7 @@ from pypsa_gas.components.attributes import BYPASS
 from pypsa_gas.model.gas import GasModel
 from pypsa_gas.model.linear import Linear
 from pypsa_gas.optimization.correction.terms import Term
-from pypsa_gas.optimization.scaling import Answer
+from pypsa_gas.optimization.scaling import ModelSolution
 from pypsa_gas.physics.constants import NO_FLOW
 from pypsa_gas.physics.friction import friction_loss
 from pypsa_gas.simulation.trajectory import Trajectory
@@ -88,7 +88,7 @@ def blend_in_replay(gas: GasModel, run: Trajectory) -> Iterator[tuple[Linear, np
         yield variable, run.flows.flow
 
 
-def with_the_mix_of(run: Trajectory, answer: Answer) -> Answer:
+def with_the_mix_of(run: Trajectory, answer: ModelSolution) -> ModelSolution:
     """Return the answer with the run's own shares at the nodes, for the tables."""
     if not run.carried or answer.gas is None:
         return answer

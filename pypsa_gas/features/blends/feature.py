@@ -28,7 +28,7 @@ from pypsa_gas.features.blends.correction import (
     with_the_mix_of,
 )
 from pypsa_gas.features.blends.equations.whole import BlendModel, add_blend
-from pypsa_gas.features.blends.fronts import Caps
+from pypsa_gas.features.blends.fronts import ShareCaps
 from pypsa_gas.features.blends.law import MixingLaw, unblended
 from pypsa_gas.features.blends.results import (
     blend_outputs,
@@ -42,7 +42,7 @@ from pypsa_gas.model.linear import Linear
 from pypsa_gas.optimization.correction.terms import Term
 from pypsa_gas.optimization.options import Options
 from pypsa_gas.optimization.scaled_problem import ScaledProblem
-from pypsa_gas.optimization.scaling import Answer, Scaling
+from pypsa_gas.optimization.scaling import ModelSolution, Scaling
 from pypsa_gas.simulation.trajectory import Trajectory
 from pypsa_gas.solvers.laws import NonlinearLaw
 
@@ -83,7 +83,7 @@ class BlendFeature(Feature):
 
     def simplified(self, problem: ScaledProblem) -> ScaledProblem | None:
         # The tangents of mixing tie each flow to its direction, which would blind the search.
-        return unblended(problem) if problem.laws.has_kinks else None
+        return unblended(problem) if problem.laws.is_nonsmooth else None
 
     def differences(
         self, solved: Flows, run: Trajectory
@@ -93,13 +93,13 @@ class BlendFeature(Feature):
     def correction_terms(self, gas: GasModel, steps: slice, run: Trajectory) -> Iterator[Term]:
         return blend_terms(gas, steps, run)
 
-    def margin(self, run: Trajectory, last: Caps | None, cyclic: bool) -> Caps | None:
-        return Caps.of(run, last, cyclic) if run.carried and run.model != "steady" else None
+    def margin(self, run: Trajectory, last: ShareCaps | None, cyclic: bool) -> ShareCaps | None:
+        return ShareCaps.of(run, last, cyclic) if run.carried and run.model != "steady" else None
 
     def in_replay(self, gas: GasModel, run: Trajectory) -> Iterator[tuple[Linear, np.ndarray]]:
         return blend_in_replay(gas, run)
 
-    def with_replay(self, answer: Answer, run: Trajectory) -> Answer:
+    def with_replay(self, answer: ModelSolution, run: Trajectory) -> ModelSolution:
         return with_the_mix_of(run, answer)
 
     def flows(self, gas: GasModel, values: np.ndarray, known: Mapping[str, Any]) -> dict[str, Any]:

@@ -16,7 +16,7 @@ from pypsa_gas.components.arrays.grid import Grid
 from pypsa_gas.features.blends.arrays import QUALITY_LIMITS, worst_quality
 from pypsa_gas.features.blends.equations.whole import BlendModel
 from pypsa_gas.model.linear import ABSENT
-from pypsa_gas.optimization.scaling import Answer, Scaling
+from pypsa_gas.optimization.scaling import ModelSolution, Scaling
 from pypsa_gas.simulation.trajectory import Trajectory
 
 # A cap is passed on upstream if it is lower by this share than the one that is there.
@@ -28,7 +28,7 @@ INJECTING = 1e-4
 
 
 @dataclass(frozen=True)
-class Caps:
+class ShareCaps:
     """The highest shares that a solve may plan, as steps by nodes."""
 
     cause: np.ndarray  # the limit behind each cap, as a position in limits by steps by nodes
@@ -36,7 +36,7 @@ class Caps:
     count: int  # of the runs so far
 
     @classmethod
-    def of(cls, run: Trajectory, last: Caps | None, cyclic: bool) -> Caps:
+    def of(cls, run: Trajectory, last: ShareCaps | None, cyclic: bool) -> ShareCaps:
         grid, x = run.schedule.grid, run.injected("at_nodes")
         peak, rooms, injected = (
             _peak(run),
@@ -46,7 +46,7 @@ class Caps:
         own = np.where(
             peak > INJECTING,
             rooms.min(axis=0) * np.maximum(peak, INJECTING),
-            grid.most_at_nodes.sum(axis=0),
+            grid.max_node_shares.sum(axis=0),
         )
         is_limited = np.array([grid.blend.is_limited(name) for name in QUALITY_LIMITS])
         nearest = np.where(peak > INJECTING, rooms.argmin(axis=0), is_limited.argmax(axis=0))
@@ -82,7 +82,7 @@ class Caps:
             mean = np.minimum(mean, np.maximum(last.mean, x - injected))
         return cls(cause, mean, 1 if last is None else last.count + 1)
 
-    def nearer(self, answer: Answer, share: float) -> Caps:
+    def nearer(self, answer: ModelSolution, share: float) -> ShareCaps:
         assert answer.flows.mix is not None
         now = answer.flows.mix.at_nodes
         return replace(self, mean=np.maximum(self.mean, now + share * (self.mean - now)))
@@ -114,7 +114,7 @@ class Caps:
             replace(program, low=low, high=high, row_low=limits[0], row_high=limits[1])
         )
 
-    def priced(self, answer: Answer, scaling: Scaling) -> Answer:
+    def priced(self, answer: ModelSolution, scaling: Scaling) -> ModelSolution:
         """Return the answer with the dual of each cap on the limit behind it in the plain model."""
         blend = scaling.gas.find(BlendModel)
         if (

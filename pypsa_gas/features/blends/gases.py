@@ -159,12 +159,14 @@ class Quality:
         """
         return {
             name: (factor * self.moles - limit * (self.moles - 1), limit)
-            for name, (factor, limit) in self.on_moles(
+            for name, (factor, limit) in self.mole_fraction_limits(
                 limits, _reweighted_max(most, self.moles)
             ).items()
         }
 
-    def on_moles(self, limits: dict[str, np.ndarray], most: np.ndarray) -> dict[str, LinearLimit]:
+    def mole_fraction_limits(
+        self, limits: dict[str, np.ndarray], most: np.ndarray
+    ) -> dict[str, LinearLimit]:
         """Return the constraints of `linear_limits` on the mole fractions.
 
         For the Wobbe index, the secant and a tangent of u² stand in for it.
@@ -197,11 +199,11 @@ class Quality:
             "heating_value_min": moles / self.own_heating_value,
         } | of_indices
 
-    def most_shares(self, limits: dict[str, np.ndarray], present: np.ndarray) -> np.ndarray:
+    def max_shares(self, limits: dict[str, np.ndarray], present: np.ndarray) -> np.ndarray:
         """Return an upper bound on each gas's share in any mix within the `limits`."""
         most = present[:, None] * limits["admixture_max"]
         for _ in range(TIGHTENING_PASSES):
-            for factor, limit in self.on_moles(limits, most).values():
+            for factor, limit in self.mole_fraction_limits(limits, most).values():
                 # At best, all the rest is the gas that counts least towards this limit.
                 best = np.where(present[:, None], factor, 0.0).min(axis=0, initial=0.0)
                 room = np.maximum(limit - best, 0.0) / np.maximum(factor - best, 1e-12)
@@ -225,9 +227,7 @@ def mix_range(values: np.ndarray, most: np.ndarray) -> tuple[np.ndarray, np.ndar
     )
 
 
-def rounded_magnitude(
-    flow: np.ndarray, width: np.ndarray
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def smoothed_abs(flow: np.ndarray, width: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return |flow| with a parabola in place of its kink within ±`width`, and two derivatives."""
     inside = np.abs(flow) < width
     width = np.where(inside, width, 1.0)

@@ -2,7 +2,7 @@
 
 With the mean m and the half difference d of the two shares, that is whole·m + |whole|·d. It has a
 kink where a flow turns, and optima tend to lie there. So the methods first solve it with the kink
-rounded, which lets a little gas diffuse across wherever next to nothing flows.
+smoothed, which lets a little gas diffuse across wherever next to nothing flows.
 """
 
 from __future__ import annotations
@@ -16,7 +16,7 @@ from scipy import sparse
 from pypsa_gas.features.blends.arrays import OWN_GAS
 from pypsa_gas.features.blends.equations.mixing import SHARE_UNITS, Mixing, whole_units
 from pypsa_gas.features.blends.equations.whole import BlendModel
-from pypsa_gas.features.blends.gases import rounded_magnitude
+from pypsa_gas.features.blends.gases import smoothed_abs
 from pypsa_gas.model.linear import ABSENT, Linear
 from pypsa_gas.optimization.scaled_problem import ScaledProblem
 from pypsa_gas.optimization.scaling import Scaling
@@ -27,7 +27,7 @@ from pypsa_gas.solvers.program import QuadraticProgram, row_maxima, scaled_rows
 POSSIBLE = 1e-3
 # To hold back a whole, it counts as at least the first share of the largest. To hold back a share,
 # it counts as at least the second: at rest its dual is arbitrary, and would freeze the share.
-LEAST_WHOLE, AT_REST = 0.05, 3e-4
+MIN_WHOLE, AT_REST = 0.05, 3e-4
 # The products' curvatures mostly cancel along a flow, so only this share of each holds steps back.
 UPWARD_SHARE = 0.05
 
@@ -64,7 +64,7 @@ class MixingLaw(NonlinearLaw):
     planes: np.ndarray
     step: np.ndarray
     series: np.ndarray
-    rounding: float = 0.0  # the share of `whole_size` within which the kink is rounded
+    smoothing: float = 0.0  # the share of `whole_size` within which the kink is smoothed
 
     @classmethod
     def of(cls, scaling: Scaling, mixing: Mixing) -> MixingLaw:
@@ -72,8 +72,8 @@ class MixingLaw(NonlinearLaw):
         units, expressions, arrays, first = whole_units(scaling.gas.build.units), [], [], 0
         for product in mixing.products:
             unit, count = units[product.measure]
-            for k, witness in enumerate(product.witness):
-                here = scaling.columns(witness) != ABSENT
+            for k, marker in enumerate(product.marker):
+                here = scaling.columns(marker) != ABSENT
                 step, column = np.nonzero(here)
                 own = product.injected[k], product.whole, product.left[k], product.right[k]
                 expressions.append([part[here] for part in (*own, *product.directions)])
@@ -91,11 +91,11 @@ class MixingLaw(NonlinearLaw):
     def __len__(self) -> int:
         return len(self.unit)
 
-    def rounded(self, rounding: float) -> MixingLaw:
-        return replace(self, rounding=rounding)
+    def smoothed(self, smoothing: float) -> MixingLaw:
+        return replace(self, smoothing=smoothing)
 
     @property
-    def has_kinks(self) -> bool:
+    def is_nonsmooth(self) -> bool:
         return True
 
     def start(self, x: np.ndarray) -> np.ndarray:
@@ -115,7 +115,7 @@ class MixingLaw(NonlinearLaw):
         whole, left, right = self.whole(x), self.left(x), self.right(x)
         # What can only go one way has no kink, even if noise leaves it on the other side.
         sign, both = np.where(self.backward(x) > POSSIBLE, -1.0, 1.0), self._turns(x)
-        magnitude, slope, bend = rounded_magnitude(whole, self.rounding * self.whole_size)
+        magnitude, slope, bend = smoothed_abs(whole, self.smoothing * self.whole_size)
         return (
             whole,
             (left + right) / 2,
@@ -157,9 +157,9 @@ class MixingLaw(NonlinearLaw):
         """
         whole, _, half, _, slope, _ = self._at(x)
         factor, turns = weight / self.unit, self._turns(x)
-        ratio = self.share_size / np.maximum(np.abs(whole), LEAST_WHOLE * self.whole_size)
+        ratio = self.share_size / np.maximum(np.abs(whole), MIN_WHOLE * self.whole_size)
         # The parabola that touches |whole| on both sides of the kink has this curvature.
-        distance = np.maximum(np.abs(whole), (self.rounding or LEAST_WHOLE) * self.whole_size)
+        distance = np.maximum(np.abs(whole), (self.smoothing or MIN_WHOLE) * self.whole_size)
         of_whole = self.whole.matrix[turns]
         held_back = np.abs(half) / distance + UPWARD_SHARE * ratio
         carried = np.maximum(np.abs(whole), AT_REST * self.whole_size) / self.share_size
@@ -195,7 +195,7 @@ class MixingLaw(NonlinearLaw):
             if isinstance(own, Affine)
             else own[..., first]
             for name, own in vars(self).items()
-            if name != "rounding"
+            if name != "smoothing"
         }
         return replace(self, **coarse), mean
 

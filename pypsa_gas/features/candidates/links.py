@@ -27,7 +27,7 @@ _SIZES = ["p_nom", "gas_p_nom"]
 # Our copy of a candidate's capital_cost.
 _COST = "gas_capital_cost"
 # In MW, the size of a candidate that is built and carries nothing.
-_LEAST_SIZE = 1e-3
+_MIN_SIZE = 1e-3
 
 
 def candidates(n: Network) -> pd.DataFrame:
@@ -52,7 +52,7 @@ def _is_built(links: pd.DataFrame) -> pd.Series:
 
     A solver may leave a trace of a module that it did not build.
     """
-    return links.p_nom_opt >= _LEAST_SIZE
+    return links.p_nom_opt >= _MIN_SIZE
 
 
 def modules(n: Network) -> pd.DataFrame:
@@ -110,7 +110,7 @@ def _refuse_edits(links: pd.DataFrame) -> None:
 def show_at_size(n: Network, size: pd.Series) -> None:
     """Report these built candidates at another size in MW, and at their cost all the same."""
     if len(size):
-        size, cost = size.clip(lower=_LEAST_SIZE), candidates(n).build_cost[size.index].fillna(0.0)
+        size, cost = size.clip(lower=_MIN_SIZE), candidates(n).build_cost[size.index].fillna(0.0)
         set_columns(
             n,
             "Link",

@@ -25,7 +25,7 @@ SECONDS = 200.0
 # second number of directions.
 FEW_CANDIDATES, FEW_DIRECTIONS = 6, 100
 # A proposal gets tangents at most this often before it is solved exactly.
-MOST_CUT_ROUNDS = 10
+MAX_CUT_ROUNDS = 10
 
 
 def with_candidates(model: ScaledProblem, solve: Callable[[ScaledProblem], Solution]) -> Solution:
@@ -55,14 +55,14 @@ class _Search:
         return self.until - time.perf_counter()
 
     @property
-    def worth_trying(self) -> float:
+    def cutoff(self) -> float:
         """The cost that a design must be able to beat."""
         gap = self.model.options.mip_gap * abs(self.best.cost) + 1e-6
         return self.best.cost - gap if self.best.solved else math.inf
 
     @property
     def done(self) -> bool:
-        return self.bound >= self.worth_trying or self.remaining <= 0
+        return self.bound >= self.cutoff or self.remaining <= 0
 
     def run(self) -> Solution:
         model, split = self.model, SplitFriction.of(self.model)
@@ -74,23 +74,25 @@ class _Search:
             split = self._keeping_directions(split, first)
             while not self.done and (found := self._proposal(split.program, self.remaining)).solved:
                 split = self._examine(split, found, self.bound)
-            self._raise_floors(split)
+            self._raise_bounds(split)
         return self._answer()
 
-    def _raise_floors(self, split: SplitFriction) -> None:
+    def _raise_bounds(self, split: SplitFriction) -> None:
         """Raise the lower bound of each design that was solved, with the split relaxation.
 
         A local solve that fails proves nothing of its design, but the relaxation may.
         """
         for design, floor in self.floors.items():
-            for _ in range(MOST_CUT_ROUNDS):
-                if floor >= self.worth_trying or self.remaining <= 0:
+            for _ in range(MAX_CUT_ROUNDS):
+                if floor >= self.cutoff or self.remaining <= 0:
                     break
                 program, gap = (
                     split.program.fixing(self.columns, np.array(design)),
                     self.model.options.mip_gap,
                 )
-                found = self.model.solver.mixed(program, gap / 2, seconds=self.remaining / 2)
+                found = self.model.solver.mixed_integer(
+                    program, gap / 2, seconds=self.remaining / 2
+                )
                 floor = float(
                     np.fmax(floor, math.inf if found.status == "infeasible" else found.bound)
                 )
@@ -115,7 +117,7 @@ class _Search:
         while self.best.solved and not self.done and self.remaining > reserve:
             kept = split.program.fixing(split.binaries, split.directions(self.best.x))
             found = self._search(kept, (self.remaining - reserve) / 2)
-            if not found.solved or found.cost > self.worth_trying + 1e-6:
+            if not found.solved or found.cost > self.cutoff + 1e-6:
                 break
             split = self._examine(split, found, self.bound)
         return split
@@ -124,7 +126,7 @@ class _Search:
         """Search a relaxation of all that is left, which so gives its bound."""
         found = self._search(relaxation, seconds)
         proven = math.inf if found.status == "infeasible" else found.bound
-        self.bound = float(np.fmax(self.bound, np.minimum(proven, self.worth_trying)))
+        self.bound = float(np.fmax(self.bound, np.minimum(proven, self.cutoff)))
         return found
 
     def _search(self, program: QuadraticProgram, seconds: float) -> Solution:
@@ -139,16 +141,18 @@ class _Search:
         if self.best.solved:
             x = np.pad(self.best.x, (0, program.columns - len(self.best.x)))
             slopes = sparse.csr_array((program.c + program.Q @ x)[None, :])
-            most, factor = slopes @ x + self.worth_trying - self.best.cost, 1 / row_maxima(slopes)
+            most, factor = slopes @ x + self.cutoff - self.best.cost, 1 / row_maxima(slopes)
             program = program.with_rows(scaled_rows(factor, slopes), -np.inf, most * factor)
-        return self.model.solver.mixed(program, self.model.options.mip_gap / 2, seconds=seconds)
+        return self.model.solver.mixed_integer(
+            program, self.model.options.mip_gap / 2, seconds=seconds
+        )
 
     def _examine(self, split: SplitFriction, found: Solution, bound: float) -> SplitFriction:
         """Add the tangents that a proposal breaks. If it may still beat the best, solve it."""
         x, before = found.x, split
-        for _ in range(MOST_CUT_ROUNDS):
+        for _ in range(MAX_CUT_ROUNDS):
             solution = self.model.solver.convex(split.program.fixing_integers(found.x))
-            dear = solution.status == "infeasible" or solution.cost > self.worth_trying + 1e-6
+            dear = solution.status == "infeasible" or solution.cost > self.cutoff + 1e-6
             # Without a new tangent, the same proposal would come again.
             if dear and split is not before:
                 return split
@@ -185,13 +189,13 @@ class _Search:
         best = replace(self.best, bound=bound, iterations=self.rounds)
         if not best.solved:
             return Solution("infeasible") if bound == math.inf else best
-        if self.bound < self.worth_trying:
+        if self.bound < self.cutoff:
             message = (
                 f"the search over candidates was stopped after {len(self.floors)} designs, so a "
                 "cheaper one may exist. With a time_limit, it goes on for that long"
             )
             return replace(best, status="feasible", message=message)
-        if doubtful := sum(self.floors[design] < self.worth_trying for design in self.failed):
+        if doubtful := sum(self.floors[design] < self.cutoff for design in self.failed):
             message = (
                 f"for {doubtful} cheaper choices of candidates, no schedule was found, but none "
                 "was proven not to exist"

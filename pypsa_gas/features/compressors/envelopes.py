@@ -19,7 +19,7 @@ KEYS = ("name", "corners", "efficiency", "power_max", "no_load", "heat_rate")
 # A corner may lie this far inside the others, as a share of the map's extent.
 DENT = 0.02
 # In m³/s. The largest station of the German grid takes in less than a tenth of this.
-MOST_FLOW = 1000.0
+MAX_FLOW = 1000.0
 _CORNERS = (
     "Give three or more corners as (inlet m³/s, ratio), such as [(1, 1.1), (4, 1.1), (2, 1.5)]"
 )
@@ -136,7 +136,7 @@ def _rows(value: Any, key: str, width: int, remedy: str) -> np.ndarray:
             f"{key} has the point ({flow:g}, {ratio:g}). Give the inlet m³/s first, 0 or more, and "
             "then the ratio, 1 or more."
         )
-    for flow in rows[rows[:, 0] > MOST_FLOW, 0]:
+    for flow in rows[rows[:, 0] > MAX_FLOW, 0]:
         raise BadEnvelope(
             f"{key} has a flow of {flow:g} m³/s, which no station takes in. Give the volume at the "
             "inlet's pressure, and divide m³/h by 3,600."

@@ -24,7 +24,7 @@ from pypsa_gas.features.compressors.drives import (
 )
 from pypsa_gas.features.compressors.machines import Machines
 from pypsa_gas.features.compressors.map_equations import MachineModel, add_machines
-from pypsa_gas.features.compressors.work import Work, shaft_power_units
+from pypsa_gas.features.compressors.power_equation import PowerEquation, shaft_power_units
 from pypsa_gas.model.builder import Builder
 from pypsa_gas.model.linear import Linear
 from pypsa_gas.model.pypsa_rows import add_to_balances
@@ -37,12 +37,12 @@ class Drives:
 
     power: Linear  # W
     fuel: Linear  # what the drive draws
-    plain: list[Work]  # without an envelope: on the own gas, then on each injected one
+    plain: list[PowerEquation]  # without an envelope: on the own gas, then on each injected one
     maps: MachineModel | None
     corrections: tuple[Linear, Linear]  # of the power and of the fuel
 
     @property
-    def works(self) -> list[Work]:
+    def works(self) -> list[PowerEquation]:
         return self.plain + (self.maps.works if self.maps else [])
 
 
@@ -95,7 +95,7 @@ def add_drives(
     flows += [part * density for part, density in zip(injected, densities, strict=True)]
     ends, each = (pressure[:, c.node0], pressure[:, c.node1]), np.arange(len(c))
     plain = [
-        Work(name, part, (flow, *ends), law, _planes(grid, law), build, each)
+        PowerEquation(name, part, (flow, *ends), law, _planes(grid, law), build, each)
         for k, (part, flow, law) in enumerate(
             zip(powers, flows, compression_of(grid, c), strict=True)
         )

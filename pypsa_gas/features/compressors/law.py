@@ -1,4 +1,4 @@
-"""The laws of compressors, such as the shaft power W = m·h(p_in, p_out). See `work.py`."""
+"""The laws of compressors, such as the shaft power W = m·h(p_in, p_out)."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from pypsa_gas.features.compressors.maps import MapPower
-from pypsa_gas.features.compressors.work import TYPICAL_POWER, Formula, Work
+from pypsa_gas.features.compressors.power_equation import TYPICAL_POWER, Formula, PowerEquation
 from pypsa_gas.model.linear import ABSENT
 from pypsa_gas.optimization.scaling import Scaling
 from pypsa_gas.solvers.laws import MeanOver, NonlinearLaw
@@ -16,7 +16,7 @@ from pypsa_gas.solvers.program import QuadraticProgram, row_maxima, scaled_rows
 
 # The curvature weighs the whole flow against this share of each pressure. It counts a flow as at
 # least the second share of the typical one.
-PRESSURE_SHARE, LEAST_FLOW = 0.2, 0.02
+PRESSURE_SHARE, MIN_FLOW = 0.2, 0.02
 # The downward curvature offsets part of the upward one. With all of that, SLP would only creep.
 UPWARD_SHARE = 0.5
 
@@ -35,7 +35,7 @@ class PowerLaw(NonlinearLaw):
     column: np.ndarray
 
     @classmethod
-    def of(cls, scaling: Scaling, work: Work) -> PowerLaw:
+    def of(cls, scaling: Scaling, work: PowerEquation) -> PowerLaw:
         gas, present = scaling.gas, scaling.columns(work.power) != ABSENT
         step, column = np.nonzero(present)
         return cls(
@@ -71,7 +71,7 @@ class PowerLaw(NonlinearLaw):
     def curvature(self, x: np.ndarray, weight: np.ndarray) -> sparse.csr_array:
         """Return the part of the Hessian that curves upwards. A product curves both ways."""
         flow, inlet, outlet = at = self._at(x)
-        typical = np.maximum(flow, LEAST_FLOW * self.typical_flow)
+        typical = np.maximum(flow, MIN_FLOW * self.typical_flow)
         size = np.stack([typical, *PRESSURE_SHARE * np.maximum([inlet, outlet], 1e-3)], axis=-1)
         sizes = size[:, :, None] * size[:, None, :]
         values, vectors = np.linalg.eigh(self.formula.hessian(*at) * sizes)

@@ -14,7 +14,13 @@ from pypsa_gas.features.compressors.compression import RealGas
 from pypsa_gas.features.compressors.drives import has_envelope
 from pypsa_gas.features.compressors.envelopes import Configuration, configurations
 from pypsa_gas.features.compressors.map_fits import enclosing
-from pypsa_gas.features.compressors.maps import MOST_DEGREE, MapPower, edges_of, overshoot, serving
+from pypsa_gas.features.compressors.maps import (
+    MAX_DEGREE,
+    MapPower,
+    edges_of,
+    overshoot,
+    serving_points,
+)
 
 # A point this close to a limit meets it.
 AT_THE_LIMIT = 1e-6
@@ -112,7 +118,7 @@ class Machines:
     def _surface(self, name: str) -> MapPower:
         flow, lift = self.extent.T
         # A bar times a m³/s is a tenth of a MW.
-        scaled = self._each(name, MOST_DEGREE + 1, MOST_DEGREE + 1) * flow[:, None, None] / 10
+        scaled = self._each(name, MAX_DEGREE + 1, MAX_DEGREE + 1) * flow[:, None, None] / 10
         centre = np.array([part.corners.mean(axis=0) for part in self.parts])
         per_bar = flow * 1e5 / self.reference[self.element]
         return MapPower(scaled, self.exponent[self.element], per_bar, lift, centre)
@@ -179,7 +185,7 @@ class Machines:
         wanted = np.stack([V / R / self.power.flow_max, lift / R / self.power.lift_max], axis=-1)
         beyond = overshoot(self.edges, wanted[..., 0], wanted[..., 1])
         stretch = np.maximum(beyond, 1.0)
-        points = serving(self.corners, self.edges, wanted / stretch[..., None])
+        points = serving_points(self.corners, self.edges, wanted / stretch[..., None])
         given = np.moveaxis(known[1:, ..., k], 0, -1)
         u, v = np.moveaxis(np.where(np.isnan(given), points, given), -1, 0)
         # Beyond its reach, a map is taken as stretched.

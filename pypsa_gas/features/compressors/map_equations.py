@@ -16,7 +16,11 @@ from pypsa_gas.features.blends.equations.mixing import Mixing
 from pypsa_gas.features.compressors.drives import has_envelope, is_powered
 from pypsa_gas.features.compressors.machines import Machines
 from pypsa_gas.features.compressors.maps import EDGES, edge_kinds
-from pypsa_gas.features.compressors.work import TYPICAL_POWER, Work, shaft_power_units
+from pypsa_gas.features.compressors.power_equation import (
+    TYPICAL_POWER,
+    PowerEquation,
+    shaft_power_units,
+)
 from pypsa_gas.model.builder import Builder
 from pypsa_gas.model.linear import ABSENT, Linear
 from pypsa_gas.model.switches import Switches
@@ -36,7 +40,7 @@ class MachineModel:
     inlet: Linear  # R
     lift: Linear  # L
     power: Linear  # W
-    works: list[Work]
+    works: list[PowerEquation]
     # This is by station.
     fuel: Linear  # without fuel_fraction of the station's own flow
 
@@ -148,7 +152,7 @@ def add_machines(
         rows = np.where(edge_kinds(machines.edges) == kind, edge_rows, ABSENT)
         by_map.price(f"mu_{edge}", rows, lambda v: (R.value(v) * (z.value(v) > 0.5))[..., None])
     works = [
-        Work(
+        PowerEquation(
             name,
             output,
             (V, R, R + L),
@@ -180,7 +184,7 @@ def _add_real_gas(
     inlet: Linear,
     outlet: Linear,
     inlets: tuple[np.ndarray, np.ndarray],
-) -> list[Work]:
+) -> list[PowerEquation]:
     """Add V = m·κ and R = p_in/κ, where the speed of sound follows the pressure."""
     law, works = machines.real_gas, []
     real, stations = present & law.factor[1:].any(axis=0), np.arange(present.shape[1])
@@ -189,5 +193,7 @@ def _add_real_gas(
         ("machine_pressure", inlet, machines.keeps_head, law.planes_of_pressure(inlets)),
     ):
         output = build.variable(name, 0.0, np.inf, real & where)
-        works.append(Work(name, output, (factor, inlet, outlet), law, planes, build, stations))
+        works.append(
+            PowerEquation(name, output, (factor, inlet, outlet), law, planes, build, stations)
+        )
     return works

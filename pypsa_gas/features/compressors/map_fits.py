@@ -7,20 +7,20 @@ from scipy.optimize import linprog
 from scipy.spatial import ConvexHull, HalfspaceIntersection, QhullError
 
 from pypsa_gas.features.compressors.maps import (
-    MOST_DEGREE,
+    MAX_DEGREE,
     MapPower,
     edges_of,
     polynomial,
     powers,
-    spread_over,
+    sample_polygon,
 )
 
 # A fit may leave the range of its values by this factor.
 _SWING = 1.25
 # A polygon in a curved map has at most this many corners, and none that adds less than this area.
-MOST_CORNERS, SLIVER = 10, 1e-3
+MAX_CORNERS, SLIVER = 10, 1e-3
 # There are at most this many planes below a surface, or enough for the second share of its height.
-MOST_PLANES, CLOSE_ENOUGH = 10, 0.005
+MAX_PLANES, CLOSE_ENOUGH = 10, 0.005
 
 
 def inscribed(flow: np.ndarray, least: np.ndarray, most: np.ndarray) -> np.ndarray | None:
@@ -36,7 +36,7 @@ def inscribed(flow: np.ndarray, least: np.ndarray, most: np.ndarray) -> np.ndarr
         while len(kept) > 3:
             before, after = (rim[np.roll(kept, k)] - rim[kept] for k in (1, -1))
             lost = np.abs(before[:, 0] * after[:, 1] - before[:, 1] * after[:, 0]) / 2
-            if len(kept) <= MOST_CORNERS and lost.min() > SLIVER:
+            if len(kept) <= MAX_CORNERS and lost.min() > SLIVER:
                 break
             kept = np.delete(kept, lost.argmin())
         edges = edges_of(rim[kept])
@@ -60,9 +60,9 @@ def fitted(
     The errors are relative. With `above`, none of them is negative.
     """
     terms = powers(points[:, 0])[:, :, None] * powers(points[:, 1])[:, None, :]
-    order = np.add.outer(*[np.arange(MOST_DEGREE + 1)] * 2)
-    coefficients, everywhere = np.zeros(order.shape), spread_over(corners, 4).T
-    for degree in range(MOST_DEGREE + 1):
+    order = np.add.outer(*[np.arange(MAX_DEGREE + 1)] * 2)
+    coefficients, everywhere = np.zeros(order.shape), sample_polygon(corners, 4).T
+    for degree in range(MAX_DEGREE + 1):
         used = order <= degree
         shares = terms[:, used] / values[:, None]
         found, _, rank, _ = np.linalg.lstsq(shares, ones := np.ones(len(values)))
@@ -85,7 +85,7 @@ def fitted(
 
 def enclosing(law: MapPower, corners: np.ndarray) -> np.ndarray:
     """Return, for one map, planes s·F ≥ a·u + b·v + c as (s, a, b, c). One is above it."""
-    coarse, fine = spread_over(corners, 4), spread_over(corners, 24)
+    coarse, fine = sample_polygon(corners, 4), sample_polygon(corners, 24)
     height = law.per_bar(*fine.T)
     top, fine = height.max(), np.column_stack([fine, np.ones(len(fine))])
     lifted = np.column_stack([coarse, law.per_bar(*coarse.T) / top])
@@ -95,7 +95,7 @@ def enclosing(law: MapPower, corners: np.ndarray) -> np.ndarray:
     # The margin covers what the surface may sag between the points.
     planes[:, 2] -= (planes @ fine.T - height).max(axis=1) + 2e-4 * top
     below, reached, chosen = planes @ fine.T, np.zeros(len(fine)), list[int]()
-    while len(chosen) < MOST_PLANES and (below - reached).max() > CLOSE_ENOUGH * top:
+    while len(chosen) < MAX_PLANES and (below - reached).max() > CLOSE_ENOUGH * top:
         chosen.append(np.maximum(below - reached, 0.0).sum(axis=1).argmax())
         reached = np.maximum(reached, below[chosen[-1]])
     lower = np.column_stack([np.ones(len(chosen)), planes[chosen]])

@@ -16,7 +16,7 @@ from numpy.polynomial.polynomial import polyvander
 EDGES = ("speed_max", "surge", "speed_min", "choke")
 # Lines of equal speed may slope either way, by up to this angle.
 _TILT = np.radians(15)
-MOST_DEGREE = 6
+MAX_DEGREE = 6
 # Below this inlet pressure in bar, the machines stand still.
 _MIN_RUNNING_PRESSURE = 1e-3
 
@@ -40,7 +40,7 @@ def edge_kinds(edges: np.ndarray) -> np.ndarray:
     )
 
 
-def spread_over(corners: np.ndarray, steps: int) -> np.ndarray:
+def sample_polygon(corners: np.ndarray, steps: int) -> np.ndarray:
     """Return points all over a polygon, with its corners and its edges."""
     along = np.linspace(0, 1, steps, endpoint=False)[:, None, None]
     rim = (corners + along * (np.roll(corners, -1, axis=0) - corners)).reshape(-1, 2)
@@ -50,9 +50,9 @@ def spread_over(corners: np.ndarray, steps: int) -> np.ndarray:
 
 def powers(x: np.ndarray, derivative: int = 0) -> np.ndarray:
     """Return the powers of x from 0 to the highest degree, or their derivatives, on a last axis."""
-    found = polyvander(x, MOST_DEGREE)
+    found = polyvander(x, MAX_DEGREE)
     for _ in range(derivative):
-        found = np.roll(found, 1, axis=-1) * np.arange(MOST_DEGREE + 1)
+        found = np.roll(found, 1, axis=-1) * np.arange(MAX_DEGREE + 1)
     return found
 
 
@@ -147,7 +147,7 @@ def overshoot(edges: np.ndarray, u: np.ndarray, v: np.ndarray) -> np.ndarray:
     return np.maximum(beyond.max(axis=-1), np.maximum(u, v))
 
 
-def serving(corners: np.ndarray, edges: np.ndarray, point: np.ndarray) -> np.ndarray:
+def serving_points(corners: np.ndarray, edges: np.ndarray, point: np.ndarray) -> np.ndarray:
     """Return points of a map that serve a station's `point` within its reach, on a new first axis.
 
     They are that point itself if it is inside, and points along each edge's part that has at least

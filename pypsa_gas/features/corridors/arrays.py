@@ -20,7 +20,7 @@ from pypsa_gas.features.corridors.cone import Cone
 from pypsa_gas.physics import ratings
 from pypsa_gas.physics.energy import Energy
 from pypsa_gas.physics.friction import nikuradse
-from pypsa_gas.physics.segments import Segments, cut, segment_counts
+from pypsa_gas.physics.segments import Segments, segment_counts, segment_indices
 
 if TYPE_CHECKING:
     from pypsa import Network
@@ -45,7 +45,7 @@ class Corridors:
     node0: np.ndarray
     node1: np.ndarray
     fluids: pd.DataFrame
-    borrowed: np.ndarray  # whether it is a corridor for one solve alone, without companions
+    temporary: np.ndarray  # whether it is a corridor for one solve alone, without companions
     active: np.ndarray
     sizing_link: pd.Index  # the Link, or its twin, whose p_nom counts the pipes
     parallel: np.ndarray  # N, or NaN where the optimiser chooses it
@@ -80,9 +80,9 @@ class Corridors:
     def drives(self) -> pd.DataFrame:
         """A row for each `bus` at which a `corridor`, given by position, draws its fuel.
 
-        The index has the names of the Generators that show it, unless the corridor is `borrowed`.
+        The index has the names of the Generators that show it, unless the corridor is `temporary`.
         """
-        own = {"corridor": np.arange(len(self)), "borrowed": self.borrowed}
+        own = {"corridor": np.arange(len(self)), "temporary": self.temporary}
         both = pd.concat(
             pd.DataFrame({"bus": self[column], **own}, index=self.names.astype(object) + suffix)
             for column, suffix in (("fuel_bus", DRIVE), ("second_fuel_bus", SECOND_DRIVE))
@@ -136,10 +136,20 @@ def read_corridors(
     parallel = np.where(active, size / table.rating.to_numpy(), 0.0)
     if table.lumped.any():
         cone = replace(cone, overload=_overload(n, table)[sections.element])
-    borrowed = table.index.isin(frames.borrowed(n))
-    leader = _leaders(n, table, borrowed & table.lumped.to_numpy(dtype=bool), parallel)
+    temporary = table.index.isin(frames.temporary(n))
+    leader = _leaders(n, table, temporary & table.lumped.to_numpy(dtype=bool), parallel)
     return Corridors(
-        table, node0, node1, fluids, borrowed, active, sizing_link, parallel, sections, cone, leader
+        table,
+        node0,
+        node1,
+        fluids,
+        temporary,
+        active,
+        sizing_link,
+        parallel,
+        sections,
+        cone,
+        leader,
     )
 
 
@@ -189,7 +199,7 @@ def cut_into_sections(table: pd.DataFrame, fluids: pd.DataFrame) -> tuple[Segmen
     stations = segment_counts(table.length.to_numpy(), table.station_spacing.to_numpy())
     lumped = table.lumped.to_numpy(dtype=bool)
     counts = np.where(lumped, 1, stations).astype(int)
-    element, position, i, j = cut(counts, counts * 0, counts * 0, 0)
+    element, position, i, j = segment_indices(counts, counts * 0, counts * 0, 0)
 
     def each(values: pd.Series | np.ndarray) -> np.ndarray:
         return np.asarray(values, dtype=float)[element]

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from pypsa.geo import haversine_pts
 
-from pypsa_gas.components.attributes import BORROWED_COLUMN, inputs
+from pypsa_gas.components.attributes import TEMPORARY_COLUMN, inputs
 from pypsa_gas.components.editing import edit
 from pypsa_gas.components.editing.checks import RULES
 from pypsa_gas.components.stored import frames, ports
@@ -87,7 +87,9 @@ class CorridorAssumptions:
     new_routes: list[str]  # those whose pipes the model builds
 
 
-def borrow_links(n: Network, keywords: Mapping[str, Any]) -> tuple[Network, CorridorAssumptions]:
+def with_temporary_corridors(
+    n: Network, keywords: Mapping[str, Any]
+) -> tuple[Network, CorridorAssumptions]:
     """Return a view of `n` in which its pipeline Links are corridors, and what that assumes.
 
     This is `convert_to_corridors` with these `keywords`, on a copy and without the Stores and
@@ -96,11 +98,11 @@ def borrow_links(n: Network, keywords: Mapping[str, Any]) -> tuple[Network, Corr
     for key in keywords.keys() - CORRIDOR_KEYWORDS:
         raise GasError(f"corridors has no keyword {key!r}. {suggest(key, CORRIDOR_KEYWORDS)}")
     view, given = copy_sharing_series(n), dict.fromkeys(CORRIDOR_KEYWORDS) | dict(keywords)
-    return view, _make_corridors(view, given, required=False, borrowed=True)
+    return view, _make_corridors(view, given, required=False, temporary=True)
 
 
 def _make_corridors(
-    n: Network, given: dict[str, Any], required: bool, borrowed: bool = False
+    n: Network, given: dict[str, Any], required: bool, temporary: bool = False
 ) -> CorridorAssumptions:
     """Mark the pipeline Links of `n` as corridors, and return their attributes.
 
@@ -108,7 +110,7 @@ def _make_corridors(
     without any is refused.
     """
     assumptions = _assumptions(n, choose_links(n, given["carrier"], required), given)
-    marks = {BORROWED_COLUMN: 1.0} if borrowed else {}
+    marks = {TEMPORARY_COLUMN: 1.0} if temporary else {}
     edit.mark_corridors(n, assumptions.inputs.assign(**marks))
     _warn(assumptions.shown)
     return assumptions

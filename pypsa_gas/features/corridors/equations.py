@@ -188,18 +188,18 @@ def _tie_to_pypsa(
     link = build.of_pypsa("Link-p", c.names) - build.of_pypsa("Link-p", c.twins)
     link_rows = build.constrain("corridor_link", link, "=", leaving, c.active)
     given, level = (build.of_pypsa(name, c.names + LINEPACK) for name in ("Store-p", "Store-e"))
-    if (missing := c.active & ~c.borrowed & (level.label == ABSENT)).any():
+    if (missing := c.active & ~c.temporary & (level.label == ABSENT)).any():
         raise GasError(
             f"Corridor {listed(c.names[missing.any(axis=0)])}: its linepack Store is missing or "
             "inactive. n.gas.optimize and n.gas.set put it back."
         )
     # A start may be stated anew, so a variable keeps it out of PyPSA's balances.
-    started = c.active & c.borrowed & (history.start != "cyclic") & (history.model != "steady")
-    given = given * ~c.borrowed + build.variable("corridor_discharge", -np.inf, np.inf, started)
-    tied = started | ~c.borrowed
+    started = c.active & c.temporary & (history.start != "cyclic") & (history.model != "steady")
+    given = given * ~c.temporary + build.variable("corridor_discharge", -np.inf, np.inf, started)
+    tied = started | ~c.temporary
     store_rows = build.constrain("corridor_store_flow", given, "=", released, tied)
     held = c.energy.mwh((s.capacity * P).total(s))
-    build.constrain("corridor_store_level", level, "=", held, ~c.borrowed)
+    build.constrain("corridor_store_level", level, "=", held, ~c.temporary)
     return given + released * ~tied, (link_rows, store_rows)
 
 
@@ -217,9 +217,9 @@ def _cancel_flat_rates(n: Network, build: Builder, c: Corridors) -> pd.DataFrame
 def _enter_balances(build: Builder, c: Corridors, discharge: Linear, drawn: Linear) -> None:
     """Add the fuel, its CO2, and the linepack that no Store stands for, to their buses."""
     emits = (c["co2_bus"] != "") & (c["co2_intensity"] > 0)
-    buses = np.concatenate([c["bus0"][c.borrowed], c.drives.bus, c["co2_bus"][emits]])
+    buses = np.concatenate([c["bus0"][c.temporary], c.drives.bus, c["co2_bus"][emits]])
     inflows = [
-        discharge[:, c.borrowed],
+        discharge[:, c.temporary],
         -drawn[:, c.drives.corridor.to_numpy()],
         (drawn * (c.fuel_buses * c["co2_intensity"]))[:, emits],
     ]

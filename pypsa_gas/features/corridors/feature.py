@@ -16,9 +16,8 @@ from pypsa_gas.components.editing.inputs import Elements
 from pypsa_gas.components.stored import frames
 from pypsa_gas.components.stored.outputs import Output
 from pypsa_gas.features import Feature, Refinement
-from pypsa_gas.features.corridors.borrowed import to_json, with_corridors
 from pypsa_gas.features.corridors.checks import check_corridor, check_corridor_links
-from pypsa_gas.features.corridors.conversion import borrow_links
+from pypsa_gas.features.corridors.conversion import with_temporary_corridors
 from pypsa_gas.features.corridors.equations import (
     CorridorModel,
     RayCombination,
@@ -36,12 +35,13 @@ from pypsa_gas.features.corridors.rays import (
     with_rays,
 )
 from pypsa_gas.features.corridors.results import corridor_notes, corridor_outputs, corridor_prices
+from pypsa_gas.features.corridors.temporary import to_json, with_corridors
 from pypsa_gas.model.duals import Duals
 from pypsa_gas.model.gas import GasModel
 from pypsa_gas.model.linear import Linear
 from pypsa_gas.optimization.options import Options
 from pypsa_gas.optimization.scaled_problem import ScaledProblem
-from pypsa_gas.optimization.scaling import Answer
+from pypsa_gas.optimization.scaling import ModelSolution
 from pypsa_gas.solvers.program import QuadraticProgram
 
 if TYPE_CHECKING:
@@ -57,18 +57,18 @@ class CorridorFeature(Feature):
         return with_suitable_drive(n, kind, changes)
 
     def view(self, n: Network, options: Options) -> tuple[Network, dict[str, Any]] | None:
-        if not options.borrows_links:
+        if not options.has_temporary_corridors:
             return None
         check_network(n)
         asked = options.corridors if isinstance(options.corridors, Mapping) else {}
-        view, assumed = borrow_links(n, asked)
+        view, assumed = with_temporary_corridors(n, asked)
         if assumed.inputs.empty:
             return view, {}
         return view, {"corridors": to_json(assumed.inputs), "new_routes": assumed.new_routes}
 
     def view_of(self, n: Network, grid: Grid) -> Network:
         c = grid.corridors
-        return with_corridors(n, c.table[c.borrowed]) if c.borrowed.any() else n
+        return with_corridors(n, c.table[c.temporary]) if c.temporary.any() else n
 
     def check(self, n: Network, elements: Elements) -> None:
         if elements.kind == "Corridor":
@@ -92,7 +92,7 @@ class CorridorFeature(Feature):
 
     def drives(self, gas: GasModel) -> Iterator[tuple[pd.Index, Linear]]:
         if (model := gas.find(CorridorModel)) is not None:
-            own = gas.grid.corridors.drives.query("not borrowed")
+            own = gas.grid.corridors.drives.query("not temporary")
             yield own.index, model.fuel_at_each_bus[:, own.corridor.to_numpy()]
 
     def refine(self, problem: ScaledProblem) -> tuple[ScaledProblem, Refinement] | None:
@@ -108,8 +108,8 @@ class CorridorFeature(Feature):
         return with_rays(gas, gas[RayCombination].rays) if len(gas.grid.corridors) else gas
 
     def with_true_bound(
-        self, answer: Answer, program: QuadraticProgram, labels: np.ndarray
-    ) -> Answer:
+        self, answer: ModelSolution, program: QuadraticProgram, labels: np.ndarray
+    ) -> ModelSolution:
         if answer.gas is None or not len(answer.gas.grid.corridors):
             return answer
         return with_bound_of_cones(answer.gas, answer, program, labels)
@@ -140,7 +140,9 @@ class CorridorFeature(Feature):
         if (model := gas.find(CorridorModel)) is not None:
             write_corridor_ports(n, gas.grid, model, values)
 
-    def summary(self, n: Network, answer: Answer, options: Options) -> tuple[dict, list[str]]:
+    def summary(
+        self, n: Network, answer: ModelSolution, options: Options
+    ) -> tuple[dict, list[str]]:
         if (sections := answer.flows.sections) is None:
             return {}, []
         timeline = answer.flows.grid.timeline

@@ -14,7 +14,7 @@ from pypsa_gas.physics.fluids import shaft_power
 
 # An extendable corridor with less than this share of one pipe counts as not built, since its
 # pressure would be the solver's noise divided by almost nothing.
-LEAST_BUILT = 1e-5
+MIN_BUILT = 1e-5
 
 
 @dataclass(frozen=True)
@@ -41,7 +41,7 @@ class CorridorFlows:
     @cached_property
     def built(self) -> np.ndarray:
         c = self.corridors
-        least = np.where(np.isnan(c.parallel), LEAST_BUILT, 0.0)
+        least = np.where(np.isnan(c.parallel), MIN_BUILT, 0.0)
         return (self.parallel > least)[:, c.sections.element] & (self.total_pressure > 0)
 
     @cached_property

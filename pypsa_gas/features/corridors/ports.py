@@ -41,7 +41,7 @@ def write_corridor_ports(n: Network, grid: Grid, model: CorridorModel, values: n
     # What the Link and its twin together take from bus0, and from bus1.
     taken = np.array([assigned("p0", c.names), assigned("p1", c.names)])
     taken += [assigned("p1", c.twins), assigned("p0", c.twins)]
-    taken[0] -= model.discharge.value(values) * c.borrowed
+    taken[0] -= model.discharge.value(values) * c.temporary
     forward = taken[0] >= taken[1]
     burnt = draws[draws.port <= 1]
     np.add.at(np.moveaxis(taken, 1, 2), (burnt.port, burnt.corridor), power[:, burnt.index].T)
@@ -78,7 +78,7 @@ def placed_draws(n: Network, c: Corridors, timeline: Timeline) -> pd.DataFrame:
     of_co2 = {"bus": c["co2_bus"], "factor": -c.fuel_buses * c["co2_intensity"]}
     draws = pd.concat(
         [
-            c.drives.query("borrowed")[["corridor", "bus"]].assign(factor=1.0),
+            c.drives.query("temporary")[["corridor", "bus"]].assign(factor=1.0),
             pd.DataFrame(of_co2).iloc[emits].assign(corridor=emits),
         ],
         ignore_index=True,

@@ -31,18 +31,18 @@ from pypsa_gas.model.linear import ABSENT, Linear
 from pypsa_gas.optimization.methods.switching import NODES, SECONDS
 from pypsa_gas.optimization.options import Options
 from pypsa_gas.optimization.scaled_problem import ScaledProblem
-from pypsa_gas.optimization.scaling import Answer, Scaling
+from pypsa_gas.optimization.scaling import ModelSolution, Scaling
 from pypsa_gas.solvers.dissection import needs_dissection
 from pypsa_gas.solvers.presolve import InfeasibleLimits, merge_rows
 from pypsa_gas.solvers.program import TOLERANCE, TYPICAL_COST, QuadraticProgram, Solution
 from pypsa_gas.solvers.solver import SMALL, Solver
 
 # The first solve has this many rays for each section, by the size of the model.
-FEWEST_RAYS, MOST_FIRST_RAYS, LUMPED_RAYS = 17, 129, 7
+MIN_RAYS, MAX_FIRST_RAYS, LUMPED_RAYS = 17, 129, 7
 # The first move reaches about as far as the fewest rays lie apart, and each later one less.
-FIRST_WIDTH, NARROWING, MOST_MOVES = 0.2, 0.45, 10
+FIRST_WIDTH, NARROWING, MAX_MOVES = 0.2, 0.45, 10
 # The rays stay once a move closes less than this share of the gap.
-LEAST_GAIN = 0.1
+MIN_GAIN = 0.1
 UNKNOWN = Solution("not_converged")
 # Up to this many weights cost little time, so a small model starts with many rays.
 CHEAP_WEIGHTS = 20_000
@@ -54,7 +54,7 @@ def first_count(grid: Grid) -> int:
     if grid.corridors["lumped"].all():
         return LUMPED_RAYS
     affordable = CHEAP_WEIGHTS // max(int(grid.corridors.section_active.sum()), 1)
-    return min(max(affordable, FEWEST_RAYS), MOST_FIRST_RAYS) | 1
+    return min(max(affordable, MIN_RAYS), MAX_FIRST_RAYS) | 1
 
 
 def may_move(grid: Grid, options: Options) -> bool:
@@ -74,9 +74,9 @@ def refined(model: ScaledProblem) -> tuple[ScaledProblem, Solution, float]:
     with _enclosing(model, ceiling=False) if encloses else nullcontext(lambda: UNKNOWN) as wait:
         model, outer, best = _priced(model)
         outer = _higher(outer, wait())
-    width = FIRST_WIDTH * FEWEST_RAYS / len(_rays(model))
+    width = FIRST_WIDTH * MIN_RAYS / len(_rays(model))
     settled = not may_move(model.gas.grid, options)
-    for _ in range(0 if settled else MOST_MOVES):
+    for _ in range(0 if settled else MAX_MOVES):
         inner, gap = model.solve_root(), _gap(model, outer)
         if not gap > options.wanted_ray_gap or solver.remaining <= 0:
             break
@@ -91,7 +91,7 @@ def refined(model: ScaledProblem) -> tuple[ScaledProblem, Solution, float]:
             with _enclosing(finer) as wait:
                 outer = wait()
         model, outer, width = finer, _higher(bound, outer), width * NARROWING
-        if inner.solved and _gap(model, outer) > (1 - LEAST_GAIN) * gap:
+        if inner.solved and _gap(model, outer) > (1 - MIN_GAIN) * gap:
             break
     wanted = not outer.solved or (encloses and _gap(model, outer) > options.wanted_ray_gap)
     if wanted and outer.status != "infeasible" and (not settled or _needs_ceiling(model, outer)):
@@ -161,7 +161,7 @@ def _enclosing(
     """
     program, solver = enclosed(model.scaling, model.relaxation, ceiling), model.solver
     if program.columns > SMALL:
-        return solver.meanwhile(program, BOUND_ACCURACY)
+        return solver.convex_in_background(program, BOUND_ACCURACY)
     return nullcontext(partial(solver.convex, program))
 
 
@@ -217,7 +217,7 @@ def for_the_cone(model: ScaledProblem, solution: Solution, outer: Solution) -> S
     wanted = solution.status == "infeasible" or (solution.solved and model.options.bound)
     if relaxation.has_free_integers and outer.solved and wanted and solver.remaining > 0:
         enclosing = enclosed(model.scaling, relaxation)
-        outer = solver.mixed(enclosing, model.options.mip_gap, solution, NODES, SECONDS)
+        outer = solver.mixed_integer(enclosing, model.options.mip_gap, solution, NODES, SECONDS)
         bound = float(np.fmax(bound, outer.bound))
     if solution.status == "infeasible" and outer.status != "infeasible":
         message = "no combination of the corridors' rays is feasible, though more rays might be"
@@ -229,10 +229,12 @@ def enclosing_bound(gas: GasModel, options: Options) -> float:
     """Bound a model that another solver has solved. Return NaN if ours cannot take it."""
     try:
         scaling = Scaling.of(gas)
-        solver = Solver(price_level=scaling.price_level)
+        solver = Solver(cost_scale=scaling.cost_scale)
         for ceiling in (False, True):
             enclosing = enclosed(scaling, scaling.relaxation, ceiling)
-            if (outer := solver.mixed(enclosing, options.mip_gap, None, NODES, SECONDS)).solved:
+            if (
+                outer := solver.mixed_integer(enclosing, options.mip_gap, None, NODES, SECONDS)
+            ).solved:
                 break
     except (GasError, InfeasibleLimits):
         return math.nan
@@ -243,7 +245,7 @@ def enclosing_bound(gas: GasModel, options: Options) -> float:
 PRICED_RAYS = 513
 
 
-def most_saving(solution: Answer, program: QuadraticProgram, labels: np.ndarray) -> float:
+def max_saving(solution: ModelSolution, program: QuadraticProgram, labels: np.ndarray) -> float:
     """Return the most that the rays which the model lacks could save. It may be infinite.
 
     `labels` are those of `program`'s columns.
@@ -313,11 +315,11 @@ QUICK_TO_ENCLOSE = 100_000
 
 
 def with_bound_of_cones(
-    gas: GasModel, solution: Answer, program: QuadraticProgram, labels: np.ndarray
-) -> Answer:
+    gas: GasModel, solution: ModelSolution, program: QuadraticProgram, labels: np.ndarray
+) -> ModelSolution:
     """Return another solver's answer, with what more rays could save taken off its bound."""
     cost, of_rays = solution.cost, solution.bound
-    bound = of_rays - most_saving(solution, program, labels)
+    bound = of_rays - max_saving(solution, program, labels)
     close = cost - bound <= gas.options.wanted_ray_gap * abs(cost)
     if not close and program.columns <= QUICK_TO_ENCLOSE:
         bound = float(np.fmax(bound, enclosing_bound(gas, gas.options)))

@@ -15,7 +15,7 @@ from scipy import sparse
 from pypsa_gas.features.pipes.law import FrictionLaw
 from pypsa_gas.optimization.scaled_problem import ScaledProblem
 from pypsa_gas.physics.friction import tangent
-from pypsa_gas.solvers.program import QuadraticProgram, row_maxima, scaled_rows, widened
+from pypsa_gas.solvers.program import QuadraticProgram, padded_matrix, row_maxima, scaled_rows
 
 # The first tangents touch at these shares of the largest ratio of flow to pressure.
 SHARES = 0.8 ** np.arange(16)
@@ -45,7 +45,7 @@ class SplitFriction:
             return sparse.csr_array(entries, shape=(count, program.columns))
 
         m, loss, p = (
-            widened(v, count, program.columns) for v in (law.flow, law.loss, law.pressure)
+            padded_matrix(v, count, program.columns) for v in (law.flow, law.loss, law.pressure)
         )
         own = (
             picking(first + k * count + np.arange(count), unit)

@@ -13,9 +13,9 @@ import numpy as np
 from pypsa_gas.components.arrays.grid import Grid
 from pypsa_gas.features.pipes.equations import Pipes
 from pypsa_gas.features.pipes.planes import (
-    TOUCH,
+    TANGENT_RATIO,
     enclosing_planes,
-    touching_points,
+    tangent_points,
 )
 from pypsa_gas.model.linear import Linear
 from pypsa_gas.optimization.options import Options
@@ -113,8 +113,8 @@ def add_tangents(pipes: Pipes, grid: Grid, directions: Directions, planes: int) 
     a, b = grid.bounds.ratio_min, grid.bounds.ratio_max
     for side, (name, against, along) in enumerate((("forward", a, b), ("backward", -b, -a))):
         # Where uneven limits leave PELP no points, take those of even limits.
-        uneven = (against == 0) | (-TOUCH * against >= along)
-        r = touching_points(np.where(uneven, -along, against), along, planes)
+        uneven = (against == 0) | (-TANGENT_RATIO * against >= along)
+        r = tangent_points(np.where(uneven, -along, against), along, planes)
         r = np.concatenate([r[..., :1] / 2, r], axis=-1)
         of_flow, of_pressure = tangent(grid.segments.resistance[:, None], r)
         plane = of_flow * directions.flows[side][:, :, None] + of_pressure * p

@@ -20,7 +20,7 @@ from pypsa_gas.solvers.program import QuadraticProgram, scaled_rows
 HALVED = 0.03
 # The least slope is that at half this share of a pipe's capacity, where friction is below 1e-7 of
 # its range.
-LEAST_SLOPE = 3e-4
+MIN_SLOPE = 3e-4
 # An error of this share of the real friction lets a pipe at rest carry 1 % of the largest flow.
 RESOLVED = 1e-4
 
@@ -138,7 +138,7 @@ class FrictionLaw(NonlinearLaw):
             earlier = self.ratio(before)
             slope = np.where(np.abs(r - earlier / 2) < HALVED * np.abs(earlier), np.abs(r), slope)
         called_for = np.sqrt(np.abs(self.loss @ x) / (self.resistance * p))
-        least = LEAST_SLOPE * np.maximum(self.ratio_max, -self.ratio_min)
+        least = MIN_SLOPE * np.maximum(self.ratio_max, -self.ratio_min)
         slope = np.maximum(np.maximum(slope, called_for), least)
         return self.resistance * slope, self.resistance * r * (np.abs(r) - slope)
 

@@ -72,12 +72,12 @@ def bounds_from_limits(
 
 
 # The tangent at r > 0 meets the curve again at −r / TOUCH.
-TOUCH = np.sqrt(2.0) - 1
+TANGENT_RATIO = np.sqrt(2.0) - 1
 
 
-def touching_points(a: np.ndarray, b: np.ndarray, planes: int) -> np.ndarray:
+def tangent_points(a: np.ndarray, b: np.ndarray, planes: int) -> np.ndarray:
     """Return evenly spaced r (last axis) whose tangents stay below the curve on all of [a, b]."""
-    start = np.where(a < 0, -TOUCH * a, a)
+    start = np.where(a < 0, -TANGENT_RATIO * a, a)
     return start[..., None] + (b - start)[..., None] * np.linspace(0.0, 1.0, planes)
 
 
@@ -88,9 +88,9 @@ def lower_planes(
 
     The three arrays are the slopes, the offsets and a mask of the planes in use.
     """
-    r = touching_points(a, b, planes)
+    r = tangent_points(a, b, planes)
     # With uneven limits no tangent may stay below the curve; the chord then does.
-    chord = (b <= np.where(a < 0, -TOUCH * a, a))[..., None]
+    chord = (b <= np.where(a < 0, -TANGENT_RATIO * a, a))[..., None]
     width = b - a
     chord_slope = np.where(
         width > 0, (b * np.abs(b) - a * np.abs(a)) / np.where(width > 0, width, 1.0), 2 * np.abs(a)

@@ -15,12 +15,12 @@ import numpy as np
 from scipy import sparse
 
 from pypsa_gas.features.pipes.law import FrictionLaw
-from pypsa_gas.features.pipes.planes import TOUCH
+from pypsa_gas.features.pipes.planes import TANGENT_RATIO
 from pypsa_gas.optimization.scaled_problem import ScaledProblem
 from pypsa_gas.solvers.backends.highs import RangeFinder
 from pypsa_gas.solvers.cost_cuts import CostCuts
 from pypsa_gas.solvers.laws import Laws
-from pypsa_gas.solvers.presolve import propagated
+from pypsa_gas.solvers.presolve import with_propagated_bounds
 from pypsa_gas.solvers.program import QuadraticProgram, Solution
 
 logger = logging.getLogger(__name__)
@@ -40,7 +40,7 @@ def tightened_bound(model: ScaledProblem, program: QuadraticProgram, exact: Solu
     a, b = friction.ratio_min, friction.ratio_max
     bound, visits = exact.bound, np.zeros(len(friction))
     while len(friction) and not exact.cost - bound <= 1e-6 * abs(exact.cost):
-        program = propagated(program, 20, MARGIN)
+        program = with_propagated_bounds(program, 20, MARGIN)
         a, b = _ratio_range(program, friction, a, b)
         relaxation = replace(friction, ratio_min=a, ratio_max=b, planes=PLANES).relaxed(program)
         relaxation = relaxation.with_rows(*_tangents_at(friction, exact.x, a, b))
@@ -80,7 +80,7 @@ def _tangents_at(
 ) -> tuple[sparse.csr_array, np.ndarray, np.ndarray]:
     """Return the tangents at the exact solution that stay on one side of friction over [a, b]."""
     r = friction.ratio(x)
-    below, above = r >= np.maximum(-TOUCH * a, 0), r <= np.minimum(-TOUCH * b, 0)
+    below, above = r >= np.maximum(-TANGENT_RATIO * a, 0), r <= np.minimum(-TANGENT_RATIO * b, 0)
     valid = below | above
     rows = friction.where(valid).jacobian(x)
     return rows, np.where(below, 0.0, -np.inf)[valid], np.where(below, np.inf, 0.0)[valid]

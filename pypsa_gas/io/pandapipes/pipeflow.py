@@ -16,7 +16,7 @@ from pypsa_gas.io.pandapipes.conventions import LAWS, PandapipesFriction, mean_p
 from pypsa_gas.physics.constants import PASCAL_PER_BAR, SECONDS_PER_HOUR
 from pypsa_gas.simulation.march import march
 from pypsa_gas.simulation.schedule import Schedule
-from pypsa_gas.simulation.settings import ACTIVE, BYPASS, CLOSED, HOLD, MOST, Settings
+from pypsa_gas.simulation.settings import ACTIVE, AT_MAX, BYPASS, CLOSED, HOLD, Settings
 from pypsa_gas.simulation.stepper import FLOW_NOISE, Unsolved
 from pypsa_gas.simulation.trajectory import Trajectory
 
@@ -101,7 +101,7 @@ class _Stations:
         """Return the simulator's settings for the present states and lifts."""
         given = self.schedule.settings
         gain, offset = given.gain.copy(), given.offset.copy()
-        offset[MOST, 0, self.holds] = np.inf
+        offset[AT_MAX, 0, self.holds] = np.inf
         gain[HOLD, 0, self.pumps], offset[HOLD, 0, self.pumps] = 1.0, self.lift
         passed = self.lifts & (self.state == BYPASS)
         gain[HOLD, 0, passed], offset[HOLD, 0, passed] = 1.0, 0.0

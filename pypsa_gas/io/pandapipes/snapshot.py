@@ -150,7 +150,7 @@ def _initial_pressures(
 
     That level is the highest pressure that the zone's largest supply allows.
     """
-    grid, slack_nodes = schedule.grid, layout.anchors
+    grid, slack_nodes = schedule.grid, layout.slack_nodes
     if len(slack_nodes):
         notes.append(
             f"Nothing fixes the pressure around {listed(grid.nodes.index[slack_nodes])}: an "

@@ -21,7 +21,7 @@ from pypsa_gas.io.pandapipes.snapshot import Snapshot, is_sole_feed, may_reverse
 from pypsa_gas.physics.constants import GAS_CONSTANT, PASCAL_PER_BAR
 from pypsa_gas.physics.friction import friction_loss, reynolds_per_flow
 from pypsa_gas.simulation.layout import law
-from pypsa_gas.simulation.settings import ACTIVE, CHECK, LEAST, SHUT
+from pypsa_gas.simulation.settings import ACTIVE, AT_MIN, CHECK, SHUT
 
 # Elements without a size get this one. Without a loss, pandapipes only derives a velocity from it.
 NOMINAL_DIAMETER = 1000.0  # mm
@@ -184,7 +184,7 @@ def _switches(snapshot: Snapshot, gauge: np.ndarray, notes: list[str]) -> dict[s
     gain, offset = law(snapshot.schedule, 0, snapshot.modes)
     ratio = outlet / inlet if snapshot.is_solved else gain + offset / inlet
     shut, fixed_flow = snapshot.modes == SHUT, settings.fixed_flow[0]
-    unset = (not snapshot.is_solved) & (offset > settings.offset[LEAST, 0])
+    unset = (not snapshot.is_solved) & (offset > settings.offset[AT_MIN, 0])
     can_open = (kind == "Regulator") | (settings.given_state[0] == CHECK)
     wide_open = can_open & (gain == 1) & ((offset == 0) | unset) & np.isnan(fixed_flow)
     alone = is_sole_feed(snapshot)

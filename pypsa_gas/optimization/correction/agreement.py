@@ -10,7 +10,7 @@ from pypsa_gas.components.arrays.flows import Flows
 from pypsa_gas.components.arrays.grid import islands
 from pypsa_gas.features import all_features
 from pypsa_gas.simulation.injections import when
-from pypsa_gas.simulation.limits import breaches, pressure_breaches
+from pypsa_gas.simulation.limits import limit_violations, pressure_violations
 from pypsa_gas.simulation.trajectory import Trajectory
 
 # These leave most of the tolerances of `verify` to the errors of the two simulations.
@@ -24,8 +24,8 @@ OF_FLOW = 5e-3
 
 def broken_limits(run: Trajectory, noise: float) -> list[str]:
     """Name what the run breaks. Flows may be off by a further `noise` in kg/s."""
-    found = breaches(run, BEYOND_FLOW, BEYOND_OTHERS, noise)
-    _, limit, beyond = pressure_breaches(run)
+    found = limit_violations(run, BEYOND_FLOW, BEYOND_OTHERS, noise)
+    _, limit, beyond = pressure_violations(run)
     if (excess := beyond / limit).max(initial=0.0) > BEYOND_PRESSURE:
         grid, (step, node) = run.schedule.grid, np.unravel_index(excess.argmax(), excess.shape)
         found.append(

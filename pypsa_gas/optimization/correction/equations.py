@@ -15,7 +15,7 @@ from pypsa_gas.optimization.correction.terms import Term, Terms, if_built, with_
 from pypsa_gas.optimization.methods.slp import cost_size
 from pypsa_gas.optimization.scaled_problem import ScaledProblem
 from pypsa_gas.solvers.laws import Laws
-from pypsa_gas.solvers.program import Solution, unproven_by_duals
+from pypsa_gas.solvers.program import Solution, gap_from_duals
 
 # The bounds on friction keep this factor clear of what the pressure limits imply.
 CLEARANCE = 1.1
@@ -64,14 +64,14 @@ def enclosed(model: ScaledProblem) -> ScaledProblem:
     return replace(model, relaxation=model.friction.relaxed(others.relaxation))
 
 
-def held_near(model: ScaledProblem, x: np.ndarray, share: float) -> ScaledProblem:
+def with_proximal_term(model: ScaledProblem, x: np.ndarray, share: float) -> ScaledProblem:
     """Return the problem in which all pressures moving `MOVE` from x add this share of cost."""
     program, scaling = model.program, model.scaling
     columns = np.setdiff1d(scaling.columns(model.gas.pressure[scaling.steps]), ABSENT)
     span = (program.high - program.low)[columns]
     columns, span, weight = columns[span > 0], span[span > 0], np.zeros(program.columns)
     weight[columns] = 2 * share * cost_size(program, x) / (MOVE * span) ** 2 / len(columns)
-    program = program.held_near(x, weight)
+    program = program.with_proximal_term(x, weight)
     return replace(model, program=program, relaxation=program)
 
 
@@ -108,12 +108,12 @@ def bound_by_duals(plain: ScaledProblem, solution: Solution) -> float:
     low = np.where(is_term, -reach, np.where(is_wider, WIDEST * program.low, program.low))
     high = np.where(is_term, reach, np.where(is_wider, WIDEST * program.high, program.high))
     program = replace(program, low=low, high=high)
-    return solution.cost - unproven_by_duals(
+    return solution.cost - gap_from_duals(
         program, x, solution.row_duals[: program.rows], np.ones(len(x))
     )
 
 
-def most_generous(plain: ScaledProblem) -> Terms:
+def optimistic_terms(plain: ScaledProblem) -> Terms:
     """Return terms that give each pipe the compressibility with which it does the most."""
     gas, steps = plain.gas, plain.scaling.steps
     grid, pipes = gas.grid, gas.pipes

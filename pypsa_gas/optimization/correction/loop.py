@@ -17,8 +17,8 @@ from pypsa_gas.optimization.correction.equations import (
     bound_by_duals,
     corrected,
     enclosed,
-    held_near,
-    most_generous,
+    optimistic_terms,
+    with_proximal_term,
     without_switching,
 )
 from pypsa_gas.optimization.correction.lag import with_lag
@@ -29,17 +29,17 @@ from pypsa_gas.optimization.correction.terms import Terms, terms_of
 from pypsa_gas.optimization.methods.newton import make_exact
 from pypsa_gas.optimization.methods.slp import MANY_EQUATIONS, cost_size
 from pypsa_gas.optimization.scaled_problem import ScaledProblem
-from pypsa_gas.optimization.scaling import Answer
-from pypsa_gas.optimization.settling import solved_again, unambiguous
-from pypsa_gas.optimization.small_flows import magnified, unresolved_flow
-from pypsa_gas.simulation.limits import pressure_breaches
+from pypsa_gas.optimization.scaling import ModelSolution
+from pypsa_gas.optimization.settling import canonical_solution, solved_again
+from pypsa_gas.optimization.small_flows import rescaled_for_light_loops, unresolved_flow
+from pypsa_gas.simulation.limits import pressure_violations
 from pypsa_gas.simulation.trajectory import Trajectory
 from pypsa_gas.solvers.presolve import InfeasibleLimits
 from pypsa_gas.solvers.program import Solution, complementarity
 
 logger = logging.getLogger(__name__)
 
-MOST_REPLAYS = 25
+MAX_REPLAYS = 25
 # If a correction leaves no schedule, it goes only part of the way.
 SHARES = (1.0, 0.4)
 # After each replay, Newton's steps alone follow a correction if that loses less than this share of
@@ -50,18 +50,18 @@ FURTHEST = 4.0
 # A correction is good only near its run. If a replay's disagreement has not fallen to this share of
 # the last, and in any case after so many replays, the next solves are held ever closer to that.
 PROGRESS, PATIENT = 0.7, 5
-LEAST_STIFFNESS, STIFFER = 1e-4, 4.0
+MIN_STIFFNESS, STIFFER = 1e-4, 4.0
 # Below this share of the cost, the duals of the pipes are the damping's doing.
 UNCONGESTED = 3e-4
 # The slopes of the lag make each round several times as slow, so only so many equations get them.
-MOST_WITH_LAG = 600
+MAX_WITH_LAG = 600
 # With more, the solves are held near the run from the start. A blend's peaks need that the most.
 WITHOUT_LAG, BLEND_WITHOUT_LAG = 1e-3, 5e-2
 # A schedule that keeps its limits and converges slowly is accepted within the first multiple of the
 # agreement asked for, and is "feasible" within the second.
 ENOUGH, ROUGHLY = 2.0, 10.0
 # The integers are chosen again at most this often.
-MOST_SEARCHES = 4
+MAX_SEARCHES = 4
 _NO_SWITCHING = (
     "no schedule that switches was found to hold in a fine simulation, so each free switch keeps "
     "one state throughout. Shorter snapshots may find a cheaper one"
@@ -82,7 +82,7 @@ class Outcome:
     # Makes `model` of the plain problem, in whatever units that is.
     correct: Callable[[ScaledProblem], ScaledProblem] = lambda plain: plain
 
-    def completed(self, answer: Answer, plain: ScaledProblem, replays: int) -> Answer:
+    def completed(self, answer: ModelSolution, plain: ScaledProblem, replays: int) -> ModelSolution:
         """Return the answer of this outcome with what only its replay knows."""
         answer, run = replace(answer, replays=replays), self.run
         if run is None or not answer.solved:
@@ -107,19 +107,19 @@ class Correction:
     def of(self, first: Solution) -> Outcome:
         """Return a schedule that holds, given the plain equations' own."""
         if first.status == "infeasible" and not self.plain.gas.grid.compressibility.is_constant:
-            return self._despite(first)
+            return self._retry_with_real_gas(first)
         if not first.solved:
             return Outcome(self.plain, first)
-        return self._bounded(self._held(Outcome(self.plain, first)), first)
+        return self._bounded(self._with_fixed_integers(Outcome(self.plain, first)), first)
 
-    def _despite(self, infeasible: Solution) -> Outcome:
+    def _retry_with_real_gas(self, infeasible: Solution) -> Outcome:
         """Try an infeasible problem again with the most favourable compressibility.
 
         The plain equations' one compressibility may be all that stands in the way.
         """
-        generous = Outcome(self.plain, infeasible, terms=most_generous(self.plain))
+        generous = Outcome(self.plain, infeasible, terms=optimistic_terms(self.plain))
         if (first := self._searched(generous)).solution.solved:
-            found = self._bounded(self._held(first), first.solution)
+            found = self._bounded(self._with_fixed_integers(first), first.solution)
             if found.solution.solved:
                 return found
         return Outcome(self.plain, infeasible)
@@ -139,24 +139,26 @@ class Correction:
         solution = solution if switching else replace(solution, row_duals=None, law_duals=None)
         return Outcome(model, solution, terms=terms, margins=margins, correct=correct)
 
-    def _held(self, now: Outcome) -> Outcome:
+    def _with_fixed_integers(self, now: Outcome) -> Outcome:
         """Correct the equations for the integers of `now`."""
-        now = replace(now, solution=unambiguous(now.model, now.solution))
-        if (lens := magnified(self.plain, now.solution.x)) is None:
+        now = replace(now, solution=canonical_solution(now.model, now.solution))
+        if (rescaled := rescaled_for_light_loops(self.plain, now.solution.x)) is None:
             return self._corrected(self.plain, now)
-        model = now.correct(lens.model)
-        solution = replace(solved_again(model, lens.into(now.solution)), bound=now.solution.bound)
+        model = now.correct(rescaled.model)
+        solution = replace(
+            solved_again(model, rescaled.into(now.solution)), bound=now.solution.bound
+        )
         if not solution.solved:
             return replace(now, solution=solution)
-        found = self._corrected(lens.model, replace(now, model=model, solution=solution))
+        found = self._corrected(rescaled.model, replace(now, model=model, solution=solution))
         model = found.correct(self.plain)
-        return replace(found, model=model, solution=lens.back(found.solution, model))
+        return replace(found, model=model, solution=rescaled.back(found.solution, model))
 
     def _corrected(self, plain: ScaledProblem, now: Outcome) -> Outcome:
         earlier, fallback, doubt = now.terms, None, ""
         noise = unresolved_flow(plain.gas, is_light=plain is not self.plain)
         stiffness, last_off = _first_stiffness(plain), math.inf
-        for number in range(MOST_REPLAYS):
+        for number in range(MAX_REPLAYS):
             answer = now.model.scaling.unscaled(now.solution)
             if (run := self.replay(answer)).failure is not None:
                 doubt = str(run.failure)
@@ -179,7 +181,7 @@ class Correction:
             margins = Margins.of(run, now.margins, self.replay.start == "cyclic", self.goes_on)
             terms = replace(terms, others=[*terms.others, *margins.terms(plain.scaling)])
             if off > max(PROGRESS * last_off, 1.0) or number >= PATIENT:
-                stiffness = min(max(STIFFER * stiffness, LEAST_STIFFNESS), 1.0)
+                stiffness = min(max(STIFFER * stiffness, MIN_STIFFNESS), 1.0)
             now, last_off = replace(now, run=run, terms=terms, margins=margins), off
             free = FREE[min(number, len(FREE) - 1)]
             now = _next(plain, now, answer, number == 0, free, stiffness)
@@ -195,9 +197,9 @@ class Correction:
         plain, solution = self.plain, best.solution
         if best.terms is None or best.terms.are_void(plain.gas):
             if plain.program.has_free_integers:
-                return _as_far_as(first, best)
+                return _with_bound_of(first, best)
             if math.isfinite(first.bound):
-                return _as_far_as(replace(first, status="optimal"), best)
+                return _with_bound_of(replace(first, status="optimal"), best)
         elif plain.program.has_free_integers:
             # A search that left a wider gap than the correction is worth has nothing new to find.
             gap, change = first.cost - first.bound, abs(solution.cost - first.cost)
@@ -205,10 +207,10 @@ class Correction:
             if solution.cost - first.bound <= closed and (
                 solution.cost - (bound := self._relaxed_bound(best)) <= closed
             ):
-                return _as_far_as(replace(first, bound=bound), best)
+                return _with_bound_of(replace(first, bound=bound), best)
             if not solution.solved or not gap > max(closed, change):
                 return self._with_best_integers(best, first)
-            best = _as_far_as(replace(first, bound=math.nan), best)
+            best = _with_bound_of(replace(first, bound=math.nan), best)
         if not solution.solved or not plain.options.bound:
             return best
         bound = bound_by_duals(plain, solution)
@@ -224,10 +226,10 @@ class Correction:
         """Search the corrected problem for other integers, and correct for any that cost less."""
         options, integer = self.plain.options, self.plain.program.integer
         tried, last = {np.rint(first.x[integer]).astype(int).tobytes()}, best
-        for _ in range(MOST_SEARCHES):
+        for _ in range(MAX_SEARCHES):
             found = (searched := self._searched(last)).solution
             if last is best:
-                best = last = _as_far_as(found, best)
+                best = last = _with_bound_of(found, best)
             if not found.solved:
                 break
             saves = best.solution.cost - found.cost > options.mip_gap * abs(found.cost)
@@ -235,9 +237,9 @@ class Correction:
             if key in tried or (best.solution.solved and not saves):
                 break
             tried.add(key)
-            last = self._held(searched)
+            last = self._with_fixed_integers(searched)
             if last.solution.solved and not best.solution.cost <= last.solution.cost:
-                best = last = _as_far_as(replace(found, bound=math.nan), last)
+                best = last = _with_bound_of(replace(found, bound=math.nan), last)
         return best if best.solution.solved else self._without_switching(best)
 
     def _without_switching(self, failed: Outcome) -> Outcome:
@@ -249,12 +251,14 @@ class Correction:
             return failed
         if not (calm := self._searched(failed, switching=False)).solution.solved:
             return failed
-        calm = self._held(replace(calm, solution=solved_again(calm.model, calm.solution)))
+        calm = self._with_fixed_integers(
+            replace(calm, solution=solved_again(calm.model, calm.solution))
+        )
         doubt = Solution("feasible", message=_NO_SWITCHING)
-        return _as_far_as(doubt, calm) if calm.solution.solved else failed
+        return _with_bound_of(doubt, calm) if calm.solution.solved else failed
 
 
-def _as_far_as(search: Solution, outcome: Outcome) -> Outcome:
+def _with_bound_of(search: Solution, outcome: Outcome) -> Outcome:
     """Return the outcome with the bound of a search, and with its doubt if it stopped early."""
     if not (solution := outcome.solution).solved:
         return outcome
@@ -265,7 +269,7 @@ def _as_far_as(search: Solution, outcome: Outcome) -> Outcome:
 
 
 def _first_stiffness(plain: ScaledProblem) -> float:
-    if plain.equations <= MOST_WITH_LAG:
+    if plain.equations <= MAX_WITH_LAG:
         return 0.0
     return BLEND_WITHOUT_LAG if len(plain.gas.grid.blend) else WITHOUT_LAG
 
@@ -273,7 +277,7 @@ def _first_stiffness(plain: ScaledProblem) -> float:
 def _next(
     plain: ScaledProblem,
     last: Outcome,
-    answer: Answer,
+    answer: ModelSolution,
     is_first: bool,
     free: float,
     stiffness: float,
@@ -283,7 +287,7 @@ def _next(
     assert run is not None and terms is not None and margins is not None
     start = replace(last.solution, x=in_the_modes_of(run, answer))
     is_small = plain.equations <= MANY_EQUATIONS
-    lags = plain.equations <= MOST_WITH_LAG and _is_congested(plain, start)
+    lags = plain.equations <= MAX_WITH_LAG and _is_congested(plain, start)
     lagging = with_lag(terms, plain.gas, answer.steps, run) if lags else terms
     with suppress(InfeasibleLimits):
         model = (correct := partial(corrected, terms=lagging, margins=margins))(plain)
@@ -292,7 +296,7 @@ def _next(
         # where those are quick.
         from_run = [] if is_first and is_small else [at_the_run(run, lagging, answer, start.x)]
         for x in [*from_run, start.x]:
-            found = _followed(plain, model, start, x, free)
+            found = _by_newton_steps(plain, model, start, x, free)
             if found is not None and (is_first or _stays_near(model, found, answer, run)):
                 return replace(last, model=model, solution=found, run=None, correct=correct)
     for share in SHARES:
@@ -300,7 +304,7 @@ def _next(
         correct = partial(corrected, terms=partly, margins=margins.nearer(answer, share))
         with suppress(InfeasibleLimits):
             model = correct(plain)
-            held = held_near(model, start.x, stiffness) if stiffness else model
+            held = with_proximal_term(model, start.x, stiffness) if stiffness else model
             found = solved_again(held, start, has_ties=not stiffness)
             if found.solved or plain.solver.remaining <= 0:
                 found = replace(found, cost=model.program.cost(found.x)) if found.solved else found
@@ -308,10 +312,12 @@ def _next(
     return replace(last, solution=Solution("infeasible", iterations=start.iterations), run=None)
 
 
-def _stays_near(model: ScaledProblem, found: Solution, last: Answer, run: Trajectory) -> bool:
+def _stays_near(
+    model: ScaledProblem, found: Solution, last: ModelSolution, run: Trajectory
+) -> bool:
     """Return whether no pressure has moved much further than the `last` schedule was off."""
     before = last.flows
-    beyond = np.maximum(pressure_breaches(run)[2], 0.0)
+    beyond = np.maximum(pressure_violations(run)[2], 0.0)
     off = (run.pressure - before.pressure, run.packing - before.packing, beyond)
     moved = model.scaling.unscaled(found).flows.pressure - before.pressure
     sizes = [np.abs(np.nan_to_num(bar)).max(initial=0.0) for bar in (moved, *off)]
@@ -325,7 +331,7 @@ def _is_congested(plain: ScaledProblem, solution: Solution) -> bool:
     )
 
 
-def _followed(
+def _by_newton_steps(
     plain: ScaledProblem, model: ScaledProblem, last: Solution, x: np.ndarray, free: float
 ) -> Solution | None:
     """Return where Newton's steps lead from x, if by the last duals next to nothing is lost."""

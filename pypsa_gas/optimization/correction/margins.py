@@ -13,7 +13,7 @@ from pypsa_gas.features import Feature, Margin, all_features
 from pypsa_gas.model.linear import ABSENT, Linear
 from pypsa_gas.optimization.correction.jumps import Jumps
 from pypsa_gas.optimization.correction.terms import Term
-from pypsa_gas.optimization.scaling import Answer, Scaling
+from pypsa_gas.optimization.scaling import ModelSolution, Scaling
 from pypsa_gas.simulation.limits import limits_within_snapshots
 from pypsa_gas.simulation.trajectory import Trajectory
 
@@ -89,7 +89,7 @@ class Margins:
             weight, dip, limit, start, end, opening, jumps, cyclic, lowest, spare, of_features
         )
 
-    def nearer(self, answer: Answer, share: float) -> Margins:
+    def nearer(self, answer: ModelSolution, share: float) -> Margins:
         """Return them with those of the features only this share of the way from the answer."""
         partly = {own: margin.nearer(answer, share) for own, margin in self.of_features.items()}
         return replace(self, of_features=partly)

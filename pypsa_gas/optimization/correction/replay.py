@@ -12,7 +12,7 @@ from pypsa_gas.components.arrays.flows import Flows
 from pypsa_gas.components.arrays.grid import Grid
 from pypsa_gas.components.state import State, on_grid, with_new_pipes
 from pypsa_gas.optimization.correction.margins import lowest_aimed_for
-from pypsa_gas.optimization.scaling import Answer
+from pypsa_gas.optimization.scaling import ModelSolution
 from pypsa_gas.physics.constants import LOWEST_PRESSURE
 from pypsa_gas.simulation.march import march
 from pypsa_gas.simulation.refinement import first_parts, on_fine_segments, parts_of
@@ -38,7 +38,7 @@ class Replayer:
     count: int = 0
     _last: Trajectory | None = None
 
-    def __call__(self, answer: Answer) -> Trajectory:
+    def __call__(self, answer: ModelSolution) -> Trajectory:
         """Return the run, summed up on the solve's own segments."""
         self.count += 1
         floor = np.maximum(FLOOR * lowest_aimed_for(answer.flows, self.model), 2 * LOWEST_PRESSURE)

@@ -11,14 +11,14 @@ from pypsa_gas.features import all_features
 from pypsa_gas.model.gas import GasModel
 from pypsa_gas.model.linear import ABSENT, Linear
 from pypsa_gas.optimization.correction.terms import Terms
-from pypsa_gas.optimization.scaling import Answer
+from pypsa_gas.optimization.scaling import ModelSolution
 from pypsa_gas.physics.friction import friction_loss
 from pypsa_gas.simulation.trajectory import Trajectory
 
 Values = Iterator[tuple[Linear, np.ndarray]]
 
 
-def in_the_modes_of(run: Trajectory, answer: Answer) -> np.ndarray:
+def in_the_modes_of(run: Trajectory, answer: ModelSolution) -> np.ndarray:
     """Return the answer's x, with each switch that acts by itself passing gas as in the run."""
     assert answer.gas is not None
 
@@ -32,7 +32,7 @@ def in_the_modes_of(run: Trajectory, answer: Answer) -> np.ndarray:
     return _with_values(answer, answer.x, modes(answer.gas))
 
 
-def at_the_run(run: Trajectory, terms: Terms, answer: Answer, x: np.ndarray) -> np.ndarray:
+def at_the_run(run: Trajectory, terms: Terms, answer: ModelSolution, x: np.ndarray) -> np.ndarray:
     """Return x with the run's pressures, flows and shares. What was decided stays as it is."""
     assert answer.gas is not None
     x = _with_values(answer, x, ((term.variable, term.value) for term in terms))
@@ -41,7 +41,7 @@ def at_the_run(run: Trajectory, terms: Terms, answer: Answer, x: np.ndarray) -> 
     return _with_values(answer, x, ((variable[answer.steps], own) for variable, own in values))
 
 
-def _with_values(answer: Answer, x: np.ndarray, values: Values) -> np.ndarray:
+def _with_values(answer: ModelSolution, x: np.ndarray, values: Values) -> np.ndarray:
     assert answer.scaling is not None
     x = x.copy()
     for variable, own in values:

@@ -17,7 +17,7 @@ from pypsa_gas.features import all_features
 from pypsa_gas.model.gas import GasModel
 from pypsa_gas.model.history import FLOW_MODELS
 from pypsa_gas.model.linear import ABSENT, Linear
-from pypsa_gas.optimization.scaling import Answer, Scaling
+from pypsa_gas.optimization.scaling import ModelSolution, Scaling
 from pypsa_gas.physics.friction import friction_loss
 from pypsa_gas.simulation.trajectory import Trajectory
 from pypsa_gas.solvers.program import TOLERANCE, row_maxima, scaled_rows
@@ -38,7 +38,7 @@ class Term:
     change: Linear | None = None
     is_limit: bool = False  # then 0 ≤ variable ≤ value + change instead, wherever that changes
 
-    def nearer(self, answer: Answer, share: float) -> Term:
+    def nearer(self, answer: ModelSolution, share: float) -> Term:
         """Return the term that goes only this share of the way from the answer's own."""
         gap = self.value - self.variable.value(answer.values)
         gap = gap if self.change is None else gap + self.change.value(answer.values)
@@ -66,7 +66,7 @@ class Terms:
     def __iter__(self) -> Iterator[Term]:
         return iter([self.linepack, self.friction, *self.others])
 
-    def nearer(self, answer: Answer, share: float) -> Terms:
+    def nearer(self, answer: ModelSolution, share: float) -> Terms:
         linepack, friction, *others = (term.nearer(answer, share) for term in self)
         return replace(self, linepack=linepack, friction=friction, others=others)
 
@@ -91,7 +91,7 @@ class Terms:
         )
 
 
-def terms_of(answer: Answer, run: Trajectory) -> Terms:
+def terms_of(answer: ModelSolution, run: Trajectory) -> Terms:
     gas, steps = answer.gas, answer.steps
     assert gas is not None
     friction, factor, rest = _of_friction(gas, answer, run)
@@ -124,7 +124,7 @@ def _of_linepack(gas: GasModel, steps: slice, run: Trajectory) -> Term:
 
 
 def _of_friction(
-    gas: GasModel, answer: Answer, run: Trajectory
+    gas: GasModel, answer: ModelSolution, run: Trajectory
 ) -> tuple[Term, np.ndarray, np.ndarray]:
     """Return τ_p. The slopes are those of the true friction factor and compressibility."""
     grid, s, steps, true = run.schedule.grid, run.schedule.grid.segments, answer.steps, run.flows

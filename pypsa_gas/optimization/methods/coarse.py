@@ -19,17 +19,17 @@ from pypsa_gas.optimization.scaled_problem import ScaledProblem
 from pypsa_gas.solvers.program import QuadraticProgram, scaled_rows
 
 # With fewer equations or steps, a round is too quick for a coarse start to pay.
-LEAST_EQUATIONS, LEAST_STEPS = 1500, 24
+MIN_EQUATIONS, MIN_STEPS = 1500, 24
 STEPS_JOINED = 6
 # A start need not be exact, so the coarse loop stops early.
-TOLERANCE, MOST_ROUNDS = 5e-5, 6
+TOLERANCE, MAX_ROUNDS = 5e-5, 6
 
 
 def coarsening_pays(model: ScaledProblem) -> bool:
     timeline = model.scaling.timeline
     steps = len(timeline) / timeline.first.sum()
     coupled = model.options.model != "steady"
-    return coupled and model.equations >= LEAST_EQUATIONS and steps >= LEAST_STEPS
+    return coupled and model.equations >= MIN_EQUATIONS and steps >= MIN_STEPS
 
 
 def coarse_start(model: ScaledProblem) -> Iterate | None:
@@ -40,7 +40,7 @@ def coarse_start(model: ScaledProblem) -> Iterate | None:
     if not relaxed.solved:
         return None
     slp = replace(
-        Slp.of(coarse.model, coarse.model.program), tolerance=TOLERANCE, most_rounds=MOST_ROUNDS
+        Slp.of(coarse.model, coarse.model.program), tolerance=TOLERANCE, max_rounds=MAX_ROUNDS
     )
     return coarse.refined(slp.run(Iterate(relaxed.x), finish=False)[1])
 

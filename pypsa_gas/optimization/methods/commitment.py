@@ -18,7 +18,9 @@ from pypsa_gas.optimization.spans import OF_GAS
 from pypsa_gas.solvers.program import QuadraticProgram
 
 
-def at_gas_prices(model: ScaledProblem, program: QuadraticProgram) -> QuadraticProgram | None:
+def lagrangian_relaxation(
+    model: ScaledProblem, program: QuadraticProgram
+) -> QuadraticProgram | None:
     """Return the relaxation, or None unless all of `program`'s free integers are in it.
 
     Any columns that `program` has beyond the model's own count as gas variables.

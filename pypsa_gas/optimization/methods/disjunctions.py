@@ -10,7 +10,7 @@ from scipy import sparse
 
 from pypsa_gas.optimization.scaled_problem import ScaledProblem
 from pypsa_gas.solvers.presolve import activity_range
-from pypsa_gas.solvers.program import QuadraticProgram, row_maxima, scaled_rows, widened
+from pypsa_gas.solvers.program import QuadraticProgram, padded_matrix, row_maxima, scaled_rows
 from pypsa_gas.solvers.solver import Solver
 
 # Interior-point solvers stall on a column that costs next to nothing and has no upper limit.
@@ -18,7 +18,7 @@ FARTHEST = 1e3
 
 
 @dataclass(frozen=True)
-class Choices:
+class Disjunctions:
     """An alternative holds where A·x ≤ limit in all of its rows. They have no binaries."""
 
     binary: np.ndarray  # the column of each alternative, group after group
@@ -30,7 +30,7 @@ class Choices:
     ties: tuple[QuadraticProgram, np.ndarray] | None
 
     @classmethod
-    def of(cls, problem: ScaledProblem) -> Choices:
+    def of(cls, problem: ScaledProblem) -> Disjunctions:
         """Return the declared disjunctions that still have a choice, with their present rows."""
         program = problem.program
         free = program.integer & (program.low == 0) & (program.high == 1)
@@ -118,7 +118,9 @@ class Choices:
             cost[self.binary] = np.sqrt(excess / excess.max(initial=1e-12)) + 1e-4 * (
                 1 - x[self.binary]
             )
-            if (found := solver.mixed(replace(program, c=cost[columns]), 1e-2, None, 1)).solved:
+            if (
+                found := solver.mixed_integer(replace(program, c=cost[columns]), 1e-2, None, 1)
+            ).solved:
                 x[columns] = np.round(found.x)
         return x
 
@@ -128,7 +130,9 @@ class Choices:
         distance = sparse.csr_array(
             (-np.ones(len(rows)), (rows, self.owner)), shape=(len(rows), len(prices))
         )
-        A = sparse.hstack([widened(self.A, len(rows), program.columns), distance], format="csr")
+        A = sparse.hstack(
+            [padded_matrix(self.A, len(rows), program.columns), distance], format="csr"
+        )
         return program.with_columns(prices, 0.0, FARTHEST).with_rows(A, -np.inf, self.limit)
 
 

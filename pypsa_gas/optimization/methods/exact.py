@@ -29,8 +29,8 @@ from pypsa_gas.solvers.program import QuadraticProgram, Solution, optimality_err
 
 # SLP mostly settles within ten rounds. After this many, the interior-point solver is the quicker.
 STALLED_AFTER = 20
-MOST_NLP_ITERATIONS = 400
-# Its options while kinks are still to be sharpened, and for starting from the last such solution.
+MAX_NLP_ITERATIONS = 400
+# Its options while kinks are still to be narrowed, and for starting from the last such solution.
 ROUGHLY = {"tol": 1e-3, "constr_viol_tol": 1e-3, "max_iter": 100}
 NEARBY = dict.fromkeys(
     ("mu_init", "bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac"), 1e-4
@@ -41,7 +41,7 @@ def solve_slp(model: ScaledProblem) -> Solution:
     if model.options.published:
         return solve_exactly(model, published_slp)
     if model.program.has_free_integers or model.root or not coarsening_pays(model):
-        return solve_exactly(model, iterate)
+        return solve_exactly(model, run_slp)
     return _from_coarse_start(model)
 
 
@@ -49,17 +49,20 @@ def solve_nlp(model: ScaledProblem) -> Solution:
     return solve_exactly(model, interior_point)
 
 
-def iterate(
+def run_slp(
     model: ScaledProblem, program: QuadraticProgram, start: Iterate
 ) -> tuple[Solution, Iterate]:
     """Run SLP, with a looser tolerance first if a constraint is nonsmooth."""
     slp = Slp.of(model, program)
-    if not model.laws.has_kinks or (lenient := _lenient(slp)).tolerance == slp.tolerance:
+    if (
+        not model.laws.is_nonsmooth
+        or (lenient := _with_loose_tolerance(slp)).tolerance == slp.tolerance
+    ):
         return _until_settled(slp, start)
     found, point = _until_settled(lenient, start)
-    if found.status != "optimal" or found.iterations >= slp.most_rounds:
+    if found.status != "optimal" or found.iterations >= slp.max_rounds:
         return found, point
-    finer, further = replace(slp, most_rounds=PATIENCE).run(point)
+    finer, further = replace(slp, max_rounds=PATIENCE).run(point)
     rounds = found.iterations + finer.iterations
     if finer.status == "optimal" and finer.cost <= found.cost + lenient.tolerance * abs(found.cost):
         found, point = finer, further
@@ -69,16 +72,18 @@ def iterate(
 def _until_settled(slp: Slp, start: Iterate) -> tuple[Solution, Iterate]:
     """Run SLP. Where it stalls, the interior-point solver has a go before SLP goes on."""
     model, program = slp.model, slp.program
-    if slp.most_rounds <= STALLED_AFTER:
+    if slp.max_rounds <= STALLED_AFTER:
         return slp.run(start)
-    best = stalled = replace(slp, most_rounds=STALLED_AFTER).run(start)
-    name, options = solvers_with("nonlinear")[0], {"max_iter": MOST_NLP_ITERATIONS}
+    best = stalled = replace(slp, max_rounds=STALLED_AFTER).run(start)
+    name, options = solvers_with("nonlinear")[0], {"max_iter": MAX_NLP_ITERATIONS}
     helped = replace(model, solver=replace(model.solver, name=name, options=options))
     rounds = stalled[0].iterations
     fallbacks = (
         lambda: interior_point(helped, program, start),
         lambda: with_pipes_at_rest(model, program, *best),
-        lambda: replace(_lenient(slp), most_rounds=slp.most_rounds - STALLED_AFTER).run(stalled[1]),
+        lambda: replace(_with_loose_tolerance(slp), max_rounds=slp.max_rounds - STALLED_AFTER).run(
+            stalled[1]
+        ),
     )
     for fallback in fallbacks:
         if best[0].status == "optimal" or model.solver.remaining <= 0:
@@ -89,7 +94,7 @@ def _until_settled(slp: Slp, start: Iterate) -> tuple[Solution, Iterate]:
     return replace(best[0], iterations=rounds), best[1]
 
 
-def _lenient(slp: Slp) -> Slp:
+def _with_loose_tolerance(slp: Slp) -> Slp:
     """Return the loop with a tolerance that is at most moderate.
 
     The tightest default tolerance is for rounds that come cheap, and not for after a stall.
@@ -106,23 +111,25 @@ def _from_coarse_start(model: ScaledProblem) -> Solution:
     """Run SLP from the solution on longer steps, while the relaxation is being solved."""
     program, solver, relaxation = model.program, model.solver, model.relaxation
     later = nullcontext(partial(solver.convex, relaxation))
-    with solver.meanwhile(relaxation) if model.options.bound else later as wait_for_bound:
+    with (
+        solver.convex_in_background(relaxation) if model.options.bound else later as wait_for_bound
+    ):
         point = coarse_start(model)
-        solution = Solution("not_converged") if point is None else iterate(model, program, point)[0]
+        solution = Solution("not_converged") if point is None else run_slp(model, program, point)[0]
         if solution.solved and not model.options.bound:
             return replace(solution, bound=math.nan)
         relaxed = model.report("lower bound", wait_for_bound())
     if not solution.solved:
         if not relaxed.solved:
             return relaxed
-        solution, _ = iterate(replace(model, root=relaxed), program, Iterate(relaxed.x))
+        solution, _ = run_slp(replace(model, root=relaxed), program, Iterate(relaxed.x))
     return replace(solution, bound=relaxed.bound)
 
 
 def interior_point(
     model: ScaledProblem, program: QuadraticProgram, point: Iterate
 ) -> tuple[Solution, Iterate]:
-    solver, laws, slp = model.solver, model.laws, _lenient(Slp.of(model, program))
+    solver, laws, slp = model.solver, model.laws, _with_loose_tolerance(Slp.of(model, program))
     try:
         reduction = presolve(program, laws.columns)
     except InfeasibleLimits:
@@ -132,9 +139,9 @@ def interior_point(
     assert solver.abilities.nonlinear is not None
     point, iterations, warm = point.begun(laws), 0, dict[str, float]()
     while True:
-        laws = model.laws.rounded(point.rounding or 0.0)
+        laws = model.laws.smoothed(point.smoothing or 0.0)
         start = np.clip(point.x, program.low, program.high)
-        options = warm | (ROUGHLY if point.is_blunt else {})
+        options = warm | (ROUGHLY if point.is_heavily_smoothed else {})
         with solver.timed():
             found = solver.abilities.nonlinear(
                 reduction, laws, start, solver.remaining, options | solver.options
@@ -142,10 +149,10 @@ def interior_point(
         y, of_laws = np.split(found.duals[0], [reduction.program.rows])
         iterations, warm = iterations + found.iterations, NEARBY
         x = reduction.restore(replace(found, row_duals=None)).x
-        point = Iterate(x, of_laws, rounding=point.rounding)
-        if not slp.is_unsharp(point) or solver.remaining <= 0:
+        point = Iterate(x, of_laws, smoothing=point.smoothing)
+        if not slp.needs_less_smoothing(point) or solver.remaining <= 0:
             break
-        point = point.sharpened()
+        point = point.less_smoothed()
     # The duals of what presolve removed depend on the laws too, so those go into the cost.
     tangents = laws.jacobian(x)
     priced = presolve(replace(program, c=program.c - tangents.T @ of_laws), laws.columns)
@@ -155,7 +162,7 @@ def interior_point(
     level = tangents @ solution.x - laws.residual(solution.x)
     linearised = program.with_rows(tangents, level, level)
     _, gap = optimality_errors(linearised, replace(solution, row_duals=np.append(y, of_laws)))
-    proven = found.status == "optimal" and not slp.is_unsharp(point)
+    proven = found.status == "optimal" and not slp.needs_less_smoothing(point)
     bound = program.cost(solution.x) - gap if proven else math.nan
     doubt = (
         f"the schedule meets the physics, but is not proven a local optimum ({found.message}). "
@@ -173,7 +180,7 @@ NOISE, STEEP = 10.0, 300.0
 # Whatever the error, it must also carry less than this share of its capacity.
 CREEPING = 0.02
 # Holding some pipes can show that others are forced too.
-MOST_PASSES, MOST_ROUNDS = 3, 20
+MAX_PASSES, MAX_ROUNDS = 3, 20
 # Beyond what its error explains, holding may add this share to the cost of a known schedule.
 DEARER = 1e-3
 
@@ -189,11 +196,11 @@ def with_pipes_at_rest(
     One whose friction is lost in its error says nothing.
     """
     most = np.inf
-    if known.solved and not model.hides_friction(known.x):
+    if known.solved and not model.has_unresolved_loop(known.x):
         most = known.cost + saved_by_errors(program, model.laws, known, point)
         most += DEARER * cost_size(program, known.x)
     held, solution = np.zeros(len(model.friction), dtype=bool), Solution("not_converged")
-    for _ in range(MOST_PASSES):
+    for _ in range(MAX_PASSES):
         forced = _forced_to_rest(model, program, point)
         if solution.status == "optimal" or not (forced & ~held).any():
             break
@@ -201,7 +208,7 @@ def with_pipes_at_rest(
         resting = program.with_rows(model.friction.flow[held], 0.0, 0.0)
         # The relaxation's duals lack the added rows, so it cannot stand in for a round's.
         slp = Slp.of(replace(model, root=None), resting)
-        solution, point = replace(slp, most_rounds=MOST_ROUNDS).run(Iterate(point.x))
+        solution, point = replace(slp, max_rounds=MAX_ROUNDS).run(Iterate(point.x))
     if solution.status != "optimal" or solution.cost > most:
         return Solution("not_converged"), point
     grid = model.gas.grid
@@ -216,8 +223,8 @@ def with_pipes_at_rest(
 def _forced_to_rest(model: ScaledProblem, program: QuadraticProgram, point: Iterate) -> np.ndarray:
     law, x = model.friction, point.x
     duals = np.abs(np.broadcast_to(point.multipliers, len(model.laws))[: len(law)])
-    dearest = np.abs(program.c + program.Q @ x).max(initial=0.0)
+    max_cost = np.abs(program.c + program.Q @ x).max(initial=0.0)
     share = np.abs(law.ratio(x)) / np.maximum(law.ratio_max, -law.ratio_min)
     # Newton's steps shrink the law's error, but not the flow that the rows' error has let through.
     noise = NOISE * max(law.error(x), EXACT)
-    return (share**2 <= min(noise, CREEPING**2)) & (duals > STEEP * dearest)
+    return (share**2 <= min(noise, CREEPING**2)) & (duals > STEEP * max_cost)

@@ -9,11 +9,11 @@ from functools import partial
 
 import numpy as np
 
-from pypsa_gas.optimization.methods.exact import iterate
+from pypsa_gas.optimization.methods.exact import run_slp
 from pypsa_gas.optimization.methods.slp import Iterate, Slp
 from pypsa_gas.optimization.methods.switching import solve_exactly
 from pypsa_gas.optimization.scaled_problem import ScaledProblem
-from pypsa_gas.solvers.program import QuadraticProgram, SearchLimits, Solution, better
+from pypsa_gas.solvers.program import QuadraticProgram, SearchLimits, Solution, best_incumbent
 from pypsa_gas.solvers.solver import SEARCH_SHARE
 
 
@@ -45,7 +45,7 @@ class Split:
 
     def of_pelp(self) -> Solution:
         model = self.undirected()
-        solution = model.solver.mixed(
+        solution = model.solver.mixed_integer(
             model.relaxation, model.options.mip_gap, seconds=model.solver.remaining / 3
         )
         return model.report("pelp", solution)
@@ -58,7 +58,7 @@ class Split:
         local = self.undirected()
         local = replace(local, solver=local.solver.default())
         slp = replace(
-            Slp.of(local, local.program.fixing_integers(pelp.x)), tolerance=1e-5, most_rounds=8
+            Slp.of(local, local.program.fixing_integers(pelp.x)), tolerance=1e-5, max_rounds=8
         )
         _, point = slp.run(Iterate(pelp.x), finish=False)
         if self.model.solver.remaining <= 0:
@@ -85,13 +85,15 @@ def solve_milp(model: ScaledProblem) -> Solution:
     if pelp.status == "infeasible":
         return pelp
     first = split.first_incumbent(pelp, lambda x: model.solver.convex(split.directed(program, x)))
-    solution = model.report("milp", model.solver.mixed(program, model.options.mip_gap, first))
+    solution = model.report(
+        "milp", model.solver.mixed_integer(program, model.options.mip_gap, first)
+    )
     return replace(solution, bound=float(np.fmax(solution.bound, pelp.bound)))
 
 
 # A point may lie this far outside a cone, in the units of the friction law's residual.
 OUTSIDE = 1e-8
-MOST_ROUNDS = 40
+MAX_ROUNDS = 40
 
 
 def solve_misocp(model: ScaledProblem) -> Solution:
@@ -105,7 +107,7 @@ def solve_misocp(model: ScaledProblem) -> Solution:
     if found.solved:
         same = first.solved and model.program.cost(found.x) >= first.cost * (1 - 1e-9)
         new = first if same else _with_directions_of(split, found.x, rounded=True)
-    solution = model.report("misocp", better(first, new, found))
+    solution = model.report("misocp", best_incumbent(first, new, found))
     return replace(solution, bound=float(np.fmax(solution.bound, pelp.bound)))
 
 
@@ -117,7 +119,7 @@ def _with_directions_of(split: Split, x: np.ndarray, rounded: bool = False) -> S
     solver = replace(model.solver.default(), deadline=math.inf)
     for part in split.parts:
         program = program.with_rows(part.jacobian(x), 0.0, np.inf)
-    for _ in range(MOST_ROUNDS):
+    for _ in range(MAX_ROUNDS):
         if not (solution := solver.convex(program)).solved:
             return solution
         rows = program.rows
@@ -132,7 +134,7 @@ def solve_nqp(model: ScaledProblem) -> Solution:
     split = Split(model)
     # The global solver is named for the search alone; SLP keeps its own.
     local = replace(split.undirected(), solver=model.solver.default())
-    first = solve_exactly(local, iterate)
+    first = solve_exactly(local, run_slp)
     if first.status == "infeasible":
         return first
     found = split.search(exact=True, start=_with_split(split, first))
@@ -142,9 +144,9 @@ def solve_nqp(model: ScaledProblem) -> Solution:
         local.solver.deadline = math.inf
         program = local.program.fixing_integers(found.x)
         same = first.solved and program.cost(found.x) >= first.cost * (1 - 1e-9)
-        new = first if same else iterate(local, program, Iterate(found.x))[0]
+        new = first if same else run_slp(local, program, Iterate(found.x))[0]
     solution = model.report(
-        "nqp", better(_with_split(split, first), _with_split(split, new), found)
+        "nqp", best_incumbent(_with_split(split, first), _with_split(split, new), found)
     )
     return replace(solution, bound=float(np.fmax(solution.bound, first.bound)))
 
@@ -165,15 +167,15 @@ def _with_split(split: Split, solution: Solution) -> Solution:
 def solve_pelp(model: ScaledProblem) -> Solution:
     if not model.relaxation.has_free_integers:
         return model.report("pelp", model.solve_root())
-    return model.report("pelp", model.solver.mixed(model.relaxation, model.options.mip_gap))
+    return model.report("pelp", model.solver.mixed_integer(model.relaxation, model.options.mip_gap))
 
 
-MOST_NEWTON_STEPS = 12
+MAX_NEWTON_STEPS = 12
 
 
 def solve(model: ScaledProblem) -> Solution:
     first = model.report("first incumbent", _first_incumbent(model))
-    solution = model.solver.mixed(model.relaxation, model.options.mip_gap, first)
+    solution = model.solver.mixed_integer(model.relaxation, model.options.mip_gap, first)
     if solution.status == "infeasible":
         message = "the piecewise linear surface allows no schedule, though exact physics may"
         solution = replace(solution, message=message)
@@ -191,7 +193,7 @@ def _first_incumbent(model: ScaledProblem) -> Solution:
     to_weights = np.linalg.pinv(np.stack([flow, pressure, np.ones_like(flow)], axis=-2))
     integer = model.program.integer.copy()
     integer[bits] = False
-    point = solver.mixed(
+    point = solver.mixed_integer(
         replace(model.relaxation, integer=integer),
         model.options.mip_gap,
         seconds=solver.remaining / 3,
@@ -201,7 +203,7 @@ def _first_incumbent(model: ScaledProblem) -> Solution:
     convex = replace(model.relaxation, integer=integer).fixing_integers(point.x)
     x = Slp.of(model, convex).run(Iterate(point.x), finish=False)[1].x
     best, laws, tried = Solution("not_converged"), np.arange(len(friction)), set()
-    for _ in range(MOST_NEWTON_STEPS):
+    for _ in range(MAX_NEWTON_STEPS):
         at = np.stack([friction.flow @ x, friction.pressure @ x, np.ones(len(laws))], axis=-1)
         weights = np.einsum("ltcv,lv->ltc", to_weights, at)
         off = np.abs((weights * flow).sum(axis=-1) - at[:, :1])

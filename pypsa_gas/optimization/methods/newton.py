@@ -12,7 +12,7 @@ import qdldl
 from scipy import sparse
 
 from pypsa_gas.physics.metrics import EXACT
-from pypsa_gas.solvers.dissection import with_cuts
+from pypsa_gas.solvers.dissection import with_separators
 from pypsa_gas.solvers.laws import NonlinearLaw
 from pypsa_gas.solvers.presolve import presolve
 from pypsa_gas.solvers.program import QuadraticProgram, Solution
@@ -20,7 +20,7 @@ from pypsa_gas.solvers.program import QuadraticProgram, Solution
 # The steps end once the laws' error and the linear residuals are below the first. Where pipes
 # carry little they go on, until the error is small beside that friction or is mere rounding.
 GOAL, ROUNDING = 1e-8, 1e-14
-MOST_STEPS = 20
+MAX_STEPS = 20
 # This keeps the system solvable where rows repeat each other.
 REGULARISATION = 1e-13
 # A variable at a limit keeps this much freedom, times the second for each attempt to cross it.
@@ -45,7 +45,7 @@ def make_exact(
     factors = _Factors()
     # How often a step has pushed each column and row past a limit.
     held = np.zeros(reduced.columns + reduced.rows, dtype=int)
-    for _ in range(MOST_STEPS):
+    for _ in range(MAX_STEPS):
         inside = np.clip(x[columns], reduced.low, reduced.high)
         held += np.append(inside != x[columns], _breached(reduced, inside) & bool(history))
         x[columns] = inside
@@ -111,7 +111,7 @@ def _step(
     )
     right = np.append(np.zeros(len(x)), -residual)
     try:
-        solver = factors.of(with_cuts(sparse.triu(system), program))
+        solver = factors.of(with_separators(sparse.triu(system), program))
     except RuntimeError:
         return np.full(len(x), np.nan)
     solution = solver.solve(right)

@@ -14,7 +14,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pypsa_gas.optimization.methods.disjunctions import Choices
+from pypsa_gas.optimization.methods.disjunctions import Disjunctions
 from pypsa_gas.optimization.methods.slp import Iterate, cost_size, damped, with_tangents
 from pypsa_gas.optimization.scaled_problem import ScaledProblem
 from pypsa_gas.solvers.program import QuadraticProgram, Solution
@@ -30,62 +30,64 @@ SETTLED = 1e-5
 # The laws' steps are damped by this share of the cost.
 DAMPING = 3e-4
 # There is a round for every two switches, within these limits.
-FEWEST_ROUNDS, MOST_ROUNDS = 40, 250
+MIN_ROUNDS, MAX_ROUNDS = 40, 250
 # The first rounds only bring the flows near to physics.
 FREE_ROUNDS = 2
 
 
-def eased_settings(
-    model: ScaledProblem, choices: Choices, root: Solution
+def penalty_heuristic(
+    model: ScaledProblem, disjunctions: Disjunctions, root: Solution
 ) -> Iterator[tuple[float, Iterate]]:
     """Yield points whose binaries are settings, each with an estimate of its cost."""
     program, solver = model.program, model.solver
-    dearest = np.abs(program.c + program.Q @ root.x).max(initial=1.0)
-    prices = np.full(len(choices.binary), FIRST_PRICE * dearest)
+    max_cost = np.abs(program.c + program.Q @ root.x).max(initial=1.0)
+    prices = np.full(len(disjunctions.binary), FIRST_PRICE * max_cost)
     point = Iterate(model.laws.start(root.x), np.zeros(len(model.laws)))
     # The exact solves that follow need time too.
     reserve = solver.remaining / 4 if np.isfinite(solver.remaining) else 0.0
-    for number in range(int(np.clip(len(choices) // 2, FEWEST_ROUNDS, MOST_ROUNDS))):
-        distances = choices.distances(point.x)
+    for number in range(int(np.clip(len(disjunctions) // 2, MIN_ROUNDS, MAX_ROUNDS))):
+        distances = disjunctions.distances(point.x)
         nearest = np.flatnonzero(
-            choices.choosing(point.x, prices * distances, solver)[choices.binary]
+            disjunctions.choosing(point.x, prices * distances, solver)[disjunctions.binary]
         )
         unsettled = distances[nearest] > SETTLED
         if number > FREE_ROUNDS and (number % 2 or not unsettled.any()):
-            closing = choices.loosest & unsettled[choices.group]
+            closing = disjunctions.loosest & unsettled[disjunctions.group]
             values = np.where(closing, -1e-9, prices * distances)
-            setting = replace(point, x=choices.choosing(point.x, values, solver))
-            yield (cost := _estimated_cost(model, setting, 100 * dearest)), Iterate(setting.x)
+            setting = replace(point, x=disjunctions.choosing(point.x, values, solver))
+            yield (cost := _estimated_cost(model, setting, 100 * max_cost)), Iterate(setting.x)
             logger.info(
-                "%seasing round %d: %d switches unsettled, cost about %s",
+                "%spenalty round %d: %d switches unsettled, cost about %s",
                 *(model.stage, number, unsettled.sum(), f"{cost * model.cost_unit:,.2f}"),
             )
             at_bound = cost - root.bound <= model.options.mip_gap * abs(cost)
             if (at_bound and model.laws.error(point.x) < 1e-2) or solver.remaining <= reserve:
                 break
             if not unsettled.any() and not at_bound:
-                prices = np.minimum(prices, REHEATED_PRICE * dearest)
+                prices = np.minimum(prices, REHEATED_PRICE * max_cost)
         prices[nearest[unsettled]] *= GROWTH if number >= FREE_ROUNDS else 1.0
-        weights = _weights(choices, prices, distances, nearest) * (
+        weights = _weights(disjunctions, prices, distances, nearest) * (
             1.0 if number >= FREE_ROUNDS else 0.01
         )
-        eased = _linearised(model, point, max(10 * dearest, prices.max()))
-        solution = solver.convex(choices.priced(eased, weights), 1e-5, thorough=False, rough=True)
+        penalised = _linearised(model, point, max(10 * max_cost, prices.max()))
+        solution = solver.convex(
+            disjunctions.priced(penalised, weights), 1e-5, thorough=False, rough=True
+        )
         if solution.solved:
-            of_laws = solution.duals[0][program.rows : eased.rows]
+            of_laws = solution.duals[0][program.rows : penalised.rows]
             point = Iterate(solution.x[: program.columns], of_laws, point.x)
         else:
-            prices = np.minimum(prices, REHEATED_PRICE * dearest)
+            prices = np.minimum(prices, REHEATED_PRICE * max_cost)
 
 
 def _weights(
-    choices: Choices, prices: np.ndarray, distances: np.ndarray, nearest: np.ndarray
+    disjunctions: Disjunctions, prices: np.ndarray, distances: np.ndarray, nearest: np.ndarray
 ) -> np.ndarray:
     """Share out each switch's penalty among its modes, mostly to the one that is nearest."""
     closeness = 1 / (prices * (distances + SETTLED / 100))
     # What is nearer still does not go together with the other switches.
-    closeness = np.where(closeness > closeness[nearest][choices.group], 0.0, closeness)
-    share = closeness / np.bincount(choices.group, closeness)[choices.group]
+    closeness = np.where(closeness > closeness[nearest][disjunctions.group], 0.0, closeness)
+    share = closeness / np.bincount(disjunctions.group, closeness)[disjunctions.group]
     return prices * share + 1e-4 * prices.min()
 
 

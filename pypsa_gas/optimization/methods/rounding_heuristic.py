@@ -15,7 +15,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pypsa_gas.optimization.methods.disjunctions import Choices
+from pypsa_gas.optimization.methods.disjunctions import Disjunctions
 from pypsa_gas.optimization.methods.slp import LOOSE, Iterate, Slp
 from pypsa_gas.optimization.scaled_problem import ScaledProblem
 from pypsa_gas.solvers.program import QuadraticProgram, Solution
@@ -36,42 +36,44 @@ REACH, CENTRES = 2, (6, 3, 10)
 PATIENCE, WORTHWHILE = 8, 0.01
 
 
-class Rounding:
-    def __init__(self, model: ScaledProblem, choices: Choices, seconds: float) -> None:
+class RoundingHeuristic:
+    def __init__(self, model: ScaledProblem, disjunctions: Disjunctions, seconds: float) -> None:
         solver, program = model.solver, model.program
         until = time.perf_counter() + min(seconds, solver.remaining / 2)
         self.model = replace(model, solver=replace(solver, deadline=until), root=None, quiet=True)
-        self.choices, c = choices, program.c.copy()
+        self.disjunctions, c = disjunctions, program.c.copy()
         if not model.stage:
             flows = model.switch_flows
             c[flows[program.low[flows] >= 0]] += TOLL * np.abs(c).max(initial=0.0)
         self.program = replace(program, c=c)
 
     def first(self, root: Solution) -> Iterate | None:
-        solution, point = self._descended(self._run(self.program.relaxed(), Iterate(root.x))[1])
+        solution, point = self._local_search(self._run(self.program.relaxed(), Iterate(root.x))[1])
         return Iterate(point.x) if solution.solved else None
 
     def improved(self, best: Solution, is_dear: Callable[[float], bool]) -> Iterate | None:
         """Return a cheaper setting than `best`, if one is found while the cost `is_dear`."""
-        choices, program, cost = self.choices, self.program, best.cost
-        point, found, visits = Iterate(best.x), None, np.zeros(len(choices))
+        disjunctions, program, cost = self.disjunctions, self.program, best.cost
+        point, found, visits = Iterate(best.x), None, np.zeros(len(disjunctions))
         rng, number, fruitless = np.random.default_rng(0), 0, 0
         steps = len(self.model.scaling.timeline) if not self.model.stage else 1
         while is_dear(cost) and fruitless < PATIENCE and self.model.solver.remaining > 0:
-            duals = best.duals[1][choices.binary]
+            duals = best.duals[1][disjunctions.binary]
             gain = (
-                np.bincount(choices.group, duals * point.x[choices.binary])
-                - duals[choices.least(duals)]
+                np.bincount(disjunctions.group, duals * point.x[disjunctions.binary])
+                - duals[disjunctions.least(duals)]
             )
-            rank = np.argsort(-gain * 0.1**visits * rng.uniform(0.3, 1.0, len(choices)))
-            near = np.isin(np.arange(len(choices)), rank[: steps * CENTRES[number % len(CENTRES)]])
+            rank = np.argsort(-gain * 0.1**visits * rng.uniform(0.3, 1.0, len(disjunctions)))
+            near = np.isin(
+                np.arange(len(disjunctions)), rank[: steps * CENTRES[number % len(CENTRES)]]
+            )
             for _ in range(REACH):
-                near = choices.neighbours @ near > 0
+                near = disjunctions.neighbours @ near > 0
             held = program.integer.copy()
-            held[choices.binary[near[choices.group]]] = False
-            held[choices.followers] = False
+            held[disjunctions.binary[near[disjunctions.group]]] = False
+            held[disjunctions.followers] = False
             relaxed = program.fixing(held, np.round(point.x[held])).relaxed()
-            solution, new = self._descended(self._run(relaxed, point)[1])
+            solution, new = self._local_search(self._run(relaxed, point)[1])
             now = self.model.program.cost(new.x) if solution.solved else np.inf
             visits, number = visits + near, number + 1
             fruitless = 0 if cost - now > WORTHWHILE * abs(cost) else fruitless + 1
@@ -83,21 +85,21 @@ class Rounding:
         return found
 
     def _run(self, program: QuadraticProgram, point: Iterate) -> tuple[Solution, Iterate]:
-        slp = replace(Slp.of(self.model, program), tolerance=LOOSE, most_rounds=ROUNDS)
+        slp = replace(Slp.of(self.model, program), tolerance=LOOSE, max_rounds=ROUNDS)
         return slp.run(Iterate(point.x, point.multipliers), finish=False)
 
-    def _descended(self, point: Iterate) -> tuple[Solution, Iterate]:
-        choices, costs, last = self.choices, [], (Solution("not_converged"), point)
+    def _local_search(self, point: Iterate) -> tuple[Solution, Iterate]:
+        disjunctions, costs, last = self.disjunctions, [], (Solution("not_converged"), point)
         for turn in range(TURNS):
-            distances = choices.distances(point.x)
+            distances = disjunctions.distances(point.x)
             holds = distances < HOLDS
             closing = np.where(holds, 0.1 if turn % 2 else -0.1, 10 + distances.max(initial=0.0))
             values = (
                 np.where(holds, 0.0, 1 + distances)
-                + 1e-3 * choices.tightness
-                + closing * choices.loosest
+                + 1e-3 * disjunctions.tightness
+                + closing * disjunctions.loosest
             )
-            x = choices.choosing(point.x, values, self.model.solver)
+            x = disjunctions.choosing(point.x, values, self.model.solver)
             solution, point = self._run(self.program.fixing_integers(x), replace(point, x=x))
             last = (solution, point) if solution.solved else last
             costs.append(self.program.cost(point.x))

@@ -4,7 +4,7 @@ Three things set this loop apart from the published one. Each tangent may be mis
 so no round is infeasible unless the problem is. The step is damped by the laws' own curvature,
 weighted with the duals, so the damping is Newton's and leaves the prices true. And Newton steps
 finish the physics once the cost has settled. Where a law has kinks, the rounds begin with those
-rounded, and sharpen them until that no longer shows in the cost.
+smoothed, and narrow that until that no longer shows in the cost.
 """
 
 from __future__ import annotations
@@ -38,10 +38,10 @@ NOISE = 1e-8
 # A tangent that is missed by less than this counts as met.
 MISSED = 1e-7
 # Tolerances refer to at least this cost, since that of a network at rest is noise.
-LEAST_SIZE = TYPICAL_COST / 100
-# Kinks are rounded over these shares of their quantity: at first, at most in the end, and at least.
-# A wide rounding lets flows find their direction, where a narrow one would trap them at rest.
-FIRST_ROUNDING, FINAL_ROUNDING, LEAST_ROUNDING = 1e-1, 1e-3, 1e-7
+MIN_SIZE = TYPICAL_COST / 100
+# Kinks are smoothed over these shares of their quantity: at first, at most in the end, and at
+# least. A wide one lets flows find their direction, where a narrow one would trap them at rest.
+FIRST_SMOOTHING, FINAL_SMOOTHING, MIN_SMOOTHING = 1e-1, 1e-3, 1e-7
 
 
 @dataclass(frozen=True)
@@ -51,19 +51,19 @@ class Iterate:
     x: np.ndarray
     multipliers: np.ndarray | float = 0.0
     before: np.ndarray | None = None  # the variables one round earlier
-    rounding: float | None = None  # of the laws' kinks; None before the first round
+    smoothing: float | None = None  # of the laws' kinks; None before the first round
 
     def begun(self, laws: NonlinearLaw) -> Iterate:
-        if self.rounding is not None:
+        if self.smoothing is not None:
             return self
-        return replace(self, x=laws.start(self.x), rounding=FIRST_ROUNDING * laws.has_kinks)
+        return replace(self, x=laws.start(self.x), smoothing=FIRST_SMOOTHING * laws.is_nonsmooth)
 
     @property
-    def is_blunt(self) -> bool:
-        return (self.rounding or 0.0) > 2 * FINAL_ROUNDING
+    def is_heavily_smoothed(self) -> bool:
+        return (self.smoothing or 0.0) > 2 * FINAL_SMOOTHING
 
-    def sharpened(self) -> Iterate:
-        return replace(self, rounding=self.rounding and max(self.rounding / 10, LEAST_ROUNDING))
+    def less_smoothed(self) -> Iterate:
+        return replace(self, smoothing=self.smoothing and max(self.smoothing / 10, MIN_SMOOTHING))
 
 
 def with_tangents(
@@ -89,7 +89,7 @@ def damped(
 
 def cost_size(program: QuadraticProgram, x: np.ndarray) -> float:
     """Return the cost that tolerances refer to, in which gains and losses do not cancel."""
-    return float(np.abs(x) @ np.abs(program.c + program.Q @ x / 2)) + LEAST_SIZE
+    return float(np.abs(x) @ np.abs(program.c + program.Q @ x / 2)) + MIN_SIZE
 
 
 def saved_by_errors(
@@ -122,7 +122,7 @@ class Slp:
     model: ScaledProblem
     program: QuadraticProgram  # the model's, with any integers fixed
     tolerance: float  # the share of the cost that the linearisation may still get wrong
-    most_rounds: int
+    max_rounds: int
 
     @classmethod
     def of(cls, model: ScaledProblem, program: QuadraticProgram) -> Slp:
@@ -149,8 +149,8 @@ class Slp:
             return solution, Iterate(solution.x) if solution.solved else point
         point = point.begun(self.model.laws)
         damping, penalty = Damping(), Penalty(first_penalty(self.program, point))
-        last, stop, rounds = None, f"{self.most_rounds} rounds did not settle the cost", 0
-        while rounds < self.most_rounds:
+        last, stop, rounds = None, f"{self.max_rounds} rounds did not settle the cost", 0
+        while rounds < self.max_rounds:
             if solver.remaining <= 0:
                 stop = "the time limit was reached"
                 break
@@ -183,8 +183,8 @@ class Slp:
             allowed = self.tolerance * min(1.0, 100 * self.tolerance / damping.level)
             unsettled = linearisation_error / allowed if solution.status == "optimal" else np.inf
             settled = unsettled <= 1
-            new = replace(new, before=point.x, rounding=point.rounding)
-            blur = self.blur(new)
+            new = replace(new, before=point.x, smoothing=point.smoothing)
+            smoothing_error = self.smoothing_error(new)
             improved = self._improves(point, new, floor, penalty.level)
             logger.debug(
                 "%s by %s: penalty %.0e, damping %.0e, miss %.0e, error %.0e, blur %.0e",
@@ -194,14 +194,16 @@ class Slp:
                 damping.level,
                 np.abs(miss).max(),
                 linearisation_error,
-                blur,
+                smoothing_error,
             )
             point = new
-            if self.is_unsharp(point):
-                # The rounded law need not be settled more closely than it is to the true one.
-                if linearisation_error <= max(blur, (point.rounding or 0.0) / 100, allowed):
-                    point = point.sharpened()
-                # Rounding may force a miss in mixing, but not in friction.
+            if self.needs_less_smoothing(point):
+                # The smoothed law need not be settled more closely than it is to the true one.
+                if linearisation_error <= max(
+                    smoothing_error, (point.smoothing or 0.0) / 100, allowed
+                ):
+                    point = point.less_smoothed()
+                # Smoothing may force a miss in mixing, but not in friction.
                 if ((of_friction := np.abs(miss[: len(self.model.friction)])) > MISSED).any():
                     penalty.after_miss(float(of_friction.sum()), settled)
             elif np.abs(miss).max(initial=0.0) > MISSED:
@@ -216,8 +218,8 @@ class Slp:
                     return replace(done, iterations=rounds), point
                 # The cost is settled but the physics is not: shorter steps bring it closer.
                 improved = False
-            elif finish and (witness := self._early_witness(last, rounds, unsettled)):
-                done = self.finished(witness, point, stop)
+            elif finish and (certificate := self._early_certificate(last, rounds, unsettled)):
+                done = self.finished(certificate, point, stop)
                 if done.status == "optimal":
                     return replace(done, iterations=rounds), point
             damping.after_round(improved)
@@ -238,41 +240,45 @@ class Slp:
             return replace(near, status="not_converged", message=doubt)
         exact = replace(near, status="optimal", x=x, cost=self.program.cost(x), message="")
         duals = np.broadcast_to(point.multipliers, len(laws))
-        exact = replace(exact, law_duals=duals, rounding=point.rounding or 0.0)
+        exact = replace(exact, law_duals=duals, smoothing=point.smoothing or 0.0)
         saved = saved_by_errors(self.program, laws, exact, point)
-        for witness, slack in ((near, saved), (self._relaxed, 0.0)):
-            if witness is not None and self._is_proven(exact, witness, slack):
-                y, z = witness.duals
+        for certificate, slack in ((near, saved), (self._relaxed, 0.0)):
+            if certificate is not None and self._is_proven(exact, certificate, slack):
+                y, z = certificate.duals
                 return replace(exact, row_duals=y[: self.program.rows], column_duals=z)
         return replace(exact, status="feasible", message=doubt)
 
-    def _early_witness(self, last: Solution, rounds: int, unsettled: float) -> Solution | None:
+    def _early_certificate(self, last: Solution, rounds: int, unsettled: float) -> Solution | None:
         """Return the last round, with any bound that it gives, if finishing is worth a try already.
 
         A blend's rounds take several times as long as that try.
         """
-        if self.model.laws.has_kinks and unsettled <= NEARLY:
+        if self.model.laws.is_nonsmooth and unsettled <= NEARLY:
             return replace(last, bound=last.cost)
         return last if rounds >= PATIENCE and self._is_proven(last, self._relaxed) else None
 
     def _laws_at(self, point: Iterate) -> NonlinearLaw:
-        return self.model.laws.rounded(point.rounding or 0.0)
+        return self.model.laws.smoothed(point.smoothing or 0.0)
 
-    def blur(self, point: Iterate) -> float:
-        """Return the share of the cost that the rounding of kinks is worth, at the duals."""
-        if not point.rounding:
+    def smoothing_error(self, point: Iterate) -> float:
+        """Return the share of the cost that the smoothing of kinks is worth, at the duals."""
+        if not point.smoothing:
             return 0.0
         change = self._laws_at(point).residual(point.x) - self.model.laws.residual(point.x)
         return float(np.abs(point.multipliers * change).sum()) / cost_size(self.program, point.x)
 
-    def is_unsharp(self, point: Iterate) -> bool:
+    def needs_less_smoothing(self, point: Iterate) -> bool:
         """Return whether the kinks are too smoothed for a solution of the true laws."""
-        shows = (point.rounding or 0.0) > LEAST_ROUNDING and self.blur(point) > self.tolerance
-        return shows or point.is_blunt
+        shows = (point.smoothing or 0.0) > MIN_SMOOTHING and self.smoothing_error(
+            point
+        ) > self.tolerance
+        return shows or point.is_heavily_smoothed
 
-    def _is_proven(self, schedule: Solution, witness: Solution | None, slack: float = 0.0) -> bool:
+    def _is_proven(
+        self, schedule: Solution, certificate: Solution | None, slack: float = 0.0
+    ) -> bool:
         allowed = 10 * self.tolerance * cost_size(self.program, schedule.x)
-        return witness is not None and abs(schedule.cost - witness.bound) + slack <= allowed
+        return certificate is not None and abs(schedule.cost - certificate.bound) + slack <= allowed
 
     def _subproblem(self, point: Iterate, weight: np.ndarray, penalty: float) -> Solution:
         laws, accuracy = self._laws_at(point), min(self.tolerance / 10, 1e-6)
@@ -305,14 +311,14 @@ class Slp:
 
 
 # The damping that every equation gets at least, as a share of the cost per equation.
-FIRST_DAMPING, LEAST_DAMPING, MOST_DAMPING = 3e-5, 1e-7, 1e3
+FIRST_DAMPING, MIN_DAMPING, MAX_DAMPING = 3e-5, 1e-7, 1e3
 
 
 class Damping:
     """How strongly each law's step is held back."""
 
     def __init__(self) -> None:
-        self.level, self._least = FIRST_DAMPING, LEAST_DAMPING
+        self.level, self._least = FIRST_DAMPING, MIN_DAMPING
         self._failures = 0
         self._memory = 0.0
         self._weights: np.ndarray | float = 0.0
@@ -329,19 +335,19 @@ class Damping:
         if improved:
             self.level, self._least = (
                 max(self.level / 4, self._least),
-                max(self._least / 1.5, LEAST_DAMPING),
+                max(self._least / 1.5, MIN_DAMPING),
             )
             return
         # Rounds can cycle as limits bind and let go. So remember the laws that mattered, and do
         # not soon return to a level that has failed.
         self._memory = min(self._memory + 0.3, 0.8)
-        self._least = min(max(3 * self.level, FIRST_DAMPING), MOST_DAMPING)
-        self.level = min(max(10 * self.level, self._least), MOST_DAMPING)
+        self._least = min(max(3 * self.level, FIRST_DAMPING), MAX_DAMPING)
+        self.level = min(max(10 * self.level, self._least), MAX_DAMPING)
 
     def after_failure(self) -> bool:
         """Raise the damping, which makes a round easier, and return whether to try again."""
         self._failures += 1
-        self.level = min(100 * self.level, MOST_DAMPING)
+        self.level = min(100 * self.level, MAX_DAMPING)
         return self._failures < 4
 
 

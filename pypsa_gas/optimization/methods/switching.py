@@ -2,8 +2,8 @@
 
 The mixed-integer relaxation gives the bound and the first settings, and the physics is solved
 exactly for those. While that costs more than the bound, the laws are linearised at the exact
-solution and the integers are chosen again. With many switches, `easing.py` and `rounding.py` find
-settings first.
+solution and the integers are chosen again. With many switches, a penalty heuristic and
+rounding find settings first.
 """
 
 from __future__ import annotations
@@ -17,10 +17,10 @@ import numpy as np
 from pypsa_gas.features import all_features
 from pypsa_gas.model.linear import ABSENT, Linear
 from pypsa_gas.optimization.methods.coarse import Coarse
-from pypsa_gas.optimization.methods.commitment import at_gas_prices
-from pypsa_gas.optimization.methods.disjunctions import Choices
-from pypsa_gas.optimization.methods.penalty_heuristic import FEWEST_ROUNDS, eased_settings
-from pypsa_gas.optimization.methods.rounding_heuristic import Rounding
+from pypsa_gas.optimization.methods.commitment import lagrangian_relaxation
+from pypsa_gas.optimization.methods.disjunctions import Disjunctions
+from pypsa_gas.optimization.methods.penalty_heuristic import MIN_ROUNDS, penalty_heuristic
+from pypsa_gas.optimization.methods.rounding_heuristic import RoundingHeuristic
 from pypsa_gas.optimization.methods.slp import Iterate, first_penalty, with_tangents
 from pypsa_gas.optimization.scaled_problem import ScaledProblem
 from pypsa_gas.solvers.program import QuadraticProgram, Solution
@@ -29,7 +29,7 @@ from pypsa_gas.solvers.program import QuadraticProgram, Solution
 Local = Callable[[ScaledProblem, QuadraticProgram, Iterate], tuple[Solution, Iterate]]
 
 # The physics is solved for at most this many settings of the integers.
-MOST_SETTINGS = 8
+MAX_SETTINGS = 8
 # Each search stops at a number of nodes, which gives the same answer on every run. The seconds
 # are for the large problems, on which a single node takes long.
 NODES, SECONDS = 200, 40.0
@@ -37,11 +37,11 @@ NODES, SECONDS = 200, 40.0
 ANY_GAP = 1e9
 # Up to this many nonlinear equations, the search over all steps at once is quick.
 FEW_EQUATIONS = 300
-# From this many free switches, easing is quicker than branch and bound. Above the second number,
-# that does not get past its first node.
+# From this many free switches, the penalty heuristic is quicker than branch and bound. Above the
+# second number, that does not get past its first node.
 MANY_SWITCHES, TOO_MANY_TO_BRANCH = 40, 300
-# The physics is solved for this many of the settings that easing finds.
-EASED_SETTINGS = 4
+# The physics is solved for this many of the settings that the penalty heuristic finds.
+PENALTY_SETTINGS = 4
 # A gap below this is mostly the bound's doing, and not worth rounding for.
 WIDE_GAP = 0.02
 
@@ -53,17 +53,19 @@ def solve_exactly(model: ScaledProblem, local: Local) -> Solution:
     if model.program.has_free_integers:
         return _Search(model, local, root).run()
     solution, _ = local(replace(model, root=root), model.program.relaxed(), Iterate(root.x))
-    return replace(_reseated(model, local, solution), bound=root.bound)
+    return replace(_restart_from_map_relaxation(model, local, solution), bound=root.bound)
 
 
-def _reseated(model: ScaledProblem, local: Local, solution: Solution) -> Solution:
+def _restart_from_map_relaxation(
+    model: ScaledProblem, local: Local, solution: Solution
+) -> Solution:
     """Let machines that recycle and throttle move to a better corner of their maps.
 
     Each end of the least speed is a local optimum, and only the planes see them both.
     """
     if not model.switched_laws or not solution.solved or model.solver.remaining <= 0:
         return solution
-    enclosed, point = model.with_maps_enclosed(), Iterate(solution.x)
+    enclosed, point = model.with_switched_laws_relaxed(), Iterate(solution.x)
     program = enclosed.program.fixing_integers(point.x)
     found = model.solver.convex(
         with_tangents(program, enclosed.laws, point, first_penalty(program, point))
@@ -73,8 +75,10 @@ def _reseated(model: ScaledProblem, local: Local, solution: Solution) -> Solutio
     again, _ = local(
         model, model.program.fixing_integers(point.x), Iterate(found.x[: len(point.x)])
     )
-    better = again.status == "optimal" and again.cost < solution.cost
-    return replace(again if better else solution, iterations=solution.iterations + again.iterations)
+    is_cheaper = again.status == "optimal" and again.cost < solution.cost
+    return replace(
+        again if is_cheaper else solution, iterations=solution.iterations + again.iterations
+    )
 
 
 def _is_wide(cost: float, bound: float) -> bool:
@@ -95,7 +99,7 @@ class _Search:
         closed = self.best.solved and self.best.cost - self.bound <= gap
         return closed or self.model.solver.remaining <= 0
 
-    def beats(self, cost: float) -> bool:
+    def incumbent_is_cheaper(self, cost: float) -> bool:
         """Return whether a feasible incumbent costs less than `cost`."""
         return self.best.solved and self.best.cost < cost
 
@@ -104,23 +108,23 @@ class _Search:
         if model.hint is not None:
             self.bound = float(np.fmax(self.bound, model.hint.bound))
             self._try(Iterate(model.hint.x))
-        is_blend = model.laws.has_kinks and not model.stage
+        is_blend = model.laws.is_nonsmooth and not model.stage
         for feature in all_features() if not model.stage and not self.done else ():
             if (simpler := feature.simplified(model)) is not None:
                 plain = solve_exactly(simpler, self.local)
                 self._try(Iterate(plain.x) if plain.solved else None)
         if model.equations > FEW_EQUATIONS and not model.stage and not self.best.solved:
-            self._try(self._held_all_the_time())
-        choices = Choices.of(model)
+            self._try(self._constant_settings())
+        disjunctions = Disjunctions.of(model)
         one_step = model.stage or model.scaling.timeline.first.all()
-        worth_easing = (one_step and not is_blend) or not self.best.solved
-        if not self.done and len(choices) >= MANY_SWITCHES and worth_easing:
-            self._ease(choices)
+        worth_a_penalty = (one_step and not is_blend) or not self.best.solved
+        if not self.done and len(disjunctions) >= MANY_SWITCHES and worth_a_penalty:
+            self._run_penalty_heuristic(disjunctions)
         if early := self.best.solved and (
-            len(choices) >= MANY_SWITCHES or bool(model.switched_laws)
+            len(disjunctions) >= MANY_SWITCHES or bool(model.switched_laws)
         ):
-            self._improve(choices)
-        hopeless = self.best.solved and one_step and len(choices) > TOO_MANY_TO_BRANCH
+            self._improve(disjunctions)
+        hopeless = self.best.solved and one_step and len(disjunctions) > TOO_MANY_TO_BRANCH
         if not self.done and not hopeless:
             self._branch()
             if (
@@ -128,36 +132,40 @@ class _Search:
                 and not early
                 and (model.switched_laws or (one_step and not model.stage))
             ):
-                self._improve(choices)
-        best = _reseated(model, self.local, replace(self.best, iterations=self.rounds))
+                self._improve(disjunctions)
+        best = _restart_from_map_relaxation(
+            model, self.local, replace(self.best, iterations=self.rounds)
+        )
         best = replace(best, bound=self.bound)
         if best.status == "optimal" and model.solver.remaining <= 0:
             return replace(best, status="feasible", message="the time limit was reached")
         return best
 
-    def _ease(self, choices: Choices) -> None:
+    def _run_penalty_heuristic(self, disjunctions: Disjunctions) -> None:
         """Run the penalty heuristic. It goes on only if rounding has not done better early on."""
-        eased = eased_settings(self.model.with_maps_enclosed(), choices, self.root)
-        found = list(islice(eased, FEWEST_ROUNDS // 2))
+        proposals = penalty_heuristic(
+            self.model.with_switched_laws_relaxed(), disjunctions, self.root
+        )
+        found = list(islice(proposals, MIN_ROUNDS // 2))
         cheapest = min((cost for cost, _ in found), default=np.inf)
         if _is_wide(cheapest, self.bound):
-            self._try(Rounding(self.model, choices, SECONDS / 2).first(self.root))
-        if not self.beats(cheapest):
-            found += eased
-        enough = len(self.tried) + EASED_SETTINGS
+            self._try(RoundingHeuristic(self.model, disjunctions, SECONDS / 2).first(self.root))
+        if not self.incumbent_is_cheaper(cheapest):
+            found += proposals
+        enough = len(self.tried) + PENALTY_SETTINGS
         for cost, setting in sorted(found, key=lambda pair: pair[0]):
-            if self.done or len(self.tried) >= enough or self.beats(cost):
+            if self.done or len(self.tried) >= enough or self.incumbent_is_cheaper(cost):
                 break
             self._try(setting)
 
-    def _improve(self, choices: Choices) -> None:
-        has_duals = len(choices) and self.best.column_duals is not None
+    def _improve(self, disjunctions: Disjunctions) -> None:
+        has_duals = len(disjunctions) and self.best.column_duals is not None
         if has_duals and _is_wide(self.best.cost, self.bound) and not self.model.options.published:
-            rounding = Rounding(self.model, choices, 1.5 * SECONDS)
+            rounding = RoundingHeuristic(self.model, disjunctions, 1.5 * SECONDS)
             self._try(rounding.improved(self.best, lambda cost: _is_wide(cost, self.bound)))
 
     def _branch(self) -> None:
-        model, enough = self.model, len(self.tried) + MOST_SETTINGS
+        model, enough = self.model, len(self.tried) + MAX_SETTINGS
         relaxed = self._search(model.relaxation, self.best)
         if relaxed.status == "infeasible" and not self.best.solved:
             self.best, self.bound = relaxed, relaxed.bound
@@ -165,7 +173,9 @@ class _Search:
         self.bound = float(np.fmax(self.bound, relaxed.bound))
         if not self.best.solved and relaxed.solved:
             self._try(Iterate(relaxed.x))
-        while not self.done and len(self.tried) < enough and self._try(self._chosen_again()):
+        while (
+            not self.done and len(self.tried) < enough and self._try(self._settings_from_tangents())
+        ):
             pass
 
     def _try(self, point: Iterate | None) -> bool:
@@ -193,11 +203,11 @@ class _Search:
             return replace(start, status="optimal", bound=bound)
         # With a schedule and a commitment at the prices of gas, the whole search seldom gains.
         seconds = SECONDS / 4 if self.best.solved and np.isfinite(bound) else SECONDS
-        found = solver.mixed(program, gap, start, NODES, min(seconds, solver.remaining / 2))
+        found = solver.mixed_integer(program, gap, start, NODES, min(seconds, solver.remaining / 2))
         found = replace(found, bound=float(np.fmax(found.bound, bound)))
         if found.status == "not_converged" and self.point is None and solver.remaining > 0:
             # Without any setting there is no answer at all, so go on until the first.
-            return solver.mixed(program, ANY_GAP)
+            return solver.mixed_integer(program, ANY_GAP)
         return found
 
     def _committed(
@@ -206,20 +216,20 @@ class _Search:
         """Return `start`, or a better commitment at the prices of gas, and the bound that gives."""
         model, solver = self.model, self.model.solver
         large = model.equations > FEW_EQUATIONS and not model.stage
-        if not large or (rest := at_gas_prices(model, program)) is None:
+        if not large or (rest := lagrangian_relaxation(model, program)) is None:
             return start, np.nan
         # Half of the gap is left for what the prices get wrong.
-        found = solver.mixed(
+        found = solver.mixed_integer(
             rest, model.options.mip_gap / 2, None, NODES, min(SECONDS, solver.remaining / 2)
         )
         if not found.solved:
             return start, np.nan
-        whole = solver.completed(program, found)
+        whole = solver.with_fixed_integers(program, found)
         return whole if whole.solved and not (
             start and start.cost <= whole.cost
         ) else start, found.bound
 
-    def _held_all_the_time(self) -> Iterate | None:
+    def _constant_settings(self) -> Iterate | None:
         """Find the settings that suit the average step, by a search as small as one step's."""
         model, gas = self.model, self.model.gas
         switches = np.zeros(model.program.columns + 1, dtype=bool)
@@ -239,12 +249,12 @@ class _Search:
         committed = self._search(held, None)
         return Iterate(committed.x) if committed.solved else None
 
-    def _chosen_again(self) -> Iterate | None:
+    def _settings_from_tangents(self) -> Iterate | None:
         if self.point is None:
             return None
         model, x = self.model, self.point.x
         penalty = first_penalty(model.relaxation, self.point)
-        laws, linearised = model.with_maps_enclosed().laws, model.relaxation
+        laws, linearised = model.with_switched_laws_relaxed().laws, model.relaxation
         for law in model.switched_laws:
             linearised = linearised.with_rows(law.floors(x), 0.0, np.inf)
         linearised = with_tangents(linearised, laws, Iterate(x), penalty)

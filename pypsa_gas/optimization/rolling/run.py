@@ -27,7 +27,7 @@ from pypsa_gas.features import all_features
 from pypsa_gas.optimization.options import Hook, Options
 from pypsa_gas.optimization.problem import Problem, checked_options, optimize, variables_per_step
 from pypsa_gas.optimization.rolling.stretch import Stretch, reach
-from pypsa_gas.optimization.rolling.tally import Tally
+from pypsa_gas.optimization.rolling.totals import RunTotals
 from pypsa_gas.optimization.write import warn_if_unphysical
 from pypsa_gas.patches import copy_without_model, quiet_pypsa, set_objective
 from pypsa_gas.result import Result, save_result
@@ -65,7 +65,7 @@ def optimize_with_rolling_horizon(
     if len(timeline) <= horizon:
         return optimize(n, snapshots, extra_functionality=extra_functionality, **options)
     opening = Problem.checked(n, Timeline.of(n, timeline.snapshots[:horizon]), checked)
-    grid, borrowed = opening.grid, opening.borrowed
+    grid, temporary = opening.grid, opening.temporary
     with transaction(n):
         if frames.has_gas(n):
             resize_transport(n)
@@ -75,7 +75,7 @@ def optimize_with_rolling_horizon(
         for feature in all_features():
             feature.open_ports(n, grid)
             view = feature.view_of(view, grid)
-        excerpt = Excerpt(n, view, timeline)
+        excerpt = SnapshotWindow(n, view, timeline)
         plan = Plan.of(n, grid, checked, len(timeline), horizon, overlap)
         tally = _solve_stretches(excerpt, plan, replace(checked, bound=False), due)
         clear_solution(n, Timeline.of(n))
@@ -85,7 +85,7 @@ def optimize_with_rolling_horizon(
             write_peak_flows(n)
         result = tally.total(shed_totals(n, timeline, grid), time.perf_counter() - started)
         set_objective(n, result.objective if result.solved else None)
-        save_result(n, result, timeline, **borrowed)
+        save_result(n, result, timeline, **temporary)
     warn_if_unphysical(result)
     return result
 
@@ -163,11 +163,11 @@ class Plan:
 
 
 def _solve_stretches(
-    excerpt: Excerpt, plan: Plan, options: Options, due: np.ndarray | None
-) -> Tally:
+    excerpt: SnapshotWindow, plan: Plan, options: Options, due: np.ndarray | None
+) -> RunTotals:
     """Solve up to the first window that fails."""
     snapshots = excerpt.timeline.snapshots
-    tally, number, before = Tally(options, snapshots, due is not None), 0, None
+    tally, number, before = RunTotals(options, snapshots, due is not None), 0, None
     while True:
         numbers, positions = plan.from_window(number)
         n = excerpt.holding(positions)
@@ -208,7 +208,7 @@ def _output_series(n: Network) -> list[tuple[str, str]]:
     return sorted(ours)
 
 
-class Excerpt:
+class SnapshotWindow:
     """A copy of the network that holds some of its snapshots, since PyPSA's work grows with all."""
 
     def __init__(self, n: Network, view: Network, timeline: Timeline) -> None:

@@ -18,12 +18,12 @@ from pypsa_gas.components.arrays.grid import build_grid
 from pypsa_gas.components.arrays.timeline import Timeline
 from pypsa_gas.components.state import State
 from pypsa_gas.features import all_features
-from pypsa_gas.optimization.labels import NO_STEP, Labels, Ledger
+from pypsa_gas.optimization.labels import NO_STEP, Labels, ValuesByName
 from pypsa_gas.optimization.options import Options
 from pypsa_gas.optimization.problem import Problem
 from pypsa_gas.optimization.rolling.window import Budgets, Window
-from pypsa_gas.optimization.scaling import Answer
-from pypsa_gas.optimization.spans import Spans
+from pypsa_gas.optimization.scaling import ModelSolution
+from pypsa_gas.optimization.spans import TimeSpans
 from pypsa_gas.result import Result
 
 if TYPE_CHECKING:
@@ -53,8 +53,8 @@ class Carried:
     """What the stretches so far hand to the next."""
 
     positions: np.ndarray  # in the horizon, of the last one's steps
-    solved: Ledger
-    spent: Ledger
+    solved: ValuesByName
+    spent: ValuesByName
     state: State
     initial: State
 
@@ -90,17 +90,19 @@ class Stretch:
                 refilled=options.start == "cyclic",
             )
         self.problem.build()
-        self._spans = Spans(self.problem.scaling)
-        self._solved = before.solved.moved(before.positions, positions) if before else Ledger()
-        self._row_duals, self._column_duals = Ledger(), Ledger()
+        self._spans = TimeSpans(self.problem.scaling)
+        self._solved = (
+            before.solved.moved(before.positions, positions) if before else ValuesByName()
+        )
+        self._row_duals, self._column_duals = ValuesByName(), ValuesByName()
         self._budgets = Budgets(
             None if due is None else due[:, positions],
             bool((np.diff(positions[positions >= first.start]) == 1).all()),
-            before.spent if before else Ledger(),
+            before.spent if before else ValuesByName(),
             _initial_levels(n, self._spans.whole.variables),
         )
         self._kept = slice(self._local(first).start, self._local(first).start)
-        self._answer = Answer("optimal")
+        self._answer = ModelSolution("optimal")
         self.paced: dict[str, None] = {}
 
     def _local(self, steps: slice) -> slice:
@@ -115,7 +117,7 @@ class Stretch:
         names = constraints.names_of(spans.whole.row_labels[spanning])
         return bool(own & {*names, *(name for name, block in variables if not block.timed)})
 
-    def solve(self, steps: slice, kept: int, goes_on: bool) -> Answer:
+    def solve(self, steps: slice, kept: int, goes_on: bool) -> ModelSolution:
         """Solve a window of the horizon, and keep so many of its steps."""
         problem, steps = self.problem, self._local(steps)
         problem.deadline = time.perf_counter() + (problem.options.time_limit or math.inf)
@@ -140,12 +142,12 @@ class Stretch:
         self._answer = replace(self._answer, solver=found.solver, ray_gap=float(ray_gap))
         return found
 
-    def _off_pace(self, window: Window) -> Answer:
+    def _off_pace(self, window: Window) -> ModelSolution:
         self.problem.part = replace(window, elastic=True)
         if (scaling := (found := self.problem.solve()).scaling) is None:
             return found
         # The price of leaving the guides must not become that of energy.
-        (reached := Ledger()).take(scaling.variables, found.values, slice(None))
+        (reached := ValuesByName()).take(scaling.variables, found.values, slice(None))
         self.problem.part = replace(window, reached=reached)
         found = again if (again := self.problem.solve()).solved else found
         return replace(found, remarks=(*found.remarks, OFF_PACE))
@@ -154,7 +156,7 @@ class Stretch:
     def kept(self) -> slice:
         return self._kept
 
-    def write(self) -> tuple[Result, Answer]:
+    def write(self) -> tuple[Result, ModelSolution]:
         """Fill the network's kept steps. What the others then hold means nothing."""
         problem, cost = self.problem, self._cost_before
         gas, model = problem.gas, problem.n.model
@@ -183,9 +185,9 @@ class Stretch:
             spans.whole.unmerged.cost(spans.scaled(self._solved) * counted) * spans.whole.cost_unit
         )
 
-    def carried(self, answer: Answer, positions: np.ndarray) -> Carried:
+    def carried(self, answer: ModelSolution, positions: np.ndarray) -> Carried:
         """Return what a stretch of the steps at `positions` needs, given this one's `write`."""
-        spans, whole, spent = self._spans, self._spans.whole, Ledger()
+        spans, whole, spent = self._spans, self._spans.whole, ValuesByName()
         leaving = np.append(~np.isin(self.positions, positions), False)[spans.step]
         totals = np.flatnonzero(spans.own == NO_STEP)
         x = spans.scaled(self._solved) * (leaving & (spans.step < self._kept.stop))
@@ -198,8 +200,8 @@ class Stretch:
         return Carried(self.positions, self._solved, spent, answer.state, initial)
 
 
-def _initial_levels(n: Network, variables: Labels) -> Ledger:
-    levels = Ledger()
+def _initial_levels(n: Network, variables: Labels) -> ValuesByName:
+    levels = ValuesByName()
     for name, attribute in _INITIAL.items():
         if (block := variables.blocks.get(name)) is not None:
             initial = n.components[name.partition("-")[0]].static[attribute][block.elements]

@@ -16,9 +16,9 @@ import pandas as pd
 from scipy import sparse
 
 from pypsa_gas.model.linear import ABSENT
-from pypsa_gas.optimization.labels import NO_STEP, Ledger
+from pypsa_gas.optimization.labels import NO_STEP, ValuesByName
 from pypsa_gas.optimization.scaling import LEVELS, Scaling
-from pypsa_gas.optimization.spans import FINAL_LINEPACK, NEVER, Spans, within_rounding
+from pypsa_gas.optimization.spans import FINAL_LINEPACK, NEVER, TimeSpans, within_rounding
 from pypsa_gas.solvers.presolve import activity_range
 from pypsa_gas.solvers.program import TOLERANCE, QuadraticProgram
 
@@ -34,24 +34,24 @@ class Budgets:
 
     due: np.ndarray | None  # the weight of all steps before and after each one, or None if greedy
     complete: bool  # whether the stretch has every step that is still to come
-    spent: Ledger  # in the steps that it lacks
-    initial_levels: Ledger
+    spent: ValuesByName  # in the steps that it lacks
+    initial_levels: ValuesByName
 
 
 @dataclass
 class Window:
-    spans: Spans
+    spans: TimeSpans
     steps: slice
-    solved: Ledger
+    solved: ValuesByName
     budgets: Budgets
     elastic: bool = False  # whether guides may be left at a price
-    reached: Ledger | None = None  # a schedule that the guides are widened to allow
+    reached: ValuesByName | None = None  # a schedule that the guides are widened to allow
     # These are known once it has been cut.
     paced: list[str] = field(default_factory=list)
     guided: bool = False
 
     def __call__(self, whole: Scaling) -> Scaling:
-        spans = self.spans if self.spans.whole is whole else Spans(whole)
+        spans = self.spans if self.spans.whole is whole else TimeSpans(whole)
         rows = _Rows(self, spans)
         tied = rows.ties()
         free = np.array([[-np.inf], [np.inf]]).repeat(tied.shape[0], axis=1)
@@ -97,7 +97,7 @@ def _elastic(program: QuadraticProgram, room: np.ndarray) -> QuadraticProgram:
 class _Rows:
     """The rows that bear on a window, still over all columns of the stretch."""
 
-    def __init__(self, window: Window, spans: Spans) -> None:
+    def __init__(self, window: Window, spans: TimeSpans) -> None:
         self._spans, self._budgets = spans, window.budgets
         self._start, self._stop = start, stop = window.steps.start, window.steps.stop
         step, opens = spans.step, spans.wraps_to

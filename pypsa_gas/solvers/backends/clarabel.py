@@ -20,7 +20,7 @@ from scipy import sparse
 
 from pypsa_gas.errors import GasError, suggest
 from pypsa_gas.solvers.background import Progress, deferring_ctrl_c
-from pypsa_gas.solvers.dissection import needs_dissection, with_cuts
+from pypsa_gas.solvers.dissection import needs_dissection, with_separators
 from pypsa_gas.solvers.program import TYPICAL_COST, QuadraticProgram, Solution
 
 _STATUS = {"PrimalInfeasible": "infeasible", "DualInfeasible": "unbounded"}
@@ -44,9 +44,9 @@ def solve(
     accuracy: float,
     seconds: float,
     options: dict[str, Any],
-    price_level: float = 1.0,
+    cost_scale: float = 1.0,
 ) -> Solution:
-    """Solve a convex program with Clarabel, on costs that are divided by `price_level`.
+    """Solve a convex program with Clarabel, on costs that are divided by `cost_scale`.
 
     Clarabel takes the rows and bounds as A·x + s = b, with s = 0 or s ≥ 0.
     """
@@ -59,11 +59,11 @@ def solve(
     if needs_dissection(program) and not options.keys() & {"direct_solve_method", "max_threads"}:
         factorising = WITH_PARDISO if has_pardiso() else {"direct_solve_method": "faer"}
         options = factorising | {"max_iter": 400} | options
-    settings, Q = _settings(accuracy, seconds, price_level, options), sparse.triu(program.Q)
+    settings, Q = _settings(accuracy, seconds, cost_scale, options), sparse.triu(program.Q)
     needs_separators = settings.direct_solve_method == "qdldl"
     solver = clarabel.DefaultSolver(
-        (with_cuts(Q, program) if needs_separators else sparse.csc_matrix(Q)) / price_level,
-        program.c / price_level,
+        (with_separators(Q, program) if needs_separators else sparse.csc_matrix(Q)) / cost_scale,
+        program.c / cost_scale,
         sparse.csc_matrix(sparse.diags_array(sign) @ limited[rows]),
         np.where(sign > 0, high[rows], -low[rows]),
         [clarabel.ZeroConeT(equation.sum()), clarabel.NonnegativeConeT(len(rows) - equation.sum())],
@@ -78,7 +78,7 @@ def solve(
     solver.set_termination_callback(stops)
     with deferring_ctrl_c() as interrupts:
         found = solver.solve()
-    duals = np.bincount(rows, -sign * np.array(found.z) * price_level, len(low))
+    duals = np.bincount(rows, -sign * np.array(found.z) * cost_scale, len(low))
     # A run that stops short of its tolerance is still good if its residuals are.
     return Solution(
         _STATUS.get(str(found.status), "optimal"),
@@ -91,7 +91,7 @@ def solve(
     )
 
 
-def _settings(accuracy: float, seconds: float, price_level: float, options: dict[str, Any]) -> Any:
+def _settings(accuracy: float, seconds: float, cost_scale: float, options: dict[str, Any]) -> Any:
     """Return Clarabel's settings: ours, overridden by the user's checked `options`."""
     settings = clarabel.DefaultSettings()
     ours = {
@@ -99,7 +99,7 @@ def _settings(accuracy: float, seconds: float, price_level: float, options: dict
         "time_limit": max(seconds, 0.0),
         "tol_feas": min(accuracy, 1e-8),
         "tol_gap_rel": accuracy,
-        "tol_gap_abs": accuracy * TYPICAL_COST / price_level,
+        "tol_gap_abs": accuracy * TYPICAL_COST / cost_scale,
         # Its own choice is faer, which takes three times as long on these programs.
         "direct_solve_method": "qdldl",
     }

@@ -44,24 +44,24 @@ def solve(
     accuracy: float,
     seconds: float,
     options: dict[str, Any],
-    price_level: float = 1.0,
+    cost_scale: float = 1.0,
 ) -> Solution:
-    """Solve a convex program with HiPO, on costs that are divided by `price_level`."""
+    """Solve a convex program with HiPO, on costs that are divided by `cost_scale`."""
     # HiGHS restores wrong duals after presolve unless it has a basis.
     settings = HIPO | {"run_crossover": "off", "presolve": "off"}
     settings |= {"ipm_optimality_tolerance": accuracy, "ipm_iteration_limit": 150}
-    if price_level > 1:
+    if cost_scale > 1:
         # Investment takes more iterations.
         settings["ipm_iteration_limit"] = 400
     if needs_dissection(program):
         # The last digit of the gap is slow here, and the checks on the answer do not need it.
         settings["ipm_optimality_tolerance"] = 10 * accuracy
-    costs = {name: getattr(program, name) / price_level for name in ("c", "Q", "offset")}
+    costs = {name: getattr(program, name) / cost_scale for name in ("c", "Q", "offset")}
     found = _continuous(replace(program, **costs), settings | options, seconds)
     if not found.solved:
         return found
     y, z = found.duals
-    return replace(found, row_duals=y * price_level, column_duals=z * price_level)
+    return replace(found, row_duals=y * cost_scale, column_duals=z * cost_scale)
 
 
 def solve_by_simplex(

@@ -40,11 +40,11 @@ def solve(
     gap: float,
     seconds: float,
     options: dict[str, Any],
-    price_level: float = 1.0,
+    cost_scale: float = 1.0,
 ) -> Solution:
     """Solve a program with the solver that linopy calls `name`.
 
-    These solvers scale costs for themselves, so `price_level` is not used.
+    These solvers scale costs for themselves, so `cost_scale` is not used.
     """
     model, labels, blocks = _as_model(program)
     settings = dict(_DEFAULTS.get(name, {}))

@@ -50,7 +50,7 @@ def through_switches(
         directions.append(sum(rest, first))
         # No gas gets through in a mode that allows no flow this way.
         room = sum(z * np.where(free, own, 0.0) for (*_, z), own in zip(modes, most, strict=True))
-        shares = grid.most_held[:, arcs.node0]
+        shares = grid.max_held_shares[:, arcs.node0]
         rows = [sign * part - room * share for part, share in zip(injected, shares, strict=True)]
         where = mixing.present(arcs.node0, free & power.exists)
         mixing.constrain(build, f"{name}_injected_{side}", rows, "<=", where, relaxing=True)
@@ -109,7 +109,7 @@ def _leaving(
     """Return the injected gases in the MW that leave each node for the `other` side."""
     grid = mixing.grid
     gases, energy = grid.gases[node], grid.energy[node]
-    leanest = 1 + mix_range(gases.energy_density - 1, grid.most_held[:, node])[0]
+    leanest = 1 + mix_range(gases.energy_density - 1, grid.max_held_shares[:, node])[0]
     low, high = (energy.kg_per_s(limit) / leanest for limit in limits)
     injected = mixing.parts(by, f"{name}_injected", node, power.exists, "flow")
     volume = gases.volume(energy.kg_per_s(power), injected)

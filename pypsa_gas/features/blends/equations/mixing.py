@@ -23,7 +23,7 @@ from pypsa_gas.model.units import FLOW_UNITS, PRESSURE_UNITS, Units
 ByGas = Sequence[Linear]
 # Shares are counted in a size of at least this, and may stray by so much of it on their way to a
 # solution. A share of 0 that sat on a bound would leave interior-point solvers no interior.
-LEAST_SIZE, STRAY = 0.02, 0.1
+MIN_SIZE, STRAY = 0.02, 0.1
 # The highest share of an injected gas is about this many units.
 SHARE_UNITS = 10.0
 
@@ -57,7 +57,7 @@ class Product:
     left: ByGas
     right: ByGas
     directions: tuple[Linear, Linear]  # above 0 where `whole` may be positive, and negative
-    witness: ByGas  # a variable that exists wherever the equation does
+    marker: ByGas  # a variable that exists wherever the equation does
     point: np.ndarray  # by column, a point with the same fluid and units
     measure: str  # what `whole` is: a flow, a pressure or a share
     planes: np.ndarray  # slope and offset of the plane below, then above, by gas
@@ -91,7 +91,7 @@ class Mixing:
     @property
     def share_size(self) -> np.ndarray:
         """The size of each gas's share near each point."""
-        return np.maximum(self.grid.most_held, LEAST_SIZE)
+        return np.maximum(self.grid.max_held_shares, MIN_SIZE)
 
     def present(self, point: np.ndarray, where: np.ndarray | bool) -> np.ndarray:
         """Return `where` as steps by columns by gases, without the gases that cannot get there."""
@@ -109,7 +109,7 @@ class Mixing:
         size = self.share_size[:, point].T
         high = np.minimum(2 * size, 1 + STRAY)
         shares = self._variable(by, name, point, where, "share", -STRAY * size, high)
-        return Side(shares, self.grid.most_held[:, None, point])
+        return Side(shares, self.grid.max_held_shares[:, None, point])
 
     def _variable(
         self,
@@ -176,11 +176,11 @@ class Mixing:
         limits: tuple[Numbers, Numbers],
         measure: str = "flow",
         directions: tuple[Linear, Linear] | None = None,
-        witness: ByGas | None = None,
+        marker: ByGas | None = None,
     ) -> None:
         """State the equation, for a `whole` within `limits`, and add the planes around it."""
-        witness = injected if witness is None else witness
-        if not (present := np.array([w.exists for w in witness])).any():
+        marker = injected if marker is None else marker
+        if not (present := np.array([w.exists for w in marker])).any():
             return
         low, high = (np.broadcast_to(limit, whole.shape) for limit in limits)
         directions = directions or (Linear.given(high > 0), Linear.given(low < 0))
@@ -196,7 +196,7 @@ class Mixing:
         )
         shares = sides[0].shares, sides[1].shares
         self.products.append(
-            Product(injected, whole, *shares, directions, witness, point, measure, planes)
+            Product(injected, whole, *shares, directions, marker, point, measure, planes)
         )
 
 

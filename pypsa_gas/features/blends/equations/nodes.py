@@ -39,7 +39,7 @@ class Offtake:
 def add_node_shares(mixing: Mixing, build: Builder) -> None:
     grid = mixing.grid
     x = mixing.shares(build.along(grid.nodes.index), "node_share", np.arange(len(grid.nodes)), True)
-    mixing.at_nodes = replace(x, most=grid.most_at_nodes) if len(mixing) else x
+    mixing.at_nodes = replace(x, most=grid.max_node_shares) if len(mixing) else x
 
 
 def add_injections(n: Network, mixing: Mixing, build: Builder) -> Linear:
@@ -69,7 +69,7 @@ def add_offtake(n: Network, mixing: Mixing, build: Builder, borders: pd.Index) -
     power = summed([exchange.energy for exchange in mixing.exchanges]) + supplied
     injected = [summed([e.injected[k] for e in mixing.exchanges]) for k in range(len(mixing))]
     volume = grid.gases[nodes].volume(grid.energy[nodes].kg_per_s(power), injected)
-    mixing.carry(by, "node_offtake", injected, volume, (x, x), nodes, (0, np.inf), witness=x.shares)
+    mixing.carry(by, "node_offtake", injected, volume, (x, x), nodes, (0, np.inf), marker=x.shares)
 
     # Shedding spares gas. Beyond the demand, it would bring the mix from nowhere.
     sheds = grid.blend.blended & grid.nodes.index.isin(shedders(n).bus)

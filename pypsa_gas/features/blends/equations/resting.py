@@ -43,6 +43,6 @@ def with_standing_gas(
     shares[unknown] = splu(system.tocsc()).solve(touching[:, ~unknown] @ shares[~unknown])
     at_nodes, in_segments = np.split(shares.T.reshape(-1, steps, places), [nodes], axis=-1)
     # A node's limits hold even where the gas next to it, which never enters, is beyond them.
-    capped = np.minimum(at_nodes, grid.most_at_nodes)
+    capped = np.minimum(at_nodes, grid.max_node_shares)
     at_nodes = np.where(resting[:, :nodes], capped, at_nodes).round(12)
     return replace(mix, at_nodes=at_nodes, in_segments=in_segments)

@@ -12,13 +12,13 @@ import pandas as pd
 
 from pypsa_gas.errors import listed
 from pypsa_gas.optimization.options import Options
-from pypsa_gas.optimization.scaling import Answer
+from pypsa_gas.optimization.scaling import ModelSolution
 from pypsa_gas.optimization.write import bare_result
 from pypsa_gas.physics.metrics import flow_reversals
 from pypsa_gas.result import Result
 
 
-class Tally:
+class RunTotals:
     def __init__(self, options: Options, snapshots: pd.Index, paces: bool) -> None:
         self._options, self._snapshots, self._paces = options, snapshots, paces
         self.parts: list[tuple[Result, int]] = []  # of each stretch, with its number of steps
@@ -28,7 +28,7 @@ class Tally:
         self._paced: dict[str, None] = {}
         self._last_flow: np.ndarray | None = None
 
-    def add_window(self, first: int, answer: Answer) -> bool:
+    def add_window(self, first: int, answer: ModelSolution) -> bool:
         """Note how the window from step `first` ended, and return whether it is solved."""
         result, snapshot = bare_result(self._options, answer), self._snapshots[first]
         if not answer.solved:
@@ -41,7 +41,9 @@ class Tally:
         self._notes[result.message].append(snapshot)
         return True
 
-    def add_stretch(self, first: int, result: Result, answer: Answer, paced: Iterable[str]) -> None:
+    def add_stretch(
+        self, first: int, result: Result, answer: ModelSolution, paced: Iterable[str]
+    ) -> None:
         flow = answer.flows.with_sections("flow")
         across = flow if self._last_flow is None else np.vstack([self._last_flow, flow])
         reversals = flow_reversals(across, np.arange(len(across)) == 0)

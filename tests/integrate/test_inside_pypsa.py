@@ -62,7 +62,7 @@ def test_a_solved_network_survives_and_solves_to_the_same_answer(solved, route, 
 
 
 def test_a_file_of_format_version_1_opens_whole():
-    n = pypsa.Network(Path(__file__).parent / "saved" / "format-1.nc")
+    n = pypsa.Network(Path(__file__).parents[1] / "saved" / "format-1.nc")
     assert n.gas.compressors_t.state.booster.tolist() == ["active", "bypass"]
     assert n.gas.compressors.fuel_fraction["booster"] == 0.01
     assert n.gas.nodes_t.pressure.field.tolist() == pytest.approx([60, 50])
@@ -71,7 +71,7 @@ def test_a_file_of_format_version_1_opens_whole():
 
 
 def test_a_file_of_format_version_4_opens_whole():
-    n = pypsa.Network(Path(__file__).parent / "saved" / "format-4.nc")
+    n = pypsa.Network(Path(__file__).parents[1] / "saved" / "format-4.nc")
     result = n.gas.result
     assert result.refined and result.replays and len(result.state.pipes) == 32
     assert n.gas.nodes_t.pressure.city.tolist() == pytest.approx([59.5055, 30.0209, 56.6213], 1e-5)

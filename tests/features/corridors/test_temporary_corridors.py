@@ -20,7 +20,7 @@ from pypsa_gas import GasError
 from pypsa_gas.patches import copy_without_model
 from pypsa_gas.solvers.backends import clarabel
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[3]
 PIPE, TWIN, GAS = "H2 pipeline", "H2 pipeline-reversed", "gas pipeline new"
 SECTIONS = {"lumped": False}
 
@@ -28,12 +28,12 @@ SECTIONS = {"lumped": False}
 @pytest.fixture(scope="module")
 def solved():
     n = regions()
-    solve(n, "borrowed")
+    solve(n, "temporary")
     return n
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("route", ["borrowed", "hook"])
+@pytest.mark.parametrize("route", ["temporary", "hook"])
 def test_nothing_is_added_and_only_a_spare_port_is_set(route):
     n, expected = regions(), regions()
     solve(n, route)
@@ -67,18 +67,18 @@ def with_fixed_pipelines():
 
 @pytest.mark.parametrize("route", slow_except(["converted", "hook"], "converted"))
 def test_every_route_has_the_same_defaults_and_builds_the_same(route):
-    borrowed, n = with_fixed_pipelines(), with_fixed_pipelines()
-    expected, result = solve(borrowed, "borrowed"), solve(n, route)
+    temporary, n = with_fixed_pipelines(), with_fixed_pipelines()
+    expected, result = solve(temporary, "temporary"), solve(n, route)
     assert (result.corridors, result.lumped, result.rays) == (5, 5, expected.rays)
     assert result.objective == pytest.approx(expected.objective, rel=1e-7)
-    assert (borrowed.links.p_nom_opt[[PIPE, TWIN, GAS]] > 1000).all()
-    np.testing.assert_allclose(n.links.p_nom_opt, borrowed.links.p_nom_opt, rtol=1e-4)
+    assert (temporary.links.p_nom_opt[[PIPE, TWIN, GAS]] > 1000).all()
+    np.testing.assert_allclose(n.links.p_nom_opt, temporary.links.p_nom_opt, rtol=1e-4)
     pd.testing.assert_frame_equal(
-        n.gas.corridors, borrowed.gas.corridors, rtol=1e-4, check_index_type=False
+        n.gas.corridors, temporary.gas.corridors, rtol=1e-4, check_index_type=False
     )
 
 
-@pytest.mark.parametrize("route", slow_except(["converted", "borrowed"], "borrowed"))
+@pytest.mark.parametrize("route", slow_except(["converted", "temporary"], "temporary"))
 def test_the_links_that_a_dict_leaves_out_stay_lumped(route):
     solve(n := regions((3000,)), route, corridors={"lumped": {GAS: False}})
     assert n.gas.corridors.lumped.to_dict() == {PIPE: True, GAS: False}
@@ -86,10 +86,10 @@ def test_the_links_that_a_dict_leaves_out_stay_lumped(route):
 
 @pytest.mark.slow
 def test_both_routes_solve_the_same_problem_in_sections():
-    borrowed, converted, options = regions(), regions(), {"corridors": SECTIONS, "rays": 17}
-    cost = solve(borrowed, "borrowed", **options).objective
+    temporary, converted, options = regions(), regions(), {"corridors": SECTIONS, "rays": 17}
+    cost = solve(temporary, "temporary", **options).objective
     assert cost == pytest.approx(solve(converted, "converted", **options).objective, rel=1e-7)
-    values = (n.gas.corridors_t.linepack_value[GAS] for n in (borrowed, converted))
+    values = (n.gas.corridors_t.linepack_value[GAS] for n in (temporary, converted))
     np.testing.assert_allclose(*values, rtol=1e-3)
 
 
@@ -102,7 +102,7 @@ def test_twins_balance_and_never_run_backwards_whatever_the_ends_do(seed):
     prices = rng.choice([20, 300], (8, 1)) * rng.uniform(0.9, 1.1, (8, 2))
     n.generators_t.marginal_cost = pd.DataFrame(prices, n.snapshots, ["import", "local"])
     n.add("Load", ["a", "b"], bus=["north H2", "south H2"], p_set=rng.uniform(0, 3000, (8, 2)))
-    solve(n, "borrowed")
+    solve(n, "temporary")
     sent, t = n.links_t.p0[[PIPE, TWIN]], n.gas.corridors_t
     assert ((t.mass_in[PIPE] > 1) & (t.mass_out[PIPE] < -1)).any()
     assert imbalance(n) < 1e-4 and sent.min(axis=None) >= 0 and (sent.min(axis=1) == 0).all()
@@ -159,7 +159,7 @@ def test_a_network_without_pipelines_is_simply_solved():
 
 
 @pytest.mark.slow
-def test_borrowed_corridors_work_beside_pipes():
+def test_temporary_corridors_work_beside_pipes():
     n = line([3000, 4500])
     n.add("Bus", "town", carrier="gas")
     n.add("Link", "spur", bus0="city", bus1="town", carrier="gas pipeline", length=200, p_nom=1500)
@@ -190,7 +190,7 @@ def test_scenarios_and_periods_have_their_own_flows(kind):
 
 
 @pytest.mark.slow
-def test_our_rolling_horizon_carries_the_linepack_of_borrowed_corridors():
+def test_our_rolling_horizon_carries_the_linepack_of_temporary_corridors():
     n = regions()
     n.links.loc[[PIPE, TWIN, GAS], ["p_nom", "p_nom_extendable"]] = 12000, False
     result = n.gas.optimize_with_rolling_horizon(2, corridors=True, start="steady")
@@ -204,7 +204,7 @@ def test_an_infeasible_solve_can_be_explained():
     n = regions()
     n.remove("Generator", "local")
     n.links.loc[[PIPE, TWIN], ["p_nom", "p_nom_extendable"]] = 5000, False
-    assert solve(n, "borrowed").status == "infeasible"
+    assert solve(n, "temporary").status == "infeasible"
     assert n.gas.explain().conflicts.amount.iloc[0] == pytest.approx(500, rel=1e-3)
 
 
@@ -382,7 +382,7 @@ def test_vintages_share_a_state_and_cost_what_one_pipeline_does(options):
         with_vintages([200, 3000, 1000]),
         {"pressure_rate_max": 1},
     )
-    costs = [solve(n, "borrowed", corridors=rate, **options).objective for n in (one, many)]
+    costs = [solve(n, "temporary", corridors=rate, **options).objective for n in (one, many)]
     assert costs[1] == pytest.approx(costs[0], rel=1e-6)
     ours = [name for name in one.model.variables if "corridor" in name and "discharge" not in name]
     assert [(many.model[v].labels >= 0).sum() for v in ours] == [
@@ -401,7 +401,7 @@ def test_vintages_share_a_state_and_cost_what_one_pipeline_does(options):
 def test_a_vintage_that_runs_otherwise_keeps_its_own_state(unlike):
     apart, n = (with_vintages([200, 3000, 1000], **unlike) for _ in range(2))
     expected = solve(apart, "converted").objective
-    assert solve(n, "borrowed").objective == pytest.approx(expected, rel=1e-6)
+    assert solve(n, "temporary").objective == pytest.approx(expected, rel=1e-6)
     assert (n.model["gas_corridor_flow"].labels >= 0).sum() == 3 * len(n.snapshots)
 
 
@@ -413,4 +413,6 @@ def test_scaled_options_for_highs_give_the_same_plan():
     n.optimize(
         extra_functionality=lambda *a: (one_size(*a), hook(*a)), solver_options=options, **QUIET
     )
-    assert n.gas.result.objective == pytest.approx(solve(regions(), "borrowed").objective, rel=1e-5)
+    assert n.gas.result.objective == pytest.approx(
+        solve(regions(), "temporary").objective, rel=1e-5
+    )

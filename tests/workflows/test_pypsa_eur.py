@@ -92,7 +92,7 @@ def test_the_result_says_what_lifting_the_gas_would_add(solved):
     assert result.shaft_power_mw == pytest.approx(t.shaft_power.sum(axis=1).mean())
 
 
-@pytest.mark.parametrize("route", slow_except(ROUTES, "borrowed"))
+@pytest.mark.parametrize("route", slow_except(ROUTES, "temporary"))
 def test_named_buses_get_all_the_fuel_and_all_the_co2(route):
     n = regions()
     n.add("Bus", "stack", carrier="flue")

@@ -17,7 +17,7 @@ from pypsa_gas import GasError
 from pypsa_gas.features.compressors.compression import RealGas
 from pypsa_gas.features.compressors.envelopes import as_text, configurations
 from pypsa_gas.features.compressors.map_fits import inscribed
-from pypsa_gas.features.compressors.maps import MapPower, edges_of, spread_over
+from pypsa_gas.features.compressors.maps import MapPower, edges_of, sample_polygon
 
 E = 0.3 / 1.3
 BOX = [(1, 1.2), (3, 1.2), (3, 1.5), (1, 1.5)]
@@ -181,7 +181,7 @@ def test_on_a_random_map_the_point_is_the_cheapest_and_the_bound_holds(seed):
     )
     volumes, ratio = rng.uniform(0.2, 2, 4), rng.uniform(1.0, 1.25)
     n = station(volumes, 40 * ratio, envelope=corners)
-    result, cloud = solved(n), spread_over(corners, 300)
+    result, cloud = solved(n), sample_polygon(corners, 300)
     least = [power(*cloud[(cloud >= [q, ratio]).all(axis=1)].T).min() for q in volumes]
     assert n.gas.compressors_t.shaft_power.k.to_numpy() == pytest.approx(least, rel=0.01)
     assert n.gas.optimize(model="steady", method="pelp").objective <= result.objective * (1 + 1e-8)
@@ -203,7 +203,7 @@ def test_the_derivatives_of_the_laws_are_those_of_finite_differences():
 def test_a_polygon_stays_inside_a_map_with_a_dent():
     flow = np.linspace(1, 3, 200)
     least, most = 1.2 - 0.04 * (flow - 2) ** 2, 1.6 - 0.05 * (flow - 1) ** 2
-    points = spread_over(inscribed(flow, least, most), 30)
+    points = sample_polygon(inscribed(flow, least, most), 30)
     assert (points[:, 1] >= np.interp(points[:, 0], flow, least) - 1e-6).all()
     assert (points[:, 1] <= np.interp(points[:, 0], flow, most) + 1e-6).all()
     assert points[:, 1].max() > 1.595

@@ -15,7 +15,7 @@ from peak_cases import peak_network
 import pypsa_gas
 from pypsa_gas.optimization.correction import loop
 
-PEAKS = pd.read_csv(Path(__file__).parents[1] / "benchmarks/reference/peaks.csv")
+PEAKS = pd.read_csv(Path(__file__).parents[2] / "benchmarks/reference/peaks.csv")
 FINELY = {"segment_length": 2, "step": "1min"}
 
 
@@ -85,7 +85,7 @@ def test_a_limit_holds_within_a_long_snapshot_too(tmp_path):
 
 
 def test_a_schedule_that_cannot_be_made_to_hold_is_no_answer(monkeypatch):
-    monkeypatch.setattr(loop, "MOST_REPLAYS", 1)
+    monkeypatch.setattr(loop, "MAX_REPLAYS", 1)
     n = line([1500, 1500, 5200, 5200, 1500, 1500])
     result = n.gas.optimize()
     assert result.status == "not_converged" and "bar beyond its limit" in result.message

@@ -120,7 +120,7 @@ from networks import line
 print(round(line([1000, 2000]).gas.optimize().objective))
 """
     run = subprocess.run(
-        [sys.executable, "-c", code], cwd=Path(__file__).parent, capture_output=True, text=True
+        [sys.executable, "-c", code], cwd=Path(__file__).parents[1], capture_output=True, text=True
     )
     assert run.stdout.split()[-1:] == [str(20 * 3000)], run.stderr
     assert all(f".{name}," in run.stderr for name in ("slice_network", "get_segment_result"))

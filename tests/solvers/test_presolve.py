@@ -5,7 +5,7 @@ import pytest
 from scipy import sparse
 from scipy.optimize import Bounds, LinearConstraint, milp
 
-from pypsa_gas.solvers.presolve import propagated
+from pypsa_gas.solvers.presolve import with_propagated_bounds
 from pypsa_gas.solvers.program import QuadraticProgram, optimality_errors
 from pypsa_gas.solvers.solver import Solver
 
@@ -45,6 +45,6 @@ def test_answer_and_duals_hold_for_the_original_problem(seed, solver):
 @pytest.mark.parametrize("seed", range(10))
 def test_propagation_keeps_the_optimum(seed):
     program = messy(seed)
-    assert by_scipy(propagated(program, 20, 1e-5)).fun == pytest.approx(
+    assert by_scipy(with_propagated_bounds(program, 20, 1e-5)).fun == pytest.approx(
         by_scipy(program).fun, abs=1e-7
     )

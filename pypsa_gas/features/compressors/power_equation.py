@@ -31,7 +31,7 @@ def shaft_power_units(build: Builder, grid: Grid) -> np.ndarray:
 
 
 @dataclass(frozen=True)
-class Work:
+class PowerEquation:
     """The equation power = formula(flow, inlet, outlet), as steps by the columns of `build`."""
 
     name: str

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from pypsa_gas.components.attributes import BORROWED_COLUMN
+from pypsa_gas.components.attributes import TEMPORARY_COLUMN
 from pypsa_gas.components.editing import edit
 from pypsa_gas.components.stored.record import (
     check_format,
@@ -29,12 +29,12 @@ def with_corridors(n: Network, table: pd.DataFrame) -> Network:
     """Return the view in which the Links of `table` are corridors with those inputs."""
     view = copy_sharing_series(n)
     edit.mark_nodes(view, table)
-    edit.mark_corridors(view, table.assign(**{BORROWED_COLUMN: 1.0}))
+    edit.mark_corridors(view, table.assign(**{TEMPORARY_COLUMN: 1.0}))
     return view
 
 
 def as_solved(n: Network) -> Network:
-    """Return the view that the last solve had, or the network itself if that borrowed no Links."""
+    """Return the view that the last solve had, or the network itself if that temporary no Links."""
     check_format(n)
     solve = current_solve(n)
     if "corridors" not in solve:

@@ -33,7 +33,7 @@ from pypsa_gas.optimization.problem import Problem, checked_options
 
 pytestmark = pytest.mark.filterwarnings("ignore:This .* schedule breaks the friction law")
 
-FILE = Path(__file__).parent.parent / "benchmarks" / "reference" / "blends.csv"
+FILE = Path(__file__).parents[3] / "benchmarks" / "reference" / "blends.csv"
 ROWS = {f"{r['seed']} {r['model']}": r for r in csv.DictReader(FILE.read_text().splitlines())}
 DAY = [2000, 2600, 3000, 2400]
 
@@ -470,7 +470,7 @@ def test_an_exact_method_that_cannot_mix_refuses(options):
 def cut_of(n, **options):
     checked = checked_options(**options)
     (problem := Problem.checked(n, Timeline.of(n), checked)).build()
-    return problem, problem.cut(checked)
+    return problem, problem.scaled(checked)
 
 
 @pytest.mark.slow
@@ -482,19 +482,19 @@ def test_the_relaxation_never_cuts_off_a_true_schedule(seed):
     inject(n, "2", "biogas", p_nom=200)
     n.gas.set("Node", "3", wobbe_min=52, wobbe_max=55.5, heating_value_min=39, height=400)
     n.add("Store", "cavern", bus="1", e_nom=500, e_cyclic=True)
-    problem, cut = cut_of(n, refine=False)
+    problem, scaled = cut_of(n, refine=False)
     found = problem.solve()
     assert found.solved
-    assert cut.relaxation.violation(found.x) < 1e-6
-    assert cut.laws.relaxed(cut.program).violation(found.x) < 1e-6
+    assert scaled.relaxation.violation(found.x) < 1e-6
+    assert scaled.laws.relaxed(scaled.program).violation(found.x) < 1e-6
 
 
 @pytest.mark.slow
 def test_the_derivatives_of_mixing_match_finite_differences():
-    _, cut = cut_of(every_element())
-    law, rng = cut.laws.parts[-1].rounded(0.5), np.random.default_rng(0)
-    x, step = rng.uniform(-100, 100, (2, cut.program.columns))
-    x[cut.program.integer], step[cut.program.integer] = 1.0, 0.0
+    _, scaled = cut_of(every_element())
+    law, rng = scaled.laws.parts[-1].smoothed(0.5), np.random.default_rng(0)
+    x, step = rng.uniform(-100, 100, (2, scaled.program.columns))
+    x[scaled.program.integer], step[scaled.program.integer] = 1.0, 0.0
     step, weight = step * 1e-7, rng.normal(size=len(law))
     change = law.residual(x + step) - law.residual(x - step)
     assert change == pytest.approx(2 * law.jacobian(x) @ step, rel=1e-5, abs=1e-10)

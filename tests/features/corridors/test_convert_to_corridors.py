@@ -166,7 +166,7 @@ def test_corridors_merge_into_another_network_under_new_names():
 @pytest.mark.parametrize("number", range(3))
 @pytest.mark.slow
 def test_the_costs_of_a_separate_implementation(number, data):
-    row = pd.read_csv(Path(__file__).parents[1] / "benchmarks/reference/corridors.csv").iloc[number]
+    row = pd.read_csv(Path(__file__).parents[3] / "benchmarks/reference/corridors.csv").iloc[number]
     n = sector_model.build(row.countries.split(), row.steps, retrofit=row.retrofit, twins=row.twins)
     n.gas.add("Fluid", "H2", speed_of_sound=1100, heating_value=120, isentropic_exponent=1.4)
     start = n.links.bus0[n.links.carrier.str.contains("pipeline")]

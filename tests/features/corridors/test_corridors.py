@@ -337,7 +337,7 @@ def test_files_keep_corridors_and_their_results(how, solved, tmp_path):
 
 
 def test_a_file_of_format_version_2_opens_whole(solved):
-    n = pypsa.Network(Path(__file__).parent / "saved" / "format-2.nc")
+    n = pypsa.Network(Path(__file__).parents[2] / "saved" / "format-2.nc")
     assert n.gas.result.corridors == 1 and n.gas.result.state.section_pressure.shape == (1, 2)
     assert n.gas.corridors_t.linepack.trunk.notna().all()
     assert n.gas.optimize().objective == pytest.approx(solved[1].objective, rel=1e-7)

@@ -41,15 +41,15 @@ def test_mass_is_conserved_and_the_bound_is_below_the_exact_cost(seed):
             out.linepack.diff()[1:], 3600 * (out.mass_in - out.mass_out)[1:], atol=0.1
         )
 
-    cut = result.dataset
-    of = pipes.loc[cut["pipe"].values]
-    area, dx = np.pi * of.diameter.values**2 / 4, cut.length_km.values * 1000
-    m, p = cut.mass_flow.values, cut.pressure.values * 1e5
+    scaled = result.dataset
+    of = pipes.loc[scaled["pipe"].values]
+    area, dx = np.pi * of.diameter.values**2 / 4, scaled.length_km.values * 1000
+    m, p = scaled.mass_flow.values, scaled.pressure.values * 1e5
     height = n.gas.nodes.height
     slope = (height[of.bus1].values - height[of.bus0].values) / (of.length.values * 1000)
     momentum = (
         (model == "dynamic") * (m - np.roll(m, 1, axis=0)) / 3600
-        + area * (cut.pressure_to - cut.pressure_from).values * 1e5 / dx
+        + area * (scaled.pressure_to - scaled.pressure_from).values * 1e5 / dx
         + of.friction.values * C**2 / (2 * of.diameter.values * area) * m * abs(m) / p
         + area * 9.80665 * slope * p / C**2
     )
@@ -174,7 +174,7 @@ def test_slp_goes_on_where_the_interior_point_solver_fails_too(monkeypatch):
     n = meshed(7, nodes=7, load=2)
     expected = n.gas.optimize(segment_length=math.inf, refine=False).objective
     monkeypatch.setattr(exact, "STALLED_AFTER", 1)
-    monkeypatch.setattr(exact, "MOST_NLP_ITERATIONS", 1)
+    monkeypatch.setattr(exact, "MAX_NLP_ITERATIONS", 1)
     result = n.gas.optimize(segment_length=math.inf, refine=False)
     assert result.status == "optimal" and result.solver not in ("pounce", "ipopt")
     assert result.objective == pytest.approx(expected, rel=1e-4)

@@ -31,7 +31,7 @@ def warm(read):
 @pytest.mark.slow
 @pytest.mark.parametrize(("row", "method"), slow_except(ROWS, (10, "slp"), (0, "nlp")))
 def test_reference_row(data, read, warm, row, method):
-    wanted = pd.read_csv(Path(__file__).parents[1] / "benchmarks/reference/pipes.csv").iloc[row]
+    wanted = pd.read_csv(Path(__file__).parents[2] / "benchmarks/reference/pipes.csv").iloc[row]
     result = read(wanted.case, wanted.step_min).gas.optimize(
         method=method,
         model=wanted.model,
