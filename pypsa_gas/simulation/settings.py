@@ -147,7 +147,7 @@ class Settings:
             found = np.where(
                 has_envelope(c), np.nan_to_num([points.shaft_power, points.fuel]), found
             )
-        return found
+        return found * (self.state[step, : len(c)] == ACTIVE)
 
     def first_modes(self, step: int) -> np.ndarray:
         """Return the mode in which each switch is first tried in a step."""

@@ -181,6 +181,13 @@ def between(links, mw):
     return n
 
 
+def test_a_link_that_is_out_for_a_while_does_not_stop_the_one_beside_it():
+    n = between({"AB": {}, "AB2": ONE_WAY | {"p_max_pu": [1, 0]}}, 900)
+    converted(n)
+    assert n.gas.optimize(model="steady").gas_shed_t < 1e-3
+    assert n.gas.pipes_t.mass_flow.AB2.iloc[1] == pytest.approx(0, abs=1e-9)
+
+
 def converted(n, **arguments):
     """The table, and the text of all warnings."""
     with warnings.catch_warnings(record=True, action="always") as caught:
@@ -201,11 +208,6 @@ ONE_WAY = {"p_min_pu": 0}
             ({"AB": {}, "BA": {}}, 2000, ["", ""]),
             ({"AB": ONE_WAY, "BC": ONE_WAY, "CA": ONE_WAY}, 1000, ["one-way"] * 3),
             ({"AB": {"p_nom": 5000}, "AB2": {"marginal_cost": 1}}, 6000, ["parallel"] * 2),
-            (
-                {"AB": {}, "AB2": ONE_WAY | {"p_max_pu": [1, 0]}},
-                900,
-                ["parallel", "out of service"],
-            ),
             ({"AB": {}, "AB2": {"length": 0, "p_nom": 10}}, 900, ["parallel", "no length"]),
             ({"AB": {}, "AC": {}, "CB": {}}, 2000, ["loop"] * 3),
             ({"AB": {}, "AB2": {"active": False, "p_nom": 10}}, 1000, ["", ""]),

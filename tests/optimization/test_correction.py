@@ -156,3 +156,11 @@ def test_a_run_that_proves_nothing_has_no_bound(data):
     n = pypsa_gas.read_case(data / "cases" / "case_b", step="1h")
     result = n.gas.optimize(segment_length=12, start="steady", bound=False)
     assert result.status == "optimal" and np.isnan(result.lower_bound)
+
+
+@pytest.mark.slow
+def test_a_limit_behind_a_regulator_holds_after_few_replays(data):
+    profile = 0.85 + 0.15 * np.sin(np.arange(24) / 3.82)
+    n = pypsa_gas.read_gaslib(data / "gaslib" / "GasLib-24.zip", profile=profile)
+    result = n.gas.optimize()
+    assert result.status == "optimal" and result.replays < 15 and result.gas_shed_t < 1e-3

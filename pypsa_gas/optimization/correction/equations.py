@@ -76,7 +76,7 @@ def with_proximal_term(model: ScaledProblem, x: np.ndarray, share: float) -> Sca
 
 
 def without_switching(model: ScaledProblem) -> ScaledProblem:
-    """Return the problem in which each free switch keeps one state in all steps."""
+    """Return a corrected problem in which each free switch keeps one state in all steps."""
     scaling, program = model.scaling, model.program
     chosen = [c for own in model.gas.switches.values() for _, c in own.chosen]
     columns = np.hstack(
@@ -86,11 +86,8 @@ def without_switching(model: ScaledProblem) -> ScaledProblem:
     both = is_free[1:] & is_free[:-1]
     identity = sparse.eye_array(program.columns, format="csr")
     same = identity[columns[1:][both]] - identity[columns[:-1][both]]
-    return replace(
-        model,
-        program=program.with_rows(same, 0.0, 0.0),
-        relaxation=model.relaxation.with_rows(same, 0.0, 0.0),
-    )
+    scaling = scaling.with_program(scaling.unmerged.with_rows(same, 0.0, 0.0))
+    return replace(model, program=scaling.program, relaxation=scaling.program, scaling=scaling)
 
 
 def bound_by_duals(plain: ScaledProblem, solution: Solution) -> float:

@@ -134,7 +134,7 @@ class Correction:
             terms = replace(terms, others=[term for term in terms.others if term.is_limit])
             margins = margins and replace(margins, of_features={})
         model = enclosed((correct := partial(corrected, terms=terms, margins=margins))(self.plain))
-        searched = model if switching else without_switching(model)
+        searched = model if switching else enclosed(without_switching(model))
         solution = self.solve(replace(searched, hint=hint if hint.solved else None))
         solution = solution if switching else replace(solution, row_duals=None, law_duals=None)
         return Outcome(model, solution, terms=terms, margins=margins, correct=correct)

@@ -21,6 +21,8 @@ from pypsa_gas.simulation.trajectory import Trajectory
 SIGN = np.array([1.0, -1.0])[:, None, None]
 # An overshoot counts from this share of the pressure.
 NOTICEABLE = 1e-4
+# A violation that keeps this share of itself from one run to the next has not given way.
+STALLED = 0.8
 # Further than this share from its limit, it is not worth a row.
 NEAR = 0.1
 # The extreme is the worst of all moments, and this many of them are remembered.
@@ -50,6 +52,8 @@ class Margins:
     cyclic: bool
     lowest: np.ndarray  # by step and node: see `lowest_aimed_for`
     for_next_window: np.ndarray  # by side and node, the bar to keep free at the very end
+    violation: np.ndarray  # bar, the worst of each node in the last run
+    further: np.ndarray  # bar of room on top, where a violation has not given way
     of_features: dict[Feature, Margin]
 
     @classmethod
@@ -82,11 +86,30 @@ class Margins:
         is_raised = lowest > grid.pressure_range[0][:, :nodes]
         limit[0] = np.where(is_raised, np.fmax(limit[0], lowest), limit[0])
         spare = goes_on * np.maximum(overshoot.max(axis=1), 0.0)
+        violation = np.nan_to_num(limit - extreme).clip(min=0.0).max(axis=1, keepdims=True)
+        further = np.zeros(violation.shape)
+        if last is not None:
+            # The moments misjudge how this node answers the schedule, so its room doubles.
+            is_noticeable = last.violation > NOTICEABLE * np.abs(end).max(axis=1, keepdims=True)
+            persists = is_noticeable & (violation > STALLED * last.violation)
+            further = last.further + persists * (last.further + violation)
         earlier = last.of_features if last else {}
         found = ((own, own.margin(run, earlier.get(own), cyclic)) for own in all_features())
         of_features = {feature: margin for feature, margin in found if margin is not None}
         return cls(
-            weight, dip, limit, start, end, opening, jumps, cyclic, lowest, spare, of_features
+            weight,
+            dip,
+            limit,
+            start,
+            end,
+            opening,
+            jumps,
+            cyclic,
+            lowest,
+            spare,
+            violation,
+            further,
+            of_features,
         )
 
     def nearer(self, answer: ModelSolution, share: float) -> Margins:
@@ -106,6 +129,7 @@ class Margins:
         at_end = pressure - self.end[0]
         at_start = self.jumps.to_the_start((pressure[earlier] - self.opening) * may_move - at_end)
         rooms = self.start + self.weight * (self.end - self.start) - self.dip - self.limit
+        rooms = rooms - self.further
         matters = rooms < NEAR * np.abs(self.limit)
         for moment, side in np.argwhere(matters.any(axis=(2, 3)))[::-1]:
             used = matters[moment, side]

@@ -301,7 +301,7 @@ def test_gaslib_works_within_its_own_maps(data, size, hours, entry):
     if entry:
         sources = n.generators.bus[n.generators.index.str.endswith("supply")]
         n.gas.set("Node", sources.to_numpy(), pressure_max=entry)
-    else:
+    if size == 135 or not entry:
         n.gas.set("Compressor", n.gas.compressors.index[:6], state="active")
     model = "steady" if hours == 1 else "dynamic"
     assert n.gas.optimize(model=model, refine=(size, hours) == (40, 1), time_limit=30).solved
@@ -357,3 +357,12 @@ def test_the_german_grid_delivers_its_nomination_without_gas_going_in_circles(da
     tonnes = total * 3.6 / n.gas.fluids.heating_value.item()
     assert result.gas_shed_t < 0.01 * tonnes
     assert n.gas.regulators_t.mass_flow.max(axis=None) < 0.2 * tonnes / 3.6
+
+
+@pytest.mark.slow
+def test_a_station_at_rest_draws_nothing_while_the_pressures_around_it_move(data):
+    n = pypsa_gas.read_gaslib(data / "gaslib" / "GasLib-40.zip", profile=[0.5, 0.8])
+    n.gas.set("Compressor", n.gas.compressors.index, state="bypass")
+    n.gas.set("Compressor", "compressorStation_2", state=["bypass", "closed"])
+    assert n.gas.optimize().status == "optimal"
+    assert n.generators_t.p.filter(like=" drive").to_numpy() == pytest.approx(0, abs=1e-6)

@@ -1,6 +1,5 @@
 """Corridors against closed forms and finite differences, and inside PyPSA's features."""
 
-import inspect
 from pathlib import Path
 
 import numpy as np
@@ -184,7 +183,7 @@ def test_modular_sizes_are_whole_pipes():
 @pytest.mark.slow
 @pytest.mark.parametrize("extendable", slow_except([False, True], True))
 def test_the_hooks_duals_alone_give_a_bound(extendable, monkeypatch):
-    monkeypatch.setattr(inspect.getmodule(pypsa_gas.extra_functionality), "QUICK_TO_ENCLOSE", 0)
+    monkeypatch.setattr("pypsa_gas.features.corridors.rays.QUICK_TO_ENCLOSE", 0)
     n = peaked(p_nom_extendable=extendable, capital_cost=3)
     best = n.gas.optimize(ray_gap=1e-6)
     n.optimize(extra_functionality=pypsa_gas.extra_functionality(rays=17), log_to_console=False)
