@@ -310,9 +310,18 @@ def test_pipeflow_reproduces_a_compressibility_that_follows_the_pressure(pandapi
 
 @pytest.mark.parametrize("name", ["11", "24", "40", "134", "135", "Integration"])
 def test_pipeflow_reproduces_solved_gaslib(pandapipes, data, name):
-    n = read_gaslib(data / "gaslib" / f"GasLib-{name}.zip")
+    n = read_gaslib(data / "gaslib" / f"GasLib-{name}.zip", drives=False)
     assert n.gas.optimize(model="steady").solved
     assert computed(pandapipes, to_pandapipes(n)) == pytest.approx(pressures(n), rel=1e-6)
+
+
+@pytest.mark.parametrize("name", ["11", "24", "40", "135"])
+def test_pipeflow_reproduces_gaslib_with_real_stations(pandapipes, data, name):
+    n = read_gaslib(data / "gaslib" / f"GasLib-{name}.zip")
+    assert n.gas.optimize(model="steady").solved
+    # Saving fuel takes some exits down to 2 bar, and friction works on the squares.
+    ours, theirs = np.square(pressures(n)), np.square(computed(pandapipes, to_pandapipes(n)))
+    assert theirs == pytest.approx(ours, abs=2e-6 * np.max(ours))
 
 
 @pytest.mark.slow

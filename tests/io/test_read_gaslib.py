@@ -94,7 +94,7 @@ def test_assumptions_are_reported_once_and_saved(tmp_path, caplog):
     n = read_gaslib(archive(tmp_path), ratio_max=1.1)
     (record,) = [r for r in caplog.records if r.levelno >= logging.WARNING]
     n.export_to_netcdf(tmp_path / "n.nc")
-    for word in ("'cold'", ".cs", "heatTransferCoefficient", "'booster'", "1.1", "no fuel"):
+    for word in ("'cold'", ".cs", "heatTransferCoefficient", "'booster'", "a turbine"):
         assert word in record.getMessage()
         assert word in notes(pypsa.Network(tmp_path / "n.nc"))
     assert n.gas.compressors.ratio_max.item() == 1.1
@@ -291,7 +291,8 @@ def test_nominations_are_delivered_in_full_with_all_switches_free(data, name):
     assert result.status == "optimal" and result.friction_error_max < 1e-6
     assert result.gas_shed_t < 1e-3
     supplied = n.generators_t.p.loc[:, n.generators.carrier == "gas"].to_numpy().sum()
-    assert supplied == pytest.approx(n.loads.p_set.sum(), rel=1e-6)
+    burnt = n.gas.compressors_t.fuel.to_numpy().sum()
+    assert supplied == pytest.approx(n.loads.p_set.sum() + burnt, rel=1e-6)
     nodes, pressure = n.gas.nodes, n.gas.nodes_t.pressure.iloc[0]
     assert pressure.between(nodes.pressure_min - 1e-5, nodes.pressure_max + 1e-5).all()
     assert n.gas.verify(segment_length=50).ok

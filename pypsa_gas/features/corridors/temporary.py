@@ -34,7 +34,7 @@ def with_corridors(n: Network, table: pd.DataFrame) -> Network:
 
 
 def as_solved(n: Network) -> Network:
-    """Return the view that the last solve had, or the network itself if that temporary no Links."""
+    """Return the view that the last solve had, or `n` if it had no temporary corridors."""
     check_format(n)
     solve = current_solve(n)
     if "corridors" not in solve:

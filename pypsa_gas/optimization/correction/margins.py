@@ -21,7 +21,7 @@ from pypsa_gas.simulation.trajectory import Trajectory
 SIGN = np.array([1.0, -1.0])[:, None, None]
 # An overshoot counts from this share of the pressure.
 NOTICEABLE = 1e-4
-# A violation that keeps this share of itself from one run to the next has not given way.
+# A violation that keeps this share of itself over three runs has not given way.
 STALLED = 0.8
 # Further than this share from its limit, it is not worth a row.
 NEAR = 0.1
@@ -52,7 +52,7 @@ class Margins:
     cyclic: bool
     lowest: np.ndarray  # by step and node: see `lowest_aimed_for`
     for_next_window: np.ndarray  # by side and node, the bar to keep free at the very end
-    violation: np.ndarray  # bar, the worst of each node in the last run
+    violations: np.ndarray  # bar, the worst of each node in the last run and in the one before
     further: np.ndarray  # bar of room on top, where a violation has not given way
     of_features: dict[Feature, Margin]
 
@@ -88,10 +88,11 @@ class Margins:
         spare = goes_on * np.maximum(overshoot.max(axis=1), 0.0)
         violation = np.nan_to_num(limit - extreme).clip(min=0.0).max(axis=1, keepdims=True)
         further = np.zeros(violation.shape)
+        before = last.violations if last else np.array([further, further])
         if last is not None:
             # The moments misjudge how this node answers the schedule, so its room doubles.
-            is_noticeable = last.violation > NOTICEABLE * np.abs(end).max(axis=1, keepdims=True)
-            persists = is_noticeable & (violation > STALLED * last.violation)
+            is_noticeable = before > NOTICEABLE * np.abs(end).max(axis=1, keepdims=True)
+            persists = (is_noticeable & (violation > STALLED * before)).all(axis=0)
             further = last.further + persists * (last.further + violation)
         earlier = last.of_features if last else {}
         found = ((own, own.margin(run, earlier.get(own), cyclic)) for own in all_features())
@@ -107,7 +108,7 @@ class Margins:
             cyclic,
             lowest,
             spare,
-            violation,
+            np.array([violation, before[0]]),
             further,
             of_features,
         )
