@@ -155,7 +155,7 @@ def test_the_tolerance_trades_rounds_for_cost_but_never_for_physics(n, exact, be
 def test_every_method_takes_switches_and_the_users_constraints(method):
     n = line([2500, 3500])
     n.gas.add("Node", "import", pressure_set=45)
-    n.gas.add("Compressor", "booster", bus0="import", bus1="field", state="free")
+    n.gas.add("Compressor", "booster", bus0="import", bus1="field", state="free", fuel_fraction=0)
     n.gas.add("Valve", "shortcut", bus0="import", bus1="city", state="free", flow_max=5)
     n.add("Generator", "import", bus="import", carrier="gas", p_nom=1e4, marginal_cost=10)
 

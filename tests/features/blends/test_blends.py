@@ -480,7 +480,7 @@ def test_the_relaxation_never_cuts_off_a_true_schedule(seed):
     n = seeded(200 + seed, 5, 4)
     n.gas.add("Fluid", "biogas", speed_of_sound=300, heating_value=rng.choice([25, 70]))
     inject(n, "2", "biogas", p_nom=200)
-    n.gas.set("Node", "3", wobbe_min=52, wobbe_max=55.5, heating_value_min=39, height=400)
+    n.gas.set("Node", "3", wobbe_min=57, wobbe_max=61, heating_value_min=43, height=400)
     n.add("Store", "cavern", bus="1", e_nom=500, e_cyclic=True)
     problem, scaled = cut_of(n, refine=False)
     found = problem.solve()
