@@ -73,7 +73,7 @@ def hubs():
 
 
 @pytest.fixture(scope="module")
-def mixed_integer(tmp_path_factory):
+def mixed(tmp_path_factory):
     """Gas shares the places of hydrogen, and goes on through a plain pipe."""
     n = hydrogen()
     place = {"x": [5, 7, 7], "y": [53, 51, 50], "pressure_min": 30, "pressure_max": 70}

@@ -52,7 +52,7 @@ class Margins:
     cyclic: bool
     lowest: np.ndarray  # by step and node: see `lowest_aimed_for`
     for_next_window: np.ndarray  # by side and node, the bar to keep free at the very end
-    violations: np.ndarray  # bar, the worst of each node in the last run and in the one before
+    violations: np.ndarray  # bar, in the last run and in the one before
     further: np.ndarray  # bar of room on top, where a violation has not given way
     of_features: dict[Feature, Margin]
 
@@ -86,12 +86,12 @@ class Margins:
         is_raised = lowest > grid.pressure_range[0][:, :nodes]
         limit[0] = np.where(is_raised, np.fmax(limit[0], lowest), limit[0])
         spare = goes_on * np.maximum(overshoot.max(axis=1), 0.0)
-        violation = np.nan_to_num(limit - extreme).clip(min=0.0).max(axis=1, keepdims=True)
+        violation = np.nan_to_num(limit - extreme).clip(min=0.0)
         further = np.zeros(violation.shape)
         before = last.violations if last else np.array([further, further])
         if last is not None:
             # The moments misjudge how this node answers the schedule, so its room doubles.
-            is_noticeable = before > NOTICEABLE * np.abs(end).max(axis=1, keepdims=True)
+            is_noticeable = before > NOTICEABLE * np.abs(end)
             persists = (is_noticeable & (violation > STALLED * before)).all(axis=0)
             further = last.further + persists * (last.further + violation)
         earlier = last.of_features if last else {}

@@ -12,6 +12,7 @@ from scipy.optimize import minimize_scalar
 
 import pypsa_gas
 from pypsa_gas import GasError
+from pypsa_gas.components.stored.record import keeping_result
 from pypsa_gas.features.corridors.cone import Cone
 
 PEAK = [6000, 6000, 11000, 11000, 7000, 5000]
@@ -295,7 +296,8 @@ def test_a_steady_flow_replays_exactly_and_a_breach_is_named():
     n.gas.optimize()
     check = n.gas.verify()
     assert check.ok and check.pressure_violation_bar < 1e-3
-    n.links.loc["trunk", "pressure_min"] = 32
+    with keeping_result(n):
+        n.links.loc["trunk", "pressure_min"] = 32
     check = n.gas.verify()
     assert check.pressure_violation_bar == pytest.approx(2, abs=0.01) and not check.ok
     assert set(check.violations.node) == {"trunk section 1 end", "trunk section 2 end"}
