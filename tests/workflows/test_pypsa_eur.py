@@ -272,7 +272,7 @@ def hooked(**options):
 @pytest.mark.parametrize("lumped", slow_except([True, False], True))
 def test_the_hooks_bound_holds_when_the_solver_stops_early(lumped, own_solve, monkeypatch):
     if not own_solve:
-        monkeypatch.setattr(inspect.getmodule(pypsa_gas.extra_functionality), "QUICK_TO_ENCLOSE", 0)
+        monkeypatch.setattr("pypsa_gas.features.corridors.rays.QUICK_TO_ENCLOSE", 0)
     n, asked = with_lines(regions()), {"corridors": {"lumped": lumped}}
     best = n.gas.optimize(extra_functionality=one_size, ray_gap=1e-6, **asked).objective
     n.optimize(solver_options=EARLY_STOP, **hooked(**asked))
