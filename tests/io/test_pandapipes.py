@@ -327,7 +327,7 @@ def test_pipeflow_reproduces_gaslib_with_real_stations(pandapipes, data, name):
 @pytest.mark.slow
 @pytest.mark.parametrize(("friction", "share"), [("constant", 1e-3), ("colebrook", 4e-4)])
 def test_pipeflow_reproduces_a_hilly_net_with_stations_in_loops(pandapipes, data, friction, share):
-    n = read_gaslib(data / "gaslib" / "GasLib-582.zip")
+    n = read_gaslib(data / "gaslib" / "GasLib-582.zip", drives=False)
     if friction == "colebrook":
         n.gas.set("Pipe", n.gas.pipes.index, working_pressure=np.nan)
     assert n.gas.optimize(model="steady", friction=friction).solved
