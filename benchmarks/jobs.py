@@ -1,6 +1,7 @@
 """What is measured. Each job returns one row; reading the input is not timed."""
 
 import csv
+import inspect
 import logging
 import math
 import os
@@ -272,11 +273,30 @@ def as_transport(countries, steps):
     return {"status": condition, "seconds": time.perf_counter() - started, "objective": n.objective}
 
 
-def as_corridors(countries, steps, **options):
+def as_corridors(countries, steps, corridors=True, **options):
     n, constraints = planning_model(countries, steps)
-    result = n.gas.optimize(corridors=True, extra_functionality=constraints, **options)
+    result = n.gas.optimize(corridors=corridors, extra_functionality=constraints, **options)
     note = f"{result.corridors} corridors, by {result.solver}. {result.message}"
     return row_of(result) | {"note": note}
+
+
+def with_caverns(countries, steps):
+    """The stores of hydrogen are caverns. A checkout from before storage runs without."""
+    caverns = {"H2 Store": {"pressure_min": 60, "pressure_max": 180, "pressure_rate_max": 0.5}}
+    has_storage = hasattr(package().GasAccessor, "storages")
+    return as_corridors(countries, steps, corridors={"storage": caverns} if has_storage else True)
+
+
+def in_sections():
+    """France with retrofit. Before `lumped` existed, the conversion made sections."""
+    from tests import sector_model
+
+    package()
+    n = sector_model.build(["FR"], steps=16, start="2015-10-12", retrofit=True, twins=False)
+    keywords = inspect.signature(n.gas.convert_to_corridors).parameters
+    n.gas.convert_to_corridors(**{"lumped": False} if "lumped" in keywords else {})
+    result = n.gas.optimize(extra_functionality=sector_model.constraints)
+    return row_of(result) | {"note": f"{result.rays} rays"}
 
 
 def hydrogen_routes(corridors):
@@ -432,10 +452,11 @@ SUITES = {
         )
     },
     "growth": {
-        f"12 regions, {steps} steps": partial(as_corridors, BENELUX, steps)
+        f"12 regions, {steps} steps": partial(with_caverns, BENELUX, steps)
         for steps in (56, 112, 224, 560)
     },
-    "planning-year": {"12 regions, 2,920 steps": partial(as_corridors, BENELUX, 2920)},
+    "planning-year": {"12 regions, 2,920 steps": partial(with_caverns, BENELUX, 2920)},
+    "sections": {"France, 16 steps": in_sections},
     "routes": {
         f"155 routes, {how}": partial(hydrogen_routes, how) for how in ("lumped", "sections")
     },

@@ -53,6 +53,7 @@ class GasAccessor:
     resistors, resistors_t = _static("Resistor"), _series("Resistor")
     short_pipes, short_pipes_t = _static("ShortPipe"), _series("ShortPipe")
     corridors, corridors_t = _static("Corridor"), _series("Corridor")
+    storages, storages_t = _static("Storage"), _series("Storage")
     injections, injections_t = _static("Injection"), _series("Injection")
 
     @property
@@ -73,8 +74,8 @@ class GasAccessor:
         """Add one element or many, as `n.add` does, and return their names.
 
         Args:
-            kind: Fluid, Node, Pipe, Corridor, Compressor, Valve, Regulator, Resistor, ShortPipe or
-                Injection.
+            kind: Fluid, Node, Pipe, Corridor, Compressor, Valve, Regulator, Resistor, ShortPipe,
+                Storage or Injection.
             name: One name or several. A Node may take the name of a Bus, and becomes it.
             suffix: Appended to each name.
             **attrs: Scalars, one value per name, or time series.
@@ -115,6 +116,7 @@ class GasAccessor:
             method: `"slp"` or `"nlp"` (exact physics), `"nqp"` (exact and global), `"pelp"`,
                 `"milp"` or `"misocp"` (relaxations), or `"pwl"` (an approximation).
             model: `"dynamic"`, `"quasi-dynamic"` (no inertia) or `"steady"` (no linepack either).
+                `"transport"` is PyPSA's own model, without any physics.
             segment_length: Pipes are cut into equal segments of at most this many km; `math.inf`
                 leaves them whole.
             start: `"cyclic"`, `"steady"`, `"warmup"`, or the `state` of an earlier result.
@@ -299,9 +301,9 @@ class GasAccessor:
         """Turn transport Links into pipes of the same names, in place.
 
         A Link and its `-reversed` twin become one pipe, and a Link of no length a short pipe.
-        Losses, compression energy and marginal costs are charged once, on the flow in either
-        direction. Each keyword takes one number, or a dict or Series by Link (by bus for the
-        pressures).
+        A route that needs compressor stations to carry its capacity becomes a corridor. Losses,
+        compression energy and marginal costs are charged once, on the flow in either direction.
+        Each keyword takes one number, or a dict or Series by Link (by bus for the pressures).
 
         Args:
             carrier: The Links' carrier, or several. By default every carrier with "pipe" in its
@@ -311,8 +313,7 @@ class GasAccessor:
             diameter: In m. By default from the capacity of each parallel pipe.
             parallel: Pipes side by side. By default the fewest of up to 1.2 m.
             roughness: In mm. By default 0.02.
-            friction: The Darcy factor. By default that of the roughness, lowered to stand for
-                compressor stations wherever the rated capacity would not pass without them.
+            friction: The Darcy factor. By default that of the roughness.
             flow_limit: The most flow as a multiple of the Link's limits. By default 1; `math.inf`
                 leaves it to the pressures.
             pressure_min: In bar. By default 30; a bus that is already a gas node keeps its own.
@@ -362,6 +363,7 @@ class GasAccessor:
         lumped: Any = None,
         retrofit_share: float | None = None,
         clustered_gas_network: Any = None,
+        storage: Mapping[str, Mapping[str, Any]] | None = None,
     ) -> pd.DataFrame:
         """Make corridors of transport Links, in place. The Links stay, under their names.
 
@@ -391,14 +393,16 @@ class GasAccessor:
             co2_bus: Where the turbines' CO2 goes. By default where that of the model's other
                 burners of this gas goes; `""` for nowhere.
             co2_intensity: In t per MWh of fuel. By default that of those burners.
-            feed_pressure: In bar. The result says what lifting gas from it would add. By default
-                `pressure_min`.
+            feed_pressure: The bar from which gas is lifted into the corridors. By default 30 for
+                hydrogen, and `pressure_max` for other gases.
             lumped: Whether one pressure and one flow stand for all sections of a corridor. By
                 default True; False gives each section its own.
             retrofit_share: The MW of hydrogen that a retrofit gives for each MW of gas. By default
                 as the Links' `p_nom_max` show it, else 0.6.
             clustered_gas_network: PyPSA-Eur's clustered gas file, or its table, for the diameters
                 and pressures that are not given.
+            storage: The attributes of a Storage for the model's own Stores, by their carrier or
+                name, such as `{"H2 Store": {"pressure_min": 60, "pressure_max": 180}}`.
 
         Returns:
             A row for each corridor with every value that was assumed, and `length_from`, the
@@ -431,6 +435,7 @@ class GasAccessor:
             lumped=lumped,
             retrofit_share=retrofit_share,
             clustered_gas_network=clustered_gas_network,
+            storage=storage,
         )
 
     def couple(
@@ -521,7 +526,8 @@ class GasAccessor:
 
         Args:
             methods: One method or several, as are the next three.
-            models: Flow models.
+            models: Flow models. With `"transport"` among them, the table shows what physics
+                changes: it has each carrier's cost and built capacity.
             steps: Time steps such as `"15min"`; None keeps the network's. Series are averaged to
                 longer steps and repeated to shorter ones.
             segment_lengths: In km.

@@ -36,8 +36,7 @@ SIMULATION = "simulation"
 _STATES = ("state", "initial_state")
 
 STATIONS = (
-    "ideal stations restore what each section loses and control the flow; no inertia or heights; "
-    "compression assumes that gas is fed in at pressure_max"
+    "ideal stations restore what each section loses and control the flow; no inertia or heights"
 )
 LUMPED = "; one pressure and one flow stand for all sections of a lumped corridor, in the bound too"
 _FIXED_GRID = "lower_bound holds for the sizes at which PyPSA's last iteration fixed the grids."
@@ -79,13 +78,12 @@ class Result:
             stalled, and the method of `"nlp"` finished the run.
         friction: The law of friction: `"auto"`, `"colebrook"` or `"constant"`.
         lowered_pipes: The number of pipes whose friction factor is lowered to stand for compressor
-            stations, as `convert_links` does on long routes.
+            stations, which `wall_friction` marks.
         friction_share: The least share of its wall's friction factor that one of them has.
         lumped: The number of corridors that are lumped.
         shaft_power_mw: The mean shaft power of all the corridors' stations.
-        lift_power_mw: What it would add to that to lift gas from `feed_pressure` to `pressure_max`
-            where it is fed in. It is not in the cost.
-        feed_pressure: The corridors' `feed_pressure` in bar, or the lowest of several.
+        lift_power_mw: The mean shaft power that lifts gas into the corridors, on top of that.
+        feed_pressure: The lowest pressure in bar from which gas may be lifted.
         admixture: The highest share by moles of injected gases at any node. NaN without an
             Injection, and if the method does not track the mix.
         refined: Whether the pipes' pressures, flows and linepack are those of a fine simulation,
@@ -211,6 +209,8 @@ class Result:
             if self.friction_error_max < EXACT
             else f"{self.friction_error_max:.2%} at most, {self.friction_error_rms:.2%} RMS"
         )
+        if self.model == "transport":
+            return {label: text for label, text in rows.items() if label != "friction error"}
         if self.lowered_pipes:
             rows["friction factor"] = (
                 f"lowered in {self.lowered_pipes} pipe{'s' * (self.lowered_pipes > 1)} to stand "
@@ -236,9 +236,9 @@ def _wrapped(text: str) -> str:
 
 
 def compression_in_words(result: Result) -> str:
-    return (
-        f"{result.shaft_power_mw:,.1f} MW of shaft power on average; lifting the gas from a "
-        f"feed_pressure of {result.feed_pressure:g} bar would add {result.lift_power_mw:,.1f} MW"
+    lift = f", and {result.lift_power_mw:,.1f} MW to lift gas from {result.feed_pressure:g} bar"
+    return f"{result.shaft_power_mw:,.1f} MW of shaft power at the stations on average" + lift * (
+        result.lift_power_mw > 0
     )
 
 
@@ -252,7 +252,6 @@ def measured(flows: Flows) -> dict[str, Any]:
             "stations": STATIONS + LUMPED * (lumped > 0),
             "rays": len(flows.sections.rays),
             "lumped": lumped,
-            "feed_pressure": float(grid.corridors.feed_pressure.min()),
         }
     share = grid.pipes["friction"] / grid.pipes["wall_friction"]
     share = share[(grid.friction != "colebrook") | np.isnan(grid.pipes["roughness"])]

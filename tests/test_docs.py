@@ -72,11 +72,18 @@ def polish_model(request):
     return names | {"n": n}
 
 
+def regions_with_a_store(request=None):
+    n = regions()
+    n.add("Store", "cavern", bus="south H2", carrier="H2 Store", e_nom=5000, e_cyclic=True)
+    return {"n": n}
+
+
 # A block marked `py` goes on from a model of the reader's own, for which these stand.
 READERS_MODELS = {
     "README.md": hydrogen_model,
     "docs/example-hydrogen.md": hydrogen_model,
     "docs/example-europe.md": polish_model,
+    "docs/storage.md": regions_with_a_store,
 }
 
 
@@ -131,7 +138,7 @@ def test_the_element_that_the_guide_adds_needs_two_lines_outside_its_folder(tmp_
         (folder / name).write_text(text, encoding="utf-8")
     line = re.search(r"`(heaters, heaters_t.*?)`", page)[1]
     for name, old, new in (
-        ("features/__init__.py", '"plants")', '"plants", "heaters")'),
+        ("features/__init__.py", '"plants",', '"plants", "heaters",'),
         ("accessor.py", "    valves, valves_t", f"    {line}\n    valves, valves_t"),
     ):
         text = (package / name).read_text(encoding="utf-8")
@@ -170,7 +177,8 @@ def test_an_excerpt_runs_on_a_readers_model(page, request, tmp_path, monkeypatch
 def test_the_excerpts_for_pypsa_eur_run_as_it_would_call_them(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     page = (ROOT / "docs" / "pypsa-eur.md").read_text(encoding="utf-8")
-    (hook, reading), n, names = EXCERPT.findall(page), regions(), {"pypsa": pypsa}
+    (hook, reading), names = EXCERPT.findall(page), {"pypsa": pypsa}
+    n = regions_with_a_store()["n"]
     config = yaml.safe_load(re.findall(r"^```yaml\n(.*?)^```", page, re.DOTALL | re.MULTILINE)[1])
     (tmp_path / "resources").mkdir()
     (tmp_path / "resources/gas_network_base_s_2.csv").write_text(",diameter_mm,max_pressure_bar\n")

@@ -7,6 +7,7 @@ import logging
 import math
 import time
 import warnings
+from collections import defaultdict
 from collections.abc import Callable
 from functools import cache
 from typing import TYPE_CHECKING, Any
@@ -16,9 +17,12 @@ import pandas as pd
 
 from pypsa_gas.components.arrays.timeline import step_seconds
 from pypsa_gas.components.editing.checks import check_network
+from pypsa_gas.components.stored import frames
 from pypsa_gas.errors import GasError, GasWarning, require_choice
+from pypsa_gas.features.corridors.pipeline_links import TWIN
 from pypsa_gas.integrate.resample import resampled
 from pypsa_gas.optimization.methods.catalogue import EXACT_METHODS, METHODS
+from pypsa_gas.optimization.options import TRANSPORT
 from pypsa_gas.optimization.problem import checked_options, optimize
 from pypsa_gas.patches import copy_without_model
 
@@ -44,6 +48,10 @@ COLUMNS = [
     "seconds",
     "message",
 ]
+
+
+# What the columns by carrier begin with.
+COST, BUILT = "cost of ", "built "
 
 
 def compare(
@@ -82,9 +90,16 @@ def compare_on(
     grids = list(itertools.product(models, steps, segment_lengths))
     _check(methods, grids, options)
     network_at = cache(network_at)
-    rows = []
+    rows: list[dict[str, Any]] = []
+    by_carrier = TRANSPORT in models
+    exact_costs: dict[Any, float] = {}
     for grid in grids:
-        group = [_run(network_at, method, grid, options) for method in methods]
+        model, step, length = grid
+        if model == TRANSPORT:
+            if length == segment_lengths[0]:
+                rows.append(_run(network_at, "slp", grid, options, by_carrier) | {"method": ""})
+            continue
+        group = [_run(network_at, method, grid, options, by_carrier) for method in methods]
         exact = [row for row in group if row["method"] in EXACT_METHODS]
         if not exact:
             general = {k: v for k, v in options.items() if not k.startswith("solver_")}
@@ -92,11 +107,15 @@ def compare_on(
         # The plain equations' own optimum is the measure only where nothing was refined.
         exact = [row for row in exact if row.get("refined")] or exact
         best = pd.Series([row.get("objective") for row in exact], dtype=float).min()
-        for row in group:
-            cost = math.nan if row.get("objective") is None else row["objective"]
-            rows.append(row | {"vs_exact": (cost - best) / abs(best) if best else math.nan})
-    table = pd.DataFrame(rows, columns=COLUMNS)
-    return table.astype(dict.fromkeys(COLUMNS[5:-1], float))
+        exact_costs.setdefault(step, best)
+        rows += [row | {"exact": best} for row in group]
+    for row in rows:
+        best, cost = row.get("exact", exact_costs.get(row["step"], math.nan)), row.get("objective")
+        row["vs_exact"] = math.nan if cost is None or not best else (cost - best) / abs(best)
+    carriers = sorted({key for row in rows for key in row if key.startswith((COST, BUILT))})
+    table = pd.DataFrame(rows, columns=[*COLUMNS[:-1], *carriers, COLUMNS[-1]])
+    table[carriers] = table[carriers].fillna(0.0).where(table.objective.notna(), axis=0)
+    return table.astype(dict.fromkeys(table.columns[5:-1], float))
 
 
 def _check(methods: list[Any], grids: list[tuple[Any, ...]], options: dict[str, Any]) -> None:
@@ -126,6 +145,7 @@ def _run(
     method: str,
     grid: tuple[Any, ...],
     options: dict[str, Any],
+    by_carrier: bool = False,
 ) -> dict[str, Any]:
     """Solve one combination on a copy, and return its row. An error becomes a row too."""
     model, step, length = grid
@@ -145,4 +165,30 @@ def _run(
     except Exception as error:
         seconds = time.perf_counter() - started
         return labels | {"status": "error", "message": str(error), "seconds": seconds}
-    return result.to_dict() | labels | ({} if result.solved else {"flow_reversals": None})
+    if not result.solved:
+        return result.to_dict() | labels | {"flow_reversals": None}
+    return result.to_dict() | labels | (_by_carrier(n) if by_carrier else {})
+
+
+def _by_carrier(n: Network) -> dict[str, float]:
+    """Return the columns with each carrier's cost, and with the size of what is extendable."""
+    found: dict[str, float] = defaultdict(float)
+    for c in n.components:
+        static = frames.first_scenario(c.static)
+        for flag in static.filter(regex=r"^._nom_extendable$"):
+            # The two Links of a two-way pipeline have one size between them.
+            own = static[static[flag] & ~static.index.astype(str).str.contains(TWIN)]
+            size, unit = own[flag.replace("extendable", "opt")], "MWh" if flag[0] == "e" else "MW"
+            for carrier, total in size.groupby(own.carrier.replace("", c.name)).sum().items():
+                found[f"{BUILT}{carrier} ({unit})"] += total
+    for statistic in (n.statistics.expanded_capex, n.statistics.opex):
+        costs = statistic(groupby="carrier", nice_names=False, round=12)
+        if n.has_periods and len(costs):
+            costs = costs.fillna(0.0) @ n.investment_period_weightings.objective[costs.columns]
+        for labels, cost in costs.items():
+            own = dict(zip(costs.index.names, labels, strict=True))
+            weight = n.scenario_weightings.weight[own["scenario"]] if n.has_scenarios else 1.0
+            found[
+                COST + (own["carrier"] if own["carrier"] not in ("", "-") else own["component"])
+            ] += weight * cost
+    return dict(found)

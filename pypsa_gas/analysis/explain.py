@@ -12,10 +12,10 @@ import pandas as pd
 from pypsa_gas.analysis.limits import COLUMNS, binding_limits, minimal_violations
 from pypsa_gas.analysis.settings import with_last_options
 from pypsa_gas.components.arrays.timeline import Timeline
+from pypsa_gas.components.editing.temporary import as_solved
 from pypsa_gas.components.stored import frames
 from pypsa_gas.components.stored.shedding import shedders
 from pypsa_gas.features.blends.arrays import QUALITY_LIMITS
-from pypsa_gas.features.corridors.temporary import as_solved
 from pypsa_gas.optimization.problem import optimize
 from pypsa_gas.patches import copy_without_model
 from pypsa_gas.result import Result, saved_result

@@ -10,10 +10,10 @@ import pandas as pd
 
 from pypsa_gas.analysis.settings import snapshot_position, with_last_options
 from pypsa_gas.components.arrays.timeline import Timeline
+from pypsa_gas.components.editing.temporary import as_solved
 from pypsa_gas.components.stored import frames
 from pypsa_gas.components.stored.shedding import shedders
 from pypsa_gas.errors import GasError, listed, suggest
-from pypsa_gas.features.corridors.temporary import as_solved
 from pypsa_gas.optimization.methods.catalogue import EXACT_METHODS
 from pypsa_gas.optimization.problem import optimize
 from pypsa_gas.patches import copy_without_model, quiet_pypsa

@@ -9,6 +9,7 @@ import pandas as pd
 from pypsa_gas.components.arrays.timeline import Timeline
 from pypsa_gas.components.stored.record import last_solve
 from pypsa_gas.errors import GasError
+from pypsa_gas.optimization.options import TRANSPORT
 from pypsa_gas.patches import uses_periods
 from pypsa_gas.physics.friction import friction_law
 from pypsa_gas.result import last_result
@@ -23,7 +24,7 @@ def with_last_options(n: Network, study: str, options: dict[str, Any]) -> dict[s
     if n.has_scenarios:
         raise GasError(f"{study} cannot take scenarios. Pick one with n.get_scenario(name).")
     last: dict[str, Any] = {}
-    if (result := last_result(n)) is not None:
+    if (result := last_result(n)) is not None and result.model != TRANSPORT:
         last = {"model": result.model, "segment_length": result.segment_length}
         # A study of a relaxation's result is still one of the true physics.
         if result.method in ("slp", "nlp", "simulation") and options.get("method", "slp") in (

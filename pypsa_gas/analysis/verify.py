@@ -12,9 +12,9 @@ import pandas as pd
 from pypsa_gas.analysis.replay.pipes import NO_VIOLATIONS, Replay, replay
 from pypsa_gas.analysis.replay.sections import lumping_errors, replay_sections, true_sections
 from pypsa_gas.components.arrays.timeline import Timeline, step_seconds
+from pypsa_gas.components.editing.temporary import as_solved
 from pypsa_gas.components.stored import frames
 from pypsa_gas.errors import GasError, require_number
-from pypsa_gas.features.corridors.temporary import as_solved
 from pypsa_gas.optimization.methods.catalogue import EXACT_METHODS
 from pypsa_gas.physics.metrics import EXACT
 from pypsa_gas.result import SIMULATION, Result, saved_result
@@ -35,11 +35,10 @@ OTHER_TOLERANCE = 0.02
 NARROW_MISS = 0.02
 MAX_STEPS = 200_000
 _SECTION_ADVICE = (
-    "The optimiser sees each section of a corridor as one segment. To leave room for what that "
-    "misses, narrow the corridor's pressure limits by the worst violation, or give it a "
-    "pressure_rate_max."
+    "A corridor keeps room for each change of flow that the solve can foresee. It cannot for the "
+    "first moments after a given state, or after a seam without overlap. Solve those snapshots "
+    "together with the earlier ones, or give the rolling horizon an overlap."
 )
-_LUMPED_ADVICE = " Solving with lumped=False gives each section its own pressure."
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,8 +64,8 @@ class Verification:
         pressure_violation_share: The largest violation as a share of its node's range.
         narrow_miss: Whether the only fault is a pressure that leaves its range by less than 2 %.
         lumping_error_bar: The most by which the highest or lowest pressure of a lumped corridor
-            differs from that of its true sections. NaN if none is lumped.
-        lumping_error_power: The share by which those sections need more shaft power in all.
+            differs from that in the replay, at the end of a snapshot. NaN if none is lumped.
+        lumping_error_power: The share by which its true sections need more shaft power in all.
         admixture: The highest share of injected gases that passes any node at any moment. NaN
             without a blend.
     """
@@ -143,14 +142,15 @@ def verify(
             admixture = float(np.nan_to_num(fine.run.injected("worst")[0]).max())
     drift = sum(replayed.linepack_drift for replayed in replays)
     true = true_sections(n, grid, result) if result.corridors else None
-    lumping = (math.nan, math.nan) if true is None else lumping_errors(n, true)
-    if true and (sections := replay_sections(n, true, result, segment_length, seconds)):
+    sections = replay_sections(n, true, result, segment_length, seconds) if true else None
+    lumping = (math.nan, math.nan) if true is None else lumping_errors(n, true, sections)
+    if sections:
         replays.append(sections)
         if of_sections := _faults(sections, tolerance):
             faults += [
                 text.replace("Nodes", "Ends").replace("Node", "Corridor") for text in of_sections
             ]
-            advice.append(_SECTION_ADVICE + _LUMPED_ADVICE * (result.lumped > 0))
+            advice.append(_SECTION_ADVICE)
     every = pd.concat([replayed.violations for replayed in replays] or [NO_VIOLATIONS])
     every = every.sort_values("violation_bar", ascending=False, kind="stable")
     share = float(every.share.to_numpy().max(initial=0.0))

@@ -104,7 +104,7 @@ def parser() -> argparse.ArgumentParser:
     _add_input(compare)
     for name, default, meaning in (
         ("method", "slp pelp", "slp, nlp, nqp, pelp, milp, misocp, pwl or all"),
-        ("model", "dynamic", "dynamic, quasi-dynamic, steady or all"),
+        ("model", "dynamic", "dynamic, quasi-dynamic, steady, all of these, or transport"),
         ("step", "the input's", "times such as 15min 1h"),
         ("segment-length", "50", "km or inf"),
     ):

@@ -16,8 +16,10 @@ _FEATURES = [f"pypsa_gas.features.{folder}" for folder in FOLDERS]
 KINDS |= dict(row for own in _FEATURES for row in getattr(import_module(own), "KINDS", {}).items())
 # These join two nodes of one fluid.
 LINKS = tuple(kind for kind, (host, _) in KINDS.items() if host == "Link" and kind != "Injection")
-# These are Links in full: they take every input of PyPSA's Link.
-FULL_LINKS = ("Corridor", "Injection")
+# These take every input of the PyPSA component that holds them.
+IN_FULL = ("Corridor", "Injection", "Storage")
+# These are handled like the user's own components, whose dispatch the gas network must follow.
+LIKE_THE_USERS = ("Injection", "Storage")
 # An arc ties the pressures of its two nodes together. A corridor's stations keep them apart.
 ARCS = tuple(kind for kind in LINKS if kind != "Corridor")
 BUILDABLE = ("Pipe", "Compressor")
@@ -30,7 +32,7 @@ GROUPS = {
 }
 
 # Attributes with a structure of their own, which PyPSA's files hold as text.
-IN_JSON = ("envelope", "combinations")
+IN_JSON = ("envelope", "combinations", "withdrawal_curve", "injection_curve")
 
 # Prefix of the copies of the limits that we gave a Link. A limit that differs from its copy is
 # the user's, and holds under gas physics too.
@@ -43,7 +45,7 @@ TEMPORARY_COLUMN = "gas_temporary"
 
 # What is added to an element's name for the PyPSA components that belong to it.
 LINEPACK, BYPASS, DRIVE = " linepack", " bypass", " drive"
-SECOND_DRIVE = " second drive"
+SECOND_DRIVE, LIFT, EXHAUST = " second drive", " lift", " exhaust"
 # A coupled plant names its gas node in this column, and draws through the Link with this suffix.
 COUPLED_NODE, FUEL, IDLING = "gas_node", " fuel", " idling"
 # What a coupled plant burns whatever it makes: MW while it is on, and MWh for each start.

@@ -35,7 +35,16 @@ if TYPE_CHECKING:
     Solve = Callable[[ScaledProblem], Solution]
 
 # In the order in which they enter the model.
-FOLDERS = ("pipes", "compressors", "valves", "corridors", "blends", "candidates", "plants")
+FOLDERS = (
+    "pipes",
+    "compressors",
+    "valves",
+    "corridors",
+    "storages",
+    "blends",
+    "candidates",
+    "plants",
+)
 
 
 @cache
@@ -71,9 +80,16 @@ class Feature:
         """Return a copy with elements for this solve alone, and what to keep with the result."""
         return None
 
-    def view_of(self, n: Network, grid: Grid) -> Network:
-        """Return the network with the elements that `view` gave to the grid."""
+    def view_of(self, n: Network, kept: Mapping[str, Any]) -> Network:
+        """Return the copy that `view` made, from what was `kept`, or else the network itself."""
         return n
+
+    def fix_sizes(self, n: Network) -> None:
+        """Change the inputs that go with an extendable size, just before PyPSA fixes that."""
+
+    def meters(self, n: Network, grid: Grid) -> Iterable[tuple[str, pd.DataFrame]]:
+        """Yield a mark of its own, with the rows of Generators that show what its drives draw."""
+        return ()
 
     def check(self, n: Network, elements: Elements) -> None:
         """Refuse bad elements of any kind, beyond the rules in `attributes.csv`."""
@@ -174,7 +190,21 @@ class Feature:
         """Return the final answer with what only its replay knows."""
         return answer
 
+    # A simulation
+
+    def set_points(self, n: Network, grid: Grid) -> Iterable[tuple[pd.Index, np.ndarray]]:
+        """Yield some of its `meters`, with the MW that follow from the user's set points."""
+        return ()
+
+    def simulated(self, n: Network, grid: Grid) -> tuple[list[Output], list[str]]:
+        """Return what follows from the set points, and a sentence on each broken limit."""
+        return [], []
+
     # The results
+
+    def needed(self, gas: GasModel, values: np.ndarray) -> Iterable[tuple[Linear, np.ndarray]]:
+        """Yield the variables for what its drives draw, each with the least that the flows need."""
+        return ()
 
     def flows(self, gas: GasModel, values: np.ndarray, known: Mapping[str, Any]) -> dict[str, Any]:
         """Return its fields of `Flows`, from the variables' `values` and the `known` fields."""

@@ -30,8 +30,8 @@ MAX_NAMES = 20
 _CORRIDORS = "use n.gas.convert_to_corridors instead"
 
 
-def warn_of_changes(table: pd.DataFrame, invested: pd.Series) -> None:
-    """Warn of what `convert_links` did. `invested` is the capital cost of each extendable Link."""
+def warn_of_changes(table: pd.DataFrame) -> None:
+    """Warn of what `convert_links` did."""
     notes = [
         f"Link {listed(names, MAX_NAMES)} {effect}."
         for reason, effect in CHOKE_REASONS.items()
@@ -42,19 +42,11 @@ def warn_of_changes(table: pd.DataFrame, invested: pd.Series) -> None:
             f"As plain pipes, some Links may carry less than they did. {' '.join(notes)} The "
             f"column 'chokes' marks them all. To keep the flows independent, {_CORRIDORS}."
         )
-    share = (table.friction / table.wall_friction)[table.lowered]
-    if len(share):
+    if len(long := table.index[table.kind == "Corridor"]):
         _warn(
-            f"Link {listed(share.index, MAX_NAMES)} cannot carry its capacity as a plain pipe, so "
-            f"its friction factor is lowered, to as little as {share.min():.1%} of the wall's. "
-            "That stands for compressor stations that need no energy. To model the stations, "
-            f"{_CORRIDORS}; to do without them, pass the column 'wall_friction' as friction."
-        )
-    if len(invested := invested[invested != 0]):
-        _warn(
-            f"Link {listed(invested.index, MAX_NAMES)} was extendable, and a pipe has a fixed "
-            f"size, so a capital cost of {invested.sum():,.2f} leaves the objective. Add it when "
-            f"you compare costs. To go on choosing the size, {_CORRIDORS}."
+            f"Link {listed(long, MAX_NAMES)} cannot carry its capacity without compressor "
+            "stations, so it becomes a Corridor. For a bare pipe that carries less, pass the "
+            "column 'wall_friction' as friction."
         )
 
 

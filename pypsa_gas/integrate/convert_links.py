@@ -1,4 +1,4 @@
-"""`n.gas.convert_links`: transport Links become pipes."""
+"""`n.gas.convert_links`: transport Links become pipes, or corridors if they need stations."""
 
 from __future__ import annotations
 
@@ -13,9 +13,10 @@ from pypsa_gas.components.arrays.fluids import energy_of, relative_capacity, spe
 from pypsa_gas.components.editing import edit
 from pypsa_gas.components.editing.inputs import Elements
 from pypsa_gas.components.stored import frames
-from pypsa_gas.components.stored.columns import set_columns
+from pypsa_gas.components.stored.columns import drop_series, set_columns, set_series
 from pypsa_gas.components.stored.transport import UNLIMITED_FLOW, ensure_carriers
 from pypsa_gas.features.corridors.arrays import UNBUILT
+from pypsa_gas.features.corridors.conversion import make_corridors_of
 from pypsa_gas.features.corridors.pipeline_links import (
     ROUGHNESS,
     capacities,
@@ -48,6 +49,9 @@ if TYPE_CHECKING:
 
 # Buses that become gas nodes get these limits by default.
 PRESSURES = {"pressure_min": 30.0, "pressure_max": 80.0}  # bar
+
+# No corridor can carry this many times its rating.
+NO_FLOW_LIMIT = 10.0
 
 _COSTS = ("marginal_cost", "marginal_cost_quadratic")
 
@@ -100,11 +104,29 @@ def convert_links(
         table.insert(0, "kind", np.where(table.capacity > UNBUILT, kind, "removed"))
         table["flow_limit"] = given.flow_limit.fillna(1.0)
         table = table.join(_size_pipes(n, table[table.kind != "removed"], given))
-        table["metered"] = _replace_links(n, links, twin, size, table[table.kind != "removed"])
-        table = table.assign(metered=table.metered.eq(True), lowered=table.lowered.eq(True))
-        table["chokes"] = choke_reasons(n, table.index) if (table.kind != "removed").any() else ""
+        table.loc[table.pop("needs_stations").eq(True), "kind"] = "Corridor"
+        plain, is_corridor = table[table.kind.isin(["Pipe", "ShortPipe"])], table.kind == "Corridor"
+        of_corridors = links.index.isin([*twin.index[is_corridor], *twin[is_corridor]])
+        table["metered"] = _replace_links(
+            n, links[~of_corridors], twin[~is_corridor], size[~of_corridors], plain
+        )
+        _fix_as_corridors(n, links[of_corridors], size[of_corridors], twin, table[is_corridor])
+        by_route = invested.groupby(
+            {**twin.index.to_series(), **twin.index.to_series().set_axis(twin)}
+        ).sum()
+        if by_route.any():
+            set_columns(
+                n,
+                "Link",
+                by_route[
+                    table.index[table.kind != "removed"].intersection(by_route.index)
+                ].to_frame("investment"),
+            )
+        edit.after_change(n, strict=True)
+        table["metered"] = table.metered.eq(True)
+        table["chokes"] = choke_reasons(n, table.index) if len(plain) else ""
         # Inside the transaction, since the user may have made errors of warnings.
-        warn_of_changes(table, invested)
+        warn_of_changes(table)
     return table.rename_axis("name")
 
 
@@ -171,16 +193,45 @@ def _size_pipes(n: Network, routes: pd.DataFrame, given: pd.DataFrame) -> pd.Dat
     route = route_lengths(routes)[pipes.index] if len(pipes) else pipes.length
     share = PRESSURE_SHARE * pipes.length / route
     passing = friction_for_capacity(pipes, flow, sound, share * room)
-    pipes["friction"] = given.friction.fillna(np.minimum(pipes.wall_friction, passing))
-    pipes["lowered"] = given.friction.isna() & (pipes.friction < pipes.wall_friction)
+    pipes["friction"] = given.friction.fillna(pipes.wall_friction)
+    pipes["needs_stations"] = given.friction.isna() & (passing < pipes.wall_friction)
     pipes["pressure_min"], pipes["pressure_max"] = np.minimum(low0, low1), np.maximum(high0, high1)
     return pipes.drop(columns=routes.columns)
+
+
+def _fix_as_corridors(
+    n: Network, links: pd.DataFrame, size: pd.Series, twin: pd.Series, table: pd.DataFrame
+) -> None:
+    """Make corridors of the Links of these routes, at this `size` in MW."""
+    if table.empty:
+        return
+    factor = table.flow_limit.clip(upper=NO_FLOW_LIMIT)
+    factor = pd.Series({**factor, **factor.set_axis(twin[table.index])})[links.index]
+    limits = {key: dense_series(n, "Link", key, links.index) for key in ("p_min_pu", "p_max_pu")}
+    # A flow that is forced stays as it is.
+    limits["p_min_pu"] = limits["p_min_pu"].where(
+        limits["p_min_pu"] > 0, limits["p_min_pu"] * factor
+    )
+    limits["p_max_pu"] = limits["p_max_pu"].where(
+        limits["p_max_pu"] < 0, limits["p_max_pu"] * factor
+    )
+    constant, varying = split(limits)
+    set_columns(n, "Link", constant.assign(p_nom=size, p_nom_extendable=False))
+    for key, frame in varying.items():
+        drop_series(n, "Link", key, links.index)
+        set_series(n, "Link", key, frame)
+    given = table[["length", "diameter", "roughness", "pressure_max"]].assign(
+        pressure_min=table.pressure_min.clip(lower=1.0), rating=table.capacity / table.parallel
+    )
+    make_corridors_of(n, frames.first_scenario(n.components["Link"].static).loc[links.index], given)
 
 
 def _replace_links(
     n: Network, links: pd.DataFrame, twin: pd.Series, size: pd.Series, table: pd.DataFrame
 ) -> pd.Series:
     """Replace the Links by pipes and short pipes, and return which of them got a meter."""
+    if links.empty:
+        return pd.Series(dtype=bool)
     twin = twin[table.index]
     energy = energy_of(n, table.fluid)
     life, serving = joint_lifetime(links, twin), in_service(n, links, twin)
@@ -221,7 +272,6 @@ def _replace_links(
     for kind, group in table.groupby("kind"):
         names = group.index
         geometry = ["length", "diameter", "parallel", "roughness", "friction"] * (kind == "Pipe")
-        lowered = {"wall_friction": group.wall_friction.where(group.lowered.eq(True))}
         limits = {"flow_min": least, "flow_max": most}
         edit.add(
             n,
@@ -231,7 +281,6 @@ def _replace_links(
             bus0=start[names],
             bus1=group.bus1,
             **group[geometry],
-            **lowered if kind == "Pipe" else {},
             carrier=rows.carrier[names],
             **life.loc[names],
             **{
@@ -336,8 +385,8 @@ def _keep_user_columns(n: Network, rows: pd.DataFrame, twin: pd.Series, size: pd
     set_columns(n, "Link", extra.assign(capital_cost=per_mw))
 
 
-# The share of the range of squared pressure that friction may take along the longest route.
-# The rest is for heights, and for moving linepack at full flow.
+# A route needs stations if friction would take more than this share of the range of squared
+# pressure. The rest is for heights, and for moving linepack at full flow.
 PRESSURE_SHARE = 0.8
 
 

@@ -67,7 +67,7 @@ def reference_columns(component: str) -> dict[str, str]:
     """Return our columns that name another component, each with the kind of what it names."""
     found = {name: "Bus" for name in declared_inputs(component) if name.endswith("_bus")}
     return found | {
-        "Link": {"twin": "Link"},
+        "Link": {"twin": "Link", "retrofit_of": "Link"},
         "Generator": dict.fromkeys([COUPLED_NODE, GIVEN + COUPLED_NODE], "Bus"),
     }.get(component, {})
 

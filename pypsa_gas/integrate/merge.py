@@ -61,6 +61,8 @@ def _own_rows(other: Network, component: str) -> pd.DataFrame:
     names = other.components[component].static.index
     for kind in COMPANIONS:
         names = names.difference(frames.labels(other, component, kind), sort=False)
+    if component == "Generator":
+        names = names.difference(frames.meters(other), sort=False)
     return inputs_of(other, component, names)
 
 

@@ -145,6 +145,13 @@ class Linear:
         )
         return Linear(coefficients, labels, np.zeros(self.shape))
 
+    def merged(self) -> Linear:
+        """Return the same expressions with one term for each variable, and none that is 0."""
+        same = self.labels[..., :, None] == self.labels[..., None, :]
+        total = (same * self.coefficients[..., None, :]).sum(axis=-1)
+        is_first = ~np.tril(same, -1).any(axis=-1)
+        return Linear(total, self.labels, self.constant).only(is_first) + self.constant
+
     def value(self, solution: np.ndarray) -> np.ndarray:
         """Return the expressions' values, given the value of every variable by its label."""
         # A variable that does not count may be unsolved, as those beyond a window are.

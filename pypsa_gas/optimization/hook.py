@@ -7,7 +7,7 @@ import math
 import time
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -32,6 +32,7 @@ from pypsa_gas.optimization.scaling import (
     refuse_concave,
 )
 from pypsa_gas.optimization.verification import verified
+from pypsa_gas.optimization.waste import without_waste, write_dispatch
 from pypsa_gas.optimization.write import bare_result, warn_if_unphysical, write_gas, write_ports
 from pypsa_gas.patches import (
     attach_to_model,
@@ -210,7 +211,7 @@ def _refuse_pypsas_windows(n: Network, grid: Grid, options: Options) -> None:
         )
 
 
-@dataclass(frozen=True)
+@dataclass
 class _WriteBack:
     gas: GasModel
     options: Options
@@ -219,6 +220,9 @@ class _WriteBack:
     quadratic: tuple[np.ndarray, QuadraticProgram] | None
     mga: bool
     temporary: dict[str, Any]
+    # The last solve's values without waste, by label, and the cost that this has saved.
+    values: np.ndarray = field(init=False)
+    saved: float = field(init=False)
 
     def write_ports(self, n: Network) -> None:
         values = np.full(n.model.shape[1], np.nan)
@@ -226,7 +230,9 @@ class _WriteBack:
             values[slice(*variable.range)] = variable.solution.transpose(
                 *variable.labels.dims
             ).values.ravel()
-        write_ports(n, self.gas, values)
+        self.values, self.saved = without_waste(n, self.gas, values)
+        write_dispatch(n, self.gas, self.values - values)
+        write_ports(n, self.gas, self.values)
         resting = self.gas.build.of_pypsa("Generator-p", self.gas.metered[0]).label
         if resting.size and (missed := rules_on_drives(n.model, resting)):
             clear_solution(n, self.gas.grid.timeline)
@@ -238,6 +244,9 @@ class _WriteBack:
     def write_gas(self, n: Network) -> None:
         solution = self._checked_solution(n.model)
         if solution.solved:
+            cost = solution.cost - self.saved
+            bound = min(solution.bound, cost)
+            solution = replace(solution, values=self.values, cost=cost, bound=bound)
             set_objective(n, solution.cost)
             if self.mga:
                 solution = replace(solution, row_duals=None, cost=math.nan, bound=math.nan)
@@ -330,5 +339,6 @@ def _discarded(condition: str, fault: str) -> ModelSolution:
     return ModelSolution(
         "not_converged",
         f"the solver ended {condition!r}, but {fault}, so it was discarded. Use "
-        "n.gas.optimize, which scales the model and tries several solvers",
+        "n.gas.optimize, which scales the model and tries several solvers. If HiGHS's HiPO made no "
+        "progress, its option solver='ipx' may do too",
     )

@@ -15,6 +15,7 @@ from pypsa_gas.model.history import FLOW_MODELS
 
 STARTS = ("cyclic", "steady", "warmup")
 RAY_GAP = 1e-3
+TRANSPORT = "transport"  # PyPSA's own model, without physics
 
 Hook = Callable[..., Any]
 
@@ -52,7 +53,7 @@ class Options:
     of_pypsa: dict[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        require_choice("model", self.model, FLOW_MODELS)
+        require_choice("model", self.model, [*FLOW_MODELS, TRANSPORT])
         if not isinstance(self.start, State):
             if hasattr(self.start, "state"):
                 raise GasError("start is a result. Give its state: start=result.state.")
@@ -77,8 +78,6 @@ class Options:
         require_number("ray_gap", self.wanted_ray_gap, "a fraction above 0, such as 0.001")
         if self.rays is not None:
             require_count("rays", self.rays, 5)
-            if not self.rays % 2:
-                raise GasError(f"rays is {self.rays}. Give an odd number, so that one is at rest.")
         if not isinstance(self.bound, bool):
             raise GasError(f"bound is {self.bound!r}. Give True or False.")
         self._check_pwl_grid()

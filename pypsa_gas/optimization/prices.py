@@ -3,28 +3,26 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from pypsa_gas.model.linear import ABSENT
 from pypsa_gas.model.pypsa_rows import balance_rows
 from pypsa_gas.optimization.scaled_problem import ScaledProblem
 from pypsa_gas.optimization.scaling import ModelSolution
 from pypsa_gas.physics.metrics import EXACT
-from pypsa_gas.solvers.program import QuadraticProgram
+from pypsa_gas.solvers.program import QuadraticProgram, scaled_rows
 from pypsa_gas.solvers.solver import SMALL
-
-if TYPE_CHECKING:
-    pass
-
 
 # The extra demand that finds the prices, and the flow below which a node rests, in scaled units.
 PROBE, AT_REST = 0.05, 1e-4
 # Gas that costs this many times the dearest variable cannot be had.
 OUT_OF_REACH = 100.0
 MAX_PROBES = 6
+# The rows that tie the components of a plan together, and how far a probe may move those.
+SHARED, REACH = "nodal_balance|^GlobalConstraint|^gas_lift", 100.0
 
 
 def with_settled_prices(model: ScaledProblem, found: ModelSolution) -> ModelSolution:
@@ -49,7 +47,10 @@ def with_settled_prices(model: ScaledProblem, found: ModelSolution) -> ModelSolu
     # Extra demands may save together what none saves alone, as on both sides of a ramp. So those
     # whose price stays negative are probed again without the others.
     for _ in range(MAX_PROBES):
-        if not (probed := model.solver.convex(_probed(model, x, rows, limit))).solved:
+        probe = _probed(model, x, rows, limit)
+        if program.columns > SMALL and scaling.cost_scale > 1:
+            probe = _around(model, probe, found, rows)
+        if not (probed := model.solver.convex(probe)).solved:
             break
         reachable = probed.x[program.columns :] < PROBE / 100
         row_duals[labels] = reachable * scaling.unscaled_duals(rows, probed.duals[0][rows])
@@ -86,3 +87,32 @@ def _probed(
         program = replace(program, row_low=low, row_high=high)
     unserved = sparse.eye_array(program.rows, format="csc")[:, rows]
     return program.with_slacks(unserved, limit, PROBE)
+
+
+def _around(
+    model: ScaledProblem, probe: QuadraticProgram, found: ModelSolution, rows: np.ndarray
+) -> QuadraticProgram:
+    """Return the probe of the components at these `rows`, with other buses at their prices.
+
+    In a plan, the whole probe would take as long as the solve.
+    """
+    scaling, x = model.scaling, np.pad(found.x, (0, probe.columns - len(found.x)))
+    assert found.row_duals is not None
+    shared = np.zeros(probe.rows, dtype=bool)
+    shared[: len(scaling.row_labels)] = scaling.constraints.marked(SHARED)[scaling.row_labels]
+    shared[rows] = False
+    y, priced = np.zeros(probe.rows), np.flatnonzero(shared)
+    y[priced] = found.row_duals[scaling.row_labels[priced]] / scaling.unscaled_duals(priced, 1.0)
+    own = scaled_rows(1.0 * ~shared, probe.A)
+    own.eliminate_zeros()
+    part = connected_components(sparse.block_array([[None, own], [own.T, None]]), directed=False)[1]
+    near_rows, near = np.split(np.isin(part, part[rows]), [probe.rows])
+    # What is built just pays for itself at these prices, so nothing else holds it back.
+    return replace(
+        probe,
+        c=probe.c - probe.A.T @ y,
+        row_low=np.where(near_rows, probe.row_low, -np.inf),
+        row_high=np.where(near_rows, probe.row_high, np.inf),
+        low=np.where(near, np.maximum(probe.low, x - REACH), x),
+        high=np.where(near, np.minimum(probe.high, x + REACH), x),
+    )

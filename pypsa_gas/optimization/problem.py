@@ -23,6 +23,7 @@ from pypsa.optimization.optimize import OptimizationAccessor
 from pypsa_gas.components.arrays.demand import check_islands_have_supply
 from pypsa_gas.components.arrays.grid import Grid, build_grid
 from pypsa_gas.components.arrays.timeline import Timeline
+from pypsa_gas.components.attributes import KIND_COLUMN
 from pypsa_gas.components.editing.checks import check_network
 from pypsa_gas.components.editing.pypsa_attributes import refuse_unsupported
 from pypsa_gas.components.state import State, of_chain, on_grid, sections_on_grid, starting_from
@@ -43,14 +44,14 @@ from pypsa_gas.optimization.methods.catalogue import (
     require_laws,
     solver_name,
 )
-from pypsa_gas.optimization.options import Hook, Options
+from pypsa_gas.optimization.options import TRANSPORT, Hook, Options
 from pypsa_gas.optimization.prices import with_settled_prices
 from pypsa_gas.optimization.scaled_problem import Part, ScaledProblem
 from pypsa_gas.optimization.scaling import ModelSolution, Scaling
 from pypsa_gas.optimization.settling import unique_optimum
 from pypsa_gas.optimization.verification import verified, with_consistent_bound
 from pypsa_gas.optimization.write import warn_if_unphysical, write_solution
-from pypsa_gas.patches import quiet_pypsa, up_to_date
+from pypsa_gas.patches import copy_sharing_series, quiet_pypsa, up_to_date
 from pypsa_gas.physics.friction import friction_law
 from pypsa_gas.result import Result, save_result
 from pypsa_gas.solvers.presolve import InfeasibleLimits
@@ -133,6 +134,8 @@ def checked_options(**given: Any) -> Options:
     refine = given.get("refine", True)
     # The other methods are there to solve the plain equations.
     refine = refine if METHODS[method].takes_laws and not given.get("published") else False
+    if given.get("model") == TRANSPORT:
+        refine, given = False, given | {"friction": None, "start": "cyclic", "corridors": False}
     given |= {"refine": refine, "friction": friction_law(given.get("friction"), refine)}
     options = Options(
         **{name: value for name, value in given.items() if name in ours},
@@ -172,6 +175,8 @@ class Problem:
     @classmethod
     def checked(cls, n: Network, timeline: Timeline, options: Options) -> Problem:
         """Return the problem of a network that has passed every check. It is not changed."""
+        if options.model == TRANSPORT:
+            return cls(n, build_grid(_without_gas(n), timeline, math.inf), options)
         view, temporary = n, dict[str, Any]()
         for feature in all_features():
             view, kept = feature.view(view, options) or (view, {})
@@ -200,7 +205,10 @@ class Problem:
 
     def add_physics(self, start: str | State) -> None:
         """Add the gas network to `n.model`: the paper's (28) and (30), with a method's (13)."""
-        if any(name in self.n.model.variables for name in ("Bus-pressure", "gas_corridor_flow")):
+        if any(
+            name in self.n.model.variables
+            for name in ("Bus-pressure", "gas_corridor_flow", "gas_storage_fuel")
+        ):
             raise GasError(
                 "This model already has gas physics. Use n.gas.optimize or "
                 "pypsa_gas.extra_functionality, and only once."
@@ -265,13 +273,12 @@ class Problem:
         # Until a warm-up has given its state, a steady start stands in for it.
         start = "steady" if options.model == "steady" or start == "warmup" else start
         with quiet_pypsa():
-            history = History(
-                options.model, start, options.keep_linepack, self.end, self.refilled, state
-            )
+            n, model = self.n, options.model
+            if model == TRANSPORT:
+                n, model = _without_gas(n), "steady"
+            history = History(model, start, options.keep_linepack, self.end, self.refilled, state)
             method = METHODS[options.method]
-            self.gas = add_gas(
-                self.n, build, grid, history, options, method.formulation, method.exact
-            )
+            self.gas = add_gas(n, build, grid, history, options, method.formulation, method.exact)
 
     def _restate(self, grid: Grid, options: Options, start: str | State) -> None:
         with self._timed("build"):
@@ -305,6 +312,14 @@ class Problem:
         started = time.perf_counter()
         yield
         self._seconds[step] += time.perf_counter() - started
+
+
+def _without_gas(n: Network) -> Network:
+    """Return a copy in which the gas elements are the plain components that hold them."""
+    plain = copy_sharing_series(n)
+    for c in plain.components:
+        c.static = c.static.drop(columns=KIND_COLUMN, errors="ignore")
+    return plain
 
 
 def _checked_grid(n: Network, timeline: Timeline, options: Options) -> Grid:

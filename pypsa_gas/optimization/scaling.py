@@ -289,7 +289,8 @@ class Scaling:
         A.sum_duplicates()
         A.eliminate_zeros()
         factor, here = 1 / row_maxima(A), np.diff(A.indptr) > 0
-        limit = -excess.constant * factor
+        # Columns that were taken out count at their known values.
+        limit = -excess.value(np.nan_to_num(self.values(np.zeros(len(self.unit))))) * factor
         return program.with_rows(scaled_rows(factor, A)[here], -np.inf, limit[here])
 
     def values(self, x: np.ndarray) -> np.ndarray:
@@ -323,7 +324,7 @@ class Scaling:
         )
         return replace(found, row_duals=row_duals, column_duals=column_duals)
 
-    def unscaled_duals(self, rows: np.ndarray | slice, duals: np.ndarray) -> np.ndarray:
+    def unscaled_duals(self, rows: np.ndarray | slice, duals: np.ndarray | float) -> np.ndarray:
         """Return the duals of some rows of the `unmerged` program in the model's units."""
         return duals * self.row_factor[rows] * self.cost_unit
 

@@ -18,6 +18,7 @@ NEVER = np.iinfo(np.int32).max
 # Patterns for the names of variables and constraints.
 OF_GAS = f"^(?:{PREFIX}|Bus-pressure$)"
 FINAL_LINEPACK = f"^{PREFIX}.*final_linepack$"
+OPENING = f"^{PREFIX}.*_opening_"  # limits on the moment at which a step begins
 BALANCES = "energy_balance|nodal_balance"
 
 

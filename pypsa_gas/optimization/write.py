@@ -27,8 +27,9 @@ from pypsa_gas.features import all_features
 from pypsa_gas.model.duals import Duals
 from pypsa_gas.model.gas import GasModel
 from pypsa_gas.optimization.methods.catalogue import METHODS
-from pypsa_gas.optimization.options import Options
+from pypsa_gas.optimization.options import TRANSPORT, Options
 from pypsa_gas.optimization.scaling import ModelSolution
+from pypsa_gas.optimization.waste import without_waste
 from pypsa_gas.patches import quiet_pypsa
 from pypsa_gas.result import Result, measured
 
@@ -49,6 +50,7 @@ _WHAT_NEXT = (
     "else allow more time, add load shedding, or fix the states of free switches."
 )
 
+_NO_PHYSICS = "This is PyPSA's own model, which knows no pressure, friction or compression."
 _INFEASIBLE = "Proven: no schedule meets every limit. n.gas.explain() names those in conflict."
 
 
@@ -59,6 +61,11 @@ def write_solution(
     if solution.gas is None:
         clear_solution(n, timeline)
         return bare_result(options, solution)
+    values, saved = without_waste(n, solution.gas, solution.values)
+    if values is not solution.values:
+        cost = solution.cost - saved
+        solution = replace(solution, values=values, cost=cost, bound=min(solution.bound, cost))
+    assert solution.gas is not None
     duals = np.empty(0) if solution.row_duals is None else solution.row_duals
     for_linopy = linopy.constants.Solution(solution.values, duals, solution.cost)
     status = linopy.constants.Status.from_termination_condition("optimal")
@@ -99,9 +106,9 @@ def write_gas(n: Network, solution: ModelSolution, options: Options) -> Result:
 def summary(n: Network, solution: ModelSolution, options: Options) -> Result:
     """Return the figures and the notes of a solution whose dispatch the network holds."""
     flows, timeline, ray_gap = solution.flows, solution.flows.grid.timeline, solution.ray_gap
-    power_shed, gas_shed = shed_totals(n, timeline, flows.grid)
+    power_shed, gas_shed = shed_totals(n, timeline)
     fields: dict[str, Any] = {"power_shed_mwh": power_shed, "gas_shed_t": gas_shed}
-    notes = remarks(flows)
+    notes = remarks(flows) + [_NO_PHYSICS] * (options.model == TRANSPORT)
     for own, sentences in (feature.summary(n, solution, options) for feature in all_features()):
         fields, notes = fields | own, notes + sentences
     result = replace(bare_result(options, solution), **fields, **measured(flows))

@@ -24,6 +24,13 @@ PRESETS: dict[str, dict[str, float | str]] = {
         "viscosity": 8.6e-6,
         "isentropic_exponent": 1.41,
     },
+    # With 3.6 MJ/kg, a MW is a tonne per hour.
+    "CO2": {
+        "heating_value": 3.6,
+        "compressibility": "dense CO2",
+        "molar_mass": 44.01,
+        "temperature": 288.15,
+    },
 }
 PRESET_ALIASES = {
     "gas": "gas",
@@ -32,7 +39,21 @@ PRESET_ALIASES = {
     "ch4": "gas",
     "h2": "H2",
     "hydrogen": "H2",
+    "co2": "CO2",
+    "co2 stored": "CO2",
+    "co2 dense": "CO2",
+    "carbon dioxide": "CO2",
 }
+LIQUID = "dense CO2"
+# In bar and K, where CO2 is safely a liquid and `liquid_density` holds.
+LIQUID_PRESSURES, LIQUID_TEMPERATURES = (80.0, 200.0), (273.15, 300.0)
+CRITICAL_POINT_OF_CO2 = 73.8, 304.1
+
+
+def liquid_density(pressure: np.ndarray, temperature: np.ndarray) -> np.ndarray:
+    """Return the kg/m³ of dense CO2, by parabolas through CoolProp's near 120 bar and 15 °C."""
+    p, t = pressure - 120.0, temperature - 288.15
+    return 908.0 + p * (5 / 6 - p / 300) - t * (5.8 + 0.05 * t)
 
 
 def preset(name: str) -> dict[str, float | str]:
@@ -123,3 +144,27 @@ def shaft_power(
     exponent = (isentropic_exponent - 1) / isentropic_exponent
     head = speed_of_sound**2 * (np.maximum(ratio, 1.0) ** exponent - 1) / exponent
     return flow * head / efficiency / 1e6
+
+
+def stages(ratio: np.ndarray) -> np.ndarray:
+    """Return the fewest stages of compression that reach `ratio` with at most 2 in each."""
+    return np.maximum(np.ceil(np.log2(np.maximum(ratio, 1.0)) - 1e-9), 1.0)
+
+
+def highest_valid_pressure(
+    correlation: np.ndarray,
+    temperature: np.ndarray,
+    critical_pressure: np.ndarray,
+    critical_temperature: np.ndarray,
+) -> np.ndarray:
+    """Return the bar up to which each correlation of a gas holds.
+
+    Near its critical temperature, a gas follows none of them for long. Below it, the gas condenses
+    at about the pressure that Wilson's rule gives for a heavy gas.
+    """
+    t_r = temperature / critical_temperature
+    near_critical = critical_pressure * np.minimum(0.4 * t_r**3, np.exp(6.6 * (1 - 1 / t_r)))
+    # AGA's straight line misses the turn that Z takes.
+    far = {"aga": 3.5 * critical_pressure, "papay": 5.5 * critical_pressure, "hydrogen": 700.0}
+    highest = np.select([correlation == name for name in far], list(far.values()), np.inf)
+    return np.where(t_r < 1.25, near_critical, highest)

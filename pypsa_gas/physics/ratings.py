@@ -32,3 +32,12 @@ def capacity_of(diameter: np.ndarray) -> np.ndarray:
     """Return the MW of natural gas for a `diameter` in m. This inverts `diameter_for`."""
     nearest = np.clip(diameter, DIAMETERS[0], DIAMETERS[-1])
     return np.interp(nearest, DIAMETERS, CAPACITIES) * (diameter / nearest) ** 2.5
+
+
+# A pipe for a liquid is rated at the flow that loses 0.3 bar in each km, with a friction of 0.01.
+_GRADIENT, _FRICTION = 30.0, 0.01  # Pa/m, and Darcy's factor
+
+
+def liquid_flow(diameter: np.ndarray | float, density: np.ndarray) -> np.ndarray:
+    """Return the kg/s for which a pipe of this `diameter` in m is rated. That goes with D^2.5."""
+    return np.pi / 4 * diameter**2.5 * np.sqrt(2 * density * _GRADIENT / _FRICTION)

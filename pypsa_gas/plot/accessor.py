@@ -182,14 +182,16 @@ class Plots:
         table: pd.DataFrame,
         ax: Any = None,
         *,
-        columns: str | Sequence[str] = ("objective", "vs_exact", "friction_error_max", "seconds"),
+        columns: str | Sequence[str] | None = None,
     ) -> np.ndarray:
         """Draw the table of `n.gas.compare` as bars. A failed run keeps its row.
 
         Args:
             table: What `n.gas.compare` returned, or some of its rows.
             ax: Axes to draw on, one for each column; by default those of a new figure.
-            columns: The table's numeric columns to draw.
+            columns: The table's numeric columns to draw. By default the cost, its difference from
+                the exact one, the friction error and the time. A comparison with the model
+                `"transport"` shows the cost and the built capacity by carrier instead.
 
         Returns:
             The axes, one for each column.

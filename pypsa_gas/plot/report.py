@@ -13,9 +13,9 @@ import jinja2
 from plotly.offline import get_plotlyjs
 
 from pypsa_gas.analysis.verify import Verification
+from pypsa_gas.components.editing.temporary import as_solved
 from pypsa_gas.components.stored.record import has_changed
 from pypsa_gas.errors import GasError
-from pypsa_gas.features.corridors.temporary import as_solved
 from pypsa_gas.io.save import check_target, replacing
 from pypsa_gas.physics.metrics import EXACT
 from pypsa_gas.plot.charts import described, with_plotly

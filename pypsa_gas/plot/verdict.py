@@ -138,7 +138,7 @@ def _stations(result: Result) -> Finding:
 
 
 def _compression(result: Result) -> Finding:
-    meaning = f"The stations need {compression_in_words(result)}."
+    meaning = f"The corridors need {compression_in_words(result)}."
     return Finding("Compression", f"{result.shaft_power_mw:,.1f} MW", meaning)
 
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from pypsa_gas.components.arrays.fluids import is_liquid
 from pypsa_gas.components.arrays.timeline import Timeline
 from pypsa_gas.components.attributes import (
     ARCS,
@@ -18,11 +19,11 @@ from pypsa_gas.components.attributes import (
     host,
     inputs,
 )
+from pypsa_gas.components.editing.temporary import as_solved
 from pypsa_gas.components.stored import frames
 from pypsa_gas.errors import GasError, listed, require_choice, suggest
 from pypsa_gas.features.candidates.links import built, candidates
 from pypsa_gas.features.corridors.arrays import UNBUILT, sizing_links
-from pypsa_gas.features.corridors.temporary import as_solved
 from pypsa_gas.integrate.extra import mapped, meters
 from pypsa_gas.physics.energy import Energy
 from pypsa_gas.plot.times import TimeAxis, snapshot_label
@@ -391,6 +392,8 @@ class View(Scenario):
         require_choice("unit", unit, ("t", "GWh"))
         bus0 = pd.concat([self.arcs.bus0[self.arcs.kind == "Pipe"], self.corridors.table.bus0])
         kind = "Pipe or Corridor" if len(self.corridors) else "Pipe"
+        # A liquid has no linepack to draw on.
+        bus0 = bus0[~is_liquid(self.table("Fluid").loc[bus0.map(self.nodes.carrier)])]
         names = self.chosen(kind, pipes, bus0.index)
         fluid = bus0[names].map(self.nodes.carrier).to_numpy()
         held = self.series("Link", "linepack", names)

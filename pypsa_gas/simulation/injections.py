@@ -18,6 +18,7 @@ from pypsa_gas.components.stored import frames
 from pypsa_gas.components.stored.ports import port_gain
 from pypsa_gas.components.stored.shedding import shedders
 from pypsa_gas.errors import GasError
+from pypsa_gas.features import all_features
 from pypsa_gas.features.blends.arrays import OWN_GAS, Blend
 from pypsa_gas.features.plants.links import coupled_plants
 
@@ -162,7 +163,21 @@ def _ports(
                 continue
             dispatch = values_of(n, grid, component, f"p{port}", here.index)
             set_point = _set_point(n, grid.timeline, component, port, here.index)
+            if component == "Generator":
+                set_point = _with_drives(n, grid, here.index, set_point, dispatch)
             yield table, set_point, dispatch, _active(grid, here)
+
+
+def _with_drives(
+    n: Network, grid: Grid, names: pd.Index, set_point: np.ndarray, dispatch: np.ndarray
+) -> np.ndarray:
+    """Return the Generators' set points, in which a drive has what it draws. Its limits are 0."""
+    is_drive = names.isin(frames.plain(frames.labels(n, "Generator")))
+    found = np.where(is_drive, np.nan_to_num(dispatch), set_point)
+    for drives, drawn in (own for feature in all_features() for own in feature.set_points(n, grid)):
+        here = is_drive & names.isin(drives)
+        found[:, here] = drawn[:, drives.get_indexer(names[here])]
+    return found
 
 
 def values_of(

@@ -18,6 +18,7 @@ from pypsa_gas.components.stored import frames
 from pypsa_gas.components.stored.outputs import physical_outputs, write_outputs
 from pypsa_gas.components.stored.record import forget_results, last_solve, transaction
 from pypsa_gas.errors import GasError, GasWarning, listed, require_choice, require_number
+from pypsa_gas.features import all_features
 from pypsa_gas.features.blends.checks import (
     refuse_silent_conversion,
     refuse_untraceable_gas,
@@ -84,10 +85,11 @@ def simulate(
         clear_transport_flows(n)
         if run.failure is None:
             flows = run.flows
-            fields = measured(flows) | {
-                "message": "\n".join(assumptions + _limit_messages(run, flows))
-            }
-            write_outputs(n, timeline, physical_outputs(flows))
+            found, notes = physical_outputs(flows), assumptions + _limit_messages(run, flows)
+            for own, sentences in (feature.simulated(n, grid) for feature in all_features()):
+                found, notes = found + own, notes + sentences
+            fields = measured(flows) | {"message": "\n".join(notes)}
+            write_outputs(n, timeline, found)
             write_dispatch(n, run, flows)
         ended = time.perf_counter()
         result = Result(

@@ -57,7 +57,54 @@ def presolve(program: QuadraticProgram, needed: np.ndarray | tuple[()] = ()) -> 
         if not (program.low == program.high).any():
             break
     program, restore = _drop_redundant_rows(program)
-    return Reduction(program, columns, [*steps, restore])
+    steps.append(restore)
+    while (substituted := _substitute_tied_capacities(program)) is not None:
+        program = substituted[0]
+        steps.append(substituted[1])
+    return Reduction(program, columns, steps)
+
+
+def _substitute_tied_capacities(
+    program: QuadraticProgram,
+) -> tuple[QuadraticProgram, Restore] | None:
+    """Where an equation ties two capacities, put the first in the other's place in all other rows.
+
+    A capacity stands in every step, so the work of a factorisation grows with their number squared.
+    Return None if there is no such pair.
+    """
+    A, equations = program.A, program.row_low == program.row_high
+    if program.steps is None:
+        return None
+    is_capacity = (
+        (program.steps < 0)
+        & (np.bincount(A.indices, minlength=program.columns) > 2)
+        & ~program.integer
+    )
+    rows = np.flatnonzero(equations & (np.diff(A.indptr) == 2))
+    first, second = A.indices[A.indptr[rows]], A.indices[A.indptr[rows] + 1]
+    rows, first, second = (
+        own[is_capacity[first] & is_capacity[second]] for own in (rows, first, second)
+    )
+    # In one round, a column goes only once, and none goes that takes another's place.
+    goes = np.intersect1d(
+        np.unique(second, return_index=True)[1], np.flatnonzero(~np.isin(second, first))
+    )
+    if not len(rows := rows[goes]):
+        return None
+    pivots = sparse.csr_array((1 / A.data[A.indptr[rows] + 1], (second[goes], rows)), A.shape[::-1])
+    multiples = scaled_rows(1.0 * ~np.isin(np.arange(program.rows), rows), A @ pivots)
+    shift = multiples @ np.where(equations, program.row_low, 0.0)
+    A = sparse.csr_array(A - multiples @ A)
+    A.data[np.abs(A.data) < 1e-13] = 0.0
+    A.eliminate_zeros()
+
+    def restore(solution: Solution) -> Solution:
+        y = solution.row_duals
+        return solution if y is None else replace(solution, row_duals=y - multiples.T @ y)
+
+    return replace(
+        program, A=A, row_low=program.row_low - shift, row_high=program.row_high - shift
+    ), restore
 
 
 def _drop_fixed_columns(program: QuadraticProgram) -> tuple[QuadraticProgram, np.ndarray, Restore]:

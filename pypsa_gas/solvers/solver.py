@@ -35,6 +35,8 @@ logger = logging.getLogger(__name__)
 
 # The relative duality gap that a convex solve aims for.
 ACCURACY = 1e-8
+# A long plan takes fifteen iterations for each further digit.
+LONG_PLAN_ACCURACY = 3e-6
 # A search gets this share of the time left. The rest is for completing its solution.
 SEARCH_SHARE = 0.93
 # Tangents to quadratic costs are added at most this often in one search.
@@ -130,7 +132,8 @@ class Solver:
         if not reduced.columns:
             cost = reduced.offset
             return reduction.restore(Solution("optimal", empty, empty, empty, cost, cost))
-        accuracy = accuracy or (ACCURACY if reduced.columns <= SMALL else 10 * ACCURACY)
+        usual = ACCURACY if reduced.columns <= SMALL else 10 * ACCURACY
+        accuracy = accuracy or (LONG_PLAN_ACCURACY if needs_dissection(reduced) else usual)
         return reduction.restore(self._try_solvers(reduced, accuracy, thorough, rough))
 
     @contextmanager

@@ -57,9 +57,10 @@ def test_linepack_moves_with_its_pipe(way):
 
 @pytest.mark.slow
 @every_way
-def test_a_corridors_linepack_follows_its_size(way):
-    edited, built = corridor([500, 500]), corridor([500, 500], p_nom=600)
-    edited.links.loc["trunk", "p_nom"] = 600
+@pytest.mark.parametrize(("before", "after"), [(9000, 600), (600, 20_000)])
+def test_a_corridors_linepack_follows_its_size(way, before, after):
+    edited, built = corridor([500, 500], p_nom=before), corridor([500, 500], p_nom=after)
+    edited.links.loc["trunk", "p_nom"] = after
     for n in (edited, built):
         n.add("Load", "pumps", bus="field", p_set=5000)
         n.generators_t.marginal_cost["well"] = [20.0, 50.0]

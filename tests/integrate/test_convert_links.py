@@ -18,7 +18,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::pypsa_gas.GasWarning")
 RATED = 8000.0
 
 
-def model(fluid="H2", places="AB", length=900.0, twins=False, **attrs):
+def model(fluid="H2", places="AB", length=100.0, twins=False, **attrs):
     """Corridors in a row. The first snapshot wants gas at the last place, the second at A."""
     n = pypsa.Network(snapshots=range(2))
     n.add("Carrier", [fluid, f"{fluid} pipeline", "AC"])
@@ -56,10 +56,12 @@ def supplied(n):
 def test_rated_capacity_passes_both_ways(fluid, places, length, rated):
     n = model(fluid, places, length, p_nom=rated)
     table = n.gas.convert_links()
-    assert list(n.gas.pipes.index) == list(table.index)
-    assert (table.friction < table.wall_friction).all() == (length > 100)
+    assert list((n.gas.corridors if length > 100 else n.gas.pipes).index) == list(table.index)
+    assert (table.friction == table.wall_friction).all()
     assert n.gas.optimize(model="steady").status == "optimal"
-    np.testing.assert_allclose(supplied(n), rated, rtol=1e-5)
+    # Turbines burn some on the way, so it is the first route in each direction that is full.
+    entering = n.links_t.p0["AB"].iloc[0], n.links_t.p1[places[-2:]].iloc[1]
+    np.testing.assert_allclose(entering, rated, rtol=1e-5)
 
 
 def test_diameters_follow_the_published_points():
@@ -119,7 +121,7 @@ def test_no_length_makes_a_short_pipe():
 
 
 def test_extendable_links_need_a_solve():
-    n = model(places="ABC", p_nom_extendable=True, capital_cost=5)
+    n = model(places="ABC", length=50.0, p_nom_extendable=True, capital_cost=5)
     n.add("Link", "dear", bus0="A H2", bus1="C H2", carrier="H2 pipeline", length=50)
     n.links.loc["dear", ["p_nom_extendable", "capital_cost"]] = True, 1e6
     with pytest.raises(GasError, match="'AB': it is extendable.*Run n.optimize"):
@@ -154,7 +156,8 @@ def test_a_converted_model_can_be_saved(tmp_path):
         ({}, {"pressure_min": 90}, "pressure_min is 90"),
         ({"efficiency": 1.1}, {}, "efficiency is 1.1"),
         ({"ramp_limit_up": 0.1}, {}, "ramp_limit_up is 0.1"),
-        ({"fluid": "co2"}, {"carrier": "co2 pipeline"}, "carrier of its bus0 is 'co2'"),
+        ({"fluid": "co2"}, {"carrier": "co2 pipeline"}, "dense CO2, which is no gas"),
+        ({"fluid": "NH3"}, {"carrier": "NH3 pipeline"}, "carrier of its bus0 is 'NH3'"),
         ({"fluid": "co2"}, {}, "Give carrier"),
     ],
 )
@@ -204,7 +207,8 @@ ONE_WAY = {"p_min_pu": 0}
     ("links", "mw", "reasons"),
     slow_except(
         CASES := [
-            ({"AB": ONE_WAY, "BA": ONE_WAY}, 1000, ["one-way"] * 2),
+            ({"AB": ONE_WAY, "BA": ONE_WAY}, 1000, [""]),
+            ({"AB": ONE_WAY, "BA": ONE_WAY | {"p_nom": 500}}, 1000, ["one-way"] * 2),
             ({"AB": {}, "BA": {}}, 2000, ["", ""]),
             ({"AB": ONE_WAY, "BC": ONE_WAY, "CA": ONE_WAY}, 1000, ["one-way"] * 3),
             ({"AB": {"p_nom": 5000}, "AB2": {"marginal_cost": 1}}, 6000, ["parallel"] * 2),
@@ -226,29 +230,45 @@ def test_links_carry_their_flow_or_are_named(links, mw, reasons):
 
 
 @pytest.mark.slow
-def test_a_lowered_friction_factor_is_told_and_shown(tmp_path):
-    n = model(length=1500.0)
-    table, text = converted(n)
-    assert "'AB' cannot carry its capacity" in text and "to_corridors" in text
-    n.gas.optimize(model="steady")
-    n.export_to_netcdf(tmp_path / "n.nc")
-    result = pypsa.Network(tmp_path / "n.nc").gas.result
-    assert result.friction_share == pytest.approx((table.friction / table.wall_friction).item())
-    assert "lowered in 1 pipe " in repr(result) and "exact" not in repr(result)
-    page = n.gas.report(tmp_path / "n.html", verify=False, explain=False).read_text("utf-8")
-    assert "Lowered friction" in page and "Every pipe obeys the friction law." not in page
-    n.gas.set("Pipe", "AB", friction=table.wall_friction.item())
-    assert "exact physics" in repr(n.gas.optimize(model="steady"))
-    assert converted(model(length=1500.0), friction=0.001)[1] == ""
+def test_a_route_that_needs_stations_becomes_a_corridor():
+    table, text = converted(n := model(length=1500.0))
+    assert table.kind.item() == "Corridor" and "'AB' cannot carry its capacity" in text
+    assert n.gas.optimize(model="steady").lowered_pipes == 0
+    t = n.gas.corridors_t
+    assert supplied(n) == pytest.approx(n.links_t.p0.AB.abs() + t.lift_fuel.AB + t.fuel.AB * [1, 0])
+
+    bare = model(length=1500.0)
+    assert converted(bare, friction=table.wall_friction)[1] == ""
+    assert "exact physics" in repr(bare.gas.optimize(model="steady"))
+    assert (supplied(bare) < RATED / 2).all()
 
 
 @pytest.mark.slow
-def test_capital_cost_that_leaves_the_objective_is_told():
-    n = between({"AB": {"p_nom": 0, "p_nom_extendable": True, "capital_cost": 5}}, 800)
+def test_a_friction_factor_that_the_user_has_lowered_is_shown(tmp_path):
+    n = model()
+    n.gas.convert_links(friction=0.005)
+    n.gas.set("Pipe", "AB", wall_friction=0.01)
+    result = n.gas.optimize(model="steady")
+    assert result.friction_share == 0.5
+    assert "lowered in 1 pipe " in repr(result) and "exact" not in repr(result)
+    page = n.gas.report(tmp_path / "n.html", verify=False, explain=False).read_text("utf-8")
+    assert "Lowered friction" in page and "Every pipe obeys the friction law." not in page
+
+
+@pytest.mark.parametrize("length", slow_except([10, 3000], 10))
+def test_capital_cost_stays_in_the_objective(length):
+    grows = {"p_nom": 0, "p_nom_extendable": True, "capital_cost": 5, "length": length}
+    n = between({"AB": grows}, 800)
     n.optimize()
-    before = n.objective
-    assert "capital cost of 4,000.00 leaves" in converted(n)[1]
-    assert n.gas.optimize(model="steady").objective == pytest.approx(before - 4000, rel=1e-6)
+    assert n.objective == 2 * 800 * 10 + 4000
+    assert converted(n)[0].kind.item() == ("Pipe" if length == 10 else "Corridor")
+    cost = n.gas.optimize(model="steady").objective
+    assert cost - 10 * n.generators_t.p.well.sum() == pytest.approx(4000, rel=1e-6)
+    n.optimize()
+    assert n.objective == pytest.approx(2 * 800 * 10 + 4000)
+    n.optimize.fix_optimal_capacities()
+    n.optimize()
+    assert n.objective == pytest.approx(2 * 800 * 10)
 
 
 @pytest.mark.parametrize(

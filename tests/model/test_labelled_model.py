@@ -18,12 +18,13 @@ def test_everything_has_snapshots_and_names(method):
     n.optimize.create_model()
     pypsa_gas.extra_functionality(method, start="steady")(n, n.snapshots)
     everything = [*n.model.variables.items(), *n.model.constraints.items()]
-    ours = [item.labels for name, item in everything if name.startswith("gas_")]
+    ours = [(name, item.labels) for name, item in everything if name.startswith("gas_")]
     assert len(ours) > 25
-    for labels in ours:
+    for name, labels in ours:
         assert labels.dims[:3] == ("scenario", "snapshot", "name")
         assert labels.indexes["snapshot"].equals(n.snapshots)
-        assert labels.indexes["name"].isin(n.links.index.unique("name")).all()
+        elements = n.buses if name.startswith("gas_lift") else n.links
+        assert labels.indexes["name"].isin(elements.index.unique("name")).all()
 
 
 def test_a_pipe_and_a_snapshot_can_be_selected():

@@ -44,7 +44,7 @@ def test_one_process_does_it_all_if_no_second_can_start(monkeypatch):
         raise OSError(12, "Cannot allocate memory")
 
     monkeypatch.setattr(os, "fork", no_memory)
-    result = corridor([5000, 7000] * 24).gas.optimize()
+    result = corridor([5000, 7000] * 96).gas.optimize()
     assert attempts and result.status == "optimal" and result.optimality_gap < 1e-3
 
 

@@ -286,9 +286,9 @@ def test_report_of_corridors_names_their_model(hubs, tmp_path):
     assert_allclose(held["y"], series.linepack.sum(axis=1) * 120 / 3.6e6, rtol=1e-6)
     bars = found["corridors-1"]["data"][1]
     assert_allclose(bars["base"], series.pressure_low.min().dropna(), rtol=1e-6)
-    shaft, fuel = found["compression-1"]["data"]
-    assert_allclose(shaft["y"], series.shaft_power.sum(axis=1), rtol=1e-6)
-    assert_allclose(fuel["y"], series.fuel.sum(axis=1), rtol=1e-6)
+    drawn = ["shaft_power", "fuel", "lift_power", "lift_fuel"]
+    for curve, name in zip(found["compression-1"]["data"], drawn, strict=True):
+        assert_allclose(curve["y"], series[name].sum(axis=1), rtol=1e-6)
 
 
 def test_report_of_a_mixed_network_has_both(mixed, tmp_path):
@@ -298,4 +298,4 @@ def test_report_of_a_mixed_network_has_both(mixed, tmp_path):
     found = figures(path)
     assert found["pressures-1"]["layout"]["xaxis"]["ticktext"] == ["gate", "town"]
     assert {trace["name"] for trace in found["tightest-1"]["data"]} == {"gate", "town"}
-    assert len(found["compression-1"]["data"]) == 4
+    assert len(found["compression-1"]["data"]) == 6

@@ -10,7 +10,6 @@ import pandas as pd
 import pypsa
 import pytest
 from marks import slow_except
-from networks import papay_speed_of_sound
 from regions import CO2, EARLY_STOP, QUIET, ROUTES, hand_on, imbalance, one_size, regions, solve
 
 import pypsa_gas
@@ -47,8 +46,9 @@ def test_all_gas_that_is_burnt_reaches_the_atmosphere(solved):
 def test_each_end_gives_half_the_power_and_the_flat_rate_is_gone(solved):
     fuel = solved.gas.corridors_t.fuel[PIPE].to_numpy()
     assert fuel.min() > 10
-    for region in ("north", "south"):
-        assert solved.generators_t.p[region].to_numpy() == pytest.approx(fuel / 2, abs=1e-4)
+    lift = solved.gas.corridors_t.lift_fuel[PIPE].to_numpy()
+    for region, drawn in (("north", fuel / 2 + lift), ("south", fuel / 2)):
+        assert solved.generators_t.p[region].to_numpy() == pytest.approx(drawn, abs=1e-4)
     assert solved.links.efficiency2[[PIPE, TWIN]].tolist() == [-0.0108] * 2
 
 
@@ -77,17 +77,17 @@ def test_the_result_outlives_a_new_meta_and_a_file(solved, tmp_path):
     assert other.meta == n.meta and imbalance(other) < 1e-4
 
 
-def test_the_result_says_what_lifting_the_gas_would_add(solved):
+def test_hydrogen_is_lifted_in_two_stages_and_natural_gas_is_not(solved):
     result, t = solved.gas.result, solved.gas.corridors_t
-    assert "fed in at pressure_max" in result.stations and "would add" in repr(result)
+    assert "to lift gas from 30 bar" in " ".join(repr(result).split())
+    assert not t.lift_power[GAS].any()
 
     def head(sound, exponent):
-        return sound**2 * ((80 / 30) ** exponent - 1) / exponent / 0.8 / 1e6
+        return 2 * sound**2 * ((80 / 30) ** (exponent / 2) - 1) / exponent / 0.8 / 1e6
 
     # Hydrogen at the middle of its range, by the Abel-Noble equation.
     of_hydrogen = np.sqrt((8314.46 * 283.15 + 0.015 * 55e5) / 2.01588)
     lift = -t.mass_out[PIPE].mean() * head(of_hydrogen, 0.41 / 1.41)
-    lift += t.mass_in[GAS].mean() * head(papay_speed_of_sound(55), 0.3 / 1.3)
     assert (result.feed_pressure, result.lift_power_mw) == (30, pytest.approx(lift, rel=1e-5))
     assert result.shaft_power_mw == pytest.approx(t.shaft_power.sum(axis=1).mean())
 
@@ -240,7 +240,7 @@ def test_the_clustered_gas_file_gives_diameters_and_pressures(tmp_path):
     before = n.copy()
     assumed = n.gas.convert_to_corridors(clustered_gas_network=tmp_path / "gas.csv")
     geometry = assumed[["diameter", "pressure_min", "pressure_max"]].to_numpy()
-    assert geometry.tolist() == [[0.6, 25, 50]] * 2 and assumed.rating.tolist() == [5000, 3000]
+    assert geometry.tolist() == [[0.6, 25, 50]] * 2 and assumed.rating.tolist() == [1500, 900]
     for wrong, message in (
         (file.iloc[1:], "the same regions"),
         (file[["diameter_mm"]], "needs the columns"),

@@ -47,7 +47,7 @@ PENALTY_FACTOR = 10.0
 CURTAILED = "curtailed_mwh"
 # Less than this, in scaled units, is a solver's way to say zero.
 NOISE = 1e-5
-_ELEMENT_PATTERN = "^gas_(?!pressure_|node_|tank_|border_)"
+_ELEMENT_PATTERN = "^gas_(?!pressure_|node_|tank_|border_|lift_|storage_)"
 _BYPASS_NOTE = (
     "No schedule was found with the bypass open throughout. Opening it at times may help."
 )

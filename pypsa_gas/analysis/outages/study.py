@@ -17,12 +17,12 @@ from pypsa_gas.analysis.sweep import run_cases
 from pypsa_gas.analysis.sweeping.case import Job, Row, error_row
 from pypsa_gas.components.arrays.timeline import Timeline, step_seconds
 from pypsa_gas.components.attributes import SECTION_PRESSURE
+from pypsa_gas.components.editing.temporary import as_solved
 from pypsa_gas.components.modes import may_stop
 from pypsa_gas.components.state import State, of_chain
 from pypsa_gas.components.stored import frames
 from pypsa_gas.components.stored.digest import input_digest
 from pypsa_gas.errors import GasError
-from pypsa_gas.features.corridors.temporary import as_solved
 from pypsa_gas.optimization.options import Options
 from pypsa_gas.optimization.problem import checked_options
 from pypsa_gas.patches import copy_without_model, quiet_pypsa

@@ -16,6 +16,7 @@ from pypsa_gas.components.attributes import SECTION_PRESSURE
 from pypsa_gas.components.editing import edit
 from pypsa_gas.components.state import State, sections_on_grid
 from pypsa_gas.components.stored.columns import set_series
+from pypsa_gas.features.corridors.flows import end_pressures
 from pypsa_gas.patches import quiet_pypsa
 from pypsa_gas.physics.segments import segment_counts, segment_indices
 from pypsa_gas.result import Result
@@ -57,7 +58,8 @@ def true_sections(n: Network, grid: Grid, result: Result) -> Sections:
         pressure[:, stored == k] = values_of(
             n, grid, "Link", series, c.names[s.element[stored == k]]
         )
-    built = ~np.isnan(pressure)
+    # A liquid holds no linepack, so its steady equations are all that there is to it.
+    built = ~np.isnan(pressure) & ~c.cone.is_liquid
     # A section rests at the middle of its range for as long as it is not built.
     before_chain = start.section_pressure[timeline.chain]
     pressure = np.where(built, pressure, before_chain)
@@ -73,18 +75,19 @@ def true_sections(n: Network, grid: Grid, result: Result) -> Sections:
     return Sections(grid, lumped, start, built, parallel, pressure, mass_in, charge)
 
 
-def lumping_errors(n: Network, sections: Sections) -> tuple[float, float]:
+def lumping_errors(n: Network, sections: Sections, replayed: Replay | None) -> tuple[float, float]:
     """Return how far the lumped corridors are off their true sections.
 
-    That is the most bar by which a highest or lowest pressure differs, and the share by which the
-    sections need more shaft power.
+    That is the most bar by which a highest or lowest pressure differs from that of the replay, and
+    the share by which the sections need more shaft power.
     """
     grid, pressure, flow = sections.grid, sections.pressure, sections.flow
     c, s = grid.corridors, grid.corridors.sections
     counted = s.total(sections.built, np.logical_or) & sections.lumped
-    if not counted.any():
+    if not counted.any() or replayed is None or replayed.run.failure is not None:
         return math.nan, math.nan
-    ends = [_end_pressure(grid, pressure, flow, sign) for sign in (1, -1)]
+    keep, ends = sections.built.any(axis=0), np.zeros((2, *pressure.shape))
+    ends[:, :, keep] = np.hsplit(replayed.run.pressure[:, : 2 * keep.sum()], 2)
     errors = [
         s.total(extreme(*ends), extreme) - values_of(n, grid, "Link", name, c.names)
         for extreme, name in ((np.maximum, "pressure_high"), (np.minimum, "pressure_low"))
@@ -112,19 +115,14 @@ def replay_sections(
     keep = np.asarray(built.any(axis=0))
     names = (c.names[s.element] + " section " + (s.position + 1).astype(str))[keep]
     pipes = _as_pipes(n, grid, names, keep)
-    for suffix, inflow, sign in ((ENDS[0], mass_in, 1), (ENDS[1], charge - mass_in, -1)):
+    ends = pressure * end_pressures(c.cone, flow / pressure, charge / pressure)
+    for suffix, inflow, bar in zip(ENDS, (mass_in, charge - mass_in), ends, strict=True):
         _set(pipes, timeline, "Load", "p_set", names + suffix, -inflow[:, keep])
-        ends = _end_pressure(grid, pressure, flow, sign)
-        _set(pipes, timeline, "Bus", "pressure", names + suffix, ends[:, keep])
+        _set(pipes, timeline, "Bus", "pressure", names + suffix, bar[:, keep])
     state = _state(grid, start, names, keep, segment_length)
     model = "steady" if result.model == "steady" else "quasi-dynamic"
     as_pipes = replace(result, model=model, initial_state=state)
     return replay(pipes, as_pipes, timeline, segment_length, seconds)
-
-
-def _end_pressure(grid: Grid, pressure: np.ndarray, flow: np.ndarray, sign: int) -> np.ndarray:
-    """Return each section's pressure at its start if `sign` is 1, and at its end if it is −1."""
-    return pressure * (1 + sign * np.sign(flow) * grid.corridors.cone.half_drop(flow / pressure))
 
 
 def _as_pipes(n: Network, grid: Grid, names: pd.Index, keep: np.ndarray) -> Network:
@@ -180,10 +178,8 @@ def _state(
     """
     counts = segment_counts(grid.corridors.sections.length[keep] / 1000, segment_length).astype(int)
     section, position, _, _ = segment_indices(counts, counts * 0, counts * 0, 0)
-    first, last = (
-        _end_pressure(grid, start.section_pressure, start.section_flow, sign)[:, keep][:, section]
-        for sign in (1, -1)
-    )
+    ends = end_pressures(grid.corridors.cone, start.section_flow / start.section_pressure, 0.0)
+    first, last = (start.section_pressure * ends)[:, :, keep][:, :, section]
     pressures = (
         np.sqrt(first**2 + (last**2 - first**2) * along / counts[section])
         for along in (position, position + 1)

@@ -41,7 +41,12 @@ _UNBATCHABLE_COLUMNS = "_extendable$|^committable$|^maintainable$"
 def batch_size(case: Problem) -> int:
     """Return how many cases like this checked one fit into a model."""
     n, options = case.n, case.options
-    batchable = not (options.extra_functionality or options.of_pypsa or len(case.grid.corridors))
+    batchable = not (
+        options.extra_functionality
+        or options.of_pypsa
+        or len(case.grid.corridors)
+        or len(case.grid.storages)
+    )
     batchable &= options.start != "warmup"
     batchable &= not (n.has_scenarios or n.has_periods or len(coupled_plants(n)))
     for c in n.components:

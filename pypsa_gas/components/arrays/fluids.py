@@ -10,11 +10,25 @@ import pandas as pd
 from pypsa_gas.components.stored import frames
 from pypsa_gas.errors import GasError
 from pypsa_gas.physics import ratings
+from pypsa_gas.physics.constants import PASCAL_PER_BAR
 from pypsa_gas.physics.energy import Energy
-from pypsa_gas.physics.fluids import MIN_Z, PRESETS, compressibility_factor
+from pypsa_gas.physics.fluids import (
+    CRITICAL_POINT_OF_CO2,
+    LIQUID,
+    LIQUID_PRESSURES,
+    MIN_Z,
+    PRESET_ALIASES,
+    PRESETS,
+    compressibility_factor,
+    highest_valid_pressure,
+    liquid_density,
+)
 
 if TYPE_CHECKING:
     from pypsa import Network
+
+
+HYDROGEN_FEED_PRESSURE = 30.0  # bar, as electrolysers and reformers give it
 
 
 def speed_of_sound(fluids: pd.DataFrame, pressure: np.ndarray) -> np.ndarray:
@@ -25,7 +39,7 @@ def speed_of_sound(fluids: pd.DataFrame, pressure: np.ndarray) -> np.ndarray:
     z = compressibility_factor(
         fluids.compressibility.to_numpy(dtype=object),
         pressure,
-        fluids.temperature.to_numpy(),
+        temperature := fluids.temperature.to_numpy(),
         fluids.pseudocritical_pressure.to_numpy(),
         fluids.pseudocritical_temperature.to_numpy(),
         fluids.compressibility_slope.to_numpy(),
@@ -37,7 +51,15 @@ def speed_of_sound(fluids: pd.DataFrame, pressure: np.ndarray) -> np.ndarray:
             f"{pressure[where]:g} bar, outside the correlation's range. Check its data, or give "
             "speed_of_sound."
         )
-    return fluids.speed_of_sound.to_numpy() * np.sqrt(z)
+    # A liquid's gives its density at this pressure alone.
+    of_liquid = (
+        pressure
+        * PASCAL_PER_BAR
+        / liquid_density(np.clip(pressure, *LIQUID_PRESSURES), temperature)
+    )
+    return np.where(
+        is_liquid(fluids), np.sqrt(np.abs(of_liquid)), fluids.speed_of_sound.to_numpy() * np.sqrt(z)
+    )
 
 
 def squared_speed_of_sound(fluids: pd.DataFrame) -> np.ndarray:
@@ -60,6 +82,36 @@ def relative_capacity(fluids: pd.DataFrame, pressure: np.ndarray) -> np.ndarray:
     sound = speed_of_sound(fluids, pressure)
     relative = ratings.relative_capacity(fluids.heating_value.to_numpy(), sound)
     return np.where((fluids[natural_gas.index] == natural_gas).all(axis=1), 1.0, relative)
+
+
+def is_liquid(fluids: pd.DataFrame) -> np.ndarray:
+    return fluids.compressibility.to_numpy(dtype=object) == LIQUID
+
+
+def usual_feed_pressure(fluids: pd.DataFrame, of_grid: np.ndarray | float) -> np.ndarray:
+    """Return the bar at which each fluid is supplied.
+
+    Hydrogen is made at a low pressure. Other gases arrive at the pressure of their grid.
+    """
+    names = fluids.index.astype(str).str.lower().map(PRESET_ALIASES)
+    return np.where((names == "H2") | (fluids.molar_mass < 2.1), HYDROGEN_FEED_PRESSURE, of_grid)
+
+
+def refuse_beyond_range(fluids: pd.DataFrame, pressure: np.ndarray, places: pd.Index) -> None:
+    """Refuse a gas whose equation of state fails below the highest `pressure` of its place."""
+    critical = fluids[["pseudocritical_pressure", "pseudocritical_temperature"]].to_numpy()
+    is_co2 = fluids.index.astype(str).str.lower().map(PRESET_ALIASES) == "CO2"
+    correlation = fluids.compressibility.to_numpy(dtype=object)
+    critical = np.where(np.isin(correlation, ["papay", "aga"])[:, None], critical, np.nan)
+    critical = np.where(is_co2[:, None], CRITICAL_POINT_OF_CO2, critical)
+    highest = highest_valid_pressure(correlation, fluids.temperature.to_numpy(), *critical.T)
+    for k in np.flatnonzero(pressure > highest):
+        raise GasError(
+            f"{places[k]}: its pressure may reach {pressure[k]:g} bar, but at "
+            f"{fluids.temperature.iloc[k]:g} K the equation of state of {fluids.index[k]!r} holds "
+            f"only up to {highest[k]:.0f} bar. Give a lower pressure_max. For dense CO2, use a "
+            "Corridor with the preset 'CO2'."
+        )
 
 
 def energy_of(n: Network, fluids: pd.Series) -> Energy:

@@ -13,7 +13,11 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from pypsa_gas.components.arrays.arcs import Arcs
-from pypsa_gas.components.arrays.fluids import speed_of_sound, squared_speed_of_sound
+from pypsa_gas.components.arrays.fluids import (
+    refuse_beyond_range,
+    speed_of_sound,
+    squared_speed_of_sound,
+)
 from pypsa_gas.components.arrays.timeline import Timeline
 from pypsa_gas.components.attributes import ARCS, GIVEN, STATE_CODES, inputs
 from pypsa_gas.components.stored import frames
@@ -23,6 +27,7 @@ from pypsa_gas.features.blends.gases import Gases, Quality, mix_range
 from pypsa_gas.features.candidates.links import built
 from pypsa_gas.features.corridors.arrays import Corridors, read_corridors
 from pypsa_gas.features.pipes.planes import Bounds, bounds_from_limits, error_scales
+from pypsa_gas.features.storages.arrays import Storages, read_storages
 from pypsa_gas.physics.constants import LOWEST_PRESSURE
 from pypsa_gas.physics.energy import Energy
 from pypsa_gas.physics.fluids import Compressibility
@@ -34,6 +39,8 @@ if TYPE_CHECKING:
 
 # A solve takes about 10 kB for each segment in each step.
 MAX_SEGMENT_STEPS = 1_000_000
+# Our copies of the limits that a node got from its corridors, as against from the user.
+_MADE_LIMITS = [GIVEN + "pressure_min", GIVEN + "pressure_max"]
 
 
 @dataclass(frozen=True)
@@ -52,6 +59,7 @@ class Grid:
     working_pressure: np.ndarray  # by element
     switches: dict[str, Arcs]  # the other arcs, by kind
     corridors: Corridors
+    storages: Storages
     rate_max: np.ndarray  # bar per hour, as steps by points
     blend: Blend
     friction: str = "constant"  # under any other law, the gas is real too
@@ -166,7 +174,7 @@ class Grid:
             switches={kind: arcs.over(steps) for kind, arcs in self.switches.items()},
             **{
                 name: getattr(self, name).over(steps)
-                for name in ("pipes", "drags", "corridors", "blend")
+                for name in ("pipes", "drags", "corridors", "storages", "blend")
             },
             **{
                 name: getattr(self, name)[steps] for name in ("p_min", "p_max", "p_set", "rate_max")
@@ -191,6 +199,18 @@ class Grid:
         """The lowest and highest pressure of each point. Both equal its set point, if any."""
         free = np.isnan(self.p_set)
         return np.where(free, self.p_min, self.p_set), np.where(free, self.p_max, self.p_set)
+
+    @cached_property
+    def stated_limits(self) -> tuple[np.ndarray, np.ndarray]:
+        """The limits on each node's pressure that the user has given, and NaN for the others."""
+
+        def stated(name: str, limit: np.ndarray) -> np.ndarray:
+            limit, made = limit[:, : len(self.nodes)], self.nodes[GIVEN + name].to_numpy(float)
+            return np.where(
+                (limit == made) | (limit == inputs("Node")[name].default), np.nan, limit
+            )
+
+        return stated("pressure_min", self.p_min), stated("pressure_max", self.p_max)
 
     @property
     def arcs(self) -> list[Arcs]:
@@ -246,7 +266,8 @@ def build_grid(
     With `as_built`, so are the candidates that the last solve did not build.
     """
     static = frames.static(n, "Node")
-    nodes = frames.first_scenario(static)
+    made = n.components["Bus"].static.reindex(static.index, columns=_MADE_LIMITS)
+    nodes = frames.first_scenario(static.join(made))
     fluids = frames.table(n, "Fluid").loc[nodes.carrier]
     limits = _over_time(n, "Node", static)
     p_min, p_max, p_set, rate = (
@@ -276,6 +297,9 @@ def build_grid(
     between = [(typical[arcs.node0] + typical[arcs.node1]) / 2 for arcs in (pipes, drags)]
     stated = pipes["working_pressure"]
     working = np.append(np.where(np.isnan(stated), between[0], stated), between[1])
+    piped = np.unique(np.concatenate([[a.node0, a.node1] for a in (pipes, drags)], axis=None))
+    highest = np.where(np.isnan(p_set), p_max, p_set).max(axis=0)[piped]
+    refuse_beyond_range(fluids.iloc[piped], highest, nodes.index[piped].map("Node {!r}".format))
     segments = _cut(pipes, drags, counts.astype(int), nodes, fluids, working)
 
     corridors = read_corridors(n, timeline, nodes.index, fluids)
@@ -300,6 +324,7 @@ def build_grid(
         working_pressure=working,
         switches=switches,
         corridors=corridors,
+        storages=read_storages(n, timeline, nodes.index),
         blend=read_blend(n, nodes, island, quality),
         **_at_points(segments, pipes, p_min, p_max, p_set, rate),
     )

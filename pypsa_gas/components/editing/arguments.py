@@ -10,6 +10,7 @@ import pandas as pd
 from pypsa_gas.components.attributes import STATE_CODES, Attribute
 from pypsa_gas.errors import GasError, listed, suggest
 from pypsa_gas.features.compressors.envelopes import as_text, is_one_envelope
+from pypsa_gas.features.storages.curves import curve_as_text
 
 
 def as_names(kind: str, name: Any, suffix: str = "") -> pd.Index:
@@ -23,6 +24,8 @@ def as_names(kind: str, name: Any, suffix: str = "") -> pd.Index:
 
 def as_json(attribute: str, value: Any, names: pd.Index) -> Any:
     """Return one structured value, or one for each name, as the text in which they are stored."""
+    if attribute.endswith("_curve"):
+        return curve_as_text(value, names)
     by_name = isinstance(value, dict) and set(map(str, value)) == set(names)
     one = isinstance(value, dict) or not pd.api.types.is_list_like(value)
     if is_one_envelope(value) if attribute == "envelope" else one and not by_name:

@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from pypsa_gas.components.attributes import KINDS, LINKS, STATE_CODES, inputs
+from pypsa_gas.components.arrays.fluids import is_liquid
+from pypsa_gas.components.attributes import ARCS, KINDS, LINKS, STATE_CODES, inputs
 from pypsa_gas.components.editing.inputs import Elements
 from pypsa_gas.components.editing.scenario_checks import refuse_scenario_differences
 from pypsa_gas.components.modes import switch_kinds
@@ -16,6 +17,7 @@ from pypsa_gas.components.stored import frames
 from pypsa_gas.components.stored.record import check_format
 from pypsa_gas.errors import suggest
 from pypsa_gas.features import all_features
+from pypsa_gas.physics.fluids import LIQUID_TEMPERATURES
 
 if TYPE_CHECKING:
     from pypsa import Network
@@ -101,6 +103,7 @@ def check_elements(n: Network, elements: Elements) -> None:
             elements.refuse(crossed, f"Keep {low} at or below {high}.", low, high)
     if elements.kind in LINKS:
         _check_ends(n, elements)
+    _check_buses(n, elements)
     if elements.kind == "Fluid":
         _check_fluid(elements)
     if elements.kind == "Node":
@@ -148,7 +151,6 @@ def require_node(n: Network, elements: Elements, end: str) -> None:
 
 def _check_ends(n: Network, elements: Elements) -> None:
     fluid = frames.table(n, "Node").carrier
-    buses = frames.plain(n.components["Bus"].static.index)
     static = elements.static
     for end in ("bus0", "bus1"):
         require_node(n, elements, end)
@@ -163,6 +165,12 @@ def _check_ends(n: Network, elements: Elements) -> None:
             "converts between them."
         )
         elements.refuse(mixed, remedy, "bus0", "bus1")
+    liquid = is_liquid(frames.table(n, "Fluid").reindex(fluid0)) & (elements.kind in ARCS)
+    elements.refuse(liquid, "That node holds dense CO2, which is no gas. Use a Corridor.", "bus0")
+
+
+def _check_buses(n: Network, elements: Elements) -> None:
+    static, buses = elements.static, frames.plain(n.components["Bus"].static.index)
     for column in static.filter(like="_bus"):
         unknown = (buses.get_indexer(static[column]) < 0) & (static[column] != "").to_numpy()
         wanted = "the bus of the atmosphere" if column == "co2_bus" else "a gas node or a power bus"
@@ -185,6 +193,13 @@ def _check_fluid(elements: Elements) -> None:
     )
     elements.refuse(
         (fluid.heating_value > 1000).to_numpy(), "Give MJ/kg: methane is 50.", "heating_value"
+    )
+    elements.refuse(
+        is_liquid(fluid) & ~fluid.temperature.between(*LIQUID_TEMPERATURES).to_numpy(),
+        "Dense CO2 is known from {:g} to {:g} K. Give a temperature in that range.".format(
+            *LIQUID_TEMPERATURES
+        ),
+        "temperature",
     )
     for name in ("pseudocritical_pressure", "pseudocritical_temperature"):
         lacking = fluid.compressibility.isin(["papay", "aga"]) & ~(fluid[name] > 0)

@@ -14,7 +14,8 @@ import pandas as pd
 from pypsa_gas.components.arrays.grid import build_grid
 from pypsa_gas.components.arrays.timeline import Timeline
 from pypsa_gas.components.attributes import (
-    FULL_LINKS,
+    GIVEN,
+    IN_FULL,
     IN_JSON,
     KIND_COLUMN,
     KINDS,
@@ -49,8 +50,9 @@ from pypsa_gas.errors import GasError, listed, require_choice, suggest
 from pypsa_gas.features import all_features
 from pypsa_gas.features.blends.arrays import injected_fluids
 from pypsa_gas.features.corridors.arrays import with_defaults
+from pypsa_gas.features.corridors.whole_pipes import marked_as_default
 from pypsa_gas.patches import copy_without_model
-from pypsa_gas.physics.fluids import PRESETS, preset
+from pypsa_gas.physics.fluids import LIQUID, PRESETS, preset
 
 if TYPE_CHECKING:
     from pypsa import Network
@@ -75,11 +77,20 @@ COMMITMENT = (
 )
 
 
+# Any of these says that a Fluid with the name of a liquid is meant as a gas.
+_OF_A_GAS = {
+    "speed_of_sound",
+    "molar_mass",
+    "pseudocritical_pressure",
+    "pseudocritical_temperature",
+}
+
+
 def passed_on(n: Network, kind: str) -> list[str]:
     """Return the names of PyPSA's own attributes that may be given to this kind of element."""
-    if kind not in FULL_LINKS:
+    if kind not in IN_FULL:
         return [*PASSED_ON[host(kind)], *("committable", *COMMITMENT) * (kind == "Compressor")]
-    defaults = n.components["Link"].defaults
+    defaults = n.components[host(kind)].defaults
     return list(defaults.index[defaults.status != "Output"].drop(["name", *inputs(kind)], "ignore"))
 
 
@@ -101,24 +112,26 @@ def add(n: Network, kind: str, name: Any, suffix: str = "", **attrs: Any) -> pd.
         given = _with_presets(given)
     if kind == "Node":
         given = _with_bus_values(n, given)
-    static = _completed(kind, given)
+    static = completed(kind, given)
     for feature in all_features():
         static = feature.with_defaults(n, kind, static, given.columns)
     check_elements(n, Elements(kind, static, series, n.snapshots))
     if kind == "Corridor":
         if "co2_bus" not in given:
             static["co2_bus"] = co2_bus(n, static.fuel_bus)
-        static = with_defaults(n, static)
+        static = marked_as_default(with_defaults(n, static), static.rating.isna())
         given = _with_link_defaults(given, static.rating)
     with transaction(n, HOSTS):
         if kind == "Node":
-            _add_preset_fluids(n, static.carrier)
+            add_preset_fluids(n, static.carrier)
         if kind == "Injection":
-            _add_preset_fluids(n, injected_fluids(n, static.bus0))
+            add_preset_fluids(n, injected_fluids(n, static.bus0))
+        if kind == "Storage":
+            mark_plain_nodes(n, static.bus)
         _insert(n, kind, static.join(given.drop(columns=static.columns, errors="ignore")))
         for attribute, frame in series.items():
             set_series(n, host(kind), attribute, frame)
-        after_change(n, strict=kind in FULL_LINKS)
+        after_change(n, strict=kind in IN_FULL)
     return names
 
 
@@ -132,14 +145,19 @@ def mark_nodes(n: Network, corridors: pd.DataFrame) -> None:
     buses = frames.plain(n.components["Bus"].static.index)
     new = buses.intersection(limits.index).difference(frames.names(n, "Node"), sort=False)
     if len(new):
-        static = _completed("Node", _with_bus_values(n, limits.loc[new]))
-        _add_preset_fluids(n, static.carrier)
-        _insert(n, "Node", static)
+        static = completed("Node", _with_bus_values(n, limits.loc[new]))
+        add_preset_fluids(n, static.carrier)
+        _insert(n, "Node", static.join(static[[*limits]].add_prefix(GIVEN)))
+
+
+def mark_plain_nodes(n: Network, buses: pd.Series) -> None:
+    """Make gas nodes of those buses that are none yet."""
+    add(n, "Node", pd.Index(buses.unique()).difference(frames.names(n, "Node"), sort=False))
 
 
 def completed_corridors(n: Network, table: pd.DataFrame) -> pd.DataFrame:
     """Return the checked inputs of corridors between gas nodes, with every default."""
-    static = _completed("Corridor", table)
+    static = completed("Corridor", table)
     check_elements(n, Elements("Corridor", static, {}, n.snapshots))
     return with_defaults(n, static.drop(columns="active"))
 
@@ -159,11 +177,11 @@ def change(n: Network, kind: str, name: Any, **attrs: Any) -> None:
         for attribute in given:
             drop_series(n, host(kind), attribute, names)
         if kind == "Node" and "carrier" in given:
-            _add_preset_fluids(n, given.carrier)
+            add_preset_fluids(n, given.carrier)
         write_static(n, kind, given)
         if kind == "Injection":
             check_elements(n, injections := Elements.of(n, kind))
-            _add_preset_fluids(n, injected_fluids(n, injections.static.bus0))
+            add_preset_fluids(n, injected_fluids(n, injections.static.bus0))
         for attribute, frame in series.items():
             set_series(n, host(kind), attribute, frame)
         after_change(n, strict=True)
@@ -234,8 +252,10 @@ def _read(
     n: Network, kind: str, names: pd.Index, attrs: dict[str, Any], single: bool, suffix: str = ""
 ) -> tuple[pd.DataFrame, dict[str, pd.DataFrame]]:
     known, of_pypsa = inputs(kind), passed_on(n, kind)
-    typed = of_pypsa if kind in FULL_LINKS else {"committable", *COMMITMENT}.intersection(of_pypsa)
-    known = known | {key: _as_attribute(n.components["Link"].defaults.loc[key]) for key in typed}
+    typed = of_pypsa if kind in IN_FULL else {"committable", *COMMITMENT}.intersection(of_pypsa)
+    known = known | {
+        key: _as_attribute(n.components[host(kind)].defaults.loc[key]) for key in typed
+    }
     static, series = {}, {}
     for key, value in attrs.items():
         place = f"{kind} {listed(names, 2)}: {key}"
@@ -293,7 +313,8 @@ def _with_link_defaults(given: pd.DataFrame, rating: pd.Series) -> pd.DataFrame:
     return given.assign(**{key: value for key, value in defaults.items() if key not in given})
 
 
-def _completed(kind: str, given: pd.DataFrame) -> pd.DataFrame:
+def completed(kind: str, given: pd.DataFrame) -> pd.DataFrame:
+    """Return every input of a kind, as it is `given` or else at its default."""
     missing = np.full(len(given), np.nan)
     static = pd.DataFrame(
         {
@@ -305,7 +326,9 @@ def _completed(kind: str, given: pd.DataFrame) -> pd.DataFrame:
         index=given.index,
     )
     if "fuel_bus" in static:
-        static["fuel_bus"] = static.fuel_bus.where(static.fuel_bus != "", static.bus0)
+        static["fuel_bus"] = static.fuel_bus.where(
+            static.fuel_bus != "", static.get("bus0", static.get("bus"))
+        )
     return static
 
 
@@ -314,6 +337,8 @@ def _with_presets(given: pd.DataFrame) -> pd.DataFrame:
     for name in given.index:
         own = given.loc[name].dropna().to_dict()
         row = {"compressibility": "constant"} | preset(name)
+        if row["compressibility"] == LIQUID and own.keys() & _OF_A_GAS:
+            row = {"compressibility": "constant"}
         if "speed_of_sound" in own:
             row["compressibility"] = "constant"
         elif "pseudocritical_pressure" in own or "pseudocritical_temperature" in own:
@@ -336,7 +361,8 @@ def _with_bus_values(n: Network, given: pd.DataFrame) -> pd.DataFrame:
     return given.join(kept.drop(columns=given.columns, errors="ignore"))
 
 
-def _add_preset_fluids(n: Network, carriers: pd.Series) -> None:
+def add_preset_fluids(n: Network, carriers: pd.Series) -> None:
+    """Add a Fluid for each of these carriers that has a preset and is none yet."""
     fluids = frames.names(n, "Fluid")
     for fluid in carriers[~carriers.isin(fluids)].unique():
         if not preset(fluid):
@@ -346,14 +372,14 @@ def _add_preset_fluids(n: Network, carriers: pd.Series) -> None:
                 f"speed_of_sound=...). {suggest(fluid, fluids.union(list(PRESETS)))}"
             )
         empty = pd.DataFrame(index=pd.Index([fluid], name="name"))
-        _insert(n, "Fluid", _completed("Fluid", _with_presets(empty)))
+        _insert(n, "Fluid", completed("Fluid", _with_presets(empty)))
 
 
 def _refuse_taken(n: Network, kind: str, names: pd.Index) -> None:
     # A plain Carrier or Bus may become a Fluid or Node, and a preset may be replaced.
     taken = frames.names(n, kind)
-    if host(kind) == "Link":
-        taken = frames.plain(n.components["Link"].static.index)
+    if host(kind) in ("Link", "Store"):
+        taken = frames.plain(n.components[host(kind)].static.index)
     elif kind == "Fluid":
         stored = frames.table(n, kind)
         taken = pd.Index([name for name in taken if not _is_preset(stored.loc[name])])

@@ -19,7 +19,8 @@ from pypsa_gas.components.attributes import (
     inputs,
 )
 from pypsa_gas.components.editing import edit
-from pypsa_gas.components.editing.arguments import series_numbers, shaped, state_names
+from pypsa_gas.components.editing.arguments import as_json, series_numbers, shaped, state_names
+from pypsa_gas.components.editing.temporary import as_solved
 from pypsa_gas.components.stored import frames
 from pypsa_gas.components.stored.columns import drop_series, set_series
 from pypsa_gas.components.stored.record import check_format, forget_results
@@ -28,8 +29,7 @@ from pypsa_gas.errors import GasError, listed, suggest
 from pypsa_gas.features.blends.arrays import injected_fluids
 from pypsa_gas.features.candidates.links import built
 from pypsa_gas.features.compressors.envelopes import as_text
-from pypsa_gas.features.corridors.arrays import sizing_links
-from pypsa_gas.features.corridors.temporary import as_solved
+from pypsa_gas.features.corridors.arrays import pipes_built, sizing_links
 
 if TYPE_CHECKING:
     from pypsa import Network
@@ -87,10 +87,14 @@ class LiveFrame(pd.DataFrame):
 
 def static_table(n: Network, kind: str) -> pd.DataFrame:
     check_format(n)
-    shown = as_solved(n) if kind in ("Corridor", "Node", "Fluid") else n
+    shown = as_solved(n) if kind in ("Corridor", "Storage", "Node", "Fluid") else n
     table = frames.static(shown, kind)
     if kind == "Corridor":
         table = table.join(_corridor_sizes(shown, table))
+    if kind == "Storage":
+        table = table.join(
+            shown.components["Store"].static.loc[table.index, [*_OF_STORES, "e_nom_opt"]]
+        )
     if kind in BUILDABLE:
         table = table.assign(built=built(n, table.index))
     if kind == "Injection":
@@ -103,6 +107,8 @@ def static_table(n: Network, kind: str) -> pd.DataFrame:
 _OF_LINKS = ["p_nom", "p_nom_extendable", "p_nom_min", "p_nom_max", "p_nom_mod"]
 _OF_LINKS += ["p_min_pu", "p_max_pu", "capital_cost", "carrier", "build_year", "lifetime"]
 _OF_INJECTIONS = [*_OF_LINKS, "efficiency", "marginal_cost"]
+_OF_STORES = ["e_nom", "e_nom_extendable", "e_nom_min", "e_nom_max", "e_initial", "e_cyclic"]
+_OF_STORES += ["capital_cost", "marginal_cost", "carrier", "build_year", "lifetime"]
 
 
 def _corridor_sizes(n: Network, table: pd.DataFrame) -> pd.DataFrame:
@@ -113,7 +119,7 @@ def _corridor_sizes(n: Network, table: pd.DataFrame) -> pd.DataFrame:
         labels = pd.Index(sizing_link)
         if n.has_scenarios:
             labels = pd.MultiIndex.from_arrays([table.index.get_level_values(0), labels])
-        sizes["parallel_opt"] = links.p_nom_opt[labels].clip(lower=0).to_numpy() / table.rating
+        sizes["parallel_opt"] = pipes_built(table, links.p_nom_opt[labels].to_numpy())
     return sizes
 
 
@@ -138,16 +144,25 @@ def _save_static(n: Network, kind: str, old: pd.DataFrame, new: pd.DataFrame) ->
             if attribute.type == "state":
                 values = state_names(f"{kind} {listed(index)}: {name}", attribute, values)
             if name in IN_JSON:
-                values = np.array([as_text(value) for value in values], dtype=object)
+                values = np.array(
+                    [
+                        as_json(name, value, index[:0])
+                        if name.endswith("_curve")
+                        else as_text(value)
+                        for value in values
+                    ],
+                    dtype=object,
+                )
             values = frames.typed(kind, index, attribute, values)
             edit.write_static(n, kind, pd.DataFrame({name: values}, index=index))
     for name in old.columns.difference(list(inputs(kind))):
         if not new[name].equals(old[name]):
             if name == "fluid":
                 raise GasError("An injection's fluid is the carrier of its bus0. Set that instead.")
-            if name not in _OF_INJECTIONS:
+            if name not in _OF_INJECTIONS + _OF_STORES:
                 instead = {"built": "candidate and active", "parallel_opt": "p_nom or rating"}
-                raise GasError(f"{name!r} is a result. Set {instead.get(name, 'p_nom')} instead.")
+                other = instead.get(name, name.removesuffix("_opt"))
+                raise GasError(f"{name!r} is a result. Set {other} instead.")
             edit.write_static(n, kind, new[[name]])
     _after_edit(n)
 
@@ -184,7 +199,7 @@ class SeriesTables(Mapping[str, pd.DataFrame]):
         if name not in list(self):
             raise KeyError(f"A {self._kind} has no time series {name!r}. {suggest(name, self)}")
         attribute = attributes(self._kind)[name]
-        shown = as_solved(self._n) if self._kind == "Corridor" else self._n
+        shown = as_solved(self._n) if self._kind in ("Corridor", "Storage") else self._n
         frame = frames.series(shown, self._kind, name)
         if attribute.type == "state":
             frame = frame.map(STATE_NAMES.get).astype(object)

@@ -64,8 +64,9 @@ def _of_component(c: Components) -> Iterator[tuple[str, np.ndarray]]:
         own = static.get(attribute, pd.Series(default, static.index))
         if isinstance(default, str):
             text = own.to_numpy(dtype=object, na_value="")
-            yield f"{attribute} {np.where(text == '', default, text).tolist()}", np.empty(0)
-            values = np.zeros(len(own))
+            if ((text := np.where(text == "", default, text)) != default).any():
+                yield f"{attribute} {text.tolist()}", np.empty(0)
+            values, default = np.zeros(len(own)), 0.0
         else:
             values = pd.to_numeric(own, errors="coerce").to_numpy(dtype=float, copy=True)
             values[np.isnan(values)] = default
@@ -76,7 +77,9 @@ def _of_component(c: Components) -> Iterator[tuple[str, np.ndarray]]:
             values[static.index.get_indexer(steps.columns)] = np.where(varies, 0, steps.iloc[0])
             if varies.any():
                 yield f"{attribute} {steps.columns[varies].tolist()}", steps.to_numpy()[:, varies]
-        yield attribute, values
+        # An attribute that a later release adds must not change the digest of a saved network.
+        if not np.array_equal(values, np.full(len(values), default, float), equal_nan=True):
+            yield attribute, values
     for attribute, curves in sorted(getattr(c, "piecewise", {}).items()):
         if not curves.empty:
             yield attribute, curves.sort_index(axis=1).to_numpy()

@@ -10,6 +10,7 @@ import pandas as pd
 from pypsa_gas.components.attributes import (
     DRIVE,
     KIND_COLUMN,
+    LIKE_THE_USERS,
     LINEPACK,
     SECOND_DRIVE,
     STATE_CODES,
@@ -33,7 +34,7 @@ _ELECTRIC_CARRIERS = ["", "ac", "dc", "electricity", "power", "low voltage"]
 def labels(n: Network, component: str, kind: str | None = None) -> pd.Index:
     """Return the labels of the rows of a PyPSA component that hold `kind`, or any gas element.
 
-    An Injection counts only if it is asked for, since it is handled like the user's own Links.
+    The kinds that are handled like the user's own components count only if they are asked for.
     """
     frame = n.components[component].static
     if KIND_COLUMN not in frame:
@@ -42,18 +43,32 @@ def labels(n: Network, component: str, kind: str | None = None) -> pd.Index:
             frame.index[:0] if len(frame) or frame.index.nlevels > 1 else frame.index.astype(object)
         )
     marks = frame[KIND_COLUMN].to_numpy(dtype=object, na_value="")
-    return frame.index[(marks != "") & (marks != "Injection") if kind is None else marks == kind]
+    return frame.index[~np.isin(marks, ["", *LIKE_THE_USERS]) if kind is None else marks == kind]
 
 
 def pressure_driven(n: Network, component: str) -> pd.Index:
     """Return the labels of the rows that stand for arcs, whose flow follows from pressures.
 
-    A corridor's rows are left out, since arcs see them as they see the user's own components.
+    The rows of corridors and storage are left out, since arcs see them as the user's own.
     """
     ours = labels(n, component)
     suffixes = {"Store": [LINEPACK], "Generator": [DRIVE, SECOND_DRIVE]}.get(component, [""])
     of_corridors = [name + suffix for name in names(n, "Corridor") for suffix in suffixes]
-    return ours[~ours.get_level_values(-1).isin(of_corridors)]
+    ours = ours[~ours.get_level_values(-1).isin(of_corridors)]
+    return ours.difference(meters(n), sort=False) if component == "Generator" else ours
+
+
+def meters(n: Network) -> pd.Index:
+    """Return the labels of the Generators that features keep through `Feature.meters`."""
+    ours = labels(n, "Generator")
+    kinds = n.components["Generator"].static.reindex(ours, columns=[KIND_COLUMN])[KIND_COLUMN]
+    return ours[~kinds.isin(["Drive", "SecondDrive"])]
+
+
+def has_elements(n: Network) -> bool:
+    """Return whether the network has any element that may have companions, or one of those."""
+    ours = (labels(n, component) for component in ("Link", "Store", "Generator"))
+    return any(map(len, ours)) or len(names(n, "Storage")) > 0
 
 
 def users_own(n: Network, component: str) -> pd.DataFrame:
@@ -62,11 +77,11 @@ def users_own(n: Network, component: str) -> pd.DataFrame:
     return static[static.active.astype(bool)]
 
 
-def temporary(n: Network) -> pd.Index:
-    """Return the names of the Links that are corridors for one solve alone."""
-    links = n.components["Link"].static
+def temporary(n: Network, component: str = "Link") -> pd.Index:
+    """Return the names of the components that are gas elements for one solve alone."""
+    rows = n.components[component].static
     return plain(
-        links.index[links[TEMPORARY_COLUMN] == 1] if TEMPORARY_COLUMN in links else links.index[:0]
+        rows.index[rows[TEMPORARY_COLUMN] == 1] if TEMPORARY_COLUMN in rows else rows.index[:0]
     )
 
 
@@ -108,10 +123,9 @@ def static(n: Network, kind: str) -> pd.DataFrame:
         columns["fuel_fraction"] = np.where(
             columns["fuel_bus"] == "", 0.0, 0.0 - columns["fuel_fraction"]
         )
-    if kind == "Corridor":
-        columns["fuel_bus"] = np.where(
-            columns["fuel_bus"] == "", columns["bus0"], columns["fuel_bus"]
-        )
+    elif "fuel_bus" in columns:
+        own = columns["bus0" if "bus0" in columns else "bus"]
+        columns["fuel_bus"] = np.where(columns["fuel_bus"] == "", own, columns["fuel_bus"])
     if kind == "Fluid":
         with np.errstate(all="ignore"):
             ideal = ideal_speed_of_sound(columns["molar_mass"], columns["temperature"])

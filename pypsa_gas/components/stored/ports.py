@@ -116,6 +116,25 @@ def fuel_ports(n: Network, links: pd.Index) -> pd.DataFrame:
     return ports[(ports.most <= 0) & (frames.is_electric(n, ports.bus) | burns)]
 
 
+def power_bus_beside(n: Network, buses: pd.Series) -> pd.Series:
+    """Return the power bus at the same place as each of these buses, or NaN.
+
+    That is the one which its `location` names, or else the one at which a pipeline from it draws.
+    """
+    links = frames.first_scenario(n.components["Link"].static)
+    location = buses.map(frames.first_scenario(n.components["Bus"].static).location).astype(object)
+    is_bus = location.isin(frames.plain(n.components["Bus"].static.index))
+    ports = fuel_ports(
+        n,
+        links.index[
+            links.bus0.isin(buses) & links.carrier.astype(str).str.contains("pipe", case=False)
+        ],
+    )
+    ports = ports[frames.is_electric(n, ports.bus)]
+    of_pipelines = buses.map(ports.bus.groupby(ports.link.map(links.bus0)).first()).astype(object)
+    return location.where(is_bus & frames.is_electric(n, location), of_pipelines)
+
+
 def open_ports(n: Network, buses: pd.Series) -> pd.Series:
     """Give each Link a port with an efficiency of 0 at its bus, and return the ports' numbers."""
     numbers, port = pd.Series(0, buses.index), 1

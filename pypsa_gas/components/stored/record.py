@@ -32,6 +32,8 @@ META_KEY = "pypsa_gas"
 FORMAT_COLUMN = "gas_format_version"
 # With a number, the attributes that hold the last solve as JSON. A cell of Excel takes one.
 _SOLVE_PART, _PART_LENGTH = "gas_solve_", 32_000
+# The entries of a solve that hold the elements which it alone had.
+TEMPORARY = ("corridors", "storages")
 # Format versions 1 and 2 keep the last solve under these keys of `n.meta["pypsa_gas"]`.
 _SOLVE_IN_META = ("result", "rows", "outline", "simulated_friction")
 
@@ -204,6 +206,7 @@ def forget_results(n: Network) -> None:
     solve = last_solve(n)
     ours: dict[str, pd.Index] = {c: frames.plain(frames.labels(n, c)) for c in ("Bus", "Link")}
     ours["Link"] = ours["Link"].union([*_temporary_links(solve), *frames.names(n, "Injection")])
+    ours["Store"] = frames.names(n, "Storage").union(solve.get("storages", {}).get("name", []))
     for component, name in output_series(n):
         dynamic = n.components[component].dynamic
         if name in dynamic and len(ours[component]):
@@ -213,7 +216,39 @@ def forget_results(n: Network) -> None:
             if not rest.to_numpy().any():
                 del dynamic[name]
     if "result" in solve:
-        keep_solve(n, new_routes=solve.get("new_routes"))
+        keep_solve(
+            n, **{k: v for k, v in solve.items() if k == "new_routes" or k.endswith("_plan")}
+        )
+
+
+def as_plan(n: Network, key: str, settings: Any) -> dict[str, Any]:
+    """Return the entry that keeps `settings` for the dispatch of what this solve will build.
+
+    `key` ends in "_plan". While the network is the dispatch of an earlier plan, that plan stays.
+    """
+    if planned(n, key) is not None:
+        return {key: last_solve(n)[key]}
+    return {key: {"settings": settings, "extendable": count}} if (count := _extendable(n)) else {}
+
+
+def planned(n: Network, key: str) -> Any:
+    """Return the settings of an earlier solve, if sizes that it chose have since been fixed."""
+    plan = last_solve(n).get(key)
+    return plan["settings"] if plan and _extendable(n) < plan["extendable"] else None
+
+
+def _extendable(n: Network) -> int:
+    tables = (frames.first_scenario(c.static) for c in n.components)
+    return sum(int(table.filter(like="_nom_extendable").to_numpy().sum()) for table in tables)
+
+
+def to_json(table: pd.DataFrame) -> dict[str, Any]:
+    """Return a table of inputs as lists by column, to be kept with a solve."""
+    return table.rename_axis("name").reset_index().to_dict("list")
+
+
+def from_json(columns: dict[str, Any]) -> pd.DataFrame:
+    return pd.DataFrame(columns).set_index("name")
 
 
 def clear_solution(n: Network, timeline: Timeline) -> None:

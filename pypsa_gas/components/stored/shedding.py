@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING
 
+import numpy as np
 import pandas as pd
 
-from pypsa_gas.components.arrays.grid import Grid
 from pypsa_gas.components.arrays.timeline import Timeline
 from pypsa_gas.components.stored import frames
+from pypsa_gas.physics.energy import Energy
+from pypsa_gas.physics.fluids import PRESET_ALIASES, preset
 
 if TYPE_CHECKING:
     from pypsa import Network
@@ -30,8 +32,8 @@ def shedders(n: Network) -> pd.DataFrame:
     return generators[carrier.str.lower().eq("load") | carrier.str.contains(word) | named]
 
 
-def shed_totals(n: Network, timeline: Timeline, grid: Grid) -> tuple[float, float]:
-    """Return the MWh shed at power buses and the tonnes shed at gas nodes.
+def shed_totals(n: Network, timeline: Timeline) -> tuple[float, float]:
+    """Return the MWh shed at power buses and the tonnes shed at those of a gas.
 
     With scenarios, both are expected values.
     """
@@ -40,7 +42,10 @@ def shed_totals(n: Network, timeline: Timeline, grid: Grid) -> tuple[float, floa
         return 0.0, 0.0
     output = timeline.of_component(n, "Generator", "p", generators.index).fillna(0.0)
     energy = (timeline.weights(n, "generators") @ output * generators.sign).clip(lower=0.0)
-    node = grid.nodes.index.get_indexer(generators.bus)
-    kilograms = grid.energy[node].kg(energy)[node >= 0]
-    electric = frames.is_electric(n, generators.bus)
-    return float(energy[electric].sum()), float(kilograms.sum() / 1000)
+    carrier = generators.bus.map(frames.first_scenario(n.components["Bus"].static).carrier)
+    # The buses of temporary corridors have no Fluid yet.
+    of_presets = carrier.map(lambda name: preset(name).get("heating_value", np.nan))
+    heating_value = carrier.map(frames.table(n, "Fluid").heating_value).fillna(of_presets)
+    is_gas = carrier.str.lower().map(PRESET_ALIASES) != "CO2"
+    kilograms = Energy(heating_value[is_gas].astype(float)).kg(energy[is_gas])
+    return float(energy[frames.is_electric(n, generators.bus)].sum()), float(kilograms.sum() / 1000)

@@ -32,6 +32,7 @@ from pypsa_gas.components.stored import frames
 from pypsa_gas.components.stored.columns import add_rows, drop_series, set_columns, set_series
 from pypsa_gas.components.stored.companions import keeping_edits
 from pypsa_gas.errors import GasError, listed
+from pypsa_gas.features import all_features
 from pypsa_gas.features.candidates.links import (
     MODULE,
     built,
@@ -40,7 +41,8 @@ from pypsa_gas.features.candidates.links import (
     sized_as_built,
 )
 from pypsa_gas.features.compressors.drives import driven
-from pypsa_gas.features.corridors.arrays import Corridors
+from pypsa_gas.features.corridors.arrays import Corridors, pipes_built
+from pypsa_gas.features.corridors.whole_pipes import follow_sizes
 from pypsa_gas.features.pipes.planes import bounds_from_limits
 from pypsa_gas.features.plants.links import follow_plants
 
@@ -82,19 +84,19 @@ def refresh_transport(n: Network, check: bool = False) -> None:
     Without `check`, a network that is not valid as a whole is left for the solve to refuse.
     """
     try:
-        if check or len(frames.labels(n, "Link")):
+        if check or frames.has_elements(n):
             check_network(n)
     except GasError:
         if check:
             raise
         return
-    if not any(len(frames.labels(n, component)) for component in ("Link", "Store", "Generator")):
-        return
-    resize_transport(n)
+    if frames.has_elements(n):
+        resize_transport(n)
 
 
 def resize_transport(n: Network) -> None:
     """Bring the Links and Stores of an already checked network in line with the gas attributes."""
+    follow_sizes(n)
     grid = build_grid(n, Timeline.of(n), math.inf, math.inf)
     stores = _linepack_stores(n, grid)
     if len(grid.corridors):
@@ -107,6 +109,8 @@ def resize_transport(n: Network) -> None:
     second = _drives(n, grid, c, SECOND_DRIVE, "second_fuel_bus")[~c.temporary & (c.fuel_buses > 1)]
     _keep_companions(n, "Generator", "Drive", pd.concat([of_corridors, of_compressors]))
     _keep_companions(n, "Generator", "SecondDrive", second)
+    for kind, rows in (own for feature in all_features() for own in feature.meters(n, grid)):
+        _keep_companions(n, "Generator", kind, rows.assign(p_nom=0.0, p_max_pu=0.0))
     bypasses = [_companions(n, arcs, BYPASS, ["bus0", "bus1"]) for arcs in bypassed(grid)]
     _keep_companions(n, "Link", "Bypass", pd.concat(bypasses))
     with sized_as_built(n):
@@ -152,7 +156,7 @@ def _corridor_stores(n: Network, grid: Grid) -> pd.DataFrame:
     return stores.assign(
         carrier=(grid.nodes.carrier.iloc[c.node0] + LINEPACK).to_numpy(),
         e_nom=_full_linepack(c) * np.where(np.isnan(c.parallel), sure, c.parallel).max(axis=0),
-        e_min_pu=c["pressure_min"] / c["pressure_max"],
+        e_min_pu=np.where(c.is_liquid, 1.0, c["pressure_min"] / c["pressure_max"]),
         e_cyclic=True,
         e_cyclic_per_period=n.has_periods,
     )
@@ -193,7 +197,7 @@ def write_optimal_sizes(n: Network, grid: Grid) -> None:
     if (c := grid.corridors).temporary.all():
         return
     links = frames.first_scenario(n.components["Link"].static)
-    parallel = links.p_nom_opt[c.sizing_link].clip(lower=0).to_numpy() / c["rating"]
+    parallel = pipes_built(c.table, links.p_nom_opt[c.sizing_link].to_numpy())
     full = _full_linepack(c) * parallel * c.active.any(axis=0)
     set_columns(n, "Store", pd.DataFrame({"e_nom_opt": full}, c.names + LINEPACK)[~c.temporary])
 

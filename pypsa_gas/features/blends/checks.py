@@ -36,7 +36,7 @@ def refuse_untraceable_gas(n: Network, grid: Grid) -> None:
     for name in c.names[blend.blended[c.node0] | blend.blended[c.node1]]:
         raise GasError(
             f"Corridor {name!r} meets a blend of {listed(blend.fluids.index)}, and a corridor "
-            "carries one gas alone. Make the route a Pipe, as n.gas.convert_links does, or "
+            "carries one gas alone. Make the route a Pipe, as convert_links(friction=...) does, or "
             "methanate the gas with a Link."
         )
     source = frames.table(n, "Injection").bus0[blend.injections.index[blend.injections.gas >= 0]]

@@ -93,9 +93,9 @@ def add_drives(
     powers = [sum((-part for part in of_injected), own), *of_injected]
     flows = [sum((-part for part in injected), compressors.own_volume)]
     flows += [part * density for part, density in zip(injected, densities, strict=True)]
-    ends, each = (pressure[:, c.node0], pressure[:, c.node1]), np.arange(len(c))
+    ends = pressure[:, c.node0], pressure[:, c.node1]
     plain = [
-        PowerEquation(name, part, (flow, *ends), law, _planes(grid, law), build, each)
+        PowerEquation(name, part, (flow, *ends), law, _planes(grid, law), build, c.node0)
         for k, (part, flow, law) in enumerate(
             zip(powers, flows, compression_of(grid, c), strict=True)
         )

@@ -44,7 +44,7 @@ class PowerLaw(NonlinearLaw):
             work.formula[column],
             work.planes[:, :, step, column],
             scaling.unit[scaling.columns(work.power)[present]],
-            gas.typical_flow[gas.grid.switches["Compressor"].node0[work.compressor[column]]],
+            gas.typical_flow[work.node[column]],
             step - scaling.steps.start,
             column,
         )

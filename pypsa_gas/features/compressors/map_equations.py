@@ -159,7 +159,7 @@ def add_machines(
             law,
             _in_every_step(machines.planes(law), len(here)),
             by_map,
-            k,
+            machines.compressors.node0[k],
         )
         for name, output, law in (
             ("machine_power", W, machines.power),
@@ -187,13 +187,13 @@ def _add_real_gas(
 ) -> list[PowerEquation]:
     """Add V = m·κ and R = p_in/κ, where the speed of sound follows the pressure."""
     law, works = machines.real_gas, []
-    real, stations = present & law.factor[1:].any(axis=0), np.arange(present.shape[1])
+    real, nodes = present & law.factor[1:].any(axis=0), machines.compressors.node0
     for name, factor, where, planes in (
         ("machine_volume", flow, ~machines.keeps_head, law.planes_of_flow(inlets)),
         ("machine_pressure", inlet, machines.keeps_head, law.planes_of_pressure(inlets)),
     ):
         output = build.variable(name, 0.0, np.inf, real & where)
         works.append(
-            PowerEquation(name, output, (factor, inlet, outlet), law, planes, build, stations)
+            PowerEquation(name, output, (factor, inlet, outlet), law, planes, build, nodes)
         )
     return works

@@ -40,7 +40,7 @@ class PowerEquation:
     formula: Formula
     planes: np.ndarray  # as from `Compression.planes`
     build: Builder
-    compressor: np.ndarray  # of each column
+    node: np.ndarray  # at the inlet of each column
 
     def add_planes(self) -> None:
         """Add the planes to the model."""

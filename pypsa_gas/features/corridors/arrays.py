@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -15,10 +15,12 @@ from pypsa_gas.components.arrays.timeline import Timeline
 from pypsa_gas.components.attributes import DRIVE, SECOND_DRIVE
 from pypsa_gas.components.drives import default_drive_efficiency
 from pypsa_gas.components.stored import frames
-from pypsa_gas.components.stored.ports import co2_intensity
+from pypsa_gas.components.stored.ports import co2_intensity, power_bus_beside
 from pypsa_gas.features.corridors.cone import Cone
+from pypsa_gas.features.corridors.whole_pipes import default_ratings
 from pypsa_gas.physics import ratings
 from pypsa_gas.physics.energy import Energy
+from pypsa_gas.physics.fluids import LIQUID_PRESSURES, liquid_density
 from pypsa_gas.physics.friction import nikuradse
 from pypsa_gas.physics.segments import Segments, segment_counts, segment_indices
 
@@ -27,6 +29,8 @@ if TYPE_CHECKING:
 
 # A fixed Link of fewer MW is what a solver left of one that it did not build.
 UNBUILT = 1e-3
+# The default limits of a corridor for dense CO2.
+DENSE = {"pressure_min": 85.0, "pressure_max": 150.0}
 # The attributes of a Link that bear on how it runs.
 OF_OPERATION = (
     r"^(active|bus\d+|efficiency\d*|marginal_cost.*|p_(min|max)_pu|p_set|p_init|ramp_.*)$"
@@ -52,6 +56,14 @@ class Corridors:
     sections: Segments  # of one pipe
     cone: Cone
     leader: np.ndarray  # the position of the corridor whose state it shares, or its own
+    direction: np.ndarray  # 1 or −1 if its Links let gas flow only that way, and else 0
+    has_one_way_links: np.ndarray
+    is_electric: np.ndarray
+    predecessor: np.ndarray  # the position of the corridor whose pipes it has taken over, or −1
+    counted_twice: (
+        np.ndarray
+    )  # the pipes that an extendable size counts though they are retrofitted
+    gives_way: np.ndarray  # whether it has a fixed size, and loses whatever else is retrofitted
 
     def __len__(self) -> int:
         return len(self.table)
@@ -73,8 +85,13 @@ class Corridors:
         return Energy(self.fluids.heating_value.to_numpy())
 
     @property
-    def feed_pressure(self) -> np.ndarray:
-        return self.table.feed_pressure.fillna(self.table.pressure_min).to_numpy()
+    def is_liquid(self) -> np.ndarray:
+        return of_fluids.is_liquid(self.fluids)
+
+    @property
+    def emitted(self) -> np.ndarray:
+        """The tonnes that each corridor's `co2_bus` gets for each MWh of fuel."""
+        return np.where(self["co2_bus"] != "", self["co2_intensity"], 0.0)
 
     @cached_property
     def drives(self) -> pd.DataFrame:
@@ -95,7 +112,8 @@ class Corridors:
         return 1 + (self["second_fuel_bus"] != "")
 
     def over(self, steps: slice) -> Corridors:
-        return replace(self, active=self.active[steps], parallel=self.parallel[steps])
+        by_step = ("active", "parallel", "counted_twice", "gives_way")
+        return replace(self, **{name: getattr(self, name)[steps] for name in by_step})
 
     def in_sections(self) -> Corridors:
         """Return the same corridors with none of them lumped."""
@@ -129,15 +147,22 @@ def read_corridors(
 ) -> Corridors:
     """Read the network's corridors into arrays. `fluids` has a row for each of `nodes`."""
     table = frames.table(n, "Corridor")
+    table = table.assign(rating=default_ratings(n).rating.reindex(table.index).fillna(table.rating))
     node0, node1 = nodes.get_indexer(table.bus0), nodes.get_indexer(table.bus1)
     fluids = fluids.iloc[node0]
     active, sizing_link, size = _sizes(n, timeline, table)
     sections, cone = cut_into_sections(table, fluids)
     parallel = np.where(active, size / table.rating.to_numpy(), 0.0)
-    if table.lumped.any():
-        cone = replace(cone, overload=_overload(n, table)[sections.element])
+    least, most = _flow_limits(n, table)
+    cone = replace(
+        cone, overload=np.fmax.reduce(np.abs([*least, *most]), initial=1.0)[sections.element]
+    )
+    forward, backward = (most[0] > 0) | (least[1] < 0), (least[0] < 0) | (most[1] > 0)
+    predecessor = table.index.get_indexer(table.retrofit_of)
+    twice, gives_way = _retrofitted(n, table, sizing_link, parallel, predecessor)
+    parallel = parallel - twice
     temporary = table.index.isin(frames.temporary(n))
-    leader = _leaders(n, table, temporary & table.lumped.to_numpy(dtype=bool), parallel)
+    may_share = temporary & table.lumped.to_numpy(dtype=bool) & ~table.index.isin(table.retrofit_of)
     return Corridors(
         table,
         node0,
@@ -149,8 +174,50 @@ def read_corridors(
         parallel,
         sections,
         cone,
-        leader,
+        _leaders(n, table, may_share, parallel),
+        direction=1 * forward - 1 * backward,
+        has_one_way_links=~((least[0] < 0) | (least[1] < 0)),
+        is_electric=frames.is_electric(n, table.fuel_bus).to_numpy(dtype=bool),
+        predecessor=predecessor,
+        counted_twice=twice * np.isnan(parallel),
+        gives_way=gives_way,
     )
+
+
+def _retrofitted(
+    n: Network,
+    table: pd.DataFrame,
+    sizing_link: pd.Index,
+    parallel: np.ndarray,
+    predecessor: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the pipes that a corridor's size counts beyond `parallel_max`, and if it gives way.
+
+    A myopic run may hand a retrofitted pipeline its whole size back.
+    """
+    taken, own = np.zeros((2, *parallel.shape)), predecessor >= 0
+    for total, values in zip(taken, (np.nan_to_num(parallel), np.isnan(parallel)), strict=True):
+        np.add.at(total.T, predecessor[own], values[:, own].T)
+    largest = frames.first_scenario(n.components["Link"].static).p_nom_max[sizing_link].to_numpy()
+    largest = np.where(
+        np.isnan(parallel),
+        np.where(np.isfinite(largest), largest, 0.0) / table.rating.to_numpy(),
+        parallel,
+    )
+    excess = largest + taken[0] - table.parallel_max.to_numpy()
+    twice = np.clip(np.round(excess, 9), 0.0, np.minimum(largest, taken[0]))
+    return twice, (parallel > twice) & (excess > -1e-9) & (taken[1] > 0)
+
+
+def pipes_built(table: pd.DataFrame, size: np.ndarray) -> np.ndarray:
+    """Return the pipes that hold each corridor's gas, given the MW that were built of it."""
+    pipes, scenario = (
+        size.clip(min=0) / table.rating,
+        table.index.droplevel(-1) if table.index.nlevels > 1 else np.zeros(len(table)),
+    )
+    taken = pipes.groupby([scenario, table.retrofit_of]).sum()
+    taken = taken.reindex(pd.MultiIndex.from_arrays([scenario, table.index.get_level_values(-1)]))
+    return np.fmin(pipes, (table.parallel_max - taken.to_numpy()).clip(lower=0)).to_numpy()
 
 
 def _leaders(
@@ -184,14 +251,17 @@ def _leaders(
     return leader
 
 
-def _overload(n: Network, table: pd.DataFrame) -> np.ndarray:
-    """Return the most that each corridor's Links may ever carry for each MW of size, or 1."""
-    shares = [
-        Timeline.of(n).of_component(n, "Link", limit, pd.Index(links)).abs().max()
-        for limit in ("p_min_pu", "p_max_pu")
-        for links in (table.index, table.twin)
-    ]
-    return np.fmax.reduce(np.array(shares), initial=1.0)
+def _flow_limits(n: Network, table: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+    """Return the least p_min_pu and the greatest p_max_pu ever, of each Link and of its twin."""
+
+    def shares(limit: str) -> list[pd.DataFrame]:
+        pair = (pd.Index(links) for links in (table.index, table.twin))
+        return [Timeline.of(n).of_component(n, "Link", limit, links) for links in pair]
+
+    if table.empty:
+        return np.empty((2, 0)), np.empty((2, 0))
+    least = np.array([own.min() for own in shares("p_min_pu")])
+    return least, np.array([own.max() for own in shares("p_max_pu")])
 
 
 def cut_into_sections(table: pd.DataFrame, fluids: pd.DataFrame) -> tuple[Segments, Cone]:
@@ -200,6 +270,13 @@ def cut_into_sections(table: pd.DataFrame, fluids: pd.DataFrame) -> tuple[Segmen
     lumped = table.lumped.to_numpy(dtype=bool)
     counts = np.where(lumped, 1, stations).astype(int)
     element, position, i, j = segment_indices(counts, counts * 0, counts * 0, 0)
+
+    sound, is_liquid = (
+        of_fluids.speed_of_sound(fluids, _middle_pressure(table)),
+        of_fluids.is_liquid(fluids),
+    )
+    # A liquid has the density of the middle of its range, and counts as being at pressure_max.
+    sound = sound * np.where(is_liquid, np.sqrt(table.pressure_max / _middle_pressure(table)), 1.0)
 
     def each(values: pd.Series | np.ndarray) -> np.ndarray:
         return np.asarray(values, dtype=float)[element]
@@ -215,7 +292,7 @@ def cut_into_sections(table: pd.DataFrame, fluids: pd.DataFrame) -> tuple[Segmen
         parallel=np.ones(len(element)),
         friction_factor=each(table.friction.fillna(nikuradse(table.diameter, table.roughness))),
         local_loss=np.zeros(len(element)),
-        speed_of_sound=each(of_fluids.speed_of_sound(fluids, _middle_pressure(table))),
+        speed_of_sound=each(sound),
         rise=np.zeros(len(element)),
     )
     cone = Cone(
@@ -226,8 +303,8 @@ def cut_into_sections(table: pd.DataFrame, fluids: pd.DataFrame) -> tuple[Segmen
         each(table.pressure_min),
         each(table.pressure_max),
         Energy(each(fluids.heating_value)).kg_per_s(each(table.rating)),
-        lumped[element],
         each(stations / counts),
+        is_liquid=is_liquid[element],
     )
     return sections, cone
 
@@ -272,12 +349,36 @@ def fluids_of(n: Network, table: pd.DataFrame) -> pd.DataFrame:
     return frames.table(n, "Fluid").loc[frames.table(n, "Node").carrier[table.bus0]]
 
 
+def carries_liquid(n: Network, table: pd.DataFrame) -> np.ndarray:
+    """Return whether the `bus0` of each row is a node of dense CO2."""
+    carrier = table.bus0.map(frames.table(n, "Node").carrier)
+    return of_fluids.is_liquid(frames.table(n, "Fluid").reindex(carrier))
+
+
+def bus_of_pumps(n: Network, buses: pd.Series) -> pd.Series:
+    """Return the power bus beside each of these, or the only one, or else the bus itself."""
+    every = frames.plain(n.components["Bus"].static.index).to_series()
+    electric, beside = every[frames.is_electric(n, every)], power_bus_beside(n, buses)
+    return beside.where(beside.notna(), electric.iloc[0] if len(electric) == 1 else buses)
+
+
+def liquid_rating(n: Network, table: pd.DataFrame, diameter: Any) -> np.ndarray:
+    """Return the `p_nom` for which a pipe of this diameter is rated, or NaN for a gas."""
+    fluids = fluids_of(n, table)
+    density = liquid_density(
+        _middle_pressure(table).clip(*LIQUID_PRESSURES), fluids.temperature.to_numpy()
+    )
+    flow = ratings.liquid_flow(diameter, np.where(of_fluids.is_liquid(fluids), density, np.nan))
+    return np.asarray(Energy(fluids.heating_value.to_numpy()).mw(flow))
+
+
 def with_defaults(n: Network, table: pd.DataFrame) -> pd.DataFrame:
     """Return `table` with the missing ratings, drive efficiencies and CO2 intensities filled in.
 
     The rating follows from the diameter, and the kind of drive from the fuel bus.
     """
-    rating = ratings.capacity_of(table.diameter) * relative_capacity(n, table)
+    rating = pd.Series(liquid_rating(n, table, table.diameter.to_numpy()), table.index)
+    rating = rating.fillna(ratings.capacity_of(table.diameter) * relative_capacity(n, table))
     return table.assign(
         rating=table.rating.fillna(rating),
         drive_efficiency=table.drive_efficiency.fillna(default_drive_efficiency(n, table.fuel_bus)),

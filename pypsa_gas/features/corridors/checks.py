@@ -6,11 +6,13 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from pypsa_gas.components.arrays.fluids import refuse_beyond_range
 from pypsa_gas.components.editing.inputs import Elements
 from pypsa_gas.components.stored import frames
 from pypsa_gas.errors import GasError
-from pypsa_gas.features.corridors.arrays import UNBUILT
+from pypsa_gas.features.corridors.arrays import UNBUILT, carries_liquid, fluids_of
 from pypsa_gas.features.pipes.checks import check_pipe
+from pypsa_gas.physics.fluids import LIQUID_PRESSURES
 
 if TYPE_CHECKING:
     from pypsa import Network
@@ -23,7 +25,7 @@ _NOT_FOR_CORRIDORS = {
 }
 
 
-def check_corridor(elements: Elements) -> None:
+def check_corridor(n: Network, elements: Elements) -> None:
     check_pipe(elements)
     corridors = elements.static
     elements.refuse(
@@ -45,6 +47,17 @@ def check_corridor(elements: Elements) -> None:
         "pressure_min",
         "pressure_max",
     )
+    liquid, (least, most) = carries_liquid(n, corridors), LIQUID_PRESSURES
+    for name in ("pressure_min", "pressure_max", "feed_pressure"):
+        outside = (corridors[name] < least) | (corridors[name] > most)
+        remedy = f"Dense CO2 is safely a liquid from {least:g} to {most:g} bar. Keep it there."
+        elements.refuse(liquid & outside.to_numpy(), remedy, name)
+    remedy = "Pumps for CO2 need power. Give a power bus as fuel_bus."
+    burns_co2 = carries_liquid(n, corridors.assign(bus0=corridors.fuel_bus))
+    elements.refuse(burns_co2, remedy, "fuel_bus")
+    of_gas = corridors[~liquid]
+    places = of_gas.index.get_level_values(-1).map("Corridor {!r}".format)
+    refuse_beyond_range(fluids_of(n, of_gas), of_gas.pressure_max.to_numpy(), places)
 
 
 def check_corridor_links(n: Network, corridors: Elements) -> None:

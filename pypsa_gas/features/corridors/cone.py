@@ -1,14 +1,14 @@
-"""The cone of a corridor's section, and the rays that span it.
+"""The curves of a corridor's section, and the points on them that make it linear.
 
-One pipe at mean pressure p carries m = r·p. Friction then puts its ends at p·(1 ± q(r)), and the
-station that restores the loss takes the shaft power p·w(r). Both q and w are convex in r.
-A lumped corridor has one p and one r for all its sections, and rays on the size of r alone.
+A pipe whose mean pressure is p carries m = r·p, and its station takes the shaft power p·w(r).
+Friction keeps p a `rise` below `pressure_max` and a `fall` above `pressure_min`, which depend on m
+alone. All three curves are convex, and the same in both directions of flow.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from functools import cached_property
 
 import numpy as np
@@ -19,28 +19,38 @@ from pypsa_gas.physics.fluids import shaft_power
 CHORD_SAMPLES = 16
 # A move keeps this many rays across the cone, and puts the others at these shares of its reach.
 SPANNING_RAYS, CLUSTER_OFFSETS = 7, np.array([-1.0, -0.3, 0.0, 0.3, 1.0])
+# The last point lies this share beyond the largest flow. So the Link's limit or the pressure
+# limits are what stops the flow, and their duals say what that costs.
+BEYOND = 1e-3
 
 
 @dataclass(frozen=True)
 class Rays:
-    """Points on the cone, in rising order of r, for one pipe and one bar of mean pressure.
+    """Points on the curves of one pipe, which begin at rest and rise in their flow.
 
-    Arrays are sections by rays, or steps by sections by rays once they have been moved.
+    Arrays are sections by points, or steps by sections by points once they have been moved.
     """
 
-    ratio: np.ndarray  # r, in kg/s
-    half_drop: np.ndarray  # q, in bar
-    power: np.ndarray  # w, in MW
+    ratio: np.ndarray  # r, in kg/s for each bar of mean pressure
+    power: np.ndarray  # w, in MW for each bar
+    flow: np.ndarray  # m, in kg/s
+    rise: np.ndarray  # bar
+    fall: np.ndarray
 
     def __len__(self) -> int:
         return self.ratio.shape[-1]
+
+    def over(self, steps: slice) -> Rays:
+        arrays = (getattr(self, own.name) for own in fields(self))
+        return Rays(*(values[steps] if values.ndim > 2 else values for values in arrays))
 
 
 @dataclass(frozen=True)
 class Cone:
     """The laws of friction and compression power, with one entry for each section.
 
-    Methods take r with the sections on its last axis.
+    Methods take arrays with the sections on their last axis. A liquid has one density, so its
+    pumps keep its inlet at `pressure_max`, which also stands for its mean pressure.
     """
 
     resistance: np.ndarray  # of one pipe, as in `Segments`
@@ -50,117 +60,141 @@ class Cone:
     pressure_min: np.ndarray
     pressure_max: np.ndarray
     rated_flow: np.ndarray  # kg/s in one pipe
-    lumped: np.ndarray | bool = False
     stations: np.ndarray | float = 1.0  # the sections that each entry stands for
     overload: np.ndarray | float = 1.0  # the most flow, as a multiple of the rated one
+    is_liquid: np.ndarray | bool = False
 
-    def half_drop(self, ratio: np.ndarray) -> np.ndarray:
-        """Return q = R·r²/2: half the pressure lost along the section, as a share of its mean."""
-        return self.resistance * ratio**2 / 2
+    def ends(self, ratio: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the pressures at the inlet and at the outlet, for each bar of mean pressure.
+
+        Weymouth puts a gas's ends at 1 ± q times their average, and its mean at 1 + q²/3 times it:
+
+            q = R·r²/2 · (1 + q²/3)²
+        """
+        load = self.resistance * ratio**2 / 2
+        # No q below 1, which is a vacuum at the outlet, solves it for more than 9/16.
+        q = of_gas = np.minimum(load, 9 / 16 - 1e-9)
+        for _ in range(50):
+            mean = 1 + q**2 / 3
+            step = (of_gas * mean**2 - q) / (1 - 4 / 3 * of_gas * mean * q)
+            q = q + step
+            if not (step > 1e-13).any():
+                break
+        mean = 1 + q**2 / 3
+        return (
+            np.where(self.is_liquid, 1.0, (1 + q) / mean),
+            np.where(self.is_liquid, 1 - 2 * load, (1 - q) / mean),
+        )
 
     def power(self, ratio: np.ndarray) -> np.ndarray:
         """Return w, the shaft power in MW for each bar of mean pressure.
 
-        w = |r|·c²·(((1 + q)/(1 − q))^e − 1) / (e·η) for each station, with e = (κ − 1)/κ
+        Each station restores what its section has lost. With e = (κ − 1)/κ, a compressor takes
+        m·c²·((p_in/p_out)^e − 1) / (e·η), and a pump m·(p_in − p_out) / (ρ·η).
         """
-        q = self.half_drop(ratio)
-        return self.stations * shaft_power(
-            np.abs(ratio),
-            (1 + q) / (1 - q),
-            self.speed_of_sound,
-            self.isentropic_exponent,
-            self.isentropic_efficiency,
+        (inlet, outlet), flow, sound = self.ends(ratio), np.abs(ratio), self.speed_of_sound
+        efficiency = self.isentropic_efficiency
+        of_gas = shaft_power(flow, inlet / outlet, sound, self.isentropic_exponent, efficiency)
+        of_liquid = flow * sound**2 * (inlet - outlet) / efficiency / 1e6
+        return self.stations * np.where(self.is_liquid, of_liquid, of_gas)
+
+    def rise(self, flow: np.ndarray) -> np.ndarray:
+        """Return the bar by which the mean pressure is below an inlet at `pressure_max`."""
+        inlet = self.pressure_max
+        outlet = np.sqrt(np.maximum(inlet**2 - 2 * self.resistance * flow**2, 0.0))
+        return np.where(self.is_liquid, 0.0, inlet - _mean_pressure(inlet, outlet))
+
+    def fall(self, flow: np.ndarray) -> np.ndarray:
+        """Return the bar by which the mean pressure is above an outlet at `pressure_min`."""
+        outlet, squares = self.pressure_min, 2 * self.resistance * flow**2
+        of_gas = _mean_pressure(np.sqrt(outlet**2 + squares), outlet) - outlet
+        return np.where(self.is_liquid, squares / 2 / self.pressure_max, of_gas)
+
+    @cached_property
+    def flow_max(self) -> np.ndarray:
+        """The most kg/s that one pipe can carry. For a gas that is Weymouth's, the paper's (11)."""
+        low, high = self.pressure_min, self.pressure_max
+        mean = np.where(self.is_liquid, high, (high + low) / 2)
+        return np.sqrt((high - low) * mean / self.resistance)
+
+    @cached_property
+    def top_flow(self) -> np.ndarray:
+        """The most kg/s that one pipe may carry, by its pressures and by its Link's limits."""
+        return np.minimum(self.overload * self.rated_flow, self.flow_max)
+
+    @cached_property
+    def _last_flow(self) -> np.ndarray:
+        # An inlet at pressure_max must leave the outlet clear of a vacuum.
+        return self.top_flow * (
+            1 + np.minimum(BEYOND, (self.pressure_min / self.pressure_max) ** 2 / 4)
         )
 
     @cached_property
-    def half_drop_max(self) -> np.ndarray:
-        """The q at which one end is at `pressure_max` and the other at `pressure_min`."""
-        return (self.pressure_max - self.pressure_min) / (self.pressure_max + self.pressure_min)
+    def _last_ratio(self) -> np.ndarray:
+        """The largest r, which the largest flow has when it leaves at `pressure_min`."""
+        lowest = self.pressure_min + self.fall(self._last_flow)
+        return self._last_flow / np.where(self.is_liquid, self.pressure_max, lowest)
 
     @cached_property
-    def ratio_max(self) -> np.ndarray:
-        """The r at which friction takes the whole range of pressure."""
-        return np.sqrt(2 * self.half_drop_max / self.resistance)
-
-    @property
-    def flow_max(self) -> np.ndarray:
-        """The most kg/s that one pipe can carry, by the Weymouth equation, the paper's (11)."""
-        return self.ratio_max * (self.pressure_max + self.pressure_min) / 2
+    def _typical_ratio(self) -> np.ndarray:
+        """The r of the rated flow when it enters at `pressure_max`, or else of the largest."""
+        flow = np.minimum(self.rated_flow, self.flow_max)
+        return flow / (self.pressure_max - self.rise(flow))
 
     def rays(self, count: int) -> Rays:
-        """Return so many points on the cone, whose convex combinations keep the pressure limits."""
+        """Return so many rays, and about half as many flows.
+
+        Five rays in seven lie evenly up to the rated flow at `pressure_max`, where corridors mostly
+        run. The flows lie evenly.
+        """
+        even, last = count - max(2 * count // 7, 2), self._last_ratio
+        knee = np.minimum(self._typical_ratio, last * (even - 1) / (count - 1))
+        further = np.geomspace(knee, last, count - even + 1)[1:]
         return self._at(
-            np.where(self.lumped, self._unsigned_ratios(count), self._signed_ratios(count))
+            np.vstack([np.linspace(0.0, knee, even), further]),
+            np.vstack([np.linspace(0.0, self.top_flow, count // 2 + 1), self._last_flow]),
         )
 
-    def _signed_ratios(self, count: int) -> np.ndarray:
-        """Return the r of a section's rays.
+    def moved(self, ratio: np.ndarray, flow: np.ndarray, width: float) -> Rays:
+        """Return a few points that span the curves, and more where the solution is or points to.
 
-        They lie evenly at low flows and in constant proportion at high ones, which keeps the
-        relative error of a chord even. The outermost lie just beyond `ratio_max`, so that the
-        pressure limits are what stops the flow, and their duals say what that costs.
+        `ratio` and `flow` each have those two values, as two arrays of steps by sections. The new
+        points lie within `width` of the first, as a share of its size.
         """
-        a_side = (count - 3) // 2
-        even_below = self._typical_ratio * 7 / a_side
-        rated, top = (np.arcsinh(r / even_below) for r in (self._typical_ratio, self.ratio_max))
-        # A corridor that is built for its flow runs at the rated one, so a ray lies just there.
-        at = np.clip(np.round(a_side * rated / top), 1, a_side)
-        rated = np.where(at < a_side, rated, top)
-        k = np.arange(1, a_side + 1)[:, None]
-        further = (top - rated) * np.maximum(k - at, 0) / np.maximum(a_side - at, 1)
-        forward = even_below * np.sinh(rated * np.minimum(k / at, 1.0) + further)
-        beyond = self.ratio_max * np.sqrt(1 + (1 - self.half_drop_max) / 10)
-        forward = np.vstack([forward, beyond])
-        return np.vstack([-forward[::-1], np.zeros_like(beyond), forward])
+        few = self.rays(SPANNING_RAYS)
 
-    def _unsigned_ratios(self, count: int) -> np.ndarray:
-        """Return the r of a lumped corridor's rays.
+        def points(
+            spanning: np.ndarray, at: np.ndarray, offsets: np.ndarray, size: np.ndarray
+        ) -> np.ndarray:
+            spanning, (now, best) = spanning.T[:, None], at
+            new = np.abs([*(now + offsets[:, None, None] * width * np.hypot(now, size)), best])
+            # What would lie beyond the last point is mirrored back, where it is still of use.
+            new = np.abs(2 * np.minimum(new, spanning[-1]) - new)
+            return np.sort(np.concatenate([spanning + 0 * now, new]), axis=0)
 
-        Five in seven lie evenly up to the rated flow at `pressure_max`, where corridors mostly run.
-        """
-        even, top = count - max(2 * count // 7, 2), self._reachable_ratio
-        knee = np.minimum(self._typical_ratio, top * (even - 1) / (count - 1))
-        further = np.geomspace(knee, top, count - even + 1)[1:]
-        return np.vstack([np.linspace(0.0, knee, even), further])
-
-    @cached_property
-    def _reachable_ratio(self) -> np.ndarray:
-        """The largest r that a flow can have. A lumped one has it at `pressure_min`."""
-        # This solves r·pressure_min = flow·(1 − q), with room for the flow limit to bind first.
-        a = 1.001 * self.overload * self.rated_flow / self.pressure_min
-        at_the_limit = 2 * a / (1 + np.sqrt(1 + 2 * self.resistance * a**2))
-        return np.where(self.lumped, np.minimum(at_the_limit, self.ratio_max), self.ratio_max)
-
-    def moved(self, mean: np.ndarray, best: np.ndarray, width: float) -> Rays:
-        """Return a few rays that span the cone, and more at r = `best` and near r = `mean`.
-
-        Both are steps by sections. The latter lie within `width`, as a share of that r's size.
-        """
-        few = np.moveaxis(self.rays(SPANNING_RAYS).ratio, -1, 0)[:, None]
-        near = mean + CLUSTER_OFFSETS[:, None, None] * width * np.hypot(mean, self._typical_ratio)
-        # What would lie beyond the largest flow is mirrored back, where it is still of use.
-        new = np.concatenate([near, best[None]])
-        new = 2 * np.clip(new, -self._reachable_ratio, self._reachable_ratio) - new
-        new = np.where(self.lumped, np.abs(new), new)
-        return self._at(np.sort(np.concatenate([few + 0 * mean, new]), axis=0))
+        return self._at(
+            points(few.ratio, ratio, CLUSTER_OFFSETS, self._typical_ratio),
+            points(few.flow, flow, CLUSTER_OFFSETS[1:-1], self.top_flow),
+        )
 
     def lowered(self, rays: Rays) -> Rays:
-        """Return the same rays with q and w so much lower that their chords pass below the cone."""
-        r = np.moveaxis(rays.ratio, -1, 0)
-        q, w = (np.moveaxis(_underestimator(f, r), 0, -1) for f in (self.half_drop, self.power))
-        return Rays(rays.ratio, q, w)
+        """Return the same points, so much lower that their chords pass below the curves."""
 
-    def _at(self, r: np.ndarray) -> Rays:
-        """Return the rays at the ratios `r`, which has the rays on its first axis."""
-        return Rays(*(np.moveaxis(v, 0, -1) for v in (r, self.half_drop(r), self.power(r))))
+        def below(curve: Callable[[np.ndarray], np.ndarray], points: np.ndarray) -> np.ndarray:
+            return np.moveaxis(_underestimator(curve, np.moveaxis(points, -1, 0)), 0, -1)
 
-    @property
-    def _typical_ratio(self) -> np.ndarray:
-        """The r of the rated flow when it enters at `pressure_max`, or else the largest."""
-        # This solves r·pressure_max = flow·(1 + q).
-        a = self.rated_flow / self.pressure_max
-        rated = 2 * a / (1 + np.sqrt(np.maximum(1 - 2 * self.resistance * a**2, 0.0)))
-        return np.minimum(rated, self.ratio_max)
+        r, m = rays.ratio, rays.flow
+        return Rays(r, below(self.power, r), m, below(self.rise, m), below(self.fall, m))
+
+    def _at(self, r: np.ndarray, m: np.ndarray) -> Rays:
+        """Return the points at the ratios `r` and the flows `m`, which lie along the first axis."""
+        values = r, self.power(r), m, self.rise(m), self.fall(m)
+        return Rays(*(np.moveaxis(own, 0, -1) for own in values))
+
+
+def _mean_pressure(inlet: np.ndarray, outlet: np.ndarray) -> np.ndarray:
+    """Return the mean along a pipe in steady flow, where the squared pressure falls evenly."""
+    return 2 / 3 * (inlet + outlet - inlet * outlet / (inlet + outlet))
 
 
 def _underestimator(convex: Callable[[np.ndarray], np.ndarray], points: np.ndarray) -> np.ndarray:

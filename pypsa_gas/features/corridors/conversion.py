@@ -16,16 +16,21 @@ from pypsa_gas.components.attributes import TEMPORARY_COLUMN, inputs
 from pypsa_gas.components.editing import edit
 from pypsa_gas.components.editing.checks import RULES
 from pypsa_gas.components.stored import frames, ports
+from pypsa_gas.components.stored.record import planned
 from pypsa_gas.errors import GasError, GasWarning, listed, require_number, suggest
 from pypsa_gas.features.corridors import arrays as corridors
+from pypsa_gas.features.corridors.arrays import DENSE, bus_of_pumps
 from pypsa_gas.features.corridors.geometry import KEPT_BY_RETROFITS, PipelineGeometry
 from pypsa_gas.features.corridors.pipeline_links import (
     ROUGHNESS,
     choose_links,
+    holds_liquid,
     lengths,
     pair_twins,
+    warn_of_unknown_pipelines,
     without_year,
 )
+from pypsa_gas.features.storages.conversion import mark_storages, storages_from
 from pypsa_gas.integrate.rows import editing_network, numbers_per_name, per_name, refuse
 from pypsa_gas.patches import copy_sharing_series
 from pypsa_gas.physics.energy import Energy
@@ -35,6 +40,10 @@ if TYPE_CHECKING:
     from pypsa import Network
 
 DETOUR = 1.25  # A route is this much longer than the straight line, as in PyPSA-Eur.
+# These keywords have one value for the whole network.
+_OF_THE_NETWORK = ("carrier", "retrofit_share")
+# One number for these cannot suit both gases and dense CO2, so beside gases it is theirs alone.
+_BY_PHASE = ("pressure_min", "pressure_max", "feed_pressure", "rating")
 
 
 def convert_to_corridors(
@@ -59,6 +68,7 @@ def convert_to_corridors(
     lumped: Any = None,
     retrofit_share: float | None = None,
     clustered_gas_network: Any = None,
+    storage: Mapping[str, Mapping[str, Any]] | None = None,
 ) -> pd.DataFrame:
     """Make corridors of pipeline Links, in place. See `GasAccessor.convert_to_corridors`."""
     given = {key: value for key, value in locals().items() if key != "n"}
@@ -69,7 +79,10 @@ def convert_to_corridors(
             not inherited[["bus0", "bus1"]].isin([*frames.names(n, "Node")]).all(axis=None)
         )
         edit.mark_nodes(n, inherited)
-        assumptions = _make_corridors(n, given, required=not lacks_nodes)
+        assumptions = _make_corridors(n, given, required=not lacks_nodes and storage is None)
+        if storage is not None:
+            edit.mark_plain_nodes(n, (storages := storages_from(n, storage)).bus)
+            mark_storages(n, storages, temporary=False)
         edit.after_change(n, strict=True)
     return assumptions.shown
 
@@ -85,6 +98,7 @@ class CorridorAssumptions:
     inputs: pd.DataFrame
     shown: pd.DataFrame  # the inputs, with what follows from them
     new_routes: list[str]  # those whose pipes the model builds
+    settings: dict[str, Any]  # what the user gave, by keyword and by corridor
 
 
 def with_temporary_corridors(
@@ -101,6 +115,13 @@ def with_temporary_corridors(
     return view, _make_corridors(view, given, required=False, temporary=True)
 
 
+def make_corridors_of(n: Network, links: pd.DataFrame, values: pd.DataFrame) -> None:
+    """Mark these Links and their twins as corridors, with some `values` by corridor."""
+    given = dict.fromkeys(CORRIDOR_KEYWORDS) | dict(values.items())
+    edit.mark_corridors(n, (assumptions := _assumptions(n, links, given, {})).inputs)
+    _warn(assumptions.shown)
+
+
 def _make_corridors(
     n: Network, given: dict[str, Any], required: bool, temporary: bool = False
 ) -> CorridorAssumptions:
@@ -109,42 +130,62 @@ def _make_corridors(
     `given` has every keyword, with None for its default. If Links are `required`, a network
     without any is refused.
     """
-    assumptions = _assumptions(n, choose_links(n, given["carrier"], required), given)
+    plan = planned(n, "corridor_plan") or {}
+    given = given | {key: plan.get(key) for key in _OF_THE_NETWORK if given[key] is None}
+    links = choose_links(n, given["carrier"], required, liquids=True)
+    assumptions = _assumptions(n, links, given, plan)
     marks = {TEMPORARY_COLUMN: 1.0} if temporary else {}
     edit.mark_corridors(n, assumptions.inputs.assign(**marks))
     _warn(assumptions.shown)
+    warn_of_unknown_pipelines(n, given["carrier"])
     return assumptions
 
 
-def _assumptions(n: Network, links: pd.DataFrame, given: dict[str, Any]) -> CorridorAssumptions:
-    """Return the attributes of the corridors of `links`. Their buses become gas nodes of `n`."""
+def _assumptions(
+    n: Network, links: pd.DataFrame, given: dict[str, Any], plan: dict[str, Any]
+) -> CorridorAssumptions:
+    """Return the attributes of the corridors of `links`. Their buses become gas nodes of `n`.
+
+    What is not `given` is as it was given for the `plan` whose sizes have since been fixed.
+    """
     if (share := given["retrofit_share"]) is not None:
         require_number(
             "retrofit_share", share, "the MW of hydrogen for each MW of gas, such as 0.6"
         )
-    twin, geometry = pair_twins(links), PipelineGeometry(n, share)
-    given = {
-        key: _expanded_by_link(value, links) if key in inputs("Corridor") else value
-        for key, value in given.items()
-    }
-    source = given["clustered_gas_network"]
+    twin = pair_twins(links)
+    geometry, source = PipelineGeometry(n, share, twin), given["clustered_gas_network"]
     from_file = pd.DataFrame() if source is None else geometry.from_file(source)
     table = links.loc[twin.index, ["bus0", "bus1"]].set_axis(twin.index)
     table["twin"] = twin.where(twin != twin.index, "")
-    for key in (
-        key for key, a in inputs("Corridor").items() if key in given and a.type == "number"
-    ):
-        values = _by_corridor(numbers_per_name(key, given[key], links.index), twin)
-        values = geometry.with_retrofits_filled(values) if key in KEPT_BY_RETROFITS else values
-        table[key] = _checked(key, values.fillna(from_file[key]) if key in from_file else values)
+    liquid = pd.Series(holds_liquid(n, links.bus0), links.index)
+    stated: dict[str, pd.Series] = {}
+    for key, attribute in inputs("Corridor").items():
+        if key in given:
+            read = numbers_per_name if attribute.type == "number" else per_name
+            values = read(key, _expanded_by_link(given[key], links), links.index)
+            if (
+                key in _BY_PHASE
+                and np.ndim(given[key]) == 0
+                and not isinstance(given[key], Mapping)
+            ):
+                values = values.mask(liquid & ~liquid.all())
+            values = _by_corridor(values, twin)
+            values = geometry.with_retrofits_filled(values) if key in KEPT_BY_RETROFITS else values
+            values = values.fillna(from_file[key]) if key in from_file else values
+            earlier = pd.Series(plan.get(key, {}), dtype=values.dtype).reindex(twin.index)
+            stated[key] = values = values.where(values.notna(), earlier)
+            if attribute.type == "number":
+                table[key] = _checked(
+                    key, values.mask(values.isna() & liquid[twin.index], DENSE.get(key, np.nan))
+                )
     table["roughness"] = table.roughness.mask(
         table.roughness.isna() & table.friction.isna(), ROUGHNESS
     )
     table["length"], length_from = _lengths(n, links, twin, table.length)
-    lumped = _by_corridor(per_name("lumped", given["lumped"], links.index), twin).fillna(True)
+    lumped = stated["lumped"].fillna(True)
     refuse("Link", ~lumped.isin([True, False]), lumped, "lumped is {}. Give True or False.")
     table["lumped"] = lumped.astype(bool)
-    table = table.join(_drives(n, links, twin, given))
+    table = table.join(_drives(n, links, twin, stated, liquid[twin.index]))
     edit.mark_nodes(n, table)
     size = np.maximum(links.p_nom[twin.index], links.p_nom[twin].to_numpy())
     table = edit.completed_corridors(n, geometry.with_diameters(n, table, size))
@@ -154,8 +195,13 @@ def _assumptions(n: Network, links: pd.DataFrame, given: dict[str, Any]) -> Corr
         parallel=size / table.rating,
         pipe_capacity=_pipe_capacity(n, table),
     )
+    settings = {key: values.dropna().infer_objects().to_dict() for key, values in stated.items()}
+    carrier = None if given["carrier"] is None else np.atleast_1d(given["carrier"]).tolist()
     return CorridorAssumptions(
-        table, shown, list(table.index[geometry.is_new.reindex(table.index, fill_value=False)])
+        table,
+        shown,
+        list(table.index[geometry.is_new.reindex(table.index, fill_value=False)]),
+        settings | {"carrier": carrier, "retrofit_share": share and float(share)},
     )
 
 
@@ -173,20 +219,27 @@ def _expanded_by_link(value: Any, links: pd.DataFrame) -> Any:
 
 
 def _drives(
-    n: Network, links: pd.DataFrame, twin: pd.Series, given: dict[str, Any]
+    n: Network,
+    links: pd.DataFrame,
+    twin: pd.Series,
+    stated: dict[str, pd.Series],
+    liquid: pd.Series,
 ) -> pd.DataFrame:
     """Return each corridor's fuel buses and CO2 bus, and the flat rate that they replace."""
     flat = ports.fuel_ports(n, links.index).groupby("link")
     port = flat.bus.first().reindex(links.index).astype(object)
     in_service = port.where(links.active.astype(bool))
     own = _by_corridor(in_service, twin).fillna(_by_corridor(port, twin))
-    # Electric stations lie along the route, so the twin's power bus gives half.
     other = in_service.reindex(twin).set_axis(twin.index)
+    if (lacking := liquid & own.isna()).any():
+        ends = links.loc[twin.index]
+        own, other = (
+            own.mask(lacking, bus_of_pumps(n, ends.bus0)),
+            other.mask(lacking, bus_of_pumps(n, ends.bus1)),
+        )
+    # Electric stations lie along the route, so the power bus at the other end gives half.
     shared = frames.is_electric(n, own) & frames.is_electric(n, other) & (own != other)
-    chosen, co2_bus = (
-        _by_corridor(per_name(key, given[key], links.index), twin)
-        for key in ("fuel_bus", "co2_bus")
-    )
+    chosen, co2_bus = stated["fuel_bus"], stated["co2_bus"]
     fuel_bus = chosen.fillna(own).fillna(links.bus0[twin.index])
     rate = -flat["mean"].sum().reindex(links.index)
     return pd.DataFrame(

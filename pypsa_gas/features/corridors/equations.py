@@ -1,13 +1,7 @@
 """Corridors: N pipes side by side, with a station after each section.
 
 All variables count the N pipes together, so that M = N·m and P = N·p. That makes every equation
-linear in N, and the section's friction and power a cone. That is written as a combination of rays,
-with weights μ ≥ 0.
-
-    P = Σ μ_k        M = Σ μ_k·r_k        P·q = Σ μ_k·q(r_k)        W = Σ μ_k·w(r_k)
-
-By convexity every combination keeps the pressure limits, and overstates power only between rays.
-A lumped corridor has rays for r ≥ 0 alone, with Σ μ_k·r_k ≥ |M|.
+linear in N. P is N times the true mean pressure of a section, so it gives the linepack.
 """
 
 from __future__ import annotations
@@ -24,7 +18,6 @@ from pypsa_gas.components.state import State, sections_on_grid
 from pypsa_gas.components.stored.ports import fuel_ports
 from pypsa_gas.errors import GasError, listed
 from pypsa_gas.features.corridors.arrays import Corridors
-from pypsa_gas.features.corridors.cone import Rays
 from pypsa_gas.model.builder import Builder, Unit
 from pypsa_gas.model.history import FLOW_MODELS, History
 from pypsa_gas.model.linear import ABSENT, Linear
@@ -42,7 +35,13 @@ class CorridorModel:
     parallel: Linear  # N, as steps by corridors
     flow: Linear  # M
     pressure: Linear  # P
+    opening_pressure: Linear  # P as the step begins
     charge: Linear  # dh/dt
+    charges: np.ndarray  # where the linepack can change
+    opens: np.ndarray  # where the opening pressure has limits
+    # These two are in kg/s, as steps by corridors.
+    inflow: Linear  # at each bus0, and then at each bus1
+    carried: Linear  # the sum of what one-way Links carry, where that limits an electric drive
     # These three are in MW, as steps by corridors.
     discharge: Linear  # what leaves, less what enters
     fuel_at_each_bus: Linear
@@ -57,7 +56,7 @@ class CorridorModel:
 
 
 @dataclass(frozen=True)
-class _Pooling:
+class Pooling:
     """A builder that gives corridors with a shared state one set of variables and rows.
 
     Each corridor gets its share of those variables, and the labels of those rows.
@@ -68,11 +67,11 @@ class _Pooling:
     share: np.ndarray
 
     @classmethod
-    def by_corridor(cls, build: Builder, c: Corridors) -> _Pooling:
+    def by_corridor(cls, build: Builder, c: Corridors) -> Pooling:
         return cls(build.along(c.names), c.leader, c.share)
 
     @classmethod
-    def by_section(cls, build: Builder, c: Corridors) -> _Pooling:
+    def by_section(cls, build: Builder, c: Corridors) -> Pooling:
         s = c.sections
         leader = np.flatnonzero(s.first)[c.leader[s.element]] + s.position
         return cls(build.along(c.names, s, "section"), leader, c.share[:, s.element])
@@ -103,18 +102,20 @@ def add_corridors(n: Network, build: Builder, grid: Grid, history: History) -> C
     """
     c, s, active = grid.corridors, grid.corridors.sections, grid.corridors.section_active
     _refuse_free_gas(grid, history)
-    chosen = np.isnan(c.parallel)
-    parallel = chosen * build.decision("Link-p_nom", c.sizing_link) / c["rating"] + np.nan_to_num(
-        c.parallel
-    )
+    parallel = _parallel(build, c)
     N = parallel[:, s.element]
 
-    by_section, by_corridor = _Pooling.by_section(build, c), _Pooling.by_corridor(build, c)
+    by_section, by_corridor = Pooling.by_section(build, c), Pooling.by_corridor(build, c)
     M = by_section.variable("corridor_flow", -np.inf, active, c.energy[s.element].kg_per_s)
-    P = by_section.variable(
-        "corridor_pressure", -np.inf, active, c.cone.pressure_max / PRESSURE_UNITS
+    of_gas, unit = active & ~c.cone.is_liquid, c.cone.pressure_max / PRESSURE_UNITS
+    P = by_section.variable("corridor_pressure", -np.inf, of_gas, unit)
+    swing = of_gas * history.change(grid, P, lambda state: N * _pressure_of(state, grid))
+    charges = swing.merged().exists & (history.model != "steady")
+    # Nothing has made room in a given state for what comes next, so its first moments are let off.
+    opens = charges & ~(
+        grid.timeline.first[:, None] & (history.end is None) & isinstance(history.start, State)
     )
-    swing = active * history.change(grid, P, lambda state: N * _pressure_of(state, grid))
+    opening = (P - swing).merged()
     charge = FLOW_MODELS[history.model][0] * s.capacity * swing / grid.timeline.seconds
     M_in, M_out = M + charge / 2, M - charge / 2
     by_station = build.along(c.names, s, "junction", ~s.last)
@@ -122,6 +123,8 @@ def add_corridors(n: Network, build: Builder, grid: Grid, history: History) -> C
         "corridor_mass", M_out[:, ~s.last], "=", M_in[:, ~s.first], active[:, ~s.last]
     )
     _keep_linepack(by_section.build, grid, P, N, history)
+    if np.any(c.cone.is_liquid):
+        P = P + N * (c.cone.pressure_max * (active & c.cone.is_liquid))
 
     entering, leaving = c.energy.mw(M_in[:, s.first]), c.energy.mw(M_out[:, s.last])
     released = c.energy.mw(-charge.total(s))
@@ -136,7 +139,12 @@ def add_corridors(n: Network, build: Builder, grid: Grid, history: History) -> C
         parallel,
         M,
         P,
+        opening,
         charge,
+        charges,
+        opens,
+        Linear.side_by_side([M_in[:, s.first], -M_out[:, s.last]]),
+        _carried(build, c, entering, leaving),
         discharge,
         drawn,
         fuel,
@@ -147,6 +155,31 @@ def add_corridors(n: Network, build: Builder, grid: Grid, history: History) -> C
         limit_rows,
         _link_limit_rows(build, grid),
     )
+
+
+def _parallel(build: Builder, c: Corridors) -> Linear:
+    """Return N, as steps by corridors. A pipe that is retrofitted no longer holds its old gas."""
+    by_size = build.decision("Link-p_nom", c.sizing_link) / c["rating"] * np.isnan(c.parallel)
+    parallel = by_size + np.nan_to_num(c.parallel) - c.counted_twice
+    if not (is_retrofit := c.predecessor >= 0).any():
+        return parallel
+    taken = parallel[:, is_retrofit].sum_by(c.predecessor[is_retrofit], len(c))
+    if c.gives_way.any():
+        parallel = parallel - (taken - taken.constant) * c.gives_way
+    # The sizes are the same in each step of a chain.
+    where = build.timeline.first[:, None] & np.isfinite(c["parallel_max"]) & taken.exists
+    most = np.maximum(np.where(where, c["parallel_max"], 0.0), (parallel + taken).constant)
+    left = (parallel * ~c.gives_way + taken) * c["rating"]
+    build.along(c.names).constrain("corridor_pipes_max", left, "<=", most * c["rating"], where)
+    return parallel
+
+
+def _carried(build: Builder, c: Corridors, entering: Linear, leaving: Linear) -> Linear:
+    """Return kg/s that are at least the flow, for electric corridors with one-way Links."""
+    links = build.of_pypsa("Link-p", c.names) + build.of_pypsa("Link-p", c.twins)
+    as_twins = c.is_electric & c.has_one_way_links & (c.direction == 0)
+    carried = links * as_twins + (entering + leaving) * (c.direction * c.is_electric)
+    return c.energy.kg_per_s(carried.only(carried.coefficients != 0) + carried.constant)
 
 
 def _pressure_of(state: State, grid: Grid) -> np.ndarray:
@@ -173,7 +206,7 @@ def _keep_linepack(build: Builder, grid: Grid, P: Linear, N: Linear, history: Hi
     floor = history.final_floor(grid, P, lambda state: N * _pressure_of(state, grid))
     if floor is not None:
         island = islands(len(grid.nodes), [c])[c.node0[s.element]]
-        at_end = history.ends(grid) & c.section_active
+        at_end = history.ends(grid) & c.section_active & ~c.cone.is_liquid
         history.keep(build, "corridor_final_linepack", P - floor, at_end, s.capacity, island)
 
 
@@ -194,7 +227,13 @@ def _tie_to_pypsa(
             "inactive. n.gas.optimize and n.gas.set put it back."
         )
     # A start may be stated anew, so a variable keeps it out of PyPSA's balances.
-    started = c.active & c.temporary & (history.start != "cyclic") & (history.model != "steady")
+    started = (
+        c.active
+        & c.temporary
+        & ~c.is_liquid
+        & (history.start != "cyclic")
+        & (history.model != "steady")
+    )
     given = given * ~c.temporary + build.variable("corridor_discharge", -np.inf, np.inf, started)
     tied = started | ~c.temporary
     store_rows = build.constrain("corridor_store_flow", given, "=", released, tied)
@@ -216,17 +255,17 @@ def _cancel_flat_rates(n: Network, build: Builder, c: Corridors) -> pd.DataFrame
 
 def _enter_balances(build: Builder, c: Corridors, discharge: Linear, drawn: Linear) -> None:
     """Add the fuel, its CO2, and the linepack that no Store stands for, to their buses."""
-    emits = (c["co2_bus"] != "") & (c["co2_intensity"] > 0)
+    emits = c.emitted > 0
     buses = np.concatenate([c["bus0"][c.temporary], c.drives.bus, c["co2_bus"][emits]])
     inflows = [
         discharge[:, c.temporary],
         -drawn[:, c.drives.corridor.to_numpy()],
-        (drawn * (c.fuel_buses * c["co2_intensity"]))[:, emits],
+        (drawn * (c.fuel_buses * c.emitted))[:, emits],
     ]
     add_to_balances(build, pd.Index(buses), Linear.side_by_side(inflows))
 
 
-def _limit_inflow(n: Network, pool: _Pooling, grid: Grid, entering: Linear) -> list[np.ndarray]:
+def _limit_inflow(n: Network, pool: Pooling, grid: Grid, entering: Linear) -> list[np.ndarray]:
     """Hold p_min_pu·p_nom ≤ flow ≤ p_max_pu·p_nom at `bus0`, as PyPSA has it at `bus1`."""
     c, timeline, build = grid.corridors, grid.timeline, pool.build
 
@@ -265,69 +304,13 @@ def _link_limit_rows(build: Builder, grid: Grid) -> list[np.ndarray]:
     ]
 
 
-def _limit_swing(pool: _Pooling, grid: Grid, swing: Linear, N: Linear) -> list[np.ndarray]:
+def _limit_swing(pool: Pooling, grid: Grid, swing: Linear, N: Linear) -> list[np.ndarray]:
     """Limit how fast the pressure changes: |P_t − P_{t−1}| ≤ N·pressure_rate_max·Δt."""
     c = grid.corridors
     rate = c["pressure_rate_max"][c.sections.element]
-    limited = c.section_active & np.isfinite(rate)
+    limited = c.section_active & np.isfinite(rate) & ~c.cone.is_liquid
     most = N * (np.where(limited, rate, 0.0) * grid.timeline.hours[:, None])
     return [
         pool.constrain("corridor_pressure_rise", swing - most, "<=", limited),
         pool.constrain("corridor_pressure_fall", -swing - most, "<=", limited),
     ]
-
-
-WEIGHT = "corridor_ray_weight"
-FLOW_ROWS = ("rays_flow", "rays_forward", "rays_backward")
-ROWS = ("rays_pressure", *FLOW_ROWS, "pressure_max", "pressure_min", "power")
-
-
-@dataclass(frozen=True)
-class RayCombination:
-    rays: Rays
-    weight: Linear  # μ, as steps by sections by rays
-    rows: dict[str, np.ndarray]  # labels of the constraints in which the weights stand
-
-
-def add_rays(build: Builder, c: Corridors, model: CorridorModel, rays: Rays) -> RayCombination:
-    """Add the cone as a combination of `rays`, in place of any rays that the model has."""
-    active = c.section_active
-    build.remove(WEIGHT, [f"corridor_{name}" for name in ROWS])
-    by_section = _Pooling.by_section(build, c)
-    weight = by_section.variable(
-        WEIGHT, 0.0, active, c.cone.pressure_max[:, None] / PRESSURE_UNITS, ray=len(rays)
-    )
-    above_max, below_min = pressure_excess(c, model, weight, rays)
-    flow, lumped = (weight * rays.ratio).sum(), c["lumped"][c.sections.element]
-    equations = {
-        "rays_pressure": (weight.sum() - model.pressure, "=", active),
-        "rays_flow": (flow - model.flow, "=", active & ~lumped),
-        "rays_forward": (flow - model.flow, ">=", active & lumped),
-        "rays_backward": (flow + model.flow, ">=", active & lumped),
-        "pressure_max": (above_max, "<=", active),
-        "pressure_min": (below_min, "<=", active),
-    }
-    rows = {
-        name: by_section.constrain(f"corridor_{name}", left, sign, where)
-        for name, (left, sign, where) in equations.items()
-    }
-    deficit = power_deficit(c, model, weight, rays)
-    rows["power"] = _Pooling.by_corridor(build, c).constrain("corridor_power", deficit, "=")
-    return RayCombination(rays, weight, rows)
-
-
-def pressure_excess(
-    c: Corridors, model: CorridorModel, weight: Linear, rays: Rays
-) -> tuple[Linear, Linear]:
-    """Return by how much each section's ends are above the maximum and below the minimum.
-
-    These are P·(1 + q) − N·pressure_max and N·pressure_min − P·(1 − q).
-    """
-    N, P = model.parallel[:, c.sections.element], model.pressure
-    Pq = (weight * rays.half_drop).sum()
-    return P + Pq - N * c.cone.pressure_max, N * c.cone.pressure_min - P + Pq
-
-
-def power_deficit(c: Corridors, model: CorridorModel, weight: Linear, rays: Rays) -> Linear:
-    """Return the shaft power Σ W of a corridor's sections, less drive_efficiency·fuel."""
-    return (weight * rays.power).sum().total(c.sections) - c["drive_efficiency"] * model.fuel

@@ -6,11 +6,9 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy import sparse
 
 from pypsa_gas.features.corridors.arrays import Corridors
-from pypsa_gas.features.corridors.cone import Rays
-from pypsa_gas.physics.fluids import shaft_power
+from pypsa_gas.features.corridors.cone import Cone, Rays
 
 # An extendable corridor with less than this share of one pipe counts as not built, since its
 # pressure would be the solver's noise divided by almost nothing.
@@ -25,23 +23,26 @@ class CorridorFlows:
     """
 
     corridors: Corridors
+    rays: Rays
     parallel: np.ndarray  # N, as steps by corridors
     total_pressure: np.ndarray  # P = N·p, in bar
     flow: np.ndarray  # M, in kg/s
     charge: np.ndarray  # kg/s by which linepack grows
-    fuel: np.ndarray  # MW drawn, as steps by corridors
-    rays: Rays
+    # These three are in MW, as steps by corridors.
+    fuel: np.ndarray  # drawn by the stations
+    lift_power: np.ndarray
+    lift_fuel: np.ndarray
 
     def over(self, steps: slice) -> CorridorFlows:
-        arrays = self.parallel, self.total_pressure, self.flow, self.charge, self.fuel
-        N, P, M, charge, fuel = (values[steps] for values in arrays)
-        rays = Rays(*(v[steps] if v.ndim > 2 else v for v in vars(self.rays).values()))
-        return CorridorFlows(self.corridors.over(steps), N, P, M, charge, fuel, rays)
+        arrays = [self.parallel, self.total_pressure, self.flow, self.charge]
+        arrays += [self.fuel, self.lift_power, self.lift_fuel]
+        own = (values[steps] for values in arrays)
+        return CorridorFlows(self.corridors.over(steps), self.rays.over(steps), *own)
 
     @cached_property
     def built(self) -> np.ndarray:
         c = self.corridors
-        least = np.where(np.isnan(c.parallel), MIN_BUILT, 0.0)
+        least = np.where(np.isnan(c.parallel) | c.gives_way, MIN_BUILT, 0.0)
         return (self.parallel > least)[:, c.sections.element] & (self.total_pressure > 0)
 
     @cached_property
@@ -58,8 +59,21 @@ class CorridorFlows:
     @cached_property
     def end_pressures(self) -> tuple[np.ndarray, np.ndarray]:
         """The pressure in bar at each section's end towards `bus0`, and at that towards `bus1`."""
-        half_drop = np.sign(self.ratio) * self.corridors.cone.half_drop(self.ratio)
-        return self.pressure * (1 + half_drop), self.pressure * (1 - half_drop)
+        return self._end_pressures(0.0)
+
+    @cached_property
+    def pressure_range(self) -> tuple[np.ndarray, np.ndarray]:
+        """The lowest and the highest pressure at the ends of the true sections, in bar."""
+        outermost = 1 / 2 - 1 / (2 * self.corridors.cone.stations)
+        ends = [*self._end_pressures(outermost), *self._end_pressures(-outermost)]
+        return np.min(ends, axis=0), np.max(ends, axis=0)
+
+    def _end_pressures(self, offset: np.ndarray | float) -> tuple[np.ndarray, np.ndarray]:
+        """Return those of a section whose flow is this share of the charge above the mean."""
+        cone = self.corridors.cone
+        charge = self.charge / np.where(self.built, self.total_pressure, np.inf)
+        ends = end_pressures(cone, self.ratio + offset * charge, charge / cone.stations)
+        return self.pressure * ends[0], self.pressure * ends[1]
 
     @property
     def mass_in(self) -> np.ndarray:
@@ -87,32 +101,22 @@ class CorridorFlows:
     def wasted_fuel(self) -> np.ndarray:
         """The MW drawn beyond what the two nearest rays ask for, as steps by corridors."""
         r, w = self.rays.ratio, self.rays.power
-        ratio = np.where(self.corridors.cone.lumped, np.abs(self.ratio), self.ratio)
         slope = np.diff(w) / np.maximum(np.diff(r), 1e-9 * r[..., -1:])
         # A convex polyline is the highest of its chords.
-        chord = (w[..., :-1] + slope * (ratio[..., None] - r[..., :-1])).max(axis=-1)
+        chord = (w[..., :-1] + slope * (np.abs(self.ratio)[..., None] - r[..., :-1])).max(axis=-1)
         return np.maximum(self.fuel - self._as_fuel(self.total_pressure * chord), 0.0)
-
-    @property
-    def lift_power(self) -> np.ndarray:
-        """The shaft power in MW that lifting gas from `feed_pressure` to `pressure_max` would take.
-
-        Only what a node feeds in is lifted, and not what passes through it. It is by step.
-        """
-        c, s = self.corridors, self.corridors.sections
-        node = np.concatenate([c.node0, c.node1])
-        entering = np.hstack([self.mass_in[:, s.first], -self.mass_out[:, s.last]])
-        at_node = sparse.csr_array((np.ones(len(node)), (np.arange(len(node)), node)))
-        fed, taken = np.maximum(entering @ at_node, 0.0), np.maximum(entering, 0.0)
-        lifted = taken * (fed / np.maximum(taken @ at_node, 1e-300))[:, node]
-        of_one_kilogram = shaft_power(
-            np.ones(len(c)),
-            c["pressure_max"] / c.feed_pressure,
-            s.speed_of_sound[s.first],
-            c.cone.isentropic_exponent[s.first],
-            c["isentropic_efficiency"],
-        )
-        return lifted @ np.tile(of_one_kilogram, 2)
 
     def _as_fuel(self, shaft_power: np.ndarray) -> np.ndarray:
         return self.corridors.sections.total(shaft_power) / self.corridors["drive_efficiency"]
+
+
+def end_pressures(
+    cone: Cone, ratio: np.ndarray, charge: np.ndarray | float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return the pressures at each section's two ends, for each bar of its mean pressure.
+
+    `ratio` is its flow and `charge` its charge, both over that pressure. While it fills evenly,
+    each end follows the flow a third of the way along from that end.
+    """
+    first, last = ratio + charge / 6, ratio - charge / 6
+    return np.where(first >= 0, *cone.ends(first)), np.where(last < 0, *cone.ends(last))

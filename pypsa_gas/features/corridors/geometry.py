@@ -18,7 +18,7 @@ from pypsa_gas.components.stored import frames
 from pypsa_gas.components.stored.record import last_solve
 from pypsa_gas.errors import GasError, listed
 from pypsa_gas.features.corridors import arrays as corridors
-from pypsa_gas.features.corridors.pipeline_links import TWIN, without_year
+from pypsa_gas.features.corridors.pipeline_links import TWIN, lengths, without_year
 from pypsa_gas.files.limits import MAX_SIZE
 from pypsa_gas.files.text import read_table
 from pypsa_gas.physics import ratings
@@ -26,7 +26,7 @@ from pypsa_gas.physics import ratings
 if TYPE_CHECKING:
     from pypsa import Network
 
-NEW_DIAMETER = 0.9  # m, of the pipes that a model builds
+NEW_DIAMETER, NEW_DIAMETER_FOR_CO2 = 0.9, 0.4  # m, of the pipes that a model builds
 RETROFIT_SHARE = 0.6  # MW of hydrogen for each MW of natural gas, as in PyPSA-Eur
 # Unless it is given its own, a retrofitted pipeline has these of the one that it was.
 KEPT_BY_RETROFITS = ("diameter", "roughness", "friction", "pressure_min", "pressure_max")
@@ -38,10 +38,11 @@ class PipelineGeometry:
     Series are by Link, without twins.
     """
 
-    def __init__(self, n: Network, retrofit_share: float | None) -> None:
+    def __init__(self, n: Network, retrofit_share: float | None, twin: pd.Series) -> None:
         links = frames.first_scenario(n.components["Link"].static)
         names = links.index.astype(str)
         links = links[~(names.str.contains(TWIN) & names.str.replace(TWIN, "").isin(names))]
+        links = links.drop(twin[twin != twin.index], errors="ignore")
         self._links = links = links.assign(carrier=links.carrier.astype(str))
         self._new_routes = last_solve(n).get("new_routes", [])
         # PyPSA-Eur names each pipeline by its carrier and its route.
@@ -53,6 +54,11 @@ class PipelineGeometry:
         of_gas &= ~links.carrier.str.contains("retrofit|new|H2|hydrogen|CO2", case=False)
         gas = pd.Series(links.index[of_gas], self._route[of_gas], object)
         gas = gas[~gas.index.duplicated()]
+        # A retrofit of another name is known by its places and its length.
+        way = _ways(n, links[self._retrofitted | links.index.isin(gas)])
+        lone = way[gas][~way[gas].duplicated(keep=False)]
+        unnamed = way[links.index[self._retrofitted & ~self._route.isin(gas.index)]]
+        self._route.update(unnamed.map(self._route[lone.index].set_axis(lone)).dropna())
         self._predecessor = self._route[self._retrofitted].map(gas).dropna()
         self._share, of_routes = self._retrofits(gas, retrofit_share)
         involved = self._retrofitted | links.index.isin(self._predecessor)
@@ -70,10 +76,13 @@ class PipelineGeometry:
         taken = links.p_nom[route.index].where(route.duplicated(keep="last"), whole[route.index])
         hydrogen, vintages = taken.groupby(route).sum(), taken.groupby(route).size()
         left = whole[gas].set_axis(gas.index).reindex(hydrogen.index)
-        shares = (hydrogen / left)[(vintages == 1) & (hydrogen > 0) & (left > 0)]
+        shares = (hydrogen / left)[(vintages == 1) & (hydrogen > 0) & (hydrogen <= left)]
         share = share or (float(shares.median()) if len(shares) else RETROFIT_SHARE)
         # A myopic run may have taken the earlier retrofits off the gas pipeline.
-        restored = (hydrogen / share).where((vintages > 1) | left.isna())
+        is_fixed = (~links.p_nom_extendable[route.index].astype(bool)).groupby(route).all()
+        restored = (hydrogen / share).where(
+            (vintages > 1) | left.isna() | (is_fixed & (hydrogen > left))
+        )
         return share, np.fmax(left, restored)
 
     @property
@@ -90,9 +99,9 @@ class PipelineGeometry:
         return new & ~links.index.isin(self._first_capacity.index)
 
     def with_diameters(self, n: Network, table: pd.DataFrame, size: pd.Series) -> pd.DataFrame:
-        """Return the corridors of these `size`s in MW with a diameter, and retrofits with a rating.
+        """Return the corridors of these `size`s in MW with a diameter and a rating.
 
-        The other ratings follow from the diameter. `n` must have the corridors' nodes.
+        `n` must have the corridors' nodes.
         """
         relative = corridors.relative_capacity(n, table)
         retrofitted = self._retrofitted.reindex(table.index, fill_value=False)
@@ -101,13 +110,46 @@ class PipelineGeometry:
         existing = self._first_capacity.reindex(table.index).fillna(existing)
         existing = existing.where(np.isfinite(existing) & (existing * relative >= 1))
         one_pipe = (table.rating / relative).fillna(existing / ratings.parallel_pipes(existing))
-        diameter = table.diameter.fillna(ratings.diameter_for(one_pipe))
-        table = table.assign(diameter=diameter.fillna(NEW_DIAMETER))
+        diameter = pd.Series(ratings.diameter_for(one_pipe)).fillna(NEW_DIAMETER)
+        # The rating of a pipe for a liquid goes with D^2.5.
+        size, of_a_metre = existing * relative, corridors.liquid_rating(n, table, 1.0)
+        pipes = np.ceil(size / (of_a_metre * ratings.DIAMETERS[-1] ** 2.5))
+        of_liquid = ((table.rating.fillna(size / pipes) / of_a_metre) ** 0.4).fillna(
+            NEW_DIAMETER_FOR_CO2
+        )
+        is_known = table.diameter.notna()
+        table = table.assign(
+            diameter=table.diameter.fillna(diameter.where(np.isnan(of_a_metre), of_liquid))
+        )
+
+        # A pipe of a known diameter is a whole one, however low it is rated.
+        nominal = pd.Series(
+            corridors.liquid_rating(n, table, table.diameter.to_numpy()), table.index
+        )
+        nominal = nominal.fillna(ratings.capacity_of(table.diameter) * relative)
+        nominal = np.fmin(nominal, size.where(is_known))
         rated = table.rating.reindex(self._predecessor).set_axis(self._predecessor.index)
         same = table.diameter.reindex(self._predecessor).set_axis(self._predecessor.index)
         rated = rated.reindex(table.index).where(same.reindex(table.index) == table.diameter)
-        of_retrofits = self._share * rated.fillna(ratings.capacity_of(table.diameter))
-        return table.assign(rating=table.rating.fillna(of_retrofits.where(retrofitted)))
+        return self._with_shared_steel(
+            table.assign(rating=table.rating.fillna((self._share * rated).fillna(nominal)))
+        )
+
+    def _with_shared_steel(self, table: pd.DataFrame) -> pd.DataFrame:
+        """Return the corridors with the one that each retrofits, and the pipes that they share.
+
+        Without a `p_nom_max`, nothing tells whether the earlier retrofits are taken off already.
+        """
+        old = self._predecessor[
+            self._predecessor.isin(table.index) & self._predecessor.index.isin(table.index)
+        ]
+        is_limited = np.isfinite(self._links.p_nom_max)
+        known = pd.Index(old[is_limited[old.index] | is_limited[old].to_numpy()].unique())
+        pipes = self._first_capacity[known] / table.rating[known]
+        return table.assign(
+            retrofit_of=old.astype(object).reindex(table.index, fill_value=""),
+            parallel_max=pipes.reindex(table.index, fill_value=np.inf),
+        )
 
     def with_retrofits_filled(self, given: pd.Series) -> pd.Series:
         """Return values by Link, in which a retrofit without one has that of its gas pipeline."""
@@ -139,6 +181,17 @@ class PipelineGeometry:
                 "pressure_min": least,
             }
         )
+
+
+def _ways(n: Network, links: pd.DataFrame) -> pd.Series:
+    """Return text for the two places that each Link joins and its length, whatever its gas."""
+    buses = frames.first_scenario(n.components["Bus"].static)
+    bare = [name.replace(str(carrier), "").strip() for name, carrier in buses.carrier.items()]
+    place = buses.location.astype(object).where(buses.location.fillna("") != "", bare)
+    ends = zip(links.bus0.map(place), links.bus1.map(place), lengths(links), strict=True)
+    return pd.Series(
+        [f"{sorted([str(a), str(b)])} {km:.1f}" for a, b, km in ends], links.index, object
+    )
 
 
 def _read_clustered(source: Any) -> pd.DataFrame:

@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
+import warnings
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from pypsa_gas.components.stored import frames
-from pypsa_gas.errors import GasError, suggest
+from pypsa_gas.errors import GasError, GasWarning, listed, suggest
 from pypsa_gas.features.corridors.arrays import UNBUILT
 from pypsa_gas.integrate.rows import dense_series, refuse
-from pypsa_gas.physics.fluids import PRESET_ALIASES
+from pypsa_gas.physics.fluids import LIQUID, PRESET_ALIASES, preset
 
 if TYPE_CHECKING:
     from pypsa import Network
@@ -31,23 +32,22 @@ _UNSUPPORTED: tuple[str, ...] = (
 _UNSUPPORTED += ("maintainable",)
 
 
-def choose_links(n: Network, carrier: Any, required: bool = True) -> pd.DataFrame:
-    """Return the pipeline Links that are not yet gas elements.
+def choose_links(
+    n: Network, carrier: Any, required: bool = True, liquids: bool = False
+) -> pd.DataFrame:
+    """Return the pipeline Links that are not yet gas elements, and with `liquids` those for CO2.
 
     If they are `required`, refuse a network that has none.
     """
-    links, buses = (frames.first_scenario(n.components[c].static) for c in ("Link", "Bus"))
-    links = links.drop(
-        frames.plain(frames.labels(n, "Link")).append(frames.twins(n)), errors="ignore"
-    )
+    links, buses = _plain_links(n), frames.first_scenario(n.components["Bus"].static)
     fluid0, fluid1 = links.bus0.map(buses.carrier), links.bus1.map(buses.carrier)
     fluids = [
         name
         for name in buses.carrier.unique()
         if name.lower() in PRESET_ALIASES or name in frames.names(n, "Fluid")
     ]
-    named = links.carrier.astype(str).str.contains("pipe", case=False)
-    chosen = named & fluid0.isin(fluids) & (fluid0 == fluid1)
+    chosen = _are_named_as_pipelines(links, fluid0) & fluid0.isin(fluids) & (fluid0 == fluid1)
+    chosen &= liquids | ~holds_liquid(n, links.bus0)
     if carrier is not None:
         carriers = list(carrier) if pd.api.types.is_list_like(carrier) else [carrier]
         for name in carriers if required or chosen.any() else ():
@@ -75,6 +75,50 @@ def choose_links(n: Network, carrier: Any, required: bool = True) -> pd.DataFram
     return links[chosen]
 
 
+def _plain_links(n: Network) -> pd.DataFrame:
+    ours = frames.plain(frames.labels(n, "Link")).append(
+        [frames.twins(n), frames.names(n, "Injection")]
+    )
+    return frames.first_scenario(n.components["Link"].static).drop(ours, errors="ignore")
+
+
+def _are_named_as_pipelines(links: pd.DataFrame, fluid: pd.Series) -> pd.Series:
+    """Return whether each has "pipe" in its carrier, or has a length and is named after its gas."""
+    carrier, fluid = (names.astype(str).str.lower() for names in (links.carrier, fluid))
+    same = (carrier == fluid) | (
+        carrier.map(PRESET_ALIASES).fillna("") == fluid.map(PRESET_ALIASES)
+    )
+    return carrier.str.contains("pipe") | (same & (lengths(links) > 0))
+
+
+def holds_liquid(n: Network, buses: pd.Series) -> np.ndarray:
+    """Return whether each bus holds dense CO2, by its Fluid or else by its carrier's preset."""
+    carrier = buses.map(frames.first_scenario(n.components["Bus"].static).carrier).astype(str)
+    known = frames.table(n, "Fluid").compressibility.to_dict()
+    kinds = {
+        name: known.get(name, preset(name).get("compressibility"))
+        for name in carrier.dropna().unique()
+    }
+    return carrier.map(kinds).to_numpy(dtype=object) == LIQUID
+
+
+def warn_of_unknown_pipelines(n: Network, carrier: Any) -> None:
+    """Warn of the plain Links that look like pipelines, unless the user has named the carriers."""
+    links, buses = _plain_links(n), frames.first_scenario(n.components["Bus"].static)
+    fluid0, fluid1 = (links[end].map(buses.carrier).astype(str) for end in ("bus0", "bus1"))
+    is_fluid = fluid0.str.lower().isin(PRESET_ALIASES) | fluid0.isin(frames.names(n, "Fluid"))
+    is_named = links.carrier.astype(str).str.contains("pipe", case=False)
+    left = links[(fluid0 == fluid1) & (is_named | (is_fluid & (lengths(links) > 0)))]
+    if carrier is None and len(left):
+        warnings.warn(
+            f"Link {listed(left.index)} may be a pipeline, but stays a plain Link. To give it "
+            f"physics, name its carrier, {listed(left.carrier.unique())}, under carrier. Its buses "
+            "need a carrier that is a Fluid.",
+            GasWarning,
+            stacklevel=4,
+        )
+
+
 def refuse_unsupported_attributes(n: Network, links: pd.DataFrame) -> None:
     """Refuse Links with an attribute that a pipe cannot have, such as a ramp limit."""
     for attribute in links.columns.intersection(_UNSUPPORTED):
@@ -97,9 +141,34 @@ def pair_twins(links: pd.DataFrame) -> pd.Series:
     opposite = links.loc[partner, ["bus1", "bus0"]].to_numpy()
     wrong = (links.loc[partner.index, ["bus0", "bus1"]] != opposite).any(axis=1)
     refuse("Link", wrong, partner, "its buses are not those of {} reversed. Correct or rename it.")
+    unnamed = _opposite_links(links, ~links.index.isin([*partner.index, *partner]))
+    partner = pd.concat([partner.astype(object), unnamed])
     names = links.index.difference(partner.index, sort=False).astype(object)
     twins = dict(zip(partner, partner.index, strict=True))
     return pd.Series([twins.get(name, name) for name in names], index=names, dtype=object)
+
+
+def _opposite_links(links: pd.DataFrame, unpaired: np.ndarray) -> pd.Series:
+    """Return, by the second of two opposite one-way Links that are alike in all else, the first.
+
+    A carrier with two-way Links has no need to write one pipe as two, so its Links stay apart.
+    """
+    writes_two = ~links.carrier.isin(links.carrier[links.p_min_pu < 0])
+    own = links[unpaired & writes_two].assign(
+        length=lengths(links).round(6), p_nom=links.p_nom.round(6)
+    )
+    alike = ["carrier", "length", "p_nom", "p_nom_extendable", "build_year"]
+    own = own[["bus0", "bus1", *alike]].assign(
+        link=own.index.astype(object), position=range(len(own))
+    )
+    own = own.assign(
+        rank=own.groupby(["bus0", "bus1", *alike], dropna=False).cumcount()
+    ).reset_index(drop=True)
+    pairs = own.merge(
+        own.rename(columns={"bus0": "bus1", "bus1": "bus0"}), on=["bus0", "bus1", *alike, "rank"]
+    )
+    pairs = pairs[pairs.position_x < pairs.position_y]
+    return pd.Series(pairs.link_x.to_numpy(), pairs.link_y.to_numpy(), dtype=object)
 
 
 def capacities(n: Network, links: pd.DataFrame, given: pd.Series) -> pd.Series:
@@ -124,7 +193,11 @@ def capital_costs(n: Network, links: pd.DataFrame, size: pd.Series) -> pd.Series
     chosen = links.index[links.p_nom_extendable & links.active]
     if chosen.empty:
         return size[chosen]
-    return n.components["Link"].periodized_cost.to_pandas()[chosen] * size[chosen]
+    cost = n.components["Link"].periodized_cost.to_pandas()[chosen] * (size - links.p_nom)[chosen]
+    if not n.has_periods:
+        return cost
+    in_periods = _exists(n, links.loc[chosen]).groupby(level=0).any()
+    return cost * (n.investment_period_weightings.objective @ in_periods)
 
 
 def joint_lifetime(links: pd.DataFrame, twin: pd.Series) -> pd.DataFrame:
@@ -143,7 +216,7 @@ def in_service(n: Network, links: pd.DataFrame, twin: pd.Series) -> pd.DataFrame
 
     Where neither direction is in service, the pipe is not either, and keeps the limits of both.
     """
-    serving, absent = _exists(n, links), ~_exists(n, joint_lifetime(links, twin)).to_numpy()
+    serving, absent = _exists(n, links), ~_exists(n, joint_lifetime(links, twin)).to_numpy(bool)
     for names in (twin.index, twin.to_numpy()):
         serving[names] = serving[names] | absent
     return serving

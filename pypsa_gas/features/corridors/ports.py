@@ -11,22 +11,32 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 
-from pypsa_gas.components.arrays.grid import Grid
 from pypsa_gas.components.arrays.timeline import Timeline
+from pypsa_gas.components.stored import frames
 from pypsa_gas.components.stored.outputs import write_port
 from pypsa_gas.components.stored.ports import further_ports, open_ports
 from pypsa_gas.features.corridors.arrays import Corridors
 from pypsa_gas.features.corridors.equations import CorridorModel
+from pypsa_gas.features.corridors.lifts import Lifts
 
 if TYPE_CHECKING:
     from pypsa import Network
 
 
-def write_corridor_ports(n: Network, grid: Grid, model: CorridorModel, values: np.ndarray) -> None:
-    """Correct the flows that PyPSA has assigned. `values` are the variables', by label."""
+def write_corridor_ports(
+    n: Network, lifts: Lifts, model: CorridorModel, values: np.ndarray, lift_fuel: np.ndarray
+) -> None:
+    """Correct the flows that PyPSA has assigned.
+
+    `values` are the variables', by label, and `lift_fuel` is in MW, as steps by ends.
+    """
+    grid = lifts.grid
     c, timeline = grid.corridors, grid.timeline
-    draws = placed_draws(n, c, timeline)
-    power = model.fuel_at_each_bus.value(values)[:, draws.corridor] * draws.factor.to_numpy()
+    draws, fuel = (
+        placed_draws(n, lifts),
+        np.hstack([model.fuel_at_each_bus.value(values), lift_fuel]),
+    )
+    power = fuel[:, draws.source] * draws.factor.to_numpy()
     for port, at in model.flat_ports.groupby("port"):
         write_port(
             n, timeline, "Link", f"p{port}", pd.Index(at.link), np.zeros((len(timeline), len(at)))
@@ -68,21 +78,39 @@ def _write_ends(
             )
 
 
-def placed_draws(n: Network, c: Corridors, timeline: Timeline) -> pd.DataFrame:
-    """Return the `link` and `port` for each draw of fuel or CO2 that no Generator shows.
+def _draws(n: Network, lifts: Lifts) -> pd.DataFrame:
+    """Return the `corridor` and `bus` of each draw of fuel or CO2 that no Generator shows.
 
-    It is `factor` times what its `corridor` draws at each fuel bus. The ports 0 and 1 are the
-    corridor's ends. Where its Links have no port at the bus, one of them gets a spare one.
+    It is `factor` times its `source`: what a corridor draws at each fuel bus, or after those, the
+    lift at an end.
     """
-    emits = np.flatnonzero((c["co2_bus"] != "") & (c["co2_intensity"] > 0))
-    of_co2 = {"bus": c["co2_bus"], "factor": -c.fuel_buses * c["co2_intensity"]}
-    draws = pd.concat(
-        [
-            c.drives.query("temporary")[["corridor", "bus"]].assign(factor=1.0),
-            pd.DataFrame(of_co2).iloc[emits].assign(corridor=emits),
-        ],
-        ignore_index=True,
-    ).astype({"bus": object})
+    c, own = lifts.grid.corridors, np.arange(len(lifts.grid.corridors))
+    drive = lifts.drives.iloc[lifts["drive"][lifts.members.lift]]
+    of_lifts = pd.DataFrame(
+        {"source": len(c) + lifts.members.end.to_numpy(), "bus": drive.bus.to_numpy()}
+    )
+    of_lifts["corridor"] = of_lifts.source % len(c)
+    is_shown = drive.index.isin(frames.plain(frames.meters(n)))
+    of_co2 = {"bus": c["co2_bus"], "factor": -c.fuel_buses * c.emitted}
+    draws = [
+        c.drives.query("temporary")
+        .eval("source = corridor")[["corridor", "source", "bus"]]
+        .assign(factor=1.0),
+        pd.DataFrame({"corridor": own, "source": own, **of_co2}),
+        of_lifts[~is_shown].assign(factor=1.0),
+        of_lifts.assign(bus=c["co2_bus"][drive.corridor], factor=-c.emitted[drive.corridor]),
+    ]
+    every = pd.concat(draws).astype({"bus": object}).query("factor != 0")
+    return every.drop_duplicates(ignore_index=True)
+
+
+def placed_draws(n: Network, lifts: Lifts) -> pd.DataFrame:
+    """Return the draws that no Generator shows, each with its `link` and `port`.
+
+    The ports 0 and 1 are the corridor's ends. Where its Links have no port at the bus, one of them
+    gets a spare one.
+    """
+    c, timeline, draws = lifts.grid.corridors, lifts.grid.timeline, _draws(n, lifts)
     corridor_of = pd.Series(np.tile(np.arange(len(c)), 2), c.names.append(c.twins))
     corridor_of = corridor_of[corridor_of.index != ""]
     ports = further_ports(n, corridor_of.index)
@@ -96,9 +124,10 @@ def placed_draws(n: Network, c: Corridors, timeline: Timeline) -> pd.DataFrame:
     ]
     known = pd.concat([ports, *ends]).astype({"corridor": int, "bus": object})
     known = known.drop_duplicates(["corridor", "bus"])[["corridor", "bus", "link", "port"]]
-    draws = draws.merge(known, how="left").astype({"link": object, "port": float})
-    while (spare := draws[draws.port.isna()].drop_duplicates("corridor")).size:
+    places = draws[["corridor", "bus"]].drop_duplicates().merge(known, how="left")
+    places = places.astype({"link": object, "port": float})
+    while (spare := places[places.port.isna()].drop_duplicates("corridor")).size:
         links = c.sizing_link[spare.corridor]
-        draws.loc[spare.index, "link"] = links.to_numpy()
-        draws.loc[spare.index, "port"] = open_ports(n, spare.bus.set_axis(links)).to_numpy()
-    return draws.astype({"port": int})
+        places.loc[spare.index, "link"] = links.to_numpy()
+        places.loc[spare.index, "port"] = open_ports(n, spare.bus.set_axis(links)).to_numpy()
+    return draws.merge(places.astype({"port": int}), how="left")

@@ -8,8 +8,8 @@ ray could save. While the gap is too wide, the rays move to the flow of each sec
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -17,44 +17,57 @@ import numpy as np
 
 from pypsa_gas.components.arrays.grid import Grid
 from pypsa_gas.errors import GasError
-from pypsa_gas.features.corridors.cone import Rays
-from pypsa_gas.features.corridors.equations import (
+from pypsa_gas.features.corridors.combination import (
     FLOW_ROWS,
-    CorridorModel,
+    MAX_ROWS,
+    MIN_ROWS,
+    RATIO_ROWS,
     RayCombination,
     add_rays,
+    busiest_share,
     power_deficit,
     pressure_excess,
 )
+from pypsa_gas.features.corridors.cone import Rays
+from pypsa_gas.features.corridors.equations import CorridorModel
 from pypsa_gas.model.gas import GasModel
 from pypsa_gas.model.linear import ABSENT, Linear
 from pypsa_gas.optimization.methods.switching import NODES, SECONDS
-from pypsa_gas.optimization.options import Options
+from pypsa_gas.optimization.options import RAY_GAP, Options
 from pypsa_gas.optimization.scaled_problem import ScaledProblem
 from pypsa_gas.optimization.scaling import ModelSolution, Scaling
 from pypsa_gas.solvers.dissection import needs_dissection
 from pypsa_gas.solvers.presolve import InfeasibleLimits, merge_rows
-from pypsa_gas.solvers.program import TOLERANCE, TYPICAL_COST, QuadraticProgram, Solution
+from pypsa_gas.solvers.program import (
+    TOLERANCE,
+    TYPICAL_COST,
+    QuadraticProgram,
+    Solution,
+    optimality_errors,
+)
 from pypsa_gas.solvers.solver import SMALL, Solver
 
 # The first solve has this many rays for each section, by the size of the model.
-MIN_RAYS, MAX_FIRST_RAYS, LUMPED_RAYS = 17, 129, 7
+MIN_RAYS, MAX_FIRST_RAYS, LUMPED_RAYS = 9, 65, 7
 # The first move reaches about as far as the fewest rays lie apart, and each later one less.
 FIRST_WIDTH, NARROWING, MAX_MOVES = 0.2, 0.45, 10
 # The rays stay once a move closes less than this share of the gap.
 MIN_GAIN = 0.1
 UNKNOWN = Solution("not_converged")
 # Up to this many weights cost little time, so a small model starts with many rays.
-CHEAP_WEIGHTS = 20_000
-# A large enclosing program is solved only this far. What is unproven comes off the bound.
-BOUND_ACCURACY = 1e-6
+CHEAP_WEIGHTS = 10_000
+# A large enclosing program is solved only to this share of the wanted gap, since a pipe that cannot
+# flow leaves it no interior and stalls the last digits. What is unproven comes off the bound.
+BOUND_SHARE = 0.3
+# Its duals must be right to this share all the same, and its fuel below the ceiling.
+BOUND_TOLERANCE = 1e-4
 
 
 def first_count(grid: Grid) -> int:
     if grid.corridors["lumped"].all():
         return LUMPED_RAYS
     affordable = CHEAP_WEIGHTS // max(int(grid.corridors.section_active.sum()), 1)
-    return min(max(affordable, MIN_RAYS), MAX_FIRST_RAYS) | 1
+    return min(max(affordable, MIN_RAYS), MAX_FIRST_RAYS)
 
 
 def may_move(grid: Grid, options: Options) -> bool:
@@ -80,8 +93,9 @@ def refined(model: ScaledProblem) -> tuple[ScaledProblem, Solution, float]:
         inner, gap = model.solve_root(), _gap(model, outer)
         if not gap > options.wanted_ray_gap or solver.remaining <= 0:
             break
-        rays, mean = _rays(model), _ratio(model.scaling, inner if inner.solved else outer)
-        moved = cone.moved(mean, mean if best is None else best, width)
+        rays, now = _rays(model), _working_points(model.scaling, inner if inner.solved else outer)
+        ratio, flow = np.stack([now, now if best is None else best], axis=1)
+        moved = cone.moved(ratio, flow, width)
         finer, bound, best = _priced(_problem_with(model, moved))
         if inner.solved and not finer.solve_root().solved:
             # The solvers failed or the time is up, so go back to the rays that worked.
@@ -123,11 +137,16 @@ def _rays(model: ScaledProblem) -> Rays:
     return model.gas[RayCombination].rays
 
 
-def _ratio(scaling: Scaling, solution: Solution) -> np.ndarray:
-    """Return each section's mean r. Where nothing is built, noise leans to the best r."""
-    combination = scaling.gas[RayCombination]
-    weight = np.fmax(combination.weight.value(scaling.values(solution.x)), 1e-30)
-    return (weight * combination.rays.ratio).sum(axis=-1) / weight.sum(axis=-1)
+def _working_points(scaling: Scaling, solution: Solution) -> np.ndarray:
+    """Return each section's r, and the flow in one pipe that sets its pressure limits."""
+    model, c = scaling.gas[CorridorModel], scaling.gas.grid.corridors
+    parts = model.flow, model.charge, model.pressure, model.parallel[:, c.sections.element]
+    M, charge, P, N = (np.nan_to_num(part.value(scaling.values(solution.x))) for part in parts)
+    busiest = np.abs(M) + busiest_share(c) * np.abs(charge)
+    flow = np.minimum(busiest / np.maximum(N, 1e-30), c.cone.top_flow)
+    return np.array(
+        [np.minimum(np.abs(M) / np.maximum(P, 1e-30), flow / c.cone.pressure_min), flow]
+    )
 
 
 def _problem_with(model: ScaledProblem, rays: Rays) -> ScaledProblem:
@@ -137,7 +156,7 @@ def _problem_with(model: ScaledProblem, rays: Rays) -> ScaledProblem:
 
 
 def _priced(model: ScaledProblem) -> tuple[ScaledProblem, Solution, np.ndarray | None]:
-    """Solve with the rays. Its duals give a bound for the cones, and the best r of each section."""
+    """Solve with the rays. Its duals give a bound for the cones, and each section's best points."""
     scaling, inner = model.scaling, model.solver.convex(model.relaxation)
     model = replace(model, root=model.report(f"{len(_rays(model))} rays", inner))
     if not inner.solved:
@@ -152,23 +171,34 @@ def _priced(model: ScaledProblem) -> tuple[ScaledProblem, Solution, np.ndarray |
     return model, replace(inner, bound=inner.bound - saving) if saving < np.inf else UNKNOWN, best
 
 
-def _enclosing(
-    model: ScaledProblem, ceiling: bool = True
-) -> AbstractContextManager[Callable[[], Solution]]:
-    """Start solving the program that encloses the cones.
+@contextmanager
+def _enclosing(model: ScaledProblem, ceiling: bool = True) -> Iterator[Callable[[], Solution]]:
+    """Start solving the program that encloses the cones, and yield a function that waits for it.
 
-    The ceiling on fuel lies so close to its floor that it stalls the solver.
+    The ceiling on fuel lies so close to its floor that it slows the solver.
     """
     program, solver = enclosed(model.scaling, model.relaxation, ceiling), model.solver
-    if program.columns > SMALL:
-        return solver.convex_in_background(program, BOUND_ACCURACY)
-    return nullcontext(partial(solver.convex, program))
+    if program.columns <= SMALL:
+        yield partial(solver.convex, program)
+        return
+
+    def checked(found: Solution) -> Solution:
+        is_wrong = (
+            found.solved
+            and optimality_errors(program, found, solver.cost_scale)[0] > BOUND_TOLERANCE
+        )
+        return UNKNOWN if is_wrong else found
+
+    with solver.convex_in_background(
+        program, BOUND_SHARE * min(model.options.wanted_ray_gap, RAY_GAP)
+    ) as wait:
+        yield lambda: checked(wait())
 
 
 def _needs_ceiling(model: ScaledProblem, outer: Solution) -> bool:
     """Return whether the ceiling on fuel binds, as it does where power has a negative price."""
     capped = enclosed(model.scaling, model.relaxation)
-    return not outer.solved or capped.violation(outer.x) > 100 * BOUND_ACCURACY
+    return not outer.solved or capped.violation(outer.x) > BOUND_TOLERANCE
 
 
 def _higher(one: Solution, other: Solution) -> Solution:
@@ -194,20 +224,17 @@ def enclosed(scaling: Scaling, program: QuadraticProgram, ceiling: bool = True) 
     """Replace the rows of the rays by rows that every point of the cones meets."""
     gas, c = scaling.gas, scaling.gas.grid.corridors
     model, combination = gas[CorridorModel], gas[RayCombination]
-    lowered = c.cone.lowered(combination.rays)
-    replaced = [combination.rows[name] for name in ("pressure_max", "pressure_min", "power")]
-    program = program.only_rows(~scaling.has_label(program, replaced))
-    every = np.broadcast_to(c.leader == np.arange(len(c)), c.active.shape)
-    for excess in pressure_excess(c, model, combination.weight, lowered):
-        program = scaling.with_limit(program, excess[(every & c.active)[:, c.sections.element]])
-    program = scaling.with_limit(
-        program, power_deficit(c, model, combination.weight, lowered)[every]
-    )
-    if not ceiling:
-        return program
-    return scaling.with_limit(
-        program, -power_deficit(c, model, combination.weight, combination.rays)[every]
-    )
+    lowered, rows = c.cone.lowered(combination.rays), combination.rows
+    limits = list(pressure_excess(c, model, combination, lowered).items())
+    limits.append(("power", power_deficit(c, model, combination, lowered)))
+    if ceiling:
+        limits.append(("power", -power_deficit(c, model, combination, combination.rays)))
+    program = program.only_rows(~scaling.has_label(program, [rows[name] for name, _ in limits]))
+    leads = c.leader == np.arange(len(c))
+    for name, excess in limits:
+        own = leads if name == "power" else leads[c.sections.element]
+        program = scaling.with_limit(program, excess[own & (scaling.rows(rows[name]) != ABSENT)])
+    return program
 
 
 def for_the_cone(model: ScaledProblem, solution: Solution, outer: Solution) -> Solution:
@@ -242,7 +269,7 @@ def enclosing_bound(gas: GasModel, options: Options) -> float:
 
 
 # The reduced costs are taken at this many rays, which stand for the whole cone.
-PRICED_RAYS = 513
+PRICED_RAYS = 257
 
 
 def max_saving(solution: ModelSolution, program: QuadraticProgram, labels: np.ndarray) -> float:
@@ -262,34 +289,56 @@ def max_saving(solution: ModelSolution, program: QuadraticProgram, labels: np.nd
 def _savings(gas: GasModel, shortfall: np.ndarray) -> tuple[float, Linear, np.ndarray]:
     """Return the most that fixed corridors could save, the other capacities, and theirs per MW.
 
-    A ray's weight is at most N·pressure_max, so it saves at most that times its shortfall.
+    `shortfall` is what one pipe of each section could save in each step.
     """
     c, parallel = gas.grid.corridors, gas[CorridorModel].parallel
-    per_pipe = c.sections.total(shortfall * c.cone.pressure_max)
+    per_pipe = c.sections.total(shortfall)
+    # Any further terms only take pipes away.
     per_megawatt = (per_pipe * parallel.coefficients[..., 0]).sum(axis=0)
     label = parallel.label.max(axis=0)
     chosen = (label != ABSENT) & (per_megawatt > 0)
-    fixed = float((per_pipe * parallel.constant).sum())
+    fixed = float((per_pipe * np.maximum(parallel.constant, 0.0)).sum())
     return fixed, Linear.of(label[chosen]), per_megawatt[chosen]
 
 
 def _shortfall(gas: GasModel, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return how far the best ray's reduced cost is below zero, and its r, as steps by sections."""
-    c, y = gas.grid.corridors, np.nan_to_num(y)
-    dual = {
-        name: np.where(rows == ABSENT, 0.0, y[rows])
-        for name, rows in gas[RayCombination].rows.items()
-    }
-    of_drop = np.minimum(dual["pressure_max"] + dual["pressure_min"], 0.0)
-    of_flow = sum(dual[name] for name in FLOW_ROWS)
-    of_power = dual["power"][:, c.sections.element]
-    rays = c.cone.rays(PRICED_RAYS)
-    lowered, most, best = c.cone.lowered(rays), np.full(of_drop.shape, -np.inf), 0 * of_drop
-    for k in range(PRICED_RAYS):
-        power = np.where(of_power < 0, lowered.power[:, k], rays.power[:, k])
-        gain = of_flow * rays.ratio[:, k] + of_drop * lowered.half_drop[:, k] + of_power * power
-        most, best = np.maximum(most, gain), np.where(gain > most, rays.ratio[:, k], best)
-    return np.maximum(most + dual["rays_pressure"], 0.0) * c.section_active, best
+    """Return what the best ray and the best flow could save in one pipe, and where they lie.
+
+    Both are steps by sections. A ray's weight in one pipe is at most pressure_max, and a flow's 1.
+    """
+    c, y, rows = gas.grid.corridors, np.nan_to_num(y), gas[RayCombination].rows
+
+    def dual(*names: str) -> np.ndarray:
+        return np.sum([np.where(rows[name] == ABSENT, 0.0, y[rows[name]]) for name in names], 0)
+
+    of_ratio, of_flow, of_power = (
+        dual(*RATIO_ROWS),
+        dual(*FLOW_ROWS),
+        dual("power")[:, c.sections.element],
+    )
+    of_rise, of_fall = (np.minimum(dual(*names), 0.0) for names in (MAX_ROWS, MIN_ROWS))
+    of_ratio, rays = of_ratio - of_flow, c.cone.rays(PRICED_RAYS)
+    low = c.cone.lowered(rays)
+
+    def best(points: np.ndarray, gain: Callable[[int], np.ndarray], row: str) -> np.ndarray:
+        most, where = np.zeros((2, *of_flow.shape))
+        for k in range(points.shape[-1]):
+            own = gain(k)
+            most, where = np.maximum(most, own), np.where(own > most, points[:, k], where)
+        return np.array([np.maximum(most + dual(row), 0.0), where])
+
+    costs, pays = np.minimum(of_power, 0.0), np.maximum(of_power, 0.0)
+    by_ray, ratio = best(
+        rays.ratio,
+        lambda k: of_ratio * rays.ratio[:, k] + costs * low.power[:, k] + pays * rays.power[:, k],
+        "rays_pressure",
+    )
+    by_flow, flow = best(
+        rays.flow,
+        lambda k: of_flow * rays.flow[:, k] + of_rise * low.rise[:, k] + of_fall * low.fall[:, k],
+        "pipes",
+    )
+    return (by_ray * c.cone.pressure_max + by_flow) * c.section_active, np.array([ratio, flow])
 
 
 def _largest_total(

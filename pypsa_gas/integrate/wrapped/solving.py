@@ -7,6 +7,7 @@ import warnings
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+import pandas as pd
 
 from pypsa_gas.components.arrays.timeline import Timeline
 from pypsa_gas.components.attributes import BYPASS, COUPLED_NODE, FUEL, GIVEN, LINEPACK, STATE_CODES
@@ -27,6 +28,7 @@ from pypsa_gas.components.stored.transport import (
     write_peak_flows,
 )
 from pypsa_gas.errors import GasError, GasWarning, listed
+from pypsa_gas.features import all_features
 from pypsa_gas.features.candidates.equations import add_decisions
 from pypsa_gas.features.candidates.links import as_decided, modules
 from pypsa_gas.features.plants.equations import add_fixed_fuel, count_co2_once
@@ -45,7 +47,7 @@ logger = logging.getLogger(__name__)
 def before_model(n: Network) -> None:
     """Update the companions of each element from any edits to PyPSA's tables."""
     follow_plants(n)
-    if not any(len(frames.labels(n, component)) for component in ("Link", "Store", "Generator")):
+    if not frames.has_elements(n):
         return
     try:
         check_network(n)
@@ -71,6 +73,7 @@ def after_model(n: Network, snapshots: Any) -> None:
         count_co2_once(n, build)
         count_fixed_fuel(n, build)
     _freeze_closed_linepack(n, snapshots)
+    _add_investments(n)
     if len(modules(n)):
         add_decisions(n, Builder.of(n.model, Timeline.of(n, snapshots)))
     if len(frames.labels(n, "Link", "Bypass")):
@@ -114,7 +117,23 @@ def fix_optimal_capacities(call: Call) -> None:
         if len(decided := as_decided(call.n)):
             set_columns(call.n, "Link", decided)
             refresh_transport(call.n)
+        if len(paid := _investments(call.n)):
+            set_columns(call.n, "Link", (0 * paid).to_frame())
+        for feature in all_features():
+            feature.fix_sizes(call.n)
         call.run(call.n)
+
+
+def _investments(n: Network) -> pd.Series:
+    links = frames.first_scenario(n.components["Link"].static.loc[frames.labels(n, "Link")])
+    return links.reindex(columns=["investment"]).investment[lambda cost: cost.abs() > 0]
+
+
+def _add_investments(n: Network) -> None:
+    """Add the elements' fixed costs to the objective, which linopy takes only on a variable."""
+    if total := _investments(n).sum():
+        paid = n.model.add_variables(1.0, 1.0, name="investment")
+        n.model.add_objective(n.model.objective.expression + total * paid, overwrite=True)
 
 
 def _freeze_closed_linepack(n: Network, snapshots: Any) -> None:

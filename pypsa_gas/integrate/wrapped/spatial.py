@@ -32,7 +32,7 @@ def cluster(call: Call) -> Any:
     forget_results(n)
     # PyPSA would pool these with the user's own, and they would lose their names.
     apart = {
-        "Store": frames.labels(n, "Store"),
+        "Store": frames.labels(n, "Store").append(frames.labels(n, "Store", "Storage")),
         "Generator": frames.labels(n, "Generator").append(coupled_plants(n).index),
     }
     for component, names in apart.items():

@@ -74,7 +74,7 @@ def optimize_with_rolling_horizon(
         view = n
         for feature in all_features():
             feature.open_ports(n, grid)
-            view = feature.view_of(view, grid)
+            view = feature.view_of(view, temporary)
         excerpt = SnapshotWindow(n, view, timeline)
         plan = Plan.of(n, grid, checked, len(timeline), horizon, overlap)
         tally = _solve_stretches(excerpt, plan, replace(checked, bound=False), due)
@@ -83,7 +83,7 @@ def optimize_with_rolling_horizon(
         if tally.parts:
             write_optimal_sizes(n, grid)
             write_peak_flows(n)
-        result = tally.total(shed_totals(n, timeline, grid), time.perf_counter() - started)
+        result = tally.total(shed_totals(n, timeline), time.perf_counter() - started)
         set_objective(n, result.objective if result.solved else None)
         save_result(n, result, timeline, **temporary)
     warn_if_unphysical(result)
@@ -183,7 +183,11 @@ def _solve_stretches(
             logger.info(
                 "window %d of %d: from %s", number + 1, len(plan.windows), snapshots[window.start]
             )
-            found = stretch.solve(window, plan.kept(number), number + 1 < len(plan.windows))
+            goes_on, is_foreseen = (
+                number + 1 < len(plan.windows),
+                plan.windows[number - 1].stop > window.start,
+            )
+            found = stretch.solve(window, plan.kept(number), goes_on, is_foreseen)
             if not tally.add_window(window.start, found):
                 break
         if stretch.kept.stop == stretch.kept.start:

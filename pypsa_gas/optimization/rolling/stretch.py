@@ -117,12 +117,12 @@ class Stretch:
         names = constraints.names_of(spans.whole.row_labels[spanning])
         return bool(own & {*names, *(name for name, block in variables if not block.timed)})
 
-    def solve(self, steps: slice, kept: int, goes_on: bool) -> ModelSolution:
+    def solve(self, steps: slice, kept: int, goes_on: bool, is_foreseen: bool) -> ModelSolution:
         """Solve a window of the horizon, and keep so many of its steps."""
         problem, steps = self.problem, self._local(steps)
         problem.deadline = time.perf_counter() + (problem.options.time_limit or math.inf)
         problem.goes_on = goes_on
-        problem.part = window = Window(self._spans, steps, self._solved, self._budgets)
+        problem.part = window = Window(self._spans, steps, self._solved, self._budgets, is_foreseen)
         found = problem.solve()
         self.paced |= dict.fromkeys(window.paced)
         if not found.solved and window.guided and time.perf_counter() < problem.deadline:

@@ -18,7 +18,7 @@ from scipy import sparse
 from pypsa_gas.model.linear import ABSENT
 from pypsa_gas.optimization.labels import NO_STEP, ValuesByName
 from pypsa_gas.optimization.scaling import LEVELS, Scaling
-from pypsa_gas.optimization.spans import FINAL_LINEPACK, NEVER, TimeSpans, within_rounding
+from pypsa_gas.optimization.spans import FINAL_LINEPACK, NEVER, OPENING, TimeSpans, within_rounding
 from pypsa_gas.solvers.presolve import activity_range
 from pypsa_gas.solvers.program import TOLERANCE, QuadraticProgram
 
@@ -44,6 +44,7 @@ class Window:
     steps: slice
     solved: ValuesByName
     budgets: Budgets
+    is_foreseen: bool  # whether the window before has looked ahead to its first step
     elastic: bool = False  # whether guides may be left at a price
     reached: ValuesByName | None = None  # a schedule that the guides are widened to allow
     # These are known once it has been cut.
@@ -107,6 +108,8 @@ class _Rows:
         bears |= reaches & (spans.own == NO_STEP)
         bears &= ~(spans.of_gas & reaches) & ~(spans.wraps & (spans.own < start))
         bears &= ~spans.rows_named(FINAL_LINEPACK) | (spans.own == stop - 1)
+        if not window.is_foreseen:
+            bears &= ~spans.rows_named(OPENING) | (spans.own != start)
         self._index = np.flatnonzero(bears)
         self.scaling = spans.whole.only_rows(self._index)
 

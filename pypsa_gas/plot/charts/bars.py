@@ -13,10 +13,12 @@ from matplotlib.ticker import EngFormatter, MaxNLocator
 
 from pypsa_gas.errors import GasError, listed, require_choice, require_count
 from pypsa_gas.physics.metrics import EXACT
+from pypsa_gas.plot.charts.carriers import draw_by_carrier, has_carriers
 from pypsa_gas.plot.style import (
     BLUE,
     GREY,
     ORANGE,
+    PINK,
     RED,
     for_matplotlib,
     label,
@@ -40,11 +42,14 @@ PANELS = {
     "flow_reversals": ("Flow reversals (count)", 1, 0),
     "seconds": ("Time (s)", 1, 1),
 }
+USUAL = ["objective", "vs_exact", "friction_error_max", "seconds"]
 
 
 def draw_comparison(table: pd.DataFrame, columns: Any, ax: Any) -> np.ndarray:
     """Draw a panel of bars for each column of a comparison."""
-    columns = [columns] if isinstance(columns, str) else list(columns)
+    if columns is None and has_carriers(table):
+        return draw_by_carrier(table, _labels(table), ax)
+    columns = USUAL if columns is None else [columns] if isinstance(columns, str) else list(columns)
     _check(table, columns)
     if ax is None:
         size = 2 + 2.3 * len(columns), 1.3 + 0.36 * len(table)
@@ -57,10 +62,12 @@ def draw_comparison(table: pd.DataFrame, columns: Any, ax: Any) -> np.ndarray:
         )
     solved = table.status.isin(["optimal", "feasible"]).to_numpy()
     groups = np.where(solved, np.where(table.friction_error_max < EXACT, 0, 1), 2)
+    groups = np.where(solved & (table.get("model") == "transport"), 3, groups)
     keys = [
         Patch(facecolor=BLUE, label="Exact physics"),
         Patch(facecolor=ORANGE, label="Breaks the friction law"),
         Patch(facecolor=GREY, label="No solution"),
+        Patch(facecolor=PINK, label="No physics"),
     ]
     for panel, column in zip(panels, columns, strict=True):
         _bars(panel, table[column], [keys[group].get_facecolor() for group in groups])
@@ -98,7 +105,9 @@ def _labels(table: pd.DataFrame) -> list[str]:
     varying = [key for key in words if key in table and table[key].nunique(dropna=False) > 1]
     labels = []
     for row in table.to_dict("records"):
-        text = ", ".join([str(row["method"]), *(words[key](row[key]) for key in varying)])
+        text = ", ".join(
+            filter(None, [str(row["method"]), *(words[key](row[key]) for key in varying)])
+        )
         status = "" if row["status"] == "optimal" else f" ({row['status']})".replace("_", " ")
         labels.append(for_matplotlib(text + status))
     return labels

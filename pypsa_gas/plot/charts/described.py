@@ -110,6 +110,12 @@ def compression_powers(view: View) -> dict[str, pd.Series]:
         for attribute, text in (("shaft_power", "Shaft power of"), ("fuel", "Drawn by")):
             if len(names):
                 found[f"{text} {group}"] = view.series("Link", attribute, names).sum(axis=1)
+    lift = corridors.series("lift_power").sum(axis=1)
+    if lift.any():
+        found |= {
+            "Shaft power of lift": lift,
+            "Drawn by lift": corridors.series("lift_fuel").sum(axis=1),
+        }
     return found
 
 

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from pypsa_gas.components.arrays.fluids import is_liquid
 from pypsa_gas.components.stored import frames
 from pypsa_gas.components.stored.shedding import shedders
 from pypsa_gas.errors import require_choice
@@ -45,6 +46,7 @@ ROLES = {
     "Node with supply": Symbol("s", "square", 1.2),
     "Node with plant": Symbol("D", "diamond", 1.05),
     "Node with injection": Symbol("^", "triangle-up", 1.4),
+    "Node with storage": Symbol("H", "hexagon2", 1.5),
 }
 DEVICES = {
     "Resistor": Symbol("p", "pentagon", 0.9, ORANGE),
@@ -193,9 +195,15 @@ class Scene(Layout):
         supplies = set(generators.bus[(generators.sign > 0) & (generators.p_max_pu > 0)])
         plants = set(view.ports.bus)
         injections = view.static("Link").bus1[frames.names(view.n, "Injection")]
-        node, supply, plant, injection = ROLES
-        has = [names.isin(list(nodes)) for nodes in (injections, supplies, plants)]
-        return np.select(has, [injection, supply, plant], node)
+        node, supply, plant, injection, storage = ROLES
+        places = (
+            injections,
+            view.static("Store").bus[frames.names(view.n, "Storage")],
+            supplies,
+            plants,
+        )
+        has = [names.isin(list(nodes)) for nodes in places]
+        return np.select(has, [injection, storage, supply, plant], node)
 
     @cached_property
     def label_sides(self) -> np.ndarray:
@@ -262,6 +270,12 @@ class Bundles:
 
     def __len__(self) -> int:
         return len(self.ends)
+
+    @property
+    def unit(self) -> str:
+        """The unit of capacities and flows. Those of dense CO2 are masses."""
+        liquid = is_liquid(self._scene.view.table("Fluid").loc[self.fluid])
+        return "kt/h" if liquid.all() else "GW" + " (CO2: kt/h)" * bool(liquid.any())
 
     def members(self, bundle: int) -> pd.Index:
         return self._corridors.names[self._member_of == bundle]

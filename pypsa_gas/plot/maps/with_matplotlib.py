@@ -276,7 +276,7 @@ def draw_corridors(ax: Axes, scene: Scene, row: int) -> list[Line2D]:
     handles = handles if len(bundles.ramps) > 1 else []
     for gw in bundles.round_capacities:
         style: dict[str, Any] = {"lw": float(bundles.width(gw)), "solid_capstyle": "butt"}
-        handles.append(Line2D([], [], color=GREY, label=f"{gw:g} GW", **style))
+        handles.append(Line2D([], [], color=GREY, label=f"{gw:g} {bundles.unit}", **style))
     if not built.all():
         # With nothing else to see, the candidates are the map.
         style = {"color": FAINT if built.any() else GREY, "lw": 0.6, "ls": (0, (4, 3))}

@@ -345,7 +345,10 @@ class CorridorTraces:
             | {"hovertemplate": f"%{{hovertext}}<br>{NOT_BUILT}<extra></extra>"},
             middles
             | {"name": "Corridors", "hoverlabel": {"bgcolor": "white"}}
-            | {"hovertemplate": CAPACITY + SOLUTION * self._solved + "<extra></extra>"}
+            | {
+                "hovertemplate": (CAPACITY + SOLUTION * self._solved).replace("GW", bundles.unit)
+                + "<extra></extra>"
+            }
             | {"marker": {"symbol": "arrow", "color": INK, "opacity": 1, "line": {"width": 1}}},
         ]
 
@@ -377,7 +380,10 @@ class CorridorTraces:
         """Return the entries for the legend, and empty traces that bring the colour bars."""
         bundles, nowhere = self._bundles, np.full(1, np.nan)
         lines: dict[str, dict[str, Any]] = {
-            f"{gw:g} GW": {"color": GREY, "width": PIXELS_PER_POINT * float(bundles.width(gw))}
+            f"{gw:g} {bundles.unit}": {
+                "color": GREY,
+                "width": PIXELS_PER_POINT * float(bundles.width(gw)),
+            }
             for gw in bundles.round_capacities
         }
         if len(bundles.ramps) > 1 and not self._solved:

@@ -26,13 +26,12 @@ from pypsa_gas.solvers.program import TYPICAL_COST, QuadraticProgram, Solution
 _STATUS = {"PrimalInfeasible": "infeasible", "DualInfeasible": "unbounded"}
 MKL_PATH = "MKL_PARDISO_PATH"
 # By MKL's numbers: no refinement, no perturbed pivots, no 2-by-2 pivots, and both the factorisation
-# and the solves in parallel. These matrices need no pivoting, and refining doubles the time.
-IPARM, UNSET = {7: 0, 9: 30, 20: 2, 23: 1, 24: 2}, -(2**31)
+# and the solves in parallel. These matrices need no pivoting, and refining doubles the time. MKL
+# offers its improved two-level factorisation for unsymmetric matrices, but it saves a quarter here.
+IPARM, UNSET = {7: 0, 9: 30, 20: 2, 23: 10, 24: 2}, -(2**31)
 WITH_PARDISO = {
     "direct_solve_method": "mkl",
     "iterative_refinement_enable": False,
-    # It measures residuals against the largest variable, and we against each row's own terms.
-    "tol_feas": 1e-9,
     # With the default, a factorisation without pivoting breaks down just before the end.
     "static_regularization_constant": 1e-7,
     "pardiso_iparm": [IPARM.get(k, UNSET) for k in range(64)],
@@ -58,7 +57,8 @@ def solve(
     sign = np.repeat([1.0, 1.0, -1.0], [kind.sum() for kind in kinds])
     if needs_dissection(program) and not options.keys() & {"direct_solve_method", "max_threads"}:
         factorising = WITH_PARDISO if has_pardiso() else {"direct_solve_method": "faer"}
-        options = factorising | {"max_iter": 400} | options
+        # It measures residuals against the largest variable, and we against each row's own terms.
+        options = factorising | {"max_iter": 400, "tol_feas": max(accuracy / 30, 1e-9)} | options
     settings, Q = _settings(accuracy, seconds, cost_scale, options), sparse.triu(program.Q)
     needs_separators = settings.direct_solve_method == "qdldl"
     solver = clarabel.DefaultSolver(

@@ -72,7 +72,7 @@ def test_links_that_choke_each_other_as_pipes_shed_nothing(links, megawatts):
 def test_twins_keep_their_losses_costs_and_constraints_and_power_counts_once():
     n = two_regions(4000, **twins(efficiency=0.98, marginal_cost=2))
     n.links["reversed"] = [False, True]
-    table = n.gas.convert_to_corridors(diameter={"pipe-reversed": 0.8})
+    table = n.gas.convert_to_corridors(diameter={"pipe-reversed": 0.8}, feed_pressure=80)
     row = table.loc["pipe"]
     assert list(table.index) == ["pipe"] and list(n.links.index) == ["pipe", "pipe-reversed"]
     assert (row.twin, row.fuel_bus, row.drive_efficiency) == ("pipe-reversed", "power b", 0.95)
@@ -176,6 +176,7 @@ def test_the_costs_of_a_separate_implementation(number, data):
         rating=start.map(n.buses.carrier).map({"H2": 8500, "gas": 11250}),
         fuel_bus=start.map(n.buses.location),
         lumped=False,
+        feed_pressure=80,
     )
     result = n.gas.optimize(
         extra_functionality=sector_model.constraints, include_objective_constant=False

@@ -54,14 +54,21 @@ def test_capacity_is_weymouths_and_power_is_the_closed_form(backwards):
     carried = np.array([2.5 * SECTION_CAPACITY, 9000, 2000])
     assert result.status == "optimal"
     assert sign * n.links_t.p0.trunk.to_numpy() == pytest.approx(carried, rel=1e-6)
-    assert t.pressure_high.trunk.to_numpy()[:2] == pytest.approx(80, abs=0.01)
+    assert t.pressure_high.trunk[0] == pytest.approx(80, abs=0.01)
     assert t.pressure_low.trunk[0] == pytest.approx(30, abs=1e-3)
+    at_its_pressure = 2 * 2.5 * shaft_power(carried / 2.5, t.pressure_high.trunk.to_numpy())
+    assert t.shaft_power.trunk.to_numpy() == pytest.approx(at_its_pressure, rel=1e-5)
     needed = 2 * 2.5 * shaft_power(carried / 2.5)
-    assert t.shaft_power.trunk[:2].to_numpy() == pytest.approx(needed[:2], rel=3e-4)
     assert t.fuel.trunk.to_numpy() == pytest.approx(needed / 0.95, rel=0.005, abs=0.01)
     assert n.generators_t.p.power.to_numpy() == pytest.approx(t.fuel.trunk.to_numpy(), abs=1e-6)
     assert n.gas.corridors.parallel_opt.trunk == 2.5
     assert n.gas.nodes_t.pressure.empty
+
+
+def test_a_corridor_with_room_runs_at_its_highest_pressure():
+    n = corridor(9000, rating=1e5, p_nom=2.5e5)
+    n.gas.optimize(model="steady", ray_gap=1e-7)
+    assert n.gas.corridors_t.pressure_high.trunk[0] == pytest.approx(80, abs=0.01)
 
 
 def test_a_turbine_burns_gas_at_bus0():
@@ -98,14 +105,25 @@ def test_the_lowered_rays_pass_below_the_cone(seed):
     cone = Cone(
         10 ** rng.uniform(-4, 1, 1), C * one, 1.3 * one, 0.8 * one, low, low + 30, 200 * one
     )
-    rays = cone.moved(*rng.uniform(-1, 1, (2, 1, 1)) * cone.ratio_max, rng.uniform(0.01, 0.5))
-    lowered, r = cone.lowered(rays), np.linspace(-1, 1, 5001) * cone.ratio_max
-    for name in ("half_drop", "power"):
+    few = cone.rays(7)
+    near = rng.uniform(0, 1, (2, 2, 1, 1)) * [[[[few.ratio.max()]]], [[[few.flow.max()]]]]
+    rays = cone.moved(*near, rng.uniform(0.01, 0.5))
+    for name, over in (("power", "ratio"), ("rise", "flow"), ("fall", "flow")):
+        at = np.linspace(0, getattr(few, over).max(), 5001)
         above, below = (
-            np.interp(r, x.ratio[0, 0], getattr(x, name)[0, 0]) for x in (rays, lowered)
+            np.interp(at, getattr(x, over)[0, 0], getattr(x, name)[0, 0])
+            for x in (rays, cone.lowered(rays))
         )
-        true = getattr(cone, name)(r[:, None])[:, 0]
+        true = getattr(cone, name)(at[:, None])[:, 0]
         assert (below <= true + 1e-12).all() and (true <= above + 1e-12).all()
+
+
+def test_linepack_is_that_of_the_true_mean_pressure():
+    n = corridor([SECTION_CAPACITY], rating=1e5)
+    n.gas.optimize(model="steady")
+    along = np.sqrt(80**2 - (80**2 - 30**2) * (np.arange(10_000) + 0.5) / 10_000)
+    held = np.pi * 0.9**2 / 4 * 300e3 * along.mean() * 1e5 / C**2
+    assert n.gas.corridors_t.linepack.trunk[0] == pytest.approx(held, rel=1e-5)
 
 
 def test_linepack_covers_the_peak_and_no_gas_is_lost(solved):
@@ -224,7 +242,7 @@ def test_the_rolling_horizon_loses_no_gas_at_the_seams():
     result = n.gas.optimize_with_rolling_horizon(4, 2, start="steady")
     assert result.status == "optimal" and result.corridors == 1
     assert gas_lost(n, n.gas.corridors_t.linepack.trunk[0]) < 1e-7
-    assert n.gas.verify().pressure_violation_bar < 1
+    assert n.gas.verify().ok
 
 
 @pytest.mark.slow
@@ -237,7 +255,7 @@ def test_periods_follow_the_build_year():
     assert result.gas_shed_t == pytest.approx(12000 * 3.6 / 50)
     assert t.pressure_high.trunk[2030].isna().all() and t.pressure_high.trunk[2040].notna().all()
     assert n.links.p_nom_opt.trunk == pytest.approx(7000)
-    assert n.gas.verify().pressure_violation_bar < 1
+    assert n.gas.verify().ok
 
 
 @pytest.mark.slow
@@ -248,7 +266,7 @@ def test_scenarios_share_one_size():
     result = n.gas.optimize()
     assert n.gas.corridors.parallel_opt.to_numpy() == pytest.approx(9000 / 11250)
     assert n.gas.corridors_t.mass_out["mild", "trunk"].to_numpy() == pytest.approx([100, 140])
-    assert result.optimality_gap < 1e-3 and n.gas.verify().pressure_violation_bar < 1
+    assert result.optimality_gap < 1e-3 and n.gas.verify().ok
 
 
 def beside_a_pipe():

@@ -1,0 +1,3 @@
+"""Storage: Stores whose rates follow their fill, and whose filling takes compression."""
+
+KINDS = {"Storage": ("Store", "storages")}
