@@ -30,6 +30,7 @@ nav:
   - Start: index.md
   - Extend a PyPSA model:
       - Give pipelines physics: corridors.md
+      - Store gas: storage.md
       - Use it in PyPSA-Eur: pypsa-eur.md
       - Turn Links into pipes: existing-model.md
       - Use PyPSA's own features: with-pypsa.md

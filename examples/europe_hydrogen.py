@@ -23,6 +23,10 @@ MW_PER_TWH = 1e6 / 8760
 PIPELINE_COST = 30  # € per MW, km and year
 FLAT_RATE = 0.018  # MW of power for each MW of hydrogen and 1,000 km, as in PyPSA-Eur
 SWING = 0.3  # bar per hour, or about a tenth of the highest pressure in a day
+# A salt cavern works between these pressures, and may swing by ten bar in a day.
+CAVERN = {"pressure_min": 60, "pressure_max": 180, "pressure_rate_max": 10 / 24, "fuel_bus": "grid"}
+# With the usual seven, the proven gap would be wider than what linepack saves over the year.
+RAYS = 21
 
 
 def transport_model(
@@ -67,8 +71,6 @@ def transport_model(
         p_nom=peak,
         p_max_pu=output / peak,
     )
-    # A cavern takes ten days to fill, so a shorter period can use only a part of it.
-    usable = min(365 * years / 10, 1.0)
     has_caverns = (regions.caverns_TWh > 2).to_numpy()
     n.add(
         "Store",
@@ -78,9 +80,9 @@ def transport_model(
         carrier=np.where(has_caverns, "cavern", "tank"),
         e_nom_extendable=True,
         e_cyclic=True,
-        capital_cost=np.where(has_caverns, 150 / usable, 4500) * years,
+        capital_cost=np.where(has_caverns, 150, 4500) * years,
     )
-    # The stations buy their power from a grid that the model leaves out.
+    # The compressors buy their power from a grid that the model leaves out.
     n.add("Bus", "grid", carrier="AC")
     n.add("Generator", "grid", bus="grid", carrier="AC", p_nom=1e5, marginal_cost=70)
     for suffix, start, end in (("", "bus0", "bus1"), ("-reversed", "bus1", "bus0")):
@@ -123,22 +125,24 @@ def outcome(n: pypsa.Network) -> dict[str, float]:
 
 
 def main(data: Path, picture: Path | None = None, countries=("PL", "CZ"), periods=(DAY, YEAR)):
+    caverns = {"storage": {"cavern": CAVERN}}
     cases = {
-        "no linepack": {"corridors": True, "model": "steady"},
-        "limited swing": {"corridors": {"pressure_rate_max": SWING}},
-        "free swing": {"corridors": True},
+        "no physics": {"model": "transport"},
+        "no linepack": {"corridors": caverns, "model": "steady"},
+        "limited swing": {"corridors": caverns | {"pressure_rate_max": SWING}},
+        "free swing": {"corridors": caverns},
     }
     outcomes = {}
     for period in periods:
         n = transport_model(Path(data) / "europe", list(countries), period)
         for label, options in cases.items():
-            result = n.gas.optimize(extra_functionality=twins_have_one_size, **options)
+            result = n.gas.optimize(extra_functionality=twins_have_one_size, rays=RAYS, **options)
             if result.status != "optimal":
                 raise RuntimeError(result)
             outcomes[period, label] = outcome(n) | {"proven gap (%)": 100 * result.optimality_gap}
 
     table = pd.DataFrame(outcomes)
-    print(result, table.round(2).to_string(), sep="\n\n")
+    print(result, table.round(3).to_string(), sep="\n\n")
     if picture is not None:
         n.gas.plot.map().figure.savefig(picture, dpi=110)
     return table

@@ -18,7 +18,7 @@ from PIL import Image
 from playwright.sync_api import sync_playwright
 
 DOCS = Path(__file__).resolve().parents[1] / "docs"
-PICTURE = re.compile(r"```python\n(.*?)```\n|!\[[^]]*\]\(pictures/(\w+)\.png\)", re.DOTALL)
+PICTURE = re.compile(r"```python\n(.*?)```\n|!\[[^]]*\]\(pictures/([\w-]+)\.png\)", re.DOTALL)
 BLUE, ORANGE = "#0072B2", "#D55E00"
 
 
@@ -45,6 +45,14 @@ def yamal():
     ax.spines[["top", "right"]].set_visible(False)
     ax.legend(frameon=False)
     return figure
+
+
+def what_changes():
+    model = runpy.run_path(str(DOCS.parent / "tests" / "sector_model.py"))
+    n = model["build"](["BE", "NL", "LU"], steps=56, retrofit=True)
+    options = {"corridors": True, "extra_functionality": model["constraints"]}
+    n.gas.plot.comparison(n.gas.compare("slp", ["transport", "dynamic"], **options))
+    return plt.gcf()
 
 
 def bars(page, header, wanted):
@@ -76,6 +84,7 @@ def top_of_report():
 
 DRAWN = {
     "yamal": lambda names, page: yamal(),
+    "what-changes": lambda names, page: what_changes(),
     "report": lambda names, page: top_of_report(),
     "drive": lambda names, page: drive(names["n"]),
     "linepack": lambda names, page: names["figure"],
