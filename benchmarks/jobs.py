@@ -142,13 +142,20 @@ def all_outages():
     }
 
 
-def unit_commitment(physics, weak_station):
+def solved(n, **options):
+    """A checkout from before `refine` solves the plain equations anyway."""
+    if "refine" not in inspect.signature(n.gas.optimize).parameters:
+        options.pop("refine", None)
+    return n.gas.optimize(**options)
+
+
+def unit_commitment(physics, weak_station, **options):
     package()
     from examples.unit_commitment import GAP, day_ahead_model, solve_plain
 
     n = day_ahead_model(DATA / "cases" / "case_b", weak_station)
     if physics:
-        return row_of(n.gas.optimize(mip_gap=GAP))
+        return row_of(solved(n, mip_gap=GAP, **options))
     started = time.perf_counter()
     solve_plain(n)
     seconds = time.perf_counter() - started
@@ -180,17 +187,27 @@ def gaslib(name, day=False, load=1.0, maps=False, **options):
     return row_of(result) | {"note": f"{delivered:.2%} delivered. {result.message}"}
 
 
-def on_maps(size, day, entry):
+def capped_gaslib(size, day, entry, maps):
     """With the entries' pressure capped, so that stations must run."""
-    from tests import true_maps
-
     archive = DATA / "gaslib" / f"GasLib-{size}.zip"
     profile = [1 + 0.15 * math.sin(hour * math.pi / 12) for hour in range(24 if day else 1)]
-    n = package().read_gaslib(archive, profile=profile, drives=True, maps=True)
+    n = package().read_gaslib(archive, profile=profile, drives=maps, maps=maps)
     supplies = n.generators.index[n.generators.carrier == "gas"]
     n.generators.loc[supplies, "p_nom"] *= 1.05
     if entry:
         n.gas.set("Node", n.generators.bus[supplies].to_numpy(), pressure_max=entry)
+    return n
+
+
+def capped(size, day, entry, maps, **options):
+    n = capped_gaslib(size, day, entry, maps)
+    return row_of(solved(n, model="dynamic" if day else "steady", **options))
+
+
+def on_maps(size, day, entry):
+    from tests import true_maps
+
+    n, archive = capped_gaslib(size, day, entry, True), DATA / "gaslib" / f"GasLib-{size}.zip"
     result = n.gas.optimize(model="dynamic" if day else "steady")
     note = "no station runs"
     if len(points := true_maps.checked(n, archive)):
@@ -323,15 +340,15 @@ def with_drives(driven, method):
     return row_of(n.gas.optimize(method=method, segment_length=WHOLE))
 
 
-def seeded_networks(seeds, with_every_element=False):
+def seeded_networks(seeds, kind="random"):
     package()
-    from tests import equipped, random_networks
+    from tests import equipped, random_networks, switched_networks
 
-    def fault(seed):
-        if with_every_element:
-            return equipped.fault(random_networks.make, seed)
-        return random_networks.fault(seed)[0]
-
+    fault = {
+        "random": lambda seed: random_networks.fault(seed)[0],
+        "equipped": partial(equipped.fault, random_networks),
+        "switched": switched_networks.fault,
+    }[kind]
     started = time.perf_counter()
     faults = {seed: what for seed in seeds if (what := fault(seed))}
     return {
@@ -489,7 +506,8 @@ SUITES = {
         for method in ("slp", "nlp")
         for driven in (False, True)
     },
-    "equipped": {"seeds 0 to 99": partial(seeded_networks, range(100), True)},
+    "equipped": {"seeds 0 to 99": partial(seeded_networks, range(100), "equipped")},
+    "settings": {"seeds 0 to 199": partial(seeded_networks, range(200), "switched")},
     "maps": {
         f"GasLib-{size}, {'day' if day else 'steady'}, entries {entry or 'free'}": partial(
             on_maps, size, day, entry
@@ -501,6 +519,19 @@ SUITES = {
             (135, False, 45),
             (135, True, 45),
         )
+    },
+    "proofs": {
+        f"GasLib-{size}, {'maps' if maps else 'ideal'}, tighten={seconds}": partial(
+            capped, size, False, entry, maps, tighten=seconds
+        )
+        for size, entry, maps in ((40, 30, False), (40, 55, True), (135, 45, False))
+        for seconds in (10, 90)
+    },
+    "search": {
+        "GasLib-40, day, maps": partial(capped, 40, True, 55, True, refine=False),
+        "GasLib-135, steady, maps": partial(capped, 135, False, 45, True, refine=False),
+        "Case B, commitment": partial(unit_commitment, True, True, refine=False),
+        **{f"GasLib-{size}, maps": partial(gaslib, size, maps=True) for size in (582, 2607, 4197)},
     },
     "validation": {
         **{

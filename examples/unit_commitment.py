@@ -104,7 +104,7 @@ def main(data: Path, picture: Path | None = None, gap: float = GAP) -> pd.DataFr
     outcomes, boxes = {"boxes": outcome(n)}, commitment(n)
     for label, rule in (("their commitment, with physics", held_to(boxes)), ("physics", None)):
         result = n.gas.optimize(mip_gap=gap, extra_functionality=rule)
-        if result.status != "optimal":
+        if not result.solved:
             raise RuntimeError(result)
         outcomes[label] = outcome(n) | {"hours changed": (commitment(n) != boxes).sum(axis=None)}
 

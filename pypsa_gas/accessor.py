@@ -126,7 +126,7 @@ class GasAccessor:
             extra_functionality: Called once as `f(n, snapshots)` after the gas equations are added,
                 so it can use `n.model["Bus-pressure"]` in bar.
             time_limit: Seconds, building included, after which the best solution so far is
-                returned. A convex solve that has begun is not interrupted.
+                returned. A search over integers goes on for that long, unless it closes its gap.
             corridors: True treats the pipeline Links as `convert_to_corridors` would, for this
                 solve alone. No component is added, and the Links' own ports get the true flows. A
                 dict gives that method's keywords, such as `{"lumped": False}`.
@@ -143,14 +143,15 @@ class GasAccessor:
                 `roughness`, and `"colebrook"` in every pipe that has one. Both take the gas as
                 real. `"constant"`, the default of the plain equations, gives each pipe one
                 friction factor and one compressibility.
-            mip_gap (float): The relative gap at which branch and bound stops; 1e-4.
+            mip_gap (float): The relative gap at which a search over integers stops; 1e-4.
             planes (int): Planes on each side of the friction law, for the bound, pelp and milp; 3.
             overestimator (bool): Whether milp and misocp also limit friction from above; True.
             pwl_grid (tuple[int, int]): Points along flow (odd) and along pressure; (9, 2).
             published (bool): Run SLP exactly as published, to compare with; False.
             bound (bool): False lets a large SLP solve skip the relaxation that gives `lower_bound`,
                 which saves a core and half the memory; True.
-            tighten (float): Seconds to spend on a better `lower_bound` after an exact solve; 0.
+            tighten (float): Seconds to spend on a better `lower_bound` after an exact solve; 0. In
+                steady flow a global solver does that, and any cheaper schedule of its is taken.
             tolerance (float): SLP stops when its last step was worth less than this share of the
                 cost; from 1e-7 for small problems to 1e-4 for large ones with integers.
             max_iterations (int): The most rounds of SLP; 100.

@@ -47,8 +47,9 @@ class Result:
     """How a solve ended. The solution itself is in the network.
 
     Attributes:
-        status: `"optimal"` (converged to the method's own kind of optimum), `"feasible"` (valid,
-            but stopped early), `"infeasible"` or `"not_converged"`.
+        status: `"optimal"` (converged to the method's own kind of optimum, and with integers
+            within `mip_gap` or with no setting left), `"feasible"` (valid, but stopped before
+            that), `"infeasible"` or `"not_converged"`.
         method: The method, or `"simulation"`.
         model: The flow model.
         start: The start, or `"state"`.

@@ -23,12 +23,12 @@ def equip(n, seed):
     gas.set("Node", nodes.index[: len(nodes) // 2], pressure_rate_max=(ceiling - floor) / 10)
 
 
-def fault(make, seed):
+def fault(networks, seed):
     """Return what is wrong with the answer, or nothing."""
-    n, options, _ = make(seed)
+    n, options, _ = networks.make(seed)
     equip(n, seed)
-    result = n.gas.optimize(time_limit=120, **options)
-    if result.status != "optimal":
+    result = n.gas.optimize(**options)
+    if not networks.has_converged(result):
         return f"{result.status}: {result.message}"
     if result.lower_bound > result.objective * (1 + 1e-5) + 1e-9:
         return "the bound is above the cost"

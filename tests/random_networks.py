@@ -133,16 +133,22 @@ def residuals(n, options):
     )
 
 
+def has_converged(result):
+    """Whether the schedule is the optimum of its setting, whatever other settings are left."""
+    has_left_settings = result.status == "feasible" and result.message.startswith("The search ")
+    return result.status == "optimal" or has_left_settings
+
+
 def fault(seed, refine=True):
     """What is wrong with the answer on this seed ('' if nothing), and a line about it."""
     n, options, about = make(seed)
     began = time.process_time()
     try:
-        result = n.gas.optimize(time_limit=90, refine=refine, **options)
+        result = n.gas.optimize(refine=refine, **options)
     except Exception as error:
         return f"{type(error).__name__}: {error}"[:120], about
     about += f"; {result.iterations} rounds {time.process_time() - began:.1f} s"
-    if result.status != "optimal":
+    if not has_converged(result):
         return f"{result.status}: {result.message}", about
     if refine:
         return n.gas.verify(segment_length=2, step="1min").message, about

@@ -151,11 +151,21 @@ class Feature:
         """Return an easier problem, whose settings of the switches are a good first guess."""
         return None
 
+    def leaps(self, scaling: Scaling, values: np.ndarray) -> Iterable[tuple[Linear, np.ndarray]]:
+        """Yield variables with cheaper values to which no small step leads, or NaN to stay."""
+        return ()
+
     def tightened_bound(
         self, problem: ScaledProblem, program: QuadraticProgram, exact: Solution
     ) -> float:
         """Return a bound that is at least that of `exact`. `program` allows every true schedule."""
         return exact.bound
+
+    def global_optimum(
+        self, problem: ScaledProblem, program: QuadraticProgram, known: float, seconds: float
+    ) -> Solution | None:
+        """Return a bound for steady flow, and any good point, given the `known` cost."""
+        return None
 
     def with_true_bound(
         self, answer: ModelSolution, program: QuadraticProgram, labels: np.ndarray

@@ -35,7 +35,6 @@ from pypsa_gas.features import all_features
 from pypsa_gas.model.builder import Builder
 from pypsa_gas.model.gas import GasModel, add_gas
 from pypsa_gas.model.history import History
-from pypsa_gas.optimization.circulation import without_circulation
 from pypsa_gas.optimization.correction.loop import Correction
 from pypsa_gas.optimization.correction.replay import Replayer
 from pypsa_gas.optimization.methods.catalogue import (
@@ -43,34 +42,26 @@ from pypsa_gas.optimization.methods.catalogue import (
     check_method,
     require_laws,
     solver_name,
+    with_solvers_limits,
 )
 from pypsa_gas.optimization.options import TRANSPORT, Hook, Options
 from pypsa_gas.optimization.prices import with_settled_prices
 from pypsa_gas.optimization.scaled_problem import Part, ScaledProblem
 from pypsa_gas.optimization.scaling import ModelSolution, Scaling
-from pypsa_gas.optimization.settling import unique_optimum
-from pypsa_gas.optimization.verification import verified, with_consistent_bound
+from pypsa_gas.optimization.solving import checked_solution, solve
 from pypsa_gas.optimization.write import warn_if_unphysical, write_solution
 from pypsa_gas.patches import copy_sharing_series, quiet_pypsa, up_to_date
 from pypsa_gas.physics.friction import friction_law
 from pypsa_gas.result import Result, save_result
 from pypsa_gas.solvers.presolve import InfeasibleLimits
-from pypsa_gas.solvers.program import Solution
 from pypsa_gas.solvers.solver import Solver
 
 if TYPE_CHECKING:
     from pypsa import Network
 
-# A search over integers leaves this share of a time limit for correcting its schedule.
-FOR_CORRECTING = 0.3
 # The variables of each component in one step, and what each takes at the peak of a solve at least.
 VARIABLES = {"Generator": 1, "Link": 1, "Line": 1, "Store": 2, "StorageUnit": 3}
 BYTES_PER_VARIABLE = 2500
-
-UNRESOLVED = (
-    "The pipes carry so little that their friction is lost in the solvers' error. So do not rely "
-    "on how gas splits around a loop, or on whether a station in a loop holds it back."
-)
 
 
 def optimize(
@@ -141,6 +132,7 @@ def checked_options(**given: Any) -> Options:
         **{name: value for name, value in given.items() if name in ours},
         of_pypsa={name: value for name, value in given.items() if name in theirs},
     )
+    options = with_solvers_limits(options, "mip_gap" in given)
     check_method(options)
     return options
 
@@ -291,7 +283,7 @@ class Problem:
         except InfeasibleLimits:
             return ModelSolution("infeasible")
         with self._timed("solve"):
-            scaled, found = _solve(scaled, self._correction(scaled))
+            scaled, found = solve(scaled, self._correction(scaled))
             found = with_settled_prices(scaled, found) if self.settles_prices else found
         self._seconds["solver"] += scaled.solver.seconds
         return found
@@ -305,7 +297,7 @@ class Problem:
             start = of_chain(start, int(grid.timeline.chain[scaled.scaling.steps.start]))
         start = self.gas.history.tanks or start if options.model == "steady" else start
         replay = Replayer(self.n, options.model, start, options.refine, options.finest)
-        return partial(Correction, replay=replay, solve=_checked_solution, goes_on=self.goes_on)
+        return partial(Correction, replay=replay, solve=checked_solution, goes_on=self.goes_on)
 
     @contextmanager
     def _timed(self, step: str) -> Iterator[None]:
@@ -401,78 +393,3 @@ def _create_model(n: Network, timeline: Timeline, of_pypsa: dict[str, Any]) -> N
                 )
         except (ValueError, NotImplementedError) as error:
             raise GasError(f"PyPSA cannot build the model: {error}") from error
-
-
-def _solve(
-    scaled: ScaledProblem, correction: partial[Correction] | None
-) -> tuple[ScaledProblem, ModelSolution]:
-    """Run the method, check and correct what it returns, and add the bound.
-
-    The problem that is returned may be refined, and have corrected equations.
-    """
-    options, method, refinement = scaled.options, METHODS[scaled.options.method], None
-    for feature in all_features():
-        scaled, refinement = feature.refine(scaled) or (scaled, refinement)
-    if correction is None:
-        is_local = method.takes_laws and not options.published
-        solution = (unique_optimum if is_local else without_circulation)(
-            scaled, _checked_solution(scaled)
-        )
-    else:
-        # The bound that counts is that of the corrected equations.
-        spare = (
-            FOR_CORRECTING * min(scaled.solver.remaining, 1e9) * scaled.program.has_free_integers
-        )
-        hurried = replace(scaled.solver, deadline=scaled.solver.deadline - spare)
-        first = _checked_solution(
-            replace(scaled, solver=hurried, options=replace(options, bound=False))
-        )
-        outcome = (correcting := correction(scaled)).of(first)
-        scaled, solution = outcome.model, outcome.solution
-    solution = _unless_unresolved(scaled, _verified(scaled, solution))
-    if refinement is not None and method.physics != "approximate":
-        solution = refinement.bounded(scaled, solution)
-    if solution.solved and options.tighten:
-        program = scaled.program if refinement is None else refinement.enclosed(scaled)
-        for feature in all_features():
-            solution = replace(solution, bound=feature.tightened_bound(scaled, program, solution))
-    remarks = [solution.remark, *scaled.solver.remarks]
-    solution = with_consistent_bound(solution, remarks)
-    if solution.solved and method.exact and scaled.has_unresolved_loop(solution.x):
-        remarks.append(UNRESOLVED)
-    found = replace(
-        scaled.scaling.unscaled(solution), ray_gap=refinement.gap if refinement else math.nan
-    )
-    found = (
-        found
-        if correction is None
-        else outcome.completed(found, correcting.plain, correcting.replay.count)
-    )
-    return scaled, replace(found, remarks=(*found.remarks, *remarks))
-
-
-def _checked_solution(scaled: ScaledProblem) -> Solution:
-    return _verified(scaled, METHODS[scaled.options.method].solve(scaled))
-
-
-def _verified(scaled: ScaledProblem, solution: Solution) -> Solution:
-    """Check a solution against the exact problem, or against the relaxation that it is of."""
-    if METHODS[scaled.options.method].exact:
-        return verified(solution, scaled.program, scaled.laws)
-    return verified(solution, scaled.relaxation)
-
-
-def _unless_unresolved(scaled: ScaledProblem, solution: Solution) -> Solution:
-    """Discard a stalled solution whose friction is lost in its error.
-
-    Where a method has stalled, its error may be what lets the gas flow, and so set the cost.
-    """
-    stalled = (
-        METHODS[scaled.options.method].exact
-        and solution.status == "feasible"
-        and scaled.solver.remaining > 0
-    )
-    if stalled and scaled.has_unresolved_loop(solution.x):
-        message = "the friction error stayed too large beside the small flows that the pipes carry"
-        return Solution("not_converged", iterations=solution.iterations, message=message)
-    return solution

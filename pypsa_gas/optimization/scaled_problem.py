@@ -56,6 +56,7 @@ class ScaledProblem:
     part: Part | None = None  # how it was cut, unless it is the whole model
     root: Solution | None = None  # of `relaxation` with its integers relaxed, once it is known
     hint: Solution | None = None  # integers to try first, and a bound, from a search further out
+    last_round: float | None = None  # of the budget of a search further out, if there is one
     stage: str = ""  # put before each line of progress
     quiet: bool = False  # whether to leave those lines out
 
@@ -99,6 +100,12 @@ class ScaledProblem:
             return self
         others = tuple(law for law in self.laws.parts if all(law is not own for own in maps))
         return replace(self, program=Laws(tuple(maps)).relaxed(self.program), laws=Laws(others))
+
+    def leapt(self, x: np.ndarray) -> np.ndarray | None:
+        """Return a point beyond the local optimum x from which to go on, if a feature knows one."""
+        values = self.scaling.values(x[: len(self.scaling.unit)])
+        leaps = [own for feature in all_features() for own in feature.leaps(self.scaling, values)]
+        return self.scaling.with_values(x, leaps) if leaps else None
 
     def has_unresolved_loop(self, x: np.ndarray) -> bool:
         """Return whether the error in friction leaves the flows around a loop open.

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -283,6 +283,11 @@ class Scaling:
         found = np.isin(self._merged[1], np.setdiff1d(_flat(labels), ABSENT))
         return np.pad(found, (0, program.rows - len(found)))
 
+    def rows_named(self, program: QuadraticProgram, pattern: str) -> np.ndarray:
+        """Return which rows have such a name. `program` must begin with our own one's rows."""
+        found = self.constraints.marked(pattern)[self._merged[1]]
+        return np.pad(found, (0, program.rows - len(found)))
+
     def with_limit(self, program: QuadraticProgram, excess: Linear) -> QuadraticProgram:
         """Return `program` with the rows excess ≤ 0, for a flat array of expressions."""
         A = self.operator(excess)
@@ -296,6 +301,16 @@ class Scaling:
     def values(self, x: np.ndarray) -> np.ndarray:
         """Return x in the model's units, indexed by its labels."""
         return _by_label(self.variables, self.column_labels, x * self.unit, self.known)
+
+    def with_values(self, x: np.ndarray, values: Iterable[tuple[Linear, np.ndarray]]) -> np.ndarray:
+        """Return x with these variables at these values in the model's units, unless NaN."""
+        x = x.copy()
+        for variable, own in values:
+            if variable.exists.any():
+                columns = self.columns(variable)
+                here = (columns != ABSENT) & ~np.isnan(own)
+                x[columns[here]] = own[here] / self.unit[columns[here]]
+        return x
 
     def unscaled(self, solution: Solution) -> ModelSolution:
         """Take a solution of `program` or of `relaxation` back to the model."""

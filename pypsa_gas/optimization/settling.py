@@ -11,6 +11,7 @@ from pypsa_gas.optimization.circulation import without_circulation
 from pypsa_gas.optimization.methods.exact import run_slp
 from pypsa_gas.optimization.methods.slp import Iterate
 from pypsa_gas.optimization.scaled_problem import ScaledProblem
+from pypsa_gas.optimization.search.switching import with_leaps
 from pypsa_gas.optimization.small_flows import rescaled_for_light_loops
 from pypsa_gas.optimization.ties import with_ties_broken
 from pypsa_gas.solvers.program import Solution
@@ -38,7 +39,7 @@ def solved_again(model: ScaledProblem, last: Solution, has_ties: bool = True) ->
     start = Iterate(
         last.x, 0.0 if last.law_duals is None else last.law_duals, smoothing=last.smoothing
     )
-    found, _ = run_slp(model, model.program.fixing_integers(last.x), start)
+    found = with_leaps(run_slp, model, model.program.fixing_integers(last.x), start)
     rounds = last.iterations + found.iterations
     found = replace(found, solver=last.solver, bound=math.nan, iterations=rounds)
     return (

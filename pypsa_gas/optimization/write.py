@@ -44,7 +44,6 @@ _WIDE_GAP = (
     "The wide gap may be the bound's doing and not the schedule's. For a better bound, give "
     "tighten=SECONDS, or narrow the pressure limits to what is real."
 )
-_OTHER_SETTINGS = "Other settings of the free switches may also cost less: not all were tried."
 _WHAT_NEXT = (
     "This does not prove that there is no schedule. n.gas.explain() names any limits in conflict; "
     "else allow more time, add load shedding, or fix the states of free switches."
@@ -118,9 +117,6 @@ def summary(n: Network, solution: ModelSolution, options: Options) -> Result:
         result = replace(result, status="feasible", lower_bound=math.nan)
     elif result.optimality_gap > WIDE_GAP and METHODS[options.method].exact:
         notes.append(_WIDE_GAP)
-        gas = solution.gas
-        if gas and any(map(len, gas.build.declared.disjunctions)):
-            notes.append(_OTHER_SETTINGS)
     return replace(result, ray_gap=ray_gap, message=" ".join(filter(None, [*notes, held_back])))
 
 

@@ -91,7 +91,7 @@ def _cost(result: Result) -> Finding:
     value = _format_cost(result.objective)
     if result.status == "optimal":
         return Finding("Cost", value, "In the network's currency.", details=result.message)
-    return Finding("Cost", value, "The solve was stopped early.", "doubt", result.message)
+    return Finding("Cost", value, "A cheaper schedule may exist.", "doubt", result.message)
 
 
 def _gap(result: Result) -> Finding:

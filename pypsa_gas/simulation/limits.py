@@ -130,7 +130,8 @@ def _envelope_violations(flows: Flows, share: float) -> Iterator[str]:
         (points.overshoot, "flow and lift than its envelope reaches"),
         (points.load, "power than the drives in its envelope give"),
     ):
-        beyond = np.nan_to_num(values) - 1
+        # Machines that idle behind a shut outlet do not work against its pressure.
+        beyond = np.nan_to_num(values) * (flows.switch_flow["Compressor"] != 0) - 1
         if (broken := beyond > share).any():
             step, k = np.unravel_index(beyond.argmax(), beyond.shape)
             yield (

@@ -65,7 +65,7 @@ class Equations:
         self._turbines = k = np.flatnonzero(settings.per_shaft_power > 0)
         self._burns = (settings.per_shaft_power * (1 + medium.more_per_power) * running)[k]
         self._of_drives = np.stack([self._switches.start + k, settings.node0[k], settings.node1[k]])
-        self._drawing = np.flatnonzero((settings.per_drawn > 0) & running & (modes != SHUT))
+        self._drawing = np.flatnonzero((settings.per_drawn > 0) & running)
         self._curtailable = np.arange(0 if schedule.floor is None else len(schedule.grid.nodes))
         # Each flow follows from its segment's momentum, and so is left out of the matrix.
         self._in_matrix = np.delete(np.arange(len(self._right)), self._flows)

@@ -119,6 +119,13 @@ class Settings:
     starts_shut: np.ndarray  # where one of those two was solved as closed
     assumed: list[str] = field(default_factory=list)
 
+    @property
+    def idles(self) -> np.ndarray:
+        """Whether each switch, by step, has machines that run on while it passes no gas."""
+        c = self.machines.compressors
+        has_machines = has_envelope(c) | (c["fuel_no_load"] > 0)
+        return (self.state == ACTIVE) & np.pad(has_machines, (0, len(self.labels) - len(c)))
+
     def drawn(self, step: int, flow: np.ndarray, pressure: np.ndarray) -> np.ndarray:
         """Return the MW that each switch draws at no load, or else for its envelope, if it runs."""
         c = self.machines.compressors

@@ -271,8 +271,9 @@ class Trajectory:
     def _switch_states(self) -> np.ndarray:
         """Return the code of the state that each switch took in each step."""
         settings, modes = self.schedule.settings, self.modes
+        is_closed = (modes == SHUT) & ~settings.idles
         state = np.select(
-            [modes == SHUT, *(settings.is_loss & (modes == mode) for mode in (AT_MIN, AT_MAX))],
+            [is_closed, *(settings.is_loss & (modes == mode) for mode in (AT_MIN, AT_MAX))],
             [CLOSED, FORWARD, BACKWARD],
             settings.state,
         )

@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
 import linopy
+import numpy as np
+from scipy import sparse
 
 from pypsa_gas.errors import GasError, listed, require_package
-from pypsa_gas.solvers.backends import clarabel, highs, ipopt, piqp
+from pypsa_gas.solvers.backends import clarabel, highs, ipopt, piqp, scip
 from pypsa_gas.solvers.backends import linopy as through_linopy
-from pypsa_gas.solvers.program import Solution
+from pypsa_gas.solvers.program import TOLERANCE, QuadraticProgram, SearchLimits, Solution
 
 Backend = Callable[..., Solution]
 
@@ -35,12 +38,6 @@ class Abilities:
     package: tuple[str, str] | None = None
     # Whether it may be named for programs without cones or nonlinear laws.
     linear: bool = field(default=True, kw_only=True)
-
-
-def _scip(*arguments: Any) -> Solution:
-    from pypsa_gas.solvers.backends import scip
-
-    return scip.solve(*arguments)
 
 
 def _gurobi(*arguments: Any) -> Solution:
@@ -66,9 +63,7 @@ SOLVERS = {
     "piqp": Abilities(convex=piqp.solve),
     "highs": Abilities(convex=highs.solve),
     "clarabel": Abilities(convex=clarabel.solve),
-    "scip": Abilities(
-        mixed_integer=_without_cones(_scip), conic=_scip, package=("pyscipopt", "pyscipopt")
-    ),
+    "scip": Abilities(mixed_integer=_without_cones(scip.solve), conic=scip.solve),
     "gurobi": Abilities(
         convex=partial(through_linopy.solve, "gurobi"),
         mixed_integer=_without_cones(_gurobi),
@@ -99,3 +94,23 @@ def require_installed(name: str, purpose: str) -> None:
             f"The solver {name!r} is not installed. Install it (for most: pip install {name}), "
             f"or choose from {listed(['piqp', *linopy.available_solvers], 12)}."
         )
+
+
+def check_options(name: str, options: dict[str, Any]) -> None:
+    """Refuse options with which a solver cannot even find the least x ≥ 1."""
+    one, abilities = np.ones(1), SOLVERS[name]
+    A = sparse.eye_array(1, format="csr")
+    program = QuadraticProgram(one, 0 * A, A, one, np.inf * one, 0 * one, 2 * one, one == 0)
+    try:
+        if abilities.convex is not None:
+            abilities.convex(program, TOLERANCE, math.inf, options, 1.0)
+        elif abilities.mixed_integer is not None:
+            abilities.mixed_integer(program, SearchLimits(0.0, math.inf), None, options)
+    except GasError:
+        raise
+    # Each solver has errors of its own, and Clarabel's are of no narrower class.
+    except Exception as error:
+        cause = str(error).partition("\n")[0]
+        raise GasError(
+            f"solver_options: {name} does not take {options} ({cause}). See its list of options."
+        ) from error

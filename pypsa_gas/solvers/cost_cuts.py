@@ -27,7 +27,7 @@ class CostCuts:
         if program.Q.count_nonzero() > len(self._squared) or (diagonal < 0).any():
             raise GasError(
                 "The objective multiplies different variables or is not convex, and HiGHS cannot "
-                "take that here. Use solver_name='scip' (pip install pyscipopt) or 'gurobi'."
+                "take that here. Use solver_name='scip' or 'gurobi'."
             )
         self._curvature = diagonal[self._squared]
         self._low, self._high = program.low[self._squared], program.high[self._squared]

@@ -12,6 +12,19 @@ from scipy import sparse
 from pypsa_gas.solvers.program import QuadraticProgram
 
 
+@dataclass(frozen=True)
+class Formulas:
+    """Equations value·x = function(argument·x, …), each give or take its `slack`.
+
+    The function uses only arithmetic and `abs`, so that a global solver can give it symbols.
+    """
+
+    value: sparse.csr_array
+    arguments: tuple[sparse.csr_array, ...]
+    function: Callable[..., np.ndarray]
+    slack: np.ndarray | float = 0.0
+
+
 class NonlinearLaw(ABC):
     """Many equations residual(x) = 0 of one kind, scaled like the rows of the program."""
 
@@ -66,6 +79,12 @@ class NonlinearLaw(ABC):
         """Return the law with any kinks smoothed, over this share of their quantity's size."""
         return self
 
+    def on_its_kinks(
+        self, program: QuadraticProgram, x: np.ndarray, duals: np.ndarray, worth: float
+    ) -> tuple[QuadraticProgram, NonlinearLaw]:
+        """Hold what rests on a kink there without smoothing, if that may save more than `worth`."""
+        return program, self
+
     @abstractmethod
     def sparsity(self) -> tuple[sparse.csr_array, sparse.csr_array]:
         """Return, as equations by columns, where each can be non-zero and where it is nonlinear."""
@@ -78,6 +97,10 @@ class NonlinearLaw(ABC):
     @abstractmethod
     def relaxed(self, program: QuadraticProgram) -> QuadraticProgram:
         """Return `program` with linear rows that every solution of the equations meets."""
+
+    def formulas(self) -> Formulas | None:
+        """Return the equations for a global solver, or None if it gets only `relaxed`."""
+        return None
 
     @abstractmethod
     def coarsened(
@@ -134,6 +157,15 @@ class Laws(NonlinearLaw):
 
     def smoothed(self, smoothing: float) -> Laws:
         return Laws(tuple(law.smoothed(smoothing) for law in self.parts))
+
+    def on_its_kinks(
+        self, program: QuadraticProgram, x: np.ndarray, duals: np.ndarray, worth: float
+    ) -> tuple[QuadraticProgram, Laws]:
+        parts = []
+        for law, own in self._split(duals):
+            program, law = law.on_its_kinks(program, x, own, worth)
+            parts.append(law)
+        return program, Laws(tuple(parts))
 
     def sparsity(self) -> tuple[sparse.csr_array, sparse.csr_array]:
         every, nonlinear = zip(*(law.sparsity() for law in self.parts), strict=True)

@@ -112,7 +112,9 @@ class QuadraticProgram:
             row_high=np.append(self.row_high, np.broadcast_to(high, A.shape[0])),
         )
 
-    def with_columns(self, c: np.ndarray, low: float, high: np.ndarray | float) -> QuadraticProgram:
+    def with_columns(
+        self, c: np.ndarray, low: np.ndarray | float, high: np.ndarray | float
+    ) -> QuadraticProgram:
         """Return the program with continuous variables added, which are as yet in no row."""
         total = self.columns + len(c)
         return replace(
@@ -194,6 +196,10 @@ class Solution:
     law_duals: np.ndarray | None = None  # of the nonlinear equations beside the program
     smoothing: float = 0.0  # the width over which their kinks were smoothed in the last round
     remark: str = ""  # unlike `message`, the user is told this of an optimal solution too
+    simplex_steps: int = 0  # of a branch and bound
+    # Of a search over integers: why it left settings untried, and the next best if it tried all.
+    unsearched: str = ""
+    rivals: tuple[Solution, ...] | None = None
 
     @property
     def solved(self) -> bool:
@@ -214,13 +220,20 @@ class SearchLimits:
     gap: float
     seconds: float
     nodes: int | None = None
+    plain: bool = False  # whether to spend next to nothing on each node, and so get through many
+
+
+def allowed_gap(cost: float, share: float) -> float:
+    """Return how far a bound may lie below a cost that counts as proven."""
+    return share * abs(cost) + 1e-6
 
 
 def best_incumbent(best: Solution | None, new: Solution, search: Solution) -> Solution:
     """Return the cheaper solution, with the bound and verdict of the search that gave `new`."""
     solutions = [solution for solution in (best, new) if solution is not None and solution.solved]
     if not solutions:
-        return replace(search, status="not_converged") if search.solved else search
+        message = "the search's solution breaks a constraint once its integers are rounded"
+        return replace(search, status="not_converged", message=message) if search.solved else search
     chosen = min(solutions, key=lambda solution: solution.cost)
     proven = search.status == "optimal" and new.solved
     return replace(
@@ -228,6 +241,7 @@ def best_incumbent(best: Solution | None, new: Solution, search: Solution) -> So
         status="optimal" if proven else "feasible",
         bound=search.bound if math.isfinite(search.bound) else math.nan,
         iterations=search.iterations,
+        unsearched="",
         message="" if proven else f"the search stopped before its proof: {search.message.lower()}",
     )
 

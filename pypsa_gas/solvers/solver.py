@@ -39,6 +39,9 @@ ACCURACY = 1e-8
 LONG_PLAN_ACCURACY = 3e-6
 # A search gets this share of the time left. The rest is for completing its solution.
 SEARCH_SHARE = 0.93
+# So many steps of simplex take about as long as a convex solve, and so many nodes where a solver
+# does not count its steps.
+STEPS, NODES = 250, 20
 # Tangents to quadratic costs are added at most this often in one search.
 MAX_CUT_ROUNDS = 12
 # HiGHS's options for a second search, where the first one had trickle flow.
@@ -83,6 +86,7 @@ class Solver:
     # Copies of a solver share these, and so count too.
     remarks: list[str] = field(default_factory=list)
     _spent: list[float] = field(default_factory=list)
+    _rounds: list[float] = field(default_factory=lambda: [0.0])
     _score: Counter[str] = field(default_factory=Counter)  # successes less failures, by solver
 
     @property
@@ -93,10 +97,20 @@ class Solver:
         """Return the default solvers for other problems, with this deadline and time spent."""
         return replace(self, name=None, options={}, _score=Counter())
 
+    def keeping(self, share: float) -> Solver:
+        """Return the solver with a deadline that leaves this share of the time that is left."""
+        spare = share * max(self.remaining, 0.0) if math.isfinite(self.deadline) else 0.0
+        return replace(self, deadline=self.deadline - spare)
+
     @property
     def seconds(self) -> float:
         """The time spent inside solvers."""
         return sum(self._spent)
+
+    @property
+    def rounds(self) -> float:
+        """The work done so far. A round is a convex solve, or a part of a branch and bound."""
+        return self._rounds[0]
 
     @property
     def remaining(self) -> float:
@@ -124,6 +138,7 @@ class Solver:
         Unless `thorough`, one solver's failure is final. With `rough`, a point that meets the
         constraints is returned as feasible if no solver proves one optimal.
         """
+        self._rounds[0] += 1
         try:
             reduction = presolve(program.relaxed())
         except InfeasibleLimits:
@@ -205,6 +220,7 @@ class Solver:
         start: Solution | None = None,
         nodes: int | None = None,
         seconds: float = math.inf,
+        plain: bool = False,
     ) -> Solution:
         """Solve a mixed-integer program by branch and bound, from `start` if there is one.
 
@@ -213,12 +229,12 @@ class Solver:
         """
         if not program.has_free_integers:
             return self.convex(program)
-        limits = SearchLimits(gap, min(seconds, self.remaining * SEARCH_SHARE), nodes)
+        limits = SearchLimits(gap, min(seconds, self.remaining * SEARCH_SHARE), nodes, plain)
         best = start if start is not None and start.solved else None
         if (search := self.abilities.mixed_integer) is None:
             return self._mixed_integer_on_highs(program, limits, best)
         with self.timed():
-            found = search(program, limits, best.x if best else None, self.options)
+            found = self._counted(search(program, limits, best.x if best else None, self.options))
         return _best_incumbent(program, best, self.with_fixed_integers(program, found), found, gap)
 
     def _mixed_integer_on_highs(
@@ -239,10 +255,10 @@ class Solver:
         bound = -math.inf
         for _ in range(MAX_CUT_ROUNDS):
             seconds = deadline - time.perf_counter()
-            now = SearchLimits(limits.gap / (1 + quadratic), seconds, limits.nodes)
+            now = replace(limits, gap=limits.gap / (1 + quadratic), seconds=seconds)
             with self.timed():
                 start = cuts.extended(best.x) if best else None
-                found = highs.solve_mixed(cuts.program, now, start, options)
+                found = self._counted(highs.solve_mixed(cuts.program, now, start, options))
             bound, rounded = (
                 float(np.fmax(bound, found.bound)),
                 self.with_fixed_integers(program, found),
@@ -262,6 +278,10 @@ class Solver:
         assert best is not None
         message = "the gap did not close on the quadratic costs"
         return replace(best, status="feasible", message=message)
+
+    def _counted(self, search: Solution) -> Solution:
+        self._rounds[0] += 1 + max(search.simplex_steps / STEPS, search.iterations / NODES)
+        return search
 
     def with_fixed_integers(self, program: QuadraticProgram, found: Solution) -> Solution:
         """Return the best continuous values for the integers that a search found."""

@@ -311,8 +311,9 @@ def test_pipeflow_reproduces_a_compressibility_that_follows_the_pressure(pandapi
 @pytest.mark.parametrize("name", ["11", "24", "40", "134", "135", "Integration"])
 def test_pipeflow_reproduces_solved_gaslib(pandapipes, data, name):
     n = read_gaslib(data / "gaslib" / f"GasLib-{name}.zip", drives=False)
-    assert n.gas.optimize(model="steady").solved
-    assert computed(pandapipes, to_pandapipes(n)) == pytest.approx(pressures(n), rel=1e-6)
+    # Whole pipes, as in the export: segments take the compressibility at other pressures.
+    assert n.gas.optimize(model="steady", segment_length=np.inf, refine=False).solved
+    assert computed(pandapipes, to_pandapipes(n)) == pytest.approx(pressures(n), rel=1e-8)
 
 
 @pytest.mark.parametrize("name", ["11", "24", "40", "135"])

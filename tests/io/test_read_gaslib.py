@@ -288,7 +288,7 @@ def test_nominations_are_delivered_in_full_with_all_switches_free(data, name):
     switches = pd.concat([t.state for t in (n.gas.valves, n.gas.regulators, n.gas.compressors)])
     assert set(switches) == {"free"}
     result = n.gas.optimize(model="steady")
-    assert result.status == "optimal" and result.friction_error_max < 1e-6
+    assert result.solved and result.friction_error_max < 1e-6
     assert result.gas_shed_t < 1e-3
     supplied = n.generators_t.p.loc[:, n.generators.carrier == "gas"].to_numpy().sum()
     burnt = n.gas.compressors_t.fuel.to_numpy().sum()

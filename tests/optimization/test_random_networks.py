@@ -161,11 +161,13 @@ def test_the_interior_point_solver_finds_the_lock_out_too():
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::pypsa_gas.GasWarning")
-def test_the_interior_point_solver_takes_over_where_slp_stalls():
+def test_the_interior_point_solver_takes_over_where_slp_stalls(monkeypatch):
     n, options, _ = random_networks.make(39)
     assert n.gas.optimize(max_iterations=20, **options, refine=False).status != "optimal"
-    result = n.gas.optimize(**options, refine=False)
-    assert result.status == "optimal" and result.solver in ("pounce", "ipopt")
+    found, solve = [], exact.interior_point
+    monkeypatch.setattr(exact, "interior_point", lambda *a: found.append(solve(*a)) or found[-1])
+    assert n.gas.optimize(**options, refine=False).status == "optimal"
+    assert [solution.status for solution, _ in found] == ["optimal"]
 
 
 @pytest.mark.slow

@@ -188,7 +188,7 @@ def test_a_rolling_schedule_meets_every_constraint_of_the_whole_model(seed, monk
     monkeypatch.setattr(run, "STRETCH_VARIABLES", 300 if seed % 2 else 10**5)
     horizon, overlap = [(4, 0), (6, 2), (3, 1)][seed % 3]
     result = n.gas.optimize_with_rolling_horizon(horizon, overlap, extra_functionality=rule)
-    assert result.status == "optimal", result
+    assert result.solved, result
     name, excess = worst_breach(n, rule)
     assert excess < 0.01, name
     cost = n.get_switchable_as_dense("Generator", "marginal_cost") * n.generators_t.p

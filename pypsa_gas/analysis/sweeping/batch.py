@@ -100,7 +100,7 @@ def solve_batch(cases: Sequence[Problem]) -> Iterator[Result | None]:
         started = time.perf_counter()
         problem.deadline = started + (options.time_limit or math.inf)
         problem.part = partial(_scenario_problem, slice(number * len(own), (number + 1) * len(own)))
-        if (answer := problem.solve()).status != "optimal":
+        if not (answer := problem.solve()).solved:
             yield None
             continue
         result = replace(_summary(case.n, answer, problem), segments=len(grid.segments))

@@ -11,6 +11,7 @@ from pypsa_gas.components.arrays.flows import Flows
 from pypsa_gas.components.attributes import BYPASS
 from pypsa_gas.model.gas import GasModel
 from pypsa_gas.model.linear import Linear
+from pypsa_gas.optimization.correction.agreement import OF_FLOW
 from pypsa_gas.optimization.correction.terms import Term
 from pypsa_gas.optimization.scaling import ModelSolution
 from pypsa_gas.physics.constants import NO_FLOW
@@ -107,6 +108,9 @@ def mix_differences(solved: Flows, run: Trajectory) -> Iterator[tuple[np.ndarray
     if solved.mix is None or true.mix is None or not len(grid.blend):
         return
     holds = grid.active & (grid.segments.capacity > 0)
+    if run.model == "steady":
+        # Nothing says what a pipe at rest holds, and the least flow fills it from either end.
+        holds = holds & (np.abs(true.flow) > OF_FLOW * np.abs(true.flow).max(initial=0.0))
     # A front that has travelled for days comes a little early or late, which changes little.
     of_mix, flowing = (
         OF_MIX * true.mix.at_nodes.max() + 1e-5,

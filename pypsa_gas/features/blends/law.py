@@ -94,6 +94,23 @@ class MixingLaw(NonlinearLaw):
     def smoothed(self, smoothing: float) -> MixingLaw:
         return replace(self, smoothing=smoothing)
 
+    def on_its_kinks(
+        self, program: QuadraticProgram, x: np.ndarray, duals: np.ndarray, worth: float
+    ) -> tuple[QuadraticProgram, MixingLaw]:
+        # However little diffuses, it makes the mix of an idle spur that of its feed. So the limit
+        # at its far end would hold back gas that never gets there.
+        whole, mean, _, magnitude, _, _ = self._at(x)
+        at_stake = np.abs(duals * mean * magnitude / self.unit) * self._turns(x)
+        at_stake *= np.abs(whole) <= AT_REST * self.whole_size
+        if at_stake.sum() <= worth:
+            return program, self
+        held = at_stake > worth / len(self)
+        rows, level = self.whole.matrix[held], -self.whole.constant[held]
+        factor, back = 1 / row_maxima(rows), self.backward
+        one_way = Affine(scaled_rows(1.0 * ~held, back.matrix), back.constant * ~held)
+        program = program.with_rows(scaled_rows(factor, rows), level * factor, level * factor)
+        return program, replace(self, backward=one_way)
+
     @property
     def is_nonsmooth(self) -> bool:
         return True

@@ -1,4 +1,4 @@
-"""Exact physics together with candidates. A design says which of them are built.
+"""The heuristics for candidates. A design says which of them are built.
 
 Branch and bound on a relaxation proposes the cheapest design that it has not yet proposed, and that
 design is solved exactly by itself. This goes on until the relaxation has none left that could beat
@@ -8,19 +8,22 @@ the best. So every design is either solved, or proven to be no better.
 from __future__ import annotations
 
 import math
-import time
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
-from scipy import sparse
 
 from pypsa_gas.features.pipes.direction_split import SplitFriction
+from pypsa_gas.optimization.methods.slp import Iterate
 from pypsa_gas.optimization.scaled_problem import ScaledProblem
-from pypsa_gas.solvers.program import QuadraticProgram, Solution, row_maxima, scaled_rows
+from pypsa_gas.optimization.search.search import Search
+from pypsa_gas.solvers.program import Solution
 
-# Without a time limit, no further design is looked for after this many seconds.
-SECONDS = 200.0
+Solve = Callable[[ScaledProblem], Solution]
+
+# The budget of the whole search, and the nodes of each branch and bound in it.
+ROUNDS, NODES = 8000, 5000
 # With up to this many candidates, solving every design is quicker than a search over more than the
 # second number of directions.
 FEW_CANDIDATES, FEW_DIRECTIONS = 6, 100
@@ -28,177 +31,114 @@ FEW_CANDIDATES, FEW_DIRECTIONS = 6, 100
 MAX_CUT_ROUNDS = 10
 
 
-def with_candidates(model: ScaledProblem, solve: Callable[[ScaledProblem], Solution]) -> Solution:
+def with_candidates(model: ScaledProblem, solve: Solve) -> Solution:
     """Return the best design. `solve` finds the exact schedule of one."""
     columns = model.scaling.columns(model.gas.decisions)[0]
     free = columns[model.program.low[columns] < model.program.high[columns]]
-    return _Search(model, solve, free).run() if len(free) else solve(model)
+    if not len(free):
+        return solve(model)
+    search = Search(model, free, partial(_solved, solve=solve), ROUNDS)
+    split = _Split(SplitFriction.of(model))
+    if len(free) <= FEW_CANDIDATES and len(split.friction.binaries) > FEW_DIRECTIONS:
+        search.run({"the relaxation": _on_relaxation})
+    else:
+        search.run({"the relaxation": split.first, "directions": split.by_directions})
+        split.raise_bounds(search)
+    best = search.answer()
+    doubtful = sum(not own.solved and own.bound < search.cutoff for own in search.tried.values())
+    if best.solved and doubtful and search.is_proven:
+        reason = (
+            f"for {doubtful} cheaper choices of candidates, no schedule was found, but none was "
+            "proven not to exist"
+        )
+        return replace(best, unsearched=reason)
+    return best
 
 
-class _Search:
-    def __init__(
-        self, model: ScaledProblem, solve: Callable[[ScaledProblem], Solution], columns: np.ndarray
-    ) -> None:
-        self.model, self.solve, self.columns = model, solve, columns
-        self.best = Solution("not_converged", message="no choice of candidates gave a schedule")
-        self.floors: dict[tuple[float, ...], float] = {}  # the bound of each design that was solved
-        self.failed: set[tuple[float, ...]] = set()  # those among them that gave no schedule
-        self.bound = -math.inf  # of all the others
-        self.rounds = 0
-        solver = model.solver
-        # With a time limit, the last design must still be solved within it.
-        self.until = solver.deadline - solver.remaining / 10 if model.options.time_limit else 0.0
-        self.until = self.until or time.perf_counter() + SECONDS
+def _solved(search: Search, point: Iterate, solve: Solve) -> Solution:
+    """Return the best schedule of the point's design. Its other integers are tried first."""
+    model, design = search.inner, np.round(point.x[search.columns]) + 0.0
+    hint = Solution("feasible", point.x[: model.program.columns], bound=search.bound)
+    return solve(
+        replace(
+            model,
+            program=model.program.fixing(search.columns, design),
+            relaxation=model.relaxation.fixing(search.columns, design),
+            root=None,
+            hint=hint if np.isfinite(hint.x).all() else None,
+        )
+    )
 
-    @property
-    def remaining(self) -> float:
-        return self.until - time.perf_counter()
 
-    @property
-    def cutoff(self) -> float:
-        """The cost that a design must be able to beat."""
-        gap = self.model.options.mip_gap * abs(self.best.cost) + 1e-6
-        return self.best.cost - gap if self.best.solved else math.inf
+def _on_relaxation(search: Search) -> Iterator[Iterate]:
+    """Propose one design after another from the plain relaxation."""
+    while not search.done:
+        found = search.cheapest_untried(search.model.relaxation, NODES * search.effort)
+        search.raise_bound(found.bound)
+        if not found.solved:
+            return
+        yield Iterate(found.x)
 
-    @property
-    def done(self) -> bool:
-        return self.bound >= self.cutoff or self.remaining <= 0
 
-    def run(self) -> Solution:
-        model, split = self.model, SplitFriction.of(self.model)
-        first = self._proposal(model.relaxation, self.remaining / 4)
-        if len(self.columns) <= FEW_CANDIDATES and len(split.binaries) > FEW_DIRECTIONS:
-            while first.solved and self._try(first.x, self.bound) and not self.done:
-                first = self._proposal(model.relaxation, self.remaining)
-        elif not self.done:
-            split = self._keeping_directions(split, first)
-            while not self.done and (found := self._proposal(split.program, self.remaining)).solved:
-                split = self._examine(split, found, self.bound)
-            self._raise_bounds(split)
-        return self._answer()
+@dataclass
+class _Split:
+    """The heuristics on a relaxation that knows directions, which gains tangents as they go."""
 
-    def _raise_bounds(self, split: SplitFriction) -> None:
-        """Raise the lower bound of each design that was solved, with the split relaxation.
+    friction: SplitFriction
+
+    def first(self, search: Search) -> Iterator[Iterate]:
+        """Propose the plain relaxation's design, and if that fails, all candidates at once."""
+        for point in _on_relaxation(search) if not search.tried else ():
+            x = np.pad(point.x, (0, self.friction.program.columns - len(point.x)))
+            x[self.friction.binaries] = self.friction.directions(x)
+            yield from self._examined(search, x)
+            break
+        if not search.best.solved and not search.done:
+            everything = np.full(search.model.program.columns, np.nan)
+            everything[search.columns] = 1.0
+            yield Iterate(everything)
+
+    def by_directions(self, search: Search) -> Iterator[Iterate]:
+        """Propose the cheapest of all designs that are left, which so gives their bound."""
+        while not search.done:
+            found = search.cheapest_untried(self.friction.program, NODES * search.effort)
+            search.raise_bound(found.bound)
+            if not found.solved:
+                return
+            yield from self._examined(search, found.x)
+
+    def _examined(self, search: Search, proposal: np.ndarray) -> Iterator[Iterate]:
+        """Add the tangents that a proposal breaks, and pass it on if it may still beat the best."""
+        x, before = proposal, self.friction
+        for _ in range(MAX_CUT_ROUNDS):
+            solution = search.model.solver.convex(self.friction.program.fixing_integers(proposal))
+            dear = solution.status == "infeasible" or solution.cost > search.cutoff + 1e-6
+            # Without a new tangent, the same proposal would come again.
+            if dear and self.friction is not before:
+                return
+            if not solution.solved or (tighter := self.friction.cut_off(x := solution.x)) is None:
+                break
+            self.friction = tighter
+        yield Iterate(x)
+
+    def raise_bounds(self, search: Search) -> None:
+        """Raise the bound of each design that was solved.
 
         A local solve that fails proves nothing of its design, but the relaxation may.
         """
-        for design, floor in self.floors.items():
+        solver, gap = search.model.solver, search.model.options.mip_gap
+        for key, design in zip(search.tried, search.settings, strict=True):
             for _ in range(MAX_CUT_ROUNDS):
-                if floor >= self.cutoff or self.remaining <= 0:
+                is_over = search.rounds_left <= 0 or solver.remaining <= 0
+                if is_over or search.tried[key].bound >= search.cutoff:
                     break
-                program, gap = (
-                    split.program.fixing(self.columns, np.array(design)),
-                    self.model.options.mip_gap,
+                program = self.friction.program.fixing(search.columns, design)
+                found = solver.mixed_integer(program, gap / 2, None, NODES)
+                search.raise_bound_of(
+                    key, math.inf if found.status == "infeasible" else found.bound
                 )
-                found = self.model.solver.mixed_integer(
-                    program, gap / 2, seconds=self.remaining / 2
-                )
-                floor = float(
-                    np.fmax(floor, math.inf if found.status == "infeasible" else found.bound)
-                )
-                if (
-                    design not in self.failed
-                    or not found.solved
-                    or not (tighter := split.cut_off(found.x))
-                ):
+                if search.tried[key].solved or not found.solved:
                     break
-                split = tighter
-            self.floors[design] = floor
-
-    def _keeping_directions(self, split: SplitFriction, first: Solution) -> SplitFriction:
-        """Find good designs quickly: those in which gas flows the way that it does in the best."""
-        if first.solved:
-            x = np.append(first.x, np.zeros(split.program.columns - len(first.x)))
-            x[split.binaries] = split.directions(x)
-            split = self._examine(split, replace(first, x=x), self.bound)
-        if not self.best.solved:
-            self._try(self.model.program.high)
-        reserve = self.remaining / 2
-        while self.best.solved and not self.done and self.remaining > reserve:
-            kept = split.program.fixing(split.binaries, split.directions(self.best.x))
-            found = self._search(kept, (self.remaining - reserve) / 2)
-            if not found.solved or found.cost > self.cutoff + 1e-6:
-                break
-            split = self._examine(split, found, self.bound)
-        return split
-
-    def _proposal(self, relaxation: QuadraticProgram, seconds: float) -> Solution:
-        """Search a relaxation of all that is left, which so gives its bound."""
-        found = self._search(relaxation, seconds)
-        proven = math.inf if found.status == "infeasible" else found.bound
-        self.bound = float(np.fmax(self.bound, np.minimum(proven, self.cutoff)))
-        return found
-
-    def _search(self, program: QuadraticProgram, seconds: float) -> Solution:
-        """Return the cheapest design of `program` that is new, and may beat the best."""
-        if self.floors:
-            designs, rows = (
-                np.array(list(self.floors)),
-                np.zeros((len(self.floors), program.columns)),
-            )
-            rows[:, self.columns] = 1 - 2 * designs
-            program = program.with_rows(sparse.csr_array(rows), 1 - designs.sum(axis=1), np.inf)
-        if self.best.solved:
-            x = np.pad(self.best.x, (0, program.columns - len(self.best.x)))
-            slopes = sparse.csr_array((program.c + program.Q @ x)[None, :])
-            most, factor = slopes @ x + self.cutoff - self.best.cost, 1 / row_maxima(slopes)
-            program = program.with_rows(scaled_rows(factor, slopes), -np.inf, most * factor)
-        return self.model.solver.mixed_integer(
-            program, self.model.options.mip_gap / 2, seconds=seconds
-        )
-
-    def _examine(self, split: SplitFriction, found: Solution, bound: float) -> SplitFriction:
-        """Add the tangents that a proposal breaks. If it may still beat the best, solve it."""
-        x, before = found.x, split
-        for _ in range(MAX_CUT_ROUNDS):
-            solution = self.model.solver.convex(split.program.fixing_integers(found.x))
-            dear = solution.status == "infeasible" or solution.cost > self.cutoff + 1e-6
-            # Without a new tangent, the same proposal would come again.
-            if dear and split is not before:
-                return split
-            if not solution.solved or (tighter := split.cut_off(x := solution.x)) is None:
-                break
-            split = tighter
-        self._try(x, bound, hinted=True)
-        return split
-
-    def _try(self, x: np.ndarray, bound: float = -math.inf, hinted: bool = False) -> bool:
-        """Solve the design of x exactly, if it is new. It is known to cost at least `bound`."""
-        model, design = self.model, np.round(x[self.columns]) + 0.0
-        if tuple(design) in self.floors:
-            return False
-        fixed = replace(
-            model,
-            program=model.program.fixing(self.columns, design),
-            relaxation=model.relaxation.fixing(self.columns, design),
-            root=None,
-            hint=Solution("feasible", x[: model.program.columns], bound=bound) if hinted else None,
-        )
-        solution = self.solve(fixed)
-        self.rounds += solution.iterations
-        proven = math.inf if solution.status == "infeasible" else solution.bound
-        self.floors[tuple(design)] = float(np.fmax(np.fmax(proven, bound), self.bound))
-        self.failed |= set() if solution.solved else {tuple(design)}
-        model.report(f"design {len(self.floors)}, with {design.sum():.0f} built", solution)
-        if solution.solved and not (self.best.solved and self.best.cost <= solution.cost):
-            self.best = solution
-        return True
-
-    def _answer(self) -> Solution:
-        bound = min([self.bound, *self.floors.values()])
-        best = replace(self.best, bound=bound, iterations=self.rounds)
-        if not best.solved:
-            return Solution("infeasible") if bound == math.inf else best
-        if self.bound < self.cutoff:
-            message = (
-                f"the search over candidates was stopped after {len(self.floors)} designs, so a "
-                "cheaper one may exist. With a time_limit, it goes on for that long"
-            )
-            return replace(best, status="feasible", message=message)
-        if doubtful := sum(self.floors[design] < self.cutoff for design in self.failed):
-            message = (
-                f"for {doubtful} cheaper choices of candidates, no schedule was found, but none "
-                "was proven not to exist"
-            )
-            return replace(best, status="feasible", message=message)
-        return best
+                if (tighter := self.friction.cut_off(found.x)) is None:
+                    break
+                self.friction = tighter

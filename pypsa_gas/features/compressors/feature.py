@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
@@ -37,6 +38,9 @@ from pypsa_gas.solvers.laws import NonlinearLaw
 
 if TYPE_CHECKING:
     from pypsa import Network
+
+# The share of a station's fuel that another point on its map must save.
+WORTH_A_LEAP = 0.005
 
 
 class CompressorFeature(Feature):
@@ -89,6 +93,22 @@ class CompressorFeature(Feature):
         for work in drives.works if (drives := scaling.gas.find(Drives)) else ():
             if (scaling.columns(work.power) != ABSENT).any():
                 yield (MapLaw if isinstance(work.formula, MapPower) else PowerLaw).of(scaling, work)
+
+    def leaps(self, scaling: Scaling, values: np.ndarray) -> Iterator[tuple[Linear, np.ndarray]]:
+        # Machines that recycle and throttle have a local optimum at each end of their least speed.
+        if (drives := scaling.gas.find(Drives)) is None or drives.maps is None:
+            return
+        flows = scaling.gas.flows(values, scaling.failed).over(scaling.steps)
+        assert flows.on_maps is not None
+        anywhere = replace(
+            flows, on_maps=flows.on_maps * np.reshape([1, np.nan, np.nan], (3, 1, 1))
+        )
+        now, best = flows.working_points, anywhere.working_points
+        assert now is not None and best is not None
+        if (saves := best.fuel < (1 - WORTH_A_LEAP) * now.fuel).any():
+            best = replace(best, configuration=np.where(saves, best.configuration, np.nan))
+            inlet = flows.pressure[:, drives.maps.machines.compressors.node0]
+            yield from drives.maps.moved(values, scaling.steps, best, inlet)
 
     def differences(
         self, solved: Flows, run: Trajectory

@@ -7,11 +7,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import sparse
 
+from pypsa_gas.features.compressors.compression import Compression, RealGas
 from pypsa_gas.features.compressors.maps import MapPower
 from pypsa_gas.features.compressors.power_equation import TYPICAL_POWER, Formula, PowerEquation
 from pypsa_gas.model.linear import ABSENT
 from pypsa_gas.optimization.scaling import Scaling
-from pypsa_gas.solvers.laws import MeanOver, NonlinearLaw
+from pypsa_gas.solvers.laws import Formulas, MeanOver, NonlinearLaw
 from pypsa_gas.solvers.program import QuadraticProgram, row_maxima, scaled_rows
 
 # The curvature weighs the whole flow against this share of each pressure. It counts a flow as at
@@ -89,6 +90,11 @@ class PowerLaw(NonlinearLaw):
             factor = 1 / row_maxima(rows)
             program = program.with_rows(scaled_rows(factor, rows), floor[used] * factor, np.inf)
         return program
+
+    def formulas(self) -> Formulas | None:
+        if not isinstance(self.formula, Compression | RealGas):
+            return None
+        return Formulas(self.power, self.arguments, self.formula.power)
 
     def coarsened(
         self, spread: sparse.csr_array, mean_over: MeanOver

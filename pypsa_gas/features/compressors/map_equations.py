@@ -6,6 +6,7 @@ a·u + b·v ≤ c of its map is then linear, once it is multiplied by R. See `ma
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,7 +15,7 @@ from pypsa_gas.components.arrays.grid import Grid
 from pypsa_gas.components.modes import allows
 from pypsa_gas.features.blends.equations.mixing import Mixing
 from pypsa_gas.features.compressors.drives import has_envelope, is_powered
-from pypsa_gas.features.compressors.machines import Machines
+from pypsa_gas.features.compressors.machines import Machines, WorkingPoints
 from pypsa_gas.features.compressors.maps import EDGES, edge_kinds
 from pypsa_gas.features.compressors.power_equation import (
     TYPICAL_POWER,
@@ -61,6 +62,16 @@ class MachineModel:
         found = np.full((3, len(z), len(m.compressors)), np.nan)
         found[:, step, m.element[k]] = m.position[k], u[z], v[z]
         return found
+
+    def moved(
+        self, solution: np.ndarray, steps: slice, to: WorkingPoints, inlet: np.ndarray
+    ) -> Iterator[tuple[Linear, np.ndarray]]:
+        """Yield V and L with their values at other points, and NaN where `to` has none."""
+        m, k = self.machines, self.machines.element
+        runs = np.where(to.configuration[:, k] == m.position, 1.0, np.nan)
+        u, R = to.flow[:, k] / m.extent[:, 0], self.inlet[steps].value(solution)
+        yield self.flow[steps], runs * u * R * m.power.flow_max
+        yield self.lift[steps], runs * ((to.ratio - 1) * inlet)[:, k]
 
 
 def add_machines(

@@ -65,7 +65,7 @@ def fitted(
     for degree in range(MAX_DEGREE + 1):
         used = order <= degree
         shares = terms[:, used] / values[:, None]
-        found, _, rank, _ = np.linalg.lstsq(shares, ones := np.ones(len(values)))
+        found, _, rank, _ = np.linalg.lstsq(shares, ones := np.ones(len(values)), rcond=None)
         # A curve through every point would swing between them.
         if rank < used.sum() or (degree > 1 and len(values) < 2 * rank):
             break

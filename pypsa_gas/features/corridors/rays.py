@@ -32,10 +32,10 @@ from pypsa_gas.features.corridors.cone import Rays
 from pypsa_gas.features.corridors.equations import CorridorModel
 from pypsa_gas.model.gas import GasModel
 from pypsa_gas.model.linear import ABSENT, Linear
-from pypsa_gas.optimization.methods.switching import NODES, SECONDS
 from pypsa_gas.optimization.options import RAY_GAP, Options
 from pypsa_gas.optimization.scaled_problem import ScaledProblem
 from pypsa_gas.optimization.scaling import ModelSolution, Scaling
+from pypsa_gas.optimization.search.branching import NODES
 from pypsa_gas.solvers.dissection import needs_dissection
 from pypsa_gas.solvers.presolve import InfeasibleLimits, merge_rows
 from pypsa_gas.solvers.program import (
@@ -244,7 +244,7 @@ def for_the_cone(model: ScaledProblem, solution: Solution, outer: Solution) -> S
     wanted = solution.status == "infeasible" or (solution.solved and model.options.bound)
     if relaxation.has_free_integers and outer.solved and wanted and solver.remaining > 0:
         enclosing = enclosed(model.scaling, relaxation)
-        outer = solver.mixed_integer(enclosing, model.options.mip_gap, solution, NODES, SECONDS)
+        outer = solver.mixed_integer(enclosing, model.options.mip_gap, solution, NODES)
         bound = float(np.fmax(bound, outer.bound))
     if solution.status == "infeasible" and outer.status != "infeasible":
         message = "no combination of the corridors' rays is feasible, though more rays might be"
@@ -259,9 +259,7 @@ def enclosing_bound(gas: GasModel, options: Options) -> float:
         solver = Solver(cost_scale=scaling.cost_scale)
         for ceiling in (False, True):
             enclosing = enclosed(scaling, scaling.relaxation, ceiling)
-            if (
-                outer := solver.mixed_integer(enclosing, options.mip_gap, None, NODES, SECONDS)
-            ).solved:
+            if (outer := solver.mixed_integer(enclosing, options.mip_gap, None, NODES)).solved:
                 break
     except (GasError, InfeasibleLimits):
         return math.nan

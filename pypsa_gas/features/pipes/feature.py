@@ -17,6 +17,7 @@ from pypsa_gas.features.pipes.checks import check_pipe
 from pypsa_gas.features.pipes.equations import add_pipes
 from pypsa_gas.features.pipes.formulations import add_friction
 from pypsa_gas.features.pipes.law import FrictionLaw
+from pypsa_gas.features.pipes.potentials import global_optimum
 from pypsa_gas.features.pipes.results import linepack_prices, pipe_outputs, pressure_prices
 from pypsa_gas.features.pipes.tightening import tightened_bound
 from pypsa_gas.model.duals import Duals
@@ -56,6 +57,11 @@ class PipeFeature(Feature):
         self, problem: ScaledProblem, program: QuadraticProgram, exact: Solution
     ) -> float:
         return tightened_bound(problem, program, exact)
+
+    def global_optimum(
+        self, problem: ScaledProblem, program: QuadraticProgram, known: float, seconds: float
+    ) -> Solution:
+        return global_optimum(problem, program, known, seconds)
 
     def flows(self, gas: GasModel, values: np.ndarray, known: Mapping[str, Any]) -> dict[str, Any]:
         pipes, gases = gas.pipes, gas.grid.gases[gas.grid.segments.i]

@@ -38,6 +38,13 @@ class FrictionFactors:
             (roughness / 1000 / s.diameter)[varies],
         )
 
+    def of_segments(self, segments: np.ndarray) -> FrictionFactors:
+        """Return those of some segments, which may repeat."""
+        varies = np.flatnonzero(np.isin(segments, self.varies))
+        own = np.searchsorted(self.varies, segments[varies])
+        rest = (values[own] for values in (self.per_factor, self.reynolds_per_flow, self.roughness))
+        return FrictionFactors(self.constant[segments], varies, *rest)
+
     def at(self, flow: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the resistance R at `flow`, and the derivative of R·m·|m| divided by 2·|m|.
 

@@ -369,7 +369,7 @@ def _fill_gaps(
         rows[name] *= np.select(
             [basis == "volume", basis == "energy"], [per_volume, per_energy], 1.0
         )
-        if basis.astype(bool).any():
+        if (basis != "").any():
             notes.append(f"{name} is turned into kg/s with the gas that n.gas.fluids now has.")
     for name, value in given.items():
         if name not in known or (

@@ -16,7 +16,7 @@ from pypsa_gas.simulation.trajectory import Trajectory
 # These leave most of the tolerances of `verify` to the errors of the two simulations.
 BEYOND_PRESSURE, BEYOND_FLOW, BEYOND_OTHERS = 4e-4, 3e-3, 8e-3
 # Pressures and linepack agree within the first share of the highest pressure around them, and
-# within the second of the range that those pressures span.
+# their drops within the second of the range that those pressures span.
 OF_PRESSURE, OF_RANGE = 3e-4, 1e-2
 # Flows and power agree within this share of the largest.
 OF_FLOW = 5e-3
@@ -56,14 +56,21 @@ def _differences(
     s, nodes = grid.segments, len(grid.nodes)
     zone = islands(nodes, [grid.pipes, grid.drags])
     at_nodes = true.pressure[:, :nodes]
-    highest, lowest = np.zeros(nodes), np.full(nodes, np.inf)
-    np.maximum.at(highest, zone, at_nodes.max(axis=0))
-    np.minimum.at(lowest, zone, at_nodes.min(axis=0))
-    of_linepack = OF_PRESSURE * highest[zone]
-    allowed = np.minimum(of_linepack, OF_RANGE * (highest - lowest)[zone] + of_linepack / 100)
-    # Friction works on p², so a low pressure is the less certain.
+
+    def highest(bar: np.ndarray) -> np.ndarray:
+        """Return the most in each node's zone, at any time."""
+        most = np.full(nodes, -np.inf)
+        np.maximum.at(most, zone, bar.max(axis=0))
+        return most[zone]
+
+    top = highest(at_nodes)
+    of_linepack, of_drops = OF_PRESSURE * top, OF_RANGE * (top + highest(-at_nodes))
     difference = (solved.pressure[:, :nodes] - at_nodes) * ~grid.is_hub
-    yield difference, allowed * highest[zone] / at_nodes, "bar"
+    # Friction works on p², so a low pressure is the less certain.
+    yield difference, of_linepack * top / at_nodes, "bar"
+    # What a whole zone is off by alike leaves its drops true.
+    unlike = np.minimum(np.abs(difference), highest(difference) + highest(-difference))
+    yield unlike, (of_drops + of_linepack / 100) * top / at_nodes, "bar"
     holds = grid.filled & (s.capacity > 0)
     yield (
         (solved.packing - true.packing) * holds,

@@ -30,16 +30,19 @@ from pypsa_gas.optimization.methods.newton import make_exact
 from pypsa_gas.optimization.methods.slp import MANY_EQUATIONS, cost_size
 from pypsa_gas.optimization.scaled_problem import ScaledProblem
 from pypsa_gas.optimization.scaling import ModelSolution
+from pypsa_gas.optimization.search.branching import is_large, part_of_the_gap
 from pypsa_gas.optimization.settling import canonical_solution, solved_again
 from pypsa_gas.optimization.small_flows import rescaled_for_light_loops, unresolved_flow
 from pypsa_gas.simulation.limits import pressure_violations
 from pypsa_gas.simulation.trajectory import Trajectory
 from pypsa_gas.solvers.presolve import InfeasibleLimits
-from pypsa_gas.solvers.program import Solution, complementarity
+from pypsa_gas.solvers.program import Solution, allowed_gap, complementarity
 
 logger = logging.getLogger(__name__)
 
 MAX_REPLAYS = 25
+# A search over integers leaves this share of a time limit for correcting its schedule.
+FOR_CORRECTING = 0.2
 # If a correction leaves no schedule, it goes only part of the way.
 SHARES = (1.0, 0.4)
 # After each replay, Newton's steps alone follow a correction if that loses less than this share of
@@ -61,7 +64,7 @@ WITHOUT_LAG, BLEND_WITHOUT_LAG = 1e-3, 5e-2
 # agreement asked for, and is "feasible" within the second.
 ENOUGH, ROUGHLY = 2.0, 10.0
 # The integers are chosen again at most this often.
-MAX_SEARCHES = 4
+MAX_SEARCHES, MAX_RIVALS = 4, 8
 _NO_SWITCHING = (
     "no schedule that switches was found to hold in a fine simulation, so each free switch keeps "
     "one state throughout. Shorter snapshots may find a cheaper one"
@@ -104,13 +107,18 @@ class Correction:
     solve: Callable[[ScaledProblem], Solution]  # the method, with its search over any integers
     goes_on: bool = False  # whether a later window begins where this solve ends
 
+    def search(self, model: ScaledProblem) -> Solution:
+        """Run the method. A search over integers leaves time for correcting its schedule."""
+        share = FOR_CORRECTING * model.program.has_free_integers
+        return self.solve(replace(model, solver=model.solver.keeping(share)))
+
     def of(self, first: Solution) -> Outcome:
         """Return a schedule that holds, given the plain equations' own."""
         if first.status == "infeasible" and not self.plain.gas.grid.compressibility.is_constant:
             return self._retry_with_real_gas(first)
         if not first.solved:
             return Outcome(self.plain, first)
-        return self._bounded(self._with_fixed_integers(Outcome(self.plain, first)), first)
+        return self._bounded(self.with_fixed_integers(Outcome(self.plain, first)), first)
 
     def _retry_with_real_gas(self, infeasible: Solution) -> Outcome:
         """Try an infeasible problem again with the most favourable compressibility.
@@ -119,7 +127,7 @@ class Correction:
         """
         generous = Outcome(self.plain, infeasible, terms=optimistic_terms(self.plain))
         if (first := self._searched(generous)).solution.solved:
-            found = self._bounded(self._with_fixed_integers(first), first.solution)
+            found = self._bounded(self.with_fixed_integers(first), first.solution)
             if found.solution.solved:
                 return found
         return Outcome(self.plain, infeasible)
@@ -135,11 +143,11 @@ class Correction:
             margins = margins and replace(margins, of_features={})
         model = enclosed((correct := partial(corrected, terms=terms, margins=margins))(self.plain))
         searched = model if switching else enclosed(without_switching(model))
-        solution = self.solve(replace(searched, hint=hint if hint.solved else None))
+        solution = self.search(replace(searched, hint=hint if hint.x.size else None))
         solution = solution if switching else replace(solution, row_duals=None, law_duals=None)
         return Outcome(model, solution, terms=terms, margins=margins, correct=correct)
 
-    def _with_fixed_integers(self, now: Outcome) -> Outcome:
+    def with_fixed_integers(self, now: Outcome) -> Outcome:
         """Correct the equations for the integers of `now`."""
         now = replace(now, solution=canonical_solution(now.model, now.solution))
         if (rescaled := rescaled_for_light_loops(self.plain, now.solution.x)) is None:
@@ -155,9 +163,12 @@ class Correction:
         return replace(found, model=model, solution=rescaled.back(found.solution, model))
 
     def _corrected(self, plain: ScaledProblem, now: Outcome) -> Outcome:
-        earlier, fallback, doubt = now.terms, None, ""
+        earlier, fallback, doubt, x = now.terms, None, "", now.solution.x
         noise = unresolved_flow(plain.gas, is_light=plain is not self.plain)
         stiffness, last_off = _first_stiffness(plain), math.inf
+        # Where solves are long, they do not polish what a search has left far from its bound.
+        is_rough = is_large(plain) and now.solution.unsearched
+        leeway = part_of_the_gap(now.solution.cost, now.solution.bound) if is_rough else 0.0
         for number in range(MAX_REPLAYS):
             answer = now.model.scaling.unscaled(now.solution)
             if (run := self.replay(answer)).failure is not None:
@@ -183,13 +194,13 @@ class Correction:
             if off > max(PROGRESS * last_off, 1.0) or number >= PATIENT:
                 stiffness = min(max(STIFFER * stiffness, MIN_STIFFNESS), 1.0)
             now, last_off = replace(now, run=run, terms=terms, margins=margins), off
-            free = FREE[min(number, len(FREE) - 1)]
+            free = float(np.fmax(FREE[min(number, len(FREE) - 1)], leeway))
             now = _next(plain, now, answer, number == 0, free, stiffness)
             if not now.solution.solved:
                 doubt = f"{doubt} With that corrected, the solve finds none."
                 break
         message = f"no schedule was found that holds in a fine simulation. {doubt} {_REMEDY}"
-        failed = Solution("not_converged", iterations=now.solution.iterations, message=message)
+        failed = Solution("not_converged", x, iterations=now.solution.iterations, message=message)
         return fallback or replace(now, solution=failed)
 
     def _bounded(self, best: Outcome, first: Solution) -> Outcome:
@@ -201,14 +212,17 @@ class Correction:
             if math.isfinite(first.bound):
                 return _with_bound_of(replace(first, status="optimal"), best)
         elif plain.program.has_free_integers:
-            # A search that left a wider gap than the correction is worth has nothing new to find.
             gap, change = first.cost - first.bound, abs(solution.cost - first.cost)
-            closed = 2 * (plain.options.mip_gap * abs(first.cost) + 1e-6)
-            if solution.cost - first.bound <= closed and (
+            closed = allowed_gap(first.cost, plain.options.mip_gap)
+            if solution.cost - first.bound <= 2 * closed and (
                 solution.cost - (bound := self._relaxed_bound(best)) <= closed
             ):
                 return _with_bound_of(replace(first, bound=bound), best)
-            if not solution.solved or not gap > max(closed, change):
+            if first.rivals is not None:
+                best = self._against_rivals(best, first)
+            # A search that left a wider gap than the correction is worth has nothing new to find.
+            is_settled = first.rivals is not None or gap > max(2 * closed, change)
+            if not (solution := best.solution).solved or not is_settled:
                 return self._with_best_integers(best, first)
             best = _with_bound_of(replace(first, bound=math.nan), best)
         if not solution.solved or not plain.options.bound:
@@ -217,6 +231,18 @@ class Correction:
         if plain.equations <= MANY_EQUATIONS or _is_congested(plain, solution):
             bound = self._relaxed_bound(best)
         return replace(best, solution=replace(best.solution, bound=min(bound, solution.cost)))
+
+    def _against_rivals(self, best: Outcome, first: Solution) -> Outcome:
+        """Correct the next best settings too, as long as that could put one of them ahead."""
+        change = abs(best.solution.cost - first.cost)
+        for rival in (first.rivals or ())[:MAX_RIVALS]:
+            if rival.cost - change >= best.solution.cost or self.plain.solver.remaining <= 0:
+                break
+            other = self.with_fixed_integers(Outcome(self.plain, rival))
+            if other.solution.solved:
+                change = np.fmax(change, abs(other.solution.cost - rival.cost))
+                best = best if best.solution.cost <= other.solution.cost else other
+        return best
 
     def _relaxed_bound(self, best: Outcome) -> float:
         model = enclosed(corrected(self.plain, best.terms, None)) if best.terms else self.plain
@@ -237,7 +263,7 @@ class Correction:
             if key in tried or (best.solution.solved and not saves):
                 break
             tried.add(key)
-            last = self._with_fixed_integers(searched)
+            last = self.with_fixed_integers(searched)
             if last.solution.solved and not best.solution.cost <= last.solution.cost:
                 best = last = _with_bound_of(replace(found, bound=math.nan), last)
         return best if best.solution.solved else self._without_switching(best)
@@ -251,7 +277,7 @@ class Correction:
             return failed
         if not (calm := self._searched(failed, switching=False)).solution.solved:
             return failed
-        calm = self._with_fixed_integers(
+        calm = self.with_fixed_integers(
             replace(calm, solution=solved_again(calm.model, calm.solution))
         )
         doubt = Solution("feasible", message=_NO_SWITCHING)
@@ -262,7 +288,8 @@ def _with_bound_of(search: Solution, outcome: Outcome) -> Outcome:
     """Return the outcome with the bound of a search, and with its doubt if it stopped early."""
     if not (solution := outcome.solution).solved:
         return outcome
-    solution = replace(solution, bound=min(search.bound, solution.cost))
+    bound = min(search.bound, solution.cost)
+    solution = replace(solution, bound=bound, unsearched=search.unsearched)
     if search.status == "feasible" and solution.status == "optimal":
         solution = replace(solution, status="feasible", message=search.message)
     return replace(outcome, solution=solution)
@@ -338,7 +365,7 @@ def _by_newton_steps(
     program = model.program.fixing_integers(last.x)
     with model.solver.timed():
         exact = make_exact(program, model.laws, x, model.decisions)
-    if exact is None:
+    if exact is None or model.leapt(exact) is not None:
         return None
     found = replace(last, x=exact, cost=program.cost(exact), bound=math.nan)
     lost = abs(found.cost - last.cost)

@@ -9,7 +9,7 @@ import numpy as np
 from pypsa_gas.components.attributes import BYPASS, LINEPACK, STATE_CODES
 from pypsa_gas.features import all_features
 from pypsa_gas.model.gas import GasModel
-from pypsa_gas.model.linear import ABSENT, Linear
+from pypsa_gas.model.linear import Linear
 from pypsa_gas.optimization.correction.terms import Terms
 from pypsa_gas.optimization.scaling import ModelSolution
 from pypsa_gas.physics.friction import friction_loss
@@ -20,7 +20,7 @@ Values = Iterator[tuple[Linear, np.ndarray]]
 
 def in_the_modes_of(run: Trajectory, answer: ModelSolution) -> np.ndarray:
     """Return the answer's x, with each switch that acts by itself passing gas as in the run."""
-    assert answer.gas is not None
+    assert answer.gas is not None and answer.scaling is not None
 
     def modes(gas: GasModel) -> Values:
         for kind, switches in gas.switches.items():
@@ -29,27 +29,18 @@ def in_the_modes_of(run: Trajectory, answer: ModelSolution) -> np.ndarray:
             for state, chosen in switches.chosen if differs.any() else ():
                 yield chosen[answer.steps], np.where(differs, true == STATE_CODES[state], np.nan)
 
-    return _with_values(answer, answer.x, modes(answer.gas))
+    return answer.scaling.with_values(answer.x, modes(answer.gas))
 
 
 def at_the_run(run: Trajectory, terms: Terms, answer: ModelSolution, x: np.ndarray) -> np.ndarray:
     """Return x with the run's pressures, flows and shares. What was decided stays as it is."""
-    assert answer.gas is not None
-    x = _with_values(answer, x, ((term.variable, term.value) for term in terms))
+    assert answer.gas is not None and answer.scaling is not None
+    x = answer.scaling.with_values(x, ((term.variable, term.value) for term in terms))
     values = [*_of_elements(answer.gas, run)]
     values += [own for feature in all_features() for own in feature.in_replay(answer.gas, run)]
-    return _with_values(answer, x, ((variable[answer.steps], own) for variable, own in values))
-
-
-def _with_values(answer: ModelSolution, x: np.ndarray, values: Values) -> np.ndarray:
-    assert answer.scaling is not None
-    x = x.copy()
-    for variable, own in values:
-        if variable.exists.any():
-            columns = answer.scaling.columns(variable)
-            here = (columns != ABSENT) & ~np.isnan(own)
-            x[columns[here]] = own[here] / answer.scaling.unit[columns[here]]
-    return x
+    return answer.scaling.with_values(
+        x, ((variable[answer.steps], own) for variable, own in values)
+    )
 
 
 def _of_elements(gas: GasModel, run: Trajectory) -> Values:

@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
-from pypsa_gas.errors import GasError, listed, require_choice, suggest
+from pypsa_gas.errors import GasError, listed, require_choice, require_number, suggest
 from pypsa_gas.features import all_features
 from pypsa_gas.optimization.methods import exact, integer
 from pypsa_gas.optimization.options import Options
 from pypsa_gas.optimization.scaled_problem import ScaledProblem
-from pypsa_gas.solvers.abilities import require_installed, solvers_with
+from pypsa_gas.solvers.abilities import check_options, require_installed, solvers_with
+from pypsa_gas.solvers.limit_names import LIMIT_NAMES, LimitNames
 from pypsa_gas.solvers.program import Solution
 
 
@@ -77,10 +79,28 @@ def check_method(options: Options) -> None:
         raise GasError(f"tighten needs an exact cost. Use it with {listed(EXACT_METHODS)}.")
     if options.friction != "constant":
         require_laws(options, f"friction={options.friction!r}")
-    if (name := solver_name(options)) is None:
-        return
-    if name not in (choices := solvers_with(method.needs)):
-        raise GasError(
-            f"Method {options.method!r} has no solver {name!r}. {suggest(name, choices)}"
-        )
-    require_installed(name, f"Method {options.method!r}")
+    if (name := solver_name(options)) is not None:
+        if name not in (choices := solvers_with(method.needs)):
+            raise GasError(
+                f"Method {options.method!r} has no solver {name!r}. {suggest(name, choices)}"
+            )
+        require_installed(name, f"Method {options.method!r}")
+    if options.solver_options:
+        check_options(name or "piqp", options.solver_options)
+
+
+def with_solvers_limits(options: Options, has_own_gap: bool) -> Options:
+    """Return the options with a solver's own limits on time and gap as those of the whole run.
+
+    A run has many solves, and other solvers step in where one stops short.
+    """
+    names = LIMIT_NAMES.get(solver_name(options) or "", LimitNames())
+    given = dict(options.solver_options or {})
+    keys = {str(key).lower(): key for key in given}
+    if (key := keys.get(names.seconds.lower())) is not None:
+        require_number(f"solver_options[{key!r}]", given[key], "seconds above 0")
+        options = replace(options, time_limit=min(given.pop(key), options.time_limit or math.inf))
+    if (key := keys.get(names.gap.lower())) is not None and not has_own_gap:
+        require_number(f"solver_options[{key!r}]", given[key], "a fraction", zero=True)
+        options = replace(options, mip_gap=given[key])
+    return replace(options, solver_options=given or None)

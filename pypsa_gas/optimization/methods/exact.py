@@ -20,8 +20,8 @@ from pypsa_gas.optimization.methods.slp import (
     published_slp,
     saved_by_errors,
 )
-from pypsa_gas.optimization.methods.switching import solve_exactly
 from pypsa_gas.optimization.scaled_problem import ScaledProblem
+from pypsa_gas.optimization.search.switching import solve_exactly, with_leaps
 from pypsa_gas.physics.metrics import EXACT
 from pypsa_gas.solvers.abilities import solvers_with
 from pypsa_gas.solvers.presolve import InfeasibleLimits, presolve
@@ -52,12 +52,36 @@ def solve_nlp(model: ScaledProblem) -> Solution:
 def run_slp(
     model: ScaledProblem, program: QuadraticProgram, start: Iterate
 ) -> tuple[Solution, Iterate]:
-    """Run SLP, with a looser tolerance first if a constraint is nonsmooth."""
     slp = Slp.of(model, program)
-    if (
-        not model.laws.is_nonsmooth
-        or (lenient := _with_loose_tolerance(slp)).tolerance == slp.tolerance
-    ):
+    if not model.laws.is_nonsmooth:
+        return _until_settled(slp, start)
+    return _off_the_smoothing(slp, *_loosely_first(slp, start))
+
+
+def _off_the_smoothing(slp: Slp, found: Solution, point: Iterate) -> tuple[Solution, Iterate]:
+    """Return a cheaper optimum, if only the smoothing of kinks has kept the solve from one."""
+    model, program, laws = slp.model, slp.program, slp.model.laws
+    for _ in range(MAX_PASSES):
+        if not found.solved or not point.smoothing:
+            break
+        worth = 10 * _with_loose_tolerance(slp).tolerance * cost_size(program, found.x)
+        duals = np.broadcast_to(point.multipliers, len(laws))
+        held, laws = laws.smoothed(point.smoothing).on_its_kinks(program, point.x, duals, worth)
+        if held is program:
+            break
+        own = Slp.of(replace(model, laws=laws.smoothed(0.0), root=None), program := held)
+        again, further = replace(_with_loose_tolerance(own), max_rounds=MAX_ROUNDS).run(
+            replace(point, multipliers=0.0, before=None)
+        )
+        if again.status != "optimal" or again.cost > found.cost - worth / 10:
+            break
+        rounds, y = found.iterations + again.iterations, again.duals[0][: slp.program.rows]
+        found, point = replace(again, row_duals=y, iterations=rounds), further
+    return found, point
+
+
+def _loosely_first(slp: Slp, start: Iterate) -> tuple[Solution, Iterate]:
+    if (lenient := _with_loose_tolerance(slp)).tolerance == slp.tolerance:
         return _until_settled(slp, start)
     found, point = _until_settled(lenient, start)
     if found.status != "optimal" or found.iterations >= slp.max_rounds:
@@ -79,7 +103,7 @@ def _until_settled(slp: Slp, start: Iterate) -> tuple[Solution, Iterate]:
     helped = replace(model, solver=replace(model.solver, name=name, options=options))
     rounds = stalled[0].iterations
     fallbacks = (
-        lambda: interior_point(helped, program, start),
+        lambda: _without_creep(model, program, interior_point(helped, program, start)),
         lambda: with_pipes_at_rest(model, program, *best),
         lambda: replace(_with_loose_tolerance(slp), max_rounds=slp.max_rounds - STALLED_AFTER).run(
             stalled[1]
@@ -92,6 +116,16 @@ def _until_settled(slp: Slp, start: Iterate) -> tuple[Solution, Iterate]:
         rounds += found[0].iterations * (found[0].solver != name)
         best = min(found, best, key=_rank) if found[0].x.size else best
     return replace(best[0], iterations=rounds), best[1]
+
+
+def _without_creep(
+    model: ScaledProblem, program: QuadraticProgram, found: tuple[Solution, Iterate]
+) -> tuple[Solution, Iterate]:
+    """Return an optimum with any pipes held at rest through which only its error lets gas creep."""
+    if found[0].status != "optimal":
+        return found
+    resting = with_pipes_at_rest(model, program, *found)
+    return resting if resting[0].solved else found
 
 
 def _with_loose_tolerance(slp: Slp) -> Slp:
@@ -115,14 +149,18 @@ def _from_coarse_start(model: ScaledProblem) -> Solution:
         solver.convex_in_background(relaxation) if model.options.bound else later as wait_for_bound
     ):
         point = coarse_start(model)
-        solution = Solution("not_converged") if point is None else run_slp(model, program, point)[0]
+        solution = (
+            Solution("not_converged")
+            if point is None
+            else with_leaps(run_slp, model, program, point)
+        )
         if solution.solved and not model.options.bound:
             return replace(solution, bound=math.nan)
         relaxed = model.report("lower bound", wait_for_bound())
     if not solution.solved:
         if not relaxed.solved:
             return relaxed
-        solution, _ = run_slp(replace(model, root=relaxed), program, Iterate(relaxed.x))
+        solution = with_leaps(run_slp, replace(model, root=relaxed), program, Iterate(relaxed.x))
     return replace(solution, bound=relaxed.bound)
 
 

@@ -11,8 +11,8 @@ import numpy as np
 
 from pypsa_gas.optimization.methods.exact import run_slp
 from pypsa_gas.optimization.methods.slp import Iterate, Slp
-from pypsa_gas.optimization.methods.switching import solve_exactly
 from pypsa_gas.optimization.scaled_problem import ScaledProblem
+from pypsa_gas.optimization.search.switching import solve_exactly
 from pypsa_gas.solvers.program import QuadraticProgram, SearchLimits, Solution, best_incumbent
 from pypsa_gas.solvers.solver import SEARCH_SHARE
 

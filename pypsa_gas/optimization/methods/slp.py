@@ -33,6 +33,8 @@ TIGHT, FINE, MODERATE, LOOSE, MANY_EQUATIONS = 1e-7, 1e-6, 1e-5, 1e-4, 2500
 PATIENCE = 6
 # A round within this multiple of the tolerance has nearly settled.
 NEARLY = 10.0
+# A step that ends within this share of its length from where the last one began goes back.
+BACK = 0.1
 # A residual below this is the solver's noise.
 NOISE = 1e-8
 # A tangent that is missed by less than this counts as met.
@@ -301,7 +303,16 @@ class Slp:
         return own, Iterate(x, of_rows[rows:]), over - under
 
     def _improves(self, old: Iterate, new: Iterate, floor: float, penalty: float) -> bool:
-        """Compare by the exact penalty function that the new duals define."""
+        """Compare by the exact penalty function that the new duals define.
+
+        Two points can each look better by their own duals, so a step back is no improvement.
+        """
+        if old.before is not None:
+            back, step = (
+                np.linalg.norm((new.x - x)[self.model.laws.columns]) for x in (old.before, old.x)
+            )
+            if back < BACK * step:
+                return False
         weight = np.minimum(1.1 * np.abs(new.multipliers) + floor, penalty)
         before, after = (
             self.program.cost(x) + weight @ np.abs(self._laws_at(old).residual(x))

@@ -37,8 +37,7 @@ def solve(
             return _solution(model, x)
     except gurobipy.GurobiError as error:
         raise GasError(
-            f"Gurobi refused the problem: {error} Use solver_name='scip' (pip install pyscipopt), "
-            "which has no limit on size."
+            f"Gurobi refused the problem: {error} Use solver_name='scip', which takes any size."
         ) from error
 
 

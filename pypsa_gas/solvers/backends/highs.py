@@ -37,6 +37,15 @@ class _QuietHighs(highspy.Highs):
 # HiPO on matrices that are ordered by nested dissection, which keeps the time of an iteration in
 # proportion to the number of steps.
 HIPO: dict[str, Any] = {"solver": "hipo", "hipo_system": "augmented", "hipo_ordering": "metis"}
+# On switches, smaller searches within the search take most of the time, and find no more.
+PLAIN_TREE: dict[str, Any] = {
+    **{f"mip_heuristic_run_{name}": False for name in ("rins", "rens", "root_reduced_cost")},
+    "mip_heuristic_run_feasibility_jump": False,
+    "mip_heuristic_effort": 0.0,
+    "mip_pscost_minreliable": 0,
+    "mip_allow_cut_separation_at_nodes": False,
+    "mip_allow_restart": False,
+}
 
 
 def solve(
@@ -55,7 +64,7 @@ def solve(
         settings["ipm_iteration_limit"] = 400
     if needs_dissection(program):
         # The last digit of the gap is slow here, and the checks on the answer do not need it.
-        settings["ipm_optimality_tolerance"] = 10 * accuracy
+        settings["ipm_optimality_tolerance"] = 3 * accuracy
     costs = {name: getattr(program, name) / cost_scale for name in ("c", "Q", "offset")}
     found = _continuous(replace(program, **costs), settings | options, seconds)
     if not found.solved:
@@ -114,8 +123,11 @@ def solve_mixed(
 ) -> Solution:
     """Solve a mixed-integer linear program, from `start` if there is one."""
     settings: dict[str, Any] = {"mip_rel_gap": limits.gap, "time_limit": limits.seconds}
+    # A parallel search would depend on the number of cores.
+    settings["parallel"] = "off"
+    settings |= PLAIN_TREE if limits.plain else {}
     if limits.nodes is not None:
-        settings["mip_max_nodes"] = limits.nodes
+        settings["mip_max_nodes"] = min(limits.nodes, highspy.kHighsIInf)
     highs = load_program(program, settings | options)
     if start is not None:
         values = highspy.HighsSolution()
@@ -123,18 +135,18 @@ def solve_mixed(
         highs.setSolution(values)
     _run(highs)
     status, info = highs.getModelStatus(), highs.getInfo()
-    message, bound = highs.modelStatusToString(status), info.mip_dual_bound
-    if status in _STATUS:
-        return Solution(_STATUS[status], message=message)
-    if info.primal_solution_status != highspy.kSolutionStatusFeasible:
-        return Solution("not_converged", bound=bound, message=message)
-    return Solution(
-        "optimal" if status == highspy.HighsModelStatus.kOptimal else "feasible",
-        np.array(highs.getSolution().col_value),
-        bound=bound,
-        iterations=info.mip_node_count,
-        message=message,
+    ended = Solution(
+        _STATUS.get(status, "not_converged"),
+        bound=math.nan if status in _STATUS else info.mip_dual_bound,
+        iterations=max(info.mip_node_count, 0),
+        simplex_steps=max(info.simplex_iteration_count, 0),
+        message=highs.modelStatusToString(status),
     )
+    if status in _STATUS or info.primal_solution_status != highspy.kSolutionStatusFeasible:
+        return ended
+    is_optimal = status == highspy.HighsModelStatus.kOptimal
+    x = np.array(highs.getSolution().col_value)
+    return replace(ended, status="optimal" if is_optimal else "feasible", x=x)
 
 
 def load_program(program: QuadraticProgram, settings: dict[str, Any]) -> Any:

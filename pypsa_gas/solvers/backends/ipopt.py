@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from importlib import import_module
 from typing import Any
 
@@ -113,7 +114,13 @@ def solve(
         except (TypeError, ValueError, RuntimeError) as error:
             raise GasError(f"solver_options: {name} does not take {option}={value!r}.") from error
     with deferring_ctrl_c() as callbacks.interrupts:
-        x, info = nlp.solve(start[reduction.columns])
+        try:
+            x, info = nlp.solve(start[reduction.columns])
+        except RuntimeError as error:
+            # POUNCE reads its options only now.
+            if not (found := re.match("option (.*?): .*OPTION_INVALID", str(error))):
+                raise
+            raise GasError(f"solver_options: {name} does not take {found[1]}.") from error
     message = info["status_msg"]
     return Solution(
         "optimal" if info["status"] in (0, 1) else "feasible",

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import math
 import sys
+import time
 from typing import Any
 
 import linopy
@@ -16,18 +17,10 @@ from scipy import sparse
 
 from pypsa_gas.errors import GasError
 from pypsa_gas.patches import quiet_pypsa
+from pypsa_gas.solvers.background import TIME_IS_UP
+from pypsa_gas.solvers.limit_names import LIMIT_NAMES, LimitNames
 from pypsa_gas.solvers.program import QuadraticProgram, SearchLimits, Solution
 
-# Each solver's names for its time limit and its relative gap.
-_LIMITS = {
-    "gurobi": ("TimeLimit", "MIPGap"),
-    "scip": ("limits/time", "limits/gap"),
-    "cplex": ("timelimit", "mip.tolerances.mipgap"),
-    "xpress": ("timelimit", "miprelstop"),
-    "copt": ("TimeLimit", "RelGap"),
-    "cbc": ("seconds", "ratioGap"),
-    "mosek": ("MSK_DPAR_OPTIMIZER_MAX_TIME", "MSK_DPAR_MIO_TOL_REL_GAP"),
-}
 _DEFAULTS: dict[str, dict[str, Any]] = {
     "gurobi": {"OutputFlag": 0, "BarConvTol": 1e-10},
     "scip": {"display/verblevel": 0},
@@ -46,16 +39,31 @@ def solve(
 
     These solvers scale costs for themselves, so `cost_scale` is not used.
     """
-    model, labels, blocks = _as_model(program)
-    settings = dict(_DEFAULTS.get(name, {}))
-    if name in _LIMITS:
-        time_limit, relative_gap = _LIMITS[name]
-        settings |= {time_limit: max(seconds, 0.0)} if math.isfinite(seconds) else {}
-        settings |= {relative_gap: gap} if program.integer.any() else {}
+    return solve_mixed(name, program, SearchLimits(gap, seconds), None, options)
+
+
+def solve_mixed(
+    name: str,
+    program: QuadraticProgram,
+    limits: SearchLimits,
+    start: np.ndarray | None,
+    options: dict[str, Any],
+) -> Solution:
+    """Solve a program that may have integers. linopy takes no `start`."""
+    deadline, (model, labels, blocks) = time.perf_counter() + limits.seconds, _as_model(program)
+    values = max(limits.seconds, 0.0), *((limits.gap, limits.nodes) * bool(program.integer.any()))
+    settings = _DEFAULTS.get(name, {}) | {
+        key: value
+        for key, value in zip(LIMIT_NAMES.get(name, LimitNames()), values, strict=False)
+        if key and value not in (None, math.inf)
+    }
     try:
         with quiet_pypsa(), contextlib.redirect_stdout(sys.stderr):
             status, condition = model.solve(name, progress=False, **settings | options)
     except Exception as error:
+        # linopy asks some solvers for a solution that they have had no time to find.
+        if time.perf_counter() >= deadline:
+            return TIME_IS_UP
         raise GasError(
             f"The solver {name!r} refused the problem: {error} Leave solver_name out to use the "
             "default solvers."
@@ -78,20 +86,6 @@ def solve(
     return Solution(
         "optimal", x, y, program.c + program.Q @ x - program.A.T @ y, message=condition, solver=name
     )
-
-
-def solve_mixed(
-    name: str,
-    program: QuadraticProgram,
-    limits: SearchLimits,
-    start: np.ndarray | None,
-    options: dict[str, Any],
-) -> Solution:
-    """Solve a mixed-integer program with the solver that linopy calls `name`.
-
-    linopy takes no starting point, so `start` is not used.
-    """
-    return solve(name, program, limits.gap, limits.seconds, options)
 
 
 def _as_model(program: QuadraticProgram) -> tuple[Any, np.ndarray, list[tuple[np.ndarray, Any]]]:

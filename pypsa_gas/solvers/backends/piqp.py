@@ -83,6 +83,8 @@ def solve(
         (program.high - origin) / unit,
     )
     status, result = solver.solve(), solver.result
+    if status == piqp.PIQP_INVALID_SETTINGS:
+        raise ValueError("a value is out of its range")
     y = np.empty(program.rows)
     y[equation], y[~equation] = -result.y, result.z_l - result.z_u
     # A run that stalls just short of its tolerance is still good if its residuals are.

@@ -461,8 +461,6 @@ def test_a_relaxation_conserves_each_gas_and_says_that_it_does_not_track_it(meth
 
 @pytest.mark.parametrize("options", [{"method": "nqp"}, {"published": True}])
 def test_an_exact_method_that_cannot_mix_refuses(options):
-    if options.get("method") == "nqp":
-        pytest.importorskip("pyscipopt")
     with pytest.raises(GasError, match="cannot take the blend that Injection 'H2'.*'slp', 'nlp'"):
         inject(line(2000), "field").gas.optimize(**options)
 

@@ -165,7 +165,7 @@ def test_a_real_gas_has_its_own_volume_and_may_keep_the_head(stated):
 )
 def test_starts_and_least_times_keep_a_station_running(rules, running):
     n = station([1, 0, 0, 1, 0, 0], 50, state="free", **rules)
-    result = solved(n, mip_gap=1e-7)
+    result = n.gas.optimize(model="steady", mip_gap=1e-7)
     assert (n.gas.compressors_t.state_opt.k == "active").tolist() == running
     fuel = sum(running) * (3 + power(1, 1.25) / 0.4)
     starts = rules.get("start_up_cost", 0)
@@ -304,7 +304,7 @@ def test_gaslib_works_within_its_own_maps(data, size, hours, entry):
     if size == 135 or not entry:
         n.gas.set("Compressor", n.gas.compressors.index[:6], state="active")
     model = "steady" if hours == 1 else "dynamic"
-    assert n.gas.optimize(model=model, refine=(size, hours) == (40, 1), time_limit=30).solved
+    assert n.gas.optimize(model=model, refine=(size, hours) == (40, 1)).solved
     points = true_maps.checked(n, archive)
     assert len(points) >= hours and points.within_reach.all()
     if size == 40:
@@ -329,7 +329,7 @@ def test_gaslib_582_keeps_to_its_cdf(data):
 
     archive = data / "gaslib" / "GasLib-582.zip"
     n = pypsa_gas.read_gaslib(archive, profile=[0.7], drives=True, maps=True)
-    assert n.gas.optimize(model="steady", time_limit=40).solved
+    assert n.gas.optimize(model="steady").solved
     state, flow = (
         pd.concat(
             [getattr(t, name) for t in (n.gas.valves_t, n.gas.regulators_t, n.gas.compressors_t)],
@@ -351,11 +351,16 @@ def test_gaslib_582_keeps_to_its_cdf(data):
 
 
 @pytest.mark.parametrize("load", slow_except([0.8, 1.0]))
-def test_the_german_grid_delivers_its_nomination_without_gas_going_in_circles(data, load):
+def test_the_german_grid_delivers_its_nomination_without_gas_going_in_circles(data, load, caplog):
+    caplog.set_level("INFO", "pypsa_gas")
     n = pypsa_gas.read_gaslib(data / "gaslib" / "GasLib-2607.zip", profile=[load], drives=False)
-    result, total = solved(n), n.get_switchable_as_dense("Load", "p_set").to_numpy().sum()
+    result = n.gas.optimize(model="steady")
+    assert result.solved and result.lower_bound <= result.objective
+    total = n.get_switchable_as_dense("Load", "p_set").to_numpy().sum()
     tonnes = total * 3.6 / n.gas.fluids.heating_value.item()
     assert result.gas_shed_t < 0.01 * tonnes
+    # Branch and bound alone takes minutes to find any setting here.
+    assert "setting 1, from rounding" in caplog.text
     assert n.gas.regulators_t.mass_flow.max(axis=None) < 0.2 * tonnes / 3.6
 
 

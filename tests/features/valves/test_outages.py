@@ -162,7 +162,7 @@ def test_a_network_with_a_spare_pipe_survives_its_outage():
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", slow_except(range(3), 1))
 def test_random_networks_with_every_element_solve(seed):
-    assert fault(random_networks.make, seed) == ""
+    assert fault(random_networks, seed) == ""
 
 
 @pytest.mark.slow

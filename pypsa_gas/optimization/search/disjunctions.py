@@ -7,14 +7,12 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 
 from pypsa_gas.optimization.scaled_problem import ScaledProblem
 from pypsa_gas.solvers.presolve import activity_range
-from pypsa_gas.solvers.program import QuadraticProgram, padded_matrix, row_maxima, scaled_rows
+from pypsa_gas.solvers.program import QuadraticProgram, row_maxima, scaled_rows
 from pypsa_gas.solvers.solver import Solver
-
-# Interior-point solvers stall on a column that costs next to nothing and has no upper limit.
-FARTHEST = 1e3
 
 
 @dataclass(frozen=True)
@@ -28,6 +26,7 @@ class Disjunctions:
     owner: np.ndarray  # the alternative of each row
     # The rows of binaries alone, and their columns, if any of them tie groups to something else.
     ties: tuple[QuadraticProgram, np.ndarray] | None
+    pairs: sparse.csr_array  # the equations between two columns, such as those of short pipes
 
     @classmethod
     def of(cls, problem: ScaledProblem) -> Disjunctions:
@@ -65,7 +64,8 @@ class Disjunctions:
             columns[of_binaries[pure].indices] = True
             small = program.only_rows(pure).only_columns(columns, np.zeros(program.columns))
             ties = replace(small, Q=0 * small.Q, offset=0.0), np.flatnonzero(columns)
-        return cls(members.indices, group, A, limit, np.tile(owner, 2)[binds], ties)
+        pairs = rest[(np.diff(rest.indptr) == 2) & (program.row_low == program.row_high)]
+        return cls(members.indices, group, A, limit, np.tile(owner, 2)[binds], ties, abs(pairs))
 
     def __len__(self) -> int:
         return int(self.group.max(initial=-1)) + 1
@@ -75,6 +75,10 @@ class Disjunctions:
         distance = np.zeros(len(self.binary))
         np.maximum.at(distance, self.owner, self.A @ x - self.limit)
         return distance
+
+    def changed(self, x: np.ndarray, other: np.ndarray) -> int:
+        """Return how many groups have different alternatives at two points."""
+        return int((x[self.binary] - other[self.binary] > 0.5).sum())
 
     def least(self, values: np.ndarray) -> np.ndarray:
         """Return the alternative of each group that has the least value."""
@@ -92,20 +96,14 @@ class Disjunctions:
         """Whether each alternative is the least tight of its group, which mostly means closed."""
         return np.isin(np.arange(len(self.binary)), self.least(self.tightness))
 
-    @property
-    def followers(self) -> np.ndarray:
-        """The binaries that are in no group but tied to one, such as a station's status."""
-        return np.setdiff1d(self.ties[1] if self.ties else self.binary, self.binary)
-
     @cached_property
     def neighbours(self) -> sparse.csr_array:
-        """The matrix of groups by groups that is not zero where they share a column."""
-        rows = np.arange(len(self.owner))
-        shape = len(self), len(rows)
-        used = sparse.csr_array((np.ones(len(rows)), (self.group[self.owner], rows)), shape) @ abs(
-            self.A
-        )
-        return sparse.csr_array(used @ used.T + sparse.eye_array(len(self)))
+        """The matrix of groups by groups that is 1 where they share a column, or an equal one."""
+        place = connected_components(self.pairs.T @ self.pairs, directed=False)[1]
+        row, column = self.A.nonzero()
+        entries = np.ones(len(row)), (self.group[self.owner[row]], place[column])
+        used = sparse.csr_array(entries, (len(self), len(place)))
+        return sparse.csr_array(used @ used.T + sparse.eye_array(len(self))).sign()
 
     def choosing(self, x: np.ndarray, values: np.ndarray, solver: Solver) -> np.ndarray:
         """Return x with the binaries set to the alternatives of least value that go together."""
@@ -123,17 +121,6 @@ class Disjunctions:
             ).solved:
                 x[columns] = np.round(found.x)
         return x
-
-    def priced(self, program: QuadraticProgram, prices: np.ndarray) -> QuadraticProgram:
-        """Add a column for the distance from each alternative, at these prices."""
-        rows = np.arange(len(self.owner))
-        distance = sparse.csr_array(
-            (-np.ones(len(rows)), (rows, self.owner)), shape=(len(rows), len(prices))
-        )
-        A = sparse.hstack(
-            [padded_matrix(self.A, len(rows), program.columns), distance], format="csr"
-        )
-        return program.with_columns(prices, 0.0, FARTHEST).with_rows(A, -np.inf, self.limit)
 
 
 def _open_groups(binaries: np.ndarray, free: np.ndarray, off: np.ndarray) -> sparse.csr_array:
