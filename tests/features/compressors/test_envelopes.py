@@ -166,6 +166,7 @@ def test_a_real_gas_has_its_own_volume_and_may_keep_the_head(stated):
 def test_starts_and_least_times_keep_a_station_running(rules, running):
     n = station([1, 0, 0, 1, 0, 0], 50, state="free", **rules)
     result = n.gas.optimize(model="steady", mip_gap=1e-7)
+    assert result.solved and result.lower_bound <= result.objective
     assert (n.gas.compressors_t.state_opt.k == "active").tolist() == running
     fuel = sum(running) * (3 + power(1, 1.25) / 0.4)
     starts = rules.get("start_up_cost", 0)
