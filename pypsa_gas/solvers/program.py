@@ -112,6 +112,13 @@ class QuadraticProgram:
             row_high=np.append(self.row_high, np.broadcast_to(high, A.shape[0])),
         )
 
+    def with_scaled_rows(
+        self, A: sparse.csr_array, low: np.ndarray | float, high: np.ndarray | float
+    ) -> QuadraticProgram:
+        """Return the program with these rows added, each divided by its largest entry."""
+        factor = 1 / row_maxima(A)
+        return self.with_rows(scaled_rows(factor, A), low * factor, high * factor)
+
     def with_columns(
         self, c: np.ndarray, low: np.ndarray | float, high: np.ndarray | float
     ) -> QuadraticProgram:

@@ -21,7 +21,7 @@ from pypsa_gas.model.linear import ABSENT, Linear
 from pypsa_gas.optimization.scaled_problem import ScaledProblem
 from pypsa_gas.optimization.scaling import Scaling
 from pypsa_gas.solvers.laws import Laws, MeanOver, NonlinearLaw
-from pypsa_gas.solvers.program import QuadraticProgram, row_maxima, scaled_rows
+from pypsa_gas.solvers.program import QuadraticProgram, scaled_rows
 
 # A switch's mode counts as possible while its binary is above this.
 POSSIBLE = 1e-3
@@ -106,10 +106,9 @@ class MixingLaw(NonlinearLaw):
             return program, self
         held = at_stake > worth / len(self)
         rows, level = self.whole.matrix[held], -self.whole.constant[held]
-        factor, back = 1 / row_maxima(rows), self.backward
+        back = self.backward
         one_way = Affine(scaled_rows(1.0 * ~held, back.matrix), back.constant * ~held)
-        program = program.with_rows(scaled_rows(factor, rows), level * factor, level * factor)
-        return program, replace(self, backward=one_way)
+        return program.with_scaled_rows(rows, level, level), replace(self, backward=one_way)
 
     @property
     def is_nonsmooth(self) -> bool:
@@ -198,8 +197,7 @@ class MixingLaw(NonlinearLaw):
             used = np.isfinite(offset)
             rows = sign * (self.injected.matrix - scaled_rows(slope, self.whole.matrix))[used]
             limit = sign * (offset + slope * self.whole.constant - self.injected.constant)[used]
-            factor = 1 / row_maxima(rows)
-            program = program.with_rows(scaled_rows(factor, rows), -np.inf, limit * factor)
+            program = program.with_scaled_rows(rows, -np.inf, limit)
         return program
 
     def coarsened(

@@ -73,11 +73,9 @@ def _solved(search: Search, point: Iterate, solve: Solve) -> Solution:
 def _on_relaxation(search: Search) -> Iterator[Iterate]:
     """Propose one design after another from the plain relaxation."""
     while not search.done:
-        found = search.cheapest_untried(search.model.relaxation, NODES * search.effort)
-        search.raise_bound(found.bound)
-        if not found.solved:
+        if (x := search.cheapest_untried(search.model.relaxation, NODES * search.effort)) is None:
             return
-        yield Iterate(found.x)
+        yield Iterate(x)
 
 
 @dataclass
@@ -101,11 +99,9 @@ class _Split:
     def by_directions(self, search: Search) -> Iterator[Iterate]:
         """Propose the cheapest of all designs that are left, which so gives their bound."""
         while not search.done:
-            found = search.cheapest_untried(self.friction.program, NODES * search.effort)
-            search.raise_bound(found.bound)
-            if not found.solved:
+            if (x := search.cheapest_untried(self.friction.program, NODES * search.effort)) is None:
                 return
-            yield from self._examined(search, found.x)
+            yield from self._examined(search, x)
 
     def _examined(self, search: Search, proposal: np.ndarray) -> Iterator[Iterate]:
         """Add the tangents that a proposal breaks, and pass it on if it may still beat the best."""

@@ -13,7 +13,7 @@ from pypsa_gas.features.compressors.power_equation import TYPICAL_POWER, Formula
 from pypsa_gas.model.linear import ABSENT
 from pypsa_gas.optimization.scaling import Scaling
 from pypsa_gas.solvers.laws import Formulas, MeanOver, NonlinearLaw
-from pypsa_gas.solvers.program import QuadraticProgram, row_maxima, scaled_rows
+from pypsa_gas.solvers.program import QuadraticProgram, scaled_rows
 
 # The curvature weighs the whole flow against this share of each pressure. It counts a flow as at
 # least the second share of the typical one.
@@ -87,8 +87,7 @@ class PowerLaw(NonlinearLaw):
         for of_power, *slopes, floor in self.planes:
             used = of_power != 0
             rows = (scaled_rows(of_power, self.power) + self._combined(np.array(slopes)))[used]
-            factor = 1 / row_maxima(rows)
-            program = program.with_rows(scaled_rows(factor, rows), floor[used] * factor, np.inf)
+            program = program.with_scaled_rows(rows, floor[used], np.inf)
         return program
 
     def formulas(self) -> Formulas | None:

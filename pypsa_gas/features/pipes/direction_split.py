@@ -95,8 +95,7 @@ def _with_part(
         *((part.rows(*tangent(part.resistance, share * b)), 0.0) for share in SHARES),
     ]
     for rows, offset in at_least_zero:
-        factor = 1 / row_maxima(rows)
-        program = program.with_rows(scaled_rows(factor, rows), -offset * factor, np.inf)
+        program = program.with_scaled_rows(rows, -offset, np.inf)
     return program
 
 

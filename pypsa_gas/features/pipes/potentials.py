@@ -189,9 +189,8 @@ def _with_conditions(
     chosen = binaries[usable]
     room = room * (np.diff(chosen.indptr) > 0)
     left = left + scaled_rows(room / row_maxima(chosen), chosen)
-    return _with_scaled_rows(program, left, -np.inf, limit + room), np.pad(
-        is_restated, (0, len(limit))
-    )
+    program = program.with_scaled_rows(left, -np.inf, limit + room)
+    return program, np.pad(is_restated, (0, len(limit)))
 
 
 def _with_segments(
@@ -249,11 +248,11 @@ def _with_segments(
         give -= scaled_rows(room, padded_matrix(scaling.operator(built), count, program.columns))
         miss = miss + room * unbuilt
     is_equation = abs(give).sum(axis=1) == 0
-    program = _with_scaled_rows(
-        program, left - give, np.where(is_equation, level - miss, -np.inf), level + miss
+    program = program.with_scaled_rows(
+        left - give, np.where(is_equation, level - miss, -np.inf), level + miss
     )
-    program = _with_scaled_rows(
-        program, (left + give)[~is_equation], (level - miss)[~is_equation], np.inf
+    program = program.with_scaled_rows(
+        (left + give)[~is_equation], (level - miss)[~is_equation], np.inf
     )
     squares = Formulas(pick(squared[wide], 1.0), (pick(flow[wide], 1.0),), lambda m: m * m)
     return program, (signed, flow), squares
@@ -294,13 +293,3 @@ def _only(A: sparse.csr_array, columns: np.ndarray) -> sparse.csr_array:
     A = sparse.csr_array(A @ sparse.diags_array(1.0 * columns))
     A.eliminate_zeros()
     return A
-
-
-def _with_scaled_rows(
-    program: QuadraticProgram,
-    A: sparse.csr_array,
-    low: np.ndarray | float,
-    high: np.ndarray | float,
-) -> QuadraticProgram:
-    factor = 1 / row_maxima(A)
-    return program.with_rows(scaled_rows(factor, A), low * factor, high * factor)

@@ -46,11 +46,9 @@ def next_cheapest(search: Search) -> Iterator[Iterate]:
     if search.effort == 1 or (program.high - np.minimum(program.low, 0))[search.columns].max() > 1:
         return
     for _ in range(search.effort):
-        found = search.cheapest_untried(program, max(affordable_nodes(search), 1))
-        search.raise_bound(found.bound)
-        if not found.solved:
+        if (x := search.cheapest_untried(program, max(affordable_nodes(search), 1))) is None:
             return
-        yield Iterate(found.x)
+        yield Iterate(x)
 
 
 def part_of_the_gap(cost: float, bound: float) -> float:

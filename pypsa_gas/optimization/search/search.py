@@ -20,13 +20,7 @@ from scipy import sparse
 from pypsa_gas.optimization.methods.slp import Iterate
 from pypsa_gas.optimization.scaled_problem import ScaledProblem
 from pypsa_gas.optimization.search.disjunctions import Disjunctions
-from pypsa_gas.solvers.program import (
-    QuadraticProgram,
-    Solution,
-    allowed_gap,
-    row_maxima,
-    scaled_rows,
-)
+from pypsa_gas.solvers.program import QuadraticProgram, Solution, allowed_gap
 
 # Yields points whose integers are settings. Each is tried before the next is asked for.
 Heuristic = Callable[["Search"], Iterable[Iterate]]
@@ -160,10 +154,11 @@ class Search:
         known = self.tried[key]
         self.tried[key] = replace(known, bound=float(np.fmax(known.bound, bound)))
 
-    def cheapest_untried(self, program: QuadraticProgram, nodes: int | None) -> Solution:
-        """Return the cheapest setting of `program` that is new and may beat the best.
+    def cheapest_untried(self, program: QuadraticProgram, nodes: int) -> np.ndarray | None:
+        """Return the point of the cheapest setting that is new and may beat the best, if any.
 
-        The searched columns must be binaries. The bound is that of all such settings.
+        The searched columns must be binaries. `program` must be a relaxation, since what it proves
+        of these settings raises the bound.
         """
         if self.tried:
             settings = self.settings
@@ -173,15 +168,15 @@ class Search:
         if self.best.solved:
             x = np.pad(self.best.x, (0, program.columns - len(self.best.x)))
             slopes = sparse.csr_array((program.c + program.Q @ x)[None, :])
-            most, factor = slopes @ x + self.cutoff - self.best.cost, 1 / row_maxima(slopes)
-            program = program.with_rows(scaled_rows(factor, slopes), -np.inf, most * factor)
+            most = slopes @ x + self.cutoff - self.best.cost
+            program = program.with_scaled_rows(slopes, -np.inf, most)
         found = self.model.solver.mixed_integer(
             program, self.model.options.mip_gap / 2, None, nodes
         )
         proven = math.inf if found.status == "infeasible" else found.bound
+        self.raise_bound(float(np.minimum(proven, self.cutoff)))
         # A setting that fails once it is rounded is tried too, or it would come again and again.
-        status = "feasible" if found.x.size else found.status
-        return replace(found, status=status, bound=float(np.minimum(proven, self.cutoff)))
+        return found.x if found.x.size else None
 
     def answer(self) -> Solution:
         """Return the best schedule with the bound of all settings, and why any are left."""
