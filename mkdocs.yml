@@ -46,6 +46,7 @@ nav:
       - "Example: SciGRID-DE with gas": example-scigrid.md
       - "Example: wind into the gas grid": example-blend.md
       - "Example: unit commitment": example-commitment.md
+      - "Example: a day ahead": example-day-ahead.md
   - Import a network:
       - Read a table of pipelines: tables.md
       - Read GasLib: gaslib.md
@@ -59,6 +60,7 @@ nav:
       - Verify a schedule: verify.md
       - Explain a result: explain.md
       - Test for outages: contingencies.md
+      - Find spare capacity: capacity.md
       - Run many cases: many-runs.md
       - Draw and report: figures.md
   - Background:

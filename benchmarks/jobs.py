@@ -142,6 +142,18 @@ def all_outages():
     }
 
 
+def firm_capacity(direction, pipes=None):
+    """Ten nodes of Case B against the outages of five pipes, by default its busiest."""
+    n = read("case_b", 60)
+    one = min(n.gas.optimize().seconds for _ in range(2))
+    pipes = pipes or n.gas.pipes_t.mass_in.abs().mean().nlargest(5).index
+    nodes, started = n.gas.nodes.index[::4][:10], time.perf_counter()
+    table = n.gas.headroom(nodes, direction=direction, outages=pipes, progress=False)
+    seconds = time.perf_counter() - started
+    note = f"{seconds / one:.1f} times one solve; {(table.headroom > 0).sum()} nodes have some"
+    return {"seconds": seconds, "note": note}
+
+
 def solved(n, **options):
     """A checkout from before `refine` solves the plain equations anyway."""
     if "refine" not in inspect.signature(n.gas.optimize).parameters:
@@ -577,6 +589,13 @@ SUITES = {
         for minutes in (240, 120, 60, 15)
     },
     "outages": {"Case B, every outage": all_outages},
+    "firm": {
+        "exits, the busiest pipes": partial(firm_capacity, "exit"),
+        "exits, pipes whose loss sheds nothing": partial(
+            firm_capacity, "exit", [f"pipe {k}" for k in (2, 4, 18, 25, 32)]
+        ),
+        "entries, the busiest pipes": partial(firm_capacity, "entry"),
+    },
     "commitment": {
         f"{name}{', weak station' * weak}": partial(unit_commitment, physics, weak)
         for weak in (False, True)

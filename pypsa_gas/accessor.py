@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, cast
 
 import pandas as pd
@@ -11,7 +12,6 @@ from pypsa_gas.components.editing.views import SeriesTables, static_table
 
 if TYPE_CHECKING:
     import os
-    from collections.abc import Mapping
     from pathlib import Path
 
     from pypsa import Network
@@ -97,7 +97,7 @@ class GasAccessor:
         method: str = "slp",
         model: str = "dynamic",
         segment_length: float = 50,
-        start: str | State = "cyclic",
+        start: str | State | Mapping[str, float] | pd.Series = "cyclic",
         solver_name: str | None = None,
         solver_options: dict[str, Any] | None = None,
         extra_functionality: Hook | None = None,
@@ -119,7 +119,8 @@ class GasAccessor:
                 `"transport"` is PyPSA's own model, without any physics.
             segment_length: Pipes are cut into equal segments of at most this many km; `math.inf`
                 leaves them whole.
-            start: `"cyclic"`, `"steady"`, `"warmup"`, or the `state` of an earlier result.
+            start: `"cyclic"`, `"steady"`, `"warmup"`, or the `state` of an earlier result. Measured
+                bar by node, as a dict or Series, give the steady state that fits them best.
             solver_name: By default PIQP, then Clarabel and HiGHS if that fails; POUNCE for nlp, and
                 SCIP for misocp and nqp. Any solver that linopy knows can be named.
             solver_options: For the named solver, or for the method's first default.
@@ -139,6 +140,8 @@ class GasAccessor:
         Keyword Args:
             keep_linepack (bool): Whether each segment must end with at least the gas it started
                 with. True by default.
+            shared_until (Any): A snapshot. Before it, all scenarios have one state and one
+                dispatch, for as long as their inputs agree.
             friction (str): `"auto"`, the default, follows Colebrook's law in a pipe that has only a
                 `roughness`, and `"colebrook"` in every pipe that has one. Both take the gas as
                 real. `"constant"`, the default of the plain equations, gives each pipe one
@@ -245,7 +248,7 @@ class GasAccessor:
         *,
         model: str = "dynamic",
         segment_length: float = 50,
-        start: str | State | None = None,
+        start: Any = None,
         friction: str | None = None,
         refine: bool = True,
     ) -> Result:
@@ -259,8 +262,8 @@ class GasAccessor:
             snapshots: Those to simulate; by default all.
             model: `"dynamic"`, `"quasi-dynamic"` or `"steady"`.
             segment_length: The longest that a segment of the result may be, in km.
-            start: `"steady"`, `"cyclic"` or a `State`. By default a solved network starts where its
-                solution started, and any other in steady state.
+            start: `"steady"`, `"cyclic"`, a `State`, or measured bar by node. By default a solved
+                network starts where its solution started, and any other in steady state.
             friction: As for `n.gas.optimize`.
             refine: Whether snapshots and segments are cut as finely as their error asks for. False
                 takes one implicit step for each snapshot, on the segments as they are.
@@ -273,8 +276,12 @@ class GasAccessor:
         Raises:
             GasError: If a pressure level or a setting is open, or settings contradict each other.
         """
+        from pypsa_gas.optimization.problem import measured_state
         from pypsa_gas.simulation.run import simulate
 
+        if isinstance(start, Mapping | pd.Series):
+            given = {"segment_length": segment_length, "friction": friction, "refine": refine}
+            start = measured_state(self._n, snapshots, start, **given)
         return simulate(
             self._n,
             snapshots,
@@ -572,51 +579,91 @@ class GasAccessor:
         The network is not changed.
 
         Args:
-            **options: As for `n.gas.optimize`; by default the snapshots, model, grid and start of
-                the last solve. Give your `extra_functionality` again. Unless the network holds an
-                exact solution or a failure under these options, a copy is solved first.
+            **options: As for `n.gas.optimize`; by default the snapshots, model, grid, start and
+                rules of the last solve. Unless the network holds an exact solution or a failure
+                under these options, a copy is solved first.
         """
         from pypsa_gas.analysis.explain import explain
 
         return explain(self._n, **options)
 
-    def headroom(self, node: str, start: Any, duration: Any, **options: Any) -> float:
-        """Return the most MW that `node` could draw on top of its demand, steadily over a period.
+    def headroom(
+        self,
+        node: Any,
+        start: Any = None,
+        duration: Any = None,
+        *,
+        direction: str = "exit",
+        outages: Any = None,
+        progress: bool = True,
+        **options: Any,
+    ) -> Any:
+        """Return the most MW that a node could draw or feed in on top, steadily over a period.
 
         Physics is exact, and everything may be redispatched, before the period too, whatever it
-        costs. No load is shed beyond what the cheapest schedule sheds, and nothing more is built.
-        Like any SLP answer it is a local optimum: the figure is attainable. The network is not
-        changed.
+        costs. No load is shed beyond what the cheapest schedule sheds, or what an outage must add
+        to that, and nothing more is built. Like any SLP answer it is a local optimum: the figure
+        is attainable. The network is not changed.
 
         Args:
-            node: A gas node.
-            start: The snapshot at which the period begins.
-            duration: Hours, or a time such as `"90min"`. It must end with a step.
-            **options: As for `n.gas.optimize`; by default the model, grid and start of the last
-                solve. Its `start` is called `start_state` here.
+            node: A gas node, or several, each of which is asked alone.
+            start: The snapshot at which the period begins; by default the first.
+            duration: Hours, or a time such as `"90min"`; by default the rest of the horizon. It
+                must end with a step.
+            direction: `"exit"`, or `"entry"` for gas that is fed in and displaces other supplies.
+            outages: Names as for `contingencies`, or True for all. The answer is then what is
+                left in the worst of them, each of which lasts for the whole horizon.
+            progress: Whether to show a progress bar for several nodes.
+            **options: As for `n.gas.optimize`; by default the model, grid, start and rules of the
+                last solve. Its `start` is called `start_state` here.
+
+        Returns:
+            For one node, a number that also has the `limit` that binds and the worst `outage`.
+            For several, a table with the columns `headroom`, `outage` and `limit`.
         """
         from pypsa_gas.analysis.headroom import headroom
 
-        return headroom(self._n, node, start, duration, **options)
+        given = {"direction": direction, "outages": outages, "progress": progress}
+        return headroom(self._n, node, start, duration, **given, **options)
+
+    def linepack_range(self, fluid: str | None = None, **options: Any) -> pd.DataFrame:
+        """Return the band of linepack within which each snapshot can be served in steady flow.
+
+        Offtakes and storage keep to the solved schedule. Supplies and stations are free within
+        their limits. The network is not changed.
+
+        Args:
+            fluid: The one fluid to count; by default all.
+            **options: As for `n.gas.optimize`; by default those of the last solve.
+
+        Returns:
+            By snapshot, the `min`, `max` and `scheduled` kg. The first two are NaN where no steady
+            flow serves the demand, so that the schedule lives on its linepack.
+        """
+        from pypsa_gas.analysis.linepack_range import linepack_range
+
+        return linepack_range(self._n, fluid, **options)
 
     def contingencies(
         self,
         snapshot: Any = None,
         elements: Any = None,
         *,
+        duration: Any = None,
         step: Any = "5min",
         progress: bool = True,
         **options: Any,
     ) -> pd.DataFrame:
         """Take out each pipe, corridor, compressor and source of gas in turn, as it was solved.
 
-        Each outage comes without warning, and lasts to the end of the horizon. It is simulated
-        with the schedule left as it is, and then solved anew for the least shedding, with linepack
+        Each outage comes without warning. It is simulated with the schedule left as it is, and
+        then solved anew for the least shedding, under the rules of the last solve, with linepack
         and storage free to run down. The network is not changed.
 
         Args:
             snapshot: The snapshot at whose beginning the outages occur; by default the first.
-            elements: The names to take out; by default all.
+            elements: The names to take out; by default all. A tuple among them fails together.
+            duration: Hours, or a time such as `"6h"`, after which it is mended; by default never.
             step: The longest step of the simulation.
             progress: Whether to show progress bars.
             **options: As for `pypsa_gas.sweep`, such as `workers`, and as for `n.gas.optimize`.
@@ -626,11 +673,13 @@ class GasAccessor:
             `limit` is broken, at `node`, and is infinite if none is within the horizon.
             `gas_shed_t`, `power_shed_mwh` and a column such as `heat_shed_mwh` for each other
             carrier are what the new schedule sheds from then on, and `curtailed_mwh` what it takes
-            from plants that must run. `status` and `message` say how its solve ended.
+            from plants that must run. `gas_added_t` and the like are what it sheds beyond the
+            last row, which is the intact network. `status` and `message` say how its solve ended.
         """
         from pypsa_gas.analysis.outages.study import contingencies
 
-        return contingencies(self._n, snapshot, elements, step=step, progress=progress, **options)
+        given = {"duration": duration, "step": step, "progress": progress}
+        return contingencies(self._n, snapshot, elements, **given, **options)
 
     def report(
         self,
@@ -640,9 +689,14 @@ class GasAccessor:
         verify: bool | Verification = True,
         explain: bool = True,
         scenario: Any = None,
+        outages: pd.DataFrame | None = None,
+        band: bool | pd.DataFrame = True,
+        **rules: Any,
     ) -> Path:
-        """Write one offline HTML page with the verdict, a map, linepack, pressures and prices.
+        """Write one offline HTML page for a study of security of supply.
 
+        It leads with who is shed, when and why, and the tightest margin. Supply and demand,
+        storage, a map, linepack, pressures and prices follow, and then the assumptions.
         With corridors, it adds their pressures, their compression power and the model of stations.
         After a solve that found no solution, the page says why and shows the network. The network
         is not changed.
@@ -651,13 +705,17 @@ class GasAccessor:
             path: The file to write. One that exists is replaced only by a complete page.
             title: The heading; by default the network's name.
             verify: Whether to replay the schedule, or the result of your own `n.gas.verify(...)`.
-            explain: Whether to add the text of `n.gas.explain()` if load is shed or there is no
+            explain: Whether to add what `n.gas.explain()` finds if load is shed or there is no
                 solution. Unless the network holds an exact solution, that takes another solve.
-            scenario: The scenario to draw, if the network has any. The verdict covers them all.
+            scenario: The scenario to draw, if the network has any.
+            outages: The table of `n.gas.contingencies`, to show it.
+            band: Whether to find the band of linepack, or the table of `n.gas.linepack_range()`.
+            **rules: Your `extra_functionality`, if the network has been read from a file.
 
         Returns:
             The path of the page.
         """
         from pypsa_gas.plot.report import report
 
-        return report(self._n, path, title=title, verify=verify, explain=explain, scenario=scenario)
+        given = {"scenario": scenario, "outages": outages, "band": band} | rules
+        return report(self._n, path, title=title, verify=verify, explain=explain, **given)

@@ -31,7 +31,7 @@ _TEMPORAL = "pypsa.clustering.temporal:TemporalClusteringMixin"
 # The methods that this PyPSA lacks.
 MISSING: list[str] = []
 
-_ATTACHMENT = "_pypsa_gas_attachment"
+_ATTACHMENT, _FUNCTION = "_pypsa_gas_attachment", "_pypsa_gas_function"
 _UP_TO_DATE: ContextVar[Network | None] = ContextVar("up_to_date", default=None)
 
 
@@ -117,6 +117,28 @@ def attached_to_model(n: Network) -> Any:
     """Return what `attach_to_model` kept, or None if the model has been replaced since."""
     model, attachment = vars(n.optimize).get(_ATTACHMENT) or (None, None)
     return attachment if model is vars(n).get("_model") else None
+
+
+class _Kept:
+    """A function that goes with a network's copies, but not into a pickle, which may refuse it."""
+
+    def __init__(self, function: Any = None) -> None:
+        self.function = function
+
+    def __deepcopy__(self, memo: Any) -> _Kept:
+        return self
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return _Kept, ()
+
+
+def keep_function(n: Network, function: Any) -> None:
+    """Keep a function with the network for as long as that is in memory."""
+    vars(n.optimize)[_FUNCTION] = _Kept(function)
+
+
+def kept_function(n: Network) -> Any:
+    return vars(n.optimize).get(_FUNCTION, _Kept()).function
 
 
 def uses_periods(n: Network) -> bool:

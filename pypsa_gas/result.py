@@ -59,7 +59,8 @@ class Result:
             correction if the result is `refined`. NaN where nothing was proven.
         friction_error_max: The largest friction error, as a fraction.
         friction_error_rms: Its root mean square over segments and steps.
-        linepack_swing_t: The sum of all changes in linepack, in tonnes.
+        linepack_span_t: The most less the least linepack of the whole grid, in tonnes.
+        linepack_swing_t: The paper's sum of all changes in each segment's linepack, in tonnes.
         flow_reversals: How often the flow in a segment changes direction.
         inertia_share: The share of segments and steps in which inertia matters.
         power_shed_mwh: Output of load-shedding generators at power buses.
@@ -129,6 +130,7 @@ class Result:
     admixture: float = math.nan
     refined: bool = False
     replays: int = 0
+    linepack_span_t: float = math.nan
 
     @property
     def solved(self) -> bool:
@@ -227,7 +229,8 @@ class Result:
             rows["rays"] = f"{self.rays}" + f", which cause a gap of {self.ray_gap:.3%}" * known
         if not math.isnan(self.admixture):
             rows["admixture"] = f"up to {self.admixture:.2%} by moles"
-        rows["linepack swing"] = f"{self.linepack_swing_t:,.1f} t"
+        if not math.isnan(self.linepack_span_t):
+            rows["linepack"] = f"moves by {self.linepack_span_t:,.1f} t"
         rows["flow reversals"] = str(self.flow_reversals)
         return rows
 
@@ -265,6 +268,7 @@ def measured(flows: Flows) -> dict[str, Any]:
         "friction_share": float(share[share < 1].min(initial=1.0)),
         "friction_error_max": flows.friction_error_max,
         "friction_error_rms": flows.friction_error_rms,
+        "linepack_span_t": span_of(flows.packed, grid.timeline.first),
         "linepack_swing_t": float(flows.linepack_swing.sum() / 1000),
         "flow_reversals": flows.flow_reversals,
         "inertia_share": float(flows.inertia_matters.sum() / max(grid.active.sum(), 1)),
@@ -273,6 +277,12 @@ def measured(flows: Flows) -> dict[str, Any]:
         "initial_state": flows.initial,
         "_flows": flows,
     }
+
+
+def span_of(packed: np.ndarray, first: np.ndarray) -> float:
+    """Return the widest range of linepack in any chain in tonnes, from each step's kg more."""
+    chains = np.split(packed, np.flatnonzero(first)[1:])
+    return float(max(np.ptp(np.append(0.0, own.cumsum())) for own in chains)) / 1000
 
 
 def save_result(

@@ -38,6 +38,15 @@ def test_a_weak_station_changes_the_commitment(data, tmp_path):
     assert (tmp_path / "plants.png").exists()
 
 
+def test_a_schedule_that_hedges_holds_linepack_and_sheds_nothing(data, tmp_path):
+    table = main("day_ahead")(data, tmp_path / "linepack.png")
+    cost, windy, calm, shed = (table.iloc[k] for k in range(4))
+    assert cost["knowing"] <= cost["hedging"] < 0.98 * cost["ignoring the error"]
+    assert windy["hedging"] == pytest.approx(calm["hedging"], abs=1)
+    assert windy["ignoring the error"] + 50 < windy["hedging"] < calm["knowing"] - 200
+    assert shed["hedging"] < 0.1 and shed["ignoring the error"] == pytest.approx(788, rel=0.05)
+
+
 def test_a_compressor_outage_moves_power_from_gas_to_coal(data):
     table = main("scigrid_gas")(data, hours=range(17, 19))
     change = table.outage - table.normal

@@ -14,9 +14,11 @@ from pypsa_gas.analysis.settings import with_last_options
 from pypsa_gas.components.arrays.timeline import Timeline
 from pypsa_gas.components.editing.temporary import as_solved
 from pypsa_gas.components.stored import frames
-from pypsa_gas.components.stored.shedding import shedders
+from pypsa_gas.components.stored.shedding import least_shedding, shedders
 from pypsa_gas.features.blends.arrays import QUALITY_LIMITS
 from pypsa_gas.optimization.problem import optimize
+from pypsa_gas.optimization.rules import with_rules
+from pypsa_gas.optimization.write import without_advice
 from pypsa_gas.patches import copy_without_model
 from pypsa_gas.result import Result, saved_result
 
@@ -25,8 +27,6 @@ if TYPE_CHECKING:
 
 # The text lists up to this many conflicts or limits.
 MAX_SHOWN = 8
-# Less shedding than this is taken as the solver's noise.
-NOISE = 1e-3  # MWh or tonnes
 
 _NEEDS = {
     "pressure_min": "would need {amount} below its minimum",
@@ -70,13 +70,13 @@ def explain(n: Network, **options: Any) -> Explanation:
         and not frames.series(n, "Corridor", "mu_pressure_min").empty
     )
     if result is None or asked or (result.solved and not has_duals):
-        n = copy_without_model(n)
+        options, n = with_rules(n, "explain", options), copy_without_model(n)
         result = optimize(n, **options)
     timeline = Timeline.of(n, options.get("snapshots"))
     return (
         _explain_shedding(n, timeline, result)
         if result.solved
-        else _explain_failure(n, timeline, result, options)
+        else _explain_failure(n, timeline, result, with_rules(n, "explain", options))
     )
 
 
@@ -87,7 +87,8 @@ def _explain_failure(
     lines = [
         "The problem is proven infeasible."
         if result.status == "infeasible"
-        else f"The solve did not converge, which does not prove it infeasible. {result.message}"
+        else "The solve did not converge, which does not prove it infeasible. "
+        + without_advice(result.message)
     ]
     if (found := minimal_violations(n, options)) is None:
         lines.append(
@@ -99,13 +100,13 @@ def _explain_failure(
     if conflicts.empty:
         lines.append(
             "No limit on a node's pressure or on supply needs to give way. Allow more time or "
-            "iterations, try method='nlp', or pass the extra_functionality of the solve."
+            "iterations, or try method='nlp'."
         )
     for row in conflicts.head(MAX_SHOWN).itertuples():
         needs = _NEEDS[row.limit].format(
             amount=f"{row.amount:.{3 if row.amount < 1000 else 6}g} {row.unit}"
         )
-        lines.append(f"  {row.kind} {row.name!r} {needs} {_when(timeline, row.first, row.last)}.")
+        lines.append(f"  {row.kind} {row.name!r} {needs} {when(timeline, row.first, row.last)}.")
     if len(conflicts) > MAX_SHOWN:
         lines.append(f"  … and {len(conflicts) - MAX_SHOWN} more, in .conflicts.")
     if len(limits):
@@ -118,14 +119,12 @@ def _explain_failure(
 
 def _explain_shedding(n: Network, timeline: Timeline, result: Result) -> Explanation:
     """Explain a solution by the limits that make it shed load, if it sheds any."""
-    if max(result.power_shed_mwh, result.gas_shed_t) < NOISE * min(
-        1.0, abs(result.objective) * 1e-4
-    ):
-        return _explain_served(n, timeline, result)
-    names = shedders(n).index
+    own = shedders(n)
     output, price = (
-        timeline.of_component(n, "Generator", a)[names] for a in ("p", "marginal_cost")
+        timeline.of_component(n, "Generator", a)[own.index] for a in ("p", "marginal_cost")
     )
+    if not (output * own.sign > least_shedding(n, own.bus)).any(axis=None):
+        return _explain_served(n, timeline, result)
     cost = float(
         n.snapshot_weightings["objective"].to_numpy()[timeline.rows] @ (output * price).sum(axis=1)
     )
@@ -160,12 +159,12 @@ def _ranking(timeline: Timeline, limits: pd.DataFrame) -> list[str]:
     """Return a line of text for each of the strongest limits."""
     return [
         f"  {row.saving:>12,.0f}  the {row.limit} of {row.kind} {row.name!r}, "
-        + _when(timeline, row.first, row.last)
+        + when(timeline, row.first, row.last)
         for row in limits.head(MAX_SHOWN).itertuples()
     ]
 
 
-def _when(timeline: Timeline, first: Any, last: Any) -> str:
+def when(timeline: Timeline, first: Any, last: Any) -> str:
     """Return words for the time from the start of one snapshot to the end of another."""
     if not isinstance(first, pd.Timestamp):
         return f"in snapshot {first}" if first == last else f"from snapshot {first} to {last}"

@@ -4,15 +4,13 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
-import pandas as pd
-
-from pypsa_gas.components.arrays.timeline import Timeline
 from pypsa_gas.components.stored.record import last_solve
 from pypsa_gas.errors import GasError
 from pypsa_gas.optimization.options import TRANSPORT
 from pypsa_gas.patches import uses_periods
 from pypsa_gas.physics.friction import friction_law
-from pypsa_gas.result import last_result
+from pypsa_gas.physics.metrics import EXACT
+from pypsa_gas.result import SIMULATION, Result, last_result, saved_result
 from pypsa_gas.solved_start import solved_start
 
 if TYPE_CHECKING:
@@ -48,17 +46,17 @@ def with_last_options(n: Network, study: str, options: dict[str, Any]) -> dict[s
     return last | options
 
 
-def snapshot_position(timeline: Timeline, argument: str, value: Any) -> int:
-    """Return the position of the snapshot `value`, and refuse one that the timeline lacks."""
-    snapshots = timeline.snapshots
-    try:
-        label = pd.Timestamp(value) if isinstance(snapshots, pd.DatetimeIndex) else value
-        position = int(snapshots.get_indexer([label])[0])
-    except (TypeError, ValueError):
-        position = -1
-    if position < 0:
+def exact_result(n: Network) -> Result:
+    """Return the saved result, and refuse one that is not a schedule with exact physics."""
+    result = saved_result(n)
+    if result is None or not result.solved or result.method == SIMULATION:
         raise GasError(
-            f"{argument} is {value!r}, which is not a solved snapshot. Give one from "
-            f"{snapshots[0]} to {snapshots[-1]}."
+            "The network holds no schedule to start from, or has changed since. Run "
+            "n.gas.optimize() first."
         )
-    return position
+    if result.friction_error_max >= EXACT:
+        raise GasError(
+            f"The schedule of method {result.method!r} does not follow the friction law, so its "
+            "linepack may not exist. Solve with method='slp' first."
+        )
+    return result

@@ -160,7 +160,7 @@ class GasModel:
             initial = sections_on_grid(on_grid(start, grid), grid)
             is_new = grid.candidate.any()
             return with_new_pipes(initial, of_pipes(grid.timeline.first)) if is_new else initial
-        before = grid.timeline.last if start == "cyclic" else grid.timeline.first
+        before = grid.timeline.before_cycle if start == "cyclic" else grid.timeline.first
         initial = with_sections(of_pipes(before), known.get("sections"), before)
         initial = with_carried(initial, known["carried"], before)
         return with_mix(initial, grid, known.get("mix"), before, opening=True)

@@ -52,7 +52,13 @@ class History:
 
     def ends(self, grid: Grid) -> np.ndarray:
         """Return, as a column, the steps that may be the last. A window picks its own."""
-        return grid.timeline.last[:, None] | (self.end is not None)
+        timeline = grid.timeline
+        if self.start == "cyclic" and self.end is None:
+            # A chain that closes its own cycle needs no floor.
+            return (timeline.last & ~np.isin(np.arange(len(timeline)), timeline.before_cycle))[
+                :, None
+            ]
+        return timeline.last[:, None] | (self.end is not None)
 
     def if_built(self, values: Linear | np.ndarray) -> Linear | np.ndarray:
         return values if isinstance(values, Linear) else self.built * values
@@ -61,7 +67,7 @@ class History:
         """Return the change v_t − v_{t−1} of `values` in each step."""
         timeline = grid.timeline
         before = np.arange(len(timeline)) - 1
-        before[timeline.first] = np.flatnonzero(timeline.last)
+        before[timeline.first] = timeline.before_cycle
         first = timeline.first[:, None]
         if isinstance(self.start, State):
             given = self.if_built(in_state(self.start))
@@ -80,8 +86,11 @@ class History:
         self, grid: Grid, pressure: Linear, in_state: InState
     ) -> Linear | np.ndarray | None:
         """Return the mean pressure, and so the linepack, that each segment must end with."""
-        if not self._keeps.any() or self.start == "cyclic" or self.model == "steady":
+        if not self._keeps.any() or self.model == "steady":
             return None
+        if self.start == "cyclic":
+            is_shared = grid.timeline.begins_as is not None
+            return pressure[grid.timeline.before_cycle[grid.timeline.chain]] if is_shared else None
         state = self.end or self.start
         opening = pressure[np.flatnonzero(grid.timeline.first)[grid.timeline.chain]]
         if not isinstance(state, State):

@@ -24,6 +24,7 @@ from pypsa_gas.model.units import FLOW_UNITS
 from pypsa_gas.optimization.methods.catalogue import METHODS
 from pypsa_gas.optimization.options import Hook, Options
 from pypsa_gas.optimization.problem import Problem, checked_options
+from pypsa_gas.optimization.rules import remembered_rules
 from pypsa_gas.optimization.scaling import (
     ModelSolution,
     column_scaling,
@@ -103,6 +104,8 @@ def extra_functionality(
     given = {"model": model, "segment_length": segment_length, "start": start}
     named = "pelp" if method is None else method
     checked = checked_options(**given | options, method=named, corridors=corridors)
+    if checked.measured is not None:
+        raise GasError("The hook cannot fit a start to measurements. Give it a state.")
     if foreign := options.keys() - set(OPTIONS):
         raise GasError(
             f"{listed(sorted(foreign))} is no option of the hook. Give it to n.optimize."
@@ -258,7 +261,8 @@ class _WriteBack:
             result = bare_result(self.options, solution)
             warnings.warn(result.message, GasWarning, stacklevel=2)
         result = replace(result, seconds=time.perf_counter() - self.started)
-        save_result(n, result, self.gas.grid.timeline, **self.temporary)
+        rules = remembered_rules(n, self.options, through_hook=True)
+        save_result(n, result, self.gas.grid.timeline, rules=rules, **self.temporary)
         warn_if_unphysical(result)
 
     def _checked_solution(self, model: Any) -> ModelSolution:

@@ -28,6 +28,7 @@ class Options:
     model: str = "dynamic"
     segment_length: float = 50.0
     start: str | State = "cyclic"
+    shared_until: Any = None
     keep_linepack: bool = True
     solver_name: str | None = None
     solver_options: dict[str, Any] | None = None
@@ -50,6 +51,8 @@ class Options:
     finest: float = math.inf
     extra_functionality: Hook | None = None
     # The rest is set by the package, not by users.
+    measured: Mapping[Any, float] | None = None  # what was given as `start`, until it is fitted
+    breaks_ties: bool = True  # a study that reads only the cost need not
     of_pypsa: dict[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:

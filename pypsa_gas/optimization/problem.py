@@ -7,8 +7,10 @@ states our own equations anew inside that model, and a correction only changes i
 from __future__ import annotations
 
 import inspect
+import logging
 import math
 import time
+import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import fields, replace
@@ -16,6 +18,7 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import pandas as pd
 import psutil
 import pypsa
 from pypsa.optimization.optimize import OptimizationAccessor
@@ -30,13 +33,14 @@ from pypsa_gas.components.state import State, of_chain, on_grid, sections_on_gri
 from pypsa_gas.components.stored import frames
 from pypsa_gas.components.stored.record import transaction
 from pypsa_gas.components.stored.transport import resize_transport
-from pypsa_gas.errors import GasError, require_choice, require_number, suggest
+from pypsa_gas.errors import GasError, GasWarning, require_choice, require_number, suggest
 from pypsa_gas.features import all_features
 from pypsa_gas.model.builder import Builder
 from pypsa_gas.model.gas import GasModel, add_gas
 from pypsa_gas.model.history import History
 from pypsa_gas.optimization.correction.loop import Correction
 from pypsa_gas.optimization.correction.replay import Replayer
+from pypsa_gas.optimization.measured_start import Measured, fitted_start
 from pypsa_gas.optimization.methods.catalogue import (
     METHODS,
     check_method,
@@ -46,8 +50,10 @@ from pypsa_gas.optimization.methods.catalogue import (
 )
 from pypsa_gas.optimization.options import TRANSPORT, Hook, Options
 from pypsa_gas.optimization.prices import with_settled_prices
+from pypsa_gas.optimization.rules import remembered_rules
 from pypsa_gas.optimization.scaled_problem import Part, ScaledProblem
 from pypsa_gas.optimization.scaling import ModelSolution, Scaling
+from pypsa_gas.optimization.shared_past import shared, with_shared_past, with_shared_prices
 from pypsa_gas.optimization.solving import checked_solution, solve
 from pypsa_gas.optimization.write import warn_if_unphysical, write_solution
 from pypsa_gas.patches import copy_sharing_series, quiet_pypsa, up_to_date
@@ -58,6 +64,8 @@ from pypsa_gas.solvers.solver import Solver
 
 if TYPE_CHECKING:
     from pypsa import Network
+
+logger = logging.getLogger(__name__)
 
 # The variables of each component in one step, and what each takes at the peak of a solve at least.
 VARIABLES = {"Generator": 1, "Link": 1, "Line": 1, "Store": 2, "StorageUnit": 3}
@@ -71,7 +79,7 @@ def optimize(
     method: str = "slp",
     model: str = "dynamic",
     segment_length: float = 50,
-    start: str | State = "cyclic",
+    start: str | State | Mapping[str, float] | pd.Series = "cyclic",
     solver_name: str | None = None,
     solver_options: dict[str, Any] | None = None,
     extra_functionality: Hook | None = None,
@@ -95,7 +103,8 @@ def optimize(
         # Checking the network counts as building.
         build = seconds - result.timings["solve"] - result.timings["write"]
         result = replace(result, seconds=seconds, timings=result.timings | {"build": build})
-        save_result(n, result, problem.grid.timeline, **problem.temporary)
+        rules = remembered_rules(n, problem.options)
+        save_result(n, result, problem.grid.timeline, rules=rules, **problem.temporary)
     warn_if_unphysical(result)
     return result
 
@@ -113,9 +122,19 @@ def optimize_and_refine(
     return optimize(n, snapshots, finest=finest, **options)
 
 
+def measured_state(n: Network, snapshots: Any, measured: Measured, **options: Any) -> State:
+    """Return the steady state that fits measured pressures best, for a simulation."""
+    timeline, checked = Timeline.of(n, snapshots), checked_options(**options)
+    state, note = fitted_start(n, timeline, measured, checked, Problem.checked)
+    logger.info(note)
+    return state
+
+
 def checked_options(**given: Any) -> Options:
     """Sort a user's keywords into our options and PyPSA's, and refuse the rest."""
-    ours = [f.name for f in fields(Options) if f.name != "of_pypsa"]
+    ours = [
+        f.name for f in fields(Options) if f.name not in ("of_pypsa", "measured", "breaks_ties")
+    ]
     of_model = inspect.signature(OptimizationAccessor.create_model).parameters
     theirs = [name for name in of_model if name not in ("self", "snapshots", "kwargs")]
     theirs += ["assign_all_duals", "model_kwargs"]
@@ -128,7 +147,11 @@ def checked_options(**given: Any) -> Options:
     if given.get("model") == TRANSPORT:
         refine, given = False, given | {"friction": None, "start": "cyclic", "corridors": False}
     given |= {"refine": refine, "friction": friction_law(given.get("friction"), refine)}
+    measured = None
+    if isinstance(given.get("start"), Mapping | pd.Series):
+        measured, given = dict(given["start"].items()), given | {"start": "steady"}
     options = Options(
+        measured=measured,
         **{name: value for name, value in given.items() if name in ours},
         of_pypsa={name: value for name, value in given.items() if name in theirs},
     )
@@ -160,6 +183,7 @@ class Problem:
         self.goes_on = False
         self.users_own: set[str] = set()  # the names that `extra_functionality` has added
         self.settles_prices = True
+        self.notes: list[str] = []  # on the options, for the result's message
         self._scaling: Scaling | None = None
         self.temporary: dict[str, Any] = {}  # what to keep with the result of temporary corridors
         self._seconds = dict.fromkeys(("build", "solve", "solver", "write"), 0.0)
@@ -167,6 +191,20 @@ class Problem:
     @classmethod
     def checked(cls, n: Network, timeline: Timeline, options: Options) -> Problem:
         """Return the problem of a network that has passed every check. It is not changed."""
+        notes: list[str] = []
+        if options.shared_until is not None:
+            timeline, notes = with_shared_past(n, timeline, options.shared_until)
+            for note in notes:
+                warnings.warn(note, GasWarning, stacklevel=2)
+        if options.measured is not None:
+            start, note = fitted_start(n, timeline, options.measured, options, cls.checked)
+            options, notes = replace(options, start=start, measured=None), [*notes, note]
+        problem = cls._checked(n, timeline, options)
+        problem.notes, problem.part = notes, None if timeline.leader is None else shared
+        return problem
+
+    @classmethod
+    def _checked(cls, n: Network, timeline: Timeline, options: Options) -> Problem:
         if options.model == TRANSPORT:
             return cls(n, build_grid(_without_gas(n), timeline, math.inf), options)
         view, temporary = n, dict[str, Any]()
@@ -232,6 +270,7 @@ class Problem:
 
     def write(self, answer: ModelSolution) -> Result:
         """Fill the network as `n.optimize` does, or clear it of an earlier solution."""
+        answer = replace(answer, remarks=(*answer.remarks, *self.notes))
         with self._timed("write"):
             result = write_solution(self.n, self.grid.timeline, answer, self.options)
         return replace(result, segments=len(self.grid.segments), timings=dict(self._seconds))
@@ -285,6 +324,7 @@ class Problem:
         with self._timed("solve"):
             scaled, found = solve(scaled, self._correction(scaled))
             found = with_settled_prices(scaled, found) if self.settles_prices else found
+            found = with_shared_prices(self.n, found) if self.part is shared else found
         self._seconds["solver"] += scaled.solver.seconds
         return found
 

@@ -48,6 +48,8 @@ def with_ties_broken(
     """Return the preferred schedule of the same cost. The search for it begins at `near`."""
     if solution.status != "optimal" or solution.law_duals is None or not len(model.friction):
         return solution
+    if not model.options.breaks_ties:
+        return solution
     program = model.program.fixing_integers(solution.x)
     c, Q = _preference(model, solution.x)
     tolerance = Slp.of(model, program).tolerance

@@ -14,7 +14,7 @@ from pypsa_gas.components.arrays.flows import Flows
 from pypsa_gas.components.arrays.timeline import Timeline
 from pypsa_gas.components.editing.remarks import remarks
 from pypsa_gas.components.state import State
-from pypsa_gas.components.stored.outputs import physical_outputs, write_outputs, write_port
+from pypsa_gas.components.stored.outputs import Output, physical_outputs, write_outputs, write_port
 from pypsa_gas.components.stored.record import clear_solution, forget_results
 from pypsa_gas.components.stored.shedding import shed_totals
 from pypsa_gas.components.stored.transport import (
@@ -50,7 +50,8 @@ _WHAT_NEXT = (
 )
 
 _NO_PHYSICS = "This is PyPSA's own model, which knows no pressure, friction or compression."
-_INFEASIBLE = "Proven: no schedule meets every limit. n.gas.explain() names those in conflict."
+_SEE_EXPLAIN = "n.gas.explain() names those in conflict."
+_INFEASIBLE = f"Proven: no schedule meets every limit. {_SEE_EXPLAIN}"
 
 
 def write_solution(
@@ -88,6 +89,14 @@ def write_ports(n: Network, gas: GasModel, values: np.ndarray) -> None:
 
 def write_gas(n: Network, solution: ModelSolution, options: Options) -> Result:
     """Fill the gas tables, after PyPSA has filled its own."""
+    assert solution.gas is not None
+    write_outputs(n, solution.gas.grid.timeline, gas_outputs(n, solution, options))
+    write_optimal_sizes(n, solution.gas.grid)
+    return summary(n, solution, options)
+
+
+def gas_outputs(n: Network, solution: ModelSolution, options: Options) -> list[Output]:
+    """Return all that the gas tables hold of a solution, whose prices the network has."""
     gas, flows, duals = solution.gas, solution.all_flows, None
     assert gas is not None
     found = physical_outputs(flows)
@@ -97,9 +106,7 @@ def write_gas(n: Network, solution: ModelSolution, options: Options) -> Result:
             found += duals.of_limits(gas.build.declared.limits, solution.values)
     for feature in all_features():
         found += feature.assign_solution(gas, solution.values, flows, duals)
-    write_outputs(n, gas.grid.timeline, found)
-    write_optimal_sizes(n, gas.grid)
-    return summary(n, solution, options)
+    return found
 
 
 def summary(n: Network, solution: ModelSolution, options: Options) -> Result:
@@ -143,6 +150,11 @@ def bare_result(options: Options, solution: ModelSolution) -> Result:
         replays=solution.replays,
         initial_state=options.start if isinstance(options.start, State) else None,
     )
+
+
+def without_advice(message: str) -> str:
+    """Return a result's message for a reader who has the explanation already."""
+    return message.replace(_WHAT_NEXT, "").replace(_SEE_EXPLAIN, "").strip()
 
 
 def warn_if_unphysical(result: Result) -> None:

@@ -90,9 +90,15 @@ class Plots:
         return interactive_map(View(self._n, scenario, fluid), friction_error, max_frames, color)
 
     def linepack(
-        self, pipes: Any = None, ax: Axes | None = None, *, unit: str = "t", scenario: Any = None
+        self,
+        pipes: Any = None,
+        ax: Axes | None = None,
+        *,
+        unit: str = "t",
+        band: bool | pd.DataFrame = True,
+        scenario: Any = None,
     ) -> Axes:
-        """Draw each fluid's linepack over time, against gas-fired output on a second axis.
+        """Draw each fluid's linepack within its band, against gas-fired output on a second axis.
 
         Gas-fired output is what Links that draw from a gas node feed to buses outside the gas
         network, by the carrier of those buses. CO2 is left out.
@@ -100,12 +106,18 @@ class Plots:
         Args:
             pipes: The pipes and corridors to sum, one name or several; by default all.
             ax: The axes to draw on; by default those of a new figure.
-            unit: `"t"`, or `"GWh"` at the lower heating value.
+            unit: `"t"`, or `"GWh"` at the lower heating value. One fluid has an axis in each.
+            band: Whether to find and shade `n.gas.linepack_range()`, or that table. It is left
+                out for some `pipes`, a scenario, or a solution that is no exact schedule.
             scenario: The scenario to draw, if the network has any.
         """
+        from pypsa_gas.plot.balance import bands_of
         from pypsa_gas.plot.charts import described, with_matplotlib
 
-        return with_matplotlib.draw(described.linepack(View(self._n, scenario), pipes, unit), ax)
+        view = View(self._n, scenario)
+        view.require_solution()
+        bands = bands_of(view, band if pipes is None else False)
+        return with_matplotlib.draw(described.linepack(view, pipes, unit, bands), ax)
 
     def pressures(
         self,

@@ -1,15 +1,23 @@
-"""What the report says first: whether the schedule can be trusted."""
+"""The report's verdict: who is not served and why, and whether the schedule can be trusted."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
 
-from pypsa_gas.analysis.explain import explain
+import numpy as np
+import pandas as pd
+
+from pypsa_gas.analysis.explain import explain, when
 from pypsa_gas.analysis.verify import Verification, verify
 from pypsa_gas.optimization.methods.catalogue import EXACT_METHODS
+from pypsa_gas.optimization.write import without_advice
 from pypsa_gas.physics.metrics import EXACT
+from pypsa_gas.plot import tables
+from pypsa_gas.plot.charts.described import LIMIT_TOLERANCE
+from pypsa_gas.plot.tables import Table, amount
+from pypsa_gas.plot.view import View
 from pypsa_gas.result import Result, compression_in_words
 
 if TYPE_CHECKING:
@@ -17,8 +25,6 @@ if TYPE_CHECKING:
 
 # The report calls a proven gap good up to this share of the cost.
 SMALL_GAP = 0.01
-# Less shedding than this is the solver's noise, and is reported as none.
-NO_SHEDDING = 1e-3  # MWh or tonnes
 NARROW_MISS = "Narrow miss"
 
 
@@ -31,6 +37,7 @@ class Finding:
     meaning: str
     tone: str = "plain"  # or good, doubt or bad
     details: str = ""
+    tables: tuple[Table, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -39,11 +46,14 @@ class Verdict:
 
     headline: str
     tone: str
-    findings: list[Finding]
+    findings: list[Finding]  # what a reader must know
+    of_the_solve: list[Finding] = field(default_factory=list)
 
 
-def verdict(n: Network, result: Result | None, replay: bool | Verification, why: bool) -> Verdict:
-    """Return the verdict on a solution. With `why`, it explains shedding and infeasibility."""
+def verdict(
+    view: View, result: Result | None, replay: bool | Verification, why: dict[str, Any] | None
+) -> Verdict:
+    """Return the verdict. With the options `why`, it explains shedding and infeasibility."""
     if result is None:
         text = "Slicing or merging a network drops the record of its solve. Solve it again."
         unknown = Finding("Solve", "No record", text, "doubt")
@@ -52,21 +62,18 @@ def verdict(n: Network, result: Result | None, replay: bool | Verification, why:
         proven = result.status == "infeasible"
         headline = "No schedule meets every limit." if proven else "The solve found no schedule."
         status = result.status.replace("_", " ").capitalize()
-        details = _explanation(n) if why else ""
-        return Verdict(headline, "bad", [Finding("Solve", status, result.message, "bad", details)])
-    physics, replayed, shed = (
-        _physics(result),
-        _replay(n, replay, result),
-        _shedding(n, result, why),
-    )
+        found = Finding("Solve", status, without_advice(result.message), "bad")
+        return Verdict(headline, "bad", [found, *_causes(view, result, why)])
+    physics, replayed = _physics(result), _replay(view.n, replay, result)
+    shed, sentence = _shedding(view, result)
     holds = {"good": "holds", "bad": "does not hold"}.get(replayed.tone)
     holds = "misses a limit narrowly" if replayed.value == NARROW_MISS else holds
-    parts = [f"The schedule {holds} in a replay." if holds else "The schedule was not replayed."]
+    parts = [sentence] * bool(sentence)
+    parts += [f"The schedule {holds} in a replay." if holds else "The schedule was not replayed."]
     if not result.friction_error_max < EXACT:
         parts.append("It breaks the friction law.")
     if result.lowered_pipes:
         parts.append("Friction is lowered to stand for compressor stations.")
-    parts += {"good": ["All demand is served."], "bad": ["Load is shed."]}.get(shed.tone, [])
     models = [physics]
     if result.corridors:
         parts.append("The corridors' stations are idealised.")
@@ -78,7 +85,9 @@ def verdict(n: Network, result: Result | None, replay: bool | Verification, why:
         models.append(Finding("Admixture", f"{100 * result.admixture:.3g} %", meaning))
     tones = {physics.tone, replayed.tone, shed.tone}
     tone = next(tone for tone in ("bad", "doubt", "good") if tone in tones)
-    return Verdict(" ".join(parts), tone, [_cost(result), _gap(result), *models, replayed, shed])
+    causes = _causes(view, result, why) if shed.tone == "bad" else []
+    findings = [shed, *causes, *_margin(view), replayed]
+    return Verdict(" ".join(parts), tone, findings, [_cost(result), _gap(result), *models])
 
 
 def _format_cost(amount: float) -> str:
@@ -90,8 +99,8 @@ def _cost(result: Result) -> Finding:
         return Finding("Cost", "None", "A simulation has no cost.")
     value = _format_cost(result.objective)
     if result.status == "optimal":
-        return Finding("Cost", value, "In the network's currency.", details=result.message)
-    return Finding("Cost", value, "A cheaper schedule may exist.", "doubt", result.message)
+        return Finding("Cost", value, "In the network's currency.")
+    return Finding("Cost", value, "A cheaper schedule may exist.", "doubt")
 
 
 def _gap(result: Result) -> Finding:
@@ -160,7 +169,7 @@ def _replay(n: Network, replay: bool | Verification, result: Result) -> Finding:
             replay = verify(n)
         except Exception as error:  # The rest of the page is still worth having.
             return Finding(
-                "Replay", "Could not run", "The reason is below.", "doubt", _error_text(error)
+                "Replay", "Could not run", "The reason is below.", "doubt", error_text(error)
             )
     worst = replay.pressure_violation_bar
     place = "node or corridor" if result.corridors else "node"
@@ -179,31 +188,70 @@ def _replay(n: Network, replay: bool | Verification, result: Result) -> Finding:
     return Finding("Replay", value, meaning, tone, f"{replay.message}\n{replay.advice}".strip())
 
 
-def _shedding(n: Network, result: Result, why: bool) -> Finding:
-    """Return the finding on demand that is not served."""
-    amounts = {"MWh of power": result.power_shed_mwh, "t of gas": result.gas_shed_t}
+def _shedding(view: View, result: Result) -> tuple[Finding, str]:
+    """Return the finding on demand that is not served, and the headline's sentence on it."""
     if math.isnan(result.gas_shed_t):
-        return Finding("Shedding", "Unknown", "A simulation does not decide it.")
-    shed = [
-        f"{amount:,.{0 if amount >= 100 else 1 if amount >= 1 else 3}f} {unit}"
-        for unit, amount in amounts.items()
-        if amount >= NO_SHEDDING
+        return Finding("Not served", "Unknown", "A simulation does not decide it."), ""
+    if (table := tables.who_is_shed(view, shed := tables.shedding(view))) is None:
+        return Finding(
+            "Not served", "None", "All demand is served.", "good"
+        ), "All demand is served."
+    amounts = [
+        f"{amount(own.mwh.sum())} MWh of {carrier}"
+        + f" ({amount(own.tonnes.sum())} t)" * bool(own.tonnes.notna().any())
+        for carrier, own in shed.groupby("carrier", sort=False)
     ]
-    if not shed:
-        return Finding("Shedding", "None", "All demand is served.", "good")
-    details = _explanation(n) if why else ""
-    if details and result.method not in EXACT_METHODS:
-        details = f"With exact physics, which {result.method} does not have:\n{details}"
-    return Finding("Shedding", ", ".join(shed), "Demand that is not served.", "bad", details)
+    period = when(tables.timeline_of(view), *_span(view, shed))
+    others = f" and {len(shed) - 1:,} more place{'s' * (len(shed) > 2)}" * (len(shed) > 1)
+    where = f"at {shed.index[0]}{others}, {period}."
+    found = Finding("Not served", ", ".join(amounts), f"It is shed {where}", "bad", tables=(table,))
+    return found, f"Load is shed {where}"
 
 
-def _explanation(n: Network) -> str:
-    """Return the text of `explain`, or the reason why it failed."""
+def _span(view: View, shed: pd.DataFrame) -> pd.Index:
+    """Return the first and the last snapshot in which anything is shed."""
+    rows = view.n.snapshots.get_indexer([*shed["first"], *shed["last"]])
+    return view.n.snapshots[[rows.min(), rows.max()]]
+
+
+def _causes(view: View, result: Result, options: dict[str, Any] | None) -> list[Finding]:
+    """Return the finding of `explain`, or the reason why it failed."""
+    if options is None:
+        return []
     try:
-        return explain(n).text
+        why = explain(view.n, **options)
     except Exception as error:  # As for the replay.
-        return f"The cause could not be found: {_error_text(error)}"
+        return [Finding("Cause", "Not found", "The reason is below.", "doubt", error_text(error))]
+    of = (
+        ""
+        if result.method in EXACT_METHODS
+        else f" That is with exact physics, which {result.method} does not have."
+    )
+    if not (found := tables.causes(view, why)):
+        return [Finding("Cause", "No limit of the grid", why.text.splitlines()[-1] + of)]
+    where, limit = found[0].rows[0][:2]
+    meaning = "binds most" if why.conflicts.empty else "would have to give way"
+    return [Finding("Cause", where, f"Its {limit} {meaning}.{of}", "bad", tables=tuple(found))]
 
 
-def _error_text(error: Exception) -> str:
+def _margin(view: View) -> list[Finding]:
+    """Return the finding on the pressure that comes closest to its minimum."""
+    low = view.limits[0].where(
+        view.setting("Node", "pressure_set").isna() & (view.limits[0] < view.limits[1])
+    )
+    least = pd.concat(
+        [low.add_prefix("Node "), view.corridors.limits[0].add_prefix("Corridor ")], axis=1
+    )
+    bar = np.hstack([view.pressure, view.corridors.series("pressure_low")])
+    if np.isnan(margin := (bar - least.to_numpy())[view.solved]).all():
+        return []
+    step, k = np.unravel_index(np.nanargmin(margin.round(3)), margin.shape)
+    snapshot, limit = view.n.snapshots[view.solved[step]], least.iat[view.solved[step], k]
+    period = when(tables.timeline_of(view), snapshot, snapshot)
+    meaning = f"{least.columns[k]} is that far above its least pressure of {limit:g} bar, {period}."
+    tone = "doubt" if margin[step, k] <= LIMIT_TOLERANCE * limit else "good"
+    return [Finding("Tightest margin", f"{margin[step, k]:z.2f} bar", meaning, tone)]
+
+
+def error_text(error: Exception) -> str:
     return str(error) or type(error).__name__

@@ -50,7 +50,7 @@ def simulate(
     *,
     model: str = "dynamic",
     segment_length: float = 50,
-    start: str | State | None = None,
+    start: Any = None,
     friction: str | None = None,
     refine: bool = True,
 ) -> Result:
@@ -105,7 +105,7 @@ def simulate(
             refined=refine,
             **fields,
         )
-        save_result(n, result)
+        save_result(n, result, rules=last_solve(n).get("rules"))
     if assumptions:
         warnings.warn("\n".join(assumptions), GasWarning, stacklevel=2)
     return result

@@ -3,9 +3,10 @@
 import math
 import multiprocessing
 
+import numpy as np
 import pytest
 from marks import slow_except
-from networks import corridor, line
+from networks import corridor, empty, line, shed_at
 from operation import operated, short_line, with_contract
 
 from pypsa_gas import GasError
@@ -22,7 +23,7 @@ def as_in_a_pool(monkeypatch):
 
 def after(n, *arguments, **options):
     n.gas.optimize(extra_functionality=options.get("extra_functionality"))
-    return n.gas.contingencies(*arguments, step="30min", progress=False, **options)
+    return n.gas.contingencies(*arguments, step="30min", progress=False, **options).drop("intact")
 
 
 @pytest.mark.slow
@@ -165,3 +166,98 @@ def test_the_outage_of_an_idle_element_sheds_nothing(seed):
 def test_a_daemon_cannot_keep_a_timeout():
     with pytest.raises(GasError, match="time_limit"):
         after(with_contract(), timeout=5)
+
+
+@pytest.mark.slow
+def test_an_outage_keeps_the_rules_of_the_solve():
+    n = short_line()
+    n.add(
+        "Generator", ["well", "terminal"], bus=["field", "city"], p_nom=1000, marginal_cost=[20, 30]
+    )
+
+    def send_out(n, snapshots):
+        n.model.add_constraints(n.model["Generator-p"].sel(name="terminal") <= 200, name="send-out")
+
+    n.gas.optimize(extra_functionality=send_out)
+    table = n.gas.contingencies(elements=["well"], progress=False)
+    assert table.gas_shed_t.well == pytest.approx(3200 * TONNES, abs=LINEPACK)
+
+
+def two_stations(**machine):
+    n = empty(8)
+    n.gas.add("Node", "terminal", pressure_set=50)
+    n.gas.add("Node", ["station", "city"], pressure_min=40, pressure_max=80)
+    machine = {"drive_efficiency": 0.35, "can_bypass": False} | machine
+    n.gas.add("Compressor", ["one", "two"], bus0="terminal", bus1="station", **machine)
+    n.gas.add("Pipe", "trunk", bus0="station", bus1="city", length=90, diameter=0.6, friction=0.01)
+    n.add("Generator", "imports", bus="terminal", p_nom=9000, marginal_cost=25)
+    n.add("Load", "homes", bus="city", p_set=6000)
+    return n
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("limit", ["power_max", "envelope"])
+def test_a_surviving_station_keeps_its_limits(limit):
+    box = [(0.5, 1.0), (1.8, 1.0), (1.8, 1.6), (0.5, 1.6)]
+    n = two_stations(**{"power_max": 3.5} if limit == "power_max" else {"envelope": box})
+    n.gas.optimize()
+    row = n.gas.contingencies(elements=["one"], progress=False).loc["one"]
+    assert (row.node, row.limit) == ("city", "pressure_min") and 0 < row.hours < 1.5
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("lumped", [False, True])
+def test_a_corridors_linepack_bridges_time(lumped):
+    n = corridor([2000] * 30, length=140, lumped=lumped)
+    n.gas.optimize()
+    t = n.gas.corridors_t
+    # It delivers until its outlet is at 30 bar, and by then little friction is left.
+    spare = t.linepack.trunk.iloc[-1] * (
+        1 - 30.2 / (t.pressure_low.trunk + t.pressure_high.trunk).iloc[-1] * 2
+    )
+    table = n.gas.contingencies(elements=["well", "trunk"], progress=False)
+    assert table.hours.well == pytest.approx(spare / 1000 / (2000 * TONNES), rel=0.03, abs=0.1)
+    assert table.hours.trunk == 0 and table.limit.trunk == "cut off"
+    assert table.hours.intact == math.inf
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("rule", ["least time", "combination"])
+def test_a_machine_that_trips_is_free_of_its_rules(rule):
+    n = line([1000] * 4)
+    n.gas.add("Node", "border", pressure_min=30, pressure_max=70)
+    given = {"min_up_time": 6, "up_time_before": 1, "start_up_cost": 1}
+    given = given if rule == "least time" else {"combinations": {"g": {"on": "active"}}}
+    n.gas.add("Compressor", "k", bus0="border", bus1="field", state="free", **given)
+    n.generators.loc["well", "bus"] = "border"
+    row = after(n, 1, "k")
+    assert row.status.item() == "optimal" and row.gas_shed_t.item() == 0 and not row.message.item()
+
+
+@pytest.mark.slow
+def test_outages_end_fail_together_and_add_to_what_the_intact_network_sheds():
+    n = short_line(4, [1000, 1000, 1000, 2500])
+    n.add(
+        "Generator", ["well", "terminal"], bus=["field", "city"], p_nom=1000, marginal_cost=[20, 30]
+    )
+    shed_at(n, "city")
+    n.gas.optimize()
+    elements = ["trunk", "well", ("well", "terminal")]
+    for duration, added in ((None, [1000, 1000, 4000]), ("2h", [0, 0, 2000])):
+        table = n.gas.contingencies(1, elements, duration=duration, progress=False)
+        assert table.index[-1] == "intact"
+        assert table.gas_shed_t.intact == pytest.approx(500 * TONNES, abs=LINEPACK)
+        found = table.gas_added_t[["trunk", "well", "well + terminal"]].to_numpy()
+        assert found == pytest.approx(np.multiply(added, TONNES), abs=LINEPACK)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", ["pipe", "corridor", "station"])
+def test_what_is_mended_serves_again(kind):
+    n = (corridor if kind == "corridor" else line)([1000] * 4)
+    if kind == "station":
+        n.gas.add("Node", "town", pressure_min=30, pressure_max=70)
+        n.gas.add("Compressor", "k", bus0="city", bus1="town", can_bypass=False)
+        n.loads.loc["homes", "bus"] = "town"
+    row = after(n, 1, "k" if kind == "station" else "trunk", duration=2)
+    assert row.gas_shed_t.item() == pytest.approx(2000 * TONNES, rel=1e-3) and row.hours.item() == 0

@@ -45,6 +45,7 @@ def test_not_converged_is_told_from_infeasible():
     n.gas.optimize(model="steady")
     why = n.gas.explain()
     assert why.finding == "not_converged" and "does not prove" in why.text
+    assert "explain" in n.gas.result.message and "explain" not in why.text
     assert set(why.conflicts.limit) == {"pressure_set"}
 
 

@@ -389,3 +389,9 @@ def test_scigrid_and_morgen_take_one_call_each(data):
     assert n.gas.pipes.iloc[0][["length", "diameter", "roughness"]].tolist() == pytest.approx(
         [4, 0.89, 0.01]
     )
+
+
+def test_a_note_names_the_islands():
+    pipes = pd.DataFrame({"from": ["a", "b", "x"], "to": ["b", "c", "y"], "length": 10})
+    n = read_tables(pipes, diameter=0.5, friction=0.01, pressure_max=70)
+    assert any("those of 'x', 'y'" in note for note in n.meta["pypsa_gas"]["tables"]["notes"])

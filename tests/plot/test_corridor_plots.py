@@ -10,7 +10,7 @@ import pypsa
 import pytest
 from numpy.testing import assert_allclose
 from test_plots import close_figures, drawn, legend  # noqa: F401
-from test_report import figures, verdict
+from test_report import figures, trace, verdict
 
 from pypsa_gas import GasError
 from pypsa_gas.plot.maps import with_matplotlib
@@ -225,7 +225,7 @@ def test_linepack_counts_corridors_in_either_unit(mixed):
     held, pipe = mixed.gas.corridors_t.linepack, mixed.gas.pipes_t.linepack.main
     ax = mixed.gas.plot.linepack()
     assert_allclose(drawn(ax, "Linepack of gas").get_ydata(), (held.trunk + pipe) / 1000)
-    assert legend(ax) == ["Linepack of gas", "Linepack of H2"]
+    assert legend(ax)[:2] == ["Linepack of gas", "Linepack of H2"]
     ax = mixed.gas.plot.linepack(["new", "main"], unit="GWh")
     assert ax.get_ylabel() == "Linepack (GWh)"
     assert_allclose(drawn(ax, "Linepack of H2").get_ydata(), held.new * 120 / 3.6e6)
@@ -274,15 +274,15 @@ def test_bad_arguments(hubs, figure, arguments, message):
 
 def test_report_of_corridors_names_their_model(hubs, tmp_path):
     path = hubs.gas.report(tmp_path / "r.html", verify=False)
-    text, result, series = verdict(path), hubs.gas.result, hubs.gas.corridors_t
+    text, result, series = verdict(path, "solve"), hubs.gas.result, hubs.gas.corridors_t
     assert result.stations in text and "Rays 17" in text and "exact" not in text.lower()
     assert f"at most {100 * result.ray_gap:.3f} % of the cost" in text
     page = path.read_text(encoding="utf-8")
     assert "3 nodes · 4 corridors (800 km), 3 of them built (600 km)" in page
     assert MARKUP not in page
     found = figures(path)
-    assert " ".join(found) == "map-1 linepack-1 corridors-1 compression-1 prices-1"
-    (held,) = found["linepack-1"]["data"]
+    assert " ".join(found) == "balance-1 map-1 linepack-1 corridors-1 compression-1 prices-1"
+    held = trace(found["linepack-1"], "Linepack of H2")
     assert_allclose(held["y"], series.linepack.sum(axis=1) * 120 / 3.6e6, rtol=1e-6)
     bars = found["corridors-1"]["data"][1]
     assert_allclose(bars["base"], series.pressure_low.min().dropna(), rtol=1e-6)
@@ -293,7 +293,8 @@ def test_report_of_corridors_names_their_model(hubs, tmp_path):
 
 def test_report_of_a_mixed_network_has_both(mixed, tmp_path):
     path = mixed.gas.report(tmp_path / "r.html", verify=False)
-    assert "Physics Exact in pipes" in verdict(path) and mixed.gas.result.stations in verdict(path)
+    text = verdict(path, "solve")
+    assert "Physics Exact in pipes" in text and mixed.gas.result.stations in text
     assert "1 pipe (50 km) · 5 corridors (1,000 km)" in path.read_text(encoding="utf-8")
     found = figures(path)
     assert found["pressures-1"]["layout"]["xaxis"]["ticktext"] == ["gate", "town"]

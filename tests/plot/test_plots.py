@@ -165,8 +165,8 @@ def test_linepack_counts_output_on_any_port_but_not_co2(n):
     ax = n.gas.plot.linepack()
     assert_allclose(ax.lines[0].get_ydata(), n.gas.pipes_t.linepack.sum(axis=1) / 1000)
     twin = ax.figure.axes[1]
-    assert legend(ax)[1:] == ["Gas-fired heat (right axis)", "Gas-fired power (right axis)"]
-    heat, power = (area_top(drawn(twin, text), range(4)) for text in legend(ax)[1:])
+    assert legend(ax)[2:] == ["Gas-fired heat (right axis)", "Gas-fired power (right axis)"]
+    heat, power = (area_top(drawn(twin, text), range(4)) for text in legend(ax)[2:])
     assert_allclose(heat, 100, rtol=1e-5)
     assert_allclose(np.subtract(power, heat), n.loads_t.p.power, rtol=1e-5)
     assert (ax.get_ylabel(), twin.get_ylabel()) == ("Linepack (t)", "Gas-fired output (MW)")
@@ -319,6 +319,30 @@ def test_lines_break_between_periods_and_noise_stays_flat():
 
 
 @pytest.mark.slow
+def test_linepack_lies_in_its_band_in_mass_and_in_energy():
+    n = networks.line([1000, 2000, 1500])
+    n.gas.optimize()
+    band, ax = n.gas.linepack_range() / 1000, n.gas.plot.linepack()
+    edges = ax.collections[0].get_paths()[0].vertices[:, 1]
+    assert (edges.min(), edges.max()) == pytest.approx((band["min"].min(), band["max"].max()))
+    ax.figure.draw_without_rendering()
+    (energy,) = ax.child_axes
+    assert energy.get_ylabel() == "Linepack (GWh)"
+    assert_allclose(energy.get_ylim(), np.multiply(ax.get_ylim(), 50 / 3600))
+    assert not n.gas.plot.linepack(band=False).collections
+
+
+def test_names_on_a_crowded_map_do_not_overlap():
+    n, names = pypsa.Network(), [f"a long name {k}" for k in range(30)]
+    x, y = np.random.default_rng(0).normal(size=(2, 30)) ** 3
+    n.gas.add("Node", names, x=x, y=y)
+    n.gas.add("ShortPipe", names[1:], bus0=names[:-1], bus1=names[1:])
+    ax = n.gas.plot.map()
+    ax.figure.draw_without_rendering()
+    boxes = [text.get_window_extent() for text in ax.texts if text.get_visible()]
+    assert len(boxes) > 10 and all(box.count_overlaps(boxes) == 1 for box in boxes)
+
+
 def test_scenarios_are_chosen_by_name(tmp_path):
     n = networks.line([500, 900])
     n.set_scenarios({"mild": 0.5, "cold": 0.5})
@@ -331,7 +355,7 @@ def test_scenarios_are_chosen_by_name(tmp_path):
         curves = n.gas.plot.route("field", "city", result=result, scenario=name).collections[0]
         assert_allclose([curve[-1, 1] for curve in curves.get_segments()], pressure)
     page = n.gas.report(tmp_path / "report.html", scenario="cold").read_text(encoding="utf-8")
-    assert "figures of scenario cold" in page
+    assert "scenario cold; the cause" in page
     with pytest.raises(GasError, match="'mild', 'cold'. Choose one with scenario="):
         n.gas.plot.linepack()
     with pytest.raises(GasError, match="Did you mean 'cold'"):

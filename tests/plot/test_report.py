@@ -10,9 +10,10 @@ import numpy as np
 import pandas as pd
 import pypsa
 import pytest
+from matplotlib.transforms import Bbox
 from numpy.testing import assert_allclose
 
-from pypsa_gas import GasError, GasWarning
+from pypsa_gas import GasError, GasWarning, read_tables
 
 NODE = "</script><img src=x onerror=alert(1)>"
 PIPE = '<a href="#">p</a> %{x} &amp; $1$ <!--'
@@ -46,9 +47,23 @@ def page(n, tmp_path_factory):
     return n.gas.report(tmp_path_factory.mktemp("report") / "report.html")
 
 
-def verdict(path):
-    section = path.read_text(encoding="utf-8").split('id="verdict">')[1].split("</section>")[0]
-    return " ".join(html.unescape(re.sub("<[^>]*>", " ", section)).split())
+def plain(markup):
+    return " ".join(html.unescape(re.sub("<[^>]*>", " ", markup)).split())
+
+
+def verdict(path, section="verdict"):
+    text = path.read_text(encoding="utf-8")
+    return plain(text.split(f'id="{section}">')[1].split("</section>")[0])
+
+
+def rows_under(path, heading):
+    text = path.read_text(encoding="utf-8").split(f"<h2>{heading}</h2>")[1].split("<h2>")[0]
+    rows = re.findall("<tr.*?</tr>", text, re.DOTALL)
+    return [list(map(plain, re.findall("<t[dh].*?</t[dh]>", row, re.DOTALL))) for row in rows]
+
+
+def trace(figure, name):
+    return next(own for own in figure["data"] if html.unescape(own.get("name", "")) == name)
 
 
 def figures(path):
@@ -66,19 +81,22 @@ def figures(path):
 @pytest.mark.slow
 def test_verdict_gives_the_result_the_replay_and_the_cause(n, page):
     text, result = verdict(page), n.gas.result
-    assert text.startswith("The schedule holds in a replay. Load is shed.")
-    assert f"Cost {result.objective:,.0f}" in text
+    assert text.startswith(f"Load is shed at {NODE}, in snapshot <u>1</u>. The schedule holds")
+    shed = n.generators_t.p.iloc[1, 1]
+    assert f"Not served {shed:,.0f} MWh of {FLUID} ({result.gas_shed_t:,.0f} t)" in text
+    assert "Cause Node field Its pressure_max binds most" in text
+    assert "Tightest margin 0.00 bar" in text and "Cost" not in text
+    text = verdict(page, "solve")
+    assert f"Cost {result.objective:,.0f}" in text and "Physics Exact" in text
     assert f"Proven gap {100 * result.optimality_gap:z.2f} %" in text
-    assert "Physics Exact" in text
-    assert f"Shedding {result.gas_shed_t:,.0f} t of gas" in text
-    assert " ".join(n.gas.explain().text.split()) in text
 
 
 def test_charts_hold_the_tables(n, page):
     found = figures(page)
-    assert " ".join(found) == "map-1 linepack-1 pressures-1 tightest-1 prices-1 prices-2"
-    held, _, output = found["linepack-1"]["data"]
-    assert_allclose(held["y"], n.gas.pipes_t.linepack[PIPE] / 1000, rtol=1e-6)
+    assert " ".join(found) == "balance-1 map-1 linepack-1 pressures-1 tightest-1 prices-1 prices-2"
+    held = trace(found["linepack-1"], f"Linepack of {FLUID}")
+    output = trace(found["linepack-1"], "Gas-fired power (right axis)")
+    assert_allclose(held["y"], n.gas.pipes_t.linepack[PIPE] * 50 / 3.6e6, rtol=1e-6)
     assert_allclose(output["y"], [100, 200, 300], rtol=1e-5)
     pressure, bars = n.gas.nodes_t.pressure, found["pressures-1"]["data"][1]
     assert_allclose(np.add(bars["base"], bars["y"]), pressure.max(), rtol=1e-6)
@@ -90,6 +108,32 @@ def test_charts_hold_the_tables(n, page):
     assert_allclose(found["prices-2"]["data"][1]["y"], prices.grid, rtol=1e-6)
 
 
+@pytest.mark.slow
+def test_outages_storage_and_assumptions_are_tables(tmp_path):
+    pipes = pd.DataFrame({"name": ["trunk"], "from": "field", "to": "city", "colour": "red"})
+    given = {"length": 75, "diameter": 0.5, "friction": 0.01, "pressure_max": 70}
+    n = read_tables(pipes, pressure_min=30, **given)
+    n.set_snapshots(range(4))
+    n.add("Generator", "well", bus="field", p_nom=1500, marginal_cost=20)
+    n.add("Load", "homes", bus="city", p_set=2000)
+    n.gas.add("Storage", "cavern", bus="city", e_nom=4000, e_initial=4000, withdrawal_max=500)
+    n.gas.optimize(model="steady")
+    outages = n.gas.contingencies(1, ["trunk"], workers=1, progress=False)
+    path = n.gas.report(tmp_path / "r.html", outages=outages)
+    _, intact, trunk = rows_under(path, "Outages")
+    assert intact[:2] == ["None", "to the end"]
+    # The cavern gives 500 of the 2,000 MW, for three hours.
+    assert trunk[:6] == ["Pipe trunk", "0", "cut off at city", "4,500", "324", "4,500"]
+    assert rows_under(path, "Supply and demand")[1:] == [
+        ["well", "6.00", "432", "1,500"],
+        ["From storage", "2.00", "144", "500"],
+        ["Consumers", "-8.00", "-576", "2,000"],
+    ]
+    assert_allclose(trace(figures(path)["storage-1"], "cavern")["y"], [3.5, 3, 2.5, 2], rtol=1e-6)
+    assert "'colour'" in dict(rows_under(path, "Assumptions"))["Reading tables"]
+    assert "<pre" not in path.read_text(encoding="utf-8").split("<script>")[0]
+
+
 def test_relaxation_is_called_one(tmp_path):
     n = networks.line([500, 9000, 500])
     with pytest.warns(GasWarning, match="friction law"):
@@ -97,8 +141,8 @@ def test_relaxation_is_called_one(tmp_path):
     replay = n.gas.verify(25)
     path = n.gas.report(tmp_path / "r.html", verify=replay, explain=False)
     text = verdict(path)
-    assert text.startswith("The schedule does not hold in a replay. It breaks the friction law.")
-    assert f"{100 * result.friction_error_max:.3g} % off" in text
+    assert "The schedule does not hold in a replay. It breaks the friction law." in text
+    assert f"{100 * result.friction_error_max:.3g} % off" in verdict(path, "solve")
     assert replay.message in text and replay.advice in text
     assert "coloraxis2" in figures(path)["map-1"]["layout"]
 
@@ -121,7 +165,7 @@ def test_failed_solve_gets_a_page_and_no_solve_an_error(tmp_path):
     n.gas.optimize(model="steady")
     path = n.gas.report(tmp_path / "r.html")
     assert verdict(path).startswith("No schedule meets every limit.")
-    assert "would need" in verdict(path)
+    assert "Node city pressure_min 23.6 bar in snapshot 0" in verdict(path)
     assert list(figures(path)) == ["map-1"]
 
 
@@ -130,9 +174,9 @@ def test_simulation_of_one_snapshot_gives_numbers_and_no_cost(tmp_path):
     n.gas.set("Node", "field", pressure_set=60)
     n.gas.simulate()
     path = n.gas.report(tmp_path / "r.html")
-    assert "A simulation has no cost" in verdict(path)
+    assert "A simulation has no cost" in verdict(path, "solve")
     text = path.read_text(encoding="utf-8")
-    assert f"gas: {n.gas.pipes_t.linepack.trunk[0] / 1000:,.1f} t" in text
+    assert f"GWh ({n.gas.pipes_t.linepack.trunk[0] / 1000:,.1f} t)" in text
     assert "no prices" in text
 
 
@@ -150,7 +194,7 @@ def test_a_year_stays_small_and_keeps_its_extremes(page, tmp_path):
     assert "200 of the 8760 snapshots" in path.read_text(encoding="utf-8")
     held = found["linepack-1"]["data"][0]
     assert held["x"][held["y"].argmin()] == n.snapshots[4321].isoformat()
-    assert held["y"].max() == pytest.approx(values[:, 0].max())
+    assert held["y"].max() == pytest.approx(values[:, 0].max() * 50 / 3600)
 
 
 def test_failed_write_keeps_the_old_page(n, tmp_path, monkeypatch):
@@ -231,6 +275,21 @@ def test_slider_changes_the_map(n, page, opened):
     assert events == [page.as_uri()]
 
 
+@pytest.mark.slow
+def test_names_on_a_crowded_map_do_not_overlap(browser, tmp_path):
+    n, names = networks.line([500]), [f"a long name {k}" for k in range(30)]
+    x, y = np.random.default_rng(0).normal(size=(2, 30)) ** 3
+    n.gas.add("Node", names, carrier="gas", x=x, y=y, pressure_min=30, pressure_max=70)
+    n.gas.add("ShortPipe", names, bus0="city", bus1=names)
+    n.gas.optimize()
+    tab = browser.new_page()
+    tab.goto(n.gas.report(tmp_path / "r.html", verify=False).as_uri())
+    tab.wait_for_function("() => !document.querySelector('.figure:not(.drawn)')")
+    found = [own.bounding_box() for own in tab.locator("#map-1 .textpoint text:visible").all()]
+    boxes = [Bbox.from_bounds(*map(own.get, ("x", "y", "width", "height"))) for own in found]
+    assert len(boxes) > 5 and all(box.count_overlaps(boxes) == 1 for box in boxes)
+
+
 def test_markup_is_inert_and_nothing_is_fetched(page, opened):
     tab, events = opened
     assert tab.locator(".figure .main-svg .scatterlayer").count() >= 6
@@ -238,6 +297,6 @@ def test_markup_is_inert_and_nothing_is_fetched(page, opened):
     assert hover(tab, 2).startswith(NODE)
     assert hover(tab, 1).startswith(f"Pipe {PIPE}field → {NODE}")
     assert f"Linepack of {FLUID}" in tab.locator("#linepack-1 .legend").text_content()
-    assert NODE in tab.locator("#verdict pre").text_content()
+    assert NODE in tab.locator("#headline").text_content()
     assert tab.locator("img, b, i, u, svg a").count() == 0
     assert events == [page.as_uri()]

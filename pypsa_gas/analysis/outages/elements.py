@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import itertools
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from pypsa_gas.features.candidates.links import as_decided
 if TYPE_CHECKING:
     from pypsa import Network
 
+INTACT = "intact"
 GAS_ELEMENTS = ("Pipe", "Compressor", "Corridor")
 # The table's word for each of PyPSA's components that can bring gas.
 SOURCES = {
@@ -41,20 +43,82 @@ class Outage:
     freed_nodes: tuple[str, ...] = ()  # the nodes at which nothing is left to hold a set pressure
 
 
-def outages(n: Network, elements: Any) -> list[Outage]:
-    """Return the outages of the named `elements`, or all if that is None."""
-    cases = [*_element_outages(n), *_source_outages(n)]
+@dataclass(frozen=True)
+class Contingency:
+    """The outages that happen together. The intact network has none."""
+
+    outages: tuple[Outage, ...] = ()
+    ends: bool = False  # whether they are mended within the horizon
+
+    @property
+    def name(self) -> str:
+        return " + ".join(outage.name for outage in self.outages) or INTACT
+
+    @property
+    def kind(self) -> str:
+        return " + ".join(dict.fromkeys(outage.kind for outage in self.outages)) or INTACT.title()
+
+    @property
+    def freed_nodes(self) -> list[str]:
+        return [node for outage in self.outages for node in outage.freed_nodes]
+
+    def names(self, kind: str) -> list[str]:
+        return [outage.name for outage in self.outages if outage.kind == kind]
+
+    def parts(self, component: str) -> list[str]:
+        return [name for outage in self.outages for name in outage.parts.get(component, ())]
+
+    @property
+    def tripped(self) -> dict[str, tuple[str, ...]]:
+        """The compressors that stay in the model, each with the states that it can still take."""
+        return {
+            outage.name: ("bypass", "closed") if outage.keeps_bypass else ("closed",)
+            for outage in self.outages
+            if outage.kind == "Compressor" and (outage.keeps_bypass or self.ends)
+        }
+
+    def states(self) -> list[dict[str, str]]:
+        """Return each way to set those, beginning with all bypasses open."""
+        ways = itertools.product(*self.tripped.values())
+        return [dict(zip(self.tripped, states, strict=True)) for states in ways]
+
+
+def contingencies_of(
+    n: Network, elements: Any, ends: bool = False, argument: str = "elements"
+) -> list[Contingency]:
+    """Return those of the named `elements`, or all if that is None. A tuple fails together."""
+    known = [*_element_outages(n), *_source_outages(n)]
     if elements is None:
-        return cases
-    wanted, known = pd.Index(np.atleast_1d(elements)), [case.name for case in cases]
-    if wanted.empty:
-        raise GasError("elements is empty. Give at least one name, or None for all.")
-    if len(unknown := wanted.difference(known)):
+        return [Contingency((outage,), ends) for outage in known]
+    given = [elements] if isinstance(elements, str) or not np.iterable(elements) else list(elements)
+    groups = [tuple(map(str, own if isinstance(own, tuple | list) else [own])) for own in given]
+    if not groups or not all(groups):
+        raise GasError(f"{argument} is empty. Give at least one name.")
+    names = [outage.name for outage in known]
+    if unknown := [name for group in groups for name in group if name not in names]:
         raise GasError(
-            f"elements: {listed(unknown)} is no active pipe, compressor or corridor, and brings no "
-            f"gas to a node. {suggest(unknown[0], known)}"
+            f"{argument}: {listed(unknown)} is no active pipe, compressor or corridor, and brings "
+            f"no gas to a node. {suggest(unknown[0], names)}"
         )
-    return [case for case in cases if case.name in wanted]
+    alone = [(outage,) for outage in known if (outage.name,) in groups]
+    together = [
+        tuple(own for name in dict.fromkeys(group) for own in known if own.name == name)
+        for group in dict.fromkeys(groups)
+        if len(group) > 1
+    ]
+    return [Contingency(_freeing(n, own), ends) for own in alone + together]
+
+
+def _freeing(n: Network, outages: tuple[Outage, ...]) -> tuple[Outage, ...]:
+    """Return the outages, of which the first frees the nodes that lose all their sources."""
+    if len(outages) == 1:
+        return outages
+    held = _holding(n)
+    fails = held.element.isin(
+        [outage.name for outage in outages if outage.kind not in GAS_ELEMENTS]
+    )
+    lost = fails.groupby(held.node).all()
+    return replace(outages[0], freed_nodes=tuple(lost.index[lost])), *outages[1:]
 
 
 def _element_outages(n: Network) -> list[Outage]:
@@ -77,20 +141,31 @@ def _element_outages(n: Network) -> list[Outage]:
 
 def _source_outages(n: Network) -> list[Outage]:
     """Return the outage of each of PyPSA's components that can put gas into a node."""
-    sources = pd.concat([_feeding(n, component) for component in SOURCES])
-    is_held = Timeline.of(n).of_component(n, "Bus", "pressure_set").notna().any()
-    # An Injection is limited by the mix, and cannot stand in for the node's own gas.
-    holds = ~sources.element.isin(frames.names(n, "Injection"))
-    is_alone = holds & ~sources.node.where(holds).duplicated(keep=False)
-    sources["frees"] = is_alone & is_held[sources.node].to_numpy()
+    alone = _holding(n).drop_duplicates("node", keep=False)
+    frees = alone.groupby(["component", "element"]).node.agg(tuple).to_dict()
     return [
-        Outage(SOURCES[component], name, {component: [name]}, freed_nodes=tuple(at.node[at.frees]))
-        for (component, name), at in sources.groupby(["component", "element"], sort=False)
+        Outage(
+            SOURCES[component], name, {component: [name]}, False, frees.get((component, name), ())
+        )
+        for component, name in dict.fromkeys(
+            sources(n)[["component", "element"]].itertuples(False, None)
+        )
     ]
 
 
+def sources(n: Network) -> pd.DataFrame:
+    """Return a row for each `node` into which an `element` of a `component` can put gas."""
+    return pd.concat([_feeding(n, component) for component in SOURCES], ignore_index=True)
+
+
+def _holding(n: Network) -> pd.DataFrame:
+    """Return the sources that hold a node at its set pressure."""
+    found, is_held = sources(n), Timeline.of(n).of_component(n, "Bus", "pressure_set").notna().any()
+    # An Injection is limited by the mix, and cannot stand in for the node's own gas.
+    return found[is_held[found.node].to_numpy() & ~found.element.isin(frames.names(n, "Injection"))]
+
+
 def _feeding(n: Network, component: str) -> pd.DataFrame:
-    """Return a row for each `node` into which an `element` of this `component` can put gas."""
     others = {"Generator": shedders(n).index, "Link": frames.twins(n)}.get(component, [])
     static = n.components[component].static.drop([*frames.labels(n, component), *others])
     static, timeline, nodes = static[static.active], Timeline.of(n), frames.names(n, "Node")

@@ -9,25 +9,33 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from pypsa_gas.analysis.outages.elements import Outage, outages
-from pypsa_gas.analysis.outages.redispatch import CURTAILED, Redispatch
+from pypsa_gas.analysis.outages.bridging import bridged
+from pypsa_gas.analysis.outages.elements import Contingency, contingencies_of
+from pypsa_gas.analysis.outages.model import can_share_a_model
+from pypsa_gas.analysis.outages.redispatch import Redispatch
+from pypsa_gas.analysis.outages.shedding import CURTAILED
 from pypsa_gas.analysis.outages.survival import Survival
-from pypsa_gas.analysis.settings import snapshot_position, with_last_options
+from pypsa_gas.analysis.settings import exact_result, with_last_options
 from pypsa_gas.analysis.sweep import run_cases
 from pypsa_gas.analysis.sweeping.case import Job, Row, error_row
-from pypsa_gas.components.arrays.timeline import Timeline, step_seconds
+from pypsa_gas.components.arrays.timeline import (
+    Timeline,
+    snapshot_position,
+    step_seconds,
+    steps_of_period,
+)
 from pypsa_gas.components.attributes import SECTION_PRESSURE
 from pypsa_gas.components.editing.temporary import as_solved
-from pypsa_gas.components.modes import may_stop
 from pypsa_gas.components.state import State, of_chain
 from pypsa_gas.components.stored import frames
 from pypsa_gas.components.stored.digest import input_digest
 from pypsa_gas.errors import GasError
 from pypsa_gas.optimization.options import Options
 from pypsa_gas.optimization.problem import checked_options
+from pypsa_gas.optimization.rules import with_rules
 from pypsa_gas.patches import copy_without_model, quiet_pypsa
-from pypsa_gas.physics.metrics import EXACT
-from pypsa_gas.result import SIMULATION, Result, saved_result
+from pypsa_gas.result import Result
+from pypsa_gas.simulation.injections import Injections
 from pypsa_gas.simulation.march import march, march_adaptively
 from pypsa_gas.simulation.refinement import first_parts
 from pypsa_gas.simulation.run import MAX_SEGMENT_STEPS, checked_grid, solved_friction
@@ -46,6 +54,7 @@ def contingencies(
     snapshot: Any = None,
     elements: Any = None,
     *,
+    duration: Any = None,
     step: Any = "5min",
     progress: bool = True,
     **options: Any,
@@ -53,11 +62,13 @@ def contingencies(
     """Take out each element in turn, and return a row for each. See `GasAccessor.contingencies`."""
     n = as_solved(n)
     seconds, last = step_seconds(step), with_last_options(n, "contingencies", {})
-    result = _exact_result(n)
+    result, chosen = exact_result(n), options.get("keep_linepack", False)
+    options = with_rules(n, "contingencies", options) | {"keep_linepack": chosen}
     solved = Timeline.of(n, n.snapshots[frames.solved_rows(n)])
     first = 0 if snapshot is None else snapshot_position(solved, "snapshot", snapshot)
-    steps = slice(first, int(np.flatnonzero(solved.chain == solved.chain[first])[-1]) + 1)
-    timeline, cases = Timeline.of(n, solved.snapshots[steps]), outages(n, elements)
+    steps, during = (steps_of_period(solved, first, own) for own in (None, duration))
+    timeline = Timeline.of(n, solved.snapshots[steps])
+    cases = [*contingencies_of(n, elements, during.stop < steps.stop), Contingency()]
     start = _state_before(n, result, solved, first)
     # Linepack is what bridges an outage, so it counts even after a steady solve.
     model = "dynamic" if result.model == "steady" else result.model
@@ -71,53 +82,68 @@ def contingencies(
     schedule = Schedule.of(base, grid, solved_friction(n, result), replay=True)
 
     of_sweep = {key: options.pop(key) for key in _SWEEP_OPTIONS if key in options}
-    ours = {"snapshots": timeline.snapshots, "model": model, "start": start, "keep_linepack": False}
+    ours = {"snapshots": timeline.snapshots, "model": model, "start": start}
     given: dict[str, Any] = last | ours | {"bound": False} | options
     checked = checked_options(**{key: v for key, v in given.items() if key != "snapshots"})
     until = snapshot_position(solved, "snapshots", Timeline.of(n, given["snapshots"]).snapshots[-1])
     steps = slice(first, min(max(until, first) + 1, steps.stop))
-    # A free pressure, or a free state of what PyPSA may stop, would change the other outages too.
-    stoppable = grid.switches["Compressor"].names[may_stop(grid.switches["Compressor"])]
-    sharing = [
-        c for c in cases if not c.freed_nodes and not (c.keeps_bypass and c.name in stoppable)
-    ]
-    study = _Study(base, solved, steps, checked, Survival(base, schedule, model, start), sharing)
-    schedule_is = input_digest(n), result.objective, result.method, seconds
+    sharing = [case for case in cases if can_share_a_model(case, grid)]
+    flow = schedule.injections.flow[np.unique(grid.timeline.rows, return_index=True)[1]]
+    survival, scheduled = (
+        Survival(base, schedule, model, start),
+        replace(schedule.injections, flow=flow),
+    )
+    study = _Study(base, solved, steps, during, checked, survival, scheduled, sharing)
+    schedule_is = input_digest(n), result.objective, result.method, seconds, during
     job = Job(None, None, given, study, shared=str(schedule_is))
     rows = run_cases(job, dict(enumerate(cases)), progress, **of_sweep)
 
+    return _table(cases, rows)
+
+
+def _table(cases: list[Contingency], rows: list[Row]) -> pd.DataFrame:
+    """Return the most urgent first, and the intact network last, as it is among the `cases`."""
     table = pd.DataFrame(rows, pd.Index([case.name for case in cases], name="name"))
     carriers = sorted(set(table.filter(like="_shed_")) - {*_FIRST})
     table = table.reindex(columns=[*_FIRST, *carriers, *_LAST])
     # Only a last resort can shed at a bus without a Load.
     table[carriers] = table[carriers].fillna(0.0).where(table.gas_shed_t.notna(), axis=0)
+    for column in table.filter(like="_shed_"):
+        added = (table[column] - table[column].iloc[-1]).clip(lower=0.0)
+        table.insert(len(table.T) - len(_LAST), column.replace("_shed_", "_added_"), added)
     table.insert(0, "kind", [case.kind for case in cases])
-    return table.sort_values(["hours", "gas_shed_t"], ascending=[True, False], kind="stable")
+    urgent = table[:-1].sort_values(["hours", "gas_shed_t"], ascending=[True, False], kind="stable")
+    return pd.concat([urgent, table[-1:]])
 
 
 @dataclass(frozen=True)
 class _Study:
-    """A function from an outage to its row: the time to the first violation, and the shedding."""
+    """A function from a contingency to its row: the time to a violation, and the shedding."""
 
     n: Network
     timeline: Timeline
     steps: slice
+    during: slice
     options: Options
     survival: Survival
-    sharing: list[Outage]  # those that are cut from one model
+    scheduled: Injections  # by snapshot
+    sharing: list[Contingency]  # those that are cut from one model
 
-    def _model(self, outages: list[Outage]) -> Redispatch:
-        return Redispatch(self.n, self.timeline, self.steps, self.options, outages)
+    def _model(self, cases: list[Contingency]) -> Redispatch:
+        return Redispatch(self.n, self.timeline, self.steps, self.during, self.options, cases)
 
     @cached_property
     def _shared(self) -> Redispatch:
         return self._model(self.sharing)
 
-    def __call__(self, outage: Outage) -> Row:
-        row = vars(self.survival.after(outage))
+    def __call__(self, case: Contingency) -> Row:
+        failure, row = self.survival.after(case, self.timeline.rows[self.during][-1] + 1), {}
         try:
-            model = self._shared if outage in self.sharing else self._model([outage])
-            return row | model.after(outage)
+            model = self._shared if case in self.sharing else self._model([case])
+            row = vars(
+                min(failure, bridged(model, case, self.scheduled), key=lambda own: own.hours)
+            )
+            return row | model.after(case)
         except Exception as error:
             return row | error_row(error)
 
@@ -131,22 +157,6 @@ def _set_initial_dispatch(n: Network, solved: Timeline) -> None:
         static = n.components[component].static
         scheduled = solved.of_component(n, component, attribute).iloc[0]
         static["p_init"] = static.p_init.fillna(scheduled.drop(frames.labels(n, component)))
-
-
-def _exact_result(n: Network) -> Result:
-    """Return the saved result, and refuse one that is not a schedule with exact physics."""
-    result = saved_result(n)
-    if result is None or not result.solved or result.method == SIMULATION:
-        raise GasError(
-            "The network holds no schedule to start from, or has changed since. Run "
-            "n.gas.optimize() first."
-        )
-    if result.friction_error_max >= EXACT:
-        raise GasError(
-            f"The schedule of method {result.method!r} does not follow the friction law, so its "
-            "linepack may not exist. Solve with method='slp' first."
-        )
-    return result
 
 
 def _state_before(n: Network, result: Result, solved: Timeline, first: int) -> State:

@@ -2,6 +2,7 @@
 
 Offtakes keep to the schedule, and stations hold their solved outlet pressures as far as they can.
 A supply gives no more than its schedule, and backs off rather than exceed its highest pressure.
+Corridors keep to their flows here: see `bridging`.
 """
 
 from __future__ import annotations
@@ -11,15 +12,18 @@ from collections.abc import Iterator
 from contextlib import suppress
 from copy import deepcopy
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pypsa_gas.analysis.outages.elements import Outage
+from pypsa_gas.analysis.outages.elements import Contingency
+from pypsa_gas.analysis.outages.stations import within_their_limits
+from pypsa_gas.components.arrays.grid import Grid, islands
 from pypsa_gas.components.attributes import STATE_CODES
 from pypsa_gas.components.state import State
 from pypsa_gas.physics.constants import NO_FLOW
-from pypsa_gas.simulation.injections import values_of
+from pypsa_gas.simulation.injections import Injections, values_of
 from pypsa_gas.simulation.march import history_after, opening
 from pypsa_gas.simulation.schedule import Schedule
 from pypsa_gas.simulation.settings import ACTIVE, CLOSED, HOLD, Settings
@@ -44,6 +48,23 @@ class Failure:
     limit: str = ""
 
 
+def lost_ports(injections: Injections, case: Contingency) -> np.ndarray:
+    """Return which ports belong to what fails."""
+    ports = zip(injections.ports.component, injections.ports.element, strict=True)
+    return np.array([element in case.parts(of) for of, element in ports], dtype=bool)
+
+
+def buffered_islands(grid: Grid) -> np.ndarray:
+    """Return, for each node whose only linepack is that of corridors, a node where one ends.
+
+    The others have −1.
+    """
+    ends, inlet = np.append(grid.corridors.node0, grid.corridors.node1), np.full(grid.islands, -1)
+    inlet[grid.island[ends]] = ends
+    inlet[grid.island[grid.pipes.node0]] = -1
+    return inlet[grid.island]
+
+
 class Survival:
     """A simulation of the unchanged schedule from the moment of an outage on, in short steps."""
 
@@ -61,17 +82,18 @@ class Survival:
         # A finer step may itself pass a limit that the schedule only touches.
         nodes = len(grid.nodes)
         self._low, self._high = grid.p_min[:, :nodes].copy(), grid.p_max[:, :nodes].copy()
-        for step, (_, now) in enumerate(self._pressures(self._schedule, self._spare)):
+        for step, (_, now) in enumerate(self._pressures(Contingency(), 0)):
             self._low[step], self._high[step] = (
                 np.fmin(self._low[step], now),
                 np.fmax(self._high[step], now),
             )
 
-    def after(self, outage: Outage) -> Failure:
-        """Simulate an outage, and return the first violation of a pressure limit."""
+    def after(self, case: Contingency, until: int) -> Failure:
+        """Return the first violation of a pressure limit, if it lasts to the snapshot `until`."""
         grid, hours = self._schedule.grid, self._schedule.grid.timeline.hours
-        for step, (before, now) in enumerate(self._pressures(*self._without(outage))):
-            elapsed = float(hours[:step].sum())
+        is_bridged = (buffered_islands(grid) >= 0) & (not case.names("Compressor") or grid.is_hub)
+        for step, (before, now) in enumerate(self._pressures(case, until)):
+            elapsed, now = float(hours[:step].sum()), np.where(is_bridged, self._low[step], now)
             if np.isnan(now).any():
                 return Failure(elapsed, grid.nodes.index[np.isnan(now)][0], "cut off")
             failures = []
@@ -88,28 +110,29 @@ class Survival:
                 return min(failures, key=lambda failure: failure.hours)
         return Failure()
 
-    def _without(self, outage: Outage) -> tuple[Schedule, np.ndarray]:
-        """Return the schedule and the supplies' spare kg/s, without the failed element."""
-        schedule, spare, kind, name = self._schedule, self._spare, outage.kind, outage.name
+    def _without(self, case: Contingency, is_out: np.ndarray) -> tuple[Schedule, np.ndarray]:
+        """Return the schedule and the supplies' spare kg/s. `is_out` is a column of steps."""
+        schedule = self._schedule
         grid, settings, injections = schedule.grid, schedule.settings, schedule.injections
-        if kind == "Pipe":
-            state = np.where(grid.pipes.names == name, STATE_CODES["closed"], grid.pipes["state"])
+        if (closed := grid.pipes.names.isin(case.names("Pipe")) & is_out).any():
+            state = np.where(closed, STATE_CODES["closed"], grid.pipes["state"])
             pipes = replace(grid.pipes, varying=grid.pipes.varying | {"state": state})
-            return replace(schedule, grid=replace(grid, pipes=pipes)), spare
-        if kind == "Compressor":
-            tripped = _tripped(settings, settings.labels == f"{kind} {name!r}", outage.keeps_bypass)
-            return replace(schedule, settings=tripped), spare
-        ports = zip(injections.ports.component, injections.ports.element, strict=True)
-        kept = np.array([element not in outage.parts.get(of, ()) for of, element in ports])
+            grid = replace(grid, pipes=pipes)
+        for outage in (own for own in case.outages if own.kind == "Compressor"):
+            which = (settings.labels == f"Compressor {outage.name!r}") & is_out
+            settings = _tripped(settings, which, outage.keeps_bypass)
+        kept = ~(lost_ports(injections, case) & is_out)
         injections = replace(injections, flow=injections.flow * kept)
-        inner = [(0, 0), (0, len(grid.node_of) - len(grid.nodes))]
-        injection = np.pad(injections.by_node(), inner)
-        return replace(schedule, injections=injections, injection=injection), spare * kept
+        injection = np.pad(injections.by_node(), [(0, 0), (0, len(grid.node_of) - len(grid.nodes))])
+        schedule = replace(schedule, injections=injections, injection=injection)
+        return replace(schedule, grid=grid, settings=settings), self._spare * kept
 
-    def _pressures(
-        self, schedule: Schedule, spare: np.ndarray
-    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    def _pressures(self, case: Contingency, until: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """Yield the nodes' pressures before and after each step. NaN marks those cut off."""
+        is_out = self._schedule.grid.timeline.rows[:, None] < until
+        schedule, spare = self._without(case, is_out)
+        tripped = [f"Compressor {name!r}" for name in case.names("Compressor")]
+        runs, buffered = ~(np.isin(schedule.settings.labels, tripped) & is_out), _buffered(schedule)
         grid, nodes, given = schedule.grid, len(schedule.grid.nodes), schedule.injections
         more = replace(given, flow=spare).by_node()
         supplied = replace(given, flow=given.flow * given.ports.supply.to_numpy()).by_node() + more
@@ -128,10 +151,11 @@ class Survival:
             past = past.bdf2(seconds) if is_smooth else past.euler(seconds)
             # A set pressure stays where it takes gas out of the network, as an outlet.
             outlet = ~np.isnan(set_points[step]) & (self._schedule.injection[step, :nodes] <= 0)
+            solve = partial(
+                _solve_step, stepper, step, past, now, ceiling[step], supplied[step] > 0, outlet
+            )
             try:
-                now = _solve_step(
-                    stepper, step, past, now, ceiling[step], supplied[step] > 0, outlet
-                )
+                now = within_their_limits(schedule.settings, step, runs[step], buffered, solve)
             except Unsolved:
                 yield before, _cut_off(schedule, step, before)
                 return
@@ -141,6 +165,13 @@ class Survival:
             past = past.after(point)
 
 
+def _buffered(schedule: Schedule) -> np.ndarray:
+    """Return whether each switch has a pipe behind its outlet."""
+    grid = schedule.grid
+    zone = islands(len(grid.nodes), [arcs for arcs in grid.arcs if arcs.kind != "Compressor"])
+    return np.isin(zone[schedule.settings.node1], zone[grid.pipes.node0])
+
+
 def _tripped(settings: Settings, which: np.ndarray, keeps_bypass: bool) -> Settings:
     """Return the settings with `which` compressors closed, or bypassed if `keeps_bypass`.
 
@@ -148,14 +179,15 @@ def _tripped(settings: Settings, which: np.ndarray, keeps_bypass: bool) -> Setti
     """
     if not keeps_bypass:
         return replace(settings, state=np.where(which, CLOSED, settings.state))
+    burns = ~which.all(axis=0)
     return replace(
         settings,
         gain=np.where(which, 1.0, settings.gain),
         offset=np.where(which, 0.0, settings.offset),
         fixed_flow=np.where(which, np.nan, settings.fixed_flow),
-        fuel_share=settings.fuel_share * ~which,
-        per_shaft_power=settings.per_shaft_power * ~which,
-        per_drawn=settings.per_drawn * ~which,
+        fuel_share=settings.fuel_share * burns,
+        per_shaft_power=settings.per_shaft_power * burns,
+        per_drawn=settings.per_drawn * burns,
     )
 
 
@@ -171,7 +203,7 @@ class _StepState:
 
 def _solve_step(
     stepper: Stepper, step: int, past: StepHistory, before: _StepState, *limits: np.ndarray
-) -> _StepState:
+) -> tuple[_StepState, StepSolution]:
     """Solve one step, at first as if the stations that were starved still were."""
     settings = stepper.schedule.settings
     gain, offset = settings.gain[HOLD, step].copy(), settings.offset[HOLD, step].copy()
@@ -187,7 +219,7 @@ def _solve_step(
     if now is None:
         settings.gain[HOLD, step], settings.offset[HOLD, step] = gain, offset
         now = _solve_with_supply_limits(stepper, step, past, before, *limits)
-    return replace(now, starved=settings.gain[HOLD, step] != gain)
+    return replace(now, starved=settings.gain[HOLD, step] != gain), now.point
 
 
 def _solve_with_supply_limits(

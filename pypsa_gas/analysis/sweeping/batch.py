@@ -47,7 +47,7 @@ def batch_size(case: Problem) -> int:
         or len(case.grid.corridors)
         or len(case.grid.storages)
     )
-    batchable &= options.start != "warmup"
+    batchable &= options.start != "warmup" and not case.notes
     batchable &= not (n.has_scenarios or n.has_periods or len(coupled_plants(n)))
     for c in n.components:
         batchable &= not c.static.filter(regex=_UNBATCHABLE_COLUMNS).any(axis=None)

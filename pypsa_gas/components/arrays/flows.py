@@ -160,6 +160,11 @@ class Flows:
         return np.hstack([getattr(part, quantity) for part in parts])
 
     @property
+    def packed(self) -> np.ndarray:
+        """The kg by which the linepack of the whole grid grows in each step."""
+        return (self.with_sections("charge") * self.grid.timeline.seconds).sum(axis=1)
+
+    @property
     def linepack_swing(self) -> np.ndarray:
         """The kg by which linepack changes in each step, Σ |h_t − h_{t−1}|.
 

@@ -6,6 +6,7 @@ import datetime
 import warnings
 from dataclasses import dataclass
 from functools import cached_property
+from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -33,6 +34,10 @@ class Timeline:
     rows: np.ndarray  # position of each snapshot in the network's
     hours: np.ndarray
     first: np.ndarray  # whether a step opens a chain
+    # With scenarios that share a past: by step, the one whose decisions it takes, which may be
+    # itself, and by chain, the one with whose first state it begins.
+    leader: np.ndarray | None = None
+    begins_as: np.ndarray | None = None
 
     @classmethod
     def of(cls, n: Network, snapshots: Any = None) -> Timeline:
@@ -76,6 +81,12 @@ class Timeline:
     @cached_property
     def chain(self) -> np.ndarray:
         return np.cumsum(self.first) - 1
+
+    @cached_property
+    def before_cycle(self) -> np.ndarray:
+        """The step at whose end each chain begins, if the start is cyclic."""
+        own = np.flatnonzero(self.last)
+        return own if self.begins_as is None else own[self.begins_as]
 
     def steps_of(self, values: np.ndarray, columns: pd.Index, names: pd.Index) -> np.ndarray:
         """Return steps by `names`, from `values` that are the network's snapshots by `columns`."""
@@ -159,6 +170,43 @@ class Timeline:
                 GasWarning,
                 stacklevel=2,
             )
+
+
+def snapshot_position(timeline: Timeline, argument: str, value: Any) -> int:
+    """Return the position of the snapshot `value`, and refuse one that the timeline lacks."""
+    snapshots = timeline.snapshots
+    try:
+        label = pd.Timestamp(value) if isinstance(snapshots, pd.DatetimeIndex) else value
+        position = int(snapshots.get_indexer([label])[0])
+    except (TypeError, ValueError):
+        position = -1
+    if position < 0:
+        raise GasError(
+            f"{argument} is {value!r}, which is not a solved snapshot. Give one from "
+            f"{snapshots[0]} to {snapshots[-1]}."
+        )
+    return position
+
+
+def steps_of_period(timeline: Timeline, first: int, duration: Any) -> slice:
+    """Return the steps that a `duration` covers from the step `first`, or with None the rest."""
+    rest = np.flatnonzero(timeline.chain[first:] == timeline.chain[first]) + first
+    elapsed = np.cumsum(timeline.hours[rest])
+    if duration is None:
+        return slice(first, int(rest[-1]) + 1)
+    try:
+        is_hours = isinstance(duration, Real)
+        hours = float(duration) if is_hours else pd.Timedelta(duration) / pd.Timedelta(hours=1)
+    except (TypeError, ValueError):
+        raise GasError(
+            f"duration is {duration!r}. Give hours, or a time such as '90min'."
+        ) from None
+    if not (ends := np.isclose(elapsed, hours)).any():
+        raise GasError(
+            f"duration is {duration!r}, which from {timeline.snapshots[first]} does not end with a "
+            f"step. Give whole steps, from {elapsed[0]:g} to {elapsed[-1]:g} hours."
+        )
+    return slice(first, int(rest[ends][0]) + 1)
 
 
 def step_seconds(step: Any) -> float:

@@ -86,6 +86,12 @@ def read_record(n: Network, key: str) -> Any:
     return _in_meta(n).get(key)
 
 
+def readers_notes(n: Network) -> dict[str, list[str]]:
+    """Return what each reader has assumed."""
+    entries = _in_meta(n).items()
+    return {key: own["notes"] for key, own in entries if isinstance(own, dict) and "notes" in own}
+
+
 def write_record(n: Network, **entries: Any) -> None:
     """Stamp the format version on `n.meta`, and set `entries` there. None removes one."""
     record = {**_in_meta(n), **entries, "format_version": FORMAT_VERSION}
@@ -216,9 +222,8 @@ def forget_results(n: Network) -> None:
             if not rest.to_numpy().any():
                 del dynamic[name]
     if "result" in solve:
-        keep_solve(
-            n, **{k: v for k, v in solve.items() if k == "new_routes" or k.endswith("_plan")}
-        )
+        lasting = (k for k in solve if k in ("new_routes", "rules") or k.endswith("_plan"))
+        keep_solve(n, **{key: solve[key] for key in lasting})
 
 
 def as_plan(n: Network, key: str, settings: Any) -> dict[str, Any]:

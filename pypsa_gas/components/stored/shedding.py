@@ -17,6 +17,8 @@ if TYPE_CHECKING:
 
 # The carrier that the readers give to shedding.
 SHEDDING = "load shedding"
+# Shedding counts from the first share of all demand, or from the second of its own bus's.
+NOISE, OF_ITS_OWN = 1e-6, 1e-3
 
 
 def shedders(n: Network) -> pd.DataFrame:
@@ -30,6 +32,14 @@ def shedders(n: Network) -> pd.DataFrame:
     carrier = generators.carrier.astype(str)
     named = generators.index.astype(str).str.contains(word)
     return generators[carrier.str.lower().eq("load") | carrier.str.contains(word) | named]
+
+
+def least_shedding(n: Network, buses: pd.Series | pd.Index) -> np.ndarray:
+    """Return the MW at each of these buses below which shedding is the solver's noise."""
+    peak = Timeline.of(n).of_component(n, "Load", "p_set").abs().max()
+    at = frames.first_scenario(n.components["Load"].static).bus
+    own = peak.groupby(at).sum().reindex(buses).to_numpy()
+    return np.fmin(NOISE * max(peak.sum(), 1e-3), np.where(own > 0, OF_ITS_OWN * own, np.nan))
 
 
 def shed_totals(n: Network, timeline: Timeline) -> tuple[float, float]:

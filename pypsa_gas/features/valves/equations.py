@@ -70,5 +70,11 @@ def add_combinations(
             )
 
 
+def rows_of(kind: str, table: pd.DataFrame) -> pd.Index:
+    """Return the names under which these elements have their constraints."""
+    pairs = demands(kind, table)[["name", "group"]].drop_duplicates()
+    return _joined(pd.MultiIndex.from_frame(pairs))
+
+
 def _joined(pairs: pd.MultiIndex) -> pd.Index:
     return pd.Index([f"{first}: {second}" for first, second in pairs])

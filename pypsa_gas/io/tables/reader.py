@@ -45,6 +45,9 @@ MOLAR_VOLUME = 22.414  # m³/kmol at norm conditions
 # A row that has one of these does not lack the other.
 _ALTERNATIVES = {"roughness": "friction", "friction": "roughness"}
 
+# A note names this many parts of a network that are not connected.
+MAX_ISLANDS = 10
+
 
 def read_tables(
     nodes: Source | None = None,
@@ -404,12 +407,14 @@ def _check_network(n: Network, given: dict[str, Any]) -> list[str]:
     links, buses, notes = n.c.links.static, n.c.buses.static.index, []
     if len(alone := buses.difference([*links.bus0, *links.bus1], sort=False)):
         notes.append(f"Nothing is connected to {listed(alone)}.")
-    if (
-        parts := nx.number_connected_components(
-            nx.Graph(list(zip(links.bus0, links.bus1, strict=True)))
+    graph = nx.Graph(list(zip(links.bus0, links.bus1, strict=True)))
+    if apart := sorted(nx.connected_components(graph), key=len, reverse=True)[1:]:
+        named = [listed(buses[buses.isin(part)], 3) for part in apart[:MAX_ISLANDS]]
+        more = f"; and {len(apart) - len(named)} more" * (len(apart) > len(named))
+        notes.append(
+            f"The network falls into {len(apart) + 1} parts that are not connected. Beside the "
+            f"largest, they are those of {'; '.join(named)}{more}."
         )
-    ) > 1:
-        notes.append(f"The network falls into {parts} parts that are not connected.")
     for name, value in given.items():
         if not any(name in inputs(kind) and len(frames.names(n, kind)) for kind in ("Node", *ARCS)):
             notes.append(f"No element has a {name}, so that keyword does nothing.")

@@ -125,7 +125,7 @@ class Margins:
             return
         pressure = gas.pressure[scaling.steps, : self.limit.shape[2]]
         earlier = np.arange(len(timeline)) - 1
-        earlier[timeline.first] = np.flatnonzero(timeline.last)
+        earlier[timeline.first] = timeline.before_cycle
         may_move = ~timeline.first[:, None] | self.cyclic
         at_end = pressure - self.end[0]
         at_start = self.jumps.to_the_start((pressure[earlier] - self.opening) * may_move - at_end)

@@ -84,13 +84,14 @@ def _prolonged(flows: Flows, fine: Grid, last: Trajectory | None) -> State:
     flow, shares = coarse.flow[:, parent], on_grid(coarse, grid).shares[:, parent]
     detail = np.zeros((2, *flow.shape))
     if last is not None:
-        end = on_grid(last.state_after(grid.timeline.last), fine)
+        before = grid.timeline.before_cycle
+        end = on_grid(last.state_after(before), fine)
         detail = np.array([end.pressure_from, end.pressure_to]) ** 2
         first = np.flatnonzero(within == 0)
         squares = squares - [detail[0][:, first], detail[1][:, first + parts[first] - 1]]
-        flow = flow + end.flow - last.flows.flow[grid.timeline.last][:, :pipes][:, parent]
+        flow = flow + end.flow - last.flows.flow[before][:, :pipes][:, parent]
         if len(grid.blend):
-            summed = np.moveaxis(last.injected("in_segments")[:, grid.timeline.last], 0, -1)
+            summed = np.moveaxis(last.injected("in_segments")[:, before], 0, -1)
             shares = (shares + end.shares - summed[:, parent]).clip(0.0, 1.0)
     along = np.array([within, within + 1])[:, None] / parts
     squares = detail + squares[0][:, parent] * (1 - along) + squares[1][:, parent] * along

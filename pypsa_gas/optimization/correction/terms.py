@@ -156,7 +156,7 @@ def _acceleration(solved: Flows, run: Trajectory, gas: GasModel) -> np.ndarray:
     before[timeline.first] = error[timeline.first] * (gas.history.start == "steady")
     if gas.history.start == "cyclic":
         # As far as the run is no cycle yet, the next solve must close it.
-        before[timeline.first] = (error - run.last_flow)[timeline.last] + run.flow_before
+        before[timeline.first] = (error - run.last_flow)[timeline.before_cycle] + run.flow_before
     return solved.acceleration + (error - before) / timeline.seconds
 
 

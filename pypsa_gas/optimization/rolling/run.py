@@ -28,6 +28,7 @@ from pypsa_gas.optimization.options import Hook, Options
 from pypsa_gas.optimization.problem import Problem, checked_options, optimize, variables_per_step
 from pypsa_gas.optimization.rolling.stretch import Stretch, reach
 from pypsa_gas.optimization.rolling.totals import RunTotals
+from pypsa_gas.optimization.rules import remembered_rules
 from pypsa_gas.optimization.write import warn_if_unphysical
 from pypsa_gas.patches import copy_without_model, quiet_pypsa, set_objective
 from pypsa_gas.result import Result, save_result
@@ -65,7 +66,7 @@ def optimize_with_rolling_horizon(
     if len(timeline) <= horizon:
         return optimize(n, snapshots, extra_functionality=extra_functionality, **options)
     opening = Problem.checked(n, Timeline.of(n, timeline.snapshots[:horizon]), checked)
-    grid, temporary = opening.grid, opening.temporary
+    grid, temporary, checked = opening.grid, opening.temporary, opening.options
     with transaction(n):
         if frames.has_gas(n):
             resize_transport(n)
@@ -84,8 +85,9 @@ def optimize_with_rolling_horizon(
             write_optimal_sizes(n, grid)
             write_peak_flows(n)
         result = tally.total(shed_totals(n, timeline), time.perf_counter() - started)
+        result = replace(result, message=" ".join(filter(None, [result.message, *opening.notes])))
         set_objective(n, result.objective if result.solved else None)
-        save_result(n, result, timeline, **temporary)
+        save_result(n, result, timeline, rules=remembered_rules(n, checked), **temporary)
     warn_if_unphysical(result)
     return result
 

@@ -15,7 +15,7 @@ from pypsa_gas.optimization.options import Options
 from pypsa_gas.optimization.scaling import ModelSolution
 from pypsa_gas.optimization.write import bare_result
 from pypsa_gas.physics.metrics import flow_reversals
-from pypsa_gas.result import Result
+from pypsa_gas.result import Result, span_of
 
 
 class RunTotals:
@@ -27,6 +27,7 @@ class RunTotals:
         self._notes: dict[str, list[object]] = defaultdict(list)  # where each was said
         self._paced: dict[str, None] = {}
         self._last_flow: np.ndarray | None = None
+        self._packed = np.empty(0)
 
     def add_window(self, first: int, answer: ModelSolution) -> bool:
         """Note how the window from step `first` ended, and return whether it is solved."""
@@ -50,7 +51,7 @@ class RunTotals:
         self.parts.append((replace(result, flow_reversals=reversals, _flows=None), len(flow)))
         self._notes[result.message].append(self._snapshots[first])
         self._paced |= dict.fromkeys(paced)
-        self._last_flow = flow[-1:]
+        self._last_flow, self._packed = flow[-1:], np.append(self._packed, answer.flows.packed)
 
     def _message(self) -> str:
         notes = [self.failure.message] if self.failure else []
@@ -76,6 +77,7 @@ class RunTotals:
             objective=math.nan if self.failure else float(each("objective").sum()),
             friction_error_max=float(each("friction_error_max").max()),
             friction_error_rms=float(np.sqrt(share @ each("friction_error_rms") ** 2)),
+            linepack_span_t=span_of(self._packed, np.ones(1)),
             linepack_swing_t=float(each("linepack_swing_t").sum()),
             flow_reversals=int(each("flow_reversals").sum()),
             inertia_share=float(share @ each("inertia_share")),

@@ -152,7 +152,7 @@ def draw_contingencies(table: pd.DataFrame, ax: Any, most: int) -> np.ndarray:
     shown = table.head(most)
     wanted = OUTAGE_PANELS | {
         column: (f"{title[0].upper()}{title[1:]} (MWh)", ORANGE, "not solved")
-        for column in shown.filter(regex="_mwh$").columns.drop("power_shed_mwh")
+        for column in shown.filter(regex="(?<!_added)_mwh$").columns.drop("power_shed_mwh")
         if (shown[column] > 0).any()
         for title in [label(column.removesuffix("_mwh").replace("_shed", " shed"))]
     }
@@ -175,7 +175,9 @@ def draw_contingencies(table: pd.DataFrame, ax: Any, most: int) -> np.ndarray:
         panel.set_xlim(0, 1.2 * values[known].max(initial=1.0))
         panel.set(xlabel=title, yticks=[], ylim=(len(shown) - 0.4, -0.6))
         style_axes(panel, "x")
-    names = [f"{kind} {label(name)}" for name, kind in shown.kind.items()]
+    names = [
+        kind if kind == "Intact" else f"{kind} {label(name)}" for name, kind in shown.kind.items()
+    ]
     panels[0].set_yticks(rows, names)
     if len(shown) < len(table):
         panels[0].set_title(f"The first {most} of {len(table)} outages", loc="left", size="medium")

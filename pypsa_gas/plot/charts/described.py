@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import cycle, product
 from typing import Any
@@ -11,7 +12,22 @@ import pandas as pd
 
 from pypsa_gas.components.attributes import COUPLED_NODE
 from pypsa_gas.errors import GasError, listed, require_choice
-from pypsa_gas.plot.style import COLOURS, FILLS, INK, LINES, ORANGE, RED, range_if_flat, short
+from pypsa_gas.plot.balance import LINEPACK, NOT_SERVED, STORAGE
+from pypsa_gas.plot.style import (
+    BLUE,
+    COLOURS,
+    FILLS,
+    GREEN,
+    GREY,
+    INK,
+    LINES,
+    ORANGE,
+    PINK,
+    RED,
+    SKY,
+    range_if_flat,
+    short,
+)
 from pypsa_gas.plot.times import TimeAxis
 from pypsa_gas.plot.view import View
 
@@ -21,6 +37,9 @@ LIMIT_TOLERANCE = 1e-3
 MAX_NAMES = 50
 # The report shows the prices of up to this many carriers.
 MAX_PRICES = 6
+# The colours of the balance, in which red is kept for what is not served.
+SOURCES, USES = (BLUE, SKY, "#004A75", "#8FCBE8", "#3A8FBF"), (GREY, ORANGE, INK)
+FIXED = {NOT_SERVED: RED} | dict.fromkeys(STORAGE, GREEN) | dict.fromkeys(LINEPACK, PINK)
 
 
 @dataclass(frozen=True)
@@ -46,6 +65,8 @@ class TimeChart:
     stacked: tuple[Curve, ...] = ()
     range: tuple[float, float] | None = None
     from_zero: bool = False
+    beside: tuple[str, float] | None = None  # a second unit, and how many of it make the first
+    areas: tuple[Curve, ...] = ()  # on the first axis, for plotly
 
     second_axis = "Gas-fired output (MW)"
 
@@ -79,21 +100,67 @@ class RangeChart:
         return marks
 
 
-def linepack(view: View, pipes: Any, unit: str) -> TimeChart:
-    """Return the chart of each fluid's linepack, in front of the gas-fired output."""
+def linepack(
+    view: View, pipes: Any, unit: str, bands: Mapping[str, pd.DataFrame] | None = None
+) -> TimeChart:
+    """Return the chart of each fluid's linepack in its band, in front of the gas-fired output."""
     held, output = view.linepack(pipes, unit), view.gas_fired
     if held.empty:
         raise GasError("The network has no pipes, so no linepack. Add some with n.gas.add.")
-    curves = [
-        Curve(f"Linepack of {short(fluid)}", held[fluid], colour)
-        for fluid, colour in zip(held, cycle(LINES))
-    ]
+    colours, drawn = dict(zip(held, cycle(LINES))), [held]
+    curves = [Curve(f"Linepack of {short(fluid)}", held[fluid], colours[fluid]) for fluid in held]
+    per_tonne = view.linepack(pipes, "GWh").sum() / view.linepack(pipes, "t").sum()
+    for fluid, band in (bands or {}).items():
+        if fluid in held and band["min"].notna().any():
+            factor = (1.0 if unit == "t" else per_tonne[fluid]) / 1000
+            drawn.append(band := band[["min", "max"]].reindex(held.index) * factor)
+            name = "Band of steady flow" + f", {short(fluid)}" * (len(colours) > 1)
+            curves += [
+                Curve(name, band["max"], colours[fluid], "dash", 1, (band["min"], band["max"])),
+                Curve("", band["min"], colours[fluid], "dash", 1),
+            ]
+    other = ("GWh", per_tonne.iloc[0]) if unit == "t" else ("t", 1 / per_tonne.iloc[0])
+    beside = other if len(colours) == 1 and np.isfinite(other[1]) else None
     top = output.cumsum(axis=1)
     stacked = tuple(
         Curve(f"Gas-fired {short(c)} (right axis)", mw, colour, band=(top[c] - mw, top[c]))
         for (c, mw), colour in zip(output.items(), cycle(FILLS))
     )
-    return TimeChart(view.times, "Linepack", unit, curves, stacked, range_if_flat(held))
+    limits = range_if_flat(pd.concat(drawn, axis=1))
+    return TimeChart(view.times, "Linepack", unit, curves, stacked, limits, beside=beside)
+
+
+def balance(view: View, fluid: str, power: pd.DataFrame) -> TimeChart:
+    """Return the chart of what brings a fluid, above 0, and of what takes it, below."""
+    areas = []
+    for sign in (1, -1):
+        own = power.loc[:, sign * power.sum() > 0]
+        top, free = own.cumsum(axis=1), cycle(SOURCES if sign > 0 else USES)
+        areas += [
+            Curve(short(name), mw, FIXED.get(name) or next(free), band=(top[name] - mw, top[name]))
+            for name, mw in own.items()
+        ]
+    per_hour = float(view.energy([fluid]).kg(1.0)[0]) / 1000
+    quantity, beside = f"Supply and use of {short(fluid)}", ("t/h", per_hour)
+    return TimeChart(
+        view.times, quantity, "MW", [], from_zero=True, beside=beside, areas=tuple(areas)
+    )
+
+
+def storage(view: View, levels: pd.DataFrame, fluid: str) -> TimeChart:
+    """Return the chart of the largest stores' levels, and of the sum of any others."""
+    levels = levels[levels.max().sort_values(ascending=False, kind="stable").index] / 1000
+    if len(rest := levels.columns[len(COLOURS) - 1 :]) > 1:
+        levels = levels.drop(columns=rest).assign(
+            **{f"{len(rest)} others": levels[rest].sum(axis=1)}
+        )
+    curves = [
+        Curve(short(name), levels[name], own) for name, own in zip(levels, COLOURS, strict=False)
+    ]
+    beside = "t", float(view.energy([fluid]).kg(1.0)[0])
+    return TimeChart(
+        view.times, f"Stored {short(fluid)}", "GWh", curves, from_zero=True, beside=beside
+    )
 
 
 def compression_powers(view: View) -> dict[str, pd.Series]:

@@ -61,6 +61,13 @@ def _over_time(chart: TimeChart, ax: Axes) -> list[Any]:
         ax.set_ylim(chart.range)
     if chart.stacked:
         handles += _stacked(chart, ax)
+    if chart.beside:
+        unit, factor = chart.beside
+        second = ax.secondary_yaxis(
+            -0.14, (lambda x: np.multiply(x, factor), lambda x: np.divide(x, factor))
+        )
+        second.set_ylabel(f"{chart.quantity} ({unit})")
+        second.ticklabel_format(axis="y", useOffset=False, style="plain")
     times.label_axis(ax.xaxis)
     ax.margins(x=0.01)
     return handles

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import plotly.graph_objects as go
+from matplotlib.ticker import MaxNLocator
 
 from pypsa_gas.plot.charts.described import Curve, RangeChart, TimeChart
 from pypsa_gas.plot.style import BLUE, INK, PALE, for_plotly, plotly_layout, short
@@ -30,20 +31,43 @@ def _over_time(chart: TimeChart) -> go.Figure:
     figure = _figure(axis, chart.title).update_yaxes(range=chart.range)
     if chart.from_zero:
         figure.update_yaxes(rangemode="tozero", zeroline=True, zerolinecolor=INK)
+    for area in chart.areas:
+        band, line = _traces(times, area, chart.unit, on_top=True, opacity=0.75)
+        figure.add_traces(
+            [band.update(name=line.name, showlegend=True), line.update(showlegend=False)]
+        )
     for curve in chart.curves:
         figure.add_traces(_traces(times, curve, chart.unit))
+    if chart.beside:
+        figure.update_yaxes(_in_both_units(chart, *chart.beside)).update_layout(height=440)
     if chart.stacked:
         # The overlaying axis is drawn on top, so that one takes the curves.
         figure.update_traces(yaxis="y2")
         figure.update_layout(yaxis2=figure.layout.yaxis.to_plotly_json(), margin_r=70)
         figure.update_layout(
-            yaxis2={"overlaying": "y", "showgrid": False, "tickmode": "auto"},
+            yaxis2={
+                "overlaying": "y",
+                "showgrid": False,
+                "tickmode": "array" if chart.beside else "auto",
+            },
             yaxis={"title": chart.second_axis, "side": "right", "rangemode": "tozero"},
         )
-        figure.layout.yaxis.range = None
+        figure.layout.yaxis.update(range=None, tickvals=None, ticktext=None)
     for area in chart.stacked:
-        figure.add_traces(_traces(times, area, "MW", on_top=True))
+        figure.add_traces(_traces(times, area, "MW", on_top=True, opacity=0.15))
     return figure
+
+
+def _in_both_units(chart: TimeChart, unit: str, factor: float) -> dict[str, Any]:
+    """Return the title and the ticks of an axis that has the second unit below the first."""
+    series = [
+        own for curve in (*chart.curves, *chart.areas) for own in curve.band or [curve.values]
+    ]
+    values = np.concatenate([*map(chart.times.values, series), [0.0] * chart.from_zero])
+    ticks = MaxNLocator(5).tick_values(*chart.range or (np.nanmin(values), np.nanmax(values)))
+    beside = (f"<br><sub>{float(f'{tick * factor:.4g}'):,.10g} {unit}</sub>" for tick in ticks)
+    text = [f"{tick:,.6g}{own}" if tick else "0" for tick, own in zip(ticks, beside, strict=True)]
+    return {"tickvals": ticks, "ticktext": text}
 
 
 def _ranges(chart: RangeChart) -> go.Figure:
@@ -94,7 +118,7 @@ def _ranges(chart: RangeChart) -> go.Figure:
 def _figure(xaxis: dict[str, Any], title: str) -> go.Figure:
     common = {"gridcolor": "#ECEEF1", "zeroline": False, "automargin": True}
     common |= {"ticks": "outside", "tickcolor": PALE}
-    yaxis = common | {"title": {"text": title, "standoff": 10}, "tickformat": ",~r"}
+    yaxis = common | {"title": {"text": for_plotly(title), "standoff": 10}, "tickformat": ",~r"}
     return go.Figure(layout=plotly_layout(xaxis=common | xaxis, yaxis=yaxis, height=380))
 
 
@@ -120,7 +144,9 @@ def _x(times: TimeAxis) -> np.ndarray:
     return np.datetime_as_string(times.x, "s").astype(object) if times.dated else times.x
 
 
-def _traces(times: TimeAxis, curve: Curve, unit: str, on_top: bool = False) -> list[go.Scatter]:
+def _traces(
+    times: TimeAxis, curve: Curve, unit: str, on_top: bool = False, opacity: float = 0.3
+) -> list[go.Scatter]:
     """Return a curve's band, if any, and its line, which with `on_top` runs along the band."""
     assert curve.values is not None
     values = times.values(curve.values)
@@ -132,13 +158,15 @@ def _traces(times: TimeAxis, curve: Curve, unit: str, on_top: bool = False) -> l
         customdata=values[kept].astype("f4") if on_top else None,
         name=for_plotly(curve.name),
         legendgroup=for_plotly(curve.name),
-        mode="lines+markers" if times.isolated.any() else "lines",
+        showlegend=bool(curve.name),
+        mode="lines+markers" if times.isolated.any() or np.isnan(drawn).any() else "lines",
+        marker={"size": 3 * curve.width},
         line={"color": curve.colour, "width": 1 if on_top else curve.width, "dash": curve.dash},
         hovertemplate=f"%{{{'x' if times.dated else 'hovertext'}}}<br>%{{{shown}:,.5~r}} {unit}",
     )
     if not times.dated:
         line.hovertext = [for_plotly(snapshot_label(s)) for s in times.snapshots[times.rows[kept]]]
-    return [_band(times, *curve.band, line), line] if curve.band else [line]
+    return [_band(times, *curve.band, line).update(opacity=opacity), line] if curve.band else [line]
 
 
 def _band(times: TimeAxis, low: pd.Series, high: pd.Series, line: go.Scatter) -> go.Scatter:
@@ -155,7 +183,6 @@ def _band(times: TimeAxis, low: pd.Series, high: pd.Series, line: go.Scatter) ->
         mode="lines",
         fill="toself",
         fillcolor=line.line.color,
-        opacity=0.3,
         line={"width": 0},
         legendgroup=line.legendgroup,
         showlegend=False,

@@ -14,6 +14,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import LinearSegmentedColormap, Normalize, to_rgba
 from matplotlib.lines import Line2D
 from matplotlib.patheffects import withStroke
+from matplotlib.transforms import Bbox
 
 from pypsa_gas.errors import GasError, listed
 from pypsa_gas.plot.maps.scene import (
@@ -65,10 +66,6 @@ def draw_map(
         handles = _draw_corridor_layer(ax, scene, row, handles)
     if resolution and scene.in_degrees:
         draw_coastlines(ax, resolution)
-    if len(page) <= MAX_LABELS if labels is None else labels:
-        _draw_names(ax, scene, np.arange(len(page)))
-    elif has_corridors and labels is None:
-        _draw_names(ax, scene, scene.bundles.main_nodes)
     if len(view.solved):
         when = for_matplotlib(snapshot_label(view.n.snapshots[row]))
         what = colouring.capitalize() if has_corridors or colouring == "admixture" else "Pressure"
@@ -84,6 +81,10 @@ def draw_map(
     ax.margins(0.09 if len(page) <= MAX_LABELS else 0.03)
     ax.set_aspect(scene.aspect, adjustable="datalim")
     ax.set_axis_off()
+    if len(page) <= MAX_LABELS if labels is None else labels:
+        _draw_names(ax, scene, np.arange(len(page)))
+    elif has_corridors and labels is None:
+        _draw_names(ax, scene, scene.bundles.main_nodes)
     return ax
 
 
@@ -229,18 +230,32 @@ def _draw_arrowheads(
 def _draw_names(ax: Axes, scene: Scene, nodes: np.ndarray) -> None:
     names, sides = scene.view.nodes.index[nodes], scene.best_label_sides(nodes)
     halo = [withStroke(linewidth=2.5, foreground="white")] if len(scene.view.corridors) else []
-    for name, point, side in zip(names, scene.points[nodes], sides, strict=True):
-        ax.annotate(
+    ax.figure.figure.draw_without_rendering()
+    style: dict[str, Any] = {"fontsize": 9 if len(names) <= 20 else 7.5, "path_effects": halo}
+    taken: list[Bbox] = []
+    for name, point, best in zip(names, scene.points[nodes], sides, strict=True):
+        text = ax.annotate(
             label(name),
             (point.real, point.imag),
-            xytext=tuple(xy(side * (0.6 * scene.size + 3))),
+            (0, 0),
             textcoords="offset points",
-            ha=("center", "left", "right")[int(np.sign(side.real))],
-            va=("center", "bottom", "top")[int(np.sign(side.imag))],
-            fontsize=9 if len(names) <= 20 else 7.5,
             zorder=6,
-            path_effects=halo,
+            **style,
         )
+        # A name moves round its node until it is clear of the others, or else is left out.
+        for side in np.round(
+            best * np.exp(0.25j * np.pi * np.array([0, 1, -1, 2, -2, 3, -3, 4])), 6
+        ):
+            text.set(
+                position=tuple(xy(side * (0.6 * scene.size + 3))),
+                ha=("center", "left", "right")[int(np.sign(side.real))],
+                va=("center", "bottom", "top")[int(np.sign(side.imag))],
+            )
+            if not (box := text.get_window_extent().padded(2)).count_overlaps(taken):
+                taken.append(box)
+                break
+        else:
+            text.set_visible(False)
 
 
 # Where colour shows pressure, dashes tell the fluids apart.

@@ -138,13 +138,14 @@ def test_contingencies_give_the_closed_form_time_to_failure():
         last = (30 + math.hypot(30, (20 - shed / 3.6) / 2 / K)) / 2
         return 504 - (full - last) * PER_BAR / 1000
 
-    assert list(table.index) == ["trunk", "well"] and (table.status == "optimal").all()
-    assert list(table.limit) == ["cut off", "pressure_min"] and (table.node == "city").all()
-    assert list(table.hours) == pytest.approx([0, usable / 20 / 3600], rel=2e-3)
+    assert list(table.index) == ["trunk", "well", "intact"] and (table.status == "optimal").all()
+    assert list(table.limit) == ["cut off", "pressure_min", ""]
+    assert list(table.node) == ["city", "city", ""]
+    assert list(table.hours) == pytest.approx([0, usable / 20 / 3600, math.inf], rel=2e-3)
     assert table.gas_shed_t["trunk"] == pytest.approx(7 * 20 * 3.6, rel=1e-5)
     assert table.gas_shed_t["well"] == pytest.approx(fixed_point(missing, 0.0), abs=0.01)
     labels = [tick.get_text() for tick in n.gas.plot.contingencies(table)[0].get_yticklabels()]
-    assert labels == ["Pipe trunk", "Supply well"]
+    assert labels == ["Pipe trunk", "Supply well", "Intact"]
     with pytest.raises(GasError, match="Did you mean 'trunk'"):
         n.gas.contingencies(elements="trnk")
 
@@ -177,4 +178,4 @@ def test_losing_a_supply_or_its_compressor_is_the_same_outage():
     least = np.sqrt(30**2 + (20 / K) ** 2 * (1 - along**3) / 3).mean()
     usable = n.gas.pipes_t.linepack.trunk[0] - least * PER_BAR
     table = n.gas.contingencies(1, ["k", "well"], workers=1, progress=False)
-    assert list(table.hours) == pytest.approx([usable / 20 / 3600] * 2, abs=0.01)
+    assert list(table.hours[:-1]) == pytest.approx([usable / 20 / 3600] * 2, abs=0.01)
