@@ -67,3 +67,46 @@ def delivered(path):
     n = pypsa_gas.read_matgas(path)
     shed = n.gas.optimize(model="steady", segment_length=math.inf).gas_shed_t / 3.6
     return n.generators.p_nom[n.generators.carrier == "load shedding"].sum() / 50 - shed
+
+
+def blendpath(folder, **options):
+    """Return the line with 20 % of hydrogen at BlendPATH's flows, and its bar and shaft MW."""
+    design = folder / "AC_0.2_b_network_design.xlsx"
+    n = pypsa_gas.read_tables(design)
+    critical = {"pseudocritical_pressure": 45.99, "pseudocritical_temperature": 190.56}
+    n.gas.set(
+        "Fluid", "gas", molar_mass=16.043, heating_value=50.03, temperature=288.15, **critical
+    )
+    n.gas.add("Fluid", "H2", temperature=288.15)
+    n.gas.set("Node", "N01", pressure_set=88.01325)
+    hydrogen = 0.2 * 2.01588 / (0.2 * 2.01588 + 0.8 * 16.043)  # by mass
+    lower = hydrogen * 120 + (1 - hydrogen) * 50.03
+    theirs = pd.read_excel(folder / "AC_0.2_b.xlsx", None)
+    # It counts the gross heating value, of which its turbines need a tenth more.
+    gross = theirs["Demand error"]["Higher heating value (MJ/kg)"].iloc[0]
+    stations = n.gas.compressors
+    n.gas.set(
+        "Compressor", stations.index, drive_efficiency=stations.drive_efficiency * gross / lower
+    )
+    demand = pd.read_excel(design, "DEMAND", index_col=0)
+    n.add("Load", demand.index, bus=demand.node_name, p_set=demand.flowrate_MW * lower / gross)
+    fed = theirs["Modified network design"]["Flow rate (kg/s)"].iloc[0] * hydrogen * 120
+    n.add("Generator", "well", bus="N01", p_nom=10_000, marginal_cost=20)
+    n.add("Bus", "hydrogen", carrier="H2")
+    n.add("Generator", "electrolyser", bus="hydrogen", p_nom=fed, p_min_pu=1)
+    n.gas.add("Injection", "feed", bus0="hydrogen", bus1="N01", p_nom=fed)
+    n.gas.optimize(model="steady", **options)
+    pressure = theirs["Pressure profile"].set_index("Node").iloc[:, 0] / 1e5 + 1.01325
+    return n, pressure, theirs["Compressor design"].set_index("Name")["Shaft power (MW)"]
+
+
+def capped(data, size, entry, hours=1, maps=True):
+    """GasLib with its entries' pressure capped, so that stations must run."""
+    profile = 1 + 0.15 * np.sin(np.arange(hours) * np.pi / 12)
+    archive = data / "gaslib" / f"GasLib-{size}.zip"
+    n = pypsa_gas.read_gaslib(archive, profile=profile, drives=maps, maps=maps)
+    supplies = n.generators.index[n.generators.carrier == "gas"]
+    n.generators.loc[supplies, "p_nom"] *= 1.05
+    if entry:
+        n.gas.set("Node", n.generators.bus[supplies].to_numpy(), pressure_max=entry)
+    return n

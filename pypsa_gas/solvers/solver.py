@@ -44,8 +44,8 @@ SEARCH_SHARE = 0.93
 STEPS, NODES = 250, 20
 # Tangents to quadratic costs are added at most this often in one search.
 MAX_CUT_ROUNDS = 12
-# HiGHS's options for a second search, where the first one had trickle flow.
-STRICT_INTEGERS = {"mip_feasibility_tolerance": 1e-9}
+# The tolerance of a second search, where the first one had trickle flow.
+STRICT_INTEGERS = 1e-9
 
 
 # Up to this many columns, simplex is quick and a failed attempt costs next to nothing.
@@ -267,7 +267,7 @@ class Solver:
                 # So strict a search is less reliable, and its bound is not used.
                 now = replace(now, seconds=deadline - time.perf_counter())
                 with self.timed():
-                    strict = highs.solve_mixed(cuts.program, now, start, STRICT_INTEGERS | options)
+                    strict = highs.solve_mixed(cuts.program, now, start, _strict(program) | options)
                 rounded = best_incumbent(rounded, self.with_fixed_integers(program, strict), found)
             best = _best_incumbent(program, best, rounded, replace(found, bound=bound), limits.gap)
             closed = best.cost - bound <= limits.gap * abs(best.cost) + 1e-6
@@ -309,6 +309,13 @@ class Solver:
         if self.abilities.convex is None or not (self.name or self.options):
             return attempts
         return [Attempt(self.name or "piqp", self.abilities.convex, self.options), *attempts]
+
+
+def _strict(program: QuadraticProgram) -> dict[str, float]:
+    """Return the tightest tolerance that rounding allows. Below that, simplex stalls for good."""
+    bounds = np.abs(np.append(program.low, program.high))
+    rounding = 100 * np.finfo(float).eps * bounds.max(initial=0.0, where=np.isfinite(bounds))
+    return {"mip_feasibility_tolerance": float(np.clip(rounding, STRICT_INTEGERS, 1e-7))}
 
 
 def _has_trickle_flow(

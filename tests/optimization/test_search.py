@@ -8,6 +8,7 @@ import pytest
 import switched_networks
 from marks import slow_except
 from networks import empty, shed_at, weymouth_constant
+from outside import capped
 from switched_networks import MAP, OPTIONS
 
 import pypsa_gas
@@ -28,17 +29,6 @@ def three_switches(compressor="free", valve="free", regulator="free"):
     loads, exits = [1609, 1733, 582], list("bcd")
     n.add("Load", exits, bus=exits, p_set=loads)
     n.add("Generator", exits, suffix=" shed", bus=exits, p_nom=loads, marginal_cost=300)
-    return n
-
-
-def capped(data, size, entry, hours=1, maps=True):
-    """GasLib with its entries' pressure capped, so that stations must run."""
-    profile = 1 + 0.15 * np.sin(np.arange(hours) * np.pi / 12)
-    archive = data / "gaslib" / f"GasLib-{size}.zip"
-    n = pypsa_gas.read_gaslib(archive, profile=profile, drives=maps, maps=maps)
-    supplies = n.generators.index[n.generators.carrier == "gas"]
-    n.generators.loc[supplies, "p_nom"] *= 1.05
-    n.gas.set("Node", n.generators.bus[supplies].to_numpy(), pressure_max=entry)
     return n
 
 
@@ -202,3 +192,15 @@ def test_an_idle_spur_holds_no_hydrogen_back_beside_an_unconnected_bus(model):
     n.add("Load", "power", bus="grid", p_set=100)
     assert n.gas.optimize(model=model).optimality_gap < 1e-5
     assert n.gas.nodes_t.admixture.town.to_numpy() == pytest.approx(0.1, rel=1e-3)
+
+
+@pytest.mark.slow
+def test_more_settings_than_a_float_can_count_are_searched():
+    n, ends = empty(1), [f"end {k}" for k in range(1100)]
+    n.gas.add("Node", ["field", "gate", *ends], pressure_min=30, pressure_max=70)
+    n.gas.add("Pipe", "trunk", bus0="field", bus1="gate", length=50, diameter=0.5, friction=0.01)
+    n.gas.add("Valve", ends, bus0="gate", bus1=ends, state="free")
+    n.add("Generator", "well", bus="field", p_nom=2000, marginal_cost=20)
+    n.add("Generator", ends, suffix=" well", bus=ends, p_nom=1, marginal_cost=30)
+    n.add("Load", ends, bus=ends, p_set=1)
+    assert n.gas.optimize(model="steady").objective == pytest.approx(20 * 1100, rel=1e-4)

@@ -21,7 +21,7 @@ def every_setting(search: Search) -> Iterator[Iterate]:
     model, relaxation = search.model, search.model.relaxation
     choices = _choices(search)
     most = np.clip(EQUATIONS_IN_ALL / max(model.equations, 1), FEW, MOST)
-    if model.stage or math.prod(len(values) for _, values in choices) > most:
+    if model.stage or math.prod(float(len(values)) for _, values in choices) > most:
         return
     search.is_exhaustive, columns = True, np.concatenate([own for own, _ in choices])
     roots = []
