@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
+from pypsa_gas.errors import GasWarning
 from pypsa_gas.plot.view import View
 
 if TYPE_CHECKING:
@@ -111,12 +113,14 @@ class Plots:
                 out for some `pipes`, a scenario, or a solution that is no exact schedule.
             scenario: The scenario to draw, if the network has any.
         """
-        from pypsa_gas.plot.balance import bands_of
+        from pypsa_gas.plot.balance import bands_or_reason
         from pypsa_gas.plot.charts import described, with_matplotlib
 
         view = View(self._n, scenario)
         view.require_solution()
-        bands = bands_of(view, band if pipes is None else False)
+        bands, reason = bands_or_reason(view, band if pipes is None else False)
+        if reason:
+            warnings.warn(f"The band of linepack is left out. {reason}", GasWarning, stacklevel=2)
         return with_matplotlib.draw(described.linepack(view, pipes, unit, bands), ax)
 
     def pressures(

@@ -92,13 +92,18 @@ def unserved(view: View) -> pd.DataFrame:
     return mw.where(mw > least_shedding(view.n, own.bus), 0.0).T.groupby(own.bus).sum().T
 
 
-def bands_of(view: View, band: bool | pd.DataFrame, **options: Any) -> dict[str, pd.DataFrame]:
-    """Return each fluid's band of linepack: the given one, or else that of an exact schedule."""
+def bands_or_reason(
+    view: View, band: bool | pd.DataFrame, **options: Any
+) -> tuple[dict[str, pd.DataFrame], str]:
+    """Return each fluid's band of linepack, given or found, or why it could not be found."""
     fluids, result = view.linepack().columns, saved_result(view.n)
     if isinstance(band, pd.DataFrame) and {"min", "max"} <= set(band) and len(fluids) == 1:
-        return {fluids[0]: band}
+        return {fluids[0]: band}, ""
     if not isinstance(band, bool):
         raise GasError("band must be True, False, or for one fluid n.gas.linepack_range().")
     is_exact = result is not None and result.solved and result.method in EXACT_METHODS
     is_wanted = band and is_exact and view.scenario is None and len(fluids)
-    return bands_by_fluid(view.n, **options) if is_wanted else {}
+    try:
+        return bands_by_fluid(view.n, **options) if is_wanted else {}, ""
+    except GasError as error:  # The schedule is still worth drawing.
+        return {}, str(error)

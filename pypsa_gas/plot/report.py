@@ -20,7 +20,7 @@ from pypsa_gas.errors import GasError
 from pypsa_gas.io.save import check_target, replacing
 from pypsa_gas.physics.metrics import EXACT
 from pypsa_gas.plot import tables
-from pypsa_gas.plot.balance import balance_of, bands_of, levels_of
+from pypsa_gas.plot.balance import balance_of, bands_or_reason, levels_of
 from pypsa_gas.plot.charts import described, with_plotly
 from pypsa_gas.plot.maps.with_plotly import frame_rows, interactive_map
 from pypsa_gas.plot.times import snapshot_label
@@ -94,14 +94,9 @@ def report(
 
 def _bands(view: View, band: Any, rules: dict[str, Any]) -> tuple[dict[str, pd.DataFrame], str]:
     """Return each fluid's band of linepack, or why there is none."""
-    if band is not True:
-        return bands_of(view, band), ""
-    if len(view.solved) > with_plotly.MAX_POINTS:
+    if band is True and len(view.solved) > with_plotly.MAX_POINTS:
         return {}, "Over so many snapshots, give it as band=n.gas.linepack_range()."
-    try:
-        return bands_of(view, len(view.solved) > 0, **rules), ""
-    except GasError as error:
-        return {}, str(error)
+    return bands_or_reason(view, band if len(view.solved) else False, **rules)
 
 
 def _figures(

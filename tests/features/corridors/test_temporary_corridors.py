@@ -16,7 +16,7 @@ from regions import QUIET, imbalance, inputs, one_size, regions, solve
 from test_corridors import PEAK, SECTION_CAPACITY, gas_lost, peaked, shaft_power
 
 import pypsa_gas
-from pypsa_gas import GasError
+from pypsa_gas import GasError, GasWarning
 from pypsa_gas.patches import copy_without_model
 from pypsa_gas.solvers.backends import clarabel
 
@@ -126,7 +126,9 @@ def test_figures_and_checks_work_on_a_reopened_file_and_change_nothing(solved, t
     solved.export_to_netcdf(tmp_path / "n.nc")
     n = pypsa.Network(tmp_path / "n.nc")
     before = tables(n)
-    assert len(n.gas.plot.map(geomap=False).collections) and n.gas.plot.linepack() is not None
+    assert len(n.gas.plot.map(geomap=False).collections)
+    with pytest.warns(GasWarning, match="band of linepack is left out.*rules of your own"):
+        assert len(n.gas.plot.linepack().lines)
     assert n.gas.verify().pressure_violation_bar == solved.gas.verify().pressure_violation_bar
     assert "to lift gas from 30 bar" in n.gas.report(tmp_path / "n.html").read_text("utf-8")
     assert n.gas.explain().finding == "served" and list(n.gas.fluids.index) == ["H2", "gas"]
