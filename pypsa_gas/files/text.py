@@ -20,7 +20,7 @@ from pypsa_gas.files.limits import check_count, read_bytes
 
 WINDOWS_1252 = "Windows-1252"
 # The encodings that are detected. A few accents among numbers cannot tell one code page from
-# another, so there is only one among them.
+# another, so there is only one among them, for the letters that it shares with Windows-1250.
 _ENCODINGS = (
     *("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"),
     WINDOWS_1252,
@@ -44,6 +44,8 @@ Row = tuple[int, list[str]]  # with its line
 class ExactNumber(str):
     """A number that was never text, so that its decimal mark is in no doubt."""
 
+    unit = ""  # that a spreadsheet shows beside it
+
 
 def decode(raw: bytes, place: str, encoding: str | None = None) -> tuple[str, str]:
     """Return the text of a file and its encoding, which is detected unless it is given."""
@@ -54,12 +56,25 @@ def decode(raw: bytes, place: str, encoding: str | None = None) -> tuple[str, st
         )
         if (encoding := found["encoding"]) is None:
             raise GasError(f"{place} is not text in a known encoding. {ENCODING_REMEDY}")
+        if encoding == WINDOWS_1252:
+            _refuse_two_readings(raw, place)
     try:
         return raw.decode(encoding).lstrip("\ufeff").rstrip("\x1a"), encoding
     except (LookupError, TypeError):
         raise GasError(f"encoding is {encoding!r}. Give one such as 'utf-8' or 'cp1250'.") from None
     except ValueError:
         raise GasError(f"{place} is not {encoding} text. {ENCODING_REMEDY}") from None
+
+
+def _refuse_two_readings(raw: bytes, place: str) -> None:
+    """Refuse a word that reads differently in Western and in Central Europe, other than m³."""
+    for word in re.findall(rb"[A-Za-z\x80-\xff]+", raw):
+        western, central = (word.decode(page, "replace") for page in ("cp1252", "cp1250"))
+        if western != central and not re.fullmatch("[A-Za-z]?m[²³]", western):
+            raise GasError(
+                f"{place} is not Unicode, and may hold {western!r} (encoding='cp1252') or "
+                f"{central!r} (encoding='cp1250'). Name its encoding, or save it as UTF-8."
+            )
 
 
 def normalise_name(name: str) -> str:

@@ -164,3 +164,13 @@ def test_removing_takes_the_helpers_along_and_spares_what_is_in_use():
     n.gas.remove("Pipe", "trunk")
     n.gas.remove("Compressor", "c")
     assert n.links.empty and n.stores.empty
+
+
+def test_a_pipe_cannot_rise_more_than_its_length():
+    n, pipe = pypsa.Network(), {"bus0": "pass", "bus1": "valley", "diameter": 0.5, "friction": 0.01}
+    n.gas.add("Node", ["valley", "pass"], height=[0, 900])
+    with pytest.raises(GasError, match="'climb': length is 0.3 km.* differ by 900 m"):
+        n.gas.add("Pipe", "climb", length=0.3, **pipe)
+    n.gas.add("Pipe", "climb", length=0.9, **pipe)
+    with pytest.raises(GasError, match="differ by 1,000 m"):
+        n.gas.set("Node", "pass", height=1000)

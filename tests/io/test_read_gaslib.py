@@ -23,7 +23,7 @@ def source(name, density, calorific):
 LIMITS = '<pressureMin value="1e6" unit="Pa"/><pressureMax value="80" unit="bar"/>'
 NET = f"""<?xml version="1.0" encoding="UTF-8"?>
 <network xmlns="http://gaslib.zib.de/Gas" xmlns:f="http://gaslib.zib.de/Framework">
-  <f:nodes>{source("north", 0.8, 40)}{source("süd", 0.7, 36)}
+  <f:nodes>{source("north", 0.8, 40)}{source("süd", 0.7, 35)}
     <innode id="hub">{LIMITS}</innode>
     <!-- <innode id="gone"/> -->
     <sink id="town">{LIMITS}<flowMin value="3.6"/><flowMax value="720"/></sink>
@@ -53,7 +53,7 @@ def scn(*nodes, attributes=""):
 ENTRIES = node("north", "entry", 75) + node("süd", "entry", 25)
 COLD = scn(ENTRIES, node("town", "exit", 100, '<pressure bound="lower" value="29"/>'))
 MILD = scn(node("north", "entry", 30), node("süd", "entry", 10), node("town", "exit", 40))
-DENSITY, CALORIFIC = 0.775, 39.0  # three parts north, one part south
+DENSITY, CALORIFIC = 0.775, 38.75  # three parts north, one part south
 
 
 def archive(folder, net=NET, **others):
@@ -82,7 +82,7 @@ def test_units_limits_and_mixing(tmp_path):
     assert [pipe.length, pipe.diameter, pipe.roughness] == pytest.approx([20, 0.9, 0.05])
     assert pipe.flow_min == pytest.approx(-10 * DENSITY)
     assert n.loads.p_set.item() / fluid.heating_value == pytest.approx(100 * DENSITY)
-    assert n.loads.p_set.item() == pytest.approx(75 * 40 + 25 * 36)
+    assert n.loads.p_set.item() == pytest.approx(75 * 40 + 25 * 35)
     gate, booster = n.gas.regulators.loc["gate"], n.gas.compressors.loc["booster"]
     assert (gate.drop_min, gate.drop_max, gate.can_bypass) == (2.75, 30.75, False)
     assert (booster.state, booster.can_bypass, booster.fuel_bus) == ("free", True, "hub")
@@ -174,7 +174,7 @@ def test_power_negative_exits_and_missing_nodes(tmp_path):
     assert list(n.generators.p_nom) == pytest.approx([2000, 0, 2000])
     assert n.gas.fluids.norm_density.item() == pytest.approx(0.8)
     n = read_gaslib(path, "back", drives=False)
-    assert list(n.generators.p_nom / 36) == pytest.approx([0, 100, 5, 0])
+    assert list(n.generators.p_nom / 35) == pytest.approx([0, 100, 5, 0])
     assert "No flow is nominated at 'süd'" in notes(n)
 
 
@@ -350,8 +350,12 @@ def test_an_innode_overwrites_the_networks_limits(tmp_path):
 
 def test_a_heating_value_changes_the_megawatts_and_not_the_mass(tmp_path):
     path = archive(tmp_path)
-    assert "so it is a gross" in notes(read_gaslib(path))
-    assert "heating_value=45.3" in notes(read_gaslib(path))
+    # One source has 51.4 MJ/kg, and no natural gas has such a lower value.
+    (tmp_path / "gross").mkdir()
+    gross = read_gaslib(archive(tmp_path / "gross", NET.replace('value="35"', 'value="36"')))
+    assert read_gaslib(path).gas.fluids.heating_value.item() == pytest.approx(50)
+    assert "must be gross" in notes(gross)
+    assert gross.gas.fluids.heating_value.item() == pytest.approx(39 / DENSITY / 1.11)
     n = read_gaslib(path, heating_value=45, drives=False)
     assert n.gas.fluids.heating_value.item() == pytest.approx(45)
     assert n.loads.p_set.item() == pytest.approx(100 * DENSITY * 45)

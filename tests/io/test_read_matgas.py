@@ -1,4 +1,5 @@
 import math
+import re
 
 import pytest
 
@@ -155,3 +156,36 @@ def test_dispatchable_withdrawals_follow_their_prices(tmp_path):
 def test_bad_files_are_named(tmp_path, old, new, message):
     with pytest.raises(GasError, match=f"valley.m.*{message}"):
         read_matgas(saved(tmp_path, old, new))
+
+
+@pytest.mark.parametrize(("units", "mw"), [("'si'", 0.01), ("'usc'", 7.457)])
+def test_power_is_in_watts_or_horsepower(tmp_path, units, mw):
+    text = f"""mgc.units = {units};
+    mgc.junction = [1 400 1000 500 0 1; 2 700 1000 700 0 1];
+    mgc.compressor = [1 1 2 1 2 10000 0 1000 400 1000 400 1000 1];"""
+    text = text if units == "'usc'" else re.sub(r" ([457]00|1000)\b", r" \1e4", text)
+    n = read_matgas(saved(tmp_path, text=text))
+    assert n.gas.compressors.power_max.item() == pytest.approx(mw, rel=1e-4)
+
+
+def test_a_least_ratio_of_zero_is_no_limit(tmp_path):
+    n = read_matgas(saved(tmp_path, "1.2 1.2 1e12", "0 1.2 1e12"))
+    n.gas.set("Node", "junction 2", pressure_max=45)
+    assert n.gas.optimize(model="steady").solved and n.gas.compressors_t.ratio.max().item() < 0.91
+    n = read_matgas(saved(tmp_path, "1.2 1.2 1e12", "0 1.2 5e6"))
+    assert n.gas.compressors[["ratio_min", "power_max"]].iloc[0].tolist() == [1, 5]
+
+
+def test_a_resistor_is_said_to_differ(tmp_path):
+    n = read_matgas(saved(tmp_path, "end\n", "mgc.resistor = [1 2 30 20 0.5 1];\nend\n"))
+    assert "resistors lose many times" in notes(n)
+
+
+def test_gaspowermodels_expansion_case_needs_its_candidate(data):
+    path = data / "gaspowermodels" / "GasLib-11-NE.m"
+    # Only the candidate leads to junction 1, which wants 0.0019 of the base flow.
+    result = read_matgas(path).gas.optimize(model="steady")
+    assert result.gas_shed_t == pytest.approx(0.0019 * 11233.686 * 3.6, rel=1e-5)
+    n = read_matgas(path, candidates=True)
+    n.remove("Generator", n.generators.index[n.generators.carrier == "load shedding"])
+    assert n.gas.optimize(model="steady").objective == pytest.approx(1e7)

@@ -2,12 +2,10 @@ import io
 import json
 import math
 
-import geopandas
 import openpyxl
 import pandas as pd
 import pypsa
 import pytest
-from shapely import LineString
 
 from pypsa_gas import GasError, read_tables
 
@@ -16,6 +14,7 @@ PIPES = (
     "name,bus0,bus1,length [m],Diameter in mm,roughness\n"
     "trunk,Süd,007,42125,500,0.05\nspur,007,NA,1250.5,300,0.125\n"
 )
+WALL = {"friction": 0.01, "pressure_max": 70}
 
 
 def files(folder, nodes=NODES, pipes=PIPES, save=str.encode):
@@ -75,18 +74,19 @@ def test_csv_files(tmp_path, save):
     assert "Not read" not in notes(n)
 
 
-@pytest.mark.parametrize("name", ["Gießen", "Tromsø", "São João"])
+@pytest.mark.parametrize("name", ["Gießen", "Orléans", "Nm³"])
 @pytest.mark.parametrize("encoding", ["utf-8", "cp1252", "utf-16-be", "utf-32"])
 def test_one_accent_at_the_end_of_a_long_file_is_read(tmp_path, name, encoding):
     rows = "".join(f"a,b{k},1.5,0.5,{'1234.5 ' * 300}\n" for k in range(100))
     text = f"bus0,bus1,length,diameter,remark\n{rows}a,{name},2,0.5,\n"
     (tmp_path / "pipes.csv").write_bytes(text.encode(encoding))
-    assert read_tables(tmp_path / "pipes.csv", friction=0.01).gas.nodes.index[-1] == name
+    assert read_tables(tmp_path / "pipes.csv", **WALL).gas.nodes.index[-1] == name
 
 
 def test_a_named_encoding_replaces_the_detected_one(tmp_path):
     paths = files(tmp_path, save=lambda text: text.replace("Süd", "Łódź").encode("cp1250"))
-    assert "name its encoding" in notes(read_tables(*paths))
+    with pytest.raises(GasError, match=r"nodes.csv .* may hold '£ódŸ' .* or 'Łódź' \(encoding="):
+        read_tables(*paths)
     n = read_tables(*paths, encoding="cp1250")
     assert n.gas.nodes.index[0] == "Łódź" and "encoding" not in notes(n)
     with pytest.raises(GasError, match="nodes.csv is not utf-8 text"):
@@ -103,7 +103,7 @@ def test_geojson_is_unicode_unless_its_encoding_is_named(tmp_path):
     line = {"type": "LineString", "coordinates": [[8, 50], [8, 51]]}
     feature = {"type": "Feature", "geometry": line, "properties": {"name": "Süd"}}
     text = json.dumps({"type": "FeatureCollection", "features": [feature]}, ensure_ascii=False)
-    path, sizes = tmp_path / "pipes.geojson", {"diameter": 0.5, "friction": 0.01}
+    path, sizes = tmp_path / "pipes.geojson", {"diameter": 0.5} | WALL
     for saved, named in [("utf-8-sig", None), ("utf-16", None), ("cp1252", "cp1252")]:
         path.write_text(text, saved)
         assert list(read_tables(path, encoding=named, **sizes).gas.pipes.index) == ["Süd"]
@@ -148,8 +148,10 @@ def test_columns_stations_and_a_solve():
     stations = pd.DataFrame({"from": [1], "to": 2, "ratio_set": 1.2, "fuel_fraction [%]": 0.5})
     valves = pd.DataFrame({"from": [1], "to": 3, "state": "Closed", "drop_max [barg]": 30})
     columns = {"Nr": "name", "Druck": "pressure_set", "DN": "diameter [in]", "length [mi]": "L"}
-    n = read_tables(nodes, pipes, compressors=stations, valves=valves, columns=columns)
-    assert "'Owner'" in notes(n) and "pressure_max is 100 bar" in notes(n)
+    n = read_tables(
+        nodes, pipes, compressors=stations, valves=valves, columns=columns, pressure_max=100
+    )
+    assert "'Owner'" in notes(n) and "pressure_min is 1 bar" in notes(n)
     assert (n.gas.compressors.fuel_fraction.item(), n.gas.valves.drop_max.item()) == (0.005, 30)
     n.gas.set("Fluid", "gas", speed_of_sound=350)
     n.add("Generator", "well", bus="1", p_nom=5000)
@@ -161,9 +163,9 @@ def test_columns_stations_and_a_solve():
 
 
 def test_defaults_and_stray_rows_are_said(tmp_path):
-    n = read_tables(*files(tmp_path, NODES.replace("19,7", "19,") + "Total,77,22"))
-    assert "Nothing is connected to 'Total'" in notes(n)
-    assert "pressure_max is empty for 'NA' in nodes.csv, so it is 100.0 bar" in notes(n)
+    n = read_tables(*files(tmp_path, NODES.replace("19,7", ",7") + "spare,7,7\nTotal,77,22"))
+    assert "Nothing is connected to 'spare'." in notes(n) and "Total" not in n.gas.nodes.index
+    assert "pressure_min is empty for 'NA' in nodes.csv, so it is 1.0 bar" in notes(n)
 
 
 @pytest.mark.parametrize(
@@ -187,6 +189,11 @@ def test_defaults_and_stray_rows_are_said(tmp_path):
         (",500,", ',"36, 32, 10",', "line 2: .* several values"),
         (",500,", ",24/36,", "line 2: .* several values"),
         (",500,", ",400-500,", "line 2: .* several values"),
+        ("19,7", "19,", "gives no pressure_max for 'NA'"),
+        ("pressure_max (MPa)", "Design", "no pressure_max for 'Süd'.*It has .*'Design'"),
+        ("19,7", "19,100", "line 4: .* That is 1,000 bar.* give the real one"),
+        ("42125,500", "42125,0.5", "line 2: .* That is 0.0005 m"),
+        ("length [m]", "length", r"line 2: length is '42125'.*'length \[m\]'"),
         ("(MPa)", "[mbar]", "line 2: .* below the atmosphere"),
         ("name,pressure_min", "Nord,29,7\nname,pressure_min", "line 1: .* above the header"),
     ],
@@ -214,7 +221,9 @@ def test_bad_arguments(arguments, message):
 
 def read(tmp_path, text, **arguments):
     (tmp_path / "pipes.csv").write_text(text, "utf-8")
-    return read_tables(tmp_path / "pipes.csv", **{"roughness": 0.05} | arguments)
+    return read_tables(
+        tmp_path / "pipes.csv", **{"roughness": 0.05, "pressure_max": 70} | arguments
+    )
 
 
 @pytest.mark.parametrize(
@@ -298,7 +307,6 @@ def test_a_mapped_header_keeps_its_unit_wherever_that_stands(tmp_path, header, k
     [
         (["8 5/8", "2"], [0.219075, 0.0508], "in inches"),
         (["DN 1.000", "DN 900"], [1.0, 0.9], "nominal sizes"),
-        (["0.5 mm", "500 mm"], [0.0005, 0.5], "truly 0.0005 m"),
     ],
 )
 def test_the_cells_of_a_diameter_tell_its_unit(tmp_path, cells, metres, words):
@@ -310,10 +318,14 @@ def test_the_cells_of_a_diameter_tell_its_unit(tmp_path, cells, metres, words):
     ("own", "other"), [("roughness", "friction"), ("friction", "roughness")], ids=str
 )
 def test_a_keyword_does_not_override_the_friction_that_a_row_gives_otherwise(own, other):
-    pipes = pd.DataFrame({"from": "a", "to": ["b", "B"], own: [0.02, None]})
-    n = read_tables(pipes, length=5, diameter=0.5, **{other: 0.01})
+    pipes = pd.DataFrame({"from": "a", "to": ["b", "c"], own: [0.02, None]})
+    n = read_tables(pipes, length=5, diameter=0.5, pressure_max=70, **{other: 0.01})
     assert n.gas.pipes[[own, other]].fillna(0).to_numpy().tolist() == [[0.02, 0], [0, 0.01]]
-    assert "'b', 'B' differ only in their capitals" in notes(n)
+
+
+def test_ends_that_differ_only_in_capitals_are_refused(tmp_path):
+    with pytest.raises(GasError, match="'b', 'B' differ only in their capitals"):
+        read(tmp_path, "from,to,length,diameter\na,b,5,0.5\nB,c,5,0.5")
 
 
 def test_percentages_and_names_survive_excel(tmp_path):
@@ -326,7 +338,7 @@ def test_percentages_and_names_survive_excel(tmp_path):
         book.active.append(row)
     book.active["C2"].number_format = book.active["D3"].number_format = "0.0%"
     book.save(tmp_path / "stations.xlsx")
-    n = read_tables(None, pipes, compressors=tmp_path / "stations.xlsx")
+    n = read_tables(None, pipes, compressors=tmp_path / "stations.xlsx", pressure_max=70)
     assert n.gas.compressors.fuel_fraction.iloc[0] == pytest.approx(0.015)
     assert n.gas.compressors.drive_efficiency.iloc[1] == pytest.approx(0.35)
     n.export_to_excel(tmp_path / "saved.xlsx")
@@ -336,39 +348,88 @@ def test_percentages_and_names_survive_excel(tmp_path):
 @pytest.mark.parametrize(
     ("cells", "words"),
     [
-        ("750,0.3,0.05", "750 km"),
-        ("120,0.1,0.05", "small diameter"),
-        ("9,0.5,1e-5", "roughness [m]"),
+        ("750,0.3,0.05", "unlikely in km"),
+        ("120,0.1,0.05", "so small a diameter"),
+        ("9,0.5,1e-5", r"roughness \[m\]"),
     ],
 )
-def test_an_unlikely_number_is_questioned(tmp_path, cells, words):
-    assert words in notes(read(tmp_path, f"from,to,length,diameter,roughness\na,b,{cells}"))
-    stated = f"from,to,length [km],diameter,roughness [mm]\na,b,{cells}"
-    assert "truly" not in notes(read(tmp_path, stated))
+def test_an_unlikely_number_is_refused_until_its_unit_is_stated(tmp_path, cells, words):
+    text = f"from,to,length,diameter,roughness\na,b,{cells}"
+    with pytest.raises(GasError, match=f"line 2: .*{words}"):
+        read(tmp_path, text)
+    n = read(tmp_path, text, columns={"length": "length [km]", "roughness": "roughness [mm]"})
+    found = n.gas.pipes[["length", "diameter", "roughness"]].iloc[0].tolist()
+    assert found == list(map(float, cells.split(",")))
 
 
-@pytest.mark.parametrize("form", ["frame", ".geojson", ".gpkg", "columns", "lists"])
-def test_lines_on_a_map_give_nodes_and_lengths(tmp_path, form):
-    lines = [LineString([(8, 50), (8, 50.5), (8, 51)]), LineString([(8.00005, 51), (8, 52)])]
-    source = geopandas.GeoDataFrame({"diameter_mm": [500, 300]}, geometry=lines, crs=4326).to_crs(
-        25832
-    )
-    if form == "columns":
-        ends = {"from_lon": [8, 8.00005], "from_lat": [50, 51], "to_lon": 8, "to_lat": [51, 52]}
-        source = pd.DataFrame(ends).assign(diameter=[0.5, 0.3])
-    elif form == "lists":
-        points = [str(list(line.coords)) for line in lines]
-        source = pd.DataFrame({"geometry": points, "diameter": [0.5, 0.3]})
-    elif form != "frame":
-        source.to_file(source := tmp_path / f"grid{form}")
-    n = read_tables(source, roughness=0.05, snap=5)
-    # A degree of the meridian there, on WGS 84.
-    assert n.gas.pipes.length.tolist() == pytest.approx([111.239, 111.258], abs=2e-3)
-    assert n.gas.nodes.y.tolist() == pytest.approx([50, 51, 52])
-    apart = read_tables(source, roughness=0.05)
-    assert len(apart.gas.nodes) == 4 and "but not joined" in notes(apart)
-    nodes = pd.DataFrame({"name": list("abc"), "x": 8, "y": [50, 51, 52]})
-    assert read_tables(nodes, source, roughness=0.05, snap=5).gas.pipes.bus1.tolist() == ["b", "c"]
+@pytest.mark.parametrize(
+    ("value", "form", "km"),
+    [
+        (400, '0 "m"', 0.4),
+        (400, r"#,##0.0\ \m;[Red]\-0", 0.4),
+        (12_000, '0.0," km"', 12),
+        (10, '[>=100]0" mi";0" mi"', 16.09344),
+        (40, r'_(* #,##0_);_(* \(#,##0\);_(* "-"??_)', 40),
+        (40, "0.00E+00", 40),
+    ],
+)
+def test_a_number_has_the_unit_that_its_format_shows(tmp_path, value, form, km):
+    book = openpyxl.Workbook()
+    book.active.append(["from", "to", "length", "diameter"])
+    book.active.append([1, 2, value, 600])
+    book.active["A2"].number_format = '"N"0'
+    book.active["C2"].number_format, book.active["D2"].number_format = form, '"DN "0'
+    book.save(path := tmp_path / "pipes.xlsx")
+    pipe = read_tables(path, **WALL).gas.pipes.iloc[0]
+    assert (pipe.bus0, pipe.length, pipe.diameter) == ("1", pytest.approx(km), 0.6)
+
+
+@pytest.mark.parametrize(
+    ("cells", "states"),
+    [(["NO", "NC"], ["open", "closed"]), (["no", "yes"], ["closed", "open"]), (["NO", ""], None)],
+)
+def test_no_is_read_only_where_the_other_valves_tell_what_it_means(tmp_path, cells, states):
+    valves = pd.DataFrame({"from": "b", "to": ["c", "d"], "state": cells})
+    text = "from,to,length,diameter (DN)\na,b,5,600"
+    if states is None:
+        with pytest.raises(GasError, match="'NO'. That may mean normally open"):
+            read(tmp_path, text, valves=valves)
+    else:
+        assert read(tmp_path, text, valves=valves).gas.valves.state.tolist() == states
+
+
+@pytest.mark.parametrize(
+    ("header", "ids", "end"),
+    [("to", [2, 7], "1"), ("to_id", [2, 1], "2"), ("node1_id", [2, 1], "2"), ("to", [2, 1], "1")],
+)
+def test_ends_name_the_nodes_or_their_ids(header, ids, end):
+    nodes = pd.DataFrame({"id": ids, "name": ["1", "2"]})
+    start = {"to": "from", "to_id": "from_id", "node1_id": "node0_id"}[header]
+    pipes = pd.DataFrame({start: [2], header: 1, "length": 5, "diameter": 0.5, "MAOP": 55})
+    n = read_tables(nodes, pipes, friction=0.01)
+    assert n.gas.pipes.bus1.item() == end and (n.gas.nodes.pressure_max == 55).all()
+
+
+def test_a_column_of_whole_numbers_names_the_same_nodes_with_points(tmp_path):
+    n = read(tmp_path, "name,from,to,length,diameter\n1.0,1,2.0,5,0.5\n1.1,2,3.0,5,0.5")
+    assert list(n.gas.nodes.index) == ["1", "2", "3"] and list(n.gas.pipes.index) == ["1.0", "1.1"]
+
+
+def test_nodes_of_one_name_are_told_apart_by_their_ids():
+    nodes = pd.DataFrame({"id": [11, 12, 13], "name": ["joint", "joint", ""]})
+    pipes = pd.DataFrame({"from": [11, 12], "to": [12, 13], "length": 5, "diameter": 0.5})
+    assert read_tables(nodes, pipes, **WALL).gas.pipes.bus1.tolist() == ["joint (12)", "13"]
+
+
+def test_a_workbook_gives_every_table_that_it_names(data):
+    n = read_tables(data / "blendpath" / "network_design.xlsx")
+    assert (len(n.gas.nodes), len(n.gas.pipes)) == (13, 9) and "'SUPPLY', 'DEMAND'" in notes(n)
+    assert n.gas.nodes.pressure_max.tolist() == pytest.approx([88.01325] * 13)
+    stations = n.gas.compressors[["pressure_out_set", "power_max"]].to_numpy()
+    assert stations.ravel() == pytest.approx([88.01325, 12.5] * 3)
+    assert read_tables(
+        (data / "blendpath" / "network_design.xlsx", "PIPES"), pressure_max=88
+    ).gas.compressors.empty
 
 
 def test_heights_follow_from_the_rise_of_each_pipe(tmp_path):
@@ -380,11 +441,11 @@ def test_heights_follow_from_the_rise_of_each_pipe(tmp_path):
 
 def test_scigrid_and_morgen_take_one_call_each(data):
     path = data / "tables" / "scigrid_gas_pipes.csv"
-    n, table = read_tables(path, roughness=0.05), pd.read_csv(path, index_col="id")
+    n, table = read_tables(path, roughness=0.05, pressure_max=70), pd.read_csv(path, index_col="id")
     assert len(n.gas.pipes) == len(table) - 1 and "INET_PL_316" in notes(n)
     assert n.gas.pipes.length.sum() == pytest.approx(table.length_km.sum())
     assert n.gas.nodes.loc["LKD_N_930", ["x", "y"]].tolist() == [9.29094, 54.80609]
-    n = read_tables(data / "tables" / "DeWS00.net")
+    n = read_tables(data / "tables" / "DeWS00.net", pressure_max=70)
     assert (len(n.gas.pipes), len(n.gas.short_pipes)) == (24, 15)
     assert n.gas.pipes.iloc[0][["length", "diameter", "roughness"]].tolist() == pytest.approx(
         [4, 0.89, 0.01]

@@ -10,10 +10,11 @@ import numpy as np
 from pypsa_gas.components.arrays.flows import Flows
 from pypsa_gas.components.arrays.grid import Grid
 from pypsa_gas.components.editing.inputs import Elements
+from pypsa_gas.components.stored import frames
 from pypsa_gas.components.stored.outputs import Output
 from pypsa_gas.features import Feature
 from pypsa_gas.features.corridors.equations import CorridorModel
-from pypsa_gas.features.pipes.checks import check_pipe
+from pypsa_gas.features.pipes.checks import check_pipe, check_rise
 from pypsa_gas.features.pipes.equations import add_pipes
 from pypsa_gas.features.pipes.formulations import add_friction
 from pypsa_gas.features.pipes.law import FrictionLaw
@@ -37,6 +38,7 @@ class PipeFeature(Feature):
     def check(self, n: Network, elements: Elements) -> None:
         if elements.kind == "Pipe":
             check_pipe(elements)
+            check_rise(elements, frames.table(n, "Node").height)
 
     def variables_per_step(self, grid: Grid, options: Options) -> int:
         return 3 * len(grid.segments)

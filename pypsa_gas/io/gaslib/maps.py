@@ -10,7 +10,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -45,6 +45,8 @@ TYPICAL_RATIO = 1.5
 TYPICAL_LOAD = 0.7
 # A polynomial that gives a lower efficiency has left the range in which it was fitted.
 MIN_EFFICIENCY = 0.2
+# The map of a machine of one speed is a line. It is widened to this share of its flow or head.
+SLACK = 0.95
 
 
 @dataclass(frozen=True)
@@ -97,6 +99,8 @@ def _turbo_map(unit: Unit) -> _CompressorMap:
         return polyval2d(flow, speed, of_efficiency), speed
 
     def work(flow: np.ndarray, head: np.ndarray) -> tuple[np.ndarray, dict[Drive, np.ndarray]]:
+        # A machine of one speed gives its whole head, and what is too much is throttled.
+        head = polyval2d(flow, np.full_like(flow, fast), of_head) if slow == fast else head
         efficiency, speed = efficiency_and_speed(flow, head)
         return head / efficiency, {unit.drive: head / efficiency / 1000 / unit.drive.power(speed)}
 
@@ -114,9 +118,12 @@ def _turbo_map(unit: Unit) -> _CompressorMap:
             )
         # Far outside the map, the polynomials may cross again.
         run = np.cumsum(np.diff(valid, prepend=False))
-        kept = run == np.bincount(run, valid * (upper - lower) * np.gradient(flow)).argmax()
+        size = upper - lower * (slow < fast)
+        kept = run == np.bincount(run, valid * size * np.gradient(flow)).argmax()
         found = _CompressorMap(flow[kept], lower[kept], upper[kept], work)
         flow = np.linspace(found.flow[0], found.flow[-1], 2 * SAMPLES)
+    if slow == fast:
+        return replace(found, lower=np.full_like(found.lower, SLACK * found.upper.min()))
     return found
 
 
@@ -132,9 +139,11 @@ def _piston_map(unit: Unit, gas: _Gas, pressure: float) -> _CompressorMap:
     def work(flow: np.ndarray, head: np.ndarray) -> tuple[np.ndarray, dict[Drive, np.ndarray]]:
         speed = np.clip(flow / per_turn, slow, fast)
         power = np.minimum(unit.drive.power(speed), 2 * np.pi * speed / 60 * torque)
-        return head / efficiency, {unit.drive: head / efficiency / 1000 / power}
+        # What it must move beyond the flow is recycled.
+        taken = head / efficiency * np.maximum(share * slow * per_turn / flow, 1.0)
+        return taken, {unit.drive: taken / 1000 / power}
 
-    flow = np.linspace(share * slow, fast, SAMPLES) * per_turn
+    flow = np.linspace(min(share * slow, SLACK * fast), fast, SAMPLES) * per_turn
     return _CompressorMap(flow, np.zeros(SAMPLES), np.full(SAMPLES, highest), work)
 
 

@@ -21,6 +21,9 @@ from pypsa_gas.io.gaslib.elements import (
 )
 from pypsa_gas.io.gaslib.topology import Topology
 
+# No gas as heavy as methane has a higher lower heating value.
+METHANE_HEATING_VALUE, METHANE_MOLAR_MASS = 50.03, 16.04  # MJ/kg, kg/kmol
+
 
 @dataclass(frozen=True)
 class Nomination:
@@ -147,6 +150,12 @@ def _flows(
         raise scenario.error(f"the flow at {name!r} has no finite bound. Give it one.")
     ranges = ~absent & (flow[:, 0] < flow[:, 1])
     return inflow, set(table.index[ranges]), set(table.index[absent & ~zero])
+
+
+def has_gross_values(gases: pd.DataFrame) -> bool:
+    """Tell whether a source's calorificValue is too high to be a lower heating value."""
+    too_high = gases.calorificValue / gases.normDensity > METHANE_HEATING_VALUE
+    return bool((too_high & (gases.molarMass >= METHANE_MOLAR_MASS)).any())
 
 
 def average_gas(gases: list[pd.DataFrame], inflows: list[pd.Series]) -> pd.Series:

@@ -8,16 +8,13 @@ from collections.abc import Iterator
 import pandas as pd
 
 from pypsa_gas.errors import listed
+from pypsa_gas.features.blends.gases import GROSS_HYDROCARBON
 from pypsa_gas.io.gaslib.archive import File
 from pypsa_gas.io.gaslib.build import SHEDDING_COST, SUPPLY_COST
 from pypsa_gas.io.gaslib.nomination import Nomination, average_gas
 from pypsa_gas.io.gaslib.topology import Topology
 
 _OTHER_FILES = {".cs": "compressor maps and drives", ".cdf": "allowed switch combinations"}
-# No natural gas has a higher lower heating value than pure methane.
-METHANE_HEATING_VALUE, METHANE_MOLAR_MASS = 50.03, 16.04  # MJ/kg, kg/kmol
-# The lower heating value of natural gas is about this share of the gross one.
-LOWER_SHARE = 0.9
 
 
 def on_gas(topology: Topology, gas: pd.Series) -> Iterator[str]:
@@ -31,19 +28,21 @@ def on_gas(topology: Topology, gas: pd.Series) -> Iterator[str]:
     )
 
 
-def on_heating_value(gas: pd.Series, given: float | None) -> str:
+def on_heating_value(gas: pd.Series, given: float | None, is_gross: bool) -> str:
     """Return a note on the heating value that turns flows into MW."""
     own = gas.calorificValue / gas.normDensity
     stated = f"calorificValue ({gas.calorificValue:.2f} MJ/m³, or {own:.2f} MJ/kg)"
+    lower = f"{own / GROSS_HYDROCARBON:.1f}"
     if given is not None:
         return f"heating_value ({given:g} MJ/kg) turns mass into MW, in place of {stated}."
-    verdict = "GasLib does not say whether that is the lower or the gross (higher) value"
-    if own > METHANE_HEATING_VALUE and gas.molarMass >= METHANE_MOLAR_MASS:
-        verdict = "That is above methane's lower heating value, so it is a gross (higher) value"
+    if is_gross:
+        return (
+            f"{stated} must be gross, since a source has more than methane's lower heating value. "
+            f"The lower one, {lower} MJ/kg, turns mass into MW."
+        )
     return (
-        f"{stated} turns volumes into MW. {verdict}. With a gross value, a plant whose efficiency "
-        f"refers to the lower one burns a tenth too little gas: heating_value="
-        f"{LOWER_SHARE * own:.1f} converts it."
+        f"{stated} is taken as the lower heating value, and turns volumes into MW. GasLib does not "
+        f"say which it is. If it is the gross one, give heating_value={lower}."
     )
 
 

@@ -15,11 +15,17 @@ from pypsa import Network
 from pypsa_gas.components.editing import edit
 from pypsa_gas.components.stored.record import write_record
 from pypsa_gas.errors import GasError, listed, require_number
+from pypsa_gas.features.blends.gases import GROSS_HYDROCARBON
 from pypsa_gas.io.gaslib import build, notes
 from pypsa_gas.io.gaslib.archive import MAX_SIZE, Archive
 from pypsa_gas.io.gaslib.combinations import read_combinations
 from pypsa_gas.io.gaslib.maps import add_maps
-from pypsa_gas.io.gaslib.nomination import average_gas, empty_nomination, read_nomination
+from pypsa_gas.io.gaslib.nomination import (
+    average_gas,
+    empty_nomination,
+    has_gross_values,
+    read_nomination,
+)
 from pypsa_gas.io.gaslib.stations import drives_table, read_stations
 from pypsa_gas.io.gaslib.topology import read_topology
 from pypsa_gas.patches import quiet_pypsa
@@ -55,9 +61,8 @@ def read_gaslib(
             nomination at all times, times the profile's peak if that is above 1.
         ratio_max: The highest ratio of every compressor. By default only its own limits on inlet
             and outlet pressure hold.
-        heating_value: The lower heating value in MJ/kg. By default GasLib's `calorificValue` as
-            it stands, which is probably the gross value, about a tenth higher. Flows in kg/s and
-            pressures do not depend on it.
+        heating_value: The lower heating value in MJ/kg. By default GasLib's `calorificValue`,
+            which is converted if it must be the gross value.
         drives: Whether to take each station's `power_max` and `drive_efficiency` from the `.cs`
             file. By default they are taken if there is one, and otherwise each station gets a
             turbine. False gives ideal stations, which burn no fuel and have no limit on power.
@@ -119,7 +124,9 @@ def read_gaslib(
     try:
         for name in gas.index[~(gas > 0)]:
             raise GasError(f"the sources' {name} is {gas[name]:g}. Give a number above 0.")
-        per_volume = heating_value * gas.normDensity if heating_value else gas.calorificValue
+        is_gross = any(has_gross_values(one.gases) for one in nominations)
+        per_volume = gas.calorificValue / (GROSS_HYDROCARBON if is_gross else 1.0)
+        per_volume = heating_value * gas.normDensity if heating_value else per_volume
         with quiet_pypsa():
             with edit.in_bulk(n):
                 build.add_fluid(n, gas, per_volume / gas.normDensity)
@@ -136,7 +143,7 @@ def read_gaslib(
     remarks = [
         *archive.notes,
         *notes.on_gas(topology, gas),
-        notes.on_heating_value(gas, heating_value),
+        notes.on_heating_value(gas, heating_value, is_gross),
         *notes.on_several_gases(nominations, inflows, gas),
         *(notes.on_nominations(nominations, limited) if files else ()),
         *notes.on_stations(topology, ratio_max, is_ideal, maps, fuel * per_volume),

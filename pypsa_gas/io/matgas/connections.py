@@ -23,6 +23,12 @@ KINDS = {
 }
 # A power limit from this many MW stands for none.
 _UNLIMITED_POWER = 1e3
+# So does a least ratio of 0, and no two pressures of a network are further apart than this.
+_UNLIMITED_RATIO = 1e-3
+_ON_RESISTORS = (
+    "A resistor's drag acts at the density in the line. GasModels takes that at one atmosphere, "
+    "so its resistors lose many times as much pressure."
+)
 
 
 def connections(
@@ -36,12 +42,15 @@ def connections(
         if name in CANDIDATES:
             common = common.assign(candidate=True, build_cost=arcs.numbers("construction_cost"))
         if kind == "Compressor":
+            ratio = arcs.numbers("c_ratio_min")
+            common = common.assign(ratio_min=np.where(ratio == 0, _UNLIMITED_RATIO, ratio))
             limited = _with_power_limits(arcs, common, units, efficiency, notes)
             # GasModels' compressors burn nothing.
             yield kind, _compressors(arcs, limited, notes).assign(fuel_fraction=0.0)
         elif name == "regulator":
             yield kind, _regulators(arcs, common, notes)
         else:
+            notes += [_ON_RESISTORS] * (name == "resistor")
             yield kind, common.assign(**_specific_attributes(arcs, units))
 
 
@@ -94,19 +103,20 @@ def _with_power_limits(
     """Return the compressors with those of their power limits that can be modelled."""
     upper = arcs.numbers("power_max") * units.power
     limited = (upper < _UNLIMITED_POWER) & common.active.to_numpy()
-    if (lowering := limited & (arcs.numbers("c_ratio_min") < 1)).any():
+    if (lowering := limited & (common.ratio_min < 1)).any():
         notes.append(
-            f"Not modelled: the power_max of {listed(arcs.names[lowering])}, which may lower the "
-            "pressure."
+            f"{listed(arcs.names[lowering])} have a power_max, and so cannot lower the pressure."
         )
-    if not (limited := limited & ~lowering).any():
+    if not limited.any():
         return common
     notes.append(
         f"With an isentropic_efficiency of {efficiency:.3f}, the shaft power that power_max limits "
         "is that of GasModels" + ", less what a real gas saves" * (efficiency == 1) + "."
     )
     return common.assign(
-        power_max=np.where(limited, upper, np.inf), isentropic_efficiency=efficiency
+        power_max=np.where(limited, upper, np.inf),
+        isentropic_efficiency=efficiency,
+        ratio_min=common.ratio_min.mask(lowering, 1.0),
     )
 
 
@@ -117,7 +127,6 @@ def _compressors(arcs: Elements, common: pd.DataFrame, notes: list[str]) -> pd.D
     back = (common.flow_min < 0).to_numpy() & (ways != 1)
     table = common.assign(
         flow_min=np.where(back, common.flow_min, common.flow_min.clip(lower=0.0)),
-        ratio_min=arcs.numbers("c_ratio_min"),
         ratio_max=arcs.numbers("c_ratio_max"),
         state=np.where(back, "free", "active"),
         can_bypass=back & (ways == 2),

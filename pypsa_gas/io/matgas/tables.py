@@ -108,7 +108,8 @@ class Units:
         molar_mass = AIR_MOLAR_MASS * scalar(document, "gas_specific_gravity", SPECIFIC_GRAVITY)
         moles = NORM_PRESSURE * PASCAL_PER_BAR / scalar(document, "R", GAS_CONSTANT)
         density = molar_mass * moles / scalar(document, "temperature", TEMPERATURE)
-        return cls(0.0689475729, 1.609344, 0.0254, 1e6 * 0.3048**3 * density / 86_400, 1609.344)
+        flow = 1e6 * 0.3048**3 * density / 86_400
+        return cls(0.0689475729, 1.609344, 0.0254, flow, 1609.344, 745.699872e-6)
 
 
 class Elements:

@@ -55,7 +55,7 @@ def read_cells(table: Table, found: dict[str, Column], notes: list[str]) -> Cell
         if column.attribute.type == "flag":
             values[name] = parse_choices(own, _FLAGS, "Give true or false.")
         elif column.attribute.type != "number":
-            values[name] = [normalise_text(cell) for (cell,) in own.rows]
+            values[name] = _without_points([normalise_text(cell) for (cell,) in own.rows])
     # Names such as 1.2 must not count as evidence of the file's decimal mark.
     numeric = {name: column for name, column in found.items() if column.attribute.type == "number"}
     parts = {
@@ -79,6 +79,12 @@ def normalise_text(cell: str) -> str:
     return " ".join(unicodedata.normalize("NFC", cell).split())
 
 
+def _without_points(names: list[str]) -> list[str]:
+    """Return 7.0 as 7 if the whole column is so, as pandas saves whole numbers beside a gap."""
+    are_whole = all(re.fullmatch(r"\d+[.,]0", name) for name in names if name)
+    return [name[:-2] for name in names] if are_whole else names
+
+
 def _single_column(table: Table, column: Column) -> Table:
     """Return a table of just this column, so that a message can name its lines."""
     header = table.header[column.position] or column.attribute.name
@@ -90,7 +96,8 @@ def _numbers_and_units(own: Table, column: Column, notes: list[str]) -> list[tup
     attribute, found = column.attribute, []
     if attribute.name == "diameter":
         cells = [cell for (cell,) in own.rows]
-        if column.unit.upper() in NOMINAL or any(map(_NOMINAL.fullmatch, cells)):
+        shown = {getattr(cell, "unit", "").upper() for cell in cells} | {column.unit.upper()}
+        if shown & NOMINAL.keys() or any(map(_NOMINAL.fullmatch, cells)):
             notes.append(f"The nominal sizes in {own.path.name} are taken as inner diameters.")
         if not column.unit and any(_fraction(without_mark(cell)) for cell in cells):
             notes.append(f"The diameters in {own.path.name} have fractions, and so are in inches.")
@@ -120,7 +127,7 @@ def _cell_unit(unit: str, column: Column) -> str:
 def split_unit(cell: str, attribute: Attribute) -> tuple[str, str]:
     """Return the number in `DN500`, `8 5/8"`, `0.5%` or `42 km*`, and the unit that it states."""
     if isinstance(cell, ExactNumber):
-        return (ExactNumber(cell[:-1]), "%") if cell.endswith("%") else (cell, "")
+        return cell, cell.unit
     text, unit = without_mark(cell) or cell, ""
     if is_blank(text):
         return "", ""
@@ -159,7 +166,14 @@ def parse_states(cells: Cells, rows: pd.Index, attribute: Attribute) -> np.ndarr
     """Return the states in these rows, which hold one kind of element."""
     choices = attribute.rule.split("|")
     meanings = {state: state for state in choices}
+    own = _single_column(cells.table, cells.columns["state"]).take(rows)
     if "open" in choices:
         meanings |= {word: "open" if on else "closed" for word, on in _FLAGS.items()}
-    own = _single_column(cells.table, cells.columns["state"]).take(rows)
+        meanings |= {"normally open": "open", "normally closed": "closed", "nc": "closed"}
+        # On a list of valves, NO is normally open. Only the other cells can tell.
+        words = np.array([cell.strip().lower() for (cell,) in own.rows], dtype=str)
+        if ("nc" in words) == ("yes" in words):
+            remedy = "That may mean normally open, or not open. Write 'open' or 'closed'."
+            own.refuse(words == "no", own.header[0], remedy)
+        meanings |= {"no": "open"} if "nc" in words else {}
     return parse_choices(own, meanings, f"Choose from {listed(choices, 12)}.")

@@ -10,16 +10,21 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 import shapely
-from pyproj import Geod
-from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
 from pypsa_gas.errors import GasError, listed
 from pypsa_gas.files.text import is_blank
 from pypsa_gas.io.tables.cells import Cells, normalise_text
+from pypsa_gas.io.tables.lines import (
+    clusters,
+    ends_of,
+    in_degrees,
+    in_metres,
+    joined,
+    lengths,
+    split_at_branches,
+)
 
-EARTH = Geod(ellps="WGS84")
 END_COORDINATES = ["x0", "y0", "x1", "y1"]
 # Ends that are not joined are pointed out if they are within this many metres.
 NEARBY = 100.0
@@ -36,11 +41,8 @@ _NAME_SEPARATORS = (
 )
 
 
-def with_ends(cells: Cells, rows: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
-    """Return the rows with `bus0`, `bus1`, END_COORDINATES and the `route` in km, where given.
-
-    A line in several parts becomes a row for each, with its share of the length.
-    """
+def with_ends(cells: Cells, rows: pd.DataFrame, snap: float) -> pd.DataFrame:
+    """Return the rows with any `bus0` and `bus1`, and any `line` with its ends and km."""
     if "ends" in rows and "bus0" not in rows:
         pairs = [_split_ends(text) for text in rows.ends]
         wrong = rows.index[[pair is None for pair in pairs]]
@@ -49,21 +51,15 @@ def with_ends(cells: Cells, rows: pd.DataFrame, notes: list[str]) -> pd.DataFram
     if (lines := _lines(cells, rows)) is None:
         return rows.drop(columns=["ends", "x", "y"], errors="ignore")
     rows = rows.drop(columns=["ends", "geometry", "x", "y", "point0", "point1"], errors="ignore")
-    if (several := shapely.get_num_geometries(lines) > 1).any() and "bus0" not in rows:
-        parts, row = shapely.get_parts(lines, return_index=True)
-        notes.append(
-            f"{several.sum()} lines of {cells.table.path.name} have several parts. "
-            "Each part becomes a pipe."
-        )
-        lengths = _lengths(parts)
-        rows, lines, share = rows.iloc[row], parts, lengths / np.bincount(row, lengths)[row]
-        rows = rows.assign(length=rows.length * share) if "length" in rows else rows
-    points, line = shapely.get_coordinates(lines, return_index=True)
-    places = pd.DataFrame(points).groupby(line).agg(["first", "last"]).reindex(range(len(rows)))
-    route = _lengths(lines) if _in_degrees(points) else np.nan
-    return rows.assign(
-        **dict(zip(END_COORDINATES, places.to_numpy().T[[0, 2, 1, 3]], strict=True)), route=route
-    )
+    lines = joined(lines, snap)
+    route = lengths(lines) if in_degrees(shapely.get_coordinates(lines)) else np.nan
+    return rows.assign(line=lines, route=route, **_placed(lines))
+
+
+def _placed(lines: np.ndarray) -> dict[str, np.ndarray]:
+    """Return `x0`, `y0`, `z0`, `x1`, `y1` and `z1`."""
+    names = [f"{axis}{end}" for end in "01" for axis in "xyz"]
+    return dict(zip(names, ends_of(lines).reshape(-1, 6).T, strict=True))
 
 
 def _split_ends(text: str) -> tuple[str, ...] | None:
@@ -102,10 +98,7 @@ def _lines(cells: Cells, rows: pd.DataFrame) -> np.ndarray | None:
         return np.asarray(found)
 
     if "geometry" in rows:
-        lines = shapes("geometry", [1, 2, 5], "LINESTRING (4.3 51.2, 4.9 51.4)")
-        several = shapely.get_type_id(lines) == 5
-        lines[several] = shapely.line_merge(lines[several])
-        return lines
+        return shapes("geometry", [1, 2, 5], "LINESTRING (4.3 51.2, 4.9 51.4)")
     if "point0" in rows and "point1" in rows:
         return np.asarray(
             shapely.shortest_line(*(shapes(f"point{k}", [0], "POINT (4.3 51.2)") for k in "01"))
@@ -132,28 +125,26 @@ def _lines(cells: Cells, rows: pd.DataFrame) -> np.ndarray | None:
     return lines
 
 
-def _in_degrees(points: np.ndarray) -> bool:
-    """Tell whether all points can be longitudes and latitudes."""
-    return bool((np.abs(np.nan_to_num(points)) <= [180, 90]).all())
-
-
-def _lengths(lines: np.ndarray) -> np.ndarray:
-    """Return the lengths of lines: in km if they are in degrees, else in their own unit."""
-    if not _in_degrees(shapely.get_coordinates(lines)):
-        return np.asarray(shapely.length(lines))
-    return np.array(
-        [np.nan if line is None else EARTH.geometry_length(line) / 1000 for line in lines]
+def in_pieces(links: pd.DataFrame, snap: float, notes: list[str]) -> pd.DataFrame:
+    """Return a row for each piece of a pipe that has gaps or branches, with its `share` of it."""
+    for name in links["name"][~np.isfinite(links[END_COORDINATES].astype(float)).all(axis=1)]:
+        raise GasError(
+            f"{name!r} has neither named ends nor coordinates. Give it one or the other."
+        )
+    is_pipe, lines = (links.kind == "Pipe").to_numpy(), links.line.to_numpy().copy()
+    lines[~is_pipe] = shapely.linestrings(ends_of(lines[~is_pipe])[..., :2])
+    pieces, row = split_at_branches(lines, is_pipe, snap)
+    if not (several := np.bincount(row) > 1).any():
+        return links
+    notes.append(
+        f"{listed(links['name'][several])}: gaps, or other lines that end on it, cut each into "
+        "several pipes, which share its length, cost and rise."
     )
-
-
-def _in_metres(points: np.ndarray) -> np.ndarray:
-    """Return points in space, whose distances are those on the ground while they are short."""
-    if not _in_degrees(points):
-        return points
-    lon, lat = np.radians(points.T)
-    return EARTH.a * np.column_stack(
-        [np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)]
+    own, placed = lengths(pieces), _placed(pieces)
+    links = links.iloc[row].assign(
+        share=np.where(several[row], own / np.bincount(row, own)[row], 1)
     )
+    return links.assign(**{key: np.where(several[row], v, links[key]) for key, v in placed.items()})
 
 
 def snap_ends(
@@ -161,18 +152,12 @@ def snap_ends(
 ) -> np.ndarray:
     """Return the names of both ends of each row. Ends within `snap` metres are one node."""
     points = links[END_COORDINATES].to_numpy(dtype=float).reshape(-1, 2)
-    for name in links["name"].to_numpy()[~np.isfinite(points).reshape(-1, 4).all(axis=1)]:
-        raise GasError(
-            f"{name!r} has neither named ends nor coordinates. Give it one or the other."
-        )
     if nodes is not None:
         if "x" not in nodes or "y" not in nodes:
             raise GasError(
                 "The pipes have coordinates but no bus0 and bus1. Give the nodes x and y."
             )
-        places = _in_metres(
-            np.vstack([points, nodes[["x", "y"]].fillna(0.0).to_numpy(dtype=float)])
-        )
+        places = in_metres(np.vstack([points, nodes[["x", "y"]].fillna(0.0).to_numpy(dtype=float)]))
         distance, nearest = KDTree(places[len(points) :]).query(places[: len(points)])
         for end in np.flatnonzero(distance > snap):
             raise GasError(
@@ -181,23 +166,17 @@ def snap_ends(
                 f"raise snap from {snap:g} m."
             )
         return np.asarray(nodes["name"].to_numpy()[nearest].reshape(-1, 2))
-    tree = KDTree(_in_metres(points))
-    close = tree.query_pairs(snap, output_type="ndarray")
-    graph = sparse.coo_array((np.ones(len(close)), tuple(close.T)), shape=(len(points),) * 2)
-    names = np.char.add("node ", (connected_components(graph, directed=False)[1] + 1).astype(str))
-    notes.append(
-        f"Ends within {snap:g} m of each other are one node (snap). Lines join only at their ends."
-    )
-    near = tree.query_pairs(max(NEARBY, snap), output_type="ndarray")
-    if len(
-        near := near[
-            (names[near[:, 0]] != names[near[:, 1]]) & (near[:, 0] // 2 != near[:, 1] // 2)
-        ]
-    ):
-        notes.append(
-            f"{listed(np.unique(names[near]))} are within {NEARBY:g} m of each other, "
-            "but not joined."
-        )
+    node = clusters(places := in_metres(points), snap)
+    names = np.char.add("node ", (node + 1).astype(str))
+    notes.append(f"Ends within {snap:g} m of each other are one node (snap).")
+    # The nearest is the node itself, and the next few may be those that its pipes lead to.
+    first, pairs = np.unique(node, return_index=True)[1], node.reshape(-1, 2)
+    tree = KDTree(places[first])
+    near = tree.query(tree.data, range(2, 8), distance_upper_bound=NEARBY)[1]
+    keys = np.append(pairs @ [tree.n, 1], pairs @ [1, tree.n])
+    is_apart = (near < tree.n) & ~np.isin(np.arange(tree.n)[:, None] * tree.n + near, keys)
+    if len(apart := names[first[is_apart.any(axis=1)]]):
+        notes.append(f"{listed(apart)} are within {NEARBY:g} m of another node, but not joined.")
     return names.astype(object).reshape(-1, 2)
 
 
@@ -206,34 +185,53 @@ def nodes_of(links: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
     names = links[["bus0", "bus1"]].to_numpy().ravel()
     nodes = pd.DataFrame(index=pd.unique(names))
     if len(alike := nodes.index[nodes.index.map(str.casefold).duplicated(keep=False)]):
-        notes.append(f"{listed(alike)} differ only in their capitals, but are nodes of their own.")
+        raise GasError(
+            f"The ends {listed(alike)} differ only in their capitals. Spell them alike, or give a "
+            "table of nodes that has each."
+        )
     if "x0" in links:
         points = pd.DataFrame(
             links[END_COORDINATES].to_numpy(dtype=float).reshape(-1, 2), names, ["x", "y"]
         ).dropna()
         nodes = nodes.join(points.groupby(level=0).first())
-        own, first = np.split(_in_metres(np.vstack([points, nodes.loc[points.index]])), 2)
+        own, first = np.split(in_metres(np.vstack([points, nodes.loc[points.index]])), 2)
         if len(apart := points.index[np.linalg.norm(own - first, axis=1) > SAME_PLACE].unique()):
             notes.append(f"The pipes put {listed(apart)} in several places. Each has the first.")
-    for limit, how, which in (
-        ("pressure_min", "max", "highest"),
-        ("pressure_max", "min", "lowest"),
+    return nodes.rename_axis("name").reset_index()
+
+
+def completed(nodes: pd.DataFrame, links: pd.DataFrame, notes: list[str]) -> pd.DataFrame:
+    """Return the nodes with the pressure limits and the heights that their connections state."""
+    names, nodes = links[["bus0", "bus1"]].to_numpy().ravel(), nodes.copy()
+    own = nodes.reindex(columns=["pressure_min", "pressure_max", "height"]).astype(float)
+    for limit, how, tightest in (
+        ("pressure_min", "max", np.fmax),
+        ("pressure_max", "min", np.fmin),
     ):
         if limit in links:
-            nodes[limit] = (
-                pd.Series(np.repeat(links[limit].to_numpy(dtype=float), 2), names)
-                .groupby(level=0)
-                .agg(how)
-            )
-            notes.append(f"Each node has the {which} {limit} of its pipes.")
-    if "height_difference" in links and links.height_difference.fillna(0.0).any():
-        nodes["height"] = _heights(links, notes)
-    return nodes.rename_axis("name").reset_index()
+            of_pipes = pd.Series(np.repeat(links[limit].to_numpy(dtype=float), 2), names)
+            of_pipes = nodes["name"].map(of_pipes.groupby(level=0).agg(how))
+            nodes[limit] = tightest(own[limit], of_pipes)
+            notes.append(f"Each node keeps the tightest {limit} of its pipes.")
+    z = pd.Series(links.reindex(columns=["z0", "z1"]).to_numpy(dtype=float).ravel(), names)
+    if z.fillna(0.0).any() and own.height.isna().any():
+        at_ends = z.groupby(level=0).agg(["first", np.ptp])
+        nodes["height"] = own.height.fillna(nodes["name"].map(at_ends["first"]))
+        notes.append("Heights are the third coordinate of the lines' ends.")
+        if len(apart := at_ends.index[at_ends.ptp > SAME_HEIGHT]):
+            notes.append(f"The lines put {listed(apart)} at several heights. Each has the first.")
+    elif "height_difference" in links and links.height_difference.fillna(0.0).any():
+        if own.height.notna().any():
+            notes.append("The nodes' heights hold, and not the pipes' height_difference.")
+        else:
+            nodes["height"] = nodes["name"].map(_heights(links, notes))
+    return nodes
 
 
 def _heights(links: pd.DataFrame, notes: list[str]) -> pd.Series:
     """Return the heights of the nodes, summed from the rise of each connection."""
-    rise, graph, height = links.height_difference.fillna(0.0).to_numpy(), nx.DiGraph(), {}
+    rise = (links.height_difference.fillna(0.0) * links.share).to_numpy()
+    graph, height = nx.DiGraph(), {}
     graph.add_weighted_edges_from(zip(links.bus1, links.bus0, -rise, strict=True))
     graph.add_weighted_edges_from(zip(links.bus0, links.bus1, rise, strict=True))
     for start in links.bus0:

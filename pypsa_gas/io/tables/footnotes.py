@@ -68,12 +68,8 @@ def without_footnotes(table: Table, of_links: bool, notes: list[str]) -> Table:
         cells = [cell for cell in row if cell]
         # A connection has two ends, or a name beside the cell that holds both.
         alone = of_links and len(cells) == 1 and len(table.header) > 1 and cells[0] == row[0]
-        total = (
-            of_links
-            and normalise_name(row[0]) in _TOTALS
-            and not all(row[1:3])
-            and holds_numbers(row)
-        )
+        is_apart = not all(row[1:3]) if of_links else row is table.rows[-1]
+        total = normalise_name(row[0]) in _TOTALS and is_apart and holds_numbers(row)
         return is_footnote(row) or total or (alone and " " in row[0] and "(" not in row[0][:18])
 
     text = [position for position, row in enumerate(table.rows) if is_text(row)]

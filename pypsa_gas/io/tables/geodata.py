@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import json
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +17,28 @@ from pypsa_gas.files.limits import read_bytes
 from pypsa_gas.files.text import ENCODING_REMEDY, decode, normalise_name
 
 SUFFIXES = (".geojson", ".json", ".gpkg")
+_HEIGHTS = ("height", "elevation", "altitude")
+_SQLITE = b"SQLite format 3"
+
+
+def layer_names(path: Path, max_size: float) -> list[str]:
+    """Return the layers of a GeoPackage, or none if it is no such file."""
+    if not read_bytes(path, max_size).startswith(_SQLITE):
+        return []
+    with _reading(path):
+        return list(geopandas.list_layers(path).name)
+
+
+@contextmanager
+def _reading(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except GasError:
+        raise
+    except Exception as error:  # geopandas passes on whatever GDAL raises.
+        raise GasError(
+            f"{path} cannot be read: {error}. Save it again as GeoJSON or a GeoPackage."
+        ) from None
 
 
 def read_layer(
@@ -22,9 +46,9 @@ def read_layer(
 ) -> geopandas.GeoDataFrame:
     """Return the layer of a GeoJSON file or a GeoPackage that is asked for, or that fits `what`."""
     raw = read_bytes(path, max_size)
-    document = {} if raw.startswith(b"SQLite format 3") else _parse_geojson(raw, path, encoding)
+    document = {} if raw.startswith(_SQLITE) else _parse_geojson(raw, path, encoding)
     source = json.dumps(document).encode() if document else path
-    try:
+    with _reading(path):
         layers = geopandas.list_layers(source)
         if layer is None and len(layers) > 1:
             shape = "Point" if what == "nodes" else "LineString"
@@ -40,7 +64,7 @@ def read_layer(
                 f"{path} has no one layer for {layer!r}, but {listed(layers.name, 12)}. Choose one "
                 f"with {what}=(path, layer)."
             )
-        features = geopandas.read_file(source, layer=layer)
+        features = geopandas.read_file(source, layer=layer, fid_as_index=True)
         # The library skips what it does not take for a feature.
         listing = document.get("features", features)
         if len(listing) != len(features):
@@ -48,13 +72,12 @@ def read_layer(
                 f"{path} lists {len(listing)} features, of which {len(features)} are "
                 "valid. Give each the type 'Feature'."
             )
-        return features
-    except GasError:
-        raise
-    except Exception as error:  # geopandas passes on whatever GDAL raises.
-        raise GasError(
-            f"{path} cannot be read: {error}. Save it again as GeoJSON or a GeoPackage."
-        ) from None
+        # GDAL keeps a feature's id only if it is text. A GeoPackage has a number for each.
+        ids = features.index if what == "nodes" else None
+        if document:
+            ids = [feature.get("id") for feature in document.get("features", [document])]
+        features = features.reset_index(drop=True)
+        return features if ids is None or "id" in features else features.assign(id=ids)
 
 
 def _parse_geojson(raw: bytes, path: Path, encoding: str | None) -> dict[str, Any]:
@@ -73,10 +96,13 @@ def _parse_geojson(raw: bytes, path: Path, encoding: str | None) -> dict[str, An
 
 
 def as_frame(features: geopandas.GeoDataFrame, what: str, notes: list[str]) -> pd.DataFrame:
-    """Return the points of nodes as `x` and `y`, or lines as text, in longitude and latitude."""
-    if features.crs is not None and features.crs.to_epsg() != 4326:
-        features = features.to_crs(4326)
+    """Return the points of nodes as `x`, `y` and `height`, or lines as text, in degrees."""
     shapes = features.geometry
+    if shapes.crs is not None:
+        # Heights are in the unit of a projected map, which may be feet.
+        metres = shapes.crs.axis_info[-1].unit_conversion_factor if shapes.crs.is_projected else 1.0
+        shapes = shapes.to_crs(4326)
+        shapes = shapes.scale(1.0, 1.0, metres, (0, 0, 0)) if metres != 1 else shapes
     fitting = (
         shapes.geom_type.isin(["Point"] if what == "nodes" else ["LineString", "MultiLineString"])
         | shapes.isna()
@@ -84,8 +110,13 @@ def as_frame(features: geopandas.GeoDataFrame, what: str, notes: list[str]) -> p
     if not fitting.all():
         others = listed(shapes.geom_type[~fitting].unique())
         notes.append(f"Left out of the {what}: {(~fitting).sum()} features of the type {others}.")
-    table, shapes = pd.DataFrame(features.drop(columns=shapes.name))[fitting], shapes[fitting]
+    table, shapes = (
+        pd.DataFrame(features.drop(columns=features.geometry.name))[fitting],
+        shapes[fitting],
+    )
     table = table.dropna(axis=1, how="all")
     if what == "nodes":
-        return table.assign(x=shapes.x, y=shapes.y)
-    return table.assign(geometry=shapely.to_wkt(shapes.to_numpy(), -1, output_dimension=2))
+        has_heights = any(normalise_name(str(name)).startswith(_HEIGHTS) for name in table)
+        heights = {"height [m]": shapes.z} if shapes.z.fillna(0).any() and not has_heights else {}
+        return table.assign(x=shapes.x, y=shapes.y, **heights)
+    return table.assign(geometry=shapely.to_wkt(shapes.to_numpy(), -1, output_dimension=3))

@@ -24,14 +24,14 @@ def _extra_attribute(name: str, kind: str = "text", unit: str = "") -> Attribute
     )
 
 
-NAME, KIND = _extra_attribute("name"), _extra_attribute("kind")
+NAME, ID, KIND = map(_extra_attribute, ("name", "id", "kind"))
 # What a table of connections may say of their ends. A list is a cell with one value for each point.
 END_ATTRIBUTES = [
     *map(_extra_attribute, ("ends", "geometry", "point0", "point1")),
     *(_extra_attribute(name, "list") for name in ("x", "y")),
     *(_extra_attribute(name, "number") for name in ("x0", "y0", "x1", "y1")),
 ]
-# What it may say of the nodes, if they have no table.
+# What it may say of the nodes.
 NODE_ATTRIBUTES = [
     _extra_attribute("height_difference", "number", "m"),
     *(
@@ -51,6 +51,9 @@ _SIDES = [
 # These stand in for an attribute that no column names.
 _ALIASES = {"id": "name", "nodeid": "ends", "nodeids": "ends", "nodes": "ends", "wkt": "geometry"}
 _ALIASES |= {"maxpressure": "pressure_max", "maop": "pressure_max", "minpressure": "pressure_min"}
+_ALIASES |= {"pmax": "pressure_max", "pmin": "pressure_min", "pressureout": "pressure_out_set"}
+_ALIASES |= dict.fromkeys(("elevation", "altitude"), "height")
+_ALIASES |= {"etas": "isentropic_efficiency", "etadriver": "drive_efficiency"}
 _ALIASES |= {word: axis for axis, words in _AXES.items() for word in words}
 _ALIASES |= {
     word + name: name
@@ -69,7 +72,8 @@ _ALIASES |= {
 }
 # So do these, but only together, since a source alone is mostly a citation.
 _PAIRS = [
-    (before + first + after, before + second + after)
+    (before + first + after + key, before + second + after + key)
+    for key in ("", "id", "name")
     for first, second in (*_SIDES, "01", "12")
     for word in ("", "node", "bus", "junction", "identifier")
     for before, after in ((word, ""), ("", word))
@@ -169,10 +173,12 @@ class Headers:
 
     def is_known(self, known: Known, header: str) -> bool:
         """Tell whether a header names an attribute, directly or through `columns`."""
-        paired = "bus0" in known and any(normalise_name(header) in pair for pair in _PAIRS)
+        name = normalise_name(header)
+        paired = "bus0" in known and any(name in pair for pair in _PAIRS)
         return bool(
             self._entry(header)
             or paired
+            or name in ("nodename", "pipename")
             or _attribute_and_unit(header, {**_aliases(known), **known})
         )
 
@@ -249,27 +255,29 @@ def _take_aliases(
                 del unread[positions[name]]
     # Names that repeat are no names, if there are identifiers too.
     if "name" in found and "id" in positions and kind != "Node":
-        names, ids = (
+        names, keys = (
             {row[k] for row in table.rows} - {""} for k in (found["name"].position, positions["id"])
         )
-        if len(names) < len(ids) == len(table):
+        if len(names) < len(keys) == len(table):
             position = found.pop("name").position
             unread[position] = table.header[position]
-    # A saved DataFrame has its index in a first column without a header.
-    aliases = (
-        _aliases(known)
-        | {normalise_name(kind): NAME}
-        | ({"nodeid": NAME} if kind == "Node" else {})
-    )
-    for position in sorted(unread, key=lambda at: not unread[at]):
-        meaning = (
-            _attribute_and_unit(unread[position], aliases)
-            if unread[position] or position
-            else (NAME, "")
-        )
-        if meaning and meaning[0].name not in found:
+    aliases = _aliases(known) | {normalise_name(kind) + end: NAME for end in ("", "name")}
+    aliases |= {"rating": known["powermax"]} if kind == "Compressor" else {}
+    ids = [positions[key] for key in _id_headers(kind) if key in positions]
+    meanings = {at: _attribute_and_unit(unread[at], aliases) for at in unread if at not in ids}
+    # An id names what has no name. A saved DataFrame has its index in a column without a header.
+    meanings |= dict.fromkeys(ids + [0] * (unread.get(0) == ""), (NAME, ""))
+    for position, meaning in sorted(meanings.items(), key=lambda own: not table.header[own[0]]):
+        if meaning and position in unread and meaning[0].name not in found:
             found[meaning[0].name] = _column(table, position, *meaning)
             del unread[position]
+    for position in (at for at in ids if kind == "Node" and at in unread and "id" not in found):
+        found["id"] = Column(position, ID)
+        del unread[position]
+
+
+def _id_headers(kind: str) -> list[str]:
+    return [normalise_name(kind) + "id", "id", *["fid"] * (kind == "Node")]
 
 
 def _column(table: Table, position: int, attribute: Attribute, unit: str) -> Column:

@@ -1,53 +1,60 @@
-"""Numbers that are valid, but so unlikely that their unit is probably another."""
+"""Refusing numbers that no network has, or whose unit is probably another."""
 
 from __future__ import annotations
-
-from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
 
-from pypsa_gas.components.attributes import inputs
 from pypsa_gas.errors import listed
 from pypsa_gas.io.tables.cells import Cells
 from pypsa_gas.io.tables.units import normalise_unit
 from pypsa_gas.physics.constants import NORM_PRESSURE
 
+_PRESSURES = (
+    *("pressure_min", "pressure_max", "pressure_set"),
+    *("pressure_in_min", "pressure_out_set", "pressure_out_max"),
+)
 # The range that is likely in our unit, and the units that a smaller or a larger number hints at.
 LIKELY_RANGES = {
     "length": (0.0, 600.0, "", "m"),
-    "diameter": (0.01, 2.0, "m", "in"),
+    "diameter": (0.01, 2.0, "m", "mm"),
     "roughness": (1e-3, 5.0, "m", "µm"),
-    "friction": (0.004, 0.2, "", "%"),
+    "friction": (0.001, 0.2, "", "%"),
     "height": (-3000.0, 4000.0, "ft", "ft"),
     "fuel_fraction": (0.0, 0.1, "", "%"),
-    "isentropic_efficiency": (0.3, 1.0, "-", ""),
-    "drive_efficiency": (0.1, 1.0, "-", ""),
+    "isentropic_efficiency": (0.0, 1.0, "", "%"),
+    "drive_efficiency": (0.0, 1.0, "", "%"),
     "ratio_max": (0.0, 50.0, "", "%"),
     "power_max": (0.0, 500.0, "", "kW"),
     "fuel_no_load": (0.0, 200.0, "", "kW"),
-} | dict.fromkeys(
-    ("pressure_min", "pressure_max", "pressure_set", "pressure_out_set", "pressure_out_max"),
-    (0.0, 300.0, "", "psi"),
-)
-# No gas pipe is narrower or wider than this, in m.
-MIN_DIAMETER, MAX_DIAMETER = 0.004, 3.0
+} | dict.fromkeys(_PRESSURES, (0.0, 300.0, "", "psi"))
+# Beyond these, a number is wrong whatever its unit. pandas, for one, reads 35 % as 0.35.
+POSSIBLE_RANGES = {
+    "length": (0.0, 12_000.0),
+    "diameter": (0.004, 10.0),
+    "isentropic_efficiency": (0.05, 1.0),
+    "drive_efficiency": (0.05, 1.0),
+} | dict.fromkeys(_PRESSURES, (0.0, 999.0))
 # A pipe of a town is narrower than this many m or below this many bar, and shorter than these km.
 TOWN_DIAMETER, TOWN_PRESSURE, TOWN_LENGTH = 0.2, 17.1, 50.0
 # A route is seldom longer or shorter than its line on the map by this factor, and by this many km.
 MAX_DETOUR, LENGTH_TOLERANCE = 10.0, 2.0
 
 
-def refuse_impossible(cells: Cells) -> None:
-    """Refuse what no network has, unless its unit is stated beyond doubt."""
+def refuse_unlikely(cells: Cells) -> None:
+    """Refuse an unlikely number that states no unit, and an impossible one that does."""
     values, units = cells.values, cells.units
-    if "diameter" in units:
-        wide = (values.diameter > MAX_DIAMETER) & (units.diameter == "")
-        remedy = (
-            "No pipe is that many metres wide, so state the unit in the header, as in "
-            "'diameter [mm]' or 'diameter [in]'."
-        )
-        cells.refuse("diameter", values.index[wide], remedy)
+    for name in units.columns.intersection(list(LIKELY_RANGES)):
+        low, high, smaller, larger = LIKELY_RANGES[name]
+        own = values[name][np.isfinite(values[name]) & (values[name] != 0)]
+        # A sign that is wrong has nothing to do with the unit.
+        _ask_for_unit(cells, name, own.index[(own < low) & (own * low > 0)], smaller)
+        _ask_for_unit(cells, name, own.index[own > high], larger)
+        low, high = POSSIBLE_RANGES.get(name, (-np.inf, np.inf))
+        for row, value in own[(own > 0) & ~own.between(low, high)].items():
+            amount = f"{value:,g} {cells.columns[name].attribute.unit}".strip()
+            remedy = "Correct the number or its unit. If it stands for no limit, give the real one."
+            cells.refuse(name, row, f"That is {amount}, which no gas network has. {remedy}")
     for name in units.columns.intersection(["pressure_max", "pressure_set", "pressure_out_set"]):
         is_clear = units[name].map(
             lambda unit: normalise_unit(unit).endswith(("bara", "paa", "psia", "g"))
@@ -63,40 +70,33 @@ def refuse_impossible(cells: Cells) -> None:
         )
 
 
-def note_unlikely(
-    kind: str, rows: pd.DataFrame, stated: pd.DataFrame, pressure: pd.Series
-) -> Iterator[str]:
-    """Yield a note for each column whose numbers are unlikely in their unit.
+def check_lengths(cells: Cells, pipes: pd.DataFrame, pressure: pd.Series, notes: list[str]) -> None:
+    """Refuse a length without a unit that does not suit its pipe, or its line on the map.
 
-    `stated` says which numbers have a unit, and `pressure` is each node's upper limit.
+    `pressure` is each node's upper limit.
     """
-
-    def question(name: str, odd: pd.Series, unit: str, why: str = "") -> Iterator[str]:
-        if odd.any():
-            ours, value = inputs(kind)[name].unit, rows[name][odd].iloc[0]
-            advice = f" If its unit is {unit!r}, write '{name} [{unit}]'." if unit else ""
-            first = f"{value:g} {ours}".strip() + " and the like" * int(odd.sum() > 1)
-            yield f"Is the {name} of {listed(rows['name'][odd])} truly {first}{why}?{advice}"
-
-    for name in rows.columns.intersection(list(LIKELY_RANGES)):
-        low, high, smaller, larger = LIKELY_RANGES[name]
-        values = rows[name].astype(float)
-        # A spreadsheet's percentages lose their sign on the way through pandas.
-        unsure = ~stated.get(name, False) | name.endswith("efficiency") if name in stated else False
-        yield from question(name, (values < low) & unsure, smaller)
-        yield from question(name, (values > high) & np.isfinite(values) & unsure, larger)
-    if kind == "Pipe" and "diameter" in stated:
-        yield from question("diameter", (rows.diameter < MIN_DIAMETER) & stated.diameter, "m")
-    if kind != "Pipe" or "length" not in stated:
+    if "length" not in cells.units:
         return
-    small = (rows.diameter < TOWN_DIAMETER) | (rows.bus0.map(pressure) < TOWN_PRESSURE)
-    long = rows.length.between(TOWN_LENGTH, LIKELY_RANGES["length"][1]) & ~stated.length
-    yield from question("length", small & long, "m", ", at its small diameter or low pressure")
-    if "route" in rows:
-        far = (
-            np.maximum(rows.length - MAX_DETOUR * rows.route, rows.route - MAX_DETOUR * rows.length)
-            > LENGTH_TOLERANCE
-        )
-        yield from question(
-            "length", far & (rows.route > 0), "", ", which is far from its length on the map"
-        )
+    length = cells.values.length.reindex(pipes.index)
+    small = (pipes.diameter < TOWN_DIAMETER) | (pipes.bus0.map(pressure) < TOWN_PRESSURE)
+    why = " at so small a diameter or pressure"
+    _ask_for_unit(cells, "length", pipes.index[small & (length >= TOWN_LENGTH)], "m", why)
+    route = pipes.reindex(columns=["route"]).route
+    excess = np.maximum(length - MAX_DETOUR * route, route - MAX_DETOUR * length)
+    if (far := (excess > LENGTH_TOLERANCE) & (route > 0)).any():
+        _ask_for_unit(cells, "length", pipes.index[far], "m", " beside its line on the map")
+        notes.append(f"The length of {listed(pipes['name'][far])} is far from that on the map.")
+
+
+def _ask_for_unit(cells: Cells, name: str, odd: pd.Index, other: str, why: str = "") -> None:
+    """Refuse the first of the `odd` rows that states no unit. It may be in the `other` one."""
+    column = cells.columns[name]
+    ours, header = column.attribute.unit or "-", cells.table.header[column.position]
+    cells.refuse(
+        name,
+        odd[cells.units[name][odd] == ""],
+        f"That is unlikely {'as a fraction' if ours == '-' else f'in {ours}'}{why}, so state the "
+        f"unit in the header, or with columns={{{header!r}: '{name} [{other or ours}]'}}."
+        + f" If the number is right as it stands, state [{ours}]."
+        * bool(other),
+    )

@@ -6,8 +6,8 @@ import os
 import re
 import warnings
 import zipfile
-from collections.abc import Callable
-from contextlib import closing
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
 from dataclasses import replace
 from numbers import Real
 from pathlib import Path
@@ -37,6 +37,30 @@ from pypsa_gas.io.tables import geodata
 from pypsa_gas.io.tables.footnotes import with_units
 
 _WORKBOOKS, _OTHER_WORKBOOKS = (".xlsx", ".xlsm"), (".xls", ".xlsb", ".ods", ".numbers")
+# The parts of a number format. The groups are text that is shown: quoted, escaped, or a currency.
+_FORMAT = re.compile(r""""([^"]*)"|\\(.)|\[\$([^-\]]*)[^\]]*\]|([$€£])|\[[^\]]*\]|[_*].|.""")
+
+
+def tables_beside(pipes: Any, max_size: float, notes: list[str]) -> dict[str, tuple[Any, str]]:
+    """Return the tables of other kinds that the pipes' workbook or GeoPackage has by name."""
+    if not isinstance(pipes, str | os.PathLike) or not (path := Path(pipes).expanduser()).is_file():
+        return {}
+    if path.suffix.lower() == ".gpkg":
+        names = geodata.layer_names(path, max_size)
+    elif path.suffix.lower() in _WORKBOOKS:
+        with (
+            _reading(path, max_size),
+            closing(openpyxl.load_workbook(path, read_only=True)) as book,
+        ):
+            names = book.sheetnames
+    else:
+        return {}
+    kinds = ("Node", "Pipe", "Compressor", "Regulator", "Valve")
+    named = {word: kind for kind in kinds for word in (kind.lower(), KINDS[kind][1])}
+    found = {named[key]: (path, name) for name in names if (key := normalise_name(name)) in named}
+    if "Pipe" in found and (rest := [name for name in names if (path, name) not in found.values()]):
+        notes.append(f"Not taken from {path.name} by their names: {listed(rest, 12)}.")
+    return found if len(names) > 1 else {}
 
 
 def load(
@@ -129,22 +153,12 @@ def _from_workbook(
     path: Path, sheet: Any, what: str, is_known: Callable[[str], bool], max_size: float
 ) -> tuple[Path, list[Row]]:
     """Return a name for messages, and the rows of the chosen sheet."""
-    try:
-        _check_workbook(path, max_size)
-        with warnings.catch_warnings():
-            # openpyxl warns of styles and other parts that it drops.
-            warnings.simplefilter("ignore", UserWarning)
-            with closing(openpyxl.load_workbook(path, read_only=True, data_only=True)) as book:
-                name = _choose_sheet(book, sheet, what, is_known)
-                values = _rows(book[name], max_size)
-            with closing(openpyxl.load_workbook(path, read_only=True)) as book:
-                formulas = _rows(book[name], max_size)
-    except GasError as error:
-        raise GasError(f"{path}: {error}") from None
-    except Exception as error:  # openpyxl passes on whatever zip and XML raise.
-        raise GasError(
-            f"{path} cannot be read as a workbook: {error}. Save it as .xlsx, with no password."
-        ) from None
+    with _reading(path, max_size):
+        with closing(openpyxl.load_workbook(path, read_only=True, data_only=True)) as book:
+            name = _choose_sheet(book, sheet, what, is_known)
+            values = _rows(book[name], max_size)
+        with closing(openpyxl.load_workbook(path, read_only=True)) as book:
+            formulas = _rows(book[name], max_size)
     place = path.with_name(f"{path.name} (sheet {name})")
     for line, cells in formulas.items():
         for formula, value in zip(cells, values[line], strict=True):
@@ -155,6 +169,22 @@ def _from_workbook(
                 )
     rows = ((line, list(map(_as_text, cells))) for line, cells in values.items())
     return place, [(line, row) for line, row in rows if any(row)]
+
+
+@contextmanager
+def _reading(path: Path, max_size: float) -> Iterator[None]:
+    """Check a workbook's size, and name it in any error from reading it."""
+    try:
+        _check_workbook(path, max_size)
+        # openpyxl warns of styles and other parts that it drops.
+        with warnings.catch_warnings(action="ignore", category=UserWarning):
+            yield
+    except GasError as error:
+        raise GasError(f"{path}: {error}") from None
+    except Exception as error:  # openpyxl passes on whatever zip and XML raise.
+        raise GasError(
+            f"{path} cannot be read as a workbook: {error}. Save it as .xlsx, with no password."
+        ) from None
 
 
 def _check_workbook(path: Path, max_size: float) -> None:
@@ -206,9 +236,19 @@ def _rows(sheet: Any, max_size: float) -> dict[int, list[Any]]:
 
 
 def _displayed_value(cell: Any) -> Any:
-    """Return a cell's value, as a percentage if the sheet shows it as one."""
-    # A sheet holds 35 % as 0.35. A per cent sign in quotes is only a label.
-    if isinstance(cell.value, Real) and "%" in re.sub(r'"[^"]*"|\\.', "", cell.number_format or ""):
-        return ExactNumber(f"{100 * float(cell.value):.15g}%")
-    # A formula that gives empty text has no value either, but is marked as text.
-    return "" if cell.value is None and cell.data_type == "str" else cell.value
+    """Return a cell's value. A number is as the sheet shows it, with the unit in its format."""
+    if not isinstance(cell.value, Real) or isinstance(cell.value, bool):
+        # A formula that gives empty text has no value either, but is marked as text.
+        return "" if cell.value is None and cell.data_type == "str" else cell.value
+    label, digits = "", ""
+    for part in _FORMAT.finditer(cell.number_format or ""):
+        if part[0] == ";":
+            break
+        label += "".join(filter(None, part.groups()))
+        digits += part[0] * (part.lastindex is None and len(part[0]) == 1)
+    # A sheet holds 35 % as 0.35, and each comma after the digits divides by a thousand.
+    thousands = len(found[0]) if (found := re.search(r"(?<=[0#?]),+(?![\d#?,])", digits)) else 0
+    factor = 100.0 ** digits.count("%") / 1000.0**thousands
+    number = ExactNumber(_as_text(cell.value) if factor == 1 else f"{factor * cell.value:.15g}")
+    number.unit = "%" if "%" in digits else label.strip(" ()-–Øø⌀")
+    return number
