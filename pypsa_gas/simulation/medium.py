@@ -30,11 +30,12 @@ class BlendCorrections:
     more_per_power: np.ndarray
     more_per_drawn: np.ndarray
     thinner_in_links: np.ndarray  # by the user's Links between nodes: volume per energy, less 1
+    swelling: np.ndarray  # by segment: its true volume for each that is counted, less 1
 
     @classmethod
     def own_gas(cls, segments: int, points: int, switches: int, links: int) -> BlendCorrections:
         """Return the corrections of the own gas, which are all zero."""
-        return cls(*map(np.zeros, (segments, segments, points, *[switches] * 4, links)))
+        return cls(*map(np.zeros, (segments, segments, points, *[switches] * 4, links, segments)))
 
 
 @dataclass(frozen=True)

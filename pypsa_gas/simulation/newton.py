@@ -252,7 +252,8 @@ class Equations:
         above_i, above_j = np.maximum(p_i, LOWEST_PRESSURE), np.maximum(p_j, LOWEST_PRESSURE)
         mean, size = (above_i + above_j) / 2, np.abs(m)
         # The weight of the gas follows its density, and friction the inverse of that.
-        incline, thinness, z_slope = s.incline * self._density, self._density, np.zeros(1)
+        swollen, z_slope = 1 + self.medium.swelling, np.zeros(1)
+        incline, thinness = s.incline * self._density / swollen, self._density * swollen
         if not schedule.grid.compressibility.is_constant:
             z, z_slope = schedule.grid.compressibility.at(mean)
             incline, thinness, z_slope = incline / z, thinness * z, z_slope / z
@@ -264,7 +265,7 @@ class Equations:
         climbing = incline * mean
         drive = above_i * (p_i - above_i / 2) - above_j * (p_j - above_j / 2)
         drive -= mean * (climbing + push)
-        resistance, marginal = schedule.friction.at(m)
+        resistance, marginal = schedule.friction.at(m * self._density)
         resistance = resistance * thinness
         friction = resistance * m * size
 
@@ -273,7 +274,7 @@ class Equations:
         driven = np.sqrt(np.abs(drive) / resistance)
         between = np.maximum((size + driven) / 2, self._least_flow * mean)
         if len(varies := schedule.friction.varies) and (between > 1.5 * size)[varies].any():
-            marginal = schedule.friction.at(between)[1]
+            marginal = schedule.friction.at(between * self._density)[1]
         conductance = self._active / (2 * marginal * thinness * between + inertia * mean)
         by_mean = climbing + (push + z_slope * (friction - climbing * mean)) / 2
         by_i = (above_i - by_mean * (p_i > LOWEST_PRESSURE)) * conductance

@@ -13,6 +13,7 @@ from pypsa_gas.components.arrays.flows import Flows
 from pypsa_gas.components.state import State, held_pressure, state_at, with_mix
 from pypsa_gas.features.blends.composition import Mix
 from pypsa_gas.features.blends.parcels import Parcels
+from pypsa_gas.features.compressors.drives import has_envelope
 from pypsa_gas.model.history import FLOW_MODELS
 from pypsa_gas.physics.constants import LOWEST_PRESSURE
 from pypsa_gas.simulation.layout import law
@@ -139,6 +140,12 @@ class Trajectory:
             flows = np.vstack([switch_flow, self.switch_flow[step]])
             power = self.schedule.settings.power(step, flows, pressures)
             self.unsteady_power[:, step] = np.append(shares, -1.0) @ power
+        if end.contents is not None and self.unsteady_power.size:
+            # The tables add each gas's own power, and so lack that of the volume that mixing adds.
+            at = (c := grid.switches["Compressor"]).node0
+            more = grid.swelling(at, self.carried[-1].at_nodes[:, at], end.pressure[at])[1]
+            power = settings.power(step, self.switch_flow[step], end.pressure)
+            self.unsteady_power[:, step] += more * power * ~has_envelope(c)
 
     def injected(self, name: str) -> np.ndarray:
         """Return one array of `InjectedGases` for all steps, as gases by steps by places."""

@@ -24,6 +24,7 @@ from pypsa_gas.components.stored import frames
 from pypsa_gas.errors import GasError
 from pypsa_gas.features.blends.arrays import QUALITY_LIMITS, Blend, read_blend
 from pypsa_gas.features.blends.gases import Gases, Quality, mix_range
+from pypsa_gas.features.blends.real_gas import RealGases
 from pypsa_gas.features.candidates.links import built
 from pypsa_gas.features.corridors.arrays import Corridors, read_corridors
 from pypsa_gas.features.pipes.planes import Bounds, bounds_from_limits, error_scales
@@ -121,6 +122,20 @@ class Grid:
         held = np.bincount(own, size * self.working_pressure[s.element], len(part))
         pressure = held / np.maximum(np.bincount(own, size, len(part)), 1e-12)
         return self.blend.gases(self.fluids, pressure[part])[self.node_of]
+
+    @cached_property
+    def real_gases(self) -> RealGases | None:
+        """The gases at each point, or None if the equations are plain or there is no blend."""
+        if self.friction == "constant" or not len(self.blend):
+            return None
+        at_nodes = self.gases[: len(self.nodes)].density
+        return RealGases.of(self.blend.beside(self.fluids), at_nodes)[self.node_of]
+
+    def swelling(self, points: np.ndarray, shares: np.ndarray, pressure: np.ndarray) -> np.ndarray:
+        """Return `RealGases.swelling` at these points, as two rows."""
+        if self.real_gases is None:
+            return np.zeros((2, len(points)))
+        return np.array(self.real_gases[points].swelling(shares, pressure))
 
     @cached_property
     def quality(self) -> Quality:

@@ -190,8 +190,8 @@ class Blending:
         `of_tanks` is the volume that each tank gives.
         """
         grid, settings, x = self.schedule.grid, self.schedule.settings, carried.at_nodes
-        nodes, of_links = len(grid.nodes), self._link_ends
-        gases, of_segments = grid.gases[:nodes], grid.gases[grid.segments.i]
+        nodes, of_links, s = len(grid.nodes), self._link_ends, grid.segments
+        gases, of_segments = grid.gases[:nodes], grid.gases[s.i]
         thinner = 1 / gases.energy(1.0, x) - 1
         in_links = thinner[np.where(roles.links[0] > 0, of_links[1], of_links[0])]
         extra = (roles.injected / gases.energy_density - roles.injected).sum(axis=0)
@@ -209,6 +209,7 @@ class Blending:
             at_the_drive * self._relative_power(step, point, x) - 1,
             at_the_drive - 1,
             in_links,
+            grid.swelling(s.i, carried.in_segments, s.mean(point.pressure))[0],
         )
 
     def _in_segments(
@@ -248,12 +249,13 @@ class Blending:
         compressors = grid.switches["Compressor"]
         ratios = np.ones(len(settings.node0))
         if (settings.per_shaft_power * (settings.state[step] == ACTIVE)).any():
-            inlet = np.maximum(point.pressure[compressors.node0], LOWEST_PRESSURE)
+            inlet = np.maximum(point.pressure[at := compressors.node0], LOWEST_PRESSURE)
             outlet = np.maximum(point.pressure[compressors.node1], inlet * (1 + 1e-6))
             heads = np.array([law.head(inlet, outlet) for law in self._compression])
             per_volume = heads[1:] / heads[0] * grid.gases[compressors.node0].density
             # The compressors are the first of the switches.
             ratios[: len(compressors)] += ((per_volume - 1) * x[:, compressors.node0]).sum(axis=0)
+            ratios[: len(compressors)] += grid.swelling(at, x[:, at], inlet)[1]
         return ratios
 
     @cached_property
