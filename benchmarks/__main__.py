@@ -11,6 +11,7 @@ import resource
 import subprocess
 import sys
 
+from benchmarks import page
 from benchmarks.jobs import SUITES
 
 COLUMNS = {
@@ -56,12 +57,20 @@ def print_row(label, row):
     print(f"| {label} | {' | '.join(cells)} |", flush=True)
 
 
+def measured(suite, name):
+    print_row(name, row := run_apart(suite, name, ""))
+    return row
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("suites", nargs="*", default=["speed"], help=", ".join(SUITES))
+    parser.add_argument("suites", nargs="*", help=", ".join(SUITES))
     parser.add_argument("--only", default="", help="run the jobs whose name has this text")
     parser.add_argument(
         "--against", default="", metavar="FOLDER", help="also run each job on this other checkout"
+    )
+    parser.add_argument(
+        "--write", action="store_true", help="write the suites' tables in the manual, or else all"
     )
     parser.add_argument("--here", help=argparse.SUPPRESS)
     arguments = parser.parse_args()
@@ -74,7 +83,9 @@ def main():
     if arguments.here:
         return run_here(arguments.suites[0], arguments.here, arguments.against)
     print(f"{platform.platform()}, {os.cpu_count()} cores, Python {platform.python_version()}")
-    for suite in arguments.suites:
+    if arguments.write:
+        return page.write(arguments.suites, measured)
+    for suite in arguments.suites or ["speed"]:
         print(f"\n| {suite} | {' | '.join(COLUMNS)} |\n|{' --- |' * (len(COLUMNS) + 1)}")
         for name in (name for name in SUITES[suite] if arguments.only in name):
             print_row(name, run_apart(suite, name, ""))

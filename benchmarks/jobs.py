@@ -151,7 +151,7 @@ def firm_capacity(direction, pipes=None):
     table = n.gas.headroom(nodes, direction=direction, outages=pipes, progress=False)
     seconds = time.perf_counter() - started
     note = f"{seconds / one:.1f} times one solve; {(table.headroom > 0).sum()} nodes have some"
-    return {"seconds": seconds, "note": note}
+    return {"seconds": seconds, "ratio": seconds / one, "note": note}
 
 
 def solved(n, **options):
@@ -196,19 +196,15 @@ def gaslib(name, day=False, load=1.0, maps=False, **options):
         return row_of(result)
     shed = n.generators_t.p.loc[:, n.generators.carrier == "load shedding"].to_numpy().sum()
     delivered = 1 - shed / n.loads_t.p.to_numpy().sum()
-    return row_of(result) | {"note": f"{delivered:.2%} delivered. {result.message}"}
+    note = f"{delivered:.2%} delivered. {result.message}"
+    return row_of(result) | {"delivered": delivered, "note": note}
 
 
 def capped_gaslib(size, day, entry, maps):
-    """With the entries' pressure capped, so that stations must run."""
-    archive = DATA / "gaslib" / f"GasLib-{size}.zip"
-    profile = [1 + 0.15 * math.sin(hour * math.pi / 12) for hour in range(24 if day else 1)]
-    n = package().read_gaslib(archive, profile=profile, drives=maps, maps=maps)
-    supplies = n.generators.index[n.generators.carrier == "gas"]
-    n.generators.loc[supplies, "p_nom"] *= 1.05
-    if entry:
-        n.gas.set("Node", n.generators.bus[supplies].to_numpy(), pressure_max=entry)
-    return n
+    package()
+    from tests.outside import capped
+
+    return capped(DATA, size, entry, 24 if day else 1, maps)
 
 
 def capped(size, day, entry, maps, **options):
@@ -227,6 +223,19 @@ def on_maps(size, day, entry):
         note = f"{points.within_reach.sum()} of {len(points)} within reach"
         note += f", fuel {off:.1%} off" * (size == 40)
     return row_of(result) | {"note": note}
+
+
+def against_blendpath():
+    package()
+    from tests.outside import blendpath
+
+    notes = []
+    for refine in (True, False):
+        n, pressure, power = blendpath(DATA / "blendpath", refine=refine)
+        bar = (n.gas.nodes_t.pressure.iloc[0] - pressure).max()
+        less = 1 - (n.gas.compressors_t.shaft_power.iloc[0] / power).min()
+        notes.append(f"{refine=}: {bar:.2f} bar more, {less:.1%} less power")
+    return {"note": "; ".join(notes)}
 
 
 def against_others(name, *arguments, **options):
@@ -371,13 +380,11 @@ def seeded_networks(seeds, kind="random"):
 
 
 def blended_case_b(limit):
-    """The median of three runs each, with and without electrolysers, taken in turn."""
     package()
     from examples.hydrogen_blend import windy_case, with_electrolysers
 
-    builds = (lambda: windy_case(DATA), lambda: with_electrolysers(windy_case(DATA), limit))
-    runs = zip(*([build().gas.optimize() for build in builds] for _ in range(3)), strict=True)
-    plain, blended = (sorted(results, key=lambda r: r.seconds)[1] for results in runs)
+    plain = windy_case(DATA).gas.optimize()
+    blended = with_electrolysers(windy_case(DATA), limit).gas.optimize()
     note = f"{blended.seconds / plain.seconds:.1f} times the {plain.seconds:.1f} s without"
     return row_of(blended) | {"note": note}
 
@@ -451,9 +458,11 @@ SUITES = {
     "defaults": {
         "Case A, hourly": partial(by_default, "case_a", 60),
         "Case B, hourly": partial(by_default, "case_b", 60),
-        "Case B, 15 min": partial(by_default, "case_b", 15),
-        "Case B, 15 min, on 15 km": partial(by_default, "case_b", 15, segment_length=15),
-        "Case B, rolling over 32 days": partial(rolling, 32),
+        "Case B, 15 minutes": partial(by_default, "case_b", 15),
+        "Case B, 15 minutes, on segments of 15 km": partial(
+            by_default, "case_b", 15, segment_length=15
+        ),
+        "Case B, hourly, rolling over 32 days with `overlap=0`": partial(rolling, 32),
     },
     "peaks": {"every reference row": peaks},
     "speed": {
@@ -485,9 +494,10 @@ SUITES = {
         for steps in (56, 112, 224, 560)
     },
     "planning-year": {"12 regions, 2,920 steps": partial(with_caverns, BENELUX, 2920)},
-    "sections": {"France, 16 steps": in_sections},
+    "sections": {"France with retrofit, 16 steps, sections": in_sections},
     "routes": {
-        f"155 routes, {how}": partial(hydrogen_routes, how) for how in ("lumped", "sections")
+        f"155 hydrogen routes, 8 steps, {how}": partial(hydrogen_routes, how)
+        for how in ("lumped", "sections")
     },
     "expressions": {
         f"{steps} steps, {segments} segments": partial(expressions, steps, segments)
@@ -497,7 +507,10 @@ SUITES = {
         f"seeds {first} to {first + 99}": partial(seeded_networks, range(first, first + 100))
         for first in range(0, 1000, 100)
     },
-    "blends": {f"Case B, {x:.0%}": partial(blended_case_b, x) for x in (0.02, 0.1, 0.2)},
+    "blends": {
+        f"Case B, hourly, with at most {100 * x:g} % of hydrogen": partial(blended_case_b, x)
+        for x in (0.02, 0.1, 0.2)
+    },
     "seeded-blends": {m: partial(seeded_blends, m) for m in ("steady", "quasi-dynamic", "dynamic")},
     "random-blends": {"seeds 100 to 149": partial(random_blends, range(100, 150))},
     "year": {"365 days, rolling": partial(rolling, 365, horizon=96, segment_length=WHOLE)},
@@ -512,7 +525,9 @@ SUITES = {
             for name, how in RIVALS.items()
         },
     },
-    "scigrid": {f"with GasLib-{size}": partial(scigrid, size) for size in (40, 135)},
+    "scigrid": {
+        f"SciGRID-DE with GasLib-{size}, whole pipes": partial(scigrid, size) for size in (40, 135)
+    },
     "drives": {
         f"{method}, {'drives' if driven else 'flat fuel'}": partial(with_drives, driven, method)
         for method in ("slp", "nlp")
@@ -533,17 +548,26 @@ SUITES = {
         )
     },
     "proofs": {
-        f"GasLib-{size}, {'maps' if maps else 'ideal'}, tighten={seconds}": partial(
+        f"GasLib-{size} at {entry} bar, {stations}, `tighten={seconds}`": partial(
             capped, size, False, entry, maps, tighten=seconds
         )
         for size, entry, maps in ((40, 30, False), (40, 55, True), (135, 45, False))
+        for stations in ["maps" if maps else "ideal"]
         for seconds in (10, 90)
     },
     "search": {
-        "GasLib-40, day, maps": partial(capped, 40, True, 55, True, refine=False),
-        "GasLib-135, steady, maps": partial(capped, 135, False, 45, True, refine=False),
-        "Case B, commitment": partial(unit_commitment, True, True, refine=False),
-        **{f"GasLib-{size}, maps": partial(gaslib, size, maps=True) for size in (582, 2607, 4197)},
+        "GasLib-40 at 55 bar, a day, `refine=False`": partial(
+            capped, 40, True, 55, True, refine=False
+        ),
+        "GasLib-135 at 45 bar, steady, `refine=False`": partial(
+            capped, 135, False, 45, True, refine=False
+        ),
+        "Case B, unit commitment, `refine=False`": partial(
+            unit_commitment, True, True, refine=False
+        ),
+        **{
+            f"GasLib-{size}, steady": partial(gaslib, size, maps=True) for size in (582, 2607, 4197)
+        },
     },
     "validation": {
         **{
@@ -553,6 +577,7 @@ SUITES = {
             for seconds in (3600, 1440, 360, 60)
             for refine in (True, False)
         },
+        "BlendPATH": against_blendpath,
         "fast transient": partial(against_others, "fast_errors"),
         "case-6, no limits": partial(against_others, "cost_less_worth", "case-6-no-power-limits.m"),
         "case-6, at rest": partial(against_others, "cost_less_worth", "case-6.m", ratio_max=1),
@@ -575,10 +600,11 @@ SUITES = {
         "GasLib-4197": partial(gaslib, 4197, time_limit=600),
     },
     "bound": {
-        f"case_a {minutes} min {km:g} km, tighten={seconds}": partial(
+        f"{minutes} minutes, {pipes}, `tighten={seconds}`": partial(
             case, "case_a", minutes, km, "cyclic", tighten=seconds
         )
         for minutes, km, limit in ((60, WHOLE, 10), (15, WHOLE, 60), (15, 10, 60))
+        for pipes in ["whole pipes" if km == WHOLE else f"{km} km"]
         for seconds in (0, limit)
     },
     "integer": {

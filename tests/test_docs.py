@@ -1,11 +1,13 @@
 """The code of the README and of every page runs, as it is now and as the last release had it."""
 
+import importlib
 import re
 import runpy
 import shutil
 import subprocess
 import sys
 import tomllib
+from functools import partial
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -16,6 +18,7 @@ import pypsa
 import pytest
 import yaml
 from marks import slow_except
+from networks import line
 from regions import regions
 
 import pypsa_gas
@@ -35,7 +38,7 @@ PAGES = {
 RELEASED = {
     path.name: code
     for path in sorted((ROOT / "tests" / "released").glob("*.py.txt"))
-    if (code := path.read_text(encoding="utf-8")) not in PAGES.values()
+    if (code := path.read_text(encoding="utf-8")) and not any(code in own for own in PAGES.values())
 }
 PROGRAMS = PAGES | RELEASED
 # It asserts that nothing is shed, which only the plain equations say. So it is upgraded.
@@ -81,23 +84,74 @@ def regions_with_a_store(request=None):
 # A block marked `py` goes on from a model of the reader's own, for which these stand.
 READERS_MODELS = {
     "README.md": hydrogen_model,
-    "docs/example-hydrogen.md": hydrogen_model,
-    "docs/example-europe.md": polish_model,
+    "docs/examples.md#0": polish_model,
+    "docs/examples.md#1": hydrogen_model,
     "docs/storage.md": regions_with_a_store,
 }
 
 
 def excerpts(page):
-    return "\n".join(EXCERPT.findall((ROOT / page).read_text(encoding="utf-8")))
+    """Return a page's blocks, or after a # the one of that number."""
+    path, _, number = page.partition("#")
+    blocks = EXCERPT.findall((ROOT / path).read_text(encoding="utf-8"))
+    return blocks[int(number)] if number else "\n".join(blocks)
 
 
 def test_no_page_has_code_that_is_never_run():
     pages = ["README.md", *(f"docs/{page.name}" for page in (ROOT / "docs").glob("*.md"))]
     assert set(filter(excerpts, pages)) == {
-        *READERS_MODELS,
+        *(page.partition("#")[0] for page in READERS_MODELS),
         "docs/pandapipes.md",
         "docs/pypsa-eur.md",
     }
+    assert excerpts("docs/examples.md") == "\n".join(
+        excerpts(f"docs/examples.md#{k}") for k in "01"
+    )
+
+
+def test_the_tables_of_speed_have_the_jobs_of_the_benchmarks(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT)
+    page = importlib.import_module("benchmarks.page")
+    text = page.PAGE.read_text(encoding="utf-8")
+    assert len(tables := list(page.TABLE.finditer(text))) == text.count("\n| job |") > 0
+    for found in tables:
+        written = page.table(found[2], found[3].split(", "), lambda *_: {})
+        first_cells = partial(re.findall, r"^\| (.*?) \|", flags=re.MULTILINE)
+        assert first_cells(found[0]) == first_cells(written)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::pypsa_gas.GasWarning")
+@pytest.mark.parametrize("method", ["nlp", "pelp", "milp", "misocp", "pwl", "nqp", "published"])
+def test_each_method_takes_what_its_table_says(method):
+    page = (ROOT / "docs" / "methods.md").read_text(encoding="utf-8")
+    lines = page.partition("## Which method takes what")[2].split("\n\n")[1].splitlines()
+    header, *rows = (own.split(" | ") for own in lines)
+    column = next(k for k, cell in enumerate(header) if f"`{method}" in cell)
+    station = {"kind": "Compressor", "bus0": "city", "bus1": "works"}
+    route = {"bus0": "city", "bus1": "works", "length": 50, "diameter": 0.5, "friction": 0.01}
+    features = [
+        ("Valves", station | {"kind": "Valve", "state": "free"}),
+        ("candidates", route | {"kind": "Pipe", "candidate": True, "build_cost": 1}),
+        ("Corridors", route | {"kind": "Corridor"}),
+        ("storage", {"kind": "Storage", "bus": "works", "e_nom": 500, "e_initial": 500}),
+        ("fuel_fraction", station | {"fuel_fraction": 0.01}),
+        ("drive", station),
+        ("Blends", {"kind": "Injection", "bus0": "hydrogen", "bus1": "city", "p_nom": 10}),
+    ]
+    options = {"published": True} if method == "published" else {"method": method}
+    for word, element in features:
+        n = line([1000])
+        n.gas.add("Node", "works", pressure_min=30, pressure_max=70)
+        n.add("Bus", "hydrogen", carrier="H2")
+        n.add("Generator", ["spare", "trucks"], bus=["hydrogen", "works"], p_nom=100)
+        n.add("Load", "works", bus="works", p_set=100)
+        n.gas.add(element.pop("kind"), "new", **element)
+        if "refused" in next(row for row in rows if word in row[0])[column]:
+            with pytest.raises(pypsa_gas.GasError, match="cannot take"):
+                n.gas.optimize(model="steady", **options)
+        else:
+            assert n.gas.optimize(model="steady", **options).solved, word
 
 
 HEATED = """
@@ -136,10 +190,10 @@ def test_the_element_that_the_guide_adds_needs_two_lines_outside_its_folder(tmp_
         r'^```\w+ title="(.*?)"\n(.*?)^```', page, re.DOTALL | re.MULTILINE
     ):
         (folder / name).write_text(text, encoding="utf-8")
-    line = re.search(r"`(heaters, heaters_t.*?)`", page)[1]
+    tables = re.search(r"`(heaters, heaters_t.*?)`", page)[1]
     for name, old, new in (
         ("features/__init__.py", '"plants",', '"plants", "heaters",'),
-        ("accessor.py", "    valves, valves_t", f"    {line}\n    valves, valves_t"),
+        ("accessor.py", "    valves, valves_t", f"    {tables}\n    valves, valves_t"),
     ):
         text = (package / name).read_text(encoding="utf-8")
         (package / name).write_text(text.replace(old, new), encoding="utf-8")

@@ -354,6 +354,6 @@ def test_the_manual_lists_the_methods_that_are_wrapped():
         for name, method in inspect.getmembers(type(owner), inspect.isfunction)
         if Path(method.__code__.co_filename).parts[-2:] == ("pypsa_gas", "patches.py")
     }
-    page = (Path(__file__).parents[2] / "docs" / "pypsa-features.md").read_text(encoding="utf-8")
+    page = (Path(__file__).parents[2] / "docs" / "development.md").read_text(encoding="utf-8")
     section = page.partition("## What importing wraps")[2].partition("\n## ")[0]
     assert set(re.findall(r"`(\w+)`", section)) - {"pypsa_gas"} == wrapped
