@@ -35,7 +35,7 @@ def under_both_interfaces(build):
         lambda data: pypsa_gas.from_pandapipes(min((data / "pandapipes").rglob("*.json"))),
         lambda data: pypsa_gas.demo_network(),
         lambda data: pypsa_gas.read_tables(
-            pd.DataFrame({"name": ["a", "b"]}),
+            pd.DataFrame({"name": ["a", "b"], "pressure_max": 70}),
             pd.DataFrame(
                 {"from": ["a"], "to": "b", "length": 9, "diameter": 0.5, "friction": 0.01}
             ),
