@@ -23,6 +23,9 @@ CLEARANCE = 1.1
 WIDEST = 3.0
 # A large move of a pressure, as a share of its range.
 MOVE = 0.03
+# Around a loop, the segments' weights of gas cancel only to this share. That drives a trickle, and
+# leaves no schedule if a station bars its way. So in a large network, τ_p gets that much play.
+OF_THE_WEIGHT, MANY_SEGMENTS = 1e-4, 600
 
 
 def corrected(plain: ScaledProblem, terms: Terms, margins: Margins | None) -> ScaledProblem:
@@ -31,6 +34,10 @@ def corrected(plain: ScaledProblem, terms: Terms, margins: Margins | None) -> Sc
     It has no relaxation yet: see `enclosed`.
     """
     gas, steps, law = plain.gas, plain.scaling.steps, plain.friction
+    if len(law) > MANY_SEGMENTS:
+        s = gas.grid.segments
+        play = OF_THE_WEIGHT * np.abs(s.incline) * gas.grid.working_pressure[s.element]
+        terms = replace(terms, friction=replace(terms.friction, play=play))
     scaling = with_terms(plain.scaling, terms)
     scaling = scaling if margins is None else margins.applied(scaling)
 

@@ -37,6 +37,7 @@ class Term:
     value: np.ndarray
     change: Linear | None = None
     is_limit: bool = False  # then 0 ≤ variable ≤ value + change instead, wherever that changes
+    play: np.ndarray | float = 0.0  # by how much the variable may miss that
 
     def nearer(self, answer: ModelSolution, share: float) -> Term:
         """Return the term that goes only this share of the way from the answer's own."""
@@ -188,12 +189,13 @@ def with_terms(plain: Scaling, terms: Iterable[Term]) -> Scaling:
         slopes.sum_duplicates()
         slopes.eliminate_zeros()
         level, varies = tangent.value(known) / plain.unit[columns], np.diff(slopes.indptr) > 0
+        play = np.broadcast_to(term.play, here.shape)[here] / plain.unit[columns]
         if not term.is_limit:
-            low[columns] = high[columns] = level
+            low[columns], high[columns] = level - play, level + play
         low[columns[varies]], high[columns[varies]] = 0.0 if term.is_limit else -np.inf, np.inf
         rows.append((sparse.eye_array(program.columns, format="csr")[columns] - slopes)[varies])
-        upper.append(level[varies])
-        lower.append(np.where(term.is_limit, -np.inf, level[varies]))
+        upper.append((level + play)[varies])
+        lower.append(np.where(term.is_limit, -np.inf, (level - play)[varies]))
     A = sparse.vstack(rows, format="csr")
     factor = 1 / row_maxima(A)
     limits = (np.concatenate(side) * factor for side in (lower, upper))

@@ -359,7 +359,7 @@ def test_the_german_grid_delivers_its_nomination_without_gas_going_in_circles(da
     assert result.solved and result.lower_bound <= result.objective
     total = n.get_switchable_as_dense("Load", "p_set").to_numpy().sum()
     tonnes = total * 3.6 / n.gas.fluids.heating_value.item()
-    assert result.gas_shed_t < 0.01 * tonnes
+    assert result.gas_shed_t < 0.01 * tonnes and (result.status == "optimal" or load == 1)
     # Branch and bound alone takes minutes to find any setting here.
     assert "setting 1, from rounding" in caplog.text
     assert n.gas.regulators_t.mass_flow.max(axis=None) < 0.2 * tonnes / 3.6
