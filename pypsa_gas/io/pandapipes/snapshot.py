@@ -180,23 +180,26 @@ def is_sole_feed(snapshot: Snapshot) -> np.ndarray:
     return np.array([edge in bridges for edge in ends], dtype=bool)
 
 
-def may_reverse(snapshot: Snapshot, candidates: np.ndarray) -> np.ndarray:
+def may_reverse(snapshot: Snapshot, candidates: np.ndarray, lowers: np.ndarray) -> np.ndarray:
     """Mark the `candidates` that close loops, if any of them would run backwards when bypassed.
 
     pandapipes bypasses a compressor whose flow is negative. That gives it a second solution, or
-    sends it back and forth, and one such compressor can tip the others.
+    sends it back and forth, and one such compressor can tip the others. One that `lowers` the
+    pressure is always marked, since with a ratio far below 1 any stray iterate tips it.
     """
     layout, graph = snapshot.layout, _graph(snapshot)
     in_loop, closes = np.zeros((2, len(candidates)), dtype=bool)
     bridges = set(map(frozenset, nx.bridges(graph)))
-    for k in np.flatnonzero(candidates):
+    order = np.lexsort([np.abs(snapshot.schedule.settings.solved_flow[0]) * lowers, ~lowers])
+    for k in order[candidates[order]]:
         ends = layout.tail[k], layout.head[k]
         in_loop[k] = frozenset(ends) not in bridges
         graph.remove_edge(*ends, k)
         closes[k] = nx.has_path(graph, *ends)
         if not closes[k]:
             graph.add_edge(*ends, k)
-    return closes & any(_flow_if_bypassed(snapshot, k) < 0 for k in np.flatnonzero(in_loop))
+    reverses = any(_flow_if_bypassed(snapshot, k) < 0 for k in np.flatnonzero(in_loop))
+    return closes & (lowers | reverses)
 
 
 def _flow_if_bypassed(snapshot: Snapshot, switch: np.integer) -> float:

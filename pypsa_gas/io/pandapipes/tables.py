@@ -200,7 +200,7 @@ def _switches(snapshot: Snapshot, gauge: np.ndarray, notes: list[str]) -> dict[s
     by_outlet = changes & ~by_flow & ((gain == 0) | regulates)
     by_ratio = changes & ~by_flow & ~by_outlet
     stations = by_ratio & ~settings.is_loss & (ratio != 1) & snapshot.is_solved
-    if (unsteady := may_reverse(snapshot, stations)).any():
+    if (unsteady := may_reverse(snapshot, stations, kind == "Regulator")).any():
         by_flow, by_ratio = by_flow | unsteady, by_ratio & ~unsteady
         notes.append(
             f"{listed(names[unsteady])} get a fixed flow: as compressors in their loops, "
