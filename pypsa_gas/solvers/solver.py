@@ -306,6 +306,9 @@ class Solver:
             attempts[1:] = attempts[:0:-1] if simplex else attempts[1:]
         elif self._score["piqp"] - handicap < self._score["clarabel"] - 1:
             attempts[:2] = attempts[1::-1]
+        if rough and not simplex and not needs_dissection(program):
+            # HiPO seldom solves a round that both others failed on, and can abort the process.
+            attempts.pop()
         if self.abilities.convex is None or not (self.name or self.options):
             return attempts
         return [Attempt(self.name or "piqp", self.abilities.convex, self.options), *attempts]

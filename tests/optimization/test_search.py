@@ -195,6 +195,14 @@ def test_an_idle_spur_holds_no_hydrogen_back_beside_an_unconnected_bus(model):
 
 
 @pytest.mark.slow
+def test_a_round_that_two_solvers_fail_on_does_not_end_the_process(data):
+    """HiPO 1.16 aborts on one of these rounds."""
+    path = data / "gaslib" / "GasLib-582.zip"
+    n = pypsa_gas.read_gaslib(path, drives=False, heating_value=45)
+    assert n.gas.optimize(model="steady").gas_shed_t < 0.01
+
+
+@pytest.mark.slow
 def test_more_settings_than_a_float_can_count_are_searched():
     n, ends = empty(1), [f"end {k}" for k in range(1100)]
     n.gas.add("Node", ["field", "gate", *ends], pressure_min=30, pressure_max=70)
