@@ -9,6 +9,7 @@ import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
 from dataclasses import replace
+from functools import cache
 from numbers import Real
 from pathlib import Path
 from typing import Any
@@ -240,8 +241,17 @@ def _displayed_value(cell: Any) -> Any:
     if not isinstance(cell.value, Real) or isinstance(cell.value, bool):
         # A formula that gives empty text has no value either, but is marked as text.
         return "" if cell.value is None and cell.data_type == "str" else cell.value
+    factor, unit = _factor_and_unit(cell.number_format or "")
+    number = ExactNumber(_as_text(cell.value) if factor == 1 else f"{factor * cell.value:.15g}")
+    number.unit = unit
+    return number
+
+
+@cache
+def _factor_and_unit(number_format: str) -> tuple[float, str]:
+    """Return by what a format multiplies a number, and the unit that it shows."""
     label, digits = "", ""
-    for part in _FORMAT.finditer(cell.number_format or ""):
+    for part in _FORMAT.finditer(number_format):
         if part[0] == ";":
             break
         label += "".join(filter(None, part.groups()))
@@ -249,6 +259,4 @@ def _displayed_value(cell: Any) -> Any:
     # A sheet holds 35 % as 0.35, and each comma after the digits divides by a thousand.
     thousands = len(found[0]) if (found := re.search(r"(?<=[0#?]),+(?![\d#?,])", digits)) else 0
     factor = 100.0 ** digits.count("%") / 1000.0**thousands
-    number = ExactNumber(_as_text(cell.value) if factor == 1 else f"{factor * cell.value:.15g}")
-    number.unit = "%" if "%" in digits else label.strip(" ()-–Øø⌀")
-    return number
+    return factor, "%" if "%" in digits else label.strip(" ()-–Øø⌀")
