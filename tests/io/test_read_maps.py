@@ -8,15 +8,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from shapely import LineString, Point
+from test_read_tables import WALL, notes
 
 from pypsa_gas import read_tables
 
-WALL = {"friction": 0.01, "pressure_max": 70}
 SIZES = {"diameter": 0.5} | WALL
-
-
-def notes(n):
-    return " ".join(n.meta["pypsa_gas"]["tables"]["notes"])
 
 
 def of_lines(*lines, snap=1.0, **columns):

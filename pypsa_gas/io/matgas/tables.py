@@ -11,7 +11,7 @@ import pandas as pd
 from pypsa_gas.errors import GasError, listed
 from pypsa_gas.files.text import Table
 from pypsa_gas.io.matgas.syntax import Document, Matrix
-from pypsa_gas.physics.constants import NORM_PRESSURE, PASCAL_PER_BAR
+from pypsa_gas.physics.constants import MW_PER_HORSEPOWER, NORM_PRESSURE, PASCAL_PER_BAR
 
 _ENDS = "id fr_junction to_junction"
 _WITHDRAWAL = "id junction_id withdrawal_min withdrawal_max withdrawal_nominal is_dispatchable"
@@ -109,7 +109,7 @@ class Units:
         moles = NORM_PRESSURE * PASCAL_PER_BAR / scalar(document, "R", GAS_CONSTANT)
         density = molar_mass * moles / scalar(document, "temperature", TEMPERATURE)
         flow = 1e6 * 0.3048**3 * density / 86_400
-        return cls(0.0689475729, 1.609344, 0.0254, flow, 1609.344, 745.699872e-6)
+        return cls(0.0689475729, 1.609344, 0.0254, flow, 1609.344, MW_PER_HORSEPOWER)
 
 
 class Elements:

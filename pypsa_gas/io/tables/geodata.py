@@ -15,9 +15,10 @@ import shapely
 from pypsa_gas.errors import GasError, listed
 from pypsa_gas.files.limits import read_bytes
 from pypsa_gas.files.text import ENCODING_REMEDY, decode, normalise_name
+from pypsa_gas.io.tables.headers import HEIGHT_ALIASES
 
 SUFFIXES = (".geojson", ".json", ".gpkg")
-_HEIGHTS = ("height", "elevation", "altitude")
+_HEIGHTS = ("height", *HEIGHT_ALIASES)
 _SQLITE = b"SQLite format 3"
 
 

@@ -48,11 +48,12 @@ _SIDES = [
     ("in", "out"),
     ("origin", "destination"),
 ]
+HEIGHT_ALIASES = ("elevation", "altitude")
 # These stand in for an attribute that no column names.
 _ALIASES = {"id": "name", "nodeid": "ends", "nodeids": "ends", "nodes": "ends", "wkt": "geometry"}
 _ALIASES |= {"maxpressure": "pressure_max", "maop": "pressure_max", "minpressure": "pressure_min"}
 _ALIASES |= {"pmax": "pressure_max", "pmin": "pressure_min", "pressureout": "pressure_out_set"}
-_ALIASES |= dict.fromkeys(("elevation", "altitude"), "height")
+_ALIASES |= dict.fromkeys(HEIGHT_ALIASES, "height")
 _ALIASES |= {"etas": "isentropic_efficiency", "etadriver": "drive_efficiency"}
 _ALIASES |= {word: axis for axis, words in _AXES.items() for word in words}
 _ALIASES |= {

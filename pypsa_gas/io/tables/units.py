@@ -8,7 +8,7 @@ from functools import cache
 from typing import NamedTuple
 
 from pypsa_gas.components.attributes import Attribute
-from pypsa_gas.physics.constants import NORM_PRESSURE
+from pypsa_gas.physics.constants import MW_PER_HORSEPOWER, NORM_PRESSURE
 
 METRES = {"m": 1.0, "km": 1e3, "cm": 1e-2, "mm": 1e-3, "µm": 1e-6}
 METRES |= {"in": 0.0254, "ft": 0.3048, "yd": 0.9144, "mi": 1609.344}
@@ -16,7 +16,7 @@ NOMINAL = {"DN": "mm", "NPS": "in"}
 BARS = {"bar": 1.0, "mbar": 1e-3, "Pa": 1e-5, "hPa": 1e-3, "kPa": 1e-2, "MPa": 10.0}
 BARS |= {"psi": 0.06894757293168, "atm": NORM_PRESSURE}
 SECONDS = {"s": 1.0, "min": 60.0, "h": 3600.0, "d": 86_400.0}
-MEGAWATTS = {"MW": 1.0, "W": 1e-6, "kW": 1e-3, "GW": 1e3, "hp": 745.699872e-6}
+MEGAWATTS = {"MW": 1.0, "W": 1e-6, "kW": 1e-3, "GW": 1e3, "hp": MW_PER_HORSEPOWER}
 
 
 def _per_time(amounts: dict[str, float], seconds: float = 1.0) -> dict[str, float]:

@@ -249,12 +249,13 @@ class Blending:
         compressors = grid.switches["Compressor"]
         ratios = np.ones(len(settings.node0))
         if (settings.per_shaft_power * (settings.state[step] == ACTIVE)).any():
-            inlet = np.maximum(point.pressure[at := compressors.node0], LOWEST_PRESSURE)
+            at = compressors.node0
+            inlet = np.maximum(point.pressure[at], LOWEST_PRESSURE)
             outlet = np.maximum(point.pressure[compressors.node1], inlet * (1 + 1e-6))
             heads = np.array([law.head(inlet, outlet) for law in self._compression])
-            per_volume = heads[1:] / heads[0] * grid.gases[compressors.node0].density
+            per_volume = heads[1:] / heads[0] * grid.gases[at].density
             # The compressors are the first of the switches.
-            ratios[: len(compressors)] += ((per_volume - 1) * x[:, compressors.node0]).sum(axis=0)
+            ratios[: len(compressors)] += ((per_volume - 1) * x[:, at]).sum(axis=0)
             ratios[: len(compressors)] += grid.swelling(at, x[:, at], inlet)[1]
         return ratios
 
